@@ -1,0 +1,1 @@
+"""Split an image into regions by how rough its texture is."""
