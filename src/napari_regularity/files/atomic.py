@@ -1,0 +1,50 @@
+"""Files that appear under their final name whole or not at all."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def scratch_folder(path: Path) -> Iterator[Path]:
+    """An empty hidden folder beside `path`, removed afterwards.
+
+    Its name is fixed, so the next attempt clears what a killed one left.
+    """
+    folder = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        folder.mkdir()
+    except FileNotFoundError:
+        raise FileNotFoundError(
+            f"The folder {path.parent} does not exist. Create it, or choose another."
+        ) from None
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Move a finished file or store from its scratch folder to `path`."""
+    if draft.is_file():
+        # Some file systems report a full disk only here.
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+    elif path.exists():
+        # A folder cannot be replaced in one step. The old one goes with the scratch folder.
+        path.rename(draft.with_name(f"{draft.name}.old"))
+    draft.replace(path)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A draft to write to, which becomes `path` if the block ends without an error."""
+    final = Path(path).absolute()
+    with scratch_folder(final) as folder:
+        yield folder / final.name
+        publish(folder / final.name, final)

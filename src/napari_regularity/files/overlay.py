@@ -1,0 +1,95 @@
+"""A PNG of the labels over their image, for a quick look."""
+
+import math
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageColor
+
+from napari_regularity.files.atomic import PathLike, replacing
+
+# Label n has CLASS_COLORS[n - 1]. Okabe and Ito's seven come first; each later one is the farthest
+# from all before it, under normal vision and simulated protanopia, deuteranopia and tritanopia.
+CLASS_COLORS = (
+    "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#56b4e9", "#d55e00", "#8800ff",
+    "#773311", "#bbee99", "#554466", "#00ffdd", "#4433aa", "#bb55ff", "#ee0055", "#ccaa55",
+    "#880033", "#99ff77", "#88cc99", "#eeccff", "#aa5522", "#881188", "#dd11bb", "#9999ff",
+    "#5500bb", "#bbbb77", "#aa3388", "#557744", "#7744ee", "#ff3377", "#ddeebb", "#7777dd",
+)  # fmt: skip
+
+OVERLAY_SIDE = 2048
+_MOST_PLANES = 16
+_TINT = 0.3
+_GAP = 4
+
+
+def class_rgb(label: int) -> tuple[int, ...]:
+    """The red, green and blue of a label from 1 up, each from 0 to 255."""
+    return ImageColor.getrgb(CLASS_COLORS[(label - 1) % len(CLASS_COLORS)])
+
+
+def write_overlay(
+    path: PathLike, image: Any, labels: Any, *, channel_axis: int | None = None
+) -> None:
+    """Draw tinted, outlined classes over the image in grey, at most 2048 pixels a side.
+
+    `image` may be a coarser level than `labels`. If it has one axis more, that is
+    `channel_axis`, or the last. A stack gives a sheet of up to 16 evenly spaced planes.
+    NumPy, Dask and Zarr arrays all serve, and none is loaded whole.
+    """
+    if image.ndim - labels.ndim not in (0, 1) or labels.ndim < 2:
+        raise ValueError(
+            f"Labels of shape {labels.shape} do not belong to an image of shape {image.shape}."
+        )
+    if image.ndim > labels.ndim:
+        channel_axis = (-1 if channel_axis is None else channel_axis) % image.ndim
+    else:
+        channel_axis = None
+    stack = labels.shape[:-2]
+    count = min(math.prod(stack), _MOST_PLANES)
+    across = math.ceil(math.sqrt(count))
+    side = (OVERLAY_SIDE + _GAP) // across - _GAP
+    panels = []
+    for number in np.linspace(0, math.prod(stack) - 1, count).round().astype(int):
+        plane = tuple(map(int, np.unravel_index(number, stack))) if stack else ()
+        small = _thumbnail(labels, plane, side, None).astype(np.intp)
+        panels.append(_panel(_thumbnail(image, plane, side, channel_axis), small))
+    width, height = (length + _GAP for length in panels[0].size)
+    sheet = Image.new("RGB", (across * width - _GAP, math.ceil(count / across) * height - _GAP))
+    for number, panel in enumerate(panels):
+        sheet.paste(panel, (number % across * width, number // across * height))
+    with replacing(path) as draft:
+        sheet.save(draft, format="PNG", compress_level=3)
+
+
+def _thumbnail(
+    array: Any, plane: tuple[int, ...], side: int, channel_axis: int | None
+) -> np.ndarray:
+    """One plane as floats, thinned to at most `side` pixels, with its channels averaged."""
+    shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]
+    step = slice(None, None, math.ceil(max(shape[-2:]) / side))
+    index: list[int | slice] = [*plane, step, step]
+    if channel_axis is None:
+        return np.asarray(array[tuple(index)], dtype=float)
+    index.insert(channel_axis, slice(None))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(array[tuple(index)]).mean(max(channel_axis - len(plane), 0), dtype=float)
+
+
+def _panel(image: np.ndarray, labels: np.ndarray) -> Image.Image:
+    rows, columns = (np.arange(n) * m // n for n, m in zip(labels.shape, image.shape, strict=True))
+    image = image[np.ix_(rows, columns)]
+    # Only labelled pixels set the contrast: nodata values can be enormous.
+    counted = image[np.isfinite(image) & (labels > 0)]
+    low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
+    grey = (np.nan_to_num(image, nan=low).clip(low, high) - low) / (high - low or 1.0)
+    edge = np.zeros(labels.shape, bool)
+    for marks, values in ((edge, labels), (edge.T, labels.T)):
+        differs = values[1:] != values[:-1]
+        marks[1:] |= differs
+        marks[:-1] |= differs
+    tint = np.where(labels > 0, np.where(edge, 1.0, _TINT), 0.0).astype(np.float32)[..., None]
+    palette = np.array([ImageColor.getrgb(color) for color in CLASS_COLORS], np.uint8)
+    color = palette[(labels - 1) % len(palette)]
+    blend = (1 - tint) * (255 * grey[..., None]).astype(np.float32) + tint * color
+    return Image.fromarray(blend.round().astype(np.uint8))
