@@ -1,0 +1,25 @@
+"""How inner loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Serial on purpose: a `parallel=True` kernel in a worker aborts the process when napari draws
+# labels with Numba at the same moment. `nogil` lets a thread pool use the other cores instead.
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache beside the source or else in the user's cache folder."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found no folder that it may write to
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile as part of each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -1,0 +1,1 @@
+"""From a plane to its local regularity: wavelets, leaders, regression, calibration."""

@@ -1,0 +1,98 @@
+"""Progress and cancellation for long runs.
+
+The observer is held in a context variable, so the stages need no extra argument and two runs in
+two threads do not see each other.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+class Cancelled(Exception):
+    """Raised by a progress callback to stop the run."""
+
+
+@dataclass(frozen=True)
+class _Span:
+    callback: Callable[[float], None]
+    start: float = 0.0
+    stop: float = 1.0
+
+    def at(self, fraction: float) -> float:
+        return self.start + fraction * (self.stop - self.start)
+
+
+_span: ContextVar[_Span | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def _within(span: _Span | None) -> Iterator[None]:
+    token = _span.set(span)
+    try:
+        yield
+    finally:
+        _span.reset(token)
+
+
+@contextmanager
+def watching(callback: Callable[[float], None]) -> Iterator[None]:
+    """Call `callback` with the fraction done, which never falls, after each short batch of work.
+
+    The callback may be called from any thread, and may raise `Cancelled`.
+    """
+    furthest = 0.0
+
+    def advance(fraction: float) -> None:
+        nonlocal furthest
+        furthest = max(furthest, fraction)
+        callback(furthest)
+
+    with _within(_Span(advance)):
+        yield
+
+
+def checkpoint(fraction: float = 0.0) -> None:
+    """Tell the observer how much of the current stage is done, and let it cancel."""
+    if (span := _span.get()) is not None:
+        span.callback(span.at(fraction))
+
+
+@contextmanager
+def stage(start: float, stop: float) -> Iterator[None]:
+    """Count the enclosed work as the part from `start` to `stop` of the current stage."""
+    span = _span.get()
+    with _within(span and replace(span, start=span.at(start), stop=span.at(stop))):
+        checkpoint()
+        yield
+        checkpoint(1.0)
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """Apply `function` to each item, on all cores, with progress."""
+
+    def step(position: int) -> Outcome:
+        with stage(position / len(items), (position + 1) / len(items)):
+            return function(items[position])
+
+    if len(items) < 2:
+        return [step(position) for position in range(len(items))]
+    pool = ThreadPoolExecutor(min(len(items), _cores()))
+    try:
+        futures = [pool.submit(copy_context().run, step, n) for n in range(len(items))]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""From measured planes to classes, labels and regions."""

@@ -1,0 +1,1 @@
+"""Textures whose regularity is known."""

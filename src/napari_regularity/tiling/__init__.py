@@ -1,0 +1,1 @@
+"""The same stages over Dask, for images that do not fit in memory."""
