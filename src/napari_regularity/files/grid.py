@@ -1,0 +1,122 @@
+"""Where an image's pixels lie, in the specimen or on the map."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+# The names of OME-Zarr, which napari understands too, then the OME symbol and other spellings.
+_UNITS = {
+    "angstrom": ("Å", "a", "ångström"),
+    "picometer": ("pm",),
+    "nanometer": ("nm",),
+    "micrometer": ("µm", "μm", "um", "micron"),
+    "millimeter": ("mm",),
+    "centimeter": ("cm",),
+    "meter": ("m",),
+    "kilometer": ("km",),
+    "inch": ("in", "inches"),
+    "foot": ("ft", "feet"),
+    "microsecond": ("µs", "μs", "us"),
+    "millisecond": ("ms", "msec"),
+    "second": ("s", "sec"),
+    "minute": ("min",),
+    "hour": ("h", "hr"),
+    "day": ("d",),
+}
+_SPELLINGS = {text.lower(): name for name, texts in _UNITS.items() for text in (name, *texts)}
+_METERS = {
+    "angstrom": 1e-10,
+    "picometer": 1e-12,
+    "nanometer": 1e-9,
+    "micrometer": 1e-6,
+    "millimeter": 1e-3,
+    "centimeter": 1e-2,
+    "meter": 1.0,
+    "kilometer": 1e3,
+    "inch": 0.0254,
+    "foot": 0.3048,
+}
+# Up to here a resolution is some program's default for screens, and not a measurement.
+_SCREEN_DPI = 101
+
+
+def unit_name(text: object) -> str | None:
+    """The standard name of a unit, its own if it has none, or None for pixels."""
+    given = str(text or "").strip()
+    key = given.lower().replace("metre", "meter")
+    if key in ("", "pixel", "pixels", "px", "unknown", "dimensionless"):
+        return None
+    return _SPELLINGS.get(key) or _SPELLINGS.get(key.removesuffix("s"), given)
+
+
+def unit_symbol(name: str | None) -> str | None:
+    """The OME symbol of a standard unit."""
+    return _UNITS[name][0] if name in _UNITS else None
+
+
+def meters(name: str | None) -> float | None:
+    """The size of a standard unit of length."""
+    return _METERS.get(name or "")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Pixel i lies at ``offset + i * scale``. `name` is t, z, c, y, x, or q if unknown."""
+
+    name: str
+    scale: float = 1.0
+    unit: str | None = None
+    offset: float = 0.0
+
+    @classmethod
+    def stated(cls, name: str, scale: Any, unit: object, offset: float = 0.0) -> "Axis":
+        """The axis that metadata describes, without a size if that is missing or nonsense."""
+        try:
+            size = float(scale)
+        except (TypeError, ValueError):
+            return cls(name)
+        return cls(name, size, unit_name(unit), offset) if 0 < size < math.inf else cls(name)
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """A place on the map, in plain values so that it needs no rasterio.
+
+    `transform` is rasterio's (a, b, c, d, e, f): the corner of the pixel at (row, column) lies at
+    ``x = a * column + b * row + c``, ``y = d * column + e * row + f``. A scene that is not
+    rectified has none, but control points (row, column, x, y, z) or rational polynomials.
+    """
+
+    crs: str | None  # WKT, or a code such as "EPSG:32618"
+    transform: tuple[float, ...] | None
+    gcps: tuple[tuple[float, ...], ...] = ()
+    rpcs: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The axes of a result, which are those of its image less the channel axis."""
+
+    axes: tuple[Axis, ...]
+    georeference: Georeference | None = None
+
+    @classmethod
+    def plain(cls, ndim: int, dpi: tuple[float, float] = (0.0, 0.0)) -> "Grid":
+        """Unnamed axes, with a pixel size if the dots per inch (down, across) are a measurement."""
+        plane = [Axis("y"), Axis("x")]
+        if min(dpi) > _SCREEN_DPI:
+            plane = [Axis.stated(n, 25400 / d, "µm") for n, d in zip("yx", dpi, strict=True)]
+        return cls((*[Axis("q")] * (ndim - 2), *plane))
+
+    @property
+    def pixel_area(self) -> tuple[float, str] | None:
+        """The area of a pixel and the unit whose square it is in, if the file says."""
+        down, across = self.axes[-2:]
+        if down.unit is None or across.unit is None:
+            return None
+        if self.georeference and self.georeference.transform:
+            a, b, _, d, e, _ = self.georeference.transform
+            return abs(a * e - b * d), across.unit
+        ratio = (meters(down.unit) or 1.0) / (meters(across.unit) or 1.0)
+        return down.scale * ratio * across.scale, across.unit

@@ -1,0 +1,114 @@
+"""Fill all levels of a pyramid from tiles, in one pass and in bounded memory."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from napari_regularity.files.image import is_large
+
+Index = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+FORMAT_VERSION = 1  # of every stored result
+CHUNK = 512
+_COARSEST = 1024
+
+
+class Result(Protocol):
+    """What the writers need of a segmentation."""
+
+    @property
+    def labels(self) -> Any: ...
+
+    @property
+    def regions(self) -> Any: ...
+
+    def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]: ...
+
+
+def class_names(result: Result) -> dict[int, str]:
+    """Ask only after the tiles: on a lazy result it would cost a pass of its own before."""
+    regions = result.regions
+    return {int(n): str(name) for n, name in zip(regions["label"], regions["name"], strict=True)}
+
+
+def level_shapes(shape: Sequence[int]) -> list[Shape]:
+    """Planes halved until they are at most 1024 pixels a side."""
+    shapes = [tuple(shape)]
+    while max(shapes[-1][-2:]) > _COARSEST:
+        *stack, rows, columns = shapes[-1]
+        shapes.append((*stack, math.ceil(rows / 2), math.ceil(columns / 2)))
+    return shapes
+
+
+def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
+    """Cut each plane into blocks, in row-major order."""
+    steps = (*[1] * (len(shape) - 2), rows, columns)
+    cuts = (
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, step in zip(shape, steps, strict=True)
+    )
+    return list(itertools.product(*cuts))
+
+
+def create_levels(
+    group: zarr.Group, shapes: Sequence[Shape], dtype: Any, names: Sequence[str] | None = None
+) -> list[zarr.Array]:
+    """Empty arrays "0", "1", ... in which unwritten pixels are missing."""
+    options: dict[str, Any]
+    if group.metadata.zarr_format == 2:
+        options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    else:
+        codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+        options = {"compressors": codec, "dimension_names": names}
+    return [
+        group.create_array(
+            str(number),
+            shape=shape,
+            chunks=(*[1] * (len(shape) - 2), *(min(length, CHUNK) for length in shape[-2:])),
+            dtype=dtype,
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+            **options,
+        )
+        for number, shape in enumerate(shapes)
+    ]
+
+
+def temporary_levels(folder: Path, shape: Shape, dtype: Any) -> list[Any]:
+    """One array in memory for a small image, and a pyramid in `folder` for a large one."""
+    if not is_large(shape):
+        return [np.empty(shape, dtype)]
+    group = zarr.create_group(zarr.storage.LocalStore(folder))
+    return create_levels(group, level_shapes(shape), dtype)
+
+
+def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:
+    """Write a tile of the finest level to every level.
+
+    A coarse pixel takes the fine one at its centre, since labels cannot be averaged.
+    """
+    full = levels[0].shape
+    levels[0][index] = tile
+    for level in levels[1:]:
+        target, picks = [], []
+        for part, fine, coarse in zip(index, full, level.shape, strict=True):
+            start, stop, _ = part.indices(fine)
+            centres = (2 * np.arange(coarse, dtype=np.int64) + 1) * fine // (2 * coarse)
+            first, last = np.searchsorted(centres, (start, stop))
+            target.append(slice(int(first), int(last)))
+            picks.append(centres[first:last] - start)
+        if all(map(len, picks)):
+            level[tuple(target)] = tile[np.ix_(*picks)]
+
+
+def fill(result: Result, labels: Sequence[Any], regularity: Sequence[Any]) -> None:
+    """The one pass over a result's tiles."""
+    for index, label_tile, regularity_tile in result.tiles():
+        put(labels, index, label_tile)
+        put(regularity, index, regularity_tile)

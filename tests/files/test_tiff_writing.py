@@ -1,0 +1,120 @@
+import dask.array as da
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+from rasterio.control import GroundControlPoint
+
+from napari_regularity.files import image as image_module
+from napari_regularity.files.grid import Axis, Georeference, Grid
+from napari_regularity.files.pyramid import fill, temporary_levels
+from napari_regularity.files.reading import read_image
+from napari_regularity.files.tiff_writing import write_geotiff, write_tiff
+from napari_regularity.progress import Cancelled, watching
+from tests.files.examples import UTM, KnownResult, geotiff, noise
+from tests.shared_data import shared
+
+PLACE = Georeference(UTM["crs"], UTM["transform"][:6])
+MICROSCOPE = Grid(
+    (
+        Axis("t", 5, "minute"),
+        Axis("z", 2, "micrometer"),
+        Axis("y", 0.5, "micrometer", 3.0),
+        Axis("x", 0.25, "micrometer"),
+    )
+)
+
+
+@pytest.fixture
+def _all_large(monkeypatch):
+    monkeypatch.setattr(image_module, "IN_MEMORY_PIXELS", 100)
+
+
+def assert_same_place(source, tmp_path):
+    image = read_image(source)
+    labels = noise(*image.shape) % 3
+    write_geotiff(tmp_path / "labels.tif", labels, image.grid.georeference)
+    with rasterio.open(source) as scene, rasterio.open(tmp_path / "labels.tif") as result:
+        assert (result.crs, result.transform, result.nodata) == (scene.crs, scene.transform, 0)
+        assert repr(result.gcps) == repr(scene.gcps)
+        np.testing.assert_array_equal(result.read(1), labels)
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        {},
+        {"transform": rasterio.Affine(30, 5, 500_000, 4, -30, 4_000_000)},
+        {"crs": "EPSG:4326", "transform": rasterio.Affine(0.01, 0, 10, 0, -0.01, 50)},
+        {"crs": "+proj=laea +lat_0=12 +lon_0=34 +ellps=GRS80 +units=us-ft"},
+        {"crs": None},
+        {"transform": None, "gcps": [GroundControlPoint(n, n * n, n, -n, 0) for n in range(4)]},
+    ],
+)
+def test_rasterio_finds_the_same_place(tmp_path, place):
+    assert_same_place(geotiff(tmp_path / "scene.tif", noise(1, 30, 40), **place), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["RGB.byte", "cogeo", "float_raster_with_nodata", "all-nodata"])
+def test_real_scenes_keep_their_place(tmp_path, name):
+    assert_same_place(shared(f"geotiff/{name}.tif"), tmp_path)
+
+
+@pytest.mark.usefixtures("_all_large")
+def test_large_scenes_get_tiles_and_overviews(tmp_path):
+    labels = noise(600, 4500, dtype=np.int32)
+    write_geotiff(tmp_path / "a.tif", da.from_array(labels, 777), PLACE)
+    with rasterio.open(tmp_path / "a.tif") as scene:
+        assert (scene.overviews(1), scene.block_shapes) == ([2, 4, 8], [(512, 512)])
+        np.testing.assert_array_equal(scene.read(1), labels)
+        np.testing.assert_array_equal(scene.read(1, out_shape=(300, 2250)), labels[1::2, 1::2])
+
+
+def test_a_cancelled_or_refused_save_leaves_nothing(tmp_path):
+    def cancel(fraction):
+        if fraction > 0.9:
+            raise Cancelled
+
+    with pytest.raises(Cancelled), watching(cancel):
+        write_geotiff(tmp_path / "a.tif", noise(30, 40), PLACE)
+    with pytest.raises(ValueError, match="one plane"):
+        write_geotiff(tmp_path / "a.tif", noise(2, 30, 40), PLACE)
+    assert not list(tmp_path.iterdir())
+
+
+def test_imagej_results_state_their_calibration(tmp_path):
+    labels = noise(2, 3, 30, 4)
+    write_tiff(tmp_path / "a.tif", [labels], MICROSCOPE, like="imagej")
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        expected = {"unit": "micron", "spacing": 2, "finterval": 5, "tunit": "min", "yorigin": -6}
+        assert expected.items() <= tiff.imagej_metadata.items()
+        assert (tiff.series[0].axes, tiff.pages.first.resolution) == ("TZYX", (4, 2))
+        np.testing.assert_array_equal(tiff.asarray(), labels)
+    assert read_image(tmp_path / "a.tif").grid == MICROSCOPE
+
+
+@pytest.mark.parametrize("like", ["tiff", "ome-tiff"])
+@pytest.mark.parametrize("shape", [(30, 40), (1, 30, 40), (3, 30, 40), (2, 2, 2, 30, 40)])
+def test_unnamed_axes_keep_their_shape(tmp_path, like, shape):
+    labels = noise(*shape)
+    write_tiff(tmp_path / "a.tif", [labels], Grid.plain(len(shape), (2540, 5080)), like=like)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        np.testing.assert_array_equal(tiff.asarray().squeeze(), labels.squeeze())
+        assert tiff.pages.first.get_resolution("centimeter") == pytest.approx((2000, 1000))
+
+
+@pytest.mark.usefixtures("_all_large")
+def test_large_results_are_ome_tiff_pyramids_from_one_pass(tmp_path):
+    result = KnownResult(noise(2, 1, 802, 1100) % 3)
+    labels = temporary_levels(tmp_path / "labels", result.labels.shape, np.uint8)
+    regularity = temporary_levels(tmp_path / "regularity", result.labels.shape, np.float32)
+    fill(result, labels, regularity)
+    assert result.passes == 1
+    write_tiff(tmp_path / "a.tif", regularity, MICROSCOPE, like="imagej")
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        full, half = (level.asarray() for level in tiff.series[0].levels)
+        pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+    np.testing.assert_array_equal(full, result.regularity[:, 0])
+    np.testing.assert_array_equal(half, result.regularity[:, 0, 1::2, 1::2])
+    expected = {"SizeT": 2, "PhysicalSizeX": 0.25, "PhysicalSizeYUnit": "µm", "TimeIncrement": 5}
+    assert expected.items() <= pixels.items()
