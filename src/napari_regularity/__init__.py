@@ -1,1 +1,53 @@
-"""Split an image into regions by how rough its texture is."""
+"""Split an image into regions by how rough its texture is.
+
+Names are imported on first use, so that napari can list the plugin without loading any of it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_regularity.api import estimate_regularity, segment
+    from napari_regularity.doubts import RegularityWarning
+    from napari_regularity.files.settings import load_settings, save_settings
+    from napari_regularity.segmentation.classes import Classes
+    from napari_regularity.segmentation.metrics import misclassification
+    from napari_regularity.segmentation.result import Segmentation
+    from napari_regularity.synthesis.fields import synthesize
+    from napari_regularity.synthesis.phantoms import phantom
+
+__all__ = [
+    "Classes",
+    "RegularityWarning",
+    "Segmentation",
+    "estimate_regularity",
+    "load_settings",
+    "misclassification",
+    "phantom",
+    "save_settings",
+    "segment",
+    "synthesize",
+]
+
+_MODULES = {
+    "Classes": "segmentation.classes",
+    "RegularityWarning": "doubts",
+    "Segmentation": "segmentation.result",
+    "estimate_regularity": "api",
+    "load_settings": "files.settings",
+    "misclassification": "segmentation.metrics",
+    "phantom": "synthesis.phantoms",
+    "save_settings": "files.settings",
+    "segment": "api",
+    "synthesize": "synthesis.fields",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

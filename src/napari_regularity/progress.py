@@ -84,7 +84,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
 
     if len(items) < 2:
         return [step(position) for position in range(len(items))]
-    pool = ThreadPoolExecutor(min(len(items), _cores()))
+    pool = ThreadPoolExecutor(min(len(items), cores()))
     try:
         futures = [pool.submit(copy_context().run, step, n) for n in range(len(items))]
         return [future.result() for future in futures]
@@ -92,7 +92,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
         pool.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

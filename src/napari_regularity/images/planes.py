@@ -26,6 +26,7 @@ class Plane:
     offset: np.ndarray
     valid: np.ndarray  # bool (rows, columns)
     flat: np.ndarray  # bool (rows, columns); part of `valid` only if flat areas were kept
+    original: np.ndarray  # as it was given
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,11 +75,13 @@ def to_plane(
             centred = np.subtract(filled, offset[n], dtype=np.float64)
             centred /= gain[n]
             np.clip(centred, -_LARGEST, _LARGEST, out=values[n], casting="same_kind")
-    return Plane(values, gain, offset, valid, flat)
+    return Plane(values, gain, offset, valid, flat, channels)
 
 
 def _nearest(valid: np.ndarray) -> tuple[np.ndarray, ...]:
-    return tuple(ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True))
+    return tuple(
+        ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    )
 
 
 def _centre_and_spread(channel: np.ndarray, where: np.ndarray) -> tuple[float, float]:

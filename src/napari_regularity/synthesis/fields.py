@@ -12,9 +12,7 @@ _ALIASES = 2  # folded in one by one on each side; the rest are an integral
 _TAIL_ANGLES = np.linspace(0, np.pi / 4, 65)[1::2]
 
 
-def synthesize(
-    h: ArrayLike, *, seed: int | None = None, trend: float | None = 16.0
-) -> np.ndarray:
+def synthesize(h: ArrayLike, *, seed: int | None = None, trend: float | None = 16.0) -> np.ndarray:
     """A random field whose local Hölder exponent is `h`.
 
     One white noise is filtered once per value of h, with the amplitude ``|ξ|^-(h+1)`` of a
@@ -31,7 +29,8 @@ def synthesize(
     trend
         A Gaussian blur of this width in pixels is subtracted, or large hills would dominate the
         smooth regions. The power law then holds up to scale 4 at the default, and one scale
-        further for each doubling. ``None`` keeps the trend.
+        further for each doubling. ``None`` keeps the trend, which gives a true fractional
+        Brownian field.
 
     Returns
     -------
@@ -48,31 +47,54 @@ def synthesize(
     # The Fourier field is periodic; the margin keeps opposite edges unrelated.
     margins = [n if trend is None else round(4 * trend) for n in h.shape]
     shape = tuple(fft.next_fast_len(n + m, True) for n, m in zip(h.shape, margins, strict=True))
-    noise = fft.rfft2(np.random.default_rng(seed).standard_normal(shape, np.float32))
+    random = np.random.default_rng(seed)
+    noise = fft.rfft2(random.standard_normal(shape, np.float32))
+    tilt = random.standard_normal(2)
 
     values = np.unique(h)
     if len(values) > _MOST_EXACT_VALUES:
         values = np.linspace(h.min(), h.max(), 2 + int(np.ptp(h) / _GRID_STEP))
     image = np.zeros(h.shape, np.float32)
     for n, value in enumerate(values):
-        field = filtered(noise, shape, float(value), trend)[: h.shape[0], : h.shape[1]]
+        field = _field(noise, tilt, shape, float(value), trend)[: h.shape[0], : h.shape[1]]
         image += np.interp(h, values, np.arange(len(values)) == n) * field
         checkpoint((n + 1) / len(values))
     return image
 
 
-def filtered(
-    noise: np.ndarray, shape: tuple[int, ...], h: float, trend: float | None = None
+def periodic_field(noise: np.ndarray, shape: tuple[int, ...], h: float) -> np.ndarray:
+    """A field of any exponent h > 0 and no set variance, from the `rfft2` of a white noise."""
+    return fft.irfft2(noise * _amplitude(shape, h, None), shape)
+
+
+def _field(
+    noise: np.ndarray, tilt: np.ndarray, shape: tuple[int, ...], h: float, trend: float | None
 ) -> np.ndarray:
-    """The periodic field of unit variance and exponent h > 0, from the `rfft2` of a white noise."""
+    amplitude = _amplitude(shape, h, trend)
+    deviation = np.sqrt(np.mean(amplitude[:, _folded(shape[1])] ** 2, dtype=np.float64))
+    field = fft.irfft2(noise * amplitude, shape)
+    if trend is None:
+        # Waves longer than the period are missing. Within the image they amount to a plane.
+        radius = 1 / np.sqrt(np.pi * np.prod(shape))
+        slopes = tilt * 2 * np.pi * np.sqrt(np.pi * radius ** (2 - 2 * h) / (2 - 2 * h))
+        rows, columns = (
+            slope * (np.arange(n) - n / 4) for slope, n in zip(slopes, shape, strict=True)
+        )
+        field += rows[:, None] + columns
+    return field / (deviation or 1)
+
+
+def _amplitude(shape: tuple[int, ...], h: float, trend: float | None) -> np.ndarray:
     rows, columns = (fft.rfftfreq(n).astype(np.float32) for n in shape)
     amplitude = np.sqrt(_sampled_spectrum(rows[:, None], columns, h))
     if trend is not None:
         amplitude *= -np.expm1(-2 * (np.pi * trend) ** 2 * (rows[:, None] ** 2 + columns**2))
-    folded_rows, folded_columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in shape)
-    amplitude = amplitude[folded_rows]
-    amplitude /= np.sqrt(np.mean(amplitude[:, folded_columns] ** 2, dtype=np.float64))
-    return fft.irfft2(noise * amplitude, shape)
+    return amplitude[_folded(shape[0])]
+
+
+def _folded(n: int) -> np.ndarray:
+    """For each of n Fourier frequencies, the index of its absolute value."""
+    return np.minimum(np.arange(n), n - np.arange(n))
 
 
 def _sampled_spectrum(rows: np.ndarray, columns: np.ndarray, h: float) -> np.ndarray:

@@ -1,0 +1,155 @@
+"""The two functions that users call."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from napari_regularity.doubts import warn_of
+from napari_regularity.estimation.settings import EstimationSettings, Scales
+from napari_regularity.pipeline import Pipeline
+from napari_regularity.segmentation.classes import Classes
+from napari_regularity.segmentation.result import Segmentation
+from napari_regularity.segmentation.settings import Settings
+
+
+def estimate_regularity(
+    image: Any,
+    *,
+    wavelet: str = "db2",
+    scales: Scales = (1, 4),
+    gamma: float = 1.0,
+    weighting: str = "count",
+    quantity: str = "leaders",
+    calibrate: bool = True,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    channel: int | None = None,
+) -> Any:
+    """The local Hölder exponent h at each pixel: low where rough, high where smooth.
+
+    Wavelet leaders grow across scales as ``2^(j (h + γ))``, so h is the slope of their logarithm
+    against j, less γ (Pustelnik, Wendt, Abry and Dobigeon 2016, doi:10.1109/TCI.2016.2594139).
+    Single pixels are noisy; `segment` gives a denoised map.
+
+    Parameters
+    ----------
+    image
+        Real numbers, in a NumPy, Dask or Zarr array. Axes before the last two are a stack of
+        planes. NaN, infinities, masked entries and flat areas are missing.
+    wavelet
+        A discrete wavelet of PyWavelets. h is measurable up to its number of vanishing moments.
+    scales
+        The finest and the coarsest scale j, whose details are about ``2^j`` pixels wide.
+        ``"auto"`` skips the scales that an enlarged image has no texture at.
+    gamma
+        Weights each coefficient by ``2^(jγ)``, so that leaders exist for rough images too.
+    weighting
+        ``"count"`` trusts a scale by its number of independent coefficients, ``"equal"`` all alike.
+    quantity
+        ``"leaders"``, or plain wavelet ``"coefficients"``.
+    calibrate
+        Correct the bias of the raw slope at fine scales.
+    mask
+        True where the image counts. One plane of it serves a whole stack.
+    channel_axis
+        The axis of colours or bands. By default a last axis of length 1, 3 or 4.
+    channel
+        The index of the one channel to use. By default, the luminance of all.
+
+    Returns
+    -------
+    Float32 of the image's shape less its channel axis, NaN where missing; lazy for a lazy image.
+
+    Examples
+    --------
+    >>> h = estimate_regularity(synthesize(np.full((512, 512), 0.7), seed=0))
+    >>> print(f"{h.mean():.1f}")
+    0.7
+    """
+    settings = EstimationSettings(
+        wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
+        calibrate=calibrate, channel=channel,
+    )  # fmt: skip
+    h, _, doubts = Pipeline(image, mask, channel_axis).estimate(settings)
+    warn_of(doubts)
+    return h
+
+
+def segment(
+    image: Any,
+    n_classes: int | Literal["auto"] = 2,
+    *,
+    method: str = "tv",
+    smoothness: float | None = None,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    channel: int | None = None,
+    scribbles: Any = None,
+    brightness: bool = False,
+    orientation: bool = True,
+    thresholds: Sequence[float] | None = None,
+    min_area: float = 0,
+    classes: Classes | None = None,
+    wavelet: str = "db2",
+    scales: Scales = (1, 4),
+    gamma: float = 1.0,
+    weighting: str = "count",
+    quantity: str = "leaders",
+    calibrate: bool = True,
+    rho: float = 1.0,
+    eta: float | tuple[float, float] = math.inf,
+) -> Segmentation:
+    """Split an image into regions by texture.
+
+    Parameters
+    ----------
+    image, mask, channel_axis, channel, wavelet, scales, gamma, weighting, quantity, calibrate
+        As for `estimate_regularity`. All planes of a stack share one set of classes.
+    n_classes
+        2 to 32, or ``"auto"``, which may also find 1.
+    method
+        ``"tv"`` denoises the map of h by total variation and thresholds it. ``"tvw"`` also learns
+        the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
+        ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
+    smoothness
+        The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels. None chooses it.
+    scribbles
+        Labels 1..255 painted on a few pixels, 0 elsewhere. They set the classes and their numbers.
+    brightness
+        For ``"signature"``: let brightness and colour count too, and flat areas be data.
+    orientation
+        For ``"signature"``: False makes a texture one class whichever way round it lies.
+    thresholds
+        For ``"smooth"``, ``"tv"`` and ``"tvw"``: the values of h between the classes.
+    min_area
+        Fragments with fewer pixels are merged into their surroundings.
+    classes
+        The ``classes`` of an earlier result. Nothing is learned anew, and their settings apply;
+        only `smoothness`, `thresholds`, `min_area`, `calibrate` and `channel` can still be set.
+    rho, eta
+        For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
+        breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
+
+    Warns
+    -----
+    RegularityWarning
+        Of flat areas, scales that are too fine, a homogeneous image, and an h that means little.
+
+    Examples
+    --------
+    >>> truth = phantom("ellipse", (512, 512))
+    >>> result = segment(synthesize(np.array([0.5, 0.7])[truth - 1], seed=0))
+    >>> result.regions["h"].round(1)
+    array([0.5, 0.7])
+    >>> misclassification(result.labels, truth) < 0.02
+    True
+    """
+    settings = Settings(
+        n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
+        brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
+        wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
+        calibrate=calibrate, rho=rho, eta=eta,
+    )  # fmt: skip
+    result = Pipeline(image, mask, channel_axis).segment(settings, scribbles, classes)
+    warn_of(result.warnings)
+    return result

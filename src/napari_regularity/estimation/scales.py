@@ -1,0 +1,132 @@
+"""Which scales hold the texture.
+
+An enlarged image has none at its finest scales. Its energies at scales 1 to 4 are compared with
+those that theory gives for an original field and for fields enlarged in several ways.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pywt
+
+from napari_regularity.estimation.enlargement import KERNELS, NOT_ENLARGED, Enlargement
+from napari_regularity.estimation.settings import Analysis, EstimationSettings
+from napari_regularity.estimation.theory import log_variances
+from napari_regularity.estimation.wavelets import transform
+from napari_regularity.images.grid import coverage
+from napari_regularity.images.planes import Plane
+
+_PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK, _PROBE_PLANES = "db2", 4, 64, 8
+_AUTO_SPAN = 3
+# Most real images are a little soft, and fit a factor below 2. Scale 1 still serves them well.
+_FACTORS = (1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0)
+_LEAST_FACTOR = 2.0
+# Misfits are in log2 of energy.
+_ORIGINAL_FITS = 0.3
+_ENLARGED_FITS = 0.2
+
+
+def choose_analysis(
+    enlargement: Enlargement, shape: tuple[int, ...], settings: EstimationSettings
+) -> tuple[Analysis, list[str]]:
+    """The analysis that `settings` come to for an image of `shape`, and doubts about it."""
+    largest = check_size(shape, settings)
+    start = enlargement.first_scale
+    doubts = []
+    if settings.scales == "auto":
+        finest = min(start, largest - 1)
+        scales = finest, min(finest + _AUTO_SPAN, largest)
+    else:
+        scales = settings.scales
+    if scales[0] < start:
+        better = start, max(start + 1, min(start + _AUTO_SPAN, largest))
+        doubts.append(
+            f"The image looks enlarged about {enlargement.factor:g} times, so scale {scales[0]} "
+            f'holds interpolation, not texture. Use scales={better} or scales="auto".'
+        )
+        enlargement = NOT_ENLARGED
+    options = settings.gamma, settings.weighting, settings.quantity
+    return Analysis(settings.wavelet, scales, *options, enlargement), doubts
+
+
+def largest_scale(shape: tuple[int, ...], wavelet: str) -> int:
+    return int(pywt.dwt_max_level(min(shape[-2:]), wavelet))
+
+
+def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
+    """The largest scale that fits, or a refusal if that is less than `settings` need."""
+    largest = largest_scale(shape, settings.wavelet)
+    needed = 2 if settings.scales == "auto" else settings.scales[1]
+    if largest >= needed:
+        return largest
+    side = (pywt.Wavelet(settings.wavelet).dec_len - 1) * 2**needed
+    remedy = f"Use scales=(1, {largest}), or" if largest > 1 else "Two scales are needed: use"
+    channels = " If one of these axes holds channels, pass channel_axis." if len(shape) > 2 else ""
+    raise ValueError(
+        f"A plane of {shape[-2]}×{shape[-1]} pixels is too small for scale {needed} with "
+        f"{settings.wavelet}: the largest scale that fits is {largest}. {remedy} an image of at "
+        f"least {side} pixels a side.{channels}"
+    )
+
+
+def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
+    planes = [plane for plane in planes if plane.valid.any()]
+    planes = planes[:: -(-len(planes) // _PROBE_PLANES)]
+    factor = round(2 * float(np.median([_repetition(plane) for plane in planes]))) / 2
+    if _LEAST_FACTOR <= factor <= 2 * _FACTORS[-1]:
+        return Enlargement(factor, "nearest")
+    if largest_scale(planes[0].shape, _PROBE_WAVELET) < _PROBE_SCALES:
+        return NOT_ENLARGED
+
+    observed = _log_energies(planes)
+    original = _misfit(observed, NOT_ENLARGED)
+    if not original > _ORIGINAL_FITS:
+        return NOT_ENLARGED
+    misfits = {candidate: _misfit(observed, candidate) for candidate in _candidates()}
+    best = min(misfits, key=misfits.__getitem__)
+    convincing = misfits[best] < min(0.4 * original, _ENLARGED_FITS * max(1, original))
+    return best if convincing and best.factor >= _LEAST_FACTOR else NOT_ENLARGED
+
+
+def _repetition(plane: Plane) -> float:
+    """How many times each row and each column occurs in a run."""
+    image, runs = plane.luminance[0], []
+    for values, valid in ((image, plane.valid), (image.T, plane.valid.T)):
+        both = valid[1:] & valid[:-1]
+        changes = ((values[1:] != values[:-1]) & both).any(axis=1)
+        runs.append(both.any(axis=1).sum() / max(1, changes.sum()))
+    return float(min(runs))
+
+
+def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
+    """(scales, 2) as in `log_variances`: a mean of logs over blocks, so no region dominates."""
+    blocks, shares = [], []
+    for plane in planes:
+        levels = transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
+        blocks.append([level.energy.reshape(3, -1) for level in levels])
+        shares.append(coverage(plane.valid & ~plane.flat, _PROBE_BLOCK).ravel())
+    share = np.concatenate(shares)
+    energy = np.concatenate(blocks, axis=-1)[..., share >= 0.9 * share.max()] + 1e-20
+    return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).mean(axis=-1).T
+
+
+def _misfit(observed: np.ndarray, enlargement: Enlargement) -> float:
+    """The rms departure from theory, at the best h and the best contrast."""
+    expected = [log_variances(_PROBE_WAVELET, j + 1, enlargement) for j in range(_PROBE_SCALES)]
+    residuals = (observed[..., None] - expected).reshape(observed.size, -1)
+    if enlargement.factor >= 3:
+        # So little is left in the finest diagonal that rounding to 8 bits can exceed it.
+        others = np.delete(residuals, 1, axis=0).mean(axis=0)
+        residuals[1] = np.minimum(residuals[1], others + 0.25)
+    return float(residuals.std(axis=0).min())
+
+
+@cache
+def _candidates() -> list[Enlargement]:
+    return [
+        Enlargement(factor, kernel)
+        for factor in _FACTORS
+        for kernel in KERNELS
+        if kernel != "centred linear" or factor % 2 == 0
+    ]

@@ -1,0 +1,81 @@
+"""The first look at an image: the planes or samples to learn from, and the analysis that suits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.estimation.settings import EstimationSettings
+from napari_regularity.estimation.wavelets import support
+from napari_regularity.images.planes import Plane
+from napari_regularity.images.samples import SAMPLE_PIXELS, SAMPLE_SIDE, is_small, spread
+from napari_regularity.images.source import Source, Window
+from napari_regularity.progress import in_threads
+
+_ROUND = 8
+_MOST_TRIES = 12  # times the windows needed if all held data
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    windows: list[Window]
+    planes: list[Plane]
+    flat_share: float
+
+    def check_has_data(self) -> None:
+        if any(plane.valid.any() for plane in self.planes):
+            return
+        if self.flat_share:
+            raise ValueError(
+                "The image is constant, or made of flat areas alone: it has no texture to "
+                "measure. Check that the right layer and channel are chosen."
+            )
+        raise ValueError(
+            "The image is entirely missing: every pixel is NaN, infinite, transparent or masked. "
+            "Check the mask (true where the image counts) and the nodata value."
+        )
+
+    def doubts(self) -> list[str]:
+        if not self.flat_share:
+            return []
+        return [
+            f"{100 * self.flat_share:.2g} % of the image is flat (saturated, or an empty border). "
+            "Flat areas have no exponent, and get label 0 unless they are painted."
+        ]
+
+
+def sample_side(settings: EstimationSettings) -> int:
+    """Wide enough to hold several of the coarsest wavelets."""
+    coarsest = 4 if settings.scales == "auto" else settings.scales[1]
+    return max(SAMPLE_SIDE, 4 * support(settings.wavelet, coarsest))
+
+
+def survey(source: Source, side: int, required: Sequence[Window], keep_flat: bool) -> Survey:
+    """Every plane of a small image; of a large one, `required` and a spread of windows with data."""
+
+    def read(windows: Sequence[Window]) -> list[Plane]:
+        return in_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
+
+    if is_small(source):
+        windows = source.whole_planes()
+        planes = read(windows)
+        return Survey(windows, planes, float(np.mean([_flat_share(plane) for plane in planes])))
+
+    windows, planes, shares, pixels = list(required), read(required), [], 0
+    area = min(side, source.shape[-2]) * min(side, source.shape[-1])
+    candidates = list(spread(source, side, _MOST_TRIES * -(-SAMPLE_PIXELS // area)))
+    for start in range(0, len(candidates), _ROUND):
+        batch = candidates[start : start + _ROUND]
+        for window, plane in zip(batch, read(batch), strict=True):
+            shares.append(_flat_share(plane))
+            if plane.valid.any():
+                windows.append(window)
+                planes.append(plane)
+                pixels += max(np.count_nonzero(plane.valid), area // 3)
+        if pixels >= SAMPLE_PIXELS:
+            break
+    return Survey(windows, planes, float(np.mean(shares)))
+
+
+def _flat_share(plane: Plane) -> float:
+    return np.count_nonzero(plane.flat & ~plane.valid) / plane.flat.size

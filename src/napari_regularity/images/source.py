@@ -1,0 +1,173 @@
+"""An array of any shape and type, seen as a stack of planes that are read on demand."""
+
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.checks import is_integer
+from napari_regularity.images.planes import Plane, to_plane
+
+# One index per axis of the stack, then a slice of rows and a slice of columns.
+Window = tuple[Any, ...]
+
+_PROBE = 256
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether this is a Dask, Zarr or other chunked array, which must not be read whole."""
+    return not isinstance(array, np.ndarray) and getattr(array, "chunks", None) is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An image with its mask. `shape` is that of the results: the image's less its channel axis."""
+
+    image: Any
+    mask: Any
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    channels: tuple[int, ...] = (0,)  # those that hold texture
+    alpha: bool = False  # the last channel is transparency
+
+    @property
+    def n_channels(self) -> int:
+        return 1 if self.channel_axis is None else self.image.shape[self.channel_axis]
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """The rows and columns that are stored together; 1 for an array in memory."""
+        if not is_lazy(self.image):
+            return 1, 1
+        sizes = [max(size) if isinstance(size, tuple) else size for size in self.image.chunks]
+        if self.channel_axis is not None:
+            del sizes[self.channel_axis]
+        return sizes[-2], sizes[-1]
+
+    def whole_planes(self) -> list[Window]:
+        height, width = self.shape[-2:]
+        return [
+            (*index, slice(0, height), slice(0, width)) for index in np.ndindex(self.shape[:-2])
+        ]
+
+    def with_channel(self, channel: int | None) -> "Source":
+        if channel is None:
+            return self
+        if not 0 <= channel < self.n_channels:
+            raise ValueError(
+                f"channel must be from 0 to {self.n_channels - 1} for this image, not {channel}. "
+                "If it has more channels, say where with channel_axis."
+            )
+        return replace(self, channels=(channel,))
+
+    def read(self, window: Window, *, keep_flat: bool = False) -> Plane:
+        channels = self.raw(window)
+        valid = np.ones(channels.shape[1:], bool)
+        if self.mask is not None:
+            valid &= np.ma.filled(load(self.mask[window]) != 0, False)
+        if self.alpha:
+            valid &= np.ma.getdata(channels[-1]) != 0
+        if len(self.channels) < len(channels):
+            channels = channels[list(self.channels)]
+        if np.ma.is_masked(channels):
+            valid &= ~np.ma.getmaskarray(channels).any(axis=0)
+        return to_plane(np.ma.getdata(channels), valid, keep_flat=keep_flat)
+
+    def raw(self, window: Window) -> np.ndarray:
+        """All channels in a window, as (channels, rows, columns)."""
+        if self.channel_axis is None:
+            return load(self.image[window])[None]
+        index = (*window[: self.channel_axis], slice(None), *window[self.channel_axis :])
+        return np.moveaxis(load(self.image[index]), max(0, self.channel_axis - len(window) + 2), 0)
+
+
+def load(piece: Any) -> np.ndarray:
+    """Read a piece of an array, in this thread. A masked array stays masked."""
+    if hasattr(piece, "compute"):
+        # Chunks that were persisted on a cluster can only be fetched through its client.
+        held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(piece)
+        piece = piece.compute(scheduler=None if held else "synchronous")
+    return piece if np.ma.isMaskedArray(piece) else np.asarray(piece)
+
+
+def open_source(image: Any, mask: Any = None, channel_axis: int | None = None) -> Source:
+    """Check an image and find its channels."""
+    image = _as_array(image)
+    if np.dtype(image.dtype).kind not in "biuf":
+        remedy = " Take its modulus or its real part." if np.dtype(image.dtype).kind == "c" else ""
+        raise TypeError(f"The image must hold real numbers, not {image.dtype}.{remedy}")
+    if any(n != n for n in image.shape):
+        raise ValueError("The image's shape is unknown. Call its compute_chunk_sizes() first.")
+    ndim = len(image.shape)
+    if channel_axis is None:
+        channel_axis = ndim - 1 if ndim > 2 and image.shape[-1] in (1, 3, 4) else None
+    elif not is_integer(channel_axis) or not -ndim <= channel_axis < ndim:
+        raise ValueError(
+            f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, "
+            f"not {channel_axis!r}."
+        )
+    else:
+        channel_axis = int(channel_axis) % ndim
+    shape = tuple(int(n) for axis, n in enumerate(image.shape) if axis != channel_axis)
+    if len(shape) < 2 or 0 in image.shape:
+        raise ValueError(
+            "The image must have at least 2 dimensions besides its channels, none of them empty, "
+            f"but its shape is {tuple(image.shape)}."
+        )
+    source = Source(
+        image, None if mask is None else matching("mask", mask, shape), shape, channel_axis
+    )
+    return source if channel_axis is None else _with_channels_found(source)
+
+
+def matching(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+    """An array with a value per pixel. One plane of values serves every plane of a stack."""
+    array = _as_array(array)
+    if np.dtype(array.dtype).kind not in "biuf":
+        raise TypeError(f"{name} must hold booleans or numbers, not {array.dtype}.")
+    if tuple(array.shape) not in (shape, shape[-2:]):
+        allowed = " or ".join(map(str, dict.fromkeys([shape, shape[-2:]])))
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, but must have the image's shape without "
+            f"its channel axis: {allowed}."
+        )
+    return array if tuple(array.shape) == shape else np.broadcast_to(array, shape)
+
+
+def _as_array(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        return array
+    if not is_lazy(array):
+        return np.asarray(array)
+    import dask.array as da
+
+    array = getattr(array, "data", array) if hasattr(array, "dims") else array  # an xarray
+    return array if isinstance(array, da.Array) else da.from_array(array, chunks=array.chunks)
+
+
+def _with_channels_found(source: Source) -> Source:
+    """Tell transparency from a fourth band, and notice grey that was saved as colour."""
+    count = source.n_channels
+    source = replace(source, channels=tuple(range(count)))
+    if count not in (3, 4) or source.channel_axis != len(source.shape):
+        return source
+    middle = [n // 2 for n in source.shape]
+    if is_lazy(source.image):
+        plane = [slice(max(0, n - _PROBE), n + _PROBE) for n in middle[-2:]]
+    else:
+        plane = [slice(None, None, 1 + n // _PROBE) for n in middle[-2:]]
+    probe = np.ma.getdata(source.raw((*middle[:-2], *plane)))
+    if count == 4:
+        # Transparency is mostly at its maximum; near infrared never is.
+        visible = probe[3][probe[3] > 0]
+        opaque = (
+            np.mean(visible == visible.max()) >= 0.5 if visible.size else probe.dtype == np.uint8
+        )
+        if not opaque:
+            return source
+        source = replace(source, channels=(0, 1, 2), alpha=True)
+    grey = all(np.array_equal(probe[0], other, equal_nan=True) for other in probe[1:3])
+    return (
+        replace(source, channels=(0,)) if grey and (probe[0] != probe[0].flat[0]).any() else source
+    )

@@ -1,0 +1,52 @@
+"""`smooth`: a Gaussian blur of the raw slopes, then thresholds."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import ndimage
+
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.progress import checkpoint
+from napari_regularity.segmentation import tv
+from napari_regularity.segmentation.method import Patch, Rule
+from napari_regularity.segmentation.thresholding import extent, least_gap, noise, thresholding
+
+if TYPE_CHECKING:
+    from napari_regularity.segmentation.settings import Settings
+
+_PER_NOISE = 2.4
+_WIDEST = 20  # cells, on the paper's grid
+_LARGEST_EXTENT = 4.0
+
+
+def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    """Automatically, wide enough that the noise left is a small part of the classes' gap."""
+    width = settings.smoothness
+    if width is None:
+        side = min(extent(patches), _LARGEST_EXTENT)
+        gap = least_gap(tv.first_classes(patches, settings))
+        cells = min(_PER_NOISE * noise(patches) * np.sqrt(side) / gap, _WIDEST * side)
+        width = float(cells) * patches[0].local.analysis.cell
+    return Rule(0, width, {})
+
+
+def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
+    local = patch.local
+
+    def blur() -> np.ndarray:
+        width = min(rule.smoothness / local.analysis.cell, 2 * max(local.slope.shape))
+        # A trace of weight keeps the middle of a wide gap finite.
+        trust = local.trust + np.float32(1e-6)
+        total = ndimage.gaussian_filter(trust * local.slope, width)
+        checkpoint(0.5)
+        return total / (trust if np.ptp(trust) == 0 else ndimage.gaussian_filter(trust, width))
+
+    return patch.memory.recall("smooth", rule.smoothness, blur)
+
+
+def _reach(rule: Rule, analysis: Analysis) -> float:
+    return 3 * rule.smoothness
+
+
+METHOD = thresholding(_denoise, _begin, _reach)

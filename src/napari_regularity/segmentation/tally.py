@@ -1,0 +1,89 @@
+"""What each class's h is computed from: sums that can be added over planes and tiles."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from napari_regularity.estimation.local import LocalRegularity
+from napari_regularity.images.grid import box_blur, window_max
+
+_BLOCK = 16  # cells; blocks count as independent in the interval
+_MARGIN = 6  # cells: the reach of the third scale, the coarsest in the fit
+_SPECK = 4.5  # deviations above a class's usual leader
+_ENOUGH = 0.15  # of a class's cells
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """A row per class. A block's vector is its number of cells, then its energy at each scale."""
+
+    area: np.ndarray  # pixels
+    sums: np.ndarray  # of the blocks' vectors
+    products: np.ndarray  # of their outer products
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+def core_cells(local: LocalRegularity, rows: np.ndarray, n_classes: int) -> np.ndarray:
+    """`rows` (each cell's class, from 1) where a cell speaks for its class alone, else 0.
+
+    Cells near a border, a gap or a speck are left out, unless a class is too thin to spare them.
+    """
+    rows = np.where(local.trust > 0, rows, 0) if local.trust.min() == 0 else rows
+    unusable = local.trust < 1
+    gaps = box_blur(local.trust, 1) < 0.5 if unusable.any() else unusable
+    filled = np.where(gaps, 0, _spread_over_holes(rows))
+    border = np.zeros(rows.shape, bool)
+    border[1:] = filled[1:] != filled[:-1]
+    border[:, 1:] |= filled[:, 1:] != filled[:, :-1]
+    specks = _specks(local, rows, n_classes)
+    spoilt = border | specks
+
+    core = np.zeros_like(rows)
+    wanted = np.maximum(1, _ENOUGH * np.bincount(rows.ravel(), minlength=n_classes + 1))
+    waiting = np.arange(n_classes + 1) > 0
+    for margin, left_out in ((_MARGIN, spoilt), (_MARGIN // 3, spoilt), (0, specks)):
+        kept = ~window_max(left_out, margin)
+        if margin:
+            edge = margin // 2
+            kept[:edge] = kept[-edge:] = kept[:, :edge] = kept[:, -edge:] = False
+            kept &= ~window_max(unusable, margin // _MARGIN)
+        candidate = rows * kept
+        served = waiting & (np.bincount(candidate.ravel(), minlength=n_classes + 1) >= wanted)
+        waiting &= ~served
+        core += candidate if not waiting.any() and served[1:].all() else candidate * served[rows]
+        if not waiting.any():
+            break
+    return core
+
+
+def tally_cells(local: LocalRegularity, core: np.ndarray, area: np.ndarray) -> Tally:
+    height, width = core.shape
+    across, n_rows = -(-width // _BLOCK), len(area) + 1
+    blocks = (np.arange(height) // _BLOCK * across)[:, None] + np.arange(width) // _BLOCK
+    keys, n_keys = (blocks * n_rows + core).ravel(), (int(blocks[-1, -1]) + 1) * n_rows
+    columns = [np.bincount(keys, minlength=n_keys)]
+    columns += [np.bincount(keys, energy.ravel(), n_keys) for energy in local.energy]
+    vectors = np.stack(columns, axis=-1).reshape(-1, n_rows, len(columns))[:, 1:]
+    # In units of the class's own contrast here, so that a bright plane counts no more than a dim one.
+    totals = vectors.sum(axis=0)
+    vectors[..., 1:] *= (totals[:, 0] / np.maximum(totals[:, 1], 1e-300))[:, None]
+    return Tally(area, vectors.sum(axis=0), np.einsum("bqi,bqj->qij", vectors, vectors))
+
+
+def _spread_over_holes(rows: np.ndarray) -> np.ndarray:
+    return rows if rows.all() else np.where(rows == 0, window_max(rows, 2), rows)
+
+
+def _specks(local: LocalRegularity, rows: np.ndarray, n_classes: int) -> np.ndarray:
+    """Cells whose leader at one of the two finest scales is far above its class's."""
+    step = 1 + int(np.sqrt(rows.size)) // 96
+    some_rows, some_logs = rows[::step, ::step], local.logs[:2, ::step, ::step]
+    limits = np.full((2, n_classes + 1), np.inf, np.float32)
+    for row in range(1, n_classes + 1):
+        if (values := some_logs[:, some_rows == row]).shape[1] > 16:
+            # The spread is taken from below, where specks do not reach.
+            low, middle = np.quantile(values, [0.16, 0.5], axis=1)
+            limits[:, row] = middle + _SPECK * (middle - low)
+    return (local.logs[0] > limits[0].take(rows)) | (local.logs[1] > limits[1].take(rows))

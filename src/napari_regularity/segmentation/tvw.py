@@ -1,0 +1,77 @@
+"""`tvw`: the map and the regression weights together, then thresholds.
+
+With hard constraints on the weights this is `tv` in which a cell counts for more the better its
+leaders follow a power law. With a finite `eta` that answer is the start of the paper's Algorithm 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_regularity.estimation.local import regression_weights
+from napari_regularity.segmentation import tv
+from napari_regularity.segmentation.method import Patch, Rule
+from napari_regularity.segmentation.thresholding import thresholding
+from napari_regularity.solvers.joint import Joint, solve_joint
+
+if TYPE_CHECKING:
+    from napari_regularity.segmentation.settings import Settings
+
+_TOLERANCE = 2e-3
+
+
+def learned_weights(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
+    """The regression weights of each cell, (scales, rows, columns)."""
+    values, weights = _solve(patch, rule, settings)
+    return (
+        _problem(patch, rule, settings).constrained_weights(values) if weights is None else weights
+    )
+
+
+def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    masses = [float(patch.local.trust.sum()) for patch in patches]
+    # Soft constraints see the leaders' level, so it is set to zero whatever the image's gain.
+    level = sum(
+        float((p.local.logs.mean(axis=0) * p.local.trust).sum()) + p.local.log_gain * mass
+        for p, mass in zip(patches, masses, strict=True)
+    )
+    rule = Rule(0, 0.0, {"level": np.array(level / sum(masses))})
+    if settings.smoothness is not None:
+        return replace(rule, smoothness=settings.smoothness)
+    kept = sum(float(_trust(patch, rule, settings).sum()) for patch in patches) / sum(masses)
+    return replace(rule, smoothness=tv.automatic_weight(patches) * (kept or 1))
+
+
+def _problem(patch: Patch, rule: Rule, settings: "Settings") -> Joint:
+    local, octaves = patch.local, patch.local.analysis.octaves
+    series = local.logs + np.float32(local.log_gain - rule.parameters["level"])
+    prior = regression_weights(octaves, local.analysis.weighting)
+    return Joint(series, local.trust, octaves, prior, settings.rho)
+
+
+def _trust(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
+    return patch.memory.recall(
+        "tvw trust", settings.rho, lambda: _problem(patch, rule, settings).equivalent_trust()
+    )
+
+
+def _solve(patch: Patch, rule: Rule, settings: "Settings") -> tuple[np.ndarray, np.ndarray | None]:
+    def solve() -> tuple[np.ndarray, np.ndarray | None]:
+        trust, local = _trust(patch, rule, settings), patch.local
+        hard = tv.solve(patch, "tvw start", trust, rule.smoothness, settings.rho)
+        if not trust.any() and local.trust.any():  # rho = 0: every constant is an answer
+            mean = np.average(local.slope, weights=local.trust)
+            hard = replace(hard, values=np.full_like(local.slope, mean))
+        first, second = np.broadcast_to(settings.eta, 2)
+        if np.isinf(first) and np.isinf(second):
+            return hard.values, None
+        problem = _problem(patch, rule, settings)
+        return solve_joint(problem, (first, second), rule.smoothness, _TOLERANCE, hard)
+
+    key = rule.smoothness, settings.rho, settings.eta, float(rule.parameters["level"])
+    return patch.memory.recall("tvw", key, solve)
+
+
+METHOD = thresholding(lambda *arguments: _solve(*arguments)[0], _begin, tv.reach)

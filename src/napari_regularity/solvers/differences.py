@@ -1,0 +1,75 @@
+"""The dual of total variation, one row at a time, as every primal-dual solver here uses it.
+
+Differences are forward and zero at the far edge, so ``‖D‖² ≤ 8``. The dual field is the flow
+through the edges between pixels: `across` has a column more than the image and `down` a row more,
+and the flow through the outer border stays zero. The extrapolated image `ahead` repeats its last
+column. With that padding no inner loop has a special case, and each one vectorizes.
+"""
+
+import numpy as np
+
+from napari_regularity.compiled import inlined, kernel
+
+NORM_SQUARED = 8
+
+
+def no_flow(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The zero dual field for images of this shape, with any leading axes."""
+    *leading, height, width = shape
+    return (
+        np.zeros((*leading, height, width + 1), np.float32),
+        np.zeros((*leading, height + 1, width), np.float32),
+    )
+
+
+def with_last_column_repeated(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values, values[..., -1:]], axis=-1)
+
+
+@inlined
+def ascend(
+    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: float, radius: float
+) -> None:
+    """Move row `y` of the flow along the gradient, and project it on the disc of `radius`."""
+    below = min(y + 1, ahead.shape[0] - 1)
+    for x in range(down.shape[1]):
+        a = across[y, x + 1] + step * (ahead[y, x + 1] - ahead[y, x])
+        d = down[y + 1, x] + step * (ahead[below, x] - ahead[y, x])
+        shrink = radius / np.sqrt(max(a * a + d * d, radius * radius))
+        across[y, x + 1] = a * shrink
+        down[y + 1, x] = d * shrink
+
+
+@inlined
+def divergence(across: np.ndarray, down: np.ndarray, y: int, x: int) -> float:
+    return across[y, x + 1] - across[y, x] + down[y + 1, x] - down[y, x]
+
+
+@kernel
+def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: float) -> float:
+    """``radius · TV(values) - <flow, D values>``: total variation's part of a duality gap."""
+    height, width = values.shape
+    total = 0.0
+    for y in range(height):
+        below = min(y + 1, height - 1)
+        last = values[below, width - 1] - values[y, width - 1]
+        row = radius * abs(last) - down[y + 1, width - 1] * last
+        for x in range(width - 1):
+            a, d = values[y, x + 1] - values[y, x], values[below, x] - values[y, x]
+            row += radius * np.sqrt(a * a + d * d) - across[y, x + 1] * a - down[y + 1, x] * d
+        total += row
+    return total
+
+
+@kernel
+def add_finer_flow(
+    coarse_across: np.ndarray, coarse_down: np.ndarray, across: np.ndarray, down: np.ndarray
+) -> None:
+    """Add the flow with the same divergence on a grid twice as fine."""
+    height, width = across.shape[0], down.shape[1]
+    for y in range(height):
+        for x in range(1, width):
+            across[y, x] += coarse_across[y >> 1, x >> 1] + coarse_across[y >> 1, (x + 1) >> 1]
+    for y in range(1, height):
+        for x in range(width):
+            down[y, x] += coarse_down[y >> 1, x >> 1] + coarse_down[(y + 1) >> 1, x >> 1]

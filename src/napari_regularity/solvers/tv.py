@@ -1,0 +1,203 @@
+"""Total-variation denoising.
+
+The accelerated primal-dual method (Chambolle and Pock 2011, algorithm 2) moves information one
+pixel per iteration, so wide flat regions take it hundreds. Starting each grid from the answer on
+a grid half as fine leaves only local errors, and a few dozen iterations remove those.
+"""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_regularity.compiled import kernel
+from napari_regularity.images.grid import block_sums, to_pixels
+from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.differences import (
+    NORM_SQUARED,
+    add_finer_flow,
+    ascend,
+    divergence,
+    no_flow,
+    slack,
+    with_last_column_repeated,
+)
+
+_COARSEST = 16
+_BATCH = 16
+_MOST_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
+_SMALLEST_STEP = 0.002  # constant steps converge even where pixels have no data weight
+_COARSE_TIGHTENING = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Denoised:
+    """An answer, with all that the solver needs to start from it at another weight."""
+
+    values: np.ndarray
+    weight: float
+    across: np.ndarray
+    down: np.ndarray
+    coarser: "Denoised | None"
+    iterations: int
+
+
+def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = None) -> np.ndarray:
+    """Solve ``argmin_u 1/2 ‖u - values‖² + weight · TV(u)``.
+
+    TV is isotropic, with forward differences. `weight` means the same as in scikit-image's
+    `denoise_tv_chambolle`.
+
+    Parameters
+    ----------
+    values
+        A 2-D array of finite numbers.
+    weight
+        Zero or more. Larger is flatter.
+    tolerance
+        The solver stops once the duality gap proves that ``‖u - exact‖`` is at most this share of
+        ``‖u - values‖``. The true error is usually a tenth of that bound. The default is 0.04,
+        and less on arrays smaller than 256², where iterations cost next to nothing.
+
+    Returns
+    -------
+    Float32 for a float32 input, otherwise float64. The iterations run in float32.
+
+    Examples
+    --------
+    >>> denoise_tv([[0.0, 0.0, 4.0, 4.0]], 2).round(1)
+    array([[1., 1., 3., 3.]])
+    """
+    values = np.asarray(values)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"values must be real numbers, not {values.dtype}.")
+    if values.ndim != 2 or values.size == 0:
+        raise ValueError(f"values must be a 2-D array, not of shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError("values holds NaN or infinities. Fill them first.")
+    if not isinstance(weight, numbers.Real) or not 0 <= weight < np.inf:
+        raise ValueError(f"weight must be a finite number of zero or more, not {weight!r}.")
+    if tolerance is None:
+        tolerance = 0.04 * float(np.clip(np.sqrt(values.size) / 256, 0.05, 1))
+    elif not tolerance > 0:
+        raise ValueError(f"tolerance must be above zero, not {tolerance!r}.")
+
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    centre = values.mean(dtype=np.float64)
+    centred = np.subtract(values, centre, dtype=np.float64, order="C")
+    spread = float(np.abs(centred).max())
+    if weight == 0 or spread == 0:
+        return values.astype(dtype)
+    data = (centred / spread).astype(np.float32)
+    answer = solve_tv(data, np.ones_like(data), weight / spread, tolerance)
+    return (answer.values.astype(np.float64) * spread + centre).astype(dtype)
+
+
+def solve_tv(
+    data: np.ndarray,
+    trust: np.ndarray,
+    weight: float,
+    tolerance: float,
+    start: Denoised | None = None,
+) -> Denoised:
+    """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)`` for contiguous float32 arrays.
+
+    `trust` may be zero where there is no data. `start` is an answer for another weight.
+    """
+    across, down = no_flow(data.shape)
+    if weight < 1e-9 or not trust.any():
+        return Denoised(data, weight, across, down, None, 0)
+    weight = min(weight, 1e9)  # far beyond a flat answer; its square must fit in float32
+    if max(data.shape) <= _COARSEST:
+        return _iterate(data, trust, weight, tolerance, data.copy(), across, down, None)
+
+    if start is not None and start.coarser is None:
+        start = None
+    last_coarser = start.coarser if start else None
+    total = block_sums(trust, 2)
+    means = block_sums(trust * data, 2) / np.maximum(total, np.float32(1e-30))
+    coarser = solve_tv(means, total / 4, weight / 2, tolerance * _COARSE_TIGHTENING, last_coarser)
+    if start is None or last_coarser is None:
+        values = to_pixels(coarser.values, 2, data.shape)
+        add_finer_flow(coarser.across, coarser.down, across, down)
+    else:
+        # Keep the fine detail of the last answer, and take the change from the coarser grid.
+        values = start.values + to_pixels(coarser.values - last_coarser.values, 2, data.shape)
+        across, down = start.across.copy(), start.down.copy()
+        flow_change = coarser.across - last_coarser.across, coarser.down - last_coarser.down
+        add_finer_flow(*flow_change, across, down)
+    return _iterate(data, trust, weight, tolerance, values, across, down, coarser)
+
+
+def _iterate(
+    data: np.ndarray, trust: np.ndarray, weight: float, tolerance: float,
+    values: np.ndarray, across: np.ndarray, down: np.ndarray, coarser: Denoised | None,
+) -> Denoised:  # fmt: skip
+    mass = float(trust.sum())
+    mean = float((trust * data).sum()) / mass
+    typical_trust = mass / np.count_nonzero(trust)
+    spread = np.sqrt(float((trust * (data - np.float32(mean)) ** 2).sum()) / mass)
+    step = float(np.clip(0.25 * spread * typical_trust / weight, _SMALLEST_STEP, 1))
+    ahead = with_last_column_repeated(values)
+    radius = np.float32(weight)
+    steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
+    for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
+        for n in range(_BATCH):
+            slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
+            steps[n], inertia[n] = step / typical_trust, slowing
+            step *= slowing
+        _sweep(data, trust, radius, steps, inertia, values, ahead, across, down)
+        checkpoint()
+        moved, misfit, misfit_if_flat = _misfits(
+            data, trust, values, across, down, np.float32(mean), np.float32(typical_trust)
+        )
+        allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
+        if misfit + 2 * slack(values, across, down, radius) <= allowed:
+            break
+        # At a huge weight, rounding alone keeps TV's slack up. A flat answer has none.
+        if misfit_if_flat <= allowed / 100:
+            values[:] = mean
+            break
+    return Denoised(values, weight, across, down, coarser, batch * _BATCH)
+
+
+@kernel
+def _sweep(
+    data: np.ndarray, trust: np.ndarray, radius: float, steps: np.ndarray, inertia: np.ndarray,
+    values: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
+) -> None:  # fmt: skip
+    """A batch of iterations in one pass: each trails the one before by a row, within the cache."""
+    height, width = data.shape
+    for front in range(height + len(steps) - 1):
+        for n in range(max(0, front - height + 1), min(len(steps), front + 1)):
+            y, step, push = front - n, steps[n], inertia[n]
+            ascend(ahead, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius)
+            for x in range(width):
+                force = divergence(across, down, y, x) + trust[y, x] * (data[y, x] - values[y, x])
+                change = step * force / (np.float32(1) + step * trust[y, x])
+                value = values[y, x] + change
+                values[y, x] = value
+                ahead[y, x] = value + push * change
+            ahead[y, width] = ahead[y, width - 1]
+
+
+@kernel
+def _misfits(
+    data: np.ndarray, trust: np.ndarray, values: np.ndarray, across: np.ndarray, down: np.ndarray,
+    mean: float, typical_trust: float,
+) -> tuple[float, float, float]:  # fmt: skip
+    """``‖u - data‖²``, and twice the data term's part of the gap, for u and for a flat answer."""
+    moved = misfit = misfit_if_flat = 0.0
+    for y in range(data.shape[0]):
+        a = b = c = np.float32(0)
+        for x in range(data.shape[1]):
+            inflow = divergence(across, down, y, x)
+            residual = values[y, x] - data[y, x]
+            a += trust[y, x] * residual * residual
+            b += (trust[y, x] * residual - inflow) ** 2
+            c += (trust[y, x] * (mean - data[y, x]) - inflow) ** 2
+        moved += a
+        misfit += b / typical_trust
+        misfit_if_flat += c / typical_trust
+    return moved, misfit, misfit_if_flat
