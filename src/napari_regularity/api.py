@@ -112,7 +112,8 @@ def segment(
         the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
     smoothness
-        The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels. None chooses it.
+        The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels.
+        None chooses it from the image.
     scribbles
         Labels 1..255 painted on a few pixels, 0 elsewhere. They set the classes and their numbers.
     brightness

@@ -27,7 +27,7 @@ def _linear(t: np.ndarray) -> np.ndarray:
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "nearest": lambda t: 1.0 * ((t >= -0.5) & (t < 0.5)),
     "linear": _linear,
-    "centred linear": _linear,  # no new pixel falls on an old one, which blurs a little more
+    "centred linear": _linear,  # a whole factor, with the new pixels set evenly about the old
     "cubic": _keys,
     "spline": _spline,
 }

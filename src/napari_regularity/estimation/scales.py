@@ -6,6 +6,7 @@ those that theory gives for an original field and for fields enlarged in several
 
 from collections.abc import Sequence
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 import pywt
@@ -24,7 +25,16 @@ _FACTORS = (1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0)
 _LEAST_FACTOR = 2.0
 # Misfits are in log2 of energy.
 _ORIGINAL_FITS = 0.3
-_ENLARGED_FITS = 0.2
+_CLOSE_FIT = 0.13
+_CLOSE_FIT_WITH_NOISE = 0.09
+_FAR_BETTER = 0.23
+_NOISE_SHARES = 1 - 2 ** -np.arange(0.25, 10, 0.25)
+_CANDIDATES = tuple(
+    Enlargement(factor, kernel)
+    for factor in _FACTORS
+    for kernel in KERNELS
+    if kernel != "nearest" and (kernel != "centred linear" or factor.is_integer())
+)
 
 
 def choose_analysis(
@@ -80,13 +90,21 @@ def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
         return NOT_ENLARGED
 
     observed = _log_energies(planes)
-    original = _misfit(observed, NOT_ENLARGED)
+    original = _misfits(observed, (NOT_ENLARGED,))[0]
     if not original > _ORIGINAL_FITS:
         return NOT_ENLARGED
-    misfits = {candidate: _misfit(observed, candidate) for candidate in _candidates()}
-    best = min(misfits, key=misfits.__getitem__)
-    convincing = misfits[best] < min(0.4 * original, _ENLARGED_FITS * max(1, original))
-    return best if convincing and best.factor >= _LEAST_FACTOR else NOT_ENLARGED
+    misfit, best = _best_fit(observed)
+    if misfit > _CLOSE_FIT:
+        if best.factor > _LEAST_FACTOR and misfit < _FAR_BETTER * original:
+            # A real texture, which is no exact power law. Part of the factor is its own softness.
+            return Enlargement(2.0 if best.factor <= 4 else 4.0, "spline")
+        # So little is left at scale 1 that rounding to 8 bits, or any white noise, can exceed it.
+        white = 2 ** observed[0, 1] * 4.0 ** -np.arange(_PROBE_SCALES)[:, None]
+        cleaned = (np.maximum(2**observed - share * white, 1e-30) for share in _NOISE_SHARES)
+        misfit, best = min((_best_fit(np.log2(energy)) for energy in cleaned), key=itemgetter(0))
+        if misfit > _CLOSE_FIT_WITH_NOISE:
+            return NOT_ENLARGED
+    return best if best.factor >= _LEAST_FACTOR else NOT_ENLARGED
 
 
 def _repetition(plane: Plane) -> float:
@@ -111,22 +129,25 @@ def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
     return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).mean(axis=-1).T
 
 
-def _misfit(observed: np.ndarray, enlargement: Enlargement) -> float:
-    """The rms departure from theory, at the best h and the best contrast."""
-    expected = [log_variances(_PROBE_WAVELET, j + 1, enlargement) for j in range(_PROBE_SCALES)]
-    residuals = (observed[..., None] - expected).reshape(observed.size, -1)
-    if enlargement.factor >= 3:
-        # So little is left in the finest diagonal that rounding to 8 bits can exceed it.
-        others = np.delete(residuals, 1, axis=0).mean(axis=0)
-        residuals[1] = np.minimum(residuals[1], others + 0.25)
-    return float(residuals.std(axis=0).min())
+def _best_fit(observed: np.ndarray) -> tuple[float, Enlargement]:
+    misfits = _misfits(observed, _CANDIDATES)
+    return float(misfits.min()), _CANDIDATES[misfits.argmin()]
+
+
+def _misfits(observed: np.ndarray, candidates: tuple[Enlargement, ...]) -> np.ndarray:
+    """The rms departure from each candidate's theory, at the best h and the best contrast."""
+    centred = observed.ravel() - observed.mean()
+    expected, norms = _expected(candidates)
+    squares = (norms - 2 * expected @ centred).min(axis=1) + centred @ centred
+    return np.sqrt(np.maximum(squares, 0) / centred.size)
 
 
 @cache
-def _candidates() -> list[Enlargement]:
-    return [
-        Enlargement(factor, kernel)
-        for factor in _FACTORS
-        for kernel in KERNELS
-        if kernel != "centred linear" or factor % 2 == 0
-    ]
+def _expected(candidates: tuple[Enlargement, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Centred log energies as (candidates, exponents, scales × 2), and their squared norms."""
+    scales = range(1, _PROBE_SCALES + 1)
+    table = np.array(
+        [np.vstack([log_variances(_PROBE_WAVELET, j, c) for j in scales]).T for c in candidates]
+    )
+    table -= table.mean(axis=-1, keepdims=True)
+    return table, np.square(table).sum(axis=-1)

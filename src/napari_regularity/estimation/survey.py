@@ -51,7 +51,7 @@ def sample_side(settings: EstimationSettings) -> int:
 
 
 def survey(source: Source, side: int, required: Sequence[Window], keep_flat: bool) -> Survey:
-    """Every plane of a small image; of a large one, `required` and a spread of windows with data."""
+    """Every plane of a small image; of a large one, `required` and a spread of windows."""
 
     def read(windows: Sequence[Window]) -> list[Plane]:
         return in_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)

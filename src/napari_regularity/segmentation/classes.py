@@ -35,6 +35,10 @@ class Learned:
     def all_labels(self) -> list[int]:
         return sorted({*self.labels, *self.flat.values()})
 
+    @property
+    def min_area(self) -> float:
+        return max(self.settings.min_area, self.method.least_area(self.rule, self.analysis))
+
     def calibration(self) -> Curve:
         return calibration(self.analysis) if self.settings.calibrate else IDENTITY
 

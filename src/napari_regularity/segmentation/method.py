@@ -43,7 +43,7 @@ class Memory:
 class Patch:
     """A plane, a tile or a sample, with its measurements.
 
-    `memory` lives as long as the plane and the analysis stay the same; `seeds` may change meanwhile.
+    `memory` lives as long as the plane and the analysis; `seeds` may change meanwhile.
     """
 
     plane: Plane
@@ -87,3 +87,5 @@ class Method:
     ordered: bool = True  # the classes come in order of h; otherwise the caller ranks them
     # For a method that thresholds a denoised map of raw slopes: that map, on the working grid.
     denoise: Callable[[Patch, Rule, "Settings"], np.ndarray] | None = None
+    # Fragments with fewer pixels can only come from an inexact solver, and are merged away.
+    least_area: Callable[[Rule, Analysis], float] = lambda rule, analysis: 0

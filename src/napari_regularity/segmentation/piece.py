@@ -86,8 +86,8 @@ class Piece:
         area = np.array([np.count_nonzero(labels == label) for label in self.learned.all_labels])
         starts = [(part.start or 0) // cell for part in inner]
         cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
-        inside = replace(local, energy=local.energy[:, cells[0], cells[1]])
-        return tally_cells(inside, self.core[cells[0], cells[1]], area)
+        inside = replace(local, slope=local.slope[*cells], energy=local.energy[:, *cells])
+        return tally_cells(inside, self.core[*cells], area)
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -102,8 +102,8 @@ class Piece:
         )
         if learned.labels != tuple(range(1, len(learned.labels) + 1)):
             labels = np.array([0, *learned.labels], np.uint8).take(labels)
-        if learned.settings.min_area > 1:
-            labels = merge_fragments(labels, plane.valid, learned.settings.min_area, self.painted)
+        if learned.min_area > 1:
+            labels = merge_fragments(labels, plane.valid, learned.min_area, self.painted)
         return labels
 
     def _calibrated_within_classes(self) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The table of regions: area, and h with its interval.
 
-A region's h is the one whose closed-form wavelet variances have the slope of the measured ones.
+There are two ways to a region's h. The one whose closed-form wavelet variances have the measured
+slope is the more exact, for a Gaussian texture. Where sparse edges or spots dominate the variances,
+the mean slope of the leaders tells the typical h, as the map does. The table gives the first while
+the two agree and the second once they do not, and the interval then holds both.
 """
 
 from collections.abc import Mapping
@@ -9,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from napari_regularity.estimation.calibration import Curve
+from napari_regularity.estimation.calibration import Curve, calibration
 from napari_regularity.estimation.local import regression_weights
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.estimation.theory import exponents, log_amplitudes
@@ -19,6 +22,9 @@ Table = dict[str, np.ndarray]
 
 _FITTED_SCALES = 3  # coarser ones add little, and reach across borders
 _UNMODELLED = 0.002  # deviation of h from misplaced borders and from the image's edges
+_BIAS_FACTOR = 1.5
+_AGREEMENT = 0.04
+_DISAGREEMENT = 0.3
 _STRAIGHT_ENOUGH = 0.85
 _NEAR_THE_LIMIT = 0.15
 _WHITE_NOISE = 0.03
@@ -51,35 +57,49 @@ def doubts_about(table: Table) -> list[str]:
 
 def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Exponent:
     """From one row of a `Tally`."""
-    if not (sums > 0).all():
+    if not (sums[2:] > 0).all():
         return Exponent()
-    measured = np.log2(sums[1:]) / 2
     n_blocks = sums[0] ** 2 / products[0, 0]
     freedom = max(n_blocks - 1, 0.5)
-    # The delta method, for contrasts between scales: in those the size of a block cancels.
-    covariance = (
-        products[1:, 1:] / np.outer(sums[1:], sums[1:]) / np.log(4) ** 2 * n_blocks / freedom
-    )
+    student = special.stdtrit(freedom, 0.975)
 
-    def deviation(contrast: np.ndarray) -> float:
-        return float(np.sqrt(max(0, contrast @ covariance @ contrast)))
+    def deviation(gradient: np.ndarray) -> float:
+        """Of a function of `sums` that does not change with their scale (the delta method)."""
+        return float(np.sqrt(max(0, gradient @ products @ gradient) * n_blocks / freedom))
 
-    h, gradient = fit_exponent(measured, analysis, _FITTED_SCALES)
-    half = special.stdtrit(freedom, 0.975) * np.hypot(deviation(gradient), _UNMODELLED)
-    # Where the finest two scales tell another h beyond doubt, the interval must hold that too.
+    def in_sums(contrast: np.ndarray) -> np.ndarray:
+        return np.r_[0, 0, contrast / sums[2:] / np.log(4)]
+
+    measured = np.log2(sums[2:]) / 2
+    exact, gradient = fit_exponent(measured, analysis)
     finest, finest_gradient = fit_exponent(measured, analysis, 2)
-    disagreement = (h - finest) ** 2 - (2 * deviation(gradient - finest_gradient)) ** 2
-    half = float(np.sqrt(half**2 + 4 * max(0, disagreement))) if n_blocks > 1.5 else np.inf
+    # Where the finest two scales tell another h beyond doubt, the interval must hold that too.
+    bias = (exact - finest) ** 2 - (2 * deviation(in_sums(gradient - finest_gradient))) ** 2
+    half = student * np.hypot(deviation(in_sums(gradient)), _UNMODELLED)
+    half = np.sqrt(half**2 + _BIAS_FACTOR**2 * max(0, bias))
 
-    residuals = measured - expected_amplitudes(h, analysis.octaves, analysis)
+    slope = sums[1] / sums[0]
+    typical, steepness = _with_derivative(calibration(analysis), slope)
+    typical_gradient = steepness / sums[0] * np.r_[-slope, 1, np.zeros(len(measured))]
+    chance = min(2 * deviation(typical_gradient - in_sums(gradient)), _AGREEMENT)
+    share = float(np.clip((abs(typical - exact) - chance) / _AGREEMENT - 1, 0, 1))
+    h = exact + share * (typical - exact)
+    spread = share * student * deviation(typical_gradient)
+    low, high = min(exact - half, h - spread), max(exact + half, h + spread)
+    if n_blocks < 1.5:
+        low, high = -np.inf, np.inf
+
     lines = np.stack([np.ones(len(measured)), analysis.octaves], axis=1)
     departure = np.eye(len(measured)) - lines @ np.linalg.pinv(lines)
-    bends = np.abs(departure @ residuals)
-    certain_bend = max(
-        bend - 3 * deviation(row) for bend, row in zip(bends, departure, strict=True)
-    )
-    note = _note(h, 2**-certain_bend, analysis)
-    return Exponent(h, h - half, h + half, float(2 ** -bends.max()), note)
+    bends = np.abs(departure @ (measured - expected_amplitudes(exact, analysis.octaves, analysis)))
+    certain_bend = (bends - [3 * deviation(in_sums(row)) for row in departure]).max()
+    note = _note(h, 2**-certain_bend, abs(typical - exact), analysis)
+    return Exponent(h, float(low), float(high), float(2 ** -bends.max()), note)
+
+
+def _with_derivative(curve: Curve, at: float) -> tuple[float, float]:
+    below, value, above = curve(at + np.array([-0.01, 0, 0.01]))
+    return float(value), float(above - below) / 0.02
 
 
 def fit_exponent(
@@ -93,8 +113,8 @@ def fit_exponent(
         analysis.wavelet, octaves, analysis.enlargement
     )
     curve = Curve.through(np.maximum.accumulate(slopes), exponents(analysis.wavelet))
-    below, h, above = curve(weights @ measured + np.array([-0.01, 0, 0.01]))
-    return float(h), weights * (above - below) / 0.02
+    h, steepness = _with_derivative(curve, weights @ measured)
+    return h, weights * steepness
 
 
 def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np.ndarray:
@@ -105,7 +125,7 @@ def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np
     return np.array([np.interp(h, grid, row) for row in table - table[0]]) + beyond * octaves
 
 
-def _note(h: float, straightness: float, analysis: Analysis) -> str:
+def _note(h: float, straightness: float, disagreement: float, analysis: Analysis) -> str:
     if h > exponents(analysis.wavelet)[-1] - _NEAR_THE_LIMIT:
         return (
             f"it is at the limit of what {analysis.wavelet} can measure; "
@@ -113,6 +133,8 @@ def _note(h: float, straightness: float, analysis: Analysis) -> str:
         )
     if straightness < _STRAIGHT_ENOUGH:
         return "its log-log plot is not straight, so there is no power law at these scales"
+    if disagreement > _DISAGREEMENT:
+        return "a few edges or spots hold most of its contrast, so it has no single exponent"
     if h < _WHITE_NOISE:
         return "it is as rough as white noise, which has no exponent"
     return ""

@@ -64,7 +64,7 @@ class Segmentation:
 
     @cached_property
     def plane_regions(self) -> Table:
-        """`regions` with a row per plane and class. ``plane`` counts the planes in row-major order."""
+        """`regions` with a row per plane and class. ``plane`` counts in row-major order."""
         tables = [self._table([tally]) for tally in self._assembly.tallies()]
         plane = np.arange(len(tables)).repeat(len(self.classes.names))
         return {"plane": plane} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}

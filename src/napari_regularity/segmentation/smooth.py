@@ -15,7 +15,7 @@ from napari_regularity.segmentation.thresholding import extent, least_gap, noise
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
 
-_PER_NOISE = 2.4
+_PER_NOISE = 2.8
 _WIDEST = 20  # cells, on the paper's grid
 _LARGEST_EXTENT = 4.0
 
@@ -26,7 +26,8 @@ def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
     if width is None:
         side = min(extent(patches), _LARGEST_EXTENT)
         gap = least_gap(tv.first_classes(patches, settings))
-        cells = min(_PER_NOISE * noise(patches) * np.sqrt(side) / gap, _WIDEST * side)
+        cells = _PER_NOISE * (noise(patches) / gap) ** 1.25 * np.sqrt(side)
+        cells = min(cells, _WIDEST * side)
         width = float(cells) * patches[0].local.analysis.cell
     return Rule(0, width, {})
 

@@ -15,7 +15,11 @@ _ENOUGH = 0.15  # of a class's cells
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """A row per class. A block's vector is its number of cells, then its energy at each scale."""
+    """A row per class.
+
+    A block's vector holds its number of cells, the sum of their slopes, and then the sum of their
+    energies at each scale.
+    """
 
     area: np.ndarray  # pixels
     sums: np.ndarray  # of the blocks' vectors
@@ -64,11 +68,11 @@ def tally_cells(local: LocalRegularity, core: np.ndarray, area: np.ndarray) -> T
     blocks = (np.arange(height) // _BLOCK * across)[:, None] + np.arange(width) // _BLOCK
     keys, n_keys = (blocks * n_rows + core).ravel(), (int(blocks[-1, -1]) + 1) * n_rows
     columns = [np.bincount(keys, minlength=n_keys)]
-    columns += [np.bincount(keys, energy.ravel(), n_keys) for energy in local.energy]
+    columns += [np.bincount(keys, a.ravel(), n_keys) for a in (local.slope, *local.energy)]
     vectors = np.stack(columns, axis=-1).reshape(-1, n_rows, len(columns))[:, 1:]
-    # In units of the class's own contrast here, so that a bright plane counts no more than a dim one.
+    # In units of the class's contrast here, so that a bright plane counts like a dim one.
     totals = vectors.sum(axis=0)
-    vectors[..., 1:] *= (totals[:, 0] / np.maximum(totals[:, 1], 1e-300))[:, None]
+    vectors[..., 2:] *= (totals[:, 0] / np.maximum(totals[:, 2], 1e-100))[:, None]
     return Tally(area, vectors.sum(axis=0), np.einsum("bqi,bqj->qij", vectors, vectors))
 
 

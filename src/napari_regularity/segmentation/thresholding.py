@@ -162,9 +162,13 @@ def _with_classes(
     knots = np.stack([(shrunk[:-1] + cuts) / 2, (cuts + shrunk[1:]) / 2], axis=1).ravel()
     knots = np.r_[shrunk[0], knots, shrunk[-1]] + 1e-7 * np.arange(2 * len(shrunk))
     found = {
-        "cuts": cuts, "order": order + 1, "means": np.sort(means), "noise": np.array(noise(patches)),
-        "shrunk": knots, "restored": knots + np.repeat(shifts, 2),
-    }  # fmt: skip
+        "cuts": cuts,
+        "order": order + 1,
+        "means": np.sort(means),
+        "noise": np.array(noise(patches)),
+        "shrunk": knots,
+        "restored": knots + np.repeat(shifts, 2),
+    }
     return replace(rule, n_classes=len(order), parameters=rule.parameters | found)
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _PER_NOISE = 2.5
 _EXTENTS = (0.6, 2.0)
+_LARGEST_SPECK = 16  # its radius, in cells
 _TOLERANCE = 0.15  # leaves about 0.002 rms in h
 
 
@@ -50,6 +51,14 @@ def reach(rule: Rule, analysis: Analysis) -> float:
     return 3 * rule.smoothness / least_gap(rule) * analysis.cell
 
 
+def least_area(rule: Rule, analysis: Analysis) -> float:
+    """A smaller disc would need a contrast above 2 in h to survive.
+
+    Such specks appear where a wide plateau lies at a threshold, within the solver's tolerance.
+    """
+    return np.pi * (min(rule.smoothness, _LARGEST_SPECK) * analysis.cell) ** 2
+
+
 def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
     weight = automatic_weight(patches) if settings.smoothness is None else settings.smoothness
     return Rule(0, weight, {})
@@ -59,4 +68,4 @@ def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
     return solve(patch, "tv", patch.local.trust, rule.smoothness).values
 
 
-METHOD = thresholding(_denoise, _begin, reach)
+METHOD = replace(thresholding(_denoise, _begin, reach), least_area=least_area)

@@ -74,4 +74,8 @@ def _solve(patch: Patch, rule: Rule, settings: "Settings") -> tuple[np.ndarray, 
     return patch.memory.recall("tvw", key, solve)
 
 
-METHOD = thresholding(lambda *arguments: _solve(*arguments)[0], _begin, tv.reach)
+def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
+    return _solve(patch, rule, settings)[0]
+
+
+METHOD = replace(thresholding(_denoise, _begin, tv.reach), least_area=tv.least_area)

@@ -116,7 +116,7 @@ def _sweep(
 
 @kernel
 def _regret(rises: np.ndarray, above: np.ndarray, across: np.ndarray, down: np.ndarray) -> float:
-    """The data term's part of the gap: what θ pays beyond each pixel's best class, given the flow."""
+    """The data term's part of the gap: what θ pays beyond each pixel's best class."""
     levels, height, width = rises.shape
     cost, least = np.empty(width, np.float32), np.empty(width, np.float32)
     paid = np.empty(width, np.float32)

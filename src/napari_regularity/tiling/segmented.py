@@ -51,7 +51,7 @@ class Tiles:
         by_method = (
             learned.method.reach(learned.rule, analysis) if learned.rule.n_classes > 1 else 0
         )
-        by_fragments = 2 * np.sqrt(learned.settings.min_area)
+        by_fragments = 2 * np.sqrt(learned.min_area)
         far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
         self.samples = samples
         self._layout = Layout.of(source.shape, analysis.cell, far)
