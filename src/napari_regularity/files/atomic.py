@@ -46,5 +46,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """A draft to write to, which becomes `path` if the block ends without an error."""
     final = Path(path).absolute()
     with scratch_folder(final) as folder:
-        yield folder / final.name
-        publish(folder / final.name, final)
+        # Without the suffix, so that no search for results finds what a killed run left.
+        yield folder / "draft"
+        publish(folder / "draft", final)

@@ -1,7 +1,8 @@
 """An image as read from a file, and what all readers share."""
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -152,8 +153,6 @@ def apply_palette(image: ImageFile, palette: np.ndarray) -> ImageFile:
     """Look indices up in an (n, 3) palette, since their own order says nothing of texture."""
 
     def look_up(level: Any) -> Any:
-        if isinstance(level, np.ndarray):
-            return palette[level]
         chunks = (*level.chunks, (3,))
         return level.map_blocks(
             palette.take, axis=0, new_axis=level.ndim, chunks=chunks, dtype=palette.dtype
@@ -188,3 +187,22 @@ class RawPixels:
             raise cut_short()
         mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
         return np.array(mapped[index])
+
+
+class DecodedPixels:
+    """Pixels that are costly to open, so each process does it once, on its first read."""
+
+    def __init__(
+        self, opener: Callable[[], Any], shape: tuple[int, ...], dtype: np.dtype, opened: Any = None
+    ) -> None:
+        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
+        self._opener, self._opened, self._lock = opener, opened, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DecodedPixels, (self._opener, self.shape, self.dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with self._lock:
+            if self._opened is None:
+                self._opened = self._opener()
+        return np.asarray(self._opened[index])

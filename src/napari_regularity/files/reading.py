@@ -1,6 +1,7 @@
 """Open any supported file as an `ImageFile`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from PIL import JpegImagePlugin, PngImagePlugin
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.grid import Grid
 from napari_regularity.files.image import (
+    DecodedPixels,
     ImageFile,
     RawPixels,
     UnreadableImage,
@@ -46,7 +48,7 @@ def read_image(
     try:
         image = _open(path, channel_axis)
         if is_large(image.shape) if lazy is None else lazy:
-            return replace(image, levels=tuple(_as_dask(image, level) for level in image.levels))
+            return image
         # Never on a cluster: the pixels are wanted here.
         data, visible = da.compute(image.data, image.visible, scheduler="synchronous")
         return replace(image, levels=(data, *image.levels[1:]), visible=visible)
@@ -85,31 +87,31 @@ def _open(path: Path, channel_axis: int | None) -> ImageFile:
     )
 
 
-def _as_dask(image: ImageFile, level: Any) -> Any:
-    if isinstance(level, da.Array):
-        return level
-    return chunked(level, (1,) * level.ndim, image.channel_axis)
-
-
 def _read_picture(path: Path, *, is_png: bool) -> ImageFile:
     # Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.
     with (PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile)(path) as file:
         channels = 4 if file.mode == "P" else len(file.getbands())
         across, down = file.info.get("dpi", (0.0, 0.0))
-        if is_png:
-            with path.open("rb") as header:
-                depth = header.read(25)[-1]
-            check_piece((*file.size, channels), 2 if depth == 16 else 1)
-            # Pillow would cut 16-bit colour down to 8 bits.
-            pixels = imagecodecs.png_decode(path.read_bytes())
-        else:
-            check_piece((*file.size, channels), 1)
-            pixels = np.asarray(file.convert("RGB") if file.mode == "CMYK" else file)
+    with path.open("rb") as header:
+        check_piece((*file.size, channels), 2 if is_png and header.read(25)[-1] == 16 else 1)
+    decode = partial(_decode_png if is_png else _decode_jpeg, path)
+    pixels = decode()
+    axis, count = (None, 1) if pixels.ndim == 2 else (2, pixels.shape[2])
+    source = DecodedPixels(decode, pixels.shape, pixels.dtype, pixels)
+    levels = (chunked(source, (1,) * pixels.ndim, axis),)
     grid = Grid.plain(2, (float(down), float(across)))
-    if pixels.ndim == 2:
-        return ImageFile(path, "picture", (pixels,), grid)
-    image = ImageFile(path, "picture", (pixels,), grid, 2, rgb=pixels.shape[2] >= 3)
-    return image if pixels.shape[2] == 3 else hide_alpha(image, pixels.shape[2] - 1)
+    image = ImageFile(path, "picture", levels, grid, axis, rgb=count >= 3)
+    return hide_alpha(image, count - 1) if count in (2, 4) else image
+
+
+def _decode_png(path: Path) -> np.ndarray:
+    # Pillow would cut 16-bit colour down to 8 bits.
+    return imagecodecs.png_decode(path.read_bytes())
+
+
+def _decode_jpeg(path: Path) -> np.ndarray:
+    with JpegImagePlugin.JpegImageFile(path) as file:
+        return np.asarray(file.convert("RGB") if file.mode == "CMYK" else file)
 
 
 def _read_npy(path: Path, channel_axis: int | None) -> ImageFile:

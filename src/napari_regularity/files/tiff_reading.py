@@ -4,7 +4,7 @@ import math
 import re
 import struct
 import weakref
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -16,6 +16,7 @@ import zarr
 from napari_regularity.files.geotiff import is_georeferenced, read_geotiff
 from napari_regularity.files.grid import Axis, Grid
 from napari_regularity.files.image import (
+    DecodedPixels,
     Format,
     ImageFile,
     RawPixels,
@@ -134,28 +135,15 @@ def _level(path: Path, series: Any, number: int, channel_axis: int | None) -> An
         return chunked(raw, (1,) * raw.ndim, channel_axis)
     with series.aszarr(level=number) as store:
         stored = zarr.open_array(store, mode="r").chunks
-    return chunked(_CodedPixels(path, number, level.shape, level.dtype), stored, channel_axis)
+    coded = DecodedPixels(partial(_open_level, path, number), level.shape, level.dtype)
+    return chunked(coded, stored, channel_axis)
 
 
-class _CodedPixels:
-    """The strips or tiles of one level. The file opens on the first read in each process."""
-
-    def __init__(self, path: Path, level: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.path, self.level, self.shape, self.dtype = path, level, shape, dtype
-        self.ndim = len(shape)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _CodedPixels, (self.path, self.level, self.shape, self.dtype)
-
-    @cached_property
-    def _array(self) -> zarr.Array:
-        # Kept open, since listing the planes of a long stack takes longer than reading one.
-        tiff = tifffile.TiffFile(self.path)
-        weakref.finalize(self, tiff.close)
-        return zarr.open_array(tiff.series[0].aszarr(level=self.level), mode="r")
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return np.asarray(self._array[index])
+def _open_level(path: Path, number: int) -> zarr.Array:
+    tiff = tifffile.TiffFile(path)
+    array = zarr.open_array(tiff.series[0].aszarr(level=number), mode="r")
+    weakref.finalize(array, tiff.close)
+    return array
 
 
 def _ome_pixels(tiff: Any) -> dict[str, str]:
