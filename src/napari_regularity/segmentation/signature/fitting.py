@@ -1,0 +1,134 @@
+"""Learning the classes. It never reads the user's smoothness, so a change of that only relabels."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_regularity.estimation.signature import fit_palette, power_laws, step_of
+from napari_regularity.progress import in_threads, stage
+from napari_regularity.segmentation.method import Patch, Rule
+from napari_regularity.segmentation.signature.cells import (
+    Cells,
+    fit_projection,
+    in_white,
+    pasted,
+    projected,
+)
+from napari_regularity.segmentation.signature.gaussians import fit_gaussians
+from napari_regularity.segmentation.signature.model import Model, view
+from napari_regularity.segmentation.signature.painted import painted_cells, rarities
+from napari_regularity.segmentation.signature.predictors import fit_predictors
+from napari_regularity.segmentation.signature.regions import alternate, members
+from napari_regularity.segmentation.signature.search import search, split
+from napari_regularity.segmentation.signature.separation import automatic_smoothness
+from napari_regularity.segmentation.thresholding import extent
+
+if TYPE_CHECKING:
+    from napari_regularity.segmentation.settings import Settings
+
+_FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
+_ROUNDS = 2
+_PAINTED_ROUNDS = 6
+_PAINTED_SMOOTHNESS = 3.0
+FRO = 1
+AW = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Lesson:
+    """The cells that each class is to be learned from."""
+
+    labels: np.ndarray
+    smoothness: float
+    margin: float
+    subspace: np.ndarray | None = None  # of the whitened features, if only a part is to count
+    rarities: np.ndarray | None = None
+
+
+def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    inputs = tuple((patch.plane, patch.share, _digest(patch.seeds)) for patch in patches)
+    key = settings.n_classes, settings.brightness, settings.orientation, inputs
+    rule = patches[0].memory.recall("signature rule", key, lambda: _fit(patches, settings))
+    return rule if settings.smoothness is None else replace(rule, smoothness=settings.smoothness)
+
+
+def _digest(seeds: np.ndarray | None) -> int | None:
+    return None if seeds is None else zlib.crc32(np.ascontiguousarray(seeds).data)
+
+
+def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    scales = patches[0].local.analysis.scales
+    options = {"orientation": settings.orientation, "brightness": settings.brightness}
+    with stage(0, 0.3):
+        palette = fit_palette([patch.plane for patch in patches], step_of(scales))
+        views = in_threads(lambda patch: view(patch, palette, **options), patches)
+        features, places = pasted([seen.cells.features for seen in views])
+        cells = Cells(features, pasted([seen.cells.trust for seen in views])[0])
+        centre, projection = fit_projection(cells)
+        cells = in_white(cells, centre, projection)
+
+    size = float(np.clip(extent(patches), 1, 3))
+    count = None if settings.n_classes == "auto" else int(settings.n_classes)
+    with stage(0.3, 0.9):
+        if count and any(patch.seeds is not None for patch in patches):
+            lesson = _from_paint(cells, painted_cells(patches, count), size, settings.brightness)
+        else:
+            laws = projection @ power_laws(len(palette.mixing), scales, **options)
+            lesson = _from_image(cells, count, size, laws)
+    if lesson.subspace is not None:
+        projection = lesson.subspace @ projection
+        cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
+
+    classes = members(lesson.labels, cells.trust)
+    taught = lesson.labels * np.any(classes, axis=0)
+    predictors = fit_predictors(
+        [seen.pixels for seen in views],
+        [np.ascontiguousarray(taught[place]) for place in places],
+        len(classes),
+        orientation=settings.orientation,
+    )
+    samples = [seen.colours[:, ::2, ::2] for seen in views if seen.colours is not None]
+    model = Model(
+        palette=palette,
+        orientation=settings.orientation,
+        centre=centre,
+        projection=projection,
+        textures=fit_gaussians(cells.features, classes),
+        rarities=np.zeros(len(classes)) if lesson.rarities is None else lesson.rarities,
+        margin=lesson.margin,
+        predictors=predictors,
+        colours=fit_gaussians(pasted(samples)[0], classes) if samples else None,
+    )
+    return Rule(len(classes), lesson.smoothness, model.parameters())
+
+
+def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
+    labels, gain = search(cells, count, size)
+    if count and gain < _FAINT:
+        # Gaussians in all the features would fit the noise. Two fractals differ in the level and
+        # the slope of their log-log lines alone, so try with those.
+        subspace = np.linalg.qr(laws)[0].T
+        reduced = Cells(projected(subspace, cells.features), cells.trust)
+        other_labels, other_gain = split(reduced, count, size)
+        if gain < 2 * max(other_gain, 0) + _FAINT / 2:
+            return replace(_settled(reduced, other_labels, size, FRO), subspace=subspace)
+    return _settled(cells, labels, size, _ROUNDS)
+
+
+def _settled(cells: Cells, labels: np.ndarray, size: float, rounds: int) -> _Lesson:
+    smoothness, margin = automatic_smoothness(cells, labels, size)
+    return _Lesson(*alternate(cells, labels, smoothness, rounds, at_least=labels.max()), margin)
+
+
+def _from_paint(cells: Cells, painted: np.ndarray, size: float, brightness: bool) -> _Lesson:
+    if brightness:
+        # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
+        margin = automatic_smoothness(cells, painted, size)[1]
+        return _Lesson(painted, AW * size, margin, rarities=rarities(cells, painted))
+    labels, _ = alternate(
+        cells, painted, _PAINTED_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted
+    )
+    return _Lesson(labels, *automatic_smoothness(cells, labels, size))

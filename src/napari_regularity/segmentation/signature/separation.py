@@ -1,0 +1,98 @@
+"""How well classes stand apart, which decides what to merge and how much to smooth."""
+
+from itertools import combinations
+
+import numpy as np
+
+from napari_regularity.images.grid import block_sums
+from napari_regularity.segmentation.signature.cells import Cells
+from napari_regularity.segmentation.signature.gaussians import fit_gaussians
+from napari_regularity.segmentation.signature.regions import cell_costs, members
+
+_MOST_PER_CELL = 10  # nats; without it a few flaws in a fabric outweigh a whole texture
+_LEAST_GAINS = (0.04, 0.18)  # for textures with no drift, and with much
+_DRIFT_LAG = 4
+_BLOCK = 8
+WMAX = 3.0
+WM = 3.3
+WS = 0.5
+
+
+def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
+    """For each two labels, the nats saved by keeping them apart, per length of their border.
+
+    Dividing by the image's side as well makes that independent of its size. Cutting one texture
+    in two saves little, or needs a long border.
+    """
+    classes = members(labels, cells.trust)
+    fitted = fit_gaussians(cells.features, classes)
+    counts = np.array([np.count_nonzero(member) for member in classes])
+    volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
+    borders = _border_lengths(labels)
+    n_parameters = len(cells.features) * (len(cells.features) + 3) / 2
+    found = {}
+    for a, b in combinations(range(len(classes)), 2):
+        total, lesser = counts[a] + counts[b], min(counts[a], counts[b])
+        share, apart = counts[a] / total, fitted.means[a] - fitted.means[b]
+        merged = share * fitted.covariances[a] + (1 - share) * fitted.covariances[b]
+        merged += share * (1 - share) * np.outer(apart, apart)
+        saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
+        saved = min(saved, _MOST_PER_CELL * lesser) - n_parameters
+        border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
+        found[a + 1, b + 1] = float(saved / border / np.sqrt(counts.sum()))
+    return found
+
+
+def least_gain(cells: Cells, labels: np.ndarray) -> float:
+    """What two classes must gain to count as two.
+
+    A photographed texture drifts with the light and the weave, so cutting it in two always gains
+    something. The drift shows as a covariance between cells of one class that lie far apart.
+    """
+    classes = members(labels, cells.trust)
+    fitted = fit_gaussians(cells.features, classes)
+    inverse_roots = np.linalg.inv(np.linalg.cholesky(fitted.covariances))
+    residuals = np.zeros_like(cells.features)
+    for member, mean, inverse in zip(classes, fitted.means, inverse_roots, strict=True):
+        residuals[:, member] = inverse @ (cells.features[:, member] - mean[:, None])
+    products = []
+    for values, names in ((residuals, labels), (residuals.swapaxes(1, 2), labels.T)):
+        same = (names[_DRIFT_LAG:] == names[:-_DRIFT_LAG]) & (names[_DRIFT_LAG:] > 0)
+        products.append((values[:, _DRIFT_LAG:] * values[:, :-_DRIFT_LAG]).sum(axis=0)[same])
+    pairs = np.concatenate(products)
+    drift = float(pairs.sum()) / max(1, len(pairs)) / 2
+    return float(np.clip(_LEAST_GAINS[0] + drift, *_LEAST_GAINS))
+
+
+def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple[float, float]:
+    """The smoothness for these classes, and the margin of the two that are closest.
+
+    The margin is the nats by which a cell prefers its own class, on average. A disc survives if its
+    radius exceeds four times the smoothness over the margin, so faint classes get less. Blotchy
+    ones, such as scattered cells with gaps between them, get more: the blotchiness is the spread
+    of that preference summed over blocks.
+    """
+    classes = members(labels, cells.trust)
+    if len(classes) == 1:
+        return WMAX, 1.0
+    costs = cell_costs(cells, classes)
+    paid = np.array([costs[:, member].mean(axis=1) for member in classes])
+    margins = paid - np.diag(paid)[:, None]
+    margin = max(0.01, float((margins + margins.T)[np.triu_indices(len(classes), 1)].min() / 2))
+    sums, blotchiness = block_sums(costs, _BLOCK), 0.0
+    for q, member in enumerate(classes):
+        inner = sums[:, block_sums(member, _BLOCK) == _BLOCK**2]
+        if inner.shape[1] >= 8:
+            blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
+    wanted = max(WMAX * np.sqrt(size), WS * blotchiness * size)
+    return float(min(wanted, WM * margin * size)), margin
+
+
+def _border_lengths(labels: np.ndarray) -> np.ndarray:
+    """The length of the border between each two classes; π/4 undoes the staircase."""
+    n = int(labels.max()) + 1
+    wide = labels.astype(np.intp)
+    pairs = [wide[1:] * n + wide[:-1], wide[:, 1:] * n + wide[:, :-1]]
+    steps = sum(np.bincount(pair.ravel(), minlength=n**2) for pair in pairs)
+    table = np.reshape(steps, (n, n))[1:, 1:]
+    return (table + table.T) * np.pi / 4

@@ -1,0 +1,157 @@
+"""The Potts model for unordered classes, relaxed on the simplex.
+
+Minimizes ``Σ_q <u_q, cost_q> + weight · Σ_q TV(u_q)`` over shares ``u_q ≥ 0`` that sum to 1 in
+each pixel (Zach, Gallup, Frahm and Niethammer 2008), by the primal-dual method of Chambolle and
+Pock. Every border costs twice `weight` per unit of length, whichever classes it parts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.compiled import inlined, kernel
+from napari_regularity.images.grid import block_sums, to_pixels
+from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.differences import (
+    NORM_SQUARED,
+    add_finer_flow,
+    ascend,
+    divergence,
+    no_flow,
+    slack,
+    with_last_column_repeated,
+)
+
+_COARSEST = 32
+_BATCH = 12
+_MOST_BATCHES = 2000
+_STEP = 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """An answer, with all that the solver needs to start from it."""
+
+    shares: np.ndarray  # u, (Q, rows, columns); a pixel's class is that of its largest share
+    across: np.ndarray  # the dual flow, in units of the weight
+    down: np.ndarray
+    iterations: int = 0
+
+
+def solve_simplex(
+    costs: np.ndarray, weight: float, tolerance: float = 1e-3, start: Partition | None = None
+) -> Partition:
+    """Solve for (Q, rows, columns) costs, from `start` or else coarse to fine.
+
+    It stops when the duality gap is at most ``tolerance · weight`` per pixel.
+    """
+    if start is None:
+        start = _first_guess(costs, weight, tolerance)
+    scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
+    shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
+    ahead = with_last_column_repeated(shares)
+    for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
+        _sweep(scaled, np.float32(_STEP), _BATCH, shares, ahead, across, down)
+        checkpoint()
+        gap = _regret(scaled, shares, across, down)
+        gap += sum(slack(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True))
+        if gap <= tolerance * scaled[0].size:
+            break
+    return Partition(shares, across, down, batch * _BATCH)
+
+
+def on_finer_grid(coarse: Partition, shape: tuple[int, int]) -> Partition:
+    """A start for the same problem on a grid twice as fine."""
+    shares = np.stack([to_pixels(share, 2, shape) for share in coarse.shares])
+    across, down = no_flow(shares.shape)
+    for q in range(len(shares)):
+        add_finer_flow(coarse.across[q], coarse.down[q], across[q], down[q])
+    return Partition(shares, across / 2, down / 2)
+
+
+def _first_guess(costs: np.ndarray, weight: float, tolerance: float) -> Partition:
+    shape = costs.shape[1], costs.shape[2]
+    if max(shape) <= _COARSEST:
+        return Partition(np.full(costs.shape, 1 / len(costs), np.float32), *no_flow(costs.shape))
+    return on_finer_grid(solve_simplex(block_sums(costs, 2), 2 * weight, 2 * tolerance), shape)
+
+
+@kernel
+def _sweep(
+    costs: np.ndarray, step: float, iterations: int,
+    shares: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
+) -> None:  # fmt: skip
+    """The iterations follow each other down the image a row apart, which keeps them in cache."""
+    classes, height, width = costs.shape
+    zero, one = np.float32(0), np.float32(1)
+    dual_step = one / (np.float32(NORM_SQUARED) * step)
+    moved = np.empty((classes, width), np.float32)
+    level = np.empty(width, np.float32)
+    excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    for front in range(height + iterations - 1):
+        for y in range(min(height - 1, front), max(-1, front - iterations), -1):
+            for x in range(width):
+                level[x] = np.float32(-1e30)
+            for q in range(classes):
+                class_across, class_down = across[q], down[q]
+                ascend(ahead[q], class_across, class_down, y, dual_step, one)
+                for x in range(width):
+                    force = divergence(class_across, class_down, y, x) - costs[q, y, x]
+                    moved[q, x] = shares[q, y, x] + step * force
+                for x in range(width):
+                    level[x] = max(level[x], moved[q, x] - one)
+            _raise_level(moved, level, excess, count)
+            for q in range(classes):
+                for x in range(width):
+                    value = max(zero, moved[q, x] - level[x])
+                    ahead[q, y, x] = value + value - shares[q, y, x]
+                    shares[q, y, x] = value
+                ahead[q, y, width] = ahead[q, y, width - 1]
+
+
+@inlined
+def _raise_level(
+    values: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray
+) -> None:
+    """Raise `level` until what stands above it sums to 1: the projection on the simplex.
+
+    These are Michelot's steps on a whole row at once, which vectorize where a sort would not.
+    A step is exact where at most two classes stand above the level, so one is often enough.
+    """
+    classes, width = values.shape
+    zero, one = np.float32(0), np.float32(1)
+    for _ in range(classes):
+        for q in range(classes):
+            for x in range(width):
+                above = values[q, x] - level[x]
+                excess[x] += max(above, zero)
+                count[x] += one if above > zero else zero
+        unsettled = zero
+        for x in range(width):
+            rise = (excess[x] - one) / max(count[x], one)
+            level[x] += rise
+            unsettled += one if (rise > np.float32(1e-6)) & (count[x] > np.float32(2)) else zero
+            excess[x] = count[x] = zero
+        if unsettled == zero:
+            break
+
+
+@kernel
+def _regret(costs: np.ndarray, shares: np.ndarray, across: np.ndarray, down: np.ndarray) -> float:
+    """The data term's part of the gap: what u pays beyond each pixel's best class."""
+    classes, height, width = costs.shape
+    charged, least = np.empty((classes, width), np.float32), np.empty(width, np.float32)
+    total = 0.0
+    for y in range(height):
+        for q in range(classes):
+            class_across, class_down = across[q], down[q]
+            for x in range(width):
+                charged[q, x] = costs[q, y, x] - divergence(class_across, class_down, y, x)
+            for x in range(width):
+                least[x] = min(least[x], charged[q, x]) if q else charged[q, x]
+        row = np.float32(0)
+        for q in range(classes):
+            for x in range(width):
+                row += shares[q, y, x] * (charged[q, x] - least[x])
+        total += row
+    return total
