@@ -131,13 +131,14 @@ def test_a_cluster_gives_the_same_results(tmp_path):
     large[1900:2156, 1900:2156] = texture(side=256)
     nodata = [(42113, "s", 0, "0", True)]
     tifffile.imwrite(folder / "large.tif", large, compression="zlib", extratags=nodata)
-    command(folder, "-o", tmp_path / "here")
+    arguments = folder, "--method", "smooth", "-o"
+    command(*arguments, tmp_path / "here")
     with LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        result = command(folder, "-o", tmp_path / "there", "--scheduler", cluster.scheduler_address)
+        result = command(*arguments, tmp_path / "there", "--scheduler", cluster.scheduler_address)
         prefixes = cluster.scheduler.task_prefixes
-        assert "_segment_if_small" in prefixes
+        assert "segment_if_small" in prefixes
         assert any("call" in name for name in prefixes), "no tile ran on the cluster"
     assert (result.exit_code, "Cannot read broken.tif" in result.output) == (1, True)
     assert len(visible(tmp_path / "there")) == 13

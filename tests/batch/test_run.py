@@ -80,7 +80,7 @@ def test_a_fourth_band_that_looks_like_alpha_is_still_a_band(tmp_path, out):
 
 @pytest.mark.parametrize("kind", ["tiff", "ome-zarr"])
 def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
-    monkeypatch.setattr(image_module, "IN_MEMORY_PIXELS", 100)
+    monkeypatch.setattr(image_module, "WHOLE_PIXELS", 100)
     stack = np.stack([texture(0), texture(1)])
     if kind == "tiff":
         tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw")
@@ -118,12 +118,13 @@ def test_files_that_fail_are_named_and_the_others_finish(three, out):
     whole = (three / "b.tif").read_bytes()
     (three / "b.tif").write_bytes(whole[:9000])
     tifffile.imwrite(three / "constant.tif", np.ones((64, 64), np.uint8))
+    (three / "link.tif").symlink_to("nowhere")
     summary = run_batch([three], out)
-    assert [file.path.name for file in summary.failed] == ["b.tif", "constant.tif"]
+    assert [file.path.name for file in summary.failed] == ["b.tif", "constant.tif", "link.tif"]
     assert "Cannot read b.tif" in summary.failed[0].messages[0]
     assert {row["file"] for row in rows(out)} == {"a.tif", "c.tif"}
     (three / "b.tif").write_bytes(whole)
-    assert statuses([three], out) == ["kept", "done", "kept", "failed"]
+    assert statuses([three], out) == ["kept", "done", "kept", "failed", "failed"]
 
 
 def test_inputs_with_the_same_stem_get_results_of_their_own(tmp_path, out):
@@ -218,7 +219,7 @@ def test_formulas_in_file_names_stay_text(tmp_path, out):
     assert all(row["results"].startswith("'") for row in rows(out))
 
 
-@pytest.mark.parametrize("step", range(8))
+@pytest.mark.parametrize("step", range(9))
 def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
     folder = folder_of(tmp_path / "in", "a.tif", "b.tif")
     run_batch([folder], tmp_path / "whole")
@@ -232,7 +233,7 @@ def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", failing)
-        if step < 7:
+        if step < 8:
             with pytest.raises(OSError, match=r"is full.*run again"):
                 run_batch([folder], out)
         else:  # one more than there are, so every step has had its turn
@@ -268,7 +269,7 @@ def test_two_runs_cannot_share_a_folder(three, out):
 
 
 def test_mistakes_in_the_call_are_refused_before_anything_is_written(three, out):
-    with pytest.raises(ValueError, match="method must"):
+    with pytest.raises(ValueError, match="Unknown method"):
         run_batch([three], out, {"method": "tvv"})
     with pytest.raises(FileNotFoundError, match=r"typo\.tif"):
         run_batch([three, three / "typo.tif"], out)

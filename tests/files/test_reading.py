@@ -47,6 +47,7 @@ FILES = {
     "rgb16.png": (noise(70, 90, 3, dtype=np.uint16), png, 2),
     "really a png.jpg": (RGB, png, 2),
     "fortran.npy": (np.asfortranarray(GREY.astype(">f8")), np.save, None),
+    "one channel.npy": (GREY[..., None], np.save, 2),
     "colour.npy": (RGB, np.save, 2),
     "scene é.tif": (noise(5, 70, 90), geotiff, 0),
 }

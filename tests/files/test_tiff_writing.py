@@ -6,6 +6,7 @@ import tifffile
 from rasterio.control import GroundControlPoint
 
 from napari_regularity.files import image as image_module
+from napari_regularity.files import tiff_writing
 from napari_regularity.files.grid import Axis, Georeference, Grid
 from napari_regularity.files.pyramid import fill, temporary_levels
 from napari_regularity.files.reading import read_image
@@ -27,7 +28,8 @@ MICROSCOPE = Grid(
 
 @pytest.fixture
 def _all_large(monkeypatch):
-    monkeypatch.setattr(image_module, "IN_MEMORY_PIXELS", 100)
+    monkeypatch.setattr(image_module, "WHOLE_PIXELS", 100)
+    monkeypatch.setattr(tiff_writing, "_MOST_PIXELS_IN_STRIPS", 100)
 
 
 def assert_same_place(source, tmp_path):

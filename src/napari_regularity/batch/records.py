@@ -54,8 +54,8 @@ def source_of(path: Path, out: Path) -> str:
 
 def stamp(path: Path) -> Stamp:
     """The size and the time of the last change of a file, or of all files in a store."""
-    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
-    stats = [file.stat() for file in files]
+    files = path.rglob("*") if path.is_dir() else [path]
+    stats = [file.stat() for file in files if file.is_file()]
     return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
 
 

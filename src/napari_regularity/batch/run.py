@@ -115,7 +115,7 @@ def _carry_out(
     except Exception as error:  # whatever is wrong with one image, the others must finish
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise
-        is_explained = isinstance(error, ValueError | OSError)
+        is_explained = isinstance(error, ValueError | TypeError | OSError)
         reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
         return replace(news, status="failed", messages=(reason,))
     return replace(news, status="done", messages=tuple(record.messages))

@@ -13,8 +13,6 @@ from napari_regularity import segment
 from napari_regularity.files.image import ImageFile, is_large
 from napari_regularity.files.pyramid import Index
 from napari_regularity.files.reading import read_image
-from napari_regularity.images.samples import is_small
-from napari_regularity.images.source import open_source
 from napari_regularity.progress import checkpoint, stage
 
 _MOST_AHEAD = 32  # results wait in the workers' memory until they are written
@@ -41,8 +39,7 @@ class Segmenter:
     def __call__(self, path: Path) -> tuple[ImageFile, Any]:
         if self._client is not None and (finished := self._from_cluster(path)):
             return finished
-        lazy = None if self._client is None else True
-        image = read_image(path, lazy=lazy, channel_axis=self._settings.get("channel_axis"))
+        image = read_image(path, channel_axis=self._settings.get("channel_axis"))
         with stage(0.0, share_of_segmenting(image)):
             return image, _segment(image, self._settings)
 
@@ -87,8 +84,7 @@ def _segment_if_small(path: Path, settings: dict[str, Any]) -> tuple[ImageFile, 
             f"A worker cannot see {path}. Mount the images at the same path on every machine."
         )
     image = read_image(path, channel_axis=settings.get("channel_axis"))
-    # Anything larger goes by tiles, and a task that waited for those could starve the cluster.
-    if is_large(image.shape) or not is_small(open_source(image.data, None, image.channel_axis)):
+    if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
         return None
     result = _segment(image, settings)
     return image, _Finished(*(getattr(result, part.name) for part in fields(_Finished)))

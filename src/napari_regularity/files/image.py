@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from napari_regularity.files.grid import Grid
+from napari_regularity.images.samples import WHOLE_PIXELS
 
 Format = Literal["tiff", "imagej", "ome-tiff", "geotiff", "ome-zarr", "picture", "array"]
 
@@ -18,7 +19,6 @@ MOST_PIXELS_PER_PLANE = 2**36
 MOST_VALUES = 2**40
 MOST_PLANES = 2**20
 MOST_BYTES_AT_ONCE = 2**30
-IN_MEMORY_PIXELS = 4096**2
 _CHUNK_PIXELS = 2048 * 1024
 
 
@@ -70,11 +70,11 @@ def without(items: Sequence[Any], position: int | None) -> tuple[Any, ...]:
 
 
 def guess_channel_axis(shape: Sequence[int], given: int | None) -> int | None:
-    """The channel axis of an array with unnamed axes: the one given, or a last one of 3 or 4."""
+    """The channel axis of an array with unnamed axes: as given, or a last one of 1, 3 or 4."""
     if len(shape) < 3:
         return None
     if given is None:
-        return len(shape) - 1 if shape[-1] in (3, 4) else None
+        return len(shape) - 1 if shape[-1] in (1, 3, 4) else None
     if not -len(shape) <= given < len(shape):
         raise UnreadableImage(
             f"it has no axis {given} to hold channels. Choose one from 0 to {len(shape) - 1}."
@@ -130,7 +130,8 @@ def chunked(source: Any, stored: Sequence[int], channel_axis: int | None) -> Any
 
 
 def is_large(shape: Sequence[int]) -> bool:
-    return math.prod(shape) > IN_MEMORY_PIXELS
+    """Whether `segment` goes by tiles, so that the pixels need never be in memory."""
+    return math.prod(shape) > WHOLE_PIXELS
 
 
 def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:

@@ -38,8 +38,8 @@ def read_image(
 ) -> ImageFile:
     """Read a TIFF, GeoTIFF, PNG, JPEG, ``.npy`` file or OME-Zarr store, whatever its suffix.
 
-    The pixels come as a Dask array if `lazy`, by default above 4096² pixels. It pickles, and
-    reopens the file wherever it is computed. `channel_axis` serves files that name none.
+    The pixels come as a Dask array if `lazy`: by default, if `segment` goes by tiles. It pickles,
+    and reopens the file wherever it is computed. `channel_axis` serves files that name none.
     Raises `UnreadableImage`, a ValueError that names the file, the cause and the remedy.
     """
     path = Path(path).absolute()

@@ -11,13 +11,14 @@ import tifffile
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.geotiff import geotiff_tags
 from napari_regularity.files.grid import Georeference, Grid, meters, unit_symbol
-from napari_regularity.files.image import Format, is_large
+from napari_regularity.files.image import Format
 from napari_regularity.files.pyramid import CHUNK, FORMAT_VERSION, blocks, put, temporary_levels
 from napari_regularity.files.tiff_reading import GDAL_NODATA
 from napari_regularity.progress import checkpoint, stage
 
 _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and noise can inflate
 _READ_SIDE = 4096
+_MOST_PIXELS_IN_STRIPS = 4096**2
 
 
 def write_geotiff(path: PathLike, labels: Any, georeference: Georeference) -> None:
@@ -45,7 +46,7 @@ def write_tiff(path: Path, levels: Sequence[Any], grid: Grid, *, like: Format) -
     Small ones get strips, the only layout that ImageJ reads unaided.
     """
     full = levels[0]
-    tiled = is_large(full.shape[-2:])
+    tiled = math.prod(full.shape[-2:]) > _MOST_PIXELS_IN_STRIPS
     big = math.prod(full.shape) * full.dtype.itemsize > _CLASSIC_BYTES
     if grid.georeference:
         dialect = "geotiff"
