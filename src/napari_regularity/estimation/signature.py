@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.grid import block_sums, coverage
+from napari_regularity.images.grid import block_sums, box_blur, coverage
 from napari_regularity.images.planes import Plane
 from napari_regularity.progress import checkpoint
 
@@ -98,12 +98,21 @@ def signature(
     return np.log(np.concatenate(energies) + _FLOOR)
 
 
+def with_brightness(features: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """Add the cell means of `colours`, which has two values to a cell, and the busyness around.
+
+    Brightness is for land cover and the like, where a smooth lawn between houses is no meadow.
+    """
+    surroundings = box_blur(box_blur(features[:3].mean(axis=0), 2), 2)
+    return np.concatenate([features, block_means(colours, 2), surroundings[None]])
+
+
 def power_laws(
     n_components: int, scales: tuple[int, int], *, orientation: bool, brightness: bool
 ) -> np.ndarray:
     """As columns, how the signature moves with each component's contrast and with its h.
 
-    With `brightness` the components' means follow the signature, and are columns of their own.
+    Each feature that `brightness` adds is a column of its own.
     """
     octaves = np.tile(np.repeat(np.arange(scales[1] - scales[0] + 1), 3), n_components)
     owners = np.repeat(np.arange(n_components), len(octaves) // n_components)
@@ -111,7 +120,7 @@ def power_laws(
         octaves, owners = np.r_[octaves, 0, 0, 1, 1], np.r_[owners, 0, 0, 0, 0]
     contrasts = owners[:, None] == np.arange(n_components)
     laws = np.hstack([contrasts, contrasts * octaves[:, None]])
-    return linalg.block_diag(laws, np.eye(n_components)) if brightness else laws
+    return linalg.block_diag(laws, np.eye(n_components + 1)) if brightness else laws
 
 
 def trust(valid: np.ndarray, cell: int) -> np.ndarray:
@@ -137,7 +146,7 @@ def _differences(plane: Plane, step: int, stride: int) -> np.ndarray:
 def _diagonal_energies(image: np.ndarray) -> Iterator[np.ndarray]:
     """Second differences along each diagonal, at the two finest scales.
 
-    A separable wavelet has one diagonal band for both, so it confuses a twill with its mirror image.
+    A separable wavelet has one band for both diagonals, so it takes a twill for its mirror image.
     """
     for size in (1, 2):
         coarse = block_means(image, size)

@@ -23,7 +23,10 @@ from napari_regularity.segmentation.signature.painted import painted_cells, rari
 from napari_regularity.segmentation.signature.predictors import fit_predictors
 from napari_regularity.segmentation.signature.regions import alternate, members
 from napari_regularity.segmentation.signature.search import search, split
-from napari_regularity.segmentation.signature.separation import automatic_smoothness
+from napari_regularity.segmentation.signature.separation import (
+    USUAL_SMOOTHNESS,
+    automatic_smoothness,
+)
 from napari_regularity.segmentation.thresholding import extent
 
 if TYPE_CHECKING:
@@ -32,9 +35,6 @@ if TYPE_CHECKING:
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
 _ROUNDS = 2
 _PAINTED_ROUNDS = 6
-_PAINTED_SMOOTHNESS = 3.0
-FRO = 1
-AW = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) 
         reduced = Cells(projected(subspace, cells.features), cells.trust)
         other_labels, other_gain = split(reduced, count, size)
         if gain < 2 * max(other_gain, 0) + _FAINT / 2:
-            return replace(_settled(reduced, other_labels, size, FRO), subspace=subspace)
+            return replace(_settled(reduced, other_labels, size, 1), subspace=subspace)
     return _settled(cells, labels, size, _ROUNDS)
 
 
@@ -127,8 +127,6 @@ def _from_paint(cells: Cells, painted: np.ndarray, size: float, brightness: bool
     if brightness:
         # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
         margin = automatic_smoothness(cells, painted, size)[1]
-        return _Lesson(painted, AW * size, margin, rarities=rarities(cells, painted))
-    labels, _ = alternate(
-        cells, painted, _PAINTED_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted
-    )
+        return _Lesson(painted, USUAL_SMOOTHNESS * size, margin, rarities=rarities(cells, painted))
+    labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
     return _Lesson(labels, *automatic_smoothness(cells, labels, size))

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-CEILING = 5.0  # nats: no single cell, however odd, counts for more
+_CEILING = np.float32(5)  # nats: no single cell, however odd, counts for more
 _RIDGE = 0.02
-_BORROWED = 1.0
-JS = 0
+_BORROWED = 0.25  # cells per feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +33,8 @@ def fit_gaussians(features: np.ndarray, members: list[np.ndarray]) -> Gaussians:
         counts.append(cells.shape[1])
     own = np.array(covariances)
     common = own.mean(axis=0)
-    ratios = np.linalg.inv(common) @ own
-    sizes = np.einsum("qii->q", ratios) / n
-    departures = np.einsum("qij,qji->q", ratios, ratios) / sizes**2 - n
-    by_chance = JS * n * (n + 1) / np.array(counts)
-    borrowed = _BORROWED * n / (_BORROWED * n + np.array(counts))
-    borrowed = np.maximum(borrowed, np.minimum(1, by_chance / np.maximum(departures, 1e-9)))[
-        :, None, None
-    ]
+    sizes = np.einsum("ij,qij->q", np.linalg.inv(common), own) / n
+    borrowed = _BORROWED * n / (_BORROWED * n + np.array(counts))[:, None, None]
     return Gaussians(
         np.array(means), (1 - borrowed) * own + borrowed * sizes[:, None, None] * common
     )
@@ -59,9 +52,9 @@ def surprise(features: np.ndarray, gaussians: Gaussians) -> np.ndarray:
     return out.reshape(-1, *features.shape[1:])
 
 
-def relative(costs: np.ndarray, ceiling: float | None = None) -> np.ndarray:
+def relative(costs: np.ndarray) -> np.ndarray:
     """Each cell's costs less its least, up to the ceiling."""
-    return np.minimum(costs - costs.min(axis=0), np.float32(ceiling or CEILING))
+    return np.minimum(costs - costs.min(axis=0), _CEILING)
 
 
 def winners(scores: Iterable[np.ndarray]) -> np.ndarray:

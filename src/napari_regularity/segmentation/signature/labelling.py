@@ -21,12 +21,8 @@ if TYPE_CHECKING:
 _TOLERANCE = 3e-4
 _BORDER_TOLERANCE = 2e-3
 _BAND = 3  # cells: how far a border may move when it is refined
-FW = 1.0
-CW = 0.35
-PW = 1.0
-PC = 6.0
-KW = 1.0
-BL = 2
+_BORDER_SMOOTHNESS = 0.75  # of that of the regions
+_LOG_ODDS = 4  # how many cells of the working grid confidence may count as independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +45,11 @@ def label(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
 def costs(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
     if rule.n_classes == 1:
         return np.zeros((1, *patch.local.trust.shape), np.float32)
-    return 4 * _evidence(patch, rule).fine
+    return _LOG_ODDS * _evidence(patch, rule).fine
 
 
 def reach(rule: Rule, analysis: Analysis) -> float:
-    """A region survives if its radius in cells exceeds four times the smoothness over its margin."""
+    """A disc survives if its radius in cells is four times the smoothness over its margin."""
     return (8 + 4 * rule.smoothness / Model.of(rule.parameters).margin) * 2 * analysis.cell
 
 
@@ -77,14 +73,14 @@ def _weigh(patch: Patch, model: Model) -> _Evidence:
     rarities = model.rarities.astype(np.float32)[:, None, None]
     coarse = relative(surprise(cells.features, model.textures) + rarities) * cells.trust
 
-    fine = PW * relative(pixel_surprise(seen.pixels, model.predictors), PC)
+    fine = relative(pixel_surprise(seen.pixels, model.predictors))
     if model.colours is not None and seen.colours is not None:
-        fine += KW * relative(surprise(seen.colours, model.colours))
+        fine = (fine + relative(surprise(seen.colours, model.colours))) / 2
     if not patch.plane.valid.all():
         # A filter that reaches a filled pixel predicts too well.
         fine *= window_max(coverage(~patch.plane.valid, patch.local.analysis.cell), 1) == 0
     for layer, cell_costs in zip(fine, coarse, strict=True):
-        layer += CW * to_pixels(cell_costs, 2, layer.shape)
+        layer += to_pixels(cell_costs / 4, 2, layer.shape)
     return _Evidence(coarse, fine)
 
 
@@ -99,8 +95,10 @@ def _solve(patch: Patch, evidence: _Evidence, smoothness: float) -> np.ndarray:
         barred = barred.repeat(2, axis=1).repeat(2, axis=2)[:, : shape[0], : shape[1]]
         fine = evidence.fine + barred * np.float32(20 + 8 * smoothness)
         start = on_finer_grid(regions, shape)
-        shares = solve_simplex(fine, FW * smoothness, _BORDER_TOLERANCE, start).shares
+        shares = solve_simplex(
+            fine, _BORDER_SMOOTHNESS * smoothness, _BORDER_TOLERANCE, start
+        ).shares
+    # A slight blur turns the staircase of the grid into a border between pixels.
+    rounded = (box_blur(box_blur(share, 1), 1) for share in shares)
     cell = patch.local.analysis.cell
-    for _ in range(BL):
-        shares = [box_blur(s, 1) for s in shares]
-    return winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
+    return winners(to_pixels(share, cell, patch.plane.shape) for share in rounded)

@@ -12,6 +12,7 @@ from napari_regularity.estimation.signature import (
     signature,
     step_of,
     trust,
+    with_brightness,
 )
 from napari_regularity.segmentation.method import Patch
 from napari_regularity.segmentation.signature import predictors
@@ -98,7 +99,7 @@ def view(patch: Patch, palette: Palette, *, orientation: bool, brightness: bool)
         pixels, colours = block_means(values, step), None
         if brightness:
             colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
-            features = np.concatenate([features, block_means(colours, 2)])
+            features = with_brightness(features, colours)
         cells = Cells(features, trust(plane.valid, STEPS_PER_CELL * step))
         return View(cells, pixels[: predictors.MOST_COMPONENTS], colours)
 

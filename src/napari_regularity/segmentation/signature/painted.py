@@ -15,7 +15,8 @@ from napari_regularity.segmentation.signature.gaussians import (
 )
 from napari_regularity.segmentation.signature.regions import members
 
-PRIOR = 2.0
+_OVERCONFIDENCE = 3  # how much Gaussians from a few strokes overstate their log-odds
+_BREADTH_REFUND = 0.4
 _RAREST = 0.02
 
 
@@ -42,11 +43,14 @@ def rarities(cells: Cells, painted: np.ndarray) -> np.ndarray:
     """The nats that each class pays for being rare.
 
     People paint about as much of each class, whatever its area, so the areas come from the image.
+    A varied class gets back part of what its breadth costs, since its strokes show the least of it.
     """
-    costs = surprise(cells.features, fit_gaussians(cells.features, members(painted, cells.trust)))
-    paid = np.zeros(len(costs), np.float32)
+    fitted = fit_gaussians(cells.features, members(painted, cells.trust))
+    costs = surprise(cells.features, fitted)
+    refund = _BREADTH_REFUND * np.linalg.slogdet(fitted.covariances)[1].astype(np.float32) / 2
+    paid = -refund
     for _ in range(4):
         labels = winners(-box_blur(layer, 3) for layer in relative(costs + paid[:, None, None]))
         areas = np.bincount(labels.ravel(), cells.trust.ravel(), len(costs) + 1)[1:]
-        paid = -PRIOR * np.log(areas / areas.sum() + _RAREST, dtype=np.float32)
+        paid = -refund - _OVERCONFIDENCE * np.log(areas / areas.sum() + _RAREST, dtype=np.float32)
     return paid.astype(np.float64)

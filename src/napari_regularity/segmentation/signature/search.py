@@ -25,10 +25,9 @@ _SMOOTHNESS = 2.0
 _SPARE_CLASSES = 4
 _GUESSES = (10, 20, 32)  # how many clusters to start from when the classes are to be counted
 _LANDMARKS = 500
-ROUNDS = 2
-RAD = 2
-LLOYD = 3
-FRAD = 3
+_ROUNDS = 2
+_RADIUS = 2
+_K_MEANS_STEPS = 4
 
 
 def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray, float]:
@@ -45,7 +44,7 @@ def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray
 def split(cells: Cells, n_classes: int, size: float) -> tuple[np.ndarray, float]:
     """As `search`, by blurring alone. The Potts model would wear very faint classes away."""
     coarse = halved(cells)
-    labels = _clusters(blurred(coarse, round(FRAD * size)), coarse.trust, n_classes, 10)
+    labels = _clusters(blurred(coarse, round(_RADIUS * size)), coarse.trust, n_classes)
     return _outcome(labels, coarse, cells)
 
 
@@ -56,14 +55,14 @@ def _outcome(labels: np.ndarray, coarse: Cells, cells: Cells) -> tuple[np.ndarra
 
 
 def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.ndarray:
-    radius = round(RAD * size)
+    radius = round(_RADIUS * size)
     smooth = blurred(cells, radius)
     # Distances are in units of how the blurred features vary within one texture.
     within = whitening(blurred(cells, radius // 2) - smooth, cells.trust)
-    labels = _clusters(projected(within, smooth), cells.trust, count, LLOYD)
+    labels = _clusters(projected(within, smooth), cells.trust, count)
     while True:
         checkpoint(1 - labels.max() / count)
-        labels, _ = alternate(cells, labels, _SMOOTHNESS * size, ROUNDS, at_least=n_classes or 1)
+        labels, _ = alternate(cells, labels, _SMOOTHNESS * size, _ROUNDS, at_least=n_classes or 1)
         if labels.max() <= (n_classes or 1):
             return labels
         (kept, dropped), gain = min(gains(cells, labels).items(), key=lambda item: item[1])
@@ -72,7 +71,7 @@ def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.
         labels = renumbered(np.where(labels == dropped, kept, labels), cells.trust)
 
 
-def _clusters(features: np.ndarray, trust: np.ndarray, count: int, steps: int) -> np.ndarray:
+def _clusters(features: np.ndarray, trust: np.ndarray, count: int) -> np.ndarray:
     """Ward's clusters of a lattice of cells, improved by some steps of k-means."""
     usable = trust > trust.max() / 2
     stride = max(1, round(np.sqrt(usable.sum() / max(_LANDMARKS, 30 * count))))
@@ -83,7 +82,7 @@ def _clusters(features: np.ndarray, trust: np.ndarray, count: int, steps: int) -
     if len(points) < 2:
         return (trust > 0).astype(np.uint8)
     groups = fcluster(linkage(points, "ward"), count, "maxclust")
-    for _ in range(steps + 1):
+    for _ in range(_K_MEANS_STEPS):
         centres = np.array([points[groups == group].mean(axis=0) for group in np.unique(groups)])
         offsets = (centres**2).sum(axis=1) / 2
         groups = (points @ centres.T - offsets).argmax(axis=1)

@@ -13,9 +13,9 @@ _MOST_PER_CELL = 10  # nats; without it a few flaws in a fabric outweigh a whole
 _LEAST_GAINS = (0.04, 0.18)  # for textures with no drift, and with much
 _DRIFT_LAG = 4
 _BLOCK = 8
-WMAX = 3.0
-WM = 3.3
-WS = 0.5
+USUAL_SMOOTHNESS = 3.0
+_PER_MARGIN = 3.2
+_PER_BLOTCHINESS = 0.5
 
 
 def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
@@ -74,7 +74,7 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
     """
     classes = members(labels, cells.trust)
     if len(classes) == 1:
-        return WMAX, 1.0
+        return USUAL_SMOOTHNESS, 1.0
     costs = cell_costs(cells, classes)
     paid = np.array([costs[:, member].mean(axis=1) for member in classes])
     margins = paid - np.diag(paid)[:, None]
@@ -84,8 +84,8 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
         inner = sums[:, block_sums(member, _BLOCK) == _BLOCK**2]
         if inner.shape[1] >= 8:
             blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
-    wanted = max(WMAX * np.sqrt(size), WS * blotchiness * size)
-    return float(min(wanted, WM * margin * size)), margin
+    wanted = max(USUAL_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
+    return float(min(wanted, _PER_MARGIN * margin * size)), margin
 
 
 def _border_lengths(labels: np.ndarray) -> np.ndarray:
