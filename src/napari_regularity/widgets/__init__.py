@@ -1,0 +1,1 @@
+"""The docks. Only this package imports napari, magicgui or Qt."""

@@ -1,0 +1,44 @@
+"""What the docks of one viewer share, and what outlasts a closed dock."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary, ref
+
+from psygnal import Signal
+
+if TYPE_CHECKING:
+    from napari_regularity.widgets.outcome import Outcome
+    from napari_regularity.widgets.request import Kept
+
+PLUGIN = "napari-regularity"
+
+
+class Board:
+    posted = Signal()
+
+    def __init__(self) -> None:
+        self.outcome: Outcome | None = None  # the latest segmentation
+        self.remembered: dict[str, dict[str, Any]] = {}  # the settings of each dock, by its title
+        self.kept: Kept | None = None
+        self.names: dict[int, str] = {}  # that the user has given to labels
+        self._segment_dock: Callable[[], Any] = lambda: None
+
+    @property
+    def segment_dock(self) -> Any:
+        """Held weakly, since it holds the viewer."""
+        return self._segment_dock()
+
+    @segment_dock.setter
+    def segment_dock(self, dock: Any) -> None:
+        self._segment_dock = ref(dock)
+
+    def post(self, outcome: "Outcome | None") -> None:
+        self.outcome = outcome
+        self.posted.emit()
+
+
+_boards: WeakKeyDictionary[Any, Board] = WeakKeyDictionary()
+
+
+def board_of(viewer: Any) -> Board:
+    return _boards.setdefault(viewer, Board())

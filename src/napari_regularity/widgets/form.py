@@ -1,0 +1,106 @@
+"""The layout of a dock: labelled rows and folds, which scroll if the screen is short."""
+
+from typing import Any
+
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import (
+    QFrame,
+    QGridLayout,
+    QHBoxLayout,
+    QLabel,
+    QScrollArea,
+    QSizePolicy,
+    QToolButton,
+    QWidget,
+)
+
+_LABEL_WIDTH = 90
+
+
+class Form(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self._grid = QGridLayout(self)
+        self._grid.setContentsMargins(0, 0, 0, 0)
+        self._grid.setSpacing(4)
+        self._grid.setColumnStretch(1, 1)
+        self._grid.setColumnMinimumWidth(0, _LABEL_WIDTH)
+        self._rows: dict[int, list[QWidget]] = {}
+        self._folds: dict[str, tuple[QToolButton, Form]] = {}
+
+    def row(self, control: Any, *beside: Any) -> None:
+        """A control with its label, and small ones to its right."""
+        label = QLabel(control.label)
+        label.setToolTip(control.tooltip)
+        line, number = _side_by_side(control, *beside, equal=False), self._grid.rowCount()
+        self._grid.addWidget(label, number, 0)
+        self._grid.addWidget(line, number, 1)
+        self._rows[id(control)] = [label, line]
+
+    def wide(self, *controls: Any, stretch: int = 0) -> None:
+        """Controls or Qt widgets that share the whole width."""
+        line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
+        self._grid.addWidget(line, number, 0, 1, 2)
+        self._grid.setRowStretch(number, stretch)
+        self._rows[id(controls[0])] = [line]
+
+    def fold(self, title: str) -> "Form":
+        """A part that is folded away until its title is clicked."""
+        inner, button = Form(), QToolButton()
+        button.setCheckable(True)
+        button.setStyleSheet("background: transparent; border: none; font-weight: bold")
+        button.setToolTip("Show or hide these settings.")
+
+        def toggle(is_open: bool) -> None:
+            button.setText(f"{'▾' if is_open else '▸'} {title}")
+            inner.setVisible(is_open)
+
+        self._grid.addWidget(button, self._grid.rowCount(), 0, 1, 2, Qt.AlignmentFlag.AlignLeft)
+        self._grid.addWidget(inner, self._grid.rowCount(), 0, 1, 2)
+        button.toggled.connect(toggle)
+        toggle(False)
+        self._folds[title] = button, inner
+        return inner
+
+    def unfold(self, title: str) -> None:
+        self._folds[title][0].setChecked(True)
+
+    def show_row(self, control: Any, shown: bool) -> None:
+        """Show or hide the row that starts with this control."""
+        for widget in self._rows.get(id(control), ()):
+            widget.setVisible(shown)
+        for _, inner in self._folds.values():
+            inner.show_row(control, shown)
+
+    def finish(self) -> None:
+        """Keep the rows at the top, unless one of them takes the spare height."""
+        rows = self._grid.rowCount()
+        if not any(self._grid.rowStretch(row) for row in range(rows)):
+            self._grid.setRowStretch(rows, 1)
+
+
+class Scrolled(QScrollArea):
+    def __init__(self, form: Form) -> None:
+        super().__init__()
+        self.setWidget(form)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self._form = form
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(max(310, self._form.minimumSizeHint().width() + 14), 90)
+
+    def sizeHint(self) -> QSize:
+        return QSize(self.minimumSizeHint().width(), self._form.sizeHint().height())
+
+
+def _side_by_side(*controls: Any, equal: bool) -> QWidget:
+    line = QWidget()
+    layout = QHBoxLayout(line)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for position, control in enumerate(controls):
+        layout.addWidget(getattr(control, "native", control), int(equal or position == 0))
+    return line

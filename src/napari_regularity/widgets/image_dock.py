@@ -1,0 +1,264 @@
+"""What the docks that work on an image share: its choice, its channels, a mask, live updates."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from magicgui.types import FileDialogMode
+from magicgui.widgets import FileEdit
+from napari.layers import Image, Labels, Shapes
+
+from napari_regularity.widgets.board import PLUGIN
+from napari_regularity.widgets.controls import Choice, unwrapped
+from napari_regularity.widgets.dock import Dock
+from napari_regularity.widgets.drawings import drawing_of
+from napari_regularity.widgets.options import check_box
+from napari_regularity.widgets.outputs import is_result, made_by
+from napari_regularity.widgets.placement import georeference_record, grid_of
+from napari_regularity.widgets.request import Pipelines, Request
+from napari_regularity.widgets.selection import OTHER_LAYERS, Selection, camera_of, full_shape
+from napari_regularity.widgets.watching import LayerWatch, layer_choice
+
+_NO_IMAGE = "Open an image first: drop a file here, or take one from File ▸ Open Sample."
+_SETTLE_MS = 200  # after the view has moved
+
+
+class ImageDock(Dock):
+    def __init__(self, viewer: Any, controls: Sequence[Any], options: Sequence[Any]) -> None:
+        self._viewer = viewer = unwrapped(viewer)
+        self._image = Choice(
+            self._images, name="image", tooltip="The image to work on. It is never changed."
+        )
+        self._channel_axis = Choice(
+            self._channel_axes,
+            name="channel_axis",
+            label="channels in",
+            tooltip="Where the colours, stains or bands are. Other axes are planes of a stack.",
+        )
+        self._level = Choice(
+            self._levels,
+            name="level",
+            tooltip="The resolution to work at. A coarser one is faster, and sees coarser texture.",
+        )
+        channel = Choice(
+            self._channels,
+            name="channel",
+            tooltip="Use one channel only. Otherwise signature uses all, and the others their sum.",
+        )
+        mask = layer_choice(
+            viewer,
+            (Labels, Shapes),
+            name="mask",
+            tooltip="Only what is painted or outlined in this layer counts. Shapes that are all on "
+            "one plane serve every plane.",
+        )
+        store = FileEdit(
+            name="store",
+            label="write to",
+            mode=FileDialogMode.OPTIONAL_FILE,
+            filter="*.zarr",
+            tooltip="This image is too large for memory, so its results go to this OME-Zarr store.",
+        )
+        live = check_box("live", "Live", "Update the result whenever something changes.")
+        preview = check_box(
+            "preview",
+            "Preview what I see",
+            "Work only on the visible part of the current plane, which is quick on any image.",
+        )
+        inputs = [self._image, self._level, self._channel_axis, mask, store, preview]
+        super().__init__(viewer, [*inputs, *controls], [channel, live, *options])
+        self._pipelines = Pipelines()
+        self._is_clicked = False  # the run under way is not a live update
+        self._watch = LayerWatch(viewer, self._on_pixels_changed)
+
+    def _open(self) -> None:
+        if (active := self._viewer.layers.selection.active) in self.image.choices:
+            self._follow(active)
+        self._on_image_changed()
+        super()._open()
+        self._on_click(self.run, self._run)
+        self.image.changed.connect(self._on_image_changed)
+        for control in (self.level, self.channel_axis, self.preview, *self._drawing_choices()):
+            control.changed.connect(self._on_input_changed)
+        for control in self._options.values():
+            control.changed.connect(self._on_changed)
+        layers, camera = self._viewer.layers.events, camera_of(self._viewer).events
+        layers.inserted.connect(self._on_layer_added, position="last")
+        layers.removed.connect(self.reset_choices)
+        for moved in (camera.center, camera.zoom, self._viewer.dims.events.point):
+            moved.connect(self._on_view_moved)
+
+    def _source_rows(self) -> None:
+        for control in (self.image, self.level, self.channel_axis, self.channel):
+            self.form.row(control)
+
+    def _drawing_choices(self) -> list[Choice]:
+        return [self.mask]
+
+    def _submit(self, *, clicked: bool) -> None:
+        raise NotImplementedError
+
+    def _run(self) -> None:
+        # A click starts afresh, so it also sees pixels that a script has changed in place.
+        self._pipelines = Pipelines()
+        self._is_clicked = True
+        self._submit(clicked=True)
+
+    def _update(self) -> None:
+        if (whole := self._whole()) and (self.preview.value or not whole.needs_store):
+            self._is_clicked = False
+            self._submit(clicked=False)
+
+    def _refresh(self) -> None:
+        whole = self._whole()
+        for control in (self.level, self.channel_axis, self.channel):
+            self.form.show_row(control, len(control.choices) > 1)
+        self.form.show_row(self.store, bool(whole and whole.needs_store))
+        self.run.enabled = whole is not None and not (self._is_clicked and self._runner.job)
+        if whole is None:
+            self.status.say(_NO_IMAGE)
+
+    def _whole(self) -> Selection | None:
+        if (layer := self._image.value) is None:
+            return None
+        axis, level = self._channel_axis.value, self._level.value or 0
+        level = level if level < len(layer.level_shapes) else 0
+        if axis == OTHER_LAYERS:
+            return Selection.of(self._bands(), level, None)
+        return Selection.of([layer], level, axis if axis in range(layer.ndim) else None)
+
+    def _request(self, settings: Any, *, whole: bool = False, **drawings: Any) -> Request:
+        self.reset_choices()
+        if (selection := self._whole()) is None:
+            raise ValueError(_NO_IMAGE)
+        if self.preview.value and not whole:
+            selection = selection.in_view(self._viewer)
+        store = Path(self.store.value) if selection.needs_store else None
+        if store is not None and not store.name:
+            raise ValueError(
+                "This image is too large for memory. Choose a store beside “write to”, or tick "
+                "“Preview what I see”."
+            )
+        layers = {"mask": self.mask.value, **drawings}
+        drawn: Any = {role: drawing_of(role, layer, selection) for role, layer in layers.items()}
+        return Request(selection, settings, grid_of(selection), store=store, **drawn)
+
+    def _record(self, request: Request, **facts: Any) -> dict[str, Any]:
+        selection = request.selection
+        drawn = {choice.name: choice.value for choice in self._drawing_choices()}
+        return made_by(
+            dock=self.title,
+            images=[layer.name for layer in selection.layers],
+            level=selection.level,
+            window=[[part.start, part.stop] for part in selection.window],
+            channel_axis=selection.array_channel_axis,
+            store=request.store and str(request.store),
+            **{role: layer and layer.name for role, layer in drawn.items()},
+            **georeference_record(request.grid.georeference),
+            **facts,
+        )
+
+    def _suggest_store(self) -> None:
+        """Beside the image's file, if it has one, and under a name that is free."""
+        path = self.image.value and self.image.value.source.path
+        self.store.line_edit.value = ""
+        if path and Path(path).exists():
+            stem = Path(path).name.split(".")[0]
+            names = (f"{stem}_texture{n if n > 1 else ''}.ome.zarr" for n in range(1, 1000))
+            free = (name for name in map(Path(path).with_name, names) if not name.exists())
+            self.store.value = next(free, "")
+
+    def _follow(self, layer: Any) -> None:
+        """Take an image that the user did not pick, and drop what belonged to the one before."""
+        for choice in self._drawing_choices():
+            choice.value = None
+        self.image.value = layer
+        self.image.was_set = False
+
+    def _on_layer_added(self, event: Any) -> None:
+        self.reset_choices()
+        is_free = not self.image.was_set and self._runner.job is None
+        if is_free and event.value in self.image.choices and event.value is not self.image.value:
+            self._follow(event.value)
+        self._refresh()
+
+    def _on_image_changed(self) -> None:
+        self._stop()
+        self._pipelines = Pipelines()
+        self.reset_choices()
+        if (layer := self.image.value) is not None:
+            self.level.value = 0
+            self.channel_axis.value = layer.metadata.get(PLUGIN, {}).get("bands_on")
+            if (whole := self._whole()) and whole.needs_store:
+                self.preview.value = True
+            self.status.say("")
+        self._suggest_store()
+        self._on_input_changed()
+
+    def _on_input_changed(self) -> None:
+        self.channel.reset_choices()
+        whole = self._whole()
+        drawn = [choice.value for choice in self._drawing_choices()]
+        self._watch.watch([*(whole.layers if whole else ()), *drawn])
+        self._on_changed()
+
+    def _on_pixels_changed(self, layer: Any) -> None:
+        if isinstance(layer, Image):
+            self._stop()
+            self._pipelines = Pipelines()
+        self._on_changed()
+
+    def _on_changed(self) -> None:
+        self._refresh()
+        if self.live.value:
+            self._update_soon()
+
+    def _on_view_moved(self) -> None:
+        if not self._is_closed and self.live.value and self.preview.value and not self._is_applying:
+            self._update_soon(_SETTLE_MS)
+
+    @property
+    def _is_applying(self) -> bool:
+        return self._is_clicked and self._runner.job is not None
+
+    def _images(self) -> list[tuple[str, Any]]:
+        layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
+        return [(layer.name, layer) for layer in layers if not is_result(layer)]
+
+    def _bands(self) -> list[Any]:
+        """The chosen image, and the others that could be its channels, in the order of the list."""
+        image = self._image.value
+        alike = [
+            layer
+            for _, layer in self._images()
+            if (layer.visible or layer is image)
+            and not layer.rgb
+            and layer.level_shapes.tolist() == image.level_shapes.tolist()
+        ]
+        return alike if image in alike else [image]
+
+    def _channel_axes(self) -> list[tuple[str, Any]]:
+        entries: list[tuple[str, Any]] = [("none", None)]
+        if (layer := self._image.value) is None or layer.rgb:
+            return entries
+        if layer.ndim > 2:
+            lengths = enumerate(full_shape(layer))
+            entries += [(f"axis {axis} ({n} long)", axis) for axis, n in lengths if 1 < n <= 256]
+        if len(self._bands()) > 1:
+            entries.append(("visible layers of this size", OTHER_LAYERS))
+        return entries
+
+    def _channels(self) -> list[tuple[str, Any]]:
+        if (whole := self._whole()) is None or whole.n_channels == 1:
+            return [("all", None)]
+        names = [str(n) for n in range(whole.n_channels)]
+        if whole.rgb:
+            names[:3] = "red", "green", "blue"
+        elif len(whole.layers) > 1:
+            names = [layer.name for layer in whole.layers]
+        return [("all", None), *zip(names, range(len(names)), strict=True)]
+
+    def _levels(self) -> list[tuple[str, Any]]:
+        layer = self._image.value
+        shapes = [] if layer is None else [s[: layer.ndim][-2:] for s in layer.level_shapes]
+        return [(f"{n or 'full'}: {s[0]} × {s[1]}", n) for n, s in enumerate(shapes)]

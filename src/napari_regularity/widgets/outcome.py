@@ -1,0 +1,108 @@
+"""A segmentation for the viewer, computed in the worker in the order in which it is shown."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.files.settings import to_record
+from napari_regularity.files.store_writing import write_store
+from napari_regularity.progress import checkpoint, stage
+from napari_regularity.segmentation import plots
+from napari_regularity.segmentation.classes import Classes
+from napari_regularity.segmentation.regions import Table
+from napari_regularity.segmentation.result import Segmentation
+from napari_regularity.widgets.outputs import Content
+from napari_regularity.widgets.placement import displayed
+from napari_regularity.widgets.request import Pipelines, Request
+from napari_regularity.widgets.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Until `is_complete`, it has the labels only."""
+
+    request: Request
+    result: Segmentation
+    classes: Classes
+    labels: Content
+    regularity: Content | None = None
+    confidence: Content | None = None
+    regions: Table | None = None
+    plane_regions: Table | None = None
+    histogram: tuple[np.ndarray, dict[int, np.ndarray]] | None = None
+    scalings: dict[int, plots.Scaling] | None = None
+    thresholds: tuple[float, ...] | None = None
+    warnings: tuple[str, ...] = ()
+    error: float | None = None
+
+    @property
+    def is_complete(self) -> bool:
+        return self.regularity is not None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of `segment` that give these classes in another image."""
+        return asdict(self.classes._learned.settings) | {"classes": self.classes}
+
+    def record(self) -> dict[str, Any]:
+        used = {"smoothness": self.result.smoothness, "scales": list(self.result.scales)}
+        return {"settings": to_record(self.arguments), **used, "warnings": list(self.warnings)}
+
+    def summary(self) -> str:
+        count, result = len(self.classes.names), self.result
+        text = f"{count} {'class' if count == 1 else 'classes'}"
+        if self.regions is not None and count <= 4:
+            text += ", h = " + ", ".join(f"{h:.2f}" for h in self.regions["h"]).replace("nan", "–")
+        text += f". Scales {result.scales[0]} to {result.scales[1]}."
+        if self.request.settings.thresholds:
+            text += " Thresholds set by hand."
+        if self.error is not None:
+            text += f" Error: {100 * self.error:.2f} % of pixels differ from the truth."
+        return text
+
+
+def segmenting(request: Request, pipelines: Pipelines, *, labels_first: bool) -> Iterator[Outcome]:
+    selection = request.selection
+    share = 0.05 if request.store else 0.85
+    with stage(0, share):
+        result = pipelines.serving(request).segment(
+            request.settings, request.read(request.scribbles), request.classes
+        )
+    names = {n: name for n, name in request.names.items() if n in result.classes.names}
+    result.classes = result.classes.renamed(names)
+
+    if request.store:
+        with stage(share, 0.99):
+            stored = write_store(request.store, result, request.grid)
+        labels = Content.labels(displayed_levels(selection, stored.labels))
+        outcome = Outcome(request, result, result.classes, labels)
+        regularity = displayed_levels(selection, stored.regularity)
+    else:
+        labels = Content.labels(displayed(selection, result.labels))
+        outcome = Outcome(request, result, result.classes, labels)
+        if labels_first:
+            yield outcome
+        with stage(share, 0.92):
+            regularity = displayed(selection, result.regularity)
+            outcome = replace(outcome, error=request.error_of(result.labels))
+            if request.confidence:
+                confidence = Content(displayed(selection, result.confidence), (0, 1))
+                outcome = replace(outcome, confidence=confidence)
+    with stage(0.92, 0.99):
+        outcome = replace(outcome, regions=result.regions, plane_regions=result.plane_regions)
+        checkpoint(0.5)
+        outcome = replace(outcome, warnings=result.warnings, thresholds=result.thresholds)
+    yield replace(
+        outcome,
+        regularity=Content.map(regularity),
+        histogram=plots.histogram(result),
+        scalings=plots.class_scaling(result),
+    )
+
+
+def displayed_levels(selection: Selection, levels: list[Any]) -> Any:
+    """As napari takes them: a list only if there are several."""
+    shown = [displayed(selection, level) for level in levels]
+    return shown if len(shown) > 1 else shown[0]

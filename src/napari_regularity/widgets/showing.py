@@ -1,0 +1,57 @@
+"""Put a segmentation into the viewer."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from napari_regularity.widgets.board import PLUGIN
+from napari_regularity.widgets.outcome import Outcome
+from napari_regularity.widgets.outputs import results_of, show
+from napari_regularity.widgets.placement import placement
+from napari_regularity.widgets.tables import features
+
+_OF_THE_WHOLE = "labels", "regularity", "confidence"
+_OF_A_VIEW = "preview", "preview regularity", "preview confidence"
+
+
+def show_labels(
+    viewer: Any, outcome: Outcome, record: Mapping[str, Any], inputs: Collection[Any]
+) -> Any:
+    selection = outcome.request.selection
+    role, place = _roles(outcome)[0], placement(selection)
+    return show(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
+
+
+def show_details(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> None:
+    """The maps and the table. The map of h starts hidden, since it would cover the image."""
+    selection = outcome.request.selection
+    image, place = selection.layer, placement(selection)
+    _, regularity, confidence = _roles(outcome)
+    if outcome.regularity:
+        show(viewer, image, regularity, outcome.regularity, place, record, visible=False)
+    if outcome.confidence:
+        show(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
+    elif (stale := results_of(viewer, image).get(confidence)) is not None:
+        stale.visible = False
+    describe_labels(viewer, outcome, record)
+
+
+def describe_labels(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> None:
+    if (layer := labels_layer(viewer, outcome)) is not None:
+        layer.features = features(outcome)
+        layer.metadata.setdefault(PLUGIN, {}).update(record)
+
+
+def bring_forward(viewer: Any, outcome: Outcome) -> None:
+    """Show these labels, and hide those that would lie over or under them."""
+    own = _roles(outcome)
+    for role, layer in results_of(viewer, outcome.request.selection.layer).items():
+        if layer.visible != (visible := role == own[0] or (role in own and layer.visible)):
+            layer.visible = visible
+
+
+def labels_layer(viewer: Any, outcome: Outcome) -> Any:
+    return results_of(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
+
+
+def _roles(outcome: Outcome) -> tuple[str, str, str]:
+    return _OF_A_VIEW if outcome.request.selection.is_view else _OF_THE_WHOLE

@@ -1,0 +1,140 @@
+"""Work off the GUI thread, one job at a time, where the newest job wins.
+
+napari's own workers cancel only at a ``yield``, and fall silent on a RuntimeError.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+from psygnal import Signal
+from qtpy import QtCore
+
+from napari_regularity.progress import Cancelled, checkpoint, watching
+
+_PATIENCE = 0.3  # seconds
+
+
+def napari_has_quit() -> bool:
+    return not threading.main_thread().is_alive()
+
+
+@dataclass(eq=False)
+class Job:
+    work: Callable[[], Iterable[Any]]
+    receive: Callable[[Any], None]
+    fraction: float = 0.0
+    begun: float = math.inf
+    expires: float = math.inf
+    superseded: bool = False
+
+    def check(self, fraction: float) -> None:
+        self.fraction = fraction
+        if time.monotonic() > self.expires or napari_has_quit():
+            raise Cancelled
+
+
+class Runner:
+    """Runs generators in a thread, and hands what they yield to the GUI thread."""
+
+    changed = Signal()
+    failed = Signal(Exception)
+
+    def __init__(self) -> None:
+        self._jobs: list[Job] = []
+        self._thread: threading.Thread | None = None
+        self._relay = _relay()
+
+    @property
+    def job(self) -> Job | None:
+        """The newest job, until all that it yields has been received."""
+        return self._jobs[-1] if self._jobs else None
+
+    def start(
+        self,
+        work: Callable[[], Iterable[Any]],
+        receive: Callable[[Any], None],
+        *,
+        patient: bool = False,
+    ) -> None:
+        """Drop the jobs under way, and run this one.
+
+        If `patient`, a quick job may first yield once more. During a drag, changes come faster than
+        any run, and nothing would show until the mouse rests.
+        """
+        for job in self._jobs:
+            job.superseded = True
+            begun = job.begun < math.inf
+            job.expires = job.begun + _PATIENCE if patient and begun else -math.inf
+        self._jobs = [job for job in self._jobs if job.expires > -math.inf] + [Job(work, receive)]
+        self._thread = threading.Thread(target=self._run, args=(self.job, self._thread))
+        self._thread.start()
+        self.changed.emit()
+
+    def cancel(self) -> None:
+        self.abandon()
+        self.changed.emit()
+
+    def abandon(self) -> None:
+        """Cancel, and tell nobody: the widgets may be gone."""
+        for job in self._jobs:
+            job.expires = -math.inf
+        self._jobs = []
+
+    def _run(self, job: Job, before: threading.Thread | None) -> None:
+        if before is not None:
+            before.join()
+        job.begun = time.monotonic()
+        error = None
+        try:
+            with watching(job.check):
+                checkpoint()
+                for item in job.work():
+                    self._post(self._deliver, job, item)
+                    if job.superseded:
+                        break
+        except Cancelled:
+            pass
+        except Exception as caught:  # whatever it is, the dock must show it and recover
+            error = caught
+        self._post(self._finish, job, error)
+
+    def _post(self, function: Callable[..., None], *arguments: Any) -> None:
+        with suppress(RuntimeError):  # Qt has shut down
+            self._relay.posted.emit(partial(function, *arguments))
+
+    def _deliver(self, job: Job, item: Any) -> None:
+        if job in self._jobs:
+            try:
+                job.receive(item)
+            except Exception as error:
+                job.expires = -math.inf
+                self._finish(job, error)
+
+    def _finish(self, job: Job, error: Exception | None) -> None:
+        if job in self._jobs:
+            self._jobs.remove(job)
+            if error is not None and not job.superseded:
+                self.failed.emit(error)
+            self.changed.emit()
+
+
+class _Relay(QtCore.QObject):
+    """Outlives every dock, so that no thread signals an object that is being destroyed."""
+
+    posted = QtCore.Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.posted.connect(self._call, QtCore.Qt.ConnectionType.QueuedConnection)
+
+    def _call(self, function: Callable[[], None]) -> None:
+        function()
+
+
+_relay = cache(_Relay)
