@@ -10,6 +10,7 @@ from napari_regularity.images.grid import block_sums, coverage, window_max
 from napari_regularity.images.planes import Plane
 
 BLOCK = 8  # cells; slopes this far apart are close to independent
+_BEYOND_THE_LIMIT = {"leaders": 1.5, "coefficients": 5}  # single coefficients scatter far more
 _ROUNDING = 1e-6  # coefficients below this, on a plane of unit spread, are float32's own
 
 
@@ -19,9 +20,10 @@ class LocalRegularity:
 
     analysis: Analysis
     slope: np.ndarray  # the raw exponent, γ already subtracted
-    trust: np.ndarray  # 0..1: the share of the cell with data; 0 where it has no exponent
+    present: np.ndarray  # the share of the cell with data
+    trust: np.ndarray  # the same, but 0 where the cell has no exponent
     logs: np.ndarray  # (scales, ...): log2 of the leaders, less γ j
-    energy: np.ndarray  # (scales, ...): the squared coefficients, summed over orientations
+    energy: np.ndarray  # (scales, ...): the mean squared coefficients
     direction: np.ndarray  # the finest scale's horizontal and vertical energy, in blocks of cells
     log_gain: float  # add this to `logs`, or twice to log2 of `energy`, for the image's own units
 
@@ -47,7 +49,8 @@ def measure(plane: Plane, analysis: Analysis) -> LocalRegularity:
     """
     image, gain = plane.luminance
     (finest, coarsest), gamma = analysis.scales, np.float32(analysis.gamma)
-    trust = coverage(plane.valid, analysis.cell)
+    present = coverage(plane.valid, analysis.cell)
+    trust = present.copy()
     logs = np.empty((coarsest - finest + 1, *trust.shape), np.float32)
     energy = np.empty_like(logs)
     largest = np.zeros_like(trust)
@@ -55,21 +58,25 @@ def measure(plane: Plane, analysis: Analysis) -> LocalRegularity:
         np.maximum(largest, level.peak * np.exp2(scale * gamma), out=largest)
         if (n := scale - finest) < 0:
             continue
-        level.energy.sum(axis=0, out=energy[n])
+        energy[n] = level.variance(analysis.diagonal_only)
         if n == 0:
             direction = block_sums(level.energy[:2], BLOCK)
         if analysis.quantity == "leaders":
             size = window_max(largest, 3 * 2**n // 2) * np.exp2(-scale * gamma)
         else:
-            size = np.sqrt(energy[n])
+            size = np.sqrt(level.variance(diagonal_only=False))
         np.log2(np.maximum(size, np.float32(_ROUNDING)), out=logs[n])
 
-    # Small flat patches, as in a JPEG, have no exponent. Bound their slope, and do not trust it.
-    steepest = min(vanishing_moments(analysis.wavelet), 4) + 3
+    # No texture grows much faster than the wavelet's limit. A cell that does lies in a small flat
+    # patch, as in a JPEG, or beside a bright speck that only its coarse scales reach.
+    limit = min(vanishing_moments(analysis.wavelet), 4)
+    steepest = np.float32(limit + _BEYOND_THE_LIMIT[analysis.quantity])
     for n in reversed(range(len(logs) - 1)):
-        floor = logs[n + 1] - np.float32(2 * steepest)
-        trust[(logs[n] < floor) | (logs[n] < np.float32(np.log2(2 * _ROUNDING)))] = 0
+        floor = logs[n + 1] - steepest
+        trust[logs[n] < np.maximum(floor, np.float32(np.log2(2 * _ROUNDING)))] = 0
         np.maximum(logs[n], floor, out=logs[n])
     weights = regression_weights(analysis.octaves, analysis.weighting).astype(np.float32)
     slope = np.einsum("j,jyx->yx", weights, logs)
-    return LocalRegularity(analysis, slope, trust, logs, energy, direction, float(np.log2(gain)))
+    return LocalRegularity(
+        analysis, slope, present, trust, logs, energy, direction, float(np.log2(gain))
+    )

@@ -8,6 +8,7 @@ import pywt
 
 from napari_regularity import checks
 from napari_regularity.estimation.enlargement import NOT_ENLARGED, Enlargement
+from napari_regularity.estimation.wavelets import vanishing_moments
 
 WEIGHTINGS = ("count", "equal")
 QUANTITIES = ("leaders", "coefficients")
@@ -65,6 +66,14 @@ class Analysis:
     def cell(self) -> int:
         """The side in pixels of a cell of the working grid, which is that of the finest scale."""
         return int(2 ** self.scales[0])
+
+    @property
+    def diagonal_only(self) -> bool:
+        """Whether variances are taken from the diagonal details alone.
+
+        Shading, or its removal, leaks into the other two at coarse scales and with Haar's wavelet.
+        """
+        return self.scales[0] > self.enlargement.first_scale or vanishing_moments(self.wavelet) < 2
 
     @property
     def octaves(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from napari_regularity.estimation.enlargement import NOT_ENLARGED, REACH, Enlargement
+from napari_regularity.estimation.settings import Analysis
 from napari_regularity.estimation.wavelets import filters, vanishing_moments
 
 _HIGHEST = 3  # rounding errors swamp the sum beyond this
@@ -45,10 +46,10 @@ def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndar
     return np.log2(np.abs(variances))
 
 
-def log_amplitudes(wavelet: str, scales: np.ndarray, enlargement: Enlargement) -> np.ndarray:
-    """log2 of the rms coefficient over all orientations, as (scales, exponents)."""
-    both = np.array([log_variances(wavelet, int(scale), enlargement) for scale in scales])
-    return np.logaddexp2(both[:, 0] + 1, both[:, 1]) / 2
+def log_amplitudes(analysis: Analysis, scales: np.ndarray) -> np.ndarray:
+    """log2 of the rms coefficient that `analysis` measures, as (scales, exponents)."""
+    both = np.array([log_variances(analysis.wavelet, int(j), analysis.enlargement) for j in scales])
+    return (both[:, 1] if analysis.diagonal_only else np.logaddexp2(both[:, 0] + 1, both[:, 1])) / 2
 
 
 def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:

@@ -23,6 +23,9 @@ class Level:
     peak: np.ndarray  # (rows, columns): the largest modulus in any orientation
     energy: np.ndarray  # (3, rows, columns): mean squares; horizontal, vertical, diagonal details
 
+    def variance(self, diagonal_only: bool) -> np.ndarray:
+        return self.energy[2] if diagonal_only else self.energy.mean(axis=0)
+
 
 @dataclass(frozen=True, eq=False)
 class Filters:
@@ -93,7 +96,8 @@ def support(wavelet: str, scale: int) -> int:
 
 def _taps(wavelet: str) -> tuple[np.ndarray, np.ndarray]:
     bank = pywt.Wavelet(wavelet)
-    return np.array(bank.dec_lo) / np.sqrt(2), np.array(bank.dec_hi) / np.sqrt(2)
+    # Reversed, because the kernel correlates where PyWavelets convolves.
+    return np.array(bank.dec_lo[::-1]) / np.sqrt(2), np.array(bank.dec_hi[::-1]) / np.sqrt(2)
 
 
 @kernel

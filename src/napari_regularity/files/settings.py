@@ -3,6 +3,7 @@
 import difflib
 import json
 import math
+import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, fields
 from os import PathLike
@@ -13,22 +14,19 @@ import numpy as np
 
 from napari_regularity import checks
 from napari_regularity.estimation.enlargement import KERNELS, Enlargement
-from napari_regularity.estimation.local import measure
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.files.atomic import replacing
-from napari_regularity.images.planes import to_plane
 from napari_regularity.segmentation.classes import Classes, Learned
-from napari_regularity.segmentation.method import Patch, Rule
-from napari_regularity.segmentation.piece import Piece
+from napari_regularity.segmentation.method import Rule
 from napari_regularity.segmentation.result import Segmentation
-from napari_regularity.segmentation.settings import MOST_CLASSES, Settings
+from napari_regularity.segmentation.settings import Settings
 
 VERSION = 1
 
 _SETTINGS = [field.name for field in fields(Settings)]
 _CLASSES = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
-    "parameters",
+    "parameters", "checksum",
 )  # fmt: skip
 _LARGEST_FILE = 50_000_000
 
@@ -81,6 +79,7 @@ def to_record(source: Segmentation | Mapping[str, Any]) -> dict[str, Any]:
             "names": {str(label): name for label, name in learned.names.items()},
             "flat": [[list(colour), label] for colour, label in learned.flat.items()],
             "parameters": {k: np.asarray(v).tolist() for k, v in learned.rule.parameters.items()},
+            "checksum": _checksum(learned),
         }
     return record
 
@@ -125,7 +124,10 @@ def _learned(record: Any) -> Learned:
             {tuple(map(float, colour)): int(label) for colour, label in record["flat"]},
             {int(label): str(name) for label, name in record["names"].items()},
         )
-        _check_usable(learned)
+        if record["checksum"] != _checksum(learned):
+            raise ValueError("Its classes were changed or damaged. Save them again.")
+        if len(set(labels)) < len(labels) or not all(0 < n < 256 for n in learned.all_labels):
+            raise ValueError("The labels of its classes must be distinct, and from 1 to 255.")
     except KeyError as error:
         raise ValueError(f"Its classes lack the key {error}. Save them again.") from None
     except (AttributeError, IndexError, OverflowError) as error:
@@ -133,17 +135,20 @@ def _learned(record: Any) -> Learned:
     return learned
 
 
-def _check_usable(learned: Learned) -> None:
-    """Label a scrap of noise, so that damage shows now and not in the middle of a batch."""
-    labels, parameters = learned.all_labels, learned.rule.parameters
-    sound = 0 < len(set(learned.labels)) == len(learned.labels) <= MOST_CLASSES
-    sound = sound and labels[0] > 0 and labels[-1] < 256 and 0 < learned.n_channels < 4096
-    sound = sound and all(np.isfinite(values).all() for values in parameters.values())
-    if not sound or len(parameters.get("cuts", learned.labels[1:])) != len(learned.labels) - 1:
-        raise ValueError("Its classes are damaged. Save them again.")
-    plane = to_plane(np.random.default_rng(0).random((learned.n_channels, 64, 64)))
-    Piece(Patch(plane, measure(plane, learned.analysis)), learned, None)
-    learned.method.reach(learned.rule, learned.analysis)
+def _checksum(learned: Learned) -> int:
+    """Of what only a fit can give, so that damage shows now and not in the middle of a batch."""
+    parameters = sorted(learned.rule.parameters.items())
+    content = [
+        (key, np.shape(values), np.ravel(values).astype(float).tolist())
+        for key, values in parameters
+    ]
+    frame = (
+        learned.settings.method,
+        learned.analysis.scales,
+        learned.rule.n_classes,
+        learned.n_channels,
+    )
+    return zlib.crc32(json.dumps([frame, content]).encode())
 
 
 def _settings(values: dict[str, Any]) -> Settings:

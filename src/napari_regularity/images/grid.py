@@ -45,6 +45,11 @@ def box_blur(values: np.ndarray, radius: int) -> np.ndarray:
     return out
 
 
+def blur(values: np.ndarray, radius: int) -> np.ndarray:
+    """Two box blurs: close to a Gaussian whose σ is `radius`, at a cost that does not grow."""
+    return box_blur(box_blur(values, radius), radius)
+
+
 def window_max(values: np.ndarray, radius: int) -> np.ndarray:
     """The maximum over a square window; several times faster than SciPy's for small windows."""
     values = np.pad(values, radius, "edge")

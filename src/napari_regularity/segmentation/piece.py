@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_regularity.images.grid import at_cells, box_blur, to_pixels
+from napari_regularity.images.grid import at_cells, blur, to_pixels
 from napari_regularity.segmentation.classes import Learned
+from napari_regularity.segmentation.confidence import rate_cells
 from napari_regularity.segmentation.fragments import merge_fragments
 from napari_regularity.segmentation.method import Patch
 from napari_regularity.segmentation.tally import Tally, core_cells, tally_cells
 from napari_regularity.segmentation.thresholding import denoised_pixels
 
-_NEIGHBOURHOOD = 4  # cells; two box blurs of this radius are near a Gaussian of the same width
-_MAP_RADIUS = 8
+_MAP_RADIUS = 8  # cells
 
 
 class Piece:
@@ -52,15 +52,11 @@ class Piece:
 
     @cached_property
     def confidence(self) -> np.ndarray:
-        """The odds of a pixel's class from the data around it, lowered towards borders."""
         confidence = (self.labels != 0).astype(np.float32)
         if self.has_data and self.learned.rule.n_classes > 1:
-            costs = np.array([_blur(cost) for cost in self.learned.method.costs(*self._arguments)])
-            odds = np.exp(costs.min(axis=0) - costs)
-            own = np.zeros(costs.shape[1:], np.float32)
-            for label, chance in zip(self.learned.labels, odds / odds.sum(axis=0), strict=True):
-                inside = self._cells == label
-                own += inside * _blur(inside) * (1 + chance) / 2
+            own = rate_cells(
+                self._cells, self.learned.labels, self.learned.method.costs(*self._arguments)
+            )
             pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
             np.copyto(confidence, pixels.clip(0, 1), where=self.patch.plane.valid)
         if self.painted is not None:
@@ -114,7 +110,7 @@ class Piece:
             inside = self._cells == label
             if inside.any():
                 weight = inside * (local.trust + np.float32(1e-4))
-                total, mass = (_blur(a, _MAP_RADIUS) for a in (weight * local.slope, weight))
+                total, mass = (blur(a, _MAP_RADIUS) for a in (weight * local.slope, weight))
                 np.divide(total, mass, out=smooth, where=inside)
         h = self.learned.calibration()(smooth)
         return to_pixels(h, local.analysis.cell, self.patch.plane.shape)
@@ -123,7 +119,3 @@ class Piece:
         h = h.astype(np.float32, copy=False)
         h[~self.patch.plane.valid | self.patch.plane.flat] = np.nan
         return h
-
-
-def _blur(values: np.ndarray, radius: int = _NEIGHBOURHOOD) -> np.ndarray:
-    return box_blur(box_blur(values, radius), radius)

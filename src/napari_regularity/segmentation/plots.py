@@ -84,7 +84,9 @@ def _energies(plane: Plane, analysis: Analysis) -> np.ndarray:
     fits = min(largest_scale(plane.shape, analysis.wavelet), coarsest + _EXTRA_SCALES, MOST_SCALES)
     image, gain = plane.luminance
     levels = transform(image, analysis.wavelet, max(coarsest, fits), analysis.cell)
-    return np.array([level.energy.mean(axis=0) for level in levels], np.float64) * gain**2
+    return (
+        np.array([level.variance(analysis.diagonal_only) for level in levels], np.float64) * gain**2
+    )
 
 
 def _scaling(energies: np.ndarray, analysis: Analysis) -> Scaling:

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _TOLERANCE = 2e-3
 _MOST_ROUNDS = 12
 _STABLE = 0.01  # of the least gap between two means
-_OF_TV = 1.0
 
 
 def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
@@ -30,7 +29,7 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
     weight = settings.smoothness
     if weight is None:
         # For two classes this is the problem that thresholding `tv` halfway solves.
-        weight = _OF_TV * 2 * least_gap(first) * first.smoothness
+        weight = 2 * least_gap(first) * first.smoothness
     kept = {name: first.parameters[name] for name in ("means", "order", "noise")}
     rule = Rule(first.n_classes, weight, kept)
     for done in range(_MOST_ROUNDS if rule.n_classes > 1 else 0):

@@ -109,9 +109,7 @@ def fit_exponent(
     octaves = analysis.octaves[:n_scales]
     weights = np.zeros(len(measured))
     weights[: len(octaves)] = regression_weights(octaves, "count")
-    slopes = weights[: len(octaves)] @ log_amplitudes(
-        analysis.wavelet, octaves, analysis.enlargement
-    )
+    slopes = weights[: len(octaves)] @ log_amplitudes(analysis, octaves)
     curve = Curve.through(np.maximum.accumulate(slopes), exponents(analysis.wavelet))
     h, steepness = _with_derivative(curve, weights @ measured)
     return h, weights * steepness
@@ -119,7 +117,7 @@ def fit_exponent(
 
 def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np.ndarray:
     """log2 of the rms coefficients of a field with exponent h, up to a constant."""
-    table = log_amplitudes(analysis.wavelet, octaves, analysis.enlargement)
+    table = log_amplitudes(analysis, octaves)
     grid = exponents(analysis.wavelet)
     beyond = h - np.clip(h, grid[0], grid[-1])
     return np.array([np.interp(h, grid, row) for row in table - table[0]]) + beyond * octaves

@@ -34,10 +34,10 @@ def core_cells(local: LocalRegularity, rows: np.ndarray, n_classes: int) -> np.n
 
     Cells near a border, a gap or a speck are left out, unless a class is too thin to spare them.
     """
-    rows = np.where(local.trust > 0, rows, 0) if local.trust.min() == 0 else rows
-    unusable = local.trust < 1
-    gaps = box_blur(local.trust, 1) < 0.5 if unusable.any() else unusable
-    filled = np.where(gaps, 0, _spread_over_holes(rows))
+    partial = local.present < 1
+    gaps = box_blur(local.present, 1) < 0.5 if partial.any() else partial
+    filled = rows * ~gaps
+    rows = rows * (local.trust > 0)
     border = np.zeros(rows.shape, bool)
     border[1:] = filled[1:] != filled[:-1]
     border[:, 1:] |= filled[:, 1:] != filled[:, :-1]
@@ -52,11 +52,11 @@ def core_cells(local: LocalRegularity, rows: np.ndarray, n_classes: int) -> np.n
         if margin:
             edge = margin // 2
             kept[:edge] = kept[-edge:] = kept[:, :edge] = kept[:, -edge:] = False
-            kept &= ~window_max(unusable, margin // _MARGIN)
+            kept &= ~window_max(partial, margin // _MARGIN)
         candidate = rows * kept
         served = waiting & (np.bincount(candidate.ravel(), minlength=n_classes + 1) >= wanted)
         waiting &= ~served
-        core += candidate if not waiting.any() and served[1:].all() else candidate * served[rows]
+        core += candidate if served[1:].all() else candidate * served.take(rows)
         if not waiting.any():
             break
     return core
@@ -74,10 +74,6 @@ def tally_cells(local: LocalRegularity, core: np.ndarray, area: np.ndarray) -> T
     totals = vectors.sum(axis=0)
     vectors[..., 2:] *= (totals[:, 0] / np.maximum(totals[:, 2], 1e-100))[:, None]
     return Tally(area, vectors.sum(axis=0), np.einsum("bqi,bqj->qij", vectors, vectors))
-
-
-def _spread_over_holes(rows: np.ndarray) -> np.ndarray:
-    return rows if rows.all() else np.where(rows == 0, window_max(rows, 2), rows)
 
 
 def _specks(local: LocalRegularity, rows: np.ndarray, n_classes: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.settings import Analysis
-from napari_regularity.images.grid import to_pixels
+from napari_regularity.images.grid import to_pixels, window_max
 from napari_regularity.progress import in_threads
 from napari_regularity.segmentation.method import Method, Patch, Rule
 from napari_regularity.segmentation.thresholds import Histogram
@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 Denoise = Callable[[Patch, Rule, "Settings"], np.ndarray]
 
 _MOST_AUTOMATIC_CLASSES = 8
-_MOST_CELLS = 2**17  # more add nothing to a histogram
+_RAMP = 3  # cells
+_LEVEL_SHARE = 0.75
+_ENOUGH_CELLS = 2**14  # more add nothing to a histogram
 _EVIDENCE_CELLS = 200  # in the window over which confidence averages the costs
+_FAINT = 0.04
 _LEAST_GAP = 0.02
 
 
@@ -34,18 +37,26 @@ class Slopes:
     n_cells: int  # that these stand for
 
     @classmethod
-    def of(cls, patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> "Slopes":
-        step = int(np.ceil(np.sqrt(sum(values.size for values in maps) / _MOST_CELLS)))
+    def of(
+        cls,
+        patches: Sequence[Patch],
+        maps: Sequence[np.ndarray],
+        where: Sequence[np.ndarray] | None = None,
+    ) -> "Slopes":
+        wanted = [patch.local.trust > 0 for patch in patches]
+        if where is not None:
+            wanted = [a & b for a, b in zip(wanted, where, strict=True)]
+        n_cells = sum(map(np.count_nonzero, wanted))
+        step = max(1, int(np.sqrt(n_cells / _ENOUGH_CELLS)))
         sparse = np.s_[::step, ::step]
-        trusted = [patch.local.trust[sparse] > 0 for patch in patches]
-        if step > 1 and sum(map(np.count_nonzero, trusted)) < _MOST_CELLS // 8:
-            step, sparse = 1, np.s_[:, :]
-            trusted = [patch.local.trust > 0 for patch in patches]
+        if not any(cells[sparse].any() for cells in wanted):
+            sparse = np.s_[:, :]
+        trusted = [cells[sparse] for cells in wanted]
         denoised, raw = (
-            np.concatenate([a[sparse][where] for a, where in zip(arrays, trusted, strict=True)])
+            np.concatenate([a[sparse][cells] for a, cells in zip(arrays, trusted, strict=True)])
             for arrays in (maps, [patch.local.slope for patch in patches])
         )
-        return cls(denoised, raw, len(raw) * step**2)
+        return cls(denoised, raw, n_cells)
 
     def classes(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each class's number of cells, denoised mean and raw mean. An empty one sits at a cut."""
@@ -69,9 +80,14 @@ def thresholding(
     """The method that thresholds `denoise`. `begin` gives the rule that `denoise` needs."""
 
     def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
-        rule = begin(patches, settings)
-        maps = in_threads(lambda patch: denoise(patch, rule, settings), patches)
-        return _with_classes(rule, patches, maps, settings)
+        def classes(rule: Rule) -> Rule:
+            maps = in_threads(lambda patch: denoise(patch, rule, settings), patches)
+            return with_classes(rule, patches, maps, settings)
+
+        rule = classes(begin(patches, settings))
+        if denoised_gap(rule) < _FAINT:  # the solver's ripples would show as ragged borders
+            rule = classes(replace(rule, parameters=rule.parameters | {"faint": np.array(1)}))
+        return rule
 
     def label(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
         pixels = denoised_pixels(patch, denoise(patch, rule, settings))
@@ -94,6 +110,11 @@ def extent(patches: Sequence[Patch]) -> float:
 def least_gap(rule: Rule) -> float:
     """The smallest difference between the raw means of two classes."""
     return max(_LEAST_GAP, float(np.diff(rule.parameters["means"]).min(initial=1)))
+
+
+def denoised_gap(rule: Rule) -> float:
+    """The same after denoising, which shrinks it."""
+    return float(np.diff(rule.parameters["denoised_means"]).min(initial=1))
 
 
 def classify(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -140,7 +161,7 @@ def costs(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
     return sharpness * patch.local.trust * (patch.local.slope - means[:, None, None]) ** 2
 
 
-def _with_classes(
+def with_classes(
     rule: Rule, patches: Sequence[Patch], maps: Sequence[np.ndarray], settings: "Settings"
 ) -> Rule:
     slopes = Slopes.of(patches, maps)
@@ -151,9 +172,7 @@ def _with_classes(
         cuts = _painted_cuts(histogram, painted[order])
     else:
         count = settings.n_classes
-        cuts = histogram.thresholds(
-            _count(patches, slopes, histogram) if count == "auto" else count
-        )
+        cuts = histogram.thresholds(_count(patches, maps) if count == "auto" else count)
         order = np.arange(len(cuts) + 1)
 
     _, shrunk, means = slopes.classes(cuts)
@@ -166,16 +185,22 @@ def _with_classes(
         "order": order + 1,
         "means": np.sort(means),
         "noise": np.array(noise(patches)),
+        "denoised_means": shrunk,
         "shrunk": knots,
         "restored": knots + np.repeat(shifts, 2),
     }
     return replace(rule, n_classes=len(order), parameters=rule.parameters | found)
 
 
-def _count(patches: Sequence[Patch], slopes: Slopes, histogram: Histogram) -> int:
+def _count(patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> int:
     """The most classes that still cut the variance within classes sharply, and stand apart."""
     if is_homogeneous([patch.local for patch in patches]):
         return 1
+    # The ramps between regions would blur the classes, and make some of their own.
+    ranges = [window_max(values, _RAMP) + window_max(-values, _RAMP) for values in maps]
+    steep = np.quantile(Slopes.of(patches, ranges).denoised, _LEVEL_SHARE)
+    slopes = Slopes.of(patches, maps, [values <= steep for values in ranges])
+    histogram = Histogram.of(slopes.denoised)
     count, before = 2, histogram.variance_within(histogram.otsu(2))
     for candidate in range(3, _MOST_AUTOMATIC_CLASSES + 1):
         cuts = histogram.otsu(candidate)

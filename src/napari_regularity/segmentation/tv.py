@@ -7,25 +7,47 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_regularity.estimation.settings import Analysis
+from napari_regularity.images.grid import to_pixels
+from napari_regularity.progress import in_threads
 from napari_regularity.segmentation.method import Patch, Rule
-from napari_regularity.segmentation.thresholding import extent, least_gap, noise, thresholding
-from napari_regularity.solvers.tv import Denoised, solve_tv
+from napari_regularity.segmentation.thresholding import (
+    denoised_gap,
+    extent,
+    least_gap,
+    noise,
+    thresholding,
+    with_classes,
+)
+from napari_regularity.solvers.tv import Denoised, coarsened, solve_tv
 
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
 
-_PER_NOISE = 2.5
+_PER_NOISE = (1.1, 2.8)
+_PER_NOISE_TO_CONTRAST = 0.75
+_PILOT_PER_NOISE = 1.8
+_PILOT_BLOCK = 4
+_MOST_LOST = 0.65
 _EXTENTS = (0.6, 2.0)
 _LARGEST_SPECK = 16  # its radius, in cells
 _TOLERANCE = 0.15  # leaves about 0.002 rms in h
 
 
-def automatic_weight(patches: Sequence[Patch]) -> float:
+def automatic_weight(patches: Sequence[Patch], settings: "Settings") -> float:
     """In proportion to the noise, and to the image's side: larger images have larger regions.
 
-    Noise makes no region of any size once the weight exceeds about 1.2 times its level.
+    Noise makes no region of its own once the weight exceeds about its level. A faint contrast needs
+    more to get its borders right, and a rough first pass on a coarse grid tells the contrast.
     """
-    return _PER_NOISE * noise(patches) * float(np.clip(extent(patches), *_EXTENTS))
+    level = noise(patches)
+    unit = level * float(np.clip(extent(patches), *_EXTENTS))
+    maps = in_threads(lambda patch: _rough_map(patch, _PILOT_PER_NOISE * unit), patches)
+    pilot = with_classes(Rule(0, 0, {}), patches, maps, settings)
+    # Contrast is lost in proportion to the weight, and a small region loses it sooner.
+    lost = max(1e-3, 1 - denoised_gap(pilot) / least_gap(pilot))
+    affordable = _PILOT_PER_NOISE * _MOST_LOST / lost
+    wanted = _PER_NOISE_TO_CONTRAST * level / least_gap(pilot)
+    return unit * float(np.clip(min(wanted, affordable), *_PER_NOISE))
 
 
 def first_classes(patches: Sequence[Patch], settings: "Settings") -> Rule:
@@ -35,14 +57,15 @@ def first_classes(patches: Sequence[Patch], settings: "Settings") -> Rule:
     return patches[0].memory.recall("first classes", key, lambda: METHOD.fit(patches, plain))
 
 
-def solve(patch: Patch, stage: str, trust: np.ndarray, weight: float, key: object = ()) -> Denoised:
+def solve(patch: Patch, stage: str, trust: np.ndarray, rule: Rule, key: object = ()) -> Denoised:
     """Denoise, starting from the last answer of the same `stage`."""
+    weight, slope, memory = rule.smoothness, patch.local.slope, patch.memory
     # The gap overstates the error more, the larger the weight.
     tolerance = _TOLERANCE * max(1, weight / 1.5) ** 0.25
-    return patch.memory.recall(
-        stage,
-        (weight, key),
-        lambda: solve_tv(patch.local.slope, trust, weight, tolerance, patch.memory.last(stage)),
+    if "faint" in rule.parameters:
+        stage, tolerance = f"{stage}, closely", tolerance / 4
+    return memory.recall(
+        stage, (weight, key), lambda: solve_tv(slope, trust, weight, tolerance, memory.last(stage))
     )
 
 
@@ -60,12 +83,19 @@ def least_area(rule: Rule, analysis: Analysis) -> float:
 
 
 def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
-    weight = automatic_weight(patches) if settings.smoothness is None else settings.smoothness
-    return Rule(0, weight, {})
+    weight = settings.smoothness
+    return Rule(0, automatic_weight(patches, settings) if weight is None else weight, {})
+
+
+def _rough_map(patch: Patch, weight: float) -> np.ndarray:
+    local = patch.local
+    means, trust = coarsened(local.slope, local.trust, _PILOT_BLOCK)
+    rough = solve_tv(means, trust, weight / _PILOT_BLOCK, _TOLERANCE).values
+    return to_pixels(rough, _PILOT_BLOCK, local.slope.shape)
 
 
 def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    return solve(patch, "tv", patch.local.trust, rule.smoothness).values
+    return solve(patch, "tv", patch.local.trust, rule).values
 
 
 METHOD = replace(thresholding(_denoise, _begin, reach), least_area=least_area)

@@ -41,7 +41,7 @@ def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
     if settings.smoothness is not None:
         return replace(rule, smoothness=settings.smoothness)
     kept = sum(float(_trust(patch, rule, settings).sum()) for patch in patches) / sum(masses)
-    return replace(rule, smoothness=tv.automatic_weight(patches) * (kept or 1))
+    return replace(rule, smoothness=tv.automatic_weight(patches, settings) * (kept or 1))
 
 
 def _problem(patch: Patch, rule: Rule, settings: "Settings") -> Joint:
@@ -60,7 +60,7 @@ def _trust(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
 def _solve(patch: Patch, rule: Rule, settings: "Settings") -> tuple[np.ndarray, np.ndarray | None]:
     def solve() -> tuple[np.ndarray, np.ndarray | None]:
         trust, local = _trust(patch, rule, settings), patch.local
-        hard = tv.solve(patch, "tvw start", trust, rule.smoothness, settings.rho)
+        hard = tv.solve(patch, "tvw start", trust, rule, settings.rho)
         if not trust.any() and local.trust.any():  # rho = 0: every constant is an answer
             mean = np.average(local.slope, weights=local.trust)
             hard = replace(hard, values=np.full_like(local.slope, mean))
@@ -71,7 +71,7 @@ def _solve(patch: Patch, rule: Rule, settings: "Settings") -> tuple[np.ndarray, 
         return solve_joint(problem, (first, second), rule.smoothness, _TOLERANCE, hard)
 
     key = rule.smoothness, settings.rho, settings.eta, float(rule.parameters["level"])
-    return patch.memory.recall("tvw", key, solve)
+    return patch.memory.recall("tvw", (*key, "faint" in rule.parameters), solve)
 
 
 def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:

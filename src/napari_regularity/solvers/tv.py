@@ -115,9 +115,9 @@ def solve_tv(
     if start is not None and start.coarser is None:
         start = None
     last_coarser = start.coarser if start else None
-    total = block_sums(trust, 2)
-    means = block_sums(trust * data, 2) / np.maximum(total, np.float32(1e-30))
-    coarser = solve_tv(means, total / 4, weight / 2, tolerance * _COARSE_TIGHTENING, last_coarser)
+    coarser = solve_tv(
+        *coarsened(data, trust, 2), weight / 2, tolerance * _COARSE_TIGHTENING, last_coarser
+    )
     if start is None or last_coarser is None:
         values = to_pixels(coarser.values, 2, data.shape)
         add_finer_flow(coarser.across, coarser.down, across, down)
@@ -128,6 +128,12 @@ def solve_tv(
         flow_change = coarser.across - last_coarser.across, coarser.down - last_coarser.down
         add_finer_flow(*flow_change, across, down)
     return _iterate(data, trust, weight, tolerance, values, across, down, coarser)
+
+
+def coarsened(data: np.ndarray, trust: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The data and trust of the same problem on blocks, whose weight is `size` times less."""
+    total = block_sums(trust, size)
+    return block_sums(trust * data, size) / np.maximum(total, np.float32(1e-30)), total / size**2
 
 
 def _iterate(
