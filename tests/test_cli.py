@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 from napari_regularity import save_settings, segment
 from napari_regularity.cli import app
-from napari_regularity.images import samples
+from napari_regularity.files import image
 from tests.batch.folders import contents, folder_of, rows, texture, visible
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
@@ -123,20 +123,23 @@ def test_a_killed_run_goes_on_without_a_display(tmp_path):
     assert not list(out.rglob("*.partial"))
 
 
-def test_a_cluster_gives_the_same_results(tmp_path):
+def test_a_cluster_gives_the_same_results(tmp_path, monkeypatch):
     folder = folder_of(tmp_path / "in", "a.tif", "b.tif", "broken.tif", "c.tif")
     (folder / "broken.tif").write_bytes(b"II*\0")
-    # Just over the size that is segmented in one piece, and mostly nodata to be quick.
-    large = np.zeros((1 + samples.WHOLE_PIXELS // 3000, 3000), np.uint16)
-    large[1900:2156, 1900:2156] = texture(side=256)
-    nodata = [(42113, "s", 0, "0", True)]
-    tifffile.imwrite(folder / "large.tif", large, compression="zlib", extratags=nodata)
-    arguments = folder, "--method", "smooth", "-o"
-    command(*arguments, tmp_path / "here")
+    large = np.stack([texture(seed) for seed in range(5)])
+    tifffile.imwrite(folder / "large.tif", large, compression="zlib")
+    # Here and in the worker's process, the stack counts as too large to load.
+    monkeypatch.setattr(image, "WHOLE_PIXELS", 50_000)
+    preload = "from napari_regularity.files import image; image.WHOLE_PIXELS = 50_000"
+    command(folder, "-o", tmp_path / "here")
     with LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        preload=[preload],
     ) as cluster:
-        result = command(*arguments, tmp_path / "there", "--scheduler", cluster.scheduler_address)
+        result = command(folder, "-o", tmp_path / "there", "--scheduler", cluster.scheduler_address)
         prefixes = cluster.scheduler.task_prefixes
         assert "segment_if_small" in prefixes
         assert any("call" in name for name in prefixes), "no tile ran on the cluster"

@@ -11,6 +11,7 @@ import tifffile
 import zarr
 from PIL import Image
 
+from napari_regularity.files.geotiff import is_geotiff
 from napari_regularity.files.grid import Axis
 from napari_regularity.files.image import UnreadableImage
 from napari_regularity.files.reading import read_image
@@ -171,6 +172,7 @@ def test_without_rasterio_only_geotiff_is_refused(tmp_path, monkeypatch):
     geotiff(tmp_path / "scene.tif", GREY[None])
     tifffile.imwrite(tmp_path / "plain.tif", GREY)
     monkeypatch.setitem(sys.modules, "rasterio", None)
+    assert [is_geotiff(tmp_path / f"{n}.tif") for n in ("scene", "plain", "no")] == [1, 0, 0]
     assert read_image(tmp_path / "plain.tif").shape == GREY.shape
     with pytest.raises(UnreadableImage, match=r"pip install .napari-regularity\[geo\]"):
         read_image(tmp_path / "scene.tif")

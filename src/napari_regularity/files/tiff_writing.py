@@ -89,8 +89,8 @@ def write_tiff(path: Path, levels: Sequence[Any], grid: Grid, *, like: Format) -
 
 
 def _planes(level: Any) -> Iterator[np.ndarray]:
-    stack: list[int] = list(level.shape[:-2])
-    for number, plane in enumerate(np.ndindex(*stack)):
+    stack = level.shape[:-2]
+    for number, plane in enumerate(np.ndindex(stack)):
         checkpoint(number / math.prod(stack))
         yield np.asarray(level[plane])
 
@@ -99,9 +99,9 @@ def _tiles(level: Any) -> Iterator[np.ndarray]:
     parts = blocks(level.shape, CHUNK, _READ_SIDE)
     for number, index in enumerate(parts):
         checkpoint(number / len(parts))
-        band = np.asarray(level[index])
+        band: np.ndarray = np.asarray(level[index])
         band = band.reshape(band.shape[-2:])
-        for start in range(0, band.shape[1], CHUNK):
+        for start in range(0, band.shape[-1], CHUNK):
             yield band[:, start : start + CHUNK]
 
 
