@@ -99,9 +99,9 @@ def _tiles(level: Any) -> Iterator[np.ndarray]:
     parts = blocks(level.shape, CHUNK, _READ_SIDE)
     for number, index in enumerate(parts):
         checkpoint(number / len(parts))
-        band: np.ndarray = np.asarray(level[index])
-        band = band.reshape(band.shape[-2:])
-        for start in range(0, band.shape[-1], CHUNK):
+        width = index[-1].stop - index[-1].start
+        band = np.asarray(level[index]).reshape(-1, width)
+        for start in range(0, width, CHUNK):
             yield band[:, start : start + CHUNK]
 
 
