@@ -85,3 +85,11 @@ def test_extreme_weights_and_values():
 def test_refusals(values, weight, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         denoise_tv(values, weight)
+
+
+def test_a_wide_hole_does_not_hold_the_solver_back():
+    data, trust = np.zeros((2, 600, 600), np.float32)
+    data[200:264, 200:264], trust[200:264, 200:264] = noisy_ellipse((64, 64)), 1
+    answer, alone = solve_tv(data, trust, 0.5, 0.1), denoise_tv(noisy_ellipse((64, 64)), 0.5)
+    assert answer.iterations < 200
+    assert rms(answer.values[200:264, 200:264], alone) < 0.01

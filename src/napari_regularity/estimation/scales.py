@@ -50,10 +50,13 @@ def choose_analysis(
     else:
         scales = settings.scales
     if scales[0] < start:
-        better = start, max(start + 1, min(start + _AUTO_SPAN, largest))
+        better = start, min(start + _AUTO_SPAN, largest)
+        remedy = (
+            f'Use scales={better} or scales="auto".' if start < largest else "Use a larger image."
+        )
         doubts.append(
             f"The image looks enlarged about {enlargement.factor:g} times, so scale {scales[0]} "
-            f'holds interpolation, not texture. Use scales={better} or scales="auto".'
+            f"holds interpolation, not texture. {remedy}"
         )
         enlargement = NOT_ENLARGED
     options = settings.gamma, settings.weighting, settings.quantity
@@ -67,7 +70,7 @@ def largest_scale(shape: tuple[int, ...], wavelet: str) -> int:
 def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
     """The largest scale that fits, or a refusal if that is less than `settings` need."""
     largest = largest_scale(shape, settings.wavelet)
-    needed = 2 if settings.scales == "auto" else settings.scales[1]
+    needed = _AUTO_SPAN if settings.scales == "auto" else settings.scales[1]
     if largest >= needed:
         return largest
     side = (pywt.Wavelet(settings.wavelet).dec_len - 1) * 2**needed

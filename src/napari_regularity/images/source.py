@@ -86,7 +86,9 @@ def load(piece: Any) -> np.ndarray:
     """Read a piece of an array, in this thread. A masked array stays masked."""
     if hasattr(piece, "compute"):
         # Chunks that were persisted on a cluster can only be fetched through its client.
-        held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(piece)
+        # The module may be absent, or half imported by another thread; then there are none.
+        futures_of = getattr(sys.modules.get("distributed"), "futures_of", None)
+        held = futures_of is not None and futures_of(piece)
         piece = piece.compute(scheduler=None if held else "synchronous")
     return piece if np.ma.isMaskedArray(piece) else np.asarray(piece)
 

@@ -20,7 +20,6 @@ from napari_regularity.solvers.differences import (
     ascend,
     divergence,
     no_flow,
-    slack,
     with_last_column_repeated,
 )
 
@@ -147,6 +146,9 @@ def _iterate(
     step = float(np.clip(0.25 * spread * typical_trust / weight, _SMALLEST_STEP, 1))
     ahead = with_last_column_repeated(values)
     radius = np.float32(weight)
+    # Holes converge slowly and hardly matter: all of them together count no more than the data.
+    in_holes = (np.count_nonzero(trust) / trust.size) ** 2
+    constants = np.array([weight, mean, typical_trust, in_holes], np.float32)
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
         for n in range(_BATCH):
@@ -155,14 +157,12 @@ def _iterate(
             step *= slowing
         _sweep(data, trust, radius, steps, inertia, values, ahead, across, down)
         checkpoint()
-        moved, misfit, misfit_if_flat = _misfits(
-            data, trust, values, across, down, np.float32(mean), np.float32(typical_trust)
-        )
+        moved, gap, gap_if_flat = _gaps(data, trust, values, across, down, constants)
         allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
-        if misfit + 2 * slack(values, across, down, radius) <= allowed:
+        if 2 * gap <= allowed:
             break
         # At a huge weight, rounding alone keeps TV's slack up. A flat answer has none.
-        if misfit_if_flat <= allowed / 100:
+        if 2 * gap_if_flat <= allowed / 100:
             values[:] = mean
             break
     return Denoised(values, weight, across, down, coarser, batch * _BATCH)
@@ -189,21 +189,30 @@ def _sweep(
 
 
 @kernel
-def _misfits(
+def _gaps(
     data: np.ndarray, trust: np.ndarray, values: np.ndarray, across: np.ndarray, down: np.ndarray,
-    mean: float, typical_trust: float,
+    constants: np.ndarray,
 ) -> tuple[float, float, float]:  # fmt: skip
-    """``‖u - data‖²``, and twice the data term's part of the gap, for u and for a flat answer."""
-    moved = misfit = misfit_if_flat = 0.0
-    for y in range(data.shape[0]):
-        a = b = c = np.float32(0)
-        for x in range(data.shape[1]):
-            inflow = divergence(across, down, y, x)
-            residual = values[y, x] - data[y, x]
-            a += trust[y, x] * residual * residual
-            b += (trust[y, x] * residual - inflow) ** 2
-            c += (trust[y, x] * (mean - data[y, x]) - inflow) ** 2
-        moved += a
-        misfit += b / typical_trust
-        misfit_if_flat += c / typical_trust
-    return moved, misfit, misfit_if_flat
+    """``‖u - data‖²``, the duality gap, and the gap that a flat answer would have."""
+    radius, mean, in_holes = constants[0], constants[1], constants[3]
+    half = np.float32(0.5) / constants[2]
+    height, width = data.shape
+    steps = np.zeros(width, np.float32)
+    moved = gap = gap_if_flat = 0.0
+    for y in range(height):
+        below = min(y + 1, height - 1)
+        for x in range(width - 1):
+            steps[x] = values[y, x + 1] - values[y, x]
+        row_moved = row_gap = row_if_flat = np.float32(0)
+        for x in range(width):
+            a, d, w = steps[x], values[below, x] - values[y, x], trust[y, x]
+            slack = radius * np.sqrt(a * a + d * d) - across[y, x + 1] * a - down[y + 1, x] * d
+            inflow, residual = divergence(across, down, y, x), values[y, x] - data[y, x]
+            counts = max(in_holes, min(np.float32(1), np.float32(4) * half * w))
+            row_moved += w * residual * residual
+            row_gap += counts * (slack + half * (w * residual - inflow) ** 2)
+            row_if_flat += counts * half * (w * (mean - data[y, x]) - inflow) ** 2
+        moved += row_moved
+        gap += row_gap
+        gap_if_flat += row_if_flat
+    return moved, gap, gap_if_flat

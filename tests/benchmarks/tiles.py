@@ -1,0 +1,74 @@
+"""Memory and time of the command on large images on disk. It needs 8 GB of disk, and Linux."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from napari_regularity import misclassification
+from tests.benchmarks.report import table
+from tests.fields import field
+
+PATTERN, TILE = 3072, 512
+SMALL, LARGE = 8192, 32768
+
+
+def write_image(path, side):
+    """A 16-bit tiled TIFF that repeats one field, whose period is not that of the tiles."""
+    image, _ = field((0.5, 0.7), (PATTERN, PATTERN))
+    pattern = (32768 + 2000 * image).astype(np.uint16)
+    starts = np.arange(0, side, TILE) % PATTERN
+    tiles = (pattern[y : y + TILE, x : x + TILE] for y in starts for x in starts)
+    tifffile.imwrite(path, tiles, shape=(side, side), dtype="u2", tile=(TILE, TILE), bigtiff=True)
+
+
+def run(path, n_cores):
+    """Wall seconds and peak resident bytes of the whole command, and its percent wrong."""
+    cores = sorted(os.sched_getaffinity(0))[:n_cores]
+    # The child reports its own peak: ru_maxrss would start from this process's.
+    script = (
+        f"import atexit, os; os.sched_setaffinity(0, {cores}); "
+        "atexit.register(lambda: print(open('/proc/self/status').read())); "
+        "from napari_regularity.cli import main; main()"
+    )
+    with tempfile.TemporaryDirectory() as out:
+        start = time.perf_counter()
+        command = [sys.executable, "-c", script, "segment", path, "--out", out]
+        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        seconds = time.perf_counter() - start
+        corner = np.s_[:PATTERN, :PATTERN]
+        labels = tifffile.imread(Path(out) / f"{path.stem}_labels.tif", selection=corner)
+    peak = 1024 * int(printed.split("VmHWM:")[1].split()[0])
+    return seconds, peak, 100 * misclassification(labels, field((0.5, 0.7), labels.shape)[1])
+
+
+def main(large=LARGE):
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for side, n_cores in [(SMALL, 2), (SMALL, 2), (large, 2), (large // 2, 1), (large // 2, 2)]:
+            if not (path := Path(folder) / f"{side}.tif").exists():
+                write_image(path, side)
+            results[side, n_cores] = run(path, n_cores)  # the first run only fills the caches
+
+    rows = (
+        [f"{side}²", n_cores, seconds, 1e9 * seconds / side**2, peak / 1e9, wrong]
+        for (side, n_cores), (seconds, peak, wrong) in results.items()
+    )
+    header = ["Image", "Cores", "Seconds", "ns per pixel", "Peak GB", "% wrong"]
+    table("From a TIFF to labels, map, table and overlay on disk", header, rows)
+    time_ratio, memory_ratio, _ = np.divide(results[large, 2], results[SMALL, 2])
+    rows = [
+        ["Peak memory, large over small", memory_ratio],
+        ["Time per pixel, large over small", time_ratio * (SMALL / large) ** 2],
+        ["One core over two", results[large // 2, 1][0] / results[large // 2, 2][0]],
+    ]
+    table("Ratios", ["Ratio", "Value"], rows)
+
+
+if __name__ == "__main__":
+    main()

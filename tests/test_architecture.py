@@ -1,0 +1,81 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import napari_regularity
+
+PACKAGE = Path(napari_regularity.__file__).parent
+# A module may import from its own layer and those before it.
+LAYERS = [
+    {"checks", "compiled", "doubts", "progress"},
+    {"images"},
+    {"solvers", "synthesis"},
+    {"estimation"},
+    {"segmentation"},
+    {"tiling"},
+    {"pipeline"},
+    {"api", "files"},
+    {"__init__"},
+    {"batch", "samples"},
+    {"cli", "widgets"},
+    {"demo"},
+]
+GUI = {"napari", "magicgui", "qtpy", "superqt", "pyqtgraph", "PyQt6", "PySide6"}
+
+
+def imports():
+    """(the part of the package, a dotted name that it imports) for every import."""
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((part, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((part, [*node.module.split("."), a.name]) for a in node.names)
+
+
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True, **options
+    ).stdout.strip()
+
+
+def test_imports_point_one_way():
+    rank = {part: n for n, layer in enumerate(LAYERS) for part in layer}
+    backwards = [
+        (part, name)
+        for part, name in imports()
+        if name[0] == "napari_regularity"
+        and rank.get([*name, ""][1], rank["__init__"]) > rank[part]
+    ]
+    assert backwards == []
+
+
+def test_only_the_widgets_import_the_gui():
+    assert {part for part, name in imports() if name[0] in GUI} == {"widgets"}
+
+
+def test_listing_the_plugin_loads_nothing_heavy():
+    code = "import sys, napari_regularity; print({'numpy', 'numba'} & set(sys.modules))"
+    assert python(code) == "set()"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
+def test_kernels_are_cached_for_the_user_where_the_package_cannot_be_written_to(tmp_path):
+    copy = tmp_path / "site" / PACKAGE.name
+    shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    (copy / "images" / "__pycache__").touch()  # a file in the folder's place stops even root
+    code = (
+        "import numpy as np; from napari_regularity.images import grid; "
+        "grid.box_blur(np.ones((4, 4)), 1); print(len(grid._box.stats.cache_hits))"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(copy.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert [python(code, env=environment) for _ in range(2)] == ["0", "1"]
+    assert list((tmp_path / "cache").rglob("*.nbi"))
+    assert python(code, env=environment | {"XDG_CACHE_HOME": os.devnull}) == "0"

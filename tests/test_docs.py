@@ -1,0 +1,52 @@
+"""The code in the manual and in docstrings runs, and the manual's links lead somewhere."""
+
+import doctest
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_regularity
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "src").rglob("*.py"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
+
+
+def code_of(page):
+    """A page's Python. What drives a viewer is run by the widgets' tests."""
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return "\n".join(block for block in blocks if "viewer" not in block)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_of(page), str(page), "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^):#]*)#?([^):]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in SOURCES if b">>>" in path.read_bytes()], ids=lambda path: path.stem
+)
+def test_examples_in_docstrings(path, tmp_path):
+    module = import_module(".".join(path.relative_to(ROOT / "src").with_suffix("").parts))
+    names = {name: getattr(napari_regularity, name) for name in napari_regularity.__all__}
+    outcome = doctest.testmod(module, extraglobs=names | {"np": np, "folder": tmp_path})
+    assert outcome.attempted
+    assert not outcome.failed
