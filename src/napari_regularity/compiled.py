@@ -1,9 +1,12 @@
 """How inner loops are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+
+# A scalar in a kernel: float32 where the speed of the loop depends on it.
+Real: TypeAlias = Any
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

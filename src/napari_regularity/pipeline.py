@@ -124,8 +124,8 @@ class Pipeline:
         # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
         count = settings.n_classes if settings.thresholds is None else len(settings.thresholds) + 1
         fitted = replace(settings, n_classes=count, thresholds=None, min_area=0, calibrate=True)
-        paint = strokes and [None if s is None else hashlib.sha1(s).digest() for s in strokes]
-        key = patches[0], fitted, repr(paint)
+        paint = [None if s is None else hashlib.sha1(s.data).digest() for s in strokes or ()]
+        key = patches[0], fitted, tuple(paint)
         learned = self._memory.recall("classes", key, lambda: learn(patches, fitted, strokes))
         return replace(learned, settings=settings).adjusted(settings)
 

@@ -5,7 +5,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from napari_regularity import phantom
 from napari_regularity.solvers import denoise_tv
-from napari_regularity.solvers.tv import solve_tv
+from napari_regularity.solvers.tv import Problem, solve_tv
 from tests.convex import minimize, rms, total_variation
 
 
@@ -40,7 +40,7 @@ def test_data_weights_and_holes_agree_with_a_general_convex_solver():
     data = noisy_ellipse((40, 45))
     trust = np.random.default_rng(1).uniform(0.2, 1, data.shape).astype(np.float32)
     trust[5:20, :15] = 0
-    found = solve_tv(data, trust, 0.4, 0.01).values
+    found = solve_tv(Problem(data, trust), 0.4, 0.01).values
     assert rms(found[trust > 0], exact(data, 0.4, trust)[trust > 0]) < 1e-3
 
 
@@ -58,8 +58,10 @@ def test_the_default_is_close_to_convergence_on_a_full_size_map():
 def test_a_warm_start_reaches_the_same_answer_in_fewer_iterations():
     data = noisy_ellipse((128, 150))
     trust = np.ones_like(data)
-    cold = solve_tv(data, trust, 0.6, 0.05)
-    warm = solve_tv(data, trust, 0.6, 0.05, start=solve_tv(data, trust, 0.58, 0.05))
+    cold = solve_tv(Problem(data, trust), 0.6, 0.05)
+    warm = solve_tv(
+        Problem(data, trust), 0.6, 0.05, start=solve_tv(Problem(data, trust), 0.58, 0.05)
+    )
     assert rms(warm.values, cold.values) < 2e-3
     assert warm.iterations < cold.iterations
 
@@ -87,9 +89,10 @@ def test_refusals(values, weight, cause):
         denoise_tv(values, weight)
 
 
-def test_a_wide_hole_does_not_hold_the_solver_back():
-    data, trust = np.zeros((2, 600, 600), np.float32)
+def test_outside_the_domain_is_like_beyond_the_edge():
+    data, trust, domain = np.zeros((3, 600, 600), np.float32)
     data[200:264, 200:264], trust[200:264, 200:264] = noisy_ellipse((64, 64)), 1
-    answer, alone = solve_tv(data, trust, 0.5, 0.1), denoise_tv(noisy_ellipse((64, 64)), 0.5)
+    domain[198:266, 198:266] = 1
+    answer = solve_tv(Problem(data, trust, domain), 0.5, 0.1)
     assert answer.iterations < 200
-    assert rms(answer.values[200:264, 200:264], alone) < 0.01
+    assert rms(answer.values[200:264, 200:264], denoise_tv(noisy_ellipse((64, 64)), 0.5)) < 0.004

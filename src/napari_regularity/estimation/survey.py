@@ -71,7 +71,7 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
             if plane.valid.any():
                 windows.append(window)
                 planes.append(plane)
-                pixels += max(np.count_nonzero(plane.valid), area // 3)
+                pixels += max(int(plane.valid.sum()), area // 3)
         if pixels >= SAMPLE_PIXELS:
             break
     return Survey(windows, planes, float(np.mean(shares)))

@@ -49,8 +49,8 @@ class Learned:
     def thresholds(self) -> tuple[float, ...] | None:
         if self.method.denoise is None:
             return None
-        return self.settings.thresholds or tuple(
-            self.curve()(self.rule.parameters["cuts"]).tolist()
+        return tuple(
+            self.settings.thresholds or self.curve()(self.rule.parameters["cuts"]).tolist()
         )
 
     def adjusted(self, settings: Settings) -> "Learned":

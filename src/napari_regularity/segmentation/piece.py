@@ -29,9 +29,9 @@ class Piece:
             self._everywhere = self._textures()
             self._denoised = method.denoise and method.denoise(*self._arguments)
         self.labels = self._everywhere * plane.valid
-        flat = plane.flat & ~plane.valid if learned.flat or painted is not None else None
         for colour, label in learned.flat.items():
-            self.labels[flat & (colour == plane.original.T).all(axis=-1).T] = label
+            coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
+            self.labels[plane.flat & ~plane.valid & coloured] = label
         if painted is not None:
             np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
 

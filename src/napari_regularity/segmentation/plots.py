@@ -1,6 +1,7 @@
 """The numbers behind the plots that explain a result."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -45,16 +46,14 @@ def class_scaling(result: Segmentation) -> dict[int, Scaling]:
     """The log-log plot of each label that has texture, from the cells that its h comes from."""
     pieces = [piece for piece in result._assembly.samples if piece.has_data]
     analysis, labels = result._learned.analysis, result._learned.all_labels
-    sums, counts = 0.0, np.zeros(len(labels) + 1)
+    sums, counts = [], np.zeros(len(labels) + 1)
     for piece in pieces[:: -(-len(pieces) // _MOST_PIECES) or 1]:
         patch, core = piece.patch, piece.core.ravel()
-        energies = patch.memory.recall(
-            "all scales", (), lambda p=patch.plane: _energies(p, analysis)
-        )
-        sums += np.array([np.bincount(core, e.ravel(), len(counts)) for e in energies])
+        energies = patch.memory.recall("all scales", (), partial(_energies, patch.plane, analysis))
+        sums.append([np.bincount(core, e.ravel(), len(counts)) for e in energies])
         counts += np.bincount(core, minlength=len(counts))
     return {
-        label: _scaling(np.asarray(sums)[:, row] / counts[row], analysis)
+        label: _scaling(np.sum(sums, axis=0)[:, row] / counts[row], analysis)
         for row, label in enumerate(labels, 1)
         if counts[row]
     }

@@ -48,9 +48,9 @@ class Slopes:
             wanted = [a & b for a, b in zip(wanted, where, strict=True)]
         n_cells = sum(map(np.count_nonzero, wanted))
         step = max(1, int(np.sqrt(n_cells / _ENOUGH_CELLS)))
+        if not any(cells[::step, ::step].any() for cells in wanted):
+            step = 1
         sparse = np.s_[::step, ::step]
-        if not any(cells[sparse].any() for cells in wanted):
-            sparse = np.s_[:, :]
         trusted = [cells[sparse] for cells in wanted]
         denoised, raw = (
             np.concatenate([a[sparse][cells] for a, cells in zip(arrays, trusted, strict=True)])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_regularity.estimation.settings import Analysis
-from napari_regularity.images.grid import to_pixels
+from napari_regularity.images.grid import to_pixels, window_max
 from napari_regularity.progress import in_threads
 from napari_regularity.segmentation.method import Patch, Rule
 from napari_regularity.segmentation.thresholding import (
@@ -18,7 +18,7 @@ from napari_regularity.segmentation.thresholding import (
     thresholding,
     with_classes,
 )
-from napari_regularity.solvers.tv import Denoised, coarsened, solve_tv
+from napari_regularity.solvers.tv import Denoised, Problem, solve_tv
 
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
@@ -29,6 +29,7 @@ _PILOT_PER_NOISE = 1.8
 _PILOT_BLOCK = 4
 _MOST_LOST = 0.65
 _EXTENTS = (0.6, 2.0)
+_BRIDGE = 4  # cells from each side
 _LARGEST_SPECK = 16  # its radius, in cells
 _TOLERANCE = 0.15  # leaves about 0.002 rms in h
 
@@ -59,13 +60,15 @@ def first_classes(patches: Sequence[Patch], settings: "Settings") -> Rule:
 
 def solve(patch: Patch, stage: str, trust: np.ndarray, rule: Rule, key: object = ()) -> Denoised:
     """Denoise, starting from the last answer of the same `stage`."""
-    weight, slope, memory = rule.smoothness, patch.local.slope, patch.memory
+    weight, memory = rule.smoothness, patch.memory
     # The gap overstates the error more, the larger the weight.
     tolerance = _TOLERANCE * max(1, weight / 1.5) ** 0.25
     if "faint" in rule.parameters:
         stage, tolerance = f"{stage}, closely", tolerance / 4
     return memory.recall(
-        stage, (weight, key), lambda: solve_tv(slope, trust, weight, tolerance, memory.last(stage))
+        stage,
+        (weight, key),
+        lambda: solve_tv(_problem(patch, trust), weight, tolerance, memory.last(stage)),
     )
 
 
@@ -88,10 +91,16 @@ def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
 
 
 def _rough_map(patch: Patch, weight: float) -> np.ndarray:
-    local = patch.local
-    means, trust = coarsened(local.slope, local.trust, _PILOT_BLOCK)
-    rough = solve_tv(means, trust, weight / _PILOT_BLOCK, _TOLERANCE).values
-    return to_pixels(rough, _PILOT_BLOCK, local.slope.shape)
+    problem = _problem(patch, patch.local.trust).coarsened(_PILOT_BLOCK)
+    rough = solve_tv(problem, weight / _PILOT_BLOCK, _TOLERANCE).values
+    return to_pixels(rough, _PILOT_BLOCK, patch.local.slope.shape)
+
+
+def _problem(patch: Patch, trust: np.ndarray) -> Problem:
+    """Regions reach across narrow gaps, such as lost scan lines, but end at wide ones."""
+    present = patch.local.present > 0
+    domain = None if present.all() else window_max(present, _BRIDGE).astype(np.float32, order="C")
+    return Problem(patch.local.slope, trust, domain)
 
 
 def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:

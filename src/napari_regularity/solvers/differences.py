@@ -8,7 +8,7 @@ column. With that padding no inner loop has a special case, and each one vectori
 
 import numpy as np
 
-from napari_regularity.compiled import inlined, kernel
+from napari_regularity.compiled import Real, inlined, kernel
 
 NORM_SQUARED = 8
 
@@ -28,7 +28,7 @@ def with_last_column_repeated(values: np.ndarray) -> np.ndarray:
 
 @inlined
 def ascend(
-    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: float, radius: float
+    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radius: Real
 ) -> None:
     """Move row `y` of the flow along the gradient, and project it on the disc of `radius`."""
     below = min(y + 1, ahead.shape[0] - 1)
@@ -46,7 +46,7 @@ def divergence(across: np.ndarray, down: np.ndarray, y: int, x: int) -> float:
 
 
 @kernel
-def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: float) -> float:
+def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real) -> float:
     """``radius · TV(values) - <flow, D values>``: total variation's part of a duality gap."""
     height, width = values.shape
     total = 0.0
@@ -57,7 +57,7 @@ def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: floa
         for x in range(width - 1):
             a, d = values[y, x + 1] - values[y, x], values[below, x] - values[y, x]
             row += radius * np.sqrt(a * a + d * d) - across[y, x + 1] * a - down[y + 1, x] * d
-        total += row
+        total += float(row)
     return total
 
 

@@ -73,12 +73,13 @@ def solve_joint(
     # The paper's one step, set by the largest ‖X‖ anywhere, would let one outlier stall all pixels.
     lipschitz = problem.trust * np.square(problem.series).sum(axis=0) + np.float32(problem.rho)
     steps = 1 / (lipschitz + np.float32(1.1 * _CONSTRAINT_STEP))
-    constants = np.float32([max(weight, 1e-9), problem.rho, *np.minimum(eta, 1e30)])
+    constants = np.array([max(weight, 1e-9), problem.rho, *np.minimum(eta, 1e30)], np.float32)
+    abscissae, prior = problem.abscissae.astype(np.float32), problem.prior.astype(np.float32)
     for _ in range(_MOST_BATCHES):
         last_values, last_weights = values.copy(), weights.copy()
         _sweep(
-            problem.series, problem.trust, np.float32(problem.abscissae), np.float32(problem.prior),
-            constants, steps, values, weights, ahead, across, down, multiplier,
+            problem.series, problem.trust, abscissae, prior, constants, steps,
+            values, weights, ahead, across, down, multiplier,
         )  # fmt: skip
         checkpoint()
         residual = np.mean(np.square((values - last_values) / _MAP_STEP))

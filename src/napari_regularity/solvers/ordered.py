@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.compiled import kernel
+from napari_regularity.compiled import Real, kernel
 from napari_regularity.images.grid import block_sums, to_pixels
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
@@ -80,7 +80,7 @@ def solve_ordered(
 
 @kernel
 def _sweep(
-    rises: np.ndarray, radius: float, step: float, iterations: int, above: np.ndarray,
+    rises: np.ndarray, radius: Real, step: Real, iterations: int, above: np.ndarray,
     ahead: np.ndarray, across: np.ndarray, down: np.ndarray, multipliers: np.ndarray,
 ) -> None:  # fmt: skip
     """``multipliers[q]`` holds level q below level q - 1, for even q; the others stay zero."""
@@ -134,5 +134,5 @@ def _regret(rises: np.ndarray, above: np.ndarray, across: np.ndarray, down: np.n
         row = np.float32(0)
         for x in range(width):
             row += abs(paid[x] - least[x])
-        total += row
+        total += float(row)
     return total

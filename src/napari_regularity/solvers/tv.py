@@ -6,12 +6,12 @@ a grid half as fine leaves only local errors, and a few dozen iterations remove 
 """
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_regularity.compiled import kernel
+from napari_regularity.compiled import Real, kernel
 from napari_regularity.images.grid import block_sums, to_pixels
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
@@ -28,6 +28,22 @@ _BATCH = 16
 _MOST_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
 _SMALLEST_STEP = 0.002  # constant steps converge even where pixels have no data weight
 _COARSE_TIGHTENING = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Contiguous float32 arrays of one shape."""
+
+    data: np.ndarray
+    trust: np.ndarray  # zero in holes, which are filled in from around them
+    domain: np.ndarray | None = None  # 1 where TV counts; a gap of 0 is like the image's edge
+
+    def coarsened(self, size: int) -> "Problem":
+        """The same on blocks, for a weight that is `size` times less."""
+        total = block_sums(self.trust, size)
+        means = block_sums(self.trust * self.data, size) / np.maximum(total, np.float32(1e-30))
+        domain = None if self.domain is None else np.minimum(block_sums(self.domain, size), 1)
+        return Problem(means, total / size**2, domain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,75 +105,59 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
     if weight == 0 or spread == 0:
         return values.astype(dtype)
     data = (centred / spread).astype(np.float32)
-    answer = solve_tv(data, np.ones_like(data), weight / spread, tolerance)
+    answer = solve_tv(Problem(data, np.ones_like(data)), weight / spread, tolerance)
     return (answer.values.astype(np.float64) * spread + centre).astype(dtype)
 
 
 def solve_tv(
-    data: np.ndarray,
-    trust: np.ndarray,
-    weight: float,
-    tolerance: float,
-    start: Denoised | None = None,
+    problem: Problem, weight: float, tolerance: float, start: Denoised | None = None
 ) -> Denoised:
-    """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)`` for contiguous float32 arrays.
-
-    `trust` may be zero where there is no data. `start` is an answer for another weight.
-    """
+    """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)``, from an answer for another weight."""
+    data = problem.data
     across, down = no_flow(data.shape)
-    if weight < 1e-9 or not trust.any():
+    if weight < 1e-9 or not problem.trust.any():
         return Denoised(data, weight, across, down, None, 0)
     weight = min(weight, 1e9)  # far beyond a flat answer; its square must fit in float32
     if max(data.shape) <= _COARSEST:
-        return _iterate(data, trust, weight, tolerance, data.copy(), across, down, None)
+        flat = np.full_like(data, np.average(data, weights=problem.trust))
+        return _iterate(problem, tolerance, Denoised(flat, weight, across, down, None, 0))
 
-    if start is not None and start.coarser is None:
-        start = None
-    last_coarser = start.coarser if start else None
-    coarser = solve_tv(
-        *coarsened(data, trust, 2), weight / 2, tolerance * _COARSE_TIGHTENING, last_coarser
-    )
-    if start is None or last_coarser is None:
+    last = start.coarser if start else None
+    coarser = solve_tv(problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, last)
+    if start is None or last is None:
         values = to_pixels(coarser.values, 2, data.shape)
         add_finer_flow(coarser.across, coarser.down, across, down)
     else:
         # Keep the fine detail of the last answer, and take the change from the coarser grid.
-        values = start.values + to_pixels(coarser.values - last_coarser.values, 2, data.shape)
+        values = start.values + to_pixels(coarser.values - last.values, 2, data.shape)
         across, down = start.across.copy(), start.down.copy()
-        flow_change = coarser.across - last_coarser.across, coarser.down - last_coarser.down
-        add_finer_flow(*flow_change, across, down)
-    return _iterate(data, trust, weight, tolerance, values, across, down, coarser)
+        add_finer_flow(coarser.across - last.across, coarser.down - last.down, across, down)
+    return _iterate(problem, tolerance, Denoised(values, weight, across, down, coarser, 0))
 
 
-def coarsened(data: np.ndarray, trust: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The data and trust of the same problem on blocks, whose weight is `size` times less."""
-    total = block_sums(trust, size)
-    return block_sums(trust * data, size) / np.maximum(total, np.float32(1e-30)), total / size**2
-
-
-def _iterate(
-    data: np.ndarray, trust: np.ndarray, weight: float, tolerance: float,
-    values: np.ndarray, across: np.ndarray, down: np.ndarray, coarser: Denoised | None,
-) -> Denoised:  # fmt: skip
-    mass = float(trust.sum())
+def _iterate(problem: Problem, tolerance: float, answer: Denoised) -> Denoised:
+    """Improve `answer` in place until its duality gap is small enough."""
+    data, trust, values = problem.data, problem.trust, answer.values
+    domain = np.ones_like(data) if problem.domain is None else problem.domain
+    mass, n_trusted = float(trust.sum()), np.count_nonzero(trust)
     mean = float((trust * data).sum()) / mass
-    typical_trust = mass / np.count_nonzero(trust)
+    typical_trust = mass / n_trusted
     spread = np.sqrt(float((trust * (data - np.float32(mean)) ** 2).sum()) / mass)
-    step = float(np.clip(0.25 * spread * typical_trust / weight, _SMALLEST_STEP, 1))
-    ahead = with_last_column_repeated(values)
-    radius = np.float32(weight)
-    # Holes converge slowly and hardly matter: all of them together count no more than the data.
-    in_holes = (np.count_nonzero(trust) / trust.size) ** 2
-    constants = np.array([weight, mean, typical_trust, in_holes], np.float32)
+    step = float(np.clip(0.25 * spread * typical_trust / answer.weight, _SMALLEST_STEP, 1))
+    # Holes converge slowly and matter little: all of them together count no more than the data.
+    in_holes = min(1, n_trusted / np.count_nonzero(domain))
+    constants = np.array([answer.weight, mean, typical_trust, in_holes], np.float32)
+    flow, ahead = (answer.across, answer.down), with_last_column_repeated(values)
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
+    cut = problem.domain is not None
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
             steps[n], inertia[n] = step / typical_trust, slowing
             step *= slowing
-        _sweep(data, trust, radius, steps, inertia, values, ahead, across, down)
+        _sweep(data, trust, domain, cut, constants[0], steps, inertia, values, ahead, *flow)
         checkpoint()
-        moved, gap, gap_if_flat = _gaps(data, trust, values, across, down, constants)
+        moved, gap, gap_if_flat = _gaps(data, trust, domain, values, *flow, constants)
         allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
         if 2 * gap <= allowed:
             break
@@ -165,12 +165,13 @@ def _iterate(
         if 2 * gap_if_flat <= allowed / 100:
             values[:] = mean
             break
-    return Denoised(values, weight, across, down, coarser, batch * _BATCH)
+    return replace(answer, iterations=batch * _BATCH)
 
 
 @kernel
 def _sweep(
-    data: np.ndarray, trust: np.ndarray, radius: float, steps: np.ndarray, inertia: np.ndarray,
+    data: np.ndarray, trust: np.ndarray, domain: np.ndarray, cut: bool,
+    radius: Real, steps: np.ndarray, inertia: np.ndarray,
     values: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
 ) -> None:  # fmt: skip
     """A batch of iterations in one pass: each trails the one before by a row, within the cache."""
@@ -179,6 +180,9 @@ def _sweep(
         for n in range(max(0, front - height + 1), min(len(steps), front + 1)):
             y, step, push = front - n, steps[n], inertia[n]
             ascend(ahead, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius)
+            for x in range(width if cut else 0):
+                across[y, x + 1] *= domain[y, x]
+                down[y + 1, x] *= domain[y, x]
             for x in range(width):
                 force = divergence(across, down, y, x) + trust[y, x] * (data[y, x] - values[y, x])
                 change = step * force / (np.float32(1) + step * trust[y, x])
@@ -190,8 +194,8 @@ def _sweep(
 
 @kernel
 def _gaps(
-    data: np.ndarray, trust: np.ndarray, values: np.ndarray, across: np.ndarray, down: np.ndarray,
-    constants: np.ndarray,
+    data: np.ndarray, trust: np.ndarray, domain: np.ndarray, values: np.ndarray,
+    across: np.ndarray, down: np.ndarray, constants: np.ndarray,
 ) -> tuple[float, float, float]:  # fmt: skip
     """``‖u - data‖²``, the duality gap, and the gap that a flat answer would have."""
     radius, mean, in_holes = constants[0], constants[1], constants[3]
@@ -206,13 +210,14 @@ def _gaps(
         row_moved = row_gap = row_if_flat = np.float32(0)
         for x in range(width):
             a, d, w = steps[x], values[below, x] - values[y, x], trust[y, x]
-            slack = radius * np.sqrt(a * a + d * d) - across[y, x + 1] * a - down[y + 1, x] * d
+            slack = radius * domain[y, x] * np.sqrt(a * a + d * d)
+            slack -= across[y, x + 1] * a + down[y + 1, x] * d
             inflow, residual = divergence(across, down, y, x), values[y, x] - data[y, x]
             counts = max(in_holes, min(np.float32(1), np.float32(4) * half * w))
             row_moved += w * residual * residual
             row_gap += counts * (slack + half * (w * residual - inflow) ** 2)
             row_if_flat += counts * half * (w * (mean - data[y, x]) - inflow) ** 2
-        moved += row_moved
-        gap += row_gap
-        gap_if_flat += row_if_flat
+        moved += float(row_moved)
+        gap += float(row_gap)
+        gap_if_flat += float(row_if_flat)
     return moved, gap, gap_if_flat

@@ -97,7 +97,8 @@ def _workers() -> tuple[int, bool]:
     get = dask.base.get_scheduler()
     if get is dask.local.get_sync:
         return 1, False
-    if hasattr(client := getattr(get, "__self__", None), "nthreads"):
+    client: Any = getattr(get, "__self__", None)
+    if hasattr(client, "nthreads"):
         return max(1, sum(client.nthreads().values())) + 1, True
     affordable = max(1, psutil.virtual_memory().available // _BYTES_PER_TILE)
     count = dask.config.get("num_workers", None) or min(cores(), affordable, _MOST_THREADS)
