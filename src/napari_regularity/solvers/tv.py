@@ -26,6 +26,7 @@ from napari_regularity.solvers.differences import (
 _COARSEST = 16
 _BATCH = 16
 _MOST_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
+_MOST_COARSE_BATCHES = 64  # a coarse answer is only a start
 _SMALLEST_STEP = 0.002  # constant steps converge even where pixels have no data weight
 _COARSE_TIGHTENING = 0.8
 
@@ -113,6 +114,12 @@ def solve_tv(
     problem: Problem, weight: float, tolerance: float, start: Denoised | None = None
 ) -> Denoised:
     """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)``, from an answer for another weight."""
+    return _solve(problem, weight, tolerance, _MOST_BATCHES, start)
+
+
+def _solve(
+    problem: Problem, weight: float, tolerance: float, batches: int, start: Denoised | None
+) -> Denoised:
     data = problem.data
     across, down = no_flow(data.shape)
     if weight < 1e-9 or not problem.trust.any():
@@ -120,10 +127,12 @@ def solve_tv(
     weight = min(weight, 1e9)  # far beyond a flat answer; its square must fit in float32
     if max(data.shape) <= _COARSEST:
         flat = np.full_like(data, np.average(data, weights=problem.trust))
-        return _iterate(problem, tolerance, Denoised(flat, weight, across, down, None, 0))
+        return _iterate(problem, tolerance, batches, Denoised(flat, weight, across, down, None, 0))
 
     last = start.coarser if start else None
-    coarser = solve_tv(problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, last)
+    coarser = _solve(
+        problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, _MOST_COARSE_BATCHES, last
+    )
     if start is None or last is None:
         values = to_pixels(coarser.values, 2, data.shape)
         add_finer_flow(coarser.across, coarser.down, across, down)
@@ -132,10 +141,10 @@ def solve_tv(
         values = start.values + to_pixels(coarser.values - last.values, 2, data.shape)
         across, down = start.across.copy(), start.down.copy()
         add_finer_flow(coarser.across - last.across, coarser.down - last.down, across, down)
-    return _iterate(problem, tolerance, Denoised(values, weight, across, down, coarser, 0))
+    return _iterate(problem, tolerance, batches, Denoised(values, weight, across, down, coarser, 0))
 
 
-def _iterate(problem: Problem, tolerance: float, answer: Denoised) -> Denoised:
+def _iterate(problem: Problem, tolerance: float, batches: int, answer: Denoised) -> Denoised:
     """Improve `answer` in place until its duality gap is small enough."""
     data, trust, values = problem.data, problem.trust, answer.values
     domain = np.ones_like(data) if problem.domain is None else problem.domain
@@ -150,7 +159,7 @@ def _iterate(problem: Problem, tolerance: float, answer: Denoised) -> Denoised:
     flow, ahead = (answer.across, answer.down), with_last_column_repeated(values)
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     cut = problem.domain is not None
-    for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
+    for batch in range(1, batches + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
             steps[n], inertia[n] = step / typical_trust, slowing
