@@ -26,6 +26,8 @@ class Memory:
 
     def __init__(self) -> None:
         self._stages: dict[str, tuple[Hashable, Any]] = {}
+        self._warm_starts = True
+        self._started_warm = False
 
     def recall(self, stage: str, key: Hashable, compute: Callable[[], Value]) -> Value:
         """The outcome for `key`, computed only if the stage last ran with another key."""
@@ -35,8 +37,22 @@ class Memory:
         return entry[1]
 
     def last(self, stage: str) -> Any:
-        """The stage's last outcome, whatever its key, or None. A solver can start from it."""
-        return self._stages.get(stage, (None, None))[1]
+        """The stage's last outcome for a solver to start from, whatever its key, or None."""
+        if not self._warm_starts or stage not in self._stages:
+            return None
+        self._started_warm = True
+        return self._stages[stage][1]
+
+    def forget(self, stage: str) -> None:
+        self._stages.pop(stage, None)
+
+    def distrust_starts(self, distrust: bool) -> bool:
+        """Switch warm starts off or on. If one was used and is now distrusted, forget all: True."""
+        self._warm_starts = not distrust
+        if not (distrust and self._started_warm):
+            return False
+        self._stages, self._started_warm = {}, False
+        return True
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,10 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         weight = 2 * least_gap(first) * first.smoothness
     kept = {name: first.parameters[name] for name in ("means", "order", "noise")}
     rule = Rule(first.n_classes, weight, kept)
+    # Each round starts from the one before. The first must not start from another fit's answer:
+    # near the weight at which a region vanishes, that would decide whether it does.
+    for patch in patches:
+        patch.memory.forget("potts")
     for done in range(_MOST_ROUNDS if rule.n_classes > 1 else 0):
         with stage(1 - 0.7 / (done + 1), 1 - 0.7 / (done + 2)):
             sizes, sums = np.sum(in_threads(partial(_class_sums, rule=rule), patches), axis=0)

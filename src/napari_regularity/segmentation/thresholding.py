@@ -25,6 +25,8 @@ _LEVEL_SHARE = 0.75
 _ENOUGH_CELLS = 2**14  # more add nothing to a histogram
 _EVIDENCE_CELLS = 200  # in the window over which confidence averages the costs
 _FAINT = 0.04
+_RIPPLE = 0.006  # a little more than the solver leaves
+_TOUCHY = 0.008
 _LEAST_GAP = 0.02
 
 
@@ -80,14 +82,17 @@ def thresholding(
     """The method that thresholds `denoise`. `begin` gives the rule that `denoise` needs."""
 
     def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
-        def classes(rule: Rule) -> Rule:
+        def classes(rule: Rule) -> tuple[Rule, list[np.ndarray]]:
             maps = in_threads(lambda patch: denoise(patch, rule, settings), patches)
-            return with_classes(rule, patches, maps, settings)
+            return with_classes(rule, patches, maps, settings), maps
 
-        rule = classes(begin(patches, settings))
+        rule, maps = classes(begin(patches, settings))
         if denoised_gap(rule) < _FAINT:  # the solver's ripples would show as ragged borders
-            rule = classes(replace(rule, parameters=rule.parameters | {"faint": np.array(1)}))
-        return rule
+            rule, maps = classes(replace(rule, parameters=rule.parameters | {"faint": np.array(1)}))
+        # With many cells at a threshold, a warm start gives other labels than a fresh run.
+        touchy = _share_at(rule.parameters["cuts"], maps) > _TOUCHY
+        redo = [patch.memory.distrust_starts(touchy) for patch in patches]
+        return classes(rule)[0] if any(redo) else rule
 
     def label(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
         pixels = denoised_pixels(patch, denoise(patch, rule, settings))
@@ -190,6 +195,11 @@ def with_classes(
         "restored": knots + np.repeat(shifts, 2),
     }
     return replace(rule, n_classes=len(order), parameters=rule.parameters | found)
+
+
+def _share_at(cuts: np.ndarray, maps: Sequence[np.ndarray]) -> float:
+    values = np.concatenate([values[::2, ::2].ravel() for values in maps])
+    return sum(float(np.mean(np.abs(values - np.float32(cut)) < _RIPPLE)) for cut in cuts)
 
 
 def _count(patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> int:
