@@ -11,12 +11,12 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.grid import block_sums, box_blur, coverage
+from napari_regularity.images.grid import block_sums, blur, coverage
 from napari_regularity.images.planes import Plane
 from napari_regularity.progress import checkpoint
 
 STEPS_PER_CELL = 4
-MOST_COMPONENTS = 16
+_MOST_COMPONENTS = 64
 _FLOOR = np.float32(1e-6)  # of the energy of a typical difference; keeps log(0) out
 _DIFFERENCES = 16384
 _RIM_TRUST = 0.1
@@ -31,6 +31,7 @@ class Palette:
 
     mixing: np.ndarray  # (components, channels)
     origin: np.ndarray
+    span: np.ndarray  # the darkest and brightest of the first component, but for specks
 
 
 def step_of(scales: tuple[int, int]) -> int:
@@ -52,14 +53,18 @@ def fit_palette(planes: Sequence[Plane], step: int) -> Palette:
     covariance = standard @ standard.T / max(1, standard.shape[1])
     variances, axes = np.diag(covariance), np.eye(len(units))
     related = np.abs(covariance - np.diag(variances)) > 0.5 * np.sqrt(np.outer(*[variances] * 2))
-    if related.any() or len(units) > MOST_COMPONENTS:
+    if related.any() or len(units) > _MOST_COMPONENTS:
         variances, axes = np.linalg.eigh(covariance)
-    kept = np.argsort(-variances, kind="stable")[:MOST_COMPONENTS]
+    kept = np.argsort(-variances, kind="stable")[:_MOST_COMPONENTS]
     kept = kept[variances[kept] > 1e-7 * variances.max()]
+    mixing = (axes[:, kept] / np.sqrt(variances[kept])).T / units if len(kept) else axes[:1]
     origin = max(planes, key=lambda plane: plane.valid.sum()).offset
-    if not len(kept):
-        return Palette(np.ones((1, len(units))), origin)
-    return Palette((axes[:, kept] / np.sqrt(variances[kept])).T / units, origin)
+    first = [
+        mixing[0] * plane.gain @ plane.values[:, ::stride, ::stride].reshape(len(units), -1)
+        + mixing[0] @ (plane.offset - origin)
+        for plane in planes
+    ]
+    return Palette(mixing, origin, np.quantile(np.concatenate(first), [0.002, 0.998]))
 
 
 def components(plane: Plane, palette: Palette) -> tuple[np.ndarray, np.ndarray]:
@@ -98,39 +103,52 @@ def signature(
     return np.log(np.concatenate(energies) + _FLOOR)
 
 
-def with_brightness(features: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """Add the cell means of `colours`, which has two values to a cell, and the busyness around.
+def with_brightness(
+    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, palette: Palette
+) -> np.ndarray:
+    """Add three features of context and tone, then the cell means of `colours` (two to a cell).
 
-    Brightness is for land cover and the like, where a smooth lawn between houses is no meadow.
+    The context is the energy around a cell: a lawn between houses is no meadow. The tones are the
+    logarithms of the distances from black and from white, which spread out water and cloud. Cells
+    that are `flat` get no energy at all, or the edge of a saturated area would reach far in.
     """
-    surroundings = box_blur(box_blur(features[:3].mean(axis=0), 2), 2)
-    return np.concatenate([features, block_means(colours, 2), surroundings[None]])
+    context = blur(features[:3].mean(axis=0), 2)
+    energies = np.where(flat, np.log(_FLOOR), np.concatenate([features, context[None]]))
+    means = block_means(colours, 2)
+    low, high = map(float, palette.span)
+    tone = np.clip((means[:1] - low) / max(high - low, 1), 0, 1)
+    return np.concatenate([energies, np.log(tone + 0.03), np.log(1.03 - tone), means])
 
 
 def power_laws(
     n_components: int, scales: tuple[int, int], *, orientation: bool, brightness: bool
 ) -> np.ndarray:
-    """As columns, how the signature moves with each component's contrast and with its h.
+    """As columns, how the signature moves with each component's contrast, h and anisotropy.
 
+    Anisotropy moves the third band of every scale against the other two.
     Each feature that `brightness` adds is a column of its own.
     """
     octaves = np.tile(np.repeat(np.arange(scales[1] - scales[0] + 1), 3), n_components)
-    owners = np.repeat(np.arange(n_components), len(octaves) // n_components)
+    n_bands = len(octaves)
+    owners = np.repeat(np.arange(n_components), n_bands // n_components)
     if orientation:
         octaves, owners = np.r_[octaves, 0, 0, 1, 1], np.r_[owners, 0, 0, 0, 0]
     contrasts = owners[:, None] == np.arange(n_components)
-    laws = np.hstack([contrasts, contrasts * octaves[:, None]])
-    return linalg.block_diag(laws, np.eye(n_components + 1)) if brightness else laws
+    third = (np.arange(len(owners)) % 3 == 2) & (np.arange(len(owners)) < n_bands)
+    laws = np.hstack([contrasts, contrasts * octaves[:, None], contrasts * third[:, None]])
+    return linalg.block_diag(laws, np.eye(n_components + 3)) if brightness else laws
 
 
 def trust(valid: np.ndarray, cell: int) -> np.ndarray:
     """How far each cell's signature can be believed: 0 in a gap, little on its rim, else 1.
 
-    The filters of a cell on the rim see the filling of the gap, which has a texture of its own.
-    Single missing pixels make no rim.
+    The filters of a cell on the rim see the filling of the gap, which has a texture of its own,
+    as has the mirror at the image's edge. Single missing pixels make no rim.
     """
     present = coverage(valid, cell)
-    rim = ndimage.maximum_filter(present < 0.5, size=3) | (present < 0.75)
+    rim = ndimage.maximum_filter(present < 0.5, size=3, mode="constant", cval=True) | (
+        present < 0.75
+    )
     return np.where(rim, np.float32(_RIM_TRUST) * present, np.float32(1))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.images.grid import block_sums, box_blur
+from napari_regularity.images.grid import block_sums, blur
 
 _GUTTER = 8
 _MOST_FEATURES = 48
@@ -39,7 +39,7 @@ def halved(cells: Cells) -> Cells:
 def blurred(cells: Cells, radius: int) -> np.ndarray:
     """The features under a tent of twice this radius, in which gaps have no say."""
     weighted = [cells.trust, *(cells.features * cells.trust)]
-    total, *sums = (box_blur(box_blur(layer, radius), radius) for layer in weighted)
+    total, *sums = (blur(layer, radius) for layer in weighted)
     return np.stack(sums) / np.maximum(total, 1e-6)
 
 

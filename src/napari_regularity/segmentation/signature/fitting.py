@@ -18,11 +18,15 @@ from napari_regularity.segmentation.signature.cells import (
     projected,
 )
 from napari_regularity.segmentation.signature.gaussians import fit_gaussians
-from napari_regularity.segmentation.signature.model import Model, view
-from napari_regularity.segmentation.signature.painted import painted_cells, rarities
+from napari_regularity.segmentation.signature.model import Judge, Model, to_parameters, view
+from napari_regularity.segmentation.signature.painted import (
+    COVER_SMOOTHNESS,
+    land_cover,
+    painted_cells,
+)
 from napari_regularity.segmentation.signature.predictors import fit_predictors
 from napari_regularity.segmentation.signature.regions import alternate, members
-from napari_regularity.segmentation.signature.search import search, split
+from napari_regularity.segmentation.signature.search import search, split, weakest_gain
 from napari_regularity.segmentation.signature.separation import (
     USUAL_SMOOTHNESS,
     automatic_smoothness,
@@ -33,6 +37,7 @@ if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
 
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
+_MOSAIC = 0.25  # a gain above which classes are even textures in large regions
 _ROUNDS = 2
 _PAINTED_ROUNDS = 6
 
@@ -45,7 +50,7 @@ class _Lesson:
     smoothness: float
     margin: float
     subspace: np.ndarray | None = None  # of the whitened features, if only a part is to count
-    rarities: np.ndarray | None = None
+    land_cover: bool = False
 
 
 def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
@@ -66,9 +71,9 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         palette = fit_palette([patch.plane for patch in patches], step_of(scales))
         views = in_threads(lambda patch: view(patch, palette, **options), patches)
         features, places = pasted([seen.cells.features for seen in views])
-        cells = Cells(features, pasted([seen.cells.trust for seen in views])[0])
-        centre, projection = fit_projection(cells)
-        cells = in_white(cells, centre, projection)
+        measured = Cells(features, pasted([seen.cells.trust for seen in views])[0])
+        centre, projection = fit_projection(measured)
+        cells = in_white(measured, centre, projection)
 
     size = float(np.clip(extent(patches), 1, 3))
     count = None if settings.n_classes == "auto" else int(settings.n_classes)
@@ -83,6 +88,12 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
 
     classes = members(lesson.labels, cells.trust)
+    textures = Judge(centre, projection, fit_gaussians(cells.features, classes))
+    tones, rarities = None, np.zeros(len(classes))
+    if lesson.land_cover:
+        textures, tones, rarities = land_cover(
+            measured, lesson.labels, textures, len(palette.mixing)
+        )
     taught = lesson.labels * np.any(classes, axis=0)
     predictors = fit_predictors(
         [seen.pixels for seen in views],
@@ -94,39 +105,35 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
     model = Model(
         palette=palette,
         orientation=settings.orientation,
-        centre=centre,
-        projection=projection,
-        textures=fit_gaussians(cells.features, classes),
-        rarities=np.zeros(len(classes)) if lesson.rarities is None else lesson.rarities,
+        textures=textures,
+        tones=tones,
+        rarities=rarities,
         margin=lesson.margin,
         predictors=predictors,
         colours=fit_gaussians(pasted(samples)[0], classes) if samples else None,
     )
-    return Rule(len(classes), lesson.smoothness, model.parameters())
+    return Rule(len(classes), lesson.smoothness, to_parameters(model))
 
 
 def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
     labels, gain = search(cells, count, size)
     if count and gain < _FAINT:
-        # Gaussians in all the features would fit the noise. Two fractals differ in the level and
-        # the slope of their log-log lines alone, so try with those.
+        # Gaussians in all the features would fit the noise. Two fractals differ in the level, the
+        # slope and the anisotropy of their log-log lines alone, so try with those.
         subspace = np.linalg.qr(laws)[0].T
         reduced = Cells(projected(subspace, cells.features), cells.trust)
         other_labels, other_gain = split(reduced, count, size)
         if gain < 2 * max(other_gain, 0) + _FAINT / 2:
-            return replace(_settled(reduced, other_labels, size, 1), subspace=subspace)
-    return _settled(cells, labels, size, _ROUNDS)
-
-
-def _settled(cells: Cells, labels: np.ndarray, size: float, rounds: int) -> _Lesson:
+            smoothness, margin = automatic_smoothness(reduced, other_labels, size)
+            return _Lesson(other_labels, smoothness, margin, subspace)
     smoothness, margin = automatic_smoothness(cells, labels, size)
-    return _Lesson(*alternate(cells, labels, smoothness, rounds, at_least=labels.max()), margin)
+    return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
 
 
 def _from_paint(cells: Cells, painted: np.ndarray, size: float, brightness: bool) -> _Lesson:
-    if brightness:
+    labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
+    if brightness and weakest_gain(cells, labels) < _MOSAIC:
         # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
         margin = automatic_smoothness(cells, painted, size)[1]
-        return _Lesson(painted, USUAL_SMOOTHNESS * size, margin, rarities=rarities(cells, painted))
-    labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
+        return _Lesson(painted, COVER_SMOOTHNESS * size, margin, land_cover=True)
     return _Lesson(labels, *automatic_smoothness(cells, labels, size))

@@ -40,15 +40,21 @@ def fit_gaussians(features: np.ndarray, members: list[np.ndarray]) -> Gaussians:
     )
 
 
-def surprise(features: np.ndarray, gaussians: Gaussians) -> np.ndarray:
-    """The negative log-likelihoods, (classes, rows, columns), up to a constant."""
+def surprise(features: np.ndarray, gaussians: Gaussians, tails: float = 0) -> np.ndarray:
+    """The negative log-likelihoods, (classes, rows, columns), up to a constant.
+
+    With `tails`, they are those of Student's distribution with as many degrees of freedom.
+    """
     flat = features.reshape(len(features), -1)
     roots = np.linalg.cholesky(gaussians.covariances)
     inverses = np.linalg.inv(roots).astype(np.float32)
     out = np.empty((len(roots), flat.shape[1]), np.float32)
     for q, mean in enumerate(gaussians.means.astype(np.float32)):
         standard = inverses[q] @ (flat - mean[:, None])
-        out[q] = np.einsum("ij,ij->j", standard, standard) / 2 + np.log(np.diag(roots[q])).sum()
+        distances = np.einsum("ij,ij->j", standard, standard)
+        if tails:
+            distances = (tails + len(mean)) * np.log1p(distances / tails)
+        out[q] = distances / 2 + np.log(np.diag(roots[q])).sum()
     return out.reshape(-1, *features.shape[1:])
 
 

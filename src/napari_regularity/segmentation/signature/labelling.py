@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_regularity.estimation.settings import Analysis
-from napari_regularity.images.grid import box_blur, coverage, to_pixels, window_max
+from napari_regularity.images.grid import blur, coverage, to_pixels, window_max
 from napari_regularity.progress import stage
 from napari_regularity.segmentation.method import Patch, Rule
-from napari_regularity.segmentation.signature.cells import in_white
 from napari_regularity.segmentation.signature.gaussians import relative, surprise, winners
-from napari_regularity.segmentation.signature.model import Model, view
+from napari_regularity.segmentation.signature.model import Model, from_parameters, view
 from napari_regularity.segmentation.signature.predictors import pixel_surprise
 from napari_regularity.solvers.simplex import on_finer_grid, solve_simplex
 
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 _TOLERANCE = 3e-4
 _BORDER_TOLERANCE = 2e-3
 _BAND = 3  # cells: how far a border may move when it is refined
-_BORDER_SMOOTHNESS = 0.75  # of that of the regions
+_BORDER_SMOOTHNESS = 0.9  # of that of the regions
 _LOG_ODDS = 4  # how many cells of the working grid confidence may count as independent
 
 
@@ -50,13 +49,13 @@ def costs(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
 
 def reach(rule: Rule, analysis: Analysis) -> float:
     """A disc survives if its radius in cells is four times the smoothness over its margin."""
-    return (8 + 4 * rule.smoothness / Model.of(rule.parameters).margin) * 2 * analysis.cell
+    return (8 + 4 * rule.smoothness / from_parameters(rule.parameters).margin) * 2 * analysis.cell
 
 
 def _evidence(patch: Patch, rule: Rule) -> _Evidence:
     key = tuple(np.asarray(array).tobytes() for array in rule.parameters.values())
     return patch.memory.recall(
-        "signature evidence", key, lambda: _weigh(patch, Model.of(rule.parameters))
+        "signature evidence", key, lambda: _weigh(patch, from_parameters(rule.parameters))
     )
 
 
@@ -64,14 +63,15 @@ def _weigh(patch: Patch, model: Model) -> _Evidence:
     seen = view(
         patch, model.palette, orientation=model.orientation, brightness=model.colours is not None
     )
-    if len(seen.cells.features) != len(model.centre):
+    if len(seen.cells.features) != len(model.textures.centre):
         raise ValueError(
             "These classes were learned on another number of scales. Use the scales that were "
             "saved with them, or learn the classes again."
         )
-    cells = in_white(seen.cells, model.centre, model.projection)
-    rarities = model.rarities.astype(np.float32)[:, None, None]
-    coarse = relative(surprise(cells.features, model.textures) + rarities) * cells.trust
+    coarse = model.textures.costs(seen.cells) + model.rarities.astype(np.float32)[:, None, None]
+    if model.tones is not None:
+        coarse += model.tones.costs(seen.cells)
+    coarse = relative(coarse) * seen.cells.trust
 
     fine = relative(pixel_surprise(seen.pixels, model.predictors))
     if model.colours is not None and seen.colours is not None:
@@ -99,6 +99,6 @@ def _solve(patch: Patch, evidence: _Evidence, smoothness: float) -> np.ndarray:
             fine, _BORDER_SMOOTHNESS * smoothness, _BORDER_TOLERANCE, start
         ).shares
     # A slight blur turns the staircase of the grid into a border between pixels.
-    rounded = (box_blur(box_blur(share, 1), 1) for share in shares)
+    rounded = (blur(share, 1) for share in shares)
     cell = patch.local.analysis.cell
     return winners(to_pixels(share, cell, patch.plane.shape) for share in rounded)

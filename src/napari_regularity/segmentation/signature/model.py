@@ -1,6 +1,7 @@
 """What `signature` learns, and the features of a patch as it sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,65 +15,74 @@ from napari_regularity.estimation.signature import (
     trust,
     with_brightness,
 )
+from napari_regularity.images.grid import coverage
 from napari_regularity.segmentation.method import Patch
 from napari_regularity.segmentation.signature import predictors
-from napari_regularity.segmentation.signature.cells import Cells
-from napari_regularity.segmentation.signature.gaussians import Gaussians
+from napari_regularity.segmentation.signature.cells import Cells, in_white
+from napari_regularity.segmentation.signature.gaussians import Gaussians, surprise
 from napari_regularity.segmentation.signature.predictors import Predictors
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """A distribution for each class, in some projection of the features."""
+
+    centre: np.ndarray
+    projection: np.ndarray
+    gaussians: Gaussians
+    tails: float = 0.0  # see `surprise`
+    weight: float = 1.0
+
+    def costs(self, cells: Cells) -> np.ndarray:
+        features = in_white(cells, self.centre, self.projection).features
+        return np.float32(self.weight) * surprise(features, self.gaussians, float(self.tails))
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     palette: Palette
     orientation: bool
-    centre: np.ndarray  # of the features; `projection` then whitens them
-    projection: np.ndarray
-    textures: Gaussians
+    textures: Judge
+    tones: Judge | None  # a second opinion, from colour alone
     rarities: np.ndarray  # nats added to each class's cost
     margin: float  # nats by which a cell prefers its class, for the two closest classes
     predictors: Predictors
     colours: Gaussians | None  # of the components in 2×2 steps, if brightness counts
 
-    def parameters(self) -> dict[str, np.ndarray]:
-        arrays = {
-            "mixing": self.palette.mixing,
-            "origin": self.palette.origin,
-            "orientation": np.array(float(self.orientation)),
-            "centre": self.centre,
-            "projection": self.projection,
-            "texture_means": self.textures.means,
-            "texture_covariances": self.textures.covariances,
-            "rarities": self.rarities,
-            "margin": np.array(self.margin),
-            "predictor_weights": self.predictors.weights,
-            "predictor_variances": self.predictors.variances,
-        }
-        if self.colours is not None:
-            arrays["colour_means"] = self.colours.means
-            arrays["colour_covariances"] = self.colours.covariances
-        return arrays
 
-    @classmethod
-    def of(cls, arrays: dict[str, np.ndarray]) -> "Model":
-        try:
-            colours = None
-            if "colour_means" in arrays:
-                colours = Gaussians(arrays["colour_means"], arrays["colour_covariances"])
-            return cls(
-                Palette(arrays["mixing"], arrays["origin"]),
-                bool(arrays["orientation"]),
-                arrays["centre"],
-                arrays["projection"],
-                Gaussians(arrays["texture_means"], arrays["texture_covariances"]),
-                arrays["rarities"],
-                float(arrays["margin"]),
-                Predictors(arrays["predictor_weights"], arrays["predictor_variances"]),
-                colours,
-            )
-        except KeyError as error:
-            raise ValueError(
-                f"The saved classes lack {error}. Learn and save them again."
-            ) from None
+def to_parameters(part: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """The arrays of a model, under names such as ``textures.gaussians.means``."""
+    arrays = {}
+    for field in fields(part):
+        value = getattr(part, field.name)
+        if is_dataclass(value):
+            arrays |= to_parameters(value, f"{prefix}{field.name}.")
+        elif value is not None:
+            arrays[prefix + field.name] = np.asarray(value, np.float64)
+    return arrays
+
+
+def from_parameters(arrays: dict[str, np.ndarray]) -> Model:
+    def build(kind: Any, prefix: str, **parts: Any) -> Any:
+        names = (field.name for field in fields(kind) if field.name not in parts)
+        return kind(**parts, **{name: arrays[prefix + name] for name in names})
+
+    def judge(prefix: str) -> Judge:
+        return build(Judge, prefix, gaussians=build(Gaussians, f"{prefix}gaussians."))
+
+    try:
+        return Model(
+            palette=build(Palette, "palette."),
+            orientation=bool(arrays["orientation"]),
+            textures=judge("textures."),
+            tones=judge("tones.") if "tones.centre" in arrays else None,
+            rarities=arrays["rarities"],
+            margin=float(arrays["margin"]),
+            predictors=build(Predictors, "predictors."),
+            colours=build(Gaussians, "colours.") if "colours.means" in arrays else None,
+        )
+    except KeyError as error:
+        raise ValueError(f"The saved classes lack {error}. Learn and save them again.") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +104,21 @@ def view(patch: Patch, palette: Palette, *, orientation: bool, brightness: bool)
 
     def measure() -> View:
         step = step_of(analysis.scales)
+        cell = STEPS_PER_CELL * step
         values, levels = components(plane, palette)
         features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
         pixels, colours = block_means(values, step), None
         if brightness:
             colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
-            features = with_brightness(features, colours)
-        cells = Cells(features, trust(plane.valid, STEPS_PER_CELL * step))
+            features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
+        cells = Cells(features, trust(plane.valid, cell))
         return View(cells, pixels[: predictors.MOST_COMPONENTS], colours)
 
-    key = palette.mixing.tobytes(), palette.origin.tobytes(), orientation, brightness
+    key = (
+        palette.mixing.tobytes(),
+        palette.origin.tobytes(),
+        palette.span.tobytes(),
+        orientation,
+        brightness,
+    )
     return patch.memory.recall("signature view", key, measure)

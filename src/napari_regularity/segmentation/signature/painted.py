@@ -1,22 +1,28 @@
 """Classes from scribbles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from napari_regularity.images.grid import block_sums, box_blur
+from napari_regularity.images.grid import block_sums, blur
 from napari_regularity.segmentation.method import Patch
-from napari_regularity.segmentation.signature.cells import Cells, pasted
+from napari_regularity.segmentation.signature.cells import Cells, fit_projection, in_white, pasted
 from napari_regularity.segmentation.signature.gaussians import (
     fit_gaussians,
     relative,
-    surprise,
     winners,
 )
+from napari_regularity.segmentation.signature.model import Judge
 from napari_regularity.segmentation.signature.regions import members
 
-_OVERCONFIDENCE = 3  # how much Gaussians from a few strokes overstate their log-odds
-_BREADTH_REFUND = 0.4
+# For land cover. Strokes show a small part of each class, so its likelihood is given heavy tails
+# and less than full weight. These values come from a sweep on aerial images.
+COVER_SMOOTHNESS = 1.5
+_TEXTURE_TAILS, _TEXTURE_WEIGHT = 100, 0.6
+_TONE_TAILS = 4
+_BREADTH_REFUND = 0.35
+_RARITY_WEIGHT = 3
 _RAREST = 0.02
 
 
@@ -39,18 +45,34 @@ def painted_cells(patches: Sequence[Patch], n_classes: int) -> np.ndarray:
     return painted
 
 
-def rarities(cells: Cells, painted: np.ndarray) -> np.ndarray:
-    """The nats that each class pays for being rare.
+def land_cover(
+    cells: Cells, painted: np.ndarray, textures: Judge, n_components: int
+) -> tuple[Judge, Judge, np.ndarray]:
+    """The judges of texture and of tone, and the nats that each class pays for being rare.
 
-    People paint about as much of each class, whatever its area, so the areas come from the image.
-    A varied class gets back part of what its breadth costs, since its strokes show the least of it.
+    `cells` are not whitened. People paint about as much of each class, whatever its area, so the
+    areas come from the image. A varied class gets back part of what its breadth costs, since its
+    strokes show the least of it.
     """
-    fitted = fit_gaussians(cells.features, members(painted, cells.trust))
-    costs = surprise(cells.features, fitted)
-    refund = _BREADTH_REFUND * np.linalg.slogdet(fitted.covariances)[1].astype(np.float32) / 2
-    paid = -refund
-    for _ in range(4):
-        labels = winners(-box_blur(layer, 3) for layer in relative(costs + paid[:, None, None]))
-        areas = np.bincount(labels.ravel(), cells.trust.ravel(), len(costs) + 1)[1:]
-        paid = -refund - _OVERCONFIDENCE * np.log(areas / areas.sum() + _RAREST, dtype=np.float32)
-    return paid.astype(np.float64)
+    textures = replace(textures, tails=_TEXTURE_TAILS, weight=_TEXTURE_WEIGHT)
+    tones = _tones(cells, painted, textures.centre, n_components)
+    costs = textures.costs(cells) + tones.costs(cells)
+    breadths = np.linalg.slogdet(textures.gaussians.covariances)[1] / 2
+    rarities = -_BREADTH_REFUND * breadths
+    costs, trust = costs[:, ::2, ::2], block_sums(cells.trust, 2)
+    for _ in range(8):
+        paid = relative(costs + rarities.astype(np.float32)[:, None, None])
+        labels = winners(-blur(layer, 1) for layer in paid)
+        areas = np.bincount(labels.ravel(), trust.ravel(), len(costs) + 1)[1:] / trust.sum()
+        rarities = -_BREADTH_REFUND * breadths - _RARITY_WEIGHT * np.log(areas + _RAREST)
+    return textures, tones, rarities
+
+
+def _tones(cells: Cells, painted: np.ndarray, centre: np.ndarray, n_components: int) -> Judge:
+    """From the means of the components, which come last, and the energy of the finest scale."""
+    identity = np.eye(len(centre))
+    chosen = np.vstack([identity[-n_components:], identity[:3].mean(axis=0)])
+    projection = fit_projection(in_white(cells, centre, chosen))[1] @ chosen
+    features = in_white(cells, centre, projection).features
+    fitted = fit_gaussians(features, members(painted, cells.trust))
+    return Judge(centre, projection, fitted, _TONE_TAILS)

@@ -48,6 +48,13 @@ def split(cells: Cells, n_classes: int, size: float) -> tuple[np.ndarray, float]
     return _outcome(labels, coarse, cells)
 
 
+def weakest_gain(cells: Cells, labels: np.ndarray) -> float:
+    """The gain of the two classes that differ least, on the scale of those above."""
+    coarse = halved(cells)
+    sampled = renumbered(labels[::2, ::2], coarse.trust)
+    return min(gains(coarse, sampled).values()) if sampled.max() == labels.max() else 0.0
+
+
 def _outcome(labels: np.ndarray, coarse: Cells, cells: Cells) -> tuple[np.ndarray, float]:
     height, width = cells.trust.shape
     doubled = labels.repeat(2, axis=0).repeat(2, axis=1)[:height, :width]

@@ -4,17 +4,19 @@ from itertools import combinations
 
 import numpy as np
 
-from napari_regularity.images.grid import block_sums
+from napari_regularity.images.grid import block_sums, window_max
 from napari_regularity.segmentation.signature.cells import Cells
 from napari_regularity.segmentation.signature.gaussians import fit_gaussians
 from napari_regularity.segmentation.signature.regions import cell_costs, members
 
-_MOST_PER_CELL = 10  # nats; without it a few flaws in a fabric outweigh a whole texture
-_LEAST_GAINS = (0.04, 0.18)  # for textures with no drift, and with much
+_MOST_PER_CELL = 4  # nats; without it a few flaws in a fabric outweigh a whole texture
+_LEAST_GAINS = (0.04, 0.17)  # for textures with no drift, and with much
+_SHARP = 0.75
 _DRIFT_LAG = 4
 _BLOCK = 8
 USUAL_SMOOTHNESS = 3.0
-_PER_MARGIN = 3.2
+_LEAST_SMOOTHNESS = 2.5
+_PER_MARGIN = 2.6
 _PER_BLOTCHINESS = 0.5
 
 
@@ -29,15 +31,20 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
     counts = np.array([np.count_nonzero(member) for member in classes])
     volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
     borders = _border_lengths(labels)
+    surroundings = [window_max(member, 3) & ~window_max(member, 1) for member in classes]
     n_parameters = len(cells.features) * (len(cells.features) + 3) / 2
     found = {}
     for a, b in combinations(range(len(classes)), 2):
         total, lesser = counts[a] + counts[b], min(counts[a], counts[b])
         share, apart = counts[a] / total, fitted.means[a] - fitted.means[b]
         merged = share * fitted.covariances[a] + (1 - share) * fitted.covariances[b]
+        sharpness = 1.0
+        if borders[a, b]:
+            sides = surroundings[b] & classes[a], surroundings[a] & classes[b]
+            sharpness = _sharpness(cells, sides, apart, merged)
         merged += share * (1 - share) * np.outer(apart, apart)
         saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
-        saved = min(saved, _MOST_PER_CELL * lesser) - n_parameters
+        saved = min(sharpness * saved - n_parameters, _MOST_PER_CELL * lesser)
         border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
         found[a + 1, b + 1] = float(saved / border / np.sqrt(counts.sum()))
     return found
@@ -84,8 +91,20 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
         inner = sums[:, block_sums(member, _BLOCK) == _BLOCK**2]
         if inner.shape[1] >= 8:
             blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
-    wanted = max(USUAL_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
+    wanted = max(_LEAST_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
     return float(min(wanted, _PER_MARGIN * margin * size)), margin
+
+
+def _sharpness(
+    cells: Cells, sides: tuple[np.ndarray, np.ndarray], apart: np.ndarray, covariance: np.ndarray
+) -> float:
+    """1 if two classes differ across their border as they do overall; less for a gradual change."""
+    direction = np.linalg.solve(covariance, apart)
+    if min(map(np.count_nonzero, sides)) < 16 or direction @ apart < 1:
+        return 1.0  # too little to tell from noise
+    first, second = (cells.features[:, side].mean(axis=1) for side in sides)
+    step = direction @ (first - second) / (direction @ apart)
+    return float(np.clip(step / _SHARP, 0.3, 1) ** 2)
 
 
 def _border_lengths(labels: np.ndarray) -> np.ndarray:
