@@ -12,6 +12,27 @@ contributions:
     - id: napari-regularity.synthesize
       title: Synthesize texture
       python_name: napari_regularity.widgets.synthesize_dock:SynthesizeDock
+    - id: napari-regularity.plots
+      title: Texture plots
+      python_name: napari_regularity.widgets.plots_dock:PlotsDock
+    - id: napari-regularity.regions
+      title: Region table
+      python_name: napari_regularity.widgets.regions_dock:RegionsDock
+    - id: napari-regularity.compare
+      title: Compare settings
+      python_name: napari_regularity.widgets.compare_dock:CompareDock
+    - id: napari-regularity.folder
+      title: Segment folder
+      python_name: napari_regularity.widgets.folder_dock:FolderDock
+    - id: napari-regularity.open_geotiff
+      title: Open GeoTIFF…
+      python_name: napari_regularity.widgets.geotiff:ask_for_scene
+    - id: napari-regularity.read_geotiff
+      title: Read a GeoTIFF
+      python_name: napari_regularity.widgets.geotiff:get_reader
+    - id: napari-regularity.write_geotiff
+      title: Save labels as GeoTIFF
+      python_name: napari_regularity.widgets.geotiff:write_labels
     - id: napari-regularity.two_textures
       title: Two textures (synthetic)
       python_name: napari_regularity.samples:two_textures
@@ -37,6 +58,24 @@ contributions:
       display_name: Estimate regularity
     - command: napari-regularity.synthesize
       display_name: Synthesize texture
+    - command: napari-regularity.plots
+      display_name: Texture plots
+    - command: napari-regularity.regions
+      display_name: Region table
+    - command: napari-regularity.compare
+      display_name: Compare settings
+    - command: napari-regularity.folder
+      display_name: Segment folder
+  readers:
+    # Not *.tif: napari would then ask which reader to use for every TIFF.
+    - command: napari-regularity.read_geotiff
+      filename_patterns: ["*.geotiff", "*.geotif", "*.gtiff", "*.gtif"]
+      accepts_directories: false
+  writers:
+    - command: napari-regularity.write_geotiff
+      display_name: GeoTIFF labels
+      layer_types: [labels]
+      filename_extensions: [.tif, .tiff]
   sample_data:
     - command: napari-regularity.two_textures
       key: two_textures
@@ -59,7 +98,13 @@ contributions:
   menus:
     napari/layers/segment:
       - command: napari-regularity.segment
+      - command: napari-regularity.compare
+      - command: napari-regularity.folder
     napari/layers/measure:
       - command: napari-regularity.estimate
+      - command: napari-regularity.regions
+      - command: napari-regularity.plots
+    napari/file/io_utilities:
+      - command: napari-regularity.open_geotiff
     napari/file/new_layer:
       - command: napari-regularity.synthesize

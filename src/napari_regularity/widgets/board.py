@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from napari_regularity.widgets.outcome import Outcome
     from napari_regularity.widgets.request import Kept
 
-PLUGIN = "napari-regularity"
-
 
 class Board:
     posted = Signal()
@@ -19,6 +17,7 @@ class Board:
     def __init__(self) -> None:
         self.outcome: Outcome | None = None  # the latest segmentation
         self.remembered: dict[str, dict[str, Any]] = {}  # the settings of each dock, by its title
+        self.inputs: dict[str, dict[str, Any]] = {}  # and its layers, weakly, and their parts
         self.kept: Kept | None = None
         self.names: dict[int, str] = {}  # that the user has given to labels
         self._segment_dock: Callable[[], Any] = lambda: None
@@ -36,9 +35,16 @@ class Board:
         self.outcome = outcome
         self.posted.emit()
 
+    def forget_removed(self, event: Any) -> None:
+        if self.outcome and event.value in self.outcome.request.selection.layers:
+            self.post(None)
+
 
 _boards: WeakKeyDictionary[Any, Board] = WeakKeyDictionary()
 
 
 def board_of(viewer: Any) -> Board:
-    return _boards.setdefault(viewer, Board())
+    if viewer not in _boards:
+        _boards[viewer] = Board()
+        viewer.layers.events.removed.connect(_boards[viewer].forget_removed)
+    return _boards[viewer]

@@ -238,6 +238,7 @@ class Choice(ComboBox):
     def __init__(self, entries: Callable[[], Sequence[tuple[str, Any]]], **options: Any) -> None:
         self._entries = entries
         self._listed: list[tuple[str, Any]] = []
+        self.convert: Callable[[Any], Any] = lambda value: value  # from what a script may give
         self.was_set = False  # by the user or a script, and not by default
         super().__init__(**options)
         policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
@@ -253,7 +254,9 @@ class Choice(ComboBox):
     @value.setter
     def value(self, value: Any) -> None:
         self.reset_choices()
-        if (value := unwrapped(value)) not in self.choices:
+        value = self.convert(unwrapped(value))
+        self.reset_choices()
+        if value not in self.choices:
             allowed = ", ".join(repr(getattr(entry, "name", entry)) for entry in self.choices)
             raise ValueError(f"{self.name} cannot be {value!r}. Choose from {allowed}.")
         self.was_set = True

@@ -4,7 +4,7 @@ from typing import Any
 
 import napari
 
-from napari_regularity.widgets.board import PLUGIN
+from napari_regularity.widgets.metadata import PLUGIN
 
 
 def segment_sample(viewer: Any) -> Any:

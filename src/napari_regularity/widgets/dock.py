@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, ClassVar
 
 from magicgui.widgets import Container, PushButton
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_regularity.widgets.board import PLUGIN, board_of
+from napari_regularity.widgets.board import board_of
 from napari_regularity.widgets.controls import Typed, unwrapped
+from napari_regularity.widgets.docking import make_room
 from napari_regularity.widgets.form import Form, Scrolled
+from napari_regularity.widgets.metadata import PLUGIN
 from napari_regularity.widgets.status import Activity, Status
 from napari_regularity.widgets.warm_up import warming_up
 from napari_regularity.widgets.worker import Runner
@@ -18,6 +21,7 @@ from napari_regularity.widgets.worker import Runner
 
 class Dock(Container):
     title: ClassVar[str]
+    is_closed = False
 
     def __init__(self, viewer: Any, controls: Sequence[Any], options: Sequence[Any] = ()) -> None:
         """`options` are the controls whose values are remembered and have defaults."""
@@ -27,17 +31,20 @@ class Dock(Container):
         self._board = board_of(self._viewer)
         self._options = {control.name: control for control in options}
         self._defaults = self.options_in_use()
-        self._is_closed = self._is_setting = False
+        self._is_setting = False
         self._runner = runner = Runner()
         self._activity = Activity(self.title, runner, self.status, cancel)
         self._soon = QTimer(self.native)
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self._update_now)
+        self._arranging = QTimer(self.native)
+        self._arranging.setSingleShot(True)
+        self._arranging.timeout.connect(partial(make_room, self.native))
         self.form = Form()
         self.margins = (6, 2, 6, 4)
         self.native.layout().addWidget(Scrolled(self.form))
 
-        runner.failed.connect(self.status.refuse)
+        runner.failed.connect(self._on_failed)
         runner.changed.connect(self._refresh)
         cancel.clicked.connect(self._on_cancel)
         for control in self:
@@ -53,6 +60,11 @@ class Dock(Container):
     def busy(self) -> bool:
         """Whether a run is under way or about to start. Scripts can wait on it."""
         return self._runner.job is not None or self._soon.isActive()
+
+    def reset_choices(self, *_: Any) -> None:
+        # napari goes on calling this after the dock is closed.
+        if not self.is_closed:
+            super().reset_choices()
 
     def options_in_use(self) -> dict[str, Any]:
         return {name: getattr(c, "argument", c.value) for name, c in self._options.items()}
@@ -84,7 +96,7 @@ class Dock(Container):
 
     def _update_soon(self, milliseconds: int = 0) -> None:
         """Changes that come together cause one run."""
-        if not self._is_closed:
+        if not self.is_closed:
             self._soon.start(milliseconds)
 
     def _update_now(self) -> None:
@@ -131,10 +143,16 @@ class Dock(Container):
     def _open_dock(self, title: str) -> Any:
         frame, dock = self._viewer.window.add_plugin_dock_widget(PLUGIN, title)
         frame.show()
+        frame.raise_()
         return dock
 
     def _remember(self) -> None:
-        self._board.remembered[self.title] = self.options_in_use()
+        values = self.options_in_use()
+        changed = {name: value for name, value in values.items() if value != self._defaults[name]}
+        self._board.remembered[self.title] = changed
+
+    def _on_failed(self, error: Exception) -> None:
+        self.status.refuse(error)
 
     def _on_cancel(self) -> None:
         if self.busy:
@@ -142,9 +160,12 @@ class Dock(Container):
             self.status.say("Cancelled.")
 
     def _on_parent_changed(self) -> None:
-        self._is_closed = self.native.parent() is None
-        if self._is_closed:
+        self.is_closed = self.native.parent() is None
+        if self.is_closed:
             self._stop()
+        else:
+            self.reset_choices()
+            self._arranging.start()  # napari has yet to place it
 
 
 def button(name: str, text: str, tooltip: str) -> PushButton:

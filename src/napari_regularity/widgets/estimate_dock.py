@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
-from functools import partial
 from typing import Any
 
 from napari_regularity.estimation.settings import EstimationSettings
@@ -46,7 +45,7 @@ class EstimateDock(ImageDock):
         self._open()
 
     def _submit(self, *, clicked: bool) -> None:
-        if (whole := self._whole()) and whole.needs_store and not self.preview.value:
+        if self.is_too_large:
             raise ValueError(
                 "This image is too large for memory. Tick “Preview what I see”, or choose a "
                 "coarser level. “Segment texture” can write the whole map to a store."
@@ -55,7 +54,7 @@ class EstimateDock(ImageDock):
         settings = EstimationSettings(
             **{f.name: values[f.name] for f in fields(EstimationSettings)}
         )
-        self._start(partial(_estimating, self._request(settings), self._pipelines), self._show)
+        self._launch(self._request(settings), _estimating, self._show)
 
     def _show(self, found: _Map) -> None:
         request, selection = found.request, found.request.selection

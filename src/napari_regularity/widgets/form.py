@@ -15,6 +15,7 @@ from qtpy.QtWidgets import (
 )
 
 _LABEL_WIDTH = 90
+_LEAST_HEIGHT = 110
 
 
 class Form(QWidget):
@@ -41,7 +42,11 @@ class Form(QWidget):
         """Controls or Qt widgets that share the whole width."""
         line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
         self._grid.addWidget(line, number, 0, 1, 2)
-        self._grid.setRowStretch(number, stretch)
+        if stretch:
+            self._grid.setRowStretch(number, stretch)
+            # It shrinks to its least height before the form starts to scroll.
+            line.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
+            line.setMinimumHeight(_LEAST_HEIGHT)
         self._rows[id(controls[0])] = [line]
 
     def fold(self, title: str) -> "Form":
@@ -90,7 +95,7 @@ class Scrolled(QScrollArea):
         self._form = form
 
     def minimumSizeHint(self) -> QSize:
-        return QSize(max(310, self._form.minimumSizeHint().width() + 14), 90)
+        return QSize(max(325, self._form.minimumSizeHint().width() + 14), 90)
 
     def sizeHint(self) -> QSize:
         return QSize(self.minimumSizeHint().width(), self._form.sizeHint().height())

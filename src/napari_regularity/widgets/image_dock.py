@@ -1,22 +1,25 @@
 """What the docks that work on an image share: its choice, its channels, a mask, live updates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import ref
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import FileEdit
-from napari.layers import Image, Labels, Shapes
+from napari.layers import Image, Labels, Layer, Shapes
 
-from napari_regularity.widgets.board import PLUGIN
 from napari_regularity.widgets.controls import Choice, unwrapped
-from napari_regularity.widgets.dock import Dock
+from napari_regularity.widgets.dock import Dock, button
 from napari_regularity.widgets.drawings import drawing_of
-from napari_regularity.widgets.options import check_box
-from napari_regularity.widgets.outputs import is_result, made_by
-from napari_regularity.widgets.placement import georeference_record, grid_of
+from napari_regularity.widgets.geotiff import open_scene
+from napari_regularity.widgets.metadata import PLUGIN, georeference_record, made_by
+from napari_regularity.widgets.options import check_box, path_control
+from napari_regularity.widgets.outputs import is_result, results_of
+from napari_regularity.widgets.placement import georeference, grid_of, placement
 from napari_regularity.widgets.request import Pipelines, Request
 from napari_regularity.widgets.selection import OTHER_LAYERS, Selection, camera_of, full_shape
+from napari_regularity.widgets.tiffs import channel_axis_of, has_more_to_tell
 from napari_regularity.widgets.watching import LayerWatch, layer_choice
 
 _NO_IMAGE = "Open an image first: drop a file here, or take one from File ▸ Open Sample."
@@ -52,12 +55,18 @@ class ImageDock(Dock):
             tooltip="Only what is painted or outlined in this layer counts. Shapes that are all on "
             "one plane serve every plane.",
         )
-        store = FileEdit(
-            name="store",
-            label="write to",
-            mode=FileDialogMode.OPTIONAL_FILE,
+        store = path_control(
+            "store",
+            "write to",
+            FileDialogMode.OPTIONAL_FILE,
+            "This image is too large for memory, so its results go to this OME-Zarr store.",
             filter="*.zarr",
-            tooltip="This image is too large for memory, so its results go to this OME-Zarr store.",
+        )
+        reopen = button(
+            "reopen",
+            "Reopen with its pixel size",
+            "The file states a pixel size or nodata that napari has not read. With them, areas "
+            "are in real units.",
         )
         live = check_box("live", "Live", "Update the result whenever something changes.")
         preview = check_box(
@@ -65,18 +74,53 @@ class ImageDock(Dock):
             "Preview what I see",
             "Work only on the visible part of the current plane, which is quick on any image.",
         )
-        inputs = [self._image, self._level, self._channel_axis, mask, store, preview]
+        inputs = [self._image, self._level, self._channel_axis, mask, store, preview, reopen]
         super().__init__(viewer, [*inputs, *controls], [channel, live, *options])
         self._pipelines = Pipelines()
         self._is_clicked = False  # the run under way is not a live update
+        self._follows_view = True  # until the preview is applied to everything
+        self._last_store: Path | None = None
         self._watch = LayerWatch(viewer, self._on_pixels_changed)
+        self._channel_axis.convert = self._as_layer_axis
+        for choice in (self._image, *self._drawing_choices()):
+            choice.convert = partial(self._as_layer, choice)
+
+    def _as_layer(self, choice: Choice, value: Any) -> Any:
+        """A script may give an array, as it would to `segment`. It becomes a layer."""
+        if isinstance(value, Layer) or not hasattr(value, "shape"):
+            return value
+        if known := [layer for layer in choice.choices if layer and layer.data is value]:
+            return known[0]
+        if choice is self._image:
+            return self._viewer.add_image(value)
+        whole = self._whole()
+        place = placement(whole) if whole and whole.shape == value.shape else {}
+        place = place if len(place.get("scale", ())) == value.ndim else {}
+        return self._viewer.add_labels(value, name=choice.name, visible=False, **place)
+
+    def _as_layer_axis(self, axis: Any) -> Any:
+        layer = self._image.value
+        if layer is None or not isinstance(axis, int):
+            return axis
+        axis = axis + layer.ndim + layer.rgb if axis < 0 else axis
+        return None if layer.rgb and axis == layer.ndim else axis
 
     def _open(self) -> None:
-        if (active := self._viewer.layers.selection.active) in self.image.choices:
-            self._follow(active)
+        before = self._board.inputs.get(self.title, {})
+        known = {name: v() if isinstance(v, ref) else v for name, v in before.items()}
+        is_back = known.get("image") in self.image.choices
+        active = self._viewer.layers.selection.active
+        if self.image.choices:
+            newest = known["image"] if is_back else self.image.choices[-1]
+            self._follow(active if active in self.image.choices else newest)
         self._on_image_changed()
+        for name, value in known.items():
+            if self.image.value is known["image"] and value in self[name].choices[1:]:
+                self[name].value = value
+        self._on_input_changed()
         super()._open()
         self._on_click(self.run, self._run)
+        self._on_click(self.reopen, self._reopen)
         self.image.changed.connect(self._on_image_changed)
         for control in (self.level, self.channel_axis, self.preview, *self._drawing_choices()):
             control.changed.connect(self._on_input_changed)
@@ -88,15 +132,28 @@ class ImageDock(Dock):
         for moved in (camera.center, camera.zoom, self._viewer.dims.events.point):
             moved.connect(self._on_view_moved)
 
+    @property
+    def is_too_large(self) -> bool:
+        """Whether a run would have to go to a store."""
+        whole = self._whole()
+        return whole is not None and whole.needs_store and not self.preview.value
+
     def _source_rows(self) -> None:
         for control in (self.image, self.level, self.channel_axis, self.channel):
             self.form.row(control)
+        self.form.wide(self.reopen)
 
     def _drawing_choices(self) -> list[Choice]:
         return [self.mask]
 
     def _submit(self, *, clicked: bool) -> None:
         raise NotImplementedError
+
+    def _launch(
+        self, request: Request, work: Callable[..., Any], show: Callable[..., None]
+    ) -> None:
+        self._follows_view, self._last_store = request.selection.is_view, request.store
+        self._start(partial(work, request, self._pipelines), show)
 
     def _run(self) -> None:
         # A click starts afresh, so it also sees pixels that a script has changed in place.
@@ -105,7 +162,7 @@ class ImageDock(Dock):
         self._submit(clicked=True)
 
     def _update(self) -> None:
-        if (whole := self._whole()) and (self.preview.value or not whole.needs_store):
+        if self.image.value is not None and not (self.is_too_large or self._is_writing):
             self._is_clicked = False
             self._submit(clicked=False)
 
@@ -124,8 +181,8 @@ class ImageDock(Dock):
         axis, level = self._channel_axis.value, self._level.value or 0
         level = level if level < len(layer.level_shapes) else 0
         if axis == OTHER_LAYERS:
-            return Selection.of(self._bands(), level, None)
-        return Selection.of([layer], level, axis if axis in range(layer.ndim) else None)
+            return Selection.of(layer, level, None, self._bands())
+        return Selection.of(layer, level, axis if axis in range(layer.ndim) else None)
 
     def _request(self, settings: Any, *, whole: bool = False, **drawings: Any) -> Request:
         self.reset_choices()
@@ -141,7 +198,8 @@ class ImageDock(Dock):
             )
         layers = {"mask": self.mask.value, **drawings}
         drawn: Any = {role: drawing_of(role, layer, selection) for role, layer in layers.items()}
-        return Request(selection, settings, grid_of(selection), store=store, **drawn)
+        grid = grid_of(selection) if store else None
+        return Request(selection, settings, store=store, grid=grid, **drawn)
 
     def _record(self, request: Request, **facts: Any) -> dict[str, Any]:
         selection = request.selection
@@ -154,13 +212,21 @@ class ImageDock(Dock):
             channel_axis=selection.array_channel_axis,
             store=request.store and str(request.store),
             **{role: layer and layer.name for role, layer in drawn.items()},
-            **georeference_record(request.grid.georeference),
+            **georeference_record(georeference(selection)),
             **facts,
         )
 
+    def _reopen(self) -> None:
+        plain = self.image.value
+        self._follow(open_scene(plain.source.path, self._viewer))
+        for layer in (plain, *results_of(self._viewer, plain).values()):
+            layer.visible = False
+        self._viewer.reset_view()
+
     def _suggest_store(self) -> None:
         """Beside the image's file, if it has one, and under a name that is free."""
-        path = self.image.value and self.image.value.source.path
+        layer = self.image.value
+        path = layer and (layer.source.path or layer.metadata.get(PLUGIN, {}).get("path"))
         self.store.line_edit.value = ""
         if path and Path(path).exists():
             stem = Path(path).name.split(".")[0]
@@ -176,11 +242,17 @@ class ImageDock(Dock):
         self.image.was_set = False
 
     def _on_layer_added(self, event: Any) -> None:
+        if self.is_closed:
+            return
         self.reset_choices()
         is_free = not self.image.was_set and self._runner.job is None
         if is_free and event.value in self.image.choices and event.value is not self.image.value:
             self._follow(event.value)
         self._refresh()
+
+    def _on_parent_changed(self) -> None:
+        super()._on_parent_changed()
+        self._pipelines = Pipelines()
 
     def _on_image_changed(self) -> None:
         self._stop()
@@ -188,10 +260,12 @@ class ImageDock(Dock):
         self.reset_choices()
         if (layer := self.image.value) is not None:
             self.level.value = 0
-            self.channel_axis.value = layer.metadata.get(PLUGIN, {}).get("bands_on")
+            axis = channel_axis_of(layer)
+            self.channel_axis.value = axis if axis in self.channel_axis.choices else None
             if (whole := self._whole()) and whole.needs_store:
                 self.preview.value = True
             self.status.say("")
+        self.form.show_row(self.reopen, bool(layer and has_more_to_tell(layer)))
         self._suggest_store()
         self._on_input_changed()
 
@@ -200,6 +274,10 @@ class ImageDock(Dock):
         whole = self._whole()
         drawn = [choice.value for choice in self._drawing_choices()]
         self._watch.watch([*(whole.layers if whole else ()), *drawn])
+        choices = [self.image, self.level, self.channel_axis, *self._drawing_choices()]
+        self._board.inputs[self.title] = {
+            c.name: ref(c.value) if isinstance(c.value, Layer) else c.value for c in choices
+        }
         self._on_changed()
 
     def _on_pixels_changed(self, layer: Any) -> None:
@@ -214,12 +292,13 @@ class ImageDock(Dock):
             self._update_soon()
 
     def _on_view_moved(self) -> None:
-        if not self._is_closed and self.live.value and self.preview.value and not self._is_applying:
+        if not self.is_closed and self._follows_view and self.live.value and self.preview.value:
             self._update_soon(_SETTLE_MS)
 
     @property
-    def _is_applying(self) -> bool:
-        return self._is_clicked and self._runner.job is not None
+    def _is_writing(self) -> bool:
+        """A live change must not cancel what may have taken hours."""
+        return self._runner.job is not None and self._last_store is not None
 
     def _images(self) -> list[tuple[str, Any]]:
         layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
@@ -242,8 +321,10 @@ class ImageDock(Dock):
         if (layer := self._image.value) is None or layer.rgb:
             return entries
         if layer.ndim > 2:
-            lengths = enumerate(full_shape(layer))
-            entries += [(f"axis {axis} ({n} long)", axis) for axis, n in lengths if 1 < n <= 256]
+            shape = full_shape(layer)
+            last = [layer.ndim - 1] if shape[-1] < min(shape[-3:-1]) else []
+            axes = [*range(layer.ndim - 2), *last]
+            entries += [(f"axis {axis} ({shape[axis]} long)", axis) for axis in axes]
         if len(self._bands()) > 1:
             entries.append(("visible layers of this size", OTHER_LAYERS))
         return entries

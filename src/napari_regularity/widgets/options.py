@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import pywt
-from magicgui.widgets import CheckBox
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, FileEdit
 
 from napari_regularity.estimation.settings import LARGEST_GAMMA, QUANTITIES, WEIGHTINGS
 from napari_regularity.segmentation.methods import METHODS
@@ -128,6 +129,16 @@ def segmentation_controls() -> list[Any]:
 
 def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> CheckBox:
     return CheckBox(name=name, text=text, tooltip=tooltip, value=value)
+
+
+def path_control(
+    name: str, label: str, mode: FileDialogMode, tooltip: str, **options: Any
+) -> FileEdit:
+    control = FileEdit(name=name, label=label, mode=mode, tooltip=tooltip, **options)
+    control.choose_btn.text = "…"
+    control.choose_btn.min_width = 28
+    control.native.layout().setSpacing(4)
+    return control
 
 
 def _listed(name: str, texts: Mapping[str, str], tooltip: str) -> Choice:

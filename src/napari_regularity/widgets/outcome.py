@@ -1,6 +1,6 @@
 """A segmentation for the viewer, computed in the worker in the order in which it is shown."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,6 +17,10 @@ from napari_regularity.widgets.outputs import Content
 from napari_regularity.widgets.placement import displayed
 from napari_regularity.widgets.request import Pipelines, Request
 from napari_regularity.widgets.selection import Selection
+
+
+class TooFewStrokes(ValueError):
+    """Not a mistake: every painting starts so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +70,22 @@ class Outcome:
 def segmenting(request: Request, pipelines: Pipelines, *, labels_first: bool) -> Iterator[Outcome]:
     selection = request.selection
     share = 0.05 if request.store else 0.85
+    scribbles = request.read(request.scribbles)
+    if isinstance(scribbles, np.ndarray) and request.kept is None:
+        painted = scribbles[scribbles != 0]
+        if not painted.size or painted.min() == painted.max():
+            where = " in view" if selection.is_view else ""
+            raise TooFewStrokes(f"It takes strokes with at least two labels{where}.")
     with stage(0, share):
-        result = pipelines.serving(request).segment(
-            request.settings, request.read(request.scribbles), request.classes
-        )
-    names = {n: name for n, name in request.names.items() if n in result.classes.names}
-    result.classes = result.classes.renamed(names)
+        result = pipelines.serving(request).segment(request.settings, scribbles, request.classes)
+    result.classes = named(result.classes, request.names)
 
     if request.store:
         with stage(share, 0.99):
             stored = write_store(request.store, result, request.grid)
-        labels = Content.labels(displayed_levels(selection, stored.labels))
+        labels = Content.labels(_displayed_levels(selection, stored.labels))
         outcome = Outcome(request, result, result.classes, labels)
-        regularity = displayed_levels(selection, stored.regularity)
+        regularity = _displayed_levels(selection, stored.regularity)
     else:
         labels = Content.labels(displayed(selection, result.labels))
         outcome = Outcome(request, result, result.classes, labels)
@@ -102,7 +109,11 @@ def segmenting(request: Request, pipelines: Pipelines, *, labels_first: bool) ->
     )
 
 
-def displayed_levels(selection: Selection, levels: list[Any]) -> Any:
+def named(classes: Classes, names: Mapping[int, str]) -> Classes:
+    return classes.renamed({n: name for n, name in names.items() if n in classes.names})
+
+
+def _displayed_levels(selection: Selection, levels: list[Any]) -> Any:
     """As napari takes them: a list only if there are several."""
     shown = [displayed(selection, level) for level in levels]
     return shown if len(shown) > 1 else shown[0]

@@ -4,8 +4,6 @@ import weakref
 import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,7 @@ from napari.layers import Image, Labels
 from napari.utils.colormaps import CyclicLabelColormap
 
 from napari_regularity.files.overlay import CLASS_COLORS
-from napari_regularity.widgets.board import PLUGIN
-
-METADATA_VERSION = 1
+from napari_regularity.widgets.metadata import PLUGIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +67,6 @@ def class_colours() -> CyclicLabelColormap:
     return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name="texture classes")
 
 
-def made_by(**facts: Any) -> dict[str, Any]:
-    """A layer's record of how it was made, in plain values."""
-    return {"version": METADATA_VERSION, "release": _release(), **facts}
-
-
 def show(
     viewer: Any,
     source: Any,
@@ -129,7 +120,7 @@ def _can_take(layer: Any, content: Content) -> bool:
 def _new_layer(content: Content, **options: Any) -> Any:
     options["multiscale"] = isinstance(content.data, list)
     if content.limits is None:
-        return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.4} | options)
+        return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.33} | options)
     options = {"colormap": "viridis", "rgb": False, "contrast_limits": content.limits} | options
     return Image(content.data, **options)
 
@@ -153,8 +144,3 @@ def _checksum(data: Any) -> int | None:
 
 def _text(place: Mapping[str, Any]) -> str:
     return repr([v.tolist() if isinstance(v, np.ndarray) else v for v in place.values()])
-
-
-@cache
-def _release() -> str:
-    return version(PLUGIN)

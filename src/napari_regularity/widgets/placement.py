@@ -1,14 +1,13 @@
 """Where a result lies in the viewer and in the specimen, so that it sits exactly on its image."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
 from napari_regularity.files.grid import Axis, Georeference, Grid, meters, unit_name
-from napari_regularity.widgets.board import PLUGIN
 from napari_regularity.widgets.selection import Selection
+from napari_regularity.widgets.tiffs import georeference_of
 
 
 def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, Any]:
@@ -40,6 +39,11 @@ def displayed(selection: Selection, result: Any, *, stacked: bool = False) -> An
     return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
 
 
+def undisplayed(selection: Selection, data: Any) -> Any:
+    axis = selection.channel_axis
+    return data[(*[slice(None)] * axis, 0)] if axis else data
+
+
 def grid_of(selection: Selection) -> Grid:
     """The size, unit and offset of a result's pixels, and their place on the map if known."""
     layer = selection.layer
@@ -52,7 +56,7 @@ def grid_of(selection: Selection) -> Grid:
             axis, name if name in ("t", "z") else "q"
         )
         axes.append(Axis(name, float(np.linalg.norm(linear[:, axis])), unit, float(offset[axis])))
-    return Grid(tuple(axes), _georeference(selection))
+    return Grid(tuple(axes), georeference(selection))
 
 
 def pixel_area(selection: Selection) -> tuple[float, str | None]:
@@ -64,27 +68,25 @@ def pixel_area(selection: Selection) -> tuple[float, str | None]:
     return float(np.sqrt(np.linalg.det(sides.T @ sides))) * ratio, across
 
 
-def georeference_in(metadata: dict[str, Any]) -> Georeference | None:
-    stated = metadata.get(PLUGIN, {}).get("georeference")
-    return Georeference(**stated) if stated else None
+def to_full_resolution(selection: Selection) -> np.ndarray:
+    """The matrix from (column, row, 1) at a result's pixel corners to the same in the image."""
+    rows, columns = selection.axes[-2:]
+    (down, across), window = selection.factors[[rows, columns]], selection.window
+    left, top = window[columns].start * across, window[rows].start * down
+    return np.array([[across, 0, left], [0, down, top], [0, 0, 1]])
 
 
-def georeference_record(georeference: Georeference | None) -> dict[str, Any]:
-    return {"georeference": asdict(georeference)} if georeference else {}
-
-
-def _georeference(selection: Selection) -> Georeference | None:
-    place = georeference_in(selection.layer.metadata)
-    if place is None or selection.shape[-2:] == selection.full_shape[-2:]:
+def georeference(selection: Selection) -> Georeference | None:
+    place, part = georeference_of(selection.layer), to_full_resolution(selection)
+    if place is None or (part == np.eye(3)).all():
         return place
-    (down, across), (rows, columns) = selection.factors[-2:], selection.window[-2:]
     if place.transform is None:
+        (across, _, left), (_, down, top), _ = part.tolist()
         points = tuple(
-            (row / down - rows.start, column / across - columns.start, *where)
+            ((row - top) / down, (column - left) / across, *where)
             for row, column, *where in place.gcps
         )
         return Georeference(place.crs, None, points) if points else None
-    part = [[across, 0, columns.start * across], [0, down, rows.start * down], [0, 0, 1]]
     transform = np.reshape(place.transform[:6], (2, 3)) @ part
     return Georeference(place.crs, tuple(transform.ravel().tolist()))
 

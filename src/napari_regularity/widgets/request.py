@@ -26,9 +26,9 @@ class Kept:
 class Request:
     selection: Selection
     settings: Any  # Settings, or EstimationSettings
-    grid: Grid
     mask: Drawing | None = None
     store: Path | None = None
+    grid: Grid | None = None  # for the store
     scribbles: Drawing | None = None
     truth: Drawing | None = None
     kept: Kept | None = None

@@ -15,7 +15,7 @@ from napari_regularity.widgets import segment_form, showing, snippet
 from napari_regularity.widgets.controls import Choice, unwrapped
 from napari_regularity.widgets.image_dock import ImageDock
 from napari_regularity.widgets.options import check_box, estimation_controls, segmentation_controls
-from napari_regularity.widgets.outcome import Outcome, segmenting
+from napari_regularity.widgets.outcome import Outcome, TooFewStrokes, named, segmenting
 from napari_regularity.widgets.request import Kept, Pipelines, Request
 from napari_regularity.widgets.scribbling import new_scribbles, take_brush
 
@@ -23,6 +23,7 @@ _SETTINGS = [field.name for field in fields(Settings)]
 _FREE_OF_CLASSES = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
 _ONLY_FOR = {"brightness": "signature", "orientation": "signature", "rho": "tvw", "eta": "tvw"}
 _SETTINGS_FILES = "Settings (*.json)"
+_SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 _HOW_TO_PAINT = (
     "Paint a stroke in one texture. Raise “label” in the layer controls, and paint the next. "
     "The result follows each stroke."
@@ -39,7 +40,8 @@ class SegmentDock(ImageDock):
         options = [*segmentation_controls(), *estimation_controls(), confidence]
         controls = segment_form.own_controls(unwrapped(napari_viewer))
         super().__init__(napari_viewer, controls, options)
-        self._shown: Outcome | None = None  # the last whose labels went into a layer
+        self._shown: Outcome | None = None  # its labels are shown, and the rest is to come
+        self._notes: list[str] = []
         self._source_rows()
         segment_form.lay_out(self, self._activity)
         self.keep_classes.value = self._board.kept is not None
@@ -60,7 +62,6 @@ class SegmentDock(ImageDock):
         self.scribbles.changed.connect(partial(self._on_setting_changed, "scribbles"))
         self.keep_classes.changed.connect(self._on_keep_toggled)
         self.method.native.activated.connect(self._on_method_picked)
-        self._viewer.layers.events.removed.connect(self._on_layer_removed)
         self._open()
         self._board.segment_dock = self
 
@@ -102,7 +103,9 @@ class SegmentDock(ImageDock):
             and kept in (None, outcome.request.kept)
         ):
             return outcome.arguments
-        return asdict(settings) | ({"classes": kept.classes} if kept else {})
+        return asdict(settings) | (
+            {"classes": named(kept.classes, self._board.names)} if kept else {}
+        )
 
     def save_settings(self, path: str | PathLike[str]) -> None:
         save_settings(path, arguments := self.arguments())
@@ -129,17 +132,9 @@ class SegmentDock(ImageDock):
         """Run again with what has changed, whether or not `live` is ticked."""
         self._update_soon()
 
-    def rename(self, label: int, name: str) -> None:
-        self._board.names[label] = name
-        if outcome := self._board.outcome:
-            outcome = replace(outcome, classes=outcome.classes.renamed({label: name}))
-            showing.describe_labels(self._viewer, outcome, outcome.record())
-            self._board.post(outcome)
-
     def _submit(self, *, clicked: bool, request: Request | None = None) -> None:
         request = request or self.request()
-        work = partial(segmenting, request, self._pipelines, labels_first=not clicked)
-        self._start(work, self._show)
+        self._launch(request, partial(segmenting, labels_first=not clicked), self._show)
 
     def _apply(self) -> None:
         preview = self._board.outcome
@@ -155,20 +150,30 @@ class SegmentDock(ImageDock):
         record = self._record(request, **outcome.record())
         if before is None or before.labels is not outcome.labels:
             inputs = [choice.value for choice in self._drawing_choices()]
-            showing.show_labels(viewer, outcome, record, inputs)
-            is_view = request.selection.is_view
-            if self._is_clicked or (before and before.request.selection.is_view != is_view):
-                showing.bring_forward(viewer, outcome)
+            earlier = showing.labels_layer(viewer, outcome)
+            layer = showing.show_labels(viewer, outcome, record, inputs)
+            is_spared = earlier not in (None, layer, *inputs) and (
+                earlier.ndim,
+                earlier.multiscale,
+            ) == (layer.ndim, layer.multiscale)
+            self._notes = [_SPARED.format(earlier.name)] if is_spared else []
+            showing.bring_forward(viewer, outcome, insist=self._is_clicked)
             self.smoothness.show_chosen(outcome.result.smoothness)
             self.scales.show_chosen(outcome.result.scales)
             self.n_classes.show_chosen(len(outcome.classes.names))
-        self._shown = outcome
+        self._shown = None if outcome.is_complete else outcome
         if outcome.is_complete:
             showing.show_details(viewer, outcome, record)
-            self.status.say(outcome.summary(), outcome.warnings)
+            self.status.say(outcome.summary(), [*self._notes, *outcome.warnings])
             self._board.post(outcome)
             if request.store:
                 self._suggest_store()
+
+    def _on_failed(self, error: Exception) -> None:
+        if isinstance(error, TooFewStrokes):
+            self.status.say(f"{_HOW_TO_PAINT} {error}")
+        else:
+            super()._on_failed(error)
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -208,6 +213,7 @@ class SegmentDock(ImageDock):
             outcome = self._board.outcome if is_ticked else None
             if outcome:
                 self.set_options(outcome.arguments)
+                self.scribbles.value = None
             self._keep(_kept_from(outcome) if outcome else None)
 
     def _on_setting_changed(self, name: str, *_: Any) -> None:
@@ -223,11 +229,6 @@ class SegmentDock(ImageDock):
     def _on_method_picked(self) -> None:
         """Each method has its own units. A script is left to know them."""
         self.smoothness.value = None
-
-    def _on_layer_removed(self, event: Any) -> None:
-        if self._shown and event.value is self._shown.request.selection.layer:
-            self._shown = None
-            self._board.post(None)
 
     def _paint(self) -> None:
         if self.scribbles.value is None and (whole := self._whole()):

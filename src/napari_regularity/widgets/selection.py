@@ -22,10 +22,11 @@ _CONTEXT = 32
 class Selection:
     """Shapes and windows have the layer's axes, which do not include that of RGB.
 
-    It is made on the GUI thread. A worker may use all of it but `layers`.
+    It is made on the GUI thread. A worker may use all of it but the layers.
     """
 
-    layers: tuple[Any, ...]  # the image first, then any that serve as further channels
+    layer: Any
+    layers: tuple[Any, ...]  # the same, or several that serve as channels
     arrays: tuple[Any, ...]  # their data at `level`
     level: int
     full_shape: tuple[int, ...]
@@ -36,8 +37,10 @@ class Selection:
     is_view: bool = False
 
     @classmethod
-    def of(cls, layers: Sequence[Any], level: int, channel_axis: int | None) -> "Selection":
-        layer = layers[0]
+    def of(
+        cls, layer: Any, level: int, channel_axis: int | None, bands: Sequence[Any] = ()
+    ) -> "Selection":
+        layers = tuple(bands) or (layer,)
         # np.asarray(layer.data) would silently give the coarsest level.
         arrays = tuple(each.data[level] if each.multiscale else each.data for each in layers)
         shape = arrays[0].shape[: layer.ndim]
@@ -45,13 +48,9 @@ class Selection:
             channel_axis = len(shape) - 1
         window = tuple(slice(0, int(length)) for length in shape)
         return cls(
-            tuple(layers), arrays, level, full_shape(layer), window, channel_axis, layer.rgb,
+            layer, layers, arrays, level, full_shape(layer), window, channel_axis, layer.rgb,
             layer.multiscale,
         )  # fmt: skip
-
-    @property
-    def layer(self) -> Any:
-        return self.layers[0]
 
     @property
     def level_shape(self) -> tuple[int, ...]:

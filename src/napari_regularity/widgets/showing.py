@@ -1,9 +1,11 @@
 """Put a segmentation into the viewer."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
-from napari_regularity.widgets.board import PLUGIN
+from napari_regularity.widgets.board import board_of
+from napari_regularity.widgets.metadata import PLUGIN
 from napari_regularity.widgets.outcome import Outcome
 from napari_regularity.widgets.outputs import results_of, show
 from napari_regularity.widgets.placement import placement
@@ -41,12 +43,27 @@ def describe_labels(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) ->
         layer.metadata.setdefault(PLUGIN, {}).update(record)
 
 
-def bring_forward(viewer: Any, outcome: Outcome) -> None:
-    """Show these labels, and hide those that would lie over or under them."""
-    own = _roles(outcome)
-    for role, layer in results_of(viewer, outcome.request.selection.layer).items():
-        if layer.visible != (visible := role == own[0] or (role in own and layer.visible)):
-            layer.visible = visible
+def rename_class(viewer: Any, label: int, name: str) -> None:
+    """In the latest result, and in those to come."""
+    board = board_of(viewer)
+    if board.outcome and label in board.outcome.classes.names:
+        board.names[label] = name
+        outcome = replace(board.outcome, classes=board.outcome.classes.renamed({label: name}))
+        describe_labels(viewer, outcome, outcome.record())
+        board.post(outcome)
+
+
+def bring_forward(viewer: Any, outcome: Outcome, *, insist: bool) -> None:
+    """Hide the results that compete with these labels, such as a preview, and show these instead.
+
+    Without `insist`, labels that the user has simply hidden stay so.
+    """
+    own, layers = _roles(outcome), results_of(viewer, outcome.request.selection.layer)
+    rivals = [layer for role, layer in layers.items() if role not in own and layer.visible]
+    for layer in rivals:
+        layer.visible = False
+    if (rivals or insist) and not layers[own[0]].visible:
+        layers[own[0]].visible = True
 
 
 def labels_layer(viewer: Any, outcome: Outcome) -> Any:

@@ -16,6 +16,7 @@ from napari_regularity.widgets.worker import Runner
 
 _QUIET_SECONDS = 0.3  # a bar that flashed at every live step would distract
 _TICK_MS = 100
+_WORKING = "Working…"
 _FIRST_USE = "Preparing for first use. After installing, this takes up to a minute, once."
 
 
@@ -30,6 +31,10 @@ class Status(Label):
         policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         policy.setHeightForWidth(True)
         self.native.setSizePolicy(policy)
+
+    @property
+    def is_refusal(self) -> bool:
+        return "✖" in self.value
 
     def say(self, text: str, doubts: Iterable[str] = ()) -> None:
         marked = [_marked("⚠", "#d98200", doubt) for doubt in doubts]
@@ -76,6 +81,8 @@ class Activity(QWidget):
             self._timer.stop()
             self.hide()
             _close(self._mirrors)
+            if self._status.value in (_FIRST_USE, _WORKING):
+                self._status.say("")
         elif not self._timer.isActive():
             self._since = time.monotonic()
             self._timer.start()
@@ -86,8 +93,10 @@ class Activity(QWidget):
             return
         if self.isHidden() and warming_up().is_alive():
             self._status.say(_FIRST_USE)
-        elif self._status.value == _FIRST_USE and not warming_up().is_alive():
-            self._status.say("Working…")
+        elif self._status.is_refusal or (
+            self._status.value == _FIRST_USE and not warming_up().is_alive()
+        ):
+            self._status.say(_WORKING)
         percent = round(100 * job.fraction)
         self._bar.setRange(0, 100 if percent else 0)
         self._bar.setValue(percent)

@@ -16,8 +16,9 @@ from napari_regularity.synthesis.fields import synthesize
 from napari_regularity.synthesis.phantoms import PHANTOMS, phantom
 from napari_regularity.widgets.controls import Choice, Composite, unwrapped
 from napari_regularity.widgets.dock import Dock, button
+from napari_regularity.widgets.metadata import made_by
 from napari_regularity.widgets.options import check_box
-from napari_regularity.widgets.outputs import Content, made_by, show
+from napari_regularity.widgets.outputs import Content, show
 from napari_regularity.widgets.watching import LayerWatch, layer_choice
 
 _LARGEST_SIDE = 8192

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_regularity.files.grid import unit_symbol
 from napari_regularity.widgets.outcome import Outcome
-from napari_regularity.widgets.placement import pixel_area
+from napari_regularity.widgets.placement import grid_of, pixel_area
 
 
 def region_columns(outcome: Outcome, *, per_plane: bool = False) -> dict[str, list[Any]]:
@@ -17,7 +17,7 @@ def region_columns(outcome: Outcome, *, per_plane: bool = False) -> dict[str, li
     columns: dict[str, list[Any]] = {}
     if per_plane and (stack := selection.axes[:-2]):
         places = np.unravel_index(table["plane"], selection.shape[:-2])
-        for axis, place, known in zip(stack, places, outcome.request.grid.axes, strict=False):
+        for axis, place, known in zip(stack, places, grid_of(selection).axes, strict=False):
             unnamed = "plane" if len(stack) == 1 else f"axis_{axis}"
             name = unnamed if known.name == "q" or known.name in columns else known.name
             columns[name] = (place + selection.window[axis].start).tolist()

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -18,6 +19,7 @@ from qtpy import QtCore
 from napari_regularity.progress import Cancelled, checkpoint, watching
 
 _PATIENCE = 0.3  # seconds
+_POLL = 0.02
 
 
 def napari_has_quit() -> bool:
@@ -37,6 +39,9 @@ class Job:
         self.fraction = fraction
         if time.monotonic() > self.expires or napari_has_quit():
             raise Cancelled
+
+
+_running: ContextVar[Job] = ContextVar("job")
 
 
 class Runner:
@@ -76,6 +81,10 @@ class Runner:
         self._thread.start()
         self.changed.emit()
 
+    def send(self, item: Any) -> None:
+        """For a job's callbacks, which cannot yield: hand this over as if the job had."""
+        self._post(self._deliver, _running.get(), item)
+
     def cancel(self) -> None:
         self.abandon()
         self.changed.emit()
@@ -90,12 +99,18 @@ class Runner:
         if before is not None:
             before.join()
         job.begun = time.monotonic()
+        _running.set(job)
         error = None
         try:
             with watching(job.check):
                 checkpoint()
                 for item in job.work():
+                    shown = threading.Event()
                     self._post(self._deliver, job, item)
+                    self._post(shown.set)
+                    # Working on would take the interpreter from the GUI thread while it draws.
+                    while not (shown.wait(_POLL) or job.superseded):
+                        checkpoint()
                     if job.superseded:
                         break
         except Cancelled:

@@ -1,0 +1,135 @@
+"""What the tests of the docks share."""
+
+import threading
+import time
+import warnings
+from functools import cache
+
+import napari.settings
+import numpy as np
+from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtGui import QMouseEvent
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication
+
+from napari_regularity import RegularityWarning, phantom, segment, synthesize
+from napari_regularity.pipeline import Pipeline
+from napari_regularity.progress import Cancelled, checkpoint
+
+PLUGIN = "napari-regularity"
+SHAPE = (192, 256)
+TRUTH = phantom("ellipse", SHAPE)
+
+
+@cache
+def field(seed=0, shape=SHAPE, layout="ellipse", h=(0.3, 0.8)):
+    image = synthesize(np.array(h)[phantom(layout, shape) - 1], seed=seed)
+    image.flags.writeable = False
+    return image
+
+
+def expected(image, **options):
+    """What Python gives on the docks' defaults."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RegularityWarning)
+        return segment(image, **{"scales": "auto", **options})
+
+
+def isolate_settings():
+    """Keep napari from reading or writing the user's own settings."""
+    napari.settings._SETTINGS = napari.settings.NapariSettings(config_path=None)
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    QApplication.processEvents()
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.002)
+        QApplication.processEvents()
+
+
+def settle(*docks):
+    until(lambda: not any(dock.busy for dock in docks))
+
+
+def run(dock):
+    dock.run.native.click()
+    settle(dock)
+
+
+def names(viewer):
+    return [layer.name for layer in viewer.layers]
+
+
+def agreement(a, b):
+    return np.mean(np.asarray(a) == np.asarray(b))
+
+
+def is_refusal(dock, *words):
+    return all(word in dock.status.value for word in ("✖", *words))
+
+
+def close(viewer, dock):
+    viewer.window.remove_dock_widget(dock.native)
+
+
+def pasted(viewer, dock):
+    """The result of the code that "Copy as Python" gives."""
+    dock.copy_as_python.native.click()
+    namespace = {"viewer": viewer}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RegularityWarning)
+        exec(QApplication.clipboard().text(), namespace)
+    return namespace["result"]
+
+
+def show_window(viewer):
+    viewer.window.show()
+    viewer.window.resize(1366, 700)  # what a title bar and a task bar leave of 768
+    QTest.qWaitForWindowExposed(viewer.window._qt_window)
+    QApplication.processEvents()
+
+
+def drag(widget, start, stop):
+    left, none = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
+    for kind, share, button, held in (
+        (QEvent.Type.MouseMove, 0, none, none),
+        (QEvent.Type.MouseButtonPress, 0, left, left),
+        (QEvent.Type.MouseMove, 0.5, none, left),
+        (QEvent.Type.MouseMove, 1, none, left),
+        (QEvent.Type.MouseButtonRelease, 1, left, none),
+    ):
+        at = start + (stop - start) * share
+        where = QPointF(at), QPointF(widget.mapToGlobal(at))
+        event = QMouseEvent(kind, *where, button, held, Qt.KeyboardModifier.NoModifier)
+        QApplication.sendEvent(widget, event)
+        QTest.qWait(30)  # pyqtgraph ignores moves that come faster
+
+
+class Gate:
+    """Holds each segmentation at its start, as a long run would, until it is opened."""
+
+    def __init__(self, monkeypatch):
+        self.entered, self.cancelled, self._open = [], [], threading.Event()
+        real = Pipeline.segment
+
+        def held(pipeline, settings, *others, **options):
+            self.entered.append(settings)
+            try:
+                while not self._open.wait(0.002):
+                    checkpoint(0.5)
+            except Cancelled:
+                self.cancelled.append(settings)
+                raise
+            return real(pipeline, settings, *others, **options)
+
+        monkeypatch.setattr(Pipeline, "segment", held)
+
+    def hold(self, dock):
+        count = len(self.entered)
+        dock.run.native.click()
+        until(lambda: len(self.entered) > count)
+
+    def open(self):
+        self._open.set()

@@ -1,0 +1,82 @@
+"""Layers that are too large for memory. The limit is lowered, so that small ones count."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+
+from napari_regularity.widgets.selection import camera_of
+from tests.widgets.driving import (
+    agreement,
+    expected,
+    field,
+    is_refusal,
+    names,
+    run,
+    settle,
+    until,
+)
+
+SHAPE = (640, 1152)
+
+
+@pytest.fixture
+def slide(viewer, monkeypatch):
+    monkeypatch.setattr("napari_regularity.widgets.selection.WHOLE_PIXELS", 600_000)
+    monkeypatch.setattr("napari_regularity.widgets.scribbling._LARGEST_SIDE", 600)
+    full = da.from_array(field(shape=SHAPE), 256)
+    layer = viewer.add_image([full, full[::2, ::2]], name="slide", scale=(0.5, 0.5), units="um")
+    camera_of(viewer).center, camera_of(viewer).zoom = (160, 100), 4
+    return layer
+
+
+def test_tuned_on_the_view_and_written_to_a_store(viewer, slide, w, tmp_path):
+    assert (w.preview.value, w.apply.enabled) == (True, False)
+    w.mask.value = viewer.add_shapes([[[-1, -1], [299.75, 600]]], units="um")
+    run(w)
+    classes = w.result.classes
+    w.apply.native.click()
+    assert is_refusal(w, "Choose a store")
+
+    w.store.value = tmp_path / "slide.ome.zarr"
+    w.apply.native.click()
+    settle(w)
+    labels = viewer.layers["slide labels"]
+    assert labels.multiscale
+    assert (tuple(labels.scale), labels.units) == ((0.5, 0.5), slide.units)
+    mask = np.indices(SHAPE)[0] < 600
+    stored = zarr.open(tmp_path / "slide.ome.zarr" / "labels" / "texture" / "0")[:]
+    assert (
+        agreement(stored, expected(field(shape=SHAPE), classes=classes, mask=mask).labels) > 0.995
+    )
+    assert agreement(labels.data[0], stored) == 1
+    assert labels.features["pixels"][2] == (stored == 2).sum()
+
+
+def test_scribbles_on_a_large_image_have_coarser_pixels(viewer, slide, w, tmp_path):
+    w.paint.native.click()
+    scribbles = w.scribbles.value
+    assert scribbles.data.shape == (320, 576)
+    w.live.value = w.preview.value = False
+    scribbles.data[150:170, 200:380], scribbles.data[10:30, 10:200] = 5, 6
+    w.store.value = tmp_path / "slide.ome.zarr"
+    run(w)
+    labels = np.asarray(viewer.layers["slide labels"].data[0])
+    assert agreement(labels, 7 - expected(field(shape=SHAPE)).labels) > 0.98
+
+
+def test_a_cancelled_write_leaves_nothing(viewer, slide, dock, w, gate, tmp_path):
+    w.preview.value, w.store.value = False, tmp_path / "slide.ome.zarr"
+    gate.hold(w)
+    w.smoothness.value, w.live.value = 2, True
+    until(lambda: w.cancel.native.isVisibleTo(w.native))
+    assert not gate.cancelled, "a touched control must not throw away hours of work"
+    w.cancel.native.click()
+    until(lambda: gate.cancelled)
+    assert (list(tmp_path.iterdir()), names(viewer)) == ([], ["slide"])
+
+    estimate, compare = dock("Estimate regularity"), dock("Compare settings")
+    estimate.preview.value = False
+    for other in (estimate, compare):
+        run(other)
+        assert is_refusal(other, "too large", "Preview")

@@ -1,0 +1,164 @@
+"""Live tuning, progress, the preview and scribbles."""
+
+import threading
+
+import numpy as np
+from napari.utils import progress
+from qtpy.QtCore import QPoint
+
+from napari_regularity import pipeline
+from napari_regularity.widgets import status
+from napari_regularity.widgets.selection import camera_of
+from napari_regularity.widgets.worker import Runner
+from tests.widgets.driving import (
+    TRUTH,
+    agreement,
+    drag,
+    expected,
+    field,
+    is_refusal,
+    names,
+    pasted,
+    run,
+    settle,
+    show_window,
+    until,
+)
+
+
+def test_live_changes_update_in_place_and_measure_only_once(viewer, cells, w, monkeypatch):
+    threads, real = [], pipeline.measure
+
+    def measure(*arguments):
+        threads.append(threading.current_thread())
+        return real(*arguments)
+
+    monkeypatch.setattr(pipeline, "measure", measure)
+    w.live.value = True
+    settle(w)
+    labels, found = viewer.layers["cells labels"], []
+    changes = [("smoothness", 0.1), ("smoothness", 3.0), ("n_classes", 3), ("min_area", 900)]
+    for name, value in changes:
+        getattr(w, name).value = value
+        settle(w)
+        found.append(labels.data)
+    assert len(viewer.layers) == 3
+    assert len(threads) == 1
+    assert threads[0] is not threading.main_thread()
+    for count, data in enumerate(found, 1):
+        assert agreement(data, expected(field(), **dict(changes[:count])).labels) >= 0.995
+
+    w.live.value, w.smoothness.value = False, 0.1
+    assert not w.busy
+
+
+def test_a_stale_run_is_dropped_and_the_newest_value_wins(viewer, cells, w, gate):
+    w.smoothness.value, w.live.value = 0.05, True
+    until(lambda: gate.entered)
+    for value in (0.1, 0.2, 2.5):
+        w.smoothness.value = value
+    until(lambda: len(gate.entered) == 2)
+    gate.open()
+    settle(w)
+    assert [s.smoothness for s in gate.entered] == [0.05, 2.5]
+    assert [s.smoothness for s in gate.cancelled] == [0.05]
+    assert w.smoothness.value == w.result.smoothness == 2.5
+
+
+def test_during_a_drag_a_quick_run_still_shows_its_labels(qapp, monkeypatch):
+    monkeypatch.setattr("napari_regularity.widgets.worker._PATIENCE", 60)
+    runner, received, begun, go = Runner(), [], threading.Event(), threading.Event()
+
+    def first():
+        begun.set()
+        go.wait()
+        yield "first labels"
+        yield "first details"
+
+    runner.start(first, received.append)
+    begun.wait()
+    runner.start(lambda: ["second"], received.append, patient=True)
+    runner.start(lambda: ["third"], received.append, patient=True)
+    go.set()
+    until(lambda: runner.job is None)
+    assert received == ["first labels", "third"]
+
+
+def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, monkeypatch):
+    monkeypatch.setattr(status, "warming_up", threading.current_thread)
+    gate.hold(w)
+    until(lambda: any(bar.desc.startswith(w.title) and bar.n for bar in progress._all_instances))
+    assert w.cancel.native.isVisibleTo(w.native)
+    assert "first use" in w.status.value
+    w.cancel.native.click()
+    assert (w.status.value, w.run.enabled) == ("Cancelled.", True)
+    assert not progress._all_instances
+    until(lambda: gate.cancelled)
+    assert names(viewer) == ["cells"]
+
+
+def test_the_preview_follows_the_view_and_is_what_the_user_gets(viewer, w):
+    image = viewer.add_image(field(shape=(640, 768)), name="cells", scale=(2, 2), translate=(50, 0))
+    show_window(viewer)
+    camera = camera_of(viewer)
+    camera.center, camera.zoom = (50 + 2 * 350, 2 * 120), 1.4
+    w.preview.value = w.live.value = True
+    settle(w)
+    preview = viewer.layers["cells preview"]
+    before = preview.translate.copy()
+    camera.center = (50 + 2 * 300, 2 * 640)
+    settle(w)
+    assert preview.translate[1] > before[1]
+    assert preview.data.size < image.data.size / 2
+    np.testing.assert_allclose(pasted(viewer, w).labels, preview.data, atol=1)
+    smoothness, thresholds = w.result.smoothness, w.result.thresholds
+
+    w.apply.native.click()
+    settle(w)
+    labels = viewer.layers["cells labels"]
+    top, left = image.world_to_data(preview.data_to_world((0, 0))).round().astype(int)
+    same_part = labels.data[top:, left:][: preview.data.shape[0], : preview.data.shape[1]]
+    assert agreement(same_part, preview.data) > 0.99
+    assert (w.result.smoothness, w.result.thresholds) == (smoothness, thresholds)
+    assert (labels.visible, preview.visible) == (True, False)
+    assert agreement(pasted(viewer, w).labels, labels.data) > 0.995
+
+    camera.center = (50 + 2 * 350, 2 * 120)
+    settle(w)
+    assert labels.visible, "looking around must not replace the finished result with a preview"
+    camera.center = (-9000, 0)
+    w.preview.value = True
+    run(w)
+    assert is_refusal(w, "out of view")
+
+
+def test_each_stroke_updates_the_result_and_the_brush_stays_in_hand(viewer, cells, w):
+    show_window(viewer)
+    w.paint.native.click()
+    scribbles = viewer.layers["cells scribbles"]
+    assert (w.scribbles.value, scribbles.mode, w.n_classes.enabled) == (scribbles, "paint", False)
+    scribbles.selected_label = 3
+    canvas = viewer.window._qt_viewer.canvas.native
+    middle = canvas.rect().center()
+    drag(canvas, middle - QPoint(60, 0), middle + QPoint(60, 0))
+    settle(w)
+    assert scribbles.data.max() == 3
+    assert "stroke" in w.status.value
+    assert not is_refusal(w), "one class so far is no mistake"
+
+    scribbles.brush_size = 30
+    scribbles.paint((25, 30), 7)
+    settle(w)
+    labels = viewer.layers["cells labels"]
+    assert agreement(labels.data, np.where(TRUTH == 2, 3, 7)) > 0.95
+    assert labels.features["label"].tolist() == list(range(8))
+    assert labels.features["pixels"][7] == (labels.data == 7).sum()
+    assert viewer.layers.selection.active is viewer.layers[-1] is scribbles
+    assert agreement(pasted(viewer, w).labels, labels.data) > 0.995
+
+    scribbles.paint((170, 230), 1)
+    settle(w)
+    assert labels.data[170, 230] == 1
+    scribbles.undo()
+    settle(w)
+    assert labels.data[170, 230] == 7

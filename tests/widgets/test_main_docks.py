@@ -1,0 +1,192 @@
+"""The three main docks, as a new user or a script drives them."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QScrollArea, QSlider
+from scipy import ndimage
+
+from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
+from napari_regularity.widgets.demo import segment_sample
+from tests.shared_data import shared
+from tests.widgets.driving import (
+    PLUGIN,
+    TRUTH,
+    expected,
+    field,
+    is_refusal,
+    names,
+    run,
+    settle,
+    show_window,
+    until,
+)
+
+TITLES = [
+    "Segment texture", "Estimate regularity", "Synthesize texture", "Texture plots",
+    "Region table", "Compare settings", "Segment folder",
+]  # fmt: skip
+
+
+def test_the_demo_segments_its_sample_and_shows_the_error(viewer):
+    w = segment_sample(viewer)
+    settle(w)
+    error = misclassification(*(viewer.layers[f"ellipse {n}"].data for n in ("labels", "truth")))
+    assert 0 < error < 0.02
+    assert f"{100 * error:.2f} %" in w.status.value
+
+    viewer.add_image(field(), name="own")
+    run(w)
+    assert (w.image.value.name, w.truth.value) == ("own", None)
+    assert misclassification(viewer.layers["own labels"].data, TRUTH) < 0.03
+
+
+def test_one_click_gives_what_python_gives(viewer, cells, w):
+    w.confidence.value = True
+    w.run.clicked()
+    settle(w)
+    result = expected(field())
+    assert names(viewer) == ["cells", "cells regularity", "cells confidence", "cells labels"]
+    for name in ("labels", "regularity", "confidence"):
+        layer = viewer.layers[f"cells {name}"]
+        np.testing.assert_array_equal(layer.data, getattr(result, name))
+        record = json.loads(json.dumps(layer.metadata[PLUGIN]))
+        assert (record["version"], record["images"]) == (1, ["cells"])
+        assert (record["settings"]["method"], record["smoothness"]) == ("tv", result.smoothness)
+    np.testing.assert_array_equal(cells.data, field())
+    assert (w.smoothness.value, w.smoothness.auto.value) == (result.smoothness, True)
+    assert w.image.choices == (cells,)
+
+
+def test_every_option_takes_plain_values_and_reaches_the_result(viewer, cells, w):
+    for options in (
+        {"method": "potts", "n_classes": 3, "smoothness": 1.2345678},
+        {"method": "smooth", "smoothness": 300.5, "scales": (2, 4), "quantity": "coefficients"},
+        {"n_classes": "auto", "wavelet": "db3", "gamma": 0.755, "weighting": "equal"},
+        {"method": "tvw", "rho": 0.125, "calibrate": False, "thresholds": (0.3,), "min_area": 50},
+        {"method": "signature", "brightness": True, "orientation": False},
+    ):
+        w.restore_defaults.native.click()
+        for name, value in options.items():
+            getattr(w, name).value = value
+        run(w)
+        result = expected(field(), **options)
+        np.testing.assert_array_equal(viewer.layers["cells labels"].data, result.labels)
+        np.testing.assert_array_equal(viewer.layers["cells regularity"].data, result.regularity)
+        assert {name: getattr(w, name).value for name in options} == options
+        assert w.smoothness.auto.value == ("smoothness" not in options)
+
+
+def test_bad_values_are_refused_and_change_nothing(cells, w):
+    before = w.options_in_use()
+    for name, value, words in (
+        ("n_classes", 1, "2 to 32"),
+        ("n_classes", 33, "2 to 32"),
+        ("smoothness", -1, "smoothness"),
+        ("smoothness", math.nan, "smoothness"),
+        ("method", "magic", "potts"),
+        ("wavelet", "db0", "db2"),
+        ("scales", (3, 2), "finest"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            getattr(w, name).value = value
+    for text, words in (("0.7, 0.2", "rising"), ("low", "low")):
+        type_in(w.thresholds, text)
+        assert is_refusal(w, words)
+    assert w.options_in_use() == before
+    type_in(w.thresholds, "0.2; 0.7")
+    type_in(w.eta, "10")
+    assert (w.thresholds.value, w.eta.value) == ((0.2, 0.7), 10)
+
+
+def type_in(control, text):
+    edit = control[0].native
+    edit.selectAll()
+    edit.insert(text)
+    edit.editingFinished.emit()
+
+
+def test_hand_tuning_starts_from_the_chosen_smoothness(cells, w):
+    run(w)
+    chosen, slider = w.smoothness.value, w.smoothness.native.findChild(QSlider)
+    slider.setValue(slider.value() + 1)
+    assert not w.smoothness.auto.value
+    assert chosen < w.smoothness.value < 1.07 * chosen
+    w.method.native.activated.emit(0)
+    assert w.smoothness.auto.value
+
+
+def test_estimate_adds_the_map_with_a_perceptual_colour_map(viewer, cells, dock):
+    w = dock("Estimate regularity")
+    w.scales.value, w.wavelet.value = (1, 3), "db3"
+    run(w)
+    layer, h = (
+        viewer.layers["cells regularity"],
+        estimate_regularity(field(), scales=(1, 3), wavelet="db3"),
+    )
+    np.testing.assert_array_equal(layer.data, h)
+    assert (layer.visible, layer.colormap.name) == (True, "viridis")
+    np.testing.assert_allclose(layer.contrast_limits, np.quantile(h, [0.01, 0.99]), atol=0.02)
+    assert layer.metadata[PLUGIN]["settings"]["wavelet"] == "db3"
+
+    w.live.value, w.calibrate.value = True, False
+    settle(w)
+    assert layer.data.mean() < h.mean()
+    assert len(viewer.layers) == 2
+
+
+def test_synthesize_from_a_phantom(viewer, dock):
+    w = dock("Synthesize texture")
+    w.phantom.value, w.shape.value, w.seed.value = "three_regions", (96, 128), 4
+    settle(w)
+    assert (len(w.h.value), names(viewer)) == (3, [])
+    w.h.value = (0.8, 0.2, 0.5)
+    run(w)
+    layout = phantom("three_regions", (96, 128)) - 1
+    image = synthesize(np.array([0.8, 0.2, 0.5])[layout], seed=4)
+    np.testing.assert_array_equal(viewer.layers["texture"].data, image)
+    np.testing.assert_array_equal(viewer.layers["texture truth"].data, np.array([3, 1, 2])[layout])
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        w.h.value = (0.5, 1.0)
+
+
+def test_synthesize_from_painted_labels(viewer, dock):
+    painted = viewer.add_labels(np.zeros((96, 96), int), scale=(2, 3), translate=(5, 0))
+    w = dock("Synthesize texture")
+    w.painted.value = painted
+    settle(w)
+    assert len(w.h.value) == 1
+    painted.brush_size = 40
+    painted.paint((48, 48), 7)
+    settle(w)
+    run(w)
+    np.testing.assert_array_equal(viewer.layers["texture truth"].data, 1 + (painted.data == 7))
+    np.testing.assert_array_equal(viewer.layers["texture"].extent.world, painted.extent.world)
+    assert dock("Segment texture").image.value is viewer.layers["texture"]
+
+
+def test_every_dock_has_tooltips_and_fits_a_small_screen(viewer, cells, dock):
+    show_window(viewer)
+    run(dock(TITLES[0]))
+    window = viewer.window._qt_window
+    for title in TITLES:
+        w = dock(title)
+        assert [c.name for c in w if len(c.tooltip) < 25 or "None" in c.tooltip] == []
+        area = w.native.findChild(QScrollArea)
+        until(lambda area=area: area.isVisible() and area.height() > 200, 10)
+        assert (window.width(), window.height()) == (1366, 700)
+        assert area.widget().width() <= area.viewport().width() < 400
+        assert area.widget().minimumSizeHint().height() < 400
+
+
+def test_one_click_outlines_the_wound_in_each_frame(viewer, w):
+    for path in sorted(shared("scratch-assay").glob("*.jpeg")):
+        viewer.open(path)
+        run(w)
+        wound = viewer.layers[f"{path.stem} labels"].data == 1
+        assert ndimage.label(wound)[1] == 1
+        assert ndimage.label(~wound)[1] == 2
+        assert wound[:, 720:800].mean() > 0.9  # a rim around the cells counts as cells
+        assert not wound[:, np.r_[:350, 1200:1531]].any()
