@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 from skimage.segmentation import find_boundaries
 
@@ -42,6 +43,10 @@ def errors(h, method, smoothness=None):
 
 
 def save(figure, name):
+    for axis in (axis for plot in figure.axes for axis in (plot.xaxis, plot.yaxis)):
+        if axis.get_scale() == "log":
+            axis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+            axis.set_major_formatter("{x:g}")
     path = IMAGES / f"{name}.png"
     figure.savefig(path, dpi=90)
     Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
@@ -98,7 +103,7 @@ def per_region():
 def photographs():
     figure = Figure((10, 4.2), layout="constrained")
     methods = (*PAPER_METHODS, "signature")
-    for axes, name in zip(figure.subplots(2, 5), ("camera", "astronaut"), strict=True):
+    for axes, name in zip(figure.subplots(2, 5), ("coffee", "immunohistochemistry"), strict=True):
         image = getattr(skimage.data, name)()
         grey = image.mean(axis=-1) if image.ndim == 3 else image
         for plot, method in zip(axes, methods, strict=True):

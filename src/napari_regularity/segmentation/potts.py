@@ -12,7 +12,12 @@ from napari_regularity.images.grid import to_pixels
 from napari_regularity.progress import in_threads, stage
 from napari_regularity.segmentation import tv
 from napari_regularity.segmentation.method import Method, Patch, Rule
-from napari_regularity.segmentation.thresholding import costs, in_painted_order, least_gap
+from napari_regularity.segmentation.thresholding import (
+    contrast_lost,
+    costs,
+    in_painted_order,
+    least_gap,
+)
 from napari_regularity.solvers.ordered import Levels, solve_ordered
 
 if TYPE_CHECKING:
@@ -20,6 +25,7 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 2e-3
 _MOST_ROUNDS = 12
+_MOST_LOST = 0.33
 _STABLE = 0.01  # of the least gap between two means
 
 
@@ -30,6 +36,8 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
     if weight is None:
         # For two classes this is the problem that thresholding `tv` halfway solves.
         weight = 2 * least_gap(first) * first.smoothness
+        # There a region vanishes once it has lost half of its contrast; keep well short of that.
+        weight *= float(np.clip(_MOST_LOST / contrast_lost(first), 0.5, 1))
     kept = {name: first.parameters[name] for name in ("means", "order", "noise")}
     rule = Rule(first.n_classes, weight, kept)
     # Each round starts from the one before. The first must not start from another fit's answer:

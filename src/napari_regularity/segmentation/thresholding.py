@@ -89,8 +89,7 @@ def thresholding(
         rule, maps = classes(begin(patches, settings))
         if denoised_gap(rule) < _FAINT:  # the solver's ripples would show as ragged borders
             rule, maps = classes(replace(rule, parameters=rule.parameters | {"faint": np.array(1)}))
-        # With many cells at a threshold, a warm start gives other labels than a fresh run.
-        touchy = _share_at(rule.parameters["cuts"], maps) > _TOUCHY
+        touchy = _is_touchy(patches, maps, rule.parameters["cuts"])
         redo = [patch.memory.distrust_starts(touchy) for patch in patches]
         return classes(rule)[0] if any(redo) else rule
 
@@ -120,6 +119,11 @@ def least_gap(rule: Rule) -> float:
 def denoised_gap(rule: Rule) -> float:
     """The same after denoising, which shrinks it."""
     return float(np.diff(rule.parameters["denoised_means"]).min(initial=1))
+
+
+def contrast_lost(rule: Rule) -> float:
+    """The share of the gap that denoising took. It grows in proportion to TV's weight."""
+    return max(1e-3, 1 - denoised_gap(rule) / least_gap(rule))
 
 
 def classify(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -197,9 +201,19 @@ def with_classes(
     return replace(rule, n_classes=len(order), parameters=rule.parameters | found)
 
 
-def _share_at(cuts: np.ndarray, maps: Sequence[np.ndarray]) -> float:
-    values = np.concatenate([values[::2, ::2].ravel() for values in maps])
-    return sum(float(np.mean(np.abs(values - np.float32(cut)) < _RIPPLE)) for cut in cuts)
+def _is_touchy(patches: Sequence[Patch], maps: Sequence[np.ndarray], cuts: np.ndarray) -> bool:
+    """Whether a warm start could give other labels than a fresh run.
+
+    It can where cells lie right at a threshold, and where they have no exponent to pull them.
+    """
+    loose = present = 0
+    for patch, values in zip(patches, maps, strict=True):
+        undecided = patch.local.trust[::2, ::2] == 0
+        for cut in cuts.astype(np.float32):
+            undecided |= np.abs(values[::2, ::2] - cut) < _RIPPLE
+        has_data = patch.local.present[::2, ::2] > 0
+        loose, present = loose + (undecided & has_data).sum(), present + has_data.sum()
+    return loose > _TOUCHY * present
 
 
 def _count(patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> int:

@@ -11,7 +11,7 @@ from napari_regularity.images.grid import to_pixels, window_max
 from napari_regularity.progress import in_threads
 from napari_regularity.segmentation.method import Patch, Rule
 from napari_regularity.segmentation.thresholding import (
-    denoised_gap,
+    contrast_lost,
     extent,
     least_gap,
     noise,
@@ -44,9 +44,7 @@ def automatic_weight(patches: Sequence[Patch], settings: "Settings") -> float:
     unit = level * float(np.clip(extent(patches), *_EXTENTS))
     maps = in_threads(lambda patch: _rough_map(patch, _PILOT_PER_NOISE * unit), patches)
     pilot = with_classes(Rule(0, 0, {}), patches, maps, settings)
-    # Contrast is lost in proportion to the weight, and a small region loses it sooner.
-    lost = max(1e-3, 1 - denoised_gap(pilot) / least_gap(pilot))
-    affordable = _PILOT_PER_NOISE * _MOST_LOST / lost
+    affordable = _PILOT_PER_NOISE * _MOST_LOST / contrast_lost(pilot)
     wanted = _PER_NOISE_TO_CONTRAST * level / least_gap(pilot)
     return unit * float(np.clip(min(wanted, affordable), *_PER_NOISE))
 
