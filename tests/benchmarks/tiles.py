@@ -6,13 +6,17 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
+import dask.array as da
 import numpy as np
 import tifffile
 
 from napari_regularity import misclassification
+from napari_regularity.images import samples
+from napari_regularity.segmentation.methods import METHODS
 from tests.benchmarks.report import table
-from tests.fields import field
+from tests.fields import field, quietly
 
 PATTERN, TILE = 3072, 512
 SMALL, LARGE = 8192, 32768
@@ -47,7 +51,24 @@ def run(path, n_cores):
     return seconds, peak, 100 * misclassification(labels, field((0.5, 0.7), labels.shape)[1])
 
 
+def agreement():
+    def differing(image, n_classes, method):
+        tiled = quietly(
+            da.from_array(image, chunks=1000), n_classes, method=method
+        ).labels.compute()
+        with mock.patch.object(samples, "WHOLE_PIXELS", image.size):
+            return 100 * np.mean(tiled != quietly(image, n_classes, method=method).labels)
+
+    def row(h):
+        image, _ = field(h, (4200, 4200))
+        return ", ".join(map(str, h)), *(differing(image, len(h), method) for method in METHODS)
+
+    rows = map(row, [(0.5, 0.7), (0.6, 0.7), (0.2, 0.4, 0.7), (0.2, 0.4, 0.6, 0.8)])
+    table("Percent of labels that differ from one piece, at 4200²", ["h", *METHODS], rows)
+
+
 def main(large=LARGE):
+    agreement()
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         for side, n_cores in [(SMALL, 2), (SMALL, 2), (large, 2), (large // 2, 1), (large // 2, 2)]:

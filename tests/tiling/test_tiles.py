@@ -110,6 +110,12 @@ def test_a_huge_image_is_only_sampled():
     assert len(read) <= 9
 
 
+def test_data_that_the_samples_miss_is_still_found(fit_on_samples, monkeypatch):
+    fit_on_samples()
+    monkeypatch.setattr(survey, "spread", lambda *_: [np.s_[900:1284, 1100:1484]])
+    assert misclassification(quietly(da.from_array(IMAGE), 3).labels, TRUTH) < 0.02
+
+
 def test_a_stream_can_be_cancelled():
     def cancel(fraction):
         if fraction > 0.2:

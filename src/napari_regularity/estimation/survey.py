@@ -8,11 +8,18 @@ import numpy as np
 from napari_regularity.estimation.settings import EstimationSettings
 from napari_regularity.estimation.wavelets import support
 from napari_regularity.images.planes import Plane
-from napari_regularity.images.samples import SAMPLE_PIXELS, SAMPLE_SIDE, is_small, spread
+from napari_regularity.images.samples import (
+    SAMPLE_PIXELS,
+    SAMPLE_SIDE,
+    everywhere,
+    is_small,
+    spread,
+)
 from napari_regularity.images.source import Source, Window
-from napari_regularity.progress import in_threads
+from napari_regularity.progress import checkpoint, in_threads
 
 _ROUND = 8
+_SEARCH = 6  # samples wide
 _MOST_TRIES = 12  # times the windows needed if all held data
 
 
@@ -74,6 +81,13 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
                 pixels += max(int(plane.valid.sum()), area // 3)
         if pixels >= SAMPLE_PIXELS:
             break
+    if not any(plane.valid.any() for plane in planes):
+        # Data too sparse for the samples to hit is no reason to refuse the image.
+        for window in everywhere(source, _SEARCH * side):
+            checkpoint()
+            if (plane := source.read(window, keep_flat=keep_flat)).valid.any():
+                windows, planes = [*windows, window], [*planes, plane]
+                break
     return Survey(windows, planes, float(np.mean(shares)))
 
 

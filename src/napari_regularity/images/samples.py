@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -33,6 +34,14 @@ def spread(source: Source, side: int, most: int) -> Iterator[Window]:
         if (key := (*window[:-2], window[-2].start, window[-1].start)) not in seen:
             seen.add(key)
             yield window
+
+
+def everywhere(source: Source, side: int) -> Iterator[Window]:
+    """Windows that cover the whole image."""
+    height, width = source.shape[-2:]
+    for index in np.ndindex(source.shape[:-2]):
+        for top, left in product(range(0, height, side), range(0, width, side)):
+            yield (*index, slice(top, top + side), slice(left, left + side))
 
 
 def around(source: Source, position: tuple[int, ...], side: int) -> Window:

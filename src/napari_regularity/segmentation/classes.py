@@ -10,7 +10,7 @@ from napari_regularity.estimation.settings import Analysis
 from napari_regularity.segmentation.method import Method, Rule
 from napari_regularity.segmentation.methods import METHODS
 from napari_regularity.segmentation.settings import Settings
-from napari_regularity.segmentation.thresholding import restoration
+from napari_regularity.segmentation.slope_rule import restoration
 
 _ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
 

@@ -13,7 +13,7 @@ from napari_regularity.segmentation.piece import Piece
 from napari_regularity.segmentation.regions import exponent
 from napari_regularity.segmentation.scribbles import painted_classes
 from napari_regularity.segmentation.settings import Settings
-from napari_regularity.segmentation.thresholding import single_class
+from napari_regularity.segmentation.slope_rule import single_class
 
 
 def learn(

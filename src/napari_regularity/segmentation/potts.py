@@ -12,7 +12,7 @@ from napari_regularity.images.grid import to_pixels
 from napari_regularity.progress import in_threads, stage
 from napari_regularity.segmentation import tv
 from napari_regularity.segmentation.method import Method, Patch, Rule
-from napari_regularity.segmentation.thresholding import (
+from napari_regularity.segmentation.slope_rule import (
     contrast_lost,
     costs,
     in_painted_order,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.images.planes import Plane
-from napari_regularity.images.samples import SAMPLE_SIDE, around
+from napari_regularity.images.samples import SAMPLE_SIDE, around, everywhere
 from napari_regularity.images.source import Source, Window, load
 from napari_regularity.progress import checkpoint
 from napari_regularity.segmentation.settings import MOST_CLASSES
@@ -71,20 +71,18 @@ def painted_classes(
 def windows_with_strokes(source: Source, scribbles: Any) -> list[Window]:
     """Windows of a large image that between them show every painted label."""
     found: dict[int, list[tuple[int, ...]]] = {}
-    height, width = source.shape[-2:]
-    for index in np.ndindex(source.shape[:-2]):
-        for top, left in ((y, x) for y in range(0, height, _SCAN) for x in range(0, width, _SCAN)):
-            checkpoint()
-            window = (*index, slice(top, top + _SCAN), slice(left, left + _SCAN))
-            if (painted := read_strokes(scribbles, window)) is None:
-                continue
-            rows, columns = np.nonzero(painted)
-            keys = [painted[rows, columns], rows // SAMPLE_SIDE, columns // SAMPLE_SIDE]
-            flat_keys = np.ravel_multi_index(keys, (256, _SCAN, _SCAN))
-            for key in np.unique(flat_keys):
-                members = np.flatnonzero(flat_keys == key)
-                n = members[len(members) // 2]
-                position = (*index, top + int(rows[n]), left + int(columns[n]))
-                found.setdefault(int(keys[0][n]), []).append(position)
+    for window in everywhere(source, _SCAN):
+        checkpoint()
+        if (painted := read_strokes(scribbles, window)) is None:
+            continue
+        rows, columns = np.nonzero(painted)
+        labels = painted[rows, columns]
+        places = labels, rows // SAMPLE_SIDE, columns // SAMPLE_SIDE
+        keys = np.ravel_multi_index(places, (256, _SCAN, _SCAN))
+        for key in np.unique(keys):
+            members = np.flatnonzero(keys == key)
+            n = members[len(members) // 2]
+            position = window[-2].start + int(rows[n]), window[-1].start + int(columns[n])
+            found.setdefault(int(labels[n]), []).append((*window[:-2], *position))
     in_turn = (position for position in chain(*zip_longest(*found.values())) if position)
     return [around(source, position, SAMPLE_SIDE) for position in islice(in_turn, _MOST_WINDOWS)]

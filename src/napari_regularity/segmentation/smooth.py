@@ -10,7 +10,8 @@ from napari_regularity.estimation.settings import Analysis
 from napari_regularity.progress import checkpoint
 from napari_regularity.segmentation import tv
 from napari_regularity.segmentation.method import Patch, Rule
-from napari_regularity.segmentation.thresholding import extent, least_gap, noise, thresholding
+from napari_regularity.segmentation.slope_rule import extent, least_gap, noise
+from napari_regularity.segmentation.thresholding import thresholding
 
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings

@@ -10,14 +10,9 @@ from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.grid import to_pixels, window_max
 from napari_regularity.progress import in_threads
 from napari_regularity.segmentation.method import Patch, Rule
-from napari_regularity.segmentation.thresholding import (
-    contrast_lost,
-    extent,
-    least_gap,
-    noise,
-    thresholding,
-    with_classes,
-)
+from napari_regularity.segmentation.slope_classes import with_classes
+from napari_regularity.segmentation.slope_rule import contrast_lost, extent, least_gap, noise
+from napari_regularity.segmentation.thresholding import thresholding
 from napari_regularity.solvers.tv import Denoised, Problem, solve_tv
 
 if TYPE_CHECKING:
