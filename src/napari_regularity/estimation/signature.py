@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.grid import block_sums, blur, coverage
+from napari_regularity.images.grid import block_sums, blur, box_blur, coverage
 from napari_regularity.images.planes import Plane
 from napari_regularity.progress import checkpoint
 
@@ -19,6 +19,8 @@ STEPS_PER_CELL = 4
 _MOST_COMPONENTS = 64
 _FLOOR = np.float32(1e-6)  # of the energy of a typical difference; keeps log(0) out
 _DIFFERENCES = 16384
+_BLUR_RATIO = 1.6  # under an octave, since a Gaussian reaches further than a wavelet
+_SPILL = 0.3
 _RIM_TRUST = 0.1
 
 
@@ -100,7 +102,12 @@ def signature(
             energies += _isotropic_energies(block_means(image, step), scales[1] - scales[0] + 1)
     if orientation:
         energies += _diagonal_energies(block_means(values[0], step))
-    return np.log(np.concatenate(energies) + _FLOOR)
+    # A cell's energy is often near zero by chance, and its logarithm then says little. A share of
+    # the neighbours' energy steadies it.
+    bands = np.concatenate(energies)
+    for band in bands:
+        band += np.float32(_SPILL) * (box_blur(band, 1) - band)
+    return np.log(np.maximum(bands, 0) + _FLOOR)
 
 
 def with_brightness(
@@ -184,7 +191,7 @@ def _isotropic_energies(image: np.ndarray, n_scales: int) -> Iterator[np.ndarray
     octave when a texture turns by 45°.
     """
     for scale in range(n_scales):
-        blur, slope, bend = _gaussian_derivatives(0.85 * 2**scale)
+        blur, slope, bend = _gaussian_derivatives(0.85 * _BLUR_RATIO**scale)
         yy, xy, xx = (
             ndimage.correlate1d(ndimage.correlate1d(image, down, axis=0), across, axis=1)
             for down, across in ((bend, blur), (slope, slope), (blur, bend))

@@ -51,7 +51,7 @@ def solve_simplex(
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
     ahead = with_last_column_repeated(shares)
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
-        _sweep(scaled, np.float32(_STEP), _BATCH, shares, ahead, across, down)
+        _sweep(scaled, _STEP, _BATCH, shares, ahead, across, down)
         checkpoint()
         gap = _regret(scaled, shares, across, down)
         gap += sum(slack(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True))
@@ -78,12 +78,13 @@ def _first_guess(costs: np.ndarray, weight: float, tolerance: float) -> Partitio
 
 @kernel
 def _sweep(
-    costs: np.ndarray, step: float, iterations: int,
+    costs: np.ndarray, primal_step: float, iterations: int,
     shares: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
 ) -> None:  # fmt: skip
     """The iterations follow each other down the image a row apart, which keeps them in cache."""
     classes, height, width = costs.shape
     zero, one = np.float32(0), np.float32(1)
+    step = np.float32(primal_step)
     dual_step = one / (np.float32(NORM_SQUARED) * step)
     moved = np.empty((classes, width), np.float32)
     level = np.empty(width, np.float32)
@@ -153,5 +154,5 @@ def _regret(costs: np.ndarray, shares: np.ndarray, across: np.ndarray, down: np.
         for q in range(classes):
             for x in range(width):
                 row += shares[q, y, x] * (charged[q, x] - least[x])
-        total += row
+        total += float(row)
     return total

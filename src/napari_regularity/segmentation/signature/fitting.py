@@ -31,7 +31,7 @@ from napari_regularity.segmentation.signature.separation import (
     USUAL_SMOOTHNESS,
     automatic_smoothness,
 )
-from napari_regularity.segmentation.thresholding import extent
+from napari_regularity.segmentation.slope_rule import extent
 
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
@@ -132,7 +132,7 @@ def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) 
 
 def _from_paint(cells: Cells, painted: np.ndarray, size: float, brightness: bool) -> _Lesson:
     labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
-    if brightness and weakest_gain(cells, labels) < _MOSAIC:
+    if brightness and weakest_gain(cells, labels) < _MOSAIC * size:
         # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
         margin = automatic_smoothness(cells, painted, size)[1]
         return _Lesson(painted, COVER_SMOOTHNESS * size, margin, land_cover=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 _CEILING = np.float32(5)  # nats: no single cell, however odd, counts for more
 _RIDGE = 0.02
-_BORROWED = 0.25  # cells per feature
+_BORROWED = 0.1  # cells per feature
 
 
 @dataclass(frozen=True, eq=False)

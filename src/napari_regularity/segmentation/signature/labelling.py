@@ -95,9 +95,8 @@ def _solve(patch: Patch, evidence: _Evidence, smoothness: float) -> np.ndarray:
         barred = barred.repeat(2, axis=1).repeat(2, axis=2)[:, : shape[0], : shape[1]]
         fine = evidence.fine + barred * np.float32(20 + 8 * smoothness)
         start = on_finer_grid(regions, shape)
-        shares = solve_simplex(
-            fine, _BORDER_SMOOTHNESS * smoothness, _BORDER_TOLERANCE, start
-        ).shares
+        weight = _BORDER_SMOOTHNESS * smoothness
+        shares = solve_simplex(fine, weight, _BORDER_TOLERANCE, start).shares
     # A slight blur turns the staircase of the grid into a border between pixels.
     rounded = (blur(share, 1) for share in shares)
     cell = patch.local.analysis.cell

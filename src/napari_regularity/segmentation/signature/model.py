@@ -52,7 +52,7 @@ class Model:
 
 def to_parameters(part: Any, prefix: str = "") -> dict[str, np.ndarray]:
     """The arrays of a model, under names such as ``textures.gaussians.means``."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for field in fields(part):
         value = getattr(part, field.name)
         if is_dataclass(value):

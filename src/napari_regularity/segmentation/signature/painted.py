@@ -20,7 +20,7 @@ from napari_regularity.segmentation.signature.regions import members
 # and less than full weight. These values come from a sweep on aerial images.
 COVER_SMOOTHNESS = 1.5
 _TEXTURE_TAILS, _TEXTURE_WEIGHT = 100, 0.6
-_TONE_TAILS = 4
+_TONE_TAILS, _TONE_WEIGHT = 2, 1.5
 _BREADTH_REFUND = 0.35
 _RARITY_WEIGHT = 3
 _RAREST = 0.02
@@ -75,4 +75,4 @@ def _tones(cells: Cells, painted: np.ndarray, centre: np.ndarray, n_components: 
     projection = fit_projection(in_white(cells, centre, chosen))[1] @ chosen
     features = in_white(cells, centre, projection).features
     fitted = fit_gaussians(features, members(painted, cells.trust))
-    return Judge(centre, projection, fitted, _TONE_TAILS)
+    return Judge(centre, projection, fitted, _TONE_TAILS, _TONE_WEIGHT)

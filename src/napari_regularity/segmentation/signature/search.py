@@ -7,6 +7,7 @@ cells twice as wide as usual. `size` is the image's side over 128 cells, from 1 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
+from napari_regularity.images.grid import window_max
 from napari_regularity.progress import checkpoint
 from napari_regularity.segmentation.signature.cells import (
     Cells,
@@ -25,6 +26,7 @@ _SMOOTHNESS = 2.0
 _SPARE_CLASSES = 4
 _GUESSES = (10, 20, 32)  # how many clusters to start from when the classes are to be counted
 _LANDMARKS = 500
+_LEAST_INTERIOR = 0.25
 _ROUNDS = 2
 _RADIUS = 2
 _K_MEANS_STEPS = 4
@@ -49,7 +51,7 @@ def split(cells: Cells, n_classes: int, size: float) -> tuple[np.ndarray, float]
 
 
 def weakest_gain(cells: Cells, labels: np.ndarray) -> float:
-    """The gain of the two classes that differ least, on the scale of those above."""
+    """The gain of the two classes that differ least, on the cells that `search` works on."""
     coarse = halved(cells)
     sampled = renumbered(labels[::2, ::2], coarse.trust)
     return min(gains(coarse, sampled).values()) if sampled.max() == labels.max() else 0.0
@@ -72,10 +74,21 @@ def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.
         labels, _ = alternate(cells, labels, _SMOOTHNESS * size, _ROUNDS, at_least=n_classes or 1)
         if labels.max() <= (n_classes or 1):
             return labels
+        if n_classes is None and (seam := _seam(labels)):
+            labels = renumbered(labels * (labels != seam), cells.trust)
+            continue
         (kept, dropped), gain = min(gains(cells, labels).items(), key=lambda item: item[1])
-        if n_classes is None and gain > least_gain(cells, labels):
+        if n_classes is None and gain > least_gain(cells, labels, size):
             return labels
         labels = renumbered(np.where(labels == dropped, kept, labels), cells.trust)
+
+
+def _seam(labels: np.ndarray) -> int:
+    """A class with hardly any interior, or 0. Where two textures meet, the filters see a third."""
+    bounded = np.where(labels > 0, labels, window_max(labels, 1))  # a gap is no border
+    inner = (window_max(bounded, 1) == labels) & (window_max(~bounded, 1) == ~labels)
+    shares = np.bincount(labels.ravel(), inner.ravel())[1:] / np.bincount(labels.ravel())[1:]
+    return int(shares.argmin()) + 1 if shares.min() < _LEAST_INTERIOR else 0
 
 
 def _clusters(features: np.ndarray, trust: np.ndarray, count: int) -> np.ndarray:

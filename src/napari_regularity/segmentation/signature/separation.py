@@ -10,7 +10,8 @@ from napari_regularity.segmentation.signature.gaussians import fit_gaussians
 from napari_regularity.segmentation.signature.regions import cell_costs, members
 
 _MOST_PER_CELL = 4  # nats; without it a few flaws in a fabric outweigh a whole texture
-_LEAST_GAINS = (0.04, 0.17)  # for textures with no drift, and with much
+_BY_CHANCE = 0.04  # the most that cutting a homogeneous field gains
+_MOST_DRIFT = 0.13
 _SHARP = 0.75
 _DRIFT_LAG = 4
 _BLOCK = 8
@@ -23,8 +24,8 @@ _PER_BLOTCHINESS = 0.5
 def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
     """For each two labels, the nats saved by keeping them apart, per length of their border.
 
-    Dividing by the image's side as well makes that independent of its size. Cutting one texture
-    in two saves little, or needs a long border.
+    Cutting one texture in two saves little, or needs a long border. The unit is the side of the
+    image, which lets a small one have small regions, but at most 64 cells.
     """
     classes = members(labels, cells.trust)
     fitted = fit_gaussians(cells.features, classes)
@@ -46,15 +47,16 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
         saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
         saved = min(sharpness * saved - n_parameters, _MOST_PER_CELL * lesser)
         border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
-        found[a + 1, b + 1] = float(saved / border / np.sqrt(counts.sum()))
+        found[a + 1, b + 1] = float(saved / border / min(np.sqrt(counts.sum()), 64))
     return found
 
 
-def least_gain(cells: Cells, labels: np.ndarray) -> float:
+def least_gain(cells: Cells, labels: np.ndarray, size: float) -> float:
     """What two classes must gain to count as two.
 
     A photographed texture drifts with the light and the weave, so cutting it in two always gains
-    something. The drift shows as a covariance between cells of one class that lie far apart.
+    something, and more in a larger image. The drift shows as a covariance between cells of one
+    class that lie far apart.
     """
     classes = members(labels, cells.trust)
     fitted = fit_gaussians(cells.features, classes)
@@ -68,7 +70,7 @@ def least_gain(cells: Cells, labels: np.ndarray) -> float:
         products.append((values[:, _DRIFT_LAG:] * values[:, :-_DRIFT_LAG]).sum(axis=0)[same])
     pairs = np.concatenate(products)
     drift = float(pairs.sum()) / max(1, len(pairs)) / 2
-    return float(np.clip(_LEAST_GAINS[0] + drift, *_LEAST_GAINS))
+    return _BY_CHANCE + size * float(np.clip(drift, 0, _MOST_DRIFT))
 
 
 def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple[float, float]:
