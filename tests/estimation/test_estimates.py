@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import skimage.data
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_regularity import RegularityWarning, estimate_regularity, misclassification
+from napari_regularity.estimation.enlargement import Enlargement
 from tests.fields import enlarged, field, quietly
 
 
@@ -67,3 +68,9 @@ def test_automatic_scales_of_photographs(name, scales):
 
 def test_automatic_scales_fit_a_small_image():
     assert quietly(field()[0][:30, :200], scales="auto").scales == (1, 3)
+
+
+def test_the_spline_kernel_is_scipys():
+    samples, positions = np.random.default_rng(0).random(60), np.linspace(15, 45, 77)
+    found = Enlargement(2.0, "spline").weights(positions, 60) @ samples
+    np.testing.assert_allclose(found, ndimage.map_coordinates(samples, [positions]), atol=1e-4)

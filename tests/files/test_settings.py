@@ -66,6 +66,11 @@ def test_as_windows_saves_it(path, encoding):
     assert (expected["scales"], expected["eta"]) == ((2, 5), (np.inf, 2))
 
 
+def test_whole_numbers_may_have_a_point(path):
+    path.write_text('{"version": 1.0, "n_classes": 3.0, "scales": [2.0, 5.0]}')
+    assert load_settings(path) == {"n_classes": 3, "scales": (2, 5)}
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

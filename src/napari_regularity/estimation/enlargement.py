@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate
 
 REACH = 8  # beyond this many samples, every kernel is zero or next to it
 
@@ -16,8 +15,12 @@ def _keys(t: np.ndarray) -> np.ndarray:
 
 
 def _spline(t: np.ndarray) -> np.ndarray:
-    knots = np.arange(-REACH, REACH + 1)
-    return interpolate.CubicSpline(knots, knots == 0)(np.clip(t, -REACH, REACH))
+    """The cubic spline through 1 at 0 and through 0 at all other integers, from four B-splines."""
+    knots = np.floor(t)[..., None] + np.arange(-1, 3)
+    distance = np.abs(t[..., None] - knots)
+    b_splines = (np.maximum(0, 2 - distance) ** 3 - 4 * np.maximum(0, 1 - distance) ** 3) / 6
+    weights = np.sqrt(3) * (np.sqrt(3) - 2) ** np.minimum(np.abs(knots), 2 * REACH)
+    return (weights * b_splines).sum(axis=-1) * (np.abs(t) < REACH)
 
 
 def _linear(t: np.ndarray) -> np.ndarray:

@@ -89,9 +89,9 @@ def from_record(record: Any) -> dict[str, Any]:
     if not isinstance(record, dict):
         raise ValueError('It must hold an object such as {"version": 1, "method": "tv"}.')
     if (version := record.get("version", 1)) != VERSION:
+        remedy = "Update napari-regularity." if checks.is_integer(version) else "Write it as 1."
         raise ValueError(
-            f"Its version is {version!r}, but this release reads version {VERSION}. "
-            "Update napari-regularity."
+            f"Its version is {version!r}, but this release reads version {VERSION}. {remedy}"
         )
     _check_keys(record, [*_SETTINGS, "version", "classes"])
     settings = _settings({key: record[key] for key in _SETTINGS if key in record})
@@ -154,7 +154,14 @@ def _checksum(learned: Learned) -> int:
 def _settings(values: dict[str, Any]) -> Settings:
     if "eta" in values:
         values = values | {"eta": _swap(values["eta"], None, math.inf)}
-    return Settings(**values)
+    return Settings(**{key: _whole(value) for key, value in values.items()})
+
+
+def _whole(value: Any) -> Any:
+    """JSON does not tell 3 from 3.0, and some programs write the second."""
+    if isinstance(value, list):
+        return [_whole(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() and value < 256 else value
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
