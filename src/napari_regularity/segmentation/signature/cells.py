@@ -8,7 +8,6 @@ import numpy as np
 from napari_regularity.images.grid import block_sums, blur
 
 _GUTTER = 8
-_MOST_FEATURES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +62,17 @@ def projected(matrix: np.ndarray, features: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix.astype(np.float32), features, 1)
 
 
-def fit_projection(cells: Cells, radius: int = 4) -> tuple[np.ndarray, np.ndarray]:
+def fit_projection(cells: Cells, radius: int = 4, most: int = 48) -> tuple[np.ndarray, np.ndarray]:
     """A centre, and a matrix that makes the variation *within* a texture white.
 
-    Of many features it keeps the combinations that change most from place to place.
+    Of more than `most` features it keeps the combinations that change most from place to place.
     """
     centre = np.tensordot(cells.features, cells.trust / cells.trust.sum(), 2).astype(np.float64)
     local = blurred(cells, radius)
     matrix = whitening(cells.features - local, cells.trust)
-    if len(matrix) > _MOST_FEATURES:
+    if len(matrix) > most:
         between = scatter(projected(matrix, local - centre[:, None, None]), cells.trust)
-        matrix = np.linalg.eigh(between)[1][:, -_MOST_FEATURES:].T @ matrix
+        matrix = np.linalg.eigh(between)[1][:, -most:].T @ matrix
     return centre, matrix
 
 

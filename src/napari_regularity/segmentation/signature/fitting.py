@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
 
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
-_MOSAIC = 0.25  # a gain above which classes are even textures in large regions
+_MOSAIC = 0.28  # a gain above which classes are even textures in large regions
 _ROUNDS = 2
 _PAINTED_ROUNDS = 6
 

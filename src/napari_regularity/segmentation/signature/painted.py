@@ -23,6 +23,7 @@ _TEXTURE_TAILS, _TEXTURE_WEIGHT = 100, 0.6
 _TONE_TAILS, _TONE_WEIGHT = 2, 1.5
 _BREADTH_REFUND = 0.35
 _RARITY_WEIGHT = 3
+_PAINT_WEIGHT = 6
 _RAREST = 0.02
 
 
@@ -50,21 +51,23 @@ def land_cover(
 ) -> tuple[Judge, Judge, np.ndarray]:
     """The judges of texture and of tone, and the nats that each class pays for being rare.
 
-    `cells` are not whitened. People paint about as much of each class, whatever its area, so the
-    areas come from the image. A varied class gets back part of what its breadth costs, since its
-    strokes show the least of it.
+    `cells` are not whitened. The areas come from the image, since the amount of paint only hints
+    at them: thin classes get short strokes. A varied class gets back part of what its breadth
+    costs, since its strokes show the least of it.
     """
     textures = replace(textures, tails=_TEXTURE_TAILS, weight=_TEXTURE_WEIGHT)
     tones = _tones(cells, painted, textures.centre, n_components)
     costs = textures.costs(cells) + tones.costs(cells)
     breadths = np.linalg.slogdet(textures.gaussians.covariances)[1] / 2
-    rarities = -_BREADTH_REFUND * breadths
+    paint = np.bincount(painted.ravel())[1:]
+    hints = np.log(np.maximum(paint / paint.max(), 0.5))
+    rarities = known = -_BREADTH_REFUND * breadths - _PAINT_WEIGHT * hints
     costs, trust = costs[:, ::2, ::2], block_sums(cells.trust, 2)
     for _ in range(8):
         paid = relative(costs + rarities.astype(np.float32)[:, None, None])
         labels = winners(-blur(layer, 1) for layer in paid)
         areas = np.bincount(labels.ravel(), trust.ravel(), len(costs) + 1)[1:] / trust.sum()
-        rarities = -_BREADTH_REFUND * breadths - _RARITY_WEIGHT * np.log(areas + _RAREST)
+        rarities = known - _RARITY_WEIGHT * np.log(areas + _RAREST)
     return textures, tones, rarities
 
 

@@ -7,7 +7,6 @@ cells twice as wide as usual. `size` is the image's side over 128 cells, from 1 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from napari_regularity.images.grid import window_max
 from napari_regularity.progress import checkpoint
 from napari_regularity.segmentation.signature.cells import (
     Cells,
@@ -20,7 +19,7 @@ from napari_regularity.segmentation.signature.cells import (
 )
 from napari_regularity.segmentation.signature.gaussians import winners
 from napari_regularity.segmentation.signature.regions import alternate, renumbered
-from napari_regularity.segmentation.signature.separation import gains, least_gain
+from napari_regularity.segmentation.signature.separation import gains, interior, least_gain
 
 _SMOOTHNESS = 2.0
 _SPARE_CLASSES = 4
@@ -35,7 +34,9 @@ _K_MEANS_STEPS = 4
 def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray, float]:
     """Labels for the cells, and the gain of the two classes that differ most. None counts them."""
     coarse = halved(cells)
-    coarse = in_white(coarse, *fit_projection(coarse, 2))
+    # A covariance in d features takes d²/2 parameters, which a small image cannot pay for.
+    most = max(16, int(np.sqrt(coarse.trust.sum()) / 2))
+    coarse = in_white(coarse, *fit_projection(coarse, 2, most))
     for count in _GUESSES if n_classes is None else [max(n_classes + _SPARE_CLASSES, 8)]:
         labels = _merged(coarse, count, n_classes, size)
         if labels.max() < count - 2:
@@ -85,8 +86,7 @@ def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.
 
 def _seam(labels: np.ndarray) -> int:
     """A class with hardly any interior, or 0. Where two textures meet, the filters see a third."""
-    bounded = np.where(labels > 0, labels, window_max(labels, 1))  # a gap is no border
-    inner = (window_max(bounded, 1) == labels) & (window_max(~bounded, 1) == ~labels)
+    inner = interior(labels, 1)
     shares = np.bincount(labels.ravel(), inner.ravel())[1:] / np.bincount(labels.ravel())[1:]
     return int(shares.argmin()) + 1 if shares.min() < _LEAST_INTERIOR else 0
 

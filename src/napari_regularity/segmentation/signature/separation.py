@@ -10,14 +10,14 @@ from napari_regularity.segmentation.signature.gaussians import fit_gaussians
 from napari_regularity.segmentation.signature.regions import cell_costs, members
 
 _MOST_PER_CELL = 4  # nats; without it a few flaws in a fabric outweigh a whole texture
-_BY_CHANCE = 0.04  # the most that cutting a homogeneous field gains
-_MOST_DRIFT = 0.13
+_BY_CHANCE = 0.06  # the most that cutting a homogeneous field gains
+_MOST_DRIFT = 0.2
 _SHARP = 0.75
 _DRIFT_LAG = 4
 _BLOCK = 8
 USUAL_SMOOTHNESS = 3.0
 _LEAST_SMOOTHNESS = 2.5
-_PER_MARGIN = 2.6
+_PER_MARGIN = 2.1
 _PER_BLOTCHINESS = 0.5
 
 
@@ -33,7 +33,7 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
     volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
     borders = _border_lengths(labels)
     surroundings = [window_max(member, 3) & ~window_max(member, 1) for member in classes]
-    n_parameters = len(cells.features) * (len(cells.features) + 3) / 2
+    n = len(cells.features)
     found = {}
     for a, b in combinations(range(len(classes)), 2):
         total, lesser = counts[a] + counts[b], min(counts[a], counts[b])
@@ -45,7 +45,9 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
             sharpness = _sharpness(cells, sides, apart, merged)
         merged += share * (1 - share) * np.outer(apart, apart)
         saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
-        saved = min(sharpness * saved - n_parameters, _MOST_PER_CELL * lesser)
+        # Akaike's price of the parameters, with its correction for few samples.
+        price = n * (n + 3) / 2 * lesser / max(lesser - n - 2, 1)
+        saved = min(sharpness * saved - price, _MOST_PER_CELL * lesser)
         border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
         found[a + 1, b + 1] = float(saved / border / min(np.sqrt(counts.sum()), 64))
     return found
@@ -64,12 +66,13 @@ def least_gain(cells: Cells, labels: np.ndarray, size: float) -> float:
     residuals = np.zeros_like(cells.features)
     for member, mean, inverse in zip(classes, fitted.means, inverse_roots, strict=True):
         residuals[:, member] = inverse @ (cells.features[:, member] - mean[:, None])
-    products = []
-    for values, names in ((residuals, labels), (residuals.swapaxes(1, 2), labels.T)):
+    inner, products = labels * interior(labels, 2), []
+    for values, names in ((residuals, inner), (residuals.swapaxes(1, 2), inner.T)):
         same = (names[_DRIFT_LAG:] == names[:-_DRIFT_LAG]) & (names[_DRIFT_LAG:] > 0)
         products.append((values[:, _DRIFT_LAG:] * values[:, :-_DRIFT_LAG]).sum(axis=0)[same])
     pairs = np.concatenate(products)
-    drift = float(pairs.sum()) / max(1, len(pairs)) / 2
+    # The median, since small shapes that were missed are no drift.
+    drift = float(np.median(pairs)) if len(pairs) else 0.0
     return _BY_CHANCE + size * float(np.clip(drift, 0, _MOST_DRIFT))
 
 
@@ -95,6 +98,12 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
             blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
     wanted = max(_LEAST_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
     return float(min(wanted, _PER_MARGIN * margin * size)), margin
+
+
+def interior(labels: np.ndarray, radius: int) -> np.ndarray:
+    """The cells with no other class within `radius`. A gap is no other class."""
+    # Negating uint8 reverses the order of the classes and leaves the gaps at 0.
+    return (window_max(labels, radius) == labels) & (window_max(-labels, radius) == -labels)
 
 
 def _sharpness(
