@@ -69,6 +69,7 @@ def test_a_dropped_scene_keeps_its_place_and_can_be_reopened(viewer, w, tmp_path
     assert w.reopen.native.isVisibleTo(w.native)
     w.reopen.native.click()
     np.testing.assert_array_equal(np.isfinite(w.image.value.data), valid)
+    assert list(viewer.layers) == [w.image.value]
     assert not w.reopen.native.isVisibleTo(w.native)
 
     (tmp_path / "scene.tif").rename(tmp_path / "scene.geotiff")

@@ -136,7 +136,7 @@ def test_each_stroke_updates_the_result_and_the_brush_stays_in_hand(viewer, cell
     show_window(viewer)
     w.paint.native.click()
     scribbles = viewer.layers["cells scribbles"]
-    assert (w.scribbles.value, scribbles.mode, w.n_classes.enabled) == (scribbles, "paint", False)
+    assert (w.scribbles.value, scribbles.mode, w.n_classes.visible) == (scribbles, "paint", False)
     scribbles.selected_label = 3
     canvas = viewer.window._qt_viewer.canvas.native
     middle = canvas.rect().center()

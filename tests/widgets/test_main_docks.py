@@ -2,9 +2,12 @@
 
 import json
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QScrollArea, QSlider
 from scipy import ndimage
 
@@ -21,7 +24,6 @@ from tests.widgets.driving import (
     run,
     settle,
     show_window,
-    until,
 )
 
 TITLES = [
@@ -175,7 +177,9 @@ def test_every_dock_has_tooltips_and_fits_a_small_screen(viewer, cells, dock):
         w = dock(title)
         assert [c.name for c in w if len(c.tooltip) < 25 or "None" in c.tooltip] == []
         area = w.native.findChild(QScrollArea)
-        until(lambda area=area: area.isVisible() and area.height() > 200, 10)
+        QTest.qWait(100)
+        assert area.isVisible()
+        assert area.height() > 200
         assert (window.width(), window.height()) == (1366, 700)
         assert area.widget().width() <= area.viewport().width() < 400
         assert area.widget().minimumSizeHint().height() < 400
@@ -190,3 +194,11 @@ def test_one_click_outlines_the_wound_in_each_frame(viewer, w):
         assert ndimage.label(~wound)[1] == 2
         assert wound[:, 720:800].mean() > 0.9  # a rim around the cells counts as cells
         assert not wound[:, np.r_[:350, 1200:1531]].any()
+
+
+def test_the_script_in_the_manual_runs(viewer):
+    page = (Path(__file__).parents[2] / "docs" / "docks.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(code, {"viewer": viewer})
+    labels, truth = (viewer.layers[f"three regions {name}"].data for name in ("labels", "truth"))
+    assert misclassification(labels, truth) < 0.05

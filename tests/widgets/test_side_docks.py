@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QPointF, Qt
+from qtpy.QtGui import QColor
 from qtpy.QtTest import QTest
 
 from napari_regularity import load_settings, misclassification
@@ -63,8 +64,8 @@ def test_dragging_a_threshold_or_the_scales_moves_the_result(viewer, cells, dock
 
     for theme in ("light", "dark"):
         viewer.theme = theme
-        assert plots.log_log.backgroundBrush().color().name() == get_theme(theme).background.as_hex(
-            "long"
+        assert plots.log_log.backgroundBrush().color() == QColor(
+            get_theme(theme).background.as_hex()
         )
     viewer.layers.remove(cells)
     assert (plots.histogram.lines, plots.spot) == ([], None)
@@ -159,3 +160,12 @@ def test_the_folder_run_uses_the_classes_of_the_dock(viewer, cells, dock, w, tmp
         agreement(tifffile.imread(tmp_path / "out" / "rough_labels.tif")[32:-32, 32:-32], 1) > 0.98
     )
     assert (tmp_path / "out" / "regions.csv").exists()
+
+
+def test_the_result_and_its_table_have_the_colours_of_the_scribbles(viewer, cells, dock, w):
+    colours = {1: "red", 2: "lime", None: "transparent"}
+    w.scribbles.value = viewer.add_labels(TRUTH * (np.arange(256) % 32 < 4), colormap=colours)
+    run(w)
+    assert tuple(viewer.layers["cells labels"].get_color(2)) == (0, 1, 0, 1)
+    swatch = dock("Region table").table.item(0, 0).data(Qt.ItemDataRole.DecorationRole)
+    assert swatch.name() == "#ff0000"

@@ -1,13 +1,12 @@
 """The histogram with its thresholds, and the log-log plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
 
-from napari_regularity.files.overlay import class_rgb
 from napari_regularity.segmentation.plots import Scaling
 
 _LEAST_GAP = 1e-3
@@ -50,16 +49,20 @@ class Histogram(_Chart):
         self.getAxis("left").setTicks([])
 
     def draw(
-        self, edges: np.ndarray, counts: Mapping[int, np.ndarray], thresholds: Sequence[float]
+        self,
+        edges: np.ndarray,
+        counts: Sequence[tuple[Any, np.ndarray]],
+        thresholds: Sequence[float],
     ) -> None:
+        """Each class has a colour and its counts."""
         while self._bars:
             self.removeItem(self._bars.pop())
-        total = np.maximum(sum(counts.values(), np.zeros(len(edges) - 1)), 1)
+        total = np.maximum(sum((count for _, count in counts), np.zeros(len(edges) - 1)), 1)
         base = np.zeros(len(total))
-        for label, count in counts.items():
+        for colour, count in counts:
             height = count / np.sqrt(total)
             box = {"x0": edges[:-1], "x1": edges[1:], "y0": base, "height": height}
-            self._bars.append(pg.BarGraphItem(**box, brush=class_rgb(label), pen=pg.mkPen(None)))
+            self._bars.append(pg.BarGraphItem(**box, brush=colour, pen=pg.mkPen(None)))
             self.addItem(self._bars[-1])
             base = base + height
         # The result of a drag comes late, and must not pull the line back from under the mouse.
@@ -69,7 +72,7 @@ class Histogram(_Chart):
             self.setRange(xRange=(min(ends), max(ends)), yRange=(0, 1.15 * base.max() or 1))
 
     def empty(self) -> None:
-        self.draw(np.array([0.0, 1.0]), {}, ())
+        self.draw(np.array([0.0, 1.0]), [], ())
 
     def _place(self, thresholds: Sequence[float]) -> None:
         while len(self.lines) > len(thresholds):
@@ -106,7 +109,7 @@ class Histogram(_Chart):
 class LogLog(_Chart):
     def __init__(self) -> None:
         super().__init__(
-            "scale (pixels)",
+            "scale j (2ʲ pixels)",
             "log₂ amplitude",
             "The strength of detail against its size. The slope is h, which means most where the "
             "points follow the line. Drag the edges of the band to choose the scales in use.",
@@ -118,25 +121,23 @@ class LogLog(_Chart):
         self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
         self._curves: list[Any] = []
 
-    def draw(
-        self, curves: Sequence[tuple[str, int | None, Scaling]], scales: tuple[int, int]
-    ) -> None:
-        """Each curve has a name, and a label unless it is that of a spot."""
+    def draw(self, curves: Sequence[tuple[str, Any, Scaling]], scales: tuple[int, int]) -> None:
+        """Each curve has a name, and a colour unless it is that of a spot."""
         while self._curves:
             self.removeItem(self._curves.pop())
         self.legend.setLabelTextColor(self.ink)
-        for position, (name, label, scaling) in enumerate(curves):
-            colour = self.ink if label is None else class_rgb(label)
-            style = Qt.PenStyle.DashLine if label is None else Qt.PenStyle.SolidLine
+        for position, (name, own, scaling) in enumerate(curves):
+            colour = own or self.ink
+            style = Qt.PenStyle.DashLine if own is None else Qt.PenStyle.SolidLine
             # A long legend would cover the plot.
-            title = f"{name}: h = {scaling.h:.2f}" if position < 5 or label is None else None
+            title = f"{name}: slope {scaling.h:.2f}" if position < 5 or own is None else None
             points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
             self._curves += [
                 self.plot(scaling.scales, scaling.line, pen=pg.mkPen(colour, style=style)),
                 self.plot(scaling.scales, scaling.values, pen=None, name=title, **points),
             ]
         last = max([scales[1], *(int(scaling.scales[-1]) for *_, scaling in curves)])
-        self.getAxis("bottom").setTicks([[(j, f"{j} ({2**j})") for j in range(1, last + 1)]])
+        self.getAxis("bottom").setTicks([[(j, str(j)) for j in range(1, last + 1)]])
         self.setXRange(0.5, last + 0.5, padding=0.01)
         self.enableAutoRange(axis="y")
         self._is_placing = True

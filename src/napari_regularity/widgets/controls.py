@@ -8,7 +8,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, Slider, SpinBox
 from magicgui.widgets.bases import ValuedContainerWidget
-from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSizePolicy
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
 
 from napari_regularity.estimation.settings import MOST_SCALES
 from napari_regularity.segmentation.settings import MOST_CLASSES, Settings
@@ -152,9 +152,12 @@ class Smoothness(Automatic):
         self._slider = Slider(readout=False)
         self._number = FloatSpinBox(min=0, max=1e6, step=None)
         self._number.native.setDecimals(2)
-        self._number.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
-        super().__init__([self._slider, self._number], None, None, **options)
-        self._number.native.setStyleSheet("min-width: 44px; max-width: 44px; padding: 1px 2px")
+        super().__init__([self._slider, self._number], None, None, layout="vertical", **options)
+        # The slider gets a line of its own: a short one is too coarse to tune with.
+        line = QHBoxLayout()
+        line.addWidget(self._number.native, 1)
+        line.addWidget(self.auto.native)
+        self.native.layout().insertLayout(0, line)
         self.span(0.05, 50)
 
     def get_value(self) -> float | None:

@@ -8,7 +8,9 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow
 from napari_regularity.widgets.metadata import PLUGIN
 
 MAIN_DOCK = "Segment texture"
-_MAIN_HEIGHT = 380
+_MAIN_HEIGHT = 420
+_MAIN_SHARE = 0.57
+_BARS = 60  # the menu and the status bar
 
 
 def make_room(widget: Any) -> None:
@@ -30,6 +32,7 @@ def make_room(widget: Any) -> None:
         window.tabifyDockWidget(next(other for other in tabs if other is not frame), frame)
         frame.raise_()
     if main and tabs:
-        rest = max(200, window.height() - _MAIN_HEIGHT - 80)
-        sizes = [_MAIN_HEIGHT, *[rest] * len(tabs)]
+        room = window.height() - _BARS
+        height = min(_MAIN_HEIGHT, round(_MAIN_SHARE * room))
+        sizes = [height, *[room - height] * len(tabs)]
         window.resizeDocks([main[0], *tabs], sizes, Qt.Orientation.Vertical)

@@ -15,10 +15,11 @@ from napari_regularity.widgets.drawings import drawing_of
 from napari_regularity.widgets.geotiff import open_scene
 from napari_regularity.widgets.metadata import PLUGIN, georeference_record, made_by
 from napari_regularity.widgets.options import check_box, path_control
-from napari_regularity.widgets.outputs import is_result, results_of
-from napari_regularity.widgets.placement import georeference, grid_of, placement
+from napari_regularity.widgets.outputs import is_untouched, results_of
+from napari_regularity.widgets.placement import georeference, grid_of
 from napari_regularity.widgets.request import Pipelines, Request
-from napari_regularity.widgets.selection import OTHER_LAYERS, Selection, camera_of, full_shape
+from napari_regularity.widgets.selection import camera_of
+from napari_regularity.widgets.sources import SourceChoices
 from napari_regularity.widgets.tiffs import channel_axis_of, has_more_to_tell
 from napari_regularity.widgets.watching import LayerWatch, layer_choice
 
@@ -28,26 +29,8 @@ _SETTLE_MS = 200  # after the view has moved
 
 class ImageDock(Dock):
     def __init__(self, viewer: Any, controls: Sequence[Any], options: Sequence[Any]) -> None:
-        self._viewer = viewer = unwrapped(viewer)
-        self._image = Choice(
-            self._images, name="image", tooltip="The image to work on. It is never changed."
-        )
-        self._channel_axis = Choice(
-            self._channel_axes,
-            name="channel_axis",
-            label="channels in",
-            tooltip="Where the colours, stains or bands are. Other axes are planes of a stack.",
-        )
-        self._level = Choice(
-            self._levels,
-            name="level",
-            tooltip="The resolution to work at. A coarser one is faster, and sees coarser texture.",
-        )
-        channel = Choice(
-            self._channels,
-            name="channel",
-            tooltip="Use one channel only. Otherwise signature uses all, and the others their sum.",
-        )
+        viewer = unwrapped(viewer)
+        self._source = source = SourceChoices(viewer)
         mask = layer_choice(
             viewer,
             (Labels, Shapes),
@@ -74,36 +57,15 @@ class ImageDock(Dock):
             "Preview what I see",
             "Work only on the visible part of the current plane, which is quick on any image.",
         )
-        inputs = [self._image, self._level, self._channel_axis, mask, store, preview, reopen]
-        super().__init__(viewer, [*inputs, *controls], [channel, live, *options])
+        inputs = [source.image, source.level, source.channel_axis, mask, store, preview, reopen]
+        super().__init__(viewer, [*inputs, *controls], [source.channel, live, *options])
         self._pipelines = Pipelines()
         self._is_clicked = False  # the run under way is not a live update
         self._follows_view = True  # until the preview is applied to everything
         self._last_store: Path | None = None
         self._watch = LayerWatch(viewer, self._on_pixels_changed)
-        self._channel_axis.convert = self._as_layer_axis
-        for choice in (self._image, *self._drawing_choices()):
-            choice.convert = partial(self._as_layer, choice)
-
-    def _as_layer(self, choice: Choice, value: Any) -> Any:
-        """A script may give an array, as it would to `segment`. It becomes a layer."""
-        if isinstance(value, Layer) or not hasattr(value, "shape"):
-            return value
-        if known := [layer for layer in choice.choices if layer and layer.data is value]:
-            return known[0]
-        if choice is self._image:
-            return self._viewer.add_image(value)
-        whole = self._whole()
-        place = placement(whole) if whole and whole.shape == value.shape else {}
-        place = place if len(place.get("scale", ())) == value.ndim else {}
-        return self._viewer.add_labels(value, name=choice.name, visible=False, **place)
-
-    def _as_layer_axis(self, axis: Any) -> Any:
-        layer = self._image.value
-        if layer is None or not isinstance(axis, int):
-            return axis
-        axis = axis + layer.ndim + layer.rgb if axis < 0 else axis
-        return None if layer.rgb and axis == layer.ndim else axis
+        for choice in self._drawing_choices():
+            choice.convert = partial(source.as_layer, choice)
 
     def _open(self) -> None:
         before = self._board.inputs.get(self.title, {})
@@ -135,7 +97,7 @@ class ImageDock(Dock):
     @property
     def is_too_large(self) -> bool:
         """Whether a run would have to go to a store."""
-        whole = self._whole()
+        whole = self._source.whole()
         return whole is not None and whole.needs_store and not self.preview.value
 
     def _source_rows(self) -> None:
@@ -167,7 +129,7 @@ class ImageDock(Dock):
             self._submit(clicked=False)
 
     def _refresh(self) -> None:
-        whole = self._whole()
+        whole = self._source.whole()
         for control in (self.level, self.channel_axis, self.channel):
             self.form.show_row(control, len(control.choices) > 1)
         self.form.show_row(self.store, bool(whole and whole.needs_store))
@@ -175,18 +137,9 @@ class ImageDock(Dock):
         if whole is None:
             self.status.say(_NO_IMAGE)
 
-    def _whole(self) -> Selection | None:
-        if (layer := self._image.value) is None:
-            return None
-        axis, level = self._channel_axis.value, self._level.value or 0
-        level = level if level < len(layer.level_shapes) else 0
-        if axis == OTHER_LAYERS:
-            return Selection.of(layer, level, None, self._bands())
-        return Selection.of(layer, level, axis if axis in range(layer.ndim) else None)
-
     def _request(self, settings: Any, *, whole: bool = False, **drawings: Any) -> Request:
         self.reset_choices()
-        if (selection := self._whole()) is None:
+        if (selection := self._source.whole()) is None:
             raise ValueError(_NO_IMAGE)
         if self.preview.value and not whole:
             selection = selection.in_view(self._viewer)
@@ -219,8 +172,9 @@ class ImageDock(Dock):
     def _reopen(self) -> None:
         plain = self.image.value
         self._follow(open_scene(plain.source.path, self._viewer))
-        for layer in (plain, *results_of(self._viewer, plain).values()):
-            layer.visible = False
+        # In pixels, they would lie elsewhere, and napari would complain of mixed units.
+        for layer in (*filter(is_untouched, results_of(self._viewer, plain).values()), plain):
+            self._viewer.layers.remove(layer)
         self._viewer.reset_view()
 
     def _suggest_store(self) -> None:
@@ -262,7 +216,7 @@ class ImageDock(Dock):
             self.level.value = 0
             axis = channel_axis_of(layer)
             self.channel_axis.value = axis if axis in self.channel_axis.choices else None
-            if (whole := self._whole()) and whole.needs_store:
+            if (whole := self._source.whole()) and whole.needs_store:
                 self.preview.value = True
             self.status.say("")
         self.form.show_row(self.reopen, bool(layer and has_more_to_tell(layer)))
@@ -271,7 +225,7 @@ class ImageDock(Dock):
 
     def _on_input_changed(self) -> None:
         self.channel.reset_choices()
-        whole = self._whole()
+        whole = self._source.whole()
         drawn = [choice.value for choice in self._drawing_choices()]
         self._watch.watch([*(whole.layers if whole else ()), *drawn])
         choices = [self.image, self.level, self.channel_axis, *self._drawing_choices()]
@@ -299,47 +253,3 @@ class ImageDock(Dock):
     def _is_writing(self) -> bool:
         """A live change must not cancel what may have taken hours."""
         return self._runner.job is not None and self._last_store is not None
-
-    def _images(self) -> list[tuple[str, Any]]:
-        layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
-        return [(layer.name, layer) for layer in layers if not is_result(layer)]
-
-    def _bands(self) -> list[Any]:
-        """The chosen image, and the others that could be its channels, in the order of the list."""
-        image = self._image.value
-        alike = [
-            layer
-            for _, layer in self._images()
-            if (layer.visible or layer is image)
-            and not layer.rgb
-            and layer.level_shapes.tolist() == image.level_shapes.tolist()
-        ]
-        return alike if image in alike else [image]
-
-    def _channel_axes(self) -> list[tuple[str, Any]]:
-        entries: list[tuple[str, Any]] = [("none", None)]
-        if (layer := self._image.value) is None or layer.rgb:
-            return entries
-        if layer.ndim > 2:
-            shape = full_shape(layer)
-            last = [layer.ndim - 1] if shape[-1] < min(shape[-3:-1]) else []
-            axes = [*range(layer.ndim - 2), *last]
-            entries += [(f"axis {axis} ({shape[axis]} long)", axis) for axis in axes]
-        if len(self._bands()) > 1:
-            entries.append(("visible layers of this size", OTHER_LAYERS))
-        return entries
-
-    def _channels(self) -> list[tuple[str, Any]]:
-        if (whole := self._whole()) is None or whole.n_channels == 1:
-            return [("all", None)]
-        names = [str(n) for n in range(whole.n_channels)]
-        if whole.rgb:
-            names[:3] = "red", "green", "blue"
-        elif len(whole.layers) > 1:
-            names = [layer.name for layer in whole.layers]
-        return [("all", None), *zip(names, range(len(names)), strict=True)]
-
-    def _levels(self) -> list[tuple[str, Any]]:
-        layer = self._image.value
-        shapes = [] if layer is None else [s[: layer.ndim][-2:] for s in layer.level_shapes]
-        return [(f"{n or 'full'}: {s[0]} × {s[1]}", n) for n, s in enumerate(shapes)]

@@ -62,6 +62,8 @@ class Outcome:
         text += f". Scales {result.scales[0]} to {result.scales[1]}."
         if self.request.settings.thresholds:
             text += " Thresholds set by hand."
+        if self.request.store:
+            text += f" Written to {self.request.store.name}."
         if self.error is not None:
             text += f" Error: {100 * self.error:.2f} % of pixels differ from the truth."
         return text

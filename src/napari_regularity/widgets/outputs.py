@@ -63,6 +63,11 @@ def results_of(viewer: Any, source: Any) -> dict[str, Any]:
     return {c.role: layer for layer, c in claims if (c.source and c.source()) is source}
 
 
+def is_untouched(layer: Any) -> bool:
+    """Whether a result is as its run left it."""
+    return isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
+
+
 def class_colours() -> CyclicLabelColormap:
     return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name="texture classes")
 
@@ -113,8 +118,7 @@ def show(
 def _can_take(layer: Any, content: Content) -> bool:
     multiscale = isinstance(content.data, list)
     ndim = (content.data[0] if multiscale else content.data).ndim
-    is_intact = isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
-    return is_intact and (layer.multiscale, layer.ndim) == (multiscale, ndim)
+    return is_untouched(layer) and (layer.multiscale, layer.ndim) == (multiscale, ndim)
 
 
 def _new_layer(content: Content, **options: Any) -> Any:

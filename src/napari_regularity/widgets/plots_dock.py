@@ -13,6 +13,7 @@ from napari_regularity.widgets.charts import Histogram, LogLog
 from napari_regularity.widgets.dock import button
 from napari_regularity.widgets.outcome import Outcome
 from napari_regularity.widgets.result_dock import NO_RESULT, ResultDock
+from napari_regularity.widgets.showing import colours_of
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
 
@@ -53,16 +54,18 @@ class PlotsDock(ResultDock):
             self._stop()
             self.histogram.empty()
         else:
-            self.histogram.draw(*outcome.histogram, outcome.thresholds or ())
+            (edges, counts), colours = outcome.histogram, colours_of(self._viewer, outcome)
+            bars = [(colours[label], count) for label, count in counts.items()]
+            self.histogram.draw(edges, bars, outcome.thresholds or ())
             if self._clicked_at is not None and len(self._clicked_at) == self._viewer.dims.ndim:
                 self.show_spot(self._clicked_at)
         self._draw_log_log()
 
     def _draw_log_log(self) -> None:
-        curves: list[tuple[str, int | None, Scaling]] = []
+        curves: list[tuple[str, Any, Scaling]] = []
         if outcome := self._board.outcome:
-            names = outcome.classes.names
-            curves = [(names[n], n, scaling) for n, scaling in (outcome.scalings or {}).items()]
+            names, colours = outcome.classes.names, colours_of(self._viewer, outcome)
+            curves = [(names[n], colours[n], each) for n, each in (outcome.scalings or {}).items()]
         if self.spot is not None:
             curves.append(("clicked spot", None, self.spot))
         self.log_log.draw(curves, outcome.result.scales if outcome else (1, 4))

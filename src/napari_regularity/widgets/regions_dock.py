@@ -14,7 +14,6 @@ from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
 from napari_regularity.files.grid import Georeference
 from napari_regularity.files.outlines import write_outlines
-from napari_regularity.files.overlay import class_rgb
 from napari_regularity.files.table import write_table
 from napari_regularity.files.tiff_writing import write_geotiff
 from napari_regularity.widgets.dock import button
@@ -27,7 +26,7 @@ from napari_regularity.widgets.placement import (
     undisplayed,
 )
 from napari_regularity.widgets.result_dock import NO_RESULT, ResultDock
-from napari_regularity.widgets.showing import labels_layer, rename_class
+from napari_regularity.widgets.showing import colours_of, labels_layer, rename_class
 from napari_regularity.widgets.tables import region_columns
 
 _MOST_ROWS = 1000
@@ -119,13 +118,13 @@ class RegionsDock(ResultDock):
             return
         columns = self._columns(outcome)
         with self._setting():
-            self._fill(columns)
+            self._fill(columns, colours_of(self._viewer, outcome))
         doubts = ["This is the table of the preview only."] if selection.is_view else []
         if len(columns["label"]) > _MOST_ROWS:
             doubts.append(f"The first {_MOST_ROWS} rows are shown. The CSV file has all.")
-        self.status.say(f"{selection.layer.name}. Double-click a name to change it.", doubts)
+        self.status.say("Double-click a name to change it.", doubts)
 
-    def _fill(self, columns: dict[str, list[Any]]) -> None:
+    def _fill(self, columns: dict[str, list[Any]], colours: dict[int, tuple[int, ...]]) -> None:
         places = list(columns)[: list(columns).index("label")]
         titles = [*places, "name", f"area ({columns['area_unit'][0]})", "share", "h (95 %)"]
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -138,7 +137,7 @@ class RegionsDock(ResultDock):
             items = [QTableWidgetItem(str(text)) for text in texts]
             for column, item in enumerate(items):
                 if column == len(places):
-                    item.setData(Qt.ItemDataRole.DecorationRole, QColor(*class_rgb(row["label"])))
+                    item.setData(Qt.ItemDataRole.DecorationRole, QColor(*colours[row["label"]]))
                     item.setData(_LABEL, row["label"])
                 else:
                     item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
@@ -162,7 +161,9 @@ class RegionsDock(ResultDock):
 def _h(row: dict[str, Any]) -> str:
     if math.isnan(row["h"]):
         return "–"
-    return f"{row['h']:.2f} ± {row['h_high'] - row['h']:.2f}" + (" ⚠" if row["note"] else "")
+    half = max(0.01, (row["h_high"] - row["h_low"]) / 2)
+    text = f"{row['h']:.2f} ± {half:.2f}".replace("inf", "∞")
+    return text + (" ⚠" if row["note"] else "")
 
 
 def _details(row: dict[str, Any]) -> str:

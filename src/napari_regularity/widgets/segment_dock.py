@@ -151,7 +151,7 @@ class SegmentDock(ImageDock):
         if before is None or before.labels is not outcome.labels:
             inputs = [choice.value for choice in self._drawing_choices()]
             earlier = showing.labels_layer(viewer, outcome)
-            layer = showing.show_labels(viewer, outcome, record, inputs)
+            layer = showing.show_labels(viewer, outcome, record, inputs, self.scribbles.value)
             is_spared = earlier not in (None, layer, *inputs) and (
                 earlier.ndim,
                 earlier.multiscale,
@@ -182,7 +182,7 @@ class SegmentDock(ImageDock):
             form.show_row(self._options[name], method == needed)
         form.show_row(self.thresholds, METHODS[method].denoise is not None)
         self.smoothness.span(*((1, 200) if method == "smooth" else (0.05, 50)))
-        self.n_classes.enabled = self.scribbles.value is None
+        form.show_row(self.n_classes, self.scribbles.value is None)
         self.paint.enabled = self.image.value is not None
         self.keep_classes.enabled = bool(self._board.outcome or self._board.kept)
         self.run.text = "Preview" if self.preview.value else "Segment"
@@ -231,7 +231,7 @@ class SegmentDock(ImageDock):
         self.smoothness.value = None
 
     def _paint(self) -> None:
-        if self.scribbles.value is None and (whole := self._whole()):
+        if self.scribbles.value is None and (whole := self._source.whole()):
             self.scribbles.value = self._viewer.add_layer(new_scribbles(whole))
         take_brush(self._viewer, self.scribbles.value)
         self.live.value = True

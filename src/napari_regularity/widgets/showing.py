@@ -4,10 +4,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from napari_regularity.widgets.board import board_of
 from napari_regularity.widgets.metadata import PLUGIN
 from napari_regularity.widgets.outcome import Outcome
-from napari_regularity.widgets.outputs import results_of, show
+from napari_regularity.widgets.outputs import class_colours, results_of, show
 from napari_regularity.widgets.placement import placement
 from napari_regularity.widgets.tables import features
 
@@ -16,11 +18,19 @@ _OF_A_VIEW = "preview", "preview regularity", "preview confidence"
 
 
 def show_labels(
-    viewer: Any, outcome: Outcome, record: Mapping[str, Any], inputs: Collection[Any]
+    viewer: Any,
+    outcome: Outcome,
+    record: Mapping[str, Any],
+    inputs: Collection[Any],
+    scribbles: Any,
 ) -> Any:
+    """A new layer takes the colours in which its classes were painted."""
     selection = outcome.request.selection
     role, place = _roles(outcome)[0], placement(selection)
-    return show(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
+    style = {} if scribbles is None else {"colormap": scribbles.colormap}
+    return show(
+        viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs, **style
+    )
 
 
 def show_details(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> None:
@@ -68,6 +78,16 @@ def bring_forward(viewer: Any, outcome: Outcome, *, insist: bool) -> None:
 
 def labels_layer(viewer: Any, outcome: Outcome) -> Any:
     return results_of(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
+
+
+def colours_of(viewer: Any, outcome: Outcome) -> dict[int, tuple[int, ...]]:
+    """Red, green and blue of each class, as its layer shows it."""
+    layer = labels_layer(viewer, outcome)
+    colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap
+    return {
+        label: tuple(round(255 * part) for part in np.ravel(colormap.map(np.uint8(label)))[:3])
+        for label in outcome.classes.names
+    }
 
 
 def _roles(outcome: Outcome) -> tuple[str, str, str]:

@@ -30,8 +30,10 @@ def _run_every_method() -> None:
 
     # A fault here comes again in the user's own run, which can show it.
     with suppress(Exception), watching(check):
-        h = np.array([0.3, 0.8])[phantom("ellipse", (192, 192)) - 1]
-        pipeline = Pipeline(synthesize(h, seed=0))
+        truth = phantom("ellipse", (192, 192))
+        pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
         for method in dict.fromkeys([Settings.method, *METHODS]):
             result = pipeline.segment(Settings(method=method, scales="auto"))
             _ = result.regularity, result.warnings, result.confidence
+        strokes = truth * (np.arange(len(truth)) % 32 < 4)
+        pipeline.segment(Settings(method="signature", brightness=True), strokes)
