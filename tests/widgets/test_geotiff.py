@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
+from napari._app_model import get_app_model
 from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.widgets import geotiff
@@ -35,7 +36,7 @@ def assert_in_place(path, labels):
 def test_a_scene_keeps_its_nodata_size_and_place(viewer, dock, w, tmp_path, monkeypatch, bands):
     valid = write_scene(tmp_path / "scene.tif", bands)
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (tmp_path / "scene.tif", ""))
-    geotiff.ask_for_scene()
+    get_app_model().commands.execute_command(f"{PLUGIN}.open_geotiff").result()
     run(w)
     labels = viewer.layers["scene labels"]
     np.testing.assert_array_equal(labels.data > 0, valid)

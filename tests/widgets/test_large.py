@@ -69,6 +69,8 @@ def test_a_cancelled_write_leaves_nothing(viewer, slide, dock, w, gate, tmp_path
     w.preview.value, w.store.value = False, tmp_path / "slide.ome.zarr"
     gate.hold(w)
     w.smoothness.value, w.live.value = 2, True
+    w.apply.clicked()
+    assert is_refusal(w, "preview first")
     until(lambda: w.cancel.native.isVisibleTo(w.native))
     assert not gate.cancelled, "a touched control must not throw away hours of work"
     w.cancel.native.click()

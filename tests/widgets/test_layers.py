@@ -111,6 +111,7 @@ def test_a_run_is_dropped_when_its_image_or_its_dock_goes(viewer, cells, w, gate
     gate.hold(w)
     assert not w.run.enabled
     if event == "deleted":
+        w.live.value = True
         viewer.layers.remove(cells)
     elif event == "switched":
         w.image.value = other

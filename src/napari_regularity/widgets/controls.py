@@ -238,8 +238,14 @@ class Number(Composite):
 class Choice(ComboBox):
     """A list that keeps its value when entries are renamed, and never widens the dock."""
 
-    def __init__(self, entries: Callable[[], Sequence[tuple[str, Any]]], **options: Any) -> None:
-        self._entries = entries
+    def __init__(
+        self,
+        entries: Callable[[], Sequence[tuple[str, Any]]],
+        *,
+        prefers_last: bool = False,
+        **options: Any,
+    ) -> None:
+        self._entries, self._prefers_last = entries, prefers_last
         self._listed: list[tuple[str, Any]] = []
         self.convert: Callable[[Any], Any] = lambda value: value  # from what a script may give
         self.was_set = False  # by the user or a script, and not by default
@@ -279,12 +285,15 @@ class Choice(ComboBox):
             self.native.addItem(text, position)
         if before in self.choices:
             self.native.setCurrentIndex(self.choices.index(before))
+        elif self._prefers_last:
+            self.native.setCurrentIndex(len(entries) - 1)
         self.native.blockSignals(False)
         if self.value != before:
             self.was_set = False
             self.changed.emit(self.value)
 
     def _on_value_change(self, value: Any = None) -> None:
+        self.was_set = True
         self.changed.emit(self.value)
 
     def _on_activated(self) -> None:

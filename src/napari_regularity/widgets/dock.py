@@ -100,7 +100,8 @@ class Dock(Container):
             self._soon.start(milliseconds)
 
     def _update_now(self) -> None:
-        with self._reporting():
+        # Even if the new settings are refused, a run on the old ones is out of date.
+        with self._reporting(self._stop):
             self._update()
 
     def _start(self, work: Callable[[], Iterable[Any]], receive: Callable[[Any], None]) -> None:
@@ -120,11 +121,11 @@ class Dock(Container):
         control.clicked.connect(act)
 
     @contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def _reporting(self, first: Callable[[], None] = lambda: None) -> Iterator[None]:
         try:
             yield
         except (ValueError, TypeError, OSError) as error:
-            self._stop()
+            first()
             self.status.refuse(error)
 
     @contextmanager

@@ -95,8 +95,8 @@ def _is_given(control: FileEdit) -> bool:
 
 
 def _running(run: Callable[..., Summary], send: Callable[[Any], None]) -> Iterator[Summary]:
-    with warnings.catch_warnings():
-        # Each file's doubts are in the summary. napari would also pop up every one of them.
-        warnings.simplefilter("ignore", RegularityWarning)
-        summary = run(report=send)
-    yield summary
+    # Each file's doubts are in the summary. napari would also pop up every one of them.
+    warnings.filterwarnings(
+        "ignore", category=RegularityWarning, module=r"napari_regularity\.batch"
+    )
+    yield run(report=send)

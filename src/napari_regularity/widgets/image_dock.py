@@ -222,6 +222,8 @@ class ImageDock(Dock):
         self.form.show_row(self.reopen, bool(layer and has_more_to_tell(layer)))
         self._suggest_store()
         self._on_input_changed()
+        if not self.image.was_set:
+            self._soon.stop()  # the image before was deleted, and nobody has asked for this one
 
     def _on_input_changed(self) -> None:
         self.channel.reset_choices()

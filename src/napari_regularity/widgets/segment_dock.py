@@ -24,6 +24,7 @@ _FREE_OF_CLASSES = ("smoothness", "thresholds", "min_area", "calibrate", "channe
 _ONLY_FOR = {"brightness": "signature", "orientation": "signature", "rho": "tvw", "eta": "tvw"}
 _SETTINGS_FILES = "Settings (*.json)"
 _SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
+_COARSE = "They were learned on a coarse level, and suit only images with that pixel size."
 _HOW_TO_PAINT = (
     "Paint a stroke in one texture. Raise “label” in the layer controls, and paint the next. "
     "The result follows each stroke."
@@ -110,7 +111,8 @@ class SegmentDock(ImageDock):
     def save_settings(self, path: str | PathLike[str]) -> None:
         save_settings(path, arguments := self.arguments())
         if "classes" in arguments:
-            self.status.say(f"Saved the settings and the classes to {Path(path).name}.")
+            doubts = [_COARSE] if self.level.value else []
+            self.status.say(f"Saved the settings and the classes to {Path(path).name}.", doubts)
         else:
             doubt = "It holds no classes, since these settings have not been run yet."
             self.status.say(f"Saved the settings to {Path(path).name}.", [doubt])
@@ -198,7 +200,8 @@ class SegmentDock(ImageDock):
         return [self.mask, self.scribbles, self.truth]
 
     def _follow(self, layer: Any) -> None:
-        if self._board.kept is None and layer is not self.image.value:
+        outcome = self._board.outcome
+        if self._board.kept is None and outcome and layer is not outcome.request.selection.layer:
             self.thresholds.value, self._board.names = None, {}
         super()._follow(layer)
 
@@ -235,7 +238,7 @@ class SegmentDock(ImageDock):
             self.scribbles.value = self._viewer.add_layer(new_scribbles(whole))
         take_brush(self._viewer, self.scribbles.value)
         self.live.value = True
-        self._stop()
+        self._soon.stop()
         self.status.say(_HOW_TO_PAINT)
 
     def _ask_to_save(self) -> None:

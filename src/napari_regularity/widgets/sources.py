@@ -15,7 +15,10 @@ class SourceChoices:
     def __init__(self, viewer: Any) -> None:
         self._viewer = viewer
         self.image = Choice(
-            self._images, name="image", tooltip="The image to work on. It is never changed."
+            self._images,
+            prefers_last=True,
+            name="image",
+            tooltip="The image to work on. It is never changed.",
         )
         self.channel_axis = Choice(
             self._channel_axes,
