@@ -32,13 +32,13 @@ def forest(image, scribbles, channel_axis):
 
 def gabor(image, n_classes):
     """The labels for each blur of the log moduli, at five frequencies and four orientations."""
-    padded = np.pad(image - image.mean(), 64, "symmetric").astype(np.float32)
+    padded = np.pad(image - image.mean(), 80, "symmetric").astype(np.float32)
     spectrum, moduli = fft.fft2(padded), []
     for frequency in 0.4 / 2.0 ** np.arange(5):
         for angle in np.arange(4) * np.pi / 4:
             kernel = gabor_kernel(frequency, angle)
             response = fft.ifft2(spectrum * fft.fft2(kernel - kernel.mean(), padded.shape))
-            top, left = (64 + n // 2 for n in kernel.shape)
+            top, left = (80 + n // 2 for n in kernel.shape)
             moduli.append(np.abs(response)[top:, left:][: image.shape[0], : image.shape[1]])
     for blur in BLURS:
         smooth = ndimage.gaussian_filter(np.array(moduli)[:, ::2, ::2], (0, blur / 2, blur / 2))

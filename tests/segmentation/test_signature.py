@@ -54,6 +54,12 @@ def test_faint_classes_are_not_worn_away():
     )
 
 
+def test_scribbles_name_classes_that_are_too_faint_to_learn_from_them():
+    image, truth = increments((0.5, 0.7), (0.6, 0.7), seed=1)
+    for named in (truth, 3 - truth):
+        assert signature_error(image, named, slanted_strokes(named, 0)) < 10
+
+
 @pytest.mark.parametrize("degrees", [(0, 90), (45, 135), (0, 25)])
 def test_direction_alone_makes_a_class(degrees):
     image = np.choose(ELLIPSE - 1, [grain(angle) for angle in degrees])

@@ -22,6 +22,7 @@ from napari_regularity.segmentation.signature.model import Judge, Model, to_para
 from napari_regularity.segmentation.signature.painted import (
     COVER_SMOOTHNESS,
     land_cover,
+    named_by_paint,
     painted_cells,
 )
 from napari_regularity.segmentation.signature.predictors import fit_predictors
@@ -77,11 +78,12 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
 
     size = float(np.clip(extent(patches), 1, 3))
     count = None if settings.n_classes == "auto" else int(settings.n_classes)
+    laws = projection @ power_laws(len(palette.mixing), scales, **options)
     with stage(0.3, 0.9):
         if count and any(patch.seeds is not None for patch in patches):
-            lesson = _from_paint(cells, painted_cells(patches, count), size, settings.brightness)
+            painted = painted_cells(patches, count)
+            lesson = _from_paint(cells, painted, size, laws, settings.brightness)
         else:
-            laws = projection @ power_laws(len(palette.mixing), scales, **options)
             lesson = _from_image(cells, count, size, laws)
     if lesson.subspace is not None:
         projection = lesson.subspace @ projection
@@ -130,10 +132,18 @@ def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) 
     return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
 
 
-def _from_paint(cells: Cells, painted: np.ndarray, size: float, brightness: bool) -> _Lesson:
+def _from_paint(
+    cells: Cells, painted: np.ndarray, size: float, laws: np.ndarray, brightness: bool
+) -> _Lesson:
     labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
-    if brightness and weakest_gain(cells, labels) < _MOSAIC * size:
+    gain = weakest_gain(cells, labels)
+    if brightness and gain < _MOSAIC * size:
         # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
         margin = automatic_smoothness(cells, painted, size)[1]
         return _Lesson(painted, COVER_SMOOTHNESS * size, margin, land_cover=True)
+    if gain < _FAINT:
+        # A few strokes are too small a sample of faint classes, but they can name them.
+        found = _from_image(cells, int(painted.max()), size, laws)
+        if (named := named_by_paint(found.labels, painted)) is not None:
+            return replace(found, labels=named)
     return _Lesson(labels, *automatic_smoothness(cells, labels, size))

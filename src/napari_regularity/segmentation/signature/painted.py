@@ -46,6 +46,16 @@ def painted_cells(patches: Sequence[Patch], n_classes: int) -> np.ndarray:
     return painted
 
 
+def named_by_paint(labels: np.ndarray, painted: np.ndarray) -> np.ndarray | None:
+    """The labels with the painted classes' numbers, or None if the paint disagrees."""
+    classes = range(1, int(painted.max()) + 1)
+    votes = [np.bincount(labels[painted == label]) for label in classes]
+    chosen = [int(vote.argmax()) for vote in votes]
+    if sorted(chosen) != list(classes) or any(vote.max() < 0.6 * vote.sum() for vote in votes):
+        return None
+    return np.argsort([0, *chosen]).astype(np.uint8)[labels]
+
+
 def land_cover(
     cells: Cells, painted: np.ndarray, textures: Judge, n_components: int
 ) -> tuple[Judge, Judge, np.ndarray]:

@@ -9,7 +9,9 @@ from napari_regularity.segmentation.signature.cells import Cells
 from napari_regularity.segmentation.signature.gaussians import fit_gaussians
 from napari_regularity.segmentation.signature.regions import cell_costs, members
 
-_MOST_PER_CELL = 4  # nats; without it a few flaws in a fabric outweigh a whole texture
+# The most nats that a cell saves, and one deep inside its class. Without such a limit, a few flaws
+# in a fabric outweigh a whole texture.
+_MOST_PER_CELL, _MOST_PER_DEEP_CELL = 4, 25
 _BY_CHANCE = 0.06  # the most that cutting a homogeneous field gains
 _MOST_DRIFT = 0.2
 _SHARP = 0.75
@@ -33,6 +35,8 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
     volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
     borders = _border_lengths(labels)
     surroundings = [window_max(member, 3) & ~window_max(member, 1) for member in classes]
+    deep = np.bincount(labels.ravel(), interior(labels, 3).ravel())[1:]
+    most = _MOST_PER_CELL * counts + _MOST_PER_DEEP_CELL * deep
     n = len(cells.features)
     found = {}
     for a, b in combinations(range(len(classes)), 2):
@@ -47,7 +51,7 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
         saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
         # Akaike's price of the parameters, with its correction for few samples.
         price = n * (n + 3) / 2 * lesser / max(lesser - n - 2, 1)
-        saved = min(sharpness * saved - price, _MOST_PER_CELL * lesser)
+        saved = min(sharpness * saved - price, most[a], most[b])
         border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
         found[a + 1, b + 1] = float(saved / border / min(np.sqrt(counts.sum()), 64))
     return found
