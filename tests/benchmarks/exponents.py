@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from napari_regularity import estimate_regularity
+from napari_regularity import estimate_regularity, phantom, synthesize
 from tests.benchmarks.report import shared_sets, table
-from tests.fields import SHARED_SETS, field, quietly
+from tests.fields import SHARED_SETS, quietly
 
 N_FIELDS = 200
 SHAPES = [(512, 512), (384, 640), (400, 400), (571, 433)]
@@ -36,13 +36,14 @@ def truth():
     table("Largest error of h", ["Fields", "Table", "Denoised map", "Raw map"], rows)
 
 
-def coverage(options=OPTIONS, n_fields=N_FIELDS):
+def coverage(options, size=1, trend=16):
     found = [[] for _ in options]
-    for seed in range(n_fields):
+    for seed in range(N_FIELDS):
         random = np.random.default_rng(seed)
         low = random.uniform(0.15, 0.55)
         h = np.array([low, low + random.uniform(0.2, 0.3)])[:: random.choice([1, -1])]
-        image, _ = field(tuple(h), SHAPES[seed % len(SHAPES)], 1000 + seed)
+        regions = phantom("ellipse", tuple(size * n for n in SHAPES[seed % len(SHAPES)]))
+        image = synthesize(h[regions - 1], seed=1000 + seed, trend=trend)
         for rows, option in zip(found, options, strict=True):
             regions = quietly(image, **option).regions
             rows.extend(np.transpose([regions[k] - np.sort(h) for k in ("h", "h_low", "h_high")]))
@@ -54,12 +55,15 @@ def coverage(options=OPTIONS, n_fields=N_FIELDS):
         return name, covered, np.nanmedian(error), np.nanmedian(high - low) / 2
 
     header = ["Options", "Covered, %", "Median error", "Median half-width"]
-    table(f"Intervals of both regions in {n_fields} fields", header, map(row, options, found))
+    title = f"Intervals of both regions in {N_FIELDS} fields, size × {size}, trend={trend}"
+    table(title, header, map(row, options, found))
 
 
 def main():
     truth()
-    coverage()
+    coverage(OPTIONS)
+    # With the default trend, the power law ends at scale 4.
+    coverage([{"scales": (3, 6)}], size=2, trend=64)
 
 
 if __name__ == "__main__":

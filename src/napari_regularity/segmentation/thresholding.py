@@ -17,7 +17,6 @@ from napari_regularity.segmentation.slope_rule import (
     denoised_gap,
     in_painted_order,
 )
-from napari_regularity.segmentation.slope_rule import extent as extent
 
 if TYPE_CHECKING:
     from napari_regularity.segmentation.settings import Settings
