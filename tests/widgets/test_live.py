@@ -4,9 +4,10 @@ import threading
 
 import numpy as np
 from napari.utils import progress
-from qtpy.QtCore import QPoint
+from qtpy.QtCore import QEvent, QObject, QPoint
 
 from napari_regularity import pipeline
+from napari_regularity.progress import checkpoint
 from napari_regularity.widgets import status
 from napari_regularity.widgets.selection import camera_of
 from napari_regularity.widgets.worker import Runner
@@ -67,7 +68,7 @@ def test_a_stale_run_is_dropped_and_the_newest_value_wins(viewer, cells, w, gate
 
 def test_during_a_drag_a_quick_run_still_shows_its_labels(qapp, monkeypatch):
     monkeypatch.setattr("napari_regularity.widgets.worker._PATIENCE", 60)
-    runner, received, begun, go = Runner(), [], threading.Event(), threading.Event()
+    runner, received, begun, go = Runner(qapp), [], threading.Event(), threading.Event()
 
     def first():
         begun.set()
@@ -95,6 +96,22 @@ def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, 
     assert not progress._all_instances
     until(lambda: gate.cancelled)
     assert names(viewer) == ["cells"]
+
+
+def test_a_run_stops_when_its_widget_is_destroyed(qapp):
+    owner, news = QObject(), []
+    runner = Runner(owner)
+    runner.orphaned.connect(lambda: news.append("orphaned"))
+
+    def endless():
+        while True:
+            checkpoint()
+
+    runner.start(endless, news.append)
+    owner.deleteLater()
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    until(lambda: runner.job is None, 10)
+    assert news == ["orphaned"]
 
 
 def test_the_preview_follows_the_view_and_is_what_the_user_gets(viewer, w):

@@ -32,7 +32,7 @@ class Dock(Container):
         self._options = {control.name: control for control in options}
         self._defaults = self.options_in_use()
         self._is_setting = False
-        self._runner = runner = Runner()
+        self._runner = runner = Runner(self.native)
         self._activity = Activity(self.title, runner, self.status, cancel)
         self._soon = QTimer(self.native)
         self._soon.setSingleShot(True)
@@ -53,7 +53,6 @@ class Dock(Container):
             if isinstance(control, Typed):
                 control.refused = self.status.refuse  # type: ignore[method-assign]
         self.native_parent_changed.connect(self._on_parent_changed)
-        self.native.destroyed.connect(lambda *_: runner.abandon())
         warming_up()
 
     @property

@@ -62,7 +62,7 @@ class Activity(QWidget):
         self._title, self._runner, self._status = title, runner, status
         self._bar = QProgressBar()
         self._bar.setTextVisible(False)
-        self._mirrors: list[progress] = []
+        self._mirror: progress | None = None
         self._since = 0.0
         self._timer = QTimer(self)
         self._timer.setInterval(_TICK_MS)
@@ -73,14 +73,13 @@ class Activity(QWidget):
         layout.addWidget(cancel.native)
         self.hide()
         runner.changed.connect(self._follow)
-        mirrors = self._mirrors
-        self.destroyed.connect(lambda *_: _close(mirrors))
+        runner.orphaned.connect(self._close_mirror)
 
     def _follow(self) -> None:
         if self._runner.job is None:
             self._timer.stop()
             self.hide()
-            _close(self._mirrors)
+            self._close_mirror()
             if self._status.value in (_FIRST_USE, _WORKING):
                 self._status.say("")
         elif not self._timer.isActive():
@@ -101,13 +100,13 @@ class Activity(QWidget):
         self._bar.setRange(0, 100 if percent else 0)
         self._bar.setValue(percent)
         self.show()
-        if not self._mirrors:
-            self._mirrors.append(progress(total=100, desc=self._title))
-        self._mirrors[0].update(percent - self._mirrors[0].n)
+        if self._mirror is None:
+            self._mirror = progress(total=100, desc=self._title)
+        self._mirror.update(percent - self._mirror.n)
         # napari's bar processes events, during which the run may have ended.
         self._follow()
 
-
-def _close(mirrors: list[progress]) -> None:
-    while mirrors:
-        mirrors.pop().close()
+    def _close_mirror(self) -> None:
+        mirror, self._mirror = self._mirror, None
+        if mirror is not None:
+            mirror.close()

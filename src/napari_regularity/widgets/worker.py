@@ -15,6 +15,7 @@ from typing import Any
 
 from psygnal import Signal
 from qtpy import QtCore
+from qtpy.compat import isalive
 
 from napari_regularity.progress import Cancelled, checkpoint, watching
 
@@ -30,6 +31,7 @@ def napari_has_quit() -> bool:
 class Job:
     work: Callable[[], Iterable[Any]]
     receive: Callable[[Any], None]
+    owner: Any
     fraction: float = 0.0
     begun: float = math.inf
     expires: float = math.inf
@@ -37,7 +39,7 @@ class Job:
 
     def check(self, fraction: float) -> None:
         self.fraction = fraction
-        if time.monotonic() > self.expires or napari_has_quit():
+        if time.monotonic() > self.expires or napari_has_quit() or not isalive(self.owner):
             raise Cancelled
 
 
@@ -49,8 +51,11 @@ class Runner:
 
     changed = Signal()
     failed = Signal(Exception)
+    orphaned = Signal()  # in the place of the others, if the owner was destroyed during a job
 
-    def __init__(self) -> None:
+    def __init__(self, owner: Any) -> None:
+        # Asked whether it lives: its `destroyed` signal can come amid garbage collection.
+        self._owner = owner
         self._jobs: list[Job] = []
         self._thread: threading.Thread | None = None
         self._relay = _relay()
@@ -76,7 +81,9 @@ class Runner:
             job.superseded = True
             begun = job.begun < math.inf
             job.expires = job.begun + _PATIENCE if patient and begun else -math.inf
-        self._jobs = [job for job in self._jobs if job.expires > -math.inf] + [Job(work, receive)]
+        self._jobs = [job for job in self._jobs if job.expires > -math.inf] + [
+            Job(work, receive, self._owner)
+        ]
         self._thread = threading.Thread(target=self._run, args=(self.job, self._thread))
         self._thread.start()
         self.changed.emit()
@@ -86,14 +93,10 @@ class Runner:
         self._post(self._deliver, _running.get(), item)
 
     def cancel(self) -> None:
-        self.abandon()
-        self.changed.emit()
-
-    def abandon(self) -> None:
-        """Cancel, and tell nobody: the widgets may be gone."""
         for job in self._jobs:
             job.expires = -math.inf
         self._jobs = []
+        self.changed.emit()
 
     def _run(self, job: Job, before: threading.Thread | None) -> None:
         if before is not None:
@@ -124,7 +127,7 @@ class Runner:
             self._relay.posted.emit(partial(function, *arguments))
 
     def _deliver(self, job: Job, item: Any) -> None:
-        if job in self._jobs:
+        if job in self._jobs and isalive(self._owner):
             try:
                 job.receive(item)
             except Exception as error:
@@ -134,6 +137,9 @@ class Runner:
     def _finish(self, job: Job, error: Exception | None) -> None:
         if job in self._jobs:
             self._jobs.remove(job)
+            if not isalive(self._owner):
+                self.orphaned.emit()
+                return
             if error is not None and not job.superseded:
                 self.failed.emit(error)
             self.changed.emit()
