@@ -9,9 +9,9 @@ from napari_regularity.solvers.tv import Problem, solve_tv
 from tests.convex import minimize, rms, total_variation
 
 
-def noisy_ellipse(shape, seed=0):
+def noisy_ellipse(shape, seed=0, deviation=0.25):
     noise = np.random.default_rng(seed).standard_normal(shape)
-    return (0.3 * phantom("ellipse", shape) + 0.25 * noise).astype(np.float32)
+    return (0.3 * phantom("ellipse", shape) + deviation * noise).astype(np.float32)
 
 
 def exact(data, weight, trust=1.0):
@@ -50,8 +50,9 @@ def test_a_step_shrinks_by_the_closed_form():
     assert rms(denoise_tv(step, 5), expected) < 2e-3
 
 
-def test_the_default_is_close_to_convergence_on_a_full_size_map():
-    data = noisy_ellipse((256, 256))
+@pytest.mark.parametrize("deviation", [0.05, 0.25, 0.5])
+def test_the_default_is_close_to_convergence_on_a_full_size_map(deviation):
+    data = noisy_ellipse((256, 256), deviation=deviation)
     assert rms(denoise_tv(data, 2), denoise_tv(data, 2, tolerance=0.004)) < 0.002
 
 

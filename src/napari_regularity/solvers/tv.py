@@ -73,8 +73,8 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
         Zero or more. Larger is flatter.
     tolerance
         The solver stops once the duality gap proves that ``‖u - exact‖`` is at most this share of
-        ``‖u - values‖``. The true error is usually a tenth of that bound. The default is 0.04,
-        and less on arrays smaller than 256², where iterations cost next to nothing.
+        ``‖u - values‖``. The true error is usually a tenth of that bound or less. The default is
+        0.04 to 0.1, and less on arrays smaller than 256², where iterations cost next to nothing.
 
     Returns
     -------
@@ -94,9 +94,7 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
         raise ValueError("values holds NaN or infinities. Fill them first.")
     if not isinstance(weight, numbers.Real) or not 0 <= weight < np.inf:
         raise ValueError(f"weight must be a finite number of zero or more, not {weight!r}.")
-    if tolerance is None:
-        tolerance = 0.04 * float(np.clip(np.sqrt(values.size) / 256, 0.05, 1))
-    elif not tolerance > 0:
+    if tolerance is not None and not tolerance > 0:
         raise ValueError(f"tolerance must be above zero, not {tolerance!r}.")
 
     dtype = np.float32 if values.dtype == np.float32 else np.float64
@@ -106,8 +104,15 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
     if weight == 0 or spread == 0:
         return values.astype(dtype)
     data = (centred / spread).astype(np.float32)
+    tolerance = tolerance or _default_tolerance(data, weight / spread)
     answer = solve_tv(Problem(data, np.ones_like(data)), weight / spread, tolerance)
     return (answer.values.astype(np.float64) * spread + centre).astype(dtype)
+
+
+def _default_tolerance(data: np.ndarray, weight: float) -> float:
+    """The gap overstates the error more, the larger the weight is beside the data's deviation."""
+    overstatement = np.clip(np.sqrt(weight / (2 * float(data.std()))), 1, 2.5)
+    return float(0.04 * overstatement * np.clip(np.sqrt(data.size) / 256, 0.05, 1))
 
 
 def solve_tv(
