@@ -10,7 +10,7 @@ from napari_regularity.images.grid import blur, coverage, to_pixels, window_max
 from napari_regularity.progress import stage
 from napari_regularity.segmentation.method import Patch, Rule
 from napari_regularity.segmentation.signature.gaussians import relative, surprise, winners
-from napari_regularity.segmentation.signature.model import Model, from_parameters, view
+from napari_regularity.segmentation.signature.model import Model, View, from_parameters, view
 from napari_regularity.segmentation.signature.predictors import pixel_surprise
 from napari_regularity.solvers.simplex import on_finer_grid, solve_simplex
 
@@ -73,15 +73,23 @@ def _weigh(patch: Patch, model: Model) -> _Evidence:
         coarse += model.tones.costs(seen.cells)
     coarse = relative(coarse) * seen.cells.trust
 
-    fine = relative(pixel_surprise(seen.pixels, model.predictors))
-    if model.colours is not None and seen.colours is not None:
-        fine = (fine + relative(surprise(seen.colours, model.colours))) / 2
+    fine = _pixel_costs(seen, model)
     if not patch.plane.valid.all():
         # A filter that reaches a filled pixel predicts too well.
         fine *= window_max(coverage(~patch.plane.valid, patch.local.analysis.cell), 1) == 0
     for layer, cell_costs in zip(fine, coarse, strict=True):
         layer += to_pixels(cell_costs / 4, 2, layer.shape)
     return _Evidence(coarse, fine)
+
+
+def _pixel_costs(seen: View, model: Model) -> np.ndarray:
+    if model.colours is None or seen.colours is None:
+        return relative(pixel_surprise(seen.pixels, model.predictors))
+    if model.tones is not None:
+        # Land cover has no even texture for a filter to predict, so colour places its borders.
+        return relative(surprise(seen.colours, model.colours, float(model.tones.tails))) / 2
+    by_filters = relative(pixel_surprise(seen.pixels, model.predictors))
+    return (by_filters + relative(surprise(seen.colours, model.colours))) / 2
 
 
 def _solve(patch: Patch, evidence: _Evidence, smoothness: float) -> np.ndarray:
