@@ -98,6 +98,11 @@ def test_a_homogeneous_field_is_warned_of():
     assert sum("homogeneous" in " ".join(result.warnings) for result in results) >= 19
 
 
+def test_a_small_image_of_plainly_unlike_parts_is_not_called_homogeneous():
+    image = field((0.5,), (64, 64))[0] * np.where(np.arange(64) // 16 % 3, 1, 8)
+    assert "homogeneous" not in " ".join(quietly(image).warnings)
+
+
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_the_least_confident_tenth_holds_most_errors(method):
     image, truth = field((0.5, 0.7), (512, 512))

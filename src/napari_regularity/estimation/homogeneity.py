@@ -8,6 +8,7 @@ from napari_regularity.estimation.local import BLOCK, LocalRegularity
 from napari_regularity.images.grid import block_sums
 
 _SIGNIFICANT = 3.3  # standard deviations
+_UNEVEN = 1.5  # octaves of energy between the quartiles of the blocks; a texture has 0.2 to 0.5
 _MAD_TO_DEVIATION = 1.4826
 
 
@@ -16,7 +17,8 @@ def is_homogeneous(measured: Sequence[LocalRegularity]) -> bool:
     traits = [_block_traits(local) for local in measured]
     first = np.concatenate([_pairs(t, 2)[0] for t in traits], axis=-1)
     second = np.concatenate([_pairs(t, 2)[1] for t in traits], axis=-1)
-    if first.shape[1] < 2:
+    # A few blocks can show no correlation beyond doubt, however much their contrasts differ.
+    if first.shape[1] < 2 or np.ptp(np.quantile([first[0], second[0]], [0.25, 0.75])) > _UNEVEN:
         return False
     centre = (first + second).mean(axis=1, keepdims=True) / 2
     first, second = first - centre, second - centre
