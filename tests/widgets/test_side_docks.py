@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -96,6 +97,10 @@ def test_a_time_series_gives_a_table_of_named_areas_per_frame(viewer, dock, w, t
     assert [(row["t"], row["area_unit"]) for row in rows] == [("0", "µm²"), ("1", "µm²")]
     assert [float(row["area"]) for row in rows] == list((labels.data == 2).sum((1, 2)) / 4)
     assert float(rows[0]["h_low"]) < float(rows[0]["h"]) < float(rows[0]["h_high"])
+    h, low, high = map(float, re.findall(r"-?[\d.]+", regions.table.item(1, 4).text()))
+    assert h == pytest.approx(float(rows[0]["h"]), abs=0.005)
+    assert 0 <= float(rows[0]["h_low"]) - low < 0.01
+    assert 0 <= high - float(rows[0]["h_high"]) < 0.01
     w.save_settings(tmp_path / "s.json")
     assert load_settings(tmp_path / "s.json")["classes"].names[2] == "wound"
 

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
@@ -161,8 +162,9 @@ class RegionsDock(ResultDock):
 def _h(row: dict[str, Any]) -> str:
     if math.isnan(row["h"]):
         return "–"
-    half = max(0.01, (row["h_high"] - row["h_low"]) / 2)
-    text = f"{row['h']:.2f} ± {half:.2f}".replace("inf", "∞")
+    # Both ends, rounded outwards: on real images the interval is rarely centred on h.
+    low, high = np.floor(100 * row["h_low"]) / 100, np.ceil(100 * row["h_high"]) / 100
+    text = f"{row['h']:z.2f} ({low:z.2f}, {high:z.2f})".replace("inf", "∞")
     return text + (" ⚠" if row["note"] else "")
 
 
