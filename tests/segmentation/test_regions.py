@@ -4,6 +4,7 @@ from scipy import ndimage
 
 from napari_regularity import RegularityWarning, segment
 from napari_regularity.segmentation.plots import class_scaling, histogram, spot_scaling
+from napari_regularity.segmentation.regions import doubts_about
 from tests.fields import field, quietly
 
 H = np.array([0.3, 0.7])
@@ -48,6 +49,14 @@ def test_an_h_that_means_little_is_warned_of(make, doubt):
         regions = segment(image, "auto").regions
     assert doubt in regions["note"][0]
     assert any(doubt in str(warning.message) for warning in caught)
+
+
+def test_classes_with_the_same_doubt_share_a_warning():
+    table = {"label": np.arange(1, 6), "note": np.array(["bent", "", "noise", "bent", "bent"])}
+    assert doubts_about(table) == [
+        "The h of classes 1, 4 and 5 means little: bent.",
+        "The h of class 3 means little: noise.",
+    ]
 
 
 def test_straightness_tells_a_power_law_from_a_grating():

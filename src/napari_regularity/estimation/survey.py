@@ -45,8 +45,9 @@ class Survey:
     def doubts(self) -> list[str]:
         if not self.flat_share:
             return []
+        percent = min(100 * self.flat_share, 99)
         return [
-            f"{100 * self.flat_share:.2g} % of the image is flat (saturated, or an empty border). "
+            f"{percent:.2g} % of the image is flat (saturated, or an empty border). "
             "Flat areas have no exponent, and get label 0 unless they are painted."
         ]
 

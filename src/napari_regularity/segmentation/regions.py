@@ -51,8 +51,13 @@ def region_table(tally: Tally, names: Mapping[int, str], analysis: Analysis) -> 
 
 
 def doubts_about(table: Table) -> list[str]:
-    rows = zip(table["label"], table["note"], strict=True)
-    return [f"The h of class {label} means little: {note}." for label, note in rows if note]
+    """One for each cause, however many classes it holds for."""
+    doubts = []
+    for note in filter(None, dict.fromkeys(table["note"])):
+        *others, last = map(str, table["label"][table["note"] == note])
+        classes = f"classes {', '.join(others)} and {last}" if others else f"class {last}"
+        doubts.append(f"The h of {classes} means little: {note}.")
+    return doubts
 
 
 def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Exponent:
@@ -130,9 +135,9 @@ def _note(h: float, straightness: float, disagreement: float, analysis: Analysis
             "try a longer wavelet or coarser scales"
         )
     if straightness < _STRAIGHT_ENOUGH:
-        return "its log-log plot is not straight, so there is no power law at these scales"
+        return "the log-log plot is not straight, so there is no power law at these scales"
     if disagreement > _DISAGREEMENT:
-        return "a few edges or spots hold most of its contrast, so it has no single exponent"
+        return "a few edges or spots hold most of the contrast, so there is no single exponent"
     if h < _WHITE_NOISE:
-        return "it is as rough as white noise, which has no exponent"
+        return "the texture is as rough as white noise, which has no exponent"
     return ""

@@ -130,7 +130,7 @@ class LogLog(_Chart):
             colour = own or self.ink
             style = Qt.PenStyle.DashLine if own is None else Qt.PenStyle.SolidLine
             # A long legend would cover the plot.
-            title = f"{name}: slope {scaling.h:.2f}" if position < 5 or own is None else None
+            title = f"{name}: slope {scaling.h:z.2f}" if position < 5 or own is None else None
             points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
             self._curves += [
                 self.plot(scaling.scales, scaling.line, pen=pg.mkPen(colour, style=style)),

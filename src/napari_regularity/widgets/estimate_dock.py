@@ -72,7 +72,7 @@ class EstimateDock(ImageDock):
         self.scales.show_chosen(found.scales)
         low, high = found.content.limits or (0, 1)
         self.status.say(
-            f"h runs from about {low:.2f} (rough) to {high:.2f} (smooth), at scales "
+            f"h runs from about {low:z.2f} (rough) to {high:z.2f} (smooth), at scales "
             f"{found.scales[0]} to {found.scales[1]}. Single pixels are noisy: “Segment texture” "
             "gives a denoised map.",
             found.doubts,

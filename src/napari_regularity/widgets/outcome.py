@@ -58,7 +58,8 @@ class Outcome:
         count, result = len(self.classes.names), self.result
         text = f"{count} {'class' if count == 1 else 'classes'}"
         if self.regions is not None and count <= 4:
-            text += ", h = " + ", ".join(f"{h:.2f}" for h in self.regions["h"]).replace("nan", "–")
+            exponents = ", ".join(f"{h:z.2f}" for h in self.regions["h"])
+            text += ", h = " + exponents.replace("nan", "–")
         text += f". Scales {result.scales[0]} to {result.scales[1]}."
         if self.request.settings.thresholds:
             text += " Thresholds set by hand."
