@@ -5,8 +5,9 @@ two threads do not see each other.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
@@ -90,6 +91,25 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
         return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_order(
+    function: Callable[[Item], Outcome], items: Sequence[Item], n_threads: int, *, wait: bool = True
+) -> Iterator[Outcome]:
+    """Each item's outcome in turn, computed a few ahead, so that memory stays bounded.
+
+    `wait` says whether stopping early waits for the calls under way.
+    """
+    pool = ThreadPoolExecutor(n_threads)
+    ahead: deque[Future[Outcome]] = deque()
+    try:
+        for position in range(len(items)):
+            for item in items[position + len(ahead) : position + n_threads + 2]:
+                ahead.append(pool.submit(copy_context().run, function, item))
+            yield ahead.popleft().result()
+            checkpoint((position + 1) / len(items))
+    finally:
+        pool.shutdown(wait=wait, cancel_futures=True)
 
 
 def cores() -> int:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import zarr
@@ -58,14 +58,18 @@ def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
 
 
 def create_levels(
-    group: zarr.Group, shapes: Sequence[Shape], dtype: Any, names: Sequence[str] | None = None
+    group: zarr.Group,
+    shapes: Sequence[Shape],
+    dtype: Any,
+    names: Sequence[str] | None = None,
+    compression: Literal["zstd", "lz4"] = "zstd",
 ) -> list[zarr.Array]:
     """Empty arrays "0", "1", ... in which unwritten pixels are missing."""
     options: dict[str, Any]
     if group.metadata.zarr_format == 2:
         options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     else:
-        codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
+        codec = BloscCodec(cname=compression, clevel=1, shuffle="shuffle")
         options = {"compressors": codec, "dimension_names": names}
     return [
         group.create_array(
@@ -85,7 +89,7 @@ def temporary_levels(folder: Path, shape: Shape, dtype: Any) -> list[Any]:
     if not is_large(shape):
         return [np.empty(shape, dtype)]
     group = zarr.create_group(zarr.storage.LocalStore(folder))
-    return create_levels(group, level_shapes(shape), dtype)
+    return create_levels(group, level_shapes(shape), dtype, compression="lz4")
 
 
 def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:

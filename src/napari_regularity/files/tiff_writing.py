@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 
@@ -12,12 +13,21 @@ from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.geotiff import geotiff_tags
 from napari_regularity.files.grid import Georeference, Grid, meters, unit_symbol
 from napari_regularity.files.image import Format
-from napari_regularity.files.pyramid import CHUNK, FORMAT_VERSION, blocks, put, temporary_levels
+from napari_regularity.files.pyramid import (
+    CHUNK,
+    FORMAT_VERSION,
+    Index,
+    blocks,
+    put,
+    temporary_levels,
+)
 from napari_regularity.files.tiff_reading import GDAL_NODATA
-from napari_regularity.progress import checkpoint, stage
+from napari_regularity.progress import checkpoint, cores, in_order, stage
 
 _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and noise can inflate
 _READ_SIDE = 4096
+_EFFORT = 1  # of Deflate
+_MOST_THREADS = 16
 _MOST_PIXELS_IN_STRIPS = 4096**2
 
 
@@ -81,7 +91,7 @@ def write_tiff(path: Path, levels: Sequence[Any], grid: Grid, *, like: Format) -
                     tile=(CHUNK, CHUNK) if tiled else None,
                     photometric="minisblack",
                     compression="zlib",
-                    compressionargs={"level": 1},
+                    compressionargs={"level": _EFFORT},
                     buffersize=2**24,
                     software=f"napari-regularity format {FORMAT_VERSION}",
                     **(coarser if number else first),
@@ -95,14 +105,20 @@ def _planes(level: Any) -> Iterator[np.ndarray]:
         yield np.asarray(level[plane])
 
 
-def _tiles(level: Any) -> Iterator[np.ndarray]:
-    parts = blocks(level.shape, CHUNK, _READ_SIDE)
-    for number, index in enumerate(parts):
-        checkpoint(number / len(parts))
-        width = index[-1].stop - index[-1].start
-        band = np.asarray(level[index]).reshape(-1, width)
-        for start in range(0, width, CHUNK):
-            yield band[:, start : start + CHUNK]
+def _tiles(level: Any) -> Iterator[bytes]:
+    """Compressed already: tifffile would leave cores idle while it reads and writes."""
+
+    def compress(index: Index) -> list[bytes]:
+        band = np.asarray(level[index])
+        band = band.reshape(band.shape[-2:])
+        if any(length % CHUNK for length in band.shape):
+            band = np.pad(band, [(0, -length % CHUNK) for length in band.shape])
+        tiles = np.hsplit(band, band.shape[1] // CHUNK)
+        return [imagecodecs.deflate_encode(tile.copy(), _EFFORT) for tile in tiles]
+
+    bands = blocks(level.shape, CHUNK, _READ_SIDE)
+    for tiles in in_order(compress, bands, min(cores(), _MOST_THREADS)):
+        yield from tiles
 
 
 def _resolution(grid: Grid) -> dict[str, Any]:

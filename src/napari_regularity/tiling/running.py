@@ -5,10 +5,7 @@ hold whole rows of them, and memory would grow with the image's width.
 """
 
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,7 +14,7 @@ import dask.array as da
 import numpy as np
 import psutil
 
-from napari_regularity.progress import checkpoint, cores, stage
+from napari_regularity.progress import cores, in_order, stage
 from napari_regularity.tiling.layout import Layout
 
 Outcome = TypeVar("Outcome")
@@ -49,23 +46,15 @@ def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tup
     n_workers, remote = _workers()
     job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
 
-    def run(position: int) -> Outcome:
+    def run(position: int) -> tuple[Block, Outcome]:
+        block = blocks[position]
         if remote:
-            return dask.delayed(partial(_call, block=blocks[position]))(job).compute()
+            return block, dask.delayed(partial(_call, block=block))(job).compute()
         done = max(0, position - n_workers) / len(blocks)
         with stage(done, done):
-            return function(blocks[position])
+            return block, function(block)
 
-    pool = ThreadPoolExecutor(n_workers)
-    ahead: deque[Future[Outcome]] = deque()
-    try:
-        for position, block in enumerate(blocks):
-            for later in range(position + len(ahead), min(len(blocks), position + n_workers + 2)):
-                ahead.append(pool.submit(copy_context().run, run, later))
-            yield block, ahead.popleft().result()
-            checkpoint((position + 1) / len(blocks))
-    finally:
-        pool.shutdown(wait=not remote, cancel_futures=True)
+    return in_order(run, range(len(blocks)), n_workers, wait=not remote)
 
 
 def tiled_array(
