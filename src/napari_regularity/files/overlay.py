@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from PIL import Image, ImageColor
 
@@ -52,14 +53,16 @@ def write_overlay(
     panels = []
     for number in np.linspace(0, math.prod(stack) - 1, count).round().astype(int):
         plane = tuple(map(int, np.unravel_index(number, stack))) if stack else ()
-        small = _thumbnail(labels, plane, side, None).astype(np.intp)
+        small = _thumbnail(labels, plane, side, None).astype(np.int32)
         panels.append(_panel(_thumbnail(image, plane, side, channel_axis), small))
     width, height = (length + _GAP for length in panels[0].size)
     sheet = Image.new("RGB", (across * width - _GAP, math.ceil(count / across) * height - _GAP))
     for number, panel in enumerate(panels):
         sheet.paste(panel, (number % across * width, number // across * height))
     with replacing(path) as draft:
-        sheet.save(draft, format="PNG", compress_level=3)
+        # A third of Pillow's time for the same size: no filter suits a texture.
+        unfiltered = imagecodecs.PNG.FILTER.NONE
+        draft.write_bytes(imagecodecs.png_encode(np.asarray(sheet), level=1, filter=unfiltered))
 
 
 def _thumbnail(
@@ -77,19 +80,23 @@ def _thumbnail(
 
 
 def _panel(image: np.ndarray, labels: np.ndarray) -> Image.Image:
-    rows, columns = (np.arange(n) * m // n for n, m in zip(labels.shape, image.shape, strict=True))
-    image = image[np.ix_(rows, columns)]
+    for axis, (n, m) in enumerate(zip(labels.shape, image.shape, strict=True)):
+        if n != m:
+            image = image.take(np.arange(n) * m // n, axis)
     # Only labelled pixels set the contrast: nodata values can be enormous.
     counted = image[np.isfinite(image) & (labels > 0)]
     low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
-    grey = (np.nan_to_num(image, nan=low).clip(low, high) - low) / (high - low or 1.0)
+    share = (np.fmin(np.fmax(image, low), high) - low) / (high - low or 1.0)
+    grey = (255 * share).round().astype(np.uint8)
     edge = np.zeros(labels.shape, bool)
     for marks, values in ((edge, labels), (edge.T, labels.T)):
         differs = values[1:] != values[:-1]
         marks[1:] |= differs
         marks[:-1] |= differs
-    tint = np.where(labels > 0, np.where(edge, 1.0, _TINT), 0.0).astype(np.float32)[..., None]
-    palette = np.array([ImageColor.getrgb(color) for color in CLASS_COLORS], np.uint8)
-    color = palette[(labels - 1) % len(palette)]
-    blend = (1 - tint) * (255 * grey[..., None]).astype(np.float32) + tint * color
-    return Image.fromarray(blend.round().astype(np.uint8))
+    palette = np.array([ImageColor.getrgb(color) for color in CLASS_COLORS])
+    # By table, with a row of 256 greys for no label, for each colour, and for each outline.
+    colors = np.vstack([(0, 0, 0), palette, palette])[:, None]
+    tints = np.repeat([0.0, _TINT, 1.0], [1, len(palette), len(palette)])[:, None, None]
+    table = ((1 - tints) * np.arange(256)[:, None] + tints * colors).round().astype(np.uint8)
+    row = (labels > 0) * (1 + (labels - 1) % len(palette) + edge * len(palette))
+    return Image.fromarray(table.reshape(-1, 3).take(256 * row + grey, axis=0))

@@ -110,11 +110,12 @@ def _tiles(level: Any) -> Iterator[bytes]:
 
     def compress(index: Index) -> list[bytes]:
         band = np.asarray(level[index])
-        band = band.reshape(band.shape[-2:])
-        if any(length % CHUNK for length in band.shape):
-            band = np.pad(band, [(0, -length % CHUNK) for length in band.shape])
-        tiles = np.hsplit(band, band.shape[1] // CHUNK)
-        return [imagecodecs.deflate_encode(tile.copy(), _EFFORT) for tile in tiles]
+        rows, columns = band.shape[-2:]
+        band = band.reshape(rows, columns)
+        if rows % CHUNK or columns % CHUNK:
+            band = np.pad(band, [(0, -rows % CHUNK), (0, -columns % CHUNK)])
+        tiles = (tile.tobytes() for tile in np.hsplit(band, band.shape[1] // CHUNK))
+        return [bytes(imagecodecs.deflate_encode(tile, _EFFORT)) for tile in tiles]
 
     bands = blocks(level.shape, CHUNK, _READ_SIDE)
     for tiles in in_order(compress, bands, min(cores(), _MOST_THREADS)):
