@@ -19,7 +19,7 @@ from tests.benchmarks.report import table
 from tests.fields import field, quietly
 
 PATTERN, TILE = 3072, 512
-SMALL, LARGE = 8192, 32768
+SMALL, MEDIUM, LARGE = 8192, 16384, 32768
 
 
 def write_image(path, side):
@@ -67,11 +67,11 @@ def agreement():
     table("Percent of labels that differ from one piece, at 4200²", ["h", *METHODS], rows)
 
 
-def main(large=LARGE):
+def main():
     agreement()
     results = {}
     with tempfile.TemporaryDirectory() as folder:
-        for side, n_cores in [(SMALL, 2), (SMALL, 2), (large, 2), (large // 2, 1), (large // 2, 2)]:
+        for side, n_cores in [(SMALL, 2), (SMALL, 2), (MEDIUM, 2), (LARGE, 2), (LARGE, 1)]:
             if not (path := Path(folder) / f"{side}.tif").exists():
                 write_image(path, side)
             results[side, n_cores] = run(path, n_cores)  # the first run only fills the caches
@@ -82,11 +82,15 @@ def main(large=LARGE):
     )
     header = ["Image", "Cores", "Seconds", "ns per pixel", "Peak GB", "% wrong"]
     table("From a TIFF to labels, map, table and overlay on disk", header, rows)
-    time_ratio, memory_ratio, _ = np.divide(results[large, 2], results[SMALL, 2])
+    # Starting Python, the fit and the overlay cost the same at any size, and cancel in differences.
+    sides = np.array([SMALL, MEDIUM, LARGE])
+    seconds = np.array([results[side, 2][0] for side in sides])
+    per_pixel, per_added_pixel = seconds / sides**2, np.diff(seconds) / np.diff(sides**2)
     rows = [
-        ["Peak memory, large over small", memory_ratio],
-        ["Time per pixel, large over small", time_ratio * (SMALL / large) ** 2],
-        ["One core over two", results[large // 2, 1][0] / results[large // 2, 2][0]],
+        ["Peak memory, large over small", results[LARGE, 2][1] / results[SMALL, 2][1]],
+        ["Time per pixel, large over small", per_pixel[2] / per_pixel[0]],
+        ["Time per added pixel, second step over first", per_added_pixel[1] / per_added_pixel[0]],
+        ["One core over two", results[LARGE, 1][0] / results[LARGE, 2][0]],
     ]
     table("Ratios", ["Ratio", "Value"], rows)
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import zarr
@@ -18,6 +18,10 @@ Shape = tuple[int, ...]
 FORMAT_VERSION = 1  # of every stored result
 CHUNK = 512
 _COARSEST = 1024
+# By level. Tiles are written one after another, which limits many cores: few chunks, each whole.
+_TEMPORARY_CHUNKS = ((512, 2048), (512, 1024), (512, 512), (256, 256))
+# Of a large stored map. Finer digits are the solver's noise, and do not compress.
+_H_STEP = 2.0**-12
 
 
 class Result(Protocol):
@@ -58,24 +62,20 @@ def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
 
 
 def create_levels(
-    group: zarr.Group,
-    shapes: Sequence[Shape],
-    dtype: Any,
-    names: Sequence[str] | None = None,
-    compression: Literal["zstd", "lz4"] = "zstd",
+    group: zarr.Group, shapes: Sequence[Shape], dtype: Any, names: Sequence[str] | None = None
 ) -> list[zarr.Array]:
     """Empty arrays "0", "1", ... in which unwritten pixels are missing."""
     options: dict[str, Any]
     if group.metadata.zarr_format == 2:
         options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     else:
-        codec = BloscCodec(cname=compression, clevel=1, shuffle="shuffle")
+        codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
         options = {"compressors": codec, "dimension_names": names}
     return [
         group.create_array(
             str(number),
             shape=shape,
-            chunks=(*[1] * (len(shape) - 2), *(min(length, CHUNK) for length in shape[-2:])),
+            chunks=_chunks(shape, (CHUNK, CHUNK)),
             dtype=dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
             **options,
@@ -89,7 +89,21 @@ def temporary_levels(folder: Path, shape: Shape, dtype: Any) -> list[Any]:
     if not is_large(shape):
         return [np.empty(shape, dtype)]
     group = zarr.create_group(zarr.storage.LocalStore(folder))
-    return create_levels(group, level_shapes(shape), dtype, compression="lz4")
+    return [
+        group.create_array(
+            str(number),
+            shape=level,
+            chunks=_chunks(level, _TEMPORARY_CHUNKS[min(number, len(_TEMPORARY_CHUNKS) - 1)]),
+            dtype=dtype,
+            compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+            config={"write_empty_chunks": True},
+        )
+        for number, level in enumerate(level_shapes(shape))
+    ]
+
+
+def _chunks(shape: Shape, most: tuple[int, int]) -> Shape:
+    return (*[1] * (len(shape) - 2), *map(min, shape[-2:], most))
 
 
 def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:
@@ -108,11 +122,16 @@ def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:
             target.append(slice(int(first), int(last)))
             picks.append(centres[first:last] - start)
         if all(map(len, picks)):
-            level[tuple(target)] = tile[np.ix_(*picks)]
+            picked = tile
+            for axis, positions in enumerate(picks):
+                if len(positions) != picked.shape[axis]:
+                    picked = picked.take(positions, axis)
+            level[tuple(target)] = picked
 
 
 def fill(result: Result, labels: Sequence[Any], regularity: Sequence[Any]) -> None:
     """The one pass over a result's tiles."""
-    for index, label_tile, regularity_tile in result.tiles():
+    rounded = is_large(labels[0].shape)
+    for index, label_tile, h in result.tiles():
         put(labels, index, label_tile)
-        put(regularity, index, regularity_tile)
+        put(regularity, index, np.rint(h / _H_STEP) * _H_STEP if rounded else h)
