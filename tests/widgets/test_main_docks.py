@@ -45,6 +45,13 @@ def test_the_demo_segments_its_sample_and_shows_the_error(viewer):
     assert misclassification(viewer.layers["own labels"].data, TRUTH) < 0.03
 
 
+def test_the_demo_shows_its_whole_sample_beside_the_dock(viewer):
+    show_window(viewer)
+    viewer.window.resize(1000, 900)
+    settle(segment_sample(viewer))
+    assert 512 * viewer.camera.zoom <= min(viewer.window._qt_viewer.canvas.size)
+
+
 def test_one_click_gives_what_python_gives(viewer, cells, w):
     w.confidence.value = True
     w.run.clicked()

@@ -3,6 +3,8 @@
 from typing import Any
 
 import napari
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QApplication
 
 from napari_regularity.widgets.metadata import PLUGIN
 
@@ -11,6 +13,8 @@ def segment_sample(viewer: Any) -> Any:
     """Open the sample and the dock, and start the run. Returns the dock."""
     _, truth = viewer.open_sample(PLUGIN, "two_textures")
     _, dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")
+    QApplication.processEvents()  # the dock takes its room from the canvas
+    viewer.reset_view()
     dock.truth.value = truth
     dock.run.clicked()
     return dock
@@ -18,5 +22,8 @@ def segment_sample(viewer: Any) -> Any:
 
 def run_viewer() -> None:
     viewer = napari.Viewer()
+    if screen := QApplication.primaryScreen():  # napari's first size leaves the image little room
+        size = (screen.availableSize() * 0.9).boundedTo(QSize(1500, 900))
+        viewer.window.resize(size.width(), size.height())
     segment_sample(viewer)
     napari.run()
