@@ -98,6 +98,25 @@ def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, 
     assert names(viewer) == ["cells"]
 
 
+def test_the_notice_of_first_use_gives_the_result_back(cells, w, monkeypatch):
+    monkeypatch.setattr(status, "warming_up", threading.current_thread)
+    monkeypatch.setattr(status, "_QUIET_SECONDS", 1e9)
+    go = threading.Event()
+
+    def lingering():
+        yield "2 classes"
+        go.wait(60)
+
+    w._start(lingering, lambda text: w.status.say(text, ["a doubt"]))
+    until(lambda: "2 classes" in w.status.value)
+    result = w.status.value
+    monkeypatch.setattr(status, "_QUIET_SECONDS", 0)
+    until(lambda: "first use" in w.status.value)
+    go.set()
+    settle(w)
+    assert w.status.value == result
+
+
 def test_a_run_stops_when_its_widget_is_destroyed(qapp):
     owner, news = QObject(), []
     runner = Runner(owner)

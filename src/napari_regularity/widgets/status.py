@@ -64,6 +64,7 @@ class Activity(QWidget):
         self._bar.setTextVisible(False)
         self._mirror: progress | None = None
         self._since = 0.0
+        self._covered = ""  # what the status said before a passing notice
         self._timer = QTimer(self)
         self._timer.setInterval(_TICK_MS)
         self._timer.timeout.connect(self._tick)
@@ -81,7 +82,7 @@ class Activity(QWidget):
             self.hide()
             self._close_mirror()
             if self._status.value in (_FIRST_USE, _WORKING):
-                self._status.say("")
+                self._status.value = self._covered
         elif not self._timer.isActive():
             self._since = time.monotonic()
             self._timer.start()
@@ -91,11 +92,11 @@ class Activity(QWidget):
         if job is None or time.monotonic() - self._since < _QUIET_SECONDS:
             return
         if self.isHidden() and warming_up().is_alive():
-            self._status.say(_FIRST_USE)
+            self._notify(_FIRST_USE)
         elif self._status.is_refusal or (
             self._status.value == _FIRST_USE and not warming_up().is_alive()
         ):
-            self._status.say(_WORKING)
+            self._notify(_WORKING)
         percent = round(100 * job.fraction)
         self._bar.setRange(0, 100 if percent else 0)
         self._bar.setValue(percent)
@@ -105,6 +106,12 @@ class Activity(QWidget):
         self._mirror.update(percent - self._mirror.n)
         # napari's bar processes events, during which the run may have ended.
         self._follow()
+
+    def _notify(self, notice: str) -> None:
+        """Until the run ends. It may have shown its result already, which then comes back."""
+        if self._status.value not in (_FIRST_USE, _WORKING):
+            self._covered = "" if self._status.is_refusal else self._status.value
+        self._status.say(notice)
 
     def _close_mirror(self) -> None:
         mirror, self._mirror = self._mirror, None
