@@ -110,6 +110,17 @@ def test_a_time_series_gives_a_table_of_named_areas_per_frame(viewer, dock, w, t
     assert is_refusal(regions)
 
 
+def test_the_table_of_a_stack_shows_whole_intervals_on_a_small_screen(viewer, dock, w):
+    show_window(viewer)
+    viewer.add_image(np.stack([field(seed) for seed in range(4)]), name="cells")
+    table = dock("Region table").table
+    run(w)
+    table.item(0, 1).setText("cell layer")
+    QTest.qWait(300)
+    assert table.columnWidth(4) >= table.sizeHintForColumn(4)
+    assert table.horizontalHeader().length() <= table.viewport().width()
+
+
 def test_outlines_of_a_coarse_level_are_in_the_pixels_of_the_full_image(viewer, dock, w, tmp_path):
     full = field(shape=(384, 512))
     viewer.add_image([full, full[::2, ::2]], name="cells")

@@ -31,6 +31,8 @@ from napari_regularity.widgets.showing import colours_of, labels_layer, rename_c
 from napari_regularity.widgets.tables import region_columns
 
 _MOST_ROWS = 1000
+_WIDEST = 370  # pixels; a wider table scrolls, so that the image keeps its room
+_SCROLL_BAR = 20
 _LABEL = Qt.ItemDataRole.UserRole
 
 
@@ -146,8 +148,10 @@ class RegionsDock(ResultDock):
                 self.table.setItem(number, column, item)
         header: Any = self.table.horizontalHeader()
         header.setMinimumSectionSize(16)
-        header.setStretchLastSection(True)
+        header.setStretchLastSection(False)  # or it would keep its width, and cut the interval off
         header.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
+        self.table.setMinimumWidth(min(header.length() + _SCROLL_BAR, _WIDEST))
+        header.setStretchLastSection(True)
 
     def _on_edited(self, item: QTableWidgetItem) -> None:
         if not self._is_setting and (label := item.data(_LABEL)):
