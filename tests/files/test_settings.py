@@ -53,8 +53,8 @@ def test_some_settings_still_apply_to_learned_classes_and_others_are_refused():
 
 @pytest.mark.parametrize("file", RELEASED, ids=lambda file: file.stem)
 def test_files_of_every_released_version_still_give_their_classes(file):
-    labels = quietly(IMAGE, **load_settings(file)).labels
-    assert misclassification(labels, TRUTH) < 0.04
+    image, truth = field((0.3, 0.5, 0.8), (320, 384)) if "three" in file.stem else (IMAGE, TRUTH)
+    assert misclassification(quietly(image, **load_settings(file)).labels, truth) < 0.04
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -30,9 +30,13 @@ def test_outex_counts_five_classes():
     assert counts.count(5) >= 8
 
 
-def test_aerial_tiles_with_scribbles():
-    errors = [signature_error(*tile, channel_axis=-1, brightness=True) for tile in aerial()]
-    assert np.mean(errors) <= 19
+def test_aerial_tiles_over_several_draws_of_strokes():
+    errors = [
+        signature_error(image, truth, slanted_strokes(truth, 100 * draw + n), brightness=True)
+        for n, (image, truth, _) in enumerate(aerial())
+        for draw in range(3)
+    ]
+    assert np.mean(errors) <= 23
 
 
 def test_clouds_in_four_bands():

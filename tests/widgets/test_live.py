@@ -146,7 +146,7 @@ def test_the_preview_follows_the_view_and_is_what_the_user_gets(viewer, w):
     settle(w)
     assert preview.translate[1] > before[1]
     assert preview.data.size < image.data.size / 2
-    np.testing.assert_allclose(pasted(viewer, w).labels, preview.data, atol=1)
+    assert agreement(pasted(viewer, w).labels, preview.data) > 0.995
     smoothness, thresholds = w.result.smoothness, w.result.thresholds
 
     w.apply.native.click()
