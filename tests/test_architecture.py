@@ -16,8 +16,8 @@ LAYERS = [
     {"images"},
     {"solvers", "synthesis"},
     {"estimation"},
-    {"segmentation"},
-    {"tiling"},
+    {"features", "measurement", "tiling"},
+    {"methods"},
     {"pipeline"},
     {"api", "files"},
     {"__init__"},
@@ -71,8 +71,8 @@ def test_kernels_are_cached_for_the_user_where_the_package_cannot_be_written_to(
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "images" / "__pycache__").touch()  # a file in the folder's place stops even root
     code = (
-        "import numpy as np; from napari_regularity.images import grid; "
-        "grid.box_blur(np.ones((4, 4)), 1); print(len(grid._box.stats.cache_hits))"
+        "import numpy as np; from napari_regularity.images import cells; "
+        "cells.box_blur(np.ones((4, 4)), 1); print(len(cells._box.stats.cache_hits))"
     )
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(copy.parent), "XDG_CACHE_HOME": str(tmp_path / "cache")}

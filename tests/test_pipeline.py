@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_regularity import misclassification, pipeline
-from napari_regularity.pipeline import Pipeline
+from napari_regularity import misclassification
+from napari_regularity.methods.paper import tv
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.table import METHODS
+from napari_regularity.pipeline import stages as pipeline
+from napari_regularity.pipeline.stages import Pipeline
 from napari_regularity.progress import Cancelled, watching
-from napari_regularity.segmentation import tv
-from napari_regularity.segmentation.methods import METHODS
-from napari_regularity.segmentation.settings import Settings
 from tests.fields import field, quietly, strokes
 
 IMAGE, TRUTH = field((0.5, 0.7), (512, 512))
@@ -23,7 +24,7 @@ def calls(monkeypatch):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: names.append(name) or function(*a))
 
-    for module, name in [(pipeline, "survey"), (pipeline, "measure"), (tv, "solve_tv")]:
+    for module, name in [(pipeline, "survey"), (pipeline, "find_leaders"), (tv, "solve_tv")]:
         count(module, name)
     return names
 
@@ -35,7 +36,7 @@ def calls(monkeypatch):
         ({"min_area": 500}, []),
         ({"n_classes": 3}, []),
         ({"smoothness": 1.8}, ["solve_tv"]),
-        ({"wavelet": "db3"}, ["measure", "solve_tv"]),
+        ({"wavelet": "db3"}, ["find_leaders", "solve_tv"]),
     ],
     ids=str,
 )

@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from napari_regularity.api import estimate_regularity, segment
     from napari_regularity.doubts import RegularityWarning
     from napari_regularity.files.settings import load_settings, save_settings
-    from napari_regularity.segmentation.classes import Classes
-    from napari_regularity.segmentation.metrics import misclassification
-    from napari_regularity.segmentation.result import Segmentation
+    from napari_regularity.measurement.metrics import misclassification
+    from napari_regularity.pipeline.classes import Classes
+    from napari_regularity.pipeline.result import Segmentation
     from napari_regularity.synthesis.fields import synthesize
     from napari_regularity.synthesis.phantoms import phantom
 
@@ -30,12 +30,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Classes": "segmentation.classes",
+    "Classes": "pipeline.classes",
     "RegularityWarning": "doubts",
-    "Segmentation": "segmentation.result",
+    "Segmentation": "pipeline.result",
     "estimate_regularity": "api",
     "load_settings": "files.settings",
-    "misclassification": "segmentation.metrics",
+    "misclassification": "measurement.metrics",
     "phantom": "synthesis.phantoms",
     "save_settings": "files.settings",
     "segment": "api",

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 from napari_regularity.doubts import warn_of
 from napari_regularity.estimation.settings import EstimationSettings, Scales
-from napari_regularity.pipeline import Pipeline
-from napari_regularity.segmentation.classes import Classes
-from napari_regularity.segmentation.result import Segmentation
-from napari_regularity.segmentation.settings import Settings
+from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.classes import Classes
+from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.pipeline.stages import Pipeline
 
 
 def estimate_regularity(

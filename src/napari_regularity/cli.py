@@ -256,7 +256,7 @@ def _sum_up(console: Console, summary: "Summary") -> None:
 
 
 def _shown(value: object) -> str:
-    from napari_regularity.files.table import printable
+    from napari_regularity.files.writers.table import printable
 
     return escape(printable(str(value)))
 

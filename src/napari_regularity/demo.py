@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from napari_regularity import misclassification, samples, segment
-from napari_regularity.files.overlay import write_overlay
+from napari_regularity.files.writers.overlay import write_overlay
 
 
 def has_display() -> bool:

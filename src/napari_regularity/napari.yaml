@@ -5,34 +5,34 @@ contributions:
   commands:
     - id: napari-regularity.segment
       title: Segment texture
-      python_name: napari_regularity.widgets.segment_dock:SegmentDock
+      python_name: napari_regularity.widgets.docks.segment:SegmentDock
     - id: napari-regularity.estimate
       title: Estimate regularity
-      python_name: napari_regularity.widgets.estimate_dock:EstimateDock
+      python_name: napari_regularity.widgets.docks.estimate:EstimateDock
     - id: napari-regularity.synthesize
       title: Synthesize texture
-      python_name: napari_regularity.widgets.synthesize_dock:SynthesizeDock
+      python_name: napari_regularity.widgets.docks.synthesize:SynthesizeDock
     - id: napari-regularity.plots
       title: Texture plots
-      python_name: napari_regularity.widgets.plots_dock:PlotsDock
+      python_name: napari_regularity.widgets.docks.plots:PlotsDock
     - id: napari-regularity.regions
       title: Region table
-      python_name: napari_regularity.widgets.regions_dock:RegionsDock
+      python_name: napari_regularity.widgets.docks.regions:RegionsDock
     - id: napari-regularity.compare
       title: Compare settings
-      python_name: napari_regularity.widgets.compare_dock:CompareDock
+      python_name: napari_regularity.widgets.docks.compare:CompareDock
     - id: napari-regularity.folder
       title: Segment folder
-      python_name: napari_regularity.widgets.folder_dock:FolderDock
+      python_name: napari_regularity.widgets.docks.folder:FolderDock
     - id: napari-regularity.open_geotiff
       title: Open GeoTIFF…
-      python_name: napari_regularity.widgets.geotiff:ask_for_scene
+      python_name: napari_regularity.widgets.layers.geotiff:ask_for_scene
     - id: napari-regularity.read_geotiff
       title: Read a GeoTIFF
-      python_name: napari_regularity.widgets.geotiff:get_reader
+      python_name: napari_regularity.widgets.layers.geotiff:get_reader
     - id: napari-regularity.write_geotiff
       title: Save labels as GeoTIFF
-      python_name: napari_regularity.widgets.geotiff:write_labels
+      python_name: napari_regularity.widgets.layers.geotiff:write_labels
     - id: napari-regularity.two_textures
       title: Two textures (synthetic)
       python_name: napari_regularity.samples:two_textures

@@ -13,8 +13,8 @@ from PIL import Image
 from napari_regularity import segment
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files import image as image_module
+from napari_regularity.pipeline import tiles as segmented
 from napari_regularity.progress import Cancelled, watching
-from napari_regularity.tiling import segmented
 from tests.batch.folders import contents, folder_of, rows, texture, visible
 from tests.files.examples import UTM, geotiff, ome_zarr
 

@@ -10,7 +10,7 @@ import numpy as np
 from qtpy.QtCore import QEventLoop
 
 from napari_regularity import phantom, synthesize
-from napari_regularity.widgets.warm_up import warming_up
+from napari_regularity.widgets.run.warm_up import warming_up
 from tests.widgets.driving import PLUGIN, isolate_settings, settle
 
 SHAPE = (1024, 1024)

@@ -5,7 +5,7 @@ from functools import partial
 
 import pywt
 
-from napari_regularity.segmentation.methods import METHODS
+from napari_regularity.methods.table import METHODS
 from tests.benchmarks.report import best_times, table
 from tests.fields import field, quietly
 

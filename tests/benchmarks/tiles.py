@@ -14,7 +14,7 @@ import tifffile
 
 from napari_regularity import misclassification
 from napari_regularity.images import samples
-from napari_regularity.segmentation.methods import METHODS
+from napari_regularity.methods.table import METHODS
 from tests.benchmarks.report import table
 from tests.fields import field, quietly
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_regularity.estimation.signature import (
+from napari_regularity.features.signature import (
     block_means,
     components,
     fit_palette,
@@ -9,7 +9,7 @@ from napari_regularity.estimation.signature import (
     signature,
     trust,
 )
-from napari_regularity.images.planes import to_plane
+from napari_regularity.images.pixels import prepare
 from tests.fields import field
 from tests.textures import grain
 
@@ -62,7 +62,7 @@ def test_an_enlarged_image_has_the_signature_of_the_original_at_coarser_scales()
 
 def test_components_are_uncorrelated_and_repeats_drop_out():
     first, second = (field((0.5,), seed=seed)[0].astype(float) for seed in (0, 1))
-    plane = to_plane(np.stack([first, 1e6 * (first + 0.3 * second), 5 - first, 0 * first]))
+    plane = prepare(np.stack([first, 1e6 * (first + 0.3 * second), 5 - first, 0 * first]))
     values, _ = components(plane, fit_palette([plane], 1))
     differences = np.diff(values, axis=1).reshape(len(values), -1)
     np.testing.assert_allclose(np.cov(differences), np.eye(2), atol=0.05)
@@ -70,7 +70,7 @@ def test_components_are_uncorrelated_and_repeats_drop_out():
 
 def test_a_palette_means_the_same_on_another_plane():
     image = 100 + 7 * np.stack([field((0.5,), seed=seed)[0] for seed in (0, 1)])
-    whole, corner = to_plane(image), to_plane(image[:, :40, :40])
+    whole, corner = prepare(image), prepare(image[:, :40, :40])
     palette = fit_palette([whole], 1)
     (a, a_level), (b, b_level) = components(whole, palette), components(corner, palette)
     np.testing.assert_allclose(a[:, :40, :40].T + a_level, b.T + b_level, atol=1e-4)

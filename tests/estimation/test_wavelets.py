@@ -3,11 +3,11 @@ import pytest
 import pywt
 from scipy import ndimage
 
-from napari_regularity.estimation.local import measure, regression_weights
+from napari_regularity.estimation.leaders import find_leaders, regression_weights
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.estimation.theory import exponents, log_amplitudes
 from napari_regularity.estimation.wavelets import transform, vanishing_moments
-from napari_regularity.images.planes import to_plane
+from napari_regularity.images.pixels import prepare
 from napari_regularity.synthesis.fields import synthesize
 
 
@@ -54,14 +54,14 @@ def test_cells_pool_their_pixels_also_at_ragged_edges():
 
 @pytest.mark.parametrize("gamma", [0.0, 1.0, 1.5])
 def test_leaders_follow_their_definition(gamma):
-    plane = to_plane(np.random.default_rng(0).random((1, 96, 96)))
-    local = measure(plane, Analysis(scales=(1, 3), gamma=gamma))
+    plane = prepare(np.random.default_rng(0).random((1, 96, 96)))
+    leaders = find_leaders(plane, Analysis(scales=(1, 3), gamma=gamma))
     peaks = [level.peak for level in transform(plane.values[0], "db2", 3, 1)]
     for scale, radius in [(1, 3), (2, 7), (3, 13)]:
         window = np.s_[41 - radius : 41 + radius, 51 - radius : 51 + radius]
         leader = max(2 ** (gamma * j) * peaks[j - 1][window].max() for j in range(1, scale + 1))
         expected = np.log2(leader) - gamma * scale
-        assert local.logs[scale - 1, 20, 25] == pytest.approx(expected, abs=1e-4)
+        assert leaders.logs[scale - 1, 20, 25] == pytest.approx(expected, abs=1e-4)
 
 
 def test_regression_weights_are_those_of_least_squares():
@@ -78,6 +78,6 @@ def test_vanishing_moments():
 def test_closed_form_variances_match_a_synthesized_field():
     analysis, column = Analysis(), 20
     image = synthesize(np.full((900, 900), exponents("db2")[column]), seed=0, trend=None)
-    measured = np.log2(measure(to_plane(image[None]), analysis).energy.mean(axis=(1, 2))) / 2
+    measured = np.log2(find_leaders(prepare(image[None]), analysis).energy.mean(axis=(1, 2))) / 2
     expected = log_amplitudes(analysis, analysis.octaves)[:, column]
     np.testing.assert_allclose(np.diff(measured), np.diff(expected), atol=0.02)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from rasterio.features import rasterize, shapes
 
-from napari_regularity.files import outlines
-from napari_regularity.files.grid import Axis, Georeference, Grid
+from napari_regularity.files.writers import outlines
+from napari_regularity.images.geometry import Axis, Georeference, Grid
 from tests.files.examples import UTM, noise
 
 

@@ -2,7 +2,7 @@ import dask.array as da
 import numpy as np
 from PIL import Image
 
-from napari_regularity.files.overlay import CLASS_COLORS, class_rgb, write_overlay
+from napari_regularity.files.writers.overlay import CLASS_COLORS, class_rgb, write_overlay
 
 
 def drawn(tmp_path, image, labels, **options):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_regularity.files import image as image_module
-from napari_regularity.files.pyramid import blocks, fill, temporary_levels
+from napari_regularity.files.writers.pyramid import blocks, fill, temporary_levels
 
 
 class InTiles:

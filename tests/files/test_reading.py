@@ -11,10 +11,10 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_regularity.files.geotiff import is_geotiff
-from napari_regularity.files.grid import Axis
 from napari_regularity.files.image import UnreadableImage
-from napari_regularity.files.reading import read_image
+from napari_regularity.files.readers.geotiff import is_geotiff
+from napari_regularity.files.readers.table import read_image
+from napari_regularity.images.geometry import Axis
 from tests.files.examples import UTM, claim_png_size, claim_tiff_size, geotiff, noise, ome_zarr
 from tests.shared_data import shared
 

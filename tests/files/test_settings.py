@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_regularity import load_settings, misclassification, save_settings, segment
-from napari_regularity.segmentation.methods import METHODS
+from napari_regularity.methods.table import METHODS
 from tests.fields import enlarged, field, quietly, strokes
 
 IMAGE, TRUTH = field()

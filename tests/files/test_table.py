@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from napari_regularity.files.table import write_table
+from napari_regularity.files.writers.table import write_table
 
 
 def rows(path):

@@ -6,11 +6,11 @@ import tifffile
 from rasterio.control import GroundControlPoint
 
 from napari_regularity.files import image as image_module
-from napari_regularity.files import tiff_writing
-from napari_regularity.files.grid import Axis, Georeference, Grid
-from napari_regularity.files.pyramid import fill, temporary_levels
-from napari_regularity.files.reading import read_image
-from napari_regularity.files.tiff_writing import write_geotiff, write_tiff
+from napari_regularity.files.readers.table import read_image
+from napari_regularity.files.writers import tiff as tiff_writing
+from napari_regularity.files.writers.pyramid import fill, temporary_levels
+from napari_regularity.files.writers.tiff import write_geotiff, write_tiff
+from napari_regularity.images.geometry import Axis, Georeference, Grid
 from napari_regularity.progress import Cancelled, watching
 from tests.files.examples import UTM, KnownResult, geotiff, noise
 from tests.shared_data import shared

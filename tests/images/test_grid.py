@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_regularity.images.cells import block_sums, box_blur, to_pixels, window_max
 from napari_regularity.images.flat import flat_areas
-from napari_regularity.images.grid import block_sums, box_blur, to_pixels, window_max
 
 VALUES = np.random.default_rng(0).random((23, 30), np.float32)
 

@@ -8,8 +8,8 @@ from distributed import Client, LocalCluster
 from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
 from napari_regularity.estimation import survey
 from napari_regularity.images import samples
+from napari_regularity.methods.table import METHODS
 from napari_regularity.progress import Cancelled, watching
-from napari_regularity.segmentation.methods import METHODS
 from napari_regularity.tiling import layout
 from tests.fields import quietly, strokes
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from napari_regularity.widgets.warm_up import warming_up
+from napari_regularity.widgets.run.warm_up import warming_up
 from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
 
 

@@ -9,7 +9,7 @@ import tifffile
 from napari._app_model import get_app_model
 from qtpy.QtWidgets import QFileDialog
 
-from napari_regularity.widgets import geotiff
+from napari_regularity.widgets.layers import geotiff
 from tests.shared_data import shared
 from tests.widgets.driving import PLUGIN, SHAPE, TRUTH, agreement, field, run, settle
 

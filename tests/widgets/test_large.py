@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import zarr
 
-from napari_regularity.widgets.selection import camera_of
+from napari_regularity.widgets.layers.selection import camera_of
 from tests.widgets.driving import (
     agreement,
     expected,
@@ -22,8 +22,8 @@ SHAPE = (640, 1152)
 
 @pytest.fixture
 def slide(viewer, monkeypatch):
-    monkeypatch.setattr("napari_regularity.widgets.selection.WHOLE_PIXELS", 600_000)
-    monkeypatch.setattr("napari_regularity.widgets.scribbling._LARGEST_SIDE", 600)
+    monkeypatch.setattr("napari_regularity.widgets.layers.selection.WHOLE_PIXELS", 600_000)
+    monkeypatch.setattr("napari_regularity.widgets.layers.scribbling._LARGEST_SIDE", 600)
     full = da.from_array(field(shape=SHAPE), 256)
     layer = viewer.add_image([full, full[::2, ::2]], name="slide", scale=(0.5, 0.5), units="um")
     camera_of(viewer).center, camera_of(viewer).zoom = (160, 100), 4

@@ -13,7 +13,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtTest import QTest
 
 from napari_regularity import load_settings, misclassification
-from napari_regularity.segmentation.methods import METHODS
+from napari_regularity.methods.table import METHODS
 from tests.widgets.driving import (
     TRUTH,
     agreement,

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from napari_regularity.batch.records import RECORDS, Record, load_records, stamp
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.reading import SUFFIXES
-from napari_regularity.files.store_reading import is_bare_array, is_store
+from napari_regularity.files.readers.store import is_bare_array, is_store
+from napari_regularity.files.readers.table import SUFFIXES
 
 # What a wildcard picks up beside images. Any other file that was named is tried, and reported.
 _NEVER_IMAGES = {".csv", ".db", ".geojson", ".ini", ".json", ".md", ".tfw", ".txt", ".xml", ""}

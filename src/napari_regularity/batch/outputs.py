@@ -9,11 +9,11 @@ from napari_regularity.batch.records import RECORDS, Record, save_record, source
 from napari_regularity.batch.regions import TABLE, image_columns
 from napari_regularity.files.atomic import publish, scratch_folder
 from napari_regularity.files.image import ImageFile, without
-from napari_regularity.files.outlines import write_outlines
-from napari_regularity.files.overlay import OVERLAY_SIDE, write_overlay
-from napari_regularity.files.pyramid import class_names, fill, temporary_levels
-from napari_regularity.files.store_writing import write_like_store
-from napari_regularity.files.tiff_writing import write_tiff
+from napari_regularity.files.writers.outlines import write_outlines
+from napari_regularity.files.writers.overlay import OVERLAY_SIDE, write_overlay
+from napari_regularity.files.writers.pyramid import class_names, fill, temporary_levels
+from napari_regularity.files.writers.store import write_like_store
+from napari_regularity.files.writers.tiff import write_tiff
 from napari_regularity.progress import stage
 
 

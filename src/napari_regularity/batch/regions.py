@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_regularity.batch.records import RECORDS, Record
 from napari_regularity.files.atomic import publish, replacing, scratch_folder
-from napari_regularity.files.grid import Grid
-from napari_regularity.files.table import write_table
+from napari_regularity.files.writers.table import write_table
+from napari_regularity.images.geometry import Grid
 
 TABLE = "regions.csv"
 _DIGEST = Path(RECORDS, "table.sha256")

@@ -11,8 +11,8 @@ import numpy as np
 
 from napari_regularity import segment
 from napari_regularity.files.image import ImageFile, is_large
-from napari_regularity.files.pyramid import Index
-from napari_regularity.files.reading import read_image
+from napari_regularity.files.readers.table import read_image
+from napari_regularity.files.writers.pyramid import Index
 from napari_regularity.progress import checkpoint, stage
 
 _MOST_AHEAD = 32  # results wait in the workers' memory until they are written

@@ -10,11 +10,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_regularity.estimation.local import LocalRegularity, measure, reach
+from napari_regularity.estimation.leaders import Leaders, find_leaders, reach
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.estimation.wavelets import vanishing_moments
-from napari_regularity.images.grid import to_pixels
-from napari_regularity.images.planes import Plane, to_plane
+from napari_regularity.images.cells import to_pixels
+from napari_regularity.images.pixels import Pixels, prepare
 from napari_regularity.progress import stage
 from napari_regularity.synthesis.fields import periodic_field
 
@@ -66,15 +66,15 @@ def calibration(analysis: Analysis) -> Curve:
         if factor > 1:
             field = analysis.enlargement.apply(field)
         with stage(n / len(h), (n + 1) / len(h)):
-            slope = measure(to_plane(field[None]), analysis).slope
+            slope = find_leaders(prepare(field[None]), analysis).slope
         margin = min(reach(analysis) // analysis.cell // 2, len(slope) // 4)
         slopes[n] = slope[margin:-margin, margin:-margin].mean()
     slopes = np.maximum.accumulate(slopes - _LEAST_RISE * h) + _LEAST_RISE * h
     return Curve.through(slopes, h, ((h[1] - h[0]) / (slopes[1] - slopes[0]), 1))
 
 
-def map_of_h(plane: Plane, local: LocalRegularity, curve: Curve) -> np.ndarray:
+def map_of_h(plane: Pixels, leaders: Leaders, curve: Curve) -> np.ndarray:
     """The exponent at each pixel, not denoised."""
-    h = to_pixels(curve(local.slope), local.analysis.cell, plane.shape)
+    h = to_pixels(curve(leaders.slope), leaders.analysis.cell, plane.shape)
     h[~plane.valid] = np.nan
     return h

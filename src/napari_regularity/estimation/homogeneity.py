@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_regularity.estimation.local import BLOCK, LocalRegularity
-from napari_regularity.images.grid import block_sums
+from napari_regularity.estimation.leaders import BLOCK, Leaders
+from napari_regularity.images.cells import block_sums
 
 _SIGNIFICANT = 3.3  # standard deviations
 _UNEVEN = 1.5  # octaves of energy between the quartiles of the blocks; a texture has 0.2 to 0.5
 _MAD_TO_DEVIATION = 1.4826
 
 
-def is_homogeneous(measured: Sequence[LocalRegularity]) -> bool:
+def is_homogeneous(measured: Sequence[Leaders]) -> bool:
     """In one texture, blocks that do not touch are unrelated in contrast, slope and direction."""
-    traits = [_block_traits(local) for local in measured]
+    traits = [_block_traits(leaders) for leaders in measured]
     first = np.concatenate([_pairs(t, 2)[0] for t in traits], axis=-1)
     second = np.concatenate([_pairs(t, 2)[1] for t in traits], axis=-1)
     # A few blocks can show no correlation beyond doubt, however much their contrasts differ.
@@ -26,15 +26,15 @@ def is_homogeneous(measured: Sequence[LocalRegularity]) -> bool:
     return bool((correlation * np.sqrt(first.shape[1]) < _SIGNIFICANT).all())
 
 
-def noise_level(measured: Sequence[LocalRegularity]) -> float:
+def noise_level(measured: Sequence[Leaders]) -> float:
     """The s for which the mean slope over n cells has the deviation ``s / √n``.
 
     It is taken from the median difference between neighbouring blocks, which borders do not move.
     """
     differences = []
-    for local in measured:
-        mass = block_sums(local.trust, BLOCK)
-        means = block_sums(local.trust * local.slope, BLOCK) / np.maximum(mass, 1e-9)
+    for leaders in measured:
+        mass = block_sums(leaders.trust, BLOCK)
+        means = block_sums(leaders.trust * leaders.slope, BLOCK) / np.maximum(mass, 1e-9)
         means[mass <= 0.5 * mass.max()] = np.nan
         differences.append(np.subtract(*_pairs(means[None], 1)).ravel())
     spread = np.abs(np.concatenate(differences))
@@ -42,11 +42,11 @@ def noise_level(measured: Sequence[LocalRegularity]) -> float:
     return max(1e-3, BLOCK * _MAD_TO_DEVIATION * typical / np.sqrt(2))
 
 
-def _block_traits(local: LocalRegularity) -> np.ndarray:
-    mass = block_sums(local.trust, BLOCK)
-    fine, coarse = np.log2(block_sums(local.energy[:2] * local.trust, BLOCK) + 1e-30)
-    horizontal, vertical = np.log2(local.direction + 1e-30)
-    contrast = fine - np.log2(mass + 1e-30) + 2 * local.log_gain
+def _block_traits(leaders: Leaders) -> np.ndarray:
+    mass = block_sums(leaders.trust, BLOCK)
+    fine, coarse = np.log2(block_sums(leaders.energy[:2] * leaders.trust, BLOCK) + 1e-30)
+    horizontal, vertical = np.log2(leaders.direction + 1e-30)
+    contrast = fine - np.log2(mass + 1e-30) + 2 * leaders.log_gain
     traits = np.array([contrast, coarse - fine, horizontal - vertical], np.float64)
     traits[:, mass <= 0.8 * mass.max()] = np.nan
     return traits

@@ -15,8 +15,8 @@ from napari_regularity.estimation.enlargement import KERNELS, NOT_ENLARGED, Enla
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.estimation.theory import log_variances
 from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.grid import coverage
-from napari_regularity.images.planes import Plane
+from napari_regularity.images.cells import coverage
+from napari_regularity.images.pixels import Pixels
 
 _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK, _PROBE_PLANES = "db2", 4, 64, 8
 _AUTO_SPAN = 3
@@ -83,7 +83,7 @@ def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
     )
 
 
-def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
+def find_enlargement(planes: Sequence[Pixels]) -> Enlargement:
     planes = [plane for plane in planes if plane.valid.any()]
     planes = planes[:: -(-len(planes) // _PROBE_PLANES)]
     factor = round(2 * float(np.median([_repetition(plane) for plane in planes]))) / 2
@@ -110,7 +110,7 @@ def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
     return best if best.factor >= _LEAST_FACTOR else NOT_ENLARGED
 
 
-def _repetition(plane: Plane) -> float:
+def _repetition(plane: Pixels) -> float:
     """How many times each row and each column occurs in a run."""
     image, runs = plane.luminance[0], []
     for values, valid in ((image, plane.valid), (image.T, plane.valid.T)):
@@ -120,7 +120,7 @@ def _repetition(plane: Plane) -> float:
     return float(min(runs))
 
 
-def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
+def _log_energies(planes: Sequence[Pixels]) -> np.ndarray:
     """(scales, 2) as in `log_variances`: a mean of logs over blocks, so no region dominates."""
     blocks, shares = [], []
     for plane in planes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_regularity.estimation.settings import EstimationSettings
 from napari_regularity.estimation.wavelets import support
-from napari_regularity.images.planes import Plane
+from napari_regularity.images.pixels import Pixels
 from napari_regularity.images.samples import (
     SAMPLE_PIXELS,
     SAMPLE_SIDE,
@@ -26,7 +26,7 @@ _MOST_TRIES = 12  # times the windows needed if all held data
 @dataclass(frozen=True, eq=False)
 class Survey:
     windows: list[Window]
-    planes: list[Plane]
+    planes: list[Pixels]
     flat_share: float
 
     def check_has_data(self) -> None:
@@ -61,7 +61,7 @@ def sample_side(settings: EstimationSettings) -> int:
 def survey(source: Source, side: int, required: Sequence[Window], keep_flat: bool) -> Survey:
     """Every plane of a small image; of a large one, `required` and a spread of windows."""
 
-    def read(windows: Sequence[Window]) -> list[Plane]:
+    def read(windows: Sequence[Window]) -> list[Pixels]:
         return in_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
 
     if is_small(source):
@@ -92,5 +92,5 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
     return Survey(windows, planes, float(np.mean(shares)))
 
 
-def _flat_share(plane: Plane) -> float:
+def _flat_share(plane: Pixels) -> float:
     return np.count_nonzero(plane.flat & ~plane.valid) / plane.flat.size

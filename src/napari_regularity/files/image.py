@@ -10,7 +10,7 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 
-from napari_regularity.files.grid import Grid
+from napari_regularity.images.geometry import Grid
 from napari_regularity.images.samples import WHOLE_PIXELS
 
 Format = Literal["tiff", "imagej", "ome-tiff", "geotiff", "ome-zarr", "picture", "array"]

@@ -16,10 +16,10 @@ from napari_regularity import checks
 from napari_regularity.estimation.enlargement import KERNELS, Enlargement
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.files.atomic import replacing
-from napari_regularity.segmentation.classes import Classes, Learned
-from napari_regularity.segmentation.method import Rule
-from napari_regularity.segmentation.result import Segmentation
-from napari_regularity.segmentation.settings import Settings
+from napari_regularity.methods.base import Rule
+from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.classes import Classes, Learned
+from napari_regularity.pipeline.result import Segmentation
 
 VERSION = 1
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.checks import is_integer
-from napari_regularity.images.planes import Plane, to_plane
+from napari_regularity.images.pixels import Pixels, prepare
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
 Window = tuple[Any, ...]
@@ -61,7 +61,7 @@ class Source:
             )
         return replace(self, channels=(channel,))
 
-    def read(self, window: Window, *, keep_flat: bool = False) -> Plane:
+    def read(self, window: Window, *, keep_flat: bool = False) -> Pixels:
         channels = self.raw(window)
         valid = np.ones(channels.shape[1:], bool)
         if self.mask is not None:
@@ -72,7 +72,7 @@ class Source:
             channels = channels[list(self.channels)]
         if np.ma.is_masked(channels):
             valid &= ~np.ma.getmaskarray(channels).any(axis=0)
-        return to_plane(np.ma.getdata(channels), valid, keep_flat=keep_flat)
+        return prepare(np.ma.getdata(channels), valid, keep_flat=keep_flat)
 
     def raw(self, window: Window) -> np.ndarray:
         """All channels in a window, as (channels, rows, columns)."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity.compiled import Real, kernel
-from napari_regularity.images.grid import block_sums, to_pixels
+from napari_regularity.images.cells import block_sums, to_pixels
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,

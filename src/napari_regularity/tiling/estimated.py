@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.estimation.calibration import Curve, map_of_h
-from napari_regularity.estimation.local import measure, reach
+from napari_regularity.estimation.leaders import find_leaders, reach
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.source import Source, is_lazy
 from napari_regularity.tiling.layout import Layout
@@ -24,4 +24,4 @@ def _tile(
 ) -> list[np.ndarray]:
     outer, inner = layout.padded(block)
     plane = source.read(outer)
-    return [map_of_h(plane, measure(plane, analysis), curve)[inner].copy()]
+    return [map_of_h(plane, find_leaders(plane, analysis), curve)[inner].copy()]

@@ -6,7 +6,7 @@ import napari
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
-from napari_regularity.widgets.metadata import PLUGIN
+from napari_regularity.widgets.layers.metadata import PLUGIN
 
 
 def segment_sample(viewer: Any) -> Any:

@@ -1,0 +1,80 @@
+"""Wavelet leaders, and their regression across scales, on the working grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.wavelets import support, transform, vanishing_moments
+from napari_regularity.images.cells import block_sums, coverage, window_max
+from napari_regularity.images.pixels import Pixels
+
+BLOCK = 8  # cells; slopes this far apart are close to independent
+_BEYOND_THE_LIMIT = {"leaders": 1.5, "coefficients": 5}  # single coefficients scatter far more
+_ROUNDING = 1e-6  # coefficients below this, on a plane of unit spread, are float32's own
+
+
+@dataclass(frozen=True, eq=False)
+class Leaders:
+    """What was measured in each cell of the working grid. All arrays are float32."""
+
+    analysis: Analysis
+    slope: np.ndarray  # the raw exponent, γ already subtracted
+    present: np.ndarray  # the share of the cell with data
+    trust: np.ndarray  # the same, but 0 where the cell has no exponent
+    logs: np.ndarray  # (scales, ...): log2 of the leaders, less γ j
+    energy: np.ndarray  # (scales, ...): the mean squared coefficients
+    direction: np.ndarray  # the finest scale's horizontal and vertical energy, in blocks of cells
+    log_gain: float  # add this to `logs`, or twice to log2 of `energy`, for the image's own units
+
+
+def regression_weights(octaves: np.ndarray, weighting: str) -> np.ndarray:
+    """The w with ``Σ w = 0`` and ``Σ j w = 1`` that give the least-squares slope."""
+    confidence = 4.0**-octaves if weighting == "count" else np.ones(len(octaves))
+    centred = octaves - np.average(octaves, weights=confidence)
+    return confidence * centred / (confidence @ centred**2)
+
+
+def reach(analysis: Analysis) -> int:
+    """How far in pixels a cell's slope depends on the image."""
+    coarsest = analysis.scales[1]
+    return support(analysis.wavelet, coarsest) // 2 + 2 ** (coarsest + 1)
+
+
+def find_leaders(plane: Pixels, analysis: Analysis) -> Leaders:
+    """The slope of log2 leader against scale in each cell.
+
+    The leader of scale j is the largest ``2^(j'γ) |coefficient|`` over all scales j' ≤ j and all
+    orientations, in a window three times ``2^j`` pixels wide.
+    """
+    image, gain = plane.luminance
+    (finest, coarsest), gamma = analysis.scales, np.float32(analysis.gamma)
+    present = coverage(plane.valid, analysis.cell)
+    trust = present.copy()
+    logs = np.empty((coarsest - finest + 1, *trust.shape), np.float32)
+    energy = np.empty_like(logs)
+    largest = np.zeros_like(trust)
+    for scale, level in enumerate(transform(image, analysis.wavelet, coarsest, analysis.cell), 1):
+        np.maximum(largest, level.peak * np.exp2(scale * gamma), out=largest)
+        if (n := scale - finest) < 0:
+            continue
+        energy[n] = level.variance(analysis.diagonal_only)
+        if n == 0:
+            direction = block_sums(level.energy[:2], BLOCK)
+        if analysis.quantity == "leaders":
+            size = window_max(largest, 3 * 2**n // 2) * np.exp2(-scale * gamma)
+        else:
+            size = np.sqrt(level.variance(diagonal_only=False))
+        np.log2(np.maximum(size, np.float32(_ROUNDING)), out=logs[n])
+
+    # No texture grows much faster than the wavelet's limit. A cell that does lies in a small flat
+    # patch, as in a JPEG, or beside a bright speck that only its coarse scales reach.
+    limit = min(vanishing_moments(analysis.wavelet), 4)
+    steepest = np.float32(limit + _BEYOND_THE_LIMIT[analysis.quantity])
+    for n in reversed(range(len(logs) - 1)):
+        floor = logs[n + 1] - steepest
+        trust[logs[n] < np.maximum(floor, np.float32(np.log2(2 * _ROUNDING)))] = 0
+        np.maximum(logs[n], floor, out=logs[n])
+    weights = regression_weights(analysis.octaves, analysis.weighting).astype(np.float32)
+    slope = np.einsum("j,jyx->yx", weights, logs)
+    return Leaders(analysis, slope, present, trust, logs, energy, direction, float(np.log2(gain)))

@@ -1,0 +1,214 @@
+"""The scaling signature: the log energy of each scale, orientation and channel, cell by cell.
+
+A *step* is the pixel size at which the finest scale in use would be scale 1, and a cell is four
+steps wide. So an image enlarged twofold has, at scales 2 to 5, the signature of the original.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from napari_regularity.estimation.wavelets import transform
+from napari_regularity.images.cells import block_sums, blur, box_blur, coverage
+from napari_regularity.images.pixels import Pixels
+from napari_regularity.progress import checkpoint
+
+STEPS_PER_CELL = 4
+_MOST_COMPONENTS = 64
+_FLOOR = np.float32(1e-6)  # of the energy of a typical difference; keeps log(0) out
+_DIFFERENCES = 16384
+_BLUR_RATIO = 1.6  # under an octave, since a Gaussian reaches further than a wavelet
+_SPILL = 0.3
+_RIM_TRUST = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Palette:
+    """Takes channels in their original units to components: ``mixing @ (channels - origin)``.
+
+    The components are uncorrelated, and neighbouring pixels differ by about 1 in each.
+    """
+
+    mixing: np.ndarray  # (components, channels)
+    origin: np.ndarray
+    span: np.ndarray  # the darkest and brightest of the first component, but for specks
+
+
+def step_of(scales: tuple[int, int]) -> int:
+    return 2 ** (scales[0] - 1)
+
+
+def fit_palette(planes: Sequence[Pixels], step: int) -> Palette:
+    """Principal components of the differences between neighbours. Repeated channels drop out.
+
+    The energies of red, green and blue all measure luminance and hide the texture of the colour.
+    Channels that are unrelated already, such as two stains, are only scaled.
+    """
+    stride = int(np.sqrt(sum(plane.valid.sum() for plane in planes) / _DIFFERENCES)) | 1
+    differences = np.concatenate([_differences(plane, step, stride) for plane in planes], axis=1)
+    if not differences.any():  # a lattice can miss every edge of a drawing
+        differences = np.concatenate([_differences(plane, step, 1) for plane in planes], axis=1)
+    units = np.array([np.median(np.abs(d[d != 0])) if d.any() else np.inf for d in differences])
+    standard = np.clip(differences / units[:, None], -20, 20)
+    covariance = standard @ standard.T / max(1, standard.shape[1])
+    variances, axes = np.diag(covariance), np.eye(len(units))
+    related = np.abs(covariance - np.diag(variances)) > 0.5 * np.sqrt(np.outer(*[variances] * 2))
+    if related.any() or len(units) > _MOST_COMPONENTS:
+        variances, axes = np.linalg.eigh(covariance)
+    kept = np.argsort(-variances, kind="stable")[:_MOST_COMPONENTS]
+    kept = kept[variances[kept] > 1e-7 * variances.max()]
+    mixing = (axes[:, kept] / np.sqrt(variances[kept])).T / units if len(kept) else axes[:1]
+    origin = max(planes, key=lambda plane: plane.valid.sum()).offset
+    first = [
+        mixing[0] * plane.gain @ plane.values[:, ::stride, ::stride].reshape(len(units), -1)
+        + mixing[0] @ (plane.offset - origin)
+        for plane in planes
+    ]
+    return Palette(mixing, origin, np.quantile(np.concatenate(first), [0.002, 0.998]))
+
+
+def components(plane: Pixels, palette: Palette) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 (components, rows, columns) less a level each, and those levels."""
+    mixing = (palette.mixing * plane.gain).astype(np.float32)
+    values = np.einsum("kc,cyx->kyx", mixing, plane.values)
+    np.clip(values, -1e8, 1e8, out=values)  # so that powers of a hot pixel stay finite
+    return values, palette.mixing @ (plane.offset - palette.origin)
+
+
+def block_means(values: np.ndarray, size: int) -> np.ndarray:
+    """Means over blocks of the last two axes. Blocks at the far edges may be partial."""
+    if size == 1:
+        return values
+    rows, columns = (np.minimum(size, n - np.arange(0, n, size)) for n in values.shape[-2:])
+    return block_sums(values, size) / np.outer(rows, columns).astype(np.float32)
+
+
+def signature(
+    values: np.ndarray, wavelet: str, scales: tuple[int, int], *, orientation: bool
+) -> np.ndarray:
+    """The float32 (features, rows, columns) of the components `values`.
+
+    Each component has three features for each scale. With `orientation`, four more follow.
+    """
+    step = step_of(scales)
+    energies: list[np.ndarray] = []
+    for image in values:
+        if orientation:
+            levels = list(transform(image, wavelet, scales[1], STEPS_PER_CELL * step))
+            energies += [level.energy for level in levels[scales[0] - 1 :]]
+        else:
+            energies += _isotropic_energies(block_means(image, step), scales[1] - scales[0] + 1)
+    if orientation:
+        energies += _diagonal_energies(block_means(values[0], step))
+    # A cell's energy is often near zero by chance, and its logarithm then says little. A share of
+    # the neighbours' energy steadies it.
+    bands = np.concatenate(energies)
+    for band in bands:
+        band += np.float32(_SPILL) * (box_blur(band, 1) - band)
+    return np.log(np.maximum(bands, 0) + _FLOOR)
+
+
+def with_brightness(
+    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, palette: Palette
+) -> np.ndarray:
+    """Add three features of context and tone, then the cell means of `colours` (two to a cell).
+
+    The context is the energy around a cell: a lawn between houses is no meadow. The tones are the
+    logarithms of the distances from black and from white, which spread out water and cloud. Cells
+    that are `flat` get no energy at all, or the edge of a saturated area would reach far in.
+    """
+    context = blur(features[:3].mean(axis=0), 2)
+    energies = np.where(flat, np.log(_FLOOR), np.concatenate([features, context[None]]))
+    means = block_means(colours, 2)
+    low, high = map(float, palette.span)
+    tone = np.clip((means[:1] - low) / max(high - low, 1), 0, 1)
+    return np.concatenate([energies, np.log(tone + 0.03), np.log(1.03 - tone), means])
+
+
+def power_laws(
+    n_components: int, scales: tuple[int, int], *, orientation: bool, brightness: bool
+) -> np.ndarray:
+    """As columns, how the signature moves with each component's contrast, h and anisotropy.
+
+    Anisotropy moves the third band of every scale against the other two.
+    Each feature that `brightness` adds is a column of its own.
+    """
+    octaves = np.tile(np.repeat(np.arange(scales[1] - scales[0] + 1), 3), n_components)
+    n_bands = len(octaves)
+    owners = np.repeat(np.arange(n_components), n_bands // n_components)
+    if orientation:
+        octaves, owners = np.r_[octaves, 0, 0, 1, 1], np.r_[owners, 0, 0, 0, 0]
+    contrasts = owners[:, None] == np.arange(n_components)
+    third = (np.arange(len(owners)) % 3 == 2) & (np.arange(len(owners)) < n_bands)
+    laws = np.hstack([contrasts, contrasts * octaves[:, None], contrasts * third[:, None]])
+    return linalg.block_diag(laws, np.eye(n_components + 3)) if brightness else laws
+
+
+def trust(valid: np.ndarray, cell: int) -> np.ndarray:
+    """How far each cell's signature can be believed: 0 in a gap, little on its rim, else 1.
+
+    The filters of a cell on the rim see the filling of the gap, which has a texture of its own,
+    as has the mirror at the image's edge. Single missing pixels make no rim.
+    """
+    present = coverage(valid, cell)
+    rim = ndimage.maximum_filter(present < 0.5, size=3, mode="constant", cval=True) | (
+        present < 0.75
+    )
+    return np.where(rim, np.float32(_RIM_TRUST) * present, np.float32(1))
+
+
+def _differences(plane: Pixels, step: int, stride: int) -> np.ndarray:
+    here, there = slice(None, -step, stride), slice(step, None, stride)
+    found = []
+    for other in ((here, there), (there, here)):
+        usable = plane.valid[here, here] & plane.valid[other] & ~plane.flat[other]
+        found.append((plane.values[:, *other] - plane.values[:, here, here])[:, usable])
+    return np.concatenate(found, axis=1) * plane.gain[:, None]
+
+
+def _diagonal_energies(image: np.ndarray) -> Iterator[np.ndarray]:
+    """Second differences along each diagonal, at the two finest scales.
+
+    A separable wavelet has one band for both diagonals, so it takes a twill for its mirror image.
+    """
+    for size in (1, 2):
+        coarse = block_means(image, size)
+        around, twice = np.pad(coarse, 1, "symmetric"), 2 * coarse
+        for ahead, behind in (
+            (around[2:, 2:], around[:-2, :-2]),
+            (around[2:, :-2], around[:-2, 2:]),
+        ):
+            yield block_means((ahead + behind - twice) ** 2, STEPS_PER_CELL // size)[None]
+
+
+def _isotropic_energies(image: np.ndarray, n_scales: int) -> Iterator[np.ndarray]:
+    """Energies that a rotation leaves alone, from the Hessian H of the image under Gaussian blurs.
+
+    They are the mean of (trace H)² and the two eigenvalues of the mean of H², which tell stripes
+    from blobs. A separable wavelet will not do: its sum over orientations still shifts by half an
+    octave when a texture turns by 45°.
+    """
+    for scale in range(n_scales):
+        blur, slope, bend = _gaussian_derivatives(0.85 * _BLUR_RATIO**scale)
+        yy, xy, xx = (
+            ndimage.correlate1d(ndimage.correlate1d(image, down, axis=0), across, axis=1)
+            for down, across in ((bend, blur), (slope, slope), (blur, bend))
+        )
+        trace, stretch = xx + yy, xx - yy
+        products = [trace**2, stretch**2 + 4 * xy**2, 2 * trace * stretch, 4 * trace * xy]
+        round_part, saddle_part, *lean = block_means(np.stack(products), STEPS_PER_CELL)
+        total, gap = round_part + saddle_part, np.hypot(*lean)
+        checkpoint()
+        # Below a few percent, the lesser eigenvalue of stripes measures the sampling grid.
+        yield np.stack([round_part, total + gap, total - np.float32(0.97) * gap])
+
+
+def _gaussian_derivatives(sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Orders 0 to 2. Unlike SciPy's, the second sums to zero, so brightness does not leak in."""
+    radius = int(3.5 * sigma + 1)
+    position = np.arange(-radius, radius + 1) / sigma
+    blur = np.exp(-(position**2) / 2)
+    blur /= blur.sum()
+    return blur, position * blur, (position**2 - blur @ position**2) * blur

@@ -1,0 +1,92 @@
+"""One plane of an image, ready for the wavelet transform."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from napari_regularity.images.flat import flat_areas
+
+_LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # ITU-R BT.709
+_SAMPLES = 4096
+_LARGEST = 1e15  # its square still fits in float32
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """A plane whose original values are ``values * gain + offset``, channel by channel.
+
+    Pixels that are not `valid` hold the nearest valid value, which biases h on the rim of a gap
+    far less than a mirror or the mean would.
+    """
+
+    values: np.ndarray  # float32 (channels, rows, columns), centred and scaled
+    gain: np.ndarray  # positive, one per channel
+    offset: np.ndarray
+    valid: np.ndarray  # bool (rows, columns)
+    flat: np.ndarray  # bool (rows, columns); part of `valid` only if flat areas were kept
+    original: np.ndarray  # as it was given
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.values.shape[2]
+
+    @cached_property
+    def luminance(self) -> tuple[np.ndarray, float]:
+        """One float32 channel, and the gain that takes its differences back to original units."""
+        if len(self.values) == 1:
+            return self.values[0], float(self.gain[0])
+        weights = luminance_weights(len(self.values)) * self.gain
+        shares = (weights / weights.sum()).astype(np.float32)
+        grey = np.zeros(self.shape, np.float32)
+        for share, channel in zip(shares, self.values, strict=True):
+            grey += share * channel
+        return grey, float(weights.sum())
+
+
+def luminance_weights(n_channels: int) -> np.ndarray:
+    """Three channels are weighted as red, green and blue, any other number equally."""
+    return _LUMINANCE if n_channels == 3 else np.full(n_channels, 1 / n_channels)
+
+
+def prepare(
+    channels: np.ndarray, valid: np.ndarray | None = None, *, keep_flat: bool = False
+) -> Pixels:
+    """Prepare (channels, rows, columns) of any real type. The input is never changed."""
+    valid = np.ones(channels.shape[1:], bool) if valid is None else valid.copy()
+    if channels.dtype.kind == "f":
+        valid &= np.isfinite(channels).all(axis=0)
+    flat = flat_areas(channels, valid)
+    textured = valid & ~flat
+    if not keep_flat:
+        valid = textured
+
+    values = np.zeros(channels.shape, np.float32)
+    gain, offset = np.ones(len(channels)), np.zeros(len(channels))
+    if valid.any():
+        complete = bool(valid.all())
+        nearest = None if complete else _nearest(valid)
+        typical = textured if textured.any() else valid
+        for n, channel in enumerate(channels):
+            offset[n], gain[n] = _centre_and_spread(channel, typical)
+            filled = channel if nearest is None else channel[nearest]
+            # In float64, since a large offset would swallow the texture in float32.
+            centred = np.subtract(filled, offset[n], dtype=np.float64)
+            centred /= gain[n]
+            np.clip(centred, -_LARGEST, _LARGEST, out=values[n], casting="same_kind")
+    return Pixels(values, gain, offset, valid, flat, channels)
+
+
+def _nearest(valid: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(
+        ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    )
+
+
+def _centre_and_spread(channel: np.ndarray, where: np.ndarray) -> tuple[float, float]:
+    values = channel.ravel() if where.all() else channel[where]
+    sample = values[:: (values.size // _SAMPLES) | 1].astype(np.float64)
+    centre = float(np.median(sample))
+    spread = float(np.median(np.abs(sample - centre)))
+    return centre, spread or (float(values.max()) - float(values.min())) or 1.0

@@ -1,0 +1,1 @@
+"""From leaders and labels to a table. Nothing here knows of a method."""

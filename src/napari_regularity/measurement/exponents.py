@@ -1,0 +1,143 @@
+"""The table of regions: area, and h with its interval.
+
+There are two ways to a region's h. The one whose closed-form wavelet variances have the measured
+slope is the more exact, for a Gaussian texture. Where sparse edges or spots dominate the variances,
+the mean slope of the leaders tells the typical h, as the map does. The table gives the first while
+the two agree and the second once they do not, and the interval then holds both.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from napari_regularity.estimation.calibration import Curve, calibration
+from napari_regularity.estimation.leaders import regression_weights
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.theory import exponents, log_amplitudes
+from napari_regularity.measurement.sums import RegionSums
+
+Table = dict[str, np.ndarray]
+
+_FITTED_SCALES = 3  # coarser ones add little, and reach across borders
+_UNMODELLED = 0.002  # deviation of h from misplaced borders and from the image's edges
+_BIAS_FACTOR = 1.5
+_AGREEMENT = 0.04
+_DISAGREEMENT = 0.3
+_STRAIGHT_ENOUGH = 0.85
+_NEAR_THE_LIMIT = 0.15
+_WHITE_NOISE = 0.03
+
+
+@dataclass(frozen=True)
+class Exponent:
+    h: float = np.nan
+    h_low: float = np.nan
+    h_high: float = np.nan
+    straightness: float = np.nan
+    note: str = ""
+
+
+def region_table(sums: RegionSums, names: Mapping[int, str], analysis: Analysis) -> Table:
+    found = [exponent(*row, analysis) for row in zip(sums.sums, sums.products, strict=True)]
+    return {
+        "label": np.array(list(names), np.uint8),
+        "name": np.array(list(names.values())),
+        "area": sums.area,
+        "share": sums.area / max(1, sums.area.sum()),
+        **{name: np.array([getattr(e, name) for e in found]) for name in vars(Exponent())},
+    }
+
+
+def doubts_about(table: Table) -> list[str]:
+    """One for each cause, however many classes it holds for."""
+    doubts = []
+    for note in filter(None, dict.fromkeys(table["note"])):
+        *others, last = map(str, table["label"][table["note"] == note])
+        classes = f"classes {', '.join(others)} and {last}" if others else f"class {last}"
+        doubts.append(f"The h of {classes} means little: {note}.")
+    return doubts
+
+
+def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Exponent:
+    """From one row of a `RegionSums`."""
+    if not (sums[2:] > 0).all():
+        return Exponent()
+    n_blocks = sums[0] ** 2 / products[0, 0]
+    freedom = max(n_blocks - 1, 0.5)
+    student = special.stdtrit(freedom, 0.975)
+
+    def deviation(gradient: np.ndarray) -> float:
+        """Of a function of `sums` that does not change with their scale (the delta method)."""
+        return float(np.sqrt(max(0, gradient @ products @ gradient) * n_blocks / freedom))
+
+    def in_sums(contrast: np.ndarray) -> np.ndarray:
+        return np.r_[0, 0, contrast / sums[2:] / np.log(4)]
+
+    measured = np.log2(sums[2:]) / 2
+    exact, gradient = fit_exponent(measured, analysis)
+    finest, finest_gradient = fit_exponent(measured, analysis, 2)
+    # Where the finest two scales tell another h beyond doubt, the interval must hold that too.
+    bias = (exact - finest) ** 2 - (2 * deviation(in_sums(gradient - finest_gradient))) ** 2
+    half = student * np.hypot(deviation(in_sums(gradient)), _UNMODELLED)
+    half = np.sqrt(half**2 + _BIAS_FACTOR**2 * max(0, bias))
+
+    slope = sums[1] / sums[0]
+    typical, steepness = _with_derivative(calibration(analysis), slope)
+    typical_gradient = steepness / sums[0] * np.r_[-slope, 1, np.zeros(len(measured))]
+    chance = min(2 * deviation(typical_gradient - in_sums(gradient)), _AGREEMENT)
+    share = float(np.clip((abs(typical - exact) - chance) / _AGREEMENT - 1, 0, 1))
+    h = exact + share * (typical - exact)
+    spread = share * student * deviation(typical_gradient)
+    low, high = min(exact - half, h - spread), max(exact + half, h + spread)
+    if n_blocks < 1.5:
+        low, high = -np.inf, np.inf
+
+    lines = np.stack([np.ones(len(measured)), analysis.octaves], axis=1)
+    departure = np.eye(len(measured)) - lines @ np.linalg.pinv(lines)
+    bends = np.abs(departure @ (measured - expected_amplitudes(exact, analysis.octaves, analysis)))
+    certain_bend = (bends - [3 * deviation(in_sums(row)) for row in departure]).max()
+    note = _note(h, 2**-certain_bend, abs(typical - exact), analysis)
+    return Exponent(h, float(low), float(high), float(2 ** -bends.max()), note)
+
+
+def _with_derivative(curve: Curve, at: float) -> tuple[float, float]:
+    below, value, above = curve(at + np.array([-0.01, 0, 0.01]))
+    return float(value), float(above - below) / 0.02
+
+
+def fit_exponent(
+    measured: np.ndarray, analysis: Analysis, n_scales: int = _FITTED_SCALES
+) -> tuple[float, np.ndarray]:
+    """h from log2 of the rms coefficients at the analysis' scales, and its gradient in them."""
+    octaves = analysis.octaves[:n_scales]
+    weights = np.zeros(len(measured))
+    weights[: len(octaves)] = regression_weights(octaves, "count")
+    slopes = weights[: len(octaves)] @ log_amplitudes(analysis, octaves)
+    curve = Curve.through(np.maximum.accumulate(slopes), exponents(analysis.wavelet))
+    h, steepness = _with_derivative(curve, weights @ measured)
+    return h, weights * steepness
+
+
+def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np.ndarray:
+    """log2 of the rms coefficients of a field with exponent h, up to a constant."""
+    table = log_amplitudes(analysis, octaves)
+    grid = exponents(analysis.wavelet)
+    beyond = h - np.clip(h, grid[0], grid[-1])
+    return np.array([np.interp(h, grid, row) for row in table - table[0]]) + beyond * octaves
+
+
+def _note(h: float, straightness: float, disagreement: float, analysis: Analysis) -> str:
+    if h > exponents(analysis.wavelet)[-1] - _NEAR_THE_LIMIT:
+        return (
+            f"it is at the limit of what {analysis.wavelet} can measure; "
+            "try a longer wavelet or coarser scales"
+        )
+    if straightness < _STRAIGHT_ENOUGH:
+        return "the log-log plot is not straight, so there is no power law at these scales"
+    if disagreement > _DISAGREEMENT:
+        return "a few edges or spots hold most of the contrast, so there is no single exponent"
+    if h < _WHITE_NOISE:
+        return "the texture is as rough as white noise, which has no exponent"
+    return ""

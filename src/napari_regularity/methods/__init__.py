@@ -1,0 +1,1 @@
+"""The ways to split an image. Only this folder knows their names."""

@@ -1,0 +1,1 @@
+"""The paper's four methods, whose classes differ in h alone."""

@@ -1,0 +1,149 @@
+"""Learning the classes. It never reads the user's smoothness, so a change of that only relabels."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_regularity.features.signature import fit_palette, power_laws, step_of
+from napari_regularity.methods.base import Patch, Rule
+from napari_regularity.methods.paper.model import extent
+from napari_regularity.methods.signature.cells import (
+    Cells,
+    fit_projection,
+    in_white,
+    pasted,
+    projected,
+)
+from napari_regularity.methods.signature.gaussians import fit_gaussians
+from napari_regularity.methods.signature.model import Judge, Model, to_parameters, view
+from napari_regularity.methods.signature.painted import (
+    COVER_SMOOTHNESS,
+    land_cover,
+    named_by_paint,
+    painted_cells,
+)
+from napari_regularity.methods.signature.predictors import fit_predictors
+from napari_regularity.methods.signature.regions import alternate, members
+from napari_regularity.methods.signature.search import search, split, weakest_gain
+from napari_regularity.methods.signature.separation import (
+    USUAL_SMOOTHNESS,
+    automatic_smoothness,
+)
+from napari_regularity.progress import in_threads, stage
+
+if TYPE_CHECKING:
+    from napari_regularity.methods.settings import Settings
+
+_FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
+_MOSAIC = 0.28  # a gain above which classes are even textures in large regions
+_ROUNDS = 2
+_PAINTED_ROUNDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class _Lesson:
+    """The cells that each class is to be learned from."""
+
+    labels: np.ndarray
+    smoothness: float
+    margin: float
+    subspace: np.ndarray | None = None  # of the whitened features, if only a part is to count
+    land_cover: bool = False
+
+
+def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    inputs = tuple((patch.plane, patch.share, _digest(patch.seeds)) for patch in patches)
+    key = settings.n_classes, settings.brightness, settings.orientation, inputs
+    rule = patches[0].memory.recall("signature rule", key, lambda: _fit(patches, settings))
+    return rule if settings.smoothness is None else replace(rule, smoothness=settings.smoothness)
+
+
+def _digest(seeds: np.ndarray | None) -> int | None:
+    return None if seeds is None else zlib.crc32(np.ascontiguousarray(seeds).data)
+
+
+def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
+    scales = patches[0].leaders.analysis.scales
+    options = {"orientation": settings.orientation, "brightness": settings.brightness}
+    with stage(0, 0.3):
+        palette = fit_palette([patch.plane for patch in patches], step_of(scales))
+        views = in_threads(lambda patch: view(patch, palette, **options), patches)
+        features, places = pasted([seen.cells.features for seen in views])
+        measured = Cells(features, pasted([seen.cells.trust for seen in views])[0])
+        centre, projection = fit_projection(measured)
+        cells = in_white(measured, centre, projection)
+
+    size = float(np.clip(extent(patches), 1, 3))
+    count = None if settings.n_classes == "auto" else int(settings.n_classes)
+    laws = projection @ power_laws(len(palette.mixing), scales, **options)
+    with stage(0.3, 0.9):
+        if count and any(patch.seeds is not None for patch in patches):
+            painted = painted_cells(patches, count)
+            lesson = _from_paint(cells, painted, size, laws, settings.brightness)
+        else:
+            lesson = _from_image(cells, count, size, laws)
+    if lesson.subspace is not None:
+        projection = lesson.subspace @ projection
+        cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
+
+    classes = members(lesson.labels, cells.trust)
+    textures = Judge(centre, projection, fit_gaussians(cells.features, classes))
+    tones, rarities = None, np.zeros(len(classes))
+    if lesson.land_cover:
+        textures, tones, rarities = land_cover(
+            measured, lesson.labels, textures, len(palette.mixing)
+        )
+    taught = lesson.labels * np.any(classes, axis=0)
+    predictors = fit_predictors(
+        [seen.pixels for seen in views],
+        [np.ascontiguousarray(taught[place]) for place in places],
+        len(classes),
+        orientation=settings.orientation,
+    )
+    samples = [seen.colours[:, ::2, ::2] for seen in views if seen.colours is not None]
+    model = Model(
+        palette=palette,
+        orientation=settings.orientation,
+        textures=textures,
+        tones=tones,
+        rarities=rarities,
+        margin=lesson.margin,
+        predictors=predictors,
+        colours=fit_gaussians(pasted(samples)[0], classes) if samples else None,
+    )
+    return Rule(len(classes), lesson.smoothness, to_parameters(model))
+
+
+def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
+    labels, gain = search(cells, count, size)
+    if count and gain < _FAINT:
+        # Gaussians in all the features would fit the noise. Two fractals differ in the level, the
+        # slope and the anisotropy of their log-log lines alone, so try with those.
+        subspace = np.linalg.qr(laws)[0].T
+        reduced = Cells(projected(subspace, cells.features), cells.trust)
+        other_labels, other_gain = split(reduced, count, size)
+        if gain < 2 * max(other_gain, 0) + _FAINT / 2:
+            smoothness, margin = automatic_smoothness(reduced, other_labels, size)
+            return _Lesson(other_labels, smoothness, margin, subspace)
+    smoothness, margin = automatic_smoothness(cells, labels, size)
+    return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
+
+
+def _from_paint(
+    cells: Cells, painted: np.ndarray, size: float, laws: np.ndarray, brightness: bool
+) -> _Lesson:
+    labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
+    gain = weakest_gain(cells, labels)
+    if brightness and gain < _MOSAIC * size:
+        # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
+        margin = automatic_smoothness(cells, painted, size)[1]
+        return _Lesson(painted, COVER_SMOOTHNESS * size, margin, land_cover=True)
+    if gain < _FAINT:
+        # A few strokes are too small a sample of faint classes, but they can name them.
+        found = _from_image(cells, int(painted.max()), size, laws)
+        if (named := named_by_paint(found.labels, painted)) is not None:
+            return replace(found, labels=named)
+    return _Lesson(labels, *automatic_smoothness(cells, labels, size))

@@ -1,0 +1,1 @@
+"""From an image and settings to classes, labels and a result."""

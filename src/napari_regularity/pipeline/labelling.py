@@ -1,0 +1,121 @@
+"""One plane or tile, labelled. All but the labels is computed on first use."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from napari_regularity.images.cells import at_cells, blur, to_pixels
+from napari_regularity.measurement.sums import RegionSums, core_cells, sum_cells
+from napari_regularity.methods.base import Patch
+from napari_regularity.methods.paper.thresholding import denoised_pixels
+from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.confidence import rate_cells
+from napari_regularity.pipeline.fragments import merge_fragments
+
+_MAP_RADIUS = 8  # cells
+
+
+class LabelledPatch:
+    def __init__(self, patch: Patch, learned: Learned, painted: np.ndarray | None) -> None:
+        self.patch, self.learned, self.painted = patch, learned, painted
+        self._arguments = patch, learned.rule, learned.settings
+        plane, method = patch.plane, learned.method
+        self.has_data = bool(plane.valid.any())
+        self._denoised = None
+        # The labels as if nothing were missing.
+        self._everywhere = np.zeros(plane.shape, np.uint8)
+        if self.has_data:
+            self._everywhere = self._textures()
+            self._denoised = method.denoise and method.denoise(*self._arguments)
+        self.labels = self._everywhere * plane.valid
+        for colour, label in learned.flat.items():
+            coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
+            self.labels[plane.flat & ~plane.valid & coloured] = label
+        if painted is not None:
+            np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
+
+    @cached_property
+    def regularity(self) -> np.ndarray:
+        plane = self.patch.plane
+        if not self.has_data:
+            return np.full(plane.shape, np.nan, np.float32)
+        if (denoised := self._denoised) is None:
+            return self._masked(self._calibrated_within_classes())
+        curve = self.learned.curve()
+
+        def restore() -> tuple[np.ndarray, np.ndarray]:  # holding `denoised` keeps its id unique
+            return self._masked(curve(denoised_pixels(self.patch, denoised))), denoised
+
+        key = id(denoised), curve.inputs.tobytes(), curve.outputs.tobytes()
+        return self.patch.memory.recall("regularity", key, restore)[0]
+
+    @cached_property
+    def confidence(self) -> np.ndarray:
+        confidence = (self.labels != 0).astype(np.float32)
+        if self.has_data and self.learned.rule.n_classes > 1:
+            own = rate_cells(
+                self._cells, self.learned.labels, self.learned.method.costs(*self._arguments)
+            )
+            pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
+            np.copyto(confidence, pixels.clip(0, 1), where=self.patch.plane.valid)
+        if self.painted is not None:
+            confidence[(self.painted != 0) & (self.labels != 0)] = 1
+        return confidence
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """The cells from which h is measured, each with its row in the table, from 1."""
+        labels = self.learned.all_labels
+        rows = np.zeros(256, np.uint8)
+        rows[labels] = np.arange(1, len(labels) + 1)
+        return core_cells(self.patch.leaders, rows.take(self._cells), len(labels))
+
+    @cached_property
+    def sums(self) -> RegionSums:
+        return self.sums_within(np.s_[:, :])
+
+    def sums_within(self, inner: tuple[slice, slice]) -> RegionSums:
+        """Of the pixels in `inner`, which must start on the border of a cell."""
+        leaders, cell = self.patch.leaders, self.learned.analysis.cell
+        labels = self.labels[inner]
+        area = np.array([np.count_nonzero(labels == label) for label in self.learned.all_labels])
+        starts = [(part.start or 0) // cell for part in inner]
+        cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
+        inside = replace(leaders, slope=leaders.slope[*cells], energy=leaders.energy[:, *cells])
+        return sum_cells(inside, self.core[*cells], area)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return at_cells(self._everywhere, self.learned.analysis.cell)
+
+    def _textures(self) -> np.ndarray:
+        learned, plane = self.learned, self.patch.plane
+        if learned.rule.n_classes == 1:
+            return np.full(plane.shape, learned.labels[0], np.uint8)
+        labels = self.patch.memory.recall(
+            "label", learned.rule, lambda: learned.method.label(*self._arguments)
+        )
+        if learned.labels != tuple(range(1, len(learned.labels) + 1)):
+            labels = np.array([0, *learned.labels], np.uint8).take(labels)
+        if learned.min_area > 1:
+            labels = merge_fragments(labels, plane.valid, learned.min_area, self.painted)
+        return labels
+
+    def _calibrated_within_classes(self) -> np.ndarray:
+        """For a method with no map of its own: the slopes, blurred but never across a border."""
+        leaders = self.patch.leaders
+        smooth = leaders.slope.copy()
+        for label in self.learned.labels:
+            inside = self._cells == label
+            if inside.any():
+                weight = inside * (leaders.trust + np.float32(1e-4))
+                total, mass = (blur(a, _MAP_RADIUS) for a in (weight * leaders.slope, weight))
+                np.divide(total, mass, out=smooth, where=inside)
+        h = self.learned.calibration()(smooth)
+        return to_pixels(h, leaders.analysis.cell, self.patch.plane.shape)
+
+    def _masked(self, h: np.ndarray) -> np.ndarray:
+        h = h.astype(np.float32, copy=False)
+        h[~self.patch.plane.valid | self.patch.plane.flat] = np.nan
+        return h

@@ -1,0 +1,121 @@
+"""What `segment` returns."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.estimation.homogeneity import is_homogeneous
+from napari_regularity.images.source import Source
+from napari_regularity.measurement.exponents import Table, doubts_about, region_table
+from napari_regularity.measurement.sums import RegionSums
+from napari_regularity.methods.paper import tvw
+from napari_regularity.pipeline.assembly import Assembly, Tile
+from napari_regularity.pipeline.classes import Classes, Learned
+
+
+class Segmentation:
+    """The result of `segment`.
+
+    Arrays have the image's shape less its channel axis. They are Dask arrays if the image was a
+    Dask or Zarr array. All but `labels` is computed on first use.
+    """
+
+    def __init__(
+        self, source: Source, learned: Learned, assembly: Assembly, doubts: Sequence[str],
+        unsupervised: bool,
+    ) -> None:  # fmt: skip
+        self._source, self._learned, self._assembly = source, learned, assembly
+        self._doubts, self._unsupervised = doubts, unsupervised
+        self.labels: Any = assembly.array("labels")
+        """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
+        self.classes = Classes(learned)
+        """What was learned. Pass it to `segment` to label another image alike."""
+        self.smoothness: float = float(learned.rule.smoothness)
+        """The value that was used."""
+        self.scales: tuple[int, int] = learned.analysis.scales
+        """The finest and the coarsest scale that were used."""
+
+    @cached_property
+    def regularity(self) -> Any:
+        """The denoised map of h, float32; NaN where there is none."""
+        return self._assembly.array("regularity")
+
+    @cached_property
+    def confidence(self) -> Any:
+        """0..1, float32; low where the label is likely wrong. A ranking, not a probability."""
+        return self._assembly.array("confidence")
+
+    @property
+    def thresholds(self) -> tuple[float, ...] | None:
+        """The values of `regularity` between the classes; None for a method without them."""
+        return self._learned.thresholds()
+
+    @cached_property
+    def regions(self) -> Table:
+        """A row per class, as a dict of columns.
+
+        ``label``, ``name``, ``area`` (pixels), ``share`` (of the labelled area), ``h``, its 95 %
+        interval ``h_low`` and ``h_high``, ``straightness`` (1 for a perfect power law; 0.8 if some
+        scale is 20 % off the line), and a ``note`` where h means little.
+        """
+        return self._table(self._assembly.plane_sums())
+
+    @cached_property
+    def plane_regions(self) -> Table:
+        """`regions` with a row per plane and class. ``plane`` counts in row-major order."""
+        tables = [self._table([sums]) for sums in self._assembly.plane_sums()]
+        plane = np.arange(len(tables)).repeat(len(self.classes.names))
+        return {"plane": plane} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """The regression weights that ``tvw`` learned; None for other methods and for tiled images.
+
+        The shape is (planes..., scales, rows, columns), on the grid of the finest scale.
+        """
+        pieces, stack = self._assembly.samples, self._source.shape[:-2]
+        whole = len(pieces) == np.prod(stack) and pieces[0].labels.shape == self._source.shape[-2:]
+        if self._learned.settings.method != "tvw" or not whole:
+            return None
+        rule, settings = self._learned.rule, self._learned.settings
+        weights = np.stack([tvw.learned_weights(piece.patch, rule, settings) for piece in pieces])
+        return weights.reshape(*stack, *weights.shape[1:])
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts about this result, which `segment` also emits as `RegularityWarning`."""
+        pieces = [piece for piece in self._assembly.samples if piece.has_data]
+        if not pieces:
+            return tuple(self._doubts)
+        table = self._table([piece.sums for piece in pieces])
+        doubts, wanted = list(self._doubts), self._learned.rule.n_classes
+        if self._unsupervised and wanted > 1:
+            by_texture = not self._learned.settings.brightness
+            if by_texture and is_homogeneous([piece.patch.leaders for piece in pieces]):
+                doubts.append(
+                    f"The image looks like a single homogeneous texture, so these {wanted} classes "
+                    "probably divide noise."
+                )
+            elif (found := np.count_nonzero(table["area"])) < wanted:
+                doubts.append(f"Only {found} of {wanted} classes were found. Lower the smoothness.")
+        return (*doubts, *doubts_about(table))
+
+    def tiles(self) -> Iterator[Tile]:
+        """``(index, labels, regularity)`` for each tile in row-major order, in bounded memory.
+
+        ``index`` is a tuple of slices into the result. After the last tile, `regions` is at hand.
+        """
+        return self._assembly.tiles()
+
+    def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
+        total = sum(plane_sums[1:], plane_sums[0])
+        return region_table(total, self.classes.names, self._learned.analysis)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Segmentation of {self._source.shape} by {self._learned.settings.method}: "
+            f"{len(self.classes.names)} classes, smoothness {self.smoothness:.3g}, "
+            f"scales {self.scales}>"
+        )

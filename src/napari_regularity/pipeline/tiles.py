@@ -1,0 +1,103 @@
+"""A segmentation, tile by tile, with classes that were fitted once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.estimation.leaders import find_leaders, reach
+from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.measurement.sums import RegionSums
+from napari_regularity.methods.base import Patch
+from napari_regularity.pipeline.assembly import Tile, as_tile
+from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.scribbles import read_strokes
+from napari_regularity.tiling.layout import Layout
+from napari_regularity.tiling.running import Block, lazy_arrays, stream, tiled_array
+
+_CONFIDENCE_REACH = 16  # cells; it serves the map within classes too
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All that a worker needs."""
+
+    source: Source
+    scribbles: Any
+    learned: Learned
+    layout: Layout
+
+    def run(self, block: Block, names: Sequence[str]) -> list[Any]:
+        outer, inner = self.layout.padded(block)
+        plane = self.source.read(outer, keep_flat=self.learned.settings.brightness)
+        patch = Patch(plane, find_leaders(plane, self.learned.analysis))
+        piece = LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer))
+        return [
+            piece.sums_within(inner) if name == "sums" else getattr(piece, name)[inner].copy()
+            for name in names
+        ]
+
+
+class Tiles:
+    """Lazy for a lazy image. For one in memory, the arrays are filled when first asked for."""
+
+    def __init__(
+        self, source: Source, scribbles: Any, learned: Learned, samples: Sequence[LabelledPatch]
+    ) -> None:
+        analysis = learned.analysis
+        by_method = (
+            learned.method.reach(learned.rule, analysis) if learned.rule.n_classes > 1 else 0
+        )
+        by_fragments = 2 * np.sqrt(learned.min_area)
+        far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
+        self.samples = samples
+        self._layout = Layout.of(source.shape, analysis.cell, far)
+        self._job = _Job(source, scribbles, learned, self._layout)
+        self._lazy = is_lazy(source.image)
+        self._plane_sums: list[RegionSums] | None = None
+
+    def array(self, name: str) -> Any:
+        if name != "confidence":
+            return self._main_arrays[name]
+        return tiled_array(partial(self._job.run, names=[name]), self._layout, lazy=self._lazy)
+
+    def plane_sums(self) -> Sequence[RegionSums]:
+        if self._plane_sums is None:
+            for _ in self._summed([]):
+                pass
+        return self._plane_sums or []
+
+    def tiles(self) -> Iterator[Tile]:
+        if self._lazy:
+            for block, arrays in self._summed(["labels", "regularity"]):
+                yield as_tile(self._layout.window(block), *arrays)
+        else:
+            for window in map(self._layout.window, self._layout.blocks()):
+                yield as_tile(window, *(array[window] for array in self._main_arrays.values()))
+
+    @cached_property
+    def _main_arrays(self) -> dict[str, Any]:
+        dtypes = {"labels": np.uint8, "regularity": np.float32}
+        if self._lazy:
+            job = partial(self._job.run, names=list(dtypes))
+            return dict(
+                zip(dtypes, lazy_arrays(job, self._layout, [*dtypes.values()]), strict=True)
+            )
+        arrays = {name: np.empty(self._layout.shape, dtype) for name, dtype in dtypes.items()}
+        for block, parts in self._summed(list(dtypes)):
+            for array, part in zip(arrays.values(), parts, strict=True):
+                array[self._layout.window(block)] = part
+        return arrays
+
+    def _summed(self, names: list[str]) -> Iterator[tuple[Block, list[np.ndarray]]]:
+        """One pass over the tiles, which adds up the regions on the way."""
+        totals: dict[tuple[int, ...], RegionSums] = {}
+        job = partial(self._job.run, names=["sums", *names])
+        for block, (sums, *arrays) in stream(job, self._layout):
+            plane = block[:-2]
+            totals[plane] = totals[plane] + sums if plane in totals else sums
+            yield block, arrays
+        self._plane_sums = list(totals.values())

@@ -1,1 +1,0 @@
-"""From measured planes to classes, labels and regions."""

@@ -1,0 +1,156 @@
+"""The histogram with its thresholds, and the log-log plot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import Qt, Signal
+
+from napari_regularity.pipeline.plots import Scaling
+
+_LEAST_GAP = 1e-3
+
+
+class _Chart(pg.PlotWidget):
+    dragged = Signal(object)
+
+    def __init__(self, across: str, up: str, tooltip: str) -> None:
+        super().__init__(enableMenu=False)
+        self.ink = "#888888"
+        self._is_placing = False  # a line moves, but not by the user's hand
+        self._titles = {"bottom": across, "left": up}
+        self.setMouseEnabled(False, False)
+        self.hideButtons()
+        self.setToolTip(f"<p>{tooltip}</p>")
+        self.setStyleSheet("padding: 0; border: none")
+
+    def set_colours(self, paper: str, ink: str) -> None:
+        self.ink = ink
+        self.setBackground(paper)
+        for side, title in self._titles.items():
+            axis = self.getAxis(side)
+            axis.setPen(ink)
+            axis.setTextPen(ink)
+            axis.enableAutoSIPrefix(False)
+            axis.setLabel(title, color=ink)
+
+
+class Histogram(_Chart):
+    def __init__(self) -> None:
+        super().__init__(
+            "denoised h (rough to smooth)",
+            "pixels",
+            "How many pixels have each value of h. Drag a line to move the border between two "
+            "classes. Heights are square roots, so that small classes show.",
+        )
+        self.lines: list[pg.InfiniteLine] = []
+        self._bars: list[pg.BarGraphItem] = []
+        self.getAxis("left").setTicks([])
+
+    def draw(
+        self,
+        edges: np.ndarray,
+        counts: Sequence[tuple[Any, np.ndarray]],
+        thresholds: Sequence[float],
+    ) -> None:
+        """Each class has a colour and its counts."""
+        while self._bars:
+            self.removeItem(self._bars.pop())
+        total = np.maximum(sum((count for _, count in counts), np.zeros(len(edges) - 1)), 1)
+        base = np.zeros(len(total))
+        for colour, count in counts:
+            height = count / np.sqrt(total)
+            box = {"x0": edges[:-1], "x1": edges[1:], "y0": base, "height": height}
+            self._bars.append(pg.BarGraphItem(**box, brush=colour, pen=pg.mkPen(None)))
+            self.addItem(self._bars[-1])
+            base = base + height
+        # The result of a drag comes late, and must not pull the line back from under the mouse.
+        if not any(line.moving for line in self.lines):
+            self._place(thresholds)
+            ends = [edges[0], edges[-1], *thresholds]
+            self.setRange(xRange=(min(ends), max(ends)), yRange=(0, 1.15 * base.max() or 1))
+
+    def empty(self) -> None:
+        self.draw(np.array([0.0, 1.0]), [], ())
+
+    def _place(self, thresholds: Sequence[float]) -> None:
+        while len(self.lines) > len(thresholds):
+            self.removeItem(self.lines.pop())
+        while len(self.lines) < len(thresholds):
+            line = pg.InfiniteLine(movable=True, label="{value:.2f}", labelOpts={"position": 0.93})
+            line.setCursor(Qt.CursorShape.SizeHorCursor)
+            line.setZValue(1)
+            line.addMarker("<|>", 0.5, 10)
+            line.sigPositionChanged.connect(self._on_moved)
+            self.lines.append(line)
+            self.addItem(line)
+        self._is_placing = True
+        for line, value in zip(self.lines, thresholds, strict=True):
+            line.setBounds((None, None))
+            line.setValue(value)
+            line.setPen(self.ink, width=2)
+            line.setHoverPen(self.ink, width=4)
+            line.label.setColor(self.ink)
+        self._keep_in_order()
+        self._is_placing = False
+
+    def _keep_in_order(self) -> None:
+        values = [-np.inf, *(line.value() for line in self.lines), np.inf]
+        for line, low, own, high in zip(self.lines, values, values[1:], values[2:], strict=False):
+            line.maxRange = [min(low + _LEAST_GAP, own), max(high - _LEAST_GAP, own)]
+
+    def _on_moved(self) -> None:
+        if not self._is_placing:
+            self._keep_in_order()
+            self.dragged.emit(tuple(float(line.value()) for line in self.lines))
+
+
+class LogLog(_Chart):
+    def __init__(self) -> None:
+        super().__init__(
+            "scale j (2ʲ pixels)",
+            "log₂ amplitude",
+            "The strength of detail against its size. The slope is h, which means most where the "
+            "points follow the line. Drag the edges of the band to choose the scales in use.",
+        )
+        self.band = pg.LinearRegionItem(brush=(128, 128, 128, 50), hoverBrush=(128, 128, 128, 80))
+        self.band.setZValue(-1)
+        self.band.sigRegionChangeFinished.connect(self._on_moved)
+        self.addItem(self.band)
+        self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
+        self._curves: list[Any] = []
+
+    def draw(self, curves: Sequence[tuple[str, Any, Scaling]], scales: tuple[int, int]) -> None:
+        """Each curve has a name, and a colour unless it is that of a spot."""
+        while self._curves:
+            self.removeItem(self._curves.pop())
+        self.legend.setLabelTextColor(self.ink)
+        for position, (name, own, scaling) in enumerate(curves):
+            colour = own or self.ink
+            style = Qt.PenStyle.DashLine if own is None else Qt.PenStyle.SolidLine
+            # A long legend would cover the plot.
+            title = f"{name}: slope {scaling.h:z.2f}" if position < 5 or own is None else None
+            points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
+            self._curves += [
+                self.plot(scaling.scales, scaling.line, pen=pg.mkPen(colour, style=style)),
+                self.plot(scaling.scales, scaling.values, pen=None, name=title, **points),
+            ]
+        last = max([scales[1], *(int(scaling.scales[-1]) for *_, scaling in curves)])
+        self.getAxis("bottom").setTicks([[(j, str(j)) for j in range(1, last + 1)]])
+        self.setXRange(0.5, last + 0.5, padding=0.01)
+        self.enableAutoRange(axis="y")
+        self._is_placing = True
+        self.band.setBounds((0.6, last + 0.4))
+        self.band.setRegion((scales[0] - 0.4, scales[1] + 0.4))
+        for line in self.band.lines:
+            line.setPen("#888888", width=2)
+            line.setHoverPen(self.ink, width=4)
+        self.band.setVisible(bool(curves))
+        self._is_placing = False
+
+    def _on_moved(self) -> None:
+        if not self._is_placing:
+            low, high = self.band.getRegion()
+            finest = max(1, round(low + 0.4))
+            self.dragged.emit((finest, max(finest + 1, round(high - 0.4))))

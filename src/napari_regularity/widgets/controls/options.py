@@ -1,0 +1,147 @@
+"""A control for each option of `segment`, with its label and a tooltip in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pywt
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, FileEdit
+
+from napari_regularity.estimation.settings import LARGEST_GAMMA, QUANTITIES, WEIGHTINGS
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.table import METHODS
+from napari_regularity.widgets.controls.values import (
+    Choice,
+    ClassCount,
+    Number,
+    ScaleRange,
+    Smoothness,
+    Typed,
+)
+
+_METHOD_TEXTS = {
+    "smooth": "smooth: quick blur",
+    "tv": "tv: by roughness",
+    "tvw": "tvw: learned weights",
+    "potts": "potts: direct labels",
+    "signature": "signature: whole texture",
+}
+
+
+def estimation_controls() -> list[Any]:
+    wavelets = [name for name in pywt.wavelist(kind="discrete") if name != "dmey"]
+    return [
+        ScaleRange(
+            name="scales",
+            tooltip="The finest and the coarsest detail to look at: scale j is about 2, 4, 8, 16… "
+            "pixels wide for j = 1, 2, 3, 4…. Choose a range where the log-log plot is straight.",
+        ),
+        _listed(
+            "wavelet",
+            dict(zip(wavelets, wavelets, strict=True)),
+            "The filter that picks out detail. db2 suits most images. Longer ones (db3, db4) can "
+            "measure smoother textures, but blur the borders more.",
+        ),
+        Number(
+            name="gamma",
+            most=LARGEST_GAMMA,
+            step=0.25,
+            tooltip="Keeps the measure valid on very rough or noisy images. Rarely needs changing.",
+        ),
+        _listed(
+            "weighting",
+            dict(zip(WEIGHTINGS, WEIGHTINGS, strict=True)),
+            "count trusts fine scales more, since they hold more samples. equal trusts all alike, "
+            "and is noisier.",
+        ),
+        _listed(
+            "quantity",
+            dict(zip(QUANTITIES, QUANTITIES, strict=True)),
+            "leaders take the strongest detail around each pixel. Plain coefficients are noisier.",
+        ),
+        check_box(
+            "calibrate",
+            "Calibrate h",
+            "Correct h for the bias that pixels cause. Keep it on for numbers that you report.",
+            value=Settings.calibrate,
+        ),
+    ]
+
+
+def segmentation_controls() -> list[Any]:
+    return [
+        _listed(
+            "method",
+            {name: _METHOD_TEXTS.get(name, name) for name in METHODS},
+            "tv splits the image by how rough it is: start with it. signature also sees contrast, "
+            "direction and colour: take it for tissue, land cover and scribbles. tvw and potts are "
+            "slower variants of tv, and smooth only blurs.",
+        ),
+        ClassCount(
+            name="n_classes",
+            label="classes",
+            tooltip="How many kinds of texture to find. Class 1 is the roughest. With scribbles, "
+            "the painted labels decide.",
+        ),
+        Smoothness(
+            name="smoothness",
+            tooltip="Higher gives fewer, rounder regions. Lower keeps small ones, and more noise.",
+        ),
+        check_box(
+            "brightness",
+            "Use brightness",
+            "Let brightness and colour count too, as for stains, water or clouds. Flat areas then "
+            "get a class.",
+        ),
+        check_box(
+            "orientation",
+            "Use direction",
+            "Tell textures apart by their direction. Untick it for tissue that lies any way round.",
+            value=Settings.orientation,
+        ),
+        Number(
+            name="min_area",
+            label="least area",
+            most=1e9,
+            step=100,
+            tooltip="Fragments with fewer pixels than this are merged into their surroundings.",
+        ),
+        Typed(
+            name="thresholds",
+            empty="auto",
+            tooltip="The values of h between the classes, such as 0.4, 0.7. You can also drag them "
+            "under Plots. Leave it empty to choose them from the image.",
+        ),
+        Number(
+            name="rho",
+            most=1000,
+            step=0.25,
+            tooltip="Higher keeps tvw closer to tv. Lower distrusts pixels with no power law.",
+        ),
+        Typed(
+            name="eta",
+            empty="infinite (fast)",
+            tooltip="How strictly tvw's weights must give a true slope. One or two numbers here "
+            "run the paper's slower algorithm.",
+        ),
+    ]
+
+
+def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> CheckBox:
+    return CheckBox(name=name, text=text, tooltip=tooltip, value=value)
+
+
+def path_control(
+    name: str, label: str, mode: FileDialogMode, tooltip: str, **options: Any
+) -> FileEdit:
+    control = FileEdit(name=name, label=label, mode=mode, tooltip=tooltip, **options)
+    control.choose_btn.text = "…"
+    control.choose_btn.min_width = 28
+    control.native.layout().setSpacing(4)
+    return control
+
+
+def _listed(name: str, texts: Mapping[str, str], tooltip: str) -> Choice:
+    choice = Choice(lambda: [(t, value) for value, t in texts.items()], name=name, tooltip=tooltip)
+    choice.value = getattr(Settings, name)
+    return choice

@@ -1,0 +1,119 @@
+"""What a dock tells the user: results, doubts, errors and progress."""
+
+import logging
+import time
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from magicgui.widgets import Label
+from napari.utils import progress
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QSizePolicy, QWidget
+
+from napari_regularity.widgets.run.warm_up import warming_up
+from napari_regularity.widgets.run.worker import Runner
+
+_QUIET_SECONDS = 0.3  # a bar that flashed at every live step would distract
+_TICK_MS = 100
+_WORKING = "Working…"
+_FIRST_USE = "Preparing for first use. After installing, this takes up to a minute, once."
+
+
+class Status(Label):
+    """The text keeps the theme's colour, and only the marks have their own."""
+
+    def __init__(self) -> None:
+        super().__init__(name="status", tooltip="What the last run found.", gui_only=True)
+        self.native.setWordWrap(True)
+        self.native.setTextFormat(Qt.TextFormat.RichText)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        policy.setHeightForWidth(True)
+        self.native.setSizePolicy(policy)
+
+    @property
+    def is_refusal(self) -> bool:
+        return "✖" in self.value
+
+    def say(self, text: str, doubts: Iterable[str] = ()) -> None:
+        marked = [_marked("⚠", "#d98200", doubt) for doubt in doubts]
+        self.value = "<br>".join([escape(text, quote=False), *marked])
+
+    def refuse(self, error: Exception) -> None:
+        text = str(error)
+        if isinstance(error, MemoryError):
+            text = "There is not enough memory. Tune on a preview, or choose a coarser level."
+        elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
+            logging.getLogger(__name__).error("A run failed.", exc_info=error)
+            text = f"Unexpected {type(error).__name__}: {error}"
+        self.value = _marked("✖", "#e5484d", text)
+
+
+def _marked(mark: str, colour: str, text: str) -> str:
+    return f'<span style="color: {colour}">{mark}</span> {escape(text, quote=False)}'
+
+
+class Activity(QWidget):
+    """A bar with a Cancel button for a run that lasts, mirrored in napari's activity panel."""
+
+    def __init__(self, title: str, runner: Runner, status: Status, cancel: Any) -> None:
+        super().__init__()
+        self._title, self._runner, self._status = title, runner, status
+        self._bar = QProgressBar()
+        self._bar.setTextVisible(False)
+        self._mirror: progress | None = None
+        self._since = 0.0
+        self._covered = ""  # what the status said before a passing notice
+        self._timer = QTimer(self)
+        self._timer.setInterval(_TICK_MS)
+        self._timer.timeout.connect(self._tick)
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self._bar, 1)
+        layout.addWidget(cancel.native)
+        self.hide()
+        runner.changed.connect(self._follow)
+        runner.orphaned.connect(self._close_mirror)
+
+    def _follow(self) -> None:
+        if self._runner.job is None:
+            self._timer.stop()
+            self.hide()
+            self._close_mirror()
+            if self._status.value in (_FIRST_USE, _WORKING):
+                self._status.value = self._covered
+        elif not self._timer.isActive():
+            self._since = time.monotonic()
+            self._timer.start()
+
+    def _tick(self) -> None:
+        job = self._runner.job
+        if job is None or time.monotonic() - self._since < _QUIET_SECONDS:
+            return
+        if self.isHidden() and warming_up().is_alive():
+            self._notify(_FIRST_USE)
+        elif self._status.is_refusal or (
+            self._status.value == _FIRST_USE and not warming_up().is_alive()
+        ):
+            self._notify(_WORKING)
+        percent = round(100 * job.fraction)
+        self._bar.setRange(0, 100 if percent else 0)
+        self._bar.setValue(percent)
+        self.show()
+        if self._mirror is None:
+            self._mirror = progress(total=100, desc=self._title)
+        self._mirror.update(percent - self._mirror.n)
+        # napari's bar processes events, during which the run may have ended.
+        self._follow()
+
+    def _notify(self, notice: str) -> None:
+        """Until the run ends. It may have shown its result already, which then comes back."""
+        if self._status.value not in (_FIRST_USE, _WORKING):
+            self._covered = "" if self._status.is_refusal else self._status.value
+        self._status.say(notice)
+
+    def _close_mirror(self) -> None:
+        mirror, self._mirror = self._mirror, None
+        if mirror is not None:
+            mirror.close()

@@ -1,0 +1,149 @@
+"""The dock “Compare settings”."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QListWidget
+
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.table import METHODS
+from napari_regularity.progress import stage
+from napari_regularity.widgets.controls.values import Choice
+from napari_regularity.widgets.docks.base import button
+from napari_regularity.widgets.docks.result import ResultDock
+from napari_regularity.widgets.layers.metadata import made_by
+from napari_regularity.widgets.layers.outputs import Content, results_of, show
+from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.run.request import Pipelines, Request
+
+_FACTORS = 2 ** np.linspace(-2, 2, 9)
+_ROLE = "comparison"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    method: str
+    smoothness: float
+    error: float | None
+
+    def __str__(self) -> str:
+        text = f"{self.method}, smoothness {self.smoothness:.3g}"
+        return text if self.error is None else f"{text}: {100 * self.error:.2f} % wrong"
+
+
+class CompareDock(ResultDock):
+    title = "Compare settings"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        vary = Choice(
+            lambda: [("the methods", "method"), ("the smoothness", "smoothness")],
+            name="vary",
+            tooltip="Every method at its automatic smoothness, or the current method from a "
+            "quarter of its smoothness to four times it. All else is as in “Segment texture”.",
+        )
+        run = button("run", "Compare", "Segment once for each, as a stack to flip through.")
+        use = button("use", "Use this one", "Take this method and smoothness to “Segment texture”.")
+        super().__init__(napari_viewer, [run, use], [vary])
+        self.candidates: Sequence[Candidate] = ()
+        self.choices = QListWidget()
+        self.choices.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
+        self._layer: Any = None
+        self.form.row(vary)
+        self.form.wide(run, use)
+        self.form.wide(self._activity)
+        self.form.wide(self.choices, stretch=1)
+        self.form.wide(self.status)
+        self._on_click(run, self._submit)
+        self._on_click(use, self._use)
+        self.choices.currentRowChanged.connect(self._on_row)
+        self._viewer.dims.events.point.connect(self._on_slider)
+        self._viewer.layers.events.removed.connect(self._on_layer_removed)
+        self._open()
+
+    def _refresh(self) -> None:
+        self.run.enabled = self._runner.job is None
+        self.use.enabled = bool(self.candidates)
+
+    def _submit(self) -> None:
+        dock = self._segment_dock
+        if dock.is_too_large:
+            raise ValueError(
+                "This image is too large to compare whole. Tick “Preview what I see” in "
+                "“Segment texture”."
+            )
+        request = dock.request()
+        if self.vary.value == "method":
+            automatic = {"smoothness": None, "thresholds": None}
+            settings = [dock.settings(method=method, **automatic) for method in METHODS]
+            request = replace(request, kept=None)
+        else:
+            settings = []
+        self._image = request.selection.layer
+        self._start(partial(_comparing, request, settings), partial(self._show, request))
+
+    def _show(self, request: Request, found: tuple[list[Candidate], Content]) -> None:
+        self.candidates, content = found
+        image = request.selection.layer
+        place = placement(request.selection, stacked_as="compared")
+        record = made_by(
+            dock=self.title, images=[image.name], candidates=[vars(c) for c in self.candidates]
+        )
+        self._layer = show(self._viewer, image, _ROLE, content, place, record)
+        for layer in results_of(self._viewer, image).values():
+            layer.visible = layer is self._layer
+        self.choices.clear()
+        self.choices.addItems([str(candidate) for candidate in self.candidates])
+        own = [c.method == request.settings.method for c in self.candidates]
+        self.choices.setCurrentRow(len(own) // 2 if all(own) else own.index(True))
+        self.status.say("Flip through with this list, or the slider under the image.")
+
+    def _use(self) -> None:
+        if self.choices.currentRow() < 0:
+            raise ValueError("Click Compare first, and then pick a row.")
+        chosen, dock = self.candidates[self.choices.currentRow()], self._segment_dock
+        dock.method.value, dock.smoothness.value = chosen.method, chosen.smoothness
+        dock.run.clicked()
+
+    @property
+    def _axis(self) -> int | None:
+        is_there = self._layer is not None and self._layer in self._viewer.layers
+        return self._viewer.dims.ndim - self._layer.ndim if is_there else None
+
+    def _on_row(self, row: int) -> None:
+        if row >= 0 and self._axis is not None:
+            self._viewer.dims.set_point(self._axis, row)
+
+    def _on_slider(self) -> None:
+        if not self.is_closed and self._axis is not None and self._axis >= 0:
+            row = round(self._viewer.dims.point[self._axis])
+            if 0 <= row < self.choices.count():
+                self.choices.setCurrentRow(row)
+
+    def _on_layer_removed(self, event: Any) -> None:
+        if self.busy and event.value is self._image:
+            self._stop()
+
+
+def _comparing(
+    request: Request, settings: Sequence[Settings]
+) -> Iterator[tuple[list[Candidate], Content]]:
+    """With no `settings`, those of the request at a range of smoothness."""
+    pipeline, scribbles = Pipelines().serving(request), request.read(request.scribbles)
+    run = partial(pipeline.segment, scribbles=scribbles, classes=request.classes)
+    if not settings:
+        with stage(0, 0.1):
+            middle = run(request.settings).smoothness
+        values = [float(f"{middle * factor:.3g}") for factor in _FACTORS]
+        settings = [replace(request.settings, smoothness=value) for value in values]
+    candidates, planes = [], []
+    for done, each in enumerate(settings):
+        with stage(0.1 + 0.9 * done / len(settings), 0.1 + 0.9 * (done + 1) / len(settings)):
+            result = run(each)
+        candidates.append(
+            Candidate(each.method, result.smoothness, request.error_of(result.labels))
+        )
+        planes.append(displayed(request.selection, result.labels, stacked=True))
+    yield candidates, Content.labels(np.stack(planes))

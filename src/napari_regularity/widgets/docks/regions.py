@@ -1,0 +1,186 @@
+"""The dock “Region table”."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
+
+from napari_regularity.files.writers.outlines import write_outlines
+from napari_regularity.files.writers.table import write_table
+from napari_regularity.files.writers.tiff import write_geotiff
+from napari_regularity.images.geometry import Georeference
+from napari_regularity.widgets.controls.options import check_box
+from napari_regularity.widgets.docks.base import button
+from napari_regularity.widgets.docks.result import NO_RESULT, ResultDock
+from napari_regularity.widgets.layers.placement import (
+    georeference,
+    grid_of,
+    to_full_resolution,
+    undisplayed,
+)
+from napari_regularity.widgets.run.outcome import Outcome
+from napari_regularity.widgets.run.showing import colours_of, labels_layer, rename_class
+from napari_regularity.widgets.run.tables import region_columns
+
+_MOST_ROWS = 1000
+_WIDEST = 370  # pixels; a wider table scrolls, so that the image keeps its room
+_SCROLL_BAR = 20
+_LABEL = Qt.ItemDataRole.UserRole
+
+
+class RegionsDock(ResultDock):
+    title = "Region table"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        options = [
+            check_box("per_plane", "Each plane", "Rows for each plane of the stack.", value=True),
+            check_box(
+                "on_map",
+                "Outlines on the map",
+                "Map coordinates, for QGIS. Unticked, outlines are in pixels, for QuPath.",
+                value=True,
+            ),
+        ]
+        buttons = [
+            button("csv", "CSV…", "Save this table, with all its columns."),
+            button("geojson", "Outlines…", "Save the regions as GeoJSON, for QGIS or QuPath."),
+            button("geotiff", "GeoTIFF…", "Save the labels with their place on the map."),
+        ]
+        super().__init__(napari_viewer, buttons, options)
+        self.table = QTableWidget()
+        self.table.setWordWrap(False)
+        self.table.setStyleSheet("* { font-size: 8pt } QHeaderView::section { padding: 2px }")
+        self.table.itemChanged.connect(self._on_edited)
+        rows: Any = self.table.verticalHeader()
+        rows.hide()
+        rows.setDefaultSectionSize(22)
+        self.form.wide(self.table, stretch=1)
+        for row in (options[:1], options[1:], buttons, [self._activity], [self.status]):
+            self.form.wide(*row)
+        for control, suffix, save in (
+            (self.csv, "regions.csv", self.save_table),
+            (self.geojson, "outlines.geojson", self.save_outlines),
+            (self.geotiff, "labels.tif", self.save_geotiff),
+        ):
+            self._on_click(control, partial(self._ask_to_save, suffix, save))
+        self.per_plane.changed.connect(self._on_posted)
+        self._open()
+
+    def save_table(self, path: str | PathLike[str]) -> None:
+        self._write(write_table, path, self._columns(self._outcome))
+
+    def save_outlines(self, path: str | PathLike[str]) -> None:
+        outcome = self._outcome
+        grid = grid_of(outcome.request.selection)
+        if not (self.on_map.value and grid.georeference and grid.georeference.transform):
+            pixels = tuple(to_full_resolution(outcome.request.selection)[:2].ravel().tolist())
+            grid = replace(grid, georeference=Georeference(None, pixels))
+        self._write(write_outlines, path, self._shown_labels(), grid, names=outcome.classes.names)
+
+    def save_geotiff(self, path: str | PathLike[str]) -> None:
+        if (place := georeference(self._outcome.request.selection)) is None:
+            raise ValueError("This image has no place on the map. Save its labels from File.")
+        self._write(write_geotiff, path, self._shown_labels(), place)
+
+    def _shown_labels(self) -> Any:
+        """Those of the layer, with any corrections that the user has painted."""
+        layer = labels_layer(self._viewer, self._outcome)
+        data = self._outcome.labels.data if layer is None else layer.data
+        finest = data[0] if isinstance(self._outcome.labels.data, list) else data
+        return undisplayed(self._outcome.request.selection, finest)
+
+    def _write(self, write: Callable[..., None], path: Any, *content: Any, **options: Any) -> None:
+        self._start(partial(_saving, write, Path(path), content, options), self.status.say)
+
+    def _ask_to_save(self, suffix: str, save: Callable[[str], None]) -> None:
+        name = f"{self._outcome.request.selection.layer.name}_{suffix}"
+        if path := self._ask_for_file("Save", f"*{Path(suffix).suffix}", name):
+            save(path)
+
+    def _columns(self, outcome: Outcome) -> dict[str, list[Any]]:
+        return region_columns(outcome, per_plane=self.per_plane.value)
+
+    def _draw(self, outcome: Outcome | None) -> None:
+        selection = outcome.request.selection if outcome else None
+        is_on_map = bool(selection and georeference(selection))
+        self.form.show_row(self.per_plane, bool(selection and len(selection.shape) > 2))
+        self.form.show_row(self.on_map, is_on_map)
+        self.geotiff.visible = is_on_map
+        self.csv.enabled = self.geojson.enabled = outcome is not None
+        if outcome is None or selection is None:
+            self.table.setRowCount(0)
+            self.status.say(NO_RESULT)
+            return
+        columns = self._columns(outcome)
+        with self._setting():
+            self._fill(columns, colours_of(self._viewer, outcome))
+        doubts = ["This is the table of the preview only."] if selection.is_view else []
+        if len(columns["label"]) > _MOST_ROWS:
+            doubts.append(f"The first {_MOST_ROWS} rows are shown. The CSV file has all.")
+        self.status.say("Double-click a name to change it.", doubts)
+
+    def _fill(self, columns: dict[str, list[Any]], colours: dict[int, tuple[int, ...]]) -> None:
+        places = list(columns)[: list(columns).index("label")]
+        titles = [*places, "name", f"area ({columns['area_unit'][0]})", "share", "h (95 %)"]
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        self.table.setColumnCount(len(titles))
+        self.table.setHorizontalHeaderLabels(titles)
+        self.table.setRowCount(min(len(rows), _MOST_ROWS))
+        for number, row in enumerate(rows[:_MOST_ROWS]):
+            area = f"{row['area']:,.0f}" if 1e3 <= row["area"] < 1e8 else f"{row['area']:.4g}"
+            texts = [*(row[p] for p in places), row["name"], area, f"{row['share']:.1%}", _h(row)]
+            items = [QTableWidgetItem(str(text)) for text in texts]
+            for column, item in enumerate(items):
+                if column == len(places):
+                    item.setData(Qt.ItemDataRole.DecorationRole, QColor(*colours[row["label"]]))
+                    item.setData(_LABEL, row["label"])
+                else:
+                    item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
+                item.setToolTip(_details(row))
+                self.table.setItem(number, column, item)
+        header: Any = self.table.horizontalHeader()
+        header.setMinimumSectionSize(16)
+        header.setStretchLastSection(False)  # or it would keep its width, and cut the interval off
+        header.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
+        self.table.setMinimumWidth(min(header.length() + _SCROLL_BAR, _WIDEST))
+        header.setStretchLastSection(True)
+
+    def _on_edited(self, item: QTableWidgetItem) -> None:
+        if not self._is_setting and (label := item.data(_LABEL)):
+            # Not now: drawing the table anew would delete the item that Qt is still editing.
+            self._renamed = label, item.text().strip() or f"class {label}"
+            self._update_soon()
+
+    def _update(self) -> None:
+        rename_class(self._viewer, *self._renamed)
+
+
+def _h(row: dict[str, Any]) -> str:
+    if math.isnan(row["h"]):
+        return "–"
+    # Both ends, rounded outwards: on real images the interval is rarely centred on h.
+    low, high = np.floor(100 * row["h_low"]) / 100, np.ceil(100 * row["h_high"]) / 100
+    text = f"{row['h']:z.2f} ({low:z.2f}, {high:z.2f})".replace("inf", "∞")
+    return text + (" ⚠" if row["note"] else "")
+
+
+def _details(row: dict[str, Any]) -> str:
+    text = f"Label {row['label']}, {row['pixels']:,} pixels."
+    if not math.isnan(row["h"]):
+        text += f" h lies between {row['h_low']:.3f} and {row['h_high']:.3f}."
+    return f"<p>{text}" + (f" It means little: {row['note']}." if row["note"] else "") + "</p>"
+
+
+def _saving(
+    write: Callable[..., None], path: Path, content: tuple[Any, ...], options: dict[str, Any]
+) -> Iterator[str]:
+    write(path, *content, **options)
+    yield f"Saved {path.name}."

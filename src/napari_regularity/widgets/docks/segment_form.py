@@ -1,0 +1,73 @@
+"""The buttons of the dock “Segment texture”, and where each control goes."""
+
+from typing import Any
+
+from napari.layers import Labels
+
+from napari_regularity.widgets.controls.options import check_box
+from napari_regularity.widgets.docks.base import button
+from napari_regularity.widgets.layers.watching import layer_choice
+
+
+def own_controls(viewer: Any) -> list[Any]:
+    return [
+        layer_choice(
+            viewer,
+            Labels,
+            name="scribbles",
+            tooltip="A labels layer with a few strokes in each kind of texture. They set the "
+            "classes and their numbers.",
+        ),
+        layer_choice(
+            viewer,
+            Labels,
+            name="truth",
+            tooltip="Labels that are known to be right. The share of wrong pixels is then shown.",
+        ),
+        check_box(
+            "keep_classes",
+            "Keep these classes",
+            "Label other images with the classes of the last result or of the loaded settings, so "
+            "that they can be compared. Otherwise each run learns its own.",
+        ),
+        button("paint", "Paint", "Take a brush and mark examples of each texture."),
+        button("run", "Segment", "Split the image into regions by texture."),
+        button("apply", "Apply to all", "Label everything with the classes of the preview."),
+        button("plots", "Plots", "See why: the histogram with its thresholds, and log-log plots."),
+        button("table", "Table", "The area and h of each class, to name and to save."),
+        button("compare", "Compare", "Flip through the methods, or through smoothness values."),
+        button("save", "Save…", "Save the settings and the classes, for other images."),
+        button("load", "Load…", "Load settings and classes that were saved before."),
+        button("copy_as_python", "Copy as Python", "Copy the code that gives this result."),
+        button("restore_defaults", "Restore defaults", "Reset every setting here."),
+    ]
+
+
+def lay_out(dock: Any, activity: Any) -> None:
+    form = dock.form
+    for control in (dock.method, dock.n_classes, dock.smoothness):
+        form.row(control)
+    form.wide(dock.brightness, dock.orientation)
+    form.row(dock.scribbles, dock.paint)
+    form.row(dock.store)
+    form.wide(dock.live, dock.preview)
+    form.wide(dock.run, dock.apply)
+    form.wide(dock.plots, dock.table, dock.compare)
+    form.wide(activity)
+    form.wide(dock.status)
+    dock.run.native.setStyleSheet("font-weight: bold")
+
+    more = form.fold("Mask, truth, fragments")
+    for control in (dock.mask, dock.truth, dock.min_area):
+        more.row(control)
+    more.wide(dock.confidence)
+
+    keep = form.fold("Save and reuse")
+    keep.wide(dock.keep_classes)
+    keep.wide(dock.save, dock.load)
+    keep.wide(dock.copy_as_python, dock.restore_defaults)
+
+    expert = form.fold("Expert")
+    for name in ("scales", "thresholds", "wavelet", "gamma", "weighting", "quantity", "rho", "eta"):
+        expert.row(dock[name])
+    expert.wide(dock.calibrate)

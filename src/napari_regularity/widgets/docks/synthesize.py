@@ -1,0 +1,174 @@
+"""The dock “Synthesize texture”."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import FloatSpinBox, SpinBox
+from napari.layers import Labels
+
+from napari_regularity.images.source import load
+from napari_regularity.methods.settings import MOST_CLASSES
+from napari_regularity.progress import stage
+from napari_regularity.synthesis.fields import synthesize
+from napari_regularity.synthesis.phantoms import PHANTOMS, phantom
+from napari_regularity.widgets.controls.options import check_box
+from napari_regularity.widgets.controls.values import Choice, Composite, unwrapped
+from napari_regularity.widgets.docks.base import Dock, button
+from napari_regularity.widgets.layers.metadata import made_by
+from napari_regularity.widgets.layers.outputs import Content, show
+from napari_regularity.widgets.layers.watching import LayerWatch, layer_choice
+
+_LARGEST_SIDE = 8192
+_PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+
+
+class _Shape(Composite):
+    def __init__(self, **options: Any) -> None:
+        self._sides = [SpinBox(min=32, max=_LARGEST_SIDE, step=64) for _ in range(2)]
+        super().__init__(self._sides, (512, 512), **options)
+
+    def _checked(self, value: Any) -> tuple[int, ...]:
+        if np.shape(value) != (2,) or not all(32 <= n <= _LARGEST_SIDE for n in value):
+            raise ValueError(
+                f"shape must be two lengths from 32 to {_LARGEST_SIDE}, not {value!r}."
+            )
+        return tuple(map(int, value))
+
+    def _draw(self) -> None:
+        self._sides[0].value, self._sides[1].value = self._value
+
+    def _read(self, part: Any) -> list[int]:
+        return [side.value for side in self._sides]
+
+
+class _Exponents(Composite):
+    """A value of h for each region, in the order of their labels."""
+
+    def __init__(self, **options: Any) -> None:
+        self._regions: Sequence[int] = (1, 2)
+        self._boxes = [FloatSpinBox(min=0.01, max=0.99, step=0.05) for _ in range(MOST_CLASSES)]
+        super().__init__(self._boxes, (0.5, 0.7), layout="vertical", **options)
+
+    def show_regions(self, regions: Sequence[int]) -> None:
+        self._regions, self._value = regions, _one_each(self._value, regions)
+        self._redraw()
+
+    def _checked(self, value: Any) -> tuple[float, ...]:
+        h = np.atleast_1d(np.asarray(value, float))
+        if h.ndim != 1 or not 0 < len(h) <= MOST_CLASSES or not ((h > 0) & (h < 1)).all():
+            raise ValueError(f"h must be a value between 0 and 1 for each region, not {value!r}.")
+        return tuple(h.tolist())
+
+    def _draw(self) -> None:
+        count = len(self._value)
+        regions = self._regions if len(self._regions) == count else range(1, count + 1)
+        for position, box in enumerate(self._boxes):
+            box.visible = position < count
+        for box, region, h in zip(self._boxes, regions, self._value, strict=False):
+            box.native.setPrefix(f"region {region}:  " if region else "unpainted:  ")
+            box.value = min(max(h, box.min), box.max)
+
+    def _read(self, part: Any) -> list[float]:
+        return [box.value for box in self._boxes[: len(self._value)]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Field:
+    regions: list[int]
+    image: Content | None = None
+    truth: Content | None = None
+
+
+class SynthesizeDock(Dock):
+    title = "Synthesize texture"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        labels = layer_choice(
+            unwrapped(napari_viewer),
+            Labels,
+            none="none: use the phantom",
+            name="painted",
+            tooltip="A labels layer in which you have painted the regions.",
+        )
+        layouts = [(name.replace("_", " "), name) for name in PHANTOMS]
+        options = [
+            Choice(lambda: layouts, name="phantom", tooltip="A ready-made layout of regions."),
+            _Shape(name="shape", tooltip="The number of rows and of columns."),
+            _Exponents(name="h", tooltip="Each region's texture: near 0 is rough, near 1 smooth."),
+            SpinBox(name="seed", max=2**31 - 1, tooltip="The same seed gives the same image."),
+            check_box("live", "Live", "Update the image whenever something changes."),
+        ]
+        run = button("run", "Synthesize", "Make an image whose regions differ in roughness alone.")
+        super().__init__(napari_viewer, [labels, run], options)
+        for control in (labels, self.phantom, self.shape, self.h, self.seed):
+            self.form.row(control)
+        for control in (self.live, run, self._activity, self.status):
+            self.form.wide(control)
+        self._watch = LayerWatch(self._viewer, lambda layer: self._update_soon())
+        self._on_click(run, partial(self._submit, wanted=True))
+        self._open()
+        for control in (labels, *options):
+            control.changed.connect(self._on_changed)
+
+    def _refresh(self) -> None:
+        self.phantom.enabled = self.shape.enabled = self.painted.value is None
+
+    def _on_changed(self) -> None:
+        self._watch.watch([self.painted.value])
+        self._refresh()
+        self._update_soon()
+
+    def _update(self) -> None:
+        """Unless live, this only finds the regions, so that each has its h."""
+        self._submit(wanted=self.live.value)
+
+    def _submit(self, *, wanted: bool) -> None:
+        layer, values = self.painted.value, self.options_in_use()
+        if layer is not None and (layer.ndim != 2 or layer.multiscale):
+            raise ValueError(
+                f"{layer.name} must be one plane at one resolution. Paint a 2-D layer."
+            )
+        painted = None if layer is None else layer.data
+        self._start(partial(_synthesizing, painted, values, wanted), partial(self._show, layer))
+
+    def _show(self, painted: Any, field: _Field) -> None:
+        self.h.show_regions(field.regions)
+        if field.image is None or field.truth is None:
+            return
+        model = painted if painted is not None else Labels(np.zeros((2, 2), np.uint8))
+        place = {key: getattr(model, key) for key in _PLACE}
+        place["affine"] = model.affine.affine_matrix
+        layout = {"phantom": self.phantom.value} if painted is None else {"labels": painted.name}
+        record = made_by(dock=self.title, **layout, h=list(self.h.value), seed=self.seed.value)
+        add = partial(show, self._viewer, None, place=place, record=record, inputs=[painted])
+        add("texture", field.image, colormap="gray")
+        add("texture truth", field.truth, visible=False)
+        self.status.say("The true labels, numbered by rising h, are in the hidden layer.")
+
+
+def _synthesizing(painted: Any, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
+    shape = values["shape"] if wanted else (128, 128)
+    seed = values["seed"]
+    layout = phantom(values["phantom"], shape, seed=seed) if painted is None else load(painted)
+    regions, index = np.unique(layout, return_inverse=True)
+    if len(regions) > MOST_CLASSES:
+        raise ValueError(f"The layer has {len(regions)} regions. Paint at most {MOST_CLASSES}.")
+    if not wanted:
+        yield _Field(regions.tolist())
+        return
+    h, index = np.array(_one_each(values["h"], regions.tolist())), index.reshape(layout.shape)
+    with stage(0, 0.95):
+        image = synthesize(h[index], seed=seed)
+    rank = np.unique(h, return_inverse=True)[1].astype(np.uint8) + 1
+    yield _Field(regions.tolist(), Content.map(image), Content.labels(rank[index]))
+
+
+def _one_each(h: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
+    """`h` if it has a value for each region, or else an even spread."""
+    if len(h) == len(regions):
+        return tuple(h)
+    spread = np.linspace(0.2, 0.8, len(regions)) if len(regions) > 2 else [0.5, 0.7][: len(regions)]
+    return tuple(np.round(spread, 2).tolist())

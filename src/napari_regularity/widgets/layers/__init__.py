@@ -1,0 +1,1 @@
+"""Between napari's layers and plain arrays."""

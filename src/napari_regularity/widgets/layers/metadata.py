@@ -1,0 +1,31 @@
+"""What a layer records of how it was made, under ``layer.metadata["napari-regularity"]``."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from napari_regularity.images.geometry import Georeference
+
+PLUGIN = "napari-regularity"
+VERSION = 1
+
+
+def made_by(**facts: Any) -> dict[str, Any]:
+    """The record, in plain values."""
+    return {"version": VERSION, "release": _release(), **facts}
+
+
+def georeference_in(metadata: Mapping[str, Any]) -> Georeference | None:
+    stated = metadata.get(PLUGIN, {}).get("georeference")
+    return Georeference(**stated) if stated else None
+
+
+def georeference_record(georeference: Georeference | None) -> dict[str, Any]:
+    return {"georeference": asdict(georeference)} if georeference else {}
+
+
+@cache
+def _release() -> str:
+    return version(PLUGIN)

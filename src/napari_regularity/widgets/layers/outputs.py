@@ -1,0 +1,150 @@
+"""The layers that the docks make, which later runs update in place."""
+
+import weakref
+import zlib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels
+from napari.utils.colormaps import CyclicLabelColormap
+
+from napari_regularity.files.writers.overlay import CLASS_COLORS
+from napari_regularity.widgets.layers.metadata import PLUGIN
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """What a layer shows, summed up in the worker so that the GUI thread need not look at it."""
+
+    data: Any  # an array, or a list of levels
+    limits: tuple[float, float] | None = None  # of a map; labels have none
+    checksum: int | None = None
+
+    @classmethod
+    def labels(cls, data: Any) -> "Content":
+        return cls(data, checksum=_checksum(data))
+
+    @classmethod
+    def map(cls, data: Any) -> "Content":
+        values = data[-1] if isinstance(data, list) else data
+        step = 1 + int(np.sqrt(values.size)) // 256
+        values = np.asarray(values[..., ::step, ::step])
+        values = values[np.isfinite(values)]
+        low, high = np.quantile(values, [0.01, 0.99]) if values.size else (0, 1)
+        margin = max(0.0, 0.05 - (high - low) / 2)
+        return cls(data, (float(low - margin), float(high + margin)))
+
+
+@dataclass
+class _Claim:
+    """Not kept in the metadata, or a duplicate that the user made would be overwritten too."""
+
+    source: weakref.ref | None
+    role: str
+    name: str = ""
+    place: str = ""
+    checksum: int | None = None
+    limits: tuple[float, ...] | None = None
+
+
+_claims: weakref.WeakKeyDictionary[Any, _Claim] = weakref.WeakKeyDictionary()
+
+
+def is_result(layer: Any) -> bool:
+    """Whether a dock made this layer from an image."""
+    return layer in _claims and _claims[layer].source is not None
+
+
+def results_of(viewer: Any, source: Any) -> dict[str, Any]:
+    """The layers that were made from `source`, by their role."""
+    claims = ((layer, _claims[layer]) for layer in viewer.layers if layer in _claims)
+    return {c.role: layer for layer, c in claims if (c.source and c.source()) is source}
+
+
+def is_untouched(layer: Any) -> bool:
+    """Whether a result is as its run left it."""
+    return isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
+
+
+def class_colours() -> CyclicLabelColormap:
+    return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name="texture classes")
+
+
+def show(
+    viewer: Any,
+    source: Any,
+    role: str,
+    content: Content,
+    place: Mapping[str, Any],
+    record: Mapping[str, Any],
+    *,
+    inputs: Collection[Any] = (),
+    **style: Any,
+) -> Any:
+    """Update the layer that has this role for `source`, or add one in this style.
+
+    A layer that the user has edited, or that is among the run's `inputs`, is left to the user.
+    """
+    layer = results_of(viewer, source).get(role)
+    if layer is not None and (layer in inputs or not _can_take(layer, content)):
+        del _claims[layer]
+        layer.visible = layer.visible and layer in inputs
+        layer = None
+    name = role if source is None else f"{source.name} {role}"
+    if layer is None:
+        layer = _new_layer(content, name=name, **place, **style)
+        _claims[layer] = _Claim(source and weakref.ref(source), role, name, _text(place))
+        _insert(viewer, layer, source, inputs)
+    else:
+        layer.data = content.data
+    claim = _claims[layer]
+    if claim.place != _text(place):
+        for key, value in place.items():
+            setattr(layer, key, value)
+    if layer.name == claim.name != name:
+        layer.name = name
+    claim.name, claim.place, claim.checksum = name, _text(place), content.checksum
+    if content.limits and claim.limits in (None, tuple(layer.contrast_limits)):
+        low, high = content.limits
+        layer.contrast_limits_range = min(low, -0.5), max(high, 1.5)
+        layer.contrast_limits = low, high
+        claim.limits = tuple(layer.contrast_limits)
+    layer.metadata[PLUGIN] = dict(record)
+    return layer
+
+
+def _can_take(layer: Any, content: Content) -> bool:
+    multiscale = isinstance(content.data, list)
+    ndim = (content.data[0] if multiscale else content.data).ndim
+    return is_untouched(layer) and (layer.multiscale, layer.ndim) == (multiscale, ndim)
+
+
+def _new_layer(content: Content, **options: Any) -> Any:
+    options["multiscale"] = isinstance(content.data, list)
+    if content.limits is None:
+        return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.33} | options)
+    options = {"colormap": "viridis", "rgb": False, "contrast_limits": content.limits} | options
+    return Image(content.data, **options)
+
+
+def _insert(viewer: Any, layer: Any, source: Any, inputs: Collection[Any]) -> None:
+    """Maps go under labels, and the brush stays in the hand of a user who is painting."""
+    layers, active = viewer.layers, viewer.layers.selection.active
+    position = len(layers)
+    while source is not None and not isinstance(below := layers[position - 1], Image):
+        if isinstance(layer, Labels) and below not in inputs:
+            break
+        position -= 1
+    layers.insert(position, layer)
+    if active is not None and (not layer.visible or getattr(active, "mode", "") != "pan_zoom"):
+        layers.selection.active = active
+
+
+def _checksum(data: Any) -> int | None:
+    return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else None
+
+
+def _text(place: Mapping[str, Any]) -> str:
+    return repr([v.tolist() if isinstance(v, np.ndarray) else v for v in place.values()])

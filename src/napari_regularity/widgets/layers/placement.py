@@ -1,0 +1,103 @@
+"""Where a result lies in the viewer and in the specimen, so that it sits exactly on its image."""
+
+from typing import Any
+
+import numpy as np
+from napari.utils.transforms import CompositeAffine
+
+from napari_regularity.images.geometry import Axis, Georeference, Grid, meters, unit_name
+from napari_regularity.widgets.layers.selection import Selection
+from napari_regularity.widgets.layers.tiffs import georeference_of
+
+
+def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, Any]:
+    """The arguments of a layer for `displayed` arrays, or for a stack of them along a new axis."""
+    layer = selection.layer
+    own = _data_to_physical(layer)
+    moved = CompositeAffine(
+        scale=layer.scale * selection.factors,
+        translate=own(selection.origin),
+        rotate=layer.rotate,
+        shear=layer.shear,
+    )
+    affine, units, names = layer.affine, tuple(layer.units), tuple(layer.axis_labels)
+    if stacked_as:
+        moved, affine = moved.expand_dims([0]), affine.expand_dims([0])
+        units, names = ("pixel", *units), (stacked_as, *names)
+    elif selection.channel_axis == 0:
+        moved, affine = moved.set_slice(selection.axes), affine.set_slice(selection.axes)
+        units, names = units[1:], names[1:]
+    parts = {name: getattr(moved, name) for name in ("scale", "translate", "rotate", "shear")}
+    return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
+
+
+def displayed(selection: Selection, result: Any, *, stacked: bool = False) -> Any:
+    """A result that shows on every channel. napari itself repeats a layer along leading axes."""
+    axis = selection.channel_axis
+    if axis is None or (axis == 0 and not stacked):
+        return result
+    return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
+
+
+def undisplayed(selection: Selection, data: Any) -> Any:
+    axis = selection.channel_axis
+    return data[(*[slice(None)] * axis, 0)] if axis else data
+
+
+def grid_of(selection: Selection) -> Grid:
+    """The size, unit and offset of a result's pixels, and their place on the map if known."""
+    layer = selection.layer
+    linear, offset = _linear(selection), layer.data_to_world(selection.origin)
+    axes = []
+    for axis in selection.axes:
+        name = str(layer.axis_labels[axis]).lower()[:1]
+        unit = unit_name(layer.units[axis])
+        name = dict(zip(selection.axes[-2:], "yx", strict=True)).get(
+            axis, name if name in ("t", "z") else "q"
+        )
+        axes.append(Axis(name, float(np.linalg.norm(linear[:, axis])), unit, float(offset[axis])))
+    return Grid(tuple(axes), georeference(selection))
+
+
+def pixel_area(selection: Selection) -> tuple[float, str | None]:
+    """In the square of the layer's unit, with that unit if it has one."""
+    plane = selection.axes[-2:]
+    sides = _linear(selection)[:, plane]
+    down, across = (unit_name(selection.layer.units[axis]) for axis in plane)
+    ratio = (meters(down) or 1.0) / (meters(across) or 1.0) if down and across else 1.0
+    return float(np.sqrt(np.linalg.det(sides.T @ sides))) * ratio, across
+
+
+def to_full_resolution(selection: Selection) -> np.ndarray:
+    """The matrix from (column, row, 1) at a result's pixel corners to the same in the image."""
+    rows, columns = selection.axes[-2:]
+    (down, across), window = selection.factors[[rows, columns]], selection.window
+    left, top = window[columns].start * across, window[rows].start * down
+    return np.array([[across, 0, left], [0, down, top], [0, 0, 1]])
+
+
+def georeference(selection: Selection) -> Georeference | None:
+    place, part = georeference_of(selection.layer), to_full_resolution(selection)
+    if place is None or (part == np.eye(3)).all():
+        return place
+    if place.transform is None:
+        (across, _, left), (_, down, top), _ = part.tolist()
+        points = tuple(
+            ((row - top) / down, (column - left) / across, *where)
+            for row, column, *where in place.gcps
+        )
+        return Georeference(place.crs, None, points) if points else None
+    transform = np.reshape(place.transform[:6], (2, 3)) @ part
+    return Georeference(place.crs, tuple(transform.ravel().tolist()))
+
+
+def _data_to_physical(layer: Any) -> CompositeAffine:
+    return CompositeAffine(
+        scale=layer.scale, translate=layer.translate, rotate=layer.rotate, shear=layer.shear
+    )
+
+
+def _linear(selection: Selection) -> np.ndarray:
+    """A column per axis: the step in the world from one of the result's pixels to the next."""
+    layer = selection.layer
+    return layer.affine.linear_matrix @ _data_to_physical(layer).linear_matrix * selection.factors

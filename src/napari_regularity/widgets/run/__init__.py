@@ -1,0 +1,1 @@
+"""One run: what it needs, its worker, and what it shows."""
