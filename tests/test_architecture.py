@@ -12,7 +12,7 @@ import napari_regularity
 PACKAGE = Path(napari_regularity.__file__).parent
 # A module may import from its own layer and those before it.
 LAYERS = [
-    {"checks", "compiled", "doubts", "progress"},
+    {"arrays", "cache", "checks", "compiled", "doubts", "progress"},
     {"images"},
     {"solvers", "synthesis"},
     {"estimation"},
