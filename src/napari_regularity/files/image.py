@@ -40,6 +40,7 @@ class ImageFile:
     nodata: float | None = None
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
     ome: dict[str, Any] = field(default_factory=dict)  # the attributes of an OME-Zarr image
+    channel_names: tuple[str, ...] = ()  # one for each channel, or none if the file names none
 
     @property
     def data(self) -> Any:

@@ -25,10 +25,14 @@ _CHANNELS = ("c", "channel", "channels", "band", "bands")
 
 
 def read_layer(path: str | Path) -> list[tuple[Any, dict[str, Any], str]]:
-    """Nodata becomes transparent or NaN, so that it is missing to napari and to `segment`."""
+    """Layer data for each image in any file that the command reads.
+
+    Nodata becomes transparent or NaN, so that it is missing to napari and to `segment`.
+    """
     image = read_image(path)
     levels = image.levels if is_large(image.shape) else image.levels[:1]
     data = [_with_gaps(image, level) for level in levels]
+    facts = {"path": str(image.path), "channel_names": list(image.channel_names)}
     place, axes = image.grid.georeference, list(image.grid.axes)
     bands_on = None if image.rgb else image.channel_axis
     if bands_on is not None:
@@ -40,7 +44,7 @@ def read_layer(path: str | Path) -> list[tuple[Any, dict[str, Any], str]]:
         "scale": [axis.scale for axis in axes],
         "units": [_known_unit(axis.unit) for axis in axes],
         "axis_labels": [axis.name for axis in axes],
-        "metadata": {PLUGIN: made_by(path=str(image.path), **georeference_record(place))},
+        "metadata": {PLUGIN: made_by(**facts, **georeference_record(place))},
     }
     if data[0].dtype != np.uint8:
         options["contrast_limits"] = _limits(data[-1], image.rgb)
