@@ -1,13 +1,13 @@
 """A PNG of the labels over their image, for a quick look."""
 
 import math
-from typing import Any
 
 import imagecodecs
 import numpy as np
 from PIL import Image, ImageColor
 
 from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.writers.pyramid import Level
 
 # Label n has CLASS_COLORS[n - 1]. Okabe and Ito's seven come first; each later one is the farthest
 # from all before it, under normal vision and simulated protanopia, deuteranopia and tritanopia.
@@ -30,7 +30,7 @@ def class_rgb(label: int) -> tuple[int, ...]:
 
 
 def write_overlay(
-    path: PathLike, image: Any, labels: Any, *, channel_axis: int | None = None
+    path: PathLike, image: Level, labels: Level, *, channel_axis: int | None = None
 ) -> None:
     """Draw tinted, outlined classes over the image in grey, at most 2048 pixels a side.
 
@@ -66,7 +66,7 @@ def write_overlay(
 
 
 def _thumbnail(
-    array: Any, plane: tuple[int, ...], side: int, channel_axis: int | None
+    array: Level, plane: tuple[int, ...], side: int, channel_axis: int | None
 ) -> np.ndarray:
     """One plane as floats, thinned to at most `side` pixels, with its channels averaged."""
     shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]

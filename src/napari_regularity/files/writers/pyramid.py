@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
+from napari_regularity.arrays import Array
 from napari_regularity.files.image import is_large
 
 Index = tuple[slice, ...]
 Shape = tuple[int, ...]
+Level: TypeAlias = Array | zarr.Array
 
 FORMAT_VERSION = 1  # of every stored result
 CHUNK = 512
@@ -28,10 +31,10 @@ class Result(Protocol):
     """What the writers need of a segmentation."""
 
     @property
-    def labels(self) -> Any: ...
+    def labels(self) -> Array: ...
 
     @property
-    def regions(self) -> Any: ...
+    def regions(self) -> Mapping[str, np.ndarray]: ...
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]: ...
 
@@ -62,7 +65,7 @@ def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
 
 
 def create_levels(
-    group: zarr.Group, shapes: Sequence[Shape], dtype: Any, names: Sequence[str] | None = None
+    group: zarr.Group, shapes: Sequence[Shape], dtype: DTypeLike, names: Sequence[str] | None = None
 ) -> list[zarr.Array]:
     """Empty arrays "0", "1", ... in which unwritten pixels are missing."""
     options: dict[str, Any]
@@ -84,7 +87,7 @@ def create_levels(
     ]
 
 
-def temporary_levels(folder: Path, shape: Shape, dtype: Any) -> list[Any]:
+def temporary_levels(folder: Path, shape: Shape, dtype: DTypeLike) -> list[Level]:
     """One array in memory for a small image, and a pyramid in `folder` for a large one."""
     if not is_large(shape):
         return [np.empty(shape, dtype)]
@@ -106,7 +109,7 @@ def _chunks(shape: Shape, most: tuple[int, int]) -> Shape:
     return (*[1] * (len(shape) - 2), *map(min, shape[-2:], most))
 
 
-def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:
+def put(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
     """Write a tile of the finest level to every level.
 
     A coarse pixel takes the fine one at its centre, since labels cannot be averaged.
@@ -129,7 +132,7 @@ def put(levels: Sequence[Any], index: Index, tile: np.ndarray) -> None:
             level[tuple(target)] = picked
 
 
-def fill(result: Result, labels: Sequence[Any], regularity: Sequence[Any]) -> None:
+def fill(result: Result, labels: Sequence[Level], regularity: Sequence[Level]) -> None:
     """The one pass over a result's tiles."""
     rounded = is_large(labels[0].shape)
     for index, label_tile, h in result.tiles():

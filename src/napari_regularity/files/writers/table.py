@@ -3,14 +3,13 @@
 import csv
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
 from napari_regularity.files.atomic import PathLike, replacing
 
 
-def write_table(path: PathLike, columns: Mapping[str, Collection[Any]]) -> None:
+def write_table(path: PathLike, columns: Mapping[str, Collection[object]]) -> None:
     """Write a dict of equally long columns. None and NaN become empty cells.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
@@ -30,7 +29,7 @@ def printable(text: str) -> str:
     return text.encode("utf-8", "backslashreplace").decode()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
         return ""
     text = printable(str(value))

@@ -17,6 +17,7 @@ from napari_regularity.files.writers.pyramid import (
     CHUNK,
     FORMAT_VERSION,
     Index,
+    Level,
     blocks,
     put,
     temporary_levels,
@@ -31,7 +32,7 @@ _MOST_THREADS = 16
 _MOST_PIXELS_IN_STRIPS = 4096**2
 
 
-def write_geotiff(path: PathLike, labels: Any, georeference: Georeference) -> None:
+def write_geotiff(path: PathLike, labels: Level, georeference: Georeference) -> None:
     """Save one plane of labels, NumPy, Dask or Zarr, with 0 as nodata. Floats get NaN."""
     if labels.ndim != 2:
         raise ValueError(
@@ -50,7 +51,7 @@ def write_geotiff(path: PathLike, labels: Any, georeference: Georeference) -> No
             write_tiff(draft, levels, grid, like="geotiff")
 
 
-def write_tiff(path: Path, levels: Sequence[Any], grid: Grid, *, like: Format) -> None:
+def write_tiff(path: Path, levels: Sequence[Level], grid: Grid, *, like: Format) -> None:
     """Write the levels of one result. Large planes get tiles and a pyramid.
 
     Small ones get strips, the only layout that ImageJ reads unaided.
@@ -98,14 +99,14 @@ def write_tiff(path: Path, levels: Sequence[Any], grid: Grid, *, like: Format) -
                 )
 
 
-def _planes(level: Any) -> Iterator[np.ndarray]:
+def _planes(level: Level) -> Iterator[np.ndarray]:
     stack = level.shape[:-2]
     for number, plane in enumerate(np.ndindex(stack)):
         checkpoint(number / math.prod(stack))
         yield np.asarray(level[plane])
 
 
-def _tiles(level: Any) -> Iterator[bytes]:
+def _tiles(level: Level) -> Iterator[bytes]:
     """Compressed already: tifffile would leave cores idle while it reads and writes."""
 
     def compress(index: Index) -> list[bytes]:
