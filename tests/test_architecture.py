@@ -3,16 +3,19 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import napari_regularity
+from napari_regularity.methods.table import METHODS
 
 PACKAGE = Path(napari_regularity.__file__).parent
 # A module may import from its own layer and those before it.
 LAYERS = [
-    {"arrays", "cache", "checks", "compiled", "doubts", "progress"},
+    {"arrays", "cache", "checks", "compiled", "doubts", "given", "progress"},
     {"images"},
     {"solvers", "synthesis"},
     {"estimation"},
@@ -54,6 +57,42 @@ def test_imports_point_one_way():
         and rank.get([*name, ""][1], rank["__init__"]) > rank[part]
     ]
     assert backwards == []
+
+
+def test_no_module_is_in_a_circle_of_imports():
+    """Imports inside functions and for types count too."""
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    modules = {name.removesuffix(".__init__"): path for name, path in modules.items()}
+    needs = {name: set() for name in modules}
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                needs[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names}
+                needs[name] |= {each if each in modules else node.module for each in inner}
+    assert "napari_regularity.pipeline.stages" in needs["napari_regularity.api"]
+    TopologicalSorter(needs).prepare()  # raises CycleError, with the circle
+
+
+def test_no_folder_has_more_than_twenty_files():
+    root = Path(__file__).parents[1]
+    files = (path for top in ("src", "tests", "docs") for path in (root / top).rglob("*.*"))
+    counts = Counter(path.parent for path in files if "__pycache__" not in path.parts)
+    assert [folder for folder, count in counts.items() if count > 20] == []
+
+
+def test_only_the_methods_folder_tests_a_name_of_a_method():
+    names, found = METHODS.keys() - {"auto"}, []  # "auto" is also a value of other arguments
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("methods/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare | ast.MatchValue) and "method" in ast.unparse(node):
+                texts = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
+                found += [(path.name, node.lineno)] if texts & names else []
+    assert found == []
 
 
 def test_only_the_widgets_import_the_gui():

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
+from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.doubts import warn_of
 from napari_regularity.estimation.settings import EstimationSettings, Scales
-from napari_regularity.methods.settings import Settings
+from napari_regularity.given import default, given
+from napari_regularity.methods.arguments import settings_from
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.pipeline.stages import Pipeline
 
 
 def estimate_regularity(
-    image: Any,
+    image: ImageLike,
     *,
     wavelet: str = "db2",
     scales: Scales = (1, 4),
@@ -21,10 +23,10 @@ def estimate_regularity(
     weighting: str = "count",
     quantity: str = "leaders",
     calibrate: bool = True,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     channel_axis: int | None = None,
     channel: int | None = None,
-) -> Any:
+) -> Array:
     """The local Hölder exponent h at each pixel: low where rough, high where smooth.
 
     Wavelet leaders grow across scales as ``2^(j (h + γ))``, so h is the slope of their logarithm
@@ -76,28 +78,29 @@ def estimate_regularity(
 
 
 def segment(
-    image: Any,
-    n_classes: int | Literal["auto"] = 2,
+    image: ImageLike,
+    n_classes: int | Literal["auto"] = default(2),
     *,
-    method: str = "tv",
-    smoothness: float | None = None,
-    mask: Any = None,
+    method: str = default("tv"),
+    smoothness: float | None = default(None),
+    mask: ImageLike | None = None,
     channel_axis: int | None = None,
-    channel: int | None = None,
-    scribbles: Any = None,
-    brightness: bool = False,
-    orientation: bool = True,
-    thresholds: Sequence[float] | None = None,
-    min_area: float = 0,
+    channel: int | None = default(None),
+    scribbles: ImageLike | None = None,
+    brightness: bool = default(False),
+    orientation: bool = default(True),
+    thresholds: Sequence[float] | None = default(None),
+    min_area: float = default(0),
     classes: Classes | None = None,
-    wavelet: str = "db2",
-    scales: Scales = (1, 4),
-    gamma: float = 1.0,
-    weighting: str = "count",
-    quantity: str = "leaders",
-    calibrate: bool = True,
-    rho: float = 1.0,
-    eta: float | tuple[float, float] = math.inf,
+    wavelet: str = default("db2"),
+    scales: Scales = default((1, 4)),  # noqa: B008
+    gamma: float = default(1.0),
+    weighting: str = default("count"),
+    quantity: str = default("leaders"),
+    calibrate: bool = default(True),
+    rho: float = default(1.0),
+    eta: float | tuple[float, float] = default(math.inf),
+    **options: object,
 ) -> Segmentation:
     """Split an image into regions by texture.
 
@@ -127,9 +130,12 @@ def segment(
     classes
         The ``classes`` of an earlier result. Nothing is learned anew, and their settings apply;
         only `smoothness`, `thresholds`, `min_area`, `calibrate` and `channel` can still be set.
+        Any other argument that is given must agree with them.
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
+    **options
+        Any further option that a method declares.
 
     Warns
     -----
@@ -145,12 +151,15 @@ def segment(
     >>> misclassification(result.labels, truth) < 0.02
     True
     """
-    settings = Settings(
+    arguments = given(
         n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
         brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
-        calibrate=calibrate, rho=rho, eta=eta,
+        calibrate=calibrate, rho=rho, eta=eta, **options,
     )  # fmt: skip
+    if isinstance(classes, Classes):
+        arguments.setdefault("method", classes._learned.settings.method)
+    settings = settings_from(**arguments)
     result = Pipeline(image, mask, channel_axis).segment(settings, scribbles, classes)
     warn_of(result.warnings)
     return result

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
+from typing import TypeGuard
 
 import numpy as np
 
@@ -28,5 +29,5 @@ def not_negative(name: str, value: object, *, infinite: bool = False) -> float:
     return float(value)
 
 
-def is_integer(value: object) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)

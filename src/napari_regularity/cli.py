@@ -3,12 +3,14 @@
 The numerical modules are imported only once the arguments are in order, so that help is quick.
 """
 
+import inspect
 import logging
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +19,9 @@ import typer
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from napari_regularity.methods.options import Option
+from napari_regularity.methods.table import METHODS, all_options, methods_with
 
 if TYPE_CHECKING:
     from napari_regularity.batch.run import FileReport, Summary
@@ -34,8 +39,6 @@ napari-regularity segment day1/ day2/ --out results --settings tuned.json
 napari-regularity segment slide.ome.zarr --out results --scheduler tcp://127.0.0.1:8786
 """
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-
 
 def _print_version(asked: bool) -> None:
     if asked:
@@ -43,7 +46,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback(epilog=_EXAMPLES)
 def _options(
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
@@ -56,7 +58,46 @@ def _setting(*names: str, **options: Any) -> Any:
     return typer.Option(*names, rich_help_panel="Settings", show_default=False, **options)
 
 
-@app.command(epilog=_EXAMPLES, no_args_is_help=True)
+def with_methods(command: Callable[..., None]) -> Callable[..., None]:
+    """Add what the methods declare: their names to the help, and a flag for each option."""
+
+    @wraps(command)
+    def run(**given: object) -> None:
+        for name, option in all_options().items():
+            if isinstance(text := given[name], str) and option.kind != "choice":
+                given[name] = _numbers(text, _flag(name))
+        command(**given)
+
+    listed = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
+    method = Annotated[str | None, _setting(metavar="M", help=f"{listed}. Default: tv.")]
+    added = {"method": method} | {n: _annotation(option) for n, option in all_options().items()}
+    *own, _ = inspect.signature(command).parameters.values()
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own += [inspect.Parameter(n, keyword, default=None, annotation=a) for n, a in added.items()]
+    vars(run)["__signature__"] = inspect.Signature(own)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+    return run
+
+
+def _annotation(option: Option[object]) -> object:
+    flag, text = _flag(option.name), f"For {', '.join(methods_with(option))}. {option.help}"
+    if option.kind == "flag":
+        return Annotated[bool | None, _setting(f"{flag}/--no-{flag[2:]}", help=text)]
+    return Annotated[str | None, _setting(flag, metavar="|".join(option.choices) or "X", help=text)]
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _numbers(text: str, option: str) -> float | list[float]:
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number.", param_hint=option) from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
 def segment(
     inputs: Annotated[
         list[Path],
@@ -76,9 +117,6 @@ def segment(
     classes: Annotated[
         str | None, _setting(metavar="N|auto", help="How many textures to find. Default: 2.")
     ] = None,
-    method: Annotated[
-        str | None, _setting(metavar="M", help="smooth, tv, tvw, potts or signature. Default: tv.")
-    ] = None,
     smoothness: Annotated[
         str | None, _setting(metavar="S|auto", help="Larger gives fewer pieces. Default: auto.")
     ] = None,
@@ -90,9 +128,6 @@ def segment(
     ] = None,
     channel_axis: Annotated[
         int | None, _setting(metavar="N", help="Where the channels are, if a file does not say.")
-    ] = None,
-    brightness: Annotated[
-        bool | None, _setting("--brightness/--no-brightness", help="Count brightness too.")
     ] = None,
     min_area: Annotated[
         int | None, _setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
@@ -112,6 +147,7 @@ def segment(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")
     ] = None,
+    **declared: object,
 ) -> None:
     """Write each image's labels, regularity and overlay, and one regions.csv for all.
 
@@ -121,13 +157,12 @@ def segment(
     """
     given = {
         "n_classes": classes and _number_or_auto(classes, int, "--classes", "3"),
-        "method": method,
         "smoothness": smoothness and _number_or_auto(smoothness, float, "--smoothness", "1.5"),
         "scales": scales and _scale_range(scales),
         "channel": channel,
         "channel_axis": channel_axis,
-        "brightness": brightness,
         "min_area": min_area,
+        **declared,
     }
     changes = {name: value for name, value in given.items() if value is not None}
     if changes.get("smoothness") == "auto":
@@ -153,18 +188,25 @@ def segment(
 def _chosen(path: Path | None, changes: dict[str, Any], *, refit: bool) -> dict[str, Any]:
     """The settings in a file, overridden by the options."""
     from napari_regularity import load_settings
+    from napari_regularity.pipeline.classes import LearnedOtherwise
 
     saved = load_settings(path) if path else {}
     if refit:
+        if "n_classes" not in saved and (kept := saved.get("classes")):
+            saved["n_classes"] = kept._learned.settings.n_classes
+        elif saved.get("thresholds"):
+            saved["n_classes"] = len(saved["thresholds"]) + 1
         return {k: v for k, v in saved.items() if k not in ("classes", "thresholds")} | changes
     if (classes := saved.get("classes")) is not None:
-        fixed = saved | {"n_classes": len(classes.names)}
-        for name in changes.keys() & {"n_classes", "method", "scales", "brightness"}:
-            if changes[name] not in ("auto", fixed.get(name)):
-                raise ValueError(
-                    f"The classes in {path} were learned with {name}={fixed.get(name)}, not "
-                    f"{changes[name]}. Leave that option out, or add --refit to fit anew."
-                )
+        try:
+            classes._learned.settings_under(
+                **{k: v for k, v in changes.items() if k != "channel_axis"}
+            )
+        except LearnedOtherwise as error:
+            raise ValueError(
+                f"The classes in {path} were {error.conflict}. Leave that option out, or add "
+                "--refit to fit anew."
+            ) from None
     return saved | changes
 
 
@@ -259,6 +301,17 @@ def _shown(value: object) -> str:
     from napari_regularity.files.writers.table import printable
 
     return escape(printable(str(value)))
+
+
+def make_app() -> typer.Typer:
+    """The command, with the methods that are in the table now."""
+    made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    made.callback(epilog=_EXAMPLES)(_options)
+    made.command(epilog=_EXAMPLES, no_args_is_help=True)(with_methods(segment))
+    return made
+
+
+app = make_app()
 
 
 def main() -> None:

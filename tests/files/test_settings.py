@@ -75,7 +75,7 @@ def test_whole_numbers_may_have_a_point(path):
     ("text", "cause"),
     [
         ('{"version": 1, "smoothnes": 2}', "'smoothnes'. Did you mean 'smoothness'"),
-        ('{"version": 2}', "version is 2"),
+        ('{"version": 3}', "version is 3"),
         ('{"method": "tv", "method": "potts"}', "'method' stands twice"),
         ('{"smoothness": "1,5"}', "smoothness must be"),
         ("[1]", "must hold an object"),

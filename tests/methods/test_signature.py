@@ -10,9 +10,11 @@ from napari_regularity import load_settings, misclassification, phantom, save_se
 from napari_regularity.estimation.leaders import find_leaders
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.pixels import prepare
-from napari_regularity.methods.base import Patch
+from napari_regularity.methods.base import Patch, Training
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.signature import METHOD, fitting
+from napari_regularity.methods.signature import fitting
+from napari_regularity.methods.signature.algorithm import ALGORITHM
+from napari_regularity.pipeline.stages import Pipeline
 from tests.fields import enlarged, field, percent_wrong, quietly
 from tests.textures import grain, increments, photographs, signature_error, slanted_strokes
 
@@ -193,19 +195,19 @@ def test_saved_classes_label_the_next_image(options, tmp_path):
 def test_a_tile_with_its_overlap_gets_the_labels_of_the_whole():
     image, settings = photographs()[0], Settings(method="signature", n_classes=3)
     whole = patch_of(image)
-    rule = METHOD.fit([whole], settings)
-    assert METHOD.reach(rule, Analysis()) < 128
-    tile = METHOD.label(patch_of(image[64:, :384]), rule, settings)
-    assert np.mean(tile[128:, :256] != METHOD.label(whole, rule, settings)[192:, :256]) < 0.002
+    model = ALGORITHM.fit(Training([whole], [None]), settings)
+    assert ALGORITHM.reach(model, Analysis()) < 128
+    tile = ALGORITHM.label(patch_of(image[64:, :384]), model, settings, None)
+    assert (
+        np.mean(tile[128:, :256] != ALGORITHM.label(whole, model, settings, None)[192:, :256])
+        < 0.002
+    )
 
 
 def test_a_step_of_smoothness_fits_nothing_and_equals_a_fresh_run(monkeypatch):
     image, settings = field((0.6, 0.7))[0], Settings(method="signature")
-    used, fresh, lighter = patch_of(image), patch_of(image), replace(settings, smoothness=0.2)
-    first = METHOD.label(used, METHOD.fit([used], settings), settings)
-    expected = METHOD.label(fresh, METHOD.fit([fresh], lighter), lighter)
-    monkeypatch.delattr(fitting, "_fit")
-    np.testing.assert_array_equal(
-        METHOD.label(used, METHOD.fit([used], lighter), lighter), expected
-    )
+    used, lighter = Pipeline(image), replace(settings, smoothness=0.2)
+    first, expected = used.segment(settings).labels, Pipeline(image).segment(lighter).labels
+    monkeypatch.delattr(fitting, "fit_palette")
+    np.testing.assert_array_equal(used.segment(lighter).labels, expected)
     assert np.mean(first != expected) > 0.005

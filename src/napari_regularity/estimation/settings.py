@@ -1,7 +1,7 @@
 """What the user may choose about the estimation, and what those choices come to for one image."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pywt
@@ -46,7 +46,7 @@ class EstimationSettings:
             channel=None if self.channel is None else int(self.channel),
         )
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -90,15 +90,14 @@ def _checked_wavelet(wavelet: object) -> str:
     return str(wavelet)
 
 
-def _checked_scales(scales: Any) -> Scales:
+def _checked_scales(scales: object) -> Scales:
     if isinstance(scales, str) and scales == "auto":
         return "auto"
-    pair = isinstance(scales, tuple | list | np.ndarray) and len(scales) == 2
-    if not (
-        pair and all(map(checks.is_integer, scales)) and 1 <= scales[0] < scales[1] <= MOST_SCALES
-    ):
+    values = list(scales) if isinstance(scales, tuple | list | np.ndarray) else []
+    is_pair = len(values) == 2 and all(map(checks.is_integer, values))
+    if not (is_pair and 1 <= values[0] < values[1] <= MOST_SCALES):
         raise ValueError(
             f'scales must be "auto" or two integers (finest, coarsest) with '
             f"1 <= finest < coarsest <= {MOST_SCALES}, not {scales!r}."
         )
-    return int(scales[0]), int(scales[1])
+    return int(values[0]), int(values[1])

@@ -4,18 +4,20 @@ import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
 from napari_regularity.images.pixels import Pixels, prepare
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
-Window = tuple[Any, ...]
+Window = tuple[Any, ...]  # the type system cannot index a tuple of open length from its end
 
 _PROBE = 256
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
     """Whether this is a Dask, Zarr or other chunked array, which must not be read whole."""
     return not isinstance(array, np.ndarray) and getattr(array, "chunks", None) is not None
 
@@ -24,8 +26,8 @@ def is_lazy(array: Any) -> bool:
 class Source:
     """An image with its mask. `shape` is that of the results: the image's less its channel axis."""
 
-    image: Any
-    mask: Any
+    image: Array
+    mask: Array | None
     shape: tuple[int, ...]
     channel_axis: int | None
     channels: tuple[int, ...] = (0,)  # those that hold texture
@@ -38,7 +40,7 @@ class Source:
     @property
     def chunks(self) -> tuple[int, int]:
         """The rows and columns that are stored together; 1 for an array in memory."""
-        if not is_lazy(self.image):
+        if isinstance(self.image, np.ndarray):
             return 1, 1
         sizes = [max(size) if isinstance(size, tuple) else size for size in self.image.chunks]
         if self.channel_axis is not None:
@@ -65,7 +67,8 @@ class Source:
         channels = self.raw(window)
         valid = np.ones(channels.shape[1:], bool)
         if self.mask is not None:
-            valid &= np.ma.filled(load(self.mask[window]) != 0, False)
+            mask = load(self.mask[window])
+            valid &= np.ma.filled((mask != 0) & (mask == mask), False)  # NaN is not in it
         if self.alpha:
             valid &= np.ma.getdata(channels[-1]) != 0
         if len(self.channels) < len(channels):
@@ -82,7 +85,7 @@ class Source:
         return np.moveaxis(load(self.image[index]), max(0, self.channel_axis - len(window) + 2), 0)
 
 
-def load(piece: Any) -> np.ndarray:
+def load(piece: ImageLike) -> np.ndarray:
     """Read a piece of an array, in this thread. A masked array stays masked."""
     if hasattr(piece, "compute"):
         # Chunks that were persisted on a cluster can only be fetched through its client.
@@ -93,7 +96,9 @@ def load(piece: Any) -> np.ndarray:
     return piece if np.ma.isMaskedArray(piece) else np.asarray(piece)
 
 
-def open_source(image: Any, mask: Any = None, channel_axis: int | None = None) -> Source:
+def open_source(
+    image: ImageLike, mask: ImageLike | None = None, channel_axis: int | None = None
+) -> Source:
     """Check an image and find its channels."""
     image = _as_array(image)
     if np.dtype(image.dtype).kind not in "biuf":
@@ -123,7 +128,7 @@ def open_source(image: Any, mask: Any = None, channel_axis: int | None = None) -
     return source if channel_axis is None else _with_channels_found(source)
 
 
-def matching(name: str, array: Any, shape: tuple[int, ...]) -> Any:
+def matching(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
     """An array with a value per pixel. One plane of values serves every plane of a stack."""
     array = _as_array(array)
     if np.dtype(array.dtype).kind not in "biuf":
@@ -137,13 +142,11 @@ def matching(name: str, array: Any, shape: tuple[int, ...]) -> Any:
     return array if tuple(array.shape) == shape else np.broadcast_to(array, shape)
 
 
-def _as_array(array: Any) -> Any:
+def _as_array(array: Any) -> Array:
     if isinstance(array, np.ndarray):
         return array
     if not is_lazy(array):
         return np.asarray(array)
-    import dask.array as da
-
     array = getattr(array, "data", array) if hasattr(array, "dims") else array  # an xarray
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=array.chunks)
 

@@ -1,107 +1,150 @@
-"""What a method is. A new one is a module with a `Method`, and an entry in `methods.METHODS`.
+"""What a method does. A new one is a module with an `ALGORITHM`, and an entry in `table`.
 
-A method first fits a small `Rule` on whole planes, or on samples of a large image. The labels of
-each plane or tile then follow from the rule and that piece alone, which is what makes tiles agree
-with each other, and the next image get the same classes.
+It first fits a small `Model` on whole planes, or on samples of a large image. The labels of each
+plane or tile then follow from the model and that patch alone, which is what makes tiles agree with
+each other, and the next image get the same classes.
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Generic, Self, TypeVar, TypeVarTuple
 
 import numpy as np
 
+from napari_regularity.cache import Cache, WarmStarts
 from napari_regularity.estimation.leaders import Leaders
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.pixels import Pixels
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.settings import Settings
 
 Value = TypeVar("Value")
-
-
-class Memory:
-    """The last outcome of each stage, so that only what a changed setting touches runs again."""
-
-    def __init__(self) -> None:
-        self._stages: dict[str, tuple[Hashable, Any]] = {}
-        self._warm_starts = True
-        self._started_warm = False
-
-    def recall(self, stage: str, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """The outcome for `key`, computed only if the stage last ran with another key."""
-        entry = self._stages.get(stage)
-        if entry is None or entry[0] != key:
-            entry = self._stages[stage] = key, compute()
-        return entry[1]
-
-    def last(self, stage: str) -> Any:
-        """The stage's last outcome for a solver to start from, whatever its key, or None."""
-        if not self._warm_starts or stage not in self._stages:
-            return None
-        self._started_warm = True
-        return self._stages[stage][1]
-
-    def forget(self, stage: str) -> None:
-        self._stages.pop(stage, None)
-
-    def distrust_starts(self, distrust: bool) -> bool:
-        """Switch warm starts off or on. If one was used and is now distrusted, forget all: True."""
-        self._warm_starts = not distrust
-        if not (distrust and self._started_warm):
-            return False
-        self._stages, self._started_warm = {}, False
-        return True
+Arguments = TypeVarTuple("Arguments")
+Arrays = Mapping[str, np.ndarray]
+Seeds = np.ndarray | None  # uint8 pixels: the painted class, 1..Q in the model's order, or 0
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A plane, a tile or a sample, with its measurements.
-
-    `memory` lives as long as the plane and the analysis; `seeds` may change meanwhile.
-    """
+    """A plane, a tile or a sample, with its measurements."""
 
     plane: Pixels
     leaders: Leaders
-    seeds: np.ndarray | None = None  # uint8 pixels: the painted class, 1..Q, or 0
-    memory: Memory = field(default_factory=Memory)
     share: float = 1.0  # of its plane's area
+    cache: Cache = field(default_factory=Cache)
+    starts: WarmStarts = field(default_factory=WarmStarts)
+
+    def cached(
+        self, function: Callable[["Patch", *Arguments], Value], *arguments: *Arguments
+    ) -> Value:
+        return self.cache.recall(function, arguments, lambda: function(self, *arguments))
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
-    """What was fitted. `parameters` are finite, in the image's own units, and stored as JSON."""
+class Training:
+    """What a model is fitted on: patches of one or more images, each with some valid pixel."""
+
+    patches: Sequence[Patch]
+    seeds: Sequence[Seeds]  # for each patch
+    cache: Cache = field(default_factory=Cache)
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.patches[0].leaders.analysis
+
+    @property
+    def is_painted(self) -> bool:
+        return any(seeds is not None for seeds in self.seeds)
+
+    @property
+    def extent(self) -> float:
+        """The side of a plane's data, in units of the paper's grid of 256 cells."""
+        cells = np.mean([float(p.leaders.trust.sum()) / p.share for p in self.patches])
+        return float(np.sqrt(cells)) / 256
+
+    def cached(
+        self, function: Callable[["Training", *Arguments], Value], *arguments: *Arguments
+    ) -> Value:
+        return self.cache.recall(function, arguments, lambda: function(self, *arguments))
+
+    def unpainted(self) -> "Training":
+        return Training(self.patches, [None] * len(self.patches))
+
+    def cold(self) -> "Training":
+        """The same with no warm starts, for what goes into a cache."""
+        return replace(self, patches=[replace(p, starts=WarmStarts()) for p in self.patches])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(ABC):
+    """What was fitted. The pipeline may replace its smoothness."""
 
     n_classes: int
     smoothness: float
-    parameters: dict[str, np.ndarray]
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """The other fields, as finite numbers. Their names are stored, so they must not change."""
+
+    def as_one_class(self) -> Self:
+        return replace(self, n_classes=1)
 
 
-@dataclass(frozen=True)
-class Method:
-    """The four things that a method does.
+M = TypeVar("M", bound=Model)
 
-    `fit` gets patches that each have some valid pixel. With scribbles, ``settings.n_classes`` is
-    the number of painted classes, at least 2, each has a seed on a valid pixel of some patch, and
-    the rule must keep their order. ``settings.smoothness`` is None for an automatic choice.
 
-    `label` gives a class 1..Q as uint8 for every pixel of a patch that has some valid pixel. It
-    reads the smoothness from the rule, which may have been replaced since the fit.
+class Algorithm(ABC, Generic[M]):
+    @abstractmethod
+    def fit(self, training: Training, settings: Settings) -> M:
+        """``settings.smoothness`` is None for an automatic choice.
 
-    `costs` gives (Q, rows, columns) on the working grid, scaled so that differences are log-odds
-    once they are averaged over about 4 cells each way. Confidence is made from them.
+        With strokes, ``settings.n_classes`` is the number of painted classes, at least 2. Each has
+        a seed on a valid pixel, and the model must keep their order.
+        """
 
-    `reach` is how far in pixels, beyond the wavelets' own reach, a label depends on the image.
-    Tiles overlap by as much, and start at multiples of 32 cells.
-    """
+    @abstractmethod
+    def label(self, patch: Patch, model: M, settings: Settings, seeds: Seeds) -> np.ndarray:
+        """A class 1..Q as uint8 for every pixel, given two classes or more and some valid pixel."""
 
-    fit: Callable[[Sequence[Patch], "Settings"], Rule]
-    label: Callable[[Patch, Rule, "Settings"], np.ndarray]
-    costs: Callable[[Patch, Rule, "Settings"], np.ndarray]
-    reach: Callable[[Rule, Analysis], float]
-    ordered: bool = True  # the classes come in order of h; otherwise the caller ranks them
-    # For a method that thresholds a denoised map of raw slopes: that map, on the working grid.
-    denoise: Callable[[Patch, Rule, "Settings"], np.ndarray] | None = None
-    # Fragments with fewer pixels can only come from an inexact solver, and are merged away.
-    least_area: Callable[[Rule, Analysis], float] = lambda rule, analysis: 0
+    @abstractmethod
+    def costs(self, patch: Patch, model: M, settings: Settings) -> np.ndarray:
+        """(Q, rows, columns) on the working grid. Confidence is made from them.
+
+        Their differences are log-odds once they are averaged over about 4 cells each way.
+        """
+
+    @abstractmethod
+    def reach(self, model: M, analysis: Analysis) -> float:
+        """How far in pixels, beyond the wavelets' own reach, a label depends on the image.
+
+        Tiles overlap by as much, and start at multiples of 32 cells.
+        """
+
+    @abstractmethod
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> M:
+        """The model of `to_arrays`. It may raise KeyError or ValueError."""
+
+    def automatic_smoothness(self, training: Training, model: M, settings: Settings) -> float:
+        """For classes that were learned at a smoothness set by hand."""
+        fresh = replace(settings, n_classes=max(2, model.n_classes), smoothness=None)
+        return self.fit(training, fresh).smoothness
+
+    def sees_brightness(self, settings: Settings) -> bool:
+        """Whether flat areas are data, and classes may differ in brightness alone."""
+        return False
+
+    def depends_on_start(self, training: Training, model: M, settings: Settings) -> bool:
+        """Whether warm starts could give other labels than a fresh run. They are then dropped."""
+        return False
+
+    def least_area(self, model: M, analysis: Analysis) -> float:
+        """Fragments with fewer pixels can only come from an inexact solver, and are merged away."""
+        return 0
+
+    def denoised(self, patch: Patch, model: M, settings: Settings) -> np.ndarray | None:
+        """For a method with thresholds: the slopes that it cuts, at each pixel."""
+        return None
+
+    def weights(self, patch: Patch, model: M, settings: Settings) -> np.ndarray | None:
+        """For a method that learns them: the regression weights, (scales, rows, columns)."""
+        return None

@@ -1,13 +1,68 @@
-"""The table of methods."""
+"""What each method offers and needs. Its code is imported on use, so that help is quick."""
 
-from napari_regularity.methods import signature
-from napari_regularity.methods.base import Method
-from napari_regularity.methods.paper import potts, smooth, tv, tvw
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-METHODS: dict[str, Method] = {
-    "smooth": smooth.METHOD,
-    "tv": tv.METHOD,
-    "tvw": tvw.METHOD,
-    "potts": potts.METHOD,
-    "signature": signature.METHOD,
+from napari_regularity.methods.options import BRIGHTNESS, ETA, ORIENTATION, RHO, Option
+
+if TYPE_CHECKING:
+    from napari_regularity.methods.base import Algorithm, Model
+
+_HERE = "napari_regularity.methods"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    name: str
+    summary: str  # a few words, after the name in the dock and in the command's help
+    module: str  # has the `ALGORITHM`
+    options: tuple[Option[object], ...] = ()
+    has_thresholds: bool = False  # then its model is a `ThresholdModel`
+    ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
+    needs_same_channels: bool = False  # as those that its classes were learned on
+    smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
+
+    @property
+    def algorithm(self) -> "Algorithm[Model]":
+        return import_module(self.module).ALGORITHM
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(
+            name="smooth",
+            summary="quick blur",
+            module=f"{_HERE}.paper.smooth",
+            has_thresholds=True,
+            smoothness_span=(1, 200),
+        ),
+        Method(name="tv", summary="by roughness", module=f"{_HERE}.paper.tv", has_thresholds=True),
+        Method(
+            name="tvw",
+            summary="learned weights",
+            module=f"{_HERE}.paper.tvw",
+            options=(RHO, ETA),
+            has_thresholds=True,
+        ),
+        Method(name="potts", summary="direct labels", module=f"{_HERE}.paper.potts"),
+        Method(
+            name="signature",
+            summary="whole texture",
+            module=f"{_HERE}.signature.algorithm",
+            options=(BRIGHTNESS, ORIENTATION),
+            ordered_by_h=False,
+            needs_same_channels=True,
+        ),
+    )
 }
+
+
+def all_options() -> dict[str, Option[object]]:
+    """Those of every method, by name."""
+    return {option.name: option for method in METHODS.values() for option in method.options}
+
+
+def methods_with(option: Option[object]) -> list[str]:
+    return [name for name, method in METHODS.items() if option in method.options]

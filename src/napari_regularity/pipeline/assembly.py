@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.source import Window
 from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.pipeline.labelling import LabelledPatch
@@ -21,7 +22,7 @@ class Assembly(Protocol):
     def samples(self) -> Sequence[LabelledPatch]:
         """The pieces that the classes were learned from, or that stand for the image."""
 
-    def array(self, name: str) -> Any:
+    def array(self, name: str) -> Array:
         """The pieces' `labels`, `regularity` or `confidence`, in the image's shape."""
 
     def plane_sums(self) -> Sequence[RegionSums]:

@@ -7,12 +7,27 @@ import numpy as np
 
 from napari_regularity.estimation.calibration import IDENTITY, Curve, calibration
 from napari_regularity.estimation.settings import Analysis
-from napari_regularity.methods.base import Method, Rule
-from napari_regularity.methods.paper.model import restoration
+from napari_regularity.methods.arguments import arguments_of, settings_from
+from napari_regularity.methods.base import Algorithm, Model
+from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.table import METHODS, Method
 
-_ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
+ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
+
+
+class LearnedOtherwise(ValueError):
+    """A setting was given that the classes depend on, and they were learned with another value."""
+
+    def __init__(self, name: str, own: object, given: object) -> None:
+        super().__init__(name, own, given)
+        self.conflict = f"learned with {name}={own!r}, so {name}={given!r} cannot apply"
+
+    def __str__(self) -> str:
+        return (
+            f"The classes were {self.conflict}. Leave it out, or leave out the classes to learn "
+            "new ones."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +36,8 @@ class Learned:
 
     settings: Settings
     analysis: Analysis
-    rule: Rule
-    labels: tuple[int, ...]  # for each of the rule's classes
+    model: Model
+    labels: tuple[int, ...]  # for each of the model's classes
     n_channels: int
     flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)  # painted flat colours
     names: Mapping[int, str] = field(default_factory=dict)
@@ -32,56 +47,69 @@ class Learned:
         return METHODS[self.settings.method]
 
     @property
+    def algorithm(self) -> Algorithm[Model]:
+        return self.method.algorithm
+
+    @property
+    def sees_brightness(self) -> bool:
+        return self.algorithm.sees_brightness(self.settings)
+
+    @property
     def all_labels(self) -> list[int]:
         return sorted({*self.labels, *self.flat.values()})
 
     @property
     def min_area(self) -> float:
-        return max(self.settings.min_area, self.method.least_area(self.rule, self.analysis))
+        return max(self.settings.min_area, self.algorithm.least_area(self.model, self.analysis))
 
     def calibration(self) -> Curve:
         return calibration(self.analysis) if self.settings.calibrate else IDENTITY
 
     def curve(self) -> Curve:
         """From a denoised slope to the value in the map of h."""
-        return self.calibration().after(restoration(self.rule))
+        assert isinstance(self.model, ThresholdModel)
+        return self.calibration().after(self.model.restoration)
 
     def thresholds(self) -> tuple[float, ...] | None:
-        if self.method.denoise is None:
+        if not isinstance(self.model, ThresholdModel):
             return None
-        return tuple(
-            self.settings.thresholds or self.curve()(self.rule.parameters["cuts"]).tolist()
-        )
+        return self.settings.thresholds or tuple(self.curve()(self.model.cuts).tolist())
+
+    def settings_under(self, **given: object) -> Settings:
+        """The settings of a call that has these classes. What is not given is theirs."""
+        return self.adjusted(settings_from(**{"method": self.settings.method, **given})).settings
 
     def adjusted(self, settings: Settings) -> "Learned":
-        """These classes under the `settings` of a later call, whose defaults change nothing."""
-        changes = settings.changed()
-        also_allowed = {
-            "n_classes": ("auto", len(self.all_labels)),
-            "scales": ("auto", self.analysis.scales),
-        }
-        for name, value in changes.items():
-            own = getattr(self.settings, name)
-            if name not in _ADJUSTABLE and value not in (own, *also_allowed.get(name, ())):
-                raise ValueError(
-                    f"The classes were learned with {name}={own!r}, so {name}={value!r} cannot "
-                    "apply. Leave it out, or leave out the classes to learn new ones."
-                )
-        kept = {name: value for name, value in changes.items() if name in _ADJUSTABLE}
-        if "calibrate" in kept and self.settings.calibrate and "thresholds" not in kept:
-            kept["thresholds"] = None  # they were in other units; the rule holds them as slopes
-        cuts = kept.get("thresholds")
-        if cuts is not None and len(cuts) + 1 != self.rule.n_classes:
-            raise ValueError(
-                f"{self.rule.n_classes} classes need {self.rule.n_classes - 1} thresholds, "
-                f"not {len(cuts)}."
-            )
-        adjusted = replace(self, settings=replace(self.settings, **kept))
-        rule = replace(self.rule, smoothness=kept.get("smoothness", self.rule.smoothness))
-        if cuts is not None:
-            slopes = adjusted.curve().inverse(np.array(cuts))
-            rule = replace(rule, parameters=rule.parameters | {"cuts": slopes})
-        return replace(adjusted, rule=rule)
+        """These classes under what was given to a later call.
+
+        A smoothness that goes back to automatic stays in the model, for the pipeline to replace.
+        """
+        own, wanted = arguments_of(self.settings), arguments_of(settings)
+        also_allowed = {"n_classes": len(self.all_labels), "scales": self.analysis.scales}
+        for name in sorted(settings.given.difference(ADJUSTABLE)):
+            if wanted[name] not in (own[name], "auto", also_allowed.get(name, own[name])):
+                raise LearnedOtherwise(name, also_allowed.get(name, own[name]), wanted[name])
+        changes = {name: getattr(settings, name) for name in ADJUSTABLE if name in settings.given}
+        after = replace(self.settings, **changes, given=settings.given)
+        if after.calibrate != self.settings.calibrate and "thresholds" not in changes:
+            after = replace(after, thresholds=None)  # they were in other units; the cuts stay
+        adjusted = replace(self, settings=after)
+        if after.smoothness is not None:
+            adjusted = replace(adjusted, model=replace(self.model, smoothness=after.smoothness))
+        if after.thresholds is not None and "thresholds" in changes:
+            return adjusted.cut_at(after.thresholds)
+        if self.settings.thresholds is not None and "thresholds" in changes:
+            model = adjusted.model
+            assert isinstance(model, ThresholdModel)
+            return replace(adjusted, model=replace(model, cuts=model.fitted_cuts))
+        return adjusted
+
+    def cut_at(self, thresholds: tuple[float, ...]) -> "Learned":
+        model, count = self.model, self.model.n_classes
+        assert isinstance(model, ThresholdModel)
+        if len(thresholds) + 1 != count:
+            raise ValueError(f"{count} classes need {count - 1} thresholds, not {len(thresholds)}.")
+        return replace(self, model=replace(model, cuts=self.curve().inverse(np.array(thresholds))))
 
 
 class Classes:
@@ -100,6 +128,8 @@ class Classes:
         """The same classes, with new names for some labels."""
         if unknown := set(names) - set(self.names):
             raise ValueError(f"There is no label {unknown.pop()}. Choose from {list(self.names)}.")
+        if None in names.values():
+            raise TypeError("The name of a class must be text, not None.")
         texts = {int(label): str(name) for label, name in names.items()}
         return Classes(replace(self._learned, names={**self._learned.names, **texts}))
 

@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_regularity.estimation.calibration import Curve
 from napari_regularity.images.cells import at_cells, blur, to_pixels
 from napari_regularity.measurement.sums import RegionSums, core_cells, sum_cells
 from napari_regularity.methods.base import Patch
-from napari_regularity.methods.paper.thresholding import denoised_pixels
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.confidence import rate_cells
 from napari_regularity.pipeline.fragments import merge_fragments
+from napari_regularity.pipeline.scribbles import seeds_of
 
 _MAP_RADIUS = 8  # cells
 
@@ -19,15 +20,15 @@ _MAP_RADIUS = 8  # cells
 class LabelledPatch:
     def __init__(self, patch: Patch, learned: Learned, painted: np.ndarray | None) -> None:
         self.patch, self.learned, self.painted = patch, learned, painted
-        self._arguments = patch, learned.rule, learned.settings
-        plane, method = patch.plane, learned.method
+        self._arguments = patch, learned.model, learned.settings
+        plane = patch.plane
         self.has_data = bool(plane.valid.any())
         self._denoised = None
         # The labels as if nothing were missing.
         self._everywhere = np.zeros(plane.shape, np.uint8)
         if self.has_data:
             self._everywhere = self._textures()
-            self._denoised = method.denoise and method.denoise(*self._arguments)
+            self._denoised = learned.algorithm.denoised(*self._arguments)
         self.labels = self._everywhere * plane.valid
         for colour, label in learned.flat.items():
             coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
@@ -41,21 +42,16 @@ class LabelledPatch:
         if not self.has_data:
             return np.full(plane.shape, np.nan, np.float32)
         if (denoised := self._denoised) is None:
-            return self._masked(self._calibrated_within_classes())
+            return _masked(self.patch, self._calibrated_within_classes())
         curve = self.learned.curve()
-
-        def restore() -> tuple[np.ndarray, np.ndarray]:  # holding `denoised` keeps its id unique
-            return self._masked(curve(denoised_pixels(self.patch, denoised))), denoised
-
-        key = id(denoised), curve.inputs.tobytes(), curve.outputs.tobytes()
-        return self.patch.memory.recall("regularity", key, restore)[0]
+        return self.patch.cached(_restored, denoised, curve.inputs, curve.outputs)
 
     @cached_property
     def confidence(self) -> np.ndarray:
         confidence = (self.labels != 0).astype(np.float32)
-        if self.has_data and self.learned.rule.n_classes > 1:
+        if self.has_data and self.learned.model.n_classes > 1:
             own = rate_cells(
-                self._cells, self.learned.labels, self.learned.method.costs(*self._arguments)
+                self._cells, self.learned.labels, self.learned.algorithm.costs(*self._arguments)
             )
             pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
             np.copyto(confidence, pixels.clip(0, 1), where=self.patch.plane.valid)
@@ -91,11 +87,10 @@ class LabelledPatch:
 
     def _textures(self) -> np.ndarray:
         learned, plane = self.learned, self.patch.plane
-        if learned.rule.n_classes == 1:
+        if learned.model.n_classes == 1:
             return np.full(plane.shape, learned.labels[0], np.uint8)
-        labels = self.patch.memory.recall(
-            "label", learned.rule, lambda: learned.method.label(*self._arguments)
-        )
+        seeds = seeds_of(self.painted, learned.labels, plane)
+        labels = learned.algorithm.label(*self._arguments, seeds)
         if learned.labels != tuple(range(1, len(learned.labels) + 1)):
             labels = np.array([0, *learned.labels], np.uint8).take(labels)
         if learned.min_area > 1:
@@ -115,7 +110,14 @@ class LabelledPatch:
         h = self.learned.calibration()(smooth)
         return to_pixels(h, leaders.analysis.cell, self.patch.plane.shape)
 
-    def _masked(self, h: np.ndarray) -> np.ndarray:
-        h = h.astype(np.float32, copy=False)
-        h[~self.patch.plane.valid | self.patch.plane.flat] = np.nan
-        return h
+
+def _restored(
+    patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+) -> np.ndarray:
+    return _masked(patch, Curve(inputs, outputs)(denoised))
+
+
+def _masked(patch: Patch, h: np.ndarray) -> np.ndarray:
+    h = h.astype(np.float32, copy=False)
+    h[~patch.plane.valid | patch.plane.flat] = np.nan
+    return h

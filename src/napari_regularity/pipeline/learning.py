@@ -1,25 +1,31 @@
 """From measured patches to classes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_regularity.measurement.exponents import exponent
-from napari_regularity.methods.base import Patch
-from napari_regularity.methods.paper.model import single_class
+from napari_regularity.methods.base import Algorithm, Model, Patch, Training
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
-from napari_regularity.pipeline.scribbles import painted_classes
+from napari_regularity.pipeline.scribbles import painted_classes, seeds_of
 from napari_regularity.progress import in_threads, stage
 
 
-def learn(
-    patches: Sequence[Patch], settings: Settings, strokes: Sequence[np.ndarray | None] | None
-) -> Learned:
-    """Fit the classes. `strokes` has the painted labels of each patch, if there are scribbles."""
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """What there is to learn from."""
+
+    training: Training
+    labels: list[int]  # that were painted on texture; none without strokes
+    flat: dict[tuple[float, ...], int]
+
+
+def gather(patches: Sequence[Patch], strokes: Sequence[np.ndarray | None] | None) -> Examples:
+    """`strokes` has the painted labels of each patch, if there are scribbles."""
     if not any(patch.leaders.trust.any() for patch in patches):
         raise ValueError(
             "The image is constant or an even ramp: it has no texture to measure. "
@@ -27,32 +33,37 @@ def learn(
         )
     labels: list[int] = []
     flat: dict[tuple[float, ...], int] = {}
-    fitted = settings
-    if strokes is not None:
+    if strokes is None:
+        strokes = [None] * len(patches)
+    else:
         labels, flat = painted_classes([patch.plane for patch in patches], strokes)
-        patches = [_seeded(*pair, labels) for pair in zip(patches, strokes, strict=True)]
-        fitted = replace(settings, n_classes=max(2, len(labels)))
-    patches = [patch for patch in patches if patch.plane.valid.any()]
+    pairs = [pair for pair in zip(patches, strokes, strict=True) if pair[0].plane.valid.any()]
+    seeds = [seeds_of(painted, labels, patch.plane) for patch, painted in pairs]
+    return Examples(Training([patch for patch, _ in pairs], seeds), labels, flat)
 
-    method = METHODS[settings.method]
+
+def learn(examples: Examples, settings: Settings) -> Learned:
+    training, labels, method = examples.training, examples.labels, METHODS[settings.method]
+    if labels:
+        settings = replace(settings, n_classes=max(2, len(labels)))
     with stage(0, 0.8):
         if len(labels) == 1:  # the others were painted on flat areas
-            rule = single_class(method.fit([replace(p, seeds=None) for p in patches], fitted))
+            model = _fit(method.algorithm, training.unpainted(), settings).as_one_class()
         else:
-            rule = method.fit(patches, fitted)
-    analysis, n_channels = patches[0].leaders.analysis, len(patches[0].plane.values)
-    numbers = tuple(labels or range(1, rule.n_classes + 1))
-    learned = Learned(settings, analysis, rule, numbers, n_channels, flat)
+            model = _fit(method.algorithm, training, settings)
+    numbers = tuple(labels or range(1, model.n_classes + 1))
+    n_channels = len(training.patches[0].plane.values)
+    learned = Learned(settings, training.analysis, model, numbers, n_channels, examples.flat)
     with stage(0.8, 1):
-        return learned if method.ordered or labels else _ranked_by_h(learned, patches)
+        return learned if method.ordered_by_h or labels else _ranked_by_h(learned, training.patches)
 
 
-def _seeded(patch: Patch, painted: np.ndarray | None, labels: list[int]) -> Patch:
-    if painted is None:
-        return patch
-    numbers = np.zeros(256, np.uint8)
-    numbers[labels] = np.arange(1, len(labels) + 1)
-    return replace(patch, seeds=numbers.take(painted) * patch.plane.valid)
+def _fit(algorithm: Algorithm[Model], training: Training, settings: Settings) -> Model:
+    """From warm starts, unless that could give other labels than a fresh run."""
+    model = algorithm.fit(training, settings)
+    allowed = not algorithm.depends_on_start(training, model, settings)
+    dropped = [patch.starts.allow(allowed) for patch in training.patches]
+    return algorithm.fit(training, settings) if any(dropped) else model
 
 
 def _ranked_by_h(learned: Learned, patches: Sequence[Patch]) -> Learned:

@@ -1,7 +1,6 @@
 """The numbers behind the plots that explain a result."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def class_scaling(result: Segmentation) -> dict[int, Scaling]:
     sums, counts = [], np.zeros(len(labels) + 1)
     for piece in pieces[:: -(-len(pieces) // _MOST_PIECES) or 1]:
         patch, core = piece.patch, piece.core.ravel()
-        energies = patch.memory.recall("all scales", (), partial(_energies, patch.plane, analysis))
+        energies = patch.cache.call(_energies, patch.plane, analysis)
         sums.append([np.bincount(core, e.ravel(), len(counts)) for e in energies])
         counts += np.bincount(core, minlength=len(counts))
     return {

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.images.source import Source
 from napari_regularity.measurement.exponents import Table, doubts_about, region_table
 from napari_regularity.measurement.sums import RegionSums
-from napari_regularity.methods.paper import tvw
 from napari_regularity.pipeline.assembly import Assembly, Tile
 from napari_regularity.pipeline.classes import Classes, Learned
 
@@ -28,22 +27,22 @@ class Segmentation:
     ) -> None:  # fmt: skip
         self._source, self._learned, self._assembly = source, learned, assembly
         self._doubts, self._unsupervised = doubts, unsupervised
-        self.labels: Any = assembly.array("labels")
+        self.labels: Array = assembly.array("labels")
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(learned)
         """What was learned. Pass it to `segment` to label another image alike."""
-        self.smoothness: float = float(learned.rule.smoothness)
+        self.smoothness: float = float(learned.model.smoothness)
         """The value that was used."""
         self.scales: tuple[int, int] = learned.analysis.scales
         """The finest and the coarsest scale that were used."""
 
     @cached_property
-    def regularity(self) -> Any:
+    def regularity(self) -> Array:
         """The denoised map of h, float32; NaN where there is none."""
         return self._assembly.array("regularity")
 
     @cached_property
-    def confidence(self) -> Any:
+    def confidence(self) -> Array:
         """0..1, float32; low where the label is likely wrong. A ranking, not a probability."""
         return self._assembly.array("confidence")
 
@@ -77,10 +76,13 @@ class Segmentation:
         """
         pieces, stack = self._assembly.samples, self._source.shape[:-2]
         whole = len(pieces) == np.prod(stack) and pieces[0].labels.shape == self._source.shape[-2:]
-        if self._learned.settings.method != "tvw" or not whole:
+        if not whole:
             return None
-        rule, settings = self._learned.rule, self._learned.settings
-        weights = np.stack([tvw.learned_weights(piece.patch, rule, settings) for piece in pieces])
+        learned = self._learned
+        each = [learned.algorithm.weights(p.patch, learned.model, learned.settings) for p in pieces]
+        if not (found := [weights for weights in each if weights is not None]):
+            return None
+        weights = np.stack(found)
         return weights.reshape(*stack, *weights.shape[1:])
 
     @cached_property
@@ -90,9 +92,9 @@ class Segmentation:
         if not pieces:
             return tuple(self._doubts)
         table = self._table([piece.sums for piece in pieces])
-        doubts, wanted = list(self._doubts), self._learned.rule.n_classes
+        doubts, wanted = list(self._doubts), self._learned.model.n_classes
         if self._unsupervised and wanted > 1:
-            by_texture = not self._learned.settings.brightness
+            by_texture = not self._learned.sees_brightness
             if by_texture and is_homogeneous([piece.patch.leaders for piece in pieces]):
                 doubts.append(
                     f"The image looks like a single homogeneous texture, so these {wanted} classes "

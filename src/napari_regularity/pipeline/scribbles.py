@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain, islice, zip_longest
-from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.images.samples import SAMPLE_SIDE, around, everywhere
 from napari_regularity.images.source import Source, Window, load
@@ -17,7 +17,7 @@ _SCAN = 8 * SAMPLE_SIDE
 _MOST_WINDOWS = 48
 
 
-def read_strokes(scribbles: Any, window: Window) -> np.ndarray | None:
+def read_strokes(scribbles: Array | None, window: Window) -> np.ndarray | None:
     """The painted labels in a window, as a new uint8 array, or None if there are none."""
     if scribbles is None:
         return None
@@ -31,6 +31,15 @@ def read_strokes(scribbles: Any, window: Window) -> np.ndarray | None:
             f"but run from {values.min():g} to {values.max():g}."
         )
     return painted.astype(np.uint8, order="C")
+
+
+def seeds_of(painted: np.ndarray | None, labels: Sequence[int], plane: Pixels) -> np.ndarray | None:
+    """The strokes on valid pixels, with each label's place among `labels`, from 1."""
+    if painted is None:
+        return None
+    numbers = np.zeros(256, np.uint8)
+    numbers[list(labels)] = np.arange(1, len(labels) + 1)
+    return numbers.take(painted) * plane.valid
 
 
 def painted_classes(
@@ -68,7 +77,7 @@ def painted_classes(
     return labels, flat_labels
 
 
-def windows_with_strokes(source: Source, scribbles: Any) -> list[Window]:
+def windows_with_strokes(source: Source, scribbles: Array) -> list[Window]:
     """Windows of a large image that between them show every painted label."""
     found: dict[int, list[tuple[int, ...]]] = {}
     for window in everywhere(source, _SCAN):

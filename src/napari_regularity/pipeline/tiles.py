@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.estimation.leaders import find_leaders, reach
 from napari_regularity.images.source import Source, is_lazy
 from napari_regularity.measurement.sums import RegionSums
@@ -26,30 +26,40 @@ class _Job:
     """All that a worker needs."""
 
     source: Source
-    scribbles: Any
+    scribbles: Array | None
     learned: Learned
     layout: Layout
 
-    def run(self, block: Block, names: Sequence[str]) -> list[Any]:
+    def run(self, block: Block, names: Sequence[str]) -> list[np.ndarray]:
+        piece, inner = self._labelled(block)
+        return [getattr(piece, name)[inner].copy() for name in names]
+
+    def run_with_sums(
+        self, block: Block, names: Sequence[str]
+    ) -> tuple[RegionSums, list[np.ndarray]]:
+        piece, inner = self._labelled(block)
+        return piece.sums_within(inner), [getattr(piece, name)[inner].copy() for name in names]
+
+    def _labelled(self, block: Block) -> tuple[LabelledPatch, tuple[slice, slice]]:
         outer, inner = self.layout.padded(block)
-        plane = self.source.read(outer, keep_flat=self.learned.settings.brightness)
+        plane = self.source.read(outer, keep_flat=self.learned.sees_brightness)
         patch = Patch(plane, find_leaders(plane, self.learned.analysis))
-        piece = LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer))
-        return [
-            piece.sums_within(inner) if name == "sums" else getattr(piece, name)[inner].copy()
-            for name in names
-        ]
+        return LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer)), inner
 
 
 class Tiles:
     """Lazy for a lazy image. For one in memory, the arrays are filled when first asked for."""
 
     def __init__(
-        self, source: Source, scribbles: Any, learned: Learned, samples: Sequence[LabelledPatch]
+        self,
+        source: Source,
+        scribbles: Array | None,
+        learned: Learned,
+        samples: Sequence[LabelledPatch],
     ) -> None:
         analysis = learned.analysis
         by_method = (
-            learned.method.reach(learned.rule, analysis) if learned.rule.n_classes > 1 else 0
+            learned.algorithm.reach(learned.model, analysis) if learned.model.n_classes > 1 else 0
         )
         by_fragments = 2 * np.sqrt(learned.min_area)
         far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
@@ -59,7 +69,7 @@ class Tiles:
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
-    def array(self, name: str) -> Any:
+    def array(self, name: str) -> Array:
         if name != "confidence":
             return self._main_arrays[name]
         return tiled_array(partial(self._job.run, names=[name]), self._layout, lazy=self._lazy)
@@ -79,14 +89,16 @@ class Tiles:
                 yield as_tile(window, *(array[window] for array in self._main_arrays.values()))
 
     @cached_property
-    def _main_arrays(self) -> dict[str, Any]:
+    def _main_arrays(self) -> dict[str, Array]:
         dtypes = {"labels": np.uint8, "regularity": np.float32}
         if self._lazy:
             job = partial(self._job.run, names=list(dtypes))
             return dict(
                 zip(dtypes, lazy_arrays(job, self._layout, [*dtypes.values()]), strict=True)
             )
-        arrays = {name: np.empty(self._layout.shape, dtype) for name, dtype in dtypes.items()}
+        arrays: dict[str, Array] = {
+            name: np.empty(self._layout.shape, dtype) for name, dtype in dtypes.items()
+        }
         for block, parts in self._summed(list(dtypes)):
             for array, part in zip(arrays.values(), parts, strict=True):
                 array[self._layout.window(block)] = part
@@ -95,8 +107,8 @@ class Tiles:
     def _summed(self, names: list[str]) -> Iterator[tuple[Block, list[np.ndarray]]]:
         """One pass over the tiles, which adds up the regions on the way."""
         totals: dict[tuple[int, ...], RegionSums] = {}
-        job = partial(self._job.run, names=["sums", *names])
-        for block, (sums, *arrays) in stream(job, self._layout):
+        job = partial(self._job.run_with_sums, names=names)
+        for block, (sums, arrays) in stream(job, self._layout):
             plane = block[:-2]
             totals[plane] = totals[plane] + sums if plane in totals else sums
             yield block, arrays

@@ -1,10 +1,10 @@
 """The map of h, tile by tile."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.estimation.calibration import Curve, map_of_h
 from napari_regularity.estimation.leaders import find_leaders, reach
 from napari_regularity.estimation.settings import Analysis
@@ -13,7 +13,7 @@ from napari_regularity.tiling.layout import Layout
 from napari_regularity.tiling.running import Block, tiled_array
 
 
-def tiled_map_of_h(source: Source, analysis: Analysis, curve: Curve) -> Any:
+def tiled_map_of_h(source: Source, analysis: Analysis, curve: Curve) -> Array:
     layout = Layout.of(source.shape, analysis.cell, reach(analysis))
     job = partial(_tile, source=source, layout=layout, analysis=analysis, curve=curve)
     return tiled_array(job, layout, lazy=is_lazy(source.image))

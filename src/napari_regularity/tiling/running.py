@@ -5,7 +5,7 @@ hold whole rows of them, and memory would grow with the image's width.
 """
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import psutil
 
+from napari_regularity.arrays import Array
 from napari_regularity.progress import cores, in_order, stage
 from napari_regularity.tiling.layout import Layout
 
@@ -29,7 +30,7 @@ def lazy_arrays(
 ) -> list[da.Array]:
     """An array for each plane that `function` gives for a tile. Together they run it once."""
     job = f"regularity-{uuid.uuid4().hex}"
-    graph: dict[Any, Any] = {job: _Opaque(function)}
+    graph: dict[Hashable, object] = {job: _Opaque(function)}
     for block in layout.blocks():
         graph[(f"tile-{job}", *block)] = (partial(_call, block=block), job)
     arrays = []
@@ -59,7 +60,7 @@ def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tup
 
 def tiled_array(
     function: Callable[[Block], Sequence[np.ndarray]], layout: Layout, *, lazy: bool
-) -> Any:
+) -> Array:
     """The float32 array of a function that gives one plane for a tile."""
     if lazy:
         return lazy_arrays(function, layout, [np.float32])[0]
@@ -97,11 +98,11 @@ def _workers() -> tuple[int, bool]:
 class _Opaque:
     """Keeps Dask from looking inside the function for collections or tasks."""
 
-    def __init__(self, function: Callable[[Block], Any]) -> None:
+    def __init__(self, function: Callable[[Block], object]) -> None:
         self.function = function
 
 
-def _call(job: _Opaque, *, block: Block) -> Any:
+def _call(job: _Opaque, *, block: Block) -> object:
     return job.function(block)
 
 

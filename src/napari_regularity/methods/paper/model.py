@@ -1,51 +1,132 @@
-"""Reading the rule of the methods whose classes differ in raw slope alone.
+"""The models of the methods whose classes differ in raw slope alone."""
 
-Its parameters are the classes' raw `means` in rising order, the `order` in which they were painted
-and the `noise` level. A method with thresholds adds those `cuts`, the `denoised_means`, and the
-curve from `shrunk` to `restored` values.
-"""
-
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.homogeneity import noise_level
-from napari_regularity.methods.base import Patch, Rule
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.base import Arrays, Model, Patch, Training
 
 _EVIDENCE_CELLS = 200  # in the window over which confidence averages the costs
 _LEAST_GAP = 0.02
+_APART = 1e-7  # keeps the knots of a curve distinct
 
 
-def noise(patches: Sequence[Patch]) -> float:
-    measured = tuple(patch.leaders for patch in patches)
-    return patches[0].memory.recall("noise", measured, lambda: noise_level(measured))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlopeModel(Model):
+    means: np.ndarray  # the classes' raw slopes, rising
+    order: np.ndarray  # the class that each of them was painted as
+    noise: float
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"means": self.means, "order": self.order, "noise": np.array(self.noise)}
+
+    @classmethod
+    def from_arrays(cls, n_classes: int, smoothness: float, arrays: Arrays) -> "SlopeModel":
+        means, order = (_row(arrays, name, n_classes) for name in ("means", "order"))
+        if sorted(order) != list(range(1, n_classes + 1)):
+            raise ValueError("The order of its classes is damaged.")
+        return SlopeModel(
+            n_classes=n_classes, smoothness=smoothness, means=means, order=order,
+            noise=float(arrays["noise"]),
+        )  # fmt: skip
+
+    def as_one_class(self) -> Self:
+        return replace(self, n_classes=1, means=np.zeros(1), order=np.ones(1))
+
+    @property
+    def least_gap(self) -> float:
+        """The smallest difference between the raw means of two classes."""
+        return max(_LEAST_GAP, float(np.diff(self.means).min(initial=1)))
+
+    def in_painted_order(self, ranks: np.ndarray) -> np.ndarray:
+        order = self.order.astype(np.uint8)
+        return ranks if (np.diff(order.astype(int)) > 0).all() else np.r_[order[:1], order][ranks]
+
+    def costs(self, patch: Patch, means: np.ndarray | None = None) -> np.ndarray:
+        means = (self.means if means is None else means)[np.argsort(self.order)].astype(np.float32)
+        sharpness = np.float32(_EVIDENCE_CELLS / (2 * self.noise**2))
+        return sharpness * patch.leaders.trust * (patch.leaders.slope - means[:, None, None]) ** 2
 
 
-def extent(patches: Sequence[Patch]) -> float:
-    """The side of a plane's data, in units of the paper's grid of 256 cells."""
-    cells = np.mean([float(patch.leaders.trust.sum()) / patch.share for patch in patches])
-    return float(np.sqrt(cells)) / 256
+@dataclass(frozen=True)
+class Denoising:
+    """All that the denoised map depends on, which is known before the classes are."""
+
+    smoothness: float
+    faint: bool = False  # the classes lie so close that the solver must go further
+    level: float | None = None  # the mean log leader, for a method that sees it
 
 
-def least_gap(rule: Rule) -> float:
-    """The smallest difference between the raw means of two classes."""
-    return max(_LEAST_GAP, float(np.diff(rule.parameters["means"]).min(initial=1)))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThresholdModel(SlopeModel):
+    cuts: np.ndarray  # between the denoised classes
+    denoised_means: np.ndarray
+    shrunk: np.ndarray  # with `restored`, the knots of `restoration`
+    restored: np.ndarray
+    faint: bool = False
+    level: float | None = None
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        own = {
+            name: getattr(self, name) for name in ("cuts", "denoised_means", "shrunk", "restored")
+        }
+        own |= {"faint": np.array(1)} if self.faint else {}
+        own |= {} if self.level is None else {"level": np.array(self.level)}
+        return super().to_arrays() | own
+
+    @classmethod
+    def from_arrays(cls, n_classes: int, smoothness: float, arrays: Arrays) -> "ThresholdModel":
+        return cls(
+            **vars(SlopeModel.from_arrays(n_classes, smoothness, arrays)),
+            cuts=_row(arrays, "cuts", n_classes - 1),
+            denoised_means=arrays["denoised_means"],
+            shrunk=arrays["shrunk"],
+            restored=_row(arrays, "restored", len(arrays["shrunk"])),
+            faint="faint" in arrays,
+            level=float(arrays["level"]) if "level" in arrays else None,
+        )
+
+    def as_one_class(self) -> Self:
+        zero = np.zeros(1)
+        return replace(super().as_one_class(), cuts=zero[:0], shrunk=zero, restored=zero)
+
+    @property
+    def denoising(self) -> Denoising:
+        return Denoising(self.smoothness, self.faint, self.level)
+
+    @property
+    def denoised_gap(self) -> float:
+        """As `least_gap` after denoising, which shrinks it."""
+        return float(np.diff(self.denoised_means).min(initial=1))
+
+    @property
+    def contrast_lost(self) -> float:
+        """The share of the gap that denoising took. It grows in proportion to TV's weight."""
+        return max(1e-3, 1 - self.denoised_gap / self.least_gap)
+
+    @property
+    def restoration(self) -> Curve:
+        """Denoising shrinks contrast. This curve gives each class its raw mean back."""
+        return Curve.through(self.shrunk, self.restored)
+
+    @property
+    def fitted_cuts(self) -> np.ndarray:
+        """Those of the fit, which the knots still tell after `cuts` was set by hand."""
+        knots = self.shrunk - _APART * np.arange(len(self.shrunk))
+        return (2 * knots[1::2] - self.denoised_means)[: self.n_classes - 1]
 
 
-def denoised_gap(rule: Rule) -> float:
-    """The same after denoising, which shrinks it."""
-    return float(np.diff(rule.parameters["denoised_means"]).min(initial=1))
+def knots_between(means: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Two for each class, which is shifted as a whole up to halfway to its threshold."""
+    inner = np.stack([(means[:-1] + cuts) / 2, (cuts + means[1:]) / 2], axis=1).ravel()
+    return np.r_[means[0], inner, means[-1]] + _APART * np.arange(2 * len(means))
 
 
-def contrast_lost(rule: Rule) -> float:
-    """The share of the gap that denoising took. It grows in proportion to TV's weight."""
-    return max(1e-3, 1 - denoised_gap(rule) / least_gap(rule))
+def noise(training: Training) -> float:
+    return training.cache.call(noise_level, [patch.leaders for patch in training.patches])
 
 
 def classify(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -56,30 +137,7 @@ def classify(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     return index
 
 
-def in_painted_order(ranks: np.ndarray, rule: Rule) -> np.ndarray:
-    order = rule.parameters["order"].astype(np.uint8)
-    return ranks if (np.diff(order.astype(int)) > 0).all() else np.r_[order[:1], order][ranks]
-
-
-def single_class(rule: Rule) -> Rule:
-    """The same denoising, with no threshold."""
-    zero = np.zeros(1)
-    alone = {"cuts": zero[:0], "order": zero + 1, "means": zero, "shrunk": zero, "restored": zero}
-    return replace(rule, n_classes=1, parameters=rule.parameters | alone)
-
-
-def restoration(rule: Rule) -> Curve:
-    """Denoising shrinks contrast. This curve gives each class its raw mean back."""
-    return Curve.through(rule.parameters["shrunk"], rule.parameters["restored"])
-
-
-def costs(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    means = rule.parameters["means"]
-    if "cuts" in rule.parameters and settings.thresholds is not None:
-        # Thresholds set by hand: means that lie evenly about each, as far as they can.
-        bounds = restoration(rule)(rule.parameters["cuts"])
-        half = least_gap(rule) / 2
-        means = np.r_[bounds[0] - half, (bounds[1:] + bounds[:-1]) / 2, bounds[-1] + half]
-    means = means[np.argsort(rule.parameters["order"])].astype(np.float32)
-    sharpness = np.float32(_EVIDENCE_CELLS / (2 * rule.parameters["noise"] ** 2))
-    return sharpness * patch.leaders.trust * (patch.leaders.slope - means[:, None, None]) ** 2
+def _row(arrays: Arrays, name: str, length: int) -> np.ndarray:
+    if arrays[name].shape != (length,):
+        raise ValueError(f"Its classes' {name} must be {length} numbers.")
+    return arrays[name]

@@ -1,19 +1,22 @@
 """Finding the classes in denoised maps: how many, and where their thresholds lie."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.images.cells import window_max
-from napari_regularity.methods.base import Patch, Rule
+from napari_regularity.methods.base import Patch, Training
 from napari_regularity.methods.paper.histogram import Histogram
-from napari_regularity.methods.paper.model import classify, noise
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.paper.model import (
+    Denoising,
+    ThresholdModel,
+    classify,
+    knots_between,
+    noise,
+)
+from napari_regularity.methods.settings import Settings
 
 _MOST_AUTOMATIC_CLASSES = 8
 _VARIANCE_CUT = 4
@@ -67,39 +70,33 @@ class _Slopes:
         return sizes * self.n_cells / len(index), denoised, raw
 
 
-def with_classes(
-    rule: Rule, patches: Sequence[Patch], maps: Sequence[np.ndarray], settings: "Settings"
-) -> Rule:
-    slopes = _Slopes.of(patches, maps)
+def find_classes(
+    training: Training, maps: Sequence[np.ndarray], denoising: Denoising, settings: Settings
+) -> ThresholdModel:
+    slopes = _Slopes.of(training.patches, maps)
     histogram = Histogram.of(slopes.denoised)
-    if any(patch.seeds is not None for patch in patches):
-        painted = _painted_means(patches, maps, int(settings.n_classes))
+    if training.is_painted:
+        painted = _painted_means(training, maps, int(settings.n_classes))
         order = np.argsort(painted, kind="stable")
         cuts = _painted_cuts(histogram, painted[order])
     else:
         count = settings.n_classes
-        cuts = histogram.thresholds(_count(patches, maps) if count == "auto" else count)
+        cuts = histogram.thresholds(_count(training, maps) if count == "auto" else count)
         order = np.arange(len(cuts) + 1)
 
     _, shrunk, means = slopes.classes(cuts)
     shifts = np.maximum.accumulate(means - shrunk)  # rising, so that the order of values is kept
-    # A class is shifted as a whole up to halfway to its threshold.
-    knots = np.stack([(shrunk[:-1] + cuts) / 2, (cuts + shrunk[1:]) / 2], axis=1).ravel()
-    knots = np.r_[shrunk[0], knots, shrunk[-1]] + 1e-7 * np.arange(2 * len(shrunk))
-    found = {
-        "cuts": cuts,
-        "order": order + 1,
-        "means": np.sort(means),
-        "noise": np.array(noise(patches)),
-        "denoised_means": shrunk,
-        "shrunk": knots,
-        "restored": knots + np.repeat(shifts, 2),
-    }
-    return replace(rule, n_classes=len(order), parameters=rule.parameters | found)
+    knots = knots_between(shrunk, cuts)
+    return ThresholdModel(
+        **vars(denoising), n_classes=len(order), cuts=cuts, order=order + 1, means=np.sort(means),
+        noise=noise(training), denoised_means=shrunk, shrunk=knots,
+        restored=knots + np.repeat(shifts, 2),
+    )  # fmt: skip
 
 
-def _count(patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> int:
+def _count(training: Training, maps: Sequence[np.ndarray]) -> int:
     """The most classes that still cut the variance within classes sharply, and stand apart."""
+    patches = training.patches
     if is_homogeneous([patch.leaders for patch in patches]):
         return 1
     # The ramps between regions would blur the classes, and make some of their own.
@@ -113,21 +110,21 @@ def _count(patches: Sequence[Patch], maps: Sequence[np.ndarray]) -> int:
         within = histogram.variance_within(cuts)
         sizes, _, means = slopes.classes(cuts)
         inverse = 1 / np.maximum(sizes, 1)
-        errors = noise(patches) * np.sqrt(inverse[1:] + inverse[:-1])
+        errors = noise(training) * np.sqrt(inverse[1:] + inverse[:-1])
         if within * _VARIANCE_CUT < before and (np.diff(means) > _APART * errors).all():
             count = candidate
         before = within
     return count
 
 
-def _painted_means(patches: Sequence[Patch], maps: Sequence[np.ndarray], count: int) -> np.ndarray:
+def _painted_means(training: Training, maps: Sequence[np.ndarray], count: int) -> np.ndarray:
     """The median of the denoised map under each class's strokes."""
     classes, values = [], []
-    for patch, denoised in zip(patches, maps, strict=True):
-        if patch.seeds is not None:
-            rows, columns = np.nonzero(patch.seeds)
-            classes.append(patch.seeds[rows, columns])
-            cell = patch.leaders.analysis.cell
+    for seeds, denoised in zip(training.seeds, maps, strict=True):
+        if seeds is not None:
+            rows, columns = np.nonzero(seeds)
+            classes.append(seeds[rows, columns])
+            cell = training.analysis.cell
             values.append(denoised[rows // cell, columns // cell])
     painted, under = np.concatenate(classes), np.concatenate(values)
     return np.array([np.median(under[painted == n + 1]) for n in range(count)], np.float64)

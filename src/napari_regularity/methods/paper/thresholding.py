@@ -1,76 +1,72 @@
 """What `smooth`, `tv` and `tvw` share: denoise the raw slopes, then cut at thresholds."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.cells import to_pixels
-from napari_regularity.methods.base import Method, Patch, Rule
-from napari_regularity.methods.paper.model import (
-    classify,
-    costs,
-    denoised_gap,
-    in_painted_order,
-)
-from napari_regularity.methods.paper.slope_classes import with_classes
+from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
+from napari_regularity.methods.paper.model import Denoising, ThresholdModel, classify
+from napari_regularity.methods.paper.slope_classes import find_classes
+from napari_regularity.methods.settings import Settings
 from napari_regularity.progress import in_threads
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
-
-Denoise = Callable[[Patch, Rule, "Settings"], np.ndarray]
 
 _FAINT = 0.04  # between denoised classes
 _RIPPLE = 0.006  # a little more than the solver leaves
 _TOUCHY = 0.008  # of the cells
 
 
-def thresholding(
-    denoise: Denoise,
-    begin: Callable[[Sequence[Patch], "Settings"], Rule],
-    reach: Callable[[Rule, Analysis], float],
-) -> Method:
-    """The method that thresholds `denoise`. `begin` gives the rule that `denoise` needs."""
+class Thresholding(Algorithm[ThresholdModel]):
+    @abstractmethod
+    def begin(self, training: Training, settings: Settings) -> Denoising:
+        """How to denoise these patches."""
 
-    def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
-        def classes(rule: Rule) -> tuple[Rule, list[np.ndarray]]:
-            maps = in_threads(lambda patch: denoise(patch, rule, settings), patches)
-            return with_classes(rule, patches, maps, settings), maps
+    @abstractmethod
+    def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
+        """The slopes on the working grid. A second call with the same values must be quick."""
 
-        rule, maps = classes(begin(patches, settings))
-        if denoised_gap(rule) < _FAINT:  # the solver's ripples would show as ragged borders
-            rule, maps = classes(replace(rule, parameters=rule.parameters | {"faint": np.array(1)}))
-        touchy = _is_touchy(patches, maps, rule.parameters["cuts"])
-        redo = [patch.memory.distrust_starts(touchy) for patch in patches]
-        return classes(rule)[0] if any(redo) else rule
+    def fit(self, training: Training, settings: Settings) -> ThresholdModel:
+        def classes(how: Denoising) -> ThresholdModel:
+            maps = in_threads(lambda patch: self.denoise(patch, how, settings), training.patches)
+            return find_classes(training, maps, how, settings)
 
-    def label(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-        pixels = denoised_pixels(patch, denoise(patch, rule, settings))
-        return in_painted_order(classify(pixels, rule.parameters["cuts"]), rule)
+        model = classes(self.begin(training, settings))
+        if model.denoised_gap < _FAINT:  # the solver's ripples would show as ragged borders
+            return classes(replace(model.denoising, faint=True))
+        return model
 
-    return Method(fit, label, costs, reach, denoise=denoise)
+    def label(
+        self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
+    ) -> np.ndarray:
+        return model.in_painted_order(classify(self.denoised(patch, model, settings), model.cuts))
 
+    def denoised(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
+        cells = self.denoise(patch, model.denoising, settings)
+        return patch.cache.call(to_pixels, cells, patch.leaders.analysis.cell, patch.plane.shape)
 
-def denoised_pixels(patch: Patch, denoised: np.ndarray) -> np.ndarray:
-    def interpolate() -> tuple[np.ndarray, np.ndarray]:  # holding `denoised` keeps its id unique
-        return to_pixels(denoised, patch.leaders.analysis.cell, patch.plane.shape), denoised
+    def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
+        if settings.thresholds is None:
+            return model.costs(patch)
+        # Thresholds set by hand: means that lie evenly about each, as far as they can.
+        bounds, half = model.restoration(model.cuts), model.least_gap / 2
+        means = np.r_[bounds[0] - half, (bounds[1:] + bounds[:-1]) / 2, bounds[-1] + half]
+        return model.costs(patch, means)
 
-    return patch.memory.recall("pixels", id(denoised), interpolate)[0]
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> ThresholdModel:
+        return ThresholdModel.from_arrays(n_classes, smoothness, arrays)
 
-
-def _is_touchy(patches: Sequence[Patch], maps: Sequence[np.ndarray], cuts: np.ndarray) -> bool:
-    """Whether a warm start could give other labels than a fresh run.
-
-    It can where cells lie right at a threshold, and where they have no exponent to pull them.
-    """
-    loose = present = 0
-    for patch, values in zip(patches, maps, strict=True):
-        undecided = patch.leaders.trust[::2, ::2] == 0
-        for cut in cuts.astype(np.float32):
-            undecided |= np.abs(values[::2, ::2] - cut) < _RIPPLE
-        has_data = patch.leaders.present[::2, ::2] > 0
-        loose, present = loose + (undecided & has_data).sum(), present + has_data.sum()
-    return loose > _TOUCHY * present
+    def depends_on_start(
+        self, training: Training, model: ThresholdModel, settings: Settings
+    ) -> bool:
+        """It does where cells lie right at a threshold, or have no exponent to pull them."""
+        loose = present = 0
+        for patch in training.patches:
+            values = self.denoise(patch, model.denoising, settings)[::2, ::2]
+            undecided = patch.leaders.trust[::2, ::2] == 0
+            for cut in model.cuts.astype(np.float32):
+                undecided |= np.abs(values - cut) < _RIPPLE
+            has_data = patch.leaders.present[::2, ::2] > 0
+            loose += int(np.count_nonzero(undecided & has_data))
+            present += int(np.count_nonzero(has_data))
+        return loose > _TOUCHY * present

@@ -4,78 +4,81 @@ With hard constraints on the weights this is `tv` in which a cell counts for mor
 leaders follow a power law. With a finite `eta` that answer is the start of the paper's Algorithm 1.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from napari_regularity.estimation.leaders import regression_weights
-from napari_regularity.methods.base import Patch, Rule
+from napari_regularity.methods.base import Patch, Training
+from napari_regularity.methods.options import ETA, RHO
 from napari_regularity.methods.paper import tv
-from napari_regularity.methods.paper.thresholding import thresholding
+from napari_regularity.methods.paper.model import Denoising, ThresholdModel
+from napari_regularity.methods.settings import Settings
 from napari_regularity.solvers.joint import Joint, solve_joint
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
+from napari_regularity.solvers.tv import Denoised
 
 _TOLERANCE = 2e-3
 
 
-def learned_weights(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    """The regression weights of each cell, (scales, rows, columns)."""
-    values, weights = _solve(patch, rule, settings)
-    return (
-        _problem(patch, rule, settings).constrained_weights(values) if weights is None else weights
-    )
+class LearnedWeights(tv.TotalVariation):
+    def begin(self, training: Training, settings: Settings) -> Denoising:
+        level, mass = training.cached(_level_and_mass)
+        if settings.smoothness is not None:
+            return Denoising(settings.smoothness, level=level)
+        trusts = (patch.cached(_trust, level, settings[RHO]) for patch in training.patches)
+        kept = sum(float(trust.sum()) for trust in trusts) / mass
+        return Denoising(tv.automatic_weight(training, settings) * (kept or 1), level=level)
+
+    def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
+        return _solve(patch, denoising, settings)[0]
+
+    def weights(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
+        values, weights = _solve(patch, model.denoising, settings)
+        if weights is None:
+            return _problem(patch, model.level or 0, settings[RHO]).constrained_weights(values)
+        return weights
 
 
-def _begin(patches: Sequence[Patch], settings: "Settings") -> Rule:
-    masses = [float(patch.leaders.trust.sum()) for patch in patches]
-    # Soft constraints see the leaders' level, so it is set to zero whatever the image's gain.
-    level = sum(
-        float((p.leaders.logs.mean(axis=0) * p.leaders.trust).sum()) + p.leaders.log_gain * mass
-        for p, mass in zip(patches, masses, strict=True)
-    )
-    rule = Rule(0, 0.0, {"level": np.array(level / sum(masses))})
-    if settings.smoothness is not None:
-        return replace(rule, smoothness=settings.smoothness)
-    kept = sum(float(_trust(patch, rule, settings).sum()) for patch in patches) / sum(masses)
-    return replace(rule, smoothness=tv.automatic_weight(patches, settings) * (kept or 1))
+def _level_and_mass(training: Training) -> tuple[float, float]:
+    """Soft constraints see the leaders' level, so it is set to zero whatever the image's gain."""
+    total = mass = 0.0
+    for leaders in (patch.leaders for patch in training.patches):
+        own = float(leaders.trust.sum())
+        total += float((leaders.logs.mean(axis=0) * leaders.trust).sum()) + leaders.log_gain * own
+        mass += own
+    return total / mass, mass
 
 
-def _problem(patch: Patch, rule: Rule, settings: "Settings") -> Joint:
+def _problem(patch: Patch, level: float, rho: float) -> Joint:
     leaders, octaves = patch.leaders, patch.leaders.analysis.octaves
-    series = leaders.logs + np.float32(leaders.log_gain - rule.parameters["level"])
+    series = leaders.logs + np.float32(leaders.log_gain - level)
     prior = regression_weights(octaves, leaders.analysis.weighting)
-    return Joint(series, leaders.trust, octaves, prior, settings.rho)
+    return Joint(series, leaders.trust, octaves, prior, rho)
 
 
-def _trust(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    return patch.memory.recall(
-        "tvw trust", settings.rho, lambda: _problem(patch, rule, settings).equivalent_trust()
-    )
+def _trust(patch: Patch, level: float, rho: float) -> np.ndarray:
+    return _problem(patch, level, rho).equivalent_trust()
 
 
-def _solve(patch: Patch, rule: Rule, settings: "Settings") -> tuple[np.ndarray, np.ndarray | None]:
-    def solve() -> tuple[np.ndarray, np.ndarray | None]:
-        trust, leaders = _trust(patch, rule, settings), patch.leaders
-        hard = tv.solve(patch, "tvw start", trust, rule, settings.rho)
-        if not trust.any() and leaders.trust.any():  # rho = 0: every constant is an answer
-            mean = np.average(leaders.slope, weights=leaders.trust)
-            hard = replace(hard, values=np.full_like(leaders.slope, mean))
-        first, second = np.broadcast_to(settings.eta, 2)
-        if np.isinf(first) and np.isinf(second):
-            return hard.values, None
-        problem = _problem(patch, rule, settings)
-        return solve_joint(problem, (first, second), rule.smoothness, _TOLERANCE, hard)
-
-    key = rule.smoothness, settings.rho, settings.eta, float(rule.parameters["level"])
-    return patch.memory.recall("tvw", (*key, "faint" in rule.parameters), solve)
+def _solve(
+    patch: Patch, denoising: Denoising, settings: Settings
+) -> tuple[np.ndarray, np.ndarray | None]:
+    hard = tv.solve(patch, denoising, patch.cached(_trust, denoising.level or 0, settings[RHO]))
+    return patch.cached(_from_hard, hard, denoising, settings[RHO], settings[ETA])
 
 
-def _denoise(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    return _solve(patch, rule, settings)[0]
+def _from_hard(
+    patch: Patch, hard: Denoised, denoising: Denoising, rho: float, eta: tuple[float, ...] | float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    leaders, level = patch.leaders, denoising.level or 0
+    if not patch.cached(_trust, level, rho).any() and leaders.trust.any():
+        mean = np.average(leaders.slope, weights=leaders.trust)  # rho = 0: any constant will do
+        hard = replace(hard, values=np.full_like(leaders.slope, mean))
+    first, second = np.broadcast_to(eta, 2)
+    if np.isinf(first) and np.isinf(second):
+        return hard.values, None
+    problem = _problem(patch, level, rho)
+    return solve_joint(problem, (first, second), denoising.smoothness, _TOLERANCE, hard)
 
 
-METHOD = replace(thresholding(_denoise, _begin, tv.reach), least_area=tv.least_area)
+ALGORITHM = LearnedWeights()

@@ -1,15 +1,12 @@
 """Learning the classes. It never reads the user's smoothness, so a change of that only relabels."""
 
-import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Literal
 
 import numpy as np
 
 from napari_regularity.features.signature import fit_palette, power_laws, step_of
-from napari_regularity.methods.base import Patch, Rule
-from napari_regularity.methods.paper.model import extent
+from napari_regularity.methods.base import Training
 from napari_regularity.methods.signature.cells import (
     Cells,
     fit_projection,
@@ -18,7 +15,7 @@ from napari_regularity.methods.signature.cells import (
     projected,
 )
 from napari_regularity.methods.signature.gaussians import fit_gaussians
-from napari_regularity.methods.signature.model import Judge, Model, to_parameters, view
+from napari_regularity.methods.signature.model import Judge, SignatureModel, Textures, view
 from napari_regularity.methods.signature.painted import (
     COVER_SMOOTHNESS,
     land_cover,
@@ -33,9 +30,6 @@ from napari_regularity.methods.signature.separation import (
     automatic_smoothness,
 )
 from napari_regularity.progress import in_threads, stage
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
 
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
 _MOSAIC = 0.28  # a gain above which classes are even textures in large regions
@@ -54,20 +48,11 @@ class _Lesson:
     land_cover: bool = False
 
 
-def fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
-    inputs = tuple((patch.plane, patch.share, _digest(patch.seeds)) for patch in patches)
-    key = settings.n_classes, settings.brightness, settings.orientation, inputs
-    rule = patches[0].memory.recall("signature rule", key, lambda: _fit(patches, settings))
-    return rule if settings.smoothness is None else replace(rule, smoothness=settings.smoothness)
-
-
-def _digest(seeds: np.ndarray | None) -> int | None:
-    return None if seeds is None else zlib.crc32(np.ascontiguousarray(seeds).data)
-
-
-def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
-    scales = patches[0].leaders.analysis.scales
-    options = {"orientation": settings.orientation, "brightness": settings.brightness}
+def fit(
+    training: Training, n_classes: int | Literal["auto"], brightness: bool, orientation: bool
+) -> SignatureModel:
+    patches, scales = training.patches, training.analysis.scales
+    options = {"orientation": orientation, "brightness": brightness}
     with stage(0, 0.3):
         palette = fit_palette([patch.plane for patch in patches], step_of(scales))
         views = in_threads(lambda patch: view(patch, palette, **options), patches)
@@ -76,13 +61,13 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         centre, projection = fit_projection(measured)
         cells = in_white(measured, centre, projection)
 
-    size = float(np.clip(extent(patches), 1, 3))
-    count = None if settings.n_classes == "auto" else int(settings.n_classes)
+    size = float(np.clip(training.extent, 1, 3))
+    count = None if n_classes == "auto" else n_classes
     laws = projection @ power_laws(len(palette.mixing), scales, **options)
     with stage(0.3, 0.9):
-        if count and any(patch.seeds is not None for patch in patches):
-            painted = painted_cells(patches, count)
-            lesson = _from_paint(cells, painted, size, laws, settings.brightness)
+        if count and training.is_painted:
+            painted = painted_cells(training, count)
+            lesson = _from_paint(cells, painted, size, laws, brightness)
         else:
             lesson = _from_image(cells, count, size, laws)
     if lesson.subspace is not None:
@@ -101,12 +86,12 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         [seen.pixels for seen in views],
         [np.ascontiguousarray(taught[place]) for place in places],
         len(classes),
-        orientation=settings.orientation,
+        orientation=orientation,
     )
     samples = [seen.colours[:, ::2, ::2] for seen in views if seen.colours is not None]
-    model = Model(
+    learned = Textures(
         palette=palette,
-        orientation=settings.orientation,
+        orientation=orientation,
         textures=textures,
         tones=tones,
         rarities=rarities,
@@ -114,7 +99,7 @@ def _fit(patches: Sequence[Patch], settings: "Settings") -> Rule:
         predictors=predictors,
         colours=fit_gaussians(pasted(samples)[0], classes) if samples else None,
     )
-    return Rule(len(classes), lesson.smoothness, to_parameters(model))
+    return SignatureModel(n_classes=len(classes), smoothness=lesson.smoothness, textures=learned)
 
 
 def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:

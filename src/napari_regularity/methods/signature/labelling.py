@@ -1,65 +1,32 @@
 """Labels from a model: regions on the cells, then their borders on a grid twice as fine."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.cells import blur, coverage, to_pixels, window_max
-from napari_regularity.methods.base import Patch, Rule
+from napari_regularity.methods.base import Patch
 from napari_regularity.methods.signature.gaussians import relative, surprise, winners
-from napari_regularity.methods.signature.model import Model, View, from_parameters, view
+from napari_regularity.methods.signature.model import Textures, View, view
 from napari_regularity.methods.signature.predictors import pixel_surprise
 from napari_regularity.progress import stage
 from napari_regularity.solvers.simplex import on_finer_grid, solve_simplex
-
-if TYPE_CHECKING:
-    from napari_regularity.methods.settings import Settings
 
 _TOLERANCE = 3e-4
 _BORDER_TOLERANCE = 2e-3
 _BAND = 3  # cells: how far a border may move when it is refined
 _BORDER_SMOOTHNESS = 0.9  # of that of the regions
-_LOG_ODDS = 4  # how many cells of the working grid confidence may count as independent
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class Evidence:
     """The costs of each class, which do not depend on the smoothness."""
 
     cells: np.ndarray
     fine: np.ndarray  # on the working grid
 
 
-def label(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    if rule.n_classes == 1:
-        return np.ones(patch.plane.shape, np.uint8)
-    with stage(0, 0.3):
-        evidence = _evidence(patch, rule)
-    key = evidence, rule.smoothness
-    return patch.memory.recall("signature labels", key, lambda: _solve(patch, *key)).copy()
-
-
-def costs(patch: Patch, rule: Rule, settings: "Settings") -> np.ndarray:
-    if rule.n_classes == 1:
-        return np.zeros((1, *patch.leaders.trust.shape), np.float32)
-    return _LOG_ODDS * _evidence(patch, rule).fine
-
-
-def reach(rule: Rule, analysis: Analysis) -> float:
-    """A disc survives if its radius in cells is four times the smoothness over its margin."""
-    return (8 + 4 * rule.smoothness / from_parameters(rule.parameters).margin) * 2 * analysis.cell
-
-
-def _evidence(patch: Patch, rule: Rule) -> _Evidence:
-    key = tuple(np.asarray(array).tobytes() for array in rule.parameters.values())
-    return patch.memory.recall(
-        "signature evidence", key, lambda: _weigh(patch, from_parameters(rule.parameters))
-    )
-
-
-def _weigh(patch: Patch, model: Model) -> _Evidence:
+def weigh(patch: Patch, model: Textures) -> Evidence:
     seen = view(
         patch, model.palette, orientation=model.orientation, brightness=model.colours is not None
     )
@@ -79,10 +46,10 @@ def _weigh(patch: Patch, model: Model) -> _Evidence:
         fine *= window_max(coverage(~patch.plane.valid, patch.leaders.analysis.cell), 1) == 0
     for layer, cell_costs in zip(fine, coarse, strict=True):
         layer += to_pixels(cell_costs / 4, 2, layer.shape)
-    return _Evidence(coarse, fine)
+    return Evidence(coarse, fine)
 
 
-def _pixel_costs(seen: View, model: Model) -> np.ndarray:
+def _pixel_costs(seen: View, model: Textures) -> np.ndarray:
     if model.colours is None or seen.colours is None:
         return relative(pixel_surprise(seen.pixels, model.predictors))
     if model.tones is not None:
@@ -92,7 +59,7 @@ def _pixel_costs(seen: View, model: Model) -> np.ndarray:
     return (by_filters + relative(surprise(seen.colours, model.colours))) / 2
 
 
-def _solve(patch: Patch, evidence: _Evidence, smoothness: float) -> np.ndarray:
+def solve(patch: Patch, evidence: Evidence, smoothness: float) -> np.ndarray:
     with stage(0.3, 0.6):
         regions = solve_simplex(evidence.cells, smoothness, _TOLERANCE)
     with stage(0.6, 1):

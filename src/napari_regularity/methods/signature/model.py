@@ -1,7 +1,7 @@
 """What `signature` learns, and the features of a patch as it sees them."""
 
-from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from dataclasses import dataclass, is_dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,11 +16,13 @@ from napari_regularity.features.signature import (
     with_brightness,
 )
 from napari_regularity.images.cells import coverage
-from napari_regularity.methods.base import Patch
+from napari_regularity.methods.base import Arrays, Model, Patch
 from napari_regularity.methods.signature import predictors
 from napari_regularity.methods.signature.cells import Cells, in_white
 from napari_regularity.methods.signature.gaussians import Gaussians, surprise
 from napari_regularity.methods.signature.predictors import Predictors
+
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Judge:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Textures:
     palette: Palette
     orientation: bool
     textures: Judge
@@ -49,29 +51,16 @@ class Model:
     predictors: Predictors
     colours: Gaussians | None  # of the components in 2×2 steps, if brightness counts
 
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Textures":
+        def build(kind: type[Part], prefix: str, **parts: object) -> Part:
+            names = (name for name in kind.__annotations__ if name not in parts)
+            return kind(**parts, **{name: arrays[prefix + name] for name in names})
 
-def to_parameters(part: Any, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays of a model, under names such as ``textures.gaussians.means``."""
-    arrays: dict[str, np.ndarray] = {}
-    for field in fields(part):
-        value = getattr(part, field.name)
-        if is_dataclass(value):
-            arrays |= to_parameters(value, f"{prefix}{field.name}.")
-        elif value is not None:
-            arrays[prefix + field.name] = np.asarray(value, np.float64)
-    return arrays
+        def judge(prefix: str) -> Judge:
+            return build(Judge, prefix, gaussians=build(Gaussians, f"{prefix}gaussians."))
 
-
-def from_parameters(arrays: dict[str, np.ndarray]) -> Model:
-    def build(kind: Any, prefix: str, **parts: Any) -> Any:
-        names = (field.name for field in fields(kind) if field.name not in parts)
-        return kind(**parts, **{name: arrays[prefix + name] for name in names})
-
-    def judge(prefix: str) -> Judge:
-        return build(Judge, prefix, gaussians=build(Gaussians, f"{prefix}gaussians."))
-
-    try:
-        return Model(
+        return cls(
             palette=build(Palette, "palette."),
             orientation=bool(arrays["orientation"]),
             textures=judge("textures."),
@@ -81,8 +70,25 @@ def from_parameters(arrays: dict[str, np.ndarray]) -> Model:
             predictors=build(Predictors, "predictors."),
             colours=build(Gaussians, "colours.") if "colours.means" in arrays else None,
         )
-    except KeyError as error:
-        raise ValueError(f"The saved classes lack {error}. Learn and save them again.") from None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SignatureModel(Model):
+    textures: Textures  # one object whatever the smoothness, so that its evidence stays cached
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return flattened(self.textures)
+
+
+def flattened(part: object, prefix: str = "") -> dict[str, np.ndarray]:
+    """The arrays in nested dataclasses, under names such as ``textures.gaussians.means``."""
+    arrays: dict[str, np.ndarray] = {}
+    for name, value in vars(part).items():
+        if is_dataclass(value):
+            arrays |= flattened(value, f"{prefix}{name}.")
+        elif value is not None:
+            arrays[prefix + name] = np.asarray(value, np.float64)
+    return arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,30 +101,28 @@ class View:
 
 
 def view(patch: Patch, palette: Palette, *, orientation: bool, brightness: bool) -> View:
-    plane, analysis = patch.plane, patch.leaders.analysis
+    plane = patch.plane
     if len(plane.values) != len(palette.origin):
         raise ValueError(
             f"These classes were learned on {len(palette.origin)} channel(s), but the image has "
             f"{len(plane.values)}. Check channel_axis and channel, or learn the classes again."
         )
+    arrays = palette.mixing, palette.origin, palette.span
+    return patch.cached(_view, *arrays, orientation, brightness)
 
-    def measure() -> View:
-        step = step_of(analysis.scales)
-        cell = STEPS_PER_CELL * step
-        values, levels = components(plane, palette)
-        features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
-        pixels, colours = block_means(values, step), None
-        if brightness:
-            colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
-            features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
-        cells = Cells(features, trust(plane.valid, cell))
-        return View(cells, pixels[: predictors.MOST_COMPONENTS], colours)
 
-    key = (
-        palette.mixing.tobytes(),
-        palette.origin.tobytes(),
-        palette.span.tobytes(),
-        orientation,
-        brightness,
-    )
-    return patch.memory.recall("signature view", key, measure)
+def _view(
+    patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool,
+    brightness: bool,
+) -> View:  # fmt: skip
+    plane, analysis, palette = patch.plane, patch.leaders.analysis, Palette(mixing, origin, span)
+    step = step_of(analysis.scales)
+    cell = STEPS_PER_CELL * step
+    values, levels = components(plane, palette)
+    features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
+    pixels, colours = block_means(values, step), None
+    if brightness:
+        colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
+        features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
+    cells = Cells(features, trust(plane.valid, cell))
+    return View(cells, pixels[: predictors.MOST_COMPONENTS], colours)

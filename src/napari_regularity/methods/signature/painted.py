@@ -1,12 +1,11 @@
 """Classes from scribbles."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from napari_regularity.images.cells import block_sums, blur
-from napari_regularity.methods.base import Patch
+from napari_regularity.methods.base import Training
 from napari_regularity.methods.signature.cells import Cells, fit_projection, in_white, pasted
 from napari_regularity.methods.signature.gaussians import (
     fit_gaussians,
@@ -27,11 +26,11 @@ _PAINT_WEIGHT = 6
 _RAREST = 0.02
 
 
-def painted_cells(patches: Sequence[Patch], n_classes: int) -> np.ndarray:
+def painted_cells(training: Training, n_classes: int) -> np.ndarray:
     """The class with the most paint in each cell, or 0. Every class gets at least one cell."""
     amounts = []
-    for patch in patches:
-        seeds = patch.plane.valid * (np.uint8(0) if patch.seeds is None else patch.seeds)
+    for patch, strokes in zip(training.patches, training.seeds, strict=True):
+        seeds = patch.plane.valid * (np.uint8(0) if strokes is None else strokes)
         cell = 2 * patch.leaders.analysis.cell
         amounts.append(np.stack([block_sums(seeds == q + 1, cell) for q in range(n_classes)]))
     paint = pasted(amounts)[0]

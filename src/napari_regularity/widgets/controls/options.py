@@ -8,8 +8,10 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
 
 from napari_regularity.estimation.settings import LARGEST_GAMMA, QUANTITIES, WEIGHTINGS
+from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.methods.options import Option
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.table import METHODS, all_options
 from napari_regularity.widgets.controls.values import (
     Choice,
     ClassCount,
@@ -18,14 +20,6 @@ from napari_regularity.widgets.controls.values import (
     Smoothness,
     Typed,
 )
-
-_METHOD_TEXTS = {
-    "smooth": "smooth: quick blur",
-    "tv": "tv: by roughness",
-    "tvw": "tvw: learned weights",
-    "potts": "potts: direct labels",
-    "signature": "signature: whole texture",
-}
 
 
 def estimation_controls() -> list[Any]:
@@ -72,7 +66,7 @@ def segmentation_controls() -> list[Any]:
     return [
         _listed(
             "method",
-            {name: _METHOD_TEXTS.get(name, name) for name in METHODS},
+            {name: f"{name}: {method.summary}" for name, method in METHODS.items()},
             "tv splits the image by how rough it is: start with it. signature also sees contrast, "
             "direction and colour: take it for tissue, land cover and scribbles. tvw and potts are "
             "slower variants of tv, and smooth only blurs.",
@@ -87,18 +81,6 @@ def segmentation_controls() -> list[Any]:
             name="smoothness",
             tooltip="Higher gives fewer, rounder regions. Lower keeps small ones, and more noise.",
         ),
-        check_box(
-            "brightness",
-            "Use brightness",
-            "Let brightness and colour count too, as for stains, water or clouds. Flat areas then "
-            "get a class.",
-        ),
-        check_box(
-            "orientation",
-            "Use direction",
-            "Tell textures apart by their direction. Untick it for tissue that lies any way round.",
-            value=Settings.orientation,
-        ),
         Number(
             name="min_area",
             label="least area",
@@ -112,19 +94,24 @@ def segmentation_controls() -> list[Any]:
             tooltip="The values of h between the classes, such as 0.4, 0.7. You can also drag them "
             "under Plots. Leave it empty to choose them from the image.",
         ),
-        Number(
-            name="rho",
-            most=1000,
-            step=0.25,
-            tooltip="Higher keeps tvw closer to tv. Lower distrusts pixels with no power law.",
-        ),
-        Typed(
-            name="eta",
-            empty="infinite (fast)",
-            tooltip="How strictly tvw's weights must give a true slope. One or two numbers here "
-            "run the paper's slower algorithm.",
-        ),
+        *map(_declared, all_options().values()),
     ]
+
+
+def _declared(option: Option[object]) -> Any:
+    name, label, tooltip = option.name, option.label or option.name, option.help
+    match option.kind:
+        case "flag":
+            return check_box(name, label, tooltip, value=bool(option.default))
+        case "number":
+            return Number(
+                name=name, label=label, most=option.most, step=option.step, tooltip=tooltip
+            )
+        case "numbers":
+            return Typed(name=name, label=label, empty=option.empty, tooltip=tooltip)
+    choice = _listed(name, option.choices, tooltip)
+    choice.label = label
+    return choice
 
 
 def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> CheckBox:
@@ -143,5 +130,5 @@ def path_control(
 
 def _listed(name: str, texts: Mapping[str, str], tooltip: str) -> Choice:
     choice = Choice(lambda: [(t, value) for value, t in texts.items()], name=name, tooltip=tooltip)
-    choice.value = getattr(Settings, name)
+    choice.value = arguments_of(Settings())[name]
     return choice

@@ -11,7 +11,9 @@ from magicgui.widgets.bases import ValuedContainerWidget
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
 
 from napari_regularity.estimation.settings import MOST_SCALES
+from napari_regularity.methods.arguments import arguments_of
 from napari_regularity.methods.settings import MOST_CLASSES, Settings
+from napari_regularity.methods.table import all_options
 
 _STEPS_PER_DECADE = 60
 
@@ -45,7 +47,11 @@ class Composite(ValuedContainerWidget):
             self.changed.emit(value)
 
     def _checked(self, value: Any) -> Any:
-        return getattr(Settings(**{self.name: value}), self.name)
+        return (
+            option.check(self.name, value)
+            if (option := all_options().get(self.name))
+            else getattr(Settings(**{self.name: value}), self.name)
+        )
 
     def _draw(self) -> None:
         """Show the value in the parts."""
@@ -192,7 +198,7 @@ class Typed(Composite):
     """One or more numbers as text. Left empty, it has the default."""
 
     def __init__(self, *, name: str, empty: str, **options: Any) -> None:
-        self._default = getattr(Settings, name)
+        self._default = arguments_of(Settings())[name]
         self._text = LineEdit()
         self._text.native.setPlaceholderText(empty)
         super().__init__([self._text], self._default, name=name, **options)
@@ -226,7 +232,7 @@ class Number(Composite):
     def __init__(self, *, name: str, most: float, step: float, **options: Any) -> None:
         self._number = FloatSpinBox(min=0, max=most, step=step)
         self._number.native.setDecimals(0 if step >= 1 else 2)
-        super().__init__([self._number], getattr(Settings, name), name=name, **options)
+        super().__init__([self._number], arguments_of(Settings())[name], name=name, **options)
 
     def _draw(self) -> None:
         self._number.value = min(self._value, self._number.max)

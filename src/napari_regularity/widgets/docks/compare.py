@@ -137,7 +137,12 @@ def _comparing(
         with stage(0, 0.1):
             middle = run(request.settings).smoothness
         values = [float(f"{middle * factor:.3g}") for factor in _FACTORS]
-        settings = [replace(request.settings, smoothness=value) for value in values]
+        settings = [
+            replace(
+                request.settings, smoothness=value, given=request.settings.given | {"smoothness"}
+            )
+            for value in values
+        ]
     candidates, planes = [], []
     for done, each in enumerate(settings):
         with stage(0.1 + 0.9 * done / len(settings), 0.1 + 0.9 * (done + 1) / len(settings)):

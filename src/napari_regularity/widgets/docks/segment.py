@@ -1,6 +1,6 @@
 """The dock “Segment texture”."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,8 +9,10 @@ from typing import Any
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity.files.settings import load_settings, save_settings
+from napari_regularity.methods.arguments import arguments_of, names_used_by, settings_from
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.table import METHODS, all_options
+from napari_regularity.pipeline.classes import ADJUSTABLE
 from napari_regularity.widgets.controls.options import (
     check_box,
     estimation_controls,
@@ -24,9 +26,6 @@ from napari_regularity.widgets.run import showing, snippet
 from napari_regularity.widgets.run.outcome import Outcome, TooFewStrokes, named, segmenting
 from napari_regularity.widgets.run.request import Kept, Pipelines, Request
 
-_SETTINGS = [field.name for field in fields(Settings)]
-_FREE_OF_CLASSES = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
-_ONLY_FOR = {"brightness": "signature", "orientation": "signature", "rho": "tvw", "eta": "tvw"}
 _SETTINGS_FILES = "Settings (*.json)"
 _SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 _COARSE = "They were learned on a coarse level, and suit only images with that pixel size."
@@ -63,7 +62,7 @@ class SegmentDock(ImageDock):
             (self.restore_defaults, self._restore_defaults),
         ):
             self._on_click(control, action)
-        for name in _SETTINGS:
+        for name in arguments_of(Settings()):
             self._options[name].changed.connect(partial(self._on_setting_changed, name))
         self.scribbles.changed.connect(partial(self._on_setting_changed, "scribbles"))
         self.keep_classes.changed.connect(self._on_keep_toggled)
@@ -84,13 +83,10 @@ class SegmentDock(ImageDock):
     def settings(self, **changes: Any) -> Settings:
         """Those of the controls that apply to the method, and to the classes if they are kept."""
         values = self.options_in_use() | changes
-        method = values["method"]
-        names = [name for name in _SETTINGS if _ONLY_FOR.get(name, method) == method]
-        if METHODS[method].denoise is None:
-            names.remove("thresholds")
+        names = names_used_by(values["method"])
         if self.scribbles.value is not None or (values["thresholds"] and "thresholds" in names):
             names.remove("n_classes")
-        return Settings(**{name: values[name] for name in names})
+        return settings_from(**{name: values[name] for name in names})
 
     def request(self, *, whole: bool = False) -> Request:
         drawn = {"scribbles": self.scribbles.value, "truth": self.truth.value}
@@ -109,7 +105,7 @@ class SegmentDock(ImageDock):
             and kept in (None, outcome.request.kept)
         ):
             return outcome.arguments
-        return asdict(settings) | (
+        return arguments_of(settings) | (
             {"classes": named(kept.classes, self._workspace.names)} if kept else {}
         )
 
@@ -125,9 +121,11 @@ class SegmentDock(ImageDock):
     def load_settings(self, path: str | PathLike[str]) -> None:
         arguments = load_settings(path)
         if (classes := arguments.pop("classes", None)) is not None:
-            arguments = asdict(classes._learned.adjusted(Settings(**arguments)).settings)
+            arguments = arguments_of(classes._learned.settings_under(**arguments))
         self.channel.value = arguments.get("channel")  # the one that may not suit this image
-        self.set_options({name: self._defaults[name] for name in _SETTINGS} | arguments)
+        self.set_options(
+            {name: self._defaults[name] for name in arguments_of(Settings())} | arguments
+        )
         self.scribbles.value = None
         code = f"classes = load_settings({str(Path(path).absolute())!r})['classes']"
         self._keep(classes and Kept(classes, code))
@@ -184,11 +182,11 @@ class SegmentDock(ImageDock):
 
     def _refresh(self) -> None:
         super()._refresh()
-        method, form = self.method.value, self.form
-        for name, needed in _ONLY_FOR.items():
-            form.show_row(self._options[name], method == needed)
-        form.show_row(self.thresholds, METHODS[method].denoise is not None)
-        self.smoothness.span(*((1, 200) if method == "smooth" else (0.05, 50)))
+        method, form = METHODS[self.method.value], self.form
+        for name, option in all_options().items():
+            form.show_row(self._options[name], option in method.options)
+        form.show_row(self.thresholds, method.has_thresholds)
+        self.smoothness.span(*method.smoothness_span)
         form.show_row(self.n_classes, self.scribbles.value is None)
         self.paint.enabled = self.image.value is not None
         self.keep_classes.enabled = bool(self._workspace.outcome or self._workspace.kept)
@@ -231,9 +229,7 @@ class SegmentDock(ImageDock):
     def _on_setting_changed(self, name: str, *_: Any) -> None:
         if self._is_setting:
             return
-        value = self.options_in_use().get(name)
-        # Kept classes take a default to mean "as learned", so going back to one needs new classes.
-        if self._workspace.kept and (name not in _FREE_OF_CLASSES or value == self._defaults[name]):
+        if self._workspace.kept and name not in ADJUSTABLE:
             self._keep(None)
         if name in ("n_classes", "scribbles", "calibrate"):
             self.set_options({"thresholds": None})

@@ -4,6 +4,7 @@ from typing import Any
 
 from napari.layers import Labels
 
+from napari_regularity.methods.table import all_options
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.layers.watching import layer_choice
@@ -47,7 +48,7 @@ def lay_out(dock: Any, activity: Any) -> None:
     form = dock.form
     for control in (dock.method, dock.n_classes, dock.smoothness):
         form.row(control)
-    form.wide(dock.brightness, dock.orientation)
+    _option_rows(dock, form, expert=False)
     form.row(dock.scribbles, dock.paint)
     form.row(dock.store)
     form.wide(dock.live, dock.preview)
@@ -68,6 +69,13 @@ def lay_out(dock: Any, activity: Any) -> None:
     keep.wide(dock.copy_as_python, dock.restore_defaults)
 
     expert = form.fold("Expert")
-    for name in ("scales", "thresholds", "wavelet", "gamma", "weighting", "quantity", "rho", "eta"):
+    for name in ("scales", "thresholds", "wavelet", "gamma", "weighting", "quantity"):
         expert.row(dock[name])
+    _option_rows(dock, expert, expert=True)
     expert.wide(dock.calibrate)
+
+
+def _option_rows(dock: Any, form: Any, *, expert: bool) -> None:
+    for option in all_options().values():
+        if option.expert == expert:
+            (form.wide if option.kind == "flag" else form.row)(dock[option.name])

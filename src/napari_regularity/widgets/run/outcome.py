@@ -1,7 +1,7 @@
 """A segmentation for the viewer, computed in the worker in the order in which it is shown."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from napari_regularity.files.settings import to_record
 from napari_regularity.files.writers.store import write_store
 from napari_regularity.measurement.exponents import Table
+from napari_regularity.methods.arguments import arguments_of
 from napari_regularity.pipeline import plots
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation
@@ -48,7 +49,7 @@ class Outcome:
     @property
     def arguments(self) -> dict[str, Any]:
         """Those of `segment` that give these classes in another image."""
-        return asdict(self.classes._learned.settings) | {"classes": self.classes}
+        return arguments_of(self.classes._learned.settings) | {"classes": self.classes}
 
     def record(self) -> dict[str, Any]:
         used = {"smoothness": self.result.smoothness, "scales": list(self.result.scales)}

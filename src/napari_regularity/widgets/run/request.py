@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.geometry import Grid
 from napari_regularity.measurement.metrics import misclassification
 from napari_regularity.pipeline.classes import Classes
@@ -42,7 +43,7 @@ class Request:
     def read(self, drawing: Drawing | None) -> Any:
         return drawing and drawing.read(lazy=self.selection.needs_store)
 
-    def error_of(self, labels: np.ndarray) -> float | None:
+    def error_of(self, labels: Array) -> float | None:
         """The share of wrong pixels. Unless they were painted, the classes' numbers are free."""
         if self.truth is None:
             return None

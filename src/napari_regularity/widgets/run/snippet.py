@@ -1,5 +1,6 @@
 """The Python that reproduces a run, for napari's console or a script with a ``viewer``."""
 
+from napari_regularity.methods.arguments import changed_in
 from napari_regularity.widgets.layers.drawings import Drawing, Outlined
 from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.run.request import Request
@@ -23,7 +24,11 @@ def statements(request: Request) -> str:
     selection = request.selection
     lines = [request.kept.code] if request.kept else []
     lines.append(f"image = {_image(selection)}")
-    arguments = [f"{name}={_literal(v)}" for name, v in request.settings.changed().items()]
+    changed = changed_in(request.settings)
+    if request.classes:  # then a default that differs from theirs must be written out
+        learned = request.classes._learned
+        changed = changed_in(learned.adjusted(request.settings).settings, learned.settings)
+    arguments = [f"{name}={_literal(value)}" for name, value in changed.items()]
     if selection.array_channel_axis is not None:
         arguments.append(f"channel_axis={selection.array_channel_axis}")
     for name, drawing in (("mask", request.mask), ("scribbles", request.scribbles)):

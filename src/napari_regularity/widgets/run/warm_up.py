@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from napari_regularity.methods.arguments import settings_from
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.stages import Pipeline
@@ -33,7 +34,7 @@ def _run_every_method() -> None:
         truth = phantom("ellipse", (192, 192))
         pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
         for method in dict.fromkeys([Settings.method, *METHODS]):
-            result = pipeline.segment(Settings(method=method, scales="auto"))
+            result = pipeline.segment(settings_from(method=method, scales="auto"))
             _ = result.regularity, result.warnings, result.confidence
         strokes = truth * (np.arange(len(truth)) % 32 < 4)
-        pipeline.segment(Settings(method="signature", brightness=True), strokes)
+        pipeline.segment(settings_from(method="signature", brightness=True), strokes)

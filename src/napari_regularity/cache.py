@@ -1,0 +1,69 @@
+"""Two ways to spare work when one setting changes: one never alters a result, the other may."""
+
+from collections.abc import Callable, Hashable
+from typing import TypeVar, TypeVarTuple, cast
+
+import numpy as np
+
+Value = TypeVar("Value")
+Arguments = TypeVarTuple("Arguments")
+
+
+class Cache:
+    """The last value of each function. Neither arguments nor values may be changed in place."""
+
+    def __init__(self) -> None:
+        self._last: dict[Hashable, tuple[object, object]] = {}
+
+    def call(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
+        return self.recall(function, arguments, lambda: function(*arguments))
+
+    def recall(self, function: Hashable, arguments: object, compute: Callable[[], Value]) -> Value:
+        """For a function with one more argument that never changes: the owner of this cache."""
+        entry = self._last.get(function)
+        if entry is None or not _same(entry[0], arguments):
+            entry = self._last[function] = arguments, compute()
+        return cast(Value, entry[1])
+
+
+class WarmStarts:
+    """The last answer of each solver, to start the next problem from.
+
+    A solver stops within a tolerance, so its answer depends a little on where it started.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[Hashable, tuple[object, object]] = {}
+        self._allowed, self._used = True, False
+
+    def solve(
+        self, solver: Hashable, problem: object, solve: Callable[[Value | None], Value]
+    ) -> Value:
+        """The last answer if `problem` is the same, or else `solve` from that answer or None."""
+        entry = self._last.get(solver)
+        if entry is None or not _same(entry[0], problem):
+            start = cast(Value, entry[1]) if entry and self._allowed else None
+            self._used |= start is not None
+            entry = self._last[solver] = problem, solve(start)
+        return cast(Value, entry[1])
+
+    def forget(self, solver: Hashable) -> None:
+        self._last.pop(solver, None)
+
+    def allow(self, allowed: bool) -> bool:
+        """Switch them on or off. True if that drops answers which came from a warm start."""
+        self._allowed = allowed
+        if allowed or not self._used:
+            return False
+        self._last, self._used = {}, False
+        return True
+
+
+def _same(a: object, b: object) -> bool:
+    if a is b:
+        return True
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return a == b

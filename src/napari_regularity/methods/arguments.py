@@ -1,0 +1,70 @@
+"""Between the keyword arguments of `segment` and `Settings`, by what the methods declare."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields, replace
+
+from napari_regularity import checks
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.table import METHODS, all_options, methods_with
+
+_COMMON = [field.name for field in fields(Settings) if field.name not in ("options", "given")]
+
+
+def settings_from(**given: object) -> Settings:
+    """Check the arguments that were given. An option of another method is kept, but unused."""
+    options = all_options()
+    check_names(given, [*_COMMON, *options], "argument", TypeError)
+    method = METHODS[checks.choice("method", given.get("method", Settings.method), METHODS)]
+    own = {name: options[name].check(name, given[name]) for name in options if name in given}
+    own = {name: value for name, value in own.items() if value != options[name].default}
+    for option in map(options.__getitem__, own):
+        if option.strict and option not in method.options:
+            needed = " or ".join(f'"{name}"' for name in methods_with(option))
+            raise ValueError(
+                f"{option.name}={own[option.name]!r} needs method={needed}: "
+                f"{method.name} has no such option."
+            )
+    common = {name: value for name, value in given.items() if name in _COMMON}
+    settings = Settings(**common, options=own, given=frozenset(given))  # type: ignore[arg-type]
+    if settings.thresholds is None:
+        return settings
+    if not method.has_thresholds:
+        allowed = ", ".join(name for name, each in METHODS.items() if each.has_thresholds)
+        raise ValueError(f"{method.name} has no thresholds. They apply to {allowed}.")
+    count = len(settings.thresholds) + 1
+    if "n_classes" in given and settings.n_classes not in ("auto", count):
+        raise ValueError(f"{count - 1} thresholds make {count} classes, not {settings.n_classes}.")
+    return replace(settings, n_classes=count)
+
+
+def arguments_of(settings: Settings) -> dict[str, object]:
+    """Every argument, with its default if it was not given."""
+    common = {name: getattr(settings, name) for name in _COMMON}
+    return common | {name: settings[option] for name, option in all_options().items()}
+
+
+def changed_in(settings: Settings, baseline: Settings | None = None) -> dict[str, object]:
+    """The arguments that differ from those of `baseline`, or else from their defaults."""
+    usual = arguments_of(baseline or Settings())
+    return {name: value for name, value in arguments_of(settings).items() if value != usual[name]}
+
+
+def names_used_by(method: str) -> list[str]:
+    """The arguments that make a difference to a method."""
+    declared = METHODS[method]
+    common = [name for name in _COMMON if name != "thresholds" or declared.has_thresholds]
+    return [*common, *(option.name for option in declared.options)]
+
+
+def check_names(
+    names: Iterable[str] | Mapping[str, object],
+    allowed: Collection[str],
+    kind: str = "key",
+    error: type[Exception] = ValueError,
+) -> None:
+    for name in names:
+        if name not in allowed:
+            close = difflib.get_close_matches(str(name).lower(), allowed, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(allowed)}."
+            raise error(f"Unknown {kind} {name!r}. {hint}")

@@ -1,0 +1,73 @@
+"""The arguments of `segment` that belong to some methods only. It imports nothing heavy."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, Literal, TypeVar
+
+from napari_regularity import checks
+
+Value = TypeVar("Value", covariant=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Option(Generic[Value]):
+    """All that the checks, the dock and the command need to know of one argument."""
+
+    name: str
+    default: Value
+    check: Callable[[str, object], Value]  # gives the plain value, or says what is allowed
+    help: str
+    kind: Literal["flag", "number", "numbers", "choice"]
+    label: str = ""  # in the dock, if not the name
+    expert: bool = False  # folded away in the dock
+    strict: bool = False  # other methods refuse a changed value, and do not just ignore it
+    most: float = 1e6  # of a number
+    step: float = 0.25
+    empty: str = ""  # what the default is called, for numbers
+    choices: Mapping[str, str] = field(default_factory=dict)  # each value's text
+
+
+def _checked_eta(name: str, eta: object) -> tuple[float, ...] | float:
+    if isinstance(eta, tuple | list) and len(eta) == 2:
+        return tuple(checks.not_negative(name, value, infinite=True) for value in eta)
+    return checks.not_negative(name, eta, infinite=True)
+
+
+BRIGHTNESS = Option(
+    name="brightness",
+    default=False,
+    check=checks.flag,
+    kind="flag",
+    label="Use brightness",
+    strict=True,
+    help="Let brightness and colour count too, as for stains, water or clouds. Flat areas then "
+    "get a class.",
+)
+ORIENTATION = Option(
+    name="orientation",
+    default=True,
+    check=checks.flag,
+    kind="flag",
+    label="Use direction",
+    help="Tell textures apart by their direction. Turn it off for tissue that lies any way round.",
+)
+RHO = Option(
+    name="rho",
+    default=1.0,
+    check=checks.not_negative,
+    kind="number",
+    expert=True,
+    most=1000,
+    help="Higher keeps tvw closer to tv. Lower distrusts pixels with no power law.",
+)
+ETA: Option[tuple[float, ...] | float] = Option(
+    name="eta",
+    default=math.inf,
+    check=_checked_eta,
+    kind="numbers",
+    expert=True,
+    empty="infinite (fast)",
+    help="How strictly tvw's weights must give a true slope. One or two numbers here run the "
+    "paper's slower algorithm.",
+)
