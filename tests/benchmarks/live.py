@@ -1,6 +1,5 @@
-"""How soon a change in the dock reaches the labels layer, against a whole run."""
+"""How soon a change in the dock reaches the labels layer, against a plain call of `segment`."""
 
-import statistics
 import time
 from functools import partial
 from itertools import cycle
@@ -11,7 +10,7 @@ from qtpy.QtCore import QEventLoop
 
 from napari_regularity import phantom, synthesize
 from napari_regularity.widgets.run.warm_up import warming_up
-from tests.widgets.driving import PLUGIN, isolate_settings, settle
+from tests.widgets.driving import PLUGIN, expected, isolate_settings, settle
 
 SHAPE = (1024, 1024)
 REPEATS = 9
@@ -26,9 +25,16 @@ def main():
     warming_up().join()
     dock.run.clicked()
     settle(dock)
-    print("| Method | Change | Time to the layer (ms) | Of a whole run | Labels as a fresh run's |")
-    print("|---|---|---|---|---|")
-    for method in ("tv", "tvw", "potts", "signature"):
+    header = (
+        "Method",
+        "Change",
+        "To the layer (ms)",
+        "Of a plain call",
+        "Table too",
+        "As a fresh run",
+    )
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for method in ("smooth", "tv", "tvw", "potts", "signature"):
         for row in _rows(dock, viewer.layers["field labels"], method):
             print(f"| `{method}` | {row} |", flush=True)
     viewer.close()
@@ -38,9 +44,7 @@ def _rows(dock, layer, method):
     dock.live.value = False
     dock.restore_defaults.clicked()
     dock.method.value = method
-    whole = statistics.median(_seconds(dock, layer, dock.run.clicked) for _ in range(REPEATS))
-    yield f"whole run | {1000 * whole:.0f} | 1 | "
-
+    _seconds(dock, layer, dock.run.clicked)
     smoothness, thresholds = dock.result.smoothness, dock.result.thresholds
     changes = [("smoothness by 20 %", dock.smoothness, [1.2 * smoothness, smoothness])]
     if thresholds:
@@ -48,18 +52,21 @@ def _rows(dock, layer, method):
         changes.append(("threshold by 0.04", dock.thresholds, moved))
     for name, control, values in changes:
         dock.live.value = True
-        steps = [
-            _seconds(dock, layer, partial(setattr, control, "value", value))
-            for value, _ in zip(cycle(values), range(REPEATS))
-        ]
-        live, step = layer.data, statistics.median(steps)
-        _seconds(dock, layer, dock.run.clicked)
-        same = np.mean(live == layer.data)
-        yield f"{name} | {1000 * step:.0f} | {step / whole:.2f} | {100 * same:.2f} %"
+        steps = []
+        for value, _ in zip(cycle(values), range(REPEATS)):
+            step = _seconds(dock, layer, partial(setattr, control, "value", value))
+            start = time.perf_counter()
+            options = {"smoothness": dock.smoothness.value, "thresholds": dock.thresholds.value}
+            fresh = expected(dock.image.value.data, method=method, scales=(1, 4), **options)
+            steps.append((*step, time.perf_counter() - start))
+        shown, done, plain = np.median(steps, axis=0)
+        same = 100 * np.mean(fresh.labels == layer.data)
+        ratios = f"{shown / plain:.2f} | {done / plain:.2f}"
+        yield f"{name} | {1e3 * shown:.0f} | {ratios} | {same:.2f} %"
 
 
 def _seconds(dock, layer, action):
-    """From the action until the layer hands new data to the canvas. The run then finishes."""
+    """From the action until the layer hands new data to the canvas, and until the run ends."""
     loop, arrived, before = QEventLoop(), [], layer.data
 
     def on_data():
@@ -73,7 +80,7 @@ def _seconds(dock, layer, action):
     loop.exec()
     layer.events.set_data.disconnect(on_data)
     settle(dock)
-    return arrived[0] - start
+    return arrived[0] - start, time.perf_counter() - start
 
 
 if __name__ == "__main__":

@@ -63,6 +63,43 @@ def window_max(values: np.ndarray, radius: int) -> np.ndarray:
     return values
 
 
+def through_curve(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """`np.interp` as float32, and several times faster where neighbours are alike."""
+    out = np.empty(values.shape, np.float32)
+    slopes = np.diff(outputs) / np.maximum(np.diff(inputs), 1e-300)
+    _follow_curve(np.ravel(values), inputs, outputs, slopes, out.ravel())
+    return out
+
+
+@kernel
+def sums_by_label(values: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
+    """(layers, labels) from (layers, cells), run by run: `np.bincount` is slow on long runs."""
+    sums = np.zeros((len(values), n_labels))
+    start = 0
+    for stop in range(1, len(labels) + 1):
+        if stop == len(labels) or labels[stop] != labels[start]:
+            for layer in range(len(values)):
+                sums[layer, labels[start]] += values[layer, start:stop].sum()
+            start = stop
+    return sums
+
+
+@kernel
+def _follow_curve(
+    values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    piece, low, high, base, slope = 0, inputs[0], inputs[1], outputs[0], slopes[0]
+    for n in range(len(values)):
+        value = values[n]
+        if value < low or value > high:
+            while piece > 0 and value < inputs[piece]:
+                piece -= 1
+            while piece < len(slopes) - 1 and value > inputs[piece + 1]:
+                piece += 1
+            low, high, base, slope = inputs[piece], inputs[piece + 1], outputs[piece], slopes[piece]
+        out[n] = base + slope * (value - low)
+
+
 @kernel
 def _interpolate(grid: np.ndarray, cell: int, out: np.ndarray) -> None:
     height, width = out.shape

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_regularity.estimation.calibration import Curve
-from napari_regularity.images.cells import at_cells, blur, to_pixels
+from napari_regularity.images.cells import at_cells, blur, through_curve, to_pixels
 from napari_regularity.measurement.sums import RegionSums, core_cells, sum_cells
 from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.classes import Learned
@@ -114,10 +113,11 @@ class LabelledPatch:
 def _restored(
     patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
-    return _masked(patch, Curve(inputs, outputs)(denoised))
+    return _masked(patch, through_curve(denoised, inputs, outputs))
 
 
 def _masked(patch: Patch, h: np.ndarray) -> np.ndarray:
     h = h.astype(np.float32, copy=False)
-    h[~patch.plane.valid | patch.plane.flat] = np.nan
+    if (missing := ~patch.plane.valid | patch.plane.flat).any():
+        h[missing] = np.nan
     return h

@@ -7,7 +7,7 @@ import numpy as np
 from napari_regularity.estimation.scales import largest_scale
 from napari_regularity.estimation.settings import MOST_SCALES, Analysis
 from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.cells import coverage
+from napari_regularity.images.cells import coverage, sums_by_label
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.measurement.exponents import expected_amplitudes, fit_exponent
 from napari_regularity.pipeline.result import Segmentation
@@ -30,7 +30,7 @@ class Scaling:
 def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The edges of the bins of the denoised h, and each label's counts."""
     pieces = result._assembly.samples
-    step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // 384
+    step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // 256
     h = np.concatenate([piece.regularity[::step, ::step].ravel() for piece in pieces])
     labels = np.concatenate([piece.labels[::step, ::step].ravel() for piece in pieces])
     known = np.isfinite(h)
@@ -38,7 +38,10 @@ def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[in
     low, high = np.quantile(h, [0.001, 0.999]) if h.size else (0, 1)
     margin = max(0.02, 0.1 * (high - low))
     edges = np.linspace(low - margin, high + margin, bins + 1)
-    return edges, {n: np.histogram(h[labels == n], edges)[0] for n in result.classes.names}
+    return edges, {
+        n: np.histogram(h[labels == n], bins, (edges[0], edges[-1]))[0]
+        for n in result.classes.names
+    }
 
 
 def class_scaling(result: Segmentation) -> dict[int, Scaling]:
@@ -49,8 +52,8 @@ def class_scaling(result: Segmentation) -> dict[int, Scaling]:
     for piece in pieces[:: -(-len(pieces) // _MOST_PIECES) or 1]:
         patch, core = piece.patch, piece.core.ravel()
         energies = patch.cache.call(_energies, patch.plane, analysis)
-        sums.append([np.bincount(core, e.ravel(), len(counts)) for e in energies])
-        counts += np.bincount(core, minlength=len(counts))
+        sums.append(sums_by_label(energies.reshape(len(energies), -1), core, len(counts)))
+        counts += [np.count_nonzero(core == row) for row in range(len(counts))]
     return {
         label: _scaling(np.sum(sums, axis=0)[:, row] / counts[row], analysis)
         for row, label in enumerate(labels, 1)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_regularity.arrays import Array
+from napari_regularity.cache import Cache
 from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.images.source import Source
 from napari_regularity.measurement.exponents import Table, doubts_about, region_table
@@ -27,6 +28,7 @@ class Segmentation:
     ) -> None:  # fmt: skip
         self._source, self._learned, self._assembly = source, learned, assembly
         self._doubts, self._unsupervised = doubts, unsupervised
+        self._cache = Cache()
         self.labels: Array = assembly.array("labels")
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(learned)
@@ -95,7 +97,8 @@ class Segmentation:
         doubts, wanted = list(self._doubts), self._learned.model.n_classes
         if self._unsupervised and wanted > 1:
             by_texture = not self._learned.sees_brightness
-            if by_texture and is_homogeneous([piece.patch.leaders for piece in pieces]):
+            leaders = [piece.patch.leaders for piece in pieces]
+            if by_texture and pieces[0].patch.cache.call(is_homogeneous, leaders):
                 doubts.append(
                     f"The image looks like a single homogeneous texture, so these {wanted} classes "
                     "probably divide noise."
@@ -113,7 +116,8 @@ class Segmentation:
 
     def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
         total = sum(plane_sums[1:], plane_sums[0])
-        return region_table(total, self.classes.names, self._learned.analysis)
+        table = self._cache.call(region_table, total, self.classes.names, self._learned.analysis)
+        return {name: column.copy() for name, column in table.items()}
 
     def __repr__(self) -> str:
         return (

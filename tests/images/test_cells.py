@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_regularity.images.cells import block_sums, box_blur, to_pixels, window_max
+from napari_regularity.images.cells import (
+    block_sums,
+    box_blur,
+    sums_by_label,
+    through_curve,
+    to_pixels,
+    window_max,
+)
 from napari_regularity.images.flat import flat_areas
 
 VALUES = np.random.default_rng(0).random((23, 30), np.float32)
@@ -37,3 +44,13 @@ def test_flat_areas_are_constant_windows_and_their_clipped_tips():
     wedge = rows > 79 - columns / 4
     image[wedge] = 0
     np.testing.assert_array_equal(flat_areas(image[None], image < 9), expected | wedge)
+
+
+def test_curves_and_sums_are_those_of_numpy():
+    random = np.random.default_rng(0)
+    values, inputs = random.random((3, 500), np.float32), np.r_[-1, np.sort(random.random(9)), 2]
+    outputs, labels = np.sort(random.random(11)), random.integers(0, 4, 100).repeat(5)
+    expected = np.interp(values, inputs, outputs)
+    np.testing.assert_allclose(through_curve(values, inputs, outputs), expected, atol=1e-6)
+    expected = [np.bincount(labels, layer, 5) for layer in values]
+    np.testing.assert_allclose(sums_by_label(values, labels, 5), expected, rtol=1e-5)
