@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from qtpy.QtTest import QTest
 
 from napari_regularity import load_settings, misclassification
 from napari_regularity.methods.table import METHODS
+from napari_regularity.widgets import docks
+from napari_regularity.widgets.workspace import workspace_of
 from tests.widgets.driving import (
     TRUTH,
     agreement,
@@ -176,6 +179,42 @@ def test_the_folder_run_uses_the_classes_of_the_dock(viewer, cells, dock, w, tmp
         agreement(tifffile.imread(tmp_path / "out" / "rough_labels.tif")[32:-32, 32:-32], 1) > 0.98
     )
     assert (tmp_path / "out" / "regions.csv").exists()
+
+
+def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cells, dock, w):
+    run(w)
+    plots, compare, workspace = (
+        dock("Texture plots"),
+        dock("Compare settings"),
+        workspace_of(viewer),
+    )
+    close(viewer, w)
+    plots.histogram.dragged.emit((0.7,))
+    until(lambda: not workspace.runner.is_busy)
+    labels = viewer.layers["cells labels"]
+    assert agreement(labels.data, expected(field(), thresholds=(0.7,)).labels) == 1
+
+    compare.vary.value = "smoothness"
+    run(compare)
+    compare.choices.setCurrentRow(0)
+    compare.use.native.click()
+    until(lambda: not workspace.runner.is_busy)
+    assert not any("Segment texture" in title for title in viewer.window.dock_widgets)
+    again = dock("Segment texture")
+    assert again.thresholds.value == (0.7,)
+    assert again.smoothness.value == again.result.smoothness == compare.candidates[0].smoothness
+
+
+def test_no_dock_knows_another():
+    """They import only their bases, and cannot get hold of one another."""
+    paths = list(Path(docks.__file__).parent.glob("*.py"))
+    titled = [path for path in paths if re.search(r'^    title = "', path.read_text("utf-8"), re.M)]
+    assert len(titled) >= 7
+    for path in Path(docks.__file__).parents[1].rglob("*.py"):
+        text = path.read_text("utf-8")
+        assert not [other for other in titled if f"widgets.docks.{other.stem} import" in text]
+        if path.name not in ("base.py", "demo.py"):
+            assert not re.search("dock_widget", text), path
 
 
 def test_the_result_and_its_table_have_the_colours_of_the_scribbles(viewer, cells, dock, w):

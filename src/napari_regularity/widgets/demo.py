@@ -1,15 +1,15 @@
 """napari on a segmented sample."""
 
-from typing import Any
-
 import napari
+from magicgui.widgets import Container
+from napari.viewer import Viewer
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity.widgets.layers.metadata import PLUGIN
 
 
-def segment_sample(viewer: Any) -> Any:
+def segment_sample(viewer: Viewer) -> Container:
     """Open the sample and the dock, and start the run. Returns the dock."""
     _, truth = viewer.open_sample(PLUGIN, "two_textures")
     _, dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")

@@ -1,7 +1,6 @@
 """The histogram with its thresholds, and the log-log plot."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
@@ -51,7 +50,7 @@ class Histogram(_Chart):
     def draw(
         self,
         edges: np.ndarray,
-        counts: Sequence[tuple[Any, np.ndarray]],
+        counts: Sequence[tuple[tuple[int, ...], np.ndarray]],
         thresholds: Sequence[float],
     ) -> None:
         """Each class has a colour and its counts."""
@@ -119,9 +118,11 @@ class LogLog(_Chart):
         self.band.sigRegionChangeFinished.connect(self._on_moved)
         self.addItem(self.band)
         self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
-        self._curves: list[Any] = []
+        self._curves: list[pg.PlotDataItem] = []
 
-    def draw(self, curves: Sequence[tuple[str, Any, Scaling]], scales: tuple[int, int]) -> None:
+    def draw(
+        self, curves: Sequence[tuple[str, tuple[int, ...] | None, Scaling]], scales: tuple[int, int]
+    ) -> None:
         """Each curve has a name, and a colour unless it is that of a spot."""
         while self._curves:
             self.removeItem(self._curves.pop())

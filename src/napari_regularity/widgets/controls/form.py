@@ -1,7 +1,6 @@
 """The layout of a dock: labelled rows and folds, which scroll if the screen is short."""
 
-from typing import Any
-
+from magicgui.widgets import Widget
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import (
     QFrame,
@@ -29,7 +28,7 @@ class Form(QWidget):
         self._rows: dict[int, list[QWidget]] = {}
         self._folds: dict[str, tuple[QToolButton, Form]] = {}
 
-    def row(self, control: Any, *beside: Any) -> None:
+    def row(self, control: Widget, *beside: Widget) -> None:
         """A control with its label, and small ones to its right."""
         label = QLabel(control.label)
         label.setToolTip(control.tooltip)
@@ -38,7 +37,7 @@ class Form(QWidget):
         self._grid.addWidget(line, number, 1)
         self._rows[id(control)] = [label, line]
 
-    def wide(self, *controls: Any, stretch: int = 0) -> None:
+    def wide(self, *controls: Widget | QWidget, stretch: int = 0) -> None:
         """Controls or Qt widgets that share the whole width."""
         line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
         self._grid.addWidget(line, number, 0, 1, 2)
@@ -70,7 +69,7 @@ class Form(QWidget):
     def unfold(self, title: str) -> None:
         self._folds[title][0].setChecked(True)
 
-    def show_row(self, control: Any, shown: bool) -> None:
+    def show_row(self, control: Widget | QWidget, shown: bool) -> None:
         """Show or hide the row that starts with this control."""
         for widget in self._rows.get(id(control), ()):
             widget.setVisible(shown)
@@ -94,8 +93,8 @@ class Scrolled(QScrollArea):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self._form = form
 
-    def event(self, event: Any) -> bool:
-        if event.type() == QEvent.Type.LayoutRequest:
+    def event(self, event: QEvent | None) -> bool:
+        if event is not None and event.type() == QEvent.Type.LayoutRequest:
             self.updateGeometry()  # the form may have grown wider, and must not be cut off
         return super().event(event)
 
@@ -106,11 +105,12 @@ class Scrolled(QScrollArea):
         return QSize(self.minimumSizeHint().width(), self._form.sizeHint().height())
 
 
-def _side_by_side(*controls: Any, equal: bool) -> QWidget:
+def _side_by_side(*controls: Widget | QWidget, equal: bool) -> QWidget:
     line = QWidget()
     layout = QHBoxLayout(line)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for position, control in enumerate(controls):
-        layout.addWidget(getattr(control, "native", control), int(equal or position == 0))
+        native = control.native if isinstance(control, Widget) else control
+        layout.addWidget(native, int(equal or position == 0))
     return line

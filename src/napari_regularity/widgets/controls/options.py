@@ -1,7 +1,6 @@
 """A control for each option of `segment`, with its label and a tooltip in plain words."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pywt
 from magicgui.types import FileDialogMode
@@ -15,6 +14,7 @@ from napari_regularity.methods.table import METHODS, all_options
 from napari_regularity.widgets.controls.values import (
     Choice,
     ClassCount,
+    Control,
     Number,
     ScaleRange,
     Smoothness,
@@ -22,7 +22,7 @@ from napari_regularity.widgets.controls.values import (
 )
 
 
-def estimation_controls() -> list[Any]:
+def estimation_controls() -> list[Control]:
     wavelets = [name for name in pywt.wavelist(kind="discrete") if name != "dmey"]
     return [
         ScaleRange(
@@ -62,7 +62,7 @@ def estimation_controls() -> list[Any]:
     ]
 
 
-def segmentation_controls() -> list[Any]:
+def segmentation_controls() -> list[Control]:
     return [
         _listed(
             "method",
@@ -98,7 +98,7 @@ def segmentation_controls() -> list[Any]:
     ]
 
 
-def _declared(option: Option[object]) -> Any:
+def _declared(option: Option[object]) -> Control:
     name, label, tooltip = option.name, option.label or option.name, option.help
     match option.kind:
         case "flag":
@@ -119,9 +119,9 @@ def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> Che
 
 
 def path_control(
-    name: str, label: str, mode: FileDialogMode, tooltip: str, **options: Any
+    name: str, label: str, mode: FileDialogMode, tooltip: str, filter: str | None = None
 ) -> FileEdit:
-    control = FileEdit(name=name, label=label, mode=mode, tooltip=tooltip, **options)
+    control = FileEdit(name=name, label=label, mode=mode, tooltip=tooltip, filter=filter)
     control.choose_btn.text = "…"
     control.choose_btn.min_width = 28
     control.native.layout().setSpacing(4)

@@ -1,19 +1,29 @@
 """The controls that say which pixels to work on: the image, its level and its channels."""
 
 from functools import partial
-from typing import Any
 
-from napari.layers import Image, Layer
+from napari.layers import Layer
+from napari.viewer import Viewer
 
-from napari_regularity.widgets.controls.values import Choice
-from napari_regularity.widgets.layers.outputs import is_result
+from napari_regularity.widgets.controls.values import Choice, Entries
 from napari_regularity.widgets.layers.placement import placement
-from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection, full_shape
+from napari_regularity.widgets.layers.selection import OTHER_LAYERS, full_shape
+from napari_regularity.widgets.state.inputs import Inputs
+
+
+def layer_choice(
+    viewer: Viewer, kinds: type | tuple[type, ...], *, none: str = "none", name: str, tooltip: str
+) -> Choice:
+    def entries() -> Entries:
+        layers = [layer for layer in viewer.layers if isinstance(layer, kinds)]
+        return [(none, None), *((layer.name, layer) for layer in layers)]  # type: ignore[attr-defined]
+
+    return Choice(entries, name=name, tooltip=tooltip)
 
 
 class SourceChoices:
-    def __init__(self, viewer: Any) -> None:
-        self._viewer = viewer
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._viewer = inputs, inputs.viewer
         self.image = Choice(
             self._images,
             prefers_last=True,
@@ -39,16 +49,7 @@ class SourceChoices:
         self.image.convert = partial(self.as_layer, self.image)
         self.channel_axis.convert = self._as_layer_axis
 
-    def whole(self) -> Selection | None:
-        if (layer := self.image.value) is None:
-            return None
-        axis, level = self.channel_axis.value, self.level.value or 0
-        level = level if level < len(layer.level_shapes) else 0
-        if axis == OTHER_LAYERS:
-            return Selection.of(layer, level, None, self._bands())
-        return Selection.of(layer, level, axis if axis in range(layer.ndim) else None)
-
-    def as_layer(self, choice: Choice, value: Any) -> Any:
+    def as_layer(self, choice: Choice, value: object) -> object:
         """A script may give an array, as it would to `segment`. It becomes a layer."""
         if isinstance(value, Layer) or not hasattr(value, "shape"):
             return value
@@ -56,49 +57,34 @@ class SourceChoices:
             return known[0]
         if choice is self.image:
             return self._viewer.add_image(value)
-        whole = self.whole()
-        place = placement(whole) if whole and whole.shape == value.shape else {}
-        place = place if len(place.get("scale", ())) == value.ndim else {}
+        whole = self._inputs.whole()
+        place = (
+            placement(whole)
+            if whole and whole.shape == value.shape and not whole.channel_axis
+            else {}
+        )
         return self._viewer.add_labels(value, name=choice.name, visible=False, **place)
 
-    def _as_layer_axis(self, axis: Any) -> Any:
-        layer = self.image.value
+    def _as_layer_axis(self, axis: object) -> object:
+        layer = self._inputs.image
         if layer is None or not isinstance(axis, int):
             return axis
         axis = axis + layer.ndim + layer.rgb if axis < 0 else axis
         return None if layer.rgb and axis == layer.ndim else axis
 
-    def _images(self) -> list[tuple[str, Any]]:
-        layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
-        return [(layer.name, layer) for layer in layers if not is_result(layer)]
+    def _images(self) -> Entries:
+        return [(layer.name, layer) for layer in self._inputs.images()]
 
-    def _bands(self) -> list[Any]:
-        """The chosen image, and the others that could be its channels, in the order of the list."""
-        image = self.image.value
-        alike = [
-            layer
-            for _, layer in self._images()
-            if (layer.visible or layer is image)
-            and not layer.rgb
-            and layer.level_shapes.tolist() == image.level_shapes.tolist()
-        ]
-        return alike if image in alike else [image]
-
-    def _channel_axes(self) -> list[tuple[str, Any]]:
-        entries: list[tuple[str, Any]] = [("none", None)]
-        if (layer := self.image.value) is None or layer.rgb:
-            return entries
-        if layer.ndim > 2:
-            shape = full_shape(layer)
-            last = [layer.ndim - 1] if shape[-1] < min(shape[-3:-1]) else []
-            axes = [*range(layer.ndim - 2), *last]
-            entries += [(f"axis {axis} ({shape[axis]} long)", axis) for axis in axes]
-        if len(self._bands()) > 1:
+    def _channel_axes(self) -> Entries:
+        entries: list[tuple[str, object]] = [("none", None)]
+        for axis in self._inputs.channel_axes():
+            entries.append((f"axis {axis} ({full_shape(self._inputs.image)[axis]} long)", axis))
+        if len(self._inputs.bands()) > 1:
             entries.append(("visible layers of this size", OTHER_LAYERS))
         return entries
 
-    def _channels(self) -> list[tuple[str, Any]]:
-        if (whole := self.whole()) is None or whole.n_channels == 1:
+    def _channels(self) -> Entries:
+        if (whole := self._inputs.whole()) is None or whole.n_channels == 1:
             return [("all", None)]
         names = [str(n) for n in range(whole.n_channels)]
         if whole.rgb:
@@ -107,7 +93,7 @@ class SourceChoices:
             names = [layer.name for layer in whole.layers]
         return [("all", None), *zip(names, range(len(names)), strict=True)]
 
-    def _levels(self) -> list[tuple[str, Any]]:
-        layer = self.image.value
+    def _levels(self) -> Entries:
+        layer = self._inputs.image
         shapes = [] if layer is None else [s[: layer.ndim][-2:] for s in layer.level_shapes]
         return [(f"{n or 'full'}: {s[0]} × {s[1]}", n) for n, s in enumerate(shapes)]

@@ -4,10 +4,10 @@ import logging
 import time
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
-from magicgui.widgets import Label
+from magicgui.widgets import Label, PushButton
 from napari.utils import progress
+from qtpy.compat import isalive
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QSizePolicy, QWidget
 
@@ -57,7 +57,7 @@ def _marked(mark: str, colour: str, text: str) -> str:
 class Activity(QWidget):
     """A bar with a Cancel button for a run that lasts, mirrored in napari's activity panel."""
 
-    def __init__(self, title: str, runner: Runner, status: Status, cancel: Any) -> None:
+    def __init__(self, title: str, runner: Runner, status: Status, cancel: PushButton) -> None:
         super().__init__()
         self._title, self._runner, self._status = title, runner, status
         self._bar = QProgressBar()
@@ -77,7 +77,9 @@ class Activity(QWidget):
         runner.orphaned.connect(self._close_mirror)
 
     def _follow(self) -> None:
-        if self._runner.job is None:
+        if not isalive(self):  # a bench's runner outlasts its dock
+            self._close_mirror()
+        elif self._runner.job is None:
             self._timer.stop()
             self.hide()
             self._close_mirror()

@@ -4,10 +4,11 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, Slider, SpinBox
-from magicgui.widgets.bases import ValuedContainerWidget
+from magicgui.widgets.bases import BaseValueWidget, ValuedContainerWidget
+from psygnal import Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
 
 from napari_regularity.estimation.settings import MOST_SCALES
@@ -17,8 +18,12 @@ from napari_regularity.methods.table import all_options
 
 _STEPS_PER_DECADE = 60
 
+Thing = TypeVar("Thing")
+Control: TypeAlias = BaseValueWidget  # magicgui's values and options have no narrower type than Any
+Entries: TypeAlias = Sequence[tuple[str, object]]  # of a list: each one's text and value
 
-def unwrapped(thing: Any) -> Any:
+
+def unwrapped(thing: Thing) -> Thing:
     """Without the proxy that napari hands to plugins, which breaks tests of identity."""
     return getattr(thing, "__wrapped__", thing)
 
@@ -26,7 +31,7 @@ def unwrapped(thing: Any) -> Any:
 class Composite(ValuedContainerWidget):
     """Several parts in a row that edit one value, which is kept exactly as it was set."""
 
-    def __init__(self, parts: Sequence[Any], value: Any, **options: Any) -> None:
+    def __init__(self, parts: Sequence[Control], value: Any, **options: Any) -> None:
         self._value, self._drawing = value, False
         options.setdefault("layout", "horizontal")
         super().__init__(widgets=parts, labels=False, **options)
@@ -39,35 +44,33 @@ class Composite(ValuedContainerWidget):
     def get_value(self) -> Any:
         return self._value
 
-    def set_value(self, value: Any) -> None:
+    def set_value(self, value: object) -> None:
         value, before = self._checked(value), self._value
         self._value = value
         self._redraw()
         if value != before:
             self.changed.emit(value)
 
-    def _checked(self, value: Any) -> Any:
-        return (
-            option.check(self.name, value)
-            if (option := all_options().get(self.name))
-            else getattr(Settings(**{self.name: value}), self.name)
-        )
+    def _checked(self, value: object) -> object:
+        if option := all_options().get(self.name):
+            return option.check(self.name, value)
+        return getattr(Settings(**{self.name: value}), self.name)  # type: ignore[arg-type]
 
     def _draw(self) -> None:
         """Show the value in the parts."""
         raise NotImplementedError
 
-    def _read(self, part: Any) -> Any:
+    def _read(self, part: Control) -> object:
         """The value, after the user has changed this part."""
         raise NotImplementedError
 
-    def _listen_to(self, part: Any) -> None:
+    def _listen_to(self, part: Control) -> None:
         if isinstance(part.native, QAbstractSpinBox):
             part.native.setKeyboardTracking(False)
             part.native.setStyleSheet("min-width: 36px")
         part.changed.connect(lambda: self._on_edited(part))
 
-    def _on_edited(self, part: Any) -> None:
+    def _on_edited(self, part: Control) -> None:
         if not self._drawing:
             self.set_value(self._read(part))
 
@@ -87,20 +90,22 @@ class Composite(ValuedContainerWidget):
 class Automatic(Composite):
     """A value with an "auto" box. It shows what was chosen, so that hand tuning starts there."""
 
-    automatic: Any = "auto"
+    automatic: object = "auto"
 
-    def __init__(self, parts: Sequence[Any], value: Any, shown: Any, **options: Any) -> None:
+    def __init__(
+        self, parts: Sequence[Control], value: object, shown: object, **options: Any
+    ) -> None:
         self._shown = shown
         self.auto = CheckBox(text="auto", tooltip="Choose this from the image.")
         self.auto.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         super().__init__([*parts, self.auto], value, **options)
 
     @property
-    def argument(self) -> Any:
+    def argument(self) -> object:
         """What to pass to `segment`."""
         return self._value
 
-    def show_chosen(self, chosen: Any) -> None:
+    def show_chosen(self, chosen: object) -> None:
         self._shown = chosen
         self._redraw()
 
@@ -110,13 +115,13 @@ class Automatic(Composite):
             self._shown = self._value
         self._draw_parts(self._shown)
 
-    def _read(self, part: Any) -> Any:
+    def _read(self, part: Control) -> object:
         return self.automatic if part is self.auto and part.value else self._read_parts(part)
 
     def _draw_parts(self, shown: Any) -> None:
         raise NotImplementedError
 
-    def _read_parts(self, part: Any) -> Any:
+    def _read_parts(self, part: Control) -> object:
         raise NotImplementedError
 
 
@@ -129,7 +134,7 @@ class ClassCount(Automatic):
         self._count.min = min(2, shown)  # "auto" may find a single class
         self._count.value = shown
 
-    def _read_parts(self, part: Any) -> int:
+    def _read_parts(self, part: Control) -> int:
         return max(2, self._count.value)
 
 
@@ -142,7 +147,7 @@ class ScaleRange(Automatic):
     def _draw_parts(self, shown: tuple[int, int]) -> None:
         self._finest.value, self._coarsest.value = shown
 
-    def _read_parts(self, part: Any) -> tuple[int, int]:
+    def _read_parts(self, part: Control) -> tuple[int, int]:
         finest, coarsest = self._finest.value, self._coarsest.value
         if part is self._finest:
             return finest, max(coarsest, finest + 1)
@@ -153,6 +158,7 @@ class Smoothness(Automatic):
     """On a logarithmic slider. `value` is the number in use, also where that was chosen."""
 
     automatic = None
+    _shown: float | None
 
     def __init__(self, **options: Any) -> None:
         self._slider = Slider(readout=False)
@@ -182,7 +188,7 @@ class Smoothness(Automatic):
         position = (slider.min + slider.max) // 2 if shown is None else _position(shown)
         slider.value = int(min(max(position, slider.min), slider.max))
 
-    def _read_parts(self, part: Any) -> float:
+    def _read_parts(self, part: Control) -> float:
         if part is self._number:
             return self._number.value
         if part is self.auto and self._shown is not None:
@@ -203,7 +209,7 @@ class Typed(Composite):
         self._text.native.setPlaceholderText(empty)
         super().__init__([self._text], self._default, name=name, **options)
 
-    def _listen_to(self, part: Any) -> None:
+    def _listen_to(self, part: Control) -> None:
         part.native.editingFinished.connect(self._on_typed)
 
     def _on_typed(self) -> None:
@@ -237,24 +243,27 @@ class Number(Composite):
     def _draw(self) -> None:
         self._number.value = min(self._value, self._number.max)
 
-    def _read(self, part: Any) -> float:
+    def _read(self, part: Control) -> float:
         return self._number.value
 
 
 class Choice(ComboBox):
     """A list that keeps its value when entries are renamed, and never widens the dock."""
 
+    picked = Signal()  # by the user or a script, even if it had that value, and not by default
+
     def __init__(
         self,
-        entries: Callable[[], Sequence[tuple[str, Any]]],
+        entries: Callable[[], Entries],
         *,
         prefers_last: bool = False,
         **options: Any,
     ) -> None:
         self._entries, self._prefers_last = entries, prefers_last
-        self._listed: list[tuple[str, Any]] = []
-        self.convert: Callable[[Any], Any] = lambda value: value  # from what a script may give
-        self.was_set = False  # by the user or a script, and not by default
+        self._listed: Entries = []
+        self.convert: Callable[[object], object] = lambda value: (
+            value
+        )  # from what a script may give
         super().__init__(**options)
         policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         self.native.setSizeAdjustPolicy(policy)
@@ -267,21 +276,23 @@ class Choice(ComboBox):
         return self._listed[index][1] if self._listed and index >= 0 else None
 
     @value.setter
-    def value(self, value: Any) -> None:
+    def value(self, value: object) -> None:
         self.reset_choices()
         value = self.convert(unwrapped(value))
         self.reset_choices()
         if value not in self.choices:
             allowed = ", ".join(repr(getattr(entry, "name", entry)) for entry in self.choices)
             raise ValueError(f"{self.name} cannot be {value!r}. Choose from {allowed}.")
-        self.was_set = True
-        self.native.setCurrentIndex(self.choices.index(value))
+        if (index := self.choices.index(value)) == self.native.currentIndex():
+            self.picked.emit()
+        else:
+            self.native.setCurrentIndex(index)
 
     @property  # type: ignore[misc]
     def choices(self) -> tuple[Any, ...]:
         return tuple(value for _, value in self._listed)
 
-    def reset_choices(self, *_: Any) -> None:
+    def reset_choices(self, *_: object) -> None:
         if (entries := list(self._entries())) == self._listed:
             return
         before, self._listed = self.value, entries
@@ -295,12 +306,11 @@ class Choice(ComboBox):
             self.native.setCurrentIndex(len(entries) - 1)
         self.native.blockSignals(False)
         if self.value != before:
-            self.was_set = False
             self.changed.emit(self.value)
 
-    def _on_value_change(self, value: Any = None) -> None:
-        self.was_set = True
+    def _on_value_change(self, value: object = None) -> None:
+        self.picked.emit()
         self.changed.emit(self.value)
 
     def _on_activated(self) -> None:
-        self.was_set = True
+        self.picked.emit()

@@ -3,40 +3,51 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
+from weakref import WeakMethod
 
-from magicgui.widgets import Container, PushButton
-from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QApplication, QFileDialog
+from magicgui.widgets import Container, PushButton, Widget
+from napari.viewer import Viewer
+from psygnal import SignalInstance
+from qtpy.compat import isalive
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.widgets.controls.form import Form, Scrolled
 from napari_regularity.widgets.controls.status import Activity, Status
-from napari_regularity.widgets.controls.values import Typed, unwrapped
+from napari_regularity.widgets.controls.values import Control, Typed, unwrapped
 from napari_regularity.widgets.docks.docking import make_room
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.run.warm_up import warming_up
 from napari_regularity.widgets.run.worker import Runner
+from napari_regularity.widgets.state.bench import Bench
 from napari_regularity.widgets.workspace import workspace_of
+
+Found = TypeVar("Found")
 
 
 class Dock(Container):
     title: ClassVar[str]
     is_closed = False
 
-    def __init__(self, viewer: Any, controls: Sequence[Any], options: Sequence[Any] = ()) -> None:
-        """`options` are the controls whose values are remembered and have defaults."""
+    def __init__(
+        self,
+        viewer: Viewer,
+        controls: Sequence[Widget],
+        options: Sequence[Control] = (),
+        bench: Bench | None = None,
+    ) -> None:
+        """`options` are the controls of settings. With a `bench`, those and the runner are its."""
         cancel = button("cancel", "Cancel", "Stop this run. Layers and files stay as they are.")
         super().__init__(widgets=[*controls, *options, cancel, Status()], labels=False)
         self._viewer = unwrapped(viewer)
         self._workspace = workspace_of(self._viewer)
         self._options = {control.name: control for control in options}
-        self._defaults = self.options_in_use()
+        self._values = bench.settings if bench else self._workspace.values_of(self.title)
+        self._values.defaults = self.options_in_use() | self._values.defaults
         self._is_setting = False
-        self._runner = runner = Runner(self.native)
+        self._runner = runner = bench.runner if bench else Runner(self.native)
         self._activity = Activity(self.title, runner, self.status, cancel)
-        self._soon = QTimer(self.native)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._update_now)
         self._arranging = QTimer(self.native)
         self._arranging.setSingleShot(True)
         self._arranging.timeout.connect(partial(make_room, self.native))
@@ -44,8 +55,8 @@ class Dock(Container):
         self.margins = (6, 2, 6, 4)
         self.native.layout().addWidget(Scrolled(self.form))
 
-        runner.failed.connect(self._on_failed)
-        runner.changed.connect(self._refresh)
+        self._listen(runner.failed, self._on_failed)
+        self._listen(runner.changed, self._refresh)
         cancel.clicked.connect(self._on_cancel)
         for control in self:
             # Qt wraps a tooltip only if it is rich text.
@@ -58,34 +69,58 @@ class Dock(Container):
     @property
     def busy(self) -> bool:
         """Whether a run is under way or about to start. Scripts can wait on it."""
-        return self._runner.job is not None or self._soon.isActive()
+        return self._runner.is_busy
 
-    def reset_choices(self, *_: Any) -> None:
+    def reset_choices(self, *_: object) -> None:
         # napari goes on calling this after the dock is closed.
         if not self.is_closed:
             super().reset_choices()
 
-    def options_in_use(self) -> dict[str, Any]:
+    def options_in_use(self) -> dict[str, object]:
         return {name: getattr(c, "argument", c.value) for name, c in self._options.items()}
 
-    def set_options(self, values: Mapping[str, Any]) -> None:
+    def set_options(self, values: Mapping[str, object]) -> None:
         """Set several at once, without the side effects that one has on another."""
         with self._setting():
             for name, value in values.items():
                 if name in self._options:
                     self._options[name].value = value
-        self._remember()
+        self._values.update(self.options_in_use())
         self._refresh()
 
     def _open(self) -> None:
         """The last step of a dock's construction."""
         self.form.finish()
-        for name, value in self._workspace.remembered.get(self.title, {}).items():
-            with self._setting(), suppress(ValueError):  # a channel that this image lacks
-                self._options[name].value = value
-        for control in self._options.values():
-            control.changed.connect(self._remember)
+        self._show_values()
+        for name, control in self._options.items():
+            control.changed.connect(partial(self._on_option_changed, name))
+        self._listen(self._values.changed, self._show_values)
+
+    def _listen(self, signal: SignalInstance, method: Callable[..., None]) -> None:
+        """For as long as the dock is open. What the signal belongs to may outlast it."""
+        weak = WeakMethod(method)
+
+        def call(*arguments: object) -> None:
+            if (bound := weak()) is None or not isalive(bound.__self__.native):  # type: ignore[attr-defined]
+                signal.disconnect(call)
+            elif not bound.__self__.is_closed:  # type: ignore[attr-defined]
+                bound(*arguments)
+
+        signal.connect(call)
+
+    def _show_values(self) -> None:
+        for name, value in self.options_in_use().items():
+            if value != self._values[name]:
+                with self._setting(), suppress(ValueError):  # a channel that this image lacks
+                    self._options[name].value = self._values[name]
         self._refresh()
+
+    def _on_option_changed(self, name: str, *_: object) -> None:
+        if not self._is_setting:
+            self._edit(name, self.options_in_use()[name])
+
+    def _edit(self, name: str, value: object) -> None:
+        self._values.update({name: value})
 
     def _refresh(self) -> None:
         """Show and enable the controls that apply now."""
@@ -96,39 +131,31 @@ class Dock(Container):
     def _update_soon(self, milliseconds: int = 0) -> None:
         """Changes that come together cause one run."""
         if not self.is_closed:
-            self._soon.start(milliseconds)
+            self._runner.later(self._update, milliseconds)
 
-    def _update_now(self) -> None:
-        # Even if the new settings are refused, a run on the old ones is out of date.
-        with self._reporting(self._stop):
-            self._update()
-
-    def _start(self, work: Callable[[], Iterable[Any]], receive: Callable[[Any], None]) -> None:
-        self._soon.stop()
-        is_dragging = QApplication.mouseButtons() != Qt.MouseButton.NoButton
-        self._runner.start(work, receive, patient=is_dragging)
+    def _start(self, work: Callable[[], Iterable[Found]], receive: Callable[[Found], None]) -> None:
+        self._runner.start(work, receive)
 
     def _stop(self) -> None:
-        self._soon.stop()
         self._runner.cancel()
 
-    def _on_click(self, control: PushButton, action: Callable[[], Any]) -> None:
-        def act(*_: Any) -> None:
+    def _on_click(self, control: PushButton, action: Callable[[], object]) -> None:
+        def act(*_: object) -> None:
             with self._reporting():
                 action()
 
         control.clicked.connect(act)
 
     @contextmanager
-    def _reporting(self, first: Callable[[], None] = lambda: None) -> Iterator[None]:
+    def _reporting(self) -> Iterator[None]:
         try:
             yield
-        except (ValueError, TypeError, OSError) as error:
-            first()
-            self.status.refuse(error)
+        except (ValueError, TypeError, OSError, ImportError) as error:
+            self._on_failed(error)
 
     @contextmanager
     def _setting(self) -> Iterator[None]:
+        """What controls are given meanwhile is shown, and is no edit."""
         before, self._is_setting = self._is_setting, True
         try:
             yield
@@ -140,16 +167,10 @@ class Dock(Container):
         ask = QFileDialog.getSaveFileName if suggestion else QFileDialog.getOpenFileName
         return ask(self.native, caption, suggestion or "", kinds)[0]
 
-    def _open_dock(self, title: str) -> Any:
-        frame, dock = self._viewer.window.add_plugin_dock_widget(PLUGIN, title)
+    def _open_dock(self, title: str) -> None:
+        frame, _ = self._viewer.window.add_plugin_dock_widget(PLUGIN, title)
         frame.show()
         frame.raise_()
-        return dock
-
-    def _remember(self) -> None:
-        values = self.options_in_use()
-        changed = {name: value for name, value in values.items() if value != self._defaults[name]}
-        self._workspace.remembered[self.title] = changed
 
     def _on_failed(self, error: Exception) -> None:
         self.status.refuse(error)
@@ -163,6 +184,7 @@ class Dock(Container):
         self.is_closed = self.native.parent() is None
         if self.is_closed:
             self._stop()
+            self._refresh()
         else:
             self.reset_choices()
             self._arranging.start()  # napari has yet to place it

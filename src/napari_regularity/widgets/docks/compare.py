@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from napari.layers import Labels
+from napari.utils.events import Event
+from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
 from napari_regularity.methods.settings import Settings
@@ -37,7 +39,7 @@ class Candidate:
 class CompareDock(ResultDock):
     title = "Compare settings"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         vary = Choice(
             lambda: [("the methods", "method"), ("the smoothness", "smoothness")],
             name="vary",
@@ -50,7 +52,7 @@ class CompareDock(ResultDock):
         self.candidates: Sequence[Candidate] = ()
         self.choices = QListWidget()
         self.choices.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
-        self._layer: Any = None
+        self._layer: Labels | None = None
         self.form.row(vary)
         self.form.wide(run, use)
         self.form.wide(self._activity)
@@ -68,23 +70,25 @@ class CompareDock(ResultDock):
         self.use.enabled = bool(self.candidates)
 
     def _submit(self) -> None:
-        dock = self._segment_dock
-        if dock.is_too_large:
+        workspace = self._workspace
+        if workspace.inputs.image is None:
+            workspace.inputs.take_likeliest()
+        if workspace.inputs.is_too_large:
             raise ValueError(
                 "This image is too large to compare whole. Tick “Preview what I see” in "
                 "“Segment texture”."
             )
-        request = dock.request()
+        request = workspace.request()
         if self.vary.value == "method":
             automatic = {"smoothness": None, "thresholds": None}
-            settings = [dock.settings(method=method, **automatic) for method in METHODS]
+            settings = [workspace.settings_in_use(method=name, **automatic) for name in METHODS]
             request = replace(request, kept=None)
         else:
             settings = []
         self._image = request.selection.layer
         self._start(partial(_comparing, request, settings), partial(self._show, request))
 
-    def _show(self, request: Request, found: tuple[list[Candidate], Content]) -> None:
+    def _show(self, request: Request[Settings], found: tuple[list[Candidate], Content]) -> None:
         self.candidates, content = found
         image = request.selection.layer
         place = placement(request.selection, stacked_as="compared")
@@ -103,14 +107,16 @@ class CompareDock(ResultDock):
     def _use(self) -> None:
         if self.choices.currentRow() < 0:
             raise ValueError("Click Compare first, and then pick a row.")
-        chosen, dock = self.candidates[self.choices.currentRow()], self._segment_dock
-        dock.method.value, dock.smoothness.value = chosen.method, chosen.smoothness
-        dock.run.clicked()
+        chosen = self.candidates[self.choices.currentRow()]
+        self._workspace.edit("method", chosen.method)
+        self._workspace.edit("smoothness", chosen.smoothness)
+        self._workspace.run()
 
     @property
     def _axis(self) -> int | None:
-        is_there = self._layer is not None and self._layer in self._viewer.layers
-        return self._viewer.dims.ndim - self._layer.ndim if is_there else None
+        if self._layer is None or self._layer not in self._viewer.layers:
+            return None
+        return self._viewer.dims.ndim - self._layer.ndim
 
     def _on_row(self, row: int) -> None:
         if row >= 0 and self._axis is not None:
@@ -122,16 +128,16 @@ class CompareDock(ResultDock):
             if 0 <= row < self.choices.count():
                 self.choices.setCurrentRow(row)
 
-    def _on_layer_removed(self, event: Any) -> None:
+    def _on_layer_removed(self, event: Event) -> None:
         if self.busy and event.value is self._image:
             self._stop()
 
 
 def _comparing(
-    request: Request, settings: Sequence[Settings]
+    request: Request[Settings], settings: Sequence[Settings]
 ) -> Iterator[tuple[list[Candidate], Content]]:
     """With no `settings`, those of the request at a range of smoothness."""
-    pipeline, scribbles = Pipelines().serving(request), request.read(request.scribbles)
+    pipeline, scribbles = Pipelines().serving(request), request.read("scribbles")
     run = partial(pipeline.segment, scribbles=scribbles, classes=request.classes)
     if not settings:
         with stage(0, 0.1):

@@ -1,19 +1,16 @@
 """Share a short screen: “Segment texture” stays in view, and the other docks are tabs under it."""
 
-from typing import Any
-
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QDockWidget, QMainWindow
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
-from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.metadata import MAIN_DOCK, PLUGIN
 
-MAIN_DOCK = "Segment texture"
 _MAIN_HEIGHT = 420
 _MAIN_SHARE = 0.57
 _BARS = 60  # the menu and the status bar
 
 
-def make_room(widget: Any) -> None:
+def make_room(widget: QWidget) -> None:
     """Arrange the dock that has just been opened around this Qt widget."""
     frame = widget.parentWidget()
     window = frame and frame.parentWidget()

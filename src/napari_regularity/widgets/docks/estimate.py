@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+
+from napari.viewer import Viewer
 
 from napari_regularity.estimation.settings import EstimationSettings
 from napari_regularity.widgets.controls.options import estimation_controls
@@ -15,7 +16,7 @@ from napari_regularity.widgets.run.request import Pipelines, Request
 
 @dataclass(frozen=True, eq=False)
 class _Map:
-    request: Request
+    request: Request[EstimationSettings]
     content: Content
     scales: tuple[int, int]
     doubts: list[str]
@@ -24,7 +25,7 @@ class _Map:
 class EstimateDock(ImageDock):
     title = "Estimate regularity"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         run = button("run", "Estimate", "Map how rough the image is around each pixel.")
         defaults = button("restore_defaults", "Restore defaults", "Reset every setting here.")
         options = estimation_controls()
@@ -41,7 +42,7 @@ class EstimateDock(ImageDock):
             (expert.wide if control is self.calibrate else expert.row)(control)
         expert.wide(defaults)
         self.store.visible = False
-        self._on_click(defaults, lambda: self.set_options(self._defaults))
+        self._on_click(defaults, lambda: self.set_options(self._values.defaults))
         self._open()
 
     def _submit(self, *, clicked: bool) -> None:
@@ -50,16 +51,14 @@ class EstimateDock(ImageDock):
                 "This image is too large for memory. Tick “Preview what I see”, or choose a "
                 "coarser level. “Segment texture” can write the whole map to a store."
             )
-        values = self.options_in_use()
-        settings = EstimationSettings(
-            **{f.name: values[f.name] for f in fields(EstimationSettings)}
-        )
-        self._launch(self._request(settings), _estimating, self._show)
+        chosen = {field.name: self._values[field.name] for field in fields(EstimationSettings)}
+        settings = EstimationSettings(**chosen)  # type: ignore[arg-type]
+        self._bench.launch(self._bench.request_for(settings), _estimating, self._show)
 
     def _show(self, found: _Map) -> None:
         request, selection = found.request, found.request.selection
-        record = self._record(
-            request,
+        record = request.record(
+            self.title,
             settings=asdict(request.settings),
             scales=list(found.scales),
             warnings=found.doubts,
@@ -68,7 +67,7 @@ class EstimateDock(ImageDock):
         layer = show(
             self._viewer, selection.layer, role, found.content, placement(selection), record
         )
-        layer.visible = layer.visible or self._is_clicked
+        layer.visible = layer.visible or self._bench.is_clicked
         self.scales.show_chosen(found.scales)
         low, high = found.content.limits or (0, 1)
         self.status.say(
@@ -79,6 +78,6 @@ class EstimateDock(ImageDock):
         )
 
 
-def _estimating(request: Request, pipelines: Pipelines) -> Iterator[_Map]:
+def _estimating(request: Request[EstimationSettings], pipelines: Pipelines) -> Iterator[_Map]:
     h, analysis, doubts = pipelines.serving(request).estimate(request.settings)
     yield _Map(request, Content.map(displayed(request.selection, h)), analysis.scales, doubts)

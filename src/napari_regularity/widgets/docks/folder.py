@@ -4,10 +4,10 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
+from napari.viewer import Viewer
 
 from napari_regularity.batch.run import FileReport, Summary, run_batch
 from napari_regularity.doubts import RegularityWarning
@@ -21,7 +21,7 @@ _MOST_NAMED = 8
 class FolderDock(Dock):
     title = "Segment folder"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         folder = FileDialogMode.EXISTING_DIRECTORY
         paths = [
             path_control("inputs", "images in", folder, "The folder that holds the images."),
@@ -67,9 +67,7 @@ class FolderDock(Dock):
         if _is_given(self.settings):
             settings = load_settings(self.settings.value)
         else:
-            dock, outcome = self._workspace.segment_dock, self._workspace.outcome
-            is_open = dock is not None and not dock.is_closed
-            settings = dock.arguments() if is_open else outcome.arguments if outcome else {}
+            settings = self._workspace.arguments()
         options = {name: self[name].value for name in ("recursive", "geojson", "overwrite")}
         run = partial(run_batch, [self.inputs.value], self.out.value, settings, **options)
         self._start(partial(_running, run, self._runner.send), self._show)
@@ -94,7 +92,7 @@ def _is_given(control: FileEdit) -> bool:
     return control.line_edit.value.strip() != ""
 
 
-def _running(run: Callable[..., Summary], send: Callable[[Any], None]) -> Iterator[Summary]:
+def _running(run: Callable[..., Summary], send: Callable[[FileReport], None]) -> Iterator[Summary]:
     # Each file's doubts are in the summary. napari would also pop up every one of them.
     warnings.filterwarnings(
         "ignore", category=RegularityWarning, module=r"napari_regularity\.batch"

@@ -1,18 +1,19 @@
 """The dock “Texture plots”."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from napari.utils.events import Event
 from napari.utils.theme import get_theme
+from napari.viewer import Viewer
 from qtpy.QtWidgets import QTabWidget
 
 from napari_regularity.pipeline.plots import Scaling, spot_scaling
 from napari_regularity.widgets.controls.charts import Histogram, LogLog
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.result import NO_RESULT, ResultDock
-from napari_regularity.widgets.run.outcome import Outcome
+from napari_regularity.widgets.run.outcome import Outcome, Plots
 from napari_regularity.widgets.run.showing import colours_of
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
@@ -21,12 +22,13 @@ _CLICK = 4  # pixels on the screen that the mouse may slip
 class PlotsDock(ResultDock):
     title = "Texture plots"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         reset = button("reset", "Auto", "Choose what you have dragged from the image again.")
         super().__init__(napari_viewer, [reset])
         self.histogram, self.log_log, self.tabs = Histogram(), LogLog(), QTabWidget()
         self.spot: Scaling | None = None
-        self._clicked_at: Any = None
+        self._plots: Plots | None = None
+        self._clicked_at: Sequence[float] | None = None
         self.tabs.addTab(self.histogram, "Histogram")
         self.tabs.addTab(self.log_log, "Log-log")
         self.tabs.setCornerWidget(reset.native)
@@ -40,7 +42,7 @@ class PlotsDock(ResultDock):
         self._open()
         self._on_theme()
 
-    def show_spot(self, position: Any) -> None:
+    def show_spot(self, position: Sequence[float]) -> None:
         """Add the log-log plot around a point in world coordinates."""
         selection = self._outcome.request.selection
         at = (selection.layer.world_to_data(position) - selection.origin) / selection.factors
@@ -50,11 +52,13 @@ class PlotsDock(ResultDock):
 
     def _draw(self, outcome: Outcome | None) -> None:
         self.spot = None
-        if outcome is None or outcome.histogram is None:
+        self._plots = outcome.plots if outcome else None
+        if outcome is None:
             self._stop()
             self.histogram.empty()
         else:
-            (edges, counts), colours = outcome.histogram, colours_of(self._viewer, outcome)
+            self._plots = self._plots or Plots.of(outcome.result)  # it ran before this dock opened
+            (edges, counts), colours = self._plots.histogram, colours_of(self._viewer, outcome)
             bars = [(colours[label], count) for label, count in counts.items()]
             self.histogram.draw(edges, bars, outcome.thresholds or ())
             if self._clicked_at is not None and len(self._clicked_at) == self._viewer.dims.ndim:
@@ -62,10 +66,10 @@ class PlotsDock(ResultDock):
         self._draw_log_log()
 
     def _draw_log_log(self) -> None:
-        curves: list[tuple[str, Any, Scaling]] = []
-        if outcome := self._workspace.outcome:
+        curves: list[tuple[str, tuple[int, ...] | None, Scaling]] = []
+        if (outcome := self._workspace.outcome) and self._plots:
             names, colours = outcome.classes.names, colours_of(self._viewer, outcome)
-            curves = [(names[n], colours[n], each) for n, each in (outcome.scalings or {}).items()]
+            curves = [(names[n], colours[n], each) for n, each in self._plots.scalings.items()]
         if self.spot is not None:
             curves.append(("clicked spot", None, self.spot))
         self.log_log.draw(curves, outcome.result.scales if outcome else (1, 4))
@@ -88,11 +92,9 @@ class PlotsDock(ResultDock):
         self.spot = spot
         self._draw_log_log()
 
-    def _set(self, name: str, value: Any) -> None:
-        with self._reporting():
-            dock = self._segment_dock
-            dock[name].value = value
-            dock.update_result()
+    def _set(self, name: str, value: object) -> None:
+        self._workspace.edit(name, value)
+        self._workspace.update_soon()
 
     def _reset(self) -> None:
         is_histogram = self.tabs.currentWidget() is self.histogram
@@ -109,10 +111,12 @@ class PlotsDock(ResultDock):
         callbacks = self._viewer.mouse_drag_callbacks
         if self._on_mouse in callbacks:
             callbacks.remove(self._on_mouse)
+        self._workspace.plotters.discard(self)
         if not self.is_closed:
             callbacks.append(self._on_mouse)
+            self._workspace.plotters.add(self)
 
-    def _on_mouse(self, viewer: Any, event: Any) -> Iterator[None]:
+    def _on_mouse(self, viewer: Viewer, event: Event) -> Iterator[None]:
         start = np.array(event.pos)
         yield
         while event.type == "mouse_move":

@@ -1,18 +1,20 @@
 """The dock “Region table”."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from napari.viewer import Viewer
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
+from napari_regularity.arrays import Array
 from napari_regularity.files.writers.outlines import write_outlines
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.files.writers.tiff import write_geotiff
@@ -27,7 +29,7 @@ from napari_regularity.widgets.layers.placement import (
     undisplayed,
 )
 from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.run.showing import colours_of, labels_layer, rename_class
+from napari_regularity.widgets.run.showing import colours_of, labels_layer
 from napari_regularity.widgets.run.tables import region_columns
 
 _MOST_ROWS = 1000
@@ -39,7 +41,7 @@ _LABEL = Qt.ItemDataRole.UserRole
 class RegionsDock(ResultDock):
     title = "Region table"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         options = [
             check_box("per_plane", "Each plane", "Rows for each plane of the stack.", value=True),
             check_box(
@@ -59,7 +61,7 @@ class RegionsDock(ResultDock):
         self.table.setWordWrap(False)
         self.table.setStyleSheet("* { font-size: 8pt } QHeaderView::section { padding: 2px }")
         self.table.itemChanged.connect(self._on_edited)
-        rows: Any = self.table.verticalHeader()
+        rows = cast(QHeaderView, self.table.verticalHeader())
         rows.hide()
         rows.setDefaultSectionSize(22)
         self.form.wide(self.table, stretch=1)
@@ -90,14 +92,20 @@ class RegionsDock(ResultDock):
             raise ValueError("This image has no place on the map. Save its labels from File.")
         self._write(write_geotiff, path, self._shown_labels(), place)
 
-    def _shown_labels(self) -> Any:
+    def _shown_labels(self) -> Array:
         """Those of the layer, with any corrections that the user has painted."""
         layer = labels_layer(self._viewer, self._outcome)
         data = self._outcome.labels.data if layer is None else layer.data
-        finest = data[0] if isinstance(self._outcome.labels.data, list) else data
+        finest = data[0] if isinstance(data, Sequence) else data
         return undisplayed(self._outcome.request.selection, finest)
 
-    def _write(self, write: Callable[..., None], path: Any, *content: Any, **options: Any) -> None:
+    def _write(
+        self,
+        write: Callable[..., None],
+        path: str | PathLike[str],
+        *content: object,
+        **options: object,
+    ) -> None:
         self._start(partial(_saving, write, Path(path), content, options), self.status.say)
 
     def _ask_to_save(self, suffix: str, save: Callable[[str], None]) -> None:
@@ -146,7 +154,7 @@ class RegionsDock(ResultDock):
                     item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
                 item.setToolTip(_details(row))
                 self.table.setItem(number, column, item)
-        header: Any = self.table.horizontalHeader()
+        header = cast(QHeaderView, self.table.horizontalHeader())
         header.setMinimumSectionSize(16)
         header.setStretchLastSection(False)  # or it would keep its width, and cut the interval off
         header.resizeSections(QHeaderView.ResizeMode.ResizeToContents)
@@ -160,7 +168,7 @@ class RegionsDock(ResultDock):
             self._update_soon()
 
     def _update(self) -> None:
-        rename_class(self._viewer, *self._renamed)
+        self._workspace.rename_class(*self._renamed)
 
 
 def _h(row: dict[str, Any]) -> str:
@@ -180,7 +188,7 @@ def _details(row: dict[str, Any]) -> str:
 
 
 def _saving(
-    write: Callable[..., None], path: Path, content: tuple[Any, ...], options: dict[str, Any]
+    write: Callable[..., None], path: Path, content: tuple[object, ...], options: dict[str, object]
 ) -> Iterator[str]:
     write(path, *content, **options)
     yield f"Saved {path.name}."

@@ -1,16 +1,20 @@
 """The buttons of the dock “Segment texture”, and where each control goes."""
 
-from typing import Any
+from itertools import groupby
 
+from magicgui.widgets import Widget
 from napari.layers import Labels
+from napari.viewer import Viewer
+from qtpy.QtWidgets import QWidget
 
-from napari_regularity.methods.table import all_options
+from napari_regularity.methods.table import all_options, methods_with
+from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import check_box
-from napari_regularity.widgets.docks.base import button
-from napari_regularity.widgets.layers.watching import layer_choice
+from napari_regularity.widgets.controls.sources import layer_choice
+from napari_regularity.widgets.docks.base import Dock, button
 
 
-def own_controls(viewer: Any) -> list[Any]:
+def own_controls(viewer: Viewer) -> list[Widget]:
     return [
         layer_choice(
             viewer,
@@ -44,7 +48,7 @@ def own_controls(viewer: Any) -> list[Any]:
     ]
 
 
-def lay_out(dock: Any, activity: Any) -> None:
+def lay_out(dock: Dock, activity: QWidget) -> None:
     form = dock.form
     for control in (dock.method, dock.n_classes, dock.smoothness):
         form.row(control)
@@ -75,7 +79,10 @@ def lay_out(dock: Any, activity: Any) -> None:
     expert.wide(dock.calibrate)
 
 
-def _option_rows(dock: Any, form: Any, *, expert: bool) -> None:
-    for option in all_options().values():
-        if option.expert == expert:
-            (form.wide if option.kind == "flag" else form.row)(dock[option.name])
+def _option_rows(dock: Dock, form: Form, *, expert: bool) -> None:
+    """Flags that belong to the same methods share a row, two at a time."""
+    options = [option for option in all_options().values() if option.expert == expert]
+    for (is_flag, _), run in groupby(options, lambda o: (o.kind == "flag", methods_with(o))):
+        controls = [dock[option.name] for option in run]
+        for start in range(0, len(controls), 2 if is_flag else 1):
+            form.wide(*controls[start : start + 2]) if is_flag else form.row(controls[start])

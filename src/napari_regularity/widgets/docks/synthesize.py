@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import FloatSpinBox, SpinBox
 from napari.layers import Labels
+from napari.viewer import Viewer
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.source import load
 from napari_regularity.methods.settings import MOST_CLASSES
 from napari_regularity.progress import stage
 from napari_regularity.synthesis.fields import synthesize
 from napari_regularity.synthesis.phantoms import PHANTOMS, phantom
 from napari_regularity.widgets.controls.options import check_box
-from napari_regularity.widgets.controls.values import Choice, Composite, unwrapped
+from napari_regularity.widgets.controls.sources import layer_choice
+from napari_regularity.widgets.controls.values import Choice, Composite, Control, unwrapped
 from napari_regularity.widgets.docks.base import Dock, button
 from napari_regularity.widgets.layers.metadata import made_by
 from napari_regularity.widgets.layers.outputs import Content, show
-from napari_regularity.widgets.layers.watching import LayerWatch, layer_choice
+from napari_regularity.widgets.layers.watching import LayerWatch
 
 _LARGEST_SIDE = 8192
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -40,7 +43,7 @@ class _Shape(Composite):
     def _draw(self) -> None:
         self._sides[0].value, self._sides[1].value = self._value
 
-    def _read(self, part: Any) -> list[int]:
+    def _read(self, part: Control) -> list[int]:
         return [side.value for side in self._sides]
 
 
@@ -71,7 +74,7 @@ class _Exponents(Composite):
             box.native.setPrefix(f"region {region}:  " if region else "unpainted:  ")
             box.value = min(max(h, box.min), box.max)
 
-    def _read(self, part: Any) -> list[float]:
+    def _read(self, part: Control) -> list[float]:
         return [box.value for box in self._boxes[: len(self._value)]]
 
 
@@ -85,7 +88,7 @@ class _Field:
 class SynthesizeDock(Dock):
     title = "Synthesize texture"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         labels = layer_choice(
             unwrapped(napari_viewer),
             Labels,
@@ -94,7 +97,7 @@ class SynthesizeDock(Dock):
             tooltip="A labels layer in which you have painted the regions.",
         )
         layouts = [(name.replace("_", " "), name) for name in PHANTOMS]
-        options = [
+        options: list[Control] = [
             Choice(lambda: layouts, name="phantom", tooltip="A ready-made layout of regions."),
             _Shape(name="shape", tooltip="The number of rows and of columns."),
             _Exponents(name="h", tooltip="Each region's texture: near 0 is rough, near 1 smooth."),
@@ -134,7 +137,7 @@ class SynthesizeDock(Dock):
         painted = None if layer is None else layer.data
         self._start(partial(_synthesizing, painted, values, wanted), partial(self._show, layer))
 
-    def _show(self, painted: Any, field: _Field) -> None:
+    def _show(self, painted: Labels | None, field: _Field) -> None:
         self.h.show_regions(field.regions)
         if field.image is None or field.truth is None:
             return
@@ -149,7 +152,7 @@ class SynthesizeDock(Dock):
         self.status.say("The true labels, numbered by rising h, are in the hidden layer.")
 
 
-def _synthesizing(painted: Any, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
+def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
     shape = values["shape"] if wanted else (128, 128)
     seed = values["seed"]
     layout = phantom(values["phantom"], shape, seed=seed) if painted is None else load(painted)

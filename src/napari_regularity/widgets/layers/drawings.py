@@ -8,9 +8,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from napari.layers import Shapes
+from napari.layers import Layer, Shapes
+from numpy.typing import DTypeLike
 from skimage.draw import polygon2mask
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.source import is_lazy, load
 from napari_regularity.widgets.layers.selection import Selection, full_shape
 
@@ -23,12 +25,12 @@ class Painted:
     """A labels layer. It covers the image, though perhaps with larger or smaller pixels."""
 
     name: str
-    data: Any
+    data: Array
     multiscale: bool
     channel_axis: int | None  # strokes count whichever channel they were painted on
     spans: tuple[tuple[int, int, float], ...]  # per axis: start, stop, its pixels per the image's
 
-    def read(self, *, lazy: bool = False) -> Any:
+    def read(self, *, lazy: bool = False) -> Array:
         indices = [
             ((np.arange(start, stop) + 0.5) * ratio).astype(int)
             for start, stop, ratio in self.spans
@@ -62,7 +64,7 @@ class Outlined:
     shape: tuple[int, ...]
     polygons: tuple[tuple[tuple[int, ...], np.ndarray], ...]
 
-    def read(self, *, lazy: bool = False) -> Any:
+    def read(self, *, lazy: bool = False) -> Array:
         def block(index: Sequence[slice]) -> np.ndarray:
             inside = np.zeros([part.stop - part.start for part in index], bool)
             start = np.array([part.start for part in index])
@@ -81,9 +83,7 @@ class Outlined:
 Drawing = Painted | Outlined
 
 
-def drawing_of(role: str, layer: Any, selection: Selection) -> Drawing | None:
-    if layer is None:
-        return None
+def drawing_of(role: str, layer: Layer, selection: Selection) -> Drawing:
     if isinstance(layer, Shapes):
         return _outlined(layer, selection)
     shape, image = full_shape(layer), selection.layer
@@ -107,7 +107,7 @@ def drawing_of(role: str, layer: Any, selection: Selection) -> Drawing | None:
     return Painted(layer.name, data, layer.multiscale, channel_axis, spans)
 
 
-def _covers(layer: Any, image: Any) -> bool:
+def _covers(layer: Layer, image: Layer) -> bool:
     """Whether two layers have the same corners, to within half a pixel of the coarser."""
     count = min(layer.ndim, image.ndim)
     corners = [
@@ -118,7 +118,7 @@ def _covers(layer: Any, image: Any) -> bool:
     return bool((np.abs(np.diff(corners, axis=0)) < pixel / 2).all())
 
 
-def _outlined(layer: Any, selection: Selection) -> Outlined:
+def _outlined(layer: Layer, selection: Selection) -> Outlined:
     image, polygons = selection.layer, []
     padding = [0.0] * max(0, image.ndim - layer.ndim)
     for points, kind in zip(layer.data, layer.shape_type, strict=True):
@@ -143,8 +143,11 @@ def _outlined(layer: Any, selection: Selection) -> Outlined:
 
 
 def _assembled(
-    block: Callable[[Sequence[slice]], np.ndarray], shape: tuple[int, ...], dtype: Any, lazy: bool
-) -> Any:
+    block: Callable[[Sequence[slice]], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    lazy: bool,
+) -> Array:
     if not lazy:
         return block([slice(0, length) for length in shape])
 

@@ -9,10 +9,11 @@ from typing import Any
 from napari_regularity.images.geometry import Georeference
 
 PLUGIN = "napari-regularity"
+MAIN_DOCK = "Segment texture"
 VERSION = 1
 
 
-def made_by(**facts: Any) -> dict[str, Any]:
+def made_by(**facts: object) -> dict[str, object]:
     """The record, in plain values."""
     return {"version": VERSION, "release": _release(), **facts}
 
@@ -22,7 +23,7 @@ def georeference_in(metadata: Mapping[str, Any]) -> Georeference | None:
     return Georeference(**stated) if stated else None
 
 
-def georeference_record(georeference: Georeference | None) -> dict[str, Any]:
+def georeference_record(georeference: Georeference | None) -> dict[str, object]:
     return {"georeference": asdict(georeference)} if georeference else {}
 
 

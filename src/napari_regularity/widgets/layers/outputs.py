@@ -4,12 +4,13 @@ import weakref
 import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import CyclicLabelColormap
+from napari.viewer import Viewer
 
+from napari_regularity.arrays import Array
 from napari_regularity.files.writers.overlay import CLASS_COLORS
 from napari_regularity.widgets.layers.metadata import PLUGIN
 
@@ -18,16 +19,16 @@ from napari_regularity.widgets.layers.metadata import PLUGIN
 class Content:
     """What a layer shows, summed up in the worker so that the GUI thread need not look at it."""
 
-    data: Any  # an array, or a list of levels
+    data: Array | list[Array]  # the latter are levels
     limits: tuple[float, float] | None = None  # of a map; labels have none
     checksum: int | None = None
 
     @classmethod
-    def labels(cls, data: Any) -> "Content":
+    def labels(cls, data: Array | list[Array]) -> "Content":
         return cls(data, checksum=_checksum(data))
 
     @classmethod
-    def map(cls, data: Any) -> "Content":
+    def map(cls, data: Array | list[Array]) -> "Content":
         values = data[-1] if isinstance(data, list) else data
         step = 1 + int(np.sqrt(values.size)) // 256
         values = np.asarray(values[..., ::step, ::step])
@@ -49,21 +50,21 @@ class _Claim:
     limits: tuple[float, ...] | None = None
 
 
-_claims: weakref.WeakKeyDictionary[Any, _Claim] = weakref.WeakKeyDictionary()
+_claims: weakref.WeakKeyDictionary[Layer, _Claim] = weakref.WeakKeyDictionary()
 
 
-def is_result(layer: Any) -> bool:
+def is_result(layer: Layer) -> bool:
     """Whether a dock made this layer from an image."""
     return layer in _claims and _claims[layer].source is not None
 
 
-def results_of(viewer: Any, source: Any) -> dict[str, Any]:
+def results_of(viewer: Viewer, source: Layer | None) -> dict[str, Layer]:
     """The layers that were made from `source`, by their role."""
     claims = ((layer, _claims[layer]) for layer in viewer.layers if layer in _claims)
     return {c.role: layer for layer, c in claims if (c.source and c.source()) is source}
 
 
-def is_untouched(layer: Any) -> bool:
+def is_untouched(layer: Layer) -> bool:
     """Whether a result is as its run left it."""
     return isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
 
@@ -73,16 +74,16 @@ def class_colours() -> CyclicLabelColormap:
 
 
 def show(
-    viewer: Any,
-    source: Any,
+    viewer: Viewer,
+    source: Layer | None,
     role: str,
     content: Content,
-    place: Mapping[str, Any],
-    record: Mapping[str, Any],
+    place: Mapping[str, object],
+    record: Mapping[str, object],
     *,
-    inputs: Collection[Any] = (),
-    **style: Any,
-) -> Any:
+    inputs: Collection[Layer] = (),
+    **style: object,
+) -> Layer:
     """Update the layer that has this role for `source`, or add one in this style.
 
     A layer that the user has edited, or that is among the run's `inputs`, is left to the user.
@@ -115,13 +116,13 @@ def show(
     return layer
 
 
-def _can_take(layer: Any, content: Content) -> bool:
+def _can_take(layer: Layer, content: Content) -> bool:
     multiscale = isinstance(content.data, list)
-    ndim = (content.data[0] if multiscale else content.data).ndim
+    ndim = (content.data[0] if isinstance(content.data, list) else content.data).ndim
     return is_untouched(layer) and (layer.multiscale, layer.ndim) == (multiscale, ndim)
 
 
-def _new_layer(content: Content, **options: Any) -> Any:
+def _new_layer(content: Content, **options: object) -> Layer:
     options["multiscale"] = isinstance(content.data, list)
     if content.limits is None:
         return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.33} | options)
@@ -129,7 +130,7 @@ def _new_layer(content: Content, **options: Any) -> Any:
     return Image(content.data, **options)
 
 
-def _insert(viewer: Any, layer: Any, source: Any, inputs: Collection[Any]) -> None:
+def _insert(viewer: Viewer, layer: Layer, source: Layer | None, inputs: Collection[Layer]) -> None:
     """Maps go under labels, and the brush stays in the hand of a user who is painting."""
     layers, active = viewer.layers, viewer.layers.selection.active
     position = len(layers)
@@ -142,9 +143,9 @@ def _insert(viewer: Any, layer: Any, source: Any, inputs: Collection[Any]) -> No
         layers.selection.active = active
 
 
-def _checksum(data: Any) -> int | None:
+def _checksum(data: Array | list[Array]) -> int | None:
     return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else None
 
 
-def _text(place: Mapping[str, Any]) -> str:
+def _text(place: Mapping[str, object]) -> str:
     return repr([v.tolist() if isinstance(v, np.ndarray) else v for v in place.values()])

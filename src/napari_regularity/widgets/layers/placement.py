@@ -1,16 +1,16 @@
 """Where a result lies in the viewer and in the specimen, so that it sits exactly on its image."""
 
-from typing import Any
-
 import numpy as np
+from napari.layers import Layer
 from napari.utils.transforms import CompositeAffine
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.geometry import Axis, Georeference, Grid, meters, unit_name
 from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.layers.tiffs import georeference_of
 
 
-def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, Any]:
+def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
     """The arguments of a layer for `displayed` arrays, or for a stack of them along a new axis."""
     layer = selection.layer
     own = _data_to_physical(layer)
@@ -31,7 +31,7 @@ def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[st
     return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
 
 
-def displayed(selection: Selection, result: Any, *, stacked: bool = False) -> Any:
+def displayed(selection: Selection, result: Array, *, stacked: bool = False) -> Array:
     """A result that shows on every channel. napari itself repeats a layer along leading axes."""
     axis = selection.channel_axis
     if axis is None or (axis == 0 and not stacked):
@@ -39,9 +39,9 @@ def displayed(selection: Selection, result: Any, *, stacked: bool = False) -> An
     return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
 
 
-def undisplayed(selection: Selection, data: Any) -> Any:
+def undisplayed(selection: Selection, data: Array) -> Array:
     axis = selection.channel_axis
-    return data[(*[slice(None)] * axis, 0)] if axis else data
+    return data[(slice(None),) * axis + (0,)] if axis else data
 
 
 def grid_of(selection: Selection) -> Grid:
@@ -91,7 +91,7 @@ def georeference(selection: Selection) -> Georeference | None:
     return Georeference(place.crs, tuple(transform.ravel().tolist()))
 
 
-def _data_to_physical(layer: Any) -> CompositeAffine:
+def _data_to_physical(layer: Layer) -> CompositeAffine:
     return CompositeAffine(
         scale=layer.scale, translate=layer.translate, rotate=layer.rotate, shear=layer.shear
     )

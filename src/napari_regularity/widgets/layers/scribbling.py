@@ -1,10 +1,10 @@
 """A layer to paint scribbles in."""
 
 import math
-from typing import Any
 
 import numpy as np
 from napari.layers import Labels
+from napari.viewer import Viewer
 
 from napari_regularity.widgets.layers.outputs import class_colours
 from napari_regularity.widgets.layers.placement import displayed, placement
@@ -26,7 +26,7 @@ def new_scribbles(image: Selection) -> Labels:
     return Labels(data, name=name, colormap=class_colours(), opacity=1, **placement(coarse))
 
 
-def take_brush(viewer: Any, layer: Labels) -> None:
+def take_brush(viewer: Viewer, layer: Labels) -> None:
     viewer.layers.selection.active = layer
     layer.visible = True
     layer.mode = "paint"

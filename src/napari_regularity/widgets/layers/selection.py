@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from napari.components import Camera
+from napari.layers import Layer
+from napari.viewer import Viewer
 
+from napari_regularity.arrays import Array
 from napari_regularity.images.samples import WHOLE_PIXELS
 from napari_regularity.images.source import is_lazy, load
 
@@ -25,9 +28,9 @@ class Selection:
     It is made on the GUI thread. A worker may use all of it but the layers.
     """
 
-    layer: Any
-    layers: tuple[Any, ...]  # the same, or several that serve as channels
-    arrays: tuple[Any, ...]  # their data at `level`
+    layer: Layer
+    layers: tuple[Layer, ...]  # the same, or several that serve as channels
+    arrays: tuple[Array, ...]  # their data at `level`
     level: int
     full_shape: tuple[int, ...]
     window: tuple[slice, ...]
@@ -38,7 +41,7 @@ class Selection:
 
     @classmethod
     def of(
-        cls, layer: Any, level: int, channel_axis: int | None, bands: Sequence[Any] = ()
+        cls, layer: Layer, level: int, channel_axis: int | None, bands: Sequence[Layer] = ()
     ) -> "Selection":
         layers = tuple(bands) or (layer,)
         # np.asarray(layer.data) would silently give the coarsest level.
@@ -97,13 +100,13 @@ class Selection:
         return 0 if len(self.arrays) > 1 else -1 if self.rgb else self.channel_axis
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """Equal for selections of the same pixels, for as long as one of them is kept."""
         return tuple(map(id, self.arrays)), self.window, self.channel_axis
 
-    def read(self) -> Any:
+    def read(self) -> Array:
         """The image for the pipeline: in memory, unless its results go to a store."""
-        parts: list[Any]
+        parts: list[Array]
         if self.needs_store:
             parts = [as_dask(array) for array in self.arrays]
         else:
@@ -117,7 +120,7 @@ class Selection:
         blank = np.broadcast_to(0, (*shape, *self.arrays[0].shape[len(shape) :]))
         return replace(self, arrays=(blank,), window=tuple(slice(0, n) for n in shape))
 
-    def in_view(self, viewer: Any) -> "Selection":
+    def in_view(self, viewer: Viewer) -> "Selection":
         """The visible part of the current plane, or its middle if that is very large."""
         layer, extra = self.layer, viewer.dims.ndim - self.layer.ndim
         plane = self.axes[-2:]
@@ -140,12 +143,12 @@ class Selection:
         return replace(self, window=tuple(window), is_view=True)
 
 
-def full_shape(layer: Any) -> tuple[int, ...]:
+def full_shape(layer: Layer) -> tuple[int, ...]:
     data = layer.data[0] if layer.multiscale else layer.data
     return tuple(int(length) for length in data.shape[: layer.ndim])
 
 
-def as_dask(array: Any) -> da.Array:
+def as_dask(array: Array) -> da.Array:
     if isinstance(array, da.Array):
         return array
     array = getattr(array, "data", array) if hasattr(array, "dims") else array  # an xarray
@@ -154,11 +157,11 @@ def as_dask(array: Any) -> da.Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)
 
 
-def camera_of(viewer: Any) -> Any:
+def camera_of(viewer: Viewer) -> Camera:
     return getattr(viewer, "scene", viewer).camera
 
 
-def _view_corners(viewer: Any) -> list[np.ndarray]:
+def _view_corners(viewer: Viewer) -> list[np.ndarray]:
     """The canvas's four corners in world coordinates."""
     camera = camera_of(viewer)
     canvas = getattr(viewer, "canvas", None)

@@ -1,19 +1,21 @@
 """A segmentation for the viewer, computed in the worker in the order in which it is shown."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from napari_regularity.arrays import Array
 from napari_regularity.files.settings import to_record
 from napari_regularity.files.writers.store import write_store
 from napari_regularity.measurement.exponents import Table
 from napari_regularity.methods.arguments import arguments_of
-from napari_regularity.pipeline import plots
+from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
+from napari_regularity.pipeline.plots import Scaling, class_scaling, histogram
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint, stage
+from napari_regularity.widgets.layers.metadata import MAIN_DOCK
 from napari_regularity.widgets.layers.outputs import Content
 from napari_regularity.widgets.layers.placement import displayed
 from napari_regularity.widgets.layers.selection import Selection
@@ -25,10 +27,20 @@ class TooFewStrokes(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
+class Plots:
+    histogram: tuple[np.ndarray, dict[int, np.ndarray]]
+    scalings: dict[int, Scaling]
+
+    @classmethod
+    def of(cls, result: Segmentation) -> "Plots":
+        return cls(histogram(result), class_scaling(result))
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """Until `is_complete`, it has the labels only."""
 
-    request: Request
+    request: Request[Settings]
     result: Segmentation
     classes: Classes
     labels: Content
@@ -36,10 +48,10 @@ class Outcome:
     confidence: Content | None = None
     regions: Table | None = None
     plane_regions: Table | None = None
-    histogram: tuple[np.ndarray, dict[int, np.ndarray]] | None = None
-    scalings: dict[int, plots.Scaling] | None = None
     thresholds: tuple[float, ...] | None = None
     warnings: tuple[str, ...] = ()
+    plots: Plots | None = None  # only if the request asks for them
+    notes: tuple[str, ...] = ()  # on how it is shown
     error: float | None = None
 
     @property
@@ -47,13 +59,14 @@ class Outcome:
         return self.regularity is not None
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """Those of `segment` that give these classes in another image."""
         return arguments_of(self.classes._learned.settings) | {"classes": self.classes}
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         used = {"smoothness": self.result.smoothness, "scales": list(self.result.scales)}
-        return {"settings": to_record(self.arguments), **used, "warnings": list(self.warnings)}
+        facts = {"settings": to_record(self.arguments), **used, "warnings": list(self.warnings)}
+        return self.request.record(MAIN_DOCK, scribbles=None, truth=None, **facts)
 
     def summary(self) -> str:
         count, result = len(self.classes.names), self.result
@@ -71,10 +84,12 @@ class Outcome:
         return text
 
 
-def segmenting(request: Request, pipelines: Pipelines, *, labels_first: bool) -> Iterator[Outcome]:
+def segmenting(
+    request: Request[Settings], pipelines: Pipelines, *, labels_first: bool
+) -> Iterator[Outcome]:
     selection = request.selection
     share = 0.05 if request.store else 0.85
-    scribbles = request.read(request.scribbles)
+    scribbles = request.read("scribbles")
     if isinstance(scribbles, np.ndarray) and request.kept is None:
         painted = scribbles[scribbles != 0]
         if not painted.size or painted.min() == painted.max():
@@ -105,19 +120,15 @@ def segmenting(request: Request, pipelines: Pipelines, *, labels_first: bool) ->
         outcome = replace(outcome, regions=result.regions, plane_regions=result.plane_regions)
         checkpoint(0.5)
         outcome = replace(outcome, warnings=result.warnings, thresholds=result.thresholds)
-    yield replace(
-        outcome,
-        regularity=Content.map(regularity),
-        histogram=plots.histogram(result),
-        scalings=plots.class_scaling(result),
-    )
+    found = Plots.of(result) if request.plots else None
+    yield replace(outcome, regularity=Content.map(regularity), plots=found)
 
 
 def named(classes: Classes, names: Mapping[int, str]) -> Classes:
     return classes.renamed({n: name for n, name in names.items() if n in classes.names})
 
 
-def _displayed_levels(selection: Selection, levels: list[Any]) -> Any:
+def _displayed_levels(selection: Selection, levels: Sequence[Array]) -> Array | list[Array]:
     """As napari takes them: a list only if there are several."""
     shown = [displayed(selection, level) for level in levels]
     return shown if len(shown) > 1 else shown[0]

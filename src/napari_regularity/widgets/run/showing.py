@@ -1,42 +1,59 @@
 """Put a segmentation into the viewer."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from napari.layers import Labels
+from napari.viewer import Viewer
 
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.outputs import class_colours, results_of, show
+from napari_regularity.widgets.layers.outputs import Content, class_colours, results_of, show
 from napari_regularity.widgets.layers.placement import placement
 from napari_regularity.widgets.run.outcome import Outcome
 from napari_regularity.widgets.run.tables import features
-from napari_regularity.widgets.workspace import workspace_of
 
 _OF_THE_WHOLE = "labels", "regularity", "confidence"
 _OF_A_VIEW = "preview", "preview regularity", "preview confidence"
+_SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 
 
-def show_labels(
-    viewer: Any,
-    outcome: Outcome,
-    record: Mapping[str, Any],
-    inputs: Collection[Any],
-    scribbles: Any,
-) -> Any:
+class Display:
+    """Shows a run's labels once, though they come again with the rest of its outcome."""
+
+    def __init__(self) -> None:
+        self._labels: Content | None = None
+        self._notes: tuple[str, ...] = ()
+
+    def show(self, viewer: Viewer, outcome: Outcome, *, insist: bool) -> Outcome:
+        """Gives the outcome with its notes."""
+        if outcome.labels is not self._labels:
+            earlier, layer = labels_layer(viewer, outcome), _show_labels(viewer, outcome)
+            self._notes = ()
+            if earlier is not None and earlier not in (layer, *outcome.request.layers.values()):
+                is_alike = (earlier.ndim, earlier.multiscale) == (layer.ndim, layer.multiscale)
+                self._notes = (_SPARED.format(earlier.name),) if is_alike else ()
+            _bring_forward(viewer, outcome, insist=insist)
+        self._labels = None if outcome.is_complete else outcome.labels
+        if outcome.is_complete:
+            _show_details(viewer, outcome)
+        return replace(outcome, notes=self._notes)
+
+
+def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
     """A new layer takes the colours in which its classes were painted."""
-    selection = outcome.request.selection
-    role, place = _roles(outcome)[0], placement(selection)
-    style = {} if scribbles is None else {"colormap": scribbles.colormap}
+    selection, drawn = outcome.request.selection, outcome.request.layers
+    role, place, record = _roles(outcome)[0], placement(selection), outcome.record()
+    style = {"colormap": drawn["scribbles"].colormap} if "scribbles" in drawn else {}
+    inputs = list(drawn.values())
     return show(
         viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs, **style
     )
 
 
-def show_details(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> None:
+def _show_details(viewer: Viewer, outcome: Outcome) -> None:
     """The maps and the table. The map of h starts hidden, since it would cover the image."""
     selection = outcome.request.selection
-    image, place = selection.layer, placement(selection)
+    image, place, record = selection.layer, placement(selection), outcome.record()
     _, regularity, confidence = _roles(outcome)
     if outcome.regularity:
         show(viewer, image, regularity, outcome.regularity, place, record, visible=False)
@@ -44,28 +61,16 @@ def show_details(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> No
         show(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
     elif (stale := results_of(viewer, image).get(confidence)) is not None:
         stale.visible = False
-    describe_labels(viewer, outcome, record)
+    describe_labels(viewer, outcome)
 
 
-def describe_labels(viewer: Any, outcome: Outcome, record: Mapping[str, Any]) -> None:
+def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
     if (layer := labels_layer(viewer, outcome)) is not None:
         layer.features = features(outcome)
-        layer.metadata.setdefault(PLUGIN, {}).update(record)
+        layer.metadata.setdefault(PLUGIN, {}).update(outcome.record())
 
 
-def rename_class(viewer: Any, label: int, name: str) -> None:
-    """In the latest result, and in those to come."""
-    workspace = workspace_of(viewer)
-    if workspace.outcome and label in workspace.outcome.classes.names:
-        workspace.names[label] = name
-        outcome = replace(
-            workspace.outcome, classes=workspace.outcome.classes.renamed({label: name})
-        )
-        describe_labels(viewer, outcome, outcome.record())
-        workspace.post(outcome)
-
-
-def bring_forward(viewer: Any, outcome: Outcome, *, insist: bool) -> None:
+def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
     """Hide the results that compete with these labels, such as a preview, and show these instead.
 
     Without `insist`, labels that the user has simply hidden stay so.
@@ -78,11 +83,11 @@ def bring_forward(viewer: Any, outcome: Outcome, *, insist: bool) -> None:
         layers[own[0]].visible = True
 
 
-def labels_layer(viewer: Any, outcome: Outcome) -> Any:
+def labels_layer(viewer: Viewer, outcome: Outcome) -> Labels | None:
     return results_of(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
 
 
-def colours_of(viewer: Any, outcome: Outcome) -> dict[int, tuple[int, ...]]:
+def colours_of(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
     """Red, green and blue of each class, as its layer shows it."""
     layer = labels_layer(viewer, outcome)
     colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap

@@ -1,6 +1,7 @@
 """The Python that reproduces a run, for napari's console or a script with a ``viewer``."""
 
 from napari_regularity.methods.arguments import changed_in
+from napari_regularity.methods.settings import Settings
 from napari_regularity.widgets.layers.drawings import Drawing, Outlined
 from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.run.request import Request
@@ -13,13 +14,13 @@ _IMPORTS = {
 }
 
 
-def script(request: Request) -> str:
+def script(request: Request[Settings]) -> str:
     body = statements(request)
     imports = [line for use, line in _IMPORTS.items() if use in body]
     return "\n".join([*imports, "", body, ""])
 
 
-def statements(request: Request) -> str:
+def statements(request: Request[Settings]) -> str:
     """They leave the segmentation in ``result``."""
     selection = request.selection
     lines = [request.kept.code] if request.kept else []
@@ -31,8 +32,8 @@ def statements(request: Request) -> str:
     arguments = [f"{name}={_literal(value)}" for name, value in changed.items()]
     if selection.array_channel_axis is not None:
         arguments.append(f"channel_axis={selection.array_channel_axis}")
-    for name, drawing in (("mask", request.mask), ("scribbles", request.scribbles)):
-        if drawing is not None:
+    for name in ("mask", "scribbles"):
+        if (drawing := request.drawn.get(name)) is not None:
             lines += _drawing(name, drawing)
             arguments.append(f"{name}={name}")
     if request.kept:

@@ -11,16 +11,19 @@ from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Generic, TypeVar
 
 from psygnal import Signal
 from qtpy import QtCore
 from qtpy.compat import isalive
+from qtpy.QtWidgets import QApplication
 
 from napari_regularity.progress import Cancelled, checkpoint, watching
 
 _PATIENCE = 0.3  # seconds
 _POLL = 0.02
+
+Found = TypeVar("Found")
 
 
 def napari_has_quit() -> bool:
@@ -28,10 +31,10 @@ def napari_has_quit() -> bool:
 
 
 @dataclass(eq=False)
-class Job:
-    work: Callable[[], Iterable[Any]]
-    receive: Callable[[Any], None]
-    owner: Any
+class Job(Generic[Found]):
+    work: Callable[[], Iterable[Found]]
+    receive: Callable[[Found], None]
+    owner: QtCore.QObject
     fraction: float = 0.0
     begun: float = math.inf
     expires: float = math.inf
@@ -53,12 +56,28 @@ class Runner:
     failed = Signal(Exception)
     orphaned = Signal()  # in the place of the others, if the owner was destroyed during a job
 
-    def __init__(self, owner: Any) -> None:
+    def __init__(self, owner: QtCore.QObject) -> None:
         # Asked whether it lives: its `destroyed` signal can come amid garbage collection.
         self._owner = owner
         self._jobs: list[Job] = []
         self._thread: threading.Thread | None = None
         self._relay = _relay()
+        self._due: Callable[[], None] | None = None
+        self._timer = QtCore.QTimer(owner)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._call_due)
+
+    @property
+    def is_busy(self) -> bool:
+        return self.job is not None or self._due is not None
+
+    def later(self, action: Callable[[], None], milliseconds: int = 0) -> None:
+        """Do this soon, in the place of what was to be done soon. It may start a job."""
+        self._due = action
+        self._timer.start(milliseconds)
+
+    def forget_later(self) -> None:
+        self._due = None
 
     @property
     def job(self) -> Job | None:
@@ -67,16 +86,19 @@ class Runner:
 
     def start(
         self,
-        work: Callable[[], Iterable[Any]],
-        receive: Callable[[Any], None],
+        work: Callable[[], Iterable[Found]],
+        receive: Callable[[Found], None],
         *,
-        patient: bool = False,
+        patient: bool | None = None,
     ) -> None:
         """Drop the jobs under way, and run this one.
 
         If `patient`, a quick job may first yield once more. During a drag, changes come faster than
-        any run, and nothing would show until the mouse rests.
+        any run, and nothing would show until the mouse rests. So that is the default in a drag.
         """
+        self._due = None
+        if patient is None:
+            patient = QApplication.mouseButtons() != QtCore.Qt.MouseButton.NoButton
         for job in self._jobs:
             job.superseded = True
             begun = job.begun < math.inf
@@ -88,15 +110,24 @@ class Runner:
         self._thread.start()
         self.changed.emit()
 
-    def send(self, item: Any) -> None:
+    def send(self, item: object) -> None:
         """For a job's callbacks, which cannot yield: hand this over as if the job had."""
         self._post(self._deliver, _running.get(), item)
 
     def cancel(self) -> None:
         for job in self._jobs:
             job.expires = -math.inf
-        self._jobs = []
+        self._jobs, self._due = [], None
         self.changed.emit()
+
+    def _call_due(self) -> None:
+        action, self._due = self._due, None
+        try:
+            if action is not None:
+                action()
+        except (ValueError, TypeError, OSError) as error:
+            self.cancel()  # even if new settings are refused, a run on the old ones is out of date
+            self.failed.emit(error)
 
     def _run(self, job: Job, before: threading.Thread | None) -> None:
         if before is not None:
@@ -122,11 +153,11 @@ class Runner:
             error = caught
         self._post(self._finish, job, error)
 
-    def _post(self, function: Callable[..., None], *arguments: Any) -> None:
+    def _post(self, function: Callable[..., None], *arguments: object) -> None:
         with suppress(RuntimeError):  # Qt has shut down
             self._relay.posted.emit(partial(function, *arguments))
 
-    def _deliver(self, job: Job, item: Any) -> None:
+    def _deliver(self, job: Job, item: object) -> None:
         if job in self._jobs and isalive(self._owner):
             try:
                 job.receive(item)

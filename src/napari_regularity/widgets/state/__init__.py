@@ -1,0 +1,1 @@
+"""What the docks edit and listen to. It has no controls, and outlasts a closed dock."""
