@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from napari_regularity.estimation.calibration import Curve, calibration
@@ -98,7 +99,7 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
     departure = np.eye(len(measured)) - lines @ np.linalg.pinv(lines)
     bends = np.abs(departure @ (measured - expected_amplitudes(exact, analysis.octaves, analysis)))
     certain_bend = (bends - [3 * deviation(in_sums(row)) for row in departure]).max()
-    note = _note(h, 2**-certain_bend, abs(typical - exact), analysis)
+    (note,) = note_on(h, 2**-certain_bend, abs(typical - exact), analysis)
     return Exponent(h, float(low), float(high), float(2 ** -bends.max()), note)
 
 
@@ -128,16 +129,22 @@ def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np
     return np.array([np.interp(h, grid, row) for row in table - table[0]]) + beyond * octaves
 
 
-def _note(h: float, straightness: float, disagreement: float, analysis: Analysis) -> str:
-    if h > exponents(analysis.wavelet)[-1] - _NEAR_THE_LIMIT:
-        return (
-            f"it is at the limit of what {analysis.wavelet} can measure; "
-            "try a longer wavelet or coarser scales"
-        )
-    if straightness < _STRAIGHT_ENOUGH:
-        return "the log-log plot is not straight, so there is no power law at these scales"
-    if disagreement > _DISAGREEMENT:
-        return "a few edges or spots hold most of the contrast, so there is no single exponent"
-    if h < _WHITE_NOISE:
-        return "the texture is as rough as white noise, which has no exponent"
-    return ""
+def note_on(
+    h: ArrayLike, straightness: ArrayLike, disagreement: ArrayLike, analysis: Analysis,
+    margin: ArrayLike = 0,
+) -> np.ndarray:  # fmt: skip
+    """Why each h means little, or "". A small object's h may stray by `margin` and mean no harm."""
+    causes = {
+        f"it is at the limit of what {analysis.wavelet} can measure; "
+        "try a longer wavelet or coarser scales":
+            np.greater(h, exponents(analysis.wavelet)[-1] - _NEAR_THE_LIMIT),
+        "the log-log plot is not straight, so there is no power law at these scales":
+            np.less(straightness, _STRAIGHT_ENOUGH),
+        "a few edges or spots hold most of the contrast, so there is no single exponent":
+            np.greater(disagreement, _DISAGREEMENT),
+        "the texture is as rough as white noise, which has no exponent":
+            np.add(h, np.divide(margin, 2)) < _WHITE_NOISE,
+    }  # fmt: skip
+    # Objects, since a fixed width of text for each of a million rows would take 400 MB.
+    first = np.select(list(causes.values()), range(1, len(causes) + 1))
+    return np.array(["", *causes], object)[np.atleast_1d(first)]

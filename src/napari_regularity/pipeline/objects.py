@@ -1,0 +1,215 @@
+"""Measuring any labels or polygons, tile by tile."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_regularity import checks
+from napari_regularity.arrays import ImageLike
+from napari_regularity.estimation.camera import BAND_SCALES
+from napari_regularity.estimation.local import FAR, STRETCHES
+from napari_regularity.estimation.scales import check_size, choose_analysis, find_enlargement
+from napari_regularity.estimation.settings import Analysis, EstimationSettings, Scales
+from napari_regularity.estimation.survey import Survey, sample_side, survey
+from napari_regularity.estimation.wavelets import support
+from napari_regularity.images.source import Source, Window, load, open_source
+from napari_regularity.measurement.exponents import Table
+from napari_regularity.measurement.interiors import Numbered, extents
+from napari_regularity.measurement.noise_floor import doubts_of_bias, noise_bias
+from napari_regularity.measurement.object_sums import LocalTexture, ObjectSums, TextureSums
+from napari_regularity.measurement.objects import DOES_NOT_FIT, corrected_columns, texture_columns
+from napari_regularity.measurement.outlined import Objects, ObjectsLike, open_objects
+from napari_regularity.progress import stage
+from napari_regularity.tiling.layout import Layout
+from napari_regularity.tiling.running import Block, stream
+
+_TILE = 1024  # a smaller tile than for labelling: it needs little overlap, and memory stays low
+_FEW = 8  # objects, each of which is then checked for noise by itself
+_HELD = 64  # tiles' sums, before they are added up
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings(EstimationSettings):
+    """Each field is the argument of `measure` with the same name."""
+
+    scales: Scales = (1, 3)
+    correct: bool = False
+    noise: float | None = None
+    per_channel: bool = False
+    per_plane: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(**{n: checks.flag(n, getattr(self, n)) for n in _FLAGS})
+        if self.noise is not None:
+            self._set(noise=checks.not_negative("noise", self.noise))
+            if not self.correct:
+                raise ValueError("noise is used only with correct=True. Set that, or leave it out.")
+
+
+_FLAGS = "correct", "per_channel", "per_plane"
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    table: Table
+    doubts: list[str]
+    analysis: Analysis
+    textures: list[TextureSums]  # of the table's rows: a part for each plane, or one for all
+
+
+def measure_objects(
+    image: ImageLike, labels: ObjectsLike, settings: MeasureSettings, *,
+    spacing: ArrayLike | None = None, mask: ImageLike | None = None,
+    channel_axis: int | None = None,
+) -> Measurement:  # fmt: skip
+    whole = open_source(image, mask, channel_axis)
+    source = whole.with_channel(settings.channel)
+    objects = open_objects(labels, source.shape)
+    steps = _checked_spacing(spacing, len(source.shape))
+    check_size(source.shape, settings)
+    with stage(0, 0.1):
+        seen = survey(source, sample_side(settings), [], keep_flat=False)
+        seen.check_has_data()
+        analysis, doubts = choose_analysis(find_enlargement(seen.planes), source.shape, settings)
+        if not settings.correct:
+            doubts += doubts_of_bias(_noise_bias(seen, objects, analysis))
+        del seen
+    channels = {"": source}
+    if settings.per_channel:
+        bands = range(whole.n_channels - whole.alpha)
+        channels |= {f"_ch{n}": whole.with_channel(n) for n in bands}
+    with stage(0.1, 0.7 if settings.correct else 0.95):
+        parts = _summed(_Job.of(list(channels.values()), objects, analysis, settings), settings)
+    tables = []
+    for n, (plane, sums) in enumerate(parts.items()):
+        table = _geometry(sums, steps, settings.per_plane)
+        if settings.per_plane:
+            table = {"plane": np.full(len(sums.labels), plane)} | table
+        with stage(0.7 + 0.3 * n / len(parts), 0.7 + 0.3 * (n + 1) / len(parts)):
+            for suffix, texture in zip(channels, sums.textures, strict=True):
+                table |= {k + suffix: v for k, v in _columns(texture, analysis, settings).items()}
+        tables.append(table)
+    table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
+    if settings.correct and np.isfinite(table["blur"]).any():
+        doubts = []  # what looked like an enlargement was a blur, and is corrected
+    doubts += _doubts_about(table)
+    return Measurement(table, doubts, analysis, [sums.textures[0] for sums in parts.values()])
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All that a worker needs."""
+
+    sources: list[Source]
+    objects: Objects
+    analysis: Analysis
+    layout: Layout
+    bands: bool
+
+    @classmethod
+    def of(
+        cls, sources: list[Source], objects: Objects, analysis: Analysis, settings: MeasureSettings
+    ) -> "_Job":
+        coarsest = max(int(analysis.octaves[:3][-1]), BAND_SCALES[-1] * settings.correct)
+        reach = support(analysis.wavelet, coarsest) + (STRETCHES[-1] * FAR + 2) * analysis.cell
+        layout = Layout.of(sources[0].shape, analysis.cell, reach)
+        layout = replace(layout, side=max(min(layout.side, _TILE), layout.overlap))
+        return cls(sources, objects, analysis, layout, settings.correct)
+
+    def __call__(self, block: Block) -> list[ObjectSums]:
+        outer, inner = self.layout.padded(block)
+        layers = [Numbered.of(labels) for labels in self.objects.layers(outer)]
+        if not (layers := [layer for layer in layers if len(layer.labels)]):
+            return []  # the image is not even read
+        textures = []
+        for source in self.sources:
+            local = LocalTexture(source.read(outer), self.analysis, bands=self.bands)
+            textures.append([local.sums(layer, inner) for layer in layers])
+        window = self.layout.window(block)
+        return [
+            ObjectSums(layer.labels, self._extents(layer, inner, window), list(channels))
+            for layer, *channels in zip(layers, *textures, strict=True)
+        ]
+
+    def nothing(self) -> ObjectSums:
+        """Rows of zeros for the objects that must be listed wherever they lie."""
+        labels = self.objects.expected()
+        texture = TextureSums.zeros(len(labels), bands=self.bands)
+        zeros = np.zeros((len(labels), 1 + len(self.layout.shape)))
+        return ObjectSums(labels, zeros, [texture] * len(self.sources))
+
+    def _extents(self, layer: Numbered, inner: tuple[slice, slice], window: Window) -> np.ndarray:
+        rows, mask = layer.rows[inner], self.sources[0].mask
+        if mask is not None:
+            rows = rows * np.ma.filled(load(mask[window]) != 0, False)
+        found = extents(rows, len(layer.labels))
+        origin = [*window[:-2], *(part.start for part in window[-2:])]
+        sums = found[:, :1] * [1, *origin]
+        sums[:, -2:] += found[:, 1:]
+        return sums
+
+
+def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
+    """The sums of each plane, counted in row-major order; or of all, under 0."""
+    stack, nothing = job.layout.shape[:-2], job.nothing()
+    held: dict[int, list[ObjectSums]] = {}
+    for block, sums in stream(job, job.layout):
+        plane = int(np.ravel_multi_index(block[:-2], stack)) if settings.per_plane and stack else 0
+        parts = held.setdefault(plane, [nothing])
+        parts += sums
+        if len(parts) > _HELD:
+            parts[:] = [ObjectSums.total(parts)]
+    totals = {plane: ObjectSums.total(parts) for plane, parts in held.items()}
+    if settings.per_plane and stack:  # a polygon is listed in the planes that it lies in
+        return {plane: sums.where(sums.extents[:, 0] > 0) for plane, sums in totals.items()}
+    return totals
+
+
+def _geometry(sums: ObjectSums, steps: np.ndarray, per_plane: bool) -> Table:
+    pixels, *totals = sums.extents.T
+    table = {"label": sums.labels, "area": pixels * np.prod(steps[-2:] if per_plane else steps)}
+    for axis, total in enumerate(totals):
+        table[f"centroid-{axis}"] = steps[axis] * total / np.where(pixels > 0, pixels, np.nan)
+    return table
+
+
+def _columns(sums: TextureSums, analysis: Analysis, settings: MeasureSettings) -> Table:
+    if settings.correct:
+        return corrected_columns(sums, analysis, settings.noise)
+    return texture_columns(sums, analysis)
+
+
+def _noise_bias(seen: Survey, objects: Objects, analysis: Analysis) -> float | None:
+    """Of a few large objects each; of many as one; and of the whole image if all are small."""
+    layers = [Numbered.of(objects.layers(window)[0]) for window in seen.windows]
+    labels = np.unique(np.concatenate([layer.labels for layer in layers]))
+    rows = [
+        np.r_[0, np.searchsorted(labels, layer.labels) + 1].astype(np.int32)[layer.rows]
+        for layer in layers
+    ]
+    bias = noise_bias(seen.planes, analysis, rows, pooled=len(labels) > _FEW)
+    return noise_bias(seen.planes, analysis) if bias is None and len(labels) else bias
+
+
+def _doubts_about(table: Table) -> list[str]:
+    if count := np.count_nonzero(table["note"] == DOES_NOT_FIT):
+        return [
+            f"{count} of {len(table['note'])} objects are {DOES_NOT_FIT}. Their h is as without "
+            "the correction. Use the camera's raw file if there is one."
+        ]
+    return []
+
+
+def _checked_spacing(spacing: ArrayLike | None, ndim: int) -> np.ndarray:
+    """A step for each axis. One or two numbers are those of a plane's."""
+    steps = np.atleast_1d(1.0 if spacing is None else spacing)
+    numbers = steps.dtype.kind in "fiu" and steps.shape in ((1,), (2,), (ndim,))
+    if not (numbers and np.isfinite(steps).all() and (steps > 0).all()):
+        raise ValueError(
+            f"spacing must be a pixel's size: one positive number, or one for each of the image's "
+            f"{ndim} axes besides its channels, not {spacing!r}."
+        )
+    steps = steps.repeat(2) if len(steps) == 1 else steps
+    return np.r_[np.ones(ndim - len(steps)), steps]
