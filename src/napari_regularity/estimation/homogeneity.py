@@ -5,25 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_regularity.estimation.leaders import BLOCK, Leaders
+from napari_regularity.estimation.local import local_c2, local_spread, textured_amplitude
 from napari_regularity.images.cells import block_sums
 
 _SIGNIFICANT = 3.3  # standard deviations
 _UNEVEN = 1.5  # octaves of energy between the quartiles of the blocks; a texture has 0.2 to 0.5
+# These two were tuned on synthesized fields, where a Gaussian one reads a c2 of -0.0015.
+_LEAST_BURSTS = 0.003
+_CASCADE_ROOM = 1.8
 _MAD_TO_DEVIATION = 1.4826
 
 
 def is_homogeneous(measured: Sequence[Leaders]) -> bool:
-    """In one texture, blocks that do not touch are unrelated in contrast, slope and direction."""
-    traits = [_block_traits(leaders) for leaders in measured]
-    first = np.concatenate([_pairs(t, 2)[0] for t in traits], axis=-1)
-    second = np.concatenate([_pairs(t, 2)[1] for t in traits], axis=-1)
-    # A few blocks can show no correlation beyond doubt, however much their contrasts differ.
-    if first.shape[1] < 2 or np.ptp(np.quantile([first[0], second[0]], [0.25, 0.75])) > _UNEVEN:
+    """In one texture, blocks that do not touch are unrelated in contrast, slope and direction.
+
+    Only a multifractal has related contrasts: as much as its c2 foretells, and equally bursty.
+    """
+    first, second = _distant_pairs([_block_traits(leaders) for leaders in measured])
+    if first.shape[1] < 2:
         return False
-    centre = (first + second).mean(axis=1, keepdims=True) / 2
-    first, second = first - centre, second - centre
-    correlation = (first * second).sum(axis=1) / ((first**2 + second**2).sum(axis=1) / 2 + 1e-12)
-    return bool((correlation * np.sqrt(first.shape[1]) < _SIGNIFICANT).all())
+    # A few blocks can show no correlation beyond doubt, however much their contrasts differ.
+    even = np.ptp(np.quantile([first[0], second[0]], [0.25, 0.75])) <= _UNEVEN
+    contrast, *others = _unrelated(first, second)
+    if not all(others):
+        return False
+    return bool(even and contrast) or (_is_cascade(measured) and is_evenly_bursty(measured))
+
+
+def is_evenly_bursty(measured: Sequence[Leaders]) -> bool:
+    """Whether blocks that do not touch are unrelated in their `local_spread`."""
+    first, second = _distant_pairs([_block_means(*local_spread(m))[None] for m in measured])
+    return first.shape[1] >= 2 and bool(_unrelated(first, second)[0])
 
 
 def noise_level(measured: Sequence[Leaders]) -> float:
@@ -40,6 +52,37 @@ def noise_level(measured: Sequence[Leaders]) -> float:
     spread = np.abs(np.concatenate(differences))
     typical = float(np.median(spread)) if spread.size else 0.1
     return max(1e-3, BLOCK * _MAD_TO_DEVIATION * typical / np.sqrt(2))
+
+
+def _is_cascade(measured: Sequence[Leaders]) -> bool:
+    """Whether the variance of the blocks' log amplitudes is about ``-c2 ln(side / block)``."""
+    c2, means = [], []
+    for leaders in measured:
+        logs = textured_amplitude(leaders)
+        c2 += [local_c2(logs, axis).ravel() for axis in (0, 1)]
+        level = _block_means(np.nan_to_num(logs), np.isfinite(logs)) + np.log(2) * leaders.log_gain
+        means.append(level.ravel())
+    pairs, blocks = (v[np.isfinite(v)] for v in (np.concatenate(c2), np.concatenate(means)))
+    if not (pairs.size and blocks.size) or (bursts := -pairs.mean()) < _LEAST_BURSTS:
+        return False
+    return bool(blocks.var() < _CASCADE_ROOM * bursts * np.log(blocks.size) / 2)
+
+
+def _distant_pairs(traits: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([_pairs(t, 2) for t in traits], axis=-1)
+
+
+def _unrelated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each trait, whether the members of the pairs show no correlation beyond chance."""
+    centre = (first + second).mean(axis=1, keepdims=True) / 2
+    first, second = first - centre, second - centre
+    correlation = (first * second).sum(axis=1) / ((first**2 + second**2).sum(axis=1) / 2 + 1e-12)
+    return correlation * np.sqrt(first.shape[1]) < _SIGNIFICANT
+
+
+def _block_means(values: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    mass = block_sums(trust, BLOCK)
+    return block_sums(trust * values, BLOCK) / np.where(mass > 0.8 * mass.max(), mass, np.nan)
 
 
 def _block_traits(leaders: Leaders) -> np.ndarray:

@@ -1,0 +1,58 @@
+"""`multifractal`: classes that differ in c2, numbered from the most even to the most bursty.
+
+It is `tv` on another map. In place of the slopes, it denoises and cuts the local spread of the
+finest log amplitude, which tells c2 from far fewer pixels than the variances of leaders do.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_regularity.estimation.homogeneity import is_evenly_bursty
+from napari_regularity.estimation.local import FAR, local_spread
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
+from napari_regularity.methods.paper import tv
+from napari_regularity.methods.paper.model import ThresholdModel
+from napari_regularity.methods.settings import Settings
+
+
+class Multifractal(Algorithm[ThresholdModel]):
+    def fit(self, training: Training, settings: Settings) -> ThresholdModel:
+        spreads = training.cached(_training_of_spreads)
+        if settings.n_classes == "auto" and is_evenly_bursty([p.leaders for p in training.patches]):
+            return tv.ALGORITHM.fit(spreads, replace(settings, n_classes=2)).as_one_class()
+        return tv.ALGORITHM.fit(spreads, settings)
+
+    def label(
+        self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
+    ) -> np.ndarray:
+        return tv.ALGORITHM.label(patch.cached(_with_spreads), model, settings, seeds)
+
+    def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
+        return model.costs(patch.cached(_with_spreads))
+
+    def reach(self, model: ThresholdModel, analysis: Analysis) -> float:
+        return tv.ALGORITHM.reach(model, analysis) + FAR * analysis.cell
+
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> ThresholdModel:
+        return ThresholdModel.from_arrays(n_classes, smoothness, arrays)
+
+    def least_area(self, model: ThresholdModel, analysis: Analysis) -> float:
+        return tv.ALGORITHM.least_area(model, analysis)
+
+
+def _training_of_spreads(training: Training) -> Training:
+    return Training([patch.cached(_with_spreads) for patch in training.patches], training.seeds)
+
+
+def _with_spreads(patch: Patch) -> Patch:
+    spread, trust = local_spread(patch.leaders)
+    if not trust.any():  # data too scattered for any pair
+        trust = patch.leaders.trust
+    spreads = Patch(patch.plane, replace(patch.leaders, slope=spread, trust=trust), patch.share)
+    spreads.starts.allow(False)  # it lives in a cache, whose values must not depend on the past
+    return spreads
+
+
+ALGORITHM = Multifractal()
