@@ -1,0 +1,85 @@
+"""A denoised map of h, with no classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_regularity import checks
+from napari_regularity.estimation.calibration import Curve, map_of_h
+from napari_regularity.estimation.homogeneity import noise_level
+from napari_regularity.estimation.leaders import Leaders
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.images.cells import to_pixels, window_max
+from napari_regularity.images.pixels import Pixels
+from napari_regularity.progress import stage
+from napari_regularity.solvers.tgv import solve_tgv
+from napari_regularity.solvers.tv import Problem, solve_tv
+
+DENOISERS = ("tv", "tgv")
+
+# The next four were tuned for the least rms error on synthesized ramps, hills and discs.
+_PER_NOISE = {"tv": 1.6, "tgv": 2.9}
+_PILOT = 0.62  # of the weight, in the pass that finds the jumps
+_LENGTH = 16  # cells
+_JUMP = 0.011  # in a cell; a steeper one is kept whole
+_BLOCK = 4  # cells; slopes nearer than this are much alike, so little is lost
+_BRIDGE = 4  # cells from each side of a gap
+_TOLERANCES = {"tv": 0.1, "tgv": 3e-4}
+_REACH = 64  # cells for each unit of weight
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """The arguments `denoise` and `smoothness` of `estimate_regularity`, checked."""
+
+    kind: str | None = None
+    smoothness: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind is not None:
+            checks.choice("denoise", self.kind, DENOISERS)
+        if self.smoothness is not None:
+            checks.not_negative("smoothness", self.smoothness)
+            if self.kind is None:
+                raise ValueError('smoothness is used only with denoise="tv" or "tgv".')
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.kind is not None and self.smoothness is None
+
+    def suited_to(self, measured: Sequence[Leaders]) -> "Denoiser":
+        """With a smoothness in proportion to the noise of the slopes, unless one was given."""
+        if self.kind is None or self.smoothness is not None:
+            return self
+        textured = [leaders for leaders in measured if leaders.trust.any()] or measured
+        return replace(self, smoothness=_PER_NOISE[self.kind] * noise_level(textured))
+
+    def reach(self, analysis: Analysis) -> float:
+        """How far in pixels, beyond the leaders' own reach, the map depends on the image."""
+        return _REACH * (self.smoothness or 0) * analysis.cell
+
+    def map_of_h(self, plane: Pixels, leaders: Leaders, curve: Curve) -> np.ndarray:
+        if not self.smoothness:
+            return map_of_h(plane, leaders, curve)
+        # The map reaches across narrow gaps, such as lost scan lines, but ends at wide ones.
+        domain = window_max(leaders.present > 0, _BRIDGE).astype(np.float32, order="C")
+        problem = Problem(leaders.slope, leaders.trust, None if domain.all() else domain)
+        if self.kind == "tv":
+            slope = solve_tv(problem, self.smoothness, _TOLERANCES["tv"]).values
+        else:
+            coarse = _piecewise_smooth(problem.coarsened(_BLOCK), self.smoothness / _BLOCK)
+            slope = to_pixels(coarse, _BLOCK, leaders.slope.shape)
+        return map_of_h(plane, replace(leaders, slope=slope), curve)
+
+
+def _piecewise_smooth(problem: Problem, weight: float) -> np.ndarray:
+    """Twice: the first pass shrinks the jumps, and the second charges little for those it found."""
+    length, tolerance = _LENGTH / _BLOCK, _TOLERANCES["tgv"]
+    with stage(0, 0.6):
+        pilot = solve_tgv(problem, _PILOT * weight, length, tolerance)
+    edges = 1 / (1 + np.square(pilot.jumps() / np.float32(_JUMP * _BLOCK)))
+    if problem.domain is not None:
+        edges *= problem.domain
+    with stage(0.6, 1):
+        return solve_tgv(replace(problem, domain=edges), weight, length, tolerance, pilot).values
