@@ -23,8 +23,8 @@ from napari_regularity.measurement.interiors import Interiors
 _WAVELET, _SCALES, _CELL = "db2", 4, 8
 _BLOCK = 8  # cells
 _RIM = 2  # cells that see beyond the image
-_SIDE = 1024  # pixels; more of a plane add nothing
-_MOST_PIXELS = 2 * _SIDE**2
+_SIDE = 512  # of the middle of a plane with no labels: this check must cost little
+_MOST_PLANES = 4
 _LEAST_PIXELS = 64**2
 _MOST_FITS = 4
 _BIAS = 0.1
@@ -59,8 +59,8 @@ def noise_bias(
     if analysis.scales[0] > _SCALES - 2 or analysis.enlargement != NOT_ENLARGED:
         return 0.0
     blocks: dict[int, list[np.ndarray]] = {}
-    step = -(-sum(min(plane.valid.size, _SIDE**2) for plane in planes) // _MOST_PIXELS)
-    for n in range(0, len(planes), max(1, step)):
+    wanted = [n for n, plane in enumerate(planes) if (labels[n] if labels else plane.valid).any()]
+    for n in wanted[:: -(-len(wanted) // _MOST_PLANES) or 1]:
         for label, found in _blocks(planes[n], None if labels is None else labels[n], pooled):
             blocks.setdefault(label, []).append(found)
     groups = [np.concatenate(found, axis=1) for found in blocks.values()]
@@ -79,8 +79,10 @@ def noise_bias(
 def _blocks(plane: Pixels, labels: np.ndarray | None, pooled: bool) -> list[tuple[int, np.ndarray]]:
     """For each label, the pixels and then the sums of the band energies in each of its blocks."""
     middle = tuple(slice(max(0, n - _SIDE) // 2, (n + _SIDE) // 2) for n in plane.shape)
+    if labels is not None or not plane.valid[middle].any():
+        middle = np.s_[:, :]
     image, gain = plane.luminance
-    rows = (plane.valid & ~plane.flat)[middle].astype(np.int32)
+    rows = (plane.valid[middle] & ~plane.flat[middle]).astype(np.int32)
     if labels is not None:
         rows *= labels[middle]
     if labels is None and rows.all():
