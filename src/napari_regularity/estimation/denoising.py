@@ -73,6 +73,9 @@ class Denoiser:
         return map_of_h(plane, replace(leaders, slope=slope), curve)
 
 
+NO_DENOISING = Denoiser()
+
+
 def _piecewise_smooth(problem: Problem, weight: float) -> np.ndarray:
     """Twice: the first pass shrinks the jumps, and the second charges little for those it found."""
     length, tolerance = _LENGTH / _BLOCK, _TOLERANCES["tgv"]
