@@ -80,7 +80,7 @@ def _blocks(plane: Pixels, labels: np.ndarray | None, pooled: bool) -> list[tupl
     """For each label, the pixels and then the sums of the band energies in each of its blocks."""
     middle = tuple(slice(max(0, n - _SIDE) // 2, (n + _SIDE) // 2) for n in plane.shape)
     if labels is not None or not plane.valid[middle].any():
-        middle = np.s_[:, :]
+        middle = (slice(0, plane.shape[0]), slice(0, plane.shape[1]))
     image, gain = plane.luminance
     rows = (plane.valid[middle] & ~plane.flat[middle]).astype(np.int32)
     if labels is not None:
