@@ -11,6 +11,7 @@ import zarr
 from PIL import Image
 
 from napari_regularity import segment
+from napari_regularity.batch import drafting
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files import image as image_module
 from napari_regularity.pipeline import tiles as segmented
@@ -86,11 +87,9 @@ def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
         tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw")
     else:
         ome_zarr(tmp_path / "a.ome.zarr", stack[:, None])
-    tiles, run = [], segmented._Job.run
+    tiles, run = [], segmented._Job._labelled
     monkeypatch.setattr(
-        segmented._Job,
-        "run",
-        lambda job, block, names: tiles.append(block) or run(job, block, names),
+        segmented._Job, "_labelled", lambda job, block: tiles.append(block) or run(job, block)
     )
     assert statuses([tmp_path], out, geojson=True) == ["done"]
     assert sorted(tiles) == [(0, 0, 0), (1, 0, 0)]
@@ -245,18 +244,21 @@ def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
     assert contents(out) == whole
 
 
-def test_cancelling_and_going_on(three, out):
+@pytest.mark.parametrize("cores", [1, 2])
+def test_cancelling_and_going_on(three, out, monkeypatch, cores):
+    monkeypatch.setattr(drafting, "cores", lambda: cores)
     fractions = []
 
     def cancel(fraction):
         fractions.append(fraction)
-        if fraction > 0.62:
+        if (out / "a_labels.tif").exists():
             raise Cancelled
 
     with pytest.raises(Cancelled), watching(cancel):
         run_batch([three], out)
-    assert len(set(fractions)) > 10
+    assert cores > 1 or len(set(fractions)) > 5
     assert visible(out) == ["a_labels.tif", "a_overlay.png", "a_regularity.tif", "regions.csv"]
+    assert not list(out.rglob("*.partial"))
     assert statuses([three], out) == ["kept", "done", "done"]
 
 

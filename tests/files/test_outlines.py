@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rasterio.features import rasterize, shapes
 
-from napari_regularity.files.writers import outlines
+from napari_regularity.files.writers import outlines, tracing
 from napari_regularity.images.geometry import Axis, Georeference, Grid
 from tests.files.examples import UTM, noise
 
@@ -26,7 +26,9 @@ def signed_area(ring):
 
 
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.8])
-def test_the_polygons_are_those_of_gdal(tmp_path, share):
+@pytest.mark.parametrize("block", [4096, 13, 7])
+def test_the_polygons_are_those_of_gdal_whatever_the_blocks(tmp_path, monkeypatch, share, block):
+    monkeypatch.setattr(tracing, "_BLOCK", block)
     labels = np.random.default_rng(1).choice(3, (40, 50), p=[0.1, share, 0.9 - share]).astype("u1")
     features = written(tmp_path, labels)["features"]
     np.testing.assert_array_equal(burnt(features, labels.shape), labels)
@@ -36,12 +38,16 @@ def test_the_polygons_are_those_of_gdal(tmp_path, share):
 
     ours = [feature["geometry"] for feature in features]
     assert summary(ours) == summary(g for g, _ in shapes(labels, labels > 0))
+    for feature in features:
+        outer, *holes = map(signed_area, feature["geometry"]["coordinates"])
+        assert all(hole < 0 < outer for hole in holes)
+        assert feature["properties"]["area"] == outer + sum(holes)
     for ring in (ring for geometry in ours for ring in geometry["coordinates"]):
         assert len(set(map(tuple, ring))) == len(ring) - 1  # closed, and never touching itself
 
 
 def test_map_coordinates_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(outlines, "_BLOCK", 16)
+    monkeypatch.setattr(tracing, "_BLOCK", 16)
     labels = np.minimum(noise(40, 50) % 9, 2)
     grid = Grid(Grid.plain(2).axes, Georeference(UTM["crs"], UTM["transform"][:6]))
     collection = written(tmp_path, labels, grid)
@@ -51,6 +57,8 @@ def test_map_coordinates_across_blocks(tmp_path, monkeypatch):
     for outer, *holes in (feature["geometry"]["coordinates"] for feature in features):
         assert signed_area(outer) > 0
         assert all(signed_area(hole) < 0 for hole in holes)
+    assert sum(f["properties"]["area"] for f in features) == 600 * np.count_nonzero(labels)
+    assert {f["properties"]["area_unit"] for f in features} == {"meter²"}
     assert "crs" not in written(tmp_path, labels, grid, on_map=False)
 
 

@@ -2,7 +2,8 @@ import dask.array as da
 import numpy as np
 from PIL import Image
 
-from napari_regularity.files.writers.overlay import CLASS_COLORS, class_rgb, write_overlay
+from napari_regularity.files.writers.legend import CLASS_COLORS, Legend
+from napari_regularity.files.writers.overlay import write_overlay
 
 
 def drawn(tmp_path, image, labels, **options):
@@ -12,7 +13,7 @@ def drawn(tmp_path, image, labels, **options):
 
 
 def test_every_class_has_its_own_colour():
-    assert len({class_rgb(label) for label in range(1, 33)}) == len(CLASS_COLORS) == 32
+    assert len({tuple(Legend().rgb(label)) for label in range(1, 33)}) == len(CLASS_COLORS) == 32
 
 
 def test_classes_are_outlined_and_nodata_leaves_the_contrast_alone(tmp_path):
@@ -21,8 +22,8 @@ def test_classes_are_outlined_and_nodata_leaves_the_contrast_alone(tmp_path):
     image[:, :10], image[:, 10:20] = -3.4e38, np.nan
     picture = drawn(tmp_path, image, labels)
     assert (picture[:, :20] == 0).all()
-    assert (picture[:, 39] == class_rgb(1)).all()
-    assert (picture[:, 40] == class_rgb(2)).all()
+    assert (picture[:, 39] == Legend().rgb(1)).all()
+    assert (picture[:, 40] == Legend().rgb(2)).all()
     assert np.corrcoef(picture[:, 22:38, 0].ravel(), image[:, 22:38].ravel())[0, 1] > 0.99
 
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 from napari_regularity.files.image import UnreadableImage
 from napari_regularity.files.readers.geotiff import is_geotiff
-from napari_regularity.files.readers.table import read_image
+from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.geometry import Axis
 from tests.files.examples import UTM, claim_png_size, claim_tiff_size, geotiff, noise, ome_zarr
 from tests.shared_data import shared
@@ -107,7 +107,7 @@ def test_a_palette_is_looked_up(tmp_path, name, lazy):
 @pytest.mark.parametrize("kind", ["png", "tiff", "geotiff"])
 def test_stated_alpha_becomes_the_mask(tmp_path, kind, bands):
     data = noise(70, 90, bands)
-    data[:20, :, -1] = 0
+    data[:20, :, -1], data[25:, :, -1] = 0, 255
     path, model = tmp_path / "a.tif", "rgb" if bands == 4 else "minisblack"
     if kind == "png":
         png(path, data)
@@ -127,6 +127,9 @@ def test_a_fourth_band_is_otherwise_data(tmp_path):
     geotiff(tmp_path / "a.tif", np.moveaxis(data, -1, 0))
     tifffile.imwrite(tmp_path / "b.tif", data, photometric="rgb", extrasamples=["unspecified"])
     np.save(tmp_path / "c.npy", data)
+    # Both libraries call this one alpha unless they are told otherwise.
+    geotiff(tmp_path / "d.tif", np.moveaxis(data, -1, 0), photometric="rgb", alpha="yes")
+    tifffile.imwrite(tmp_path / "e.tif", data, photometric="rgb")
     for path in tmp_path.iterdir():
         image = read_image(path)
         np.testing.assert_array_equal(np.moveaxis(image.data, image.channel_axis, -1), data)
@@ -218,9 +221,14 @@ def test_containers_of_ome_zarr_images(tmp_path):
     zarr.create_group(tmp_path / "a.zarr", zarr_format=2, attributes={"bioformats2raw.layout": 3})
     ome_zarr(tmp_path / "a.zarr" / "0", noise(1, 1, 60, 90), 2)
     assert read_image(tmp_path / "a.zarr").shape == (1, 60, 90)
-    zarr.create_group(tmp_path / "b.zarr", attributes={"ome": {"plate": {}}})
-    with pytest.raises(UnreadableImage, match="Give its fields"):
-        read_image(tmp_path / "b.zarr")
+    plate = {"plate": {"wells": [{"path": "A/1"}, {"path": "B/2"}]}}
+    zarr.create_group(tmp_path / "b.zarr", attributes={"ome": plate})
+    for value, well in enumerate(("A/1", "B/2")):
+        fields = {"ome": {"well": {"images": [{"path": "0"}]}}}
+        zarr.create_group(tmp_path / "b.zarr" / well, attributes=fields)
+        ome_zarr(tmp_path / "b.zarr" / well / "0", np.full((1, 1, 60, 90), value, np.uint8))
+    parts = list_images(tmp_path / "b.zarr")
+    assert {p.position: read_image(p).data.max() for p in parts} == {"A/1/0": 0, "B/2/0": 1}
 
 
 def test_a_large_image_is_not_loaded(tmp_path):

@@ -6,7 +6,7 @@ from napari_ome_zarr import napari_get_reader
 from ome_zarr_models import open_ome_zarr
 from ome_zarr_models.v04.image import ImageAttrs
 
-from napari_regularity.files.readers.table import read_image
+from napari_regularity.files.reading import read_image
 from napari_regularity.files.writers.store import write_like_store, write_store
 from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.progress import Cancelled, checkpoint, watching

@@ -6,7 +6,7 @@ import tifffile
 from rasterio.control import GroundControlPoint
 
 from napari_regularity.files import image as image_module
-from napari_regularity.files.readers.table import read_image
+from napari_regularity.files.reading import read_image
 from napari_regularity.files.writers import tiff as tiff_writing
 from napari_regularity.files.writers.pyramid import fill, temporary_levels
 from napari_regularity.files.writers.tiff import write_geotiff, write_tiff
@@ -72,15 +72,13 @@ def test_large_scenes_get_tiles_and_overviews(tmp_path):
         np.testing.assert_array_equal(scene.read(1, out_shape=(300, 2250)), labels[1::2, 1::2])
 
 
-def test_a_cancelled_or_refused_save_leaves_nothing(tmp_path):
+def test_a_cancelled_save_leaves_nothing(tmp_path):
     def cancel(fraction):
         if fraction > 0.9:
             raise Cancelled
 
     with pytest.raises(Cancelled), watching(cancel):
         write_geotiff(tmp_path / "a.tif", noise(30, 40), PLACE)
-    with pytest.raises(ValueError, match="one plane"):
-        write_geotiff(tmp_path / "a.tif", noise(2, 30, 40), PLACE)
     assert not list(tmp_path.iterdir())
 
 
@@ -99,7 +97,10 @@ def test_imagej_results_state_their_calibration(tmp_path):
 @pytest.mark.parametrize("shape", [(30, 40), (1, 30, 40), (3, 30, 40), (2, 2, 2, 30, 40)])
 def test_unnamed_axes_keep_their_shape(tmp_path, like, shape):
     labels = noise(*shape)
-    write_tiff(tmp_path / "a.tif", [labels], Grid.plain(len(shape), (2540, 5080)), like=like)
+    grid = Grid(
+        (*Grid.plain(len(shape)).axes[:-2], Axis("y", 10, "micrometer"), Axis("x", 5, "micrometer"))
+    )
+    write_tiff(tmp_path / "a.tif", [labels], grid, like=like)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         np.testing.assert_array_equal(tiff.asarray().squeeze(), labels.squeeze())
         assert tiff.pages.first.get_resolution("centimeter") == pytest.approx((2000, 1000))

@@ -1,81 +1,105 @@
-"""Turn one image's segmentation into its files."""
+"""Draft one image's files in a scratch folder."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from napari_regularity.batch.plan import Job
-from napari_regularity.batch.records import RECORDS, Record, save_record, source_of, stamp
-from napari_regularity.batch.regions import TABLE, image_columns
-from napari_regularity.files.atomic import publish, scratch_folder
-from napari_regularity.files.image import ImageFile, without
+from napari_regularity.batch.records import Record, source_of, stamp
+from napari_regularity.batch.regions import image_columns
+from napari_regularity.batch.segmenting import Recipe, Segmented
+from napari_regularity.files.image import without
+from napari_regularity.files.writers.legend import Legend
 from napari_regularity.files.writers.outlines import write_outlines
 from napari_regularity.files.writers.overlay import OVERLAY_SIDE, write_overlay
-from napari_regularity.files.writers.pyramid import class_names, fill, temporary_levels
+from napari_regularity.files.writers.place import sidecar_of
+from napari_regularity.files.writers.pyramid import Level, class_names, fill, temporary_levels
 from napari_regularity.files.writers.store import write_like_store
 from napari_regularity.files.writers.tiff import write_tiff
 from napari_regularity.progress import stage
 
 
-def save_results(job: Job, image: ImageFile, result: Any, out: Path, settings: str) -> Record:
-    """Draft all of a job's files, and only then put them in the place of any earlier ones."""
-    with scratch_folder(out / RECORDS / "image") as folder:
-        drafts = {kind: folder / kind for kind in job.outputs}
-        _draft(drafts, folder, image, result)
-        columns = image_columns(result.plane_regions, image.shape, image.grid)
-        used = {
-            "smoothness": float(result.smoothness),
-            "finest_scale": int(result.scales[0]),
-            "coarsest_scale": int(result.scales[1]),
-        }
-        record = Record(
-            job.name,
-            source_of(job.path, out),
-            job.stamp,
-            settings,
-            {name: stamp(drafts[kind]) for kind, name in job.outputs.items()},
-            [*image.notes, *result.warnings],
-            columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
-        )
-        # The old files go first: wherever this is cut off, old and new are never mixed.
-        old = [TABLE, *job.outputs.values(), *(job.earlier.outputs if job.earlier else ())]
-        for number, name in enumerate(old):
-            if (out / name).exists():
-                (out / name).rename(folder / f"old{number}")
-        save_record(out, record)
-        for kind, name in job.outputs.items():
-            publish(drafts[kind], out / name)
-    return record
+@dataclass(frozen=True)
+class Drafts:
+    record: Record
+    files: dict[str, Path]  # by their final names
 
 
-def _draft(drafts: Mapping[str, Path], folder: Path, image: ImageFile, result: Any) -> None:
-    labels: Sequence[Any]
+def draft_results(
+    job: Job, segmented: Segmented, recipe: Recipe, folder: Path, out: Path
+) -> Drafts:
+    image, result = segmented.image, segmented.result
+    drafts = {kind: folder / kind for kind in job.outputs}
+    labels = _draft(drafts, folder, segmented, recipe.colors)
+    files = {name: drafts[kind] for kind, name in job.outputs.items()}
+    for name, draft in list(files.items()):
+        if sidecar_of(draft).exists():
+            files[sidecar_of(Path(name)).name] = sidecar_of(draft)
+    columns = image_columns(result.plane_regions, labels, image.grid)
+    used = {
+        "smoothness": float(result.smoothness),
+        "finest_scale": int(result.scales[0]),
+        "coarsest_scale": int(result.scales[1]),
+        "confidence": segmented.confidence,
+    }
+    record = Record(
+        job.name,
+        source_of(job.part.path, out),
+        job.stamp,
+        recipe.fingerprint,
+        {name: stamp(draft) for name, draft in files.items()},
+        [*image.notes, *result.warnings],
+        columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
+        job.part.position,
+        job.digest,
+        segmented.confidence,
+    )
+    return Drafts(record, files)
+
+
+def _draft(
+    drafts: Mapping[str, Path], folder: Path, segmented: Segmented, colors: Mapping[int, str]
+) -> Level:
+    """Returns the labels at full resolution."""
+    image, result = segmented.image, segmented.result
     if image.format == "ome-zarr":
         with stage(0.0, 0.95):
-            labels = write_like_store(drafts["labels"], drafts["regularity"], result, image)
+            labels = write_like_store(drafts["labels"], drafts["regularity"], result, image, colors)
+        legend = Legend(class_names(result), colors)
     else:
         # A TIFF is written front to back and one at a time, so the tiles wait in between.
         labels = temporary_levels(folder / "label levels", image.shape, "uint8")
         regularity = temporary_levels(folder / "regularity levels", image.shape, "float32")
         with stage(0.0, 0.8):
             fill(result, labels, regularity)
-        with stage(0.8, 0.83):
-            write_tiff(drafts["labels"], labels, image.grid, like=image.format)
-        with stage(0.83, 0.95):
-            write_tiff(drafts["regularity"], regularity, image.grid, like=image.format)
+        legend = Legend(class_names(result), colors)
+        for kind, levels, own, span in (
+            ("labels", labels, legend, (0.8, 0.83)),
+            ("regularity", regularity, None, (0.83, 0.95)),
+        ):
+            with stage(*span):
+                sidecar = write_tiff(
+                    drafts[kind], levels, image.grid, like=image.format, legend=own
+                )
+            if sidecar:
+                sidecar_of(drafts[kind]).write_bytes(sidecar)
     with stage(0.95, 0.97):
         write_overlay(
             drafts["overlay"],
             _overlay_level(image.levels, image.channel_axis),
             _overlay_level(labels, None),
             channel_axis=image.channel_axis,
+            legend=legend,
         )
     if "outlines" in drafts:
         with stage(0.97, 1.0):
-            write_outlines(drafts["outlines"], labels[0], image.grid, names=class_names(result))
+            write_outlines(
+                drafts["outlines"], labels[0], image.grid, names=legend.names, colors=colors
+            )
+    return labels[0]
 
 
-def _overlay_level(levels: Sequence[Any], channel_axis: int | None) -> Any:
+def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
     """The coarsest level that has every plane, and pixels enough for an overlay."""
     stack = without(levels[0].shape, channel_axis)[:-2]
     for level in reversed(levels):

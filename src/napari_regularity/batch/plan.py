@@ -1,59 +1,106 @@
 """Decide, before anything is written, what a run keeps, makes and must not touch."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from napari_regularity.batch.inputs import name_results, output_names
-from napari_regularity.batch.records import Record, Stamp, load_records, stamp
+from napari_regularity.batch.inputs import listed
+from napari_regularity.batch.names import name_results, output_names
+from napari_regularity.batch.records import Record, Stamp, digest, load_records, stamp
 from napari_regularity.batch.regions import TABLE, is_own_table
+from napari_regularity.files.reading import Part, read_image
+from napari_regularity.images.areas import pixel_areas
 
 
 @dataclass(frozen=True)
 class Job:
-    path: Path
+    part: Part
     stamp: Stamp
+    digest: str
     name: str
     outputs: Mapping[str, str]  # file names by kind of result
     earlier: Record | None
-    is_finished: bool
+    is_finished: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    jobs: list[Job]
+    superseded: dict[str, Record]  # by name
 
 
 def plan(
-    paths: Sequence[Path], out: Path, settings: str, *, overwrite: bool, geojson: bool
-) -> list[Job]:
-    """A job for each input. Raises FileExistsError if one would need `overwrite`."""
+    parts: Sequence[Part], out: Path, settings: str, *, overwrite: bool, geojson: bool
+) -> Plan:
+    """A job for each image. Raises FileExistsError if one would need `overwrite`."""
     records = load_records(out)
     jobs = []
     obstacles = [] if is_own_table(out) else [f"{TABLE} (edited, or not made here)"]
-    for path, name in name_results(paths, out, records).items():
-        outputs = output_names(name, path, geojson=geojson)
-        record, now = records.pop(name, None), stamp(path)
-        is_finished = (
+    for part, name in name_results(parts, out, records).items():
+        files = part.path, *part.files
+        outputs = output_names(name, part.path, geojson=geojson)
+        record = records.pop(name, None)
+        job = Job(part, stamp(*files), digest(files, part.needs), name, outputs, record)
+        change = _change(record, job, settings) if record else None
+        if (
             record is not None
-            and (record.settings, record.source_stamp) == (settings, now)
+            and not change
             and record.outputs.keys() >= set(outputs.values())
             and record.is_complete(out)
             and not (overwrite and record.edited(out))
-        )
-        jobs.append(Job(path, now, name, outputs, record, is_finished))
-        if not is_finished:
-            obstacles += _obstacles(jobs[-1], out, settings)
+        ):
+            job = replace(job, is_finished=True)
+        else:
+            obstacles += _obstacles(job, out, change)
+        jobs.append(job)
+    superseded = _superseded(records, jobs, out)
     obstacles += [
         f"the results of {record.path(out).name} (made with other settings)"
-        for record in records.values()
-        if record.settings != settings and record.is_complete(out)
+        for name, record in records.items()
+        if record.settings != settings
+        and record.is_complete(out)
+        and not (record.is_superseded or name in superseded)
     ]
     if obstacles and not overwrite:
-        more = f" and {len(obstacles) - 3} more" if len(obstacles) > 3 else ""
         raise FileExistsError(
-            f"{out} already holds {', '.join(obstacles[:3])}{more}. "
+            f"{out} already holds {listed(obstacles, 3)}. "
             "Choose another output folder, or allow overwriting (--overwrite)."
         )
-    return jobs
+    return Plan(jobs, superseded)
 
 
-def _obstacles(job: Job, out: Path, settings: str) -> list[str]:
+def _change(record: Record, job: Job, settings: str) -> str | None:
+    """Why a record's results are not those that this job would make."""
+    if record.settings != settings:
+        return "made with other settings"
+    if record.source_stamp != job.stamp:
+        return "the image has changed since"
+    if record.digest is None:
+        return None if _was_read_alike(record, job.part) else "made by a release that misread it"
+    if record.digest != job.digest:
+        return "the image has changed since, or a file that goes with it"
+    return None
+
+
+def _was_read_alike(record: Record, part: Part) -> bool:
+    """For a record of version 1, which may have another position's pixels or a wrong area."""
+    try:
+        image = read_image(part, lazy=True)
+        areas = pixel_areas(image.grid, image.shape)
+    except (ValueError, OSError):
+        return False
+    pixels, area = (
+        sum(float(n or 0) for n in record.columns[k]) for k in ("area", "physical_area")
+    )
+    return (
+        not part.position
+        and math.isclose(area, pixels * (areas.mean if areas else 0), rel_tol=1e-6)
+        and stamp(*part.needs)[1] <= min(changed for _, changed in record.outputs.values())
+    )
+
+
+def _obstacles(job: Job, out: Path, change: str | None) -> list[str]:
     record = job.earlier
     own = record.outputs if record else {}
     found = [
@@ -63,8 +110,20 @@ def _obstacles(job: Job, out: Path, settings: str) -> list[str]:
     ]
     if record is None or not any((out / name).exists() for name in own):
         return found
-    if record.settings != settings:
-        return [*found, f"the results of {job.path.name} (made with other settings)"]
-    if record.source_stamp != job.stamp:
-        return [*found, f"the results of {job.path.name} (the image has changed since)"]
+    found += [f"the results of {job.part.title} ({change})"] if change else []
     return found + [f"{name} (edited)" for name in record.edited(out)]
+
+
+def _superseded(records: Mapping[str, Record], jobs: Sequence[Job], out: Path) -> dict[str, Record]:
+    """The records, by name, of images that this run knows otherwise, and would count twice."""
+    members = {file for job in jobs for file in (job.part.path, *job.part.files)}
+    contents = {(*job.stamp, digest) for job in jobs for digest in (job.digest, None)}
+    return {
+        name: record
+        for name, record in records.items()
+        if not record.is_superseded
+        and (
+            (record.path(out) in members and not record.position)
+            or (not record.path(out).exists() and (*record.source_stamp, record.digest) in contents)
+        )
+    }

@@ -1,42 +1,57 @@
 """The one table of a run, rebuilt from the records so that no interruption leaves rows out."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from napari_regularity.batch.records import RECORDS, Record
+from napari_regularity.batch.records import RECORDS, Cell, Columns, Record
 from napari_regularity.files.atomic import publish, replacing, scratch_folder
+from napari_regularity.files.writers.pyramid import Level
 from napari_regularity.files.writers.table import write_table
+from napari_regularity.images.areas import pixel_areas, rounded
 from napari_regularity.images.geometry import Grid
 
 TABLE = "regions.csv"
 _DIGEST = Path(RECORDS, "table.sha256")
 
 
-def image_columns(
-    plane_regions: Mapping[str, Any], shape: Sequence[int], grid: Grid
-) -> dict[str, list[Any]]:
+def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: Grid) -> Columns:
     """An image's rows, with the position of each plane and areas in physical units."""
     given = {key: _plain(column) for key, column in plane_regions.items()}
-    planes = given.pop("plane")
-    columns: dict[str, list[Any]] = {"plane": planes}
+    stack = labels.shape[:-2]
+    planes = [
+        tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in plane_regions["plane"]
+    ]
+    columns: Columns = {"plane": given.pop("plane")}
     for position, axis in enumerate(grid.axes[:-2]):
         if axis.name in ("t", "z"):
-            columns[axis.name] = [int(np.unravel_index(n, shape[:-2])[position]) for n in planes]
-    size, unit = grid.pixel_area or (None, None)
+            columns[axis.name] = [plane[position] for plane in planes]
+    areas = pixel_areas(grid, labels.shape)
+    sizes: list[float] | None = None
+    if areas and areas.is_even:
+        sizes = (plane_regions["area"] * areas.mean).tolist()
+    elif areas:
+        sums = {plane: areas.by_label(labels, plane) for plane in set(planes)}
+        rows = list(zip(planes, plane_regions["label"].tolist(), strict=True))
+        sizes = [sums[plane].get(label, 0.0) for plane, label in rows]
+        totals = {plane: sum(by.values()) - by.get(0, 0.0) for plane, by in sums.items()}
+        given["share"] = [
+            size / totals[plane] if totals[plane] > 0 else share
+            for size, plane, share in zip(sizes, planes, given["share"], strict=True)
+        ]
     for key, column in given.items():
         columns[key] = column
         if key == "area":
-            columns["physical_area"] = [size and float(f"{n * size:.12g}") for n in column]
-            columns["area_unit"] = [unit and f"{unit}²"] * len(column)
+            columns["physical_area"] = [*map(rounded, sizes)] if sizes else [None] * len(column)
+            columns["area_unit"] = [f"{areas.unit}²" if areas else None] * len(column)
     return columns
 
 
-def _plain(column: Any) -> list[Any]:
+def _plain(column: np.ndarray) -> list[Cell]:
     """Python values. By way of text, a float32 gains no digits that it never had."""
     values = np.asarray(column)
     return (values.astype(str).astype(float) if values.dtype == np.float32 else values).tolist()
@@ -50,14 +65,20 @@ def is_own_table(out: Path) -> bool:
 
 
 def write_regions(out: Path, records: Sequence[Record]) -> None:
-    records = sorted(records, key=lambda record: record.path(out))
-    keys = dict.fromkeys(["file", "results", "plane"])
+    records = sorted(records, key=lambda record: (record.path(out), _naturally(record.position)))
+    keys = dict.fromkeys(
+        ["file", *["position"] * any(r.position for r in records), "results", "plane"]
+    )
     keys |= dict.fromkeys(key for key in "tz" if any(key in r.columns for r in records))
     keys |= dict.fromkeys(key for record in records for key in record.columns)
-    table: dict[str, list[Any]] = {key: [] for key in keys}
-    for record, file in zip(records, _short_paths([r.path(out) for r in records]), strict=True):
+    table: Columns = {key: [] for key in keys}
+    paths = list(dict.fromkeys(record.path(out) for record in records))
+    files = dict(zip(paths, _short_paths(paths), strict=True))
+    for record in records:
         count = len(record.columns["plane"])
-        columns = {"file": [file] * count, "results": [record.name] * count, **record.columns}
+        own = {"file": files[record.path(out)], "position": record.position, "results": record.name}
+        columns: Columns = {key: [value] * count for key, value in own.items()}
+        columns |= record.columns
         for key, column in table.items():
             column += columns.get(key, [None] * count)
     with scratch_folder(out / RECORDS / "table") as folder:
@@ -70,6 +91,11 @@ def write_regions(out: Path, records: Sequence[Record]) -> None:
         with replacing(out / _DIGEST) as draft:
             draft.write_text(digest)
         publish(folder / "draft", out / TABLE)
+
+
+def _naturally(text: str) -> str:
+    """A key by which 2 comes before 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(12), text)
 
 
 def _digest(path: Path) -> str:

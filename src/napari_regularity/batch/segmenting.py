@@ -1,65 +1,41 @@
-"""Segment one file after another, here or ahead of time on a cluster."""
+"""Read and segment one image, here or ahead of time on a cluster."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_regularity import segment
-from napari_regularity.files.image import ImageFile, is_large
-from napari_regularity.files.readers.table import read_image
+from napari_regularity.batch.records import fingerprint
+from napari_regularity.files.image import ImageFile, is_large, without
+from napari_regularity.files.reading import Part, loaded, read_image
 from napari_regularity.files.writers.pyramid import Index
-from napari_regularity.progress import checkpoint, stage
+from napari_regularity.images.areas import pixel_areas
+from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.progress import checkpoint
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _MOST_AHEAD = 32  # results wait in the workers' memory until they are written
 _POLL_SECONDS = 0.2
 
 
-def share_of_segmenting(image: ImageFile) -> float:
-    """The part of an image's work that comes before writing. A lazy one is only fitted by then."""
-    return 0.8 if isinstance(image.data, np.ndarray) else 0.1
+@dataclass(frozen=True)
+class Recipe:
+    """What is done to every image of a run."""
 
+    settings: Mapping[str, Any]  # the keyword arguments of `segment`
+    pixel_size: tuple[float, str] | None = None  # in place of the files' own
+    colors: Mapping[int, str] = field(default_factory=dict)
 
-class Segmenter:
-    """Gives the image and the result of each of `paths`, asked for in that order.
-
-    With a `client`, whole small files go to its workers several at a time. The tiles of a large
-    file run on Dask's current scheduler either way.
-    """
-
-    def __init__(self, paths: Sequence[Path], settings: Mapping[str, Any], client: Any) -> None:
-        self._settings, self._client = dict(settings), client
-        self._waiting = deque(paths)
-        self._futures: dict[Path, Any] = {}
-
-    def __call__(self, path: Path) -> tuple[ImageFile, Any]:
-        if self._client is not None and (finished := self._from_cluster(path)):
-            return finished
-        image = read_image(path, channel_axis=self._settings.get("channel_axis"))
-        with stage(0.0, share_of_segmenting(image)):
-            return image, _segment(image, self._settings)
-
-    def close(self) -> None:
-        for future in self._futures.values():
-            future.cancel()
-
-    def _from_cluster(self, path: Path) -> tuple[ImageFile, Any] | None:
-        ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MOST_AHEAD)
-        while self._waiting and (len(self._futures) < ahead or path not in self._futures):
-            coming = self._waiting.popleft()
-            self._futures[coming] = self._client.submit(
-                _segment_if_small, coming, self._settings, pure=False
-            )
-        future = self._futures[path]
-        while not future.done():
-            checkpoint()
-            with suppress(TimeoutError):
-                future.exception(timeout=_POLL_SECONDS)
-        return self._futures.pop(path).result()
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.settings, pixel_size=self.pixel_size, colors=dict(self.colors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +44,8 @@ class _Finished:
 
     labels: np.ndarray
     regularity: np.ndarray
-    regions: Mapping[str, Any]
-    plane_regions: Mapping[str, Any]
+    regions: Mapping[str, np.ndarray]
+    plane_regions: Mapping[str, np.ndarray]
     smoothness: float
     scales: tuple[int, int]
     warnings: tuple[str, ...]
@@ -78,22 +54,81 @@ class _Finished:
         yield (slice(None),) * self.labels.ndim, self.labels, self.regularity
 
 
-def _segment_if_small(path: Path, settings: dict[str, Any]) -> tuple[ImageFile, Any] | None:
-    if not path.exists():
-        raise FileNotFoundError(
-            f"A worker cannot see {path}. Mount the images at the same path on every machine."
-        )
-    image = read_image(path, channel_axis=settings.get("channel_axis"))
-    if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
-        return None
-    result = _segment(image, settings)
-    return image, _Finished(*(getattr(result, part.name) for part in fields(_Finished)))
+@dataclass(frozen=True, eq=False)
+class Segmented:
+    image: ImageFile
+    result: Segmentation | _Finished
+    confidence: float | None
 
 
-def _segment(image: ImageFile, settings: Mapping[str, Any]) -> Any:
+def open_image(part: Part, recipe: Recipe) -> ImageFile:
+    """Lazy, whatever its size."""
+    image = read_image(part, lazy=True, channel_axis=recipe.settings.get("channel_axis"))
+    place = image.grid.georeference
+    if recipe.pixel_size and place and place.crs and place.transform:
+        note = "Its place on the map gives its pixel size, so the one that was given is not used."
+        image = replace(image, notes=(*image.notes, note))
+    elif recipe.pixel_size:
+        notes = tuple(note for note in image.notes if "pixel size," not in note)
+        image = replace(image, grid=image.grid.with_pixel_size(*recipe.pixel_size), notes=notes)
+    pixel_areas(image.grid, image.shape)  # so that a missing extra is named before the work
+    return image
+
+
+def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
+    image = loaded(image)
     data, axis = image.data, image.channel_axis
     if axis is not None and data.shape[axis] == 4:
         # The file has said that none is alpha. In the last place, the fourth could pass for it.
-        data, axis = np.moveaxis(data, axis, 0), 0
-    own = {"mask": image.mask(settings.get("channel")), "channel_axis": axis}
-    return segment(data, **{**settings, **own})
+        data, axis = data.transpose(axis, *without(range(data.ndim), axis)), 0
+    own = {"mask": image.mask(recipe.settings.get("channel")), "channel_axis": axis}
+    result = segment(data, **{**recipe.settings, **own})
+    return Segmented(image, result, _mean_confidence(result))
+
+
+def _mean_confidence(result: Segmentation) -> float | None:
+    """Of a large image, over the samples that stand for it: all tiles would cost a second pass."""
+    values = [piece.confidence[piece.labels > 0] for piece in result._assembly.samples]
+    count = sum(part.size for part in values)
+    return round(sum(float(part.sum()) for part in values) / count, 4) if count else None
+
+
+class Cluster:
+    """Segments whole small images on a client's workers, several at a time, in the order given."""
+
+    def __init__(self, parts: Sequence[Part], recipe: Recipe, client: "Client") -> None:
+        self._recipe, self._client = recipe, client
+        self._waiting = deque(parts)
+        self._futures: dict[Part, Future] = {}
+
+    def __call__(self, part: Part) -> Segmented | None:
+        """None for a large image, whose tiles go to the workers instead."""
+        ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MOST_AHEAD)
+        while self._waiting and (len(self._futures) < ahead or part not in self._futures):
+            coming = self._waiting.popleft()
+            self._futures[coming] = self._client.submit(
+                _segment_if_small, coming, self._recipe, pure=False
+            )
+        future = self._futures[part]
+        while not future.done():
+            checkpoint()
+            with suppress(TimeoutError):
+                future.exception(timeout=_POLL_SECONDS)
+        return self._futures.pop(part).result()
+
+    def close(self) -> None:
+        for future in self._futures.values():
+            future.cancel()
+
+
+def _segment_if_small(part: Part, recipe: Recipe) -> Segmented | None:
+    if not part.path.exists():
+        raise FileNotFoundError(
+            f"A worker cannot see {part.path}. Mount the images at the same path on every machine."
+        )
+    image = open_image(part, recipe)
+    if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
+        return None
+    segmented = segment_image(image, recipe)
+    kept = (getattr(segmented.result, kept.name) for kept in fields(_Finished))
+    return replace(segmented, result=_Finished(*kept))

@@ -1,5 +1,6 @@
 """Files that appear under their final name whole or not at all."""
 
+import hashlib
 import os
 import shutil
 from collections.abc import Iterator
@@ -9,13 +10,21 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
+def shortened(name: str, most: int) -> str:
+    """A name of at most so many bytes, which is still its own. File systems allow 255."""
+    if len(whole := os.fsencode(name)) <= most:
+        return name
+    start = whole[: most - 9].decode(errors="ignore")
+    return f"{start}_{hashlib.sha256(whole).hexdigest()[:8]}"
+
+
 @contextmanager
 def scratch_folder(path: Path) -> Iterator[Path]:
     """An empty hidden folder beside `path`, removed afterwards.
 
     Its name is fixed, so the next attempt clears what a killed one left.
     """
-    folder = path.with_name(f".{path.name}.partial")
+    folder = path.with_name(f".{shortened(path.name, 200)}.partial")
     shutil.rmtree(folder, ignore_errors=True)
     try:
         folder.mkdir()

@@ -1,6 +1,7 @@
 """Where an image's pixels lie, in the specimen or on the map."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ _UNITS = {
     "kilometer": ("km",),
     "inch": ("in", "inches"),
     "foot": ("ft", "feet"),
-    "microsecond": ("µs", "μs", "us"),
+    "microsecond": ("µs", "μs", "us", "usec"),
     "millisecond": ("ms", "msec"),
     "second": ("s", "sec"),
     "minute": ("min",),
@@ -37,8 +38,6 @@ _METERS = {
     "inch": 0.0254,
     "foot": 0.3048,
 }
-# Up to here a resolution is some program's default for screens, and not a measurement.
-_SCREEN_DPI = 101
 
 
 def unit_name(text: object) -> str | None:
@@ -48,6 +47,18 @@ def unit_name(text: object) -> str | None:
     if key in ("", "pixel", "pixels", "px", "unknown", "dimensionless"):
         return None
     return _SPELLINGS.get(key) or _SPELLINGS.get(key.removesuffix("s"), given)
+
+
+def parse_length(text: str) -> tuple[float, str]:
+    """The number and the unit in a text such as "0.65 um"."""
+    match = re.fullmatch(r"\s*(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(\D+)", text, re.IGNORECASE)
+    size, unit = (float(match[1].replace(",", ".")), unit_name(match[2])) if match else (0, None)
+    if unit is None or not (meters(unit) and 0 < size < math.inf):
+        raise ValueError(
+            f'{text!r} is not a length. Give a number above 0 and its unit, such as "0.65 um". '
+            f"The units are {', '.join(str(unit_symbol(name)) for name in _METERS)}."
+        )
+    return size, unit
 
 
 def unit_symbol(name: str | None) -> str | None:
@@ -70,13 +81,21 @@ class Axis:
     offset: float = 0.0
 
     @classmethod
-    def stated(cls, name: str, scale: Any, unit: object, offset: float = 0.0) -> "Axis":
+    def stated(cls, name: str, scale: object, unit: object, offset: float = 0.0) -> "Axis":
         """The axis that metadata describes, without a size if that is missing or nonsense."""
         try:
-            size = float(scale)
+            size = float(str(scale))
         except (TypeError, ValueError):
             return cls(name)
         return cls(name, size, unit_name(unit), offset) if 0 < size < math.inf else cls(name)
+
+    @classmethod
+    def in_meters(cls, name: str, size: object) -> "Axis":
+        """For a size stated in metres, in the unit that microscopists read."""
+        axis = cls.stated(name, size, "m")
+        if axis.unit is None or axis.scale < 1e-15:  # an instrument's way of saying none
+            return cls(name)
+        return cls(name, float(f"{axis.scale * 1e6:.12g}"), "micrometer")
 
 
 @dataclass(frozen=True)
@@ -102,16 +121,21 @@ class Grid:
     georeference: Georeference | None = None
 
     @classmethod
-    def plain(cls, ndim: int, dpi: tuple[float, float] = (0.0, 0.0)) -> "Grid":
-        """Unnamed axes, with a pixel size if the dots per inch (down, across) are a measurement."""
-        plane = [Axis("y"), Axis("x")]
-        if min(dpi) > _SCREEN_DPI:
-            plane = [Axis.stated(n, 25400 / d, "µm") for n, d in zip("yx", dpi, strict=True)]
-        return cls((*[Axis("q")] * (ndim - 2), *plane))
+    def plain(cls, ndim: int) -> "Grid":
+        """Unnamed axes without a size."""
+        return cls((*[Axis("q")] * (ndim - 2), Axis("y"), Axis("x")))
+
+    def with_pixel_size(self, size: float, unit: str) -> "Grid":
+        """With square pixels of this size, whatever the file said."""
+        plane = (Axis(axis.name, size, unit) for axis in self.axes[-2:])
+        return Grid((*self.axes[:-2], *plane), self.georeference)
 
     @property
     def pixel_area(self) -> tuple[float, str] | None:
-        """The area of a pixel and the unit whose square it is in, if the file says."""
+        """The area of a pixel, and the unit whose square it is in, if the file says.
+
+        Of a scene it is the area on the map. `areas.pixel_areas` gives that on the ground.
+        """
         down, across = self.axes[-2:]
         if down.unit is None or across.unit is None:
             return None

@@ -1,86 +1,177 @@
-"""Everything that needs rasterio, which is optional: reading scenes, and encoding their place."""
+"""Scenes that GDAL reads, through rasterio, which is optional."""
 
-import io
+import importlib.util
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import tifffile
 
-from napari_regularity.files.image import (
-    ImageFile,
-    UnreadableImage,
-    apply_palette,
-    chunked,
-    hide_alpha,
-)
+from napari_regularity.files.image import Entry, ImageFile, distinct, library
+from napari_regularity.files.layout import arranged, hide_alpha_unless_data
+from napari_regularity.files.pixels import Box, BoxedPixels
+from napari_regularity.files.sidecars import needs_gdal, projection_files
 from napari_regularity.images.geometry import Axis, Georeference, Grid, unit_name
 
 # Pixel scale, tie points, transformation, the three GeoKey tables, and rational polynomials.
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-_WORLD_FILES = (".tfw", ".tifw", ".wld", ".TFW")
-_INSTALL = 'GeoTIFF needs rasterio. Install it with: pip install "napari-regularity[geo]"'
+GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+_GDAL_METADATA = 42112
+
+Scene = Any  # a dataset of rasterio, which has no types
 
 
-def is_georeferenced(path: Path, page: Any) -> bool:
-    return any(code in page.tags for code in _GEO_TAGS) or any(
-        path.with_suffix(suffix).is_file() for suffix in _WORLD_FILES
-    )
+def rasterio(kind: str = "GeoTIFF") -> ModuleType:
+    return library("rasterio", "geo", kind)
+
+
+def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
+    """Whether a TIFF has a place on the map, or a mask that only GDAL knows."""
+    page = tiff.pages.first
+    if any(code in page.tags for code in GEO_TAGS) or needs_gdal(path):
+        return True
+    stated = page.tags.valueof(_GDAL_METADATA, "")
+    if "NODATA_VALUES" in stated or any(series.keyframe.is_mask for series in tiff.series):
+        return True
+    return 'role="description"' in stated and importlib.util.find_spec("rasterio") is not None
 
 
 def is_geotiff(path: Path) -> bool:
     """Whether a file is a TIFF with a place on the map. Quick, and needs no rasterio."""
     try:
         with tifffile.TiffFile(path) as tiff:
-            return is_georeferenced(Path(path), tiff.pages.first)
+            return any(code in tiff.pages.first.tags for code in GEO_TAGS) or needs_gdal(path)
     except Exception:  # whatever is wrong with it, it is not a GeoTIFF that we can read
         return False
 
 
-def _rasterio() -> Any:
-    try:
-        import rasterio
-    except ImportError as error:
-        raise ImportError(_INSTALL) from error
-    return rasterio
+@dataclass(frozen=True)
+class Dataset:
+    """What GDAL can open. Each read opens it anew: handles hoard blocks, and fail in threads."""
+
+    name: str
+    driver: str | None
+    overview: int | None = None
+    onto: tuple[tuple[float, ...], int, int] | None = None  # a transform, rows and columns
+
+    @contextmanager
+    def opened(self) -> Iterator[Scene]:
+        gdal = rasterio("A georeferenced image")
+        options = {} if self.overview is None else {"overview_level": self.overview}
+        with ExitStack() as stack:
+            _expect_plain_images(gdal)
+            scene = stack.enter_context(gdal.open(self.name, driver=self.driver, **options))
+            if self.onto:
+                transform, height, width = self.onto
+                grid = {"transform": gdal.Affine(*transform), "height": height, "width": width}
+                method = gdal.enums.Resampling.bilinear
+                scene = stack.enter_context(gdal.vrt.WarpedVRT(scene, resampling=method, **grid))
+            yield scene
+
+    def pixels(self, *, masks: bool = False) -> BoxedPixels:
+        """As (bands, rows, columns)."""
+        with self.opened() as scene:
+            kinds = [kind.replace("complex_int16", "complex64") for kind in scene.dtypes]
+            dtype = np.dtype(np.uint8) if masks else np.result_type(*kinds)
+            shape, chunks = (scene.count, *scene.shape), (1, *scene.block_shapes[0])
+        return BoxedPixels(shape, dtype, chunks, partial(self._read, masks, dtype))
+
+    def _read(self, masks: bool, dtype: np.dtype, box: Box) -> np.ndarray:
+        bands = list(range(box[0].start + 1, box[0].stop + 1))
+        window = tuple((part.start, part.stop) for part in box[1:])
+        with self.opened() as scene:
+            if masks:
+                return scene.read_masks(bands, window=window)
+            if len(set(scene.dtypes)) == 1:
+                return scene.read(bands, window=window)
+            return np.stack([scene.read(band, window=window) for band in bands], dtype=dtype)
 
 
-def read_geotiff(path: Path) -> ImageFile:
-    try:
-        rasterio = _rasterio()
-    except ImportError:
-        raise UnreadableImage(_INSTALL) from None
-    with rasterio.open(path, driver="GTiff") as scene:
+def _expect_plain_images(gdal: ModuleType) -> None:
+    # Not catch_warnings, which is not safe in threads.
+    warnings.filterwarnings(
+        "ignore", category=gdal.errors.NotGeoreferencedWarning, module="rasterio"
+    )
+
+
+def geotiff_images(path: Path) -> Iterator[Entry]:
+    rasterio()
+    whole = Dataset(str(path), "GTiff")
+    with whole.opened() as scene:
+        pages = [Dataset(name, "GTiff") for name in scene.subdatasets] or [whole]
+    for page, name in zip(pages, distinct([""] * len(pages)), strict=True):
+        yield Entry(partial(describe_scene, path, page), name)
+
+
+def vrt_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    rasterio("VRT")
+    dataset = Dataset(str(path), "VRT")
+    with dataset.opened() as scene:
+        sources = tuple(file for file in map(Path, scene.files[1:]) if file.is_file())
+    yield Entry(partial(describe_scene, path, dataset), needs=sources)
+
+
+def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
+    with dataset.opened() as scene:
         roles = [role.name for role in scene.colorinterp]
-        rgb = [role for role in roles if role != "alpha"] == ["red", "green", "blue"]
-        axis = None if scene.count == 1 else 2 if rgb else 0
         overviews = range(len(scene.overviews(1)))
-        levels = tuple(_layer(path, level, axis) for level in (None, *overviews))
-        has_mask_band = [flag.name for flag in scene.mask_flag_enums[0]] == ["per_dataset"]
-        image = ImageFile(
+        image = arranged(
             path,
             "geotiff",
-            levels,
-            _grid(scene),
-            axis,
-            rgb=rgb,
-            visible=_layer(path, None, None, is_mask=True) > 0 if has_mask_band else None,
-            nodata=scene.nodata,
-            notes=("Only the first of its images was read.",) if scene.subdatasets else (),
+            [replace(dataset, overview=level).pixels() for level in (None, *overviews)],
+            [Axis("c"), Axis("y"), Axis("x")],
+            channel_names=scene.descriptions,
+            rgb=[role for role in roles if role != "alpha"] == ["red", "green", "blue"],
+            squeeze=True,
         )
+        image = placed(image, dataset, scene)
         if roles == ["palette"]:
             colors = scene.colormap(1)
-            return apply_palette(image, np.array([colors[n][:3] for n in sorted(colors)], np.uint8))
-        return hide_alpha(image, roles.index("alpha")) if "alpha" in roles[1:] else image
+            palette = np.array([colors[n][:3] for n in sorted(colors)], np.uint8)
+            tags = scene.tags(1).items()
+            names = {int(k[6:]): v for k, v in tags if k.startswith("CLASS_") and k[6:].isdigit()}
+            return replace(image, palette=palette, class_names=names)
+    if "alpha" in roles[1:]:
+        image = hide_alpha_unless_data(image, roles.index("alpha"))
+    if image.rgb:
+        levels = tuple(level.transpose(1, 2, 0) for level in image.levels)
+        return replace(image, levels=levels, channel_axis=2)
+    return image
 
 
-def _grid(scene: Any) -> Grid:
+def placed(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
+    """With the place on the map and the missing pixels that GDAL finds."""
+    flags = {flag.name for flag in scene.mask_flag_enums[0]}
+    nodata = scene.nodata
+    if ("per_dataset" in flags and "alpha" not in flags) or len(
+        set(map(repr, scene.nodatavals))
+    ) > 1:
+        masks = arranged(
+            image.path, image.format, [dataset.pixels(masks=True)], [*map(Axis, "cyx")]
+        )
+        used = masks.data[:1] if "per_dataset" in flags else masks.data
+        image, nodata = image.hiding(da.all(used > 0, axis=0)), None
+    grid = grid_of(scene, image.path, image.grid.axes[:-2])
+    return replace(image, grid=grid or image.grid, nodata=nodata, notes=() if grid else image.notes)
+
+
+def grid_of(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
+    """None if the scene has no place. `crs` serves if it states none."""
     points, points_crs = scene.gcps
-    crs = scene.crs or points_crs
+    crs = scene.crs or points_crs or crs
     transform = None if scene.transform.is_identity else tuple(scene.transform)[:6]
+    if transform and not crs and (beside := projection_files(path)):
+        # ArcGIS puts one beside a world file, but GDAL reads it for few formats.
+        crs = rasterio().crs.CRS.from_user_input(beside[0].read_text(errors="replace").strip())
+    if not (crs or transform or points or scene.rpcs):
+        return None
     georeference = Georeference(
         crs.to_wkt() if crs else None,
         transform,
@@ -88,78 +179,8 @@ def _grid(scene: Any) -> Grid:
         scene.rpcs.to_dict() if scene.rpcs else None,
     )
     if transform is None:
-        return Grid(Grid.plain(2).axes, georeference)
+        return Grid((*stack, Axis("y"), Axis("x")), georeference)
     unit = unit_name(crs.units_factor[0]) if crs else None
     a, b, _, d, e, _ = transform
-    return Grid(
-        (Axis("y", math.hypot(b, e), unit), Axis("x", math.hypot(a, d), unit)), georeference
-    )
-
-
-def _open(path: Path, overview: int | None) -> Any:
-    options = {} if overview is None else {"overview_level": overview}
-    return _rasterio().open(path, driver="GTiff", **options)
-
-
-def _layer(path: Path, overview: int | None, axis: int | None, *, is_mask: bool = False) -> Any:
-    """The bands of one level as a Dask array, with the bands on `axis`."""
-    with _open(path, overview) as scene:
-        shape = (1 if is_mask else scene.count, *scene.shape)
-        dtype = np.dtype("uint8" if is_mask else scene.dtypes[0].replace("complex_int16", "c8"))
-        stored = (1, *scene.block_shapes[0])
-    bands = chunked(_Bands(path, overview, is_mask, shape, dtype), stored, 0)
-    return bands[0] if axis is None else np.moveaxis(bands, 0, axis)
-
-
-@dataclass(frozen=True)
-class _Bands:
-    """Each read opens the file anew: handles are not thread-safe, and they hoard blocks."""
-
-    path: Path
-    overview: int | None
-    is_mask: bool
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    ndim = 3
-
-    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        bands, *plane = (*index, slice(None), slice(None))[:3]
-        wanted = [np.arange(n)[part] for part, n in zip(plane, self.shape[1:], strict=True)]
-        window = tuple((int(at.min()), int(at.max()) + 1) if at.size else (0, 1) for at in wanted)
-        with _open(self.path, self.overview) as scene:
-            if self.is_mask:
-                block = scene.read_masks([1], window=window)
-            else:
-                block = scene.read(window=window)
-        inside = (
-            0 if not at.ndim else slice(None, None, part.step) if at.size else slice(0)
-            for part, at in zip(plane, wanted, strict=True)
-        )
-        return block[(bands, *inside)]
-
-
-def geotiff_tags(georeference: Georeference) -> list[tuple[Any, ...]]:
-    """The TIFF tags in which GDAL states this place, for tifffile to write.
-
-    GDAL itself does not write the results, since it can close a file on a full disk in silence.
-    """
-    rasterio = _rasterio()
-    place: dict[str, Any] = {"crs": georeference.crs}
-    if georeference.transform:
-        place["transform"] = rasterio.Affine(*georeference.transform[:6])
-    if georeference.gcps:
-        place["gcps"] = [rasterio.control.GroundControlPoint(*p) for p in georeference.gcps]
-    if georeference.rpcs:
-        place["rpcs"] = rasterio.rpc.RPC(**georeference.rpcs)
-    with rasterio.MemoryFile() as memory, warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
-        content = memory.read()
-    with tifffile.TiffFile(io.BytesIO(content)) as tiff:
-        return [tag.astuple() for tag in tiff.pages.first.tags if tag.code in _GEO_TAGS]
-
-
-def crs_name(crs: str) -> str:
-    """How GeoJSON names a coordinate system for GDAL and QGIS: by its code, or else in full."""
-    authority = _rasterio().crs.CRS.from_user_input(crs).to_authority(confidence_threshold=100)
-    return "urn:ogc:def:crs:{}::{}".format(*authority) if authority else crs
+    plane = Axis("y", math.hypot(b, e), unit), Axis("x", math.hypot(a, d), unit)
+    return Grid((*stack, *plane), georeference)

@@ -1,21 +1,18 @@
 """Read OME-Zarr images, versions 0.3 to 0.5 (Zarr formats 2 and 3)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
-from napari_regularity.files.image import (
-    ImageFile,
-    UnreadableImage,
-    check_piece,
-    check_size,
-    chunked,
-    without,
-)
-from napari_regularity.images.geometry import Axis, Grid
+from napari_regularity.files.image import Entry, ImageFile, UnreadableImage
+from napari_regularity.files.layout import arranged
+from napari_regularity.files.readers.arrays import bare_array
+from napari_regularity.images.geometry import Axis
 
 _AXIS_TYPES = {"t": "time", "c": "channel"}
 
@@ -42,33 +39,50 @@ def axis_entry(name: str, unit: str | None = None) -> dict[str, str]:
     return {"name": name, "type": _AXIS_TYPES.get(name, "space")} | ({"unit": unit} if unit else {})
 
 
-def read_ome_zarr(path: Path, group: zarr.Group) -> ImageFile:
+def store_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    """One array or image, the fields of a plate or well, or the series of bioformats2raw."""
+    store = open_store(path)
+    if isinstance(store, zarr.Array):
+        yield Entry(partial(bare_array, path, store, channel_axis))
+        return
+    inner = list(_images_in(path))
+    for place in inner:
+        position = place.relative_to(path).as_posix() if len(inner) > 1 else ""
+        yield Entry(partial(_describe, place), position)
+
+
+def _images_in(path: Path) -> Iterator[Path]:
+    attributes = _attributes(open_store(path))
+    if "plate" in attributes:
+        inner = [well["path"] for well in attributes["plate"].get("wells", ())]
+    elif "well" in attributes:
+        inner = [image["path"] for image in attributes["well"].get("images", ())]
+    elif "bioformats2raw.layout" in attributes and "multiscales" not in attributes:
+        inner = sorted((p.name for p in path.iterdir() if p.name.isdigit()), key=int)
+    else:
+        yield path
+        return
+    for name in inner:
+        if ".." not in Path(name).parts and is_store(path / name):
+            yield from _images_in(path / name)
+
+
+def _describe(path: Path) -> ImageFile:
+    group = open_store(path)
     attributes = _attributes(group)
-    if "plate" in attributes or "well" in attributes:
-        raise UnreadableImage(
-            "it is a plate or a well, not one image. Give its fields, such as plate.zarr/*/*/0."
-        )
-    if "bioformats2raw.layout" in attributes and "multiscales" not in attributes:
-        first = read_ome_zarr(path / "0", open_store(path / "0"))
-        note = f"Only the first image was read. For the next, give {path.name}/1."
-        return replace(first, notes=(note,) if is_store(path / "1") else ())
     if not attributes.get("multiscales"):
         raise UnreadableImage("it has no OME-Zarr metadata. Give the path of an array inside it.")
     stated = attributes["multiscales"][0]
     if "axes" not in stated:
         raise UnreadableImage("it names no axes. Convert it to OME-Zarr 0.4 or 0.5.")
 
-    arrays: list[Any] = [group[dataset["path"]] for dataset in stated["datasets"]]
+    arrays = [group[dataset["path"]] for dataset in stated["datasets"]]
     multiscale = _completed(stated, [array.shape for array in arrays])
-    types = [axis.get("type") for axis in multiscale["axes"]]
-    channel_axis = types.index("channel") if "channel" in types else None
-    for array in arrays:
-        check_size(array.shape, channel_axis)
-        check_piece(array.chunks, array.dtype.itemsize)
-    levels = tuple(chunked(array, array.chunks, channel_axis) for array in arrays)
+    shown = attributes.get("omero", {}).get("channels", ())
+    names = [channel.get("label") for channel in shown]
+    image = arranged(path, "ome-zarr", arrays, _axes(multiscale), channel_names=names)
     ome = {"multiscales": [multiscale]} | {k: v for k, v in attributes.items() if k == "omero"}
-    grid = Grid(without(_axes(multiscale), channel_axis))
-    return ImageFile(path, "ome-zarr", levels, grid, channel_axis, ome=ome)
+    return replace(image, ome=ome)
 
 
 def _attributes(group: zarr.Group) -> dict[str, Any]:
@@ -100,7 +114,7 @@ def _axes(multiscale: dict[str, Any]) -> list[Axis]:
             offset = offset * step.get("scale", 1.0) + step.get("translation", 0.0)
     return [
         Axis.stated(
-            "t" if axis["type"] == "time" else axis["name"].lower(),
+            {"time": "t", "channel": "c"}.get(axis["type"], axis["name"].lower()),
             size,
             axis.get("unit"),
             float(start),

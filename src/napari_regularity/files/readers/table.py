@@ -1,143 +1,126 @@
-"""Open any supported file as an `ImageFile`."""
+"""The kinds of file that are read, and what helps with the others."""
 
-from dataclasses import replace
-from functools import partial
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import dask.array as da
-import imagecodecs
-import numpy as np
-import zarr
-from PIL import JpegImagePlugin, PngImagePlugin
-
-from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import (
-    DecodedPixels,
-    ImageFile,
-    RawPixels,
-    UnreadableImage,
-    check_piece,
-    check_size,
-    chunked,
-    cut_short,
-    guess_channel_axis,
-    hide_alpha,
-    is_large,
-    without,
+from napari_regularity.files.image import Entry, UnreadableImage
+from napari_regularity.files.readers import (
+    arrays,
+    confocal,
+    czi,
+    dicom,
+    geotiff,
+    pictures,
+    scenes,
+    store,
+    tiff,
+    volumes,
 )
-from napari_regularity.files.readers.store import is_store, open_store, read_ome_zarr
-from napari_regularity.files.readers.tiff import read_tiff
-from napari_regularity.images.geometry import Grid
 
-SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".svs", ".png", ".jpg", ".jpeg", ".npy", ".zarr")
+_MAGIC_BYTES = 352
 
 
-def read_image(
-    path: PathLike, *, lazy: bool | None = None, channel_axis: int | None = None
-) -> ImageFile:
-    """Read a TIFF, GeoTIFF, PNG, JPEG, ``.npy`` file or OME-Zarr store, whatever its suffix.
-
-    The pixels come as a Dask array if `lazy`: by default, if `segment` goes by tiles. It pickles,
-    and reopens the file wherever it is computed. `channel_axis` serves files that name none.
-    Raises `UnreadableImage`, a ValueError that names the file, the cause and the remedy.
-    """
-    path = Path(path).absolute()
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    try:
-        image = _open(path, channel_axis)
-        if is_large(image.shape) if lazy is None else lazy:
-            return image
-        # Never on a cluster: the pixels are wanted here.
-        data, visible = da.compute(image.data, image.visible, scheduler="synchronous")
-        return replace(image, levels=(data, *image.levels[1:]), visible=visible)
-    except UnreadableImage as error:
-        raise UnreadableImage(f"Cannot read {path.name}: {error}") from None
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:  # decoders fail on damaged files with errors of every type
-        raise UnreadableImage(
-            f"Cannot read {path.name}: it is damaged or cut short ({error.__cause__ or error}). "
-            "Copy or export it again."
-        ) from error
+@dataclass(frozen=True)
+class Reader:
+    name: str
+    suffixes: str  # by which a folder's images are found
+    magic: bytes  # a pattern for the start of the file, which decides
+    images: Callable[[Path, int | None], Iterator[Entry]]  # takes the axis of unnamed channels
+    needs_suffix: bool = False  # other kinds of file start alike
 
 
-def _open(path: Path, channel_axis: int | None) -> ImageFile:
+_HDF5 = rb"\x89HDF\r\n"
+DICOM = Reader("DICOM", ".dcm .dicom .ima", rb".{128}DICM", dicom.dicom_images)
+READERS = (
+    DICOM,  # first, since its preamble may be a TIFF header
+    Reader(
+        "TIFF",
+        ".tif .tiff .btf .tf2 .tf8 .svs .ndpi .scn .qptiff .lsm .stk .geotiff .geotif .gtiff .gtif",
+        rb"II[*+]\0|MM\0[*+]",
+        tiff.tiff_images,
+    ),
+    Reader("PNG", ".png .apng", rb"\x89PNG", pictures.png_images),
+    Reader("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8", pictures.jpeg_images),
+    Reader(
+        "JPEG 2000",
+        ".jp2 .j2k .j2c .jpx .jpf",
+        rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+        pictures.jpeg2000_images,
+    ),
+    Reader("BMP", ".bmp", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", pictures.other_images),
+    Reader("GIF", ".gif", rb"GIF8[79]a", pictures.other_images),
+    Reader("WebP", ".webp", rb"RIFF.{4}WEBP", pictures.other_images),
+    Reader("PNM", ".pgm .ppm .pbm .pnm", rb"P[1-6]\s", pictures.other_images, needs_suffix=True),
+    Reader("NumPy", ".npy", rb"\x93NUMPY", arrays.npy_images),
+    Reader("CZI", ".czi", rb"ZISRAWFILE", czi.czi_images),
+    Reader("ND2", ".nd2", rb"\xda\xce\xbe\x0a", confocal.nd2_images),
+    Reader("LIF", ".lif", rb"\x70\0\0\0.{4}\x2a", confocal.lif_images),
+    Reader("NIfTI", ".nii", rb".{344}n\+1\0|.{4}n\+2\0", volumes.nifti_images),
+    Reader("NIfTI", ".nii.gz", rb"\x1f\x8b", volumes.nifti_images, needs_suffix=True),
+    Reader("MRC", "", rb".{208}MAP[ \0]", volumes.mrc_images),
+    Reader("MRC", ".mrc .mrcs .rec .st .ali", rb".{208}", volumes.mrc_images, needs_suffix=True),
+    Reader("VRT", ".vrt", rb".{0,200}<VRTDataset", geotiff.vrt_images),
+    Reader("NetCDF", "", rb"CDF[\x01\x02\x05]", scenes.netcdf_images),
+    Reader("NetCDF", ".nc .nc4", _HDF5, scenes.netcdf_images, needs_suffix=True),
+    Reader("HDF5", ".h5 .hdf5 .he5", _HDF5, arrays.hdf5_images),
+)
+# The first ND2 files were JPEG 2000 in disguise.
+_OLD_ND2 = Reader("ND2", ".nd2", rb"\0\0\0\x0cjP  ", confocal.nd2_images, needs_suffix=True)
+_ZARR = Reader("OME-Zarr", ".zarr", b"", store.store_images)
+
+_BIO_FORMATS = "Convert it to OME-TIFF with Fiji's Bio-Formats, or to OME-Zarr with bioformats2raw."
+_HELP = {
+    ".oib .oif .oir .vsi .ims .mrxs .vms .bif .zvi .ics .dv .r3d .sld .lof .xlef .flex .pic"
+    " .isyntax .nrrd .mha .mhd": _BIO_FORMATS,
+    ".dm3 .dm4 .ser .emd .emi .bcf": "Export it as TIFF, or convert it with HyperSpy or Fiji.",
+    ".gwy .spm .ibw .sxm .jpk": "Export it as TIFF from Gwyddion.",
+    ".ecw .sid .img .hdf .h4 .ntf .nitf .grib .grb .grib2 .bil .bip .bsq .asc .dem .hgt .rst"
+    " .pix .kea": "Convert it to GeoTIFF with QGIS or gdal_translate.",
+    ".heic .heif .avif .jxl .psd .tga .exr .pcx .dng .cr2 .cr3 .nef .arw .orf .raf .rw2"
+    " .raw": "Export it as TIFF or PNG.",
+    ".fits .fit .fts .mat .npz": "Save its array as TIFF or .npy.",
+    ".avi .mp4 .mov .mkv": "Save its frames as a TIFF stack, for example from Fiji.",
+}
+_UNREAD = {suffix: text for suffixes, text in _HELP.items() for suffix in suffixes.split()}
+
+SUFFIXES = tuple(dict.fromkeys(s for reader in (*READERS, _ZARR) for s in reader.suffixes.split()))
+
+
+def suffix_of(path: Path) -> str:
+    """The ending of an image's name, in lower case, whether or not such images are read."""
+    name = path.name.lower()
+    return next((suffix for suffix in (*SUFFIXES, *_UNREAD) if name.endswith(suffix)), "")
+
+
+def recognise(path: Path) -> Reader | None:
     if path.is_dir():
-        if not is_store(path):
-            raise UnreadableImage("the folder is not a Zarr store. Give an image file or a store.")
-        store = open_store(path)
-        if isinstance(store, zarr.Group):
-            return read_ome_zarr(path, store)
-        check_piece(store.chunks, store.dtype.itemsize)
-        return _bare_array(path, store, store.chunks, channel_axis)
+        return _ZARR if store.is_store(path) else None
     with path.open("rb") as file:
-        magic = file.read(6)
-    if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return read_tiff(path, channel_axis)
-    if magic.startswith((b"\x89PNG", b"\xff\xd8")):
-        return _read_picture(path, is_png=magic.startswith(b"\x89PNG"))
-    if magic == b"\x93NUMPY":
-        return _read_npy(path, channel_axis)
-    raise UnreadableImage(
-        "it is not a TIFF, PNG, JPEG or .npy file. Export it as one of these, or as OME-Zarr."
-        if magic
-        else "it is empty. Copy or export it again."
+        start = file.read(_MAGIC_BYTES)
+    suffix = suffix_of(path)
+    # These hold a TIFF or HDF5 of their own design, in which we would find the wrong thing.
+    if suffix in (".dng", ".cr2", ".nef", ".arw", ".vsi", ".ims", ".emd", ".mat", ".kea", ".jpk"):
+        return None
+    fitting = (
+        reader
+        for reader in (_OLD_ND2, *READERS)
+        if re.match(reader.magic, start, re.DOTALL)
+        and (not reader.needs_suffix or suffix in reader.suffixes.split())
     )
+    return next(fitting, None)
 
 
-def _read_picture(path: Path, *, is_png: bool) -> ImageFile:
-    # Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.
-    with (PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile)(path) as file:
-        channels = 4 if file.mode == "P" else len(file.getbands())
-        across, down = file.info.get("dpi", (0.0, 0.0))
-    with path.open("rb") as header:
-        check_piece((*file.size, channels), 2 if is_png and header.read(25)[-1] == 16 else 1)
-    decode = partial(_decode_png if is_png else _decode_jpeg, path)
-    pixels = decode()
-    axis, count = (None, 1) if pixels.ndim == 2 else (2, pixels.shape[2])
-    source = DecodedPixels(decode, pixels.shape, pixels.dtype, pixels)
-    levels = (chunked(source, (1,) * pixels.ndim, axis),)
-    grid = Grid.plain(2, (float(down), float(across)))
-    image = ImageFile(path, "picture", levels, grid, axis, rgb=count >= 3)
-    return hide_alpha(image, count - 1) if count in (2, 4) else image
-
-
-def _decode_png(path: Path) -> np.ndarray:
-    # Pillow would cut 16-bit colour down to 8 bits.
-    return imagecodecs.png_decode(path.read_bytes())
-
-
-def _decode_jpeg(path: Path) -> np.ndarray:
-    with JpegImagePlugin.JpegImageFile(path) as file:
-        return np.asarray(file.convert("RGB") if file.mode == "CMYK" else file)
-
-
-def _read_npy(path: Path, channel_axis: int | None) -> ImageFile:
-    with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, is_fortran, dtype = read(file)
-        pixels = RawPixels(path, shape, dtype, file.tell(), "F" if is_fortran else "C")
-    image = _bare_array(path, pixels, (1,) * len(shape), channel_axis)
-    if pixels.offset + image.data.nbytes > path.stat().st_size:
-        raise cut_short()
-    return image
-
-
-def _bare_array(
-    path: Path, source: Any, stored: tuple[int, ...], channel_axis: int | None
-) -> ImageFile:
-    if source.dtype.kind not in "biuf":
-        raise UnreadableImage(f"it holds {source.dtype} values. Save an array of real numbers.")
-    axis = guess_channel_axis(source.shape, channel_axis)
-    check_size(source.shape, axis)
-    return ImageFile(
-        path,
-        "array",
-        (chunked(source, stored, axis),),
-        Grid.plain(len(without(source.shape, axis))),
-        axis,
-        rgb=axis == source.ndim - 1 and source.shape[-1] == 3,
+def reader_for(path: Path) -> Reader:
+    if reader := recognise(path):
+        return reader
+    if path.is_dir():
+        raise UnreadableImage("the folder is not a Zarr store. Give an image file or a store.")
+    if not path.stat().st_size:
+        raise UnreadableImage("it is empty. Copy or export it again.")
+    if (suffix := suffix_of(path)) in _UNREAD:
+        raise UnreadableImage(f"{suffix} files are not read. {_UNREAD[suffix]}")
+    raise UnreadableImage(
+        "it does not start like any kind of image that is read. Export it as TIFF, PNG or OME-Zarr."
     )

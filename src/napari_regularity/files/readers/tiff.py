@@ -1,183 +1,276 @@
-"""Read TIFF files: plain, ImageJ, OME and Aperio. Georeferenced ones go on to rasterio."""
+"""The images in a TIFF file, or in the set of files that it belongs to."""
 
 import math
-import re
 import struct
 import weakref
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 import zarr
+from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from napari_regularity.files.image import (
-    DecodedPixels,
+    Entry,
     Format,
     ImageFile,
-    RawPixels,
-    apply_palette,
+    UnreadableImage,
     check_piece,
     check_size,
-    chunked,
     cut_short,
-    guess_channel_axis,
-    hide_alpha,
-    without,
+    distinct,
+    is_large,
 )
-from napari_regularity.files.readers.geotiff import is_georeferenced, read_geotiff
-from napari_regularity.images.geometry import Axis, Grid
+from napari_regularity.files.layout import (
+    arranged,
+    hide_alpha_unless_data,
+    keep_recorded,
+    positions,
+    unnamed_axes,
+)
+from napari_regularity.files.pixels import Stored, decoded_pixels, raw_pixels
+from napari_regularity.files.readers import electron, micromanager, ome
+from napari_regularity.files.readers.calibration import calibrated, class_names_in
+from napari_regularity.files.readers.geotiff import geotiff_images, is_for_gdal
+from napari_regularity.images.geometry import Axis
 
+GDAL_NODATA = 42113
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 _COLOR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-_UNITS_PER_INCH = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
-GDAL_NODATA = 42113
+# What slide scanners store beside the specimen.
+_NOT_SPECIMENS = {"label", "macro", "map", "overview", "thumbnail", "probability"}
 
 
-def read_tiff(path: Path, channel_axis: int | None = None) -> ImageFile:
-    with tifffile.TiffFile(path) as tiff:
+def tiff_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    with _opened(path) as tiff:
         if not tiff.pages:
             raise cut_short()
-        pixels = _ome_pixels(tiff)
-        _check_claims(tiff, pixels)
-        series: Any = tiff.series[0]
-        page = series.keyframe
-        axis = _channel_axis(series, channel_axis)
-        check_size(series.shape, axis)
-        _check_complete(tiff, series)
-        if is_georeferenced(path, page):
-            return read_geotiff(path)
+        if micromanager.is_stack(tiff):
+            yield from micromanager.stack_images(path, tiff)
+            return
+        _check_claims(tiff)
+        found = _specimens(tiff)
+        if is_for_gdal(path, tiff):
+            for number, level in found:
+                _check_complete(tiff, tiff.series[number].levels[level])
+            yield from geotiff_images(path)
+            return
+        yield from _entries(path, tiff, found, channel_axis)
 
-        names = [n.lower() if n in "TZCYX" else "q" for n in without(series.axes, axis)]
-        names[-2:] = "yx"
-        kind: Format = "ome-tiff" if pixels else "imagej" if tiff.is_imagej else "tiff"
-        if kind == "ome-tiff":
-            grid = Grid(tuple(_ome_axis(name, pixels) for name in names))
-        elif kind == "imagej":
-            grid = Grid(tuple(_imagej_axis(name, tiff.imagej_metadata, page) for name in names))
-        else:
-            grid = Grid((*map(Axis, names[:-2]), *Grid.plain(2, _dpi(page)).axes))
-        nodata = page.tags.valueof(GDAL_NODATA)
-        others = sum(not other.keyframe.subfiletype for other in tiff.series[1:])
-        note = f"Only the first of its {others + 1} images was read."
-        has_samples = axis is not None and series.axes[axis] == "S"
-        image = ImageFile(
-            path,
-            kind,
-            tuple(_level(path, series, number, axis) for number in range(len(series.levels))),
-            grid,
-            axis,
-            rgb=has_samples and page.photometric in _COLOR and _color_count(page) == 3,
-            nodata=None if nodata is None else float(nodata.replace(",", ".")),
-            notes=(note,) if others and not tiff.is_svs else (),
-        )
-        extras = page.extrasamples if has_samples else ()
-        for number, extra in enumerate(extras, page.samplesperpixel - len(extras)):
+
+def _opened(path: Path) -> TiffFile:
+    tiff = TiffFile(path)
+    if not (tiff.pages and (xml := ome.metadata_elsewhere(path, tiff))):
+        return tiff
+    tiff.close()
+    return TiffFile(path, omexml=xml)
+
+
+def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
+    """The series and level of each image. tifffile takes any page of half the size for a level."""
+    found = []
+    for number, series in enumerate(tiff.series):
+        name = series.name.lower().removesuffix(" image")
+        is_slide = series.kind not in ("generic", "shaped")
+        if series.keyframe.is_reduced or series.keyframe.is_mask:
+            continue
+        if not (is_slide and name in _NOT_SPECIMENS):
+            found.append((number, 0))
+        for level, smaller in enumerate(series.levels[1:], 1):
+            page = smaller.keyframe
+            if not (is_slide or page.is_reduced or page.is_tiled or page.is_subifd):
+                found.append((number, level))
+    return found or [(0, 0)]
+
+
+def _entries(
+    path: Path, tiff: TiffFile, found: list[tuple[int, int]], channel_axis: int | None
+) -> Iterator[Entry]:
+    described = ome.images_of(tiff)
+    names = distinct(
+        [described[number].name if described else tiff.series[number].name for number, _ in found]
+    )
+    files = [_files_of(path, tiff.series[number]) for number, _ in found]
+    is_here = [path in own for own in files]
+    for (number, level), name, own, here in zip(found, names, files, is_here, strict=True):
+        if any(is_here) and not here:
+            continue
+        series = tiff.series[number].levels[level]
+        # In LSM files P is a position, and elsewhere a phase.
+        codes = "MP" if series.kind == "lsm" else "MR"
+        places = list(positions(series.shape, [n for n, c in enumerate(series.axes) if c in codes]))
+        levels = [
+            n
+            for n in range(level, len(tiff.series[number].levels))
+            if n == level or (level == 0 and (number, n) not in found)
+        ]
+        stated = described[number] if described else None
+        for at, place in zip(places, distinct([""] * len(places)), strict=True):
+            describe = partial(_describe, path, tiff, number, levels, at, stated, channel_axis)
+            yield Entry(describe, f"{name} {place}".strip(), own, is_alone=all(is_here))
+
+
+def _files_of(path: Path, series: TiffPageSeries) -> tuple[Path, ...]:
+    if series.kind != "ome":
+        return (path,)
+    owners = dict.fromkeys(page.parent for page in series if page is not None)
+    return tuple(
+        path if owner is series.parent else path.with_name(owner.filename) for owner in owners
+    )
+
+
+def _describe(
+    path: Path,
+    tiff: TiffFile,
+    number: int,
+    levels: list[int],
+    at: dict[int, int],
+    stated: ome.OmeImage | None,
+    channel_axis: int | None,
+) -> ImageFile:
+    series = tiff.series[number].levels[levels[0]]
+    page = series.keyframe
+    axes, channel_names, notes = calibrated(tiff, series, _axes(series, channel_axis), stated)
+    recorded = _check_complete(tiff, series)
+    _check_codec(page)
+    kind: Format = "ome-tiff" if stated else "imagej" if tiff.is_imagej else "tiff"
+    colours = page.samplesperpixel - sum(extra in _ALPHA for extra in page.extrasamples)
+    image = arranged(
+        path,
+        "instrument" if tiff.is_lsm else kind,
+        [_level(path, tiff, number, level) for level in levels],
+        axes,
+        at=at,
+        channel_names=channel_names,
+        rgb="S" in series.axes and page.photometric in _COLOR and colours == 3,
+    )
+    nodata = page.tags.valueof(GDAL_NODATA)
+    image = replace(
+        image,
+        nodata=None if nodata is None else float(nodata.replace(",", ".")),
+        notes=notes,
+        class_names=class_names_in(page),
+    )
+    if not recorded.all():
+        image = keep_recorded(image, _by_plane(recorded, series, axes, at))
+    if "S" in series.axes and "C" not in series.axes:
+        extras = page.extrasamples
+        for sample, extra in enumerate(extras, page.samplesperpixel - len(extras)):
             if extra in _ALPHA:
-                return hide_alpha(image, number)
-        # In ImageJ and OME files a palette only tints the display of real intensities.
-        if kind == "tiff" and axis is None and page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-            return apply_palette(image, np.array(page.colormap).T)
-        return image
+                image = hide_alpha_unless_data(image, sample)
+                break
+    if electron.is_sem(page):
+        return electron.without_data_bar(image, tiff)
+    # In microscopes' files a palette only tints the display of real intensities.
+    is_indexed = kind == "tiff" and series.kind in ("generic", "uniform", "shaped")
+    if (
+        is_indexed
+        and image.channel_axis is None
+        and page.photometric == tifffile.PHOTOMETRIC.PALETTE
+    ):
+        return replace(image, palette=np.array(page.colormap).T)
+    return image
 
 
-def _color_count(page: Any) -> int:
-    return page.samplesperpixel - sum(extra in _ALPHA for extra in page.extrasamples)
+def _axes(series: TiffPageSeries, channel_axis: int | None) -> list[Axis]:
+    # E is the wavelength of a spectral scan.
+    names = ["c" if c == "E" else c.lower() if c in "TZCSYX" else "q" for c in series.axes]
+    is_named = set(series.axes) <= set("TZYXMPR") and channel_axis is None
+    if not (is_named or {"c", "s"} & set(names)):
+        guessed = [axis.name for axis in unnamed_axes(series.shape, channel_axis)]
+        if "c" in guessed:
+            names[guessed.index("c")] = "c"
+            for n, name in zip(
+                [n for n, c in enumerate(names) if c != "c"][-2:], "yx", strict=True
+            ):
+                names[n] = name
+    return [Axis(name) for name in names]
 
 
-def _channel_axis(series: Any, given: int | None) -> int | None:
-    for name in "SC":
-        if name in series.axes:
-            return series.axes.index(name)
-    is_named = set(series.axes) <= set("TZYX")
-    return None if is_named and given is None else guess_channel_axis(series.shape, given)
+def _by_plane(
+    recorded: np.ndarray, series: TiffPageSeries, axes: list[Axis], at: dict[int, int]
+) -> np.ndarray:
+    """From a flag for each page to one for each plane of the image."""
+    outer = len(series.shape) - len(series.keyframe.shape)
+    flags = recorded.reshape(series.shape[:outer])
+    channels = tuple(n for n in range(outer) if axes[n].name == "c")
+    flags = np.asarray(flags.all(channels, keepdims=True))
+    return np.asarray(
+        flags[tuple(at.get(n, 0 if axes[n].name == "c" else slice(None)) for n in range(outer))]
+    )
 
 
-def _check_claims(tiff: Any, pixels: dict[str, str]) -> None:
+def _check_claims(tiff: TiffFile) -> None:
     """Check the sizes that tifffile would act on when it lists the planes."""
     page = tiff.pages.first
-    planes = math.prod(int(pixels.get(f"Size{name}", 1)) for name in "TZC")
+    claims = [image.planes for image in ome.stated_images(tiff)]
     imagej = tiff.imagej_metadata or {}
-    check_size((max(planes, int(imagej.get("images", 1))), page.imagelength, page.imagewidth))
+    claims.append(math.prod(int(imagej.get(key, 1)) for key in ("frames", "slices", "channels")))
+    check_size((max(*claims, int(imagej.get("images", 1))), page.imagelength, page.imagewidth))
 
 
-def _check_complete(tiff: Any, series: Any) -> None:
-    """tifffile reads what there is of a truncated stack, and would leave planes out unnoticed."""
+def _check_complete(tiff: TiffFile, series: TiffPageSeries) -> np.ndarray:
+    """Which pages were recorded. tifffile would fill in zeros, also for a truncated file."""
     page, file = series.keyframe, tiff.filehandle
-    if tiff.is_imagej and int(tiff.imagej_metadata.get("images", 1)) * page.size > series.size * (
-        page.samplesperpixel
-    ):
+    claimed = int((tiff.imagej_metadata or {}).get("images", 1)) if series.kind != "ome" else 1
+    if claimed * page.size > series.size * page.samplesperpixel:
         raise cut_short()
+    recorded = np.ones(1, bool)
     if series.dataoffset is not None:
-        if series.dataoffset + series.nbytes > series.parent.filehandle.size:
+        if series.dataoffset + series.nbytes > page.parent.filehandle.size:
             raise cut_short()
     else:
-        check_piece(page.chunks, page.dtype.itemsize)
-        for plane in series:
-            if plane is None or len(plane.dataoffsets) < math.prod(page.chunked):
-                raise cut_short()
+        check_piece(page.chunks, series.dtype.itemsize)
+        recorded = np.array([plane is not None for plane in series])
+        for plane in filter(None, series):
             ends = map(sum, zip(plane.dataoffsets, plane.databytecounts, strict=False))
+            if len(plane.dataoffsets) < math.prod(page.chunked):
+                raise cut_short()
             if max(ends) > plane.parent.filehandle.size:
                 raise cut_short()
-    if series.kind in ("generic", "uniform"):
-        file.seek(tiff.pages.next_page_offset)
-        if struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))[0]:
+    if not recorded.all() and series.kind != "ome":
+        raise cut_short()
+    if series.kind in ("generic", "uniform") or not recorded.all():
+        file.seek(tiff.pages.next_page_offset or 0)
+        pointer = file.read(tiff.tiff.offsetsize).ljust(tiff.tiff.offsetsize, b"\xff")
+        if struct.unpack(tiff.tiff.offsetformat, pointer)[0]:
             raise cut_short()
+    return recorded
 
 
-def _level(path: Path, series: Any, number: int, channel_axis: int | None) -> Any:
-    level = series.levels[number]
-    if level.dataoffset is not None and not level.is_multifile and level.parent is series.parent:
-        dtype = level.dtype.newbyteorder(level.parent.byteorder)
-        raw = RawPixels(Path(level.parent.filehandle.path), level.shape, dtype, level.dataoffset)
-        return chunked(raw, (1,) * raw.ndim, channel_axis)
-    with series.aszarr(level=number) as store:
-        stored = zarr.open_array(store, mode="r").chunks
-    coded = DecodedPixels(partial(_open_level, path, number), level.shape, level.dtype)
-    return chunked(coded, stored, channel_axis)
+def _check_codec(page: TiffPage) -> None:
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise UnreadableImage(
+            f"imagecodecs has no decoder for its compression ({name}). Export it uncompressed, "
+            "or with LZW or Deflate."
+        )
 
 
-def _open_level(path: Path, number: int) -> zarr.Array:
-    tiff = tifffile.TiffFile(path)
-    array = zarr.open_array(tiff.series[0].aszarr(level=number), mode="r")
+def _level(path: Path, tiff: TiffFile, number: int, level: int) -> Stored:
+    series = tiff.series[number].levels[level]
+    owner = series.keyframe.parent
+    if series.dataoffset is not None and not series.is_multifile:
+        dtype = series.dtype.newbyteorder(owner.byteorder)
+        return raw_pixels(Path(owner.filehandle.path), series.shape, dtype, series.dataoffset)
+    if not is_large(series.shape) and not series.keyframe.is_tiled:
+        return decoded_pixels(partial(_decode, path, number, level), series.shape, series.dtype)
+    with tiff.series[number].aszarr(level=level) as store:
+        chunks = zarr.open_array(store, mode="r").chunks
+    opener = partial(_open_level, path, number, level)
+    return decoded_pixels(opener, series.shape, series.dtype, chunks)
+
+
+def _decode(path: Path, number: int, level: int) -> np.ndarray:
+    with _opened(path) as tiff:
+        return tiff.series[number].levels[level].asarray()
+
+
+def _open_level(path: Path, number: int, level: int) -> zarr.Array:
+    tiff = _opened(path)
+    array = zarr.open_array(tiff.series[number].aszarr(level=level), mode="r")
     weakref.finalize(array, tiff.close)
     return array
-
-
-def _ome_pixels(tiff: Any) -> dict[str, str]:
-    if not tiff.is_ome:
-        return {}
-    pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
-    return {} if pixels is None else pixels.attrib
-
-
-def _ome_axis(name: str, pixels: dict[str, str]) -> Axis:
-    key, unit = ("TimeIncrement", "s") if name == "t" else (f"PhysicalSize{name.upper()}", "µm")
-    return Axis.stated(name, pixels.get(key), pixels.get(f"{key}Unit", unit))
-
-
-def _imagej_axis(name: str, metadata: Any, page: Any) -> Axis:
-    if name == "t":
-        return Axis.stated(name, metadata.get("finterval"), metadata.get("tunit", "s"))
-    across, down = _resolution(page)
-    size = {"x": across and 1 / across, "y": down and 1 / down, "z": metadata.get("spacing", 1)}
-    escaped = str(metadata.get(f"{name}unit", metadata.get("unit", "")))
-    unit = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), escaped)
-    axis = Axis.stated(name, size.get(name), unit)
-    origin = float(metadata.get(f"{name}origin", 0.0))
-    return Axis(name, axis.scale, axis.unit, 0.0 - origin * axis.scale)
-
-
-def _resolution(page: Any) -> list[float]:
-    fractions = (page.tags.valueof(f"{name}Resolution", (0, 1)) for name in "XY")
-    return [top / bottom if bottom else 0.0 for top, bottom in fractions]
-
-
-def _dpi(page: Any) -> tuple[float, float]:
-    if page.is_svs and (match := re.search(r"\bMPP = ([\d.]+)", page.description)):
-        return 25400 / float(match[1]), 25400 / float(match[1])
-    across, down = _resolution(page)
-    factor = _UNITS_PER_INCH.get(page.resolutionunit, 0.0)
-    return down * factor, across * factor

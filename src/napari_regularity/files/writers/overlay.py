@@ -4,19 +4,12 @@ import math
 
 import imagecodecs
 import numpy as np
-from PIL import Image, ImageColor
+from PIL import Image
 
 from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.writers.legend import CLASS_COLORS as CLASS_COLORS
+from napari_regularity.files.writers.legend import Legend
 from napari_regularity.files.writers.pyramid import Level
-
-# Label n has CLASS_COLORS[n - 1]. Okabe and Ito's seven come first; each later one is the farthest
-# from all before it, under normal vision and simulated protanopia, deuteranopia and tritanopia.
-CLASS_COLORS = (
-    "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#56b4e9", "#d55e00", "#8800ff",
-    "#773311", "#bbee99", "#554466", "#00ffdd", "#4433aa", "#bb55ff", "#ee0055", "#ccaa55",
-    "#880033", "#99ff77", "#88cc99", "#eeccff", "#aa5522", "#881188", "#dd11bb", "#9999ff",
-    "#5500bb", "#bbbb77", "#aa3388", "#557744", "#7744ee", "#ff3377", "#ddeebb", "#7777dd",
-)  # fmt: skip
 
 OVERLAY_SIDE = 2048
 _MOST_PLANES = 16
@@ -24,13 +17,13 @@ _TINT = 0.3
 _GAP = 4
 
 
-def class_rgb(label: int) -> tuple[int, ...]:
-    """The red, green and blue of a label from 1 up, each from 0 to 255."""
-    return ImageColor.getrgb(CLASS_COLORS[(label - 1) % len(CLASS_COLORS)])
-
-
 def write_overlay(
-    path: PathLike, image: Level, labels: Level, *, channel_axis: int | None = None
+    path: PathLike,
+    image: Level,
+    labels: Level,
+    *,
+    channel_axis: int | None = None,
+    legend: Legend | None = None,
 ) -> None:
     """Draw tinted, outlined classes over the image in grey, at most 2048 pixels a side.
 
@@ -54,7 +47,9 @@ def write_overlay(
     for number in np.linspace(0, math.prod(stack) - 1, count).round().astype(int):
         plane = tuple(map(int, np.unravel_index(number, stack))) if stack else ()
         small = _thumbnail(labels, plane, side, None).astype(np.int32)
-        panels.append(_panel(_thumbnail(image, plane, side, channel_axis), small))
+        panels.append(
+            _panel(_thumbnail(image, plane, side, channel_axis), small, legend or Legend())
+        )
     width, height = (length + _GAP for length in panels[0].size)
     sheet = Image.new("RGB", (across * width - _GAP, math.ceil(count / across) * height - _GAP))
     for number, panel in enumerate(panels):
@@ -79,7 +74,7 @@ def _thumbnail(
         return np.asarray(array[tuple(index)]).mean(max(channel_axis - len(plane), 0), dtype=float)
 
 
-def _panel(image: np.ndarray, labels: np.ndarray) -> Image.Image:
+def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> Image.Image:
     for axis, (n, m) in enumerate(zip(labels.shape, image.shape, strict=True)):
         if n != m:
             image = image.take(np.arange(n) * m // n, axis)
@@ -93,7 +88,7 @@ def _panel(image: np.ndarray, labels: np.ndarray) -> Image.Image:
         differs = values[1:] != values[:-1]
         marks[1:] |= differs
         marks[:-1] |= differs
-    palette = np.array([ImageColor.getrgb(color) for color in CLASS_COLORS])
+    palette = legend.palette(min(int(labels.max()), 255) + 2)[1:]
     # By table, with a row of 256 greys for no label, for each colour, and for each outline.
     colors = np.vstack([(0, 0, 0), palette, palette])[:, None]
     tints = np.repeat([0.0, _TINT, 1.0], [1, len(palette), len(palette)])[:, None, None]

@@ -16,7 +16,7 @@ from napari_regularity.files.image import is_large
 
 Index = tuple[slice, ...]
 Shape = tuple[int, ...]
-Level: TypeAlias = Array | zarr.Array
+Level: TypeAlias = "Array | zarr.Array | Reordered"
 
 FORMAT_VERSION = 1  # of every stored result
 CHUNK = 512
@@ -37,6 +37,11 @@ class Result(Protocol):
     def regions(self) -> Mapping[str, np.ndarray]: ...
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]: ...
+
+
+def window_of(level: Level, plane: Shape, window: Index) -> np.ndarray:
+    index: tuple[int | slice, ...] = (*plane, *window)
+    return np.asarray(level[index])
 
 
 def class_names(result: Result) -> dict[int, str]:
@@ -65,26 +70,52 @@ def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
 
 
 def create_levels(
-    group: zarr.Group, shapes: Sequence[Shape], dtype: DTypeLike, names: Sequence[str] | None = None
-) -> list[zarr.Array]:
-    """Empty arrays "0", "1", ... in which unwritten pixels are missing."""
+    group: zarr.Group,
+    shapes: Sequence[Shape],
+    dtype: DTypeLike,
+    names: Sequence[str] | None = None,
+    order: Sequence[int] | None = None,
+) -> list[Level]:
+    """Empty arrays "0", "1", ... in which unwritten pixels are missing.
+
+    `order` lists the axes of `shapes` as they are to be stored.
+    """
+    order = list(order or range(len(shapes[0])))
     options: dict[str, Any]
     if group.metadata.zarr_format == 2:
         options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     else:
         codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
         options = {"compressors": codec, "dimension_names": names}
-    return [
+    arrays = [
         group.create_array(
             str(number),
-            shape=shape,
-            chunks=_chunks(shape, (CHUNK, CHUNK)),
+            shape=tuple(shape[n] for n in order),
+            chunks=tuple(_chunks(shape, (CHUNK, CHUNK))[n] for n in order),
             dtype=dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
             **options,
         )
         for number, shape in enumerate(shapes)
     ]
+    return [array if order == sorted(order) else Reordered(array, order) for array in arrays]
+
+
+class Reordered:
+    """A stored array, seen with its axes in another order."""
+
+    def __init__(self, array: zarr.Array, order: Sequence[int]) -> None:
+        self._array, self._order = array, order
+        self.shape = tuple(array.shape[n] for n in np.argsort(order))
+        self.ndim, self.dtype = array.ndim, array.dtype
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray:
+        kept = [n for n in self._order if isinstance(index[n], slice)]
+        stored = np.asarray(self._array[tuple(index[n] for n in self._order)])
+        return stored.transpose(np.argsort(kept))
+
+    def __setitem__(self, index: Index, values: np.ndarray) -> None:
+        self._array[tuple(index[n] for n in self._order)] = values.transpose(self._order)
 
 
 def temporary_levels(folder: Path, shape: Shape, dtype: DTypeLike) -> list[Level]:

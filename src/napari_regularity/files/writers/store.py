@@ -17,9 +17,10 @@ import zarr
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.image import ImageFile, without
 from napari_regularity.files.readers.store import axis_entry, is_store, open_store
-from napari_regularity.files.writers.overlay import class_rgb
+from napari_regularity.files.writers.legend import Legend
 from napari_regularity.files.writers.pyramid import (
     FORMAT_VERSION,
+    Level,
     Result,
     Shape,
     class_names,
@@ -43,7 +44,12 @@ class StoredLevels:
 
 
 def write_store(
-    path: PathLike, result: Result, grid: Grid | None = None, *, overwrite: bool = False
+    path: PathLike,
+    result: Result,
+    grid: Grid | None = None,
+    *,
+    overwrite: bool = False,
+    colors: Mapping[int, str] | None = None,
 ) -> StoredLevels:
     """Write an OME-Zarr 0.5 image of the regularity, with the labels in ``labels/texture``.
 
@@ -59,7 +65,7 @@ def write_store(
     multiscale = _multiscale(grid or Grid.plain(len(shapes[0])), shapes)
     with replacing(path) as draft:
         root = _new_store(draft, 3)
-        _write_pyramids(result, root, root, multiscale, shapes)
+        _write_pyramids(result, root, root, multiscale, shapes, colors)
     stored = open_store(path)
     labels, regularity = (
         [da.from_zarr(group[str(number)], name=False) for number in range(len(shapes))]
@@ -69,8 +75,12 @@ def write_store(
 
 
 def write_like_store(
-    labels_path: Path, regularity_path: Path, result: Result, image: ImageFile
-) -> list[zarr.Array]:
+    labels_path: Path,
+    regularity_path: Path,
+    result: Result,
+    image: ImageFile,
+    colors: Mapping[int, str] | None = None,
+) -> list[Level]:
     """Write the results of an OME-Zarr image with its version, levels and transformations.
 
     Readers look for labels inside their image, so the first store holds the image too.
@@ -86,9 +96,15 @@ def write_like_store(
     whole = {**source, "datasets": datasets}
     _describe(root, image.ome | {"multiscales": [whole]})
     shapes = [without(level.shape, image.channel_axis) for level in image.levels]
+    # The results lie in the store as its image does, whatever the order of its axes.
+    order = image.stored_order or tuple(range(image.data.ndim))
+    channels = None if image.channel_axis is None else order[image.channel_axis]
+    stored = np.argsort(without(order, image.channel_axis)).tolist()
     with stage(0.02, 1.0):
         regularity = _new_store(regularity_path, zarr_format)
-        return _write_pyramids(result, root, regularity, _drop(whole, image.channel_axis), shapes)
+        return _write_pyramids(
+            result, root, regularity, _drop(whole, channels), shapes, colors, stored
+        )
 
 
 def _link_tree(source: Path, target: Path) -> None:
@@ -130,16 +146,20 @@ def _write_pyramids(
     regularity: zarr.Group,
     multiscale: dict[str, Any],
     shapes: Sequence[Shape],
-) -> list[zarr.Array]:
+    colors: Mapping[int, str] | None,
+    order: Sequence[int] | None = None,
+) -> list[Level]:
     names = [axis["name"] for axis in multiscale["axes"]]
     listing = labels_parent.create_group("labels")
     labels = listing.create_group(_LABELS)
-    levels = create_levels(labels, shapes, np.uint8, names)
-    fill(result, levels, create_levels(regularity, shapes, np.float32, names))
+    levels = create_levels(labels, shapes, np.uint8, names, order)
+    fill(result, levels, create_levels(regularity, shapes, np.float32, names, order))
     classes = {label: name for label, name in class_names(result).items() if label}
     legend = {
         "source": {"image": "../../"},
-        "colors": [{"label-value": n, "rgba": [*class_rgb(n), 255]} for n in classes],
+        "colors": [
+            {"label-value": n, "rgba": [*Legend(colors=colors or {}).rgb(n), 255]} for n in classes
+        ],
         "properties": [{"label-value": n, "name": name} for n, name in classes.items()],
     }
     _describe(regularity, {"multiscales": [{**multiscale, "name": "regularity"}]})

@@ -1,7 +1,8 @@
 """Write results as TIFF, in the dialect of their image."""
 
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,11 @@ import tifffile
 
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.image import Format
-from napari_regularity.files.readers.geotiff import geotiff_tags
+from napari_regularity.files.readers.calibration import SOFTWARE
 from napari_regularity.files.readers.tiff import GDAL_NODATA
+from napari_regularity.files.writers.dialects import dialect_for, first_page_options
+from napari_regularity.files.writers.legend import Legend
+from napari_regularity.files.writers.place import geotiff_tags, sidecar_content, sidecar_of
 from napari_regularity.files.writers.pyramid import (
     CHUNK,
     FORMAT_VERSION,
@@ -21,8 +25,9 @@ from napari_regularity.files.writers.pyramid import (
     blocks,
     put,
     temporary_levels,
+    window_of,
 )
-from napari_regularity.images.geometry import Georeference, Grid, meters, unit_symbol
+from napari_regularity.images.geometry import Georeference, Grid
 from napari_regularity.progress import checkpoint, cores, in_order, stage
 
 _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and noise can inflate
@@ -32,53 +37,83 @@ _MOST_THREADS = 16
 _MOST_PIXELS_IN_STRIPS = 4096**2
 
 
-def write_geotiff(path: PathLike, labels: Level, georeference: Georeference) -> None:
-    """Save one plane of labels, NumPy, Dask or Zarr, with 0 as nodata. Floats get NaN."""
-    if labels.ndim != 2:
-        raise ValueError(
-            f"A GeoTIFF holds one plane, but the labels have the shape {labels.shape}. "
-            "Save each plane by itself."
-        )
-    grid = Grid(Grid.plain(2).axes, georeference)
+def write_geotiff(
+    path: PathLike,
+    labels: Level,
+    georeference: Georeference,
+    *,
+    names: Mapping[int, str] | None = None,
+    colors: Mapping[int, str] | None = None,
+) -> None:
+    """Save labels with 0 as nodata, or a map with NaN. The planes of a stack become bands."""
+    grid = Grid(Grid.plain(labels.ndim).axes, georeference)
+    save_tiff(path, labels, grid, names=names, colors=colors)
+
+
+def save_tiff(
+    path: PathLike,
+    values: Level,
+    grid: Grid,
+    *,
+    names: Mapping[int, str] | None = None,
+    colors: Mapping[int, str] | None = None,
+) -> None:
+    """Save labels or a map, NumPy, Dask or Zarr, with their pixel size and place on the map."""
+    is_labels, dtype = values.dtype.kind != "f", values.dtype
+    if dtype.kind == "b":
+        dtype = np.dtype(np.uint8)
+    elif is_labels and isinstance(values, np.ndarray) and values.min() >= 0:
+        # napari paints in wider integers than a TIFF can give colours to.
+        narrow = np.min_scalar_type(values.max())
+        dtype = narrow if narrow.itemsize <= 2 else dtype
+    legend = Legend(names or {}, colors or {}) if is_labels else None
     with replacing(path) as draft:
-        dtype = np.uint8 if labels.dtype == bool else labels.dtype
-        levels = temporary_levels(draft.with_name("levels.tmp"), labels.shape, dtype)
-        parts = blocks(labels.shape, _READ_SIDE, _READ_SIDE)
+        levels = temporary_levels(draft.with_name("levels.tmp"), values.shape, dtype)
+        parts = blocks(values.shape, _READ_SIDE, _READ_SIDE)
         for number, index in enumerate(parts):
             checkpoint(0.5 * number / len(parts))
-            put(levels, index, np.asarray(labels[index]))
+            put(levels, index, np.asarray(values[index]))
         with stage(0.5, 1.0):
-            write_tiff(draft, levels, grid, like="geotiff")
+            sidecar = write_tiff(draft, levels, grid, like="instrument", legend=legend)
+    if sidecar:
+        with replacing(sidecar_of(Path(path))) as draft:
+            draft.write_bytes(sidecar)
+    elif os.path.lexists(sidecar_of(Path(path))):  # it would override this file's place and names
+        sidecar_of(Path(path)).unlink()
 
 
-def write_tiff(path: Path, levels: Sequence[Level], grid: Grid, *, like: Format) -> None:
-    """Write the levels of one result. Large planes get tiles and a pyramid.
+def write_tiff(
+    path: Path, levels: Sequence[Level], grid: Grid, *, like: Format, legend: Legend | None = None
+) -> bytes | None:
+    """Write the levels of one result, and return the content of its ``.aux.xml`` if it needs one.
 
-    Small ones get strips, the only layout that ImageJ reads unaided.
+    Large planes get tiles and a pyramid. Small ones get strips, which ImageJ reads unaided.
     """
     full = levels[0]
-    tiled = math.prod(full.shape[-2:]) > _MOST_PIXELS_IN_STRIPS
+    planes = math.prod(full.shape[:-2])
+    as_bands = grid.georeference is not None and planes > 1
+    tiled = as_bands or math.prod(full.shape[-2:]) > _MOST_PIXELS_IN_STRIPS
     big = math.prod(full.shape) * full.dtype.itemsize > _CLASSIC_BYTES
-    if grid.georeference:
-        dialect = "geotiff"
-    elif full.ndim <= 4 and (tiled or like == "ome-tiff" or (big and like == "imagej")):
-        dialect = "ome-tiff"
-    else:
-        dialect = "imagej" if like == "imagej" else "tiff"
+    dialect = dialect_for(grid, full.dtype, like, tiled=tiled, big=big)
     levels = levels if tiled and dialect != "tiff" else levels[:1]
 
-    first: dict[str, Any]
+    first = first_page_options(dialect, grid, legend.names if legend else {})
     coarser: dict[str, Any] = {"subfiletype": tifffile.FILETYPE.REDUCEDIMAGE, "metadata": None}
-    if grid.georeference:
+    every: dict[str, Any] = {"photometric": "minisblack"}
+    sidecar = None
+    if place := grid.georeference:
+        tags, holds_crs = geotiff_tags(place)
         nodata = (GDAL_NODATA, "s", 0, "nan" if full.dtype.kind == "f" else "0", True)
-        first = {"metadata": None, "extratags": [*geotiff_tags(grid.georeference), nodata]}
-    elif dialect == "imagej":
-        first = _imagej_options(grid)
+        first["extratags"] += [*tags, nodata]
+        sidecar = sidecar_content(None if holds_crs else place.crs, legend)
     elif dialect == "ome-tiff":
-        first = {"metadata": _ome_metadata(grid), "subifds": len(levels) - 1, **_resolution(grid)}
-    else:
-        axes = "".join(axis.name if axis.name in "tzcyx" else "q" for axis in grid.axes).upper()
-        first = {"metadata": {"axes": axes}, **_resolution(grid)}
+        first["subifds"] = len(levels) - 1
+    if as_bands:
+        every["planarconfig"] = "separate"
+    elif legend and full.dtype in (np.uint8, np.uint16):
+        count = 256 if dialect == "imagej" else 256**full.dtype.itemsize
+        every["colormap"] = legend.palette(count).T * np.uint16(257)
+        every["photometric"] = None if dialect == "imagej" else "palette"
 
     with tifffile.TiffWriter(
         path, bigtiff=big, imagej=dialect == "imagej", ome=dialect == "ome-tiff"
@@ -87,23 +122,24 @@ def write_tiff(path: Path, levels: Sequence[Level], grid: Grid, *, like: Format)
             with stage(1 - 0.25**number, 1 - 0.25 ** (number + 1)):
                 tiff.write(
                     _tiles(level) if tiled else _planes(level),
-                    shape=level.shape,
+                    shape=(planes, *level.shape[-2:]) if as_bands else level.shape,
                     dtype=level.dtype,
                     tile=(CHUNK, CHUNK) if tiled else None,
-                    photometric="minisblack",
                     compression="zlib",
                     compressionargs={"level": _EFFORT},
                     buffersize=2**24,
-                    software=f"napari-regularity format {FORMAT_VERSION}",
+                    software=f"{SOFTWARE} format {FORMAT_VERSION}",
+                    **every,
                     **(coarser if number else first),
                 )
+    return sidecar
 
 
 def _planes(level: Level) -> Iterator[np.ndarray]:
     stack = level.shape[:-2]
     for number, plane in enumerate(np.ndindex(stack)):
         checkpoint(number / math.prod(stack))
-        yield np.asarray(level[plane])
+        yield window_of(level, plane, (slice(None), slice(None)))
 
 
 def _tiles(level: Level) -> Iterator[bytes]:
@@ -121,41 +157,3 @@ def _tiles(level: Level) -> Iterator[bytes]:
     bands = blocks(level.shape, CHUNK, _READ_SIDE)
     for tiles in in_order(compress, bands, min(cores(), _MOST_THREADS)):
         yield from tiles
-
-
-def _resolution(grid: Grid) -> dict[str, Any]:
-    down, across = (axis.scale * (meters(axis.unit) or 0.0) * 100 for axis in grid.axes[-2:])
-    if not (down and across) or min(down, across) < 2**-31:
-        return {}
-    return {"resolution": (1 / across, 1 / down), "resolutionunit": "centimeter"}
-
-
-def _known_axes(grid: Grid) -> str:
-    """OME and ImageJ have no unnamed axes, so those become Z, then T."""
-    names = [axis.name for axis in grid.axes[:-2]]
-    spare = [name for name in "ctz" if name not in names]
-    return "".join([n if n in "tzc" else spare.pop() for n in names[::-1]][::-1]).upper() + "YX"
-
-
-def _ome_metadata(grid: Grid) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
-    for axis in grid.axes:
-        if axis.name in "tzyx" and (symbol := unit_symbol(axis.unit)):
-            key = "TimeIncrement" if axis.name == "t" else f"PhysicalSize{axis.name.upper()}"
-            metadata |= {key: axis.scale, f"{key}Unit": symbol}
-    return metadata
-
-
-def _imagej_options(grid: Grid) -> dict[str, Any]:
-    down, across = grid.axes[-2:]
-    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
-    for axis in grid.axes:
-        if axis.name in "tz" and (axis.unit or axis.scale != 1):
-            metadata["finterval" if axis.name == "t" else "spacing"] = axis.scale
-        if axis.offset:
-            metadata[f"{axis.name}origin"] = -axis.offset / axis.scale
-        if axis.unit and (axis is across or axis.unit != across.unit):
-            text = "micron" if axis.unit == "micrometer" else unit_symbol(axis.unit) or axis.unit
-            escaped = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
-            metadata["unit" if axis is across else f"{axis.name}unit"] = escaped
-    return {"metadata": metadata, "resolution": (1 / across.scale, 1 / down.scale)}

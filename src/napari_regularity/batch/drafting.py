@@ -1,0 +1,104 @@
+"""Segment images and draft their files: small ones side by side on all cores, in bounded memory."""
+
+import math
+import shutil
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from napari_regularity.batch.outputs import Drafts, draft_results
+from napari_regularity.batch.plan import Job
+from napari_regularity.batch.records import RECORDS
+from napari_regularity.batch.segmenting import Cluster, Recipe, Segmented, open_image, segment_image
+from napari_regularity.files.image import ImageFile, is_large
+from napari_regularity.progress import Cancelled, checkpoint, cores, stage, watching
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Over all threads. A larger image has the cores to itself, and is not held in memory early.
+_VALUES_AT_ONCE = 2**24
+_MOST_THREADS = 8  # more would only wait for Python's lock
+_POLL_SECONDS = 0.05
+
+
+class Drafter:
+    """Gives the drafts of each of `jobs`, asked for in that order."""
+
+    def __init__(
+        self, jobs: Sequence[Job], recipe: Recipe, out: Path, client: "Client | None"
+    ) -> None:
+        self._recipe, self._out = recipe, out
+        self._numbers = {job.name: number for number, job in enumerate(jobs)}
+        self._cluster = client and Cluster([job.part for job in jobs], recipe, client)
+        self._threads = 1 if client else min(cores(), len(jobs), _MOST_THREADS)
+        self._pool = ThreadPoolExecutor(max(self._threads, 1))
+        self._waiting = deque(jobs if self._threads > 1 else ())
+        self._ahead: dict[str, Future[Drafts | None]] = {}
+        self._progress: dict[str, float] = {}
+        self._is_closed = threading.Event()
+
+    @contextmanager
+    def drafts_of(self, job: Job) -> Iterator[tuple[Drafts, Path]]:
+        """With their scratch folder, which is removed afterwards."""
+        try:
+            yield self._from_threads(job) or self._here(job), self._folder(job)
+        finally:
+            shutil.rmtree(self._folder(job), ignore_errors=True)
+
+    def close(self) -> None:
+        self._is_closed.set()
+        self._pool.shutdown(cancel_futures=True)
+        if self._cluster:
+            self._cluster.close()
+        self.clear()
+
+    def clear(self) -> None:
+        """Remove all drafts, also those of a run that was killed."""
+        for folder in (self._out / RECORDS).glob(".*.partial"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _folder(self, job: Job) -> Path:
+        return self._out / RECORDS / f".image{self._numbers[job.name]}.partial"
+
+    def _from_threads(self, job: Job) -> Drafts | None:
+        while self._waiting and len(self._ahead) < 2 * self._threads:
+            coming = self._waiting.popleft()
+            self._ahead[coming.name] = self._pool.submit(self._if_small, coming)
+        if (future := self._ahead.pop(job.name, None)) is None:
+            return None
+        while wait([future], _POLL_SECONDS).not_done:
+            checkpoint(self._progress.get(job.name, 0.0))
+        self._progress.pop(job.name, None)
+        return future.result()
+
+    def _if_small(self, job: Job) -> Drafts | None:
+        image = open_image(job.part, self._recipe)
+        if is_large(image.shape) or math.prod(image.data.shape) * self._threads > _VALUES_AT_ONCE:
+            return None
+        with watching(partial(self._advance, job)):
+            return self._draft(job, image, None)
+
+    def _advance(self, job: Job, fraction: float) -> None:
+        self._progress[job.name] = fraction
+        if self._is_closed.is_set():
+            raise Cancelled
+
+    def _here(self, job: Job) -> Drafts:
+        segmented = self._cluster(job.part) if self._cluster else None
+        image = segmented.image if segmented else open_image(job.part, self._recipe)
+        return self._draft(job, image, segmented)
+
+    def _draft(self, job: Job, image: ImageFile, segmented: Segmented | None) -> Drafts:
+        # Of a large image, only the classes are fitted before its tiles are written.
+        share = 0.1 if is_large(image.shape) else 0.8
+        with stage(0.0, share):
+            segmented = segmented or segment_image(image, self._recipe)
+        self._folder(job).mkdir()
+        with stage(share, 1.0):
+            return draft_results(job, segmented, self._recipe, self._folder(job), self._out)

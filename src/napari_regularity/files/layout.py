@@ -1,0 +1,248 @@
+"""From pixels as a file stores them to an image: planes last, one channel axis, no alpha."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+
+from napari_regularity.arrays import Array
+from napari_regularity.files.image import (
+    Format,
+    ImageFile,
+    UnreadableImage,
+    check_piece,
+    check_size,
+    without,
+)
+from napari_regularity.files.pixels import Stored
+from napari_regularity.images.geometry import Axis, Grid
+from napari_regularity.images.source import load
+
+CHANNELS = ("c", "s")  # as names of axes: channels, and the samples of a colour
+_CHUNK_PIXELS = 2048 * 1024
+_PROBE = 256
+
+
+def arranged(
+    path: Path,
+    kind: Format,
+    levels: Sequence[Stored],
+    axes: Sequence[Axis],
+    *,
+    at: Mapping[int, int] | None = None,
+    channel_names: Sequence[object] = (),
+    rgb: bool = False,
+    squeeze: bool = False,
+) -> ImageFile:
+    """The image in `levels`, whose `axes` are as stored.
+
+    `at` picks one index of some axes, such as a position. `squeeze` drops axes of length 1.
+    """
+    if levels[0].dtype.kind not in "biuf":
+        raise UnreadableImage(
+            f"it holds {levels[0].dtype} values. Save an image of real numbers, such as the "
+            "modulus of complex ones."
+        )
+    shape, at = levels[0].shape, dict(at or {})
+    names = [axis.name for axis in axes]
+    channels = [n for n, name in enumerate(names) if name in CHANNELS]
+    others = [n for n in range(len(axes)) if n not in channels and n not in at]
+    plane = others[-2:]
+    if {"y", "x"} <= set(names) and {names[n] for n in plane} != {"y", "x"}:
+        plane = [names.index("y"), names.index("x")]
+    if squeeze:
+        at |= {n: 0 for n in (*channels, *others) if shape[n] == 1 and n not in plane}
+    channels = [n for n in channels if n not in at]
+    stack = [n for n in others if n not in plane and n not in at]
+    count = [math.prod(shape[n] for n in channels)] if channels else []
+    check_size([*count, *(shape[n] for n in (*stack, *plane))], 0 if channels else None)
+
+    kept = [n for n in range(len(axes)) if n not in at]
+    is_in_order = plane == [n for n in kept if n not in channels][-2:] and len(channels) < 2
+    order = kept if is_in_order else [*channels, *stack, *plane]
+    arrays = []
+    for level in levels:
+        check_piece(level.chunks, level.dtype.itemsize)
+        array = _chunked(level, plane, channels)
+        if at:
+            array = array[tuple(at.get(n, slice(None)) for n in range(len(axes)))]
+        if not is_in_order:
+            array = array.transpose([kept.index(n) for n in order])
+        if len(channels) > 1:
+            array = array.reshape(-1, *array.shape[len(channels) :])
+        arrays.append(array)
+
+    named = [a if a.name in ("t", "z") else replace(a, name="q") for a in (axes[n] for n in stack)]
+    named += [replace(axes[n], name=name) for n, name in zip(plane, "yx", strict=True)]
+    given = tuple(str(name or "").strip() for name in channel_names)
+    return ImageFile(
+        path,
+        kind,
+        tuple(arrays),
+        Grid(tuple(named)),
+        order.index(channels[0]) if channels else None,
+        rgb=rgb and len(channels) == 1,
+        channel_names=given if all(given) and len(given) == math.prod(count) else (),
+        stored_order=None if is_in_order else tuple(order),
+    )
+
+
+def _chunked(source: Stored, plane: Sequence[int], channels: Sequence[int]) -> da.Array:
+    """In chunks of a plane that are multiples of the stored ones, with all channels."""
+    chunks = [source.shape[n] if n in channels else size for n, size in enumerate(source.chunks)]
+    row, column = plane
+    chunks[column] = min(chunks[column] * max(1024 // chunks[column], 1), source.shape[column])
+    rows = min(_CHUNK_PIXELS // chunks[column], 1024)
+    chunks[row] *= max(rows // chunks[row], 1)
+    meta = np.empty((0,) * len(chunks), source.dtype)
+    # A fresh name each time, so that no cache serves the pixels of a file since rewritten.
+    return da.from_array(source, tuple(chunks), name=False, fancy=False, meta=meta)
+
+
+def unnamed_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
+    """For an array that names none. Channels are as given, or a last axis of 1, 3 or 4."""
+    axes = [Axis("q")] * len(shape)
+    if len(shape) < 3 or (channel_axis is None and shape[-1] not in (1, 3, 4)):
+        return axes
+    if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
+        raise UnreadableImage(
+            f"it has no axis {channel_axis} to hold channels. "
+            f"Choose one from 0 to {len(shape) - 1}."
+        )
+    axes[-1 if channel_axis is None else channel_axis] = Axis("c")
+    return axes
+
+
+def positions(shape: Sequence[int], axes: Sequence[int]) -> Iterator[dict[int, int]]:
+    """Each `at` for these axes."""
+    check_size([*(shape[n] for n in axes), 1, 1])
+    return (dict(zip(axes, at, strict=True)) for at in product(*(range(shape[n]) for n in axes)))
+
+
+def _channel(image: ImageFile, number: int) -> Array:
+    index: list[int | slice] = [*[slice(None)] * (image.channel_axis or 0), number]
+    return image.data[tuple(index)]
+
+
+def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
+    """Turn the channel `alpha` into `visible`."""
+    axis = image.channel_axis
+    assert axis is not None
+    before = (slice(None),) * axis
+    kept = without(range(image.n_channels), alpha)
+    single = len(kept) == 1
+    keep = kept[0] if single else slice(alpha) if alpha == len(kept) else list(kept)
+    return replace(
+        image.hiding(_channel(image, alpha) > 0),
+        levels=tuple(level[(*before, keep)] for level in image.levels),
+        channel_axis=None if single else axis,
+        channel_names=without(image.channel_names, alpha),
+    )
+
+
+def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
+    """GDAL and tifffile call any fourth band alpha by default, also one of near infrared.
+
+    Transparency is mostly at its maximum wherever it is not 0, and a measurement never is.
+    """
+    if image.n_channels != 4 or image.channel_axis is None:
+        return hide_alpha(image, alpha)
+    band = _channel(image, alpha)
+    band = band[tuple(length // 2 for length in band.shape[:-2])]
+    starts = ({max(0, n * k // 4 - _PROBE // 2) for k in (1, 2, 3)} for n in band.shape)
+    windows = [band[y : y + _PROBE, x : x + _PROBE] for y, x in product(*starts)]
+    if band.size <= 16 * _PROBE**2:
+        windows = [band]
+    values = np.concatenate([load(window).ravel() for window in windows])
+    values = values[values > 0]
+    if not values.size or np.mean(values == values.max()) >= 0.5:
+        return hide_alpha(image, alpha)
+    return replace(image, rgb=False)
+
+
+def apply_palette(image: ImageFile) -> ImageFile:
+    """Look indices up in the palette, since their own order says nothing of texture."""
+    if image.palette is None:
+        return image
+    return replace(
+        image,
+        levels=tuple(looked_up(level, image.palette) for level in image.levels),
+        channel_axis=image.data.ndim,
+        channel_names=(),
+        rgb=True,
+        visible=image.mask(),
+        nodata=None,
+    )
+
+
+def looked_up(indices: Array, palette: np.ndarray) -> Array:
+    if isinstance(indices, np.ndarray):
+        return palette.take(indices, axis=0, mode="clip")
+    return da.map_blocks(
+        _colours,
+        indices,
+        palette=palette,
+        new_axis=indices.ndim,
+        chunks=(*indices.chunks, (3,)),
+        dtype=palette.dtype,
+    )
+
+
+def _colours(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    return palette.take(indices, axis=0, mode="clip")
+
+
+def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
+    """Leave out the planes that an acquisition never wrote, of which others would read zeros.
+
+    `recorded` has the shape of the stack, and is true where a plane has all its channels.
+    """
+    if recorded.all():
+        return image
+    if not recorded.any():
+        raise UnreadableImage(
+            "none of its planes has all channels. If it belongs to a set of files, keep them "
+            "together under their first names."
+        )
+    names = [axis.name for axis in image.grid.axes[:-2]]
+    if "t" in names:
+        axis = names.index("t")
+        whole = np.flatnonzero(recorded.all(without(range(recorded.ndim), axis)))
+        if whole.size and (count := int(whole[-1]) + 1) < recorded.shape[axis]:
+            note = (
+                f"Time point {count + 1} and any after it were not recorded whole, or their files "
+                f"are missing. The first {count} were read."
+            )
+            return keep_recorded(
+                _first(image, axis, count, note), recorded.take(range(count), axis)
+            )
+    note = (
+        f"{np.count_nonzero(~recorded)} of its {recorded.size} planes lack some or all channels, "
+        "and get no class. They were not recorded, or their files are missing."
+    )
+    return image.hiding(spread(image, recorded[..., None, None]), note)
+
+
+def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
+    stored = axis + (image.channel_axis is not None and image.channel_axis <= axis)
+    index = (*[slice(None)] * stored, slice(count))
+    visible = image.visible
+    return replace(
+        image,
+        levels=tuple(level[index] for level in image.levels),
+        visible=None if visible is None else visible[(*[slice(None)] * axis, slice(count))],
+        notes=(*image.notes, note),
+    )
+
+
+def spread(image: ImageFile, values: np.ndarray) -> da.Array:
+    """A small array, broadcast lazily to the shape of a result."""
+    assert isinstance(image.data, da.Array)
+    return (
+        da.ones(image.shape, dtype=bool, chunks=without(image.data.chunks, image.channel_axis))
+        & values
+    )

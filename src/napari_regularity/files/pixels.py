@@ -1,0 +1,138 @@
+"""Pixels that stay in their file until they are asked for. All pickle, so a cluster reads them."""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, Literal, Protocol, TypeVar
+
+import numpy as np
+
+from napari_regularity.files.image import check_length
+
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+Index = tuple[int | slice, ...]
+Handle = TypeVar("Handle")
+
+
+class Stored(Protocol):
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def chunks(self) -> Shape:
+        """What is decoded together."""
+
+    def __getitem__(self, index: Any) -> Any: ...
+
+
+class Opened(Generic[Handle]):
+    """What is costly to open, so that each process does it once, on its first read."""
+
+    def __init__(self, opener: Callable[[], Handle], handle: Handle | None = None) -> None:
+        self._opener, self._handle, self.lock = opener, handle, threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], Handle]]]:
+        return Opened, (self._opener,)
+
+    def __call__(self) -> Handle:
+        with self.lock:
+            if self._handle is None:
+                self._handle = self._opener()
+                if close := getattr(self._handle, "close", None):
+                    weakref.finalize(self, close)
+            return self._handle
+
+
+@dataclass(frozen=True)
+class _Pixels:
+    shape: Shape
+    dtype: np.dtype
+    chunks: Shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+
+@dataclass(frozen=True)
+class RawPixels(_Pixels):
+    """Uncompressed pixels in a file. Each read maps the file anew, so no pages stay resident."""
+
+    path: Path
+    offset: int
+    order: Literal["C", "F"]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        check_length(self.path, self.end)
+        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
+        return np.array(mapped[index])
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+
+def raw_pixels(
+    path: Path, shape: Shape, dtype: np.dtype, offset: int, order: Literal["C", "F"] = "C"
+) -> RawPixels:
+    return RawPixels(tuple(map(int, shape)), dtype, (1,) * len(shape), path, int(offset), order)
+
+
+@dataclass(frozen=True)
+class DecodedPixels(_Pixels):
+    """An array that a library gives, whole or lazy."""
+
+    array: Opened[Any]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return np.asarray(self.array()[index], self.dtype)
+
+
+def decoded_pixels(
+    opener: Callable[[], object], shape: Shape, dtype: np.dtype, chunks: Shape | None = None
+) -> DecodedPixels:
+    return DecodedPixels(tuple(shape), dtype, chunks or (1,) * len(shape), Opened(opener))
+
+
+@dataclass(frozen=True)
+class BoxedPixels(_Pixels):
+    """For a library that reads a box at a time, without steps or single indices."""
+
+    read: Callable[[Box], np.ndarray]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        parts = (*index, *[slice(None)] * self.ndim)[: self.ndim]
+        box, inside = [], list[int | slice]()
+        for part, length in zip(parts, self.shape, strict=True):
+            at = range(length)[part]
+            if isinstance(at, int):
+                box.append(slice(at, at + 1))
+                inside.append(0)
+            else:
+                box.append(slice(min(at[0], at[-1]), max(at[0], at[-1]) + 1) if at else slice(0, 1))
+                inside.append(slice(None, None, at.step) if at else slice(0))
+        return self.read(tuple(box))[tuple(inside)]
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Reads a box frame by frame. The first `depth` axes count the frames."""
+
+    frame: Callable[[Shape, Box], np.ndarray]
+    depth: int
+
+    def __call__(self, box: Box) -> np.ndarray:
+        outer, inner = box[: self.depth], box[self.depth :]
+        counts = [part.stop - part.start for part in outer]
+        frames = [
+            self.frame(tuple(part.start + n for part, n in zip(outer, at, strict=True)), inner)
+            for at in np.ndindex(*counts)
+        ]
+        return np.stack(frames).reshape(*counts, *frames[0].shape)

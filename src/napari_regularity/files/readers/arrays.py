@@ -1,0 +1,115 @@
+"""Arrays in general containers: NumPy's files and HDF5."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.files.image import Entry, ImageFile, check_length, library
+from napari_regularity.files.layout import arranged, unnamed_axes
+from napari_regularity.files.pixels import Stored, decoded_pixels, raw_pixels
+from napari_regularity.images.geometry import Axis
+
+_SMALLEST_SIDE = 16  # below it, a dataset is a table or a matrix of settings
+# The coarser levels and the thumbnail of Imaris and BigDataViewer.
+_COPIES = re.compile(r".*ResolutionLevel [1-9].*|Thumbnail/.*|t\d+/s\d+/[1-9]\d*/cells")
+
+Dataset = Any  # of h5py, which has no types
+
+
+def npy_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    yield Entry(partial(_describe_npy, path, channel_axis))
+
+
+def _describe_npy(path: Path, channel_axis: int | None) -> ImageFile:
+    with path.open("rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, is_fortran, dtype = read(file)
+        pixels = raw_pixels(path, shape, dtype, file.tell(), "F" if is_fortran else "C")
+    image = bare_array(path, pixels, channel_axis)
+    check_length(path, pixels.end)
+    return image
+
+
+def bare_array(path: Path, pixels: Stored, channel_axis: int | None) -> ImageFile:
+    axes = unnamed_axes(pixels.shape, channel_axis)
+    return arranged(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
+
+
+def _is_rgb(pixels: Stored, axes: list[Axis]) -> bool:
+    return bool(axes) and axes[-1].name == "c" and pixels.shape[-1] == 3
+
+
+def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    """Each dataset of numbers with rows and columns is an image, named by its place in the file."""
+    h5py = library("h5py", "formats", "HDF5")
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        names = [
+            name
+            for name in names
+            if isinstance(item := file[name], h5py.Dataset)
+            and item.dtype.kind in "biuf"
+            and sum(length >= _SMALLEST_SIDE for length in item.shape or ()) >= 2
+            and not _COPIES.fullmatch(name)
+        ]
+        for name in names:
+            describe = partial(_describe_hdf5, path, file[name], channel_axis)
+            yield Entry(describe, name if len(names) > 1 else "")
+
+
+def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> ImageFile:
+    axes = _named_axes(dataset) or unnamed_axes(dataset.shape, channel_axis)
+    # The convention of Fiji's HDF5 plugin and of ilastik: z, y and x, or the last of them.
+    sizes = np.ravel(dataset.attrs.get("element_size_um", ())).tolist()
+    spatial = [n for n, axis in enumerate(axes) if axis.name not in "ct"]
+    for n, name, size in zip(spatial[::-1], "xyz", sizes[::-1], strict=False):
+        if axes[n].name == "q":
+            axes[n] = replace(axes[n], name=name)
+        stated = dict(zip("xyz", sizes[::-1], strict=False)).get(axes[n].name, size)
+        axes[n] = Axis.stated(axes[n].name, stated, "µm")
+    opener = partial(_open_dataset, path, dataset.name)
+    pixels = decoded_pixels(opener, dataset.shape, dataset.dtype, dataset.chunks)
+    names = np.ravel(dataset.attrs.get("channel_names", ())).tolist()
+    image = arranged(
+        path,
+        "instrument" if sizes else "array",
+        [pixels],
+        axes,
+        channel_names=[_text(name) for name in names],
+        rgb=_is_rgb(pixels, axes),
+        squeeze=True,
+    )
+    fill = np.ravel(dataset.attrs.get("_FillValue", ()))
+    return replace(image, nodata=float(fill[0])) if fill.size else image
+
+
+def _named_axes(dataset: Dataset) -> list[Axis] | None:
+    """By ilastik's axis tags, an attribute such as "zyx", or HDF5's own labels."""
+    if "axistags" in dataset.attrs:
+        names = [axis["key"] for axis in json.loads(dataset.attrs["axistags"])["axes"]]
+    elif isinstance(stated := dataset.attrs.get("axes"), str | bytes):
+        names = list(_text(stated))
+    else:
+        names = [dimension.label for dimension in dataset.dims]
+    long = {"time": "t", "channel": "c", "channels": "c", "band": "c"}
+    names = [long.get(name.lower(), name.lower()) for name in names]
+    if len(names) != dataset.ndim or not {"y", "x"} <= set(names):
+        return None
+    return [Axis(name if name in tuple("tzcyx") else "q") for name in names]
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _open_dataset(path: Path, name: str) -> Dataset:
+    # The dataset keeps its file open for as long as it lives.
+    return library("h5py", "formats", "HDF5").File(path, "r")[name]

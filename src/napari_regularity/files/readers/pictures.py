@@ -1,0 +1,177 @@
+"""PNG, JPEG, JPEG 2000, BMP and their like, with any place on the map that lies beside them."""
+
+import io
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL import (
+    BmpImagePlugin,
+    GifImagePlugin,
+    ImageSequence,
+    Jpeg2KImagePlugin,
+    JpegImagePlugin,
+    PngImagePlugin,
+    PpmImagePlugin,
+    WebPImagePlugin,
+)
+from PIL import ImageFile as Pillow
+
+from napari_regularity.files.image import Entry, ImageFile, check_piece, cut_short
+from napari_regularity.files.layout import arranged, hide_alpha
+from napari_regularity.files.pixels import DecodedPixels, Opened
+from napari_regularity.files.readers.calibration import from_dpi
+from napari_regularity.files.readers.geotiff import Dataset, describe_scene, placed
+from napari_regularity.files.sidecars import needs_gdal
+from napari_regularity.images.geometry import Axis
+
+# Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.
+Opener = Callable[[Path], Pillow.ImageFile]
+_PNG_TEXT = (b"tEXt", b"zTXt", b"iTXt", b"iCCP", b"eXIf")
+_GEO_BOXES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.root-instance")
+_HEADER_BYTES = 2**20
+
+
+def png_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    yield Entry(partial(_describe_png, path))
+
+
+def jpeg_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    yield Entry(partial(_describe_jpeg, path))
+
+
+def jpeg2000_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    with path.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+    if needs_gdal(path) or any(box in header for box in _GEO_BOXES):
+        yield Entry(partial(describe_scene, path, Dataset(str(path), "JP2OpenJPEG")))
+    else:
+        yield Entry(partial(_describe_jpeg2000, path))
+
+
+def other_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    with path.open("rb") as file:
+        magic = file.read(2)
+    kinds: dict[bytes, tuple[Opener, str]] = {
+        b"BM": (BmpImagePlugin.BmpImageFile, "BMP"),
+        b"GI": (GifImagePlugin.GifImageFile, "GIF"),
+        b"RI": (WebPImagePlugin.WebPImageFile, "WEBP"),
+    }
+    yield Entry(partial(_describe, path, *kinds.get(magic, (PpmImagePlugin.PpmImageFile, "PNM"))))
+
+
+def _describe_png(path: Path) -> ImageFile:
+    with _open_png(path) as file:
+        if file.mode == "P" or getattr(file, "n_frames", 1) > 1:
+            return _describe(path, _open_png, "PNG")
+        with path.open("rb") as header:
+            depth = header.read(25)[-1]
+        check_piece((*file.size, len(file.getbands())), 2 if depth == 16 else 1)
+        # Pillow would cut 16-bit colour down to 8 bits.
+        return _picture(path, partial(_decode_png, path), file.info, "PNG")
+
+
+def _png_bytes(path: Path) -> bytes:
+    """Without comments and profiles, whose size or content can make a decoder refuse the file."""
+    content, at, kept = memoryview(path.read_bytes()), 8, []
+    while at + 12 <= len(content):
+        length, kind = struct.unpack_from(">I4s", content, at)
+        if kind not in _PNG_TEXT:
+            kept.append(content[at : at + 12 + length])
+        if kind == b"IEND":
+            return b"".join([content[:8], *kept])
+        at += 12 + length
+    raise cut_short()
+
+
+def _open_png(path: Path) -> Pillow.ImageFile:
+    return PngImagePlugin.PngImageFile(io.BytesIO(_png_bytes(path)))
+
+
+def _decode_png(path: Path) -> np.ndarray:
+    return imagecodecs.png_decode(_png_bytes(path))
+
+
+def _describe_jpeg(path: Path) -> ImageFile:
+    try:
+        file = JpegImagePlugin.JpegImageFile(path)
+    except SyntaxError:  # Pillow reads no more than 8 bits
+        check_piece(_jpeg_shape(path.read_bytes()), 2)
+        return _picture(path, partial(_decode, imagecodecs.jpeg_decode, path), {}, "JPEG")
+    with file:
+        check_piece((*file.size, len(file.getbands())), 1)
+        opener = partial(_decode_frames, JpegImagePlugin.JpegImageFile, path)
+        return _picture(path, opener, file.info, "JPEG")
+
+
+def _jpeg_shape(content: bytes) -> tuple[int, ...]:
+    """From the frame header. The decoder would fill up a truncated file with grey."""
+    at = 2
+    while at + 10 <= len(content):
+        marker, length, _, *shape = struct.unpack_from(">xBHBHHB", content, at)
+        if 0xC0 <= marker <= 0xCF and marker not in (0xC4, 0xC8, 0xCC):
+            if b"\xff\xd9" not in content[at:]:
+                break
+            return tuple(shape)
+        at += 2 + length
+    raise cut_short()
+
+
+def _describe_jpeg2000(path: Path) -> ImageFile:
+    with Jpeg2KImagePlugin.Jpeg2KImageFile(path) as file:
+        check_piece((*file.size, len(file.getbands())), 2)
+    return _picture(path, partial(_decode, imagecodecs.jpeg2k_decode, path), {}, "JP2OpenJPEG")
+
+
+def _decode(decoder: Callable[[bytes], np.ndarray], path: Path) -> np.ndarray:
+    return decoder(path.read_bytes())
+
+
+def _describe(path: Path, opener: Opener, driver: str) -> ImageFile:
+    with opener(path) as file:
+        frames = getattr(file, "n_frames", 1)
+        check_piece((frames, *file.size, 4 if frames > 1 else len(file.getbands())), 1)
+        decode = partial(_decode_frames, opener, path)
+        image = _picture(path, decode, file.info, driver, is_stack=frames > 1)
+        if file.mode != "P" or frames > 1:
+            return image
+        palette = np.array(file.getpalette("RGB"), np.uint8).reshape(-1, 3)
+        if "transparency" in file.info:
+            image = image.hiding(np.asarray(file.convert("RGBA"))[..., 3] > 0)
+        return replace(image, palette=palette)
+
+
+def _decode_frames(opener: Opener, path: Path) -> np.ndarray:
+    with opener(path) as file:
+        if getattr(file, "n_frames", 1) == 1:
+            return np.asarray(file.convert("RGB") if file.mode == "CMYK" else file)
+        mode = "RGBA" if file.mode == "P" else file.mode
+        return np.stack([np.asarray(frame.convert(mode)) for frame in ImageSequence.Iterator(file)])
+
+
+def _picture(
+    path: Path,
+    decode: Callable[[], np.ndarray],
+    info: dict,
+    driver: str,
+    *,
+    is_stack: bool = False,
+) -> ImageFile:
+    pixels = decode()
+    across, down = info.get("dpi", (0.0, 0.0))
+    plane, notes = from_dpi(float(down), float(across))
+    count = pixels.shape[-1] if pixels.ndim - is_stack == 3 else 1
+    axes = [*[Axis("t")] * is_stack, *plane, Axis("s")][: pixels.ndim]
+    source = DecodedPixels(pixels.shape, pixels.dtype, (1,) * pixels.ndim, Opened(decode, pixels))
+    image = replace(arranged(path, "picture", [source], axes, rgb=count in (3, 4)), notes=notes)
+    if count in (2, 4):
+        image = hide_alpha(image, count - 1)
+    if is_stack or not needs_gdal(path):
+        return image
+    dataset = Dataset(str(path), driver)
+    with dataset.opened() as scene:
+        return placed(image, dataset, scene)

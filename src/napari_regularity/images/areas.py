@@ -1,0 +1,128 @@
+"""The area that pixels cover: in the specimen, or on the ground rather than on the map."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_regularity.images.geometry import Grid
+
+_NODES = 65  # a side of the lattice on which areas are computed; enough for a map of the world
+# Within its zone and a little beyond, UTM distorts less, and a 30 m pixel keeps its 900 m².
+_NEGLIGIBLE = 0.005
+_BLOCK = 2048
+
+
+class Indexable(Protocol):
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class PixelAreas:
+    """The area of each pixel of a plane, in the square of `unit`."""
+
+    unit: str
+    shape: tuple[int, int]
+    lattice: np.ndarray  # at evenly spread pixels, from the first to the last; (1, 1) if all equal
+
+    @property
+    def is_even(self) -> bool:
+        return self.lattice.size == 1
+
+    @property
+    def mean(self) -> float:
+        rows, columns = (_weights(np.linspace(0, 1, 256), n) for n in self.lattice.shape)
+        return float(
+            self.lattice[0, 0] if self.is_even else np.mean(rows @ self.lattice @ columns.T)
+        )
+
+    def of(self, rows: slice, columns: slice) -> np.ndarray:
+        """For each pixel of a window."""
+        down, across = (
+            _weights(np.arange(length)[part] / max(length - 1, 1), nodes)
+            for part, length, nodes in zip(
+                (rows, columns), self.shape, self.lattice.shape, strict=True
+            )
+        )
+        return down @ self.lattice @ across.T
+
+    def by_label(self, labels: Indexable, plane: tuple[int, ...] = ()) -> dict[int, float]:
+        """The area of each label in a plane. A lazy array is read a block at a time."""
+        totals: dict[int, float] = {}
+        for top in range(0, self.shape[0], _BLOCK):
+            for left in range(0, self.shape[1], _BLOCK):
+                window = slice(top, top + _BLOCK), slice(left, left + _BLOCK)
+                found, index = np.unique(np.asarray(labels[(*plane, *window)]), return_inverse=True)
+                sums = np.bincount(index.ravel(), self.of(*window).ravel())
+                for label, area in zip(found.tolist(), sums.tolist(), strict=True):
+                    totals[label] = totals.get(label, 0.0) + area
+        return totals
+
+
+def _weights(shares: np.ndarray, nodes: int) -> np.ndarray:
+    """Linear interpolation between evenly spread nodes, as a matrix."""
+    return np.maximum(0, 1 - np.abs(shares[:, None] * (nodes - 1) - np.arange(nodes)))
+
+
+def pixel_areas(grid: Grid, shape: Sequence[int]) -> PixelAreas | None:
+    """None if the pixel size is unknown. With a CRS, in m² on its ellipsoid."""
+    plane, place = (int(shape[-2]), int(shape[-1])), grid.georeference
+    if place and place.crs and place.transform:
+        return _on_the_ground(place.crs, tuple(place.transform[:6]), plane)
+    stated = grid.pixel_area
+    return PixelAreas(stated[1], plane, np.full((1, 1), stated[0])) if stated else None
+
+
+@lru_cache(maxsize=8)
+def _on_the_ground(
+    crs_text: str, transform: tuple[float, ...], shape: tuple[int, int]
+) -> PixelAreas | None:
+    try:
+        import pyproj
+    except ImportError:
+        raise ValueError(
+            'Areas on the ground need pyproj. Install it with: pip install "napari-regularity[geo]"'
+        ) from None
+    crs = pyproj.CRS.from_user_input(crs_text).to_2d()
+    a, b, c, d, e, f = transform
+    on_map = abs(a * e - b * d) * crs.axis_info[0].unit_conversion_factor ** 2
+    even = PixelAreas("meter", shape, np.full((1, 1), on_map))
+    if (base := crs.geodetic_crs) is None or base.ellipsoid is None:  # a site's own grid
+        return even
+    to_angles = pyproj.Transformer.from_crs(crs, base, always_xy=True)
+    radians = base.axis_info[0].unit_conversion_factor
+    major, minor = base.ellipsoid.semi_major_metre, base.ellipsoid.semi_minor_metre
+    rows, columns = np.meshgrid(
+        *(np.linspace(0.5, n - 0.5, min(n, _NODES)) for n in shape), indexing="ij"
+    )
+
+    def in_space(down: float, across: float) -> np.ndarray:
+        row, column = rows + down, columns + across
+        angles = to_angles.transform(a * column + b * row + c, d * column + e * row + f)
+        east, north = np.array(angles) * radians
+        normal = major**2 / np.hypot(major * np.cos(north), minor * np.sin(north))
+        ring, height = normal * np.cos(north), normal * (minor / major) ** 2 * np.sin(north)
+        return np.stack([ring * np.cos(east), ring * np.sin(east), height], axis=-1)
+
+    with np.errstate(invalid="ignore"):
+        sides = in_space(0.5, 0) - in_space(-0.5, 0), in_space(0, 0.5) - in_space(0, -0.5)
+        lattice = np.linalg.norm(np.cross(*sides), axis=-1)
+    is_on_globe = np.isfinite(lattice)
+    if not is_on_globe.any():
+        return None if crs.is_geographic else even
+    if not crs.is_geographic and np.abs(lattice[is_on_globe] / on_map - 1).max() < _NEGLIGIBLE:
+        return even
+    if not is_on_globe.all():  # the corners of a map of the world
+        from scipy.ndimage import distance_transform_edt
+
+        nearest = distance_transform_edt(~is_on_globe, return_distances=False, return_indices=True)
+        lattice = lattice[tuple(nearest)]
+    return PixelAreas("meter", shape, lattice)
+
+
+def rounded(area: float) -> float:
+    """Without the digits that only floating point adds."""
+    return float(f"{area:.12g}") if math.isfinite(area) else area
