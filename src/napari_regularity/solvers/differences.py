@@ -41,6 +41,21 @@ def ascend(
 
 
 @inlined
+def ascend_within(
+    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radii: np.ndarray
+) -> None:
+    """As `ascend`, with a positive radius for each pixel."""
+    below = min(y + 1, ahead.shape[0] - 1)
+    for x in range(down.shape[1]):
+        a = across[y, x + 1] + step * (ahead[y, x + 1] - ahead[y, x])
+        d = down[y + 1, x] + step * (ahead[below, x] - ahead[y, x])
+        radius = radii[y, x]
+        shrink = radius / np.sqrt(max(a * a + d * d, radius * radius))
+        across[y, x + 1] = a * shrink
+        down[y + 1, x] = d * shrink
+
+
+@inlined
 def divergence(across: np.ndarray, down: np.ndarray, y: int, x: int) -> float:
     return across[y, x + 1] - across[y, x] + down[y + 1, x] - down[y, x]
 
@@ -57,6 +72,21 @@ def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real
         for x in range(width - 1):
             a, d = values[y, x + 1] - values[y, x], values[below, x] - values[y, x]
             row += radius * np.sqrt(a * a + d * d) - across[y, x + 1] * a - down[y + 1, x] * d
+        total += float(row)
+    return total
+
+
+@kernel
+def discount(values: np.ndarray, radii: np.ndarray) -> float:
+    """What TV falls by when each pixel's gradient counts by its radius instead of by 1."""
+    height, width = values.shape
+    total = 0.0
+    for y in range(height):
+        below, one = min(y + 1, height - 1), np.float32(1)
+        row = (one - radii[y, width - 1]) * abs(values[below, width - 1] - values[y, width - 1])
+        for x in range(width - 1):
+            a, d = values[y, x + 1] - values[y, x], values[below, x] - values[y, x]
+            row += (one - radii[y, x]) * np.sqrt(a * a + d * d)
         total += float(row)
     return total
 

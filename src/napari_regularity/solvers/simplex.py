@@ -16,6 +16,8 @@ from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     add_finer_flow,
     ascend,
+    ascend_within,
+    discount,
     divergence,
     no_flow,
     slack,
@@ -26,6 +28,7 @@ _COARSEST = 32
 _BATCH = 12
 _MOST_BATCHES = 2000
 _STEP = 0.35
+_EVEN = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +42,30 @@ class Partition:
 
 
 def solve_simplex(
-    costs: np.ndarray, weight: float, tolerance: float = 1e-3, start: Partition | None = None
+    costs: np.ndarray,
+    weight: float,
+    tolerance: float = 1e-3,
+    start: Partition | None = None,
+    prices: np.ndarray | None = None,
 ) -> Partition:
     """Solve for (Q, rows, columns) costs, from `start` or else coarse to fine.
 
-    It stops when the duality gap is at most ``tolerance · weight`` per pixel.
+    It stops when the duality gap is at most ``tolerance · weight`` per pixel. `prices`, positive
+    and float32, multiply the cost of a border between each pixel and the next ones.
     """
     if start is None:
-        start = _first_guess(costs, weight, tolerance)
+        start = _first_guess(costs, weight, tolerance, prices)
     scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
     ahead = with_last_column_repeated(shares)
+    radii = _EVEN if prices is None else np.ascontiguousarray(prices)
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
-        _sweep(scaled, _STEP, _BATCH, shares, ahead, across, down)
+        _sweep(scaled, radii, _STEP, _BATCH, shares, ahead, across, down)
         checkpoint()
         gap = _regret(scaled, shares, across, down)
         gap += sum(slack(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True))
+        if prices is not None:
+            gap -= sum(discount(share, radii) for share in shares)
         if gap <= tolerance * scaled[0].size:
             break
     return Partition(shares, across, down, batch * _BATCH)
@@ -69,16 +80,21 @@ def on_finer_grid(coarse: Partition, shape: tuple[int, int]) -> Partition:
     return Partition(shares, across / 2, down / 2)
 
 
-def _first_guess(costs: np.ndarray, weight: float, tolerance: float) -> Partition:
+def _first_guess(
+    costs: np.ndarray, weight: float, tolerance: float, prices: np.ndarray | None
+) -> Partition:
     shape = costs.shape[1], costs.shape[2]
     if max(shape) <= _COARSEST:
         return Partition(np.full(costs.shape, 1 / len(costs), np.float32), *no_flow(costs.shape))
-    return on_finer_grid(solve_simplex(block_sums(costs, 2), 2 * weight, 2 * tolerance), shape)
+    if prices is not None:
+        prices = block_sums(prices, 2) / block_sums(np.ones_like(prices), 2)
+    coarse = solve_simplex(block_sums(costs, 2), 2 * weight, 2 * tolerance, prices=prices)
+    return on_finer_grid(coarse, shape)
 
 
 @kernel
 def _sweep(
-    costs: np.ndarray, primal_step: float, iterations: int,
+    costs: np.ndarray, radii: np.ndarray, primal_step: float, iterations: int,
     shares: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
 ) -> None:  # fmt: skip
     """The iterations follow each other down the image a row apart, which keeps them in cache."""
@@ -95,7 +111,10 @@ def _sweep(
                 level[x] = np.float32(-1e30)
             for q in range(classes):
                 class_across, class_down = across[q], down[q]
-                ascend(ahead[q], class_across, class_down, y, dual_step, one)
+                if radii.size:
+                    ascend_within(ahead[q], class_across, class_down, y, dual_step, radii)
+                else:
+                    ascend(ahead[q], class_across, class_down, y, dual_step, one)
                 for x in range(width):
                     force = divergence(class_across, class_down, y, x) - costs[q, y, x]
                     moved[q, x] = shares[q, y, x] + step * force
