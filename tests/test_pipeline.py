@@ -7,7 +7,7 @@ from napari_regularity import misclassification
 from napari_regularity.methods.paper import tv
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
-from napari_regularity.pipeline import stages as pipeline
+from napari_regularity.pipeline import looks
 from napari_regularity.pipeline.stages import Pipeline
 from napari_regularity.progress import Cancelled, watching
 from tests.fields import field, quietly, strokes
@@ -24,7 +24,7 @@ def calls(monkeypatch):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: names.append(name) or function(*a))
 
-    for module, name in [(pipeline, "survey"), (pipeline, "find_leaders"), (tv, "solve_tv")]:
+    for module, name in [(looks, "survey"), (looks, "find_leaders"), (tv, "solve_tv")]:
         count(module, name)
     return names
 

@@ -100,6 +100,8 @@ def segment(
     calibrate: bool = default(True),
     rho: float = default(1.0),
     eta: float | tuple[float, float] = default(math.inf),
+    pixel_size: str | float | None = None,
+    channel_names: Sequence[str] | None = None,
     **options: object,
 ) -> Segmentation:
     """Split an image into regions by texture.
@@ -134,6 +136,9 @@ def segment(
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
+    pixel_size, channel_names
+        Such as ``"0.65 um"`` and ``["DAPI", "GFP"]``. They are stored with new classes. Saved
+        classes take their channels by name, and warn of another pixel size.
     **options
         Any further option that a method declares.
 
@@ -160,6 +165,7 @@ def segment(
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes._learned.settings.method)
     settings = settings_from(**arguments)
-    result = Pipeline(image, mask, channel_axis).segment(settings, scribbles, classes)
+    pipeline = Pipeline(image, mask, channel_axis, pixel_size, channel_names)
+    result = pipeline.segment(settings, scribbles, classes)
     warn_of(result.warnings)
     return result

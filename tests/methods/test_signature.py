@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_regularity import load_settings, misclassification, phantom, save_settings, synthesize
 from napari_regularity.estimation.leaders import find_leaders
 from napari_regularity.estimation.settings import Analysis
+from napari_regularity.images.exposure import exposure_of
 from napari_regularity.images.pixels import prepare
 from napari_regularity.methods.base import Patch, Training
 from napari_regularity.methods.settings import Settings
@@ -27,7 +28,7 @@ def run(image, n_classes=2, **options):
 
 def patch_of(image):
     plane = prepare(image[None])
-    return Patch(plane, find_leaders(plane, Analysis()))
+    return Patch(plane, find_leaders(plane, Analysis()), exposure_of([plane]))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 from napari.utils import progress
 from qtpy.QtCore import QEvent, QObject, QPoint
 
-from napari_regularity.pipeline import stages as pipeline
+from napari_regularity.pipeline import looks as pipeline
 from napari_regularity.progress import checkpoint
 from napari_regularity.widgets.controls import status
 from napari_regularity.widgets.layers.selection import camera_of

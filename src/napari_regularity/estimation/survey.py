@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from napari_regularity.estimation.settings import EstimationSettings
 from napari_regularity.estimation.wavelets import support
+from napari_regularity.images.exposure import Exposure, exposure_of
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.images.samples import (
     SAMPLE_PIXELS,
@@ -28,6 +30,11 @@ class Survey:
     windows: list[Window]
     planes: list[Pixels]
     flat_share: float
+    n_required: int = 0  # the first windows, which were not chosen to stand for the image
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        return exposure_of(self.planes[self.n_required :] or self.planes)
 
     def check_has_data(self) -> None:
         if any(plane.valid.any() for plane in self.planes):
@@ -89,7 +96,7 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
             if (plane := source.read(window, keep_flat=keep_flat)).valid.any():
                 windows, planes = [*windows, window], [*planes, plane]
                 break
-    return Survey(windows, planes, float(np.mean(shares)))
+    return Survey(windows, planes, float(np.mean(shares)), len(required))
 
 
 def _flat_share(plane: Pixels) -> float:

@@ -9,6 +9,7 @@ from napari_regularity import checks
 from napari_regularity.files.atomic import replacing
 from napari_regularity.files.settings_classes import (
     Json,
+    added_in_version_2,
     classes_record,
     from_json,
     learned_in,
@@ -70,6 +71,7 @@ def to_record(source: Segmentation | Mapping[str, object]) -> dict[str, Json]:
     settings = _settings(given, learned)
     arguments, changed = arguments_of(settings), changed_in(settings)
     is_old = changed.keys() <= set(_IN_VERSION_1) and _settings(changed, learned) == settings
+    is_old &= not (learned and added_in_version_2(learned))
     names = dict.fromkeys([*_IN_VERSION_1, *changed])
     record = {"version": 1 if is_old else VERSION} | to_json({n: arguments[n] for n in names})
     return record if learned is None else record | {"classes": classes_record(learned)}

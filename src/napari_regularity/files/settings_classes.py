@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,22 +13,24 @@ import numpy as np
 from napari_regularity import checks
 from napari_regularity.estimation.enlargement import KERNELS, Enlargement
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
+from napari_regularity.images.description import PixelSize, checked_names
 from napari_regularity.methods.arguments import arguments_of, changed_in, check_names, settings_from
-from napari_regularity.methods.base import Arrays
+from napari_regularity.methods.base import Arrays, Model
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
-from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.classes import Learned, checked_colour
+from napari_regularity.pipeline.origin import Origin, Portrait
 
 Json: TypeAlias = Any  # as the json module has it
 
 _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
-    "parameters", "checksum",
+    "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits",
 )  # fmt: skip
 
 
 def classes_record(learned: Learned) -> dict[str, Json]:
-    arrays, scales = learned.model.to_arrays(), learned.analysis.scales
+    scales = learned.analysis.scales
     frame = learned.settings.method, scales, learned.model.n_classes, learned.n_channels
     return {
         "learned_with": to_json(changed_in(learned.settings)),
@@ -38,9 +41,20 @@ def classes_record(learned: Learned) -> dict[str, Json]:
         "labels": list(learned.labels),
         "names": {str(label): name for label, name in learned.names.items()},
         "flat": [[list(colour), label] for colour, label in learned.flat.items()],
-        "parameters": {name: np.asarray(values).tolist() for name, values in arrays.items()},
-        "checksum": _checksum(frame, arrays),
+        **_parameters(frame, learned.model),
+        **added_in_version_2(learned),
     }
+
+
+def added_in_version_2(learned: Learned) -> dict[str, Json]:
+    origin = learned.origin
+    added = {
+        "colours": {str(label): colour for label, colour in learned.colours.items()},
+        "pixel_size": origin.pixel_size and str(origin.pixel_size),
+        "channel_names": list(origin.channel_names or ()),
+        "portraits": [{k: v.tolist() for k, v in vars(each).items()} for each in origin.portraits],
+    }
+    return {key: value for key, value in added.items() if value}
 
 
 def learned_in(record: Json) -> Learned:
@@ -95,7 +109,33 @@ def _learned(record: Json) -> Learned:
         n_channels,
         {tuple(map(float, colour)): int(label) for colour, label in record["flat"]},
         {int(label): str(name) for label, name in record["names"].items() if name is not None},
+        {int(label): checked_colour(text) for label, text in record.get("colours", {}).items()},
+        Origin(
+            PixelSize.of(size) if (size := record.get("pixel_size")) else None,
+            checked_names(record.get("channel_names"), n_channels),
+            [
+                _portrait(each, min(4, coarsest - finest + 1))
+                for each in record.get("portraits", ())
+            ],
+        ),
     )
+
+
+def _portrait(record: Json, n_scales: int) -> Portrait:
+    parts = [np.array(record[name], float) for name in ("levels", "amplitudes", "bursts")]
+    levels, amplitudes, bursts = parts
+    is_whole = levels.ndim == 2 and len(levels) == 3 and bursts.ndim == 1 and bursts.size
+    is_finite = all(np.isfinite(part).all() for part in parts)
+    if not (is_whole and is_finite and amplitudes.shape == (len(bursts), n_scales)):
+        raise ValueError("The portraits of its classes are damaged. Save them again.")
+    return Portrait(*parts)
+
+
+@lru_cache(maxsize=1)  # a dock records the same model several times for each stroke
+def _parameters(frame: tuple[object, ...], model: Model) -> dict[str, Json]:
+    arrays = model.to_arrays()
+    listed = {name: np.asarray(values).tolist() for name, values in arrays.items()}
+    return {"parameters": listed, "checksum": _checksum(frame, arrays)}
 
 
 def _checksum(frame: tuple[object, ...], arrays: Arrays) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
+from napari_regularity.images.description import PixelSize
 from napari_regularity.images.pixels import Pixels, prepare
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
@@ -32,10 +33,17 @@ class Source:
     channel_axis: int | None
     channels: tuple[int, ...] = (0,)  # those that hold texture
     alpha: bool = False  # the last channel is transparency
+    pixel_size: PixelSize | None = None
+    channel_names: tuple[str, ...] | None = None
 
     @property
     def n_channels(self) -> int:
         return 1 if self.channel_axis is None else self.image.shape[self.channel_axis]
+
+    @property
+    def names_in_use(self) -> tuple[str, ...] | None:
+        names = self.channel_names
+        return names and tuple(names[channel] for channel in self.channels)
 
     @property
     def chunks(self) -> tuple[int, int]:
@@ -71,7 +79,7 @@ class Source:
             valid &= np.ma.filled((mask != 0) & (mask == mask), False)  # NaN is not in it
         if self.alpha:
             valid &= np.ma.getdata(channels[-1]) != 0
-        if len(self.channels) < len(channels):
+        if self.channels != tuple(range(len(channels))):
             channels = channels[list(self.channels)]
         if np.ma.is_masked(channels):
             valid &= ~np.ma.getmaskarray(channels).any(axis=0)

@@ -15,6 +15,7 @@ import numpy as np
 from napari_regularity.cache import Cache, WarmStarts
 from napari_regularity.estimation.leaders import Leaders
 from napari_regularity.estimation.settings import Analysis
+from napari_regularity.images.exposure import Exposure
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.methods.settings import Settings
 
@@ -30,6 +31,7 @@ class Patch:
 
     plane: Pixels
     leaders: Leaders
+    exposure: Exposure  # of the whole image
     share: float = 1.0  # of its plane's area
     cache: Cache = field(default_factory=Cache)
     starts: WarmStarts = field(default_factory=WarmStarts)
@@ -46,6 +48,8 @@ class Training:
 
     patches: Sequence[Patch]
     seeds: Sequence[Seeds]  # for each patch
+    # A model to add to, and the class here of each of its classes. Only if it `needs_strokes`.
+    earlier: tuple["Model", Sequence[int]] | None = None
     cache: Cache = field(default_factory=Cache)
 
     @property
@@ -132,6 +136,20 @@ class Algorithm(ABC, Generic[M]):
     def sees_brightness(self, settings: Settings) -> bool:
         """Whether flat areas are data, and classes may differ in brightness alone."""
         return False
+
+    def sees_contrast(self, settings: Settings) -> bool:
+        """Whether a change of gain within or between images changes the labels."""
+        return False
+
+    def is_relative(self, settings: Settings) -> bool:
+        """Whether it sees contrast and brightness only against each image's own exposure."""
+        return False
+
+    def confidence(
+        self, patch: Patch, model: M, settings: Settings, cells: np.ndarray
+    ) -> np.ndarray | None:
+        """0..1 for the class of each cell of the working grid, if it knows better than `costs`."""
+        return None
 
     def depends_on_start(self, training: Training, model: M, settings: Settings) -> bool:
         """Whether warm starts could give other labels than a fresh run. They are then dropped."""

@@ -21,6 +21,7 @@ class Method:
     has_thresholds: bool = False  # then its model is a `ThresholdModel`
     ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
     needs_same_channels: bool = False  # as those that its classes were learned on
+    needs_strokes: bool = False  # and then it can add to earlier classes
     smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
 
     @property

@@ -1,6 +1,7 @@
 """The classes that a run learned, which are all that is needed to label another image alike."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from napari_regularity.methods.base import Algorithm, Model
 from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS, Method
+from napari_regularity.pipeline.origin import Origin
 
 ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
 
@@ -41,6 +43,8 @@ class Learned:
     n_channels: int
     flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)  # painted flat colours
     names: Mapping[int, str] = field(default_factory=dict)
+    colours: Mapping[int, str] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def method(self) -> Method:
@@ -74,6 +78,16 @@ class Learned:
         if not isinstance(self.model, ThresholdModel):
             return None
         return self.settings.thresholds or tuple(self.curve()(self.model.cuts).tolist())
+
+    def check_channels(self, count: int) -> None:
+        if self.method.needs_same_channels and self.n_channels != count:
+            names = self.origin.channel_names
+            listed = f" ({', '.join(names)})" if names else ""
+            raise ValueError(
+                f"The classes were learned on {self.n_channels} channel(s)"
+                f"{listed}, but this image has {count}. "
+                "Use an image with the same channels, or learn new classes."
+            )
 
     def settings_under(self, **given: object) -> Settings:
         """The settings of a call that has these classes. What is not given is theirs."""
@@ -126,12 +140,32 @@ class Classes:
 
     def renamed(self, names: Mapping[int, str]) -> "Classes":
         """The same classes, with new names for some labels."""
-        if unknown := set(names) - set(self.names):
-            raise ValueError(f"There is no label {unknown.pop()}. Choose from {list(self.names)}.")
+        self._check_labels(names)
         if None in names.values():
             raise TypeError("The name of a class must be text, not None.")
         texts = {int(label): str(name) for label, name in names.items()}
         return Classes(replace(self._learned, names={**self._learned.names, **texts}))
 
+    @property
+    def colours(self) -> dict[int, str]:
+        """The colour, as ``"#rrggbb"``, of each label that was given one."""
+        return dict(self._learned.colours)
+
+    def recoloured(self, colours: Mapping[int, str]) -> "Classes":
+        """The same classes, with new colours for some labels."""
+        self._check_labels(colours)
+        given = {int(label): checked_colour(colour) for label, colour in colours.items()}
+        return Classes(replace(self._learned, colours={**self._learned.colours, **given}))
+
+    def _check_labels(self, labels: Iterable[int]) -> None:
+        if unknown := set(labels) - set(self.names):
+            raise ValueError(f"There is no label {unknown.pop()}. Choose from {list(self.names)}.")
+
     def __repr__(self) -> str:
         return f"<Classes of {self._learned.settings.method}: {self.names}>"
+
+
+def checked_colour(colour: object) -> str:
+    if not isinstance(colour, str) or not re.fullmatch("#[0-9a-fA-F]{6}", colour):
+        raise ValueError(f'A colour must be text such as "#0072b2", not {colour!r}.')
+    return colour.lower()

@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_regularity.cache import Cache
 from napari_regularity.measurement.exponents import exponent
 from napari_regularity.methods.base import Algorithm, Model, Patch, Training
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.fit_check import origin_of
 from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.looks import Look, analysis_for
 from napari_regularity.pipeline.scribbles import painted_classes, seeds_of
 from napari_regularity.progress import in_threads, stage
 
@@ -24,25 +27,74 @@ class Examples:
     flat: dict[tuple[float, ...], int]
 
 
-def gather(patches: Sequence[Patch], strokes: Sequence[np.ndarray | None] | None) -> Examples:
+def learn_from(
+    looks: Sequence[Look], settings: Settings, earlier: Learned | None, cache: Cache
+) -> tuple[Learned, list[str]]:
+    """One set of classes from these images, and doubts. Either all have scribbles or none."""
+    method, is_painted = METHODS[settings.method], looks[0].scribbles is not None
+    if method.needs_strokes and not is_painted and earlier is None:
+        raise ValueError(
+            f"{method.name} learns from strokes. Paint one in each kind of texture, each with its "
+            "own label, and give them as scribbles."
+        )
+    if earlier is not None and not method.needs_strokes:
+        raise ValueError(f"Strokes cannot be added to classes of {method.name}. Learn new ones.")
+    counts = {len(look.source.channels) for look in looks}
+    if len(counts) > 1:
+        raise ValueError(
+            f"The painted images must have the same channels, but some have {min(counts)} and "
+            f"some {max(counts)}."
+        )
+    if earlier is not None:
+        earlier.check_channels(counts.pop())
+    with stage(0, 0.3):
+        analysis, doubts = (earlier.analysis, []) if earlier else analysis_for(looks, settings)
+        patches = [patch for look in looks for patch in look.patches(analysis)]
+    strokes = [each for look in looks for each in look.strokes()] if is_painted else None
+    before = (earlier.model, earlier.labels) if earlier else None
+    # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
+    fitted = replace(settings, thresholds=None, min_area=0, calibrate=True)
+    with stage(0.3, 1):
+        learned = cache.call(_learn, cache.call(_gather, patches, strokes, before), fitted)
+    learned = replace(learned, settings=replace(settings, n_classes=learned.settings.n_classes))
+    if earlier is not None:
+        learned = replace(
+            learned, names=earlier.names, colours=earlier.colours, origin=earlier.origin
+        )
+    learned = replace(learned, origin=origin_of(looks, learned))
+    return (learned.cut_at(settings.thresholds) if settings.thresholds else learned), doubts
+
+
+def with_automatic_smoothness(learned: Learned, patches: Sequence[Patch]) -> Learned:
+    training, model = _gather(patches, None, None).training.cold(), learned.model
+    smoothness = learned.algorithm.automatic_smoothness(training, model, learned.settings)
+    return replace(learned, model=replace(model, smoothness=smoothness))
+
+
+def _gather(
+    patches: Sequence[Patch],
+    strokes: Sequence[np.ndarray | None] | None,
+    earlier: tuple[Model, tuple[int, ...]] | None,
+) -> Examples:
     """`strokes` has the painted labels of each patch, if there are scribbles."""
     if not any(patch.leaders.trust.any() for patch in patches):
         raise ValueError(
             "The image is constant or an even ramp: it has no texture to measure. "
             "Check that the right layer and channel are chosen."
         )
-    labels: list[int] = []
+    labels = sorted(earlier[1]) if earlier else []
     flat: dict[tuple[float, ...], int] = {}
     if strokes is None:
         strokes = [None] * len(patches)
     else:
-        labels, flat = painted_classes([patch.plane for patch in patches], strokes)
+        labels, flat = painted_classes([patch.plane for patch in patches], strokes, labels)
     pairs = [pair for pair in zip(patches, strokes, strict=True) if pair[0].plane.valid.any()]
     seeds = [seeds_of(painted, labels, patch.plane) for patch, painted in pairs]
-    return Examples(Training([patch for patch, _ in pairs], seeds), labels, flat)
+    before = earlier and (earlier[0], [labels.index(label) + 1 for label in earlier[1]])
+    return Examples(Training([patch for patch, _ in pairs], seeds, before), labels, flat)
 
 
-def learn(examples: Examples, settings: Settings) -> Learned:
+def _learn(examples: Examples, settings: Settings) -> Learned:
     training, labels, method = examples.training, examples.labels, METHODS[settings.method]
     if labels:
         settings = replace(settings, n_classes=max(2, len(labels)))

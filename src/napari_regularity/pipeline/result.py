@@ -29,10 +29,13 @@ class Segmentation:
         self._source, self._learned, self._assembly = source, learned, assembly
         self._doubts, self._unsupervised = doubts, unsupervised
         self._cache = Cache()
+        self._misfits: tuple[str, ...] = ()  # those of `warnings` that are about saved classes
         self.labels: Array = assembly.array("labels")
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(learned)
         """What was learned. Pass it to `segment` to label another image alike."""
+        self.method: str = learned.settings.method
+        """The method that ran."""
         self.smoothness: float = float(learned.model.smoothness)
         """The value that was used."""
         self.scales: tuple[int, int] = learned.analysis.scales

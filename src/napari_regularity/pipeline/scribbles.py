@@ -43,12 +43,12 @@ def seeds_of(painted: np.ndarray | None, labels: Sequence[int], plane: Pixels) -
 
 
 def painted_classes(
-    planes: Sequence[Pixels], strokes: Sequence[np.ndarray | None]
+    planes: Sequence[Pixels], strokes: Sequence[np.ndarray | None], known: Sequence[int] = ()
 ) -> tuple[list[int], dict[tuple[float, ...], int]]:
-    """The labels that were painted on texture, and the label of each flat colour that was."""
-    on_texture: Counter[int] = Counter()
+    """The labels that were painted on texture or `known`, and that of each painted flat colour."""
+    on_texture = Counter(known)
     on_flat: Counter[tuple[tuple[float, ...], int]] = Counter()
-    everywhere: set[int] = set()
+    everywhere = set(known)
     for plane, painted in zip(planes, strokes, strict=True):
         if painted is not None:
             marked = painted != 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_regularity.arrays import Array
 from napari_regularity.estimation.leaders import find_leaders, reach
+from napari_regularity.images.exposure import Exposure
 from napari_regularity.images.source import Source, is_lazy
 from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.methods.base import Patch
@@ -29,6 +30,7 @@ class _Job:
     scribbles: Array | None
     learned: Learned
     layout: Layout
+    exposure: Exposure
 
     def run(self, block: Block, names: Sequence[str]) -> list[np.ndarray]:
         piece, inner = self._labelled(block)
@@ -43,7 +45,7 @@ class _Job:
     def _labelled(self, block: Block) -> tuple[LabelledPatch, tuple[slice, slice]]:
         outer, inner = self.layout.padded(block)
         plane = self.source.read(outer, keep_flat=self.learned.sees_brightness)
-        patch = Patch(plane, find_leaders(plane, self.learned.analysis))
+        patch = Patch(plane, find_leaders(plane, self.learned.analysis), self.exposure)
         return LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer)), inner
 
 
@@ -65,7 +67,7 @@ class Tiles:
         far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
         self.samples = samples
         self._layout = Layout.of(source.shape, analysis.cell, far)
-        self._job = _Job(source, scribbles, learned, self._layout)
+        self._job = _Job(source, scribbles, learned, self._layout, samples[0].patch.exposure)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 

@@ -40,6 +40,9 @@ class Signature(Algorithm[SignatureModel]):
         textures = Textures.from_arrays(arrays)
         return SignatureModel(n_classes=n_classes, smoothness=smoothness, textures=textures)
 
+    def sees_contrast(self, settings: Settings) -> bool:
+        return True
+
     def sees_brightness(self, settings: Settings) -> bool:
         return settings[BRIGHTNESS]
 

@@ -1,0 +1,82 @@
+"""An image as the methods see it: surveyed and measured, with each stage remembered."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.arrays import Array
+from napari_regularity.cache import Cache
+from napari_regularity.estimation.enlargement import Enlargement
+from napari_regularity.estimation.leaders import find_leaders
+from napari_regularity.estimation.scales import check_size, choose_analysis, find_enlargement
+from napari_regularity.estimation.settings import Analysis, EstimationSettings
+from napari_regularity.estimation.survey import Survey, sample_side, survey
+from napari_regularity.images.samples import is_small
+from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.methods.base import Patch
+from napari_regularity.pipeline.scribbles import read_strokes, windows_with_strokes
+from napari_regularity.progress import in_threads
+from napari_regularity.tiling.running import check_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """Some channels of an image, with its strokes. `cache` is the image's, and outlasts this."""
+
+    source: Source
+    scribbles: Array | None
+    survey: Survey
+    cache: Cache
+
+    @property
+    def enlargement(self) -> Enlargement:
+        return self.cache.call(find_enlargement, self.survey.planes)
+
+    def patches(self, analysis: Analysis) -> list[Patch]:
+        return self.cache.call(_measured, self.survey, analysis, math.prod(self.source.shape[-2:]))
+
+    def strokes(self) -> list[np.ndarray | None]:
+        """For each patch."""
+        return [read_strokes(self.scribbles, window) for window in self.survey.windows]
+
+
+def look_at(
+    source: Source,
+    cache: Cache,
+    settings: EstimationSettings,
+    *,
+    scribbles: Array | None = None,
+    to_learn: bool = False,
+    keep_flat: bool = False,
+) -> Look:
+    """With `to_learn`, the samples of a large image include those that were painted."""
+    check_size(source.shape, settings)
+    side, required = 0, []
+    if not is_small(source):
+        if not is_lazy(source.image):
+            check_memory(source.shape)
+        side = sample_side(settings)
+        if to_learn and scribbles is not None:
+            required = windows_with_strokes(source, scribbles)
+    key = source.channels, side, required, keep_flat
+    seen = cache.recall(survey, key, lambda: survey(source, side, required, keep_flat))
+    seen.check_has_data()
+    return Look(source, scribbles, seen, cache)
+
+
+def analysis_for(looks: Sequence[Look], settings: EstimationSettings) -> tuple[Analysis, list[str]]:
+    """One for all these images, and doubts about it."""
+    enlargements = sorted((look.enlargement for look in looks), key=lambda each: each.factor)
+    smallest = min((look.source.shape for look in looks), key=lambda shape: min(shape[-2:]))
+    return choose_analysis(enlargements[(len(looks) - 1) // 2], smallest, settings)
+
+
+def _measured(seen: Survey, analysis: Analysis, area: int) -> list[Patch]:
+    return in_threads(
+        lambda plane: Patch(
+            plane, find_leaders(plane, analysis), seen.exposure, plane.valid.size / area
+        ),
+        seen.planes,
+    )
