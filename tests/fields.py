@@ -10,6 +10,7 @@ from skimage.transform import rescale
 from napari_regularity import RegularityWarning, misclassification, phantom, segment, synthesize
 
 PAPER_METHODS = ("smooth", "tv", "tvw", "potts")
+UNAIDED = (*PAPER_METHODS, "signature")  # these split by h with no strokes
 SHARED_SETS = {"fbm_05-07": (0.5, 0.7), "fbm_06-07": (0.6, 0.7), "fbm_02-04-07": (0.2, 0.4, 0.7)}
 
 

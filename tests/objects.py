@@ -8,8 +8,7 @@ import pywt
 from PIL import Image
 from scipy import ndimage
 
-from napari_regularity import RegularityWarning, synthesize
-from napari_regularity.pipeline.measuring import measure
+from napari_regularity import RegularityWarning, measure, synthesize
 
 
 def measured(*arguments, **options):

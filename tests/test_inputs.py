@@ -15,7 +15,7 @@ from napari_regularity import (
 )
 from tests.fields import PAPER_METHODS, field, quietly, strokes
 
-METHODS = (*PAPER_METHODS, "signature")
+UNAIDED = (*PAPER_METHODS, "signature")
 IMAGE, TRUTH = field((0.3, 0.7), (256, 288))
 BYTES = np.round(np.interp(IMAGE, (IMAGE.min(), IMAGE.max()), (1, 127)))
 seeded = settings(derandomize=True, deadline=None, max_examples=25, database=None)
@@ -36,7 +36,7 @@ def strided(image):
 @given(
     dtype=st.sampled_from(["u1", "i1", ">u2", "i2", "u4", ">i8", "u8", "f2", ">f4", "f8", "g"]),
     arrange=st.sampled_from([np.ascontiguousarray, np.asfortranarray, strided]),
-    method=st.sampled_from(METHODS),
+    method=st.sampled_from(UNAIDED),
 )
 def test_type_and_layout_do_not_matter(dtype, arrange, method):
     image = arrange(BYTES.astype(dtype))
@@ -56,7 +56,7 @@ def test_booleans():
 @given(
     gain=st.sampled_from([1e-12, -1e-12, 1e12, -1, 3.7, 1e-150, 1e150]),
     offset=st.sampled_from([0, 5, -32963, 1e9]),
-    method=st.sampled_from(METHODS),
+    method=st.sampled_from(UNAIDED),
 )
 def test_gain_and_offset_do_not_matter(gain, offset, method):
     expected = quietly(IMAGE, method=method)
@@ -66,7 +66,7 @@ def test_gain_and_offset_do_not_matter(gain, offset, method):
 
 
 @seeded
-@given(shape=st.tuples(st.integers(48, 200), st.integers(48, 200)), method=st.sampled_from(METHODS))
+@given(shape=st.tuples(st.integers(48, 200), st.integers(48, 200)), method=st.sampled_from(UNAIDED))
 def test_results_have_the_images_shape(shape, method):
     result = quietly(IMAGE[: shape[0], : shape[1]], method=method)
     assert result.labels.shape == result.regularity.shape == result.confidence.shape == shape
@@ -75,7 +75,7 @@ def test_results_have_the_images_shape(shape, method):
     assert np.isfinite([result.regularity, result.confidence]).all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_transposed_and_flipped(method):
     image, _ = field((0.5, 0.7), (511, 400))
     labels = segment(image, method=method).labels
@@ -104,7 +104,7 @@ def with_gap(kind, gap):
     return {"image": np.where(gap, kind, IMAGE)}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 @pytest.mark.parametrize("kind", [np.nan, -np.inf, "mask", "masked array", "alpha", 50.0, -3e38])
 def test_a_gap_gets_label_0_and_no_rim(kind, method):
     gap = np.zeros(IMAGE.shape, bool)
@@ -135,7 +135,7 @@ def test_flat_areas_are_warned_of_with_their_share():
     assert misclassification(labels[128:-128, 144:-144], TRUTH) < 0.03
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 @pytest.mark.parametrize("textures", [1, 2])
 def test_a_painted_flat_area_is_a_class(method, textures):
     image, truth = IMAGE.copy(), np.minimum(TRUTH, textures)
@@ -184,7 +184,7 @@ def test_colours_are_weighted_as_luminance():
     np.testing.assert_allclose(estimate_regularity(rgb), expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_planes_of_a_stack_share_their_classes(method):
     rough, smooth = (field((h,), IMAGE.shape, 1)[0] for h in (0.3, 0.7))
     stack = np.stack([smooth, IMAGE, np.full_like(IMAGE, np.nan), rough]).reshape(2, 1, 2, 256, 288)

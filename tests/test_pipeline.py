@@ -6,11 +6,10 @@ import pytest
 from napari_regularity import misclassification
 from napari_regularity.methods.paper import tv
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline import looks
 from napari_regularity.pipeline.stages import Pipeline
 from napari_regularity.progress import Cancelled, watching
-from tests.fields import field, quietly, strokes
+from tests.fields import UNAIDED, field, quietly, strokes
 
 IMAGE, TRUTH = field((0.5, 0.7), (512, 512))
 
@@ -48,7 +47,7 @@ def test_only_the_stages_after_a_changed_setting_run_again(calls, change, expect
     assert calls == expected
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_dragging_the_smoothness_gives_the_labels_of_a_fresh_run(method):
     live = Pipeline(IMAGE)
     chosen = live.segment(Settings(method=method)).smoothness
@@ -58,7 +57,7 @@ def test_dragging_the_smoothness_gives_the_labels_of_a_fresh_run(method):
         assert misclassification(labels, fresh) < 0.005
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_strokes_painted_in_place_are_seen(method):
     live, painted = Pipeline(IMAGE), strokes(TRUTH)
     live.segment(Settings(method=method), painted)
@@ -67,7 +66,7 @@ def test_strokes_painted_in_place_are_seen(method):
     assert misclassification(labels, np.where(TRUTH == 1, 7, TRUTH)) < 0.04
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_progress_rises_to_one_and_a_cancelled_run_spoils_nothing(method):
     fractions, settings = [], Settings(method=method)
     with watching(fractions.append):

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from napari_regularity.files.settings import load_settings, save_settings
     from napari_regularity.measurement.metrics import misclassification
     from napari_regularity.pipeline.classes import Classes
+    from napari_regularity.pipeline.measuring import measure
     from napari_regularity.pipeline.result import Segmentation
     from napari_regularity.synthesis.fields import synthesize
     from napari_regularity.synthesis.phantoms import phantom
@@ -22,6 +23,7 @@ __all__ = [
     "Segmentation",
     "estimate_regularity",
     "load_settings",
+    "measure",
     "misclassification",
     "phantom",
     "save_settings",
@@ -35,6 +37,7 @@ _MODULES = {
     "Segmentation": "pipeline.result",
     "estimate_regularity": "api",
     "load_settings": "files.settings",
+    "measure": "pipeline.measuring",
     "misclassification": "measurement.metrics",
     "phantom": "synthesis.phantoms",
     "save_settings": "files.settings",

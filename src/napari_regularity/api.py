@@ -6,6 +6,7 @@ from typing import Literal
 
 from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.doubts import warn_of
+from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.settings import EstimationSettings, Scales
 from napari_regularity.given import default, given
 from napari_regularity.methods.arguments import settings_from
@@ -17,6 +18,8 @@ from napari_regularity.pipeline.stages import Pipeline
 def estimate_regularity(
     image: ImageLike,
     *,
+    denoise: Literal["tv", "tgv"] | None = None,
+    smoothness: float | None = None,
     wavelet: str = "db2",
     scales: Scales = (1, 4),
     gamma: float = 1.0,
@@ -31,13 +34,18 @@ def estimate_regularity(
 
     Wavelet leaders grow across scales as ``2^(j (h + γ))``, so h is the slope of their logarithm
     against j, less γ (Pustelnik, Wendt, Abry and Dobigeon 2016, doi:10.1109/TCI.2016.2594139).
-    Single pixels are noisy; `segment` gives a denoised map.
+    Single pixels are noisy unless the map is denoised.
 
     Parameters
     ----------
     image
         Real numbers, in a NumPy, Dask or Zarr array. Axes before the last two are a stack of
         planes. NaN, infinities, masked entries and flat areas are missing.
+    denoise
+        ``"tv"``, total variation, suits regions of one h each. ``"tgv"``, total generalized
+        variation, also follows an h that varies smoothly, and leaves no stairs on it.
+    smoothness
+        The weight of that denoising. None chooses it from the image.
     wavelet
         A discrete wavelet of PyWavelets. h is measurable up to its number of vanishing moments.
     scales
@@ -72,7 +80,8 @@ def estimate_regularity(
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
         calibrate=calibrate, channel=channel,
     )  # fmt: skip
-    h, _, doubts = Pipeline(image, mask, channel_axis).estimate(settings)
+    denoiser = Denoiser(denoise, smoothness)
+    h, _, doubts = Pipeline(image, mask, channel_axis).estimate(settings, denoiser)
     warn_of(doubts)
     return h
 
@@ -116,6 +125,7 @@ def segment(
         ``"tv"`` denoises the map of h by total variation and thresholds it. ``"tvw"`` also learns
         the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
+        ``"multifractal"`` splits by c2, and numbers the classes from even to bursty.
     smoothness
         The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels.
         None chooses it from the image.

@@ -8,6 +8,7 @@ NAMES = (
     "solvers",
     "live",
     "tiles",
+    "folder",
     "accuracy",
     "exponents",
     "signature",

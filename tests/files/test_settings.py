@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from napari_regularity import load_settings, misclassification, save_settings, segment
-from napari_regularity.methods.table import METHODS
-from tests.fields import enlarged, field, quietly, strokes
+from tests.fields import UNAIDED, enlarged, field, quietly, strokes
 
 IMAGE, TRUTH = field()
 RELEASED = sorted((Path(__file__).parent / "released").glob("*.json"))
@@ -17,7 +16,7 @@ def path(tmp_path):
     return tmp_path / "réglages 1.json"
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_saved_classes_reproduce_the_result_and_carry_over(path, method):
     result = segment(IMAGE, method=method, min_area=30)
     save_settings(path, result)

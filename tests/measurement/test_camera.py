@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import skimage.data
 
-from napari_regularity import RegularityWarning
-from napari_regularity.pipeline.measuring import measure
+from napari_regularity import RegularityWarning, estimate_regularity, measure, segment
 from tests.fields import field
 from tests.objects import as_jpeg, covered, grid, measured, through_camera
 
@@ -73,3 +72,11 @@ def test_no_warning_without_one(image):
         warnings.simplefilter("error")
         for labels in (TRUTH, np.ones_like(TRUTH)):
             measure(image, labels)
+        estimate_regularity(image)
+
+
+@pytest.mark.parametrize("function", [estimate_regularity, segment])
+def test_maps_and_classes_warn_of_a_noise_floor_too(function):
+    with pytest.warns(RegularityWarning) as caught:
+        function(through_camera(IMAGE, 0.5))
+    assert any("Noise makes h read" in str(warning.message) for warning in caught)

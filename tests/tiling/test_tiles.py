@@ -8,10 +8,9 @@ from distributed import Client, LocalCluster
 from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
 from napari_regularity.estimation import survey
 from napari_regularity.images import samples
-from napari_regularity.methods.table import METHODS
 from napari_regularity.progress import Cancelled, watching
 from napari_regularity.tiling import layout
-from tests.fields import quietly, strokes
+from tests.fields import UNAIDED, quietly, strokes
 
 SIDE = 512
 TRUTH = np.ones((1300, 1500), np.uint8)
@@ -35,7 +34,7 @@ def fit_on_samples(monkeypatch):
     return activate
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", UNAIDED)
 def test_tiles_agree_with_the_image_in_one_piece(method, fit_on_samples):
     whole = quietly(IMAGE, 3, method=method)
     fit_on_samples()

@@ -56,6 +56,7 @@ METHODS = {
             ordered_by_h=False,
             needs_same_channels=True,
         ),
+        Method(name="multifractal", summary="by burstiness", module=f"{_HERE}.multifractal"),
     )
 }
 

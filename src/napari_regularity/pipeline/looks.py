@@ -15,6 +15,7 @@ from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.estimation.survey import Survey, sample_side, survey
 from napari_regularity.images.samples import is_small
 from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.measurement.noise_floor import noise_doubts
 from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.scribbles import read_strokes, windows_with_strokes
 from napari_regularity.progress import in_threads
@@ -70,7 +71,8 @@ def analysis_for(looks: Sequence[Look], settings: EstimationSettings) -> tuple[A
     """One for all these images, and doubts about it."""
     enlargements = sorted((look.enlargement for look in looks), key=lambda each: each.factor)
     smallest = min((look.source.shape for look in looks), key=lambda shape: min(shape[-2:]))
-    return choose_analysis(enlargements[(len(looks) - 1) // 2], smallest, settings)
+    analysis, doubts = choose_analysis(enlargements[(len(looks) - 1) // 2], smallest, settings)
+    return analysis, doubts + looks[0].cache.call(noise_doubts, looks[0].survey.planes, analysis)
 
 
 def _measured(seen: Survey, analysis: Analysis, area: int) -> list[Patch]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.cache import Cache
-from napari_regularity.estimation.calibration import IDENTITY, calibration, map_of_h
+from napari_regularity.estimation.calibration import IDENTITY, calibration
+from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.images.description import PixelSize, checked_names
 from napari_regularity.images.samples import is_small
@@ -48,20 +49,31 @@ class Pipeline:
         self._in_one_piece = is_small(source) and not is_lazy(source.image)
         self._cache = Cache()
 
-    def estimate(self, settings: EstimationSettings) -> tuple[Array, Analysis, list[str]]:
+    def estimate(
+        self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING
+    ) -> tuple[Array, Analysis, list[str]]:
         """The map of h, the analysis that was used, and doubts."""
         with stage(0, 0.2):
             look = look_at(self.source.with_channel(settings.channel), self._cache, settings)
             analysis, doubts = analysis_for([look], settings)
         curve = calibration(analysis) if settings.calibrate else IDENTITY
+        denoiser = self.denoiser(settings, denoiser)
         with stage(0.2, 1):
             if self._in_one_piece:
                 patches = look.patches(analysis)
-                maps = in_threads(lambda p: map_of_h(p.plane, p.leaders, curve), patches)
+                maps = in_threads(lambda p: denoiser.map_of_h(p.plane, p.leaders, curve), patches)
                 h: Array = np.stack(maps).reshape(look.source.shape)
             else:
-                h = tiled_map_of_h(look.source, analysis, curve)
+                h = tiled_map_of_h(look.source, analysis, curve, denoiser)
         return h, analysis, look.survey.doubts() + doubts
+
+    def denoiser(self, settings: EstimationSettings, wanted: Denoiser) -> Denoiser:
+        """With its smoothness chosen, if that was left open."""
+        if not wanted.is_automatic:
+            return wanted
+        look = look_at(self.source.with_channel(settings.channel), self._cache, settings)
+        patches = look.patches(analysis_for([look], settings)[0])
+        return wanted.suited_to([patch.leaders for patch in patches])
 
     def segment(
         self,
