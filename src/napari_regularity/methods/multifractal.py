@@ -50,7 +50,9 @@ def _with_spreads(patch: Patch) -> Patch:
     spread, trust = local_spread(patch.leaders)
     if not trust.any():  # data too scattered for any pair
         trust = patch.leaders.trust
-    spreads = Patch(patch.plane, replace(patch.leaders, slope=spread, trust=trust), patch.share)
+    spreads = Patch(
+        patch.plane, replace(patch.leaders, slope=spread, trust=trust), patch.exposure, patch.share
+    )
     spreads.starts.allow(False)  # it lives in a cache, whose values must not depend on the past
     return spreads
 
