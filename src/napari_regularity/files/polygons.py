@@ -1,0 +1,262 @@
+"""Polygons with classes, from GeoJSON, QuPath, a shapefile or a GeoPackage, on pixels."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+
+from napari_regularity.arrays import Array
+from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.image import is_large, library
+from napari_regularity.files.polygons_drawing import Shape, drawn
+from napari_regularity.files.settings_classes import Json
+from napari_regularity.images.geometry import Grid
+
+SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
+
+_CLASS_KEYS = ("classification", "name", "class", "class_name", "classname", "label", "class_id")
+_LONGITUDE_LATITUDE = "OGC:CRS84"
+_BLOCK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    shape: Shape  # in the file's coordinates
+    name: str  # of its class; empty if it has none
+    label: int | None = None  # if the file numbers its classes
+    colour: str | None = None
+    crs: str | None = None
+    plane: tuple[tuple[str, int], ...] = ()  # QuPath's z and t
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    path: Path
+    features: tuple[Feature, ...]
+
+    @property
+    def colours(self) -> dict[str, str]:
+        return {each.name: each.colour for each in self.features if each.name and each.colour}
+
+    def labels(self, known: Mapping[int, str] | None = None) -> dict[str, int]:
+        """A label for each class: that of its name among `known`, the file's, or the next free."""
+        stated = {each.name: each.label for each in self.features if each.name}
+        if not stated:
+            raise ValueError(
+                f"No polygon in {self.path.name} has a class. Give each the property “name”, or a "
+                "classification in QuPath."
+            )
+        return label_names(stated, known or {}, self.path.name)
+
+    def burn(
+        self,
+        shape: Sequence[int],
+        grid: Grid | None = None,
+        labels: Mapping[str, int] | None = None,
+        *,
+        reduced_to: Sequence[int] | None = None,
+    ) -> Array:
+        """uint8 labels for an image of this `shape` and `grid`, lazy if it is large.
+
+        A pixel is in a polygon if its centre is, and small polygons lie over large ones. Without
+        `labels`, by the classes' names, all polygons get 1. Those that name no plane serve all.
+        `reduced_to` gives coarser pixels: their number of rows and of columns.
+        """
+        grid = grid or Grid.plain(len(shape))
+        whole = (*shape[:-2], *(reduced_to or shape[-2:]))
+        zoom = np.divide(whole[-2:], shape[-2:])[::-1]
+        names = [axis.name for axis in grid.axes[:-2]]
+        items = [
+            (part.moved(lambda xy: xy * zoom), label, _plane_of(feature, names))
+            for feature, part in zip(self.features, self._in_pixels(shape, grid), strict=True)
+            if (label := 1 if labels is None else labels.get(feature.name))
+        ]
+        items.sort(key=lambda item: -item[0].area)
+        if not is_large(whole):
+            return _burnt(items, [(0, length) for length in whole])
+        chunks = da.core.normalize_chunks((*[1] * len(names), _BLOCK, _BLOCK), whole)
+        meta = np.empty((0,) * len(whole), np.uint8)
+        return da.map_blocks(partial(_block, items), chunks=chunks, meta=meta)
+
+    def _in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Shape]:
+        """A file that names no CRS is in degrees, map units or pixels: whichever fits."""
+        place = grid.georeference
+        transform = place.transform if place else None
+        if not transform and any(feature.crs for feature in self.features):
+            raise ValueError(
+                f"{self.path.name} has map coordinates, but the image has no place on the map. "
+                "Use its GeoTIFF, or polygons in pixels."
+            )
+        attempts: list[list[Shape]] = []
+        if place and transform:
+            inverse = np.linalg.inv(np.reshape([*transform[:6], 0, 0, 1], (3, 3)))
+            points = np.concatenate([r for each in self.features for r in each.shape.rings])
+            is_in_degrees = place.crs and (np.abs(points) <= (180, 90)).all()
+            for assumed in [_LONGITUDE_LATITUDE, None] if is_in_degrees else [None]:
+                systems = {each.crs or assumed for each in self.features}
+                moves = {crs: _to_pixels(crs, place.crs, inverse) for crs in systems}
+                attempts.append([f.shape.moved(moves[f.crs or assumed]) for f in self.features])
+        is_of_qupath = any(feature.plane or feature.colour for feature in self.features)
+        if not any(feature.crs for feature in self.features) and (is_of_qupath or not transform):
+            attempts.append([feature.shape for feature in self.features])
+        for shapes in attempts:
+            if any(each.meets(0, shape[-2], 0, shape[-1]) for each in shapes):
+                return shapes
+        raise OffTheImage(
+            f"No polygon of {self.path.name} lies on this image. Check that they belong together, "
+            "and that the file states its CRS."
+        )
+
+
+class OffTheImage(ValueError):
+    """Among several images, that may be no mistake."""
+
+
+def label_names(
+    stated: Mapping[str, int | None], known: Mapping[int, str], source: str
+) -> dict[str, int]:
+    """For each name: its label among the `known`, else the one `stated`, else the next free."""
+    by_name = {name.casefold(): label for label, name in known.items()}
+    for name, label in stated.items():
+        if label is not None and (label not in by_name.values() or name == f"class {label}"):
+            by_name.setdefault(name.casefold(), label)
+    free = (n for n in range(1, 256) if n not in by_name.values())
+    for name in sorted(stated, key=str.casefold):
+        if name.casefold() not in by_name:
+            by_name[name.casefold()] = next(free, 0)
+    if 0 in by_name.values():
+        raise ValueError(
+            f"{source} has {len(stated)} classes. The property “name” must hold each polygon's "
+            "class, and not a name of its own."
+        )
+    return {name: by_name[name.casefold()] for name in stated}
+
+
+def is_polygons(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in SUFFIXES
+
+
+def read_polygons(path: PathLike) -> Polygons:
+    """Lines and points count too, one pixel wide. Only GeoJSON needs no extra."""
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    read = _from_geojson if path.suffix.lower() in (".geojson", ".json") else _from_gdal
+    try:
+        features = tuple(read(path))
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path.name} is not GeoJSON ({error}).") from None
+    except (AttributeError, KeyError, IndexError, TypeError, RuntimeError) as error:
+        raise ValueError(f"Cannot read polygons from {path.name}: {error}.") from None
+    if not features:
+        raise ValueError(f"{path.name} holds no polygons.")
+    return Polygons(path, features)
+
+
+def _from_geojson(path: Path) -> Iterator[Feature]:
+    content = json.loads(path.read_bytes())
+    if isinstance(content, list):  # as QuPath writes without "FeatureCollection"
+        content = {"features": content}
+    crs = ((content.get("crs") or {}).get("properties") or {}).get("name")
+    for feature in content.get("features", [content]):
+        yield from _features(feature.get("geometry"), feature.get("properties") or {}, crs)
+
+
+def _from_gdal(path: Path) -> Iterator[Feature]:
+    kind = "A shapefile or a GeoPackage"
+    pyogrio, shapely = library("pyogrio", "geo", kind), library("shapely", "geo", kind)
+    for layer, geometry_type in pyogrio.list_layers(path):
+        if geometry_type is not None:
+            about, _, geometries, columns = pyogrio.raw.read(path, layer=layer, force_2d=True)
+            rows = [column.tolist() for column in columns]
+            for n, geometry in enumerate(shapely.from_wkb(geometries)):
+                properties = {key: row[n] for key, row in zip(about["fields"], rows, strict=True)}
+                if geometry is not None:
+                    yield from _features(geometry.__geo_interface__, properties, about["crs"])
+
+
+def _features(geometry: Json, properties: Mapping[str, Json], crs: str | None) -> Iterator[Feature]:
+    given = {str(k).lower(): v for k, v in properties.items() if v not in (None, "") and v == v}
+    name, colour = next((given[key] for key in _CLASS_KEYS if key in given), ""), None
+    if isinstance(name, dict):
+        colour = _colour(name)
+        name = name.get("name") or ": ".join(name.get("names", ()))
+    label = next((n for n in (given.get("label"), name) if isinstance(n, int | float)), None)
+    label = int(label) if label and label in range(1, 256) else None
+    if isinstance(name, int | float):
+        name = f"class {name:g}"
+    plane = tuple((k, int(n)) for k, n in (geometry or {}).get("plane", {}).items() if k in "zt")
+    blank = Feature(Shape((), False), str(name).strip(), label, colour, crs, plane)
+    yield from (replace(blank, shape=shape) for shape in _shapes(geometry))
+
+
+def _colour(classification: Mapping[str, Json]) -> str | None:
+    if "colorRGB" in classification:  # before QuPath 0.4
+        return f"#{int(classification['colorRGB']) & 0xFFFFFF:06x}"
+    parts = classification.get("color")
+    return "#" + bytes(parts[:3]).hex() if isinstance(parts, list) and len(parts) > 2 else None
+
+
+def _shapes(geometry: Json) -> Iterator[Shape]:
+    kind = geometry["type"] if geometry else "GeometryCollection"
+    if kind == "GeometryCollection":
+        for part in (geometry or {}).get("geometries", ()):
+            yield from _shapes(part)
+    elif kind.startswith("Multi"):
+        for part in geometry["coordinates"]:
+            yield from _shapes({"type": kind.removeprefix("Multi"), "coordinates": part})
+    elif points := geometry["coordinates"]:
+        rings = {"Polygon": points, "LineString": [points], "Point": [[points]]}[kind]
+        arrays = tuple(
+            np.array([(float(p[0]), float(p[1])) for p in ring]) for ring in rings if ring
+        )
+        if arrays:
+            yield Shape(arrays, kind == "Polygon")
+
+
+def _to_pixels(
+    crs: str | None, own: str | None, inverse: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    project = None
+    if crs and own:
+        pyproj = library("pyproj", "geo", "A file of polygons on the map")
+        try:
+            project = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform
+        except pyproj.exceptions.ProjError as error:
+            raise ValueError(
+                f"The polygons' CRS does not convert to the image's: {error}"
+            ) from None
+
+    def move(points: np.ndarray) -> np.ndarray:
+        points = np.column_stack(project(*points.T)) if project else points
+        with np.errstate(invalid="ignore"):  # a point outside the projection is infinite
+            return points @ inverse[:2, :2].T + inverse[:2, 2]
+
+    return move
+
+
+def _plane_of(feature: Feature, axes: Sequence[str]) -> tuple[int | None, ...]:
+    stated = dict(feature.plane)
+    return tuple(stated.get("z" if name == "q" else name) for name in axes)
+
+
+_Item = tuple[Shape, int, tuple[int | None, ...]]
+
+
+def _block(items: Sequence[_Item], block_info: Json) -> np.ndarray:
+    return _burnt(items, block_info[None]["array-location"])
+
+
+def _burnt(items: Sequence[_Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
+    labels = np.zeros([stop - start for start, stop in window], np.uint8)
+    for shape, label, plane in items:
+        ends = list(zip(plane, window, strict=False))
+        if all(at is None or start <= at < stop for at, (start, stop) in ends):
+            index = tuple(slice(None) if at is None else at - start for at, (start, _) in ends)
+            box, inside = drawn(shape, *window[-2], *window[-1])
+            np.copyto(labels[(*index, *box)], label, where=inside, casting="unsafe")
+    return labels

@@ -1,0 +1,78 @@
+"""The project file, and the channels that it names."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from napari_regularity.files.channels import Channels, places_of, with_channels
+from napari_regularity.files.image import ImageFile
+from napari_regularity.files.project import (
+    Packed,
+    Project,
+    ProjectImage,
+    load_project,
+    save_project,
+)
+from napari_regularity.images.geometry import Grid
+from tests.fields import field, quietly
+
+STROKES = np.eye(40, 50, dtype=np.uint8) * 7
+
+
+def project_in(folder, **settings):
+    (folder / "slides").mkdir(parents=True)
+    (folder / "slides" / "é 1.png").touch()
+    paths = [(folder / "slides" / name,) for name in ("é 1.png", "gone.png")]
+    images = (
+        ProjectImage(
+            "é 1", paths[0], shape=(40, 50), strokes=Packed.of(STROKES), pixel_size="2 um"
+        ),
+        ProjectImage("gone", paths[1], channels=Channels(("VV", "VH"), decibels=True)),
+    )
+    return Project(images, settings, {7: "tumour"}, {7: "#ff0000"}, folder=folder / "slides")
+
+
+def test_a_project_comes_back_whole_after_its_folder_has_moved(tmp_path):
+    result = quietly(field()[0])
+    save_project(
+        tmp_path / "a" / "p.regularity", project_in(tmp_path / "a", classes=result.classes)
+    )
+    (tmp_path / "a").rename(tmp_path / "b")
+    found = load_project(tmp_path / "b" / "p.regularity")
+    (tmp_path / "b").rename(tmp_path / "c")
+    assert replace(found, settings={}) == project_in(tmp_path / "b")
+    np.testing.assert_array_equal(found.images[0].strokes.unpacked(), STROKES)
+    assert [[path.name for path in each.missing] for each in found.images] == [[], ["gone.png"]]
+    np.testing.assert_array_equal(quietly(field()[0], **found.settings).labels, result.labels)
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda r: r.update(version=2), "version 2"),
+        (lambda r: r.pop("kind"), "not a project"),
+        (lambda r: r.pop("images"), "lacks 'images'"),
+        (lambda r: r["classes"][0].update(colour="red"), "#rrggbb"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[10**6, 10**6]), "é 1"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[40, 49]), "é 1"),
+        (lambda r: r["images"][0]["strokes"].update(zlib="AAAA"), "é 1"),
+        (lambda r: r["settings"].update(metod="tv"), "metod"),
+    ],
+)
+def test_damage_is_named(tmp_path, damage, words):
+    save_project(path := tmp_path / "p.regularity", project_in(tmp_path))
+    damage(record := json.loads(path.read_text()))
+    path.write_text(json.dumps(record))
+    with pytest.raises(ValueError, match=words):
+        load_project(path)
+
+
+def test_channels_are_picked_by_name_and_turned_to_decibels(tmp_path):
+    data = np.array([1, 10, 1000])[:, None, None] * np.tri(4, dtype=np.uint16)
+    image = ImageFile(tmp_path, "tiff", (data,), Grid.plain(2), 0, channel_names=("a", "VV", "VH"))
+    picked = with_channels(image, Channels(("vh", "s1_VV"), decibels=True))
+    np.testing.assert_allclose(picked.data[:, 0, :2], [[30, np.nan], [10, np.nan]])
+    with pytest.raises(ValueError, match=r"no channel called B8\. It has B8A"):
+        places_of(["B8"], ["B8A"])
