@@ -88,9 +88,10 @@ def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
 
 def _mean_confidence(result: Segmentation) -> float | None:
     """Of a large image, over the samples that stand for it: all tiles would cost a second pass."""
-    values = [piece.confidence[piece.labels > 0] for piece in result._assembly.samples]
-    count = sum(part.size for part in values)
-    return round(sum(float(part.sum()) for part in values) / count, 4) if count else None
+    pieces = result._assembly.samples
+    count = sum(np.count_nonzero(piece.labels) for piece in pieces)
+    total = sum(float(piece.confidence.sum()) for piece in pieces)  # it is 0 without a label
+    return round(total / int(count), 4) if count else None
 
 
 class Cluster:

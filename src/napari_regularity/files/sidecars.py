@@ -60,12 +60,10 @@ def _pruned(element: ElementTree.Element) -> bool:
 
 
 def _existing(path: Path, names: list[str]) -> list[Path]:
-    spellings = (
-        spelling
-        for name in names
-        for ending in [name[len(path.stem) :]]
-        for spelling in (name, path.stem + ending.lower(), path.stem + ending.upper())
-    )
-    # Not Path.is_file, which raises for a name that is too long.
-    found = {s.lower(): path.with_name(s) for s in spellings if os.path.isfile(path.with_name(s))}  # noqa: PTH113
-    return list(found.values())
+    """With endings in either case. By text, since this runs for every file of a folder."""
+    whole, stem = str(path), path.stem
+    start = whole[: len(whole) - len(path.suffix)]
+    endings = [name[len(stem) :] for name in names]
+    spellings = dict.fromkeys(start + e for own in endings for e in (own, own.lower(), own.upper()))
+    found = {name.lower(): name for name in spellings if os.access(name, os.F_OK)}
+    return list(map(Path, found.values()))

@@ -70,7 +70,7 @@ def scenes_among(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
 
 
 def _dataset(path: Path) -> Dataset:
-    return Dataset(str(path), _DRIVERS[path.suffix.lower()])
+    return Dataset(str(path), _DRIVERS.get(path.suffix.lower()))
 
 
 def _extent(path: Path) -> tuple[str, np.ndarray, float] | None:
@@ -92,7 +92,7 @@ def _band_order(path: Path) -> tuple[int, str]:
 
 def describe_bands(files: Sequence[Path]) -> ImageFile:
     """On the finest grid that two bands share, so that a panchromatic one enlarges no other."""
-    datasets = {(band_of(path) or ("", ""))[1]: _dataset(path) for path in files}
+    datasets = {(band_of(path) or ("", path.stem))[1]: _dataset(path) for path in files}
     grids: dict[str, tuple[tuple[float, ...], int, int]] = {}
     for name, dataset in datasets.items():
         with dataset.opened() as scene:

@@ -1,10 +1,11 @@
 """A PNG of the labels over their image, for a quick look."""
 
 import math
+import struct
+import zlib
 
 import imagecodecs
 import numpy as np
-from PIL import Image
 
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.writers.legend import CLASS_COLORS as CLASS_COLORS
@@ -15,6 +16,7 @@ OVERLAY_SIDE = 2048
 _MOST_PLANES = 16
 _TINT = 0.3
 _GAP = 4
+_SAMPLES = 2**14  # that set the contrast
 
 
 def write_overlay(
@@ -46,52 +48,75 @@ def write_overlay(
     panels = []
     for number in np.linspace(0, math.prod(stack) - 1, count).round().astype(int):
         plane = tuple(map(int, np.unravel_index(number, stack))) if stack else ()
-        small = _thumbnail(labels, plane, side, None).astype(np.int32)
+        small = _thumbnail(labels, plane, side, None)
         panels.append(
             _panel(_thumbnail(image, plane, side, channel_axis), small, legend or Legend())
         )
-    width, height = (length + _GAP for length in panels[0].size)
-    sheet = Image.new("RGB", (across * width - _GAP, math.ceil(count / across) * height - _GAP))
+    height, width = (length + _GAP for length in panels[0].shape[:2])
+    rows = math.ceil(count / across) * height - _GAP
+    sheet = np.zeros((rows, across * width - _GAP, 3), np.uint8)
     for number, panel in enumerate(panels):
-        sheet.paste(panel, (number % across * width, number // across * height))
+        top, left = number // across * height, number % across * width
+        sheet[top : top + height - _GAP, left : left + width - _GAP] = panel
     with replacing(path) as draft:
-        # A third of Pillow's time for the same size: no filter suits a texture.
-        unfiltered = imagecodecs.PNG.FILTER.NONE
-        draft.write_bytes(imagecodecs.png_encode(np.asarray(sheet), level=1, filter=unfiltered))
+        draft.write_bytes(_png(sheet))
+
+
+def _png(colours: np.ndarray) -> bytes:
+    """With libdeflate, which takes half of libpng's time, and unfiltered: none suits a texture."""
+    height, width, _ = colours.shape
+    lines = np.zeros((height, 1 + 3 * width), np.uint8)  # each starts with its filter's number
+    lines[:, 1:] = colours.reshape(height, -1)
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0),
+        b"IDAT" + imagecodecs.deflate_encode(lines.ravel(), 1),
+        b"IEND",
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        for chunk in chunks
+    )
 
 
 def _thumbnail(
     array: Level, plane: tuple[int, ...], side: int, channel_axis: int | None
 ) -> np.ndarray:
-    """One plane as floats, thinned to at most `side` pixels, with its channels averaged."""
+    """One plane, thinned to at most `side` pixels, with its channels averaged."""
     shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]
     step = slice(None, None, math.ceil(max(shape[-2:]) / side))
     index: list[int | slice] = [*plane, step, step]
     if channel_axis is None:
-        return np.asarray(array[tuple(index)], dtype=float)
+        return np.asarray(array[tuple(index)])
     index.insert(channel_axis, slice(None))
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray(array[tuple(index)]).mean(max(channel_axis - len(plane), 0), dtype=float)
 
 
-def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> Image.Image:
+def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> np.ndarray:
     for axis, (n, m) in enumerate(zip(labels.shape, image.shape, strict=True)):
         if n != m:
             image = image.take(np.arange(n) * m // n, axis)
     # Only labelled pixels set the contrast: nodata values can be enormous.
     counted = image[np.isfinite(image) & (labels > 0)]
+    counted = counted[:: 1 + counted.size // _SAMPLES].astype(float)
     low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
-    share = (np.fmin(np.fmax(image, low), high) - low) / (high - low or 1.0)
-    grey = (255 * share).round().astype(np.uint8)
+    share = np.fmin(image, high, dtype=float)
+    np.maximum(share, low, out=share)
+    share -= low
+    share *= 255.99 / (high - low or 1.0)
     edge = np.zeros(labels.shape, bool)
     for marks, values in ((edge, labels), (edge.T, labels.T)):
         differs = values[1:] != values[:-1]
         marks[1:] |= differs
         marks[:-1] |= differs
-    palette = legend.palette(min(int(labels.max()), 255) + 2)[1:]
-    # By table, with a row of 256 greys for no label, for each colour, and for each outline.
-    colors = np.vstack([(0, 0, 0), palette, palette])[:, None]
-    tints = np.repeat([0.0, _TINT, 1.0], [1, len(palette), len(palette)])[:, None, None]
+    count = int(labels.max()) + 1
+    # By table, with a row of 256 greys for each label from 0, and another for its outline.
+    colors = np.tile(legend.palette(count), (2, 1))[:, None]
+    tints = np.repeat([_TINT, 1.0], count)[:, None, None]
+    tints[[0, count]] = 0
     table = ((1 - tints) * np.arange(256)[:, None] + tints * colors).round().astype(np.uint8)
-    row = (labels > 0) * (1 + (labels - 1) % len(palette) + edge * len(palette))
-    return Image.fromarray(table.reshape(-1, 3).take(256 * row + grey, axis=0))
+    index = labels.astype(np.int32)
+    index[edge] += count
+    index <<= 8
+    index += share.astype(np.uint8)
+    return table.reshape(-1, 3).take(index, axis=0)

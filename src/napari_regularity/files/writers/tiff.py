@@ -33,6 +33,7 @@ from napari_regularity.progress import checkpoint, cores, in_order, stage
 _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and noise can inflate
 _READ_SIDE = 4096
 _EFFORT = 1  # of Deflate
+_WORTH_COMPRESSING = 0.7
 _MOST_THREADS = 16
 _MOST_PIXELS_IN_STRIPS = 4096**2
 
@@ -100,6 +101,8 @@ def write_tiff(
     first = first_page_options(dialect, grid, legend.names if legend else {})
     coarser: dict[str, Any] = {"subfiletype": tifffile.FILETYPE.REDUCEDIMAGE, "metadata": None}
     every: dict[str, Any] = {"photometric": "minisblack"}
+    if tiled or _compresses(full):
+        every |= {"compression": "zlib", "compressionargs": {"level": _EFFORT}}
     sidecar = None
     if place := grid.georeference:
         tags, holds_crs = geotiff_tags(place)
@@ -125,14 +128,21 @@ def write_tiff(
                     shape=(planes, *level.shape[-2:]) if as_bands else level.shape,
                     dtype=level.dtype,
                     tile=(CHUNK, CHUNK) if tiled else None,
-                    compression="zlib",
-                    compressionargs={"level": _EFFORT},
                     buffersize=2**24,
                     software=f"{SOFTWARE} format {FORMAT_VERSION}",
                     **every,
                     **(coarser if number else first),
                 )
     return sidecar
+
+
+def _compresses(level: Level) -> bool:
+    """A detailed map of h shrinks by a fifth, in a quarter of the time that segmenting takes."""
+    if level.dtype.kind != "f" or not isinstance(level, np.ndarray):
+        return True
+    rows = level.reshape(-1, level.shape[-1])
+    sample = rows[:: 1 + len(rows) // 16].tobytes()
+    return len(imagecodecs.deflate_encode(sample, _EFFORT)) < _WORTH_COMPRESSING * len(sample)
 
 
 def _planes(level: Level) -> Iterator[np.ndarray]:
