@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_regularity.batch.plan import Job
-from napari_regularity.batch.records import Record, source_of, stamp
+from napari_regularity.batch.records import Cell, Record, source_of, stamp
 from napari_regularity.batch.regions import image_columns
 from napari_regularity.batch.segmenting import Recipe, Segmented
 from napari_regularity.files.image import without
@@ -30,17 +30,19 @@ def draft_results(
 ) -> Drafts:
     image, result = segmented.image, segmented.result
     drafts = {kind: folder / kind for kind in job.outputs}
-    labels = _draft(drafts, folder, segmented, recipe.colors)
+    labels = _draft(drafts, folder, segmented, recipe.class_colors)
     files = {name: drafts[kind] for kind, name in job.outputs.items()}
     for name, draft in list(files.items()):
         if sidecar_of(draft).exists():
             files[sidecar_of(Path(name)).name] = sidecar_of(draft)
     columns = image_columns(result.plane_regions, labels, image.grid)
-    used = {
+    used: dict[str, Cell] = {
+        "method": result.method,
         "smoothness": float(result.smoothness),
         "finest_scale": int(result.scales[0]),
         "coarsest_scale": int(result.scales[1]),
         "confidence": segmented.confidence,
+        "warning": " ".join(result._misfits),
     }
     record = Record(
         job.name,

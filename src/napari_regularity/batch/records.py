@@ -36,9 +36,8 @@ class Record:
     columns: Columns
     # Version 1 has none of the rest.
     position: str = ""
-    digest: str | None = None  # of the image's content, its sidecars, its mask and its truth
+    digest: str | None = None  # of the image's content, its sidecars and its mask
     confidence: float | None = None  # the mean over its labelled pixels
-    agreement: list[list[int]] | None = None  # with a truth: (true label, label, pixels)
     is_superseded: bool = False  # its image now goes by another name, or is part of a larger one
 
     def path(self, out: Path) -> Path:

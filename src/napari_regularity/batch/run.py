@@ -15,10 +15,9 @@ from napari_regularity.batch.plan import Job, plan
 from napari_regularity.batch.publishing import HeldOpen, keep_edited_table, publish_results
 from napari_regularity.batch.records import RECORDS, load_records, save_record, source_of
 from napari_regularity.batch.regions import TABLE, is_own_table, write_regions
-from napari_regularity.batch.segmenting import Recipe
+from napari_regularity.batch.segmenting import Recipe, length_of
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.reading import Part, list_images
-from napari_regularity.images.geometry import parse_length
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:
@@ -87,10 +86,7 @@ def run_batch(
     out = Path(out).expanduser().resolve()
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"{out} is a file. Choose a folder for the results.")
-    if isinstance(pixel_size, tuple):
-        pixel_size = "{} {}".format(*pixel_size)
-    size = None if pixel_size is None else parse_length(pixel_size)
-    recipe = Recipe({"scales": "auto", **(settings or {})}, size, colors or {})
+    recipe = Recipe({"scales": "auto", **(settings or {})}, length_of(pixel_size), colors or {})
     mark = recipe.fingerprint
     unknown: list[Path] = []
     parts = list_images(find_inputs(inputs, out, recursive=recursive, passed_over=unknown))

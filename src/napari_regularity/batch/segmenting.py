@@ -1,5 +1,6 @@
 """Read and segment one image, here or ahead of time on a cluster."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -11,10 +12,13 @@ import numpy as np
 
 from napari_regularity import segment
 from napari_regularity.batch.records import fingerprint
+from napari_regularity.doubts import quietly
 from napari_regularity.files.image import ImageFile, is_large, without
 from napari_regularity.files.reading import Part, loaded, read_image
 from napari_regularity.files.writers.pyramid import Index
 from napari_regularity.images.areas import pixel_areas
+from napari_regularity.images.description import PixelSize
+from napari_regularity.images.geometry import meters
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
 
@@ -30,12 +34,19 @@ class Recipe:
     """What is done to every image of a run."""
 
     settings: Mapping[str, Any]  # the keyword arguments of `segment`
-    pixel_size: tuple[float, str] | None = None  # in place of the files' own
+    pixel_size: PixelSize | None = None  # in place of the files' own
     colors: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def class_colors(self) -> dict[int, str]:
+        classes = self.settings.get("classes")
+        return {**(classes.colours if classes else {}), **self.colors}
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.settings, pixel_size=self.pixel_size, colors=dict(self.colors))
+        return fingerprint(
+            self.settings, pixel_size=str(self.pixel_size or ""), colors=dict(self.colors)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +59,9 @@ class _Finished:
     plane_regions: Mapping[str, np.ndarray]
     smoothness: float
     scales: tuple[int, int]
+    method: str
     warnings: tuple[str, ...]
+    _misfits: tuple[str, ...]
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:
         yield (slice(None),) * self.labels.ndim, self.labels, self.regularity
@@ -61,28 +74,54 @@ class Segmented:
     confidence: float | None
 
 
+def length_of(given: str | tuple[float, str] | None) -> PixelSize | None:
+    """A pixel size that the user gave, which must have a unit of length."""
+    if not given:
+        return None
+    size = PixelSize.of(given if isinstance(given, str) else "{} {}".format(*given))
+    if not meters(size.unit):
+        raise ValueError(
+            f'The pixel size {size} needs a unit of length, as in "0.65 um": Å, nm, um, mm, cm, m, '
+            "km, in or ft."
+        )
+    return size
+
+
 def open_image(part: Part, recipe: Recipe) -> ImageFile:
     """Lazy, whatever its size."""
     image = read_image(part, lazy=True, channel_axis=recipe.settings.get("channel_axis"))
-    place = image.grid.georeference
-    if recipe.pixel_size and place and place.crs and place.transform:
+    place, size = image.grid.georeference, recipe.pixel_size
+    if size and place and place.crs and place.transform:
         note = "Its place on the map gives its pixel size, so the one that was given is not used."
         image = replace(image, notes=(*image.notes, note))
-    elif recipe.pixel_size:
-        notes = tuple(note for note in image.notes if "pixel size," not in note)
-        image = replace(image, grid=image.grid.with_pixel_size(*recipe.pixel_size), notes=notes)
-    pixel_areas(image.grid, image.shape)  # so that a missing extra is named before the work
+    elif size and size.unit:
+        notes = tuple(note for note in image.notes if "give its pixel size" not in note)
+        image = replace(image, grid=image.grid.with_pixel_size(size.value, size.unit), notes=notes)
     return image
 
 
-def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
-    image = loaded(image)
+def arguments_for(image: ImageFile, channel: int | None) -> dict[str, Any]:
+    """What `segment` is told of an image."""
     data, axis = image.data, image.channel_axis
     if axis is not None and data.shape[axis] == 4:
         # The file has said that none is alpha. In the last place, the fourth could pass for it.
         data, axis = data.transpose(axis, *without(range(data.ndim), axis)), 0
-    own = {"mask": image.mask(recipe.settings.get("channel")), "channel_axis": axis}
-    result = segment(data, **{**recipe.settings, **own})
+    areas = pixel_areas(image.grid, image.shape)
+    return {
+        "image": data,
+        "mask": image.mask(channel),
+        "channel_axis": axis,
+        "pixel_size": areas and f"{math.sqrt(areas.mean):.6g} {areas.unit}",
+        "channel_names": image.channel_names or None,
+    }
+
+
+def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
+    image = loaded(image)
+    with quietly():  # each image's doubts are reported with its name
+        result = segment(
+            **{**recipe.settings, **arguments_for(image, recipe.settings.get("channel"))}
+        )
     return Segmented(image, result, _mean_confidence(result))
 
 

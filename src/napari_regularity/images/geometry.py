@@ -1,7 +1,6 @@
 """Where an image's pixels lie, in the specimen or on the map."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -47,18 +46,6 @@ def unit_name(text: object) -> str | None:
     if key in ("", "pixel", "pixels", "px", "unknown", "dimensionless"):
         return None
     return _SPELLINGS.get(key) or _SPELLINGS.get(key.removesuffix("s"), given)
-
-
-def parse_length(text: str) -> tuple[float, str]:
-    """The number and the unit in a text such as "0.65 um"."""
-    match = re.fullmatch(r"\s*(\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(\D+)", text, re.IGNORECASE)
-    size, unit = (float(match[1].replace(",", ".")), unit_name(match[2])) if match else (0, None)
-    if unit is None or not (meters(unit) and 0 < size < math.inf):
-        raise ValueError(
-            f'{text!r} is not a length. Give a number above 0 and its unit, such as "0.65 um". '
-            f"The units are {', '.join(str(unit_symbol(name)) for name in _METERS)}."
-        )
-    return size, unit
 
 
 def unit_symbol(name: str | None) -> str | None:

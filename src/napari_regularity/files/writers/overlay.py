@@ -69,7 +69,7 @@ def _png(colours: np.ndarray) -> bytes:
     lines[:, 1:] = colours.reshape(height, -1)
     chunks = (
         b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0),
-        b"IDAT" + imagecodecs.deflate_encode(lines.ravel(), 1),
+        b"IDAT" + imagecodecs.deflate_encode(lines.tobytes(), 1),
         b"IEND",
     )
     return b"\x89PNG\r\n\x1a\n" + b"".join(
@@ -100,8 +100,8 @@ def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> np.ndarray:
     counted = image[np.isfinite(image) & (labels > 0)]
     counted = counted[:: 1 + counted.size // _SAMPLES].astype(float)
     low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
-    share = np.fmin(image, high, dtype=float)
-    np.maximum(share, low, out=share)
+    share = np.fmax(image, low, dtype=float)
+    np.minimum(share, high, out=share)
     share -= low
     share *= 255.99 / (high - low or 1.0)
     edge = np.zeros(labels.shape, bool)

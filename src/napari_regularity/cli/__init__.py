@@ -1,0 +1,41 @@
+"""The ``napari-regularity`` command. It needs no display, and imports neither napari nor Qt.
+
+The numerical modules are imported only once the arguments are in order, so that help is quick.
+"""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from napari_regularity.cli import segment
+from napari_regularity.cli.options import with_methods
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"napari-regularity {version('napari-regularity')}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Split images into regions by how rough their texture is."""
+
+
+def make_app() -> typer.Typer:
+    """The command, with the methods that are in the table now."""
+    made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    made.callback(epilog=segment.EXAMPLES)(_options)
+    made.command(epilog=segment.EXAMPLES, no_args_is_help=True)(with_methods(segment.segment))
+    return made
+
+
+app = make_app()
+
+
+def main() -> None:
+    app()

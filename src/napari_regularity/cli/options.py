@@ -1,0 +1,81 @@
+"""Options that several commands have, and those that the methods declare."""
+
+import inspect
+import re
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from napari_regularity.methods.options import Option
+from napari_regularity.methods.table import METHODS, all_options, methods_with
+
+
+def setting(*names: str, **options: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="Settings", show_default=False, **options)
+
+
+PixelSizeOption = Annotated[
+    str | None,
+    setting(
+        metavar="LENGTH", help='The side of a pixel, such as "0.65 um", in place of the files\'.'
+    ),
+]
+
+
+def with_methods(command: Callable[..., None]) -> Callable[..., None]:
+    """Add what the methods declare: their names to the help, and a flag for each option."""
+
+    @wraps(command)
+    def run(**given: object) -> None:
+        for name, option in all_options().items():
+            if isinstance(text := given[name], str) and option.kind != "choice":
+                given[name] = _numbers(text, _flag(name))
+        command(**given)
+
+    listed = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
+    method = Annotated[str | None, setting(metavar="M", help=f"{listed}. Default: tv.")]
+    added = {"method": method} | {n: _annotation(option) for n, option in all_options().items()}
+    *own, _ = inspect.signature(command).parameters.values()
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    own += [inspect.Parameter(n, keyword, default=None, annotation=a) for n, a in added.items()]
+    vars(run)["__signature__"] = inspect.Signature(own)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+    return run
+
+
+def _annotation(option: Option[object]) -> object:
+    flag, text = _flag(option.name), f"For {', '.join(methods_with(option))}. {option.help}"
+    if option.kind == "flag":
+        return Annotated[bool | None, setting(f"{flag}/--no-{flag[2:]}", help=text)]
+    return Annotated[str | None, setting(flag, metavar="|".join(option.choices) or "X", help=text)]
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _numbers(text: str, option: str) -> float | list[float]:
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number.", param_hint=option) from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def number_or_auto(text: str, kind: type, option: str, example: str) -> Any:
+    try:
+        return text if text == "auto" else kind(text)
+    except ValueError:
+        hint = f"{text!r} is neither auto nor a number such as {example}."
+        raise typer.BadParameter(hint, param_hint=option) from None
+
+
+def scale_range(text: str) -> tuple[int, int] | str:
+    if match := re.fullmatch(r"(\d+)[-,: ](\d+)", text):
+        return int(match[1]), int(match[2])
+    if text != "auto":
+        hint = f"{text!r} is neither auto nor a range such as 1-4."
+        raise typer.BadParameter(hint, param_hint="--scales")
+    return text

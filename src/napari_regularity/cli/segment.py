@@ -1,0 +1,198 @@
+"""``napari-regularity segment``."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.console import Console
+
+from napari_regularity.cli.options import PixelSizeOption, number_or_auto, scale_range, setting
+from napari_regularity.cli.output import SOME_FAILED, progress_bar, reporting, shown
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from napari_regularity.batch.run import FileReport, Summary
+
+_CONNECT_SECONDS = 10
+EXAMPLES = """Examples:
+
+napari-regularity segment wound.tif --out results
+
+napari-regularity segment scenes/ --out results --classes 4 --method signature --geojson
+
+napari-regularity segment day1/ day2/ --out results --settings tuned.json
+
+napari-regularity segment slide.ome.zarr --out results --scheduler tcp://127.0.0.1:8786
+"""
+
+
+def segment(
+    inputs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="INPUT...",
+            help="Image files, OME-Zarr stores, or folders of them.",
+        ),
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where results go.")],
+    settings: Annotated[
+        Path | None,
+        setting(
+            metavar="FILE",
+            help="Saved from napari or Python. Its learned classes serve every image.",
+        ),
+    ] = None,
+    classes: Annotated[
+        str | None, setting(metavar="N|auto", help="How many textures to find. Default: 2.")
+    ] = None,
+    smoothness: Annotated[
+        str | None, setting(metavar="S|auto", help="Larger gives fewer pieces. Default: auto.")
+    ] = None,
+    scales: Annotated[
+        str | None, setting(metavar="A-B|auto", help="Such as 1-4. Default: auto.")
+    ] = None,
+    channel: Annotated[
+        int | None, setting(min=0, metavar="N", help="Use only this channel, counted from 0.")
+    ] = None,
+    channel_axis: Annotated[
+        int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
+    ] = None,
+    min_area: Annotated[
+        int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
+    ] = None,
+    pixel_size: PixelSizeOption = None,
+    refit: Annotated[
+        bool, setting("--refit", help="Ignore the learned classes, and fit each image alone.")
+    ] = False,
+    geojson: Annotated[
+        bool, typer.Option("--geojson", help="Also write outlines, for QGIS or QuPath.")
+    ] = False,
+    recursive: Annotated[
+        bool, typer.Option("--recursive", "-r", help="Also look in subfolders.")
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace results that differ from this run's.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")
+    ] = None,
+    **declared: object,
+) -> None:
+    """Write each image's labels, regularity and overlay, and one regions.csv for all.
+
+    Without learned classes from --settings, each image is fitted alone.
+
+    After an interruption, the same command goes on from where it stopped.
+    """
+    given = {
+        "n_classes": classes and number_or_auto(classes, int, "--classes", "3"),
+        "smoothness": smoothness and number_or_auto(smoothness, float, "--smoothness", "1.5"),
+        "scales": scales and scale_range(scales),
+        "channel": channel,
+        "channel_axis": channel_axis,
+        "min_area": min_area,
+        **declared,
+    }
+    changes = {name: value for name, value in given.items() if value is not None}
+    if changes.get("smoothness") == "auto":
+        changes["smoothness"] = None
+
+    with reporting("The same command goes on from here.") as console:
+        from napari_regularity.batch.run import run_batch
+
+        chosen = _chosen(settings, changes, refit=refit)
+        with _cluster(scheduler, console) as client, progress_bar(console) as describe:
+            summary = run_batch(
+                inputs,
+                out,
+                chosen,
+                overwrite=overwrite,
+                geojson=geojson,
+                recursive=recursive,
+                pixel_size=pixel_size,
+                client=client,
+                report=_reporter(console, describe),
+            )
+    _sum_up(console, summary)
+    if summary.failed:
+        raise typer.Exit(SOME_FAILED)
+
+
+def _chosen(path: Path | None, changes: dict[str, Any], *, refit: bool) -> dict[str, Any]:
+    """The settings in a file, overridden by the options."""
+    from napari_regularity import load_settings
+    from napari_regularity.pipeline.classes import LearnedOtherwise
+
+    saved = load_settings(path) if path else {}
+    if refit:
+        if "n_classes" not in saved and (kept := saved.get("classes")):
+            saved["n_classes"] = kept._learned.settings.n_classes
+        elif saved.get("thresholds"):
+            saved["n_classes"] = len(saved["thresholds"]) + 1
+        return {k: v for k, v in saved.items() if k not in ("classes", "thresholds")} | changes
+    if (classes := saved.get("classes")) is not None:
+        try:
+            classes._learned.settings_under(
+                **{k: v for k, v in changes.items() if k != "channel_axis"}
+            )
+        except LearnedOtherwise as error:
+            raise ValueError(
+                f"The classes in {path} were {error.conflict}. Leave that option out, or add "
+                "--refit to fit anew."
+            ) from None
+    return saved | changes
+
+
+@contextmanager
+def _cluster(address: str | None, console: Console) -> Iterator["Client | None"]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs more. Install it with: pip install "napari-regularity[distributed]"'
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler"
+        ) from None
+    with client:
+        if not client.nthreads():
+            console.print(f"Waiting for a worker. Start one with: dask worker {shown(address)}")
+            client.wait_for_workers(1)
+        yield client
+
+
+def _reporter(console: Console, describe: Callable[[str], None]) -> "Callable[[FileReport], None]":
+    def report(news: "FileReport") -> None:
+        place = f"{news.number}/{news.total}"
+        if news.status == "started":
+            describe(f"{place} {news.title}")
+            return
+        color = {"done": "green", "kept": "dim", "failed": "bold red"}[news.status]
+        console.print(f"{place} [{color}]{news.status}[/] {shown(news.title)}")
+        for message in news.messages:
+            console.print(f"    [yellow]{shown(message)}[/]")
+
+    return report
+
+
+def _sum_up(console: Console, summary: "Summary") -> None:
+    counts = Counter(file.status for file in summary.files)
+    console.print(
+        f"{counts['done']} segmented, {counts['kept']} finished earlier, {counts['failed']} failed."
+    )
+    for file in summary.failed:
+        console.print(f"[bold red]Failed:[/] {shown(file.path.parent / file.title)}")
+    for note in summary.notes:
+        console.print(shown(note))
+    if summary.table:
+        console.print(f"Table: {shown(summary.table)}")
