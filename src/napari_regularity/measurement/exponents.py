@@ -22,8 +22,13 @@ from napari_regularity.measurement.sums import RegionSums
 Table = dict[str, np.ndarray]
 
 _FITTED_SCALES = 3  # coarser ones add little, and reach across borders
-_UNMODELLED = 0.002  # deviation of h from misplaced borders and from the image's edges
-_BIAS_FACTOR = 1.5
+# The next six were tuned on synthesized fields, for the interval to hold the truth 95 times in 100.
+_UNMODELLED = 0.0005, 0.0025  # deviation from borders and shading: a constant, and a share of h
+_GAUSSIAN_SCATTER = 0.75  # the deviation of h, times √cells
+_PRIOR_BLOCKS = 4  # what that counts for, beside the scatter of the class's own blocks
+_BIAS_FACTORS = 1.5, 2.8  # of what leaving out the third scale changes, and adding the coarser ones
+_MIXTURE = 2.0  # of the gap between the two ways to h: how far a stray texture pulls the first
+_MOST_MIXTURE = 0.04
 _AGREEMENT = 0.04
 _DISAGREEMENT = 0.3
 _STRAIGHT_ENOUGH = 0.85
@@ -67,7 +72,7 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
         return Exponent()
     n_blocks = sums[0] ** 2 / products[0, 0]
     freedom = max(n_blocks - 1, 0.5)
-    student = special.stdtrit(freedom, 0.975)
+    student = special.stdtrit(freedom + 2 * _PRIOR_BLOCKS, 0.975)
 
     def deviation(gradient: np.ndarray) -> float:
         """Of a function of `sums` that does not change with their scale (the delta method)."""
@@ -78,11 +83,17 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
 
     measured = np.log2(sums[2:]) / 2
     exact, gradient = fit_exponent(measured, analysis)
-    finest, finest_gradient = fit_exponent(measured, analysis, 2)
-    # Where the finest two scales tell another h beyond doubt, the interval must hold that too.
-    bias = (exact - finest) ** 2 - (2 * deviation(in_sums(gradient - finest_gradient))) ** 2
-    half = student * np.hypot(deviation(in_sums(gradient)), _UNMODELLED)
-    half = np.sqrt(half**2 + _BIAS_FACTOR**2 * max(0, bias))
+    # Where fewer scales or more tell another h beyond doubt, the interval must hold that too.
+    bias = 0.0
+    for factor, n_scales in zip(_BIAS_FACTORS, (2, len(measured)), strict=True):
+        other, its_gradient = fit_exponent(measured, analysis, n_scales)
+        chance = 2 * deviation(in_sums(gradient - its_gradient))
+        bias = max(bias, factor**2 * ((exact - other) ** 2 - chance**2))
+    # A few blocks cannot tell their own scatter.
+    own = (n_blocks - 1) / (n_blocks - 1 + _PRIOR_BLOCKS)
+    variance = own * deviation(in_sums(gradient)) ** 2 + (1 - own) * _GAUSSIAN_SCATTER**2 / sums[0]
+    unmodelled = _UNMODELLED[0] + _UNMODELLED[1] * np.clip(exact, 0, 1)
+    half = np.sqrt(student**2 * variance + max(bias, (2 * unmodelled) ** 2))
 
     slope = sums[1] / sums[0]
     typical, steepness = _with_derivative(calibration(analysis), slope)
@@ -92,8 +103,9 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
     h = exact + share * (typical - exact)
     spread = share * student * deviation(typical_gradient)
     low, high = min(exact - half, h - spread), max(exact + half, h + spread)
-    if n_blocks < 1.5:
-        low, high = -np.inf, np.inf
+    # Patches of another texture, or bursts, pull the variances more than they pull the leaders.
+    if (gap := typical - exact - chance) > 0:
+        high = max(high, typical + min(_MIXTURE * gap, _MOST_MIXTURE))
 
     lines = np.stack([np.ones(len(measured)), analysis.octaves], axis=1)
     departure = np.eye(len(measured)) - lines @ np.linalg.pinv(lines)
