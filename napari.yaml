@@ -18,6 +18,9 @@ contributions:
     - id: napari-regularity.regions
       title: Region table
       python_name: napari_regularity.widgets.docks.regions:RegionsDock
+    - id: napari-regularity.measure
+      title: Measure regions
+      python_name: napari_regularity.widgets.docks.measure:MeasureDock
     - id: napari-regularity.compare
       title: Compare settings
       python_name: napari_regularity.widgets.docks.compare:CompareDock
@@ -62,6 +65,8 @@ contributions:
       display_name: Texture plots
     - command: napari-regularity.regions
       display_name: Region table
+    - command: napari-regularity.measure
+      display_name: Measure regions
     - command: napari-regularity.compare
       display_name: Compare settings
     - command: napari-regularity.folder
@@ -102,6 +107,7 @@ contributions:
       - command: napari-regularity.folder
     napari/layers/measure:
       - command: napari-regularity.estimate
+      - command: napari-regularity.measure
       - command: napari-regularity.regions
       - command: napari-regularity.plots
     napari/file/io_utilities:

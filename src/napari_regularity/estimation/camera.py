@@ -60,6 +60,7 @@ class CameraFit:
     fits: bool
     bands: np.ndarray  # the model's energies
     noiseless: np.ndarray
+    texture: np.ndarray  # the power law alone
 
 
 def fit_camera(
@@ -100,6 +101,7 @@ def fit_camera(
         fits=bool(within and special.chdtrc(len(bands) - len(best.free), best.misfit) > _FITS),
         bands=unit * model.energies(values)[0],
         noiseless=unit * model.energies(values * (np.arange(5) != _NOISE))[0],
+        texture=unit * model.energies(values * (np.arange(5) <= _H))[0],
     )
 
 

@@ -52,7 +52,7 @@ class ObjectSums:
     """A row for each label that occurs, in rising order."""
 
     labels: np.ndarray
-    extents: np.ndarray  # the number of pixels, then the sum of each of their coordinates
+    extents: np.ndarray  # the number of pixels, the sum of each of their coordinates, their area
     textures: list[TextureSums]  # one for each channel that is measured
 
     @classmethod

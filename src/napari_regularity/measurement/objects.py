@@ -31,7 +31,7 @@ _LEAST_SITES = 9  # about 20 pixels a side; below it, the interval spans every u
 _LEAST_PAIRS = 8
 _LONG_PAIRS = 16000  # about 200 pixels a side
 _THIRD_SCALE_SITES = 100  # about 48 pixels a side; below it, the third scale adds only scatter
-_LEAST_CELLS_TO_CORRECT = (256, 1024)  # for each of BAND_SCALES
+_LEAST_PIXELS_TO_CORRECT = (32**2, 64**2)  # of the interior, for each of BAND_SCALES
 # These were tuned on synthesized fields, for the intervals to hold the truth 95 times in 100.
 _GAUSSIAN_SITES = 24  # what a Gaussian field's scatter counts for, beside an object's own sites
 _PRIOR_BLOCKS = 12  # what the scatter of sites counts for, beside that of blocks
@@ -105,7 +105,7 @@ def corrected_columns(sums: TextureSums, analysis: Analysis, noise: float | None
     table["h_uncorrected"] = table["h"].copy()
     table["noise"], table["blur"] = np.full((2, len(notes)), np.nan)
     notes[np.isfinite(table["h"])] = TOO_SMALL_TO_CORRECT
-    large = np.flatnonzero(sums.bands[:, 0, 0] >= _LEAST_CELLS_TO_CORRECT[0])
+    large = np.flatnonzero(sums.bands[:, 0, 0] * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[0])
     for done, row in enumerate(large.tolist()):
         checkpoint(done / len(large))
         if np.isnan(table["h"][row]) or (found := fit_object(sums, row, analysis, noise)) is None:
@@ -127,7 +127,7 @@ def fit_object(
     """An object's mean band energies and their fit, over as many scales as it has room for."""
     for choice in reversed(range(len(BAND_SCALES))):
         cells, *totals = sums.bands[row, choice, : 1 + 2 * BAND_SCALES[choice]]
-        if cells >= _LEAST_CELLS_TO_CORRECT[choice] and min(totals) > 0:
+        if cells * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[choice] and min(totals) > 0:
             bands = np.array(totals) / cells
             return bands, fit_camera(bands, cells * analysis.cell**2, analysis.wavelet, noise)
     return None

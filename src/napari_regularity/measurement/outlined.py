@@ -69,7 +69,7 @@ class Outlined:
             outline = self._outlines[n]
             if outline.plane not in ((), tuple(window[:-2])):
                 continue
-            inside = _inside([ring - low[n] for ring in outline.rings], *(high[n] - low[n]))
+            inside = filled([ring - low[n] for ring in outline.rings], *(high[n] - low[n]))
             box = tuple(map(slice, low[n] - start, high[n] - start))
             free = next((layer for layer in layers if not layer[box][inside].any()), None)
             if free is None:
@@ -121,8 +121,11 @@ def _outline(item: Outline | ArrayLike, number: int) -> Outline:
     return Outline([vertices[:, -2:]], tuple(map(int, plane[0])))
 
 
-def _inside(rings: Sequence[np.ndarray], height: int, width: int) -> np.ndarray:
-    """By the crossings of each row. Polygons that share a side share no pixel."""
+def filled(rings: Sequence[np.ndarray], height: int, width: int) -> np.ndarray:
+    """The pixels whose centres, at whole (row, column), lie within an odd number of rings.
+
+    Polygons that share a side share no pixel.
+    """
     crossings = np.zeros((height, width + 1), np.uint8)
     for ring in rings:
         (y0, x0), (y1, x1) = ring.T, np.roll(ring, -1, axis=0).T

@@ -13,6 +13,7 @@ from napari_regularity.estimation.scales import check_size, choose_analysis, fin
 from napari_regularity.estimation.settings import Analysis, EstimationSettings, Scales
 from napari_regularity.estimation.survey import Survey, sample_side, survey
 from napari_regularity.estimation.wavelets import support
+from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.source import Source, Window, load, open_source
 from napari_regularity.measurement.exponents import Table
 from napari_regularity.measurement.interiors import Numbered, extents
@@ -56,14 +57,16 @@ class Measurement:
     table: Table
     doubts: list[str]
     analysis: Analysis
-    textures: list[TextureSums]  # of the table's rows: a part for each plane, or one for all
+    texture: TextureSums  # of the table's rows
+    pixels: np.ndarray  # in each row's object
 
 
 def measure_objects(
     image: ImageLike, labels: ObjectsLike, settings: MeasureSettings, *,
     spacing: ArrayLike | None = None, mask: ImageLike | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | None = None, areas: PixelAreas | None = None,
 ) -> Measurement:  # fmt: skip
+    """With `areas`, the column ``area`` is their sum, and `spacing` scales the centroids only."""
     whole = open_source(image, mask, channel_axis)
     source = whole.with_channel(settings.channel)
     objects = open_objects(labels, source.shape)
@@ -81,10 +84,11 @@ def measure_objects(
         bands = range(whole.n_channels - whole.alpha)
         channels |= {f"_ch{n}": whole.with_channel(n) for n in bands}
     with stage(0.1, 0.7 if settings.correct else 0.95):
-        parts = _summed(_Job.of(list(channels.values()), objects, analysis, settings), settings)
+        job = _Job.of(list(channels.values()), objects, analysis, settings)
+        parts = _summed(replace(job, areas=areas), settings)
     tables = []
     for n, (plane, sums) in enumerate(parts.items()):
-        table = _geometry(sums, steps, settings.per_plane)
+        table = _geometry(sums, steps, 1 if areas else np.prod(steps[-2 * settings.per_plane :]))
         if settings.per_plane:
             table = {"plane": np.full(len(sums.labels), plane)} | table
         with stage(0.7 + 0.3 * n / len(parts), 0.7 + 0.3 * (n + 1) / len(parts)):
@@ -95,7 +99,9 @@ def measure_objects(
     if settings.correct and np.isfinite(table["blur"]).any():
         doubts = []  # what looked like an enlargement was a blur, and is corrected
     doubts += _doubts_about(table)
-    return Measurement(table, doubts, analysis, [sums.textures[0] for sums in parts.values()])
+    columns = zip(*(sums.textures[0].arrays() for sums in parts.values()), strict=True)
+    pixels = np.concatenate([sums.extents[:, 0] for sums in parts.values()]).astype(np.int64)
+    return Measurement(table, doubts, analysis, TextureSums(*map(np.concatenate, columns)), pixels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +113,7 @@ class _Job:
     analysis: Analysis
     layout: Layout
     bands: bool
+    areas: PixelAreas | None = None
 
     @classmethod
     def of(
@@ -137,7 +144,7 @@ class _Job:
         """Rows of zeros for the objects that must be listed wherever they lie."""
         labels = self.objects.expected()
         texture = TextureSums.zeros(len(labels), bands=self.bands)
-        zeros = np.zeros((len(labels), 1 + len(self.layout.shape)))
+        zeros = np.zeros((len(labels), 2 + len(self.layout.shape)))
         return ObjectSums(labels, zeros, [texture] * len(self.sources))
 
     def _extents(self, layer: Numbered, inner: tuple[slice, slice], window: Window) -> np.ndarray:
@@ -148,7 +155,10 @@ class _Job:
         origin = [*window[:-2], *(part.start for part in window[-2:])]
         sums = found[:, :1] * [1, *origin]
         sums[:, -2:] += found[:, 1:]
-        return sums
+        if self.areas is None or self.areas.is_even:
+            return np.c_[sums, found[:, 0] * (self.areas.mean if self.areas else 1)]
+        weights = self.areas.of(window[-2], window[-1]).ravel()
+        return np.c_[sums, np.bincount(rows.ravel(), weights, len(found) + 1)[1:]]
 
 
 def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
@@ -167,9 +177,9 @@ def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
     return totals
 
 
-def _geometry(sums: ObjectSums, steps: np.ndarray, per_plane: bool) -> Table:
-    pixels, *totals = sums.extents.T
-    table = {"label": sums.labels, "area": pixels * np.prod(steps[-2:] if per_plane else steps)}
+def _geometry(sums: ObjectSums, steps: np.ndarray, size: float) -> Table:
+    pixels, *totals, area = sums.extents.T
+    table = {"label": sums.labels, "area": area * size}
     for axis, total in enumerate(totals):
         table[f"centroid-{axis}"] = steps[axis] * total / np.where(pixels > 0, pixels, np.nan)
     return table

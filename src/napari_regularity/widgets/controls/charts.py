@@ -1,22 +1,32 @@
-"""The histogram with its thresholds, and the log-log plot."""
+"""The plots of the docks. Each can be saved as a picture or as numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from html import escape
 
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt, Signal
 
+from napari_regularity.measurement.curves import CameraCurve
 from napari_regularity.pipeline.plots import Scaling
 
 _LEAST_GAP = 1e-3
+_MOST_NAMED = 5  # a longer legend would cover the plot
+
+Colour = tuple[int, ...]
 
 
-class _Chart(pg.PlotWidget):
+class Chart(pg.PlotWidget):
     dragged = Signal(object)
 
     def __init__(self, across: str, up: str, tooltip: str) -> None:
         super().__init__(enableMenu=False)
         self.ink = "#888888"
+        self.paper = "#000000"
+        self.columns: dict[str, list[object]] = {}  # what is drawn, as a table
+        self._redraw: Callable[[], None] = lambda: None
         self._is_placing = False  # a line moves, but not by the user's hand
         self._titles = {"bottom": across, "left": up}
         self.setMouseEnabled(False, False)
@@ -25,7 +35,7 @@ class _Chart(pg.PlotWidget):
         self.setStyleSheet("padding: 0; border: none")
 
     def set_colours(self, paper: str, ink: str) -> None:
-        self.ink = ink
+        self.paper, self.ink = paper, ink
         self.setBackground(paper)
         for side, title in self._titles.items():
             axis = self.getAxis(side)
@@ -33,9 +43,16 @@ class _Chart(pg.PlotWidget):
             axis.setTextPen(ink)
             axis.enableAutoSIPrefix(False)
             axis.setLabel(title, color=ink)
+        self._redraw()
+
+    def _tabulate(self, **columns: object) -> None:
+        """Add rows. A single value serves them all."""
+        arrays = np.broadcast_arrays(*(np.asarray(column) for column in columns.values()))
+        for name, array in zip(columns, arrays, strict=True):
+            self.columns.setdefault(name, []).extend(array.tolist())
 
 
-class Histogram(_Chart):
+class Histogram(Chart):
     def __init__(self) -> None:
         super().__init__(
             "denoised h (rough to smooth)",
@@ -52,8 +69,13 @@ class Histogram(_Chart):
         edges: np.ndarray,
         counts: Sequence[tuple[tuple[int, ...], np.ndarray]],
         thresholds: Sequence[float],
+        names: Sequence[str] = (),
     ) -> None:
         """Each class has a colour and its counts."""
+        self._redraw, self.columns = partial(self.draw, edges, counts, thresholds, names), {}
+        for name, (_, count) in zip(names, counts, strict=False):
+            share = count / max(1, sum(each.sum() for _, each in counts))
+            self._tabulate(name=name, h_from=edges[:-1], h_to=edges[1:], share=share)
         while self._bars:
             self.removeItem(self._bars.pop())
         total = np.maximum(sum((count for _, count in counts), np.zeros(len(edges) - 1)), 1)
@@ -105,7 +127,7 @@ class Histogram(_Chart):
             self.dragged.emit(tuple(float(line.value()) for line in self.lines))
 
 
-class LogLog(_Chart):
+class LogLog(Chart):
     def __init__(self) -> None:
         super().__init__(
             "scale j (2ʲ pixels)",
@@ -121,22 +143,36 @@ class LogLog(_Chart):
         self._curves: list[pg.PlotDataItem] = []
 
     def draw(
-        self, curves: Sequence[tuple[str, tuple[int, ...] | None, Scaling]], scales: tuple[int, int]
+        self,
+        curves: Sequence[tuple[str, Colour | None, Scaling | CameraCurve]],
+        scales: tuple[int, int] | None,
     ) -> None:
-        """Each curve has a name, and a colour unless it is that of a spot."""
+        """Each curve has a name, and a colour unless it is that of a spot. No `scales`, no band."""
+        self._redraw, self.columns = partial(self.draw, curves, scales), {}
         while self._curves:
             self.removeItem(self._curves.pop())
         self.legend.setLabelTextColor(self.ink)
         for position, (name, own, scaling) in enumerate(curves):
             colour = own or self.ink
             style = Qt.PenStyle.DashLine if own is None else Qt.PenStyle.SolidLine
-            # A long legend would cover the plot.
-            title = f"{name}: slope {scaling.h:z.2f}" if position < 5 or own is None else None
+            text, fitted = f"{name}: slope {scaling.h:z.2f}", scaling.line
+            if isinstance(scaling, CameraCurve):
+                text = f"{name}: h {scaling.h:z.2f}, noise {scaling.noise:.3g}"
+                text, fitted = f"{text}, blur {scaling.blur:.1f}", scaling.curve
+                texture = pg.mkPen(colour, style=Qt.PenStyle.DotLine)
+                self._curves.append(self.plot(scaling.scales, scaling.line, pen=texture))
+            self._tabulate(
+                name=name, scale=scaling.scales, log2_amplitude=scaling.values, fitted=fitted,
+                power_law=scaling.line, h=scaling.h,
+            )  # fmt: skip
+            title = escape(text) if position < _MOST_NAMED or own is None else None
             points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
             self._curves += [
-                self.plot(scaling.scales, scaling.line, pen=pg.mkPen(colour, style=style)),
+                self.plot(scaling.scales, fitted, pen=pg.mkPen(colour, style=style)),
                 self.plot(scaling.scales, scaling.values, pen=None, name=title, **points),
             ]
+        self.band.setVisible(bool(curves and scales))
+        scales = scales or (1, 4)
         last = max([scales[1], *(int(scaling.scales[-1]) for *_, scaling in curves)])
         self.getAxis("bottom").setTicks([[(j, str(j)) for j in range(1, last + 1)]])
         self.setXRange(0.5, last + 0.5, padding=0.01)
@@ -147,7 +183,6 @@ class LogLog(_Chart):
         for line in self.band.lines:
             line.setPen("#888888", width=2)
             line.setHoverPen(self.ink, width=4)
-        self.band.setVisible(bool(curves))
         self._is_placing = False
 
     def _on_moved(self) -> None:
@@ -155,3 +190,53 @@ class LogLog(_Chart):
             low, high = self.band.getRegion()
             finest = max(1, round(low + 0.4))
             self.dragged.emit((finest, max(finest + 1, round(high - 0.4))))
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    name: str
+    colour: Colour
+    x: np.ndarray
+    y: np.ndarray
+    legend: str = ""  # after the name
+    interval: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Lines(Chart):
+    """A curve for each class."""
+
+    def __init__(self, across: str, up: str, tooltip: str, *, points: bool) -> None:
+        super().__init__(across, up, tooltip)
+        self._points = points
+        self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
+
+    def draw(self, lines: Sequence[Line], titles: tuple[str, str] | None = None) -> None:
+        self._redraw, self.columns = partial(self.draw, lines, titles), {}
+        self._titles |= dict(zip(("bottom", "left"), titles or (), strict=False))
+        for side, title in self._titles.items():
+            self.getAxis(side).setLabel(title, color=self.ink)
+        self.clear()
+        self.legend.setLabelTextColor(self.ink)
+        across, up = self._titles.values()
+        for position, line in enumerate(lines):
+            name = escape(line.name + line.legend) if position < _MOST_NAMED else None
+            points = {"symbolBrush": line.colour, "symbolPen": None, "symbolSize": 6}
+            style = points if len(line.x) < (60 if self._points else 2) else {}
+            pen = pg.mkPen(line.colour, width=2)
+            self.plot(line.x, line.y, pen=pen, name=name, connect="finite", **style)
+            ends = {}
+            if line.interval:
+                ends = dict(zip(("low", "high"), line.interval, strict=True))
+                top, bottom = np.nan_to_num([ends["high"] - line.y, line.y - ends["low"]], posinf=0)
+                known = np.isfinite(line.y)
+                bars = {"x": line.x, "y": line.y, "top": top, "bottom": bottom}
+                bars = {key: values[known] for key, values in bars.items()}
+                self.addItem(pg.ErrorBarItem(**bars, pen=pg.mkPen(line.colour)))
+            self._tabulate(name=line.name, **{across: line.x, up: line.y}, **ends)
+        # Room for the legend above the curves.
+        heights = np.concatenate([[np.nan], *(np.ravel(line.interval or line.y) for line in lines)])
+        if (heights := heights[np.isfinite(heights)]).size:
+            span = np.ptp(heights) or abs(heights[0]) or 1
+            room = 0.2 * min(len(lines), _MOST_NAMED) * span
+            self.setYRange(heights.min(), heights.max() + room)
+            self.enableAutoRange(axis="x")

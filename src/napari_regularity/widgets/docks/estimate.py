@@ -2,23 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 
 from napari.viewer import Viewer
 
-from napari_regularity.estimation.settings import EstimationSettings
+from napari_regularity.estimation.denoising import Denoiser
+from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.widgets.controls.options import estimation_controls
+from napari_regularity.widgets.controls.values import Choice, Smoothness
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.layers.outputs import Content, show
 from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.run import citing
 from napari_regularity.widgets.run.request import Pipelines, Request
+
+_DENOISERS = [("none", None), ("tv: even regions", "tv"), ("tgv: gradual changes too", "tgv")]
 
 
 @dataclass(frozen=True, eq=False)
 class _Map:
     request: Request[EstimationSettings]
     content: Content
-    scales: tuple[int, int]
+    analysis: Analysis
+    denoiser: Denoiser
     doubts: list[str]
 
 
@@ -29,10 +36,22 @@ class EstimateDock(ImageDock):
         run = button("run", "Estimate", "Map how rough the image is around each pixel.")
         defaults = button("restore_defaults", "Restore defaults", "Reset every setting here.")
         options = estimation_controls()
-        super().__init__(napari_viewer, [run, defaults], options)
+        denoise = Choice(
+            lambda: _DENOISERS,
+            name="denoise",
+            tooltip="Single pixels are noisy. tv suits regions of one h each. tgv also follows an "
+            "h that changes gradually, and leaves no stairs on it.",
+        )
+        smoothness = Smoothness(name="smoothness", tooltip="Higher gives a flatter, calmer map.")
+        methods = button(
+            "copy_methods", "Copy methods", "Copy a paragraph for a paper, with what to cite."
+        )
+        self._paragraph = ""
+        super().__init__(napari_viewer, [run, defaults, methods], [denoise, smoothness, *options])
         form = self.form
         self._source_rows()
-        form.row(self.mask)
+        for row in (self.mask, denoise, smoothness):
+            form.row(row)
         form.wide(self.live, self.preview)
         form.wide(run)
         form.wide(self._activity)
@@ -40,10 +59,20 @@ class EstimateDock(ImageDock):
         expert = form.fold("Expert")
         for control in options:
             (expert.wide if control is self.calibrate else expert.row)(control)
-        expert.wide(defaults)
+        expert.wide(defaults, methods)
         self.store.visible = False
         self._on_click(defaults, lambda: self.set_options(self._values.defaults))
+        self._on_click(methods, self._copy_methods)
         self._open()
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self.form.show_row(self.smoothness, self.denoise.value is not None)
+        self.copy_methods.enabled = bool(self._paragraph)
+
+    def _copy_methods(self) -> None:
+        citing.copy(self._paragraph)
+        self.status.say(citing.COPIED)
 
     def _submit(self, *, clicked: bool) -> None:
         if self.is_too_large:
@@ -53,14 +82,18 @@ class EstimateDock(ImageDock):
             )
         chosen = {field.name: self._values[field.name] for field in fields(EstimationSettings)}
         settings = EstimationSettings(**chosen)  # type: ignore[arg-type]
-        self._bench.launch(self._bench.request_for(settings), _estimating, self._show)
+        kind = self.denoise.value
+        work = partial(_estimating, Denoiser(kind, kind and self.smoothness.argument))
+        self._bench.launch(self._bench.request_for(settings), work, self._show)
 
     def _show(self, found: _Map) -> None:
         request, selection = found.request, found.request.selection
+        scales, denoiser, settings = found.analysis.scales, found.denoiser, asdict(request.settings)
+        denoising = {"denoise": denoiser.kind, "smoothness": denoiser.smoothness}
         record = request.record(
             self.title,
-            settings=asdict(request.settings),
-            scales=list(found.scales),
+            settings=settings | (denoising if denoiser.kind else {}),
+            scales=list(scales),
             warnings=found.doubts,
         )
         role = "preview regularity" if selection.is_view else "regularity"
@@ -68,16 +101,25 @@ class EstimateDock(ImageDock):
             self._viewer, selection.layer, role, found.content, placement(selection), record
         )
         layer.visible = layer.visible or self._bench.is_clicked
-        self.scales.show_chosen(found.scales)
+        self.scales.show_chosen(scales)
+        self.smoothness.show_chosen(denoiser.smoothness)
+        self._paragraph = citing.of_map(
+            found.analysis, denoiser.kind, denoiser.smoothness, settings
+        )
+        self.copy_methods.enabled = True
+        advice = "" if denoiser.kind else " Single pixels are noisy: denoise the map to read it."
         low, high = found.content.limits or (0, 1)
         self.status.say(
             f"h runs from about {low:z.2f} (rough) to {high:z.2f} (smooth), at scales "
-            f"{found.scales[0]} to {found.scales[1]}. Single pixels are noisy: “Segment texture” "
-            "gives a denoised map.",
+            f"{scales[0]} to {scales[1]}.{advice}",
             found.doubts,
         )
 
 
-def _estimating(request: Request[EstimationSettings], pipelines: Pipelines) -> Iterator[_Map]:
-    h, analysis, doubts = pipelines.serving(request).estimate(request.settings)
-    yield _Map(request, Content.map(displayed(request.selection, h)), analysis.scales, doubts)
+def _estimating(
+    denoiser: Denoiser, request: Request[EstimationSettings], pipelines: Pipelines
+) -> Iterator[_Map]:
+    pipeline = pipelines.serving(request)
+    denoiser = pipeline.denoiser(request.settings, denoiser)
+    h, analysis, doubts = pipeline.estimate(request.settings, denoiser)
+    yield _Map(request, Content.map(displayed(request.selection, h)), analysis, denoiser, doubts)

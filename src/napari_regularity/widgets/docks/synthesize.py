@@ -14,7 +14,7 @@ from napari_regularity.arrays import Array
 from napari_regularity.images.source import load
 from napari_regularity.methods.settings import MOST_CLASSES
 from napari_regularity.progress import stage
-from napari_regularity.synthesis.fields import synthesize
+from napari_regularity.synthesis.fields import LOWEST_C2, synthesize
 from napari_regularity.synthesis.phantoms import PHANTOMS, phantom
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.controls.sources import layer_choice
@@ -47,23 +47,13 @@ class _Shape(Composite):
         return [side.value for side in self._sides]
 
 
-class _Exponents(Composite):
-    """A value of h for each region, in the order of their labels."""
+class _PerRegion(Composite):
+    """A value for each region, in the order of their labels."""
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, value: tuple[float, ...], box: dict[str, Any], **options: Any) -> None:
         self._regions: Sequence[int] = (1, 2)
-        self._boxes = [FloatSpinBox(min=0.01, max=0.99, step=0.05) for _ in range(MOST_CLASSES)]
-        super().__init__(self._boxes, (0.5, 0.7), layout="vertical", **options)
-
-    def show_regions(self, regions: Sequence[int]) -> None:
-        self._regions, self._value = regions, _one_each(self._value, regions)
-        self._redraw()
-
-    def _checked(self, value: Any) -> tuple[float, ...]:
-        h = np.atleast_1d(np.asarray(value, float))
-        if h.ndim != 1 or not 0 < len(h) <= MOST_CLASSES or not ((h > 0) & (h < 1)).all():
-            raise ValueError(f"h must be a value between 0 and 1 for each region, not {value!r}.")
-        return tuple(h.tolist())
+        self._boxes = [FloatSpinBox(**box) for _ in range(MOST_CLASSES)]
+        super().__init__(self._boxes, value, layout="vertical", **options)
 
     def _draw(self) -> None:
         count = len(self._value)
@@ -76,6 +66,39 @@ class _Exponents(Composite):
 
     def _read(self, part: Control) -> list[float]:
         return [box.value for box in self._boxes[: len(self._value)]]
+
+
+class _Exponents(_PerRegion):
+    def __init__(self, **options: Any) -> None:
+        super().__init__((0.5, 0.7), {"min": 0.01, "max": 0.99, "step": 0.05}, **options)
+
+    def show_regions(self, regions: Sequence[int]) -> None:
+        self._regions, self._value = regions, _one_each(self._value, regions)
+        self._redraw()
+
+    def _checked(self, value: Any) -> tuple[float, ...]:
+        h = np.atleast_1d(np.asarray(value, float))
+        if h.ndim != 1 or not 0 < len(h) <= MOST_CLASSES or not ((h > 0) & (h < 1)).all():
+            raise ValueError(f"h must be a value between 0 and 1 for each region, not {value!r}.")
+        return tuple(h.tolist())
+
+
+class _Bursts(_PerRegion):
+    def __init__(self, **options: Any) -> None:
+        super().__init__((0.0, 0.0), {"min": LOWEST_C2, "max": 0, "step": 0.01}, **options)
+
+    def show_regions(self, regions: Sequence[int]) -> None:
+        self._regions, self._value = regions, _c2_of_each(self._value, regions)
+        self._redraw()
+
+    def _checked(self, value: Any) -> tuple[float, ...]:
+        c2 = np.atleast_1d(np.asarray(value, float))
+        within = ((c2 >= LOWEST_C2) & (c2 <= 0)).all()
+        if c2.ndim != 1 or not 0 < len(c2) <= MOST_CLASSES or not within:
+            raise ValueError(
+                f"c2 must be from {LOWEST_C2} to 0, for all regions or for each, not {value!r}."
+            )
+        return tuple(c2.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +124,17 @@ class SynthesizeDock(Dock):
             Choice(lambda: layouts, name="phantom", tooltip="A ready-made layout of regions."),
             _Shape(name="shape", tooltip="The number of rows and of columns."),
             _Exponents(name="h", tooltip="Each region's texture: near 0 is rough, near 1 smooth."),
+            _Bursts(
+                name="c2",
+                tooltip="Each region's intermittency: 0 is even, and at -0.08 the roughness comes "
+                "in strong bursts.",
+            ),
             SpinBox(name="seed", max=2**31 - 1, tooltip="The same seed gives the same image."),
             check_box("live", "Live", "Update the image whenever something changes."),
         ]
         run = button("run", "Synthesize", "Make an image whose regions differ in roughness alone.")
         super().__init__(napari_viewer, [labels, run], options)
-        for control in (labels, self.phantom, self.shape, self.h, self.seed):
+        for control in (labels, self.phantom, self.shape, self.h, self.c2, self.seed):
             self.form.row(control)
         for control in (self.live, run, self._activity, self.status):
             self.form.wide(control)
@@ -139,17 +167,21 @@ class SynthesizeDock(Dock):
 
     def _show(self, painted: Labels | None, field: _Field) -> None:
         self.h.show_regions(field.regions)
+        self.c2.show_regions(field.regions)
         if field.image is None or field.truth is None:
             return
         model = painted if painted is not None else Labels(np.zeros((2, 2), np.uint8))
         place = {key: getattr(model, key) for key in _PLACE}
         place["affine"] = model.affine.affine_matrix
         layout = {"phantom": self.phantom.value} if painted is None else {"labels": painted.name}
-        record = made_by(dock=self.title, **layout, h=list(self.h.value), seed=self.seed.value)
+        values = {"h": list(self.h.value), "c2": list(self.c2.value), "seed": self.seed.value}
+        record = made_by(dock=self.title, **layout, **values)
         add = partial(show, self._viewer, None, place=place, record=record, inputs=[painted])
         add("texture", field.image, colormap="gray")
         add("texture truth", field.truth, visible=False)
-        self.status.say("The true labels, numbered by rising h, are in the hidden layer.")
+        self.status.say(
+            "The true labels, numbered by rising h and then by falling c2, are in the hidden layer."
+        )
 
 
 def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
@@ -163,9 +195,10 @@ def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -
         yield _Field(regions.tolist())
         return
     h, index = np.array(_one_each(values["h"], regions.tolist())), index.reshape(layout.shape)
+    c2 = np.array(_c2_of_each(values["c2"], regions.tolist()))
     with stage(0, 0.95):
-        image = synthesize(h[index], seed=seed)
-    rank = np.unique(h, return_inverse=True)[1].astype(np.uint8) + 1
+        image = synthesize(h[index], c2=c2[index] if c2.any() else 0, seed=seed)
+    rank = np.unique(np.c_[h, -c2], axis=0, return_inverse=True)[1].ravel().astype(np.uint8) + 1
     yield _Field(regions.tolist(), Content.map(image), Content.labels(rank[index]))
 
 
@@ -175,3 +208,8 @@ def _one_each(h: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
         return tuple(h)
     spread = np.linspace(0.2, 0.8, len(regions)) if len(regions) > 2 else [0.5, 0.7][: len(regions)]
     return tuple(np.round(spread, 2).tolist())
+
+
+def _c2_of_each(c2: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
+    """Further regions get the last value, so that one value serves all."""
+    return (*c2, *[c2[-1]] * len(regions))[: len(regions)]

@@ -1,0 +1,174 @@
+import csv
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from PIL import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication
+
+from napari_regularity import estimate_regularity, synthesize
+from napari_regularity.widgets.layers.selection import camera_of
+from tests.objects import grid, measured, through_camera
+from tests.widgets.driving import SHAPE, TRUTH, field, is_refusal, run, settle
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer, dock, tmp_path):
+    place = {"scale": (0.5, 0.5), "translate": (100, 0), "units": "um"}
+    viewer.add_image(field(), name="cells", **place)
+    labels = grid(SHAPE, 40) * 2
+    labels[-5:, -5:] = 1
+    own = {"index": [4, 2], "area": ["mine", "yours"]}
+    layer = viewer.add_labels(labels, features=own, **place)
+    m = dock("Measure regions")
+    run(m)
+    expected = measured(field(), labels, spacing=0.5)
+    features = layer.features.iloc[expected["label"]]
+    for name in ("label", "area", "h", "c2_low"):
+        np.testing.assert_allclose(features[name], expected[name])
+    assert layer.features["area (before)"][[2, 4]].tolist() == ["yours", "mine"]
+    assert "21 objects" in m.status.value
+    assert "1 too small" in m.status.value
+
+    m.table.sortByColumn(m.table.rows.names.index("h"), Qt.SortOrder.DescendingOrder)
+    m.table.selectRow(0)
+    assert layer.selected_label == expected["label"][np.nanargmax(expected["h"])]
+    assert layer.get_value(camera_of(viewer).center[-2:], world=True) == layer.selected_label
+
+    m.colour_by.value = "h"
+    settle(m)
+    colours = viewer.layers["cells objects by value"].data
+    np.testing.assert_allclose(colours[labels == 2], expected["h"][1], rtol=1e-6)
+    assert np.isnan(colours[labels < 2]).all()
+
+    m.save_table(tmp_path / "t.csv")
+    settle(m)
+    rows = rows_of(tmp_path / "t.csv")
+    assert (rows[1]["area"], rows[1]["area_unit"], rows[1]["x (µm)"]) == ("400.0", "µm²", "9.75")
+    run(m)
+    assert layer.features["area (before)"][4] == "mine"
+
+
+def test_shapes_pieces_and_huge_labels(viewer, cells, dock):
+    m = dock("Measure regions")
+    run(m)
+    assert is_refusal(m, "labels or shapes")
+    shapes = viewer.add_shapes([[0, 0], [50, 50]], shape_type="line")
+    shapes.add_rectangles([[9.5, 9.5], [49.5, 59.5]])
+    run(m)
+    np.testing.assert_array_equal(shapes.features["area"], [np.nan, 2000])
+
+    layer = m.objects.value = viewer.add_labels((grid(SHAPE, 60) > 0) * 10**9)
+    run(m)
+    assert layer.features["index"].tolist() == [0, 10**9]
+    m.pieces.value = True
+    run(m)
+    pieces = viewer.layers["cells pieces"]
+    assert pieces.features["area"][1:].tolist() == [3600] * 12 == [np.sum(pieces.data == 7)] * 12
+    assert set(pieces.features["class"][1:]) == {10**9}
+
+
+def test_the_correction_and_its_curve(viewer, dock, w):
+    truth = np.repeat([[1, 2]], 200, axis=1).repeat(300, axis=0)
+    viewer.add_image(through_camera(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0), 0.3))
+    viewer.add_labels(truth)
+    m = dock("Measure regions")
+    run(m)
+    assert "Noise makes h read" in m.status.value
+    m.correct.value = True
+    run(m)
+    np.testing.assert_allclose(m.measured.table["h"], [0.3, 0.8], atol=0.08)
+    m.table.selectRow(1)
+    m.copy_methods.native.click()
+    assert "white noise" in QApplication.clipboard().text()
+
+    run(w)
+    plots = dock("Texture plots")
+    plots.tabs.setCurrentWidget(plots.log_log)
+    plots.correct.value = True
+    settle(plots)
+    for drawn in (m.log_log.columns, {k: v[-5:] for k, v in plots.log_log.columns.items()}):
+        np.testing.assert_allclose(drawn["fitted"], drawn["log2_amplitude"], atol=0.15)
+        assert drawn["log2_amplitude"][0] > drawn["power_law"][0] + 0.5
+        np.testing.assert_allclose(np.diff(drawn["power_law"]), 0.8, atol=0.1)
+
+
+def test_a_synthesized_multifractal_is_split_and_has_its_spectrum(viewer, dock, w):
+    made = dock("Synthesize texture")
+    made.h.value, made.c2.value = (0.6, 0.6), (-0.02, -0.08)
+    run(made)
+    truth = viewer.layers["texture truth"].data
+    np.testing.assert_array_equal(
+        viewer.layers["texture"].data,
+        synthesize(np.full(truth.shape, 0.6), c2=np.array([-0.02, -0.08])[truth - 1], seed=0),
+    )
+    w.method.value = "multifractal"
+    run(w)
+    plots = dock("Texture plots")
+    plots.tabs.setCurrentWidget(plots.spectrum)
+    settle(plots)
+    exponents = np.reshape(plots.spectrum.columns["exponent"], (2, -1))
+    np.testing.assert_allclose(np.ptp(exponents, axis=1), 4 * np.sqrt([0.02, 0.08]), rtol=0.15)
+    plots.copy_methods.native.click()
+    text = QApplication.clipboard().text()
+    for fact in ("multifractal", f"{w.result.smoothness:.3g}", "db2", "napari-regularity 0."):
+        assert fact in text
+    assert "doi:10.1109/TCI.2016.2594139" in text
+
+
+def test_a_wound_closes_in_real_units_and_every_plot_is_saved(viewer, dock, w, tmp_path):
+    widths = 120 - 8 * np.arange(11)
+    wound = np.abs(np.arange(256) - 127.5) < widths[:, None, None] / 2 + np.zeros((128, 1))
+    frames = [synthesize(np.where(inside, 0.2, 0.8), seed=n) for n, inside in enumerate(wound)]
+    axes = {"scale": (1800, 2, 2), "units": ("s", "um", "um"), "axis_labels": "tyx"}
+    viewer.add_image(np.stack(frames), **axes)
+    w.method.value = "tv"
+    run(w)
+    plots = dock("Texture plots")
+    plots.tabs.setCurrentWidget(plots.series)
+    settle(plots)
+    assert "class 1 is a band" in plots.status.value
+    rate, unit = plots.status.value.rstrip(".").split()[-2:]
+    assert (float(rate), unit) == (pytest.approx(32, rel=0.1), "µm/h")
+    for quantity, title, expected, within in (
+        ("area", "area (µm²)", 512 * widths, 5000), ("h", "h", 0.2, 0.1),
+        ("width", "width (µm)", 2 * widths, 20),
+    ):  # fmt: skip
+        plots.quantity.value = quantity
+        plots.save_plot(tmp_path / "series.csv")
+        rows = [row for row in rows_of(tmp_path / "series.csv") if row["name"] == "class 1"]
+        assert [float(row["time (h)"]) for row in rows] == [n / 2 for n in range(11)]
+        np.testing.assert_allclose([float(row[title]) for row in rows], expected, atol=within)
+
+    for tab, word in enumerate(("denoised h", "amplitude", "dimension", "width")):
+        plots.tabs.setCurrentIndex(tab)
+        settle(plots)
+        for kind in ("svg", "png", "csv"):
+            plots.save_plot(tmp_path / f"plot.{kind}")
+        assert word in "".join(ElementTree.parse(tmp_path / "plot.svg").getroot().itertext())
+        pixels = np.array(Image.open(tmp_path / "plot.png").convert("RGB"))
+        assert pixels[0, 0].tolist() == [255] * 3
+        assert np.ptp(pixels, axis=-1).max() > 100  # a class's colour
+        assert rows_of(tmp_path / "plot.csv")[0]["name"] == "class 1"
+    with pytest.raises(ValueError, match=r"\.svg, \.png or \.csv"):
+        plots.save_plot(tmp_path / "plot.doc")
+
+
+def test_the_map_is_denoised_live(viewer, cells, dock):
+    e = dock("Estimate regularity")
+    e.live.value, e.denoise.value = True, "tgv"
+    settle(e)
+    layer = viewer.layers[-1]
+    np.testing.assert_array_equal(layer.data, estimate_regularity(field(), denoise="tgv"))
+    assert np.abs(layer.data - np.array([0.3, 0.8])[TRUTH - 1]).mean() < 0.08
+    e.smoothness.value = chosen = e.smoothness.value / 2
+    settle(e)
+    expected = estimate_regularity(field(), denoise="tgv", smoothness=chosen)
+    np.testing.assert_array_equal(layer.data, expected)
+    e.copy_methods.native.click()
+    assert "Bredies K" in QApplication.clipboard().text()
