@@ -37,20 +37,41 @@ def assess_map(
     nodata: float | None = None,
     truth_names: Mapping[int, str] | None = None,
 ) -> Assessment:
-    """The report has the labels' numbers, and its note says what was decided.
+    """The report has the labels' numbers, and its note says what was decided."""
+    counts = overlap(labels, truth, nodata)
+    return assess_counts(
+        counts,
+        names,
+        numbered=numbered,
+        zero=zero,
+        has_nodata=bool(nodata),
+        truth_names=truth_names,
+    )[0]
+
+
+def assess_counts(
+    counts: Overlap,
+    names: Mapping[int, str],
+    *,
+    numbered: bool,
+    zero: Zero = "auto",
+    has_nodata: bool = False,
+    truth_names: Mapping[int, str] | None = None,
+) -> tuple[Assessment, dict[int, int]]:
+    """The report, and the class that each true value has in it.
 
     `names` has every class of the result. It is `numbered` if the user chose their numbers, as by
     painting: a truth with those numbers is then taken at its word. Names come before numbers, and
     classes that neither pairs are paired by overlap. A true class left over gets a new number.
     """
     checks.choice("zero", zero, ZEROS)
-    counts, notes = overlap(labels, truth, nodata), []
+    notes = []
     if fillers := _fillers({true for true, _ in counts}, names, truth_names or {}):
         counts = without(counts, fillers)
         notes.append(f"The truth's {', '.join(map(str, fillers))} was taken for nodata.")
     values = {true for true, _ in counts}
     if 0 in values and zero == "auto":
-        zero = _meaning_of_zero(values, len(names), truth_names, bool(fillers) or bool(nodata))
+        zero = _meaning_of_zero(values, len(names), truth_names, bool(fillers) or has_nodata)
         notes += ["The truth's 0 was taken for a class."] if zero == "class" else []
     if zero != "class":
         counts, values = without(counts, [0]), values - {0}
@@ -71,7 +92,8 @@ def assess_map(
         numbers[true] = first + n
         text = (truth_names or {}).get(true, true)
         notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
-    return report_of(counts, truth_as=numbers, also=names, pairs=pairs, note=" ".join(notes))
+    report = report_of(counts, truth_as=numbers, also=names, pairs=pairs, note=" ".join(notes))
+    return report, numbers
 
 
 def numbered_by_colour(colours: Array) -> Array:
