@@ -22,7 +22,7 @@ LAYERS = [
     {"features", "measurement", "tiling"},
     {"methods"},
     {"pipeline"},
-    {"api", "files"},
+    {"api", "files", "training"},
     {"__init__"},
     {"batch", "samples"},
     {"cli", "widgets"},

@@ -10,17 +10,20 @@ if TYPE_CHECKING:
     from napari_regularity.api import estimate_regularity, segment
     from napari_regularity.doubts import RegularityWarning
     from napari_regularity.files.settings import load_settings, save_settings
+    from napari_regularity.measurement.assess import assess
     from napari_regularity.measurement.metrics import misclassification
     from napari_regularity.pipeline.classes import Classes
     from napari_regularity.pipeline.measuring import measure
     from napari_regularity.pipeline.result import Segmentation
     from napari_regularity.synthesis.fields import synthesize
     from napari_regularity.synthesis.phantoms import phantom
+    from napari_regularity.training import train
 
 __all__ = [
     "Classes",
     "RegularityWarning",
     "Segmentation",
+    "assess",
     "estimate_regularity",
     "load_settings",
     "measure",
@@ -29,12 +32,14 @@ __all__ = [
     "save_settings",
     "segment",
     "synthesize",
+    "train",
 ]
 
 _MODULES = {
     "Classes": "pipeline.classes",
     "RegularityWarning": "doubts",
     "Segmentation": "pipeline.result",
+    "assess": "measurement.assess",
     "estimate_regularity": "api",
     "load_settings": "files.settings",
     "measure": "pipeline.measuring",
@@ -43,6 +48,7 @@ _MODULES = {
     "save_settings": "files.settings",
     "segment": "api",
     "synthesize": "synthesis.fields",
+    "train": "training",
 }
 
 

@@ -109,6 +109,8 @@ def segment(
     calibrate: bool = default(True),
     rho: float = default(1.0),
     eta: float | tuple[float, float] = default(math.inf),
+    features: str = default("wavelet"),
+    intensity: str = default("relative"),
     pixel_size: str | float | None = None,
     channel_names: Sequence[str] | None = None,
     **options: object,
@@ -126,6 +128,7 @@ def segment(
         the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
         ``"multifractal"`` splits by c2, and numbers the classes from even to bursty.
+        ``"trained"`` learns from `scribbles`, and is the one to use with them.
     smoothness
         The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels.
         None chooses it from the image.
@@ -146,6 +149,8 @@ def segment(
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
+    features, intensity
+        For ``"trained"``: see `train`.
     pixel_size, channel_names
         Such as ``"0.65 um"`` and ``["DAPI", "GFP"]``. They are stored with new classes. Saved
         classes take their channels by name, and warn of another pixel size.
@@ -170,7 +175,7 @@ def segment(
         n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
         brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
-        calibrate=calibrate, rho=rho, eta=eta, **options,
+        calibrate=calibrate, rho=rho, eta=eta, features=features, intensity=intensity, **options,
     )  # fmt: skip
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes._learned.settings.method)

@@ -25,7 +25,7 @@ Json: TypeAlias = Any  # as the json module has it
 
 _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
-    "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits",
+    "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits", "needs",
 )  # fmt: skip
 
 
@@ -49,6 +49,7 @@ def classes_record(learned: Learned) -> dict[str, Json]:
 def added_in_version_2(learned: Learned) -> dict[str, Json]:
     origin = learned.origin
     added = {
+        "needs": learned.model.needs,
         "colours": {str(label): colour for label, colour in learned.colours.items()},
         "pixel_size": origin.pixel_size and str(origin.pixel_size),
         "channel_names": list(origin.channel_names or ()),

@@ -28,11 +28,11 @@ class Exposure:
 
 
 def exposure_of(planes: Sequence[Pixels]) -> Exposure:
-    """From a lattice of the valid pixels."""
+    """From a lattice of the valid pixels, without flat areas, so that a border moves nothing."""
     stride = int(np.sqrt(sum(np.count_nonzero(p.valid) for p in planes) / _SAMPLES)) | 1
-    values, steps = _sampled(planes, stride)
+    values, steps = _sampled(planes, stride, flat=False)
     if values.shape[1] < 64:
-        values, steps = _sampled(planes, 1)
+        values, steps = _sampled(planes, 1, flat=True)
     if not values.size:
         values = steps = np.zeros((len(values), 1))
     low, centre, high = np.quantile(values, [_TAIL, 0.5, 1 - _TAIL], axis=1)
@@ -41,11 +41,14 @@ def exposure_of(planes: Sequence[Pixels]) -> Exposure:
     return Exposure(low, centre, high, steps.mean(axis=1))
 
 
-def _sampled(planes: Sequence[Pixels], stride: int) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(planes: Sequence[Pixels], stride: int, *, flat: bool) -> tuple[np.ndarray, np.ndarray]:
     here, there = slice(None, -1, stride), slice(1, None, stride)
     values, steps = [], []
     for plane in planes:
-        usable, own = plane.valid[here, here], plane.values[:, here, here]
+        usable, own = (
+            plane.valid[here, here] & (flat | ~plane.flat[here, here]),
+            plane.values[:, here, here],
+        )
         down, across = plane.values[:, there, here], plane.values[:, here, there]
         values.append(own[:, usable] * plane.gain[:, None] + plane.offset[:, None])
         steps.append((np.abs(down - own) + np.abs(across - own))[:, usable] * plane.gain[:, None])

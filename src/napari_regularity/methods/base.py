@@ -33,6 +33,7 @@ class Patch:
     leaders: Leaders
     exposure: Exposure  # of the whole image
     share: float = 1.0  # of its plane's area
+    corner: tuple[int, int] = (0, 0)  # its first row and column in that plane
     cache: Cache = field(default_factory=Cache)
     starts: WarmStarts = field(default_factory=WarmStarts)
 
@@ -90,6 +91,11 @@ class Model(ABC):
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The other fields, as finite numbers. Their names are stored, so they must not change."""
 
+    @property
+    def needs(self) -> dict[str, str]:
+        """What it cannot be used without, in words, for the saved file."""
+        return {}
+
     def as_one_class(self) -> Self:
         return replace(self, n_classes=1)
 
@@ -108,7 +114,10 @@ class Algorithm(ABC, Generic[M]):
 
     @abstractmethod
     def label(self, patch: Patch, model: M, settings: Settings, seeds: Seeds) -> np.ndarray:
-        """A class 1..Q as uint8 for every pixel, given two classes or more and some valid pixel."""
+        """A class 1..Q as uint8 for every pixel, given two classes or more and some valid pixel.
+
+        If it sees brightness, it may leave a flat area at 0.
+        """
 
     @abstractmethod
     def costs(self, patch: Patch, model: M, settings: Settings) -> np.ndarray:
@@ -146,7 +155,7 @@ class Algorithm(ABC, Generic[M]):
         return False
 
     def confidence(
-        self, patch: Patch, model: M, settings: Settings, cells: np.ndarray
+        self, patch: Patch, model: M, settings: Settings, classes: np.ndarray
     ) -> np.ndarray | None:
         """0..1 for the class of each cell of the working grid, if it knows better than `costs`."""
         return None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, Literal, TypeVar
 
 from napari_regularity import checks
@@ -32,6 +33,16 @@ def _checked_eta(name: str, eta: object) -> tuple[float, ...] | float:
     if isinstance(eta, tuple | list) and len(eta) == 2:
         return tuple(checks.not_negative(name, value, infinite=True) for value in eta)
     return checks.not_negative(name, eta, infinite=True)
+
+
+def _one_of(
+    name: str, choices: Mapping[str, str], *, label: str, expert: bool, help: str
+) -> Option[str]:
+    """The first is the default."""
+    return Option(
+        name=name, default=next(iter(choices)), check=partial(checks.choice, allowed=choices),
+        kind="choice", choices=choices, label=label, expert=expert, strict=True, help=help,
+    )  # fmt: skip
 
 
 BRIGHTNESS = Option(
@@ -70,4 +81,20 @@ ETA: Option[tuple[float, ...] | float] = Option(
     empty="infinite (fast)",
     help="How strictly tvw's weights must give a true slope. One or two numbers here run the "
     "paper's slower algorithm.",
+)
+FEATURES = _one_of(
+    "features",
+    {"wavelet": "texture and colour", "pretrained": "also a pretrained network"},
+    label="learn from",
+    expert=False,
+    help="The network is slower and needs the extra pretrained. It pays where classes differ in "
+    "shape or arrangement more than in texture and colour.",
+)
+INTENSITY = _one_of(
+    "intensity",
+    {"relative": "relative to each image", "absolute": "absolute"},
+    label="brightness is",
+    expert=True,
+    help="relative ignores each image's gain, offset and bit depth. absolute suits calibrated "
+    "values, such as reflectance.",
 )

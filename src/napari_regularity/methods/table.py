@@ -4,7 +4,15 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from napari_regularity.methods.options import BRIGHTNESS, ETA, ORIENTATION, RHO, Option
+from napari_regularity.methods.options import (
+    BRIGHTNESS,
+    ETA,
+    FEATURES,
+    INTENSITY,
+    ORIENTATION,
+    RHO,
+    Option,
+)
 
 if TYPE_CHECKING:
     from napari_regularity.methods.base import Algorithm, Model
@@ -57,8 +65,19 @@ METHODS = {
             needs_same_channels=True,
         ),
         Method(name="multifractal", summary="by burstiness", module=f"{_HERE}.multifractal"),
+        Method(
+            name="trained",
+            summary="from your strokes",
+            module=f"{_HERE}.trained.algorithm",
+            options=(FEATURES, INTENSITY),
+            ordered_by_h=False,
+            needs_same_channels=True,
+            needs_strokes=True,
+            smoothness_span=(0.03, 30),
+        ),
     )
 }
+FOR_STROKES = "trained"
 
 
 def all_options() -> dict[str, Option[object]]:

@@ -11,7 +11,7 @@ from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.confidence import rate_cells
 from napari_regularity.pipeline.fragments import merge_fragments
-from napari_regularity.pipeline.scribbles import seeds_of
+from napari_regularity.pipeline.scribbles import numbered, seeds_of
 
 _MAP_RADIUS = 8  # cells
 
@@ -49,11 +49,16 @@ class LabelledPatch:
     def confidence(self) -> np.ndarray:
         confidence = (self.labels != 0).astype(np.float32)
         if self.has_data and self.learned.model.n_classes > 1:
-            own = rate_cells(
-                self._cells, self.learned.labels, self.learned.algorithm.costs(*self._arguments)
-            )
+            learned = self.learned
+            classes = numbered(learned.labels).take(self._cells)
+            own = learned.algorithm.confidence(*self._arguments, classes)
+            if own is None:
+                costs = learned.algorithm.costs(*self._arguments)
+                own = rate_cells(self._cells, learned.labels, costs)
             pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
-            np.copyto(confidence, pixels.clip(0, 1), where=self.patch.plane.valid)
+            np.copyto(
+                confidence, pixels.clip(0, 1), where=self.patch.plane.valid & (self.labels != 0)
+            )
         if self.painted is not None:
             confidence[(self.painted != 0) & (self.labels != 0)] = 1
         return confidence
@@ -62,9 +67,7 @@ class LabelledPatch:
     def core(self) -> np.ndarray:
         """The cells from which h is measured, each with its row in the table, from 1."""
         labels = self.learned.all_labels
-        rows = np.zeros(256, np.uint8)
-        rows[labels] = np.arange(1, len(labels) + 1)
-        return core_cells(self.patch.leaders, rows.take(self._cells), len(labels))
+        return core_cells(self.patch.leaders, numbered(labels).take(self._cells), len(labels))
 
     @cached_property
     def sums(self) -> RegionSums:

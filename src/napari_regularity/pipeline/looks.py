@@ -76,9 +76,13 @@ def analysis_for(looks: Sequence[Look], settings: EstimationSettings) -> tuple[A
 
 
 def _measured(seen: Survey, analysis: Analysis, area: int) -> list[Patch]:
-    return in_threads(
-        lambda plane: Patch(
-            plane, find_leaders(plane, analysis), seen.exposure, plane.valid.size / area
-        ),
-        seen.planes,
-    )
+    exposure = seen.exposure
+
+    def measured(number: int) -> Patch:
+        plane, (*_, rows, columns) = seen.planes[number], seen.windows[number]
+        corner = rows.start, columns.start
+        return Patch(
+            plane, find_leaders(plane, analysis), exposure, plane.valid.size / area, corner
+        )
+
+    return in_threads(measured, range(len(seen.planes)))

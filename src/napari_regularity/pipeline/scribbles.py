@@ -35,11 +35,14 @@ def read_strokes(scribbles: Array | None, window: Window) -> np.ndarray | None:
 
 def seeds_of(painted: np.ndarray | None, labels: Sequence[int], plane: Pixels) -> np.ndarray | None:
     """The strokes on valid pixels, with each label's place among `labels`, from 1."""
-    if painted is None:
-        return None
+    return None if painted is None else numbered(labels).take(painted) * plane.valid
+
+
+def numbered(labels: Sequence[int]) -> np.ndarray:
+    """A table from each label to its place among `labels`, from 1, or to 0."""
     numbers = np.zeros(256, np.uint8)
     numbers[list(labels)] = np.arange(1, len(labels) + 1)
-    return numbers.take(painted) * plane.valid
+    return numbers
 
 
 def painted_classes(

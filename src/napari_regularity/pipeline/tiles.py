@@ -45,7 +45,11 @@ class _Job:
     def _labelled(self, block: Block) -> tuple[LabelledPatch, tuple[slice, slice]]:
         outer, inner = self.layout.padded(block)
         plane = self.source.read(outer, keep_flat=self.learned.sees_brightness)
-        patch = Patch(plane, find_leaders(plane, self.learned.analysis), self.exposure)
+        leaders, corner = (
+            find_leaders(plane, self.learned.analysis),
+            (outer[-2].start, outer[-1].start),
+        )
+        patch = Patch(plane, leaders, self.exposure, corner=corner)
         return LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer)), inner
 
 

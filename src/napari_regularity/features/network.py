@@ -1,0 +1,150 @@
+"""The tokens of a pretrained network, DINOv2-small (Oquab and others 2023). It needs torch."""
+
+import hashlib
+import os
+import threading
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_regularity.features.signature import block_means
+from napari_regularity.images.exposure import Exposure
+from napari_regularity.images.pixels import Pixels
+from napari_regularity.progress import Cancelled, checkpoint
+
+NAME = "facebook/dinov2-small"
+FOLDER_VARIABLE = "NAPARI_REGULARITY_WEIGHTS"
+DEPTH = 384
+CELLS = 3  # the width of a token
+_STEPS = 4 * CELLS
+_PATCH = 14  # the network's own pixels to a token
+_WINDOW, _STRIDE = 36, 27  # tokens
+REACH = _WINDOW * CELLS
+_FILES = "config.json", "model.safetensors"
+_MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+
+_one_at_a_time = threading.Lock()  # torch uses every core by itself
+
+
+@dataclass(frozen=True)
+class Network:
+    model: Any  # torch is not installed where the types are checked
+    digest: bytes  # the SHA-256 of the weights
+
+
+def load_network() -> Network:
+    with _one_at_a_time:
+        return _loaded(os.environ.get(FOLDER_VARIABLE))
+
+
+def tokens_of(plane: Pixels, step: int, exposure: Exposure, corner: tuple[int, int]) -> np.ndarray:
+    """Float16 (DEPTH, rows, columns), from `lead` cells before the plane's first.
+
+    Windows overlap, and lie on a grid that starts at the whole image's corner, so tiles agree.
+    """
+    network = load_network()
+    import torch
+
+    image = _as_photograph(plane, step, exposure)
+    before = [4 * cells for cells in lead(corner, step)]
+    padding = [(b, -(b + n) % _STEPS) for b, n in zip(before, image.shape[1:], strict=True)]
+    image = np.pad(image, [(0, 0), *padding], "symmetric")
+    shape = [n // _STEPS for n in image.shape[1:]]
+    total, weight = np.zeros((DEPTH, *shape), np.float32), np.zeros(shape, np.float32)
+    rows, columns = (_windows(n, at // step // _STEPS) for n, at in zip(shape, corner, strict=True))
+    for done, (y, x) in enumerate((y, x) for y in rows for x in columns):
+        checkpoint(done / (len(rows) * len(columns)))
+        size = y.stop - y.start, x.stop - x.start
+        part = image[:, y.start * _STEPS : y.stop * _STEPS, x.start * _STEPS : x.stop * _STEPS]
+        with _one_at_a_time, torch.inference_mode():
+            batch = torch.from_numpy(np.ascontiguousarray(part))[None].to(network.model.device)
+            batch = torch.nn.functional.interpolate(
+                batch, [_PATCH * n for n in size], mode="bicubic"
+            )
+            found = network.model(batch).last_hidden_state[0, 1:].cpu().numpy()
+        tent = np.outer(*(np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in size))
+        total[:, y, x] += found.T.reshape(DEPTH, *size) * tent
+        weight[y, x] += tent
+    return (total / weight).astype(np.float16)
+
+
+def lead(corner: tuple[int, int], step: int) -> tuple[int, int]:
+    """How many cells the first token starts before a plane with this corner in its image."""
+    return corner[0] // (4 * step) % CELLS, corner[1] // (4 * step) % CELLS
+
+
+def _windows(length: int, first: int) -> list[slice]:
+    """Along one axis, for tokens that start at number `first` of the whole image."""
+    starts = range(-(first % _STRIDE), max(length - _WINDOW, 0) + _STRIDE, _STRIDE)
+    starts_inside = {max(0, min(start, length - _WINDOW)) for start in starts}
+    return [slice(start, min(start + _WINDOW, length)) for start in sorted(starts_inside)]
+
+
+def _as_photograph(plane: Pixels, step: int, exposure: Exposure) -> np.ndarray:
+    """Three channels, stretched as a display would. Other numbers are averaged to three."""
+    gain = (plane.gain / exposure.span)[:, None, None].astype(np.float32)
+    offset = ((plane.offset - exposure.low) / exposure.span)[:, None, None].astype(np.float32)
+    values = block_means(np.clip(0.1 + 0.8 * (plane.values * gain + offset), 0, 1), step)
+    if len(values) < 3:
+        values = np.stack([values[0], values.mean(axis=0), values[-1]])
+    values = np.stack([part.mean(axis=0) for part in np.array_split(values, 3)])
+    return ((values - _MEAN[:, None, None]) / _DEVIATION[:, None, None]).astype(np.float32)
+
+
+@cache
+def _loaded(folder: str | None) -> Network:
+    try:
+        import torch
+        from transformers import Dinov2Model
+    except ImportError:
+        raise ImportError(
+            'features="pretrained" needs torch and transformers. Install them with: '
+            'pip install "napari-regularity[pretrained]"'
+        ) from None
+    place = Path(folder).expanduser() if folder else _downloaded()
+    if missing := [name for name in _FILES if not (place / name).is_file()]:
+        raise FileNotFoundError(
+            f"{FOLDER_VARIABLE} names {place}, which lacks {' and '.join(missing)} of {NAME}."
+        )
+    with (place / _FILES[1]).open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").digest()
+    try:
+        model: Any = Dinov2Model.from_pretrained(place, local_files_only=True, use_safetensors=True)
+    except Exception as error:  # each library has its own type for a damaged file
+        raise ValueError(f"The weights in {place} cannot be read ({error}).") from error
+    if (model.config.hidden_size, model.config.patch_size) != (DEPTH, _PATCH):
+        raise ValueError(f"The weights in {place} are not those of {NAME}.")
+    has_apple_gpu = torch.backends.mps.is_available()
+    device = "cuda" if torch.cuda.is_available() else "mps" if has_apple_gpu else "cpu"
+    return Network(model.eval().to(device), digest)
+
+
+def _downloaded() -> Path:
+    """From the hub's cache if they are there, so that later runs need no network."""
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    from huggingface_hub.utils import tqdm
+
+    class Bar(tqdm):
+        """In a terminal it draws itself, and a dock's bar follows it too."""
+
+        def update(self, n: float | None = 1) -> None:
+            super().update(n)
+            checkpoint(min(self.n / self.total, 1) if self.total else 0)
+
+    paths = [try_to_load_from_cache(NAME, name) for name in _FILES]
+    if all(isinstance(path, str) for path in paths):
+        return Path(str(paths[0])).parent
+    try:
+        paths = [hf_hub_download(NAME, name, tqdm_class=Bar) for name in _FILES]
+    except Cancelled:
+        raise
+    except Exception as error:  # the hub's client has many types for being offline
+        raise ConnectionError(
+            f"The weights of {NAME} (88 MB) could not be downloaded from huggingface.co "
+            f"({type(error).__name__}). Connect to the internet once, or put its config.json and "
+            f"model.safetensors in a folder that the environment variable {FOLDER_VARIABLE} names."
+        ) from error
+    return Path(str(paths[0])).parent

@@ -1,0 +1,66 @@
+"""Averaging features over their surroundings, past gaps and up to edges."""
+
+import numpy as np
+
+from napari_regularity.compiled import kernel
+from napari_regularity.images.cells import blur
+
+_LEAST_WEIGHT = np.float32(1e-3)  # keeps the middle of a wide gap finite
+
+
+class Pool:
+    """Blurs in which a cell counts by its trust."""
+
+    def __init__(self, trust: np.ndarray | None) -> None:
+        self._trust = None if trust is None else trust + _LEAST_WEIGHT
+        self._totals: dict[int, np.ndarray] = {}
+
+    def __call__(self, values: np.ndarray, radius: int) -> np.ndarray:
+        if not radius:
+            return values
+        if self._trust is None:
+            return blur(values, radius)
+        if radius not in self._totals:
+            self._totals[radius] = blur(self._trust, radius)
+        return blur(values * self._trust, radius) / self._totals[radius]
+
+
+def steps_in(guide: np.ndarray) -> np.ndarray:
+    """(2, rows, columns): the squared step of (layers, rows, columns) down and across."""
+    steps = np.zeros((2, *guide.shape[1:]), np.float32)
+    for layer in guide:
+        steps[0, :-1] += np.square(layer[1:] - layer[:-1])
+        steps[1, :, :-1] += np.square(layer[:, 1:] - layer[:, :-1])
+    return steps
+
+
+def pooled_within_edges(layers: np.ndarray, edges: np.ndarray, radius: float) -> np.ndarray:
+    """A blur to which a step is ``1 + edges`` cells long (Gastal and Oliveira 2011).
+
+    `edges` is as `steps_in` gives it.
+    """
+    layers = np.array(layers, np.float32)
+    for length in (radius, radius / 2):
+        _carry(layers, np.exp((-1 - edges) / np.float32(length)))
+    return layers
+
+
+@kernel
+def _carry(layers: np.ndarray, kept: np.ndarray) -> None:
+    height, width = kept.shape[1:]
+    for n in range(len(layers)):
+        layer = layers[n]
+        for top in range(0, height, 8):  # several rows in turn, since each is one long chain
+            rows = range(top, min(top + 8, height))
+            for x in range(1, width):
+                for y in rows:
+                    layer[y, x] += kept[1, y, x - 1] * (layer[y, x - 1] - layer[y, x])
+            for x in range(width - 2, -1, -1):
+                for y in rows:
+                    layer[y, x] += kept[1, y, x] * (layer[y, x + 1] - layer[y, x])
+        for y in range(1, height):
+            for x in range(width):
+                layer[y, x] += kept[0, y - 1, x] * (layer[y - 1, x] - layer[y, x])
+        for y in range(height - 2, -1, -1):
+            for x in range(width):
+                layer[y, x] += kept[0, y, x] * (layer[y + 1, x] - layer[y, x])

@@ -1,0 +1,1 @@
+"""`trained`: a classifier of the painted cells, under the Potts model."""
