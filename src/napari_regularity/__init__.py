@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from napari_regularity.api import estimate_regularity, segment
     from napari_regularity.doubts import RegularityWarning
     from napari_regularity.files.settings import load_settings, save_settings
-    from napari_regularity.measurement.assess import assess
+    from napari_regularity.measurement.assess import Assessment, assess
     from napari_regularity.measurement.metrics import misclassification
     from napari_regularity.pipeline.classes import Classes
     from napari_regularity.pipeline.measuring import measure
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from napari_regularity.training import train
 
 __all__ = [
+    "Assessment",
     "Classes",
     "RegularityWarning",
     "Segmentation",
@@ -36,6 +37,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Assessment": "measurement.assess",
     "Classes": "pipeline.classes",
     "RegularityWarning": "doubts",
     "Segmentation": "pipeline.result",
