@@ -169,8 +169,9 @@ def _explaining(source: PathLike | Part) -> Iterator[Path]:
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # decoders fail with errors of every type, also on sound files
+        cause = " ".join(str(error.__cause__ or error).split())
         raise UnreadableImage(
-            f"Cannot read {part.title}: decoding failed ({error.__cause__ or error}). If other "
+            f"Cannot read {part.title}: decoding failed ({cause}). If other "
             "programs open it, export it from there as TIFF. If not, it may be cut short: copy it "
             "again."
         ) from error

@@ -1,6 +1,7 @@
 """Scenes whose bands are apart: the variables of a NetCDF file, or a file for each band."""
 
 import re
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 
-from napari_regularity.files.image import Entry, ImageFile, UnreadableImage, distinct
+from napari_regularity.files.image import Entry, ImageFile, UnreadableImage, cut_short, distinct
 from napari_regularity.files.layout import arranged
 from napari_regularity.files.readers.geotiff import Dataset, Scene, grid_of, rasterio
 from napari_regularity.images.geometry import Axis
@@ -27,6 +28,7 @@ _COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)
 def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
     """Variables on one grid are the channels of one image. Further dimensions are its stack."""
     rasterio("NetCDF")
+    _check_classic(path)
     whole = Dataset(str(path), "netCDF")
     with whole.opened() as scene:
         names = [name.rpartition(":")[2] for name in scene.subdatasets]
@@ -40,6 +42,23 @@ def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
                 grids[scene.count, scene.shape, scene.transform][name.lstrip("/")] = dataset
     for bands, name in zip(grids.values(), distinct([min(b) for b in grids.values()]), strict=True):
         yield Entry(partial(_joined, path, bands), name)
+
+
+def _check_classic(path: Path) -> None:
+    """NetCDF's own library reads zeros past the end of a classic file. SciPy's does not."""
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # that a failed reader left its map open
+        try:
+            netcdf_file(path, mmap=True).close()
+            return
+        except (ValueError, IndexError):
+            pass
+    raise cut_short()
 
 
 def band_of(path: Path) -> tuple[str, str] | None:
