@@ -39,7 +39,10 @@ def statuses(*arguments, **options):
 
 def test_the_files_hold_what_segment_gives(tmp_path, out):
     stack = np.stack([texture(0), texture(1)])
-    calibration = {"resolution": (4, 2), "metadata": {"axes": "TYX", "unit": "um"}}
+    calibration = {
+        "resolution": (4, 2),
+        "metadata": {"axes": "TYX", "unit": "um", "finterval": 2.5},
+    }
     tifffile.imwrite(tmp_path / "my célls.ome.TIF", stack, imagej=True, **calibration)
     run_batch([tmp_path], out)
     kinds = ("labels.tif", "overlay.png", "regularity.tif")
@@ -53,6 +56,7 @@ def test_the_files_hold_what_segment_gives(tmp_path, out):
     for row in rows(out):
         area = (expected.labels[int(row["plane"])] == int(row["label"])).sum()
         assert (int(row["area"]), float(row["physical_area"])) == (area, area / 8)
+        assert (float(row["time"]), row["time_unit"]) == (2.5 * int(row["t"]), "second")
         assert (row["file"], row["area_unit"]) == ("my célls.ome.TIF", "micrometer²")
 
 
@@ -169,6 +173,7 @@ def test_foreign_files_are_overwritten_only_on_request(three, out, name):
     assert [(path.name, path.read_text()) for path in out.iterdir()] == [(name, "mine")]
     run_batch([three], out, overwrite=True)
     assert (out / name).read_bytes() != b"mine"
+    assert [path.read_text() for path in out.glob(f".*/kept/*/{name}")] == ["mine"]
 
 
 def test_edits_to_results_are_kept_unless_overwriting(three, out):
@@ -183,8 +188,14 @@ def test_edits_to_results_are_kept_unless_overwriting(three, out):
     (out / "regions.csv").write_text("my sums")
     with pytest.raises(FileExistsError, match=r"regions.csv \(edited"):
         run_batch([three], out)
-    assert statuses([three], out, overwrite=True) == ["done", "kept", "kept"]
+    edited = contents(out)
+    summary = run_batch([three], out, overwrite=True)
+    assert [file.status for file in summary.files] == ["done", "kept", "kept"]
     assert contents(out) == original
+    said = [Path(text.partition(" kept as ")[2]) for text in summary.files[0].messages[-2:]]
+    assert {copy.name: copy.read_bytes() for copy in said} == {
+        name: edited[name] for name in ("a_labels.tif", "regions.csv")
+    }
 
 
 def test_results_of_other_settings_or_another_image_are_never_mixed_in(three, out):

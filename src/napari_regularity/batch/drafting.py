@@ -31,11 +31,11 @@ class Drafter:
     """Gives the drafts of each of `jobs`, asked for in that order."""
 
     def __init__(
-        self, jobs: Sequence[Job], recipe: Recipe, out: Path, client: "Client | None"
+        self, jobs: Sequence[Job], recipe: Recipe, mark: str, out: Path, client: "Client | None"
     ) -> None:
-        self._recipe, self._out = recipe, out
+        self._recipe, self._mark, self._out = recipe, mark, out
         self._numbers = {job.name: number for number, job in enumerate(jobs)}
-        self._cluster = client and Cluster([job.part for job in jobs], recipe, client)
+        self._cluster = client and Cluster(jobs, recipe, client)
         self._threads = 1 if client else min(cores(), len(jobs), _MOST_THREADS)
         self._pool = ThreadPoolExecutor(max(self._threads, 1))
         self._waiting = deque(jobs if self._threads > 1 else ())
@@ -78,7 +78,7 @@ class Drafter:
         return future.result()
 
     def _if_small(self, job: Job) -> Drafts | None:
-        image = open_image(job.part, self._recipe)
+        image = open_image(job, self._recipe)
         if is_large(image.shape) or math.prod(image.data.shape) * self._threads > _VALUES_AT_ONCE:
             return None
         with watching(partial(self._advance, job)):
@@ -90,8 +90,8 @@ class Drafter:
             raise Cancelled
 
     def _here(self, job: Job) -> Drafts:
-        segmented = self._cluster(job.part) if self._cluster else None
-        image = segmented.image if segmented else open_image(job.part, self._recipe)
+        segmented = self._cluster(job) if self._cluster else None
+        image = segmented.image if segmented else open_image(job, self._recipe)
         return self._draft(job, image, segmented)
 
     def _draft(self, job: Job, image: ImageFile, segmented: Segmented | None) -> Drafts:
@@ -101,4 +101,6 @@ class Drafter:
             segmented = segmented or segment_image(image, self._recipe)
         self._folder(job).mkdir()
         with stage(share, 1.0):
-            return draft_results(job, segmented, self._recipe, self._folder(job), self._out)
+            return draft_results(
+                job, segmented, self._recipe, self._mark, self._folder(job), self._out
+            )

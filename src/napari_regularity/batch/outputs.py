@@ -26,7 +26,7 @@ class Drafts:
 
 
 def draft_results(
-    job: Job, segmented: Segmented, recipe: Recipe, folder: Path, out: Path
+    job: Job, segmented: Segmented, recipe: Recipe, mark: str, folder: Path, out: Path
 ) -> Drafts:
     image, result = segmented.image, segmented.result
     drafts = {kind: folder / kind for kind in job.outputs}
@@ -48,7 +48,7 @@ def draft_results(
         job.name,
         source_of(job.part.path, out),
         job.stamp,
-        recipe.fingerprint,
+        mark,
         {name: stamp(draft) for name, draft in files.items()},
         [*image.notes, *result.warnings],
         columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},

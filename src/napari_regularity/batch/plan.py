@@ -13,7 +13,7 @@ from napari_regularity.files.reading import Part, read_image
 from napari_regularity.images.areas import pixel_areas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     part: Part
     stamp: Stamp
@@ -21,6 +21,7 @@ class Job:
     name: str
     outputs: Mapping[str, str]  # file names by kind of result
     earlier: Record | None
+    mask: Path | None = None
     is_finished: bool = False
 
 
@@ -31,7 +32,13 @@ class Plan:
 
 
 def plan(
-    parts: Sequence[Part], out: Path, settings: str, *, overwrite: bool, geojson: bool
+    parts: Sequence[Part],
+    out: Path,
+    settings: str,
+    *,
+    masks: Mapping[Part, Path],
+    overwrite: bool,
+    geojson: bool,
 ) -> Plan:
     """A job for each image. Raises FileExistsError if one would need `overwrite`."""
     records = load_records(out)
@@ -41,7 +48,9 @@ def plan(
         files = part.path, *part.files
         outputs = output_names(name, part.path, geojson=geojson)
         record = records.pop(name, None)
-        job = Job(part, stamp(*files), digest(files, part.needs), name, outputs, record)
+        mask = masks.get(part)
+        needs = [*part.needs, *([mask] if mask else [])]
+        job = Job(part, stamp(*files), digest(files, needs), name, outputs, record, mask)
         change = _change(record, job, settings) if record else None
         if (
             record is not None

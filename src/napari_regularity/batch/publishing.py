@@ -3,8 +3,8 @@
 import itertools
 import os
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_regularity.batch.plan import Job
@@ -80,17 +80,18 @@ def publish_results(
     return [_kept_message(name, kept) for name in precious]
 
 
-def keep_edited_table(out: Path) -> list[str]:
-    """Move a table that is not ours out of the way, and say where to."""
-    if is_own_table(out):
-        return []
-    kept = _new_keeping_folder(out)
+@contextmanager
+def replacing_table(out: Path, name: str) -> Iterator[list[str]]:
+    """Around writing a table: one that is not ours is kept, and the list says where."""
     try:
-        (out / TABLE).rename(kept / TABLE)
+        notes = []
+        if not is_own_table(out, name):
+            kept = _new_keeping_folder(out)
+            (out / name).rename(kept / name)
+            notes.append(_kept_message(name, kept))
+        yield notes
     except PermissionError:
-        kept.rmdir()
-        raise HeldOpen(out / TABLE) from None
-    return [_kept_message(TABLE, kept)]
+        raise HeldOpen(out / name) from None
 
 
 def _kept_message(name: str, kept: Path) -> str:

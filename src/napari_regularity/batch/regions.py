@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,6 @@ from napari_regularity.images.areas import pixel_areas, rounded
 from napari_regularity.images.geometry import Grid
 
 TABLE = "regions.csv"
-_DIGEST = Path(RECORDS, "table.sha256")
 
 
 def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: Grid) -> Columns:
@@ -30,6 +29,9 @@ def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: 
     for position, axis in enumerate(grid.axes[:-2]):
         if axis.name in ("t", "z"):
             columns[axis.name] = [plane[position] for plane in planes]
+        if axis.name == "t" and axis.unit:
+            columns["time"] = [rounded(plane[position] * axis.scale) for plane in planes]
+            columns["time_unit"] = [axis.unit] * len(planes)
     areas = pixel_areas(grid, labels.shape)
     sizes: list[float] | None = None
     if areas and areas.is_even:
@@ -57,11 +59,16 @@ def _plain(column: np.ndarray) -> list[Cell]:
     return (values.astype(str).astype(float) if values.dtype == np.float32 else values).tolist()
 
 
-def is_own_table(out: Path) -> bool:
+def is_own_table(out: Path, name: str = TABLE) -> bool:
     """Whether replacing the table would lose nothing."""
-    if not (out / TABLE).exists():
+    if not (out / name).exists():
         return True
-    return (out / _DIGEST).is_file() and (out / _DIGEST).read_text() == _digest(out / TABLE)
+    known = _digest_path(out, name)
+    return known.is_file() and known.read_text() == _digest(out / name)
+
+
+def _digest_path(out: Path, name: str) -> Path:
+    return out / RECORDS / f"{'table' if name == TABLE else name}.sha256"
 
 
 def write_regions(out: Path, records: Sequence[Record]) -> None:
@@ -69,7 +76,9 @@ def write_regions(out: Path, records: Sequence[Record]) -> None:
     keys = dict.fromkeys(
         ["file", *["position"] * any(r.position for r in records), "results", "plane"]
     )
-    keys |= dict.fromkeys(key for key in "tz" if any(key in r.columns for r in records))
+    keys |= dict.fromkeys(
+        key for key in ("t", "time", "time_unit", "z") if any(key in r.columns for r in records)
+    )
     keys |= dict.fromkeys(key for record in records for key in record.columns)
     table: Columns = {key: [] for key in keys}
     paths = list(dict.fromkeys(record.path(out) for record in records))
@@ -81,16 +90,21 @@ def write_regions(out: Path, records: Sequence[Record]) -> None:
         columns |= record.columns
         for key, column in table.items():
             column += columns.get(key, [None] * count)
+    write_own_table(out, TABLE, table)
+
+
+def write_own_table(out: Path, name: str, table: Mapping[str, Collection[object]]) -> None:
+    """With a digest, by which a later run knows whether it was edited."""
     with scratch_folder(out / RECORDS / "table") as folder:
         write_table(folder / "draft", table)
         digest = _digest(folder / "draft")
-        if (out / TABLE).exists() and _digest(out / TABLE) == digest and is_own_table(out):
+        if (out / name).exists() and _digest(out / name) == digest and is_own_table(out, name):
             return
         # In this order the table, whenever there is one, matches its digest.
-        (out / TABLE).unlink(missing_ok=True)
-        with replacing(out / _DIGEST) as draft:
+        (out / name).unlink(missing_ok=True)
+        with replacing(_digest_path(out, name)) as draft:
             draft.write_text(digest)
-        publish(folder / "draft", out / TABLE)
+        publish(folder / "draft", out / name)
 
 
 def _naturally(text: str) -> str:

@@ -3,63 +3,34 @@
 import errno
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import locket
 
+from napari_regularity.batch.assessing import Assessor, assessed
+from napari_regularity.batch.companions import Companions, Role, no_match
+from napari_regularity.batch.deciding import decided
 from napari_regularity.batch.drafting import Drafter
 from napari_regularity.batch.inputs import find_inputs, listed
 from napari_regularity.batch.plan import Job, plan
-from napari_regularity.batch.publishing import HeldOpen, keep_edited_table, publish_results
+from napari_regularity.batch.publishing import HeldOpen, publish_results, replacing_table
 from napari_regularity.batch.records import RECORDS, load_records, save_record, source_of
 from napari_regularity.batch.regions import TABLE, is_own_table, write_regions
+from napari_regularity.batch.reports import FileReport as FileReport
+from napari_regularity.batch.reports import Summary as Summary
 from napari_regularity.batch.segmenting import Recipe, length_of
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.channels import Channels
 from napari_regularity.files.reading import Part, list_images
+from napari_regularity.measurement.assess_truths import ZEROS, Zero
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-
-
-@dataclass(frozen=True)
-class FileReport:
-    """News of image `number` of `total`, counted from 1. "kept" means finished earlier."""
-
-    path: Path
-    number: int
-    total: int
-    status: Literal["started", "done", "kept", "failed"]
-    messages: tuple[str, ...] = ()  # the warnings, or why it failed
-    position: str = ""  # where a file or a set of files holds several images
-    confidence: float | None = None  # the mean over its labelled pixels, from 0 to 1
-    labels: Path | None = None
-    part: Part | None = None  # for `read_image`
-
-    @property
-    def title(self) -> str:
-        return Part(self.path, self.position).title
-
-
-@dataclass(frozen=True)
-class Summary:
-    files: tuple[FileReport, ...]
-    table: Path | None  # None if no image has results
-    notes: tuple[str, ...]
-
-    @property
-    def failed(self) -> tuple[FileReport, ...]:
-        return tuple(file for file in self.files if file.status == "failed")
-
-    @property
-    def least_confident(self) -> tuple[FileReport, ...]:
-        """The images that have results, the least confident first."""
-        finished = (file for file in self.files if file.status != "failed")
-        return tuple(sorted(finished, key=lambda f: 2 if f.confidence is None else f.confidence))
 
 
 def run_batch(
@@ -72,6 +43,10 @@ def run_batch(
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
     colors: Mapping[int, str] | None = None,
+    channels: Channels | None = None,
+    mask: PathLike | None = None,
+    truth: PathLike | None = None,
+    truth_zero: Zero = "auto",
     client: "Client | None" = None,
     report: Callable[[FileReport], None] = lambda news: None,
 ) -> Summary:
@@ -82,49 +57,78 @@ def run_batch(
     Progress and `Cancelled` go through `progress.watching`. The same call again goes on from
     wherever this one stops. `client` is a ``dask.distributed.Client`` that is Dask's default.
     `pixel_size`, such as ``"0.65 um"``, replaces the files' own. `colors` are by label.
+    `mask` and `truth` are each a file of labels or polygons, or a folder matched by name.
     """
     out = Path(out).expanduser().resolve()
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"{out} is a file. Choose a folder for the results.")
-    recipe = Recipe({"scales": "auto", **(settings or {})}, length_of(pixel_size), colors or {})
+    if truth_zero not in ZEROS:
+        raise ValueError(f"The truth's 0 is one of {', '.join(ZEROS)}, not {truth_zero!r}.")
+    settings = {"scales": "auto", **(settings or {})}
+    size = length_of(pixel_size)
+    recipe = Recipe(settings, size, colors or {}, channels or Channels(), mask is not None)
     mark = recipe.fingerprint
     unknown: list[Path] = []
     parts = list_images(find_inputs(inputs, out, recursive=recursive, passed_over=unknown))
-    planned = plan(parts, out, mark, overwrite=overwrite, geojson=geojson)
-    jobs = planned.jobs
-    drafter = Drafter([job for job in jobs if not job.is_finished], recipe, out, client)
+    masks, truths = _matched("mask", mask, parts, out), _matched("truth", truth, parts, out)
+    companions = {*masks.values(), *truths.values()}
+    parts = [part for part in parts if part.path not in companions]
+    planned = plan(parts, out, mark, masks=masks, overwrite=overwrite, geojson=geojson)
 
-    files: list[FileReport] = []
-    with _explaining_full_disk(out), _alone_in(out), closing(drafter):
-        drafter.clear()
+    with _explaining_full_disk(out), _alone_in(out):
         for record in planned.superseded.values():
             save_record(out, replace(record, is_superseded=True))
+        recipe, notes = decided(recipe, planned.jobs, out)
+        waiting = [job for job in planned.jobs if not job.is_finished]
+        files: list[FileReport] = []
         try:
-            for number, job in enumerate(jobs):
-                part = job.part
-                news = FileReport(part.path, number + 1, len(jobs), "started", (), part.position)
-                report(news)
-                with stage(number / len(jobs), (number + 1) / len(jobs)):
-                    files.append(_carry_out(job, replace(news, part=part), drafter, out))
-                    report(files[-1])
+            with closing(Drafter(waiting, recipe, mark, out, client)) as drafter:
+                drafter.clear()
+                files += _carry_out_all(planned.jobs, drafter, out, report)
         except BaseException as error:
-            drafter.close()
-            if not isinstance(error, HeldOpen):
-                with suppress(OSError):
-                    _tabulate(out, mark, files, is_cut_off=True)
+            # A run that is cut off could not say where it had put an edited table.
+            with suppress(OSError):
+                if is_own_table(out) and not isinstance(error, HeldOpen):
+                    _tabulate(out, mark, files)
             raise
-        notes = _tabulate(out, mark, files)
-    if planned.superseded:
-        names = listed(f"{name}_*" for name in planned.superseded)
-        notes.append(
-            f"{TABLE} leaves out {names}: their images were renamed, or are now read as part of "
-            "another. Those files can be deleted."
+        notes += _tabulate(out, mark, files)
+        notes += _notes_on(parts, list(planned.superseded), unknown, recipe)
+        summary = Summary(tuple(files), out / TABLE if (out / TABLE).exists() else None, (*notes,))
+        if truth is None:
+            return summary
+        return assessed(summary, planned.jobs, truths, Assessor(recipe, truth_zero), out)
+
+
+def _matched(
+    role: Role, given: PathLike | None, parts: Sequence[Part], out: Path
+) -> dict[Part, Path]:
+    if given is None:
+        return {}
+    if not (found := Companions.at(role, given, outside=out).matched(parts)):
+        raise no_match(role, parts)
+    return found
+
+
+def _carry_out_all(
+    jobs: Sequence[Job], drafter: Drafter, out: Path, report: Callable[[FileReport], None]
+) -> Iterator[FileReport]:
+    for number, job in enumerate(jobs):
+        part = job.part
+        news = FileReport(part.path, number + 1, len(jobs), "started", (), part.position, part=part)
+        report(news)
+        with stage(number / len(jobs), (number + 1) / len(jobs)):
+            yield (news := _carry_out(job, news, drafter, out))
+            report(news)
+
+
+def _notes_on(
+    parts: Sequence[Part], superseded: Sequence[str], unknown: Sequence[Path], recipe: Recipe
+) -> Iterator[str]:
+    if superseded:
+        yield (
+            f"{TABLE} leaves out {listed(f'{name}_*' for name in superseded)}: their images were "
+            "renamed, or are now read as part of another. Those files can be deleted."
         )
-    notes += _notes_on(parts, unknown, recipe)
-    return Summary(tuple(files), out / TABLE if (out / TABLE).exists() else None, tuple(notes))
-
-
-def _notes_on(parts: Sequence[Part], unknown: Sequence[Path], recipe: Recipe) -> Iterator[str]:
     if unknown:
         yield (
             f"Skipped, as no known kind of image: {listed(unknown)}. Export any image among them "
@@ -133,8 +137,7 @@ def _notes_on(parts: Sequence[Part], unknown: Sequence[Path], recipe: Recipe) ->
     paths = {part.path for part in parts}
     if twice := [part.path for part in parts if paths.intersection(part.needs)]:
         yield f"{listed(twice)} is made of other inputs, so {TABLE} has that ground twice."
-    settings = recipe.settings
-    if len(parts) > 1 and settings.get("classes") is None and settings.get("thresholds") is None:
+    if len(parts) > 1 and not recipe.has_classes:
         yield (
             "Each image was fitted alone, so a class may be another texture in each. For the same "
             "classes throughout, use a settings file saved from a result."
@@ -172,19 +175,15 @@ def _carry_out(job: Job, news: FileReport, drafter: Drafter, out: Path) -> FileR
     )
 
 
-def _tabulate(out: Path, mark: str, files: list[FileReport], is_cut_off: bool = False) -> list[str]:
+def _tabulate(out: Path, mark: str, files: list[FileReport]) -> list[str]:
     """List all results in the folder that these settings made, and say if there are others."""
     failed = {(file.path, file.position) for file in files if file.status == "failed"}
     records = [r for r in load_records(out).values() if r.is_complete(out) and not r.is_superseded]
     rows = [r for r in records if r.settings == mark and (r.path(out), r.position) not in failed]
-    # A run that is cut off could not say where it had put the user's table.
-    if not rows or (is_cut_off and not is_own_table(out)):
+    if not rows:
         return []
-    notes = keep_edited_table(out)
-    try:
+    with replacing_table(out, TABLE) as notes:
         write_regions(out, rows)
-    except PermissionError:
-        raise HeldOpen(out / TABLE) from None
     if others := len(records) - len(rows):
         notes.append(f"{TABLE} leaves out the older results of {others} image(s).")
     return notes

@@ -4,15 +4,18 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_regularity import segment
+from napari_regularity.batch.plan import Job
 from napari_regularity.batch.records import fingerprint
 from napari_regularity.doubts import quietly
+from napari_regularity.files.annotations import lay_on
+from napari_regularity.files.channels import Channels, with_channels
 from napari_regularity.files.image import ImageFile, is_large, without
 from napari_regularity.files.reading import Part, loaded, read_image
 from napari_regularity.files.writers.pyramid import Index
@@ -36,6 +39,13 @@ class Recipe:
     settings: Mapping[str, Any]  # the keyword arguments of `segment`
     pixel_size: PixelSize | None = None  # in place of the files' own
     colors: Mapping[int, str] = field(default_factory=dict)
+    channels: Channels = field(default_factory=Channels)
+    needs_mask: bool = False
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether a label means the same in every image."""
+        return any(self.settings.get(name) is not None for name in ("classes", "thresholds"))
 
     @property
     def class_colors(self) -> dict[int, str]:
@@ -45,7 +55,11 @@ class Recipe:
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint(
-            self.settings, pixel_size=str(self.pixel_size or ""), colors=dict(self.colors)
+            self.settings,
+            pixel_size=str(self.pixel_size or ""),
+            colors=dict(self.colors),
+            channels=astuple(self.channels) if self.channels else None,
+            mask=self.needs_mask,
         )
 
 
@@ -87,9 +101,18 @@ def length_of(given: str | tuple[float, str] | None) -> PixelSize | None:
     return size
 
 
-def open_image(part: Part, recipe: Recipe) -> ImageFile:
-    """Lazy, whatever its size."""
+def open_image(job: Job, recipe: Recipe) -> ImageFile:
+    """Lazy, whatever its size, and with what lies outside its mask hidden."""
+    if recipe.needs_mask and job.mask is None:
+        stem = job.part.stem
+        raise ValueError(f"No mask has its name. Call one {stem} or {stem}_mask, with any suffix.")
+    image = open_part(job.part, recipe)
+    return image.hiding(lay_on(job.mask, image).values != 0) if job.mask else image
+
+
+def open_part(part: Part, recipe: Recipe) -> ImageFile:
     image = read_image(part, lazy=True, channel_axis=recipe.settings.get("channel_axis"))
+    image = with_channels(image, recipe.channels)
     place, size = image.grid.georeference, recipe.pixel_size
     if size and place and place.crs and place.transform:
         note = "Its place on the map gives its pixel size, so the one that was given is not used."
@@ -136,37 +159,37 @@ def _mean_confidence(result: Segmentation) -> float | None:
 class Cluster:
     """Segments whole small images on a client's workers, several at a time, in the order given."""
 
-    def __init__(self, parts: Sequence[Part], recipe: Recipe, client: "Client") -> None:
+    def __init__(self, jobs: Sequence[Job], recipe: Recipe, client: "Client") -> None:
         self._recipe, self._client = recipe, client
-        self._waiting = deque(parts)
-        self._futures: dict[Part, Future] = {}
+        self._waiting = deque(jobs)
+        self._futures: dict[Job, Future] = {}
 
-    def __call__(self, part: Part) -> Segmented | None:
+    def __call__(self, job: Job) -> Segmented | None:
         """None for a large image, whose tiles go to the workers instead."""
         ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MOST_AHEAD)
-        while self._waiting and (len(self._futures) < ahead or part not in self._futures):
+        while self._waiting and (len(self._futures) < ahead or job not in self._futures):
             coming = self._waiting.popleft()
             self._futures[coming] = self._client.submit(
                 _segment_if_small, coming, self._recipe, pure=False
             )
-        future = self._futures[part]
+        future = self._futures[job]
         while not future.done():
             checkpoint()
             with suppress(TimeoutError):
                 future.exception(timeout=_POLL_SECONDS)
-        return self._futures.pop(part).result()
+        return self._futures.pop(job).result()
 
     def close(self) -> None:
         for future in self._futures.values():
             future.cancel()
 
 
-def _segment_if_small(part: Part, recipe: Recipe) -> Segmented | None:
-    if not part.path.exists():
+def _segment_if_small(job: Job, recipe: Recipe) -> Segmented | None:
+    if not job.part.path.exists():
         raise FileNotFoundError(
-            f"A worker cannot see {part.path}. Mount the images at the same path on every machine."
+            f"A worker cannot see {job.part.path}. Mount the images at the same path everywhere."
         )
-    image = open_image(part, recipe)
+    image = open_image(job, recipe)
     if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
         return None
     segmented = segment_image(image, recipe)

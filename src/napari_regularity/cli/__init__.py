@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from napari_regularity.cli import segment
-from napari_regularity.cli.options import with_methods
+from napari_regularity.cli import segment, train
+from napari_regularity.cli.options import ListingCommand, with_methods
 
 
 def _print_version(asked: bool) -> None:
@@ -31,6 +31,7 @@ def make_app() -> typer.Typer:
     made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     made.callback(epilog=segment.EXAMPLES)(_options)
     made.command(epilog=segment.EXAMPLES, no_args_is_help=True)(with_methods(segment.segment))
+    made.command(cls=ListingCommand, epilog=train.EXAMPLES, no_args_is_help=True)(train.train)
     return made
 
 

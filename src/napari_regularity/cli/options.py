@@ -7,6 +7,7 @@ from functools import wraps
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from napari_regularity.methods.options import Option
 from napari_regularity.methods.table import METHODS, all_options, methods_with
@@ -22,6 +23,22 @@ PixelSizeOption = Annotated[
         metavar="LENGTH", help='The side of a pixel, such as "0.65 um", in place of the files\'.'
     ),
 ]
+
+
+class ListingCommand(TyperCommand):
+    """Lets an option that may be repeated take several values: ``--strokes a.tif b.tif``."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        repeated = {name for each in self.params if each.multiple for name in each.opts}
+        spelt: list[str] = []
+        flag = None
+        for word in args:
+            if word.startswith("-"):
+                flag = name if (name := word.partition("=")[0]) in repeated else None
+            elif flag and spelt[-1] != flag:
+                spelt.append(flag)
+            spelt.append(word)
+        return super().parse_args(ctx, spelt)
 
 
 def with_methods(command: Callable[..., None]) -> Callable[..., None]:

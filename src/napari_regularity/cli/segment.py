@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 from rich.console import Console
@@ -15,7 +15,8 @@ from napari_regularity.cli.output import SOME_FAILED, progress_bar, reporting, s
 if TYPE_CHECKING:
     from distributed import Client
 
-    from napari_regularity.batch.run import FileReport, Summary
+    from napari_regularity.batch.reports import FileReport, Summary
+    from napari_regularity.measurement.assess_truths import Zero
 
 _CONNECT_SECONDS = 10
 EXAMPLES = """Examples:
@@ -43,7 +44,7 @@ def segment(
         Path | None,
         setting(
             metavar="FILE",
-            help="Saved from napari or Python. Its learned classes serve every image.",
+            help="Saved settings, classes or a project. Its learned classes serve every image.",
         ),
     ] = None,
     classes: Annotated[
@@ -68,6 +69,22 @@ def segment(
     refit: Annotated[
         bool, setting("--refit", help="Ignore the learned classes, and fit each image alone.")
     ] = False,
+    mask: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE|DIR",
+            help="Labels or polygons: only what they cover counts. A folder is matched by name.",
+        ),
+    ] = None,
+    truth: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE|DIR", help="Labels or polygons to compare with, in assessment.csv."
+        ),
+    ] = None,
+    truth_zero: Annotated[
+        str, typer.Option(metavar="auto|class|unlabelled", help="What a 0 in the truth means.")
+    ] = "auto",
     geojson: Annotated[
         bool, typer.Option("--geojson", help="Also write outlines, for QGIS or QuPath.")
     ] = False,
@@ -104,7 +121,9 @@ def segment(
     with reporting("The same command goes on from here.") as console:
         from napari_regularity.batch.run import run_batch
 
-        chosen = _chosen(settings, changes, refit=refit)
+        saved, study = _saved(settings)
+        chosen = _chosen(saved, settings, changes, refit=refit)
+        study |= {"pixel_size": pixel_size} if pixel_size is not None else {}
         with _cluster(scheduler, console) as client, progress_bar(console) as describe:
             summary = run_batch(
                 inputs,
@@ -113,21 +132,41 @@ def segment(
                 overwrite=overwrite,
                 geojson=geojson,
                 recursive=recursive,
-                pixel_size=pixel_size,
+                mask=mask,
+                truth=truth,
+                truth_zero=cast("Zero", truth_zero),
                 client=client,
                 report=_reporter(console, describe),
+                **study,
             )
     _sum_up(console, summary)
-    if summary.failed:
+    if summary.failed or summary.unassessed:
         raise typer.Exit(SOME_FAILED)
 
 
-def _chosen(path: Path | None, changes: dict[str, Any], *, refit: bool) -> dict[str, Any]:
-    """The settings in a file, overridden by the options."""
+def _saved(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `segment` in a file, and those of `run_batch` if it is a project."""
     from napari_regularity import load_settings
+    from napari_regularity.files.project import is_project, load_project
+
+    if path is None or not is_project(path):
+        return load_settings(path) if path else {}, {}
+    project = load_project(path)
+    if "classes" not in project.settings and any(image.strokes for image in project.images):
+        raise ValueError(
+            f"{path.name} has strokes, but no classes were learned from them. Open it in napari, "
+            "click Segment, and save it again."
+        )
+    study = {"channels": project.channels, "colors": project.colours}
+    return dict(project.settings), study | {"pixel_size": project.pixel_size}
+
+
+def _chosen(
+    saved: dict[str, Any], path: Path | None, changes: dict[str, Any], *, refit: bool
+) -> dict[str, Any]:
+    """The settings in a file, overridden by the options."""
     from napari_regularity.pipeline.classes import LearnedOtherwise
 
-    saved = load_settings(path) if path else {}
     if refit:
         if "n_classes" not in saved and (kept := saved.get("classes")):
             saved["n_classes"] = kept._learned.settings.n_classes
@@ -194,5 +233,7 @@ def _sum_up(console: Console, summary: "Summary") -> None:
         console.print(f"[bold red]Failed:[/] {shown(file.path.parent / file.title)}")
     for note in summary.notes:
         console.print(shown(note))
+    for reason in summary.unassessed:
+        console.print(f"[bold red]Error:[/] {shown(reason)}")
     if summary.table:
         console.print(f"Table: {shown(summary.table)}")

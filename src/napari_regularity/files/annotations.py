@@ -1,0 +1,130 @@
+"""A file of labels or polygons, laid on an image's pixels: strokes, a mask or a truth."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_regularity.arrays import Array
+from napari_regularity.files.image import ImageFile, is_large, library
+from napari_regularity.files.polygons import is_polygons, read_polygons
+from napari_regularity.files.reading import read_labels
+from napari_regularity.images.geometry import Georeference
+from napari_regularity.images.source import load
+from napari_regularity.measurement.assess_truths import numbered_by_colour
+
+_BLOCK = 1024
+_SAME = 1e-3  # of a pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Annotation:
+    """In the shape of the image's results, and lazy if that is large."""
+
+    values: Array  # 0 where they are not `known`
+    known: Array | None = None  # false at the file's nodata, and where it does not reach
+    names: Mapping[int, str] = field(default_factory=dict)
+
+
+def lay_on(path: Path, image: ImageFile, labels: Mapping[str, int] | None = None) -> Annotation:
+    """Polygons get the `labels` of their classes, or all 1. Files count where they lie."""
+    if is_polygons(path):
+        burnt = read_polygons(path).burn(image.shape, image.grid, labels)
+        return Annotation(burnt, None, {label: name for name, label in (labels or {}).items()})
+    file = read_labels(path)
+    values, known = _numbers(file), file.mask()
+    if values.dtype.kind == "f":
+        known = np.isfinite(values) if known is None else known & np.isfinite(values)
+    own, wanted = file.grid.georeference, image.grid.georeference
+    if own and wanted and own.transform and wanted.transform and not _is_same_grid(file, image):
+        reached = da.ones(values.shape, dtype=bool) if known is None else known
+        values, known = (_moved(array, own, wanted, image.shape) for array in (values, reached))
+        if not is_large(image.shape):
+            values, known = load(values), load(known)
+            if not known.any():
+                raise ValueError(f"{path.name} lies elsewhere on the map than {image.path.name}.")
+    values = _fitted(values, image, path)
+    if known is None:
+        return Annotation(values, None, file.class_names)
+    known = _fitted(known, image, path)
+    return Annotation(np.where(known, values, values.dtype.type(0)), known, file.class_names)
+
+
+def _numbers(file: ImageFile) -> Array:
+    if file.channel_axis is None:
+        return file.data
+    order = [n for n in range(file.data.ndim) if n != file.channel_axis]
+    if file.rgb:
+        return numbered_by_colour(file.data.transpose(*order, file.channel_axis))
+    # The labels of a stack on the map have a band for each plane.
+    return file.data.transpose(file.channel_axis, *order)
+
+
+def _fitted(array: Array, image: ImageFile, path: Path) -> Array:
+    """One plane serves every plane of a stack."""
+    shape, planes = image.shape, [length for length in array.shape[:-2] if length > 1]
+    stacks = [length for length in shape[:-2] if length > 1], [np.prod(shape[:-2])]
+    if array.shape[-2:] != shape[-2:] or (planes and planes not in stacks):
+        own, wanted = (" × ".join(map(str, each)) for each in (array.shape, shape))
+        raise ValueError(
+            f"{path.name} has {own} pixels, but {image.path.name} has {wanted}. Give one of the "
+            "same size, or polygons."
+        )
+    return array.reshape(shape) if planes else np.broadcast_to(array.reshape(shape[-2:]), shape)
+
+
+def _matrix(place: Georeference) -> np.ndarray:
+    return np.reshape([*(place.transform or ())[:6], 0, 0, 1], (3, 3))
+
+
+def _is_same_grid(file: ImageFile, image: ImageFile) -> bool:
+    own, wanted = file.grid.georeference, image.grid.georeference
+    assert own is not None
+    assert wanted is not None
+    corners = np.array([(0, 0), (image.shape[-1], 0), (0, image.shape[-2])], float).T
+    found = _in_pixels_of(own, wanted, *corners)
+    return file.shape[-2:] == image.shape[-2:] and bool(np.abs(found - corners).max() < _SAME)
+
+
+def _in_pixels_of(
+    own: Georeference, other: Georeference, columns: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """The columns and rows in `own` of these in `other`."""
+    x, y, _ = np.tensordot(_matrix(other), [columns, rows, np.ones_like(rows)], 1)
+    if own.crs and other.crs and own.crs != other.crs:
+        pyproj = library("pyproj", "geo", "A file in another CRS")
+        x, y = pyproj.Transformer.from_crs(other.crs, own.crs, always_xy=True).transform(x, y)
+    with np.errstate(invalid="ignore"):
+        return np.tensordot(np.linalg.inv(_matrix(own))[:2], [x, y, np.ones_like(x)], 1)
+
+
+def _moved(array: Array, own: Georeference, wanted: Georeference, shape: tuple[int, ...]) -> Array:
+    """Each pixel takes the value that lies under its centre, or 0."""
+    chunks = da.core.normalize_chunks(
+        (*array.shape[:-2], _BLOCK, _BLOCK), (*array.shape[:-2], *shape[-2:])
+    )
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    sample = partial(_sampled, array, own, wanted)
+    # Naming it spares Dask hashing all the pixels.
+    return da.map_blocks(sample, chunks=chunks, meta=meta, name=f"moved-{uuid.uuid4().hex}")
+
+
+def _sampled(
+    array: Array, own: Georeference, wanted: Georeference, block_info: Any = None
+) -> np.ndarray:
+    down, across = block_info[None]["array-location"][-2:]
+    centres = np.meshgrid(np.arange(*across) + 0.5, np.arange(*down) + 0.5)
+    x, y = np.floor(_in_pixels_of(own, wanted, *centres))
+    inside = (x >= 0) & (x < array.shape[-1]) & (y >= 0) & (y < array.shape[-2])
+    block = np.zeros((*array.shape[:-2], *inside.shape), array.dtype)
+    if inside.any():
+        rows, columns = y[inside].astype(np.int64), x[inside].astype(np.int64)
+        top, left = rows.min(), columns.min()
+        window = load(array[..., top : rows.max() + 1, left : columns.max() + 1])
+        block[..., inside] = window[..., rows - top, columns - left]
+    return block
