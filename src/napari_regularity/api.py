@@ -109,6 +109,8 @@ def segment(
     calibrate: bool = default(True),
     rho: float = default(1.0),
     eta: float | tuple[float, float] = default(math.inf),
+    cue: str = default("both"),
+    keep_surround: bool = default(False),
     features: str = default("wavelet"),
     intensity: str = default("relative"),
     pixel_size: str | float | None = None,
@@ -129,6 +131,8 @@ def segment(
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
         ``"multifractal"`` splits by c2, and numbers the classes from even to bursty.
         ``"trained"`` learns from `scribbles`, and is the one to use with them.
+        ``"clusters"`` groups by colour or contrast. ``"auto"`` tries several of these, and chooses
+        the scales too unless they are given; with `scribbles` it is ``"trained"``.
     smoothness
         The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels.
         None chooses it from the image.
@@ -149,6 +153,10 @@ def segment(
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
+    cue
+        For ``"clusters"``: ``"colour"``, fine ``"contrast"``, or ``"both"``.
+    keep_surround
+        Segment the dark surround of a round field of view too, which is otherwise left out.
     features, intensity
         For ``"trained"``: see `train`.
     pixel_size, channel_names
@@ -175,7 +183,8 @@ def segment(
         n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
         brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
-        calibrate=calibrate, rho=rho, eta=eta, features=features, intensity=intensity, **options,
+        calibrate=calibrate, rho=rho, eta=eta, cue=cue, keep_surround=keep_surround,
+        features=features, intensity=intensity, **options,
     )  # fmt: skip
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes._learned.settings.method)

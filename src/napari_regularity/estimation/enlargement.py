@@ -69,3 +69,17 @@ class Enlargement:
 
 
 NOT_ENLARGED = Enlargement()
+
+
+@dataclass(frozen=True)
+class Blur(Enlargement):
+    """No enlargement, but easily taken for one: a Gaussian blur of the original samples."""
+
+    sigma: float = 1.0
+
+    def phases(self) -> np.ndarray:
+        return np.zeros(1)
+
+    def weights(self, positions: np.ndarray, n_samples: int) -> np.ndarray:
+        distances = positions[:, None] - np.arange(n_samples)
+        return np.exp(-((distances / self.sigma) ** 2) / 2) * (np.abs(distances) < REACH)

@@ -11,7 +11,7 @@ from operator import itemgetter
 import numpy as np
 import pywt
 
-from napari_regularity.estimation.enlargement import KERNELS, NOT_ENLARGED, Enlargement
+from napari_regularity.estimation.enlargement import KERNELS, NOT_ENLARGED, Blur, Enlargement
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.estimation.theory import log_variances
 from napari_regularity.estimation.wavelets import transform
@@ -34,7 +34,7 @@ _CANDIDATES = tuple(
     for factor in _FACTORS
     for kernel in KERNELS
     if kernel != "nearest" and (kernel != "centred linear" or factor.is_integer())
-)
+) + tuple(Blur(sigma=0.05 * n) for n in range(13, 29))
 
 
 def choose_analysis(

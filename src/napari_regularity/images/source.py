@@ -11,6 +11,7 @@ from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
 from napari_regularity.images.description import PixelSize
 from napari_regularity.images.pixels import Pixels, prepare
+from napari_regularity.images.surround import FieldOfView
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
 Window = tuple[Any, ...]  # the type system cannot index a tuple of open length from its end
@@ -33,6 +34,7 @@ class Source:
     channel_axis: int | None
     channels: tuple[int, ...] = (0,)  # those that hold texture
     alpha: bool = False  # the last channel is transparency
+    field: FieldOfView | None = None  # only what is inside counts
     pixel_size: PixelSize | None = None
     channel_names: tuple[str, ...] | None = None
 
@@ -77,6 +79,8 @@ class Source:
         if self.mask is not None:
             mask = load(self.mask[window])
             valid &= np.ma.filled((mask != 0) & (mask == mask), False)  # NaN is not in it
+        if self.field is not None:
+            valid &= self.field.inside(window[-2].start or 0, window[-1].start or 0, valid.shape)
         if self.alpha:
             valid &= np.ma.getdata(channels[-1]) != 0
         if self.channels != tuple(range(len(channels))):

@@ -19,7 +19,7 @@ def settings_from(**given: object) -> Settings:
     own = {name: options[name].check(name, given[name]) for name in options if name in given}
     own = {name: value for name, value in own.items() if value != options[name].default}
     for option in map(options.__getitem__, own):
-        if option.strict and option not in method.options:
+        if option.strict and option not in method.options and not method.chooses:
             needed = " or ".join(f'"{name}"' for name in methods_with(option))
             raise ValueError(
                 f"{option.name}={own[option.name]!r} needs method={needed}: "

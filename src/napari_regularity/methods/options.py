@@ -98,3 +98,10 @@ INTENSITY = _one_of(
     help="relative ignores each image's gain, offset and bit depth. absolute suits calibrated "
     "values, such as reflectance.",
 )
+CUE = _one_of(
+    "cue",
+    {"both": "colour and contrast", "colour": "colour or brightness", "contrast": "fine contrast"},
+    label="by",
+    expert=False,
+    help="What the classes differ in. Fine contrast is how busy the image is, pixel to pixel.",
+)

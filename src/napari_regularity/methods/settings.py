@@ -24,6 +24,7 @@ class Settings(EstimationSettings):
     smoothness: float | None = None
     thresholds: tuple[float, ...] | None = None
     min_area: float = 0
+    keep_surround: bool = False
     options: Mapping[str, object] = field(default_factory=dict)  # of methods, where not the default
     given: frozenset[str] = field(default=frozenset(), compare=False)  # also if as the default
 
@@ -35,6 +36,7 @@ class Settings(EstimationSettings):
             smoothness=None if automatic else checks.not_negative("smoothness", self.smoothness),
             thresholds=None if self.thresholds is None else _checked_thresholds(self.thresholds),
             min_area=checks.not_negative("min_area", self.min_area),
+            keep_surround=checks.flag("keep_surround", self.keep_surround),
         )
 
     def __getitem__(self, option: Option[Value]) -> Value:

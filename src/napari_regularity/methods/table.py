@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from napari_regularity.methods.options import (
     BRIGHTNESS,
+    CUE,
     ETA,
     FEATURES,
     INTENSITY,
@@ -24,7 +25,8 @@ _HERE = "napari_regularity.methods"
 class Method:
     name: str
     summary: str  # a few words, after the name in the dock and in the command's help
-    module: str  # has the `ALGORITHM`
+    module: str = ""  # has the `ALGORITHM`
+    chooses: bool = False  # it has none, and runs another method
     options: tuple[Option[object], ...] = ()
     has_thresholds: bool = False  # then its model is a `ThresholdModel`
     ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
@@ -40,6 +42,7 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
+        Method(name="auto", summary="tries several", chooses=True),
         Method(
             name="smooth",
             summary="quick blur",
@@ -66,6 +69,14 @@ METHODS = {
         ),
         Method(name="multifractal", summary="by burstiness", module=f"{_HERE}.multifractal"),
         Method(
+            name="clusters",
+            summary="by colour or contrast",
+            module=f"{_HERE}.clusters",
+            options=(CUE,),
+            ordered_by_h=False,
+            needs_same_channels=True,
+        ),
+        Method(
             name="trained",
             summary="from your strokes",
             module=f"{_HERE}.trained.algorithm",
@@ -77,6 +88,7 @@ METHODS = {
         ),
     )
 }
+DEFAULT_IN_DOCK = "auto"
 FOR_STROKES = "trained"
 
 

@@ -15,7 +15,7 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS, Method
 from napari_regularity.pipeline.origin import Origin
 
-ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel")
+ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel", "keep_surround")
 
 
 class LearnedOtherwise(ValueError):

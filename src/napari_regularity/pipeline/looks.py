@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,11 +15,18 @@ from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.estimation.survey import Survey, sample_side, survey
 from napari_regularity.images.samples import is_small
 from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.images.surround import FieldOfView, find_field_of_view
 from napari_regularity.measurement.noise_floor import noise_doubts
 from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.scribbles import read_strokes, windows_with_strokes
 from napari_regularity.progress import in_threads
 from napari_regularity.tiling.running import check_memory
+
+_LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
+_SURROUND = (
+    "The dark surround of a round field of view was left out, and has label 0. To segment it too, "
+    "turn on keep_surround."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,9 @@ class Look:
 
     def patches(self, analysis: Analysis) -> list[Patch]:
         return self.cache.call(_measured, self.survey, analysis, math.prod(self.source.shape[-2:]))
+
+    def doubts(self) -> list[str]:
+        return [*self.survey.doubts(), *([_SURROUND] if self.source.field else [])]
 
     def strokes(self) -> list[np.ndarray | None]:
         """For each patch."""
@@ -61,10 +71,37 @@ def look_at(
         side = sample_side(settings)
         if to_learn and scribbles is not None:
             required = windows_with_strokes(source, scribbles)
-    key = source.channels, side, required, keep_flat
-    seen = cache.recall(survey, key, lambda: survey(source, side, required, keep_flat))
+    key = source.channels, source.field, side, required
+    seen = cache.recall(survey, key, lambda: survey(source, side, required, False))
+    if keep_flat and (seen.flat_share or any(plane.flat.any() for plane in seen.planes)):
+        seen = cache.recall((survey, True), key, lambda: survey(source, side, required, True))
     seen.check_has_data()
     return Look(source, scribbles, seen, cache)
+
+
+def without_surround(source: Source, scribbles: Array | None, cache: Cache) -> Source:
+    """Unless there is a mask, or a stroke lies well outside the field of view."""
+    if source.mask is not None or math.prod(source.shape[-2:]) > _LARGEST_FRAME:
+        return source
+    field = cache.recall(find_field_of_view, source.channels, lambda: _field_of(source))
+    if field is not None and isinstance(scribbles, np.ndarray):
+        rows, columns = np.nonzero(scribbles)[-2:]
+        distances = np.hypot(rows - field.row, columns - field.column)
+        if np.count_nonzero(distances > 1.05 * field.radius) > 0.02 * len(rows):
+            return source
+    return replace(source, field=field)
+
+
+def _field_of(source: Source) -> FieldOfView | None:
+    height, width = source.shape[-2:]
+    middle = (*(n // 2 for n in source.shape[:-2]), slice(0, height), slice(0, width))
+    grey = np.ma.getdata(source.raw(middle))
+    grey = (
+        grey[source.channels[0]]
+        if len(source.channels) == 1
+        else grey[list(source.channels)].mean(axis=0)
+    )
+    return find_field_of_view(grey) if np.isfinite(grey).all() else None
 
 
 def analysis_for(looks: Sequence[Look], settings: EstimationSettings) -> tuple[Analysis, list[str]]:

@@ -1,18 +1,29 @@
 """What `segment` returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from napari_regularity.arrays import Array
 from napari_regularity.cache import Cache
-from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.images.source import Source
 from napari_regularity.measurement.exponents import Table, doubts_about, region_table
 from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.pipeline.assembly import Assembly, Tile
 from napari_regularity.pipeline.classes import Classes, Learned
+from napari_regularity.pipeline.verdict import doubts_about_split
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One way to split an image, for the user to pick."""
+
+    arguments: Mapping[str, object]  # of `segment`
+    text: str  # what it splits by
+    labels: np.ndarray  # a small picture of one plane
+    image: np.ndarray  # uint8, grey or RGB, of the same size
 
 
 class Segmentation:
@@ -24,18 +35,23 @@ class Segmentation:
 
     def __init__(
         self, source: Source, learned: Learned, assembly: Assembly, doubts: Sequence[str],
-        unsupervised: bool,
+        unsupervised: bool, misfits: Sequence[str] = (), choices: Sequence[Split] = (),
     ) -> None:  # fmt: skip
         self._source, self._learned, self._assembly = source, learned, assembly
         self._doubts, self._unsupervised = doubts, unsupervised
         self._cache = Cache()
-        self._misfits: tuple[str, ...] = ()  # those of `warnings` that are about saved classes
+        self._choices = tuple(choices)  # the chosen one first
+        self._misfits = tuple(misfits)  # those of `warnings` that are about saved classes
         self.labels: Array = assembly.array("labels")
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(learned)
         """What was learned. Pass it to `segment` to label another image alike."""
         self.method: str = learned.settings.method
         """The method that ran."""
+        self.reason: str = f"Split by {choices[0].text}." if choices else ""
+        """For ``"auto"``: what it split by, in plain words."""
+        self.alternatives: list[dict[str, object]] = [dict(each.arguments) for each in choices[1:]]
+        """For ``"auto"``: the arguments of `segment` for up to five other splits, best first."""
         self.smoothness: float = float(learned.model.smoothness)
         """The value that was used."""
         self.scales: tuple[int, int] = learned.analysis.scales
@@ -94,21 +110,20 @@ class Segmentation:
     def warnings(self) -> tuple[str, ...]:
         """The doubts about this result, which `segment` also emits as `RegularityWarning`."""
         pieces = [piece for piece in self._assembly.samples if piece.has_data]
-        if not pieces:
-            return tuple(self._doubts)
-        table = self._table([piece.sums for piece in pieces])
-        doubts, wanted = list(self._doubts), self._learned.model.n_classes
-        if self._unsupervised and wanted > 1:
-            by_texture = not self._learned.sees_brightness
-            leaders = [piece.patch.leaders for piece in pieces]
-            if by_texture and pieces[0].patch.cache.call(is_homogeneous, leaders):
-                doubts.append(
-                    f"The image looks like a single homogeneous texture, so these {wanted} classes "
-                    "probably divide noise."
-                )
-            elif (found := np.count_nonzero(table["area"])) < wanted:
-                doubts.append(f"Only {found} of {wanted} classes were found. Lower the smoothness.")
-        return (*doubts, *doubts_about(table))
+        # Where the classes were not told by h, its flaws ask for no action, and stay in the table.
+        is_about_h = not (self._choices or self._learned.method.needs_strokes)
+        if not (pieces and is_about_h):
+            return self._calls_to_act
+        return (*self._calls_to_act, *doubts_about(self._table([piece.sums for piece in pieces])))
+
+    @cached_property
+    def _calls_to_act(self) -> tuple[str, ...]:
+        """Those of `warnings` that have a remedy. A dock shows no others."""
+        pieces = [piece for piece in self._assembly.samples if piece.has_data]
+        doubts = [*self._misfits, *self._doubts]
+        if pieces:
+            doubts += doubts_about_split(pieces, self._learned, unsupervised=self._unsupervised)
+        return tuple(dict.fromkeys(doubts))
 
     def tiles(self) -> Iterator[Tile]:
         """``(index, labels, regularity)`` for each tile in row-major order, in bounded memory.

@@ -13,15 +13,17 @@ from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.images.description import PixelSize, checked_names
 from napari_regularity.images.samples import is_small
 from napari_regularity.images.source import is_lazy, matching, open_source
+from napari_regularity.methods.arguments import arguments_of, settings_from
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.table import FOR_STROKES, METHODS
 from napari_regularity.pipeline.assembly import Assembly, WholePlanes
+from napari_regularity.pipeline.choosing import Trial, choose
 from napari_regularity.pipeline.classes import Classes, Learned
 from napari_regularity.pipeline.fit_check import misfits, with_named_channels
 from napari_regularity.pipeline.labelling import LabelledPatch
 from napari_regularity.pipeline.learning import learn_from, with_automatic_smoothness
-from napari_regularity.pipeline.looks import Look, analysis_for, look_at
-from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.pipeline.looks import Look, analysis_for, look_at, without_surround
+from napari_regularity.pipeline.result import Segmentation, Split
 from napari_regularity.pipeline.tiles import Tiles
 from napari_regularity.progress import in_threads, stage
 from napari_regularity.tiling.estimated import tiled_map_of_h
@@ -86,29 +88,57 @@ class Pipeline:
     ) -> Segmentation:
         """Label this image with `classes`, or else with those of `learn`."""
         weight = 0.9 if self._in_one_piece or is_lazy(self.source.image) else 0.2
+        is_painted = scribbles is not None or bool(others or adding_to)
+        splits: Sequence[Split] = ()
+        with stage(0, weight):
+            if METHODS[settings.method].chooses and classes is None and not is_painted:
+                trial, splits = self._choose(settings)
+            else:
+                trial = self._try(settings, scribbles, classes, others, adding_to)
+        learned, look = trial.learned, trial.look
+        is_new = classes is not None or (is_painted and scribbles is None)
+        unfit = misfits(look, learned) if is_new else []
+        with stage(weight, 1):
+            assembly: Assembly = (
+                WholePlanes(trial.pieces, look.survey.windows, look.source.shape)
+                if self._in_one_piece
+                else Tiles(look.source, look.scribbles, learned, trial.pieces)
+            )
+            return Segmentation(
+                look.source, learned, assembly, [*look.doubts(), *trial.doubts],
+                unsupervised=classes is None and not is_painted, misfits=unfit, choices=splits,
+            )  # fmt: skip
+
+    def _try(
+        self,
+        settings: Settings,
+        scribbles: ImageLike | None = None,
+        classes: Classes | None = None,
+        others: Sequence[Painted] = (),
+        adding_to: Classes | None = None,
+    ) -> Trial:
         doubts: list[str] = []
-        with stage(0, 0.8 * weight):
+        with stage(0, 0.8):
             if classes is None:
                 learned, look, doubts = self.learn(settings, scribbles, others, adding_to)
             else:
                 learned, look = self._reuse(classes, settings, scribbles)
-            is_new = classes is not None or (scribbles is None and bool(others or adding_to))
-            unfit = misfits(look, learned) if is_new else []
-        with stage(0.8 * weight, weight):
+        with stage(0.8, 1):
             pairs = list(zip(look.patches(learned.analysis), look.strokes(), strict=True))
             pieces = in_threads(lambda pair: LabelledPatch(pair[0], learned, pair[1]), pairs)
-        with stage(weight, 1):
-            assembly: Assembly = (
-                WholePlanes(pieces, look.survey.windows, look.source.shape)
-                if self._in_one_piece
-                else Tiles(look.source, look.scribbles, learned, pieces)
-            )
-            doubts = [*unfit, *look.survey.doubts(), *doubts]
-            result = Segmentation(
-                look.source, learned, assembly, doubts, scribbles is None and not is_new
-            )
-        result._misfits = tuple(unfit)
-        return result
+        return Trial(learned, look, pieces, doubts)
+
+    def _choose(self, settings: Settings) -> tuple[Trial, list[Split]]:
+        """Smoothness and the least area apply to the choice, and do not change it."""
+        plain = replace(_with_scales_chosen(settings), smoothness=None, min_area=0)
+        with stage(0, 0.9):
+            trial, splits = self._cache.recall(choose, plain, lambda: choose(self._try, plain))
+        tuned = {"min_area": settings.min_area} if settings.min_area else {}
+        tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
+        if not tuned:
+            return trial, splits
+        splits = [replace(splits[0], arguments={**splits[0].arguments, **tuned}), *splits[1:]]
+        return self._try(settings_from(**splits[0].arguments)), splits
 
     def learn(
         self,
@@ -118,6 +148,10 @@ class Pipeline:
         adding_to: Classes | None = None,
     ) -> tuple[Learned, Look, list[str]]:
         """Classes from this image and from the strokes on `others`, the look at it, and doubts."""
+        if METHODS[settings.method].chooses:
+            given = arguments_of(_with_scales_chosen(settings))
+            given = {name: given[name] for name in {*settings.given, "scales"}}
+            settings = settings_from(**given | {"method": FOR_STROKES})
         earlier = None if adding_to is None else _learned_in(adding_to).adjusted(settings)
         if earlier is not None:
             settings = replace(earlier.settings, scales=earlier.analysis.scales)
@@ -160,6 +194,8 @@ class Pipeline:
         if source is self.source:
             source = source.with_channel(settings.channel)
         painted = None if scribbles is None else matching("scribbles", scribbles, source.shape)
+        if not settings.keep_surround:
+            source = without_surround(source, painted, self._cache)
         keep_flat = METHODS[settings.method].algorithm.sees_brightness(settings)
         return look_at(
             source, self._cache, settings, scribbles=painted, to_learn=to_learn, keep_flat=keep_flat
@@ -170,3 +206,8 @@ def _learned_in(classes: Classes) -> Learned:
     if not isinstance(classes, Classes):
         raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
     return classes._learned
+
+
+def _with_scales_chosen(settings: Settings) -> Settings:
+    is_given = "scales" in settings.given or settings.scales != Settings.scales
+    return settings if is_given else replace(settings, scales="auto")

@@ -1,0 +1,157 @@
+"""`clusters`: k-means on colour, on fine contrast or on both, then the Potts model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.estimation.homogeneity import is_homogeneous
+from napari_regularity.estimation.settings import Analysis
+from napari_regularity.features.plain import Plain, plain_features
+from napari_regularity.images.cells import to_pixels
+from napari_regularity.methods.base import Algorithm, Arrays, Model, Patch, Seeds, Training
+from napari_regularity.methods.options import CUE
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.signature.gaussians import relative, winners
+from napari_regularity.solvers.simplex import solve_simplex
+
+# These were tuned on real images of nine kinds; see docs/auto.md.
+USUAL_SMOOTHNESS = 1.0
+_COLOUR_RADIUS, _CONTRAST_RADIUS = 0, 1
+_POINTS = 4096
+_STEPS = 16
+_TOLERANCE = 5e-3
+_MOST_COUNTED, _VARIANCE_CUT = 8, 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Centres(Model):
+    centres: np.ndarray  # (classes, features)
+    weights: np.ndarray  # of each feature's squared distance
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"centres": self.centres, "weights": self.weights}
+
+
+class Clusters(Algorithm[Centres]):
+    def fit(self, training: Training, settings: Settings) -> Centres:
+        points, painted = _points(training, settings[CUE])
+        units = points.std(axis=0) + 1e-6
+        if settings[CUE] == "both":  # the channels count as much together as the two contrasts
+            units[:-2] *= np.sqrt((len(units) - 2) / 2)
+        points /= units
+        if painted:
+            centres = np.array([own.mean(axis=0) / units for own in painted])
+        elif settings.n_classes == "auto":
+            centres = _counted(points, is_homogeneous([p.leaders for p in training.patches]))
+        else:
+            centres = _k_means(points, settings.n_classes)
+        smoothness = USUAL_SMOOTHNESS if settings.smoothness is None else settings.smoothness
+        weights = 1 / (2 * max(_within(points, centres), 1e-4) * units**2)
+        return Centres(
+            n_classes=len(centres), smoothness=smoothness, centres=centres * units, weights=weights
+        )
+
+    def label(self, patch: Patch, model: Centres, settings: Settings, seeds: Seeds) -> np.ndarray:
+        costs = _costs(patch, model, settings[CUE])
+        shares = solve_simplex(costs, model.smoothness, _TOLERANCE).shares
+        cell = 2 * patch.leaders.analysis.cell
+        return winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
+
+    def costs(self, patch: Patch, model: Centres, settings: Settings) -> np.ndarray:
+        height, width = patch.leaders.trust.shape
+        costs = _costs(patch, model, settings[CUE])
+        return np.stack([to_pixels(4 * layer, 2, (height, width)) for layer in costs])
+
+    def reach(self, model: Centres, analysis: Analysis) -> float:
+        return (8 + 8 * model.smoothness) * 2 * analysis.cell
+
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> Centres:
+        centres, weights = arrays["centres"], arrays["weights"]
+        if centres.ndim != 2 or len(centres) < n_classes or centres.shape[1:] != weights.shape:
+            raise ValueError("The centres of its classes are damaged. Save them again.")
+        return Centres(n_classes=n_classes, smoothness=smoothness, centres=centres, weights=weights)
+
+    def sees_contrast(self, settings: Settings) -> bool:
+        return True
+
+    def sees_brightness(self, settings: Settings) -> bool:
+        return True  # also by contrast alone, a flat area is data: it has none
+
+    def is_relative(self, settings: Settings) -> bool:
+        return True
+
+
+def plain_of(patch: Patch) -> Plain:
+    return patch.cache.call(plain_features, patch.plane, patch.leaders, patch.exposure)
+
+
+def _layers(patch: Patch, cue: str) -> np.ndarray:
+    plain = plain_of(patch)
+    layers = [plain.pool(c, _COLOUR_RADIUS) for c in plain.colours if cue != "contrast"]
+    return np.stack(
+        layers + [plain.pool(c, _CONTRAST_RADIUS) for c in plain.contrasts if cue != "colour"]
+    )
+
+
+def _points(training: Training, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Some cells as rows, and those under the strokes of each class."""
+    points, painted, classes = [], [], []
+    for patch, seeds in zip(training.patches, training.seeds, strict=True):
+        layers, present = patch.cached(_layers, cue), plain_of(patch).present
+        usable = present >= present.max() / 2
+        stride = int(np.sqrt(usable.sum() * len(training.patches) / _POINTS)) or 1
+        stride = stride if usable[::stride, ::stride].any() else 1
+        points.append(layers[:, ::stride, ::stride][:, usable[::stride, ::stride]].T)
+        if seeds is not None:
+            rows, columns = np.nonzero(seeds)
+            cell = 2 * training.analysis.cell
+            painted.append(layers[:, rows // cell, columns // cell].T)
+            classes.append(seeds[rows, columns])
+    if not painted:
+        return np.concatenate(points, dtype=np.float64), []
+    under, numbers = np.concatenate(painted), np.concatenate(classes)
+    return np.concatenate(points, dtype=np.float64), [
+        under[numbers == n] for n in np.unique(numbers)
+    ]
+
+
+def _k_means(points: np.ndarray, count: int) -> np.ndarray:
+    """From centres that lie evenly along the first principal axis, so nothing is random."""
+    middle = points.mean(axis=0)
+    axis = np.linalg.eigh(np.atleast_2d(np.cov(points.T, bias=True)))[1][:, -1]
+    low, high = np.quantile((points - middle) @ axis, [0.02, 0.98])
+    centres = middle + np.linspace(low, high, 2 * count + 1)[1::2, None] * axis
+    for _ in range(_STEPS):
+        member = _squares(points, centres).argmin(axis=1) == np.arange(count)[:, None]
+        sizes = member.sum(axis=1, keepdims=True)
+        centres = np.where(sizes, member @ points / np.maximum(sizes, 1), centres)
+    return centres
+
+
+def _counted(points: np.ndarray, is_one_texture: bool) -> np.ndarray:
+    """The most centres that still cut the variance within classes sharply."""
+    tried = [_k_means(points, count) for count in range(1, _MOST_COUNTED + 1)]
+    within = [_within(points, centres) for centres in tried]
+    sharp = [n for n in range(1, len(tried)) if within[n] * _VARIANCE_CUT < within[n - 1]]
+    return tried[max(sharp, default=0 if is_one_texture else 1)]
+
+
+def _squares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The squared distances, less that of each point from 0."""
+    return np.square(centres).sum(axis=1) - 2 * points @ centres.T
+
+
+def _within(points: np.ndarray, centres: np.ndarray) -> float:
+    return float(np.mean(_squares(points, centres).min(axis=1) + np.square(points).sum(axis=1)))
+
+
+def _costs(patch: Patch, model: Centres, cue: str) -> np.ndarray:
+    layers, weights = patch.cached(_layers, cue), model.weights.astype(np.float32)
+    if len(layers) != len(weights):
+        raise ValueError("The saved classes are damaged: they have another number of features.")
+    centres = model.centres.astype(np.float32)[:, :, None, None]
+    costs = np.stack([np.tensordot(weights, np.square(layers - centre), 1) for centre in centres])
+    return relative(costs) * plain_of(patch).present
+
+
+ALGORITHM = Clusters()

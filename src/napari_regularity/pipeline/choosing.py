@@ -1,0 +1,168 @@
+"""Trying the candidates of a method that chooses, and keeping those that really differ."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull
+
+from napari_regularity.images.cells import at_cells
+from napari_regularity.methods.arguments import changed_in, settings_from
+from napari_regularity.methods.auto.candidates import CANDIDATES, Candidate
+from napari_regularity.methods.auto.ranking import agreement, ranked
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.table import METHODS, all_options
+from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.looks import Look
+from napari_regularity.pipeline.result import Split
+from napari_regularity.progress import stage
+
+_MOST_ALTERNATIVES = 5
+_ALIKE = 0.93  # of the cells
+_MOST_JUDGED = 4  # patches
+_PICTURE = 128
+_MUCH_FLAT = 0.05
+_CONVEX = 0.97
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The samples of an image, labelled in one way."""
+
+    learned: Learned
+    look: Look
+    pieces: list[LabelledPatch]
+    doubts: list[str]
+
+
+def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial, list[Split]]:
+    """The best trial, and the splits to offer, with its own first."""
+    tried = list(_trials(run, settings))
+    most = max(trial.learned.model.n_classes for *_, trial in tried)
+    tried = [each for each in tried if each[2].learned.model.n_classes == most]
+    candidates, arguments, trials = zip(*tried, strict=True)
+    judged = _most_telling(trials)
+    cell = 2 * trials[0].learned.analysis.cell
+    splits = [[at_cells(trial.pieces[n].labels, cell) for n in judged] for trial in trials]
+    fullest = max(trials, key=lambda trial: trial.learned.sees_brightness)
+    order = ranked(candidates, [fullest.pieces[n].patch for n in judged], splits)
+    if (flat_is_data := _flat_is_data(fullest.pieces[judged[0]])) is not None:
+        order.sort(key=lambda n: trials[n].learned.sees_brightness != flat_is_data)
+
+    flat, kept = [np.concatenate([each.ravel() for each in split]) for split in splits], order[:1]
+    for n in order[1:]:
+        is_split = len(np.unique(flat[n][flat[n] > 0])) > 1
+        if is_split and all(agreement(flat[n], flat[other]) < _ALIKE for other in kept):
+            kept.append(n)
+    colour = "colour" if fullest.learned.n_channels > 1 else "brightness"
+    image = _picture(fullest.pieces[judged[0]])
+    return trials[kept[0]], [
+        Split(
+            arguments[n],
+            candidates[n].text.format(colour=colour),
+            _shrunk(trials[n].pieces[judged[0]].labels),
+            image,
+        )
+        for n in kept[: 1 + _MOST_ALTERNATIVES]
+    ]
+
+
+def _trials(
+    run: Callable[[Settings], Trial], settings: Settings
+) -> Iterator[tuple[Candidate, dict[str, object], Trial]]:
+    """A candidate that cannot split this image is left out, unless none can."""
+    asked = changed_in(replace(settings, method=Settings.method))
+    asked |= {"n_classes": settings.n_classes, "scales": settings.scales}
+    waiting = [each for each in CANDIDATES if _allows(each, asked)]
+    if not waiting:
+        names = ", ".join(name for name in asked if name in all_options())
+        raise ValueError(
+            f"No way to split without strokes has {names} as given. Paint, or leave it out."
+        )
+    if settings.n_classes == "auto":  # those that count come first, and the others follow them
+        waiting.sort(key=lambda each: not each.counts)
+    errors: list[ValueError] = []
+    done: dict[str, Trial] = {}
+    for number, candidate in enumerate(waiting):
+        arguments, key = asked | dict(candidate.arguments), repr(candidate.arguments)
+        if done and settings.n_classes == "auto" and not candidate.counts:
+            count = max(trial.learned.model.n_classes for trial in done.values())
+            if count == 1:
+                return
+            arguments["n_classes"] = count
+        if candidate.factor != 1:
+            if key not in done:
+                continue
+            arguments["n_classes"] = done[key].learned.settings.n_classes
+            arguments["smoothness"] = float(
+                f"{candidate.factor * done[key].learned.model.smoothness:.3g}"
+            )
+        seen = [
+            piece.patch
+            for trial in list(done.values())[:1]
+            for piece in trial.pieces
+            if piece.has_data
+        ]
+        if seen and not candidate.is_worth_trying(seen[:_MOST_JUDGED]):
+            continue
+        try:
+            with stage(number / len(waiting), (number + 1) / len(waiting)):
+                trial = run(settings_from(**arguments))
+        except ValueError as error:
+            errors.append(error)
+            continue
+        done.setdefault(key, trial)
+        yield candidate, arguments | {"scales": trial.learned.analysis.scales}, trial
+    if not done:
+        raise errors[0]
+
+
+def _allows(candidate: Candidate, asked: dict[str, object]) -> bool:
+    """Whether its method has each option that was set, and the candidate leaves it so."""
+    own = {option.name for option in METHODS[str(candidate.arguments["method"])].options}
+    return all(
+        name in own and candidate.arguments.get(name, value) == value
+        for name, value in asked.items()
+        if name in all_options()
+    )
+
+
+def _most_telling(trials: Sequence[Trial]) -> list[int]:
+    """A few patches that have data in every trial, spread through the image."""
+    count = min(len(trial.pieces) for trial in trials)
+    usable = [n for n in range(count) if all(trial.pieces[n].has_data for trial in trials)] or [0]
+    picks = np.linspace(0, len(usable) - 1, min(len(usable), _MOST_JUDGED)).round().astype(int)
+    return [usable[n] for n in picks]
+
+
+def _flat_is_data(piece: LabelledPatch) -> bool | None:
+    """False for an empty border around a convex scene, True for a background, None if small."""
+    plane = piece.patch.plane
+    step = 1 + max(plane.shape) // (2 * _PICTURE)
+    flat = plane.flat[::step, ::step]
+    if flat.mean() < _MUCH_FLAT:
+        return None
+    scene = ndimage.binary_fill_holes(~flat)
+    points = np.argwhere(scene & ~ndimage.binary_erosion(scene))
+    if len(points) < 8 or np.linalg.matrix_rank(points - points[0]) < 2:
+        return True
+    sides = sum(side.any() for side in (scene[0], scene[-1], scene[:, 0], scene[:, -1]))
+    is_framed = sides >= 2 or scene.mean() > 0.5
+    return not (is_framed and np.count_nonzero(~flat) > _CONVEX * ConvexHull(points).volume)
+
+
+def _shrunk(values: np.ndarray) -> np.ndarray:
+    step = -(-max(values.shape[-2:]) // _PICTURE)
+    return np.array(values[..., ::step, ::step])
+
+
+def _picture(piece: LabelledPatch) -> np.ndarray:
+    plane, exposure = piece.patch.plane, piece.patch.exposure
+    values = np.moveaxis(_shrunk(plane.values), 0, -1) * plane.gain + plane.offset
+    if len(plane.values) == 3:
+        shares = (values - exposure.low.min()) / max(np.ptp([exposure.low, exposure.high]), 1e-30)
+    else:
+        shares = ((values - exposure.low) / exposure.span).mean(axis=-1)
+    return np.rint(255 * shares.clip(0, 1)).astype(np.uint8)
