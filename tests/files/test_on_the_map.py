@@ -46,11 +46,12 @@ def test_a_place_in_a_sidecar_or_a_box(tmp_path, driver):
     assert read_image(path).grid.georeference.transform == UTM["transform"][:6]
 
 
-def test_statistics_in_a_sidecar_do_not_make_a_stack_a_scene(tmp_path):
+def test_statistics_and_tables_beside_it_do_not_make_a_stack_a_scene(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 40, 50))
     band = '<Metadata><MDI key="STATISTICS_MEAN">3</MDI></Metadata>'
     xml = f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>'
     (tmp_path / "a.tif.aux.xml").write_text(xml)
+    (tmp_path / "a.tab").write_text("area\t3")
     assert read_image(tmp_path / "a.tif").shape == (5, 40, 50)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from napari_regularity.batch.inputs import listed
@@ -43,14 +44,16 @@ def plan(
     """A job for each image. Raises FileExistsError if one would need `overwrite`."""
     records = load_records(out)
     jobs = []
+    # The fields of a plate share their store, and going through it is slow.
+    stamp_of, digest_of = cache(stamp), cache(digest)
     obstacles = [] if is_own_table(out) else [f"{TABLE} (edited, or not made here)"]
     for part, name in name_results(parts, out, records).items():
         files = part.path, *part.files
         outputs = output_names(name, part.path, geojson=geojson)
         record = records.pop(name, None)
         mask = masks.get(part)
-        needs = [*part.needs, *([mask] if mask else [])]
-        job = Job(part, stamp(*files), digest(files, needs), name, outputs, record, mask)
+        needs = (*part.needs, mask) if mask else part.needs
+        job = Job(part, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
         change = _change(record, job, settings) if record else None
         if (
             record is not None

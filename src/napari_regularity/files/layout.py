@@ -149,7 +149,7 @@ def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
 
     Transparency is mostly at its maximum wherever it is not 0, and a measurement never is.
     """
-    if image.n_channels != 4 or image.channel_axis is None:
+    if image.n_channels < 4 or image.channel_axis is None:
         return hide_alpha(image, alpha)
     band = _channel(image, alpha)
     band = band[tuple(length // 2 for length in band.shape[:-2])]

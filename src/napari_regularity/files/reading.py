@@ -1,5 +1,6 @@
 """Find the images in files, and open any of them as an `ImageFile`."""
 
+from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -83,10 +84,10 @@ def _parts_in(path: Path) -> list[tuple[Part, bool]]:
         beside = tuple(sidecars(path))
     except Exception:  # reading it will say what is wrong
         entries = []
-    found = []
+    found, homes = [], Counter((entry.files or (path,))[0] for entry in entries)
     for entry in entries:
         home, *others = entry.files or (path,)
-        shares = len(entries) > 1 and sum((e.files or (path,))[0] == home for e in entries) > 1
+        shares = homes[home] > 1
         part = Part(
             home, entry.position, tuple(others), (*beside, *entry.needs), shares_file=shares
         )

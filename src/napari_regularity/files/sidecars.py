@@ -20,10 +20,17 @@ def projection_files(path: Path) -> list[Path]:
 
 def sidecars(path: Path) -> list[Path]:
     """Those that change how the image is read."""
-    others = (".tab", ".rpb", "_rpc.txt")
+    others = (".rpb", "_rpc.txt")
     aux = [file for file in _existing(path, [path.name + _AUX]) if substance(file)]
     names = [f"{path.name}.msk", *(path.stem + ending for ending in others)]
-    return [*world_files(path), *projection_files(path), *aux, *_existing(path, names)]
+    # MapInfo's, and not a table of measurements.
+    tabs = [file for file in _existing(path, [f"{path.stem}.tab"]) if _starts_with(file, b"!table")]
+    return [*world_files(path), *projection_files(path), *aux, *tabs, *_existing(path, names)]
+
+
+def _starts_with(path: Path, start: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(start)).lower() == start
 
 
 def needs_gdal(path: Path) -> bool:

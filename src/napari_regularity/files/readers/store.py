@@ -1,5 +1,6 @@
 """Read OME-Zarr images, versions 0.3 to 0.5 (Zarr formats 2 and 3)."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -52,7 +53,7 @@ def store_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
 
 
 def _images_in(path: Path) -> Iterator[Path]:
-    attributes = _attributes(open_store(path))
+    attributes = _attributes(path)
     if "plate" in attributes:
         inner = [well["path"] for well in attributes["plate"].get("wells", ())]
     elif "well" in attributes:
@@ -69,7 +70,7 @@ def _images_in(path: Path) -> Iterator[Path]:
 
 def _describe(path: Path) -> ImageFile:
     group = open_store(path)
-    attributes = _attributes(group)
+    attributes = _attributes(path)
     if not attributes.get("multiscales"):
         raise UnreadableImage("it has no OME-Zarr metadata. Give the path of an array inside it.")
     stated = attributes["multiscales"][0]
@@ -85,8 +86,14 @@ def _describe(path: Path) -> ImageFile:
     return replace(image, ome=ome)
 
 
-def _attributes(group: zarr.Group) -> dict[str, Any]:
-    attributes: dict[str, Any] = group.attrs.asdict()
+def _attributes(path: Path) -> dict[str, Any]:
+    """Not through Zarr, which is far slower: a plate has thousands of groups."""
+    if (path / "zarr.json").is_file():
+        attributes = json.loads((path / "zarr.json").read_bytes()).get("attributes", {})
+    else:
+        attributes = (
+            json.loads((path / ".zattrs").read_bytes()) if (path / ".zattrs").is_file() else {}
+        )
     return attributes.get("ome", attributes)
 
 
