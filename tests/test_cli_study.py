@@ -144,6 +144,18 @@ def test_classes_that_do_not_fit_say_so_in_the_table(tmp_path):
     assert "pixel size is 3" in rows(tmp_path / "out")[0]["warning"]
 
 
+def test_auto_decides_once_for_a_folder_also_for_images_added_later(tmp_path):
+    folder_of(tmp_path / "in", "b.tif")
+    assert "classes of b.tif serve all" in command("segment in -o out --method auto")
+    tifffile.imwrite("in/a.tif", texture(5, (0.8, 0.8)))
+    assert "fitted alone" not in command("segment in -o out --method auto")
+    first = segment(texture(), method="auto")
+    np.testing.assert_array_equal(tifffile.imread("out/b_labels.tif"), first.labels)
+    expected = segment(texture(5, (0.8, 0.8)), classes=first.classes).labels
+    np.testing.assert_array_equal(tifffile.imread("out/a_labels.tif"), expected)
+    assert {row["method"] for row in rows(tmp_path / "out")} == {first.method}
+
+
 def test_training_on_polygons_whose_classes_are_spread_over_files(tmp_path):
     folder_of(tmp_path / "in", "a.tif", "b.tif", "c.tif")
     boxes(tmp_path / "a.geojson", wound=(10, 10, 45, 118))

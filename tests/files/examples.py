@@ -41,9 +41,14 @@ def ome_zarr(path, data, zarr_format=3):
         {"name": "c", "type": "channel"},
         *({"name": name, "type": "space", "unit": "micrometer"} for name in "yx"),
     ]
+    units = {axis["name"]: axis["unit"] for axis in axes if "unit" in axis}
     group = zarr.open_group(path, mode="w", zarr_format=zarr_format)
     write_multiscale(
-        [data, data[..., 1::3, 1::3]], group, axes=axes, coordinate_transformations=steps
+        [data, data[..., 1::3, 1::3]],
+        group,
+        axes=axes,
+        coordinate_transformations=steps,
+        axes_units=units,
     )
     return path
 

@@ -1,6 +1,6 @@
 """A method that chooses for itself does so once for a folder, so that a class means one thing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,23 +13,30 @@ from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import Cancelled, stage
 
 
+def chooses(settings: Mapping[str, object]) -> bool:
+    method = METHODS.get(str(settings.get("method")))
+    return bool(method and method.chooses)
+
+
 def decided(recipe: Recipe, jobs: Sequence[Job], out: Path) -> tuple[Recipe, list[str]]:
     """With the classes of the first image that gives any, and notes on them.
 
     They are kept in the output folder, for a run that goes on and for images that are added.
     """
-    method = METHODS[recipe.settings.get("method", "tv")]
-    if recipe.has_classes or not getattr(method, "chooses", False):
+    if recipe.has_classes or not chooses(recipe.settings):
         return recipe, []
     path = out / RECORDS / f"{recipe.fingerprint[:16]}.classes"
     notes = []
-    if not (path.exists() and any(job.earlier for job in jobs if job.is_finished)):
+    if not (path.exists() and any(job.is_finished for job in jobs)):
         if (first := _first_result(recipe, jobs)) is None:
             return recipe, []
         title, result = first
         save_settings(path, result)
-        reason = getattr(result, "reason", "")
-        notes = [" ".join([f"The classes of {title} serve all images.", reason, *result.warnings])]
+        notes = [
+            " ".join(
+                [f"The classes of {title} serve all images.", result.reason, *result._calls_to_act]
+            )
+        ]
     given = {key: value for key, value in recipe.settings.items() if key == "channel_axis"}
     return replace(recipe, settings=load_settings(path) | given), notes
 

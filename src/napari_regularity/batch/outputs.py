@@ -50,7 +50,7 @@ def draft_results(
         job.stamp,
         mark,
         {name: stamp(draft) for name, draft in files.items()},
-        [*image.notes, *result.warnings],
+        [*image.notes, *result._calls_to_act],
         columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
         job.part.position,
         job.digest,

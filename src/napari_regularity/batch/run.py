@@ -11,7 +11,7 @@ import locket
 
 from napari_regularity.batch.assessing import Assessor, assessed
 from napari_regularity.batch.companions import Companions, Role, no_match
-from napari_regularity.batch.deciding import decided
+from napari_regularity.batch.deciding import chooses, decided
 from napari_regularity.batch.drafting import Drafter
 from napari_regularity.batch.inputs import find_inputs, listed
 from napari_regularity.batch.plan import Job, plan
@@ -64,7 +64,8 @@ def run_batch(
         raise NotADirectoryError(f"{out} is a file. Choose a folder for the results.")
     if truth_zero not in ZEROS:
         raise ValueError(f"The truth's 0 is one of {', '.join(ZEROS)}, not {truth_zero!r}.")
-    settings = {"scales": "auto", **(settings or {})}
+    settings = settings or {}
+    settings = settings if chooses(settings) else {"scales": "auto", **settings}
     size = length_of(pixel_size)
     recipe = Recipe(settings, size, colors or {}, channels or Channels(), mask is not None)
     mark = recipe.fingerprint

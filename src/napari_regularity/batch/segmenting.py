@@ -74,7 +74,7 @@ class _Finished:
     smoothness: float
     scales: tuple[int, int]
     method: str
-    warnings: tuple[str, ...]
+    _calls_to_act: tuple[str, ...]
     _misfits: tuple[str, ...]
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:

@@ -65,6 +65,9 @@ def segment(
     min_area: Annotated[
         int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
     ] = None,
+    keep_surround: Annotated[
+        bool, setting("--keep-surround", help="Also segment the dark around a round field of view.")
+    ] = False,
     pixel_size: PixelSizeOption = None,
     refit: Annotated[
         bool, setting("--refit", help="Ignore the learned classes, and fit each image alone.")
@@ -112,6 +115,7 @@ def segment(
         "channel": channel,
         "channel_axis": channel_axis,
         "min_area": min_area,
+        "keep_surround": keep_surround or None,
         **declared,
     }
     changes = {name: value for name, value in given.items() if value is not None}

@@ -96,7 +96,7 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
     is_section = plane == ["z", "x"]
     axes = []
     for code, name in zip(image.dims, names, strict=True):
-        places = image.coords.get(code, ()) if code in "XYZT" else ()
+        places = list(image.coords.get(code, ())) if code in "XYZT" else []
         step = abs(places[1] - places[0]) if len(places) > 1 else None
         name = {"y": "z", "z": "y"}.get(name, name) if is_section else name
         if name in ("x", "y", "z"):
