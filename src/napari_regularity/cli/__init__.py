@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from napari_regularity.cli import segment, train
+from napari_regularity.cli import measure, segment, train
 from napari_regularity.cli.options import ListingCommand, with_methods
 
 
@@ -32,6 +32,7 @@ def make_app() -> typer.Typer:
     made.callback(epilog=segment.EXAMPLES)(_options)
     made.command(epilog=segment.EXAMPLES, no_args_is_help=True)(with_methods(segment.segment))
     made.command(cls=ListingCommand, epilog=train.EXAMPLES, no_args_is_help=True)(train.train)
+    made.command(cls=ListingCommand, epilog=measure.EXAMPLES, no_args_is_help=True)(measure.measure)
     return made
 
 
