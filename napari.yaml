@@ -45,6 +45,9 @@ contributions:
     - id: napari-regularity.rising_regularity
       title: Rising regularity (synthetic)
       python_name: napari_regularity.samples:rising_regularity
+    - id: napari-regularity.two_multifractals
+      title: Two multifractals (synthetic)
+      python_name: napari_regularity.samples:two_multifractals
     - id: napari-regularity.mosaic
       title: Mosaic of grass, gravel and brick
       python_name: napari_regularity.samples:mosaic
@@ -91,6 +94,9 @@ contributions:
     - command: napari-regularity.rising_regularity
       key: rising_regularity
       display_name: Rising regularity (synthetic)
+    - command: napari-regularity.two_multifractals
+      key: two_multifractals
+      display_name: Two multifractals (synthetic)
     - command: napari-regularity.mosaic
       key: mosaic
       display_name: Mosaic of grass, gravel and brick

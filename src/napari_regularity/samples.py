@@ -28,6 +28,13 @@ def rising_regularity() -> list[LayerData]:
     return [(synthesize(h, seed=0), {"name": "gradient"}, "image")]
 
 
+def two_multifractals() -> list[LayerData]:
+    """The ellipse, with h = 0.6 throughout and c2 = -0.02 and -0.08."""
+    truth = phantom("ellipse", _SHAPE)
+    image = synthesize(np.full(_SHAPE, 0.6), c2=np.array([-0.02, -0.08])[truth - 1], seed=0)
+    return _with_truth("bursts", image, truth)
+
+
 def mosaic() -> list[LayerData]:
     """Photographs of grass, gravel and brick, with the same brightness and contrast."""
     truth = phantom("three_regions", _SHAPE)
