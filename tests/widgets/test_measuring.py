@@ -172,3 +172,15 @@ def test_the_map_is_denoised_live(viewer, cells, dock):
     np.testing.assert_array_equal(layer.data, expected)
     e.copy_methods.native.click()
     assert "Bredies K" in QApplication.clipboard().text()
+
+
+def test_every_method_has_its_paragraph(cells, dock, w):
+    plots = dock("Texture plots")
+    for method in ("smooth", "tvw", "potts", "signature"):
+        w.method.value = method
+        run(w)
+        plots.copy_methods.native.click()
+        paragraph, references = QApplication.clipboard().text().split("\n\n")
+        assert f"method {method}," in paragraph
+        assert ("rho = 1" in paragraph) == (method == "tvw")
+        assert ("Chambolle A" in references) == (method != "smooth")

@@ -29,6 +29,7 @@ class Chart(pg.PlotWidget):
         self._redraw: Callable[[], None] = lambda: None
         self._is_placing = False  # a line moves, but not by the user's hand
         self._titles = {"bottom": across, "left": up}
+        self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setToolTip(f"<p>{tooltip}</p>")
@@ -80,10 +81,13 @@ class Histogram(Chart):
             self.removeItem(self._bars.pop())
         total = np.maximum(sum((count for _, count in counts), np.zeros(len(edges) - 1)), 1)
         base = np.zeros(len(total))
-        for colour, count in counts:
+        self.legend.setLabelTextColor(self.ink)
+        self.legend.hide()  # on the screen, the classes' colours are in the viewer
+        for position, (colour, count) in enumerate(counts):
             height = count / np.sqrt(total)
             box = {"x0": edges[:-1], "x1": edges[1:], "y0": base, "height": height}
-            self._bars.append(pg.BarGraphItem(**box, brush=colour, pen=pg.mkPen(None)))
+            title = escape(names[position]) if position < min(len(names), _MOST_NAMED) else None
+            self._bars.append(pg.BarGraphItem(**box, brush=colour, pen=pg.mkPen(None), name=title))
             self.addItem(self._bars[-1])
             base = base + height
         # The result of a drag comes late, and must not pull the line back from under the mouse.
@@ -139,7 +143,6 @@ class LogLog(Chart):
         self.band.setZValue(-1)
         self.band.sigRegionChangeFinished.connect(self._on_moved)
         self.addItem(self.band)
-        self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
         self._curves: list[pg.PlotDataItem] = []
 
     def draw(
@@ -208,7 +211,6 @@ class Lines(Chart):
     def __init__(self, across: str, up: str, tooltip: str, *, points: bool) -> None:
         super().__init__(across, up, tooltip)
         self._points = points
-        self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
 
     def draw(self, lines: Sequence[Line], titles: tuple[str, str] | None = None) -> None:
         self._redraw, self.columns = partial(self.draw, lines, titles), {}
@@ -237,6 +239,6 @@ class Lines(Chart):
         heights = np.concatenate([[np.nan], *(np.ravel(line.interval or line.y) for line in lines)])
         if (heights := heights[np.isfinite(heights)]).size:
             span = np.ptp(heights) or abs(heights[0]) or 1
-            room = 0.2 * min(len(lines), _MOST_NAMED) * span
+            room = (0.1 + 0.1 * min(len(lines), _MOST_NAMED)) * span
             self.setYRange(heights.min(), heights.max() + room)
             self.enableAutoRange(axis="x")

@@ -11,7 +11,7 @@ from napari_regularity.measurement.exponents import Table
 
 _ROOT = QModelIndex()
 _NOT_SHOWN = ("area_unit", "pixels", "coarsest_scale")
-_FIRST = ("plane", "label", "class", "area", "h", "c2", "noise", "blur")
+_FIRST = ("plane", "label", "h", "area", "c2", "noise", "blur", "class")
 
 
 class _Rows(QAbstractTableModel):
@@ -90,6 +90,7 @@ class ObjectTable(QTableView):
         self.setHorizontalHeader(self._header)
         if side := self.verticalHeader():
             side.hide()
+            side.setMinimumSectionSize(16)
             side.setDefaultSectionSize(22)
 
     def show_table(self, table: Table) -> None:

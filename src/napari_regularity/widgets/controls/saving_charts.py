@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import pyqtgraph as pg
 from qtpy.QtCore import QBuffer, QRect, QRectF, QSize
 from qtpy.QtGui import QImage, QPaintDevice, QPainter
 from qtpy.QtSvg import QSvgGenerator
@@ -17,6 +16,7 @@ KINDS = "Vector picture (*.svg);;Picture (*.png);;Numbers (*.csv)"
 
 _SIZE = QSize(480, 340)  # about a journal's column, with the text at its size on the screen
 _PNG_ZOOM = 4
+_MARGIN, _AXIS_WIDTH = 8, 64
 
 
 def save_chart(chart: Chart, path: PathLike) -> None:
@@ -36,50 +36,46 @@ def save_chart(chart: Chart, path: PathLike) -> None:
         drawing.setSize(_SIZE)
         drawing.setViewBox(QRect(0, 0, _SIZE.width(), _SIZE.height()))
         drawing.setResolution(chart.logicalDpiX())
-        _paint(chart, drawing, 1)
+        _paint(chart, drawing)
     else:
         picture = QImage(_SIZE * _PNG_ZOOM, QImage.Format.Format_RGB32)
-        _paint(chart, picture, _PNG_ZOOM)
+        picture.setDevicePixelRatio(_PNG_ZOOM)
+        _paint(chart, picture)
         picture.save(buffer, "PNG")
     with replacing(path) as draft:
         draft.write_bytes(buffer.data().data())
 
 
-def _paint(chart: Chart, device: QPaintDevice, zoom: int) -> None:
-    source = QRectF(0, 0, _SIZE.width(), _SIZE.height())
-    target = QRectF(0, 0, zoom * _SIZE.width(), zoom * _SIZE.height())
-    with _for_print(chart, source, zoom):
+def _paint(chart: Chart, device: QPaintDevice) -> None:
+    area = QRectF(0, 0, _SIZE.width(), _SIZE.height())
+    with _for_print(chart, area):
         painter = QPainter(device)
         try:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-            painter.fillRect(target, chart.backgroundBrush())
-            chart.scene().render(painter, target, source)
+            painter.fillRect(area, chart.backgroundBrush())
+            chart.scene().render(painter, area, area)
         finally:
             painter.end()
 
 
 @contextmanager
-def _for_print(chart: Chart, area: QRectF, zoom: int) -> Iterator[None]:
-    plot, colours = chart.getPlotItem(), (chart.paper, chart.ink)
+def _for_print(chart: Chart, area: QRectF) -> Iterator[None]:
+    plot, colours, side = chart.getPlotItem(), (chart.paper, chart.ink), chart.getAxis("left")
     before = plot.geometry()
     chart.set_colours("#ffffff", "#000000")
-    plot.setGeometry(area)
+    chart.legend.show()
+    side.setWidth(_AXIS_WIDTH)
+    plot.setGeometry(area.adjusted(_MARGIN, _MARGIN, -_MARGIN, -_MARGIN))
     plot.layout.activate()
     chart.scene().prepareForPaint()
     items = [item for item in chart.scene().items() if hasattr(item, "setExportMode")]
-    # Pens are a number of the device's pixels wide, so they must grow with the picture.
-    pens = [(item, item.opts["pen"]) for item in items if isinstance(item, pg.PlotCurveItem)]
     for item in items:
-        item.setExportMode(True, {"antialias": True, "resolutionScale": zoom})
-    for item, pen in pens:
-        if pen is not None:
-            wide = pg.mkPen(pen)
-            wide.setWidthF(zoom * max(1, pen.widthF()))
-            item.setPen(wide)
+        item.setExportMode(True, {"antialias": True})
     try:
         yield
     finally:
         for item in items:
             item.setExportMode(False)
+        side.setWidth(None)
         plot.setGeometry(before)
         chart.set_colours(*colours)

@@ -249,7 +249,8 @@ class MeasureDock(ImageDock):
     def _paint(self, column: str, content: Content) -> None:
         measured = self._result
         selection, record = measured.request.selection, self._record(measured) | {"column": column}
-        layer = show(self._viewer, selection.layer, _COLOURS, content, placement(selection), record)
+        place = placement(selection)
+        layer = show(self._viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7)
         layer.contrast_limits_range = layer.contrast_limits = content.limits
         layer.visible = True
         self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))

@@ -9,7 +9,7 @@ import numpy as np
 from napari.utils.events import Event
 from napari.utils.theme import get_theme
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QTabWidget
+from qtpy.QtWidgets import QSizePolicy, QTabWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.images.areas import PixelAreas
@@ -32,7 +32,7 @@ from napari_regularity.widgets.run.showing import colours_of
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
 _TABS = "Histogram", "Log-log", "Spectrum", "Series"
-_QUANTITIES = [("area", "area"), ("h", "h"), ("width of a wound", "width")]
+_QUANTITIES = [("area", "area"), ("h", "h"), ("width", "width")]
 _SPECTRUM = (
     "The multifractal spectrum, from h and c2: the dimension of the points that have each exponent."
 )
@@ -49,10 +49,15 @@ class PlotsDock(ResultDock):
         )
         correct = check_box(
             "correct",
-            "Fit noise and blur",
-            "Draw each class's fitted curve, and dotted the texture's own line, whose slope is h.",
+            "Noise, blur",
+            "Fit noise and blur. Each class gets its fitted curve and, dotted, the texture's own "
+            "line, whose slope is h.",
         )
-        quantity = Choice(lambda: _QUANTITIES, name="quantity", tooltip="What to plot.")
+        quantity = Choice(
+            lambda: _QUANTITIES,
+            name="quantity",
+            tooltip="What to plot. Only a band, such as a wound, has a width.",
+        )
         super().__init__(napari_viewer, [reset, export, methods], [correct, quantity])
         self.histogram, self.log_log, self.tabs = Histogram(), LogLog(), QTabWidget()
         self.spectrum = Lines("exponent", "dimension", _SPECTRUM, points=False)
@@ -67,8 +72,11 @@ class PlotsDock(ResultDock):
             self.tabs.addTab(chart, title)
         self.tabs.setStyleSheet("QTabBar::tab { padding: 2px 5px }")
         self.form.wide(self.tabs, stretch=1)
-        for row in ([correct], [quantity], [reset, export, methods], [self.status]):
-            self.form.wide(*row)
+        self.tabs.setCornerWidget(reset.native)
+        self.form.wide(correct, quantity, export, methods)
+        self.form.wide(self.status)
+        for control in (correct, export, methods):  # one row, as the plot needs the height
+            control.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.histogram.dragged.connect(partial(self._set, "thresholds"))
         self.log_log.dragged.connect(partial(self._set, "scales"))
         for changed in (self.tabs.currentChanged, correct.changed, quantity.changed):
@@ -149,7 +157,7 @@ class PlotsDock(ResultDock):
         self.log_log.draw(curves, outcome.result.scales if outcome else (1, 4))
         self.spectrum.draw(
             [
-                Line(names[n], colours[n], *spectrum(h, c2), f": h {h:z.2f}, c2 {c2:z.3f}")
+                Line(names[n], colours[n], *spectrum(h, c2), f": c1 {h:z.2f}, c2 {c2:z.3f}")
                 for n, (h, c2) in (textures.cumulants if textures else {}).items()
             ]
         )
@@ -183,8 +191,8 @@ class PlotsDock(ResultDock):
         else:
             text = "Drag a line to move a threshold."
         self.status.say(text, doubts)
-        self.form.show_row(self.correct, front is self.log_log)
-        self.form.show_row(self.quantity, front is self.series)
+        self.correct.visible = front is self.log_log
+        self.quantity.visible = front is self.series
         self.export.enabled = self.copy_methods.enabled = outcome is not None
         self.reset.enabled = outcome is not None and front in (self.histogram, self.log_log)
 

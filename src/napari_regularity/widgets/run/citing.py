@@ -8,7 +8,7 @@ from qtpy.QtGui import QClipboard
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity.estimation.settings import Analysis
-from napari_regularity.methods.arguments import names_used_by
+from napari_regularity.methods.arguments import arguments_of, names_used_by
 from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.objects import MeasureSettings
 from napari_regularity.widgets.layers.metadata import PLUGIN
@@ -59,7 +59,8 @@ def of_segmentation(outcome: Outcome) -> str:
     settings, request = learned.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
     how = _HOW.get(method, f"Labels were found ({METHODS[method].summary})")
-    values = {n: getattr(settings, n) for n in names_used_by(method) if n not in _SAID_OTHERWISE}
+    arguments = arguments_of(settings)
+    values = {n: arguments[n] for n in names_used_by(method) if n not in _SAID_OTHERWISE}
     if outcome.thresholds:
         values["thresholds"] = ", ".join(f"{value:.3f}" for value in outcome.thresholds)
     source = "found from the image itself"
