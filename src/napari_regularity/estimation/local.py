@@ -31,7 +31,7 @@ _STEEPEST = 6.0  # beyond any texture: such a slope lies beside a speck or a fla
 _LEAST_SPREAD = 1e-3  # far below any random texture's; a ruled pattern has none
 _EXPONENTS = np.array([0.05, 0.3, 0.6, 0.9, 1.3, 1.8])  # smoother fields outrun float32
 _WINDOW = 8  # cells over which the scatter of a mean is calibrated
-_OVERHANG = 0.45  # of a statistic's span; see `effective_sites`. Tuned on synthesized fields.
+_OVERHANG = 0.58  # of a statistic's span; see `effective_sites`. Tuned on synthesized fields.
 
 
 def local_slopes(energies: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -22,11 +22,12 @@ from napari_regularity.measurement.sums import RegionSums
 Table = dict[str, np.ndarray]
 
 _FITTED_SCALES = 3  # coarser ones add little, and reach across borders
-# The next six were tuned on synthesized fields, for the interval to hold the truth 95 times in 100.
+# The next seven were tuned on synthesized fields, for 95 intervals in 100 to hold the truth.
 _UNMODELLED = 0.0005, 0.0025  # deviation from borders and shading: a constant, and a share of h
 _GAUSSIAN_SCATTER = 0.75  # the deviation of h, times √cells
 _PRIOR_BLOCKS = 4  # what that counts for, beside the scatter of the class's own blocks
 _BIAS_FACTORS = 1.5, 2.8  # of what leaving out the third scale changes, and adding the coarser ones
+_COARSE_FACTOR = 1.8  # more of the latter from coarse scales, where shading bends them all
 _MIXTURE = 2.0  # of the gap between the two ways to h: how far a stray texture pulls the first
 _MOST_MIXTURE = 0.04
 _AGREEMENT = 0.04
@@ -85,7 +86,8 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
     exact, gradient = fit_exponent(measured, analysis)
     # Where fewer scales or more tell another h beyond doubt, the interval must hold that too.
     bias = 0.0
-    for factor, n_scales in zip(_BIAS_FACTORS, (2, len(measured)), strict=True):
+    factors = np.multiply(_BIAS_FACTORS, (1, _COARSE_FACTOR if analysis.scales[0] > 1 else 1))
+    for factor, n_scales in zip(factors, (2, len(measured)), strict=True):
         other, its_gradient = fit_exponent(measured, analysis, n_scales)
         chance = 2 * deviation(in_sums(gradient - its_gradient))
         bias = max(bias, factor**2 * ((exact - other) ** 2 - chance**2))
