@@ -74,18 +74,18 @@ def method():
 
 
 def one_class():
-    names = (*PAPER_METHODS, "signature", "multifractal")
+    names = (*PAPER_METHODS, "signature", "multifractal", "clusters", "auto")
 
     def row(side):
         cases = [(h, value) for h in (0.3, 0.5, 0.6, 0.7, 0.8) for value in (-0.02, -0.04, -0.08)]
         images = [
             synthesize(np.full((side, side), h), c2=value, seed=300 + n)
-            for n, (h, value) in enumerate(cases * 2)
+            for n, (h, value) in enumerate(cases)
         ]
         counts = ([quietly(i, "auto", method=name).labels.max() for i in images] for name in names)
         return side, *(found.count(1) for found in counts)
 
-    table("Of 30 homogeneous walks, taken for one class", ["Side", *names], map(row, (256, 512)))
+    table("Of 15 homogeneous walks, taken for one class", ["Side", *names], map(row, (256, 512)))
 
 
 def smooth():

@@ -89,11 +89,10 @@ def scale():
     table("A 4096² image", ["Objects", "Seconds", "Ratio", "Peak of the process, GB"], rows)
 
 
-def _fields(trend=16):
-    exponents = EXPONENTS * 4
+def _fields(count):
+    exponents = EXPONENTS * (count // len(EXPONENTS))
     return [
-        (h, synthesize(np.full(WHOLE.shape, h), seed=3000 + n, trend=trend))
-        for n, h in enumerate(exponents)
+        (h, synthesize(np.full(WHOLE.shape, h), seed=3000 + n)) for n, h in enumerate(exponents)
     ]
 
 
@@ -102,7 +101,7 @@ def _is_noisy(image):
 
 
 def camera():
-    fields = _fields()
+    fields = _fields(40)
 
     def row(name, degrade, pairs=fields, known=None):
         found = []
@@ -113,7 +112,7 @@ def camera():
             found.append([*errors, np.isfinite(t["blur"][0]), covered(t, "h", h)[0]])
         plain, error, fits, hits = np.transpose(found)
         rms = (float(np.sqrt(np.mean(e**2))) for e in (plain, error))
-        return name, *rms, int(fits.sum()), int((fits * hits).sum())
+        return name, len(pairs), *rms, int(fits.sum()), int((fits * hits).sum())
 
     def through(noise, blur):
         return lambda image, seed: through_camera(image, noise, blur, seed)
@@ -132,16 +131,16 @@ def camera():
             for n, h in enumerate(EXPONENTS * 4)
         ]
         yield row("noise 0.5, blur 1 before sampling", optics, fine)
-        for quality in (50, 75, 90):
-            yield row(f"JPEG {quality}", lambda image, _, q=quality: as_jpeg(image, q))
+        for quality in (50, 75, 90, 95):
+            yield row(f"JPEG {quality}", lambda image, _, q=quality: as_jpeg(image, q), fields[:10])
 
-    header = ["Camera", "Plain, rms error", "correct=True", "Fitted, of 20", "Of those, covered"]
+    header = ["Camera", "Fields", "Plain, rms error", "correct=True", "Fitted", "Of those, covered"]
     table("Noise and blur", header, rows())
 
 
 def floor():
     cases = []
-    for seed, (h, sharp) in enumerate(_fields()):
+    for seed, (h, sharp) in enumerate(_fields(20)):
         for noise in (0, 0.25, 0.5, 1, 2):
             image = through_camera(sharp, noise, seed=seed)
             cases.append((noise, h - measured(image, WHOLE)["h"][0], _is_noisy(image)))

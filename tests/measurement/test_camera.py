@@ -35,14 +35,22 @@ def test_a_measured_noise_level_is_kept():
     assert (table["h_uncorrected"] < 0.3).all()
 
 
-@pytest.mark.parametrize("quality", [50, 75, 90])
-def test_after_jpeg_nothing_is_corrected(quality):
-    image, labels = field((0.7,), (512, 512))
-    image = as_jpeg(image, quality)
+@pytest.mark.parametrize(("h", "quality"), [(0.7, 50), (0.3, 90), (0.5, 95)])
+def test_after_jpeg_nothing_is_corrected(h, quality):
+    image, labels = field((h,), (256, 256))
+    image, labels = as_jpeg(image, quality)[3:, 5:], labels[3:, 5:]
     with pytest.warns(RegularityWarning, match="does not fit"):
         table = measure(image, labels, correct=True)
     assert table["h"] == measured(image, labels)["h"]
     assert np.isnan([table["noise"], table["blur"]]).all()
+
+
+def test_eight_bits_are_no_jpeg_but_a_grating_is_no_power_law():
+    table = measured(np.round(128 + 25 * IMAGE).astype(np.uint8), TRUTH, correct=True)
+    np.testing.assert_allclose(table["h"], [0.5, 0.7], atol=0.03)
+    assert np.isfinite(table["blur"]).all()
+    table = measured(IMAGE + np.sin(0.8 * np.arange(512)), TRUTH, correct=True)
+    assert all("does not fit" in note for note in table["note"])
 
 
 def test_a_small_object_is_left_as_it_is():

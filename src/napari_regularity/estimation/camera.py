@@ -32,7 +32,7 @@ _NOISE_SHARES = np.r_[0, 1 / (1 + 4.0 ** np.arange(-3, 6))]
 # How far, in ln of energy, each scale of a good power law may lie from the model. Tuned on
 # synthesized fields, as are the next two.
 _SLACK = np.repeat([0.003, 0.003, 0.005, 0.01, 0.03], 2)
-_WORTH_A_PARAMETER = 4.0  # in χ²
+_PRICES = (0, 4.0, 5.0)  # in χ², of neither, of noise or blur, and of both
 _FITS = 2e-3  # the least p-value
 
 
@@ -86,7 +86,7 @@ def fit_camera(
         values = start.copy()
         values[[n for n in optional if n not in kept]] = 0
         fits.append(_Fit(model, observed, whiten, values, always + kept))
-    best = min(fits, key=lambda fit: fit.misfit + _WORTH_A_PARAMETER * len(fit.free))
+    best = min(fits, key=lambda fit: fit.misfit + _PRICES[len(fit.free) - len(always)])
     values = best.values
     within = model.low[_H] + 0.005 < values[_H] < model.high[_H] - 0.005
     within &= values[_BLUR] < 0.99 * model.high[_BLUR]

@@ -32,6 +32,11 @@ def is_homogeneous(measured: Sequence[Leaders]) -> bool:
     return bool(even and contrast) or (_is_cascade(measured) and is_evenly_bursty(measured))
 
 
+def is_one_multifractal(measured: Sequence[Leaders]) -> bool:
+    """Its contrast comes in patches, which would pass for classes."""
+    return _is_cascade(measured) and is_homogeneous(measured)
+
+
 def is_evenly_bursty(measured: Sequence[Leaders]) -> bool:
     """Whether blocks that do not touch are unrelated in their `local_spread`."""
     first, second = _distant_pairs([_block_means(*local_spread(m))[None] for m in measured])

@@ -11,6 +11,7 @@ from napari_regularity.estimation.camera import (
     fit_camera,
     log_variances_of_bands,
 )
+from napari_regularity.estimation.compression import is_jpeg, middle_of
 from napari_regularity.estimation.enlargement import NOT_ENLARGED
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.estimation.theory import exponents, log_variances
@@ -73,14 +74,13 @@ def noise_bias(
         return None
     # Noise flattens the finest scales. Most images show no such bend, and need no fit.
     bent = sorted((m for m in means if _bend(m[0]) > _BENT), key=lambda m: -_bend(m[0]))
-    return max((_bias(*mean, analysis) for mean in bent[:_MOST_FITS]), default=0.0)
+    bias = max((_bias(*mean, analysis) for mean in bent[:_MOST_FITS]), default=0.0)
+    return 0.0 if bias > _BIAS and is_jpeg(planes) else bias  # then nothing could be corrected
 
 
 def _blocks(plane: Pixels, labels: np.ndarray | None, pooled: bool) -> list[tuple[int, np.ndarray]]:
     """For each label, the pixels and then the sums of the band energies in each of its blocks."""
-    middle = tuple(slice(max(0, n - _SIDE) // 2, (n + _SIDE) // 2) for n in plane.shape)
-    if labels is not None or not plane.valid[middle].any():
-        middle = (slice(0, plane.shape[0]), slice(0, plane.shape[1]))
+    middle = middle_of(plane, _SIDE if labels is None else max(plane.shape))
     image, gain = plane.luminance
     rows = (plane.valid[middle] & ~plane.flat[middle]).astype(np.int32)
     if labels is not None:

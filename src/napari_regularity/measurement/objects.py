@@ -98,13 +98,17 @@ def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
     }  # fmt: skip
 
 
-def corrected_columns(sums: TextureSums, analysis: Analysis, noise: float | None) -> Table:
+def corrected_columns(
+    sums: TextureSums, analysis: Analysis, noise: float | None, compressed: bool
+) -> Table:
     """The same with `noise` and `blur`. Where they cannot be fitted, h stays as it is."""
     table = texture_columns(sums, analysis)
     notes = table.pop("note")
     table["h_uncorrected"] = table["h"].copy()
     table["noise"], table["blur"] = np.full((2, len(notes)), np.nan)
-    notes[np.isfinite(table["h"])] = TOO_SMALL_TO_CORRECT
+    notes[np.isfinite(table["h"])] = DOES_NOT_FIT if compressed else TOO_SMALL_TO_CORRECT
+    if compressed:  # mild JPEG can pass for noise, and would then give a wrong h
+        return table | {"note": notes}
     large = np.flatnonzero(sums.bands[:, 0, 0] * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[0])
     for done, row in enumerate(large.tolist()):
         checkpoint(done / len(large))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from napari_regularity import checks
 from napari_regularity.arrays import ImageLike
 from napari_regularity.estimation.camera import BAND_SCALES
+from napari_regularity.estimation.compression import is_jpeg
 from napari_regularity.estimation.local import FAR, STRETCHES
 from napari_regularity.estimation.scales import check_size, choose_analysis, find_enlargement
 from napari_regularity.estimation.settings import Analysis, EstimationSettings, Scales
@@ -78,6 +79,7 @@ def measure_objects(
         analysis, doubts = choose_analysis(find_enlargement(seen.planes), source.shape, settings)
         if not settings.correct:
             doubts += doubts_of_bias(_noise_bias(seen, objects, analysis))
+        compressed = settings.correct and is_jpeg(seen.planes)
         del seen
     channels = {"": source}
     if settings.per_channel:
@@ -93,15 +95,16 @@ def measure_objects(
             table = {"plane": np.full(len(sums.labels), plane)} | table
         with stage(0.7 + 0.3 * n / len(parts), 0.7 + 0.3 * (n + 1) / len(parts)):
             for suffix, texture in zip(channels, sums.textures, strict=True):
-                table |= {k + suffix: v for k, v in _columns(texture, analysis, settings).items()}
+                columns = _columns(texture, analysis, settings, compressed)
+                table |= {name + suffix: column for name, column in columns.items()}
         tables.append(table)
     table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
     if settings.correct and np.isfinite(table["blur"]).any():
         doubts = []  # what looked like an enlargement was a blur, and is corrected
     doubts += _doubts_about(table)
-    columns = zip(*(sums.textures[0].arrays() for sums in parts.values()), strict=True)
+    arrays = zip(*(sums.textures[0].arrays() for sums in parts.values()), strict=True)
     pixels = np.concatenate([sums.extents[:, 0] for sums in parts.values()]).astype(np.int64)
-    return Measurement(table, doubts, analysis, TextureSums(*map(np.concatenate, columns)), pixels)
+    return Measurement(table, doubts, analysis, TextureSums(*map(np.concatenate, arrays)), pixels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,9 +188,11 @@ def _geometry(sums: ObjectSums, steps: np.ndarray, size: float) -> Table:
     return table
 
 
-def _columns(sums: TextureSums, analysis: Analysis, settings: MeasureSettings) -> Table:
+def _columns(
+    sums: TextureSums, analysis: Analysis, settings: MeasureSettings, compressed: bool
+) -> Table:
     if settings.correct:
-        return corrected_columns(sums, analysis, settings.noise)
+        return corrected_columns(sums, analysis, settings.noise, compressed)
     return texture_columns(sums, analysis)
 
 

@@ -1,12 +1,13 @@
 """A plot as SVG or PNG, in black on white whatever the theme, or its numbers as CSV."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qtpy.QtCore import QBuffer, QRect, QRectF, QSize
-from qtpy.QtGui import QImage, QPaintDevice, QPainter
-from qtpy.QtSvg import QSvgGenerator
+from qtpy.QtCore import QBuffer, QRectF, QSize, Qt
+from qtpy.QtGui import QImage, QPainter
+from qtpy.QtSvg import QSvgGenerator, QSvgRenderer
 
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.writers.table import write_table
@@ -28,34 +29,37 @@ def save_chart(chart: Chart, path: PathLike) -> None:
     if suffix == ".csv":
         write_table(path, chart.columns)
         return
-    buffer = QBuffer()
-    buffer.open(QBuffer.OpenModeFlag.WriteOnly)
-    if suffix == ".svg":
-        drawing = QSvgGenerator()
-        drawing.setOutputDevice(buffer)
-        drawing.setSize(_SIZE)
-        drawing.setViewBox(QRect(0, 0, _SIZE.width(), _SIZE.height()))
-        drawing.setResolution(chart.logicalDpiX())
-        _paint(chart, drawing)
-    else:
-        picture = QImage(_SIZE * _PNG_ZOOM, QImage.Format.Format_RGB32)
-        picture.setDevicePixelRatio(_PNG_ZOOM)
-        _paint(chart, picture)
-        picture.save(buffer, "PNG")
+    drawing = _drawn(chart)
     with replacing(path) as draft:
-        draft.write_bytes(buffer.data().data())
+        draft.write_bytes(drawing if suffix == ".svg" else _as_png(drawing))
 
 
-def _paint(chart: Chart, device: QPaintDevice) -> None:
+def _drawn(chart: Chart) -> bytes:
+    buffer, drawing = QBuffer(), QSvgGenerator()
     area = QRectF(0, 0, _SIZE.width(), _SIZE.height())
-    with _for_print(chart, area):
-        painter = QPainter(device)
-        try:
-            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-            painter.fillRect(area, chart.backgroundBrush())
-            chart.scene().render(painter, area, area)
-        finally:
-            painter.end()
+    drawing.setOutputDevice(buffer)
+    drawing.setSize(_SIZE)
+    drawing.setViewBox(area)
+    drawing.setResolution(chart.logicalDpiX())
+    with _for_print(chart, area), QPainter(drawing) as painter:
+        painter.fillRect(area, chart.backgroundBrush())
+        chart.scene().render(painter, area, area)
+    return buffer.data().data()
+
+
+def _as_png(drawing: bytes) -> bytes:
+    # A plot's pens are a number of the device's pixels wide, and would not grow with the picture.
+    drawing = re.sub(
+        rb'stroke-width="([\d.]+)"',
+        lambda match: b'stroke-width="%g"' % (_PNG_ZOOM * float(match[1])),
+        drawing,
+    )
+    buffer, picture = QBuffer(), QImage(_SIZE * _PNG_ZOOM, QImage.Format.Format_RGB32)
+    picture.fill(Qt.GlobalColor.white)
+    with QPainter(picture) as painter:
+        QSvgRenderer(drawing).render(painter)
+    picture.save(buffer, "PNG")
+    return buffer.data().data()
 
 
 @contextmanager

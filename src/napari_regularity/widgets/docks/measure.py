@@ -100,7 +100,7 @@ class MeasureDock(ImageDock):
         selection, found = measured.request.selection, measured.found
         centre = np.array([found.table[f"centroid-{n}"][row] for n in range(len(selection.axes))])
         if measured.request.settings.correct:
-            curve = camera_curve(
+            curve = np.isfinite(found.table["blur"][row]) and camera_curve(
                 found.texture, row, found.analysis, measured.request.settings.noise
             )
             name = f"label {measured.table['label'][row]}"

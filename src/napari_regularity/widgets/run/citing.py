@@ -39,6 +39,8 @@ _HOW = {
     f"and channels, and labels found under a relaxed Potts model {_SOLVER}",
     "multifractal": "The local spread of the finest log wavelet amplitude, which grows with the "
     f"intermittency -c2, was denoised by total variation {_SOLVER} and thresholded",
+    "clusters": "Local colour or fine contrast was clustered by k-means, and labels found under a "
+    f"relaxed Potts model {_SOLVER}",
     "trained": "A classifier was trained on features of the painted pixels, and labels found from "
     f"its costs under a relaxed Potts model {_SOLVER}",
 }
@@ -63,6 +65,7 @@ def of_segmentation(outcome: Outcome) -> str:
     values = {n: arguments[n] for n in names_used_by(method) if n not in _SAID_OTHERWISE}
     if outcome.thresholds:
         values["thresholds"] = ", ".join(f"{value:.3f}" for value in outcome.thresholds)
+    chosen = " (chosen automatically)" * (request.settings.method != method and not request.kept)
     source = "found from the image itself"
     if request.kept:
         source = "learned beforehand and applied unchanged"
@@ -71,9 +74,9 @@ def of_segmentation(outcome: Outcome) -> str:
     return _with_references(
         f"Images were segmented by texture into {count} class{'es' * (count != 1)} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.drawn)}. "
-        f"{_leaders(learned.analysis)} {how} (method {method}, smoothness "
-        f"{result.smoothness:.3g}; {_listed(values)}). The classes were {source}. Each class's h "
-        "is given with a 95 % interval from the scatter between blocks of the image."
+        f"{_leaders(learned.analysis)} {how}. The settings were: method {method}{chosen}, "
+        f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}. "
+        "Each class's h is given with a 95 % interval from the scatter between blocks of the image."
     )
 
 
@@ -125,7 +128,7 @@ def _leaders(analysis: Analysis) -> str:
 
 
 def _listed(values: Mapping[str, object]) -> str:
-    return "; ".join(f"{name} = {value}" for name, value in values.items() if value is not None)
+    return ", ".join(f"{name} = {value}" for name, value in values.items() if value is not None)
 
 
 def _with_references(text: str) -> str:

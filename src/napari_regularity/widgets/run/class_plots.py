@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_regularity.estimation.compression import is_jpeg
 from napari_regularity.measurement.curves import CameraCurve, camera_curve
 from napari_regularity.measurement.interiors import Numbered
 from napari_regularity.measurement.object_sums import LocalTexture, TextureSums
@@ -34,10 +35,11 @@ def class_textures(result: Segmentation) -> ClassTextures:
         total = [a + b for a, b in zip(total, sums.arrays(), strict=True)]
     sums = TextureSums(*total)
     table, found = texture_columns(sums, analysis), ClassTextures({}, {})
+    compressed = is_jpeg([piece.patch.plane for piece in pieces])
     for row, label in enumerate(labels):
         checkpoint()
         if np.isfinite(table["h"][row] + table["c2"][row]):
             found.cumulants[label] = float(table["h"][row]), float(table["c2"][row])
-        if curve := camera_curve(sums, row, analysis):
+        if not compressed and (curve := camera_curve(sums, row, analysis)):
             found.curves[label] = curve
     return found
