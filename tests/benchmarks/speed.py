@@ -5,9 +5,8 @@ from functools import partial
 
 import pywt
 
-from napari_regularity.methods.table import METHODS
 from tests.benchmarks.report import best_times, table
-from tests.fields import field, quietly
+from tests.fields import UNAIDED, field, quietly
 
 
 def whole_call(image, **options):
@@ -25,7 +24,7 @@ def peak_memory(function):
 
 def main():
     image, _ = field((0.5, 0.7), (512, 512))
-    calls = {method: partial(whole_call, image, method=method) for method in METHODS}
+    calls = {method: partial(whole_call, image, method=method) for method in UNAIDED}
     times = best_times(calls | {"pywt": partial(pywt.wavedec2, image, "db2", level=4)}, 20)
     rows = ([name, 1e3 * t, t / times["pywt"], t / times["tv"]] for name, t in times.items())
     table("512², labels, map and table", ["Call", "ms", "Over wavedec2", "Over tv"], rows)
@@ -42,7 +41,7 @@ def main():
         return method, *(m["large"] / m["small"] for m in (seconds, memory)), per_pixel
 
     header = ["Method", "Time", "Peak memory", "Bytes per pixel"]
-    table("Ten times the pixels at the same smoothness", header, map(growth, METHODS))
+    table("Ten times the pixels at the same smoothness", header, map(growth, UNAIDED))
 
 
 if __name__ == "__main__":

@@ -14,9 +14,8 @@ import tifffile
 
 from napari_regularity import misclassification
 from napari_regularity.images import samples
-from napari_regularity.methods.table import METHODS
 from tests.benchmarks.report import table
-from tests.fields import field, quietly
+from tests.fields import UNAIDED, field, quietly
 
 PATTERN, TILE = 3072, 512
 SMALL, MEDIUM, LARGE = 8192, 16384, 32768
@@ -61,10 +60,10 @@ def agreement():
 
     def row(h):
         image, _ = field(h, (4200, 4200))
-        return ", ".join(map(str, h)), *(differing(image, len(h), method) for method in METHODS)
+        return ", ".join(map(str, h)), *(differing(image, len(h), method) for method in UNAIDED)
 
     rows = map(row, [(0.5, 0.7), (0.6, 0.7), (0.2, 0.4, 0.7), (0.2, 0.4, 0.6, 0.8)])
-    table("Percent of labels that differ from one piece, at 4200²", ["h", *METHODS], rows)
+    table("Percent of labels that differ from one piece, at 4200²", ["h", *UNAIDED], rows)
 
 
 def main():

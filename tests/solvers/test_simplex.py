@@ -66,3 +66,12 @@ def test_a_warm_start_is_left_alone_and_saves_work():
     again = solve_simplex(costs, 0.2, 1e-4, first)
     np.testing.assert_array_equal(first.shares, before)
     assert again.iterations < first.iterations / 3
+
+
+def test_a_border_goes_where_it_is_cheap():
+    costs = np.zeros((2, 40, 60), np.float32)
+    costs[1, :, :10] = costs[0, :, 50:] = 5
+    prices = np.ones((40, 60), np.float32)
+    prices[:, 17] = 0.2
+    shares = solve_simplex(costs, 1.0, 1e-4, prices=prices).shares
+    assert (shares.argmax(axis=0) == (np.arange(60) > 17)).all()

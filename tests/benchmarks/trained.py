@@ -1,0 +1,142 @@
+"""`trained` under a simulated painter, on other images, and against scikit-image's recipe.
+
+Name parts to run only those: ``python -m tests.benchmarks.trained speed others``.
+"""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+from skimage import data, feature, future, transform
+from sklearn.ensemble import RandomForestClassifier
+
+from napari_regularity import train
+from napari_regularity.doubts import quietly as no_warnings
+from napari_regularity.methods.arguments import settings_from
+from napari_regularity.pipeline.stages import Pipeline
+from tests.benchmarks.report import best_times, table
+from tests.fields import quietly
+from tests.painted import painter, real_sets, wrong
+from tests.shared_data import DATA
+
+
+def ours(image, **options):
+    pipeline, settings = Pipeline(image), settings_from(scales="auto", **options)
+    return lambda strokes: pipeline.segment(settings, strokes).labels
+
+
+def forest(image):
+    axis = -1 if image.ndim == 3 else None
+    features = feature.multiscale_basic_features(image, channel_axis=axis)
+
+    def label(strokes):
+        trees = RandomForestClassifier(
+            50, max_depth=10, max_samples=0.05, n_jobs=-1, random_state=0
+        )
+        return future.predict_segmenter(features, future.fit_segmenter(strokes, features, trees))
+
+    return label
+
+
+def painted(name, labeller, rounds, most=None, draw=0):
+    """The mean percent wrong after each round."""
+    pairs = list(painter().images(name))[:most]
+    errors = [
+        painter().errors(labeller(image), truth, 100 * draw + seed, rounds)
+        for seed, (image, truth) in enumerate(pairs)
+    ]
+    return np.mean(errors, axis=0)
+
+
+def by_set(title, columns, names=None):
+    """Each column gives some figures for the name of a set."""
+    found = []
+
+    def rows():
+        for name in names or painter().SETS:
+            found.append([np.atleast_1d(column(name)) for column in columns.values()])
+            yield name, *map(_joined, found[-1])
+        yield "mean", *(_joined(np.mean(each, axis=0)) for each in zip(*found, strict=True))
+
+    table(title, ["Set", *columns], rows())
+
+
+def _joined(values):
+    return " / ".join(f"{value:.1f}" for value in values)
+
+
+def strokes():
+    trained = partial(ours, method="trained")
+    columns = {"trained": lambda name: painted(name, trained, 5)[[0, 2, 5]]}
+    by_set("Percent wrong at first, after 2 rounds and after 5", columns)
+
+
+def peers():
+    signature = partial(ours, method="signature", brightness=True)
+    columns = {
+        "signature": lambda name: painted(name, signature, 2, 3)[[0, 2]],
+        "forest": lambda name: painted(name, forest, 2, 3)[[0, 2]],
+    }
+    by_set("Three images of each set, at first and after 2 rounds", columns)
+
+
+def network():
+    columns = {
+        kind: lambda name, kind=kind: painted(
+            name, partial(ours, method="trained", features=kind), 2, 4
+        )[[0, 2]]
+        for kind in ("wavelet", "pretrained")
+    }
+    by_set("Four images of each set, at first and after 2 rounds", columns)
+
+
+def others():
+    def error(name, intensity):
+        pairs = list(painter().images(name))
+        count = 2 if len(pairs) == 4 else 3
+        found = []
+        for taught, rest in ((pairs[:count], pairs[count:]), (pairs[-count:], pairs[:-count])):
+            paint = [painter().first_strokes(truth, n) for n, (_, truth) in enumerate(taught)]
+            classes = train([image for image, _ in taught], paint, intensity=intensity)
+            results = [(quietly(image, classes=classes), truth) for image, truth in rest]
+            found += [(wrong(r.labels, truth), 100 * bool(r._misfits)) for r, truth in results]
+        return np.mean(found, axis=0)
+
+    columns = {kind: partial(error, intensity=kind) for kind in ("relative", "absolute")}
+    by_set("Unpainted images: percent wrong / percent that warn", columns, real_sets())
+
+
+def speed():
+    def inputs(side):
+        image = np.rint(transform.resize(data.immunohistochemistry(), (512, 512)) * 255)
+        image = np.tile(image.astype(np.uint8), (7, 7, 1))[:side, :side]
+        paint = np.zeros(image.shape[:2], np.uint8)
+        paint[100:107, 60:240], paint[400:407, 300:480] = 1, 2
+        return image, paint
+
+    def whole(image, paint):
+        return quietly(image, scribbles=paint, method="trained").labels
+
+    image, paint = inputs(1024)
+    calls = {
+        "whole run": partial(whole, image, paint),
+        "ten times the pixels": partial(whole, *inputs(3160)),
+        "scikit-image's recipe": lambda: forest(image)(paint),
+    }
+    times, label, further = best_times(calls, 1), ours(image, method="trained"), []
+    for row in range(500, 800, 50):
+        paint[row : row + 7, 100:140] = 1
+        start = time.perf_counter()
+        label(paint)
+        further.append(time.perf_counter() - start)
+    times["a further stroke"] = np.median(further[1:])
+    rows = ([name, seconds, seconds / times["whole run"]] for name, seconds in times.items())
+    table("1024² in colour", ["Call", "Seconds", "Over a whole run"], rows)
+
+
+if __name__ == "__main__":
+    with no_warnings():
+        for part in sys.argv[1:] or ["speed", "strokes", "peers", "others", "network"]:
+            if part == "speed" or DATA.exists():
+                globals()[part]()
