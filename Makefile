@@ -12,14 +12,14 @@ ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run 
 run: .venv/installed-all
 	$(BIN)/python -m napari_regularity.demo
 
-test: system-libraries .venv/installed-test
+test: system-libraries .venv/installed-test .venv/installed-pretrained
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate src/napari_regularity/napari.yaml
 	OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-benchmark: system-libraries .venv/installed-test .venv/installed-benchmark
+benchmark: system-libraries .venv/installed-test .venv/installed-benchmark .venv/installed-pretrained
 	$(ON_A_SCREEN) $(BIN)/python -m tests.benchmarks $(ONLY)
 
 screenshots: system-libraries .venv/installed-all
@@ -27,6 +27,11 @@ screenshots: system-libraries .venv/installed-all
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# The release of torch that is tested. The extra itself takes any.
+.venv/installed-pretrained: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet "torch==2.13.0" --editable ".[all,pretrained]"
+	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[all,$*]"

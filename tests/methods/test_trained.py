@@ -1,10 +1,10 @@
-from scipy import ndimage
 import json
 
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from scipy import ndimage
 
 from napari_regularity import load_settings, misclassification, save_settings, synthesize, train
 from napari_regularity.estimation import survey

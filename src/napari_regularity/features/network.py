@@ -6,7 +6,7 @@ import threading
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from napari_regularity.features.signature import block_means
 from napari_regularity.images.exposure import Exposure
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.progress import Cancelled, checkpoint
+
+if TYPE_CHECKING:
+    from transformers import Dinov2Model
 
 NAME = "facebook/dinov2-small"
 FOLDER_VARIABLE = "NAPARI_REGULARITY_WEIGHTS"
@@ -31,7 +34,7 @@ _one_at_a_time = threading.Lock()  # torch uses every core by itself
 
 @dataclass(frozen=True)
 class Network:
-    model: Any  # torch is not installed where the types are checked
+    model: "Dinov2Model"
     digest: bytes  # the SHA-256 of the weights
 
 
@@ -112,14 +115,15 @@ def _loaded(folder: str | None) -> Network:
     with (place / _FILES[1]).open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").digest()
     try:
-        model: Any = Dinov2Model.from_pretrained(place, local_files_only=True, use_safetensors=True)
+        model = Dinov2Model.from_pretrained(place, local_files_only=True, use_safetensors=True)
     except Exception as error:  # each library has its own type for a damaged file
         raise ValueError(f"The weights in {place} cannot be read ({error}).") from error
     if (model.config.hidden_size, model.config.patch_size) != (DEPTH, _PATCH):
         raise ValueError(f"The weights in {place} are not those of {NAME}.")
     has_apple_gpu = torch.backends.mps.is_available()
     device = "cuda" if torch.cuda.is_available() else "mps" if has_apple_gpu else "cpu"
-    return Network(model.eval().to(device), digest)
+    torch.nn.Module.to(model.eval(), device)
+    return Network(model, digest)
 
 
 def _downloaded() -> Path:

@@ -30,6 +30,7 @@ class Method:
     options: tuple[Option[object], ...] = ()
     has_thresholds: bool = False  # then its model is a `ThresholdModel`
     ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
+    by_h_alone: bool = False  # then a drift of h through a series moves its borders
     needs_same_channels: bool = False  # as those that its classes were learned on
     needs_strokes: bool = False  # and then it can add to earlier classes
     smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
@@ -48,17 +49,27 @@ METHODS = {
             summary="quick blur",
             module=f"{_HERE}.paper.smooth",
             has_thresholds=True,
+            by_h_alone=True,
             smoothness_span=(1, 200),
         ),
-        Method(name="tv", summary="by roughness", module=f"{_HERE}.paper.tv", has_thresholds=True),
+        Method(
+            name="tv",
+            summary="by roughness",
+            module=f"{_HERE}.paper.tv",
+            has_thresholds=True,
+            by_h_alone=True,
+        ),
         Method(
             name="tvw",
             summary="learned weights",
             module=f"{_HERE}.paper.tvw",
             options=(RHO, ETA),
             has_thresholds=True,
+            by_h_alone=True,
         ),
-        Method(name="potts", summary="direct labels", module=f"{_HERE}.paper.potts"),
+        Method(
+            name="potts", summary="direct labels", module=f"{_HERE}.paper.potts", by_h_alone=True
+        ),
         Method(
             name="signature",
             summary="whole texture",

@@ -13,7 +13,7 @@ from napari_regularity.measurement.exponents import Table, doubts_about, region_
 from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.pipeline.assembly import Assembly, Tile
 from napari_regularity.pipeline.classes import Classes, Learned
-from napari_regularity.pipeline.verdict import doubts_about_split
+from napari_regularity.pipeline.verdict import doubts_about_drift, doubts_about_split
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +123,8 @@ class Segmentation:
         doubts = [*self._misfits, *self._doubts]
         if pieces:
             doubts += doubts_about_split(pieces, self._learned, unsupervised=self._unsupervised)
+        if len(self._source.shape) > 2 and self._learned.method.by_h_alone:
+            doubts += doubts_about_drift(pieces)
         return tuple(dict.fromkeys(doubts))
 
     def tiles(self) -> Iterator[Tile]:

@@ -1,12 +1,20 @@
-"""Doubts about a split that was found without strokes or saved classes, each with its remedy."""
+"""Doubts about a split, each with its remedy."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from napari_regularity.estimation.homogeneity import is_homogeneous
+from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
+from napari_regularity.estimation.leaders import BLOCK, Leaders
+from napari_regularity.images.cells import at_cells, block_sums
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
+
+_MOST_DRIFT = 0.4  # of the gap between two classes
+_MISSED = 0.6  # one synthesized texture leaves 0.1
+_ALL = 0.93
+_LEAST_SHARE = 0.15  # of a patch, for a class's mean there to count
 
 
 def doubts_about_split(
@@ -35,6 +43,65 @@ def doubts_about_split(
         )
         return [f"Only {found} of {wanted} classes were found. {remedy}."]
     return []
+
+
+def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:
+    """Whether a class's own h moves between planes by much of the gap to the next class."""
+    if len(pieces) < 2:
+        return []
+    counts, slopes = np.array([piece.sums.sums[:, :2] for piece in pieces]).T  # (classes, pieces)
+    seen = counts.sum(axis=1) > 0
+    if seen.sum() < 2:
+        return []
+    gap = np.diff(np.sort(slopes.sum(axis=1)[seen] / counts.sum(axis=1)[seen])).min()
+    noise = pieces[0].patch.cache.call(noise_level, [piece.patch.leaders for piece in pieces])
+    drifts = False
+    for count, total in zip(counts, slopes, strict=True):
+        ample = count > _LEAST_SHARE * counts.sum(axis=0)
+        means, chance = total[ample] / count[ample], 3 * noise / np.sqrt(count[ample])
+        drifts |= (
+            ample.any() and (means - chance).max() - (means + chance).min() > _MOST_DRIFT * gap
+        )
+    # Or a whole plane has crossed the threshold: it is one class, though its parts still differ.
+    is_one_class = counts.max(axis=0) > _ALL * counts.sum(axis=0)
+    for piece in itertools.compress(pieces, is_one_class):
+        drifts |= _spread(piece.patch.leaders, noise) > _MOST_DRIFT * gap
+    if not drifts and np.median([_contrast_missed(piece) for piece in pieces[:8]]) > _MISSED:
+        return [
+            "The classes may not be stable through the series: its regions differ far more in "
+            "contrast than in h, and the classes do not follow them. Use the method auto."
+        ]
+    if not drifts:
+        return []
+    return [
+        "The classes are not stable through the series: h drifts from plane to plane by much of "
+        "the gap between them, so their areas can change when nothing moves. Use the method auto, "
+        "or paint strokes on early and late planes."
+    ]
+
+
+def _contrast_missed(piece: LabelledPatch) -> float:
+    """The deviation of the blocks' log energies that the labels leave, if it is most of it."""
+    leaders = piece.patch.leaders
+    side, cells = 4 * BLOCK, at_cells(piece.labels, leaders.analysis.cell)
+    full = block_sums(leaders.present, side) > 0.9 * side**2
+    if full.sum() < 16:
+        return 0.0
+    energy = np.log(block_sums(leaders.energy[0], side)[full] + 1e-30)
+    shares = np.array([block_sums(cells == label, side)[full] for label in piece.learned.labels]).T
+    left = float(np.std(energy - shares @ np.linalg.lstsq(shares, energy, rcond=None)[0]))
+    return left if left > 0.7 * energy.std() else 0.0
+
+
+def _spread(leaders: Leaders, noise: float) -> float:
+    """Between the slopes of the low and the high parts of a plane, beyond what chance gives."""
+    side = max(8, min(leaders.trust.shape) // 6)
+    mass, total = (block_sums(a, side) for a in (leaders.trust, leaders.trust * leaders.slope))
+    full = mass > mass.max() / 2
+    if full.sum() < 8:
+        return 0.0
+    low, high = np.quantile(total[full] / mass[full], [0.15, 0.85])
+    return float(np.sqrt(max(0, (high - low) ** 2 - (3 * noise / side) ** 2)))
 
 
 def _flat_left_out(pieces: Sequence[LabelledPatch]) -> float:

@@ -9,6 +9,7 @@ from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.cells import to_pixels
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
 from napari_regularity.methods.paper import tv
+from napari_regularity.methods.paper.halos import without_halos
 from napari_regularity.methods.paper.model import SlopeModel
 from napari_regularity.methods.settings import Settings
 from napari_regularity.progress import in_threads, stage
@@ -53,7 +54,7 @@ class Potts(Algorithm[SlopeModel]):
         ranks = np.ones(patch.plane.shape, np.uint8)
         for level in _solve(patch, model).above:
             ranks += to_pixels(level, patch.leaders.analysis.cell, ranks.shape) > 0.5
-        return model.in_painted_order(ranks)
+        return model.in_painted_order(without_halos(ranks, patch.leaders, model.n_classes))
 
     def costs(self, patch: Patch, model: SlopeModel, settings: Settings) -> np.ndarray:
         return model.costs(patch)

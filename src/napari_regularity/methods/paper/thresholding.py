@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_regularity.images.cells import to_pixels
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
+from napari_regularity.methods.paper.halos import without_halos
 from napari_regularity.methods.paper.model import Denoising, ThresholdModel, classify
 from napari_regularity.methods.paper.slope_classes import find_classes
 from napari_regularity.methods.settings import Settings
@@ -39,7 +40,10 @@ class Thresholding(Algorithm[ThresholdModel]):
     def label(
         self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return model.in_painted_order(classify(self.denoised(patch, model, settings), model.cuts))
+        ranks = classify(self.denoised(patch, model, settings), model.cuts)
+        if settings.thresholds is None:  # one set by hand is followed to the letter
+            ranks = without_halos(ranks, patch.leaders, model.n_classes)
+        return model.in_painted_order(ranks)
 
     def denoised(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
         cells = self.denoise(patch, model.denoising, settings)
