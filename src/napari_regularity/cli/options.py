@@ -17,6 +17,15 @@ def setting(*names: str, **options: Any) -> Any:
     return typer.Option(*names, rich_help_panel="Settings", show_default=False, **options)
 
 
+ChannelOption = Annotated[
+    int | None, setting(min=0, metavar="N", help="Use only this channel, counted from 0.")
+]
+ChannelAxisOption = Annotated[
+    int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
+]
+MinAreaOption = Annotated[
+    int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
+]
 PixelSizeOption = Annotated[
     str | None,
     setting(
@@ -81,7 +90,9 @@ def _numbers(text: str, option: str) -> float | list[float]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def number_or_auto(text: str, kind: type, option: str, example: str) -> Any:
+def number_or_auto(
+    text: str, kind: type[float] | type[int], option: str, example: str
+) -> float | str:
     try:
         return text if text == "auto" else kind(text)
     except ValueError:

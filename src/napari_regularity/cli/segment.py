@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 from rich.console import Console
 
-from napari_regularity.cli.options import PixelSizeOption, number_or_auto, scale_range, setting
+from napari_regularity.cli.options import (
+    ChannelAxisOption,
+    ChannelOption,
+    MinAreaOption,
+    PixelSizeOption,
+    number_or_auto,
+    scale_range,
+    setting,
+)
 from napari_regularity.cli.output import SOME_FAILED, progress_bar, reporting, shown
 
 if TYPE_CHECKING:
@@ -56,15 +64,9 @@ def segment(
     scales: Annotated[
         str | None, setting(metavar="A-B|auto", help="Such as 1-4. Default: auto.")
     ] = None,
-    channel: Annotated[
-        int | None, setting(min=0, metavar="N", help="Use only this channel, counted from 0.")
-    ] = None,
-    channel_axis: Annotated[
-        int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
-    ] = None,
-    min_area: Annotated[
-        int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
-    ] = None,
+    channel: ChannelOption = None,
+    channel_axis: ChannelAxisOption = None,
+    min_area: MinAreaOption = None,
     keep_surround: Annotated[
         bool, setting("--keep-surround", help="Also segment the dark around a round field of view.")
     ] = False,

@@ -5,7 +5,14 @@ from typing import Annotated
 
 import typer
 
-from napari_regularity.cli.options import PixelSizeOption, scale_range, setting
+from napari_regularity.cli.options import (
+    ChannelAxisOption,
+    ChannelOption,
+    MinAreaOption,
+    PixelSizeOption,
+    scale_range,
+    setting,
+)
 from napari_regularity.cli.output import progress_bar, reporting, shown
 
 EXAMPLES = """Examples:
@@ -45,15 +52,9 @@ def train(
         float | None, setting(metavar="S", help="Larger gives fewer pieces. Default: automatic.")
     ] = None,
     scales: Annotated[str | None, setting(metavar="A-B|auto", help="Such as 1-4.")] = None,
-    channel: Annotated[
-        int | None, setting(min=0, metavar="N", help="Use only this channel, counted from 0.")
-    ] = None,
-    channel_axis: Annotated[
-        int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
-    ] = None,
-    min_area: Annotated[
-        int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
-    ] = None,
+    channel: ChannelOption = None,
+    channel_axis: ChannelAxisOption = None,
+    min_area: MinAreaOption = None,
     pixel_size: PixelSizeOption = None,
 ) -> None:
     """Learn classes from strokes on one or more images, for segment --settings.

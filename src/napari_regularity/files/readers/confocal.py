@@ -96,8 +96,7 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
     is_section = plane == ["z", "x"]
     axes = []
     for code, name in zip(image.dims, names, strict=True):
-        places = list(image.coords.get(code, ())) if code in "XYZT" else []
-        step = abs(places[1] - places[0]) if len(places) > 1 else None
+        step = _lif_step(image, code)
         name = {"y": "z", "z": "y"}.get(name, name) if is_section else name
         if name in ("x", "y", "z"):
             axes.append(Axis.in_meters(name, step))
@@ -116,6 +115,15 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
     )
     check_length(path, image.memory_block.offset + image.nbytes)
     return replace(described, notes=("Its planes are sections along x and z.",) * is_section)
+
+
+def _lif_step(image: Handle, code: str) -> float | None:
+    """A dimension's length runs from its first pixel's centre to its last's."""
+    number = {"X": 1, "Y": 2, "Z": 3, "T": 4}.get(code)
+    stated = image.xml_element.find(f"./Data/Image/*/Dimensions/*[@DimID='{number}']")
+    if stated is None or stated.get("Unit") not in ("m", "s") or image.sizes[code] < 2:
+        return None
+    return abs(float(stated.get("Length", 0))) / (image.sizes[code] - 1)
 
 
 def _lif_channels(image: Handle) -> list[str]:

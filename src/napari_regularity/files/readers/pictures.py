@@ -124,6 +124,8 @@ def _jpeg_shape(content: bytes) -> tuple[int, ...]:
 def _describe_jpeg2000(path: Path) -> ImageFile:
     with Jpeg2KImagePlugin.Jpeg2KImageFile(path) as file:
         check_piece((*file.size, len(file.getbands())), 2)
+    if b"\xff\xd9" not in path.read_bytes():  # some decoders would give a blurred image
+        raise cut_short()
     return _picture(path, partial(_decode, imagecodecs.jpeg2k_decode, path), {}, "JP2OpenJPEG")
 
 
