@@ -27,6 +27,18 @@ contributions:
     - id: napari-regularity.folder
       title: Segment folder
       python_name: napari_regularity.widgets.docks.folder:FolderDock
+    - id: napari-regularity.study
+      title: Texture study
+      python_name: napari_regularity.widgets.docks.study:StudyDock
+    - id: napari-regularity.read_project
+      title: Open a project
+      python_name: napari_regularity.widgets.project_reader:get_reader
+    - id: napari-regularity.open_image
+      title: Open image…
+      python_name: napari_regularity.widgets.layers.geotiff:ask_for_images
+    - id: napari-regularity.write_map
+      title: Save a map of h with its pixel size
+      python_name: napari_regularity.widgets.layers.geotiff:write_map
     - id: napari-regularity.open_geotiff
       title: Open GeoTIFF…
       python_name: napari_regularity.widgets.layers.geotiff:ask_for_scene
@@ -60,6 +72,8 @@ contributions:
   widgets:
     - command: napari-regularity.segment
       display_name: Segment texture
+    - command: napari-regularity.study
+      display_name: Texture study
     - command: napari-regularity.estimate
       display_name: Estimate regularity
     - command: napari-regularity.synthesize
@@ -79,10 +93,17 @@ contributions:
     - command: napari-regularity.read_geotiff
       filename_patterns: ["*.geotiff", "*.geotif", "*.gtiff", "*.gtif"]
       accepts_directories: false
+    - command: napari-regularity.read_project
+      filename_patterns: ["*.regularity"]
+      accepts_directories: false
   writers:
     - command: napari-regularity.write_geotiff
-      display_name: GeoTIFF labels
+      display_name: TIFF or GeoTIFF labels
       layer_types: [labels]
+      filename_extensions: [.tif, .tiff]
+    - command: napari-regularity.write_map
+      display_name: TIFF with pixel size and CRS
+      layer_types: [image]
       filename_extensions: [.tif, .tiff]
   sample_data:
     - command: napari-regularity.two_textures
@@ -109,6 +130,7 @@ contributions:
   menus:
     napari/layers/segment:
       - command: napari-regularity.segment
+      - command: napari-regularity.study
       - command: napari-regularity.compare
       - command: napari-regularity.folder
     napari/layers/measure:
@@ -117,6 +139,7 @@ contributions:
       - command: napari-regularity.regions
       - command: napari-regularity.plots
     napari/file/io_utilities:
+      - command: napari-regularity.open_image
       - command: napari-regularity.open_geotiff
     napari/file/new_layer:
       - command: napari-regularity.synthesize

@@ -23,34 +23,28 @@ STROKES = [
 
 
 def overview(viewer, dock):
-    _, truth = viewer.open_sample(PLUGIN, "two_textures")
-    segment = dock("Segment texture")
-    segment.truth.value = truth
-    segment.run.clicked()
-    dock("Texture plots")
+    viewer.open_sample(PLUGIN, "tissue")
+    dock("Segment texture").run.clicked()
 
 
 def tissue(viewer, dock):
     viewer.open_sample(PLUGIN, "tissue")
-    segment, regions = dock("Segment texture"), dock("Region table")
-    segment.method.value, segment.brightness.value = "signature", True
-    segment.orientation.value = False
+    segment = dock("Segment texture")
     segment.paint.clicked()
+    for label, name in enumerate(["glands", "stroma"], 1):
+        dock("Texture study").set_class(label, name)
     scribbles = segment.scribbles.value
     for label, start, stop in STROKES:
         for step in range(81):
             at = [a + (b - a) * step / 80 for a, b in zip(start, stop, strict=True)]
             scribbles.paint(at, label)
-    wait(segment)
-    for row, name in enumerate(["glands", "stroma"]):
-        regions.table.item(row, 0).setText(name)
-        wait(regions)
 
 
 def moon(viewer, dock):
     viewer.theme = "light"
     viewer.open_sample(PLUGIN, "moon")
     segment, plots = dock("Segment texture"), dock("Texture plots")
+    segment.method.value = "tv"
     segment.run.clicked()
     plots.tabs.setCurrentWidget(plots.log_log)
 
@@ -87,5 +81,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         # Set before napari is imported, so that the user's own settings stay out of it.
         os.environ["NAPARI_CONFIG"] = str(Path(folder) / "settings.yaml")
+        os.environ["NAPARI_REGULARITY_UNSAVED"] = folder
         for each in (overview, tissue, moon):
             take(each)
+            for unsaved in Path(folder).glob("*.regularity"):
+                unsaved.unlink()

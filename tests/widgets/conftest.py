@@ -1,8 +1,10 @@
 """Each test gets a new, real viewer: napari can crash when its drawn layers are cleared."""
 
 import pytest
+from napari.components import ViewerModel
 
 from napari_regularity.widgets.run.warm_up import warming_up
+from napari_regularity.widgets.workspace import workspace_of
 from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
 
 
@@ -18,6 +20,21 @@ def viewer(_private_settings, make_napari_viewer_proxy):
 
 
 @pytest.fixture
+def model(qapp):
+    """A viewer without a window."""
+    return ViewerModel()
+
+
+@pytest.fixture
+def space(model):
+    """Its workspace, as with a dock open."""
+    workspace = workspace_of(model)
+    workspace.attend(model, is_open=True)
+    yield workspace
+    workspace.runner.cancel()
+
+
+@pytest.fixture
 def dock(viewer):
     return lambda title: viewer.window.add_plugin_dock_widget(PLUGIN, title)[1]
 
@@ -29,7 +46,10 @@ def cells(viewer):
 
 @pytest.fixture
 def w(dock):
-    return dock("Segment texture")
+    """On `tv`, which most tests compare with, and which is the quickest."""
+    w = dock("Segment texture")
+    w.method.value = "tv"
+    return w
 
 
 @pytest.fixture

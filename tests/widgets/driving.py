@@ -1,5 +1,7 @@
 """What the tests of the docks share."""
 
+import os
+import tempfile
 import threading
 import time
 import warnings
@@ -18,6 +20,7 @@ from napari_regularity.progress import Cancelled, checkpoint
 
 PLUGIN = "napari-regularity"
 SHAPE = (192, 256)
+_UNSAVED = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 TRUTH = phantom("ellipse", SHAPE)
 
 
@@ -36,8 +39,9 @@ def expected(image, **options):
 
 
 def isolate_settings():
-    """Keep napari from reading or writing the user's own settings."""
+    """Keep napari from reading or writing the user's own settings, or unsaved strokes."""
     napari.settings._SETTINGS = napari.settings.NapariSettings(config_path=None)
+    os.environ["NAPARI_REGULARITY_UNSAVED"] = tempfile.mkdtemp(dir=_UNSAVED.name)
 
 
 def until(condition, seconds=120):
@@ -56,6 +60,21 @@ def settle(*docks):
 def run(dock):
     dock.run.native.click()
     settle(dock)
+
+
+def finish(workspace):
+    """The outcome of the run under way, or its error."""
+    errors = []
+    workspace.runner.failed.connect(keep := lambda error: errors.append(error))
+    until(lambda: not workspace.runner.is_busy)
+    workspace.runner.failed.disconnect(keep)
+    if errors:
+        raise errors[0]
+    return workspace.outcome
+
+
+def strokes():
+    return TRUTH * (np.arange(SHAPE[1]) % 32 < 4)
 
 
 def names(viewer):

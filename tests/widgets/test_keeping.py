@@ -17,7 +17,7 @@ def test_saved_classes_serve_the_next_image_in_the_dock_and_in_python(
     run(w)
     w.save.native.click()
     w.restore_defaults.native.click()
-    assert (w.method.value, w.smoothness.auto.value, w.wavelet.value) == ("tv", True, "db2")
+    assert (w.method.value, w.smoothness.auto.value, w.wavelet.value) == ("auto", True, "db2")
 
     smooth = field(1, h=(0.8, 0.8))
     viewer.add_image(smooth, name="next")

@@ -194,7 +194,7 @@ def test_refusals_errors_and_doubts_show_in_the_dock(viewer, cells, w, monkeypat
     assert "⚠" in w.status.value and "flat" in w.status.value  # noqa: PT018
     assert not viewer.layers["cells labels"].data[:30].any()
 
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("a <fault>")
 
     monkeypatch.setattr(Pipeline, "segment", fail)

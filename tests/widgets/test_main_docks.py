@@ -28,7 +28,7 @@ from tests.widgets.driving import (
 
 TITLES = [
     "Segment texture", "Estimate regularity", "Synthesize texture", "Texture plots",
-    "Region table", "Compare settings", "Segment folder",
+    "Region table", "Compare settings", "Segment folder", "Texture study",
 ]  # fmt: skip
 
 
@@ -78,6 +78,7 @@ def test_every_option_takes_plain_values_and_reaches_the_result(viewer, cells, w
         {"method": "signature", "brightness": True, "orientation": False},
     ):
         w.restore_defaults.native.click()
+        w.method.value = "tv"
         for name, value in options.items():
             getattr(w, name).value = value
         run(w)

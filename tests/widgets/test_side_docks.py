@@ -143,7 +143,9 @@ def test_compare_gives_a_stack_to_flip_through_with_errors(viewer, cells, dock, 
     compare = dock("Compare settings")
     run(compare)
     stack = viewer.layers["cells comparison"]
-    assert [candidate.method for candidate in compare.candidates] == list(METHODS)
+    assert [candidate.method for candidate in compare.candidates] == [
+        name for name, method in METHODS.items() if not (method.chooses or method.needs_strokes)
+    ]
     for candidate, labels in zip(compare.candidates, stack.data, strict=True):
         assert agreement(labels, expected(field(), method=candidate.method).labels) > 0.995
         assert candidate.error == pytest.approx(misclassification(labels, TRUTH))

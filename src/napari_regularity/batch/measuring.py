@@ -96,7 +96,7 @@ def _objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, d
     """With the class of each label that has one."""
     if is_polygons(path):
         polygons = read_polygons(path)
-        shapes = polygons._in_pixels(image.shape, image.grid)
+        shapes = polygons.in_pixels(image.shape, image.grid)
         axes = ["z" if axis.name == "q" else axis.name for axis in image.grid.axes[:-2]]
         filled = [(f, s) for f, s in zip(polygons.features, shapes, strict=True) if s.is_filled]
         outlines = [

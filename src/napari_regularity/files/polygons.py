@@ -12,7 +12,7 @@ import numpy as np
 from napari_regularity.arrays import Array
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import is_large, library
-from napari_regularity.files.polygons_drawing import Shape, drawn
+from napari_regularity.files.polygons_drawing import Item, Shape, burnt
 from napari_regularity.files.settings_classes import Json
 from napari_regularity.images.geometry import Grid
 
@@ -71,18 +71,18 @@ class Polygons:
         zoom = np.divide(whole[-2:], shape[-2:])[::-1]
         names = [axis.name for axis in grid.axes[:-2]]
         items = [
-            (part.moved(lambda xy: xy * zoom), label, _plane_of(feature, names))
-            for feature, part in zip(self.features, self._in_pixels(shape, grid), strict=True)
+            (_plane_of(feature, names), part.moved(lambda xy: xy * zoom), label)
+            for feature, part in zip(self.features, self.in_pixels(shape, grid), strict=True)
             if (label := 1 if labels is None else labels.get(feature.name))
         ]
-        items.sort(key=lambda item: -item[0].area)
+        items.sort(key=lambda item: -item[1].area)
         if not is_large(whole):
-            return _burnt(items, [(0, length) for length in whole])
+            return burnt(items, [(0, length) for length in whole])
         chunks = da.core.normalize_chunks((*[1] * len(names), _BLOCK, _BLOCK), whole)
         meta = np.empty((0,) * len(whole), np.uint8)
         return da.map_blocks(partial(_block, items), chunks=chunks, meta=meta)
 
-    def _in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Shape]:
+    def in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Shape]:
         """A file that names no CRS is in degrees, map units or pixels: whichever fits."""
         place = grid.georeference
         transform = place.transform if place else None
@@ -244,19 +244,5 @@ def _plane_of(feature: Feature, axes: Sequence[str]) -> tuple[int | None, ...]:
     return tuple(stated.get("z" if name == "q" else name) for name in axes)
 
 
-_Item = tuple[Shape, int, tuple[int | None, ...]]
-
-
-def _block(items: Sequence[_Item], block_info: Json) -> np.ndarray:
-    return _burnt(items, block_info[None]["array-location"])
-
-
-def _burnt(items: Sequence[_Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
-    labels = np.zeros([stop - start for start, stop in window], np.uint8)
-    for shape, label, plane in items:
-        ends = list(zip(plane, window, strict=False))
-        if all(at is None or start <= at < stop for at, (start, stop) in ends):
-            index = tuple(slice(None) if at is None else at - start for at, (start, _) in ends)
-            box, inside = drawn(shape, *window[-2], *window[-1])
-            np.copyto(labels[(*index, *box)], label, where=inside, casting="unsafe")
-    return labels
+def _block(items: Sequence[Item], block_info: Json) -> np.ndarray:
+    return burnt(items, block_info[None]["array-location"])

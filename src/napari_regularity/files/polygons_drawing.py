@@ -1,11 +1,13 @@
 """The pixels that a polygon or a line covers. The first pixel's centre is at x = y = 0.5."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+
+from napari_regularity.measurement.outlined import filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,24 @@ class Shape:
         return bool(is_finite and (low < (right, bottom)).all() and (high >= (left, top)).all())
 
 
-def drawn(
+Item = tuple[
+    tuple[int | None, ...], Shape, int
+]  # its plane (None for all along an axis), and label
+
+
+def burnt(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
+    """The labels from start to stop along each axis. Later items lie over earlier ones."""
+    labels = np.zeros([stop - start for start, stop in window], np.uint8)
+    for plane, shape, label in items:
+        ends = list(zip(plane, window, strict=False))
+        if all(at is None or start <= at < stop for at, (start, stop) in ends):
+            index = tuple(slice(None) if at is None else at - start for at, (start, _) in ends)
+            box, inside = _drawn(shape, *window[-2], *window[-1])
+            np.copyto(labels[(*index, *box)], label, where=inside, casting="unsafe")
+    return labels
+
+
+def _drawn(
     shape: Shape, top: int, bottom: int, left: int, right: int
 ) -> tuple[tuple[slice, slice], np.ndarray]:
     """A box within the window, and which of its pixels the shape covers."""
@@ -50,19 +69,7 @@ def drawn(
 
 
 def _filled(rings: list[np.ndarray], height: int, width: int) -> np.ndarray:
-    """A centre is inside if the edges cross its row an odd number of times to its left."""
-    starts = np.concatenate(rings)
-    stops = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
-    ends = np.sort([starts[:, 1], stops[:, 1]], axis=0)
-    first, last = np.clip(np.ceil(ends - 0.5), 0, height).astype(int)
-    counts = last - first
-    edges = np.repeat(np.arange(len(starts)), counts)
-    rows = np.arange(len(edges)) - (np.cumsum(counts) - counts - first)[edges]
-    (x, y), (across, down) = starts[edges].T, (stops - starts)[edges].T
-    columns = np.clip(np.ceil(x + (rows + 0.5 - y) * across / down - 0.5), 0, width).astype(int)
-    crossings = np.zeros((height, width + 1), np.uint8)
-    np.bitwise_xor.at(crossings, (rows, columns), 1)
-    return np.bitwise_xor.accumulate(crossings, axis=1)[:, :width].astype(bool)
+    return filled([ring[:, ::-1] - 0.5 for ring in rings], height, width)
 
 
 def _traced(lines: list[np.ndarray], height: int, width: int) -> np.ndarray:

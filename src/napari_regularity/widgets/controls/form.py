@@ -18,10 +18,10 @@ _LEAST_HEIGHT = 110
 
 
 class Form(QWidget):
-    def __init__(self) -> None:
+    def __init__(self, margin: int = 0) -> None:
         super().__init__()
         self._grid = QGridLayout(self)
-        self._grid.setContentsMargins(0, 0, 0, 0)
+        self._grid.setContentsMargins(margin, margin, margin, margin)
         self._grid.setSpacing(4)
         self._grid.setColumnStretch(1, 1)
         self._grid.setColumnMinimumWidth(0, _LABEL_WIDTH)
@@ -37,7 +37,9 @@ class Form(QWidget):
         self._grid.addWidget(line, number, 1)
         self._rows[id(control)] = [label, line]
 
-    def wide(self, *controls: Widget | QWidget, stretch: int = 0) -> None:
+    def wide(
+        self, *controls: Widget | QWidget, stretch: int = 0, least: int = _LEAST_HEIGHT
+    ) -> None:
         """Controls or Qt widgets that share the whole width."""
         line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
         self._grid.addWidget(line, number, 0, 1, 2)
@@ -45,7 +47,13 @@ class Form(QWidget):
             self._grid.setRowStretch(number, stretch)
             # It shrinks to its least height before the form starts to scroll.
             line.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-            line.setMinimumHeight(_LEAST_HEIGHT)
+            line.setMinimumHeight(least)
+        self._rows[id(controls[0])] = [line]
+
+    def beside(self, *controls: Widget | QWidget) -> None:
+        """The first takes the width that the others leave."""
+        line = _side_by_side(*controls, equal=False)
+        self._grid.addWidget(line, self._grid.rowCount(), 0, 1, 2)
         self._rows[id(controls[0])] = [line]
 
     def fold(self, title: str) -> "Form":

@@ -67,15 +67,14 @@ def segmentation_controls() -> list[Control]:
         _listed(
             "method",
             {name: f"{name}: {method.summary}" for name, method in METHODS.items()},
-            "tv splits the image by how rough it is: start with it. signature also sees contrast, "
-            "direction and colour: take it for tissue, land cover and scribbles. tvw and potts are "
-            "slower variants of tv, and smooth only blurs.",
+            "auto tries several ways to split, and shows the others to pick from. trained learns "
+            "from your strokes. tv splits by roughness alone; tvw and potts are slower variants of "
+            "it, and smooth only blurs. signature also sees contrast, direction and colour.",
         ),
         ClassCount(
             name="n_classes",
             label="classes",
-            tooltip="How many kinds of texture to find. Class 1 is the roughest. With scribbles, "
-            "the painted labels decide.",
+            tooltip="How many kinds of texture to find. With scribbles, the painted labels decide.",
         ),
         Smoothness(
             name="smoothness",
@@ -87,6 +86,11 @@ def segmentation_controls() -> list[Control]:
             most=1e9,
             step=100,
             tooltip="Fragments with fewer pixels than this are merged into their surroundings.",
+        ),
+        check_box(
+            "keep_surround",
+            "Keep a dark surround",
+            "The dark ring around a round field of view is left out, unless you tick this.",
         ),
         Typed(
             name="thresholds",

@@ -2,13 +2,15 @@
 
 from functools import partial
 
-from napari.layers import Layer
+from napari.layers import Image, Labels, Layer, Shapes
 from napari.viewer import Viewer
 
+from napari_regularity.widgets.controls.ticks import Ticks
 from napari_regularity.widgets.controls.values import Choice, Entries
 from napari_regularity.widgets.layers.placement import placement
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, full_shape
 from napari_regularity.widgets.state.inputs import Inputs
+from napari_regularity.widgets.state.setup import channel_axes
 
 
 def layer_choice(
@@ -19,6 +21,20 @@ def layer_choice(
         return [(none, None), *((layer.name, layer) for layer in layers)]  # type: ignore[attr-defined]
 
     return Choice(entries, name=name, tooltip=tooltip)
+
+
+def truth_choice(viewer: Viewer) -> Choice:
+    """napari opens a picture of labels as an image, so those of whole numbers are offered too."""
+
+    def entries() -> Entries:
+        drawn = [each for each in viewer.layers if isinstance(each, Labels | Shapes)]
+        images = [
+            each for each in viewer.layers if isinstance(each, Image) and each.dtype.kind in "biu"
+        ]
+        return [("none", None), *((layer.name, layer) for layer in (*drawn, *images))]
+
+    tooltip = "Labels or polygons that are known to be right. The share of wrong pixels is shown."
+    return Choice(entries, name="truth", tooltip=tooltip)
 
 
 class SourceChoices:
@@ -44,7 +60,13 @@ class SourceChoices:
         self.channel = Choice(
             self._channels,
             name="channel",
-            tooltip="Use one channel only. Otherwise signature uses all, and the others their sum.",
+            tooltip="Use one channel only. Otherwise tv and its like use the sum of all.",
+        )
+        self.bands = Ticks(
+            inputs.offered,
+            name="bands",
+            label="channels",
+            tooltip="Tick those to use. Coarser bands are resampled to the finest.",
         )
         self.image.convert = partial(self.as_layer, self.image)
         self.channel_axis.convert = self._as_layer_axis
@@ -77,20 +99,16 @@ class SourceChoices:
 
     def _channel_axes(self) -> Entries:
         entries: list[tuple[str, object]] = [("none", None)]
-        for axis in self._inputs.channel_axes():
-            entries.append((f"axis {axis} ({full_shape(self._inputs.image)[axis]} long)", axis))
+        for axis in channel_axes(image) if (image := self._inputs.image) else ():
+            entries.append((f"axis {axis} ({full_shape(image)[axis]} long)", axis))
         if len(self._inputs.bands()) > 1:
-            entries.append(("visible layers of this size", OTHER_LAYERS))
+            entries.append(("several layers", OTHER_LAYERS))
         return entries
 
     def _channels(self) -> Entries:
-        if (whole := self._inputs.whole()) is None or whole.n_channels == 1:
+        if (whole := self._inputs.whole()) is None or whole.n_used == 1:
             return [("all", None)]
-        names = [str(n) for n in range(whole.n_channels)]
-        if whole.rgb:
-            names[:3] = "red", "green", "blue"
-        elif len(whole.layers) > 1:
-            names = [layer.name for layer in whole.layers]
+        names = self._inputs.ticked()
         return [("all", None), *zip(names, range(len(names)), strict=True)]
 
     def _levels(self) -> Entries:

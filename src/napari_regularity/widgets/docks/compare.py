@@ -19,6 +19,8 @@ from napari_regularity.widgets.docks.result import ResultDock
 from napari_regularity.widgets.layers.metadata import made_by
 from napari_regularity.widgets.layers.outputs import Content, results_of, show
 from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.run.learning import Lesson
+from napari_regularity.widgets.run.outcome import Outcome
 from napari_regularity.widgets.run.request import Pipelines, Request
 
 _FACTORS = 2 ** np.linspace(-2, 2, 9)
@@ -79,12 +81,18 @@ class CompareDock(ResultDock):
                 "“Segment texture”."
             )
         request = workspace.request()
+        settings = []
         if self.vary.value == "method":
+            request = replace(request, kept=None, earlier=None)
+            if not request.is_drawn_on:
+                drawn = {r: each for r, each in request.drawn.items() if r != "scribbles"}
+                request = replace(request, drawn=drawn)
             automatic = {"smoothness": None, "thresholds": None}
-            settings = [workspace.settings_in_use(method=name, **automatic) for name in METHODS]
-            request = replace(request, kept=None)
-        else:
-            settings = []
+            settings = [
+                workspace.settings_in_use(method=name, **automatic)
+                for name, method in METHODS.items()
+                if not method.chooses and (request.is_painted or not method.needs_strokes)
+            ]
         self._image = request.selection.layer
         self._start(partial(_comparing, request, settings), partial(self._show, request))
 
@@ -100,15 +108,24 @@ class CompareDock(ResultDock):
             layer.visible = layer is self._layer
         self.choices.clear()
         self.choices.addItems([str(candidate) for candidate in self.candidates])
-        own = [c.method == request.settings.method for c in self.candidates]
-        self.choices.setCurrentRow(len(own) // 2 if all(own) else own.index(True))
+        ran = self._workspace.outcome.result.method if self._workspace.outcome else None
+        method = ran if METHODS[request.settings.method].chooses else request.settings.method
+        own = [c.method == method for c in self.candidates]
+        self.choices.setCurrentRow(
+            len(own) // 2 if len({c.method for c in self.candidates}) == 1 else own.index(any(own))
+        )
         self.status.say("Flip through with this list, or the slider under the image.")
 
     def _use(self) -> None:
         if self.choices.currentRow() < 0:
             raise ValueError("Click Compare first, and then pick a row.")
         chosen = self.candidates[self.choices.currentRow()]
-        self._workspace.edit("method", chosen.method)
+        if not (
+            self.vary.value == "smoothness"
+            and self._workspace.choosing.has_run
+            and self._workspace.choosing.is_choosing
+        ):
+            self._workspace.edit("method", chosen.method)
         self._workspace.edit("smoothness", chosen.smoothness)
         self._workspace.run()
 
@@ -137,24 +154,24 @@ def _comparing(
     request: Request[Settings], settings: Sequence[Settings]
 ) -> Iterator[tuple[list[Candidate], Content]]:
     """With no `settings`, those of the request at a range of smoothness."""
-    pipeline, scribbles = Pipelines().serving(request), request.read("scribbles")
-    run = partial(pipeline.segment, scribbles=scribbles, classes=request.classes)
+    run = Lesson.of(request, Pipelines()).segment
     if not settings:
         with stage(0, 0.1):
-            middle = run(request.settings).smoothness
+            first = run(request.settings)
+        middle, base = first.smoothness, request.settings
+        if METHODS[base.method].chooses:  # vary what it chose, and do not choose anew for each
+            base = replace(first.classes._learned.settings, thresholds=None)
         values = [float(f"{middle * factor:.3g}") for factor in _FACTORS]
-        settings = [
-            replace(
-                request.settings, smoothness=value, given=request.settings.given | {"smoothness"}
-            )
-            for value in values
-        ]
+        given = base.given | {"smoothness"}
+        settings = [replace(base, smoothness=value, given=given) for value in values]
     candidates, planes = [], []
     for done, each in enumerate(settings):
         with stage(0.1 + 0.9 * done / len(settings), 0.1 + 0.9 * (done + 1) / len(settings)):
             result = run(each)
-        candidates.append(
-            Candidate(each.method, result.smoothness, request.error_of(result.labels))
+        report = (
+            Outcome(request, result, result.classes, Content(result.labels)).assessed().assessment
         )
+        error = None if report is None else 1 - report.accuracy
+        candidates.append(Candidate(result.method, result.smoothness, error))
         planes.append(displayed(request.selection, result.labels, stacked=True))
     yield candidates, Content.labels(np.stack(planes))

@@ -1,19 +1,25 @@
 """The dock “Segment folder”."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit
 from napari.viewer import Viewer
+from qtpy.QtWidgets import QListWidget
 
 from napari_regularity.batch.run import FileReport, Summary, run_batch
-from napari_regularity.doubts import RegularityWarning
+from napari_regularity.files.project import SUFFIX, Project, is_project, load_project
 from napari_regularity.files.settings import load_settings
+from napari_regularity.files.settings_classes import Json
+from napari_regularity.methods.table import METHODS
 from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.docks.base import Dock, button
+from napari_regularity.widgets.layers.tiffs import channel_axis_of
+from napari_regularity.widgets.state.entries import Entry
+from napari_regularity.widgets.state.study import Study, study_of
 
 _MOST_NAMED = 8
 
@@ -35,9 +41,9 @@ class FolderDock(Dock):
                 "settings",
                 "settings",
                 FileDialogMode.EXISTING_FILE,
-                "A file saved from “Segment texture”. Left empty, that dock's current settings and "
-                "classes are used. Masks and scribbles are not.",
-                filter="*.json",
+                "Settings or a project, saved from “Segment texture”. Left empty, the current "
+                "settings, classes, channels and pixel size are used. Masks are not.",
+                filter=f"*.json *{SUFFIX}",
             ),
         ]
         boxes = [
@@ -55,8 +61,25 @@ class FolderDock(Dock):
             self.form.row(control)
         for row in (boxes, [run], [self._activity], [self.status]):
             self.form.wide(*row)
+        self.ranking, self._ranked = QListWidget(), list[Entry]()
+        self.ranking.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
+        self.ranking.itemClicked.connect(self._on_row_clicked)
+        self.form.wide(self.ranking, stretch=1, least=44)
+        self._study, self._used = study_of(self._viewer), dict[str, object]()
         self._on_click(run, self._submit)
+        self._listen(self._study.changed, self._suggest_folders)
         self._open()
+        self._suggest_folders()
+
+    def _suggest_folders(self) -> None:
+        if (folder := self._study.folder) and not _is_given(self.inputs):
+            self.inputs.value = folder
+            if not _is_given(self.out):
+                self.out.value = folder / "results"
+
+    def _on_failed(self, error: Exception) -> None:
+        text = str(error).replace("allow overwriting (--overwrite)", "tick Overwrite")
+        super()._on_failed(error if text == str(error) else ValueError(text))
 
     def _refresh(self) -> None:
         self.run.enabled = self._runner.job is None
@@ -64,28 +87,69 @@ class FolderDock(Dock):
     def _submit(self) -> None:
         if not (_is_given(self.inputs) and _is_given(self.out)):
             raise ValueError("Choose the folder of images, and a folder for the results.")
-        if _is_given(self.settings):
-            settings = load_settings(self.settings.value)
-        else:
-            settings = self._workspace.arguments()
+        settings, recipe = self._recipe()
+        self._used = settings
         options = {name: self[name].value for name in ("recursive", "geojson", "overwrite")}
         run = partial(run_batch, [self.inputs.value], self.out.value, settings, **options)
-        self._start(partial(_running, run, self._runner.send), self._show)
+        self._start(partial(_running, partial(run, **recipe), self._runner.send), self._show)
+
+    def _recipe(self) -> tuple[dict[str, Json], dict[str, Json]]:
+        """The arguments of `segment`, and how to read each image."""
+        workspace, source = self._workspace, cast(Study | Project, self._study)
+        if not _is_given(self.settings):
+            settings = workspace.arguments()
+            whole, setup = workspace.inputs.whole(), workspace.inputs.setup
+            if whole and setup and not (setup.bands or channel_axis_of(whole.layer) is not None):
+                settings |= (
+                    {} if setup.channel_axis is None else {"channel_axis": whole.channel_axis}
+                )
+        elif is_project(self.settings.value):
+            settings = dict((source := load_project(self.settings.value)).settings)
+        else:
+            return load_settings(self.settings.value), {}
+        if "classes" not in settings and METHODS[str(settings["method"])].needs_strokes:
+            raise ValueError(
+                "Nothing has been learned from the latest strokes. Click Segment first."
+            )
+        return settings, {
+            "channels": source.channels or None,
+            "pixel_size": source.pixel_size or None,
+        }
+
+    def _on_row_clicked(self) -> None:
+        """It is labelled as in the run, unless there are strokes to learn from."""
+        workspace, used = self._workspace, dict(self._used)
+        used.pop("channel_axis", None)
+        with self._reporting():
+            self._study.open(self._ranked[self.ranking.currentRow()])
+            self.overwrite.value = True  # a correction is for the next run into the same folder
+            if "classes" in used and not (workspace.is_painted or workspace.kept):
+                workspace.take_settings(used, "# classes: those of the folder run")
 
     def _show(self, news: FileReport | Summary) -> None:
         if isinstance(news, FileReport):
-            self.status.say(f"{news.number} of {news.total}: {news.path.name}")
+            self.status.say(f"{news.number} of {news.total}: {news.title}")
             return
         self.summary = news
         counts = Counter[str](file.status for file in news.files)
         words = {"done": "segmented", "kept": "finished earlier", "failed": "failed"}
         text = ", ".join(f"{counts[key]} {word}" for key, word in words.items() if counts[key])
-        text += f". The table is {news.table}." if news.table else "."
+        text += f", in {news.table.name}." if news.table else "."
         files = sorted(news.files, key=lambda file: file.status != "failed")
-        doubts = [f"{file.path.name}: {' '.join(file.messages)}" for file in files if file.messages]
+        doubts = [f"{file.title}: {' '.join(file.messages)}" for file in files if file.messages]
         if len(doubts) > _MOST_NAMED:
             doubts[_MOST_NAMED:] = [f"And {len(doubts) - _MOST_NAMED} more with doubts or errors."]
+        reports = [report for report in news.least_confident if report.part]
+        self._ranked = self._study.rank(reports)
+        self.ranking.clear()
+        self.ranking.addItems([_row(report) for report in reports])
+        text += " Least confident first; click to correct." if reports else ""
         self.status.say(text, [*news.notes, *doubts])
+
+
+def _row(report: FileReport) -> str:
+    known = report.confidence is not None
+    return f"{report.title}: confidence {report.confidence:.2f}" if known else report.title
 
 
 def _is_given(control: FileEdit) -> bool:
@@ -93,8 +157,4 @@ def _is_given(control: FileEdit) -> bool:
 
 
 def _running(run: Callable[..., Summary], send: Callable[[FileReport], None]) -> Iterator[Summary]:
-    # Each file's doubts are in the summary. napari would also pop up every one of them.
-    warnings.filterwarnings(
-        "ignore", category=RegularityWarning, module=r"napari_regularity\.batch"
-    )
     yield run(report=send)

@@ -14,11 +14,10 @@ from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.controls.sources import SourceChoices, layer_choice
 from napari_regularity.widgets.controls.values import Choice, Control, unwrapped
 from napari_regularity.widgets.docks.base import Dock, button
-from napari_regularity.widgets.layers.geotiff import open_scene
-from napari_regularity.widgets.layers.outputs import is_untouched, results_of
-from napari_regularity.widgets.layers.tiffs import has_more_to_tell
+from napari_regularity.widgets.layers.tiffs import georeference_of, has_more_to_tell, is_misread
 from napari_regularity.widgets.state.bench import Bench
 from napari_regularity.widgets.state.inputs import NO_IMAGE
+from napari_regularity.widgets.state.reopening import reopen
 from napari_regularity.widgets.workspace import workspace_of
 
 
@@ -56,8 +55,8 @@ class ImageDock(Dock):
         reopen = button(
             "reopen",
             "Reopen with its pixel size",
-            "The file states a pixel size or nodata that napari has not read. With them, areas "
-            "are in real units.",
+            "The file states a pixel size, a place or nodata that napari has not read. Results "
+            "use them already; this makes the viewer show them too.",
         )
         live = check_box("live", "Live", "Update the result whenever something changes.")
         preview = check_box(
@@ -65,7 +64,11 @@ class ImageDock(Dock):
             "Preview what I see",
             "Work only on the visible part of the current plane, which is quick on any image.",
         )
-        inputs = [source.image, source.level, source.channel_axis, mask, store, preview, reopen]
+        decibels = check_box(
+            "decibels", "dB", "Take 10 log10 of each channel first, as for radar backscatter."
+        )
+        channels = [source.channel_axis, source.bands, decibels]
+        inputs = [source.image, source.level, *channels, mask, store, preview, reopen]
         super().__init__(viewer, [*inputs, *controls], [source.channel, live, *options], bench)
         for choice in self._drawing_choices():
             choice.convert = partial(source.as_layer, choice)
@@ -74,11 +77,12 @@ class ImageDock(Dock):
         self._show_inputs()
         super()._open()
         self._bench.docks.add(self)
-        self._on_click(self.run, self._bench.run)
+        self._on_click(self.run, self._run)
         self._on_click(self.reopen, self._reopen)
         for choice in self._input_choices():
             choice.picked.connect(partial(self._on_input_picked, choice.name))
-        self.preview.changed.connect(partial(self._on_input_picked, "preview"))
+        for control in (self.preview, self.bands, self.decibels):
+            control.changed.connect(partial(self._on_input_picked, control.name))
         self.store.line_edit.changed.connect(self._on_store_typed)
         self._listen(self._inputs.switched, self._on_switched)
         self._listen(self._bench.changed, self._show_inputs)
@@ -91,9 +95,12 @@ class ImageDock(Dock):
     def _submit(self, *, clicked: bool) -> None:
         raise NotImplementedError
 
-    def _source_rows(self) -> None:
-        for control in (self.image, self.level, self.channel_axis, self.channel):
+    def _source_rows(self, *, one_channel: bool = True) -> None:
+        for control in (self.image, self.level, self.channel_axis):
             self.form.row(control)
+        self.form.row(self.bands, self.decibels)
+        if one_channel:
+            self.form.row(self.channel)
         self.form.wide(self.reopen)
 
     def _drawing_choices(self) -> list[Choice]:
@@ -117,7 +124,7 @@ class ImageDock(Dock):
     def _show_inputs(self) -> None:
         inputs = self._inputs
         with self._setting():
-            for control in (*self._input_choices(), self.preview):
+            for control in (*self._input_choices(), self.preview, self.bands, self.decibels):
                 with suppress(ValueError):  # as for a level while there is no image
                     control.value = inputs.value_of(control.name)
             self.store.line_edit.value = str(inputs.store or "")
@@ -129,6 +136,12 @@ class ImageDock(Dock):
         whole = self._inputs.whole()
         for control in (self.level, self.channel_axis, self.channel):
             self.form.show_row(control, len(control.choices) > 1)
+        # Colours are rarely picked from, and a lone band is rarely radar unless it is on a map.
+        is_scene = whole is not None and (whole.n_channels > 1 or georeference_of(whole.layer))
+        is_plain = whole is None or (
+            (whole.rgb or not is_scene) and not (whole.picked or whole.decibels)
+        )
+        self.form.show_row(self.bands, not is_plain or self.channel_axis.value is not None)
         self.form.show_row(self.store, bool(whole and whole.needs_store))
         self.run.enabled = whole is not None and not (self._bench.is_clicked and self._runner.job)
         if whole is None:
@@ -139,13 +152,13 @@ class ImageDock(Dock):
         if not self.is_closed and self in self._bench.docks:
             self._refresh()
 
+    def _run(self) -> None:
+        if self._inputs.image is not None and is_misread(self._inputs.image):
+            self._reopen()
+        self._bench.run()
+
     def _reopen(self) -> None:
-        plain = self.image.value
-        self._inputs.take(open_scene(plain.source.path, self._viewer))
-        # In pixels, they would lie elsewhere, and napari would complain of mixed units.
-        for layer in (*filter(is_untouched, results_of(self._viewer, plain).values()), plain):
-            self._viewer.layers.remove(layer)
-        self._viewer.reset_view()
+        reopen(self._inputs)
 
     def _on_switched(self) -> None:
         self.status.say("")

@@ -1,7 +1,7 @@
 """The dock “Region table”."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -29,12 +29,13 @@ from napari_regularity.widgets.layers.placement import (
     undisplayed,
 )
 from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.run.showing import colours_of, labels_layer
+from napari_regularity.widgets.run.showing import colour_texts, colours_of
 from napari_regularity.widgets.run.tables import region_columns
 
 _MOST_ROWS = 1000
 _WIDEST = 370  # pixels; a wider table scrolls, so that the image keeps its room
 _SCROLL_BAR = 20
+_HECTARE = 1e4
 _LABEL = Qt.ItemDataRole.UserRole
 
 
@@ -77,6 +78,7 @@ class RegionsDock(ResultDock):
         self._open()
 
     def save_table(self, path: str | PathLike[str]) -> None:
+        self._workspace.latest.up_to_date()
         self._write(write_table, path, self._columns(self._outcome))
 
     def save_outlines(self, path: str | PathLike[str]) -> None:
@@ -85,19 +87,27 @@ class RegionsDock(ResultDock):
         if not (self.on_map.value and grid.georeference and grid.georeference.transform):
             pixels = tuple(to_full_resolution(outcome.request.selection)[:2].ravel().tolist())
             grid = replace(grid, georeference=Georeference(None, pixels))
-        self._write(write_outlines, path, self._shown_labels(), grid, names=outcome.classes.names)
+        self._write(write_outlines, path, self._shown_labels(), grid, **self._legend())
 
     def save_geotiff(self, path: str | PathLike[str]) -> None:
         if (place := georeference(self._outcome.request.selection)) is None:
             raise ValueError("This image has no place on the map. Save its labels from File.")
-        self._write(write_geotiff, path, self._shown_labels(), place)
+        self._write(write_geotiff, path, self._shown_labels(), place, **self._legend())
+
+    @property
+    def busy(self) -> bool:
+        return super().busy or self._workspace.latest.correcting.is_busy
 
     def _shown_labels(self) -> Array:
-        """Those of the layer, with any corrections that the user has painted."""
-        layer = labels_layer(self._viewer, self._outcome)
-        data = self._outcome.labels.data if layer is None else layer.data
-        finest = data[0] if isinstance(data, Sequence) else data
-        return undisplayed(self._outcome.request.selection, finest)
+        """With any corrections that the user has painted."""
+        outcome = self._workspace.latest.up_to_date() or self._outcome
+        if not outcome.request.store:
+            return outcome.final_labels
+        data = outcome.labels.data
+        return undisplayed(outcome.request.selection, data[0] if isinstance(data, list) else data)
+
+    def _legend(self) -> dict[str, object]:
+        return {"names": self._outcome.names, "colors": colour_texts(self._viewer, self._outcome)}
 
     def _write(
         self,
@@ -133,17 +143,25 @@ class RegionsDock(ResultDock):
         doubts = ["This is the table of the preview only."] if selection.is_view else []
         if len(columns["label"]) > _MOST_ROWS:
             doubts.append(f"The first {_MOST_ROWS} rows are shown. The CSV file has all.")
-        self.status.say("Double-click a name to change it.", doubts)
+        is_corrected = outcome.corrected and outcome.corrected.checksum != outcome.labels.checksum
+        said = "It includes your corrections. " if is_corrected else ""
+        self.status.say(f"{said}Double-click a name to change it.", doubts)
 
     def _fill(self, columns: dict[str, list[Any]], colours: dict[int, tuple[int, ...]]) -> None:
         places = list(columns)[: list(columns).index("label")]
-        titles = [*places, "name", f"area ({columns['area_unit'][0]})", "share", "h (95 %)"]
+        is_land = columns["area_unit"][0] == "m²" and max(columns["area"]) >= _HECTARE
+        unit, size = ("ha", _HECTARE) if is_land else (columns["area_unit"][0], 1)
+        timed = [
+            f"{p} ({columns[f'{p}_unit'][0]})" if f"{p}_unit" in columns else p for p in places
+        ]
+        titles = [*timed, "name", f"area ({unit})", "share", "h (95 %)"]
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         self.table.setColumnCount(len(titles))
         self.table.setHorizontalHeaderLabels(titles)
         self.table.setRowCount(min(len(rows), _MOST_ROWS))
         for number, row in enumerate(rows[:_MOST_ROWS]):
-            area = f"{row['area']:,.0f}" if 1e3 <= row["area"] < 1e8 else f"{row['area']:.4g}"
+            value = row["area"] / size
+            area = f"{value:,.0f}" if 1e3 <= value < 1e8 else f"{value:.4g}"
             texts = [*(row[p] for p in places), row["name"], area, f"{row['share']:.1%}", _h(row)]
             items = [QTableWidgetItem(str(text)) for text in texts]
             for column, item in enumerate(items):
@@ -168,7 +186,7 @@ class RegionsDock(ResultDock):
             self._update_soon()
 
     def _update(self) -> None:
-        self._workspace.rename_class(*self._renamed)
+        self._workspace.latest.rename(*self._renamed)
 
 
 def _h(row: dict[str, Any]) -> str:

@@ -24,7 +24,7 @@ class ResultDock(Dock):
             self._draw(self._workspace.outcome)
 
     def _on_run_failed(self, error: Exception) -> None:
-        if not self._workspace.docks:  # which would say it
+        if self._workspace.docks <= {self}:  # or else “Segment texture” says it
             self._on_failed(error)
 
     def _draw(self, outcome: Outcome | None) -> None:

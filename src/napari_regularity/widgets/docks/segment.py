@@ -5,36 +5,42 @@ from pathlib import Path
 
 from magicgui.widgets import CheckBox
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QLabel
 
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.files.settings import save_settings
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS, all_options
+from napari_regularity.methods.table import FOR_STROKES, METHODS, all_options
 from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.widgets.controls.offer import Offer
 from napari_regularity.widgets.controls.options import (
     check_box,
     estimation_controls,
     segmentation_controls,
 )
+from napari_regularity.widgets.controls.splits import Splits
 from napari_regularity.widgets.controls.values import Choice, unwrapped
 from napari_regularity.widgets.docks import segment_form
 from napari_regularity.widgets.docks.image import ImageDock
-from napari_regularity.widgets.layers.scribbling import new_scribbles, take_brush
-from napari_regularity.widgets.run import snippet
-from napari_regularity.widgets.run.outcome import Outcome, TooFewStrokes
+from napari_regularity.widgets.docks.projects import PROJECT_FILES, ProjectActions
+from napari_regularity.widgets.layers.outputs import is_result
+from napari_regularity.widgets.run import citing, snippet
+from napari_regularity.widgets.run.learning import TooFewStrokes
+from napari_regularity.widgets.run.outcome import Outcome
 from napari_regularity.widgets.run.request import Request
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.run.showing import labels_layer
+from napari_regularity.widgets.state import brush
+from napari_regularity.widgets.workspace import Workspace, workspace_of
 
-_SETTINGS_FILES = "Settings (*.json)"
+_STUDY = "Texture study"
+_SETTINGS_FILES = "Settings and classes (*.json)"
 _COARSE = "They were learned on a coarse level, and suit only images with that pixel size."
-_HOW_TO_PAINT = (
-    "Paint a stroke in one texture. Raise “label” in the layer controls, and paint the next. "
-    "The result follows each stroke."
-)
+_HOW_TO_PAINT = "Paint a stroke in one class. Press 2, and paint the next. The result follows."
+_BETTER = "The method {} learns more from strokes than this one."
 
 
-class SegmentDock(ImageDock):
+class SegmentDock(ProjectActions, ImageDock):
     title = "Segment texture"
 
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -45,24 +51,34 @@ class SegmentDock(ImageDock):
         options = [*segmentation_controls(), *estimation_controls(), confidence]
         super().__init__(viewer, segment_form.own_controls(viewer), options, workspace_of(viewer))
         workspace = self._workspace
-        self._source_rows()
-        segment_form.lay_out(self, self._activity)
+        self.splits, self._invitation = Splits(), QLabel()
+        self.offer = Offer(self._study, self.status.refuse)
+        self.form.wide(self.offer)
+        self._source_rows(one_channel=False)
+        segment_form.lay_out(self, self._activity, self.splits, self._invitation)
         for control, action in (
             (self.paint, self._paint),
             (self.apply, workspace.apply_preview),
             (self.plots, partial(self._open_dock, "Texture plots")),
             (self.table, partial(self._open_dock, "Region table")),
+            (self.study, partial(self._open_dock, _STUDY)),
             (self.compare, partial(self._open_dock, "Compare settings")),
             (self.save, self._ask_to_save),
             (self.load, self._ask_to_load),
             (self.copy_as_python, self._copy),
-            (self.restore_defaults, self._restore_defaults),
+            (self.copy_methods, self._copy_methods),
+            (self.restore_defaults, workspace.restore_defaults),
         ):
             self._on_click(control, action)
         self.keep_classes.changed.connect(self._on_keep_toggled)
         self.method.native.activated.connect(self._on_method_picked)
         self._listen(workspace.labelled, self._on_labelled)
         self._listen(workspace.finished, self._on_finished)
+        self._listen(workspace.choosing.changed, self._refresh)
+        self._listen(self._study.recovery.changed, self._refresh)
+        self._listen(self._study.loaded, self._on_project_loaded)
+        self.method.picked.connect(partial(self._on_option_changed, "method"))
+        self.splits.picked.connect(workspace.pick)
         self._open()
 
     @property  # type: ignore[misc]
@@ -91,6 +107,9 @@ class SegmentDock(ImageDock):
         save_settings(path, arguments := self.arguments())
         if "classes" in arguments:
             doubts = [_COARSE] if self.level.value else []
+            doubts += (
+                ["Only a project file keeps the strokes."] if self._workspace.is_painted else []
+            )
             self.status.say(f"Saved the settings and the classes to {Path(path).name}.", doubts)
         else:
             doubt = "It holds no classes, since these settings have not been run yet."
@@ -106,7 +125,7 @@ class SegmentDock(ImageDock):
         self._workspace.update_soon()
 
     def _edit(self, name: str, value: object) -> None:
-        self._workspace.edit(name, value)
+        self._workspace.edit(name, value, is_tuning=False)
 
     def _edit_input(self, name: str, value: object) -> None:
         (self._workspace.edit if name == "scribbles" else self._inputs.set)(name, value)
@@ -116,12 +135,22 @@ class SegmentDock(ImageDock):
 
     def _refresh(self) -> None:
         super()._refresh()
-        workspace, method, form = self._workspace, METHODS[self.method.value], self.form
+        workspace, method, form = self._workspace, self._workspace.method, self.form
         for name, option in all_options().items():
             form.show_row(self[name], option in method.options)
         form.show_row(self.thresholds, method.has_thresholds)
         self.smoothness.span(*method.smoothness_span)
-        form.show_row(self.n_classes, self.scribbles.value is None)
+        choosing = workspace.choosing
+        if method.chooses and workspace.outcome:
+            self.smoothness.span(*METHODS[workspace.outcome.result.method].smoothness_span)
+        form.show_row(self.smoothness, not method.chooses or choosing.has_run)
+        form.show_row(self.n_classes, not workspace.is_painted)
+        is_foreign = (each is not None and not is_result(each) for each in self.scribbles.choices)
+        form.show_row(self.scribbles, any(is_foreign) or self.scribbles.value is not None)
+        form.show_row(self.offer, self.offer.follow())
+        form.show_row(self.splits, len(choosing.splits) > 1)
+        self.splits.show_splits(choosing.splits, choosing.picked, workspace.classes.colours)
+        self._invitation.setText(_invitation(workspace))
         self.paint.enabled = self.image.value is not None
         self.keep_classes.enabled = bool(workspace.outcome or workspace.kept)
         with self._setting():
@@ -136,12 +165,23 @@ class SegmentDock(ImageDock):
         self.n_classes.show_chosen(len(outcome.classes.names))
 
     def _on_finished(self, outcome: Outcome) -> None:
-        self.status.say(outcome.summary(), [*outcome.notes, *outcome.warnings])
+        choosing, text, study = self._workspace.choosing, outcome.summary(), self._study
+        doubts = [*outcome.doubts(), *study.doubts()]
+        if choosing.picked and not outcome.result.reason:
+            text = f"Split by {choosing.splits[choosing.picked].text}. {text}"
+        if outcome.request.is_painted and not METHODS[outcome.result.method].needs_strokes:
+            text += f" {_BETTER.format(FOR_STROKES)}"
+        if study.recovery.error:
+            doubts.append(
+                f"Save the project: no copy of your strokes is kept. {study.recovery.error}"
+            )
+        self.status.say(text, doubts)
         self._show_inputs()
 
     def _on_failed(self, error: Exception) -> None:
         if isinstance(error, TooFewStrokes):
-            self.status.say(f"{_HOW_TO_PAINT} {error}")
+            is_painting = self.scribbles.value is not None
+            self.status.say(f"{error} {_HOW_TO_PAINT if is_painting else 'Click Paint.'}")
         else:
             super()._on_failed(error)
 
@@ -155,28 +195,46 @@ class SegmentDock(ImageDock):
         self.smoothness.value = None
 
     def _paint(self) -> None:
-        if self.scribbles.value is None and (whole := self._inputs.whole()):
-            self.scribbles.value = self._viewer.add_layer(new_scribbles(whole))
-        take_brush(self._viewer, self.scribbles.value)
-        self.live.value = True
-        self._runner.forget_later()
+        brush.paint(self._workspace)
+        self._open_dock(_STUDY)
         self.status.say(_HOW_TO_PAINT)
 
     def _ask_to_save(self) -> None:
-        if path := self._ask_for_file("Save settings", _SETTINGS_FILES, "texture.json"):
-            self.save_settings(path)
+        """Where there are strokes, the file that keeps them comes first."""
+        kinds, suggestion = [_SETTINGS_FILES, PROJECT_FILES], "texture.json"
+        if any(entry.is_painted for entry in self._study.entries):
+            kinds, suggestion = kinds[::-1], self._project_suggestion()
+        if path := self._ask_for_file("Save", ";;".join(kinds), suggestion):
+            path += "" if Path(path).suffix else Path(suggestion).suffix
+            (self.save_project if is_project(path) else self.save_settings)(path)
 
     def _ask_to_load(self) -> None:
-        if path := self._ask_for_file("Load settings", _SETTINGS_FILES):
-            self.load_settings(path)
+        if path := self._ask_for_file("Load", f"Settings or a project (*.json *{SUFFIX})"):
+            (self.load_project if is_project(path) else self.load_settings)(path)
+
+    def _on_parent_changed(self) -> None:
+        super()._on_parent_changed()
+        self._study.recovery.flush()
+
+    def _copy_methods(self) -> None:
+        if (outcome := self._workspace.outcome) is None:
+            raise ValueError("Click Segment first.")
+        citing.copy(citing.of_segmentation(outcome))
+        self.status.say(citing.COPIED)
 
     def _copy(self) -> None:
         outcome = self._workspace.outcome
         is_shown = outcome and outcome.request.selection.layer is self.image.value
         request = outcome.request if outcome and is_shown else self.request()
+        shown = labels_layer(self._viewer, outcome) if outcome and is_shown else None
         if (clipboard := QApplication.clipboard()) is not None:
-            clipboard.setText(snippet.script(request))
+            clipboard.setText(snippet.script(request, shown))
         self.status.say("Copied. Paste it into napari's console.")
 
-    def _restore_defaults(self) -> None:
-        self._workspace.keep(None, self._values.defaults | {"live": self.live.value})
+
+def _invitation(workspace: Workspace) -> str:
+    if workspace.is_painted:
+        return "Wrong somewhere? Correct it there:"
+    if len(workspace.choosing.splits) > 1:
+        return "Pick a picture, or show it examples:"
+    return "Not right? Show it examples:" if workspace.outcome else "Or show it examples:"

@@ -1,159 +1,144 @@
-"""Masks, scribbles and truths from labels or shapes layers, on the pixels of a selection."""
+"""Masks, scribbles and truths, on the pixels of a selection, as they lie in the world."""
 
 import hashlib
-import uuid
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-import dask.array as da
 import numpy as np
 from napari.layers import Layer, Shapes
-from numpy.typing import DTypeLike
-from skimage.draw import polygon2mask
 
 from napari_regularity.arrays import Array
 from napari_regularity.images.source import is_lazy, load
-from napari_regularity.widgets.layers.selection import Selection, full_shape
-
-_BLOCK = 1024
-_TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
+from napari_regularity.measurement.assess_truths import numbered_by_colour
+from napari_regularity.widgets.layers.outlined import Outlined, outlined
+from napari_regularity.widgets.layers.resampling import assembled, resampled
+from napari_regularity.widgets.layers.selection import Selection, as_dask, full_shape
+from napari_regularity.widgets.layers.truths import stated_by
+from napari_regularity.widgets.layers.world import between, is_unplaced, on_the_map, share_covered
 
 
 @dataclass(frozen=True, eq=False)
 class Painted:
-    """A labels layer. It covers the image, though perhaps with larger or smaller pixels."""
+    """A layer of labels."""
 
     name: str
     data: Array
     multiscale: bool
+    rgb: bool
     channel_axis: int | None  # strokes count whichever channel they were painted on
-    spans: tuple[tuple[int, int, float], ...]  # per axis: start, stop, its pixels per the image's
+    planes: tuple[tuple[int, ...], ...]  # for each axis of the stack, its index for each plane
+    matrix: np.ndarray  # from a result's (row, column, 1) to the same in the layer
+    shape: tuple[int, ...]  # of a result's plane
+    nodata: float | None = None
+    names: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def own_shape(self) -> tuple[int, ...]:
+        shape = self.data.shape[: -1 if self.rgb else None]
+        return tuple(n for axis, n in enumerate(shape) if axis != self.channel_axis)
+
+    @property
+    def window(self) -> tuple[slice, ...] | None:
+        """The part of the layer that it is, if it need not be resampled."""
+        starts = np.round(self.matrix[:2, 2]).astype(int).tolist()
+        wanted = [*self.planes, *(range(a, a + n) for a, n in zip(starts, self.shape, strict=True))]
+        window = tuple(slice(each[0], each[-1] + 1) for each in wanted)
+        is_part = np.allclose(self.matrix[:2], np.c_[np.eye(2), starts], rtol=0, atol=1e-6) and all(
+            tuple(each) == tuple(range(length)[part])
+            for each, part, length in zip(wanted, window, self.own_shape, strict=True)
+        )
+        return window if is_part else None
 
     def read(self, *, lazy: bool = False) -> Array:
-        indices = [
-            ((np.arange(start, stop) + 0.5) * ratio).astype(int)
-            for start, stop, ratio in self.spans
-        ]
+        """0 where the layer does not reach."""
+        data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)
+        if self.rgb:
+            data = numbered_by_colour(data)
+        if self.channel_axis is not None:
+            data = data.max(self.channel_axis)
+        if (window := self.window) is not None:
+            return data[window] if lazy else np.array(load(data[window]))
 
         def block(index: Sequence[slice]) -> np.ndarray:
-            wanted = [each[part] for each, part in zip(indices, index, strict=True)]
-            box = [slice(each[0], each[-1] + 1) for each in wanted]
-            if self.channel_axis is None:
-                values = np.array(load(self.data[tuple(box)]))
-            else:
-                box.insert(self.channel_axis, slice(None))
-                values = load(self.data[tuple(box)]).max(self.channel_axis)
-            if all(ratio == 1 for *_, ratio in self.spans):
-                return values
-            return values[np.ix_(*(each - each[0] for each in wanted))]
+            found = np.zeros([part.stop - part.start for part in index], data.dtype)
+            matrix = self.matrix @ [[1, 0, index[-2].start], [0, 1, index[-1].start], [0, 0, 1]]
+            for at in np.ndindex(*found.shape[:-2]):
+                plane = [
+                    p[part.start + n] for p, part, n in zip(self.planes, index, at, strict=False)
+                ]
+                if all(0 <= n < length for n, length in zip(plane, data.shape, strict=False)):
+                    found[at] = resampled(data[tuple(plane)], matrix, found.shape[-2:])
+            return found
 
-        return _assembled(block, tuple(map(len, indices)), self.data.dtype, lazy)
+        return assembled(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
+
+    def reach(self, *, lazy: bool = False) -> Array:
+        """Where the layer lies, whatever it holds."""
+        ones = np.broadcast_to(True, self.own_shape)
+        return replace(self, data=ones, rgb=False, channel_axis=None).read(lazy=lazy)
 
     def fingerprint(self) -> Hashable:
         """Changes with the content: undo and scripts alter it in place, without an event."""
+        place = self.planes, self.matrix.tobytes(), self.shape
         if is_lazy(self.data):
-            return id(self.data), self.spans
-        return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), self.spans
-
-
-@dataclass(frozen=True, eq=False)
-class Outlined:
-    """A shapes layer, as polygons in the pixels of a result, each with its plane or () for all."""
-
-    shape: tuple[int, ...]
-    polygons: tuple[tuple[tuple[int, ...], np.ndarray], ...]
-
-    def read(self, *, lazy: bool = False) -> Array:
-        def block(index: Sequence[slice]) -> np.ndarray:
-            inside = np.zeros([part.stop - part.start for part in index], bool)
-            start = np.array([part.start for part in index])
-            for plane, vertices in self.polygons:
-                at = np.array(plane, int) - start[: len(plane)]
-                if ((at >= 0) & (at < inside.shape[: len(plane)])).all():
-                    inside[tuple(at)] |= polygon2mask(inside.shape[-2:], vertices - start[-2:])
-            return inside
-
-        return _assembled(block, self.shape, bool, lazy)
-
-    def fingerprint(self) -> Hashable:
-        return tuple((plane, vertices.tobytes()) for plane, vertices in self.polygons)
+            return id(self.data), place
+        return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), place
 
 
 Drawing = Painted | Outlined
 
 
-def drawing_of(role: str, layer: Layer, selection: Selection) -> Drawing:
+def drawing_of(
+    role: str, layer: Layer, selection: Selection, classes: Mapping[int, str] | None = None
+) -> Drawing:
+    """Shapes that bear the name of one of the `classes` get its label."""
     if isinstance(layer, Shapes):
-        return _outlined(layer, selection)
+        return outlined(role, layer, selection, classes or {})
     shape, image = full_shape(layer), selection.layer
     has_channels = selection.channel_axis is not None and len(shape) == image.ndim
     channel_axis = selection.channel_axis if has_channels else None
     own = [axis for axis in range(len(shape)) if axis != channel_axis]
     axes = selection.axes[-len(own) :]
-    lengths = [shape[axis] for axis in own]
-    is_same = lengths == [selection.full_shape[axis] for axis in axes]
-    if len(own) not in (2, len(selection.axes)) or not (is_same or _covers(layer, image)):
-        allowed = " or ".join(map(str, dict.fromkeys([full_shape(image), full_shape(image)[-2:]])))
+    lengths, wanted = [shape[axis] for axis in own], [selection.full_shape[axis] for axis in axes]
+    matrix = _in_the_plane(role, layer, selection, lengths[-2:])
+    if matrix is None or len(own) not in (2, len(selection.axes)):
+        allowed = " or ".join(map(str, dict.fromkeys([full_shape(image), tuple(wanted[-2:])])))
         raise ValueError(
             f"The {role} layer {layer.name} has shape {shape}, but must have that of {image.name}: "
-            f"{allowed}. Choose another layer, or none."
+            f"{allowed}. Give it a scale and a place, or choose another layer, or none."
         )
-    spans = tuple(
-        (selection.window[axis].start, selection.window[axis].stop, n / selection.level_shape[axis])
-        for axis, n in zip(axes, lengths, strict=True)
+    if not share_covered(matrix, tuple(wanted[-2:]), tuple(lengths[-2:])):
+        raise ValueError(
+            f"The {role} layer {layer.name} does not lie on {image.name}. Move it there, or choose "
+            "another layer, or none."
+        )
+    planes = tuple(
+        _planes(layer, mine, selection, axis) for mine, axis in zip(own[:-2], axes, strict=False)
     )
     data = layer.data[0] if layer.multiscale else layer.data
-    return Painted(layer.name, data, layer.multiscale, channel_axis, spans)
+    matrix, rgb = matrix @ selection.to_full, bool(getattr(layer, "rgb", False))
+    place = channel_axis, planes, matrix, selection.shape[-2:]
+    found = Painted(layer.name, data, layer.multiscale, rgb, *place)
+    return replace(found, **stated_by(layer)) if role == "truth" else found
 
 
-def _covers(layer: Layer, image: Layer) -> bool:
-    """Whether two layers have the same corners, to within half a pixel of the coarser."""
-    count = min(layer.ndim, image.ndim)
-    corners = [
-        [each.data_to_world(np.multiply(full_shape(each), end) - 0.5)[-count:] for end in (0, 1)]
-        for each in (layer, image)
-    ]
-    pixel = np.maximum(*(np.abs(each.extent.step[-count:]) for each in (layer, image)))
-    return bool((np.abs(np.diff(corners, axis=0)) < pixel / 2).all())
+def _in_the_plane(
+    role: str, layer: Layer, selection: Selection, lengths: list[int]
+) -> np.ndarray | None:
+    """From the image's pixels to the layer's. None if nothing tells how the two go together."""
+    image, plane = selection.layer, selection.axes[-2:]
+    wanted = [selection.full_shape[axis] for axis in plane]
+    if plane[-1] != image.ndim - 1:  # channels come last, so the viewer does not show the plane
+        return np.eye(3) if lengths == wanted else None
+    is_larger = role != "truth" and all(np.greater_equal(lengths, wanted))  # as napari's new ones
+    is_loose = is_unplaced(layer) and lengths != wanted and not (is_larger and is_unplaced(image))
+    return on_the_map(image, layer) if is_loose else between(image, layer)
 
 
-def _outlined(layer: Layer, selection: Selection) -> Outlined:
-    image, polygons = selection.layer, []
-    padding = [0.0] * max(0, image.ndim - layer.ndim)
-    for points, kind in zip(layer.data, layer.shape_type, strict=True):
-        if kind in ("line", "path"):
-            continue
-        points = [image.world_to_data([*padding, *layer.data_to_world(p)]) for p in points]
-        points = ((np.array(points) - selection.origin) / selection.factors)[:, selection.axes]
-        vertices = points[:, -2:]
-        if kind == "ellipse":
-            a, b, _, d = vertices
-            vertices = (b + d + np.cos(_TURN) * (b - a) + np.sin(_TURN) * (d - a)) / 2
-        plane = () if padding else tuple(np.floor(points[0, :-2] + 0.5).astype(int).tolist())
-        polygons.append((plane, vertices.round(3)))
-    if not polygons:
-        raise ValueError(
-            f"The mask layer {layer.name} encloses nothing. Draw a rectangle, an ellipse or a "
-            "polygon in it, or choose no mask."
-        )
-    if len({plane for plane, _ in polygons}) == 1:
-        return Outlined(selection.shape[-2:], tuple(((), vertices) for _, vertices in polygons))
-    return Outlined(selection.shape, tuple(polygons))
-
-
-def _assembled(
-    block: Callable[[Sequence[slice]], np.ndarray],
-    shape: tuple[int, ...],
-    dtype: DTypeLike,
-    lazy: bool,
-) -> Array:
-    if not lazy:
-        return block([slice(0, length) for length in shape])
-
-    def at(block_info: Any) -> np.ndarray:
-        return block([slice(*ends) for ends in block_info[None]["array-location"]])
-
-    chunks = da.core.normalize_chunks((*[1] * (len(shape) - 2), _BLOCK, _BLOCK), shape)
-    meta = np.empty((0,) * len(shape), dtype)
-    return da.map_blocks(at, chunks=chunks, meta=meta, name=f"drawing-{uuid.uuid4().hex}")
+def _planes(layer: Layer, own: int, selection: Selection, axis: int) -> tuple[int, ...]:
+    image, part = selection.layer, selection.window[axis]
+    centres = (np.arange(part.start, part.stop) + 0.5) * selection.factors[axis] - 0.5
+    if full_shape(layer)[own] != selection.full_shape[axis]:
+        world = image.translate[axis] + centres * image.scale[axis]
+        centres = (world - layer.translate[own]) / layer.scale[own]
+    return tuple(np.floor(centres + 0.5).astype(int).tolist())

@@ -2,7 +2,7 @@
 
 import weakref
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,16 @@ from napari.utils.colormaps import CyclicLabelColormap
 from napari.viewer import Viewer
 
 from napari_regularity.arrays import Array
-from napari_regularity.files.writers.overlay import CLASS_COLORS
+from napari_regularity.files.writers.legend import CLASS_COLORS
 from napari_regularity.widgets.layers.metadata import PLUGIN
+
+# Two docks make a map of h. Whichever comes first has the plain name, and the other its own.
+_SHARED_NAMES = {
+    "regularity": ("regularity", "raw regularity"),
+    "denoised regularity": ("regularity", "denoised regularity"),
+    "preview regularity": ("preview regularity", "preview raw regularity"),
+    "preview denoised regularity": ("preview regularity", "preview denoised regularity"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +59,7 @@ class _Claim:
 
 
 _claims: weakref.WeakKeyDictionary[Layer, _Claim] = weakref.WeakKeyDictionary()
+_coloured: weakref.WeakKeyDictionary[Layer, dict[int, str]] = weakref.WeakKeyDictionary()
 
 
 def is_result(layer: Layer) -> bool:
@@ -73,6 +82,38 @@ def class_colours() -> CyclicLabelColormap:
     return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name="texture classes")
 
 
+def colours_in(layer: Labels, labels: Iterable[int]) -> dict[int, str]:
+    """Those that differ from the usual ones, as ``"#rrggbb"``."""
+    if layer.show_selected_label:
+        return {}
+    shown = {label: np.ravel(layer.colormap.map(np.uint8(label))) for label in labels}
+    found = {
+        n: "#" + bytes(np.rint(255 * c[:3]).astype(np.uint8)).hex()
+        for n, c in shown.items()
+        if c[3]
+    }
+    return {
+        n: colour
+        for n, colour in found.items()
+        if colour != CLASS_COLORS[(n - 1) % len(CLASS_COLORS)]
+    }
+
+
+def recolour(layer: Labels, colours: Mapping[int, str]) -> None:
+    """Unless it was given these before: what the user has chosen since then stays."""
+    if _coloured.get(layer, {}) != colours:
+        own = colours_in(layer, range(1, 256)) if layer not in _coloured else {}
+        listed = [
+            CLASS_COLORS[n % len(CLASS_COLORS)]
+            for n in range(max(len(CLASS_COLORS), *own, *colours, 0))
+        ]
+        listed = [{**own, **colours}.get(label, usual) for label, usual in enumerate(listed, 1)]
+        layer.colormap = CyclicLabelColormap(
+            colors=["transparent", *listed], name="texture classes"
+        )
+        _coloured[layer] = dict(colours)
+
+
 def show(
     viewer: Viewer,
     source: Layer | None,
@@ -93,7 +134,11 @@ def show(
         del _claims[layer]
         layer.visible = layer.visible and layer in inputs
         layer = None
-    name = role if source is None else f"{source.name} {role}"
+    names = [
+        f"{source.name} {each}" if source else each for each in _SHARED_NAMES.get(role, [role])
+    ]
+    taken = [_claims[other].name for r, other in results_of(viewer, source).items() if r != role]
+    name = names[-1] if names[0] in taken else names[0]
     if layer is None:
         layer = _new_layer(content, name=name, **place, **style)
         _claims[layer] = _Claim(source and weakref.ref(source), role, name, _text(place))

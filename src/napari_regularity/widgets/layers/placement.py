@@ -7,7 +7,7 @@ from napari.utils.transforms import CompositeAffine
 from napari_regularity.arrays import Array
 from napari_regularity.images.geometry import Axis, Georeference, Grid, meters, unit_name
 from napari_regularity.widgets.layers.selection import Selection
-from napari_regularity.widgets.layers.tiffs import georeference_of
+from napari_regularity.widgets.layers.tiffs import file_behind, georeference_of
 
 
 def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
@@ -56,6 +56,12 @@ def grid_of(selection: Selection) -> Grid:
             axis, name if name in ("t", "z") else "q"
         )
         axes.append(Axis(name, float(np.linalg.norm(linear[:, axis])), unit, float(offset[axis])))
+    if (file := file_behind(layer)) and len(file.grid.axes) == len(axes):
+        for n, (axis, stated) in enumerate(zip(selection.axes, file.grid.axes, strict=True)):
+            if layer.scale[axis] == 1 and axes[n].unit is None:  # napari has not read it
+                size, offset = (stated.scale * each for each in (axes[n].scale, axes[n].offset))
+                name = stated.name if axes[n].name == "q" else axes[n].name
+                axes[n] = Axis(name, size, stated.unit, offset)
     return Grid(tuple(axes), georeference(selection))
 
 
@@ -64,6 +70,8 @@ def pixel_area(selection: Selection) -> tuple[float, str | None]:
     plane = selection.axes[-2:]
     sides = _linear(selection)[:, plane]
     down, across = (unit_name(selection.layer.units[axis]) for axis in plane)
+    if down is None and (stated := grid_of(selection).pixel_area):
+        return stated
     ratio = (meters(down) or 1.0) / (meters(across) or 1.0) if down and across else 1.0
     return float(np.sqrt(np.linalg.det(sides.T @ sides))) * ratio, across
 

@@ -11,10 +11,13 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 
 from napari_regularity.arrays import Array
+from napari_regularity.files.channels import in_decibels
 from napari_regularity.images.samples import WHOLE_PIXELS
 from napari_regularity.images.source import is_lazy, load
+from napari_regularity.widgets.layers.resampling import resampled
+from napari_regularity.widgets.layers.tiffs import described
 
-OTHER_LAYERS = "layers"  # as a channel axis: the visible layers of one shape are the channels
+OTHER_LAYERS = "layers"  # as a channel axis: several layers are the channels
 LARGEST_VIEW = 2048
 # Tiles start at such multiples, and the context keeps the view's edge from showing in the labels.
 _ALIGNMENT = 64
@@ -30,34 +33,55 @@ class Selection:
 
     layer: Layer
     layers: tuple[Layer, ...]  # the same, or several that serve as channels
-    arrays: tuple[Array, ...]  # their data at `level`
+    arrays: tuple[Array, ...]  # their data: at `level`, unless it has a matrix
+    matrices: tuple[np.ndarray | None, ...]  # from this level's pixels to those of a coarser band
     level: int
     full_shape: tuple[int, ...]
+    level_shape: tuple[int, ...]
     window: tuple[slice, ...]
     channel_axis: int | None  # among the layer's axes
     rgb: bool
     multiscale: bool
     is_view: bool = False
+    picked: tuple[int, ...] = ()  # of its channels; none for all
+    names: tuple[str, ...] = ()  # of the channels in use, if they have any
+    decibels: bool = False
 
     @classmethod
-    def of(
-        cls, layer: Layer, level: int, channel_axis: int | None, bands: Sequence[Layer] = ()
-    ) -> "Selection":
-        layers = tuple(bands) or (layer,)
-        # np.asarray(layer.data) would silently give the coarsest level.
-        arrays = tuple(each.data[level] if each.multiscale else each.data for each in layers)
-        shape = arrays[0].shape[: layer.ndim]
-        if channel_axis is None and not layer.rgb and len(shape) > 2 and shape[-1] in (1, 3, 4):
+    def of(cls, layer: Layer, level: int, channel_axis: int | None) -> "Selection":
+        array, seen = _data_of(layer, level), described(layer)
+        shape, rgb = tuple(map(int, array.shape[: layer.ndim])), seen.rgb if seen else layer.rgb
+        if channel_axis is None and not rgb and len(shape) > 2 and shape[-1] in (1, 3, 4):
             channel_axis = len(shape) - 1
-        window = tuple(slice(0, int(length)) for length in shape)
+        window = tuple(slice(0, length) for length in shape)
         return cls(
-            layer, layers, arrays, level, full_shape(layer), window, channel_axis, layer.rgb,
-            layer.multiscale,
+            layer, (layer,), (array,), (None,), level, full_shape(layer), shape, window,
+            channel_axis, rgb, layer.multiscale,
         )  # fmt: skip
 
+    @classmethod
+    def of_bands(
+        cls, layer: Layer, level: int, bands: Sequence[Layer], places: Sequence[np.ndarray]
+    ) -> "Selection":
+        """On the pixels of `layer`. Each of the `places` leads from those to a band's."""
+        whole, arrays, matrices = cls.of(layer, level, None), [], []
+        for band, place in zip(bands, places, strict=True):
+            is_alike = np.array_equal(band.level_shapes, layer.level_shapes)
+            is_direct = is_alike and np.allclose(place, np.eye(3), atol=1e-3)
+            arrays.append(_data_of(band, level if is_direct else 0))
+            matrices.append(None if is_direct else place @ whole.to_full)
+        return replace(whole, layers=tuple(bands), arrays=tuple(arrays), matrices=tuple(matrices))
+
     @property
-    def level_shape(self) -> tuple[int, ...]:
-        return tuple(self.arrays[0].shape[: len(self.full_shape)])
+    def sources(self) -> tuple[Sequence[Layer], Sequence[Array], Sequence[np.ndarray | None]]:
+        return self.layers, self.arrays, self.matrices
+
+    @property
+    def to_full(self) -> np.ndarray:
+        """From (row, column, 1) in a result to the same at the layer's full resolution."""
+        matrix = np.diag([*self.factors[self.axes[-2:]], 1])
+        matrix[:2, 2] = self.origin[self.axes[-2:]]
+        return matrix
 
     @property
     def axes(self) -> list[int]:
@@ -88,7 +112,12 @@ class Selection:
         return self.is_large and (self.multiscale or is_lazy(self.arrays[0]))
 
     @property
+    def n_used(self) -> int:
+        return len(self.picked) or self.n_channels
+
+    @property
     def n_channels(self) -> int:
+        """Ticked or not."""
         axis = self.array_channel_axis
         if len(self.arrays) > 1 or axis is None:
             return len(self.arrays)
@@ -102,23 +131,30 @@ class Selection:
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for selections of the same pixels, for as long as one of them is kept."""
-        return tuple(map(id, self.arrays)), self.window, self.channel_axis
+        places = tuple(None if each is None else each.tobytes() for each in self.matrices)
+        channels = self.channel_axis, self.picked, self.names, self.decibels
+        return tuple(map(id, self.arrays)), places, repr(self.window), channels
 
     def read(self) -> Array:
         """The image for the pipeline: in memory, unless its results go to a store."""
-        parts: list[Array]
-        if self.needs_store:
-            parts = [as_dask(array) for array in self.arrays]
-        else:
-            parts = [load(array[self.window]) for array in self.arrays]
-        if len(parts) == 1:
-            return parts[0]
-        return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.stack(parts)
+        parts = list(map(self._part, self.arrays, self.matrices))
+        stack = np.ma.stack if any(map(np.ma.isMaskedArray, parts)) else np.stack
+        image = parts[0] if len(parts) == 1 else stack(parts)
+        if self.picked:
+            image = np.take(image, list(self.picked), self.array_channel_axis)
+        return in_decibels(image) if self.decibels else image
+
+    def _part(self, array: Array, matrix: np.ndarray | None) -> Array:
+        if matrix is None:
+            return as_dask(array) if self.needs_store else load(array[self.window])
+        *stack, rows, columns = self.window
+        matrix = matrix @ [[1, 0, rows.start], [0, 1, columns.start], [0, 0, 1]]
+        planes = (array if isinstance(array, np.ndarray) else as_dask(array))[tuple(stack)]
+        return resampled(planes, matrix, self.shape[-2:], smooth=True, lazy=self.needs_store)
 
     def resized(self, shape: tuple[int, ...]) -> "Selection":
         """The whole layer as if it had a level of this shape, for its geometry only."""
-        blank = np.broadcast_to(0, (*shape, *self.arrays[0].shape[len(shape) :]))
-        return replace(self, arrays=(blank,), window=tuple(slice(0, n) for n in shape))
+        return replace(self, level_shape=shape, window=tuple(slice(0, n) for n in shape))
 
     def in_view(self, viewer: Viewer) -> "Selection":
         """The visible part of the current plane, or its middle if that is very large."""
@@ -141,6 +177,13 @@ class Selection:
                 _padded(low, high, length) if axis in plane else slice(int(low), int(low) + 1)
             )
         return replace(self, window=tuple(window), is_view=True)
+
+
+def _data_of(layer: Layer, level: int) -> Array:
+    """As the command reads it. np.asarray(layer.data) would silently give the coarsest level."""
+    if seen := described(layer):
+        return seen.levels[level]
+    return layer.data[level] if layer.multiscale else layer.data
 
 
 def full_shape(layer: Layer) -> tuple[int, ...]:

@@ -7,13 +7,20 @@ from napari.layers import Labels
 from napari.viewer import Viewer
 
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.outputs import Content, class_colours, results_of, show
+from napari_regularity.widgets.layers.outputs import (
+    Content,
+    class_colours,
+    recolour,
+    results_of,
+    show,
+)
 from napari_regularity.widgets.layers.placement import placement
 from napari_regularity.widgets.run.outcome import Outcome
 from napari_regularity.widgets.run.tables import features
 
-_OF_THE_WHOLE = "labels", "regularity", "confidence"
-_OF_A_VIEW = "preview", "preview regularity", "preview confidence"
+_OF_THE_WHOLE = "labels", "denoised regularity", "confidence"
+_OF_A_VIEW = "preview", "preview denoised regularity", "preview confidence"
+_RIVALS = *_OF_THE_WHOLE, *_OF_A_VIEW, "comparison"
 _SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 
 
@@ -40,14 +47,11 @@ class Display:
 
 
 def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
-    """A new layer takes the colours in which its classes were painted."""
-    selection, drawn = outcome.request.selection, outcome.request.layers
+    selection, inputs = outcome.request.selection, list(outcome.request.layers.values())
     role, place, record = _roles(outcome)[0], placement(selection), outcome.record()
-    style = {"colormap": drawn["scribbles"].colormap} if "scribbles" in drawn else {}
-    inputs = list(drawn.values())
-    return show(
-        viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs, **style
-    )
+    layer = show(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
+    recolour(layer, outcome.classes.colours)
+    return layer
 
 
 def _show_details(viewer: Viewer, outcome: Outcome) -> None:
@@ -67,6 +71,7 @@ def _show_details(viewer: Viewer, outcome: Outcome) -> None:
 def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
     if (layer := labels_layer(viewer, outcome)) is not None:
         layer.features = features(outcome)
+        recolour(layer, outcome.classes.colours)
         layer.metadata.setdefault(PLUGIN, {}).update(outcome.record())
 
 
@@ -76,7 +81,7 @@ def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
     Without `insist`, labels that the user has simply hidden stay so.
     """
     own, layers = _roles(outcome), results_of(viewer, outcome.request.selection.layer)
-    rivals = [layer for role, layer in layers.items() if role not in own and layer.visible]
+    rivals = [layers[r] for r in _RIVALS if r in layers and r not in own and layers[r].visible]
     for layer in rivals:
         layer.visible = False
     if (rivals or insist) and not layers[own[0]].visible:
@@ -93,8 +98,13 @@ def colours_of(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
     colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap
     return {
         label: tuple(round(255 * part) for part in np.ravel(colormap.map(np.uint8(label)))[:3])
-        for label in outcome.classes.names
+        for label in outcome.names
     }
+
+
+def colour_texts(viewer: Viewer, outcome: Outcome) -> dict[int, str]:
+    """The same as ``"#rrggbb"``, for files."""
+    return {label: "#" + bytes(rgb).hex() for label, rgb in colours_of(viewer, outcome).items()}
 
 
 def _roles(outcome: Outcome) -> tuple[str, str, str]:

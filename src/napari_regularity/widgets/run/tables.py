@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_regularity.images.geometry import unit_symbol
+from napari_regularity.images.areas import pixel_areas, rounded
+from napari_regularity.images.geometry import Grid, unit_symbol
+from napari_regularity.measurement.exponents import Table
+from napari_regularity.widgets.layers.calibrating import TIMES
 from napari_regularity.widgets.layers.placement import grid_of, pixel_area
 from napari_regularity.widgets.run.outcome import Outcome
 
@@ -13,24 +16,48 @@ def region_columns(outcome: Outcome, *, per_plane: bool = False) -> dict[str, li
     """A row per class, or per plane and class. ``area`` is in ``area_unit``."""
     selection = outcome.request.selection
     table = (outcome.plane_regions if per_plane else outcome.regions) or {}
-    size, unit = pixel_area(selection)
-    columns: dict[str, list[Any]] = {}
+    grid, columns = grid_of(selection), dict[str, list[Any]]()
     if per_plane and (stack := selection.axes[:-2]):
         places = np.unravel_index(table["plane"], selection.shape[:-2])
-        for axis, place, known in zip(stack, places, grid_of(selection).axes, strict=False):
+        for axis, place, known in zip(stack, places, grid.axes, strict=False):
             unnamed = "plane" if len(stack) == 1 else f"axis_{axis}"
             name = unnamed if known.name == "q" or known.name in columns else known.name
             columns[name] = (place + selection.window[axis].start).tolist()
+    times: dict[str, list[Any]] = {}
+    for name, known in zip(list(columns), grid.axes, strict=False):
+        if known.unit in TIMES and not times:
+            frames = columns[name]
+            times = {f"{name}_unit": [unit_symbol(known.unit)] * len(frames), "frame": frames}
+            found = [rounded(frame * known.scale) for frame in frames]
+            columns[name] = [int(time) if time.is_integer() else time for time in found]
     for name, column in table.items():
         if name == "name":
-            columns[name] = [outcome.classes.names[label] for label in columns["label"]]
+            columns[name] = [outcome.names[label] for label in columns["label"]]
         elif name == "area":
-            columns[name] = [float(f"{pixels * size:.12g}") for pixels in column]
-            columns["area_unit"] = [_square_of(unit, size)] * len(column)
+            columns[name], unit = _areas(outcome, table, grid)
+            columns["area_unit"] = [unit] * len(column)
             columns["pixels"] = column.tolist()
         elif name != "plane":
             columns[name] = column.tolist()
-    return columns
+    return columns | times
+
+
+def _areas(outcome: Outcome, table: Table, grid: Grid) -> tuple[list[float], str]:
+    """On the ground where the image has a CRS, whose units may be degrees or stretched."""
+    selection, place = outcome.request.selection, grid.georeference
+    size, unit = pixel_area(selection)
+    if place and place.crs and (ground := pixel_areas(grid, selection.shape)):
+        size, unit, labels = ground.mean, ground.unit, outcome.final_labels
+        if not ground.is_even and isinstance(labels, np.ndarray):
+            planes = [ground.by_label(labels, at) for at in np.ndindex(*labels.shape[:-2])]
+            rows = zip(
+                table["label"], table.get("plane", [None] * len(table["label"])), strict=True
+            )
+            found = (
+                sum(p.get(n, 0) for p in (planes if at is None else [planes[at]])) for n, at in rows
+            )
+            return list(map(rounded, found)), _square_of(unit, size)
+    return [rounded(float(pixels * size)) for pixels in table["area"]], _square_of(unit, size)
 
 
 def features(outcome: Outcome) -> dict[str, list[Any]]:

@@ -7,8 +7,7 @@ from functools import cache
 import numpy as np
 
 from napari_regularity.methods.arguments import settings_from
-from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.table import DEFAULT_IN_DOCK, FOR_STROKES, METHODS
 from napari_regularity.pipeline.stages import Pipeline
 from napari_regularity.progress import Cancelled, watching
 from napari_regularity.synthesis.fields import synthesize
@@ -33,8 +32,8 @@ def _run_every_method() -> None:
     with suppress(Exception), watching(check):
         truth = phantom("ellipse", (192, 192))
         pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
-        for method in dict.fromkeys([Settings.method, *METHODS]):
-            result = pipeline.segment(settings_from(method=method, scales="auto"))
-            _ = result.regularity, result.warnings, result.confidence
         strokes = truth * (np.arange(len(truth)) % 32 < 4)
-        pipeline.segment(settings_from(method="signature", brightness=True), strokes)
+        for name in dict.fromkeys([DEFAULT_IN_DOCK, FOR_STROKES, *METHODS]):
+            settings = settings_from(method=name, scales="auto")
+            result = pipeline.segment(settings, strokes if METHODS[name].needs_strokes else None)
+            _ = result.regularity, result.warnings, result.confidence

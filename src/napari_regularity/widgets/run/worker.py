@@ -62,7 +62,7 @@ class Runner:
         self._jobs: list[Job] = []
         self._thread: threading.Thread | None = None
         self._relay = _relay()
-        self._due: Callable[[], None] | None = None
+        self._due: Callable[[], object] | None = None
         self._timer = QtCore.QTimer(owner)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._call_due)
@@ -71,7 +71,7 @@ class Runner:
     def is_busy(self) -> bool:
         return self.job is not None or self._due is not None
 
-    def later(self, action: Callable[[], None], milliseconds: int = 0) -> None:
+    def later(self, action: Callable[[], object], milliseconds: int = 0) -> None:
         """Do this soon, in the place of what was to be done soon. It may start a job."""
         self._due = action
         self._timer.start(milliseconds)

@@ -1,6 +1,7 @@
 """An image with settings and a runner, which keeps a result up to date with them."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -12,11 +13,9 @@ from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import QObject
 
-from napari_regularity.estimation.settings import EstimationSettings
-from napari_regularity.widgets.layers.drawings import drawing_of
 from napari_regularity.widgets.layers.placement import grid_of
 from napari_regularity.widgets.layers.selection import camera_of
-from napari_regularity.widgets.run.request import Pipelines, Request
+from napari_regularity.widgets.run.request import AnySettings, Pipelines, Request
 from napari_regularity.widgets.run.worker import Runner
 from napari_regularity.widgets.state.inputs import Inputs
 from napari_regularity.widgets.state.values import Values
@@ -24,7 +23,6 @@ from napari_regularity.widgets.state.values import Values
 _SETTLE_MS = 200  # after the view has moved
 
 Found = TypeVar("Found")
-AnySettings = TypeVar("AnySettings", bound=EstimationSettings)
 
 
 class Bench:
@@ -45,6 +43,7 @@ class Bench:
         self.inputs.edited.connect(self._on_edited)
         settings.changed.connect(self._on_changed)
         viewer.layers.events.inserted.connect(self._on_layer_added, position="last")
+        viewer.layers.events.removed.connect(self._on_layer_removed)
         camera = camera_of(viewer).events
         for moved in (camera.center, camera.zoom, viewer.dims.events.point):
             moved.connect(self._on_view_moved)
@@ -68,7 +67,7 @@ class Bench:
 
     def run(self) -> None:
         """Start afresh, so that pixels that a script has changed in place are seen too."""
-        self.pipelines = Pipelines()
+        self.pipelines = self.pipelines.without(self.inputs.image)
         self._start(clicked=True)
 
     def update_soon(self, milliseconds: int = 0) -> None:
@@ -83,11 +82,8 @@ class Bench:
                 "This image is too large for memory. Choose a store beside “write to”, or tick "
                 "“Preview what I see”."
             )
-        layers = dict(self.inputs.drawn)
-        drawn = {role: drawing_of(role, layer, selection) for role, layer in layers.items()}
-        return Request(
-            selection, settings, layers, drawn, store, grid_of(selection) if store else None
-        )
+        request = self.inputs.request(settings, selection=selection)
+        return replace(request, store=store, grid=grid_of(selection) if store else None)
 
     def launch(
         self,
@@ -96,6 +92,7 @@ class Bench:
         show: Callable[[Found], None],
     ) -> None:
         self._follows_view, self._last_store = request.selection.is_view, request.store
+        self.inputs.settle()
         self.runner.start(partial(work, request, self.pipelines), show)
 
     def _start(self, *, clicked: bool) -> None:
@@ -111,7 +108,6 @@ class Bench:
 
     def _on_switched(self) -> None:
         self.runner.cancel()
-        self.pipelines = Pipelines()
         self._is_unasked = not self.inputs.is_picked
 
     def _on_changed(self) -> None:
@@ -123,13 +119,17 @@ class Bench:
     def _on_edited(self, layer: Layer) -> None:
         if isinstance(layer, Image):
             self.runner.cancel()
-            self.pipelines = Pipelines()
+            self.pipelines = self.pipelines.without(layer)
         self._on_changed()
 
     def _on_layer_added(self, event: Event) -> None:
         is_free = self.docks and not self.inputs.is_picked and self.runner.job is None
         if is_free and event.value in self.inputs.images():
             self.inputs.take(event.value)
+
+    def _on_layer_removed(self, event: Event) -> None:
+        if not any(event.value in setup.images for setup in self.inputs.setups):
+            self.pipelines = self.pipelines.without(event.value)
 
     def _on_view_moved(self) -> None:
         if self._follows_view and self.is_live and self.inputs.preview:

@@ -1,5 +1,6 @@
-"""Which pixels to work on: the image, its level and channels, and the layers drawn over it."""
+"""Which pixels to work on: the chosen image, and the setup of each image that has been."""
 
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from weakref import ref
 
@@ -8,13 +9,22 @@ from napari.utils.events import Event
 from napari.viewer import Viewer
 from psygnal import Signal
 
+from napari_regularity.files.channels import Channels
+from napari_regularity.widgets.layers.bands import band_matrix, finest
+from napari_regularity.widgets.layers.calibrating import pixel_size_of
+from napari_regularity.widgets.layers.drawings import drawing_of
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_result
-from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection, full_shape
-from napari_regularity.widgets.layers.tiffs import channel_axis_of
+from napari_regularity.widgets.layers.scribbling import painting_grid
+from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection
 from napari_regularity.widgets.layers.watching import LayerWatch
+from napari_regularity.widgets.run.learning import labels_in
+from napari_regularity.widgets.run.request import AnySettings, Request
+from napari_regularity.widgets.state.setup import Setup
 
 NO_IMAGE = "Open an image first: drop a file here, or take one from File ▸ Open Sample."
+
+_OF_A_SETUP = {"image": None, "level": 0, "channel_axis": None, "decibels": False}
 
 
 class Inputs:
@@ -24,56 +34,91 @@ class Inputs:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = ref(viewer)  # which owns the workspace
-        self.image: Image | None = None
-        self.is_picked = False  # by the user or a script; until then it is the newest
-        self.level = 0
-        self.channel_axis: int | str | None = None
-        self.drawn: dict[str, Layer] = {}  # by role: "mask", "scribbles", "truth"
+        self.setup: Setup | None = None
+        self.setups: list[Setup] = []
+        self.is_picked = False  # by the user or a script; until then the image is the newest
         self.preview = False
         self.store: Path | None = None
+        self.known_classes: Callable[[], Mapping[int, str]] = dict  # for shapes that bear a name
+        self._arrivals: list[Layer] = list(viewer.layers)  # dragging a layer changes nothing here
+        self._deleted: dict[str, Layer] = {}  # from over a listed image, perhaps along with it
         self._watch = LayerWatch(viewer, self.edited.emit)
+        viewer.layers.events.inserted.connect(self._on_inserted)
         viewer.layers.events.removed.connect(self._on_removed)
 
     @property
     def viewer(self) -> Viewer:
         return self._viewer()
 
+    @property
+    def image(self) -> Image | None:
+        return self.setup.image if self.setup else None
+
+    @property
+    def drawn(self) -> dict[str, Layer]:
+        return self.setup.drawn if self.setup else {}
+
     def value_of(self, name: str) -> object:
-        return getattr(self, name) if hasattr(self, name) else self.drawn.get(name)
+        if name in _OF_A_SETUP:
+            return getattr(self.setup, name, _OF_A_SETUP[name])
+        if name == "bands":
+            return self.ticked()
+        return self.preview if name == "preview" else self.drawn.get(name)
 
     def set(self, name: str, value: object) -> None:
-        """One of the attributes, or the layer that has this role."""
+        """What a control of this name shows. Any other name is the role of a drawn layer."""
         if name == "image":
             self.take(value, is_picked=True)
         elif value != self.value_of(name):
-            if hasattr(self, name):
-                setattr(self, name, value)
-            elif value is None:
-                del self.drawn[name]
-            else:
-                self.drawn[name] = value
-            self._announce()
+            if name == "preview":
+                self.preview = bool(value)
+            elif self.setup is not None:
+                self._change(self.setup, name, value)
+            self.announce()
+
+    def _change(self, setup: Setup, name: str, value: object) -> None:
+        if name == "bands":
+            assert isinstance(value, Sequence)
+            self._tick(setup, value)
+        elif name in _OF_A_SETUP:
+            setattr(setup, name, value)
+            if name == "channel_axis":
+                shown = [band for band in self.bands() if band.visible or band is setup.image]
+                self._join(setup, shown if value == OTHER_LAYERS else [])
+        elif value is None:
+            del setup.drawn[name]
+        else:
+            for other in self.setups:  # strokes train one image only
+                if name == "scribbles" and other.drawn.get(name) is value:
+                    del other.drawn[name]
+            setup.drawn[name] = value
 
     def take(self, image: Image | None, *, is_picked: bool = False) -> None:
-        """With an image that the user did not pick, what was drawn on the one before is dropped."""
-        self.is_picked = is_picked
+        """Go to an image, and to what is drawn on that one."""
+        before, was_picked, self.is_picked = self.setup, self.is_picked, is_picked
         if image is self.image:
             return
-        self.image, self.level, self.channel_axis = image, 0, None
-        if not is_picked:
-            self.drawn = {}
-        if image is not None and (axis := channel_axis_of(image)) in self.channel_axes():
-            self.channel_axis = axis
-        whole = self.whole()
-        self.preview = self.preview or bool(whole and whole.needs_store)
-        self.suggest_store()
-        self.switched.emit()
-        self._announce()
+        known = (each for each in (before, *self.setups) if each and image in each.images)
+        self.setup, self._deleted = next(known, None), {}
+        if self.setup is None and image is not None:
+            self.setup = Setup.of(image)
+            self.setups.append(self.setup)
+            # A script may choose the layers first, and only then say which image they are for.
+            if before and is_picked and not (was_picked or before.is_settled):
+                self.setup.drawn, before.drawn = before.drawn, {}
+        elif self.setup is not None:
+            self.setup.image = finest(self.setup.bands, image)
+        if self.setup is not before:
+            whole = self.whole()
+            self.preview = self.preview or bool(whole and whole.needs_store)
+            self.suggest_store()
+            self.switched.emit()
+        self.announce()
 
     def take_likeliest(self) -> None:
         """The selected image, or else the one in use, or else the newest."""
         images, active = self.images(), self.viewer.layers.selection.active
-        if active in images and active is not self.image:
+        if active in images and not (self.setup and active in self.setup.images):
             self.take(active)
         elif images and self.image is None:
             self.take(images[-1])
@@ -83,36 +128,84 @@ class Inputs:
         return [layer for layer in layers if isinstance(layer, Image) and not is_result(layer)]
 
     def bands(self) -> list[Image]:
-        """The chosen image, and the others that could be its channels, in the order of the list."""
-        if (image := self.image) is None:
+        """The layers that could be channels with the chosen image, in their order of arrival."""
+        if self.setup is None:
             return []
-        alike = [
-            layer
-            for layer in self.images()
-            if (layer.visible or layer is image)
-            and not layer.rgb
-            and layer.level_shapes.tolist() == image.level_shapes.tolist()
-        ]
-        return alike if image in alike else [image]
-
-    def channel_axes(self) -> list[int]:
-        """The axes of the image that could hold channels."""
-        if (image := self.image) is None or image.rgb or image.ndim <= 2:
-            return []
-        shape = full_shape(image)
+        image, ticked, images = self.setup.image, self.setup.bands, self.images()
         return [
-            *range(image.ndim - 2),
-            *([image.ndim - 1] if shape[-1] < min(shape[-3:-1]) else []),
+            layer
+            for layer in self._arrivals
+            if layer in ticked or (layer in images and band_matrix(image, layer) is not None)
         ]
+
+    def offered(self) -> tuple[str, ...]:
+        """The names of the channels that can be ticked."""
+        if self.setup and self.setup.bands:
+            return tuple(layer.name for layer in self.bands())
+        return self.setup.offered() if self.setup else ()
+
+    def ticked(self) -> tuple[str, ...]:
+        if self.setup and self.setup.bands:
+            return tuple(layer.name for layer in self.setup.bands)
+        offered = self.offered()
+        picked = self.setup.picked if self.setup else ()
+        return tuple(offered[n] for n in picked if n < len(offered)) or offered
+
+    def _tick(self, setup: Setup, names: Sequence[str]) -> None:
+        if setup.bands:
+            layers = {layer.name: layer for layer in self.bands()}
+            self._join(setup, [layers[name] for name in names])
+        else:
+            setup.use(Channels(tuple(names), setup.decibels))
+
+    def _join(self, setup: Setup, bands: Sequence[Image]) -> None:
+        setup.join(bands)
+        for other in [each for each in self.setups if each is not setup and each.image in bands]:
+            setup.drawn = other.drawn | setup.drawn
+            self.setups.remove(other)
+
+    def settle(self) -> None:
+        """What is drawn belongs to this image from now on."""
+        if self.setup:
+            self.setup.is_settled = True
+
+    def adopt(self, setup: Setup) -> None:
+        """In the place of any that its images had."""
+        self.setups = [each for each in self.setups if each.image not in setup.images] + [setup]
+        if self.setup not in self.setups:
+            self.setup = None
+
+    def loose_layers(self, setup: Setup) -> list[Layer]:
+        """Labels and shapes that can only be meant for this image, since no other is open."""
+        if set(self.images()) != set(setup.images):
+            return []
+        return [layer for layer in self.viewer.layers if not isinstance(layer, Image)]
+
+    def labels_painted(self) -> Collection[int]:
+        """On any image."""
+        found = set[int]()
+        for setup in (each for each in self.setups if "scribbles" in each.drawn):
+            grid, known = painting_grid(setup.whole()), self.known_classes()
+            found |= labels_in(
+                drawing_of("scribbles", setup.drawn["scribbles"], grid, known).read()
+            )
+        return found
+
+    def request(
+        self, settings: AnySettings, setup: Setup | None = None, selection: Selection | None = None
+    ) -> Request[AnySettings]:
+        """For the chosen image, or for another, whose truth then plays no part."""
+        if (setup := setup or self.setup) is None:
+            raise ValueError(NO_IMAGE)
+        selection, known = selection or setup.whole(), self.known_classes()
+        layers = {r: each for r, each in setup.drawn.items() if r != "truth" or setup is self.setup}
+        drawn = {role: drawing_of(role, layer, selection, known) for role, layer in layers.items()}
+        return Request(
+            selection, settings, layers, drawn, setup.image.name, pixel_size_of(selection)
+        )
 
     def whole(self) -> Selection | None:
-        if (image := self.image) is None:
-            return None
-        axis, level = self.channel_axis, self.level if self.level < len(image.level_shapes) else 0
-        if axis == OTHER_LAYERS:
-            return Selection.of(image, level, None, self.bands())
-        is_valid = isinstance(axis, int) and axis < image.ndim
-        return Selection.of(image, level, axis if is_valid else None)  # type: ignore[arg-type]
+        return self.setup.whole() if self.setup else None
 
     def selection(self, *, whole: bool = False) -> Selection:
         """What a run works on: all of the image, or the preview."""
@@ -129,20 +222,38 @@ class Inputs:
     def suggest_store(self) -> None:
         """Beside the image's file, if it has one, and under a name that is free."""
         image, self.store = self.image, None
-        path = image and (image.source.path or image.metadata.get(PLUGIN, {}).get("path"))
+        path = image and (image.metadata.get(PLUGIN, {}).get("path") or image.source.path)
         if path and Path(path).exists():
             stem = Path(path).name.split(".")[0]
             names = (f"{stem}_texture{n if n > 1 else ''}.ome.zarr" for n in range(1, 1000))
             free = (name for name in map(Path(path).with_name, names) if not name.exists())
             self.store = next(free, None)
 
-    def _announce(self) -> None:
-        whole = self.whole()
-        self._watch.watch([*(whole.layers if whole else ()), *self.drawn.values()])
+    def announce(self) -> None:
+        """Also for whoever has changed a setup."""
+        self._watch.watch(self.setup.layers if self.setup else ())
         self.changed.emit()
 
+    def _on_inserted(self, event: Event) -> None:
+        self._arrivals.append(event.value)
+
     def _on_removed(self, event: Event) -> None:
-        if event.value is self.image:
-            self.take(next(reversed(self.images()), None))
-        for role in [role for role, layer in self.drawn.items() if layer is event.value]:
-            self.set(role, None)
+        layer, current = event.value, self.setup
+        self._arrivals = [each for each in self._arrivals if each is not layer]
+        for setup in [each for each in self.setups if layer in each.layers]:
+            if setup.is_listed and not all(each in self.viewer.layers for each in setup.images):
+                setup.drawn = (self._deleted if setup is current else {}) | setup.drawn
+            elif layer in setup.images and len(setup.bands) > 1:
+                self._join(setup, [band for band in setup.bands if band is not layer])
+            elif layer in setup.images:
+                self.setups.remove(setup)
+            else:
+                gone = {role: each for role, each in setup.drawn.items() if each is layer}
+                setup.drawn = {r: each for r, each in setup.drawn.items() if r not in gone}
+                self._deleted |= gone if setup is current else {}
+            if setup is current and layer in setup.images:
+                self.setup = None
+                self.take(next(reversed(self.images()), None))
+                self.switched.emit()
+            if setup is current:
+                self.announce()

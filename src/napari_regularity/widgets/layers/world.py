@@ -1,0 +1,149 @@
+"""Where layers lie relative to each other, as affine matrices of (row, column, 1)."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from napari.layers import Image, Labels, Layer
+from napari.viewer import Viewer
+
+from napari_regularity.files.image import UnreadableImage, library
+from napari_regularity.images.geometry import Georeference, meters, unit_name
+from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.tiffs import georeference_of
+
+# From (row, column, 1) at pixels' centres to (column, row, 1) at their corners.
+_TO_CORNERS = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
+
+
+def to_world(layer: Layer) -> np.ndarray:
+    """For the layer's last two axes."""
+    before = [0.0] * (layer.ndim - 2)
+    zero, down, across = (
+        np.array(layer.data_to_world([*before, *point]))[-2:] for point in ((0, 0), (1, 0), (0, 1))
+    )
+    return np.vstack([np.column_stack([down - zero, across - zero, zero]), [0, 0, 1]])
+
+
+def is_unplaced(layer: Layer) -> bool:
+    return bool(np.allclose(to_world(layer), np.eye(3), atol=1e-12))
+
+
+def plane_of(layer: Layer) -> tuple[int, ...]:
+    return tuple(int(length) for length in layer.level_shapes[0][: layer.ndim][-2:])
+
+
+def between(image: Layer, layer: Layer) -> np.ndarray:
+    """From the pixels of `image` to those of `layer`, as they lie in the viewer.
+
+    A layer that nothing has placed lies where its file says, or else, if it has the image's shape
+    and the viewer cannot be meant, pixel on pixel.
+    """
+    if (is_unplaced(image) or is_unplaced(layer)) and (
+        found := on_the_map(image, layer)
+    ) is not None:
+        return found
+    sizes = [meters(unit_name(each.units[-1])) or 0.0 for each in (image, layer)]
+    ratio = sizes[0] / sizes[1] if all(sizes) else 1.0
+    matrix = np.linalg.inv(to_world(layer)) @ np.diag([ratio, ratio, 1]) @ to_world(image)
+    if (
+        isinstance(layer, Image | Labels)
+        and is_unplaced(layer)
+        and plane_of(layer) == plane_of(image)
+    ):
+        is_shifted = np.allclose(matrix[:2, :2], np.eye(2))
+        if not (is_shifted and share_covered(matrix, plane_of(image), plane_of(layer))):
+            return np.eye(3)
+    return matrix
+
+
+def share_covered(matrix: np.ndarray, shape: tuple[int, ...], other: tuple[int, ...]) -> float:
+    """Roughly, how much of a plane of `shape` lies on the `other`; 0 only if their boxes part."""
+    corners = np.array([[y - 0.5, x - 0.5, 1] for y in (0, shape[0]) for x in (0, shape[1])])
+    moved = (corners @ matrix.T)[:, :2] + 0.5
+    low, high = moved.min(axis=0), moved.max(axis=0)
+    shared = (np.minimum(high, other) - np.maximum(low, 0)).clip(0)
+    return float(np.prod(shared / (high - low)))
+
+
+def on_the_map(image: Layer, layer: Layer) -> np.ndarray | None:
+    """As `between`, by their georeferences. Between two systems it is the closest affine one."""
+    places = [georeference_of(n) if isinstance(n, Image | Labels) else None for n in (image, layer)]
+    if not (places[0] and places[0].transform and places[1] and places[1].transform):
+        return None
+    own, other = (_to_map(place) for place in places if place)
+    if places[0].crs == places[1].crs or not (places[0].crs and places[1].crs):
+        return np.linalg.inv(other) @ own
+    try:
+        pyproj = library("pyproj", "geo", "Placing scenes")
+        project = pyproj.Transformer.from_crs(places[0].crs, places[1].crs, always_xy=True)
+    except (UnreadableImage, RuntimeError):
+        return None
+    rows, columns = (np.linspace(0, length - 1, 5) for length in plane_of(image))
+    pixels = np.array([[row, column, 1] for row in rows for column in columns])
+    there = np.column_stack([*project.transform(*(pixels @ own.T)[:, :2].T), pixels[:, 2]])
+    if not np.isfinite(there).all():
+        return None
+    return np.linalg.lstsq(pixels, there @ np.linalg.inv(other).T, rcond=None)[0].T
+
+
+def _to_map(place: Georeference) -> np.ndarray:
+    return np.reshape([*(place.transform or ())[:6], 0, 0, 1], (3, 3)) @ _TO_CORNERS
+
+
+def place_scenes(viewer: Viewer) -> None:
+    """Put each scene that was opened with its georeference where it lies from the first.
+
+    The first stays at 0, 0: map coordinates are too large for OpenGL's single precision.
+    """
+    scenes = [
+        layer
+        for layer in viewer.layers
+        if isinstance(layer, Image)
+        and {"georeference", "path"} <= set(layer.metadata.get(PLUGIN, ()))
+    ]
+    scenes.sort(key=lambda layer: not layer.metadata[PLUGIN].get("placed"))
+    for layer in scenes:
+        record, first = layer.metadata[PLUGIN], scenes[0]
+        is_waiting = layer is not first and not record.get("placed") and not layer.translate.any()
+        record["placed"] = True
+        if is_waiting and (matrix := on_the_map(layer, first)) is not None:
+            lay_on(first, layer, np.linalg.inv(matrix))
+
+
+def lay_on(image: Layer, layer: Layer, matrix: np.ndarray) -> None:
+    """Move a layer, so that `matrix` leads from the image's pixels to its own."""
+    wanted = to_world(image) @ np.linalg.inv(matrix)
+    move(layer, wanted @ np.linalg.inv(to_world(layer)), image.units[-2:])
+
+
+@contextmanager
+def carrying(
+    image: Layer, layers: Iterable[Layer], successor: Layer | None = None
+) -> Iterator[None]:
+    """The layers stay on the image while it is moved, or go over to another like it."""
+    places = {layer: between(image, layer) for layer in layers if layer is not image}
+    yield
+    for layer, matrix in places.items():
+        lay_on(successor or image, layer, matrix)
+
+
+def move(layer: Layer, change: np.ndarray, units: tuple[object, ...]) -> None:
+    """Take the layer's last two axes through a `change` of the world's, into these units."""
+    if np.allclose(change[:2, :2], np.diag(np.diag(change)[:2]), rtol=0, atol=1e-9) and _is_plain(
+        layer
+    ):
+        stretch = np.r_[np.ones(layer.ndim - 2), np.diag(change)[:2]]
+        shift = np.r_[np.zeros(layer.ndim - 2), change[:2, 2]]
+        layer.scale, layer.translate = layer.scale * stretch, layer.translate * stretch + shift
+    else:
+        whole = np.eye(layer.ndim + 1)
+        whole[-3:, -3:] = change
+        layer.affine = whole @ layer.affine.affine_matrix
+    layer.units = (*layer.units[:-2], *units)
+
+
+def _is_plain(layer: Layer) -> bool:
+    plain = np.diag([*layer.scale[-2:], 1])
+    plain[:2, 2] = layer.translate[-2:]
+    return bool(np.allclose(to_world(layer), plain))

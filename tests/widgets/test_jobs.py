@@ -1,0 +1,158 @@
+"""Two whole jobs on real images, from the first click to the table, with no Python but clicks."""
+
+import csv
+import os
+import shutil
+
+import numpy as np
+import tifffile
+from PIL import Image
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QFileDialog
+from scipy import ndimage
+
+from tests.shared_data import shared
+from tests.widgets.driving import agreement, close, is_refusal, run, settle, show_window
+
+
+def look(viewer, name):
+    """With SCREENSHOTS set to a folder, each step leaves its picture there."""
+    if folder := os.environ.get("SCREENSHOTS"):
+        QTest.qWait(400)
+        viewer.window.screenshot(f"{folder}/{name}.png", flash=False)
+
+
+def answering(monkeypatch, path):
+    for name in ("getOpenFileName", "getSaveFileName"):
+        monkeypatch.setattr(QFileDialog, name, lambda *_: (str(path), ""))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+
+
+def click_row(table, row):
+    at = table.visualRect(table.model().index(row, 0)).center()
+    QTest.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=at)
+
+
+def dab(study, w, where, truth, count):
+    """In the middle of the largest patches of each class, within `where`."""
+    study.tabs.setCurrentIndex(0)
+    for label in np.unique(truth[truth > 0]).tolist():
+        click_row(study.class_list, label - 1)
+        depth = ndimage.distance_transform_edt(np.pad(where & (truth == label), 1))[1:-1, 1:-1]
+        for _ in range(count):
+            y, x = np.unravel_index(depth.argmax(), depth.shape)
+            if depth[y, x] > 4:
+                w.scribbles.value.brush_size = min(20, int(depth[y, x]))
+                w.scribbles.value.paint((y, x), w.scribbles.value.selected_label)
+            depth[max(0, y - 60) : y + 60, max(0, x - 60) : x + 60] = 0
+    settle(w, study)
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatch):
+    (slides := tmp_path / "slides").mkdir()
+    truths = {}
+    for path in sorted(shared("real/histology").glob("0[012].png")):
+        shutil.copy(path, slides)
+        truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")))
+    show_window(viewer)
+    w = dock("Segment texture")
+    look(viewer, "slides-0-empty")
+    w.study.native.click()
+    study = dock("Texture study")
+    study.tabs.setCurrentIndex(1)
+    answering(monkeypatch, slides)
+    study.folder.native.click()
+    settle(w)
+    look(viewer, "slides-1-first")
+    study.pixel_size.value = "0.5 um"
+    w.paint.native.click()
+    for row, name in enumerate(["other", "tumour"]):
+        study.class_list.item(row, 2).setText(name)
+        settle(study)
+    dab(study, w, True, truths["00"], 4)
+    look(viewer, "slides-2-painted")
+
+    study.tabs.setCurrentIndex(1)
+    study.run_all.native.click()
+    folder = dock("Segment folder")
+    run(folder)
+    look(viewer, "slides-3-folder")
+    worst = folder.summary.least_confident[0].path.stem
+    click_row(folder.ranking, 0)
+    settle(w)
+    assert w.image.value.name == worst
+    before = agreement(w.result.labels, truths[worst])
+    dock("Texture study").native.parent().raise_()
+    dab(study, w, w.result.labels != truths[worst], truths[worst], 4)
+    assert agreement(w.result.labels, truths[worst]) > before
+    study.tabs.setCurrentIndex(1)
+    look(viewer, "slides-4-corrected")
+    study.tabs.setCurrentIndex(3)
+    study.estimate.native.click()
+    settle(study)
+    look(viewer, "slides-5-estimate")
+    assert "leaving out" in study.status.value
+
+    run(folder)
+    assert not is_refusal(folder), folder.status.value
+    found = {(row["file"], row["name"]): row for row in rows_of(slides / "results" / "regions.csv")}
+    area = float(found[f"{worst}.png", "tumour"]["area"])
+    assert abs(area / ((w.result.labels == 2).sum() / 4) - 1) < 0.02
+
+    answering(monkeypatch, slides / "study")
+    study.save.native.click()
+    labels = w.result.labels
+    for each in (w, study):
+        close(viewer, each)
+    viewer.add_image(np.zeros((9, 9)), name="other")
+    for layer in viewer.layers[:-1]:
+        viewer.layers.remove(layer)
+    viewer.open(slides / "study.regularity", plugin=None)
+    settle(w := dock("Segment texture"))
+    look(viewer, "slides-6-reopened")
+    assert agreement(w.result.labels, labels) > 0.995
+    assert w.result.classes.names == {1: "other", 2: "tumour"}
+
+
+def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
+    show_window(viewer)
+    for name in ("blue", "green", "red", "nir"):
+        viewer.open(shared(f"cloud/{name}.tif"), plugin=None)
+    truth = 1 + (tifffile.imread(shared("cloud/gt.tif")) > 0)
+    w = dock("Segment texture")
+    w.channel_axis.value = "layers"
+    assert w.bands.value == ("blue", "green", "red", "nir")
+    run(w)
+    look(viewer, "bands-1-first")
+    w.paint.native.click()
+    study = dock("Texture study")
+    study.set_class(1, "clear")
+    study.set_class(2, "cloud")
+    study.pixel_size.value = "30 m"
+    dab(study, w, True, truth, 3)
+    dab(study, w, w.result.labels != truth, truth, 3)
+    look(viewer, "bands-2-painted")
+
+    study.tabs.setCurrentIndex(3)
+    answering(monkeypatch, shared("cloud/gt.tif"))
+    study.truth_file.native.click()
+    settle(w, study)
+    look(viewer, "bands-3-accuracy")
+    assert study.report.accuracy == agreement(w.result.labels, truth) > 0.85
+    answering(monkeypatch, tmp_path / "accuracy.csv")
+    study.export.native.click()
+    assert float(rows_of(tmp_path / "accuracy.csv")[-1]["kappa"]) == study.report.kappa
+
+    w.table.native.click()
+    regions = dock("Region table")
+    regions.save_table(tmp_path / "regions.csv")
+    settle(regions)
+    look(viewer, "bands-4-table")
+    cloud = rows_of(tmp_path / "regions.csv")[1]
+    assert (cloud["name"], float(cloud["area"])) == ("cloud", 900 * (w.result.labels == 2).sum())

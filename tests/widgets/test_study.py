@@ -1,0 +1,224 @@
+"""Classes, strokes that belong to their image, the project file and its recovery.
+
+Most need no window, so they drive the workspace on a viewer's model, which is far quicker.
+"""
+
+import json
+
+import numpy as np
+import pytest
+import tifffile
+from napari.components import ViewerModel
+
+from napari_regularity import save_settings, segment, train
+from napari_regularity.files.project import load_project
+from napari_regularity.widgets.run.tables import region_columns
+from napari_regularity.widgets.run.validating import validating
+from napari_regularity.widgets.state import brush
+from napari_regularity.widgets.state.study import study_of
+from napari_regularity.widgets.workspace import workspace_of
+from tests.widgets.driving import TRUTH, agreement, field, finish, strokes
+
+pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
+
+
+def painted(space, labels):
+    brush.paint(space, 1)
+    space.inputs.drawn["scribbles"].data = labels.astype(np.uint8)
+    return finish(space)
+
+
+def folder_of(path, count=3):
+    path.mkdir()
+    for seed in range(count):
+        tifffile.imwrite(path / f"{seed}.tif", field(seed))
+    return path
+
+
+def test_strokes_stay_with_their_image_and_all_train_one_model(model, space):
+    first = model.add_image(field(), name="first")
+    assert painted(space, strokes()).result.method == "trained"
+    second = model.add_image(field(1)[::-1, ::-1], name="second")
+    assert (space.inputs.image, space.inputs.drawn) == (second, {})
+    space.run()
+    assert agreement(finish(space).result.labels, TRUTH[::-1, ::-1]) > 0.95
+
+    third = np.zeros_like(TRUTH)
+    third[5:15, 5:60] = 3
+    outcome = painted(space, third)
+    classes = train([second.data, first.data], [third, strokes()], scales="auto")
+    wanted = segment(second.data, classes=classes, scribbles=third).labels
+    assert list(outcome.classes.names) == [1, 2, 3]
+    assert agreement(outcome.result.labels, wanted) > 0.995
+    assert "this image and first" in outcome.summary()
+
+    space.inputs.set("image", first)
+    assert space.inputs.drawn["scribbles"].name == "first scribbles"
+    model.add_image(np.stack([field()] * 3, -1), name="colour", rgb=True)
+    space.inputs.set("image", model.layers["colour"])
+    assert not space.is_painted
+    assert not space.method.needs_strokes
+
+
+def test_a_further_stroke_keeps_the_pipeline_and_loaded_classes_are_added_to(
+    model, space, tmp_path
+):
+    model.add_image(field(), name="first")
+    pipeline = space.pipelines.serving(painted(space, strokes()).request)
+    space.inputs.drawn["scribbles"].paint((5, 5), 1)
+    assert space.pipelines.serving(finish(space).request) is pipeline
+
+    space.classes.update({2: "tumour"}, {2: "#ff0000"})
+    save_settings(tmp_path / "s.json", space.arguments())
+    model.layers.clear()
+    model.add_image(field(1), name="next")
+    space.load_settings(tmp_path / "s.json")
+    outcome = painted(space, strokes() * (TRUTH == 1))
+    assert (outcome.classes.names[2], outcome.classes.colours[2]) == ("tumour", "#ff0000")
+    assert agreement(outcome.result.labels, TRUTH) > 0.95
+
+
+def test_a_name_follows_its_texture_through_new_runs_and_into_strokes(model, space):
+    model.add_image(field(layout="three_regions", h=(0.1, 0.3, 0.85)))
+    space.edit("method", "tv")
+    space.run()
+    smooth = finish(space).result.labels == 2
+    space.latest.rename(2, "smooth")
+    space.edit("n_classes", 3)
+    space.run()
+    assert finish(space).classes.names == {1: "class 1", 2: "class 2", 3: "smooth"}
+
+    space.edit("scribbles", model.add_labels((2 - smooth) * (np.arange(256) % 32 < 4)))
+    space.run()
+    assert finish(space).classes.names == {1: "smooth", 2: "class 2"}
+    assert space.classes.names == {1: "smooth"}
+
+
+def test_names_typed_for_painting_do_not_name_a_split_that_nobody_painted(model, space):
+    model.add_image(field())
+    space.classes.update({1: "stroma", 2: "tumour", 3: "fat"})
+    space.edit("method", "tv")
+    space.run()
+    assert finish(space).classes.names == {1: "class 1", 2: "class 2"}
+    columns = region_columns(painted(space, strokes()))
+    assert (columns["name"], columns["pixels"][2]) == (["stroma", "tumour", "fat"], 0)
+
+
+def test_corrections_on_a_result_reach_the_table(model, space):
+    model.add_image(np.stack([field(), field(1)]), name="cells")
+    space.edit("method", "tv")
+    space.run()
+    before, layer = region_columns(finish(space)), model.layers["cells labels"]
+    layer.data[1][layer.data[1] == 2] = 9
+    after = region_columns(space.latest.up_to_date(), per_plane=True)
+    assert after["label"] == [1, 2, 9] * 2
+    assert after["pixels"] == [(plane == n).sum() for plane in layer.data for n in (1, 2, 9)]
+    assert after["h"][5] == pytest.approx(0.8, abs=0.05)
+    assert layer.features["pixels"][9] == before["pixels"][1] - after["pixels"][1]
+
+
+def test_polygons_of_a_layer_or_a_file_are_strokes(model, space, tmp_path):
+    model.add_image(field(), name="cells")
+    boxes = np.array([[[2, 2], [30, 60]], [[80, 100], [110, 150]]])
+    space.classes.update({4: "inner"})
+    features = {"name": ["outer", "Inner"]}
+    space.edit("scribbles", model.add_shapes(list(boxes), features=features))
+    space.run()
+    assert agreement(finish(space).result.labels == 4, TRUTH == 2) > 0.9
+    assert sorted(space.outcome.classes.names.values()) == ["inner", "outer"]
+    space.classes.update({4: "core"})
+    space.run()
+    assert finish(space).classes.names == {1: "outer", 4: "core"}
+
+    ring = [[200, 170], [250, 170], [250, 190], [200, 190]]
+    geometry = {"type": "Polygon", "coordinates": [ring]}
+    stated = {"classification": {"name": "corner", "color": [9, 9, 9]}}
+    (tmp_path / "a.geojson").write_text(json.dumps([{"geometry": geometry, "properties": stated}]))
+    brush.add_polygons(space, tmp_path / "a.geojson")
+    classes = finish(space).classes
+    label = space.outcome.result.labels[180, 220]
+    assert (classes.names[label], classes.colours[label], len(classes.names)) == (
+        "corner",
+        "#090909",
+        3,
+    )
+
+
+def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, space, tmp_path):
+    study = study_of(model)
+    study.open_folder(folder_of(tmp_path / "a"))
+    study.calibrate("0.5 um")
+    space.classes.update({2: "tumour"}, {2: "#123456"})
+    painted(space, strokes())
+    study.step(1)
+    labels = painted(space, strokes() * (TRUTH == 2)).result.labels
+    assert [layer.name for layer in model.layers if layer.name.startswith("0")] == []
+    study.save(tmp_path / "a" / "p.regularity")
+    (tmp_path / "a").rename(tmp_path / "b")
+    (tmp_path / "b" / "0.tif").rename(tmp_path / "moved.tif")
+
+    again = ViewerModel()
+    study, space = study_of(again), workspace_of(again)
+    study.load(tmp_path / "b" / "p.regularity")
+    assert "0.tif is not in" in study.doubts()[0]
+    study.save(tmp_path / "b" / "q.regularity")
+    assert load_project(tmp_path / "b" / "q.regularity").images[0].strokes is not None
+    tifffile.imwrite(tmp_path / "other.tif", field()[:100])
+    with pytest.raises(ValueError, match="shape"):
+        study.locate(study.entries[0], tmp_path / "other.tif")
+    study.locate(study.entries[0], tmp_path / "moved.tif")
+    np.testing.assert_array_equal(space.inputs.drawn["scribbles"].data, strokes())
+    study.step(1)
+    outcome = finish(space)
+    np.testing.assert_array_equal(outcome.result.labels, labels)
+    assert (outcome.classes.names[2], outcome.classes.colours[2]) == ("tumour", "#123456")
+    assert region_columns(outcome)["area"][1] == (labels == 2).sum() / 4
+    assert study.doubts() == []
+
+
+def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, tmp_path):
+    study = study_of(model)
+    study.open_folder(folder_of(tmp_path / "a", 1))
+    brush.paint(space, 2)
+    space.inputs.drawn["scribbles"].paint((50, 50), 2)
+    wanted = space.inputs.drawn["scribbles"].data
+    assert study_of(ViewerModel()).recovery.offers == []
+    model.layers.clear()  # as closing the window does, with no time for any timer
+
+    later = study_of(again := ViewerModel())
+    (offer,) = later.recovery.offers
+    later.load(offer, is_recovered=True)
+    np.testing.assert_array_equal(again.layers["0 scribbles"].data, wanted)
+    later.save(tmp_path / "p.regularity")
+    again.layers.clear()
+    assert study_of(ViewerModel()).recovery.offers == []
+
+
+def test_leaving_strokes_out_sees_strokes_that_contradict_each_other(model, space):
+    model.add_image(field())
+    stripes = (np.arange(256) // 32 % 2 + 1) * (strokes() > 0) * (TRUTH == 1)
+    found = []
+    for labels in (strokes(), stripes):
+        painted(space, labels)
+        (report,) = validating(space.request(), {})
+        assert report.confusion.sum() == np.count_nonzero(labels)
+        found.append(report.accuracy)
+    assert found[0] > 0.9 > 0.7 > found[1]
+    painted(space, TRUTH * (np.arange(192) == 96)[:, None])
+    with pytest.raises(ValueError, match="second, separate stroke of inner"):
+        next(validating(space.request(), {2: "inner"}))
+
+
+def test_the_frame_interval_reaches_the_table_and_the_strokes_stay_in_place(model, space):
+    model.add_image(np.stack([field(), field(1)]), name="cells")
+    labels = painted(space, np.stack([strokes(), 0 * TRUTH])).result.labels
+    study_of(model).calibrate("2 nm", "2.5 min")
+    columns = region_columns(space.outcome, per_plane=True)
+    assert (columns["t"], columns["frame"]) == ([0, 0, 2.5, 2.5], [0, 0, 1, 1])
+    assert (columns["t_unit"][0], columns["area_unit"][0]) == ("min", "nm²")
+    assert {tuple(layer.scale) for layer in model.layers} == {(2.5, 2, 2)}
+    space.run()
+    np.testing.assert_array_equal(finish(space).result.labels, labels)
+    for text in ("2", "2 s", "-1 um"):
+        with pytest.raises(ValueError, match="such as"):
+            study_of(model).calibrate(text)
