@@ -7,6 +7,7 @@ from itertools import cycle
 import napari
 import numpy as np
 from qtpy.QtCore import QEventLoop
+from skimage import data
 
 from napari_regularity import phantom, synthesize
 from napari_regularity.widgets.run.warm_up import warming_up
@@ -23,6 +24,7 @@ def main():
     viewer.add_image(synthesize(h, seed=0), name="field")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]
     warming_up().join()
+    dock.method.value = "tv"
     dock.run.clicked()
     settle(dock)
     header = (
@@ -37,7 +39,29 @@ def main():
     for method in ("smooth", "tv", "tvw", "potts", "signature"):
         for row in _rows(dock, viewer.layers["field labels"], method):
             print(f"| `{method}` | {row} |", flush=True)
+    print(f"\n{_stroke(viewer, dock)}")
     viewer.close()
+
+
+def _stroke(viewer, dock):
+    """On a colour image, where a whole run has the most features to compute."""
+    dock.live.value = False
+    dock.restore_defaults.clicked()
+    viewer.add_image(np.tile(data.immunohistochemistry(), (2, 2, 1)), name="tissue")
+    dock.paint.clicked()
+    scribbles = dock.scribbles.value
+    scribbles.brush_size = 20
+    for label, spot in [(1, (140, 150)), (1, (150, 410)), (2, (280, 200)), (2, (400, 202))]:
+        scribbles.paint(spot, label)
+    settle(dock)
+    layer = viewer.layers["tissue labels"]
+    whole = np.median([_seconds(dock, layer, dock.run.clicked)[1] for _ in range(3)])
+    dabs = (partial(scribbles.paint, (600 + 30 * n, 660), 1) for n in range(5))
+    shown, done = np.median([_seconds(dock, layer, dab) for dab in dabs], axis=0)
+    return (
+        f"`trained`: a further stroke reaches the layer in {1e3 * shown:.0f} ms, which is "
+        f"{shown / whole:.2f} of a whole run; with the table, {done / whole:.2f}."
+    )
 
 
 def _rows(dock, layer, method):

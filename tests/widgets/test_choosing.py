@@ -7,6 +7,8 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QScrollArea
 from skimage import data
 
+from napari_regularity.widgets.state import brush
+from napari_regularity.widgets.state.study import study_of
 from tests.widgets.driving import (
     agreement,
     expected,
@@ -16,6 +18,7 @@ from tests.widgets.driving import (
     run,
     settle,
     show_window,
+    strokes,
 )
 
 
@@ -81,6 +84,21 @@ def test_after_a_run_the_slider_tunes_what_was_chosen(model, space):
     space.run()
     assert space.settings["method"] == chosen.method != "tv"
     assert agreement(finish(space).result.labels, chosen.labels) > 0.95
+
+
+def test_the_dock_offers_unsaved_strokes_back(model, space, viewer, cells, dock):
+    study_of(model)
+    model.add_image(field(), name="cells")
+    brush.paint(space, 1)
+    space.inputs.drawn["scribbles"].data = strokes()
+    model.layers.clear()
+    w = dock("Segment texture")
+    assert w.offer.isVisibleTo(w.native)
+    assert "Strokes on cells were not saved" in w.offer.text()
+    w.offer.linkActivated.emit("restore")
+    settle(w)
+    np.testing.assert_array_equal(w.scribbles.value.data, strokes())
+    assert (w.result.method, w.offer.isVisibleTo(w.native)) == ("trained", False)
 
 
 def test_the_two_maps_of_h_do_not_overwrite_each_other(viewer, cells, dock, w):

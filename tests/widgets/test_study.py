@@ -17,7 +17,7 @@ from napari_regularity.widgets.run.validating import validating
 from napari_regularity.widgets.state import brush
 from napari_regularity.widgets.state.study import study_of
 from napari_regularity.widgets.workspace import workspace_of
-from tests.widgets.driving import TRUTH, agreement, field, finish, strokes
+from tests.widgets.driving import TRUTH, agreement, expected, field, finish, strokes
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
 
@@ -102,6 +102,18 @@ def test_names_typed_for_painting_do_not_name_a_split_that_nobody_painted(model,
     assert finish(space).classes.names == {1: "class 1", 2: "class 2"}
     columns = region_columns(painted(space, strokes()))
     assert (columns["name"], columns["pixels"][2]) == (["stroma", "tumour", "fat"], 0)
+
+
+def test_keeping_other_classes_does_not_cost_the_strokes_their_names(model, space, tmp_path):
+    model.add_image(field())
+    save_settings(tmp_path / "s.json", expected(field()))
+    space.classes.update({2: "tumour"})
+    painted(space, strokes())
+    space.load_settings(tmp_path / "s.json")
+    assert finish(space).classes.names[2] == "class 2"
+    brush.paint(space)
+    space.run()
+    assert (finish(space).classes.names[2], space.outcome.result.method) == ("tumour", "trained")
 
 
 def test_corrections_on_a_result_reach_the_table(model, space):
@@ -191,6 +203,8 @@ def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, t
     np.testing.assert_array_equal(again.layers["0 scribbles"].data, wanted)
     later.save(tmp_path / "p.regularity")
     again.layers.clear()
+    study_of(third := ViewerModel()).load(tmp_path / "p.regularity")
+    third.layers.clear()
     assert study_of(ViewerModel()).recovery.offers == []
 
 

@@ -185,7 +185,7 @@ class Workspace(Bench):
         """Label with these classes from now on, or learn anew for None."""
         self.kept, self.earlier = kept, None
         if kept is not None:
-            self.latest.adopt(kept.classes)
+            (self.latest.adopt if kept.strokes else self.latest.lend_list)(kept.classes)
             self.choosing.withdraw()
         self.settings.update(settings or {})
         self._on_changed()
@@ -215,6 +215,8 @@ class Workspace(Bench):
 
     def learn_from_strokes(self) -> None:
         """From here on. Trained classes that were kept are added to, and not discarded."""
+        if self.kept is not None:  # the method came with the classes, and was nobody's choice
+            self.choosing.is_method_given = False
         self.earlier, self.kept = self._to_add_to(), None
         self.choosing.lead_to_strokes()
         self._on_changed()
@@ -250,9 +252,14 @@ class Workspace(Bench):
             self.is_stale = False
             if outcome.request.store:
                 self.inputs.suggest_store()
-            if self.choosing.is_choosing:
+            if self.choosing.is_choosing and outcome.request.kept is None:
                 self.choosing.offer(outcome.result)
             self.finished.emit(outcome)
+
+    def _on_changed(self) -> None:
+        if not (self.kept or self.earlier):
+            self.latest.take_list_back()
+        super()._on_changed()
 
     def _on_switched(self) -> None:
         is_other = self.outcome and self.inputs.image is not self.outcome.request.selection.layer

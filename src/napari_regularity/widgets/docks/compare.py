@@ -10,8 +10,10 @@ from napari.utils.events import Event
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
+from napari_regularity.methods.arguments import arguments_of, names_used_by
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
+from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import stage
 from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import button
@@ -52,6 +54,7 @@ class CompareDock(ResultDock):
         use = button("use", "Use this one", "Take this method and smoothness to “Segment texture”.")
         super().__init__(napari_viewer, [run, use], [vary])
         self.candidates: Sequence[Candidate] = ()
+        self._tried: Sequence[Settings] = ()
         self.choices = QListWidget()
         self.choices.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
         self._layer: Labels | None = None
@@ -96,8 +99,10 @@ class CompareDock(ResultDock):
         self._image = request.selection.layer
         self._start(partial(_comparing, request, settings), partial(self._show, request))
 
-    def _show(self, request: Request[Settings], found: tuple[list[Candidate], Content]) -> None:
-        self.candidates, content = found
+    def _show(
+        self, request: Request[Settings], found: tuple[list[Candidate], Sequence[Settings], Content]
+    ) -> None:
+        self.candidates, self._tried, content = found
         image = request.selection.layer
         place = placement(request.selection, stacked_as="compared")
         record = made_by(
@@ -119,14 +124,13 @@ class CompareDock(ResultDock):
     def _use(self) -> None:
         if self.choices.currentRow() < 0:
             raise ValueError("Click Compare first, and then pick a row.")
-        chosen = self.candidates[self.choices.currentRow()]
-        if not (
-            self.vary.value == "smoothness"
-            and self._workspace.choosing.has_run
-            and self._workspace.choosing.is_choosing
-        ):
-            self._workspace.edit("method", chosen.method)
-        self._workspace.edit("smoothness", chosen.smoothness)
+        settings, workspace = self._tried[self.choices.currentRow()], self._workspace
+        values = arguments_of(settings)
+        workspace.choosing.reset(is_method_given=True)
+        workspace.edit("method", settings.method)
+        for name in set(names_used_by(settings.method)) - {"n_classes", "thresholds", "smoothness"}:
+            workspace.edit(name, values[name])
+        workspace.edit("smoothness", self.candidates[self.choices.currentRow()].smoothness)
         self._workspace.run()
 
     @property
@@ -152,9 +156,14 @@ class CompareDock(ResultDock):
 
 def _comparing(
     request: Request[Settings], settings: Sequence[Settings]
-) -> Iterator[tuple[list[Candidate], Content]]:
+) -> Iterator[tuple[list[Candidate], Sequence[Settings], Content]]:
     """With no `settings`, those of the request at a range of smoothness."""
-    run = Lesson.of(request, Pipelines()).segment
+    lesson = Lesson.of(request, Pipelines())
+    alone = replace(lesson, pipelines=lesson.pipelines[:1], strokes=lesson.strokes[:1])
+
+    def run(settings: Settings) -> Segmentation:
+        return (lesson if METHODS[settings.method].needs_strokes else alone).segment(settings)
+
     if not settings:
         with stage(0, 0.1):
             first = run(request.settings)
@@ -174,4 +183,4 @@ def _comparing(
         error = None if report is None else 1 - report.accuracy
         candidates.append(Candidate(result.method, result.smoothness, error))
         planes.append(displayed(request.selection, result.labels, stacked=True))
-    yield candidates, Content.labels(np.stack(planes))
+    yield candidates, settings, Content.labels(np.stack(planes))

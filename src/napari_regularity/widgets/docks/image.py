@@ -85,7 +85,8 @@ class ImageDock(Dock):
             control.changed.connect(partial(self._on_input_picked, control.name))
         self.store.line_edit.changed.connect(self._on_store_typed)
         self._listen(self._inputs.switched, self._on_switched)
-        self._listen(self._bench.changed, self._show_inputs)
+        self._listen(self._inputs.changed, self._show_inputs)
+        self._listen(self._bench.changed, self._refresh)
 
     @property
     def is_too_large(self) -> bool:

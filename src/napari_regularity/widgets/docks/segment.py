@@ -176,7 +176,8 @@ class SegmentDock(ProjectActions, ImageDock):
                 f"Save the project: no copy of your strokes is kept. {study.recovery.error}"
             )
         self.status.say(text, doubts)
-        self._show_inputs()
+        if outcome.request.store:
+            self._show_inputs()  # the next store has another name
 
     def _on_failed(self, error: Exception) -> None:
         if isinstance(error, TooFewStrokes):

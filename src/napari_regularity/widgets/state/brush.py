@@ -79,12 +79,13 @@ def add_polygons(workspace: Workspace, path: PathLike) -> int:
 
 def _scribbles(workspace: Workspace) -> Layer:
     inputs = workspace.inputs
+    whole = inputs.selection(whole=True)
+    workspace.latest.claim_list()
+    workspace.learn_from_strokes()
     if "scribbles" not in inputs.drawn:
-        layer = labels_on(inputs.selection(whole=True), "scribbles")
+        layer = labels_on(whole, "scribbles")
         workspace.edit("scribbles", workspace.viewer.add_layer(layer))
     if isinstance(layer := inputs.drawn["scribbles"], Labels):
         recolour(layer, workspace.classes.colours)
     inputs.settle()
-    workspace.latest.claim_list()
-    workspace.learn_from_strokes()
     return layer

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ class Entry:
 
     def is_same(self, other: ProjectImage) -> bool:
         own = self.stored
-        paths = [{path.resolve() for path in each.paths} for each in (own, other)]
+        paths = files_of(own), files_of(other)
         if all(paths):
             is_place = own.position == other.position or not (own.position and other.position)
             return paths[0] == paths[1] and is_place
@@ -64,6 +65,15 @@ class Entry:
             return replace(stored, strokes=strokes, mask=mask)
 
         return finish
+
+
+def files_of(image: ProjectImage) -> frozenset[Path]:
+    return _resolved(image.paths)
+
+
+@lru_cache(maxsize=2**14)
+def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
+    return frozenset(path.resolve() for path in paths)
 
 
 def described(setup: Setup) -> ProjectImage:

@@ -34,6 +34,7 @@ class Latest:
         self._named: tuple[ref[Layer], object, Named] | None = None  # an image, and its window
         self._is_list_borrowed = False  # its names are those of a result that nobody painted
         self._is_adopting = False
+        self._lent: tuple[dict[int, str], dict[int, str], list[int]] | None = None
         self._names = classes.all_names
         self._watch = LayerWatch(inputs.viewer, self._on_corrected)
         classes.changed.connect(self._on_classes_changed)
@@ -75,6 +76,20 @@ class Latest:
             self._classes.replace(classes.names, own, classes.names)
         finally:
             self._is_adopting = False
+
+    def lend_list(self, classes: Classes) -> None:
+        """To kept classes that the strokes did not give. The strokes' own names come back later."""
+        if self._has_strokes and self._lent is None:
+            self._lent = self._classes.names, self._classes.colours, self._classes.labels
+        self.adopt(classes)
+
+    def take_list_back(self) -> None:
+        if (lent := self._lent) is not None:
+            self._lent, self._is_adopting = None, True
+            try:
+                self._classes.replace(*lent)
+            finally:
+                self._is_adopting = False
 
     def claim_list(self) -> None:
         """The user paints from the list, so its names are by label from now on."""

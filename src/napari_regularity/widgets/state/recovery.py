@@ -37,6 +37,7 @@ class Recovery:
         self._timer = Runner(QObject())
         self._writing: Future[None] | None = None
         self.path = _new_path()
+        self._saved: object = None  # the work that a project file holds
         self.error = ""  # why the strokes could not be written
         self.offers = _orphans()  # the newest first
         _alive.add(self)
@@ -59,14 +60,20 @@ class Recovery:
         self.flush()
         self.path = _new_path()
 
-    def discard_own(self) -> None:
+    def note_saved(self, project: Project) -> None:
+        """A project file holds this, so it need not be offered back."""
+        self._saved = _work_in(project)
+        self._discard_own()
+
+    def _discard_own(self) -> None:
         self._timer.forget_later()
         self.flush()
         self.discard(self.path)
 
     def take_over(self, path: Path) -> None:
         """A file that has been restored is this study's until that is saved."""
-        self.discard_own()
+        self._saved = None
+        self._discard_own()
         with suppress(OSError):
             path.replace(self.path)
         self.discard(path)
@@ -87,7 +94,7 @@ class Recovery:
     def _save(self, finish: Callable[[], Project], path: Path) -> None:
         try:
             project = finish()
-            if any(image.strokes for image in project.images):
+            if any(image.strokes for image in project.images) and _work_in(project) != self._saved:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 save_project(path, project)
             else:
@@ -115,7 +122,8 @@ class Recovery:
         """Closing the window removes every layer, and so looks like a user who deletes them."""
         layers = self._workspace.viewer.layers
         layer, setups = layers[event.index], self._workspace.inputs.setups
-        owners = [s for s in setups if layer in s.layers and "scribbles" in s.drawn]
+        painted = (s for s in setups if "scribbles" in s.drawn)
+        owners = [s for s in painted if layer in (*s.images, s.drawn["scribbles"])]
         is_put_away = all(s.is_listed and s is not self._workspace.inputs.setup for s in owners)
         if len(layers) == 1 or not is_put_away:
             self.set_aside()
@@ -123,6 +131,11 @@ class Recovery:
 
 _alive: WeakSet[Recovery] = WeakSet()
 _seen: WeakSet[Layer] = WeakSet()
+
+
+def _work_in(project: Project) -> object:
+    strokes = {image.strokes for image in project.images if image.strokes}
+    return strokes, dict(project.names), dict(project.colours)
 
 
 def _new_path() -> Path:

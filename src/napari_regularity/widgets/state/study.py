@@ -1,5 +1,6 @@
 """Many images with one set of classes: stepping through them, and the project file."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +19,7 @@ from napari_regularity.files.reading import list_images
 from napari_regularity.widgets.layers.outputs import is_untouched, recolour, results_of
 from napari_regularity.widgets.run.request import Kept
 from napari_regularity.widgets.state import brush
-from napari_regularity.widgets.state.entries import Entry, described, set_up
+from napari_regularity.widgets.state.entries import Entry, described, files_of, set_up
 from napari_regularity.widgets.state.recovery import Recovery
 from napari_regularity.widgets.state.setup import Setup
 from napari_regularity.widgets.workspace import Workspace, workspace_of
@@ -89,8 +90,13 @@ class Study:
         return listed
 
     def _list(self, wanted: Iterable[Entry]) -> list[Entry]:
-        known = self.entries
-        listed = [next((e for e in known if e.is_same(new.stored)), new) for new in wanted]
+        known, by_files = self.entries, defaultdict[object, list[Entry]](list)
+        for entry in known:
+            by_files[files_of(entry.stored)].append(entry)
+        listed = [
+            next((e for e in by_files[files_of(new.stored)] if e.is_same(new.stored)), new)
+            for new in wanted
+        ]
         for setup in (entry.setup for entry in listed if entry.setup):
             setup.is_listed = True
         self._entries = list(dict.fromkeys([*listed, *known]))
@@ -206,7 +212,7 @@ class Study:
         self._workspace.latest.up_to_date()
         save_project(path, project := self._draft()())
         self.path = Path(path).absolute()
-        self.recovery.discard_own()
+        self.recovery.note_saved(project)
         return project
 
     def _draft(self) -> Callable[[], Project]:
@@ -258,6 +264,8 @@ class Study:
             workspace.settings.update({"live": True})
         if is_recovered:
             self.recovery.take_over(Path(path))
+        else:
+            self.recovery.note_saved(project)
         self.changed.emit()
         painted = sum(entry.is_painted for entry in self._entries)
         self.loaded.emit(f"Opened {len(self._entries)} image(s), {painted} painted.", self.doubts())
