@@ -1,5 +1,6 @@
 """Whether saved classes suit an image, and matching their channels to its own by name."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from napari_regularity.pipeline.origin import (
     MOST_PORTRAITS,
     Origin,
     Portrait,
+    Sees,
     differences,
     pixel_difference,
     portrait_of,
@@ -50,14 +52,19 @@ def misfits(look: Look, learned: Learned) -> list[str]:
     )
     if own != known and set(own) & set(known):
         found.append(f"its channels are {', '.join(own)}, not {', '.join(known)}")
-    sees = learned.algorithm.sees_contrast(learned.settings), learned.sees_brightness
+    algorithm, settings = learned.algorithm, learned.settings
+    sees = Sees(
+        algorithm.sees_contrast(settings), learned.sees_brightness, algorithm.is_relative(settings)
+    )
+    if sees.relative and math.prod(source.shape[:-2]) == 1:  # one plane sets its own exposure
+        sees = Sees(contrast=False, brightness=False, relative=True)
     planes = {
-        plane: differences(portrait, origin.portraits, contrast=sees[0], brightness=sees[1])
+        plane: differences(portrait, origin.portraits, sees)
         for plane, portrait in _portraits(look, learned, _MOST_PLANES).items()
     }
     if odd := [plane for plane, reasons in planes.items() if reasons]:
         some = f"in {len(odd)} of {len(planes)} planes checked, such as plane {odd[-1]}, "
-        found.append((some if len(odd) < len(planes) else "") + "; ".join(planes[odd[-1]]))
+        found.append((some if len(planes) > 1 else "") + "; ".join(planes[odd[-1]]))
     if not found:
         return []
     return [

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,14 @@ class Origin:
     portraits: Sequence[Portrait] = ()
 
 
+class Sees(NamedTuple):
+    """What classes depend on."""
+
+    contrast: bool
+    brightness: bool
+    relative: bool  # both only against the exposure of the whole image or series
+
+
 def portrait_of(patches: Sequence[Patch], relative: bool) -> Portrait | None:
     """With `relative`, in units of the exposure of the image that the patches are from."""
     blocks = [_blocks(patch, -(-_MOST_BLOCKS // len(patches))) for patch in patches]
@@ -73,11 +82,9 @@ def portrait_of(patches: Sequence[Patch], relative: bool) -> Portrait | None:
     return Portrait(levels, logs.mean(axis=2).round(3), logs[:, 0].std(axis=1).round(3))
 
 
-def differences(
-    portrait: Portrait, known: Sequence[Portrait], *, contrast: bool, brightness: bool
-) -> list[str]:
+def differences(portrait: Portrait, known: Sequence[Portrait], sees: Sees) -> list[str]:
     """How an image differs from all of `known`, in what the classes depend on."""
-    found = [list(_differences(portrait, other, contrast, brightness)) for other in known]
+    found = [list(_differences(portrait, other, sees)) for other in known]
     return min(found, key=len, default=[])
 
 
@@ -88,7 +95,7 @@ def pixel_difference(own: PixelSize | None, known: PixelSize | None) -> list[str
     return [f"its pixel size is {own}, not {known}"]
 
 
-def _differences(own: Portrait, known: Portrait, contrast: bool, brightness: bool) -> Iterator[str]:
+def _differences(own: Portrait, known: Portrait, sees: Sees) -> Iterator[str]:
     if order := _channel_order(own, known):
         yield f"its channels seem to be in the order {order}, as with BGR for RGB"
     # An image that lacks a class has less range than the classes knew, but no fainter texture.
@@ -97,12 +104,16 @@ def _differences(own: Portrait, known: Portrait, contrast: bool, brightness: boo
     )
     gain = own.span / known.span
     is_louder = min(gain, strong / strongest) > _GAIN
-    if contrast and (is_louder or max(gain, faint / faintest) < 1 / _GAIN):
+    has_gain = sees.contrast and (is_louder or max(gain, faint / faintest) < 1 / _GAIN)
+    has_offset = sees.brightness and _is_shifted(own, known)
+    if sees.relative and (has_gain or has_offset):
+        yield "the exposure differs from that of the series as a whole, as when it fades"
+    elif has_gain:
         yield (
             f"its contrast is {gain:.3g} times theirs (values {_range(own)}, not {_range(known)}), "
             "as with another gain, exposure or bit depth"
         )
-    elif brightness and _is_shifted(own, known):
+    elif has_offset:
         yield f"its values run from {_range(own)}, not {_range(known)}, as with an offset"
     if _unlikeness(own, known) > _UNLIKE:
         yield "its textures are unlike theirs, as with another subject, pixel size or focus"
