@@ -11,7 +11,11 @@ NAMES = (
     "folder",
     "accuracy",
     "exponents",
+    "measuring",
+    "beyond",
     "signature",
+    "trained",
+    "auto",
     "peers",
     "paper",
 )

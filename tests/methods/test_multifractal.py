@@ -59,3 +59,11 @@ def test_saved_classes_and_tiles_give_the_same_labels(tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "TILE", 256)
     tiled = quietly(da.from_array(image, 200), **load_settings(tmp_path / "classes.json"))
     assert np.mean(tiled.labels.compute() != whole.labels) < 0.005
+
+
+@pytest.mark.parametrize("method", ["signature", "auto"])
+def test_a_small_walk_is_one_class_too_and_can_be_saved(method, tmp_path):
+    for seed in range(4):
+        image = walk((-0.08,), seed, 256)[0]
+        save_settings(tmp_path / "one.json", quietly(image, "auto", method=method))
+        assert quietly(image, **load_settings(tmp_path / "one.json")).labels.max() == 1

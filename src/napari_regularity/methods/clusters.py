@@ -52,10 +52,7 @@ class Clusters(Algorithm[Centres]):
         )
 
     def label(self, patch: Patch, model: Centres, settings: Settings, seeds: Seeds) -> np.ndarray:
-        costs = _costs(patch, model, settings[CUE])
-        shares = solve_simplex(costs, model.smoothness, _TOLERANCE).shares
-        cell = 2 * patch.leaders.analysis.cell
-        return winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
+        return patch.cached(_labels, model, settings[CUE])
 
     def costs(self, patch: Patch, model: Centres, settings: Settings) -> np.ndarray:
         height, width = patch.leaders.trust.shape
@@ -143,6 +140,12 @@ def _squares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 def _within(points: np.ndarray, centres: np.ndarray) -> float:
     return float(np.mean(_squares(points, centres).min(axis=1) + np.square(points).sum(axis=1)))
+
+
+def _labels(patch: Patch, model: Centres, cue: str) -> np.ndarray:
+    shares = solve_simplex(_costs(patch, model, cue), model.smoothness, _TOLERANCE).shares
+    cell = 2 * patch.leaders.analysis.cell
+    return winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
 
 
 def _costs(patch: Patch, model: Centres, cue: str) -> np.ndarray:

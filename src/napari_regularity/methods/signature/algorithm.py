@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_regularity.estimation.homogeneity import is_one_multifractal
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
 from napari_regularity.methods.options import BRIGHTNESS, ORIENTATION
@@ -19,6 +20,8 @@ class Signature(Algorithm[SignatureModel]):
     def fit(self, training: Training, settings: Settings) -> SignatureModel:
         options = settings.n_classes, settings[BRIGHTNESS], settings[ORIENTATION]
         model = training.cached(fitting.fit, *options)
+        if settings.n_classes == "auto" and model.n_classes > 1 and _is_one_cascade(training):
+            model = model.as_one_class()
         smoothness = settings.smoothness
         return model if smoothness is None else replace(model, smoothness=smoothness)
 
@@ -45,6 +48,12 @@ class Signature(Algorithm[SignatureModel]):
 
     def sees_brightness(self, settings: Settings) -> bool:
         return settings[BRIGHTNESS]
+
+
+def _is_one_cascade(training: Training) -> bool:
+    """The test sees the luminance alone, so it cannot speak for colours."""
+    is_grey = len(training.patches[0].plane.values) == 1
+    return is_grey and is_one_multifractal([patch.leaders for patch in training.patches])
 
 
 ALGORITHM = Signature()
