@@ -33,6 +33,8 @@ def test_a_measured_noise_level_is_kept():
     np.testing.assert_allclose(table["noise"], noise)
     assert covered(table, "h", np.array([0.5, 0.7])).all()
     assert (table["h_uncorrected"] < 0.3).all()
+    absurd = measured(IMAGE, TRUTH, correct=True, noise=100)
+    assert all("does not fit" in note for note in absurd["note"])
 
 
 @pytest.mark.parametrize(("h", "quality"), [(0.7, 50), (0.3, 90), (0.5, 95)])

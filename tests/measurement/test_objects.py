@@ -74,6 +74,13 @@ def test_what_cannot_be_measured_gets_nan_and_a_note():
     assert table["area"].tolist() == [81, 1800, 3600, 136 * 300]
 
 
+def test_a_ramp_and_a_few_photons_are_told_from_a_texture():
+    ramp = measured(np.indices(IMAGE.shape)[0] * 1.0, TRUTH)
+    assert all("no texture" in note for note in ramp["note"])
+    photons = measured(np.random.default_rng(0).poisson(0.03, IMAGE.shape), TRUTH)
+    assert all("photons" in note for note in photons["note"])
+
+
 def test_no_objects_give_an_empty_table():
     table = measured(IMAGE, np.zeros(IMAGE.shape, int), correct=True)
     assert {len(column) for column in table.values()} == {0}

@@ -147,7 +147,7 @@ class _Model:
             CubicSpline(nodes, np.eye(len(nodes)))
             for nodes in (_EXPONENTS, self.spreads, _SHADINGS)
         ]
-        self.low = np.array([-np.inf, _EXPONENTS[0], 0, 0, 0])
+        self.low = np.array([-30, _EXPONENTS[0], 0, 0, 0])
         self.high = np.array([np.inf, _EXPONENTS[-1], self.spreads[-1], np.inf, _SHADINGS[-1]])
 
     def energies(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -213,7 +213,7 @@ class _Fit:
         self.values[free], self.misfit = answer.x, float(2 * answer.cost)
         scales = np.linalg.norm(answer.jac, axis=0) + 1e-30
         information = (answer.jac / scales).T @ (answer.jac / scales)
-        self.deviation = float(np.sqrt(np.linalg.pinv(information)[_H, _H]) / scales[_H])
+        self.deviation = float(np.sqrt(abs(np.linalg.pinv(information)[_H, _H])) / scales[_H])
 
 
 @cache

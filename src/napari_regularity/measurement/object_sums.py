@@ -33,6 +33,7 @@ class TextureSums:
     """
 
     textured: np.ndarray  # pixels that are neither missing nor flat
+    room: np.ndarray  # sites for a slope over two scales, whether or not they hold detail
     slopes: np.ndarray  # (objects, 2, moments): over two scales, and over three
     c2: np.ndarray  # (objects, 2, moments): for each of `STRETCHES`
     # For each of `BAND_SCALES`: a number of cells, then their `band_energies` in the image's units
@@ -40,7 +41,7 @@ class TextureSums:
 
     @classmethod
     def zeros(cls, n_rows: int, *, bands: bool) -> "TextureSums":
-        shapes = (), (2, 6), (2, 6), (len(BAND_SCALES), 1 + 2 * BAND_SCALES[-1] * bands)
+        shapes = (), (), (2, 6), (2, 6), (len(BAND_SCALES), 1 + 2 * BAND_SCALES[-1] * bands)
         return cls(*(np.zeros((n_rows, *shape)) for shape in shapes))
 
     def arrays(self) -> list[np.ndarray]:
@@ -108,7 +109,10 @@ class LocalTexture:
 
         slopes = np.zeros((n_rows - 1, 2, 6))
         for n, slope in enumerate(self._slopes, 1):
-            slopes[:, n - 1] = moments([interiors.owners(analysis.scales[0] + n, 2**n)], [slope])
+            owners = interiors.owners(analysis.scales[0] + n, 2**n)
+            slopes[:, n - 1] = moments([owners], [slope])
+            if n == 1:
+                room = np.bincount(owners[cells].ravel(), minlength=n_rows)[1:]
         sites = interiors.owners(analysis.scales[0], 2)
         c2 = [
             moments([_pairs(sites, axis, stretch) for axis in (0, 1)], values)
@@ -122,7 +126,7 @@ class LocalTexture:
                 bands[:, choice, n] = np.bincount(owners, band[cells].ravel(), n_rows)
         bands[..., 1:] *= self._gain**2
         textured = np.bincount(rows[inner].ravel(), minlength=n_rows)[1:]
-        return TextureSums(textured, slopes, np.stack(c2, axis=1), bands[1:])
+        return TextureSums(textured, room, slopes, np.stack(c2, axis=1), bands[1:])
 
 
 def _pairs(sites: np.ndarray, axis: int, stretch: int) -> np.ndarray:

@@ -18,8 +18,9 @@ from napari_regularity.measurement.exponents import Table, note_on
 from napari_regularity.measurement.object_sums import TextureSums
 from napari_regularity.progress import checkpoint
 
-TOO_SMALL = "too small or too thin to measure"
+TOO_SMALL = "too small, too thin or too full of gaps to measure"
 NO_TEXTURE = "flat or missing, so there is no texture to measure"
+SPARSE = "much of it has no fine detail, as with few grey levels or photons, so h means little"
 TOO_SMALL_FOR_C2 = "too small or too thin for c2"
 TOO_SMALL_TO_CORRECT = "not corrected: too small to tell noise and blur from h"
 DOES_NOT_FIT = (
@@ -28,6 +29,7 @@ DOES_NOT_FIT = (
 )
 
 _LEAST_SITES = 9  # about 20 pixels a side; below it, the interval spans every usual h
+_WITH_DETAIL = 0.8  # of the sites
 _LEAST_PAIRS = 8
 _LONG_PAIRS = 16000  # about 200 pixels a side
 _THIRD_SCALE_SITES = 100  # about 48 pixels a side; below it, the third scale adds only scatter
@@ -88,8 +90,9 @@ def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
     bursts = _BURSTS * np.fmax(-c2, 0) / np.maximum(h, 0.2)
     notes = note_on(h, 2 ** (-_BEND / 2 * (apart - chance)), 0, analysis, margin=half)
     notes[(notes == "") & np.isnan(c2)] = TOO_SMALL_FOR_C2
+    notes[sums.slopes[:, 0, 0] < _WITH_DETAIL * sums.room] = SPARSE
     notes[np.isnan(h)] = TOO_SMALL
-    notes[sums.textured == 0] = NO_TEXTURE
+    notes[np.isnan(h) & ((sums.textured == 0) | (sums.room >= _LEAST_SITES))] = NO_TEXTURE
     return {
         "h": h, "h_low": h - half, "h_high": h + half + bursts,
         "c2": c2, "c2_low": c2_low, "c2_high": c2_high,
