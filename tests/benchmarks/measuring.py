@@ -78,14 +78,14 @@ def _peak(count):
 
 
 def scale():
-    cases = {count: _large(count) for count in (2, 10_000, 100_000)}
-    times = best_times({n: lambda c=case: measured(*c) for n, case in cases.items()}, repeats=1)
-
     def peak(count):
         code = f"from tests.benchmarks.measuring import _peak; _peak({count})"
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    rows = ((cases[n][1].max(), t, t / times[2], peak(n)) for n, t in times.items())
+    peaks = {count: peak(count) for count in (2, 100_000)}  # first, as a child inherits our peak
+    cases = {count: _large(count) for count in peaks}
+    times = best_times({n: lambda c=case: measured(*c) for n, case in cases.items()}, repeats=1)
+    rows = ((cases[n][1].max(), t, t / times[2], peaks[n]) for n, t in times.items())
     table("A 4096² image", ["Objects", "Seconds", "Ratio", "Peak of the process, GB"], rows)
 
 

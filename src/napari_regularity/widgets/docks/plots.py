@@ -273,6 +273,7 @@ def _describing(outcome: Outcome) -> Iterator[ClassTextures]:
 
 
 def _following(outcome: Outcome, grid: Grid, areas: PixelAreas | None) -> Iterator[Series]:
-    data = outcome.labels.data
-    labels = undisplayed(outcome.request.selection, data[0] if isinstance(data, list) else data)
+    labels, data = outcome.final_labels, outcome.labels.data
+    if outcome.request.store:  # reading them back is quicker than computing them again
+        labels = undisplayed(outcome.request.selection, data[0] if isinstance(data, list) else data)
     yield series_of(outcome.plane_regions or {}, labels, grid, areas)

@@ -69,7 +69,7 @@ def of_segmentation(outcome: Outcome) -> str:
     source = "found from the image itself"
     if request.kept:
         source = "learned beforehand and applied unchanged"
-    elif "scribbles" in request.drawn:
+    elif request.is_painted:
         source = "set by painted examples"
     return _with_references(
         f"Images were segmented by texture into {count} class{'es' * (count != 1)} with "
