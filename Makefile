@@ -4,6 +4,8 @@ DEBIAN_PACKAGES := xvfb xauth libgl1-mesa-dri libglx-mesa0 libgl1 libegl1 libgli
 	libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 \
 	libxcb-xinerama0 libxcb-image0 libxcb-render-util0 libxcb-randr0 libdbus-1-3 libfontconfig1 \
 	fonts-dejavu-core
+# Python compiles only the modules that it imports, which takes minutes less than pip does for all.
+unexport PYTHONDONTWRITEBYTECODE
 # A real viewer needs OpenGL, which Qt's offscreen platform lacks.
 ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run -a -s "-screen 0 1600x1000x24")
 
@@ -12,14 +14,14 @@ ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run 
 run: .venv/installed-all
 	$(BIN)/python -m napari_regularity.demo
 
-test: system-libraries .venv/installed-test .venv/installed-pretrained
+test: system-libraries .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate src/napari_regularity/napari.yaml
 	OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-benchmark: system-libraries .venv/installed-test .venv/installed-benchmark .venv/installed-pretrained
+benchmark: system-libraries .venv/installed-test .venv/installed-benchmark
 	$(ON_A_SCREEN) $(BIN)/python -m tests.benchmarks $(ONLY)
 
 screenshots: system-libraries .venv/installed-all
@@ -29,12 +31,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # The release of torch that is tested. The extra itself takes any.
-.venv/installed-pretrained: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet "torch==2.13.0" --editable ".[all,pretrained]"
-	touch $@
+.venv/installed-test: ALSO := "torch==2.13.0"
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[all,$*]"
+	$(BIN)/python -m pip install --quiet --no-compile $(ALSO) --editable ".[all,$*]"
 	touch $@
 
 system-libraries:

@@ -5,6 +5,7 @@ as cells are beside a wound, the faint one's slopes read high that far in, whate
 """
 
 import numpy as np
+from scipy import ndimage
 
 from napari_regularity.estimation.leaders import Leaders
 from napari_regularity.images.cells import at_cells, blur, to_pixels, window_max
@@ -35,6 +36,26 @@ def without_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.nd
             grown = own = cells == faint
             for _ in range(reach):
                 grown = own | (window_max(grown, 1) & allowed)
-            taken = to_pixels(blur(grown, 3), cell, (labels.shape[0], labels.shape[1])) > 0.5
+            share, before = blur(grown, 3), cells == strong
+            far = before & ~window_max(own, reach)
+            cut_off = _joined(before, far) & ~_joined(before & (share <= 0.5), far)
+            share[window_max(cut_off & (share <= 0.5), 1)] = 1
+            taken = to_pixels(share, cell, (labels.shape[0], labels.shape[1])) > 0.5
             labels = np.where(taken & (labels == strong), np.uint8(faint), labels)
     return labels
+
+
+def levelled(denoised: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The map with each rim that changed its label at the usual value of its new class."""
+    if after is before:
+        return denoised
+    denoised, taken = denoised.copy(), after != before
+    for label in np.unique(after[taken]):
+        denoised[taken & (after == label)] = np.median(denoised[before == label])
+    return denoised
+
+
+def _joined(region: np.ndarray, to: np.ndarray) -> np.ndarray:
+    """The connected pieces of `region` that reach into `to`."""
+    pieces = ndimage.label(region)[0]
+    return region & np.isin(pieces, np.unique(pieces[to]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_regularity.images.cells import to_pixels
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
-from napari_regularity.methods.paper.halos import without_halos
+from napari_regularity.methods.paper.halos import levelled, without_halos
 from napari_regularity.methods.paper.model import Denoising, ThresholdModel, classify
 from napari_regularity.methods.paper.slope_classes import find_classes
 from napari_regularity.methods.settings import Settings
@@ -40,14 +40,18 @@ class Thresholding(Algorithm[ThresholdModel]):
     def label(
         self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        ranks = classify(self.denoised(patch, model, settings), model.cuts)
-        if settings.thresholds is None:  # one set by hand is followed to the letter
-            ranks = without_halos(ranks, patch.leaders, model.n_classes)
-        return model.in_painted_order(ranks)
+        return model.in_painted_order(self._ranks_and_map(patch, model, settings)[0])
 
     def denoised(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
+        return self._ranks_and_map(patch, model, settings)[1]
+
+    def _ranks_and_map(
+        self, patch: Patch, model: ThresholdModel, settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray]:
         cells = self.denoise(patch, model.denoising, settings)
-        return patch.cache.call(to_pixels, cells, patch.leaders.analysis.cell, patch.plane.shape)
+        pixels = patch.cache.call(to_pixels, cells, patch.leaders.analysis.cell, patch.plane.shape)
+        # A threshold set by hand is followed to the letter.
+        return patch.cached(_cut, pixels, model.cuts, settings.thresholds is None)
 
     def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
         if settings.thresholds is None:
@@ -74,3 +78,11 @@ class Thresholding(Algorithm[ThresholdModel]):
             loose += int(np.count_nonzero(undecided & has_data))
             present += int(np.count_nonzero(has_data))
         return loose > _TOUCHY * present
+
+
+def _cut(
+    patch: Patch, denoised: np.ndarray, cuts: np.ndarray, mends_halos: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    ranks = classify(denoised, cuts)
+    mended = without_halos(ranks, patch.leaders, len(cuts) + 1) if mends_halos else ranks
+    return mended, levelled(denoised, ranks, mended)
