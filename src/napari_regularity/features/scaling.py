@@ -51,7 +51,7 @@ class Features:
 def scaling_features(plane: Pixels, step: int, own: Exposure, scale: Exposure) -> Features:
     """Texture is measured against the image's `own` exposure, and colour against `scale`."""
     textures = _components(plane, step, own)
-    colours = textures if scale is own else _components(plane, step, scale)
+    colours = _components(plane, step, scale)
     unit = np.float32(max(float(np.mean(own.step / own.span)) * np.sqrt(step), 1e-4))
     colour_unit = np.float32(max(float(np.mean(own.step / scale.span)) * np.sqrt(step), 1e-4))
     cell = STEPS_PER_CELL * step

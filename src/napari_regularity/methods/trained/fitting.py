@@ -22,6 +22,7 @@ from napari_regularity.methods.trained.model import Borders, Examples, Jury, Sig
 from napari_regularity.methods.trained.seeing import (
     features_of,
     painted_cells,
+    sight_for,
     token_lead,
     tokens_of,
 )
@@ -58,12 +59,8 @@ def fit(training: Training, n_classes: int, absolute: bool, pretrained: bool) ->
     if not painted:
         assert earlier is not None
         return earlier
-    digest = network.load_network().digest if pretrained else None
-    sight = (
-        earlier.jury.sight
-        if earlier
-        else Sight(painted[0].patch.exposure if absolute else None, digest)
-    )
+    exposure = painted[0].patch.exposure
+    sight = earlier.jury.sight if earlier else sight_for(exposure, absolute, pretrained)
     random = np.random.default_rng(0)
     with stage(0, 0.6):
         first, *others = in_threads(lambda each: _examples(each, sight), painted)

@@ -28,6 +28,7 @@ _DOUBT = np.float32(0.02)  # no classifier is surer than this allows
 _LINEAR_WEIGHT = 0.5  # against 1 for each forest
 _TOKEN_SHARE = 0.4
 _NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.02
+_BARRIER = 100  # how much a change of the likeliest class stops a stroke's nearness
 _LEAST_PRICE = 0.2  # of a border, where it follows an edge of colour
 _EDGE = 0.3
 _LOCAL_WEIGHT, _DETAIL_WEIGHT, _PREDICTOR_WEIGHT = 0.3, 0.5, 0.2
@@ -60,11 +61,11 @@ def with_context(patch: Patch, jury: Jury, rarities: np.ndarray, seeds: Seeds) -
     """The costs of the cells, with a stroke's class favoured as far as no edge stops it."""
     features, own = features_of(patch, jury.sight), patch.cached(cell_costs, jury)
     costs = own + rarities.astype(np.float32)[:, None, None]
-    if seeds is not None and _NEARNESS:
+    if seeds is not None:
         paint = np.zeros_like(costs)
         cells, classes = painted_cells(seeds, 2 * patch.leaders.analysis.cell)
         paint.reshape(len(paint), -1)[classes, cells] = 1
-        edges = features.edges + _P_EDGE * steps_in(softmax(-own))
+        edges = features.edges + _BARRIER * steps_in(softmax(-own))
         near = pooled_within_edges(paint, edges, _NEARNESS_RADIUS)
         costs -= np.float32(_NEARNESS) * near / (near.sum(axis=0) + np.float32(_NEARNESS_SEEN))
     return (costs - costs.min(axis=0)) * features.present
@@ -141,6 +142,3 @@ def _prices(edges: np.ndarray) -> np.ndarray:
 
 def _surprise(probabilities: np.ndarray) -> np.ndarray:
     return -np.log(probabilities + _DOUBT)
-
-
-_P_EDGE = 100

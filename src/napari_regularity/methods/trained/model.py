@@ -42,6 +42,7 @@ class Sight:
 
     scale: Exposure | None  # of colour, if it is absolute
     digest: bytes | None  # of the network's weights, if it is used
+    keeps_hue: bool  # relative colour takes one range for all channels
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,7 @@ class TrainedModel(Model):
         arrays = {
             "features": np.array(scaling.VERSION),
             "linear": jury.linear.weights,
+            "keeps_hue": np.array(int(sight.keeps_hue)),
             "rarities": self.rarities,
             "colours": self.colours,
             "examples": np.c_[self.examples.classes, self.examples.values],
@@ -120,6 +122,7 @@ class TrainedModel(Model):
         sight = Sight(
             Exposure(*take("exposure", 4, -1)) if "exposure" in arrays else None,
             bytes(take("sha256", 32).astype(np.uint8)) if has_tokens else None,
+            bool(take("keeps_hue")),
         )
         names = (f"forest{number}" for number in range(_N_FORESTS))
         forests = tuple(Forest.from_arrays(arrays, name, width, n_classes) for name in names)

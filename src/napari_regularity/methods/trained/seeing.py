@@ -10,11 +10,20 @@ from napari_regularity.methods.base import Patch
 from napari_regularity.methods.trained.model import Sight
 
 _ENOUGH_PAINT = 0.2  # of a cell; a line one pixel wide covers a quarter
+_ALIKE = 4  # the ratio of the spans of channels that were measured on one scale
+
+
+def sight_for(exposure: Exposure, absolute: bool, pretrained: bool) -> Sight:
+    """For images like the one with this exposure."""
+    is_colour = len(exposure.span) >= 3 and exposure.span.max() < _ALIKE * exposure.span.min()
+    overlap = exposure.low.max() < exposure.high.min() + exposure.span.max()
+    digest = network.load_network().digest if pretrained else None
+    return Sight(exposure if absolute else None, digest, bool(is_colour and overlap))
 
 
 def features_of(patch: Patch, sight: Sight) -> Features:
     scale = None if sight.scale is None else np.array(list(vars(sight.scale).values()))
-    return patch.cached(_features, scale)
+    return patch.cached(_features, scale, sight.keeps_hue)
 
 
 def tokens_of(patch: Patch, sight: Sight) -> np.ndarray:
@@ -45,11 +54,18 @@ def painted_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
     return cells[kept], classes[kept]
 
 
-def _features(patch: Patch, scale: np.ndarray | None) -> Features:
+def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> Features:
     if scale is not None and scale.shape[1] != len(patch.plane.values):
         raise ValueError("The saved classes are damaged: their channels do not add up.")
     step, own = step_of(patch.leaders.analysis.scales), patch.exposure
-    return scaling_features(patch.plane, step, own, own if scale is None else Exposure(*scale))
+    of_colour = _by_range(own, keeps_hue) if scale is None else Exposure(*scale)
+    return scaling_features(patch.plane, step, own, of_colour)
+
+
+def _by_range(own: Exposure, keeps_hue: bool) -> Exposure:
+    """The median would move with the classes' shares, which are what is to be measured."""
+    low, high = (np.full_like(end, end.mean()) if keeps_hue else end for end in (own.low, own.high))
+    return Exposure(low, (low + high) / 2, high, own.step)
 
 
 def _tokens(patch: Patch) -> np.ndarray:
