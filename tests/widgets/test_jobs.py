@@ -102,7 +102,7 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     run(folder)
     assert not is_refusal(folder), folder.status.value
     found = {(row["file"], row["name"]): row for row in rows_of(slides / "results" / "regions.csv")}
-    area = float(found[f"{worst}.png", "tumour"]["area"])
+    area = float(found[f"{worst}.png", "tumour"]["physical_area"])
     assert abs(area / ((w.result.labels == 2).sum() / 4) - 1) < 0.02
 
     answering(monkeypatch, slides / "study")

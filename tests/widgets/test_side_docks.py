@@ -215,7 +215,7 @@ def test_no_dock_knows_another():
     for path in Path(docks.__file__).parents[1].rglob("*.py"):
         text = path.read_text("utf-8")
         assert not [other for other in titled if f"widgets.docks.{other.stem} import" in text]
-        if path.name not in ("base.py", "demo.py"):
+        if path.name not in ("docking.py", "demo.py"):
             assert not re.search("dock_widget", text), path
 
 

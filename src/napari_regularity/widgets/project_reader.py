@@ -6,7 +6,8 @@ from pathlib import Path
 import napari
 
 from napari_regularity.files.project import is_project
-from napari_regularity.widgets.layers.metadata import MAIN_DOCK, PLUGIN
+from napari_regularity.widgets.docks.docking import open_dock
+from napari_regularity.widgets.layers.metadata import MAIN_DOCK
 from napari_regularity.widgets.state.study import study_of
 
 
@@ -18,6 +19,6 @@ def _open(path: str) -> list[tuple[None]]:
     if (viewer := napari.current_viewer()) is None:
         raise ValueError("A project opens in a viewer. In Python, use `load_project`.")
     for title in (MAIN_DOCK, "Texture study"):
-        viewer.window.add_plugin_dock_widget(PLUGIN, title)[0].show()
+        open_dock(viewer, title)
     study_of(viewer).load(path)
     return [(None,)]  # tells napari that there are no layers left to add

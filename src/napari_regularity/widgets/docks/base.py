@@ -16,8 +16,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_regularity.widgets.controls.form import Form, Scrolled
 from napari_regularity.widgets.controls.status import Activity, Status
 from napari_regularity.widgets.controls.values import Control, Typed, unwrapped
-from napari_regularity.widgets.docks.docking import make_room
-from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.docks.docking import make_room, open_dock
 from napari_regularity.widgets.run.warm_up import warming_up
 from napari_regularity.widgets.run.worker import Runner
 from napari_regularity.widgets.state.bench import Bench
@@ -168,9 +167,7 @@ class Dock(Container):
         return ask(self.native, caption, suggestion or "", kinds)[0]
 
     def _open_dock(self, title: str) -> None:
-        frame, _ = self._viewer.window.add_plugin_dock_widget(PLUGIN, title)
-        frame.show()
-        frame.raise_()
+        open_dock(self._viewer, title)
 
     def _on_failed(self, error: Exception) -> None:
         self.status.refuse(error)

@@ -1,5 +1,6 @@
 """Share a short screen: “Segment texture” stays in view, and the other docks are tabs under it."""
 
+from napari.viewer import Viewer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
@@ -8,6 +9,13 @@ from napari_regularity.widgets.layers.metadata import MAIN_DOCK, PLUGIN
 _MAIN_HEIGHT = 420
 _MAIN_SHARE = 0.57
 _BARS = 60  # the menu and the status bar
+
+
+def open_dock(viewer: Viewer, title: str) -> None:
+    """Bring it to the front. It is not handed back, so that no dock can get hold of another."""
+    frame, _ = viewer.window.add_plugin_dock_widget(PLUGIN, title)
+    frame.show()
+    frame.raise_()
 
 
 def make_room(widget: QWidget) -> None:

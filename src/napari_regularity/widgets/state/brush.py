@@ -1,6 +1,6 @@
 """Strokes for the chosen image: by brush, or from polygons."""
 
-from functools import partial
+from collections.abc import Callable
 from weakref import ref
 
 import numpy as np
@@ -39,14 +39,19 @@ def paint(workspace: Workspace, label: int | None = None) -> None:
 def bind_keys(workspace: Workspace, layer: Layer) -> None:
     """On this layer only, they replace napari's keys for tools, which have letters too."""
     for label in range(1, 10):
-        layer.bind_key(str(label), partial(_on_key, ref(workspace), label), overwrite=True)
+        layer.bind_key(str(label), _on_key(ref(workspace), label), overwrite=True)
 
 
-def _on_key(workspace: ref[Workspace], label: int, layer: Layer) -> None:
-    if (found := workspace()) and layer is found.inputs.drawn.get("scribbles"):
-        paint(found, label)
-    elif isinstance(layer, Labels):
-        layer.selected_label = label
+def _on_key(workspace: ref[Workspace], label: int) -> Callable[[Layer], None]:
+    """Not a `partial`: at any key press, napari asks every bound function for its name."""
+
+    def paint_class(layer: Layer) -> None:
+        if (found := workspace()) and layer is found.inputs.drawn.get("scribbles"):
+            paint(found, label)
+        elif isinstance(layer, Labels):
+            layer.selected_label = label
+
+    return paint_class
 
 
 def add_polygons(workspace: Workspace, path: PathLike) -> int:
