@@ -29,12 +29,12 @@ def is_homogeneous(measured: Sequence[Leaders]) -> bool:
     contrast, *others = _unrelated(first, second)
     if not all(others):
         return False
-    return bool(even and contrast) or (_is_cascade(measured) and is_evenly_bursty(measured))
+    return bool(even and contrast) or (is_cascade(measured) and is_evenly_bursty(measured))
 
 
 def is_one_multifractal(measured: Sequence[Leaders]) -> bool:
     """Its contrast comes in patches, which would pass for classes."""
-    return _is_cascade(measured) and is_homogeneous(measured)
+    return is_cascade(measured) and is_homogeneous(measured)
 
 
 def is_evenly_bursty(measured: Sequence[Leaders]) -> bool:
@@ -59,7 +59,7 @@ def noise_level(measured: Sequence[Leaders]) -> float:
     return max(1e-3, BLOCK * _MAD_TO_DEVIATION * typical / np.sqrt(2))
 
 
-def _is_cascade(measured: Sequence[Leaders]) -> bool:
+def is_cascade(measured: Sequence[Leaders]) -> bool:
     """Whether the variance of the blocks' log amplitudes is about ``-c2 ln(side / block)``."""
     c2, means = [], []
     for leaders in measured:

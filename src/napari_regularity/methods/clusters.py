@@ -1,5 +1,6 @@
-"""`clusters`: k-means on colour, on fine contrast or on both, then the Potts model."""
+"""`clusters`: k-means on colour or contrast, then the Potts model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,9 @@ from napari_regularity.methods.signature.gaussians import relative, winners
 from napari_regularity.solvers.simplex import solve_simplex
 
 # These were tuned on real images of nine kinds; see docs/auto.md.
-USUAL_SMOOTHNESS = 1.0
-_COLOUR_RADIUS, _CONTRAST_RADIUS = 0, 1
+_SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
+_BROAD_RADIUS = 3
+_LEAST_HUE = 0.01  # of the exposure's span
 _POINTS = 4096
 _STEPS = 16
 _TOLERANCE = 5e-3
@@ -34,10 +36,15 @@ class Centres(Model):
 
 class Clusters(Algorithm[Centres]):
     def fit(self, training: Training, settings: Settings) -> Centres:
-        points, painted = _points(training, settings[CUE])
+        cue = settings[CUE]
+        if cue == "hue" and len(training.patches[0].plane.values) == 1:
+            raise ValueError("One channel has no hue. Split by colour or brightness instead.")
+        points, painted = _points(training, cue)
         units = points.std(axis=0) + 1e-6
-        if settings[CUE] == "both":  # the channels count as much together as the two contrasts
+        if cue == "both":  # the channels count as much together as the two contrasts
             units[:-2] *= np.sqrt((len(units) - 2) / 2)
+        if cue == "hue":
+            units[:] = units.mean()
         points /= units
         if painted:
             centres = np.array([own.mean(axis=0) / units for own in painted])
@@ -45,7 +52,7 @@ class Clusters(Algorithm[Centres]):
             centres = _counted(points, is_homogeneous([p.leaders for p in training.patches]))
         else:
             centres = _k_means(points, settings.n_classes)
-        smoothness = USUAL_SMOOTHNESS if settings.smoothness is None else settings.smoothness
+        smoothness = _SMOOTHNESS[cue] if settings.smoothness is None else settings.smoothness
         weights = 1 / (2 * max(_within(points, centres), 1e-4) * units**2)
         return Centres(
             n_classes=len(centres), smoothness=smoothness, centres=centres * units, weights=weights
@@ -82,19 +89,37 @@ def plain_of(patch: Patch) -> Plain:
     return patch.cache.call(plain_features, patch.plane, patch.leaders, patch.exposure)
 
 
+def layers_of(patch: Patch, cue: str) -> np.ndarray:
+    """(layers, rows, columns) of cells."""
+    return patch.cache.recall((_layers, cue), (), lambda: _layers(patch, cue))
+
+
+def has_hue(patches: Sequence[Patch]) -> bool:
+    """False also for a grey image that was saved in three channels."""
+    return any(
+        len(patch.plane.values) > 1 and layers_of(patch, "hue").std() > _LEAST_HUE
+        for patch in patches
+    )
+
+
 def _layers(patch: Patch, cue: str) -> np.ndarray:
     plain = plain_of(patch)
-    layers = [plain.pool(c, _COLOUR_RADIUS) for c in plain.colours if cue != "contrast"]
-    return np.stack(
-        layers + [plain.pool(c, _CONTRAST_RADIUS) for c in plain.contrasts if cue != "colour"]
-    )
+    if cue == "colour":
+        return plain.colours
+    if cue == "hue":
+        return np.stack([plain.pool(c, 1) for c in plain.colours - plain.colours.mean(axis=0)])
+    if cue == "broad":  # a few strong edges make an area busy, so the energies are pooled first
+        logs = (np.log(np.maximum(plain.pool(np.exp(c), 1), 1e-9)) for c in plain.contrasts)
+        return np.stack([plain.pool(layer, _BROAD_RADIUS) for layer in logs])
+    contrasts = np.stack([plain.pool(layer, 1) for layer in plain.contrasts])
+    return contrasts if cue == "contrast" else np.concatenate([plain.colours, contrasts])
 
 
 def _points(training: Training, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """Some cells as rows, and those under the strokes of each class."""
     points, painted, classes = [], [], []
     for patch, seeds in zip(training.patches, training.seeds, strict=True):
-        layers, present = patch.cached(_layers, cue), plain_of(patch).present
+        layers, present = layers_of(patch, cue), plain_of(patch).present
         usable = present >= present.max() / 2
         stride = int(np.sqrt(usable.sum() * len(training.patches) / _POINTS)) or 1
         stride = stride if usable[::stride, ::stride].any() else 1
@@ -149,7 +174,7 @@ def _labels(patch: Patch, model: Centres, cue: str) -> np.ndarray:
 
 
 def _costs(patch: Patch, model: Centres, cue: str) -> np.ndarray:
-    layers, weights = patch.cached(_layers, cue), model.weights.astype(np.float32)
+    layers, weights = layers_of(patch, cue), model.weights.astype(np.float32)
     if len(layers) != len(weights):
         raise ValueError("The saved classes are damaged: they have another number of features.")
     centres = model.centres.astype(np.float32)[:, :, None, None]

@@ -100,8 +100,15 @@ INTENSITY = _one_of(
 )
 CUE = _one_of(
     "cue",
-    {"both": "colour and contrast", "colour": "colour or brightness", "contrast": "fine contrast"},
+    {
+        "both": "colour and contrast",
+        "colour": "colour or brightness",
+        "hue": "hue",
+        "contrast": "fine contrast",
+        "broad": "contrast over wide areas",
+    },
     label="by",
     expert=False,
-    help="What the classes differ in. Fine contrast is how busy the image is, pixel to pixel.",
+    help="What the classes differ in. Hue is colour without its brightness. Contrast is how busy "
+    "the image is, pixel to pixel.",
 )

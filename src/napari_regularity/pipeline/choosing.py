@@ -10,7 +10,8 @@ from scipy.spatial import ConvexHull
 from napari_regularity.images.cells import at_cells
 from napari_regularity.methods.arguments import changed_in, settings_from
 from napari_regularity.methods.auto.candidates import CANDIDATES, Candidate
-from napari_regularity.methods.auto.ranking import agreement, ranked
+from napari_regularity.methods.auto.ranking import Tried, ranked
+from napari_regularity.methods.auto.traits import Traits, agreement
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS, all_options
 from napari_regularity.pipeline.classes import Learned
@@ -47,7 +48,12 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
     cell = 2 * trials[0].learned.analysis.cell
     splits = [[at_cells(trial.pieces[n].labels, cell) for n in judged] for trial in trials]
     fullest = max(trials, key=lambda trial: trial.learned.sees_brightness)
-    order = ranked(candidates, [fullest.pieces[n].patch for n in judged], splits)
+    patches = [fullest.pieces[n].patch for n in judged]
+    seen = {
+        candidate: Tried(trial.learned.model, Traits(patches, split))
+        for candidate, trial, split in zip(candidates, trials, splits, strict=True)
+    }
+    order = [candidates.index(candidate) for candidate in ranked(seen)]
     if (flat_is_data := _flat_is_data(fullest.pieces[judged[0]])) is not None:
         order.sort(key=lambda n: trials[n].learned.sees_brightness != flat_is_data)
 

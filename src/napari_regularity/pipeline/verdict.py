@@ -8,12 +8,14 @@ import numpy as np
 from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.images.cells import at_cells, block_sums
+from napari_regularity.methods.auto.traits import Traits
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
 
 _MOST_DRIFT = 0.4  # of the gap between two classes
 _MISSED = 0.6  # one synthesized texture leaves 0.1
 _ALL = 0.93
+_MOST_JUDGED = 4  # patches
 _LEAST_SHARE = 0.15  # of a patch, for a class's mean there to count
 
 
@@ -31,11 +33,10 @@ def doubts_about_split(
         return [outside]
     if not unsupervised or wanted == 1:
         return []
-    leaders = [piece.patch.leaders for piece in pieces]
-    if not learned.sees_brightness and pieces[0].patch.cache.call(is_homogeneous, leaders):
+    if _is_weak(pieces, learned):
         return [
-            f"The image looks like a single homogeneous texture, so these {wanted} classes "
-            "probably divide noise."
+            f"The split is weak: the image looks like a single homogeneous texture, so these "
+            f"{wanted} classes probably divide noise. If you can see regions, paint them."
         ]
     if found < wanted:
         remedy = (
@@ -43,6 +44,15 @@ def doubts_about_split(
         )
         return [f"Only {found} of {wanted} classes were found. {remedy}."]
     return []
+
+
+def _is_weak(pieces: Sequence[LabelledPatch], learned: Learned) -> bool:
+    patches = [piece.patch for piece in pieces]
+    if not patches[0].cache.call(is_homogeneous, [patch.leaders for patch in patches]):
+        return False
+    some = [piece for piece in pieces if piece.has_data][:_MOST_JUDGED]
+    cells = [at_cells(piece.labels, 2 * learned.analysis.cell) for piece in some]
+    return not some or not Traits([piece.patch for piece in some], cells).stands_out
 
 
 def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:

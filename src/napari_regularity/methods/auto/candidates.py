@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from napari_regularity.estimation.homogeneity import is_evenly_bursty
 from napari_regularity.methods.base import Patch
+from napari_regularity.methods.clusters import has_hue
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     text: str  # what it splits by, in plain words
     arguments: Mapping[str, object]
-    merit: float = 0.0  # before anything is seen; see `ranking`
     factor: float = 1.0  # of the automatic smoothness
     counts: bool = False  # it is asked how many classes there are
     is_worth_trying: Callable[[Sequence[Patch]], bool] = lambda patches: True
@@ -21,18 +21,24 @@ def _has_bursts(patches: Sequence[Patch]) -> bool:
     return not is_evenly_bursty([patch.leaders for patch in patches])
 
 
-_TEXTURE = {"method": "signature"}
-_WITH_COLOUR = {"method": "signature", "brightness": True}
+def _clusters(cue: str) -> dict[str, object]:
+    return {"method": "clusters", "cue": cue}
 
-# One that changes the smoothness follows the one that it starts from.
+
+TEXTURE = Candidate("texture", {"method": "signature"}, counts=True)
+FINE_TEXTURE = Candidate("texture, in finer detail", TEXTURE.arguments, factor=0.2)
+TINTED = Candidate("texture and {colour}", {"method": "signature", "brightness": True}, counts=True)
+FINE_TINTED = Candidate("texture and {colour}, in finer detail", TINTED.arguments, factor=0.2)
+COLOUR = Candidate("{colour}", _clusters("colour"))
+HUE = Candidate("hue", _clusters("hue"), is_worth_trying=has_hue)
+CONTRAST = Candidate("fine contrast", _clusters("contrast"))
+BROAD = Candidate("contrast over wide areas", _clusters("broad"))
+BOTH = Candidate("{colour} and fine contrast", _clusters("both"))
+ROUGHNESS = Candidate("roughness", {"method": "tv"})
+BURSTS = Candidate("burstiness", {"method": "multifractal"}, is_worth_trying=_has_bursts)
+
+# In the order of running. One that changes the smoothness follows the one that it starts from.
 CANDIDATES = (
-    Candidate("texture", _TEXTURE, counts=True),
-    Candidate("texture, in finer detail", _TEXTURE, factor=0.2),
-    Candidate("texture and {colour}", _WITH_COLOUR, counts=True),
-    Candidate("texture and {colour}, in finer detail", _WITH_COLOUR, factor=0.2),
-    Candidate("{colour}", {"method": "clusters", "cue": "colour"}),
-    Candidate("fine contrast", {"method": "clusters", "cue": "contrast"}),
-    Candidate("{colour} and fine contrast", {"method": "clusters", "cue": "both"}),
-    Candidate("roughness", {"method": "tv"}),
-    Candidate("burstiness", {"method": "multifractal"}, is_worth_trying=_has_bursts),
-)
+    TEXTURE, FINE_TEXTURE, TINTED, FINE_TINTED, COLOUR, HUE, CONTRAST, BROAD, BOTH, ROUGHNESS,
+    BURSTS,
+)  # fmt: skip

@@ -1,87 +1,80 @@
-"""Ranking splits by what can be seen of them, with no truth."""
+"""Ranking splits with no truth. docs/auto.md gives the rules in words, and how they were set."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-import numpy as np
-from scipy.optimize import linear_sum_assignment
-
-from napari_regularity.features.pooling import steps_in
+from napari_regularity.estimation.homogeneity import is_cascade
+from napari_regularity.methods.auto import candidates as by
 from napari_regularity.methods.auto.candidates import Candidate
-from napari_regularity.methods.base import Patch
-from napari_regularity.methods.clusters import plain_of
+from napari_regularity.methods.auto.traits import Traits
+from napari_regularity.methods.base import Model
+from napari_regularity.methods.clusters import has_hue
+from napari_regularity.methods.signature.model import SignatureModel
 
-# A split's merit is its candidate's, plus these times its traits. They were fitted to the errors
-# on real and synthetic images, and checked with each kind left out in turn; see docs/auto.md.
-WEIGHTS = {"consensus": 1.0}
+_CLEAR_MOSAIC = 0.75  # a gain
+_MUCH_COLOUR = 0.45
+_SHARP_IN_GREY = 2.1
+_FAINT_MARGIN = 1.0
+# By how much more a split with more detail must explain.
+_MORE_COLOUR, _MORE_CONTRAST, _FAR_MORE_CONTRAST = 0.02, 0.01, 0.08
 
-
-def ranked(
-    candidates: Sequence[Candidate],
-    patches: Sequence[Patch],
-    splits: Sequence[Sequence[np.ndarray]],
-) -> list[int]:
-    """The candidates' positions, best first. Each split has the labels of each patch's cells."""
-    merits = [
-        candidate.merit + sum(weight * traits[name] for name, weight in WEIGHTS.items())
-        for candidate, traits in zip(candidates, traits_of(patches, splits), strict=True)
-    ]
-    return sorted(range(len(merits)), key=lambda n: -merits[n])
+# After the first choice: by how often each held the best split that was not yet on offer.
+_ORDER = (
+    by.TINTED, by.FINE_TEXTURE, by.HUE, by.COLOUR, by.BROAD, by.BURSTS, by.CONTRAST, by.TEXTURE,
+    by.BOTH, by.FINE_TINTED, by.ROUGHNESS,
+)  # fmt: skip
 
 
-def traits_of(
-    patches: Sequence[Patch], splits: Sequence[Sequence[np.ndarray]]
-) -> list[dict[str, float]]:
-    flat = [np.concatenate([labels[::2, ::2].ravel() for labels in split]) for split in splits]
-    agreements = np.eye(len(flat))
-    for a, b in zip(*np.triu_indices(len(flat), 1), strict=True):
-        agreements[a, b] = agreements[b, a] = agreement(flat[a], flat[b])
-    found = []
-    for split, shared in zip(splits, agreements, strict=True):
-        each = [_traits(patch, labels) for patch, labels in zip(patches, split, strict=True)]
-        means = {name: float(np.mean([traits[name] for traits in each])) for name in each[0]}
-        found.append(means | {"consensus": float(shared.mean())})
-    return found
+@dataclass(frozen=True, eq=False)
+class Tried:
+    model: Model
+    traits: Traits
 
 
-def agreement(first: np.ndarray, second: np.ndarray) -> float:
-    """The share of cells in which two splits agree, once their classes are paired."""
-    size = int(max(first.max(), second.max())) + 1
-    pairs = np.bincount((first.astype(np.intp) * size + second).ravel(), minlength=size**2)
-    overlap = pairs.reshape(size, size)[1:, 1:]
-    return float(
-        overlap[linear_sum_assignment(overlap, maximize=True)].sum() / max(overlap.sum(), 1)
-    )
+def ranked(tried: Mapping[Candidate, Tried]) -> list[Candidate]:
+    """Best first."""
+    first = _first(tried)
+    return sorted(tried, key=lambda each: (each is not first, _ORDER.index(each)))
 
 
-def _traits(patch: Patch, labels: np.ndarray) -> dict[str, float]:
-    has_data = labels > 0
-    border = np.zeros(labels.shape, bool)
-    for marks, own, known in ((border, labels, has_data), (border.T, labels.T, has_data.T)):
-        marks[:-1] |= (own[1:] != own[:-1]) & known[1:] & known[:-1]
-    sizes = np.bincount(labels.ravel())[1:]
-    count, shares = max(int(sizes.sum()), 1), sizes[sizes > 0] / max(sizes.sum(), 1)
-    traits = {
-        "balance": float(-(shares * np.log(shares)).sum()),
-        "raggedness": float(np.log(0.5 + border.sum() / np.sqrt(count))),
-    }
-    for name, (layers, steps) in patch.cached(_maps).items():
-        within = total = 1e-9
-        for layer in layers:
-            values = layer[has_data].astype(np.float64)
-            values -= values.sum() / count
-            sums = np.bincount(labels[has_data], values)[1:]
-            total += values @ values
-            within += values @ values - (sums**2 / np.maximum(sizes, 1)).sum()
-        traits[f"explained {name}"] = 1 - within / total
-        on_border = steps[border].mean() / (steps.mean() + 1e-9) if border.any() else 1
-        traits[f"edge of {name}"] = float(np.log(max(on_border, 0.1)))
-    return traits
+def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
+    seen = {candidate: each.traits for candidate, each in tried.items()}
+    patches = next(iter(seen.values())).patches
+    in_colour = has_hue(patches)
+    families = [(by.TEXTURE, by.FINE_TEXTURE), (by.TINTED, by.FINE_TINTED)]
+    families = [each for each in (families[::-1] if in_colour else families) if each[0] in seen]
+    if not families:
+        return None
+    base, finer = families[0]
+
+    def adds(candidate: Candidate, to: Candidate, cue: str, least: float) -> bool:
+        return (
+            candidate in seen and seen[candidate].explained(cue) > seen[to].explained(cue) + least
+        )
+
+    if seen[base].gains[1] >= _CLEAR_MOSAIC:
+        return finer if in_colour and adds(finer, base, "colour", _MORE_COLOUR) else base
+    if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
+        return by.COLOUR
+    if by.BURSTS in seen and is_cascade([patch.leaders for patch in patches]):
+        return by.BURSTS
+    if by.BROAD in seen and _is_faint(tried) and seen[by.BROAD].gains[0] >= seen[base].gains[0]:
+        return by.BROAD
+    if by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast"):
+        if finer not in seen or adds(by.CONTRAST, finer, "contrast", _FAR_MORE_CONTRAST):
+            return by.CONTRAST
+        if adds(finer, base, "contrast", _MORE_CONTRAST):
+            return finer
+    return base
 
 
-def _maps(patch: Patch) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The cells' colours and contrasts, each with how steeply it changes."""
-    plain, maps = plain_of(patch), {}
-    for name, layers in (("colour", plain.colours), ("contrast", plain.contrasts)):
-        pooled = np.stack([plain.pool(layer, 1) for layer in layers])
-        maps[name] = pooled, np.sqrt(steps_in(pooled).sum(axis=0))
-    return maps
+def _are_patches_of_colour(traits: Traits, in_colour: bool) -> bool:
+    """Brightness alone needs better evidence, since light and shade also have edges."""
+    if in_colour:
+        return traits.is_sharp() and traits.explained("colour") > _MUCH_COLOUR
+    return traits.edge() > _SHARP_IN_GREY and traits.has_modes("colour")
+
+
+def _is_faint(tried: Mapping[Candidate, Tried]) -> bool:
+    model = tried[by.TEXTURE].model if by.TEXTURE in tried else None
+    return isinstance(model, SignatureModel) and model.textures.margin < _FAINT_MARGIN
