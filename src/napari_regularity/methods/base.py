@@ -96,6 +96,11 @@ class Model(ABC):
         """What it cannot be used without, in words, for the saved file."""
         return {}
 
+    @property
+    def may_be_faint(self) -> bool:
+        """Whether its split is worth a closer look even if the image is not homogeneous."""
+        return False
+
     def as_one_class(self) -> Self:
         return replace(self, n_classes=1)
 

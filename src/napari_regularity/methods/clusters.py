@@ -30,6 +30,10 @@ class Centres(Model):
     centres: np.ndarray  # (classes, features)
     weights: np.ndarray  # of each feature's squared distance
 
+    @property
+    def may_be_faint(self) -> bool:
+        return True  # k-means splits anything
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {"centres": self.centres, "weights": self.weights}
 

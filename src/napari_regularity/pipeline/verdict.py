@@ -8,7 +8,7 @@ import numpy as np
 from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.images.cells import at_cells, block_sums
-from napari_regularity.methods.auto.traits import Traits
+from napari_regularity.methods.auto.traits import FAINT_GAIN, Traits
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
 
@@ -47,12 +47,13 @@ def doubts_about_split(
 
 
 def _is_weak(pieces: Sequence[LabelledPatch], learned: Learned) -> bool:
-    patches = [piece.patch for piece in pieces]
-    if not patches[0].cache.call(is_homogeneous, [patch.leaders for patch in patches]):
+    is_one = pieces[0].patch.cache.call(is_homogeneous, [piece.patch.leaders for piece in pieces])
+    if not (is_one or learned.model.may_be_faint):
         return False
-    some = [piece for piece in pieces if piece.has_data][:_MOST_JUDGED]
+    some = pieces[:_MOST_JUDGED]
     cells = [at_cells(piece.labels, 2 * learned.analysis.cell) for piece in some]
-    return not some or not Traits([piece.patch for piece in some], cells).stands_out
+    traits = Traits([piece.patch for piece in some], cells)
+    return not traits.stands_out and (is_one or traits.gains[1] < FAINT_GAIN)
 
 
 def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:

@@ -21,6 +21,7 @@ _LEFT_OF_ONE_MODE = (0.363, 0.190, 0.117, 0.080, 0.058)
 _CLEARLY_LESS = 0.78
 _SHARP = 1.8  # times the mean step between cells
 _MOST_CONTRAST = 0.62
+CLEAR_GAIN, FAINT_GAIN = 0.75, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,7 @@ class Traits:
             self.explained("contrast") > _MOST_CONTRAST
             or self.is_sharp()
             or (has_hue(self.patches) and self.has_modes("hue"))
+            or self.gains[1] > CLEAR_GAIN
         )
 
     @cached_property

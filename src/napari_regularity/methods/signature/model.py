@@ -23,6 +23,7 @@ from napari_regularity.methods.signature.gaussians import Gaussians, surprise
 from napari_regularity.methods.signature.predictors import Predictors
 
 Part = TypeVar("Part")
+_FAINT_MARGIN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,10 @@ class Textures:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SignatureModel(Model):
     textures: Textures  # one object whatever the smoothness, so that its evidence stays cached
+
+    @property
+    def may_be_faint(self) -> bool:
+        return self.textures.margin < _FAINT_MARGIN
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return flattened(self.textures)
