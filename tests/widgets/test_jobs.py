@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import tifffile
 from PIL import Image
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
@@ -98,6 +98,9 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     settle(study)
     look(viewer, "slides-5-estimate")
     assert "leaving out" in study.status.value
+    QTest.qWait(50)
+    tabs, status = (each.mapToGlobal(QPoint()).y() for each in (study.tabs, study.status.native))
+    assert tabs + study.tabs.height() <= status
 
     run(folder)
     assert not is_refusal(folder), folder.status.value

@@ -84,6 +84,10 @@ class Form(QWidget):
         for _, inner in self._folds.values():
             inner.show_row(control, shown)
 
+    def heightForWidth(self, width: int) -> int:
+        """Qt leaves out the least height of rows that stretch, so long text would cover them."""
+        return max(super().heightForWidth(width), self._grid.minimumHeightForWidth(width))
+
     def finish(self) -> None:
         """Keep the rows at the top, unless one of them takes the spare height."""
         rows = self._grid.rowCount()

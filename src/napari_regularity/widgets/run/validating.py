@@ -15,8 +15,8 @@ from napari_regularity.widgets.run.request import Pipelines, Request
 
 _MOST_ROUNDS = 5
 _WORTH = (
-    "It counts painted pixels only, so it is a guide and no figure to publish: too high if you "
-    "painted plain places, too low if you mostly corrected mistakes."
+    "It counts painted pixels only, so do not publish it: plain places make it too high, "
+    "corrections too low."
 )
 
 
@@ -45,7 +45,7 @@ def validating(request: Request[Settings], names: Mapping[int, str]) -> Iterator
                         )
                     labels = pipeline.segment(request.settings, None, classes).labels
                 counts += overlap(labels, left_out * (labels != 0))
-    note = f"Estimated by leaving out {what}, in {rounds} rounds. {_WORTH}"
+    note = f"Estimated by leaving out {what}. {_WORTH}"
     yield report_of(without(counts, [0]), note=note)
 
 

@@ -22,7 +22,10 @@ from napari_regularity.widgets.run.learning import labels_in
 from napari_regularity.widgets.run.request import AnySettings, Request
 from napari_regularity.widgets.state.setup import Setup
 
-NO_IMAGE = "Open an image first: drop a file here, or take one from File ▸ Open Sample."
+NO_IMAGE = (
+    "Open an image first: drop a file here, or take one from File ▸ Open Sample. For a file that "
+    "napari cannot open, or takes for labels, use File ▸ IO Utilities ▸ Open image…."
+)
 
 _OF_A_SETUP = {"image": None, "level": 0, "channel_axis": None, "decibels": False}
 
