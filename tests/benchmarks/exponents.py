@@ -1,4 +1,6 @@
-"""How true h is, and how often its interval holds the truth."""
+"""How true h is, and how often its interval holds the truth. Arguments name parts."""
+
+import sys
 
 import numpy as np
 
@@ -59,12 +61,16 @@ def coverage(options, size=1, trend=16):
     table(title, header, map(row, options, found))
 
 
-def main():
-    truth()
+def options():
     coverage(OPTIONS)
-    # With the default trend, the power law ends at scale 4.
+
+
+def coarse():
+    """With the default trend, the power law ends at scale 4."""
     coverage([{"scales": (3, 6)}], size=2, trend=64)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (truth, options, coarse)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -51,7 +51,9 @@ def train(
     smoothness: Annotated[
         float | None, setting(metavar="S", help="Larger gives fewer pieces. Default: automatic.")
     ] = None,
-    scales: Annotated[str | None, setting(metavar="A-B|auto", help="Such as 1-4.")] = None,
+    scales: Annotated[
+        str, setting(metavar="A-B|auto", help="Such as 1-4. Default: auto.")
+    ] = "auto",
     channel: ChannelOption = None,
     channel_axis: ChannelAxisOption = None,
     min_area: MinAreaOption = None,
@@ -66,7 +68,7 @@ def train(
         "features": features,
         "intensity": intensity,
         "smoothness": smoothness,
-        "scales": scales and scale_range(scales),
+        "scales": scale_range(scales),
         "channel": channel,
         "channel_axis": channel_axis,
         "min_area": min_area,
