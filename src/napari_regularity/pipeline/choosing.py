@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import ConvexHull
 
 from napari_regularity.images.cells import at_cells
 from napari_regularity.methods.arguments import changed_in, settings_from
 from napari_regularity.methods.auto.candidates import CANDIDATES, Candidate
+from napari_regularity.methods.auto.flats import flat_is_data
 from napari_regularity.methods.auto.ranking import Tried, ranked
 from napari_regularity.methods.auto.traits import Traits, agreement
 from napari_regularity.methods.settings import Settings
@@ -24,8 +23,6 @@ _MOST_ALTERNATIVES = 5
 _ALIKE = 0.93  # of the cells
 _MOST_JUDGED = 4  # patches
 _PICTURE = 128
-_MUCH_FLAT = 0.05
-_CONVEX = 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +51,13 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
         for candidate, trial, split in zip(candidates, trials, splits, strict=True)
     }
     order = [candidates.index(candidate) for candidate in ranked(seen)]
-    if (flat_is_data := _flat_is_data(fullest.pieces[judged[0]])) is not None:
-        order.sort(key=lambda n: trials[n].learned.sees_brightness != flat_is_data)
+    if (is_data := flat_is_data(patches[0])) is not None:
+        suited = {
+            c: seen[c]
+            for c, t in zip(candidates, trials, strict=True)
+            if t.learned.sees_brightness == is_data
+        }
+        order = list(dict.fromkeys([*map(candidates.index, ranked(suited or seen)), *order]))
 
     flat, kept = [np.concatenate([each.ravel() for each in split]) for split in splits], order[:1]
     for n in order[1:]:
@@ -105,6 +107,9 @@ def _trials(
             arguments["smoothness"] = float(
                 f"{candidate.factor * done[key].learned.model.smoothness:.3g}"
             )
+        if candidate.octaves and done and settings.scales == "auto":
+            low, high = next(iter(done.values())).learned.analysis.scales
+            arguments["scales"] = low + candidate.octaves, high + candidate.octaves
         seen = [
             piece.patch
             for trial in list(done.values())[:1]
@@ -141,22 +146,6 @@ def _most_telling(trials: Sequence[Trial]) -> list[int]:
     usable = [n for n in range(count) if all(trial.pieces[n].has_data for trial in trials)] or [0]
     picks = np.linspace(0, len(usable) - 1, min(len(usable), _MOST_JUDGED)).round().astype(int)
     return [usable[n] for n in picks]
-
-
-def _flat_is_data(piece: LabelledPatch) -> bool | None:
-    """False for an empty border around a convex scene, True for a background, None if small."""
-    plane = piece.patch.plane
-    step = 1 + max(plane.shape) // (2 * _PICTURE)
-    flat = plane.flat[::step, ::step]
-    if flat.mean() < _MUCH_FLAT:
-        return None
-    scene = ndimage.binary_fill_holes(~flat)
-    points = np.argwhere(scene & ~ndimage.binary_erosion(scene))
-    if len(points) < 8 or np.linalg.matrix_rank(points - points[0]) < 2:
-        return True
-    sides = sum(side.any() for side in (scene[0], scene[-1], scene[:, 0], scene[:, -1]))
-    is_framed = sides >= 2 or scene.mean() > 0.5
-    return not (is_framed and np.count_nonzero(~flat) > _CONVEX * ConvexHull(points).volume)
 
 
 def _shrunk(values: np.ndarray) -> np.ndarray:

@@ -12,16 +12,16 @@ from napari_regularity.methods.base import Model
 from napari_regularity.methods.clusters import has_hue
 from napari_regularity.methods.signature.model import SignatureModel
 
-_MUCH_COLOUR = 0.45
+_MUCH_COLOUR, _SPOTTED = 0.45, 0.6  # shares of the variance of colour, and of contrast
 _SHARP_IN_GREY = 2.1
 _FAINT_MARGIN, _SMALL_MARGIN = 1.0, 1.8
 # By how much more a split with more detail must explain.
-_MORE_COLOUR, _MORE_CONTRAST, _FAR_MORE_CONTRAST = 0.02, 0.01, 0.08
+_MORE_COLOUR, _MORE_CONTRAST, _FAR_MORE_CONTRAST = 0.02, 0.01, 0.12
 
-# After the first choice: by how often each held the best split that was not yet on offer.
+# After the first choice: those that add most to what is already on offer come first.
 _ORDER = (
-    by.TINTED, by.FINE_TEXTURE, by.HUE, by.COLOUR, by.BROAD, by.BURSTS, by.CONTRAST, by.TEXTURE,
-    by.BOTH, by.FINE_TINTED, by.ROUGHNESS,
+    by.COARSE, by.TINTED, by.HUE, by.COLOUR, by.CONTRAST, by.BOTH, by.FINE_TEXTURE,
+    by.FINE_TINTED, by.TEXTURE, by.BROAD, by.BURSTS, by.ROUGHNESS,
 )  # fmt: skip
 
 
@@ -56,13 +56,16 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return finer if in_colour and adds(finer, base, "colour", _MORE_COLOUR) else base
     if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
         return by.COLOUR
-    if by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast"):
+    margin = _margin(tried[base].model)
+    has_modes = by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast")
+    is_faint = margin < _SMALL_MARGIN and not has_modes
+    if by.BURSTS in seen and is_faint and is_cascade([patch.leaders for patch in patches]):
+        return by.BURSTS
+    has_spots = by.CONTRAST in seen and seen[by.CONTRAST].explained("contrast") > _SPOTTED
+    if has_modes or (is_faint and has_spots):
         if finer not in seen or adds(by.CONTRAST, finer, "contrast", _FAR_MORE_CONTRAST):
             return by.CONTRAST
         return finer if adds(finer, base, "contrast", _MORE_CONTRAST) else base
-    margin = _margin(tried)
-    if by.BURSTS in seen and margin < _SMALL_MARGIN and is_cascade([p.leaders for p in patches]):
-        return by.BURSTS
     if by.BROAD in seen and margin < _FAINT_MARGIN:
         return by.BROAD if seen[by.BROAD].gains[0] >= seen[base].gains[0] else base
     return base
@@ -75,7 +78,6 @@ def _are_patches_of_colour(traits: Traits, in_colour: bool) -> bool:
     return traits.edge() > _SHARP_IN_GREY and traits.has_modes("colour")
 
 
-def _margin(tried: Mapping[Candidate, Tried]) -> float:
+def _margin(model: Model) -> float:
     """The nats by which a cell prefers its own texture."""
-    model = tried[by.TEXTURE].model if by.TEXTURE in tried else None
     return model.textures.margin if isinstance(model, SignatureModel) else math.inf
