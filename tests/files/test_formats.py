@@ -62,7 +62,8 @@ def commented(path, data):
 
 
 def coded(encode, **options):
-    return lambda path, data: path.write_bytes(encode(data, **options))
+    """Older encoders pad with zeros, which a file may lose without harm."""
+    return lambda path, data: path.write_bytes(encode(data, **options).rstrip(b"\0"))
 
 
 # The pixels, their writer, and the library that reading needs.
