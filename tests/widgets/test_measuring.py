@@ -45,6 +45,9 @@ def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer,
     colours = viewer.layers["cells objects by value"].data
     np.testing.assert_allclose(colours[labels == 2], expected["h"][1], rtol=1e-6)
     assert np.isnan(colours[labels < 2]).all()
+    assert not layer.visible
+    m.colour_by.value = None
+    assert layer.visible
 
     m.save_table(tmp_path / "t.csv")
     settle(m)

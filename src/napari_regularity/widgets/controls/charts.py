@@ -14,6 +14,7 @@ from napari_regularity.pipeline.plots import Scaling
 
 _LEAST_GAP = 1e-3
 _MOST_NAMED = 5  # a longer legend would cover the plot
+_LEGEND_ROW = 14  # pixels
 
 Colour = tuple[int, ...]
 
@@ -30,6 +31,7 @@ class Chart(pg.PlotWidget):
         self._is_placing = False  # a line moves, but not by the user's hand
         self._titles = {"bottom": across, "left": up}
         self.legend = self.addLegend(offset=(4, 1), verSpacing=-8, labelTextSize="8pt")
+        self.legend.layout.setContentsMargins(4, 0, 0, 0)
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setToolTip(f"<p>{tooltip}</p>")
@@ -211,6 +213,8 @@ class Lines(Chart):
     def __init__(self, across: str, up: str, tooltip: str, *, points: bool) -> None:
         super().__init__(across, up, tooltip)
         self._points = points
+        self._heights = np.zeros(0)
+        self.getViewBox().sigResized.connect(self._keep_below_legend)
 
     def draw(self, lines: Sequence[Line], titles: tuple[str, str] | None = None) -> None:
         self._redraw, self.columns = partial(self.draw, lines, titles), {}
@@ -235,10 +239,14 @@ class Lines(Chart):
                 bars = {key: values[known] for key, values in bars.items()}
                 self.addItem(pg.ErrorBarItem(**bars, pen=pg.mkPen(line.colour)))
             self._tabulate(name=line.name, **{across: line.x, up: line.y}, **ends)
-        # Room for the legend above the curves.
         heights = np.concatenate([[np.nan], *(np.ravel(line.interval or line.y) for line in lines)])
-        if (heights := heights[np.isfinite(heights)]).size:
-            span = np.ptp(heights) or abs(heights[0]) or 1
-            room = (0.1 + 0.1 * min(len(lines), _MOST_NAMED)) * span
-            self.setYRange(heights.min(), heights.max() + room)
+        self._heights = heights[np.isfinite(heights)]
+        self._keep_below_legend()
+
+    def _keep_below_legend(self, *_: object) -> None:
+        if self._heights.size:
+            low, span = self._heights.min(), np.ptp(self._heights) or abs(self._heights[0]) or 1
+            pixels = _LEGEND_ROW * (len(self.legend.items) + 0.5)
+            taken = min(0.5, pixels / max(1, self.getViewBox().height()))
+            self.setYRange(low, low + span / (1 - taken))
             self.enableAutoRange(axis="x")

@@ -244,6 +244,8 @@ class MeasureDock(ImageDock):
         if (column := self.colour_by.value) is not None:
             self._start(partial(colouring, self.measured, column), partial(self._paint, column))
         elif layer := results_of(self._viewer, self.measured.request.selection.layer).get(_COLOURS):
+            if layer.visible and (objects := self._layer_of(self.measured)) is not None:
+                objects.visible = True
             layer.visible = False
 
     def _paint(self, column: str, content: Content) -> None:
@@ -253,6 +255,9 @@ class MeasureDock(ImageDock):
         layer = show(self._viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7)
         layer.contrast_limits_range = layer.contrast_limits = content.limits
         layer.visible = True
+        for objects in (self._layer_of(measured), measured.request.layers["objects"]):
+            if objects is not None:
+                objects.visible = False  # their own colours would show through, and pass for values
         self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
         low, high = content.limits or (0, 1)
         self.status.say(f"{column} runs from {low:.3g} (dark) to {high:.3g} (yellow).")
