@@ -111,6 +111,9 @@ def segment(
     eta: float | tuple[float, float] = default(math.inf),
     cue: str = default("both"),
     keep_surround: bool = default(False),
+    linked_axes: int | Sequence[int] | None = default(None),
+    spacing: Sequence[float] | None = default(None),
+    link_strength: float | None = default(None),
     features: str = default("wavelet"),
     intensity: str = default("relative"),
     pixel_size: str | float | None = None,
@@ -148,8 +151,8 @@ def segment(
         Fragments with fewer pixels are merged into their surroundings.
     classes
         The ``classes`` of an earlier result. Nothing is learned anew, and their settings apply;
-        only `smoothness`, `thresholds`, `min_area`, `calibrate` and `channel` can still be set.
-        Any other argument that is given must agree with them.
+        only `smoothness`, `thresholds`, `min_area`, `calibrate`, `channel` and the link can still
+        be set. Any other argument that is given must agree with them.
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
@@ -157,6 +160,15 @@ def segment(
         For ``"clusters"``: ``"colour"``, fine ``"contrast"``, or ``"both"``.
     keep_surround
         Segment the dark surround of a round field of view too, which is otherwise left out.
+    linked_axes
+        The axis of depth or time, or several, along which regions run on from plane to plane.
+        The planes are the last two axes that are neither linked nor the channels'.
+    spacing
+        The step along each axis but the channels', in one unit. Planes that lie further apart are
+        linked more weakly. Give time the step of a pixel.
+    link_strength
+        None weakens the link wherever the regions change from plane to plane, as at a cut.
+        A number fixes it: 1 is the full link for the spacing, and 0 is none.
     features, intensity
         For ``"trained"``: see `train`.
     pixel_size, channel_names
@@ -184,7 +196,8 @@ def segment(
         brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
         calibrate=calibrate, rho=rho, eta=eta, cue=cue, keep_surround=keep_surround,
-        features=features, intensity=intensity, **options,
+        features=features, intensity=intensity, linked_axes=linked_axes, spacing=spacing,
+        link_strength=link_strength, **options,
     )  # fmt: skip
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes._learned.settings.method)

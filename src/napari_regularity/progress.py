@@ -32,6 +32,7 @@ class _Span:
 
 
 _span: ContextVar[_Span | None] = ContextVar("progress", default=None)
+_sharers = ContextVar("sharers", default=1)  # threads that work beside each other
 
 
 @contextmanager
@@ -80,9 +81,10 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
     """Apply `function` to each item, on all cores, with progress."""
 
     def step(position: int) -> Outcome:
-        with stage(position / len(items), (position + 1) / len(items)):
+        with stage(position / len(items), (position + 1) / len(items)), among(sharers):
             return function(items[position])
 
+    sharers = _sharers.get() * len(items)
     if len(items) < 2:
         return [step(position) for position in range(len(items))]
     pool = ThreadPoolExecutor(min(len(items), cores()))
@@ -110,6 +112,21 @@ def in_order(
             checkpoint((position + 1) / len(items))
     finally:
         pool.shutdown(wait=wait, cancel_futures=True)
+
+
+@contextmanager
+def among(n_threads: int) -> Iterator[None]:
+    """Say that the enclosed work is one of so many that share the cores."""
+    token = _sharers.set(n_threads)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
+
+
+def own_cores() -> int:
+    """Those that this thread may keep busy."""
+    return max(1, cores() // _sharers.get())
 
 
 def cores() -> int:

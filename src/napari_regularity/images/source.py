@@ -10,6 +10,7 @@ import numpy as np
 from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
 from napari_regularity.images.description import PixelSize
+from napari_regularity.images.link import Link
 from napari_regularity.images.pixels import Pixels, prepare
 from napari_regularity.images.surround import FieldOfView
 
@@ -37,6 +38,8 @@ class Source:
     field: FieldOfView | None = None  # only what is inside counts
     pixel_size: PixelSize | None = None
     channel_names: tuple[str, ...] | None = None
+    order: tuple[int, ...] = ()  # the user's axis for each of `shape`, if it was turned
+    link: Link | None = None
 
     @property
     def n_channels(self) -> int:
@@ -72,6 +75,25 @@ class Source:
                 "If it has more channels, say where with channel_axis."
             )
         return replace(self, channels=(channel,))
+
+    def turned(self, order: tuple[int, ...]) -> "Source":
+        """With the axes of `shape` in this order. Nothing is read or copied."""
+        if order == tuple(sorted(order)):
+            return self
+        others = [axis for axis in range(self.image.ndim) if axis != self.channel_axis]
+        channels = [] if self.channel_axis is None else [self.channel_axis]
+        return replace(
+            self,
+            image=self.image.transpose(*(others[n] for n in order), *channels),
+            mask=None if self.mask is None else self.mask.transpose(order),
+            shape=tuple(self.shape[n] for n in order),
+            channel_axis=len(order) if channels else None,
+            order=order,
+        )
+
+    def as_given(self, array: Array) -> Array:
+        """An array of this `shape`, with its axes in the user's order."""
+        return array.transpose(tuple(np.argsort(self.order).tolist())) if self.order else array
 
     def read(self, window: Window, *, keep_flat: bool = False) -> Pixels:
         channels = self.raw(window)

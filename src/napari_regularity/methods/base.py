@@ -2,7 +2,8 @@
 
 It first fits a small `Model` on whole planes, or on samples of a large image. The labels of each
 plane or tile then follow from the model and that patch alone, which is what makes tiles agree with
-each other, and the next image get the same classes.
+each other, and the next image get the same classes. Where planes are linked, they follow from the
+patch's `Stack`, for a method that solves through `Patch.together`.
 """
 
 from abc import ABC, abstractmethod
@@ -18,6 +19,8 @@ from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.exposure import Exposure
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
+from napari_regularity.progress import among
 
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
@@ -36,6 +39,22 @@ class Patch:
     corner: tuple[int, int] = (0, 0)  # its first row and column in that plane
     cache: Cache = field(default_factory=Cache)
     starts: WarmStarts = field(default_factory=WarmStarts)
+    stack: "Stack[Patch] | None" = None  # of the planes that it is linked to
+    number: int = 0  # its place among them
+
+    def alone(self) -> "Stack[Patch]":
+        return Stack([self], cache=self.cache)
+
+    def together(
+        self,
+        function: Callable[["Stack[Patch]", *Arguments], Sequence[Value]],
+        *arguments: *Arguments,
+    ) -> Value:
+        """Its own part of what `function` gives for each plane of its stack, computed once."""
+        if self.stack is None:
+            return self.alone().cached(function, *arguments)[0]
+        with among(1):  # the threads of the other planes wait for this one
+            return self.stack.cached(function, *arguments)[self.number]
 
     def cached(
         self, function: Callable[["Patch", *Arguments], Value], *arguments: *Arguments
@@ -123,6 +142,12 @@ class Algorithm(ABC, Generic[M]):
 
         If it sees brightness, it may leave a flat area at 0.
         """
+
+    def label_linked(
+        self, stack: Stack[Patch], model: M, settings: Settings, seeds: Sequence[Seeds]
+    ) -> list[np.ndarray] | None:
+        """`label` for all planes of a stack, if the strokes on one bear on the others."""
+        return None
 
     @abstractmethod
     def costs(self, patch: Patch, model: M, settings: Settings) -> np.ndarray:

@@ -13,7 +13,7 @@ from napari_regularity.methods.base import Algorithm, Arrays, Model, Patch, Seed
 from napari_regularity.methods.options import CUE
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature.gaussians import relative, winners
-from napari_regularity.solvers.simplex import solve_simplex
+from napari_regularity.methods.stack import Stack
 
 # These were tuned on real images of nine kinds; see docs/auto.md.
 _SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
@@ -63,7 +63,7 @@ class Clusters(Algorithm[Centres]):
         )
 
     def label(self, patch: Patch, model: Centres, settings: Settings, seeds: Seeds) -> np.ndarray:
-        return patch.cached(_labels, model, settings[CUE])
+        return patch.together(_labels, model, settings[CUE])
 
     def costs(self, patch: Patch, model: Centres, settings: Settings) -> np.ndarray:
         height, width = patch.leaders.trust.shape
@@ -171,10 +171,12 @@ def _within(points: np.ndarray, centres: np.ndarray) -> float:
     return float(np.mean(_squares(points, centres).min(axis=1) + np.square(points).sum(axis=1)))
 
 
-def _labels(patch: Patch, model: Centres, cue: str) -> np.ndarray:
-    shares = solve_simplex(_costs(patch, model, cue), model.smoothness, _TOLERANCE).shares
-    cell = 2 * patch.leaders.analysis.cell
-    return winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
+def _labels(stack: Stack[Patch], model: Centres, cue: str) -> list[np.ndarray]:
+    costs = stack.each(lambda patch: _costs(patch, model, cue))
+    cell, shape = 2 * stack.patches[0].leaders.analysis.cell, stack.patches[0].plane.shape
+    tied = stack.tied_by(costs, [plain_of(patch).present for patch in stack.patches], cell)
+    found = tied.partition(costs, cell, model.smoothness, _TOLERANCE).shares
+    return [winners(to_pixels(share, cell, shape) for share in shares) for shares in found]
 
 
 def _costs(patch: Patch, model: Centres, cue: str) -> np.ndarray:

@@ -12,9 +12,11 @@ from napari_regularity.estimation.homogeneity import is_evenly_bursty
 from napari_regularity.estimation.local import FAR, local_spread
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
+from napari_regularity.methods.linking import members_of
 from napari_regularity.methods.paper import tv
 from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
 
 
 class Multifractal(Algorithm[ThresholdModel]):
@@ -27,10 +29,10 @@ class Multifractal(Algorithm[ThresholdModel]):
     def label(
         self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return tv.ALGORITHM.label(patch.cached(_with_spreads), model, settings, seeds)
+        return tv.ALGORITHM.label(patch.together(_spreads), model, settings, seeds)
 
     def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
-        return model.costs(patch.cached(_with_spreads))
+        return model.costs(patch.together(_spreads))
 
     def reach(self, model: ThresholdModel, analysis: Analysis) -> float:
         return tv.ALGORITHM.reach(model, analysis) + FAR * analysis.cell
@@ -43,7 +45,12 @@ class Multifractal(Algorithm[ThresholdModel]):
 
 
 def _training_of_spreads(training: Training) -> Training:
-    return Training([patch.cached(_with_spreads) for patch in training.patches], training.seeds)
+    return Training([patch.together(_spreads) for patch in training.patches], training.seeds)
+
+
+def _spreads(stack: Stack[Patch]) -> list[Patch]:
+    patches = stack.each(lambda patch: patch.cached(_with_spreads))
+    return patches if stack.ties is None else members_of(Stack(patches, stack.ties, stack.loosens))
 
 
 def _with_spreads(patch: Patch) -> Patch:

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_regularity import checks
 from napari_regularity.estimation.settings import EstimationSettings
+from napari_regularity.images.link import checked_axes, checked_spacing
 from napari_regularity.methods.options import Option
 
 MOST_CLASSES = 32
@@ -25,18 +26,26 @@ class Settings(EstimationSettings):
     thresholds: tuple[float, ...] | None = None
     min_area: float = 0
     keep_surround: bool = False
+    linked_axes: tuple[int, ...] | None = None
+    spacing: tuple[float, ...] | None = None
+    link_strength: float | None = None
     options: Mapping[str, object] = field(default_factory=dict)  # of methods, where not the default
     given: frozenset[str] = field(default=frozenset(), compare=False)  # also if as the default
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        automatic = self.smoothness is None
+        automatic, strength = self.smoothness is None, self.link_strength
         self._set(
             n_classes=_checked_count(self.n_classes),
             smoothness=None if automatic else checks.not_negative("smoothness", self.smoothness),
             thresholds=None if self.thresholds is None else _checked_thresholds(self.thresholds),
             min_area=checks.not_negative("min_area", self.min_area),
             keep_surround=checks.flag("keep_surround", self.keep_surround),
+            linked_axes=checked_axes(self.linked_axes),
+            spacing=checked_spacing(self.spacing),
+            link_strength=None
+            if strength is None
+            else checks.not_negative("link_strength", strength),
         )
 
     def __getitem__(self, option: Option[Value]) -> Value:

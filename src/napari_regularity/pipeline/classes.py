@@ -15,7 +15,16 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS, Method
 from napari_regularity.pipeline.origin import Origin
 
-ADJUSTABLE = ("smoothness", "thresholds", "min_area", "calibrate", "channel", "keep_surround")
+LINKING = ("linked_axes", "spacing", "link_strength")
+ADJUSTABLE = (
+    "smoothness",
+    "thresholds",
+    "min_area",
+    "calibrate",
+    "channel",
+    "keep_surround",
+    *LINKING,
+)
 
 
 class LearnedOtherwise(ValueError):
@@ -117,6 +126,14 @@ class Learned:
             assert isinstance(model, ThresholdModel)
             return replace(adjusted, model=replace(model, cuts=model.fitted_cuts))
         return adjusted
+
+    def suited_to(self, ndim: int) -> "Learned":
+        """Without a link that was not asked for anew, if it was for an image with other axes."""
+        own = self.settings
+        fits = own.spacing is None or len(own.spacing) == ndim
+        fits &= len(own.linked_axes or ()) <= ndim - 2
+        dropped = {name: None for name in LINKING if name not in own.given}
+        return self if fits else replace(self, settings=replace(own, **dropped))  # type: ignore[arg-type]
 
     def cut_at(self, thresholds: tuple[float, ...]) -> "Learned":
         model, count = self.model, self.model.n_classes

@@ -1,5 +1,6 @@
 """One plane or tile, labelled. All but the labels is computed on first use."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,16 +9,22 @@ import numpy as np
 from napari_regularity.images.cells import at_cells, blur, through_curve, to_pixels
 from napari_regularity.measurement.sums import RegionSums, core_cells, sum_cells
 from napari_regularity.methods.base import Patch
+from napari_regularity.methods.linking import stacks_in
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.confidence import rate_cells
 from napari_regularity.pipeline.fragments import merge_fragments
 from napari_regularity.pipeline.scribbles import numbered, seeds_of
+from napari_regularity.progress import in_threads
 
 _MAP_RADIUS = 8  # cells
 
 
 class LabelledPatch:
-    def __init__(self, patch: Patch, learned: Learned, painted: np.ndarray | None) -> None:
+    def __init__(
+        self, patch: Patch, learned: Learned, painted: np.ndarray | None,
+        found: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        """`found` has the method's classes, if they are known already."""
         self.patch, self.learned, self.painted = patch, learned, painted
         self._arguments = patch, learned.model, learned.settings
         plane = patch.plane
@@ -26,7 +33,7 @@ class LabelledPatch:
         # The labels as if nothing were missing.
         self._everywhere = np.zeros(plane.shape, np.uint8)
         if self.has_data:
-            self._everywhere = self._textures()
+            self._everywhere = self._textures(found)
             self._denoised = learned.algorithm.denoised(*self._arguments)
         self.labels = self._everywhere * plane.valid
         for colour, label in learned.flat.items():
@@ -87,12 +94,13 @@ class LabelledPatch:
     def _cells(self) -> np.ndarray:
         return at_cells(self._everywhere, self.learned.analysis.cell)
 
-    def _textures(self) -> np.ndarray:
+    def _textures(self, labels: np.ndarray | None) -> np.ndarray:
         learned, plane = self.learned, self.patch.plane
         if learned.model.n_classes == 1:
             return np.full(plane.shape, learned.labels[0], np.uint8)
-        seeds = seeds_of(self.painted, learned.labels, plane)
-        labels = learned.algorithm.label(*self._arguments, seeds)
+        if labels is None:
+            seeds = seeds_of(self.painted, learned.labels, plane)
+            labels = learned.algorithm.label(*self._arguments, seeds)
         if learned.labels != tuple(range(1, len(learned.labels) + 1)):
             labels = np.array([0, *learned.labels], np.uint8).take(labels)
         if learned.min_area > 1:
@@ -111,6 +119,21 @@ class LabelledPatch:
                 np.divide(total, mass, out=smooth, where=inside)
         h = self.learned.calibration()(smooth)
         return to_pixels(h, leaders.analysis.cell, self.patch.plane.shape)
+
+
+def labelled(
+    patches: Sequence[Patch], learned: Learned, strokes: Sequence[np.ndarray | None]
+) -> list[LabelledPatch]:
+    """On all cores. The patches must hold all planes of any stack that they are in."""
+    found: dict[int, np.ndarray] = {}
+    for stack, places in stacks_in(patches) if learned.model.n_classes > 1 else ():
+        if stack.ties is not None:
+            seeds = [seeds_of(strokes[n], learned.labels, patches[n].plane) for n in places]
+            labels = learned.algorithm.label_linked(stack, learned.model, learned.settings, seeds)
+            found.update(zip(places, labels or (), strict=False))
+    return in_threads(
+        lambda n: LabelledPatch(patches[n], learned, strokes[n], found.get(n)), range(len(patches))
+    )
 
 
 def _restored(

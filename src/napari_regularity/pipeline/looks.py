@@ -18,6 +18,7 @@ from napari_regularity.images.source import Source, is_lazy
 from napari_regularity.images.surround import FieldOfView, find_field_of_view
 from napari_regularity.measurement.noise_floor import noise_doubts
 from napari_regularity.methods.base import Patch
+from napari_regularity.methods.linking import linked
 from napari_regularity.pipeline.scribbles import read_strokes, windows_with_strokes
 from napari_regularity.progress import in_threads
 from napari_regularity.tiling.running import check_memory
@@ -43,7 +44,9 @@ class Look:
         return self.cache.call(find_enlargement, self.survey.planes)
 
     def patches(self, analysis: Analysis) -> list[Patch]:
-        return self.cache.call(_measured, self.survey, analysis, math.prod(self.source.shape[-2:]))
+        area = math.prod(self.source.shape[-2:])
+        patches = self.cache.call(_measured, self.survey, analysis, area)
+        return self.cache.call(linked, patches, self.survey.windows, self.source.link)
 
     def doubts(self) -> list[str]:
         return [*self.survey.doubts(), *([_SURROUND] if self.source.field else [])]
@@ -71,7 +74,8 @@ def look_at(
         side = sample_side(settings)
         if to_learn and scribbles is not None:
             required = windows_with_strokes(source, scribbles)
-    key = source.channels, source.field, side, required
+    key = source.channels, source.order, source.field, side, required
+    key += (side and source.link and source.link.axes,)
     seen = cache.recall(survey, key, lambda: survey(source, side, required, False))
     if keep_flat and (seen.flat_share or any(plane.flat.any() for plane in seen.planes)):
         seen = cache.recall((survey, True), key, lambda: survey(source, side, required, True))
@@ -83,7 +87,9 @@ def without_surround(source: Source, scribbles: Array | None, cache: Cache) -> S
     """Unless there is a mask, or a stroke lies well outside the field of view."""
     if source.mask is not None or math.prod(source.shape[-2:]) > _LARGEST_FRAME:
         return source
-    field = cache.recall(find_field_of_view, source.channels, lambda: _field_of(source))
+    field = cache.recall(
+        find_field_of_view, (source.channels, source.order), lambda: _field_of(source)
+    )
     if field is not None and isinstance(scribbles, np.ndarray):
         rows, columns = np.nonzero(scribbles)[-2:]
         distances = np.hypot(rows - field.row, columns - field.column)

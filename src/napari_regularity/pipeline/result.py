@@ -42,7 +42,7 @@ class Segmentation:
         self._cache = Cache()
         self._choices = tuple(choices)  # the chosen one first
         self._misfits = tuple(misfits)  # those of `warnings` that are about saved classes
-        self.labels: Array = assembly.array("labels")
+        self.labels: Array = source.as_given(assembly.array("labels"))
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(learned)
         """What was learned. Pass it to `segment` to label another image alike."""
@@ -60,12 +60,12 @@ class Segmentation:
     @cached_property
     def regularity(self) -> Array:
         """The denoised map of h, float32; NaN where there is none."""
-        return self._assembly.array("regularity")
+        return self._source.as_given(self._assembly.array("regularity"))
 
     @cached_property
     def confidence(self) -> Array:
         """0..1, float32; low where the label is likely wrong. A ranking, not a probability."""
-        return self._assembly.array("confidence")
+        return self._source.as_given(self._assembly.array("confidence"))
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
@@ -132,7 +132,10 @@ class Segmentation:
 
         ``index`` is a tuple of slices into the result. After the last tile, `regions` is at hand.
         """
-        return self._assembly.tiles()
+        source = self._source
+        places = np.argsort(source.order) if source.order else range(len(source.shape))
+        for index, labels, h in self._assembly.tiles():
+            yield tuple(index[n] for n in places), source.as_given(labels), source.as_given(h)
 
     def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
         total = sum(plane_sums[1:], plane_sums[0])

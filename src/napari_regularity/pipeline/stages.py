@@ -11,6 +11,7 @@ from napari_regularity.estimation.calibration import IDENTITY, calibration
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.images.description import PixelSize, checked_names
+from napari_regularity.images.link import link_for
 from napari_regularity.images.samples import is_small
 from napari_regularity.images.source import is_lazy, matching, open_source
 from napari_regularity.methods.arguments import arguments_of, settings_from
@@ -20,7 +21,7 @@ from napari_regularity.pipeline.assembly import Assembly, WholePlanes
 from napari_regularity.pipeline.choosing import Trial, choose
 from napari_regularity.pipeline.classes import Classes, Learned
 from napari_regularity.pipeline.fit_check import misfits, with_named_channels
-from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.labelling import labelled
 from napari_regularity.pipeline.learning import learn_from, with_automatic_smoothness
 from napari_regularity.pipeline.looks import Look, analysis_for, look_at, without_surround
 from napari_regularity.pipeline.result import Segmentation, Split
@@ -124,8 +125,7 @@ class Pipeline:
             else:
                 learned, look = self._reuse(classes, settings, scribbles)
         with stage(0.8, 1):
-            pairs = list(zip(look.patches(learned.analysis), look.strokes(), strict=True))
-            pieces = in_threads(lambda pair: LabelledPatch(pair[0], learned, pair[1]), pairs)
+            pieces = labelled(look.patches(learned.analysis), learned, look.strokes())
         return Trial(learned, look, pieces, doubts)
 
     def _choose(self, settings: Settings) -> tuple[Trial, list[Split]]:
@@ -169,7 +169,7 @@ class Pipeline:
         self, classes: Classes, settings: Settings, scribbles: ImageLike | None
     ) -> tuple[Learned, Look]:
         before = _learned_in(classes)
-        learned = before.adjusted(settings)
+        learned = before.adjusted(settings).suited_to(len(self.source.shape))
         is_same_channel = learned.settings.channel == before.settings.channel
         names = learned.origin.channel_names if is_same_channel else None
         needs = replace(learned.settings, scales=learned.analysis.scales)
@@ -194,6 +194,13 @@ class Pipeline:
         if source is self.source:
             source = source.with_channel(settings.channel)
         painted = None if scribbles is None else matching("scribbles", scribbles, source.shape)
+        link, order = link_for(
+            source.image.shape, source.channel_axis, settings.linked_axes, settings.spacing,
+            settings.link_strength,
+        )  # fmt: skip
+        source = replace(source.turned(order), link=link)
+        if painted is not None and source.order:
+            painted = painted.transpose(order)
         if not settings.keep_surround:
             source = without_surround(source, painted, self._cache)
         keep_flat = METHODS[settings.method].algorithm.sees_brightness(settings)

@@ -93,13 +93,14 @@ def discount(values: np.ndarray, radii: np.ndarray) -> float:
 
 @kernel
 def add_finer_flow(
-    coarse_across: np.ndarray, coarse_down: np.ndarray, across: np.ndarray, down: np.ndarray
-) -> None:
-    """Add the flow with the same divergence on a grid twice as fine."""
-    height, width = across.shape[0], down.shape[1]
-    for y in range(height):
+    coarse_across: np.ndarray, coarse_down: np.ndarray, across: np.ndarray, down: np.ndarray,
+    top: int, bottom: int,
+) -> None:  # fmt: skip
+    """In these rows, add the flow with the same divergence on a grid twice as fine."""
+    width = down.shape[1]
+    for y in range(top, bottom):
         for x in range(1, width):
             across[y, x] += coarse_across[y >> 1, x >> 1] + coarse_across[y >> 1, (x + 1) >> 1]
-    for y in range(1, height):
+    for y in range(max(1, top), bottom):
         for x in range(width):
             down[y, x] += coarse_down[y >> 1, x >> 1] + coarse_down[(y + 1) >> 1, x >> 1]

@@ -19,6 +19,7 @@ from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     ascend,
     divergence,
+    no_flow,
     with_last_column_repeated,
 )
 from napari_regularity.solvers.tv import Denoised
@@ -67,13 +68,29 @@ def solve_joint(
 
     It stops when the root mean square of the optimality residual is below `tolerance`.
     """
-    values, across, down = start.values.copy(), start.across.copy(), start.down.copy()
+    flow = start.across.copy(), start.down.copy()
+    return _solve(problem, eta, weight, tolerance, start.values.copy(), *flow, _MAP_STEP)
+
+
+def best_weights(
+    problem: Joint, eta: tuple[float, float], tolerance: float, values: np.ndarray
+) -> np.ndarray:
+    """The weights of `solve_joint` for a map that is held still."""
+    return _solve(problem, eta, 0, tolerance, values.copy(), *no_flow(values.shape), 0)[1]
+
+
+def _solve(
+    problem: Joint, eta: tuple[float, float], weight: float, tolerance: float,
+    values: np.ndarray, across: np.ndarray, down: np.ndarray, map_step: float,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     weights = problem.constrained_weights(values)
     ahead, multiplier = with_last_column_repeated(values), np.zeros_like(values)
     # The paper's one step, set by the largest ‖X‖ anywhere, would let one outlier stall all pixels.
     lipschitz = problem.trust * np.square(problem.series).sum(axis=0) + np.float32(problem.rho)
     steps = 1 / (lipschitz + np.float32(1.1 * _CONSTRAINT_STEP))
-    constants = np.array([max(weight, 1e-9), problem.rho, *np.minimum(eta, 1e30)], np.float32)
+    constants = np.array(
+        [max(weight, 1e-9), problem.rho, *np.minimum(eta, 1e30), map_step], np.float32
+    )
     abscissae, prior = problem.abscissae.astype(np.float32), problem.prior.astype(np.float32)
     for _ in range(_MOST_BATCHES):
         last_values, last_weights = values.copy(), weights.copy()
@@ -98,7 +115,7 @@ def _sweep(
     """The multiplier of ``Σ jw = 1`` always points along j, so one number per pixel holds it."""
     length, height, width = series.shape
     radius, rho, eta_sum, eta_slope = constants[0], constants[1], constants[2], constants[3]
-    step, dual_step = np.float32(_MAP_STEP), np.float32((1 / _MAP_STEP - 1) / NORM_SQUARED)
+    step, dual_step = constants[4], np.float32((1 / _MAP_STEP - 1) / NORM_SQUARED)
     squared_norm = np.float32(0)
     for j in range(length):
         squared_norm += abscissae[j] * abscissae[j]

@@ -62,7 +62,7 @@ def solve_ordered(
             change = [change[0] - last.above, change[1] - last.across, change[2] - last.down]
         for q in range(len(rises)):
             above[q] += to_pixels(change[0][q], 2, shape)
-            add_finer_flow(change[1][q], change[2][q], across[q], down[q])
+            add_finer_flow(change[1][q], change[2][q], across[q], down[q], 0, shape[0])
 
     ahead = with_last_column_repeated(above)
     multipliers = np.zeros((len(rises) + 1, *shape), np.float32)

@@ -76,7 +76,7 @@ def on_finer_grid(coarse: Partition, shape: tuple[int, int]) -> Partition:
     shares = np.stack([to_pixels(share, 2, shape) for share in coarse.shares])
     across, down = no_flow(shares.shape)
     for q in range(len(shares)):
-        add_finer_flow(coarse.across[q], coarse.down[q], across[q], down[q])
+        add_finer_flow(coarse.across[q], coarse.down[q], across[q], down[q], 0, shape[0])
     return Partition(shares, across / 2, down / 2)
 
 
@@ -120,7 +120,7 @@ def _sweep(
                     moved[q, x] = shares[q, y, x] + step * force
                 for x in range(width):
                     level[x] = max(level[x], moved[q, x] - one)
-            _raise_level(moved, level, excess, count)
+            raise_level(moved, level, excess, count)
             for q in range(classes):
                 for x in range(width):
                     value = max(zero, moved[q, x] - level[x])
@@ -130,7 +130,7 @@ def _sweep(
 
 
 @inlined
-def _raise_level(
+def raise_level(
     values: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray
 ) -> None:
     """Raise `level` until what stands above it sums to 1: the projection on the simplex.

@@ -140,12 +140,14 @@ def _solve(
     )
     if start is None or last is None:
         values = to_pixels(coarser.values, 2, data.shape)
-        add_finer_flow(coarser.across, coarser.down, across, down)
+        add_finer_flow(coarser.across, coarser.down, across, down, 0, len(data))
     else:
         # Keep the fine detail of the last answer, and take the change from the coarser grid.
         values = start.values + to_pixels(coarser.values - last.values, 2, data.shape)
         across, down = start.across.copy(), start.down.copy()
-        add_finer_flow(coarser.across - last.across, coarser.down - last.down, across, down)
+        add_finer_flow(
+            coarser.across - last.across, coarser.down - last.down, across, down, 0, len(data)
+        )
     return _iterate(problem, tolerance, batches, Denoised(values, weight, across, down, coarser, 0))
 
 

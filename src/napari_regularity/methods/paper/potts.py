@@ -12,10 +12,13 @@ from napari_regularity.methods.paper import tv
 from napari_regularity.methods.paper.halos import without_halos
 from napari_regularity.methods.paper.model import SlopeModel
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import in_threads, stage
+from napari_regularity.solvers.linked import partition_linked
 from napari_regularity.solvers.ordered import Levels, solve_ordered
 
 _TOLERANCE = 2e-3
+_LINKED_TOLERANCE = 1e-3
 _MOST_ROUNDS = 12
 _MOST_LOST = 0.33  # tuned on synthesized fields
 _STABLE = 0.01  # of the least gap between two means
@@ -52,7 +55,7 @@ class Potts(Algorithm[SlopeModel]):
         self, patch: Patch, model: SlopeModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
         ranks = np.ones(patch.plane.shape, np.uint8)
-        for level in _solve(patch, model).above:
+        for level in _above(patch, model):
             ranks += to_pixels(level, patch.leaders.analysis.cell, ranks.shape) > 0.5
         return model.in_painted_order(without_halos(ranks, patch.leaders, model.n_classes))
 
@@ -67,21 +70,42 @@ class Potts(Algorithm[SlopeModel]):
 
 
 def _class_sums(patch: Patch, model: SlopeModel) -> np.ndarray:
-    index, leaders = (_solve(patch, model).above > 0.5).sum(axis=0).ravel(), patch.leaders
+    index, leaders = (_above(patch, model) > 0.5).sum(axis=0).ravel(), patch.leaders
     totals = leaders.trust, leaders.trust * leaders.slope
     return np.array([np.bincount(index, total.ravel(), model.n_classes) for total in totals])
 
 
-def _solve(patch: Patch, model: SlopeModel) -> Levels:
+def _above(patch: Patch, model: SlopeModel) -> np.ndarray:
+    if patch.stack is not None:
+        return patch.together(_solve_linked, model.smoothness, model.means)
+    return _solve(patch, model).above
+
+
+def _rises(patch: Patch, means: np.ndarray) -> np.ndarray:
     """The cost of class q is ``(slope - mean_q)²``: a Gaussian's with the paper's σ² = 1/2."""
-    means = model.means.astype(np.float32)[:, None, None]
+    means = means.astype(np.float32)[:, None, None]
+    rises = np.diff(means, axis=0) * (means[1:] + means[:-1] - 2 * patch.leaders.slope)
+    return rises * patch.leaders.trust
 
+
+def _solve(patch: Patch, model: SlopeModel) -> Levels:
     def solve(last: Levels | None) -> Levels:
-        rises = np.diff(means, axis=0) * (means[1:] + means[:-1] - 2 * patch.leaders.slope)
+        rises = _rises(patch, model.means)
         start = last if last is not None and last.above.shape == rises.shape else None
-        return solve_ordered(rises * patch.leaders.trust, model.smoothness, _TOLERANCE, start)
+        return solve_ordered(rises, model.smoothness, _TOLERANCE, start)
 
-    return patch.starts.solve(_solve, (model.smoothness, means), solve)
+    return patch.starts.solve(_solve, (model.smoothness, model.means.astype(np.float32)), solve)
+
+
+def _solve_linked(stack: Stack[Patch], weight: float, means: np.ndarray) -> list[np.ndarray]:
+    """Each level by itself. As the rises grow from level to level, the answers are nested."""
+    ties, cell = stack.cached(tv.ties_by_slope), stack.patches[0].leaders.analysis.cell
+    rises, levels = stack.each(partial(_rises, means=means)), []
+    for q in range(len(means) - 1):
+        costs = [np.stack([np.zeros_like(own[q]), own[q]]) for own in rises]
+        found = partition_linked(costs, ties, cell, weight / 2, _LINKED_TOLERANCE)
+        levels.append([shares[1] for shares in found.shares])
+    return [np.minimum.accumulate(above) for above in zip(*levels, strict=True)]
 
 
 ALGORITHM = Potts()

@@ -4,16 +4,19 @@ import numpy as np
 from scipy import ndimage
 
 from napari_regularity.estimation.settings import Analysis
+from napari_regularity.images.cells import blur
 from napari_regularity.methods.base import Patch, Training
 from napari_regularity.methods.paper import tv
 from napari_regularity.methods.paper.model import Denoising, ThresholdModel, noise
 from napari_regularity.methods.paper.thresholding import Thresholding
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import checkpoint
 
 _PER_NOISE = 2.8
 _WIDEST = 20  # cells, on the paper's grid
 _LARGEST_EXTENT = 4.0
+_THROUGH = 1.0
 
 
 class Smooth(Thresholding):
@@ -27,6 +30,8 @@ class Smooth(Thresholding):
         return Denoising(float(min(cells, _WIDEST * side)) * training.analysis.cell)
 
     def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
+        if patch.stack is not None:
+            return patch.together(_blurred_linked, denoising.smoothness)
         return patch.cached(_blurred, denoising.smoothness)
 
     def reach(self, model: ThresholdModel, analysis: Analysis) -> float:
@@ -41,6 +46,16 @@ def _blurred(patch: Patch, pixels: float) -> np.ndarray:
     total = ndimage.gaussian_filter(trust * leaders.slope, width)
     checkpoint(0.5)
     return total / (trust if np.ptp(trust) == 0 else ndimage.gaussian_filter(trust, width))
+
+
+def _blurred_linked(stack: Stack[Patch], pixels: float) -> list[np.ndarray]:
+    def weighted(patch: Patch) -> np.ndarray:
+        trust = patch.leaders.trust
+        mass = blur(trust, 1 + int(min(pixels / patch.leaders.analysis.cell, max(trust.shape))))
+        return (mass + np.float32(1e-6)) * np.stack([_blurred(patch, pixels), np.ones_like(mass)])
+
+    pooled = stack.cached(tv.ties_by_slope).pooled(stack.each(weighted), _THROUGH * pixels)
+    return [total / mass for total, mass in pooled]
 
 
 ALGORITHM = Smooth()

@@ -1,5 +1,7 @@
 """`tv`: total-variation denoising of the raw slopes, then thresholds."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +13,10 @@ from napari_regularity.methods.paper.model import Denoising, SlopeModel, Thresho
 from napari_regularity.methods.paper.slope_classes import find_classes
 from napari_regularity.methods.paper.thresholding import Thresholding
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import in_threads
+from napari_regularity.solvers.linked import denoise_linked
+from napari_regularity.solvers.ties import Ties
 from napari_regularity.solvers.tv import Denoised, Problem, solve_tv
 
 # The next five were tuned on synthesized fields.
@@ -32,6 +37,8 @@ class TotalVariation(Thresholding):
         return Denoising(automatic_weight(training, settings) if weight is None else weight)
 
     def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
+        if patch.stack is not None:
+            return patch.together(_solve_linked, denoising)
         return solve(patch, denoising).values
 
     def reach(self, model: SlopeModel, analysis: Analysis) -> float:
@@ -68,9 +75,7 @@ def first_classes(training: Training, settings: Settings) -> ThresholdModel:
 
 def solve(patch: Patch, denoising: Denoising, trust: np.ndarray | None = None) -> Denoised:
     """Denoise under the patch's own trust or another, from the last answer of the same kind."""
-    weight = denoising.smoothness
-    # The gap overstates the error more, the larger the weight.
-    tolerance = _TOLERANCE * max(1, weight / 1.5) ** 0.25 / (4 if denoising.faint else 1)
+    weight, tolerance = denoising.smoothness, _tolerance(denoising)
     return patch.starts.solve(
         (solve, trust is None, denoising.faint),
         (weight, trust),
@@ -78,14 +83,52 @@ def solve(patch: Patch, denoising: Denoising, trust: np.ndarray | None = None) -
     )
 
 
+def solve_linked(
+    stack: Stack[Patch], denoising: Denoising, trusts: Sequence[np.ndarray | None],
+    slopes: Sequence[np.ndarray] | None = None,
+) -> list[np.ndarray]:  # fmt: skip
+    """As `solve`, for the planes' own slopes or others."""
+    problems = stack.each(lambda patch, trust: patch.cached(_problem, trust), trusts)
+    if slopes is not None:
+        problems = [replace(p, data=own) for p, own in zip(problems, slopes, strict=True)]
+    cell, weight = stack.patches[0].leaders.analysis.cell, denoising.smoothness
+    return denoise_linked(
+        problems, stack.cached(ties_by_slope), cell, weight, _tolerance(denoising)
+    )
+
+
+def ties_by_slope(stack: Stack[Patch]) -> Ties:
+    measured = [patch.leaders for patch in stack.patches]
+    maps, trusts = [each.slope[None] for each in measured], [each.trust for each in measured]
+    ties = stack.tied_by(maps, trusts, measured[0].analysis.cell).ties
+    assert ties is not None
+    return ties
+
+
+def _solve_linked(stack: Stack[Patch], denoising: Denoising) -> list[np.ndarray]:
+    return solve_linked(stack, denoising, [None] * len(stack.patches))
+
+
+def _tolerance(denoising: Denoising) -> float:
+    """The gap overstates the error more, the larger the weight."""
+    return _TOLERANCE * max(1, denoising.smoothness / 1.5) ** 0.25 / (4 if denoising.faint else 1)
+
+
 def _first_classes(training: Training, n_classes: int | Literal["auto"]) -> ThresholdModel:
     return ALGORITHM.fit(training.cold(), Settings(n_classes=n_classes))
 
 
 def _rough_map(patch: Patch, weight: float) -> np.ndarray:
-    problem = patch.cached(_problem, None).coarsened(_PILOT_BLOCK)
-    rough = solve_tv(problem, weight / _PILOT_BLOCK, _TOLERANCE).values
+    rough = patch.together(_rough_maps, weight / _PILOT_BLOCK)
     return to_pixels(rough, _PILOT_BLOCK, patch.leaders.slope.shape)
+
+
+def _rough_maps(stack: Stack[Patch], weight: float) -> list[np.ndarray]:
+    problems = stack.each(lambda patch: patch.cached(_problem, None).coarsened(_PILOT_BLOCK))
+    if stack.ties is None:
+        return [solve_tv(problem, weight, _TOLERANCE).values for problem in problems]
+    cell = _PILOT_BLOCK * stack.patches[0].leaders.analysis.cell
+    return denoise_linked(problems, stack.cached(ties_by_slope), cell, weight, _TOLERANCE)
 
 
 def _problem(patch: Patch, trust: np.ndarray | None) -> Problem:

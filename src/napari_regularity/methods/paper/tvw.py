@@ -14,10 +14,12 @@ from napari_regularity.methods.options import ETA, RHO
 from napari_regularity.methods.paper import tv
 from napari_regularity.methods.paper.model import Denoising, ThresholdModel
 from napari_regularity.methods.settings import Settings
-from napari_regularity.solvers.joint import Joint, solve_joint
+from napari_regularity.methods.stack import Stack
+from napari_regularity.solvers.joint import Joint, best_weights, solve_joint
 from napari_regularity.solvers.tv import Denoised
 
 _TOLERANCE = 2e-3
+_TURNS = 3
 
 
 class LearnedWeights(tv.TotalVariation):
@@ -63,8 +65,37 @@ def _trust(patch: Patch, level: float, rho: float) -> np.ndarray:
 def _solve(
     patch: Patch, denoising: Denoising, settings: Settings
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    if patch.stack is not None:
+        return patch.together(_solve_linked, denoising, settings[RHO], settings[ETA])
     hard = tv.solve(patch, denoising, patch.cached(_trust, denoising.level or 0, settings[RHO]))
     return patch.cached(_from_hard, hard, denoising, settings[RHO], settings[ETA])
+
+
+def _solve_linked(
+    stack: Stack[Patch], denoising: Denoising, rho: float, eta: tuple[float, ...] | float
+) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """Soft constraints take turns: each plane's weights for the map, then the map of all."""
+    level, (first, second) = denoising.level or 0, np.broadcast_to(eta, 2)
+    trusts = stack.each(lambda patch: patch.cached(_trust, level, rho))
+    if not any(trust.any() for trust in trusts):  # rho = 0: any constant will do
+        measured = [patch.leaders for patch in stack.patches]
+        mass = sum(float(each.trust.sum()) for each in measured) or 1
+        mean = sum(float((each.trust * each.slope).sum()) for each in measured) / mass
+        maps = [np.full_like(each.slope, mean) for each in measured]
+    else:
+        maps = tv.solve_linked(stack, denoising, trusts)
+    if np.isinf(first) and np.isinf(second):
+        return [(values, None) for values in maps]
+
+    def refit(patch: Patch, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem = _problem(patch, level, rho)
+        weights = best_weights(problem, (first, second), _TOLERANCE, values)
+        return weights, (weights * problem.series).sum(axis=0)
+
+    for _ in range(_TURNS):
+        weights, slopes = zip(*stack.each(refit, maps), strict=True)
+        maps = tv.solve_linked(stack, denoising, [None] * len(maps), slopes)
+    return list(zip(maps, weights, strict=True))
 
 
 def _from_hard(

@@ -11,7 +11,6 @@ from napari_regularity.methods.options import BRIGHTNESS, ORIENTATION
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature import fitting, labelling
 from napari_regularity.methods.signature.model import SignatureModel, Textures
-from napari_regularity.progress import stage
 
 _LOG_ODDS = 4  # how many cells of the working grid confidence may count as independent
 
@@ -28,9 +27,7 @@ class Signature(Algorithm[SignatureModel]):
     def label(
         self, patch: Patch, model: SignatureModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        with stage(0, 0.3):
-            evidence = patch.cached(labelling.weigh, model.textures)
-        return patch.cached(labelling.solve, evidence, model.smoothness)
+        return patch.together(labelling.solve, model.textures, model.smoothness)
 
     def costs(self, patch: Patch, model: SignatureModel, settings: Settings) -> np.ndarray:
         return _LOG_ODDS * patch.cached(labelling.weigh, model.textures).fine

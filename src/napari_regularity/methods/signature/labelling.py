@@ -9,8 +9,8 @@ from napari_regularity.methods.base import Patch
 from napari_regularity.methods.signature.gaussians import relative, surprise, winners
 from napari_regularity.methods.signature.model import Textures, View, view
 from napari_regularity.methods.signature.predictors import pixel_surprise
+from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import stage
-from napari_regularity.solvers.simplex import on_finer_grid, solve_simplex
 
 _TOLERANCE = 3e-4
 _BORDER_TOLERANCE = 2e-3
@@ -23,6 +23,7 @@ class Evidence:
     """The costs of each class, which do not depend on the smoothness."""
 
     cells: np.ndarray
+    trust: np.ndarray  # of the cells
     fine: np.ndarray  # on the working grid
 
 
@@ -46,7 +47,7 @@ def weigh(patch: Patch, model: Textures) -> Evidence:
         fine *= window_max(coverage(~patch.plane.valid, patch.leaders.analysis.cell), 1) == 0
     for layer, cell_costs in zip(fine, coarse, strict=True):
         layer += to_pixels(cell_costs / 4, 2, layer.shape)
-    return Evidence(coarse, fine)
+    return Evidence(coarse, seen.cells.trust, fine)
 
 
 def _pixel_costs(seen: View, model: Textures) -> np.ndarray:
@@ -59,19 +60,33 @@ def _pixel_costs(seen: View, model: Textures) -> np.ndarray:
     return (by_filters + relative(surprise(seen.colours, model.colours))) / 2
 
 
-def solve(patch: Patch, evidence: Evidence, smoothness: float) -> np.ndarray:
+def solve(stack: Stack[Patch], model: Textures, smoothness: float) -> list[np.ndarray]:
+    cell = stack.patches[0].leaders.analysis.cell
+    with stage(0, 0.3):
+        evidence = stack.each(lambda patch: patch.cached(weigh, model))
+        costs = [each.cells for each in evidence]
+        stack = stack.tied_by(costs, [each.trust for each in evidence], 2 * cell)
     with stage(0.3, 0.6):
-        regions = solve_simplex(evidence.cells, smoothness, _TOLERANCE)
+        regions = stack.partition(costs, 2 * cell, smoothness, _TOLERANCE)
     with stage(0.6, 1):
-        shape = evidence.fine.shape[1], evidence.fine.shape[2]
-        # A class may take only what lies near its regions: pixels move borders, and make none.
-        found = winners(regions.shares)
-        barred = np.stack([~window_max(found == q + 1, _BAND) for q in range(len(regions.shares))])
-        barred = barred.repeat(2, axis=1).repeat(2, axis=2)[:, : shape[0], : shape[1]]
-        fine = evidence.fine + barred * np.float32(20 + 8 * smoothness)
-        start = on_finer_grid(regions, shape)
+        bar = np.float32(20 + 8 * smoothness)
+        fine = stack.each(
+            lambda _, own, shares: own.fine + bar * _barred(shares, own.fine.shape),
+            evidence, regions.shares,
+        )  # fmt: skip
         weight = _BORDER_SMOOTHNESS * smoothness
-        shares = solve_simplex(fine, weight, _BORDER_TOLERANCE, start).shares
+        borders = stack.partition(fine, cell, weight, _BORDER_TOLERANCE, regions)
+    return stack.each(_at_pixels, borders.shares)
+
+
+def _barred(shares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A class may take only what lies near its regions: pixels move borders, and make none."""
+    found = winners(shares)
+    barred = np.stack([~window_max(found == q + 1, _BAND) for q in range(len(shares))])
+    return barred.repeat(2, axis=1).repeat(2, axis=2)[:, : shape[1], : shape[2]]
+
+
+def _at_pixels(patch: Patch, shares: np.ndarray) -> np.ndarray:
     # A slight blur turns the staircase of the grid into a border between pixels.
     rounded = (blur(share, 1) for share in shares)
     cell = patch.leaders.analysis.cell

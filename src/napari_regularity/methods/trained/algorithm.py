@@ -1,5 +1,6 @@
 """`trained` as the pipeline sees it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from napari_regularity.images.cells import blur, to_pixels
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
 from napari_regularity.methods.options import FEATURES, INTENSITY
 from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.stack import Stack
 from napari_regularity.methods.trained import fitting, labelling
 from napari_regularity.methods.trained.linear import softmax
 from napari_regularity.methods.trained.model import TrainedModel
@@ -27,7 +29,12 @@ class Trained(Algorithm[TrainedModel]):
     def label(
         self, patch: Patch, model: TrainedModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return labelling.label(patch, model, seeds)
+        return labelling.label(patch.alone(), model, [seeds])[0]
+
+    def label_linked(
+        self, stack: Stack[Patch], model: TrainedModel, settings: Settings, seeds: Sequence[Seeds]
+    ) -> list[np.ndarray]:
+        return labelling.label(stack, model, seeds)
 
     def costs(self, patch: Patch, model: TrainedModel, settings: Settings) -> np.ndarray:
         costs, shape = patch.cached(labelling.cell_costs, model.jury), patch.leaders.trust.shape

@@ -200,10 +200,12 @@ def _lessons_in_borders(
 ) -> tuple[Examples, Predictors]:
     """The regions reach up to the borders, which the strokes do not."""
     arguments = jury, rarities, labelling.USUAL_SMOOTHNESS
-    found = in_threads(lambda p: p.patch.cached(labelling.regions, *arguments, p.seeds), painted)
+    found = in_threads(
+        lambda p: p.patch.alone().cached(labelling.regions, *arguments, [p.seeds]), painted
+    )
     examples, images, taught = [], [], []
     for each, partition in zip(painted, found, strict=True):
-        features, labels = features_of(each.patch, jury.sight), winners(partition.shares)
+        features, labels = features_of(each.patch, jury.sight), winners(partition.shares[0])
         has_data = each.patch.leaders.present
         at = _anywhere(has_data, _FINE_EXAMPLES // len(painted), random)
         rows, columns = np.divmod(at, has_data.shape[1])

@@ -3,6 +3,9 @@
 The weights here were tuned with a simulated painter on nine kinds of image; see docs/trained.md.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from napari_regularity.features import network
@@ -12,6 +15,7 @@ from napari_regularity.images.cells import blur, coverage, to_pixels, window_max
 from napari_regularity.methods.base import Patch, Seeds
 from napari_regularity.methods.signature.gaussians import relative, winners
 from napari_regularity.methods.signature.predictors import pixel_surprise
+from napari_regularity.methods.stack import Stack
 from napari_regularity.methods.trained.linear import softmax
 from napari_regularity.methods.trained.model import Borders, Jury, TrainedModel
 from napari_regularity.methods.trained.seeing import (
@@ -21,13 +25,15 @@ from napari_regularity.methods.trained.seeing import (
     tokens_of,
 )
 from napari_regularity.progress import in_threads, stage
-from napari_regularity.solvers.simplex import Partition, on_finer_grid, solve_simplex
+from napari_regularity.solvers.linked import Partitions
+from napari_regularity.solvers.ties import Ties
 
 USUAL_SMOOTHNESS = 0.7
 _DOUBT = np.float32(0.02)  # no classifier is surer than this allows
 _LINEAR_WEIGHT = 0.5  # against 1 for each forest
 _TOKEN_SHARE = 0.4
 _NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.02
+_NEARNESS_DEPTH = 8  # linked planes, where they are a pixel apart
 _BARRIER = 100  # how much a change of the likeliest class stops a stroke's nearness
 _LEAST_PRICE = 0.2  # of a border, where it follows an edge of colour
 _EDGE = 0.3
@@ -57,47 +63,75 @@ def cell_costs(patch: Patch, jury: Jury) -> np.ndarray:
     return (1 - _TOKEN_SHARE) * costs + _TOKEN_SHARE * _surprise(softmax(scores))
 
 
-def with_context(patch: Patch, jury: Jury, rarities: np.ndarray, seeds: Seeds) -> np.ndarray:
+def with_context(
+    stack: Stack[Patch], jury: Jury, rarities: np.ndarray, seeds: Sequence[Seeds]
+) -> list[np.ndarray]:
     """The costs of the cells, with a stroke's class favoured as far as no edge stops it."""
-    features, own = features_of(patch, jury.sight), patch.cached(cell_costs, jury)
-    costs = own + rarities.astype(np.float32)[:, None, None]
-    if seeds is not None:
-        paint = np.zeros_like(costs)
-        cells, classes = painted_cells(seeds, 2 * patch.leaders.analysis.cell)
-        paint.reshape(len(paint), -1)[classes, cells] = 1
-        edges = features.edges + _BARRIER * steps_in(softmax(-own))
-        near = pooled_within_edges(paint, edges, _NEARNESS_RADIUS)
+
+    def favoured(patch: Patch, near: np.ndarray) -> np.ndarray:
+        costs = patch.cached(cell_costs, jury) + rarities.astype(np.float32)[:, None, None]
         costs -= np.float32(_NEARNESS) * near / (near.sum(axis=0) + np.float32(_NEARNESS_SEEN))
-    return (costs - costs.min(axis=0)) * features.present
+        return (costs - costs.min(axis=0)) * features_of(patch, jury.sight).present
+
+    near = stack.each(lambda patch, own: _nearness(patch, jury, own), seeds)
+    return stack.each(favoured, _tied(stack, jury).pooled(near, _NEARNESS_DEPTH))
 
 
 def regions(
-    patch: Patch, jury: Jury, rarities: np.ndarray, smoothness: float, seeds: Seeds
-) -> Partition:
-    costs = patch.cached(with_context, jury, rarities, seeds)
-    costs = _held(costs, seeds, 2 * patch.leaders.analysis.cell, smoothness)
-    prices = _prices(features_of(patch, jury.sight).edges)
-    return solve_simplex(costs, smoothness, _TOLERANCE, prices=prices)
+    stack: Stack[Patch], jury: Jury, rarities: np.ndarray, smoothness: float, seeds: Sequence[Seeds]
+) -> Partitions:
+    cell = 2 * stack.patches[0].leaders.analysis.cell
+    costs = stack.cached(with_context, jury, rarities, seeds)
+    costs = stack.each(lambda _, own, held: _held(own, held, cell, smoothness), costs, seeds)
+    prices = stack.each(lambda patch: _prices(features_of(patch, jury.sight).edges))
+    return _tied(stack, jury).partition(costs, cell, smoothness, _TOLERANCE, prices=prices)
 
 
-def label(patch: Patch, model: TrainedModel, seeds: Seeds) -> np.ndarray:
-    jury, cell = model.jury, patch.leaders.analysis.cell
-    with stage(0, 0.7):
-        found = patch.cached(regions, jury, model.rarities, model.smoothness, seeds)
-    with stage(0.7, 1):
-        features, weight = features_of(patch, jury.sight), _FINE_SMOOTHNESS * model.smoothness
+def label(stack: Stack[Patch], model: TrainedModel, seeds: Sequence[Seeds]) -> list[np.ndarray]:
+    jury, cell = model.jury, stack.patches[0].leaders.analysis.cell
+    weight = _FINE_SMOOTHNESS * model.smoothness
+
+    def fine_costs(patch: Patch, coarse: np.ndarray, held: Seeds) -> np.ndarray:
         costs = patch.cached(_border_costs, jury, model.borders).copy()
-        shape = costs.shape[1], costs.shape[2]
-        coarse = patch.cached(with_context, jury, model.rarities, seeds)
         for layer, of_cells in zip(costs, coarse, strict=True):
-            layer += to_pixels(of_cells, 2, shape)
-        costs, prices = _held(costs, seeds, cell, weight), _prices(features.fine_edges)
-        start = on_finer_grid(found, shape)
-        shares = solve_simplex(costs, weight, _FINE_TOLERANCE, start, prices).shares
-    labels = winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
-    if patch.plane.flat.any():
-        labels[_unseen_flat_areas(patch, features, model.colours)] = 0
-    return labels
+            layer += to_pixels(of_cells, 2, (costs.shape[1], costs.shape[2]))
+        return _held(costs, held, cell, weight)
+
+    def at_pixels(patch: Patch, shares: np.ndarray) -> np.ndarray:
+        labels = winners(to_pixels(share, cell, patch.plane.shape) for share in shares)
+        if patch.plane.flat.any():
+            labels[_unseen_flat_areas(patch, features_of(patch, jury.sight), model.colours)] = 0
+        return labels
+
+    with stage(0, 0.7):
+        found = stack.cached(regions, jury, model.rarities, model.smoothness, seeds)
+    with stage(0.7, 1):
+        coarse = stack.cached(with_context, jury, model.rarities, seeds)
+        costs = stack.each(fine_costs, coarse, seeds)
+        prices = stack.each(lambda patch: _prices(features_of(patch, jury.sight).fine_edges))
+        borders = _tied(stack, jury).partition(costs, cell, weight, _FINE_TOLERANCE, found, prices)
+    return stack.each(at_pixels, borders.shares)
+
+
+def _nearness(patch: Patch, jury: Jury, seeds: Seeds) -> np.ndarray:
+    own = patch.cached(cell_costs, jury)
+    paint = np.zeros_like(own)
+    if seeds is None:
+        return paint
+    cells, classes = painted_cells(seeds, 2 * patch.leaders.analysis.cell)
+    paint.reshape(len(paint), -1)[classes, cells] = 1
+    edges = features_of(patch, jury.sight).edges + _BARRIER * steps_in(softmax(-own))
+    return pooled_within_edges(paint, edges, _NEARNESS_RADIUS)
+
+
+def _tied(stack: Stack[Patch], jury: Jury) -> Stack[Patch]:
+    return stack if stack.ties is None else replace(stack, ties=stack.cached(_ties, jury))
+
+
+def _ties(stack: Stack[Patch], jury: Jury) -> Ties | None:
+    beliefs = stack.each(lambda patch: softmax(-patch.cached(cell_costs, jury)))
+    present = [features_of(patch, jury.sight).present for patch in stack.patches]
+    return stack.tied_by(beliefs, present, 2 * stack.patches[0].leaders.analysis.cell).ties
 
 
 def _border_costs(patch: Patch, jury: Jury, borders: Borders) -> np.ndarray:

@@ -1,0 +1,93 @@
+"""The problems of `tv` and `simplex` for planes that are tied to their neighbours in a stack.
+
+`cell` is the side of a cell in pixels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.solvers.sheet import Sheet, State, padded_width, solve_sheet
+from napari_regularity.solvers.simplex import Partition, on_finer_grid, solve_simplex
+from napari_regularity.solvers.ties import Ties
+from napari_regularity.solvers.tv import Problem
+
+_NO_TRUST = np.empty((0, 0), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    shares: list[np.ndarray]  # (classes, rows, columns) for each plane
+    state: State | list[Partition]  # to start a grid twice as fine from
+
+
+def denoise_linked(
+    problems: Sequence[Problem], ties: Ties, cell: int, weight: float, tolerance: float
+) -> list[np.ndarray]:
+    """The values of `solve_tv` for each plane."""
+    if weight < 1e-9 or not any(each.trust.any() for each in problems):
+        return [each.data for each in problems]
+    shape = problems[0].data.shape
+    width = padded_width(shape)
+    costs = _pasted([-each.trust[None] * each.data for each in problems], ties, width)
+    trust = _pasted([each.trust for each in problems], ties, width)
+    domains = [each.domain for each in problems]
+    sheet = _sheet(costs, trust, domains, ties, shape, cell, min(weight, 1e9))
+    return _cut(solve_sheet(sheet, shape, tolerance).values[0], ties, shape[1])
+
+
+def partition_linked(
+    costs: Sequence[np.ndarray], ties: Ties, cell: int, weight: float, tolerance: float,
+    coarser: Partitions | None = None, prices: Sequence[np.ndarray] | None = None,
+) -> Partitions:  # fmt: skip
+    """As `solve_simplex`."""
+    shape, count = costs[0].shape[1:], ties.onward.shape[1]
+    start = coarser.state if coarser and isinstance(coarser.state, State) else None
+    width = padded_width(shape) if start is None else 2 * start.values.shape[-1] // count
+    scaled = _pasted(costs, ties, width)
+    scaled *= np.float32(1 / np.clip(weight, 1e-4, 1e9))
+    sheet = _sheet(scaled, _NO_TRUST, prices or [None] * len(costs), ties, shape, cell, 1)
+    state = solve_sheet(sheet, shape, tolerance, start)
+    return Partitions(_cut(state.values, ties, shape[1]), state)
+
+
+def partition_singly(
+    costs: Sequence[np.ndarray], weight: float, tolerance: float,
+    coarser: Partitions | None = None, prices: Sequence[np.ndarray] | None = None,
+) -> Partitions:  # fmt: skip
+    """The same with no ties."""
+    starts = coarser.state if coarser and isinstance(coarser.state, list) else None
+    found = []
+    for n, own in enumerate(costs):
+        start = on_finer_grid(starts[n], (own.shape[1], own.shape[2])) if starts else None
+        found.append(solve_simplex(own, weight, tolerance, start, prices[n] if prices else None))
+    return Partitions([each.shares for each in found], found)
+
+
+def _sheet(
+    costs: np.ndarray, trust: np.ndarray, prices: Sequence[np.ndarray | None], ties: Ties,
+    shape: tuple[int, ...], cell: int, weight: float,
+) -> Sheet:  # fmt: skip
+    count, even = ties.onward.shape[1], np.ones(shape, np.float32)
+    columns = np.arange(costs.shape[-1] // count)
+    radii = _pasted([even if each is None else each for each in prices], ties, len(columns))
+    radii *= np.float32(weight)
+    joined = np.tile(columns < shape[1] - 1, count).astype(np.float32)
+    used = ties.onward.any(axis=1)
+    onward = weight * cell * ties.onward[used, :, None] * (columns < shape[1])
+    onward = onward.reshape(-1, len(joined)).astype(np.float32)
+    return Sheet(costs, trust, radii, joined, onward, ties.strides[used] * len(columns))
+
+
+def _pasted(planes: Sequence[np.ndarray], ties: Ties, width: int) -> np.ndarray:
+    *leading, n_columns = planes[0].shape
+    sheet = np.zeros((*leading, ties.onward.shape[1], width), np.float32)
+    for place, plane in zip(ties.places, planes, strict=True):
+        sheet[..., place, :n_columns] = plane
+    return sheet.reshape(*leading, -1)
+
+
+def _cut(sheet: np.ndarray, ties: Ties, n_columns: int) -> list[np.ndarray]:
+    planes = sheet.reshape(*sheet.shape[:-1], ties.onward.shape[1], -1)
+    return [planes[..., place, :n_columns] for place in ties.places]

@@ -1,0 +1,261 @@
+"""Total variation that runs through the planes of a stack, for denoising and for the Potts model.
+
+Minimizes ``Σ (cost u + trust u² / 2) + Σ radius |∇u| + Σ tie |u - u in the next plane|``, where
+∇ stays within a plane. Without `trust`, the layers of u are shares on the simplex.
+
+The planes lie side by side on one sheet, so a row runs through all of them and the next plane is
+a fixed number of columns away. Rows are then long enough to vectorize however small the planes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from napari_regularity.compiled import Real, inlined, kernel
+from napari_regularity.images.cells import block_sums
+from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.bands import by_rows, in_bands
+from napari_regularity.solvers.differences import NORM_SQUARED, add_finer_flow, no_flow
+from napari_regularity.solvers.simplex import raise_level
+
+_COARSEST = 12
+_MOST_HALVINGS = 4
+_BATCH = 8
+_MOST_BATCHES = 250
+_SHARE_STEP, _VALUE_STEP, _SMALLEST_STEP = 0.35, 0.25, 0.002
+_CHECKED = 4  # the duality gap is taken from every so many rows
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A problem. All arrays are float32, and zero in the columns that pad a plane."""
+
+    costs: np.ndarray  # (layers, rows, columns)
+    trust: np.ndarray  # (rows, columns), or empty
+    radii: np.ndarray  # (rows, columns)
+    joined: np.ndarray  # (columns,): 1 where the next column is of the same plane
+    ties: np.ndarray  # (axes, columns)
+    offsets: np.ndarray  # for each axis, the columns to the next plane
+
+    def coarsened(self) -> "Sheet":
+        return Sheet(
+            block_sums(self.costs, 2) / 4,
+            block_sums(self.trust, 2) / 4,
+            block_sums(self.radii, 2) / 8,
+            self.joined[1::2].copy(),
+            (self.ties[:, ::2] + self.ties[:, 1::2]) / 2,
+            self.offsets // 2,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    values: np.ndarray  # (layers, rows, columns)
+    across: np.ndarray
+    down: np.ndarray
+    through: np.ndarray  # (axes, layers, rows, columns): the flow to the next plane
+    iterations: int = 0
+
+
+def padded_width(shape: Sequence[int]) -> int:
+    """The columns of a plane on the sheet, which every coarser grid must divide."""
+    unit = 2 ** _halvings(shape)
+    return -(-shape[-1] // unit) * unit
+
+
+def solve_sheet(
+    sheet: Sheet, plane: Sequence[int], tolerance: float, coarser: State | None = None
+) -> State:
+    """For planes of this shape, from the answer on a grid half as fine or else coarse to fine.
+
+    `tolerance` is that of `solve_tv` if there is a `trust`, and that of `solve_simplex` if not.
+    """
+    return _solve(sheet, _halvings(plane), tolerance, coarser)
+
+
+def _halvings(shape: Sequence[int]) -> int:
+    return int(np.clip(math.ceil(math.log2(max(shape[-2:]) / _COARSEST)), 0, _MOST_HALVINGS))
+
+
+def _solve(sheet: Sheet, halvings: int, tolerance: float, coarser: State | None) -> State:
+    shape, trust = sheet.costs.shape, sheet.trust
+    through = np.zeros((len(sheet.ties), *shape), np.float32)
+    state = State(np.empty(shape, np.float32), *no_flow(shape), through)
+    if coarser is None and halvings:
+        coarser = _solve(
+            sheet.coarsened(), halvings - 1, tolerance * (1 if trust.size else 2), None
+        )
+    if coarser is None:
+        state.values[:] = -sheet.costs.sum() / trust.sum() if trust.size else 1 / shape[0]
+    else:
+        by_rows(partial(_refine, coarser, state), shape)
+    return _iterate(sheet, state, tolerance)
+
+
+def _refine(coarse: State, state: State, top: int, bottom: int) -> None:
+    for q in range(len(state.values)):
+        _double(coarse.values[q], state.values[q], top, bottom)
+        add_finer_flow(
+            coarse.across[q], coarse.down[q], state.across[q], state.down[q], top, bottom
+        )
+        for source, target in zip(coarse.through, state.through, strict=True):
+            _double(source[q], target[q], top, bottom)
+
+
+def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
+    """Each dual step is in proportion to how far its flow may go."""
+    costs, trust, radii = sheet.costs[:, ::_CHECKED], sheet.trust[::_CHECKED], sheet.radii
+    radius = _typical(radii[::_CHECKED]) or 1e-6
+    limits = np.array([radius, *map(_typical, sheet.ties)])
+    strength = radius + limits[1:].sum() * 4 / NORM_SQUARED
+    shares = (limits / (NORM_SQUARED * strength)).astype(np.float32)
+    typical, step = _typical(trust) or 1, _SHARE_STEP / strength
+    if trust.size:
+        mass = float(trust.sum()) + 1e-9
+        spread = np.square(costs - trust * (costs.sum() / mass)) / (trust + np.float32(1e-9))
+        step = np.clip(_VALUE_STEP * np.sqrt(spread.sum() / mass) * typical / strength, 0, 1)
+        step = max(step, _SMALLEST_STEP)
+    steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
+    arrays = *vars(sheet).values(), state.values, state.across, state.down, state.through
+    sweep = partial(_sweep, *arrays, state.values.copy(), shares, steps, inertia)
+    for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
+        for n in range(_BATCH):
+            slowing = (1 + step) ** -0.5 if trust.size and step > _SMALLEST_STEP else 1.0
+            steps[n], inertia[n] = step / typical, slowing
+            step *= slowing
+        in_bands(sweep, state.values.shape, _BATCH)
+        checkpoint()
+        gaps = by_rows(partial(_gaps, *arrays, np.float32(typical)), state.values.shape)
+        gap, moved = np.sum(gaps, axis=0)
+        if gap <= (tolerance**2 * moved / 2 if trust.size else tolerance * radius * costs[0].size):
+            break
+    return replace(state, iterations=batch * _BATCH)
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(values.sum()) / max(1, np.count_nonzero(values))
+
+
+@kernel
+def _double(coarse: np.ndarray, fine: np.ndarray, top: int, bottom: int) -> None:
+    for y in range(top, bottom):
+        for x in range(fine.shape[1]):
+            fine[y, x] = coarse[y >> 1, x >> 1]
+
+
+@inlined
+def _net_force(
+    costs: np.ndarray, offsets: np.ndarray, across: np.ndarray, down: np.ndarray,
+    through: np.ndarray, q: int, y: int, out: np.ndarray,
+) -> None:  # fmt: skip
+    for x in range(len(out)):
+        inflow = across[q, y, x + 1] - across[q, y, x] + down[q, y + 1, x] - down[q, y, x]
+        out[x] = inflow - costs[q, y, x]
+    for axis in range(len(offsets)):
+        flow, offset = through[axis, q, y], offsets[axis]
+        later, rest = flow[offset:], out[offset:]
+        for x in range(offset):
+            out[x] += flow[x]
+        for x in range(len(rest)):
+            rest[x] += later[x] - flow[x]
+
+
+@kernel
+def _sweep(
+    costs: np.ndarray, trust: np.ndarray, radii: np.ndarray, joined: np.ndarray, ties: np.ndarray,
+    offsets: np.ndarray, values: np.ndarray, across: np.ndarray, down: np.ndarray,
+    through: np.ndarray, ahead: np.ndarray, shares: np.ndarray, steps: np.ndarray,
+    inertia: np.ndarray, rows: np.ndarray,
+) -> None:  # fmt: skip
+    """Each iteration trails the one before by a row, within the cache."""
+    layers, height, width = costs.shape
+    zero, one, tiny = np.float32(0), np.float32(1), np.float32(1e-30)
+    moved, level = np.empty((layers, width), np.float32), np.empty(width, np.float32)
+    excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+        for n in range(len(rows)):
+            y, step, push = front - n, steps[n], inertia[n]
+            for q in range(layers if rows[n, 0] <= y < rows[n, 1] else 0):
+                here, below, rate = ahead[q, y], ahead[q, min(y + 1, height - 1)], shares[0] / step
+                for x in range(width - 1):
+                    level[x] = here[x + 1] - here[x]
+                level[width - 1] = zero
+                for x in range(width):
+                    a = (across[q, y, x + 1] + rate * level[x]) * joined[x]
+                    d = down[q, y + 1, x] + rate * (below[x] - here[x])
+                    radius = radii[y, x]
+                    shrink = radius / np.sqrt(max(a * a + d * d, radius * radius) + tiny)
+                    across[q, y, x + 1] = a * shrink
+                    down[q, y + 1, x] = d * shrink
+                for axis in range(len(offsets)):
+                    flow, tie, rate = through[axis, q, y], ties[axis], shares[axis + 1] / step
+                    later = here[offsets[axis] :]
+                    for x in range(len(later)):
+                        flow[x] = max(-tie[x], min(tie[x], flow[x] + rate * (later[x] - here[x])))
+            if not rows[n, 2] <= y < rows[n, 3]:
+                continue
+            for q in range(layers):
+                _net_force(costs, offsets, across, down, through, q, y, moved[q])
+            if trust.size:
+                for x in range(width):
+                    force = moved[0, x] - trust[y, x] * values[0, y, x]
+                    change = step * force / (one + step * trust[y, x])
+                    value = values[0, y, x] + change
+                    values[0, y, x] = value
+                    ahead[0, y, x] = value + push * change
+                continue
+            level[:] = np.float32(-1e30)
+            for q in range(layers):
+                for x in range(width):
+                    value = values[q, y, x] + step * moved[q, x]
+                    moved[q, x] = value
+                    level[x] = max(level[x], value - one)
+            raise_level(moved, level, excess, count)
+            for q in range(layers):
+                for x in range(width):
+                    value = max(zero, moved[q, x] - level[x])
+                    ahead[q, y, x] = value + value - values[q, y, x]
+                    values[q, y, x] = value
+
+
+@kernel
+def _gaps(
+    costs: np.ndarray, trust: np.ndarray, radii: np.ndarray, joined: np.ndarray, ties: np.ndarray,
+    offsets: np.ndarray, values: np.ndarray, across: np.ndarray, down: np.ndarray,
+    through: np.ndarray, typical: Real, top: int, bottom: int,
+) -> tuple[float, float]:  # fmt: skip
+    """The duality gap in some of these rows, and how far denoising has moved their values."""
+    layers, height, width = costs.shape
+    force, best = np.empty((layers, width), np.float32), np.empty(width, np.float32)
+    gap = moved = 0.0
+    for y in range(top + -top % _CHECKED, bottom, _CHECKED):
+        row_gap = row_moved = np.float32(0)
+        best[:] = np.float32(-1e30)
+        for q in range(layers):
+            here, below = values[q, y], values[q, min(y + 1, height - 1)]
+            for x in range(width - 1):
+                a, d = (here[x + 1] - here[x]) * joined[x], below[x] - here[x]
+                row_gap += radii[y, x] * np.sqrt(a * a + d * d)
+                row_gap -= across[q, y, x + 1] * a + down[q, y + 1, x] * d
+            for axis in range(len(offsets)):
+                flow, tie, later = through[axis, q, y], ties[axis], here[offsets[axis] :]
+                for x in range(len(later)):
+                    row_gap += tie[x] * abs(later[x] - here[x]) - flow[x] * (later[x] - here[x])
+            _net_force(costs, offsets, across, down, through, q, y, force[q])
+            for x in range(width):
+                best[x] = max(best[x], force[q, x])
+        if trust.size:
+            for x in range(width):
+                held = trust[y, x] * values[0, y, x]
+                row_gap += (held - force[0, x]) ** 2 / (typical + typical)
+                row_moved += (held + costs[0, y, x]) ** 2 / (trust[y, x] + np.float32(1e-9))
+        else:
+            for q in range(layers):
+                for x in range(width):
+                    row_gap += values[q, y, x] * (best[x] - force[q, x])
+        gap += float(row_gap)
+        moved += float(row_moved)
+    return gap, moved

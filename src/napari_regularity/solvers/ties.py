@@ -1,0 +1,105 @@
+"""How strongly each plane of a stack is tied to the next, from its spacing and from the data."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_regularity.images.cells import block_sums
+
+# These were tuned on synthesized volumes and series; see docs/volumes.md.
+_BLOCK = 8  # pixels
+_LAG = 2  # blocks, across which the noise is unrelated
+_CHANCE = 3.0  # standard errors
+_STEADY, _UNRELATED = 0.03, 0.75  # the change that keeps all of a tie, and that leaves none
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Planes on a lattice, which may have holes."""
+
+    shape: tuple[int, ...]
+    places: np.ndarray  # the flat index of each plane
+    # (axes, lattice): what it costs to differ from the next plane in one pixel, where a border
+    # within the plane costs 1 for each pixel of its length.
+    onward: np.ndarray
+
+    @classmethod
+    def between(cls, positions: np.ndarray, weights: Sequence[float]) -> "Ties":
+        """For planes at (planes, axes) positions, with a weight for each axis."""
+        columns = [np.unique(column, return_inverse=True) for column in positions.T]
+        shape = tuple(len(values) for values, _ in columns)
+        places = np.ravel_multi_index([ranks for _, ranks in columns], shape)
+        known, onward = set(map(tuple, positions)), np.zeros((len(shape), math.prod(shape)))
+        for axis, step in enumerate(np.eye(len(shape), dtype=int)):
+            onward[axis, places] = [weights[axis] * (tuple(p) in known) for p in positions + step]
+        return cls(shape, places, onward)
+
+    @property
+    def strides(self) -> np.ndarray:
+        return np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))])
+
+    def pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each axis with ties, the numbers of the planes at their two ends, in order."""
+        numbers = np.zeros(self.onward.shape[1], int)
+        numbers[self.places] = np.arange(len(self.places))
+        for axis, stride in enumerate(self.strides):
+            if len(tied := np.flatnonzero(self.onward[axis])):
+                yield axis, numbers[tied], numbers[tied + stride]
+
+    def loosened(
+        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int
+    ) -> "Ties":
+        """Weaker where the regions in these (layers, rows, columns) change from plane to plane."""
+        size, onward = max(1, _BLOCK // cell), self.onward.copy()
+        mass = np.stack([block_sums(trust, size) for trust in trusts])[:, None]
+        sums = np.stack([block_sums(m * t, size) for m, t in zip(maps, trusts, strict=True)])
+        means, known = sums / np.maximum(mass, 1e-6), mass > 0.25 * mass.max()
+        for axis, first, second in self.pairs():
+            change = _change(means[first], means[second], known[first] & known[second])
+            kept = np.log(_UNRELATED / change.clip(_STEADY, _UNRELATED))
+            onward[axis, self.places[first]] *= kept / np.log(_UNRELATED / _STEADY)
+        return replace(self, onward=onward)
+
+    def pooled(self, planes: Sequence[np.ndarray], width: float) -> list[np.ndarray]:
+        """Blurred through the stack, with a σ of `width` planes where the ties are 1."""
+        pooled = [plane.astype(np.float32) for plane in planes]
+        for axis, first, second in self.pairs():
+            # It solves (1 + coupling · Laplacian) x = planes, by elimination along each chain.
+            coupling = np.square(width * self.onward[axis, self.places[first]]) / 2
+            chain, mass = list(zip(first, second, coupling.tolist(), strict=True)), {}
+            for a, b, weight in chain:
+                own = mass.get(a, 1.0)
+                passed = own * weight / (own + weight)
+                mass[b] = 1 + passed
+                pooled[b] += passed / mass[b] * (pooled[a] - pooled[b])
+            for a, b, weight in reversed(chain):
+                pooled[a] += weight / (mass.get(a, 1.0) + weight) * (pooled[b] - pooled[a])
+        return pooled
+
+
+def _change(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """For each pair of planes: 0 if they have the same regions, 1 if theirs are unrelated.
+
+    One pair says little about faint regions, so it follows the others unless it clearly differs.
+    """
+    apart, noise = _structure(first - second, known)
+    total = (apart + _structure(first + second, known)[0]) / 2
+    least = noise.mean() / math.sqrt(len(noise)) + 1e-12
+    usual = max(0, np.median(apart) - least) / max(total.mean(), _CHANCE * least)
+    own = (apart - _CHANCE * noise) / np.maximum(total - _CHANCE * noise, noise + 1e-12)
+    upper = (apart + _CHANCE * noise) / np.maximum(total, 1e-12)
+    return np.maximum(own, np.minimum(usual, np.maximum(upper, 0)))
+
+
+def _structure(maps: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of each map with itself some way off, and the standard error of that."""
+    count = np.maximum(known.sum(axis=(2, 3), keepdims=True), 1)
+    maps = (maps - (maps * known).sum(axis=(2, 3), keepdims=True) / count) * known
+    products = [
+        (maps[:, :, _LAG:] * maps[:, :, :-_LAG]).sum(axis=1).reshape(len(maps), -1),
+        (maps[..., _LAG:] * maps[..., :-_LAG]).sum(axis=1).reshape(len(maps), -1),
+    ]
+    both, count = np.concatenate(products, axis=1, dtype=np.float64), count.ravel()
+    return both.sum(axis=1) / count, np.sqrt(np.square(both).sum(axis=1)) / count
