@@ -24,7 +24,7 @@ def checked_axes(axes: object) -> tuple[int, ...] | None:
         raise TypeError(
             f"linked_axes must be the number of an axis, such as 0, or several, not {axes!r}."
         )
-    return tuple(map(int, values)) or None
+    return tuple(np.array(values, int).tolist()) or None
 
 
 def checked_spacing(spacing: object) -> tuple[float, ...] | None:

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,8 @@ from napari_regularity.images.surround import FieldOfView
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
 Window = tuple[Any, ...]  # the type system cannot index a tuple of open length from its end
+
+Turned = TypeVar("Turned", bound=Array)
 
 _PROBE = 256
 
@@ -91,9 +93,10 @@ class Source:
             order=order,
         )
 
-    def as_given(self, array: Array) -> Array:
+    def as_given(self, array: Turned) -> Turned:
         """An array of this `shape`, with its axes in the user's order."""
-        return array.transpose(tuple(np.argsort(self.order).tolist())) if self.order else array
+        back: Any = tuple(np.argsort(self.order).tolist())
+        return cast(Turned, array.transpose(back)) if back else array
 
     def read(self, window: Window, *, keep_flat: bool = False) -> Pixels:
         channels = self.raw(window)

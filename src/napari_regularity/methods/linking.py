@@ -19,7 +19,7 @@ def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -
     if link is None:
         return patches
     strength = 1 if link.strength is None else link.strength
-    weights = strength / np.sqrt(np.maximum(link.steps, _CLOSEST))
+    weights = [strength / max(step, _CLOSEST) ** 0.5 for step in link.steps]
     groups: dict[str, dict[tuple[int, ...], int]] = {}
     for number, (patch, window) in enumerate(zip(patches, windows, strict=True)):
         if patch.plane.valid.any():

@@ -74,8 +74,8 @@ def look_at(
         side = sample_side(settings)
         if to_learn and scribbles is not None:
             required = windows_with_strokes(source, scribbles)
-    key = source.channels, source.order, source.field, side, required
-    key += (side and source.link and source.link.axes,)
+    runs = source.link.axes if side and source.link else ()
+    key = source.channels, source.order, source.field, side, required, runs
     seen = cache.recall(survey, key, lambda: survey(source, side, required, False))
     if keep_flat and (seen.flat_share or any(plane.flat.any() for plane in seen.planes)):
         seen = cache.recall((survey, True), key, lambda: survey(source, side, required, True))

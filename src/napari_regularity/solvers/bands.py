@@ -26,7 +26,7 @@ def in_bands(sweep: Callable[[np.ndarray], None], shape: Sequence[int], iteratio
     height = shape[-2]
     count = min(_n_bands(shape), height // (2 * iterations))
     for phase in _phases(height, iterations, max(1, count)):
-        _side_by_side(lambda bands: [sweep(rows) for rows in bands], phase)
+        _side_by_side(lambda bands: list(map(sweep, bands)), phase)
 
 
 def by_rows(function: Callable[[int, int], Outcome], shape: Sequence[int]) -> list[Outcome]:

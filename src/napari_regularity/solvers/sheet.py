@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -110,17 +111,19 @@ def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
     costs, trust, radii = sheet.costs[:, ::_CHECKED], sheet.trust[::_CHECKED], sheet.radii
     radius = _typical(radii[::_CHECKED]) or 1e-6
     limits = np.array([radius, *map(_typical, sheet.ties)])
-    strength = radius + limits[1:].sum() * 4 / NORM_SQUARED
+    strength = radius + float(limits[1:].sum()) * 4 / NORM_SQUARED
     shares = (limits / (NORM_SQUARED * strength)).astype(np.float32)
     typical, step = _typical(trust) or 1, _SHARE_STEP / strength
     if trust.size:
         mass = float(trust.sum()) + 1e-9
         spread = np.square(costs - trust * (costs.sum() / mass)) / (trust + np.float32(1e-9))
-        step = np.clip(_VALUE_STEP * np.sqrt(spread.sum() / mass) * typical / strength, 0, 1)
-        step = max(step, _SMALLEST_STEP)
+        step = _VALUE_STEP * math.sqrt(spread.sum() / mass) * typical / strength
+        step = min(1, max(step, _SMALLEST_STEP))
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
-    arrays = *vars(sheet).values(), state.values, state.across, state.down, state.through
-    sweep = partial(_sweep, *arrays, state.values.copy(), shares, steps, inertia)
+    arrays: list[Any] = [*vars(sheet).values(), state.values, state.across, state.down]
+    arrays.append(state.through)
+    sweep = partial(_sweep, *[*arrays, state.values.copy(), shares, steps, inertia])
+    gaps_in = partial(_gaps, *[*arrays, np.float32(typical)])
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if trust.size and step > _SMALLEST_STEP else 1.0
@@ -128,15 +131,14 @@ def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
             step *= slowing
         in_bands(sweep, state.values.shape, _BATCH)
         checkpoint()
-        gaps = by_rows(partial(_gaps, *arrays, np.float32(typical)), state.values.shape)
-        gap, moved = np.sum(gaps, axis=0)
+        gap, moved = np.sum(by_rows(gaps_in, state.values.shape), axis=0)
         if gap <= (tolerance**2 * moved / 2 if trust.size else tolerance * radius * costs[0].size):
             break
     return replace(state, iterations=batch * _BATCH)
 
 
 def _typical(values: np.ndarray) -> float:
-    return float(values.sum()) / max(1, np.count_nonzero(values))
+    return float(values.sum()) / max(1, int(np.count_nonzero(values)))
 
 
 @kernel

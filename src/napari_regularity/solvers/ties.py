@@ -11,6 +11,7 @@ from napari_regularity.images.cells import block_sums
 # These were tuned on synthesized volumes and series; see docs/volumes.md.
 _BLOCK = 8  # pixels
 _LAG = 2  # blocks, across which the noise is unrelated
+_RELIEF = 1.0
 _CHANCE = 3.0  # standard errors
 _STEADY, _UNRELATED = 0.03, 0.75  # the change that keeps all of a tie, and that leaves none
 
@@ -21,9 +22,7 @@ class Ties:
 
     shape: tuple[int, ...]
     places: np.ndarray  # the flat index of each plane
-    # (axes, lattice): what it costs to differ from the next plane in one pixel, where a border
-    # within the plane costs 1 for each pixel of its length.
-    onward: np.ndarray
+    onward: np.ndarray  # (axes, lattice): the tie to the next plane; 1 is full, a pixel apart
 
     @classmethod
     def between(cls, positions: np.ndarray, weights: Sequence[float]) -> "Ties":
@@ -39,6 +38,18 @@ class Ties:
     @property
     def strides(self) -> np.ndarray:
         return np.array([math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))])
+
+    def relief(self) -> np.ndarray:
+        """For each place, the share of the smoothing that its ties leave to the plane itself."""
+        total = self.onward.sum(axis=0)
+        for ties, stride in zip(self.onward, self.strides, strict=True):
+            total[stride:] += ties[:-stride]
+        return 1 / (1 + _RELIEF * np.minimum(total, 2))
+
+    def prices(self) -> np.ndarray:
+        """As `onward`, each tie with the relief of the more firmly held of its two planes."""
+        relief = self.relief()
+        return self.onward * [np.minimum(relief, np.roll(relief, -n)) for n in self.strides]
 
     def pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each axis with ties, the numbers of the planes at their two ends, in order."""
@@ -68,7 +79,8 @@ class Ties:
         for axis, first, second in self.pairs():
             # It solves (1 + coupling · Laplacian) x = planes, by elimination along each chain.
             coupling = np.square(width * self.onward[axis, self.places[first]]) / 2
-            chain, mass = list(zip(first, second, coupling.tolist(), strict=True)), {}
+            chain = list(zip(first, second, coupling.tolist(), strict=True))
+            mass: dict[int, float] = {}
             for a, b, weight in chain:
                 own = mass.get(a, 1.0)
                 passed = own * weight / (own + weight)

@@ -1,12 +1,14 @@
 """Learning the classes. It never reads the user's smoothness, so a change of that only relabels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from napari_regularity.features.signature import fit_palette, power_laws, step_of
-from napari_regularity.methods.base import Training
+from napari_regularity.methods.base import Patch, Training
+from napari_regularity.methods.linking import stacks_in
 from napari_regularity.methods.signature.cells import (
     Cells,
     fit_projection,
@@ -34,6 +36,8 @@ from napari_regularity.progress import in_threads, stage
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
 _MOSAIC = 0.28  # a gain above which classes are even textures in large regions
 _ROUNDS = 2
+_DEPTH = 3.0  # planes under a full tie
+_MOST_RELIEF = 0.5
 _PAINTED_ROUNDS = 6
 
 
@@ -68,6 +72,8 @@ def fit(
         if count and training.is_painted:
             painted = painted_cells(training, count)
             lesson = _from_paint(cells, painted, size, laws, brightness)
+        elif any(patch.stack for patch in patches):
+            lesson = _from_stacks(patches, cells, places, count, size, laws)
         else:
             lesson = _from_image(cells, count, size, laws)
     if lesson.subspace is not None:
@@ -115,6 +121,29 @@ def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) 
             return _Lesson(other_labels, smoothness, margin, subspace)
     smoothness, margin = automatic_smoothness(cells, labels, size)
     return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
+
+
+def _from_stacks(
+    patches: Sequence[Patch], cells: Cells, places: Sequence[tuple[slice, slice]],
+    count: int | None, size: float, laws: np.ndarray,
+) -> _Lesson:  # fmt: skip
+    """The classes are sought in features that are pooled through the stack, and so less noisy."""
+    pooled, reliefs = cells.features.copy(), []
+    for stack, numbers in stacks_in(patches):
+        own = [cells.features[:, *places[n]] for n in numbers]
+        trusts = [cells.trust[places[n]] for n in numbers]
+        ties = stack.tied_by(own, trusts, 2 * patches[0].leaders.analysis.cell).ties
+        reliefs += [1.0] if ties is None else ties.relief()[ties.places].tolist()
+        if ties is not None:
+            weighted = [np.r_[a * t, t[None]] for a, t in zip(own, trusts, strict=True)]
+            for n, sums in zip(numbers, ties.pooled(weighted, _DEPTH), strict=True):
+                pooled[:, *places[n]] = sums[:-1] / np.maximum(sums[-1], 1e-6)
+    relief = max(_MOST_RELIEF, float(np.mean(reliefs)))
+    lesson = _from_image(Cells(pooled, cells.trust), count, relief * size, laws)
+    if lesson.subspace is not None:
+        cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
+    smoothness, margin = automatic_smoothness(cells, lesson.labels, size)
+    return replace(lesson, smoothness=smoothness, margin=margin)
 
 
 def _from_paint(
