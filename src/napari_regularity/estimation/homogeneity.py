@@ -39,7 +39,7 @@ def is_one_multifractal(measured: Sequence[Leaders]) -> bool:
 
 def is_evenly_bursty(measured: Sequence[Leaders]) -> bool:
     """Whether blocks that do not touch are unrelated in their `local_spread`."""
-    first, second = _distant_pairs([_block_means(*local_spread(m))[None] for m in measured])
+    first, second = _distant_pairs([block_means(*local_spread(m))[None] for m in measured])
     return first.shape[1] >= 2 and bool(_unrelated(first, second)[0])
 
 
@@ -65,7 +65,7 @@ def is_cascade(measured: Sequence[Leaders]) -> bool:
     for leaders in measured:
         logs = textured_amplitude(leaders)
         c2 += [local_c2(logs, axis).ravel() for axis in (0, 1)]
-        level = _block_means(np.nan_to_num(logs), np.isfinite(logs)) + np.log(2) * leaders.log_gain
+        level = block_means(np.nan_to_num(logs), np.isfinite(logs)) + np.log(2) * leaders.log_gain
         means.append(level.ravel())
     pairs, blocks = (v[np.isfinite(v)] for v in (np.concatenate(c2), np.concatenate(means)))
     if not (pairs.size and blocks.size) or (bursts := -pairs.mean()) < _LEAST_BURSTS:
@@ -85,7 +85,7 @@ def _unrelated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return correlation * np.sqrt(first.shape[1]) < _SIGNIFICANT
 
 
-def _block_means(values: np.ndarray, trust: np.ndarray) -> np.ndarray:
+def block_means(values: np.ndarray, trust: np.ndarray) -> np.ndarray:
     mass = block_sums(trust, BLOCK)
     return block_sums(trust * values, BLOCK) / np.where(mass > 0.8 * mass.max(), mass, np.nan)
 

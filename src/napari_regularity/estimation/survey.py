@@ -11,13 +11,15 @@ from napari_regularity.estimation.wavelets import support
 from napari_regularity.images.exposure import Exposure, exposure_of
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.images.samples import (
+    RUN_SIDE,
     SAMPLE_PIXELS,
     SAMPLE_SIDE,
     everywhere,
     is_small,
+    run_of,
     spread,
 )
-from napari_regularity.images.source import Source, Window
+from napari_regularity.images.source import Source, Window, planes_in
 from napari_regularity.progress import checkpoint, in_threads
 
 _ROUND = 8
@@ -59,10 +61,10 @@ class Survey:
         ]
 
 
-def sample_side(settings: EstimationSettings) -> int:
+def sample_side(settings: EstimationSettings, *, linked: bool = False) -> int:
     """Wide enough to hold several of the coarsest wavelets."""
     coarsest = 4 if settings.scales == "auto" else settings.scales[1]
-    return max(SAMPLE_SIDE, 4 * support(settings.wavelet, coarsest))
+    return max(RUN_SIDE if linked else SAMPLE_SIDE, 4 * support(settings.wavelet, coarsest))
 
 
 def survey(source: Source, side: int, required: Sequence[Window], keep_flat: bool) -> Survey:
@@ -79,9 +81,17 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
     windows, planes, shares, pixels = list(required), read(required), [], 0
     area = min(side, source.shape[-2]) * min(side, source.shape[-1])
     candidates = list(spread(source, side, _MOST_TRIES * -(-SAMPLE_PIXELS // area)))
-    for start in range(0, len(candidates), _ROUND):
-        batch = candidates[start : start + _ROUND]
-        for window, plane in zip(batch, read(batch), strict=True):
+    size = _ROUND if source.link is None else 1
+    for start in range(0, len(candidates), size):
+        batch = candidates[start : start + size]
+        if source.link is None:
+            found = read(batch)
+        else:
+            batch = planes_in(run := run_of(source, batch[0]))
+            found = source.read_planes(run, keep_flat=keep_flat)
+        for window, plane in zip(batch, found, strict=True):
+            if source.link is not None and window in windows[len(required) :]:
+                continue
             shares.append(_flat_share(plane))
             if plane.valid.any():
                 windows.append(window)

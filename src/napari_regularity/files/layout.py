@@ -20,7 +20,7 @@ from napari_regularity.files.image import (
 )
 from napari_regularity.files.pixels import Stored
 from napari_regularity.images.geometry import Axis, Grid
-from napari_regularity.images.source import load
+from napari_regularity.images.source import is_blank, load, probed_planes
 
 CHANNELS = ("c", "s")  # as names of axes: channels, and the samples of a colour
 _CHUNK_PIXELS = 2048 * 1024
@@ -151,13 +151,19 @@ def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
     """
     if image.n_channels < 4 or image.channel_axis is None:
         return hide_alpha(image, alpha)
-    band = _channel(image, alpha)
-    band = band[tuple(length // 2 for length in band.shape[:-2])]
-    starts = ({max(0, n * k // 4 - _PROBE // 2) for k in (1, 2, 3)} for n in band.shape)
-    windows = [band[y : y + _PROBE, x : x + _PROBE] for y, x in product(*starts)]
-    if band.size <= 16 * _PROBE**2:
-        windows = [band]
-    values = np.concatenate([load(window).ravel() for window in windows])
+    rows, columns = image.shape[-2:]
+    starts = ({max(0, n * k // 4 - _PROBE // 2) for k in (1, 2, 3)} for n in (rows, columns))
+    windows = [np.s_[y : y + _PROBE, x : x + _PROBE] for y, x in product(*starts)]
+    if rows * columns <= 16 * _PROBE**2:
+        windows = [np.s_[:, :]]
+
+    def probe(number: int, plane: tuple[int, ...]) -> np.ndarray:
+        band = _channel(image, number)[plane]
+        return np.concatenate([load(band[window]).ravel() for window in windows])
+
+    planes, other = probed_planes(image.shape[:-2]), int(alpha == 0)
+    varied = (plane for plane in planes if not is_blank(probe(other, plane)[None]))
+    values = probe(alpha, next(varied, planes[0]) if len(planes) > 1 else planes[0])
     values = values[values > 0]
     if not values.size or np.mean(values == values.max()) >= 0.5:
         return hide_alpha(image, alpha)

@@ -8,12 +8,20 @@ import numpy as np
 
 from napari_regularity import checks
 
+_CLOSEST = 0.25  # pixels; planes that lie closer add nothing new
+
 
 @dataclass(frozen=True)
 class Link:
     axes: tuple[int, ...]  # of the stack, in rising order
     steps: tuple[float, ...]  # from plane to plane along each, in pixels
     strength: float | None = None  # None takes it from the data
+
+    @property
+    def ties(self) -> list[float]:
+        """Along each axis. Far planes share less of their regions, but less of their noise too."""
+        strength = 1 if self.strength is None else self.strength
+        return [strength / math.sqrt(max(step, _CLOSEST)) for step in self.steps]
 
 
 def checked_axes(axes: object) -> tuple[int, ...] | None:

@@ -11,6 +11,7 @@ from napari_regularity.images.source import Source, Window
 WHOLE_PIXELS = 10_000_000  # an image up to this size is handled in one piece
 SAMPLE_PIXELS = 5_000_000
 SAMPLE_SIDE = 384
+RUN_SIDE, RUN_PLANES = 192, 10  # of a sample of linked planes
 
 # Steps of the additive sequence that covers a cube most evenly at every length.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4)
@@ -34,6 +35,16 @@ def spread(source: Source, side: int, most: int) -> Iterator[Window]:
         if (key := (*window[:-2], window[-2].start, window[-1].start)) not in seen:
             seen.add(key)
             yield window
+
+
+def run_of(source: Source, window: Window) -> Window:
+    """The window with the linked planes around it: a slice for each linked axis."""
+    run, axes = list(window), source.link.axes if source.link else ()
+    for axis in axes:
+        length = min(math.ceil(RUN_PLANES ** (1 / len(axes))), source.shape[axis])
+        start = min(max(0, window[axis] - length // 2), source.shape[axis] - length)
+        run[axis] = slice(start, start + length)
+    return tuple(run)
 
 
 def everywhere(source: Source, side: int) -> Iterator[Window]:

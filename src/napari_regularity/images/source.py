@@ -1,7 +1,10 @@
 """An array of any shape and type, seen as a stack of planes that are read on demand."""
 
+import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, TypeVar, cast
 
 import dask.array as da
@@ -13,6 +16,7 @@ from napari_regularity.images.description import PixelSize
 from napari_regularity.images.link import Link
 from napari_regularity.images.pixels import Pixels, prepare
 from napari_regularity.images.surround import FieldOfView
+from napari_regularity.progress import in_threads
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
 Window = tuple[Any, ...]  # the type system cannot index a tuple of open length from its end
@@ -20,6 +24,8 @@ Window = tuple[Any, ...]  # the type system cannot index a tuple of open length 
 Turned = TypeVar("Turned", bound=Array)
 
 _PROBE = 256
+_PROBED_PLANES, _MOST_PROBED = 3, 16
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def is_lazy(array: object) -> bool:
@@ -114,12 +120,33 @@ class Source:
             valid &= ~np.ma.getmaskarray(channels).any(axis=0)
         return prepare(np.ma.getdata(channels), valid, keep_flat=keep_flat)
 
+    def read_planes(self, window: Window, *, keep_flat: bool = False) -> list[Pixels]:
+        """Those of `planes_in` a window, on all cores. Each chunk is read once."""
+        box = tuple(p if isinstance(p, slice) else slice(p, p + 1) for p in window)
+        axis, field = self.channel_axis, self.field
+        image = load(self.image[box if axis is None else (*box[:axis], slice(None), *box[axis:])])
+        top, left = (part.start for part in box[-2:])
+        held = replace(
+            self,
+            image=image,
+            mask=None if self.mask is None else load(self.mask[box]),
+            shape=tuple(n for at, n in enumerate(image.shape) if at != axis),
+            field=field and replace(field, row=field.row - top, column=field.column - left),
+        )
+        return in_threads(lambda plane: held.read(plane, keep_flat=keep_flat), held.whole_planes())
+
     def raw(self, window: Window) -> np.ndarray:
         """All channels in a window, as (channels, rows, columns)."""
         if self.channel_axis is None:
             return load(self.image[window])[None]
         index = (*window[: self.channel_axis], slice(None), *window[self.channel_axis :])
         return np.moveaxis(load(self.image[index]), max(0, self.channel_axis - len(window) + 2), 0)
+
+
+def planes_in(window: Window) -> list[Window]:
+    """Of a window that may have slices along the stack too, in row-major order."""
+    ranges = (range(p.start, p.stop) if isinstance(p, slice) else [p] for p in window[:-2])
+    return [(*index, *window[-2:]) for index in product(*ranges)]
 
 
 def load(piece: ImageLike) -> np.ndarray:
@@ -194,12 +221,7 @@ def _with_channels_found(source: Source) -> Source:
     source = replace(source, channels=tuple(range(count)))
     if count not in (3, 4) or source.channel_axis != len(source.shape):
         return source
-    middle = [n // 2 for n in source.shape]
-    if is_lazy(source.image):
-        plane = [slice(max(0, n - _PROBE), n + _PROBE) for n in middle[-2:]]
-    else:
-        plane = [slice(None, None, 1 + n // _PROBE) for n in middle[-2:]]
-    probe = np.ma.getdata(source.raw((*middle[:-2], *plane)))
+    probe = _probe(source)
     if count == 4:
         # Transparency is mostly at its maximum; near infrared never is.
         visible = probe[3][probe[3] > 0]
@@ -213,3 +235,34 @@ def _with_channels_found(source: Source) -> Source:
     return (
         replace(source, channels=(0,)) if grey and (probe[0] != probe[0].flat[0]).any() else source
     )
+
+
+def _probe(source: Source) -> np.ndarray:
+    """(channels, pixels) from some planes. A blank one says nothing of the channels."""
+    *stack, height, width = source.shape
+    if is_lazy(source.image):
+        part = [slice(max(0, n // 2 - _PROBE), n // 2 + _PROBE) for n in (height, width)]
+    else:
+        part = [slice(None, None, 1 + n // 2 // _PROBE) for n in (height, width)]
+    probes, varied = [], []
+    for index in probed_planes(stack):
+        probe = np.ma.getdata(source.raw((*index, *part))).reshape(source.n_channels, -1)
+        probes.append(probe)
+        if not is_blank(probe[:3]):
+            varied.append(probe)
+        if len(varied) == _PROBED_PLANES:
+            break
+    return np.concatenate(varied or probes[:1], axis=1)
+
+
+def probed_planes(stack: Sequence[int]) -> list[tuple[int, ...]]:
+    """Some planes of a stack, spread evenly however early the caller stops."""
+    count = math.prod(stack)
+    shares = (0.5 + _GOLDEN * np.arange(4 * _MOST_PROBED)) % 1
+    numbers = list(dict.fromkeys((shares * count).astype(int).tolist()))[:_MOST_PROBED]
+    return [tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in numbers]
+
+
+def is_blank(channels: np.ndarray) -> bool:
+    """Whether each of these (channels, pixels) has one value or none."""
+    return bool(((channels == channels[:, :1]) | (channels != channels)).all())

@@ -11,15 +11,11 @@ from napari_regularity.methods.base import Patch
 from napari_regularity.methods.stack import Stack
 from napari_regularity.solvers.ties import Ties
 
-_CLOSEST = 0.25  # pixels; planes that lie closer add nothing new
-
 
 def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -> list[Patch]:
     """The same patches, each with its stack. A blank plane is in none, and links no others."""
     if link is None:
         return patches
-    strength = 1 if link.strength is None else link.strength
-    weights = [strength / max(step, _CLOSEST) ** 0.5 for step in link.steps]
     groups: dict[str, dict[tuple[int, ...], int]] = {}
     for number, (patch, window) in enumerate(zip(patches, windows, strict=True)):
         if patch.plane.valid.any():
@@ -27,7 +23,7 @@ def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -
             groups.setdefault(repr(shared), {})[tuple(window[axis] for axis in link.axes)] = number
     patches = list(patches)
     for group in groups.values():
-        if (ties := Ties.between(np.array(list(group)), weights)).onward.any():
+        if (ties := Ties.between(np.array(list(group)), link.ties)).onward.any():
             stack = Stack([patches[n] for n in group.values()], ties, link.strength is None)
             for number, member in zip(group.values(), members_of(stack), strict=True):
                 patches[number] = member

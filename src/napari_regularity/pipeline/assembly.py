@@ -33,8 +33,8 @@ class Assembly(Protocol):
 
 def as_tile(window: Window, labels: np.ndarray, regularity: np.ndarray) -> Tile:
     """With a slice, and an axis of length 1, for each axis of the stack."""
-    index = (*(slice(n, n + 1) for n in window[:-2]), *window[-2:])
-    widen = (None,) * (len(window) - 2)
+    index = (*(n if isinstance(n, slice) else slice(n, n + 1) for n in window),)
+    widen = (None,) * (len(window) - labels.ndim)
     return index, labels[widen], regularity[widen]
 
 

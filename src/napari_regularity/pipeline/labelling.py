@@ -122,9 +122,10 @@ class LabelledPatch:
 
 
 def labelled(
-    patches: Sequence[Patch], learned: Learned, strokes: Sequence[np.ndarray | None]
-) -> list[LabelledPatch]:
-    """On all cores. The patches must hold all planes of any stack that they are in."""
+    patches: Sequence[Patch], learned: Learned, strokes: Sequence[np.ndarray | None],
+    wanted: Sequence[int] | None = None,
+) -> list[LabelledPatch]:  # fmt: skip
+    """All or those `wanted`. The patches must hold all planes of any stack that they are in."""
     found: dict[int, np.ndarray] = {}
     for stack, places in stacks_in(patches) if learned.model.n_classes > 1 else ():
         if stack.ties is not None:
@@ -132,7 +133,8 @@ def labelled(
             labels = learned.algorithm.label_linked(stack, learned.model, learned.settings, seeds)
             found.update(zip(places, labels or (), strict=False))
     return in_threads(
-        lambda n: LabelledPatch(patches[n], learned, strokes[n], found.get(n)), range(len(patches))
+        lambda n: LabelledPatch(patches[n], learned, strokes[n], found.get(n)),
+        wanted or range(len(patches)),
     )
 
 

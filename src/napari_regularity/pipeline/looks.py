@@ -14,7 +14,7 @@ from napari_regularity.estimation.scales import check_size, choose_analysis, fin
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.estimation.survey import Survey, sample_side, survey
 from napari_regularity.images.samples import is_small
-from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.images.source import Source, is_blank, is_lazy, probed_planes
 from napari_regularity.images.surround import FieldOfView, find_field_of_view
 from napari_regularity.measurement.noise_floor import noise_doubts
 from napari_regularity.methods.base import Patch
@@ -71,7 +71,7 @@ def look_at(
     if not is_small(source):
         if not is_lazy(source.image):
             check_memory(source.shape)
-        side = sample_side(settings)
+        side = sample_side(settings, linked=source.link is not None)
         if to_learn and scribbles is not None:
             required = windows_with_strokes(source, scribbles)
     runs = source.link.axes if side and source.link else ()
@@ -100,8 +100,11 @@ def without_surround(source: Source, scribbles: Array | None, cache: Cache) -> S
 
 def _field_of(source: Source) -> FieldOfView | None:
     height, width = source.shape[-2:]
-    middle = (*(n // 2 for n in source.shape[:-2]), slice(0, height), slice(0, width))
-    grey = np.ma.getdata(source.raw(middle))
+    planes = probed_planes(source.shape[:-2])
+    read = (np.ma.getdata(source.raw((*at, slice(0, height), slice(0, width)))) for at in planes)
+    grey = next((each for each in read if not is_blank(each.reshape(len(each), -1))), None)
+    if grey is None:
+        return None
     grey = (
         grey[source.channels[0]]
         if len(source.channels) == 1

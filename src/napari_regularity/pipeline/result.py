@@ -131,6 +131,7 @@ class Segmentation:
         """``(index, labels, regularity)`` for each tile in row-major order, in bounded memory.
 
         ``index`` is a tuple of slices into the result. After the last tile, `regions` is at hand.
+        The tiles of a large linked stack are several planes deep.
         """
         source = self._source
         places = np.argsort(source.order) if source.order else range(len(source.shape))

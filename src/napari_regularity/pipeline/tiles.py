@@ -1,6 +1,8 @@
 """A segmentation, tile by tile, with classes that were fitted once."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -9,16 +11,22 @@ import numpy as np
 from napari_regularity.arrays import Array
 from napari_regularity.estimation.leaders import find_leaders, reach
 from napari_regularity.images.exposure import Exposure
-from napari_regularity.images.source import Source, is_lazy
+from napari_regularity.images.pixels import Pixels
+from napari_regularity.images.source import Source, Window, is_lazy, planes_in
 from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.methods.base import Patch
+from napari_regularity.methods.linking import linked
 from napari_regularity.pipeline.assembly import Tile, as_tile
 from napari_regularity.pipeline.classes import Learned
-from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.labelling import LabelledPatch, labelled
 from napari_regularity.pipeline.scribbles import read_strokes
+from napari_regularity.progress import in_threads
+from napari_regularity.tiling.blocks import Blocks, only_block
 from napari_regularity.tiling.layout import Layout
 from napari_regularity.tiling.running import Block, lazy_arrays, stream, tiled_array
 
+_DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
+_PER_CHANNEL = 0.3  # of the memory of a block
 _CONFIDENCE_REACH = 16  # cells; it serves the map within classes too
 
 
@@ -33,24 +41,40 @@ class _Job:
     exposure: Exposure
 
     def run(self, block: Block, names: Sequence[str]) -> list[np.ndarray]:
-        piece, inner = self._labelled(block)
-        return [getattr(piece, name)[inner].copy() for name in names]
+        return self.run_with_sums(block, names, summed=False)[1]
 
     def run_with_sums(
-        self, block: Block, names: Sequence[str]
-    ) -> tuple[RegionSums, list[np.ndarray]]:
-        piece, inner = self._labelled(block)
-        return piece.sums_within(inner), [getattr(piece, name)[inner].copy() for name in names]
+        self, block: Block, names: Sequence[str], *, summed: bool = True
+    ) -> tuple[list[RegionSums], list[np.ndarray]]:
+        """The sums of each of its planes, and an array of its window's shape for each name."""
+        (outer, inner), window = self.layout.padded(block), self.layout.window(block)
+        shape = [part.stop - part.start for part in window if isinstance(part, slice)]
+        arrays = [np.empty(shape, _DTYPES[name]) for name in names]
 
-    def _labelled(self, block: Block) -> tuple[LabelledPatch, tuple[slice, slice]]:
-        outer, inner = self.layout.padded(block)
-        plane = self.source.read(outer, keep_flat=self.learned.sees_brightness)
-        leaders, corner = (
-            find_leaders(plane, self.learned.analysis),
-            (outer[-2].start, outer[-1].start),
-        )
-        patch = Patch(plane, leaders, self.exposure, corner=corner)
-        return LabelledPatch(patch, self.learned, read_strokes(self.scribbles, outer)), inner
+        def finish(number: int) -> RegionSums | None:
+            piece = copy(pieces[number])  # what it computes now need not stay
+            for name, array in zip(names, arrays, strict=True):
+                array.reshape(-1, *shape[-2:])[number] = getattr(piece, name)[inner]
+            return piece.sums_within(inner) if summed else None
+
+        with only_block() if self.source.link else nullcontext():
+            pieces = self._labelled(outer, [plane[:-2] for plane in planes_in(window)])
+            sums = in_threads(finish, range(len(pieces)))
+            pieces.clear()
+        return [each for each in sums if each is not None], arrays
+
+    def _labelled(self, outer: Window, wanted: Sequence[Window]) -> list[LabelledPatch]:
+        windows, learned = planes_in(outer), self.learned
+        corner = outer[-2].start, outer[-1].start
+
+        def measured(plane: Pixels) -> Patch:
+            return Patch(plane, find_leaders(plane, learned.analysis), self.exposure, corner=corner)
+
+        planes = self.source.read_planes(outer, keep_flat=learned.sees_brightness)
+        patches = linked(in_threads(measured, planes), windows, self.source.link)
+        strokes = [read_strokes(self.scribbles, window) for window in windows]
+        inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
+        return labelled(patches, learned, strokes, inside)
 
 
 class Tiles:
@@ -71,6 +95,9 @@ class Tiles:
         far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
         self.samples = samples
         self._layout = Layout.of(source.shape, analysis.cell, far)
+        if source.link is not None:
+            weight = learned.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
+            self._layout = Blocks.linking(source.shape, analysis.cell, far, source.link, weight)
         self._job = _Job(source, scribbles, learned, self._layout, samples[0].patch.exposure)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
@@ -96,7 +123,7 @@ class Tiles:
 
     @cached_property
     def _main_arrays(self) -> dict[str, Array]:
-        dtypes = {"labels": np.uint8, "regularity": np.float32}
+        dtypes = {name: _DTYPES[name] for name in ("labels", "regularity")}
         if self._lazy:
             job = partial(self._job.run, names=list(dtypes))
             return dict(
@@ -115,7 +142,8 @@ class Tiles:
         totals: dict[tuple[int, ...], RegionSums] = {}
         job = partial(self._job.run_with_sums, names=names)
         for block, (sums, arrays) in stream(job, self._layout):
-            plane = block[:-2]
-            totals[plane] = totals[plane] + sums if plane in totals else sums
+            for window, own in zip(planes_in(self._layout.window(block)), sums, strict=True):
+                plane = window[:-2]
+                totals[plane] = totals[plane] + own if plane in totals else own
             yield block, arrays
-        self._plane_sums = list(totals.values())
+        self._plane_sums = [totals[plane] for plane in sorted(totals)]

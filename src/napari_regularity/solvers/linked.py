@@ -13,9 +13,6 @@ from napari_regularity.solvers.simplex import Partition, on_finer_grid, solve_si
 from napari_regularity.solvers.ties import Ties
 from napari_regularity.solvers.tv import Problem
 
-# What it costs to differ from the next plane in one pixel under a full tie, where a border within
-# the plane costs 1 for each pixel of its length. Slopes are the noisier evidence, and need more.
-PRICE, PRICE_IN_SLOPES = 0.25, 0.6
 _NO_TRUST = np.empty((0, 0), np.float32)
 
 
@@ -36,14 +33,13 @@ def denoise_linked(
     costs = _pasted([-each.trust[None] * each.data for each in problems], ties, width)
     trust = _pasted([each.trust for each in problems], ties, width)
     domains = [each.domain for each in problems]
-    sheet = _sheet(costs, trust, domains, ties, shape, cell, min(weight, 1e9), PRICE_IN_SLOPES)
+    sheet = _sheet(costs, trust, domains, ties, shape, cell, min(weight, 1e9))
     return _cut(solve_sheet(sheet, shape, tolerance).values[0], ties, shape[1])
 
 
 def partition_linked(
     costs: Sequence[np.ndarray], ties: Ties, cell: int, weight: float, tolerance: float,
     coarser: Partitions | None = None, prices: Sequence[np.ndarray] | None = None,
-    price: float | None = None,
 ) -> Partitions:  # fmt: skip
     """As `solve_simplex`."""
     shape, count = costs[0].shape[1:], ties.onward.shape[1]
@@ -51,7 +47,7 @@ def partition_linked(
     width = padded_width(shape) if start is None else 2 * start.values.shape[-1] // count
     scaled = _pasted(costs, ties, width)
     scaled *= np.float32(1 / np.clip(weight, 1e-4, 1e9))
-    sheet = _sheet(scaled, _NO_TRUST, prices or (), ties, shape, cell, 1, price or PRICE)
+    sheet = _sheet(scaled, _NO_TRUST, prices or (), ties, shape, cell, 1)
     state = solve_sheet(sheet, shape, tolerance, start)
     return Partitions(_cut(state.values, ties, shape[1]), state)
 
@@ -71,7 +67,7 @@ def partition_singly(
 
 def _sheet(
     costs: np.ndarray, trust: np.ndarray, prices: Sequence[np.ndarray | None], ties: Ties,
-    shape: tuple[int, ...], cell: int, weight: float, price: float,
+    shape: tuple[int, ...], cell: int, weight: float,
 ) -> Sheet:  # fmt: skip
     count, even = ties.onward.shape[1], np.ones(shape, np.float32)
     given = [even if each is None else each for each in prices]
@@ -80,7 +76,7 @@ def _sheet(
     radii *= (weight * ties.relief()).repeat(len(columns)).astype(np.float32)
     joined = np.tile(columns < shape[1] - 1, count).astype(np.float32)
     used = ties.onward.any(axis=1)
-    onward = weight * cell * price * ties.prices()[used, :, None] * (columns < shape[1])
+    onward = weight * cell * ties.prices()[used, :, None] * (columns < shape[1])
     onward = onward.reshape(-1, len(joined)).astype(np.float32)
     return Sheet(costs, trust, radii, joined, onward, ties.strides[used] * len(columns))
 

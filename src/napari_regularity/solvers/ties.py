@@ -23,6 +23,9 @@ class Ties:
     shape: tuple[int, ...]
     places: np.ndarray  # the flat index of each plane
     onward: np.ndarray  # (axes, lattice): the tie to the next plane; 1 is full, a pixel apart
+    # What it costs to differ from the next plane in one pixel under a full tie, where a border
+    # within the plane costs 1 for each pixel of its length.
+    price: float = 0.25
 
     @classmethod
     def between(cls, positions: np.ndarray, weights: Sequence[float]) -> "Ties":
@@ -47,9 +50,10 @@ class Ties:
         return 1 / (1 + _RELIEF * np.minimum(total, 2))
 
     def prices(self) -> np.ndarray:
-        """As `onward`, each tie with the relief of the more firmly held of its two planes."""
+        """Of each tie in `onward`, with the relief of the more firmly held of its two planes."""
         relief = self.relief()
-        return self.onward * [np.minimum(relief, np.roll(relief, -n)) for n in self.strides]
+        least = [np.minimum(relief, np.roll(relief, -n)) for n in self.strides]
+        return self.price * self.onward * least
 
     def pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each axis with ties, the numbers of the planes at their two ends, in order."""

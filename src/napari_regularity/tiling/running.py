@@ -15,7 +15,8 @@ import numpy as np
 import psutil
 
 from napari_regularity.arrays import Array
-from napari_regularity.progress import cores, in_order, stage
+from napari_regularity.progress import among, cores, in_order, stage
+from napari_regularity.tiling.blocks import Blocks
 from napari_regularity.tiling.layout import Layout
 
 Outcome = TypeVar("Outcome")
@@ -45,6 +46,8 @@ def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tup
     """Each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
     blocks = layout.blocks()
     n_workers, remote = _workers()
+    if isinstance(layout, Blocks) and not remote:
+        n_workers = 1
     job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
 
     def run(position: int) -> tuple[Block, Outcome]:
@@ -52,7 +55,7 @@ def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tup
         if remote:
             return block, dask.delayed(partial(_call, block=block))(job).compute()
         done = max(0, position - n_workers) / len(blocks)
-        with stage(done, done):
+        with stage(done, done), among(n_workers if len(blocks) > 1 else 1):
             return block, function(block)
 
     return in_order(run, range(len(blocks)), n_workers, wait=not remote)
@@ -107,4 +110,4 @@ def _call(job: _Opaque, *, block: Block) -> object:
 
 
 def _pick(planes: Sequence[np.ndarray], *, position: int, ndim: int) -> np.ndarray:
-    return planes[position][(None,) * (ndim - 2)]
+    return planes[position][(None,) * (ndim - planes[position].ndim)]

@@ -14,7 +14,7 @@ from napari_regularity.methods.paper.model import SlopeModel
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import in_threads, stage
-from napari_regularity.solvers.linked import PRICE_IN_SLOPES, partition_linked
+from napari_regularity.solvers.linked import partition_linked
 from napari_regularity.solvers.ordered import Levels, solve_ordered
 
 _TOLERANCE = 2e-3
@@ -103,7 +103,7 @@ def _solve_linked(stack: Stack[Patch], weight: float, means: np.ndarray) -> list
     rises, levels = stack.each(partial(_rises, means=means)), []
     for q in range(len(means) - 1):
         costs = [np.stack([np.zeros_like(own[q]), own[q]]) for own in rises]
-        found = partition_linked(costs, ties, cell, weight / 2, _LINKED_TOLERANCE, price=PRICE_IN_SLOPES)
+        found = partition_linked(costs, ties, cell, weight / 2, _LINKED_TOLERANCE)
         levels.append([shares[1] for shares in found.shares])
     return [np.minimum.accumulate(above) for above in zip(*levels, strict=True)]
 

@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from napari_regularity.estimation.homogeneity import block_means, noise_level
+from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.images.cells import to_pixels, window_max
 from napari_regularity.methods.base import Patch, Training
@@ -25,6 +27,8 @@ _PER_NOISE_TO_CONTRAST = 0.75
 _PILOT_PER_NOISE = 1.8
 _MOST_LOST = 0.65
 _EXTENTS = (0.6, 2.0)
+_PRICE, _PRICES = 0.6, (0.5, 1.6)  # of a tie, over the contrast: faint regions need firm ones
+_IN_ONE = 1.25  # the variance of the blocks of one texture, whose neighbours are a little alike
 _PILOT_BLOCK = 4
 _BRIDGE = 4  # cells from each side
 _LARGEST_SPECK = 16  # its radius, in cells
@@ -102,7 +106,14 @@ def ties_by_slope(stack: Stack[Patch]) -> Ties:
     maps, trusts = [each.slope[None] for each in measured], [each.trust for each in measured]
     ties = stack.tied_by(maps, trusts, measured[0].analysis.cell).ties
     assert ties is not None
-    return ties
+    return replace(ties, price=float(np.clip(_PRICE / _contrast(measured), *_PRICES)))
+
+
+def _contrast(measured: Sequence[Leaders]) -> float:
+    """The deviation of the blocks' slopes beyond their noise, in units of that noise."""
+    means = np.concatenate([block_means(each.slope, each.trust).ravel() for each in measured])
+    variance = np.nanvar(means) if np.isfinite(means).any() else 0
+    return float(np.sqrt(max(variance / (noise_level(measured) / BLOCK) ** 2 - _IN_ONE, 1e-6)))
 
 
 def _solve_linked(stack: Stack[Patch], denoising: Denoising) -> list[np.ndarray]:
