@@ -155,7 +155,7 @@ def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
     starts = ({max(0, n * k // 4 - _PROBE // 2) for k in (1, 2, 3)} for n in (rows, columns))
     windows = [np.s_[y : y + _PROBE, x : x + _PROBE] for y, x in product(*starts)]
     if rows * columns <= 16 * _PROBE**2:
-        windows = [np.s_[:, :]]
+        windows = [np.s_[0:rows, 0:columns]]
 
     def probe(number: int, plane: tuple[int, ...]) -> np.ndarray:
         band = _channel(image, number)[plane]

@@ -123,7 +123,8 @@ def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
     arrays: list[Any] = [*vars(sheet).values(), state.values, state.across, state.down]
     arrays.append(state.through)
     sweep = partial(_sweep, *[*arrays, state.values.copy(), shares, steps, inertia])
-    gaps_in = partial(_gaps, *[*arrays, np.float32(typical)])
+    arrays.append(np.float32(typical))
+    gaps_in = partial(_gaps, *arrays)
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if trust.size and step > _SMALLEST_STEP else 1.0

@@ -128,7 +128,7 @@ def _from_stacks(
     count: int | None, size: float, laws: np.ndarray,
 ) -> _Lesson:  # fmt: skip
     """The classes are sought in features that are pooled through the stack, and so less noisy."""
-    pooled, reliefs = cells.features.copy(), []
+    pooled, reliefs = cells.features.copy(), list[float]()
     for stack, numbers in stacks_in(patches):
         own = [cells.features[:, *places[n]] for n in numbers]
         trusts = [cells.trust[places[n]] for n in numbers]
