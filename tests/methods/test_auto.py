@@ -122,7 +122,7 @@ def test_a_black_background_is_a_class_but_an_empty_border_is_not():
 
 @pytest.mark.parametrize("method", ["auto", "tv", "signature", "clusters"])
 def test_one_texture_alone_is_called_a_weak_split(method):
-    for image in (data.gravel()[:384, :384], field((0.6,), (256, 256))[0]):
+    for image in (data.gravel()[:384, :384], data.brick(), field((0.6,), (256, 256))[0]):
         assert any("weak" in text for text in quietly(image, method=method).warnings)
     assert not any("weak" in text for text in quietly(IMAGE, method=method).warnings)
 

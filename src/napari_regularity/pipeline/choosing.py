@@ -116,7 +116,8 @@ def _trials(
             for piece in trial.pieces
             if piece.has_data
         ]
-        if seen and not candidate.is_worth_trying(seen[:_MOST_JUDGED]):
+        models = [trial.learned.model for trial in done.values()]
+        if seen and not candidate.is_worth_trying(seen[:_MOST_JUDGED], models):
             continue
         try:
             with stage(number / len(waiting), (number + 1) / len(waiting)):

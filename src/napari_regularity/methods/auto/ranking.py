@@ -1,20 +1,19 @@
 """Ranking splits with no truth. docs/auto.md gives the rules in words, and how they were set."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from napari_regularity.estimation.homogeneity import is_cascade
 from napari_regularity.methods.auto import candidates as by
 from napari_regularity.methods.auto.candidates import Candidate
-from napari_regularity.methods.auto.traits import CLEAR_GAIN, Traits
+from napari_regularity.methods.auto.traits import CLEAR_GAIN, Traits, margin_of
 from napari_regularity.methods.base import Model
 from napari_regularity.methods.clusters import has_hue
-from napari_regularity.methods.signature.model import SignatureModel
 
 _MUCH_COLOUR, _SPOTTED = 0.45, 0.6  # shares of the variance of colour, and of contrast
 _SHARP_IN_GREY = 2.1
-_FAINT_MARGIN, _SMALL_MARGIN = 1.0, 1.8
+_SMALL_MARGIN = 1.8
+_RING = 0.2  # the gain of the closest two classes, over that of the furthest
 # By how much more a split with more detail must explain.
 _MORE_COLOUR, _MORE_CONTRAST, _FAR_MORE_CONTRAST = 0.02, 0.01, 0.12
 
@@ -56,18 +55,26 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return finer if in_colour and adds(finer, base, "colour", _MORE_COLOUR) else base
     if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
         return by.COLOUR
-    margin = _margin(tried[base].model)
+    margin = margin_of(tried[base].model)
     has_modes = by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast")
     is_faint = margin < _SMALL_MARGIN and not has_modes
     if by.BURSTS in seen and is_faint and is_cascade([patch.leaders for patch in patches]):
         return by.BURSTS
     has_spots = by.CONTRAST in seen and seen[by.CONTRAST].explained("contrast") > _SPOTTED
     if has_modes or (is_faint and has_spots):
-        if finer not in seen or adds(by.CONTRAST, finer, "contrast", _FAR_MORE_CONTRAST):
+        # With three classes or more, k-means may only lay rings around one region.
+        least, most = seen[by.CONTRAST].gains
+        detailed = finer if finer in seen else base
+        if least > _RING * most and adds(by.CONTRAST, detailed, "contrast", _FAR_MORE_CONTRAST):
             return by.CONTRAST
-        return finer if adds(finer, base, "contrast", _MORE_CONTRAST) else base
-    if by.BROAD in seen and margin < _FAINT_MARGIN:
-        return by.BROAD if seen[by.BROAD].gains[0] >= seen[base].gains[0] else base
+        misses = adds(by.CONTRAST, base, "contrast", _FAR_MORE_CONTRAST / 2)
+        return finer if misses and adds(finer, base, "contrast", _MORE_CONTRAST) else base
+    if (
+        by.BROAD in seen
+        and margin < by.FAINT_MARGIN
+        and seen[by.BROAD].gains[0] >= seen[base].gains[0]
+    ):
+        return by.BROAD
     return base
 
 
@@ -76,8 +83,3 @@ def _are_patches_of_colour(traits: Traits, in_colour: bool) -> bool:
     if in_colour:
         return traits.is_sharp() and traits.explained("colour") > _MUCH_COLOUR
     return traits.edge() > _SHARP_IN_GREY and traits.has_modes("colour")
-
-
-def _margin(model: Model) -> float:
-    """The nats by which a cell prefers its own texture."""
-    return model.textures.margin if isinstance(model, SignatureModel) else math.inf

@@ -1,18 +1,20 @@
 """What can be seen of a split with no truth."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from napari_regularity.features.pooling import steps_in
 from napari_regularity.features.signature import fit_palette, step_of
-from napari_regularity.methods.base import Patch
+from napari_regularity.methods.base import Model, Patch
 from napari_regularity.methods.clusters import has_hue, layers_of, plain_of
 from napari_regularity.methods.signature.cells import Cells, fit_projection, halved, in_white
-from napari_regularity.methods.signature.model import view
+from napari_regularity.methods.signature.model import SignatureModel, view
 from napari_regularity.methods.signature.regions import renumbered
 from napari_regularity.methods.signature.separation import gains
 
@@ -54,7 +56,7 @@ class Traits:
     def stands_out(self) -> bool:
         """Whether anyone would see the classes, as with scattered spots."""
         return (
-            self.explained("contrast") > _MOST_CONTRAST
+            (self.explained("contrast") > _MOST_CONTRAST and not _is_lattice(self.labels[0]))
             or self.is_sharp()
             or (has_hue(self.patches) and self.has_modes("hue"))
             or self.gains[1] > CLEAR_GAIN
@@ -73,6 +75,11 @@ class Traits:
         return float(least), float(most)
 
 
+def margin_of(model: Model) -> float:
+    """The nats by which a cell prefers its own texture, if the model tells."""
+    return model.textures.margin if isinstance(model, SignatureModel) else math.inf
+
+
 def agreement(first: np.ndarray, second: np.ndarray) -> float:
     """The share of cells in which two splits agree, once their classes are paired."""
     size = int(max(first.max(), second.max())) + 1
@@ -81,6 +88,17 @@ def agreement(first: np.ndarray, second: np.ndarray) -> float:
     return float(
         overlap[linear_sum_assignment(overlap, maximize=True)].sum() / max(overlap.sum(), 1)
     )
+
+
+def _is_lattice(labels: np.ndarray) -> bool:
+    """Whether the smallest class runs through the image, as mortar does between bricks."""
+    sizes = np.bincount(labels.ravel(), minlength=2)[1:]
+    pieces = ndimage.label(labels == 1 + sizes.argmin(), np.ones((3, 3)))[0]
+    spans = [
+        max((part.stop - part.start) / n for part, n in zip(box, labels.shape, strict=True))
+        for box in ndimage.find_objects(pieces)
+    ]
+    return max(spans, default=0) > 0.8
 
 
 def _explained(layers: np.ndarray, labels: np.ndarray) -> float:

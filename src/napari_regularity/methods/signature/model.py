@@ -116,16 +116,24 @@ def view(patch: Patch, palette: Palette, *, orientation: bool, brightness: bool)
     return patch.cached(_view, *arrays, orientation, brightness)
 
 
+def _measured(
+    patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What a view with brightness shares with one without."""
+    analysis = patch.leaders.analysis
+    values, levels = components(patch.plane, Palette(mixing, origin, span))
+    features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
+    return block_means(values, step_of(analysis.scales)), levels, features
+
+
 def _view(
     patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool,
     brightness: bool,
 ) -> View:  # fmt: skip
     plane, analysis, palette = patch.plane, patch.leaders.analysis, Palette(mixing, origin, span)
-    step = step_of(analysis.scales)
-    cell = STEPS_PER_CELL * step
-    values, levels = components(plane, palette)
-    features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
-    pixels, colours = block_means(values, step), None
+    cell = STEPS_PER_CELL * step_of(analysis.scales)
+    pixels, levels, features = patch.cached(_measured, mixing, origin, span, orientation)
+    colours = None
     if brightness:
         colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
         features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
