@@ -1,5 +1,7 @@
 """Between pixels and a grid of square cells. Cells at the far edges may be partial."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from napari_regularity.compiled import kernel
@@ -40,9 +42,14 @@ def box_blur(values: np.ndarray, radius: int) -> np.ndarray:
     """The mean over a square window of side ``2 * radius + 1``, extended symmetrically."""
     values = np.require(values, np.float32, ["C", "W"])
     out = np.empty_like(values)
-    rows, columns = (np.pad(np.arange(n), radius + 1, "symmetric") for n in values.shape)
+    rows, columns = (_mirrored(n, radius + 1) for n in values.shape)
     _box(values, rows, columns, radius, out)
     return out
+
+
+@lru_cache(maxsize=256)
+def _mirrored(length: int, margin: int) -> np.ndarray:
+    return np.pad(np.arange(length), margin, "symmetric")
 
 
 def blur(values: np.ndarray, radius: int) -> np.ndarray:

@@ -62,11 +62,12 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return by.BURSTS
     has_spots = by.CONTRAST in seen and seen[by.CONTRAST].explained("contrast") > _SPOTTED
     if has_modes or (is_faint and has_spots):
-        # With three classes or more, k-means may only lay rings around one region.
-        least, most = seen[by.CONTRAST].gains
         detailed = finer if finer in seen else base
-        if least > _RING * most and adds(by.CONTRAST, detailed, "contrast", _FAR_MORE_CONTRAST):
-            return by.CONTRAST
+        if adds(by.CONTRAST, detailed, "contrast", _FAR_MORE_CONTRAST):
+            # With three classes or more, k-means may only lay rings around one region.
+            least, most = seen[by.CONTRAST].gains
+            if least > _RING * most:
+                return by.CONTRAST
         misses = adds(by.CONTRAST, base, "contrast", _FAR_MORE_CONTRAST / 2)
         return finer if misses and adds(finer, base, "contrast", _MORE_CONTRAST) else base
     if (

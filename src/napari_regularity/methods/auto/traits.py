@@ -22,7 +22,8 @@ from napari_regularity.methods.signature.separation import gains
 _LEFT_OF_ONE_MODE = (0.363, 0.190, 0.117, 0.080, 0.058)
 _CLEARLY_LESS = 0.78
 _SHARP = 1.8  # times the mean step between cells
-_MOST_CONTRAST = 0.62
+_MOST_CONTRAST = 0.58
+_ELONGATED = 5  # length over width
 CLEAR_GAIN, FAINT_GAIN = 0.75, 0.1
 
 
@@ -91,14 +92,12 @@ def agreement(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _is_lattice(labels: np.ndarray) -> bool:
-    """Whether the smallest class runs through the image, as mortar does between bricks."""
+    """Whether the smallest class lies in long thin lines, as mortar does between bricks."""
     sizes = np.bincount(labels.ravel(), minlength=2)[1:]
     pieces = ndimage.label(labels == 1 + sizes.argmin(), np.ones((3, 3)))[0]
-    spans = [
-        max((part.stop - part.start) / n for part, n in zip(box, labels.shape, strict=True))
-        for box in ndimage.find_objects(pieces)
-    ]
-    return max(spans, default=0) > 0.8
+    lengths = [max(part.stop - part.start for part in box) for box in ndimage.find_objects(pieces)]
+    areas = np.bincount(pieces.ravel())[1:]
+    return bool(np.square(lengths).sum() > _ELONGATED * areas.sum())
 
 
 def _explained(layers: np.ndarray, labels: np.ndarray) -> float:
