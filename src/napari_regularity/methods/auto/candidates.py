@@ -5,11 +5,9 @@ from dataclasses import dataclass
 
 from napari_regularity.estimation.homogeneity import is_evenly_bursty
 from napari_regularity.methods.auto.flats import flat_is_data
-from napari_regularity.methods.auto.traits import margin_of
 from napari_regularity.methods.base import Model, Patch
 from napari_regularity.methods.clusters import has_hue
-
-FAINT_MARGIN = 1.0
+from napari_regularity.methods.signature.model import SignatureModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ def _colour_leads(patches: Sequence[Patch], models: Sequence[Model]) -> bool:
 
 
 def _is_faint(patches: Sequence[Patch], models: Sequence[Model]) -> bool:
-    return min(map(margin_of, models)) < FAINT_MARGIN
+    return any(isinstance(model, SignatureModel) and model.may_be_faint for model in models)
 
 
 def _clusters(cue: str) -> dict[str, object]:

@@ -1,14 +1,16 @@
 """Ranking splits with no truth. docs/auto.md gives the rules in words, and how they were set."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from napari_regularity.estimation.homogeneity import is_cascade
 from napari_regularity.methods.auto import candidates as by
 from napari_regularity.methods.auto.candidates import Candidate
-from napari_regularity.methods.auto.traits import CLEAR_GAIN, Traits, margin_of
+from napari_regularity.methods.auto.traits import CLEAR_GAIN, Traits
 from napari_regularity.methods.base import Model
 from napari_regularity.methods.clusters import has_hue
+from napari_regularity.methods.signature.model import FAINT_MARGIN, SignatureModel
 
 _MUCH_COLOUR, _SPOTTED = 0.45, 0.6  # shares of the variance of colour, and of contrast
 _SHARP_IN_GREY = 2.1
@@ -55,7 +57,7 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return finer if in_colour and adds(finer, base, "colour", _MORE_COLOUR) else base
     if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
         return by.COLOUR
-    margin = margin_of(tried[base].model)
+    margin = _margin(tried[base].model)
     has_modes = by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast")
     is_faint = margin < _SMALL_MARGIN and not has_modes
     if by.BURSTS in seen and is_faint and is_cascade([patch.leaders for patch in patches]):
@@ -72,7 +74,7 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return finer if misses and adds(finer, base, "contrast", _MORE_CONTRAST) else base
     if (
         by.BROAD in seen
-        and margin < by.FAINT_MARGIN
+        and margin < FAINT_MARGIN
         and seen[by.BROAD].gains[0] >= seen[base].gains[0]
     ):
         return by.BROAD
@@ -84,3 +86,8 @@ def _are_patches_of_colour(traits: Traits, in_colour: bool) -> bool:
     if in_colour:
         return traits.is_sharp() and traits.explained("colour") > _MUCH_COLOUR
     return traits.edge() > _SHARP_IN_GREY and traits.has_modes("colour")
+
+
+def _margin(model: Model) -> float:
+    """The nats by which a cell prefers its own texture, if the model tells."""
+    return model.textures.margin if isinstance(model, SignatureModel) else math.inf

@@ -1,20 +1,18 @@
 """What can be seen of a split with no truth."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 
 from napari_regularity.features.pooling import steps_in
 from napari_regularity.features.signature import fit_palette, step_of
-from napari_regularity.methods.base import Model, Patch
+from napari_regularity.methods.base import Patch
 from napari_regularity.methods.clusters import has_hue, layers_of, plain_of
 from napari_regularity.methods.signature.cells import Cells, fit_projection, halved, in_white
-from napari_regularity.methods.signature.model import SignatureModel, view
+from napari_regularity.methods.signature.model import view
 from napari_regularity.methods.signature.regions import renumbered
 from napari_regularity.methods.signature.separation import gains
 
@@ -23,7 +21,7 @@ _LEFT_OF_ONE_MODE = (0.363, 0.190, 0.117, 0.080, 0.058)
 _CLEARLY_LESS = 0.78
 _SHARP = 1.8  # times the mean step between cells
 _MOST_CONTRAST = 0.58
-_ELONGATED = 5  # length over width
+_SCATTERED = 2 / 3  # the least share of the background
 CLEAR_GAIN, FAINT_GAIN = 0.75, 0.1
 
 
@@ -55,9 +53,16 @@ class Traits:
 
     @property
     def stands_out(self) -> bool:
-        """Whether anyone would see the classes, as with scattered spots."""
+        """Whether anyone would see the classes, as with scattered spots.
+
+        Elements that fill much of the image, as bricks do, are its texture.
+        """
+        sizes = np.bincount(self.labels[0].ravel())[1:]
         return (
-            (self.explained("contrast") > _MOST_CONTRAST and not _is_lattice(self.labels[0]))
+            (
+                self.explained("contrast") > _MOST_CONTRAST
+                and sizes.max(initial=0) > _SCATTERED * sizes.sum()
+            )
             or self.is_sharp()
             or (has_hue(self.patches) and self.has_modes("hue"))
             or self.gains[1] > CLEAR_GAIN
@@ -76,11 +81,6 @@ class Traits:
         return float(least), float(most)
 
 
-def margin_of(model: Model) -> float:
-    """The nats by which a cell prefers its own texture, if the model tells."""
-    return model.textures.margin if isinstance(model, SignatureModel) else math.inf
-
-
 def agreement(first: np.ndarray, second: np.ndarray) -> float:
     """The share of cells in which two splits agree, once their classes are paired."""
     size = int(max(first.max(), second.max())) + 1
@@ -89,15 +89,6 @@ def agreement(first: np.ndarray, second: np.ndarray) -> float:
     return float(
         overlap[linear_sum_assignment(overlap, maximize=True)].sum() / max(overlap.sum(), 1)
     )
-
-
-def _is_lattice(labels: np.ndarray) -> bool:
-    """Whether the smallest class lies in long thin lines, as mortar does between bricks."""
-    sizes = np.bincount(labels.ravel(), minlength=2)[1:]
-    pieces = ndimage.label(labels == 1 + sizes.argmin(), np.ones((3, 3)))[0]
-    lengths = [max(part.stop - part.start for part in box) for box in ndimage.find_objects(pieces)]
-    areas = np.bincount(pieces.ravel())[1:]
-    return bool(np.square(lengths).sum() > _ELONGATED * areas.sum())
 
 
 def _explained(layers: np.ndarray, labels: np.ndarray) -> float:

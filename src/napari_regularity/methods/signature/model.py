@@ -23,7 +23,7 @@ from napari_regularity.methods.signature.gaussians import Gaussians, surprise
 from napari_regularity.methods.signature.predictors import Predictors
 
 Part = TypeVar("Part")
-_FAINT_MARGIN = 0.7
+FAINT_MARGIN = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class SignatureModel(Model):
 
     @property
     def may_be_faint(self) -> bool:
-        return self.textures.margin < _FAINT_MARGIN
+        return self.textures.margin < FAINT_MARGIN
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return flattened(self.textures)
