@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.methods.arguments import arguments_of, names_used_by
+from napari_regularity.methods.procedures import SOLVER, procedure_of
 from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.objects import MeasureSettings
 from napari_regularity.widgets.layers.metadata import PLUGIN
@@ -28,24 +29,8 @@ _REFERENCES = {
     "Bredies et al., 2010": "Bredies K, Kunisch K, Pock T (2010). Total generalized variation. "
     "SIAM Journal on Imaging Sciences 3(3), 492-526. doi:10.1137/090769521",
 }
-_SOLVER = "(Chambolle and Pock, 2011)"
-_HOW = {
-    "smooth": "The map of h was blurred with a Gaussian and thresholded",
-    "tv": f"The map of h was denoised by total variation {_SOLVER} and thresholded",
-    "tvw": "The map of h was estimated jointly with its regression weights under a "
-    f"total-variation penalty {_SOLVER}, and thresholded",
-    "potts": f"Labels were found from the map of h under a relaxed Potts model {_SOLVER}",
-    "signature": "Classes were modelled on the log wavelet energies of all scales, orientations "
-    f"and channels, and labels found under a relaxed Potts model {_SOLVER}",
-    "multifractal": "The local spread of the finest log wavelet amplitude, which grows with the "
-    f"intermittency -c2, was denoised by total variation {_SOLVER} and thresholded",
-    "clusters": "Local colour or fine contrast was clustered by k-means, and labels found under a "
-    f"relaxed Potts model {_SOLVER}",
-    "trained": "A classifier was trained on features of the painted pixels, and labels found from "
-    f"its costs under a relaxed Potts model {_SOLVER}",
-}
 _DENOISING = {
-    "tv": f"total variation {_SOLVER}",
+    "tv": f"total variation {SOLVER}",
     "tgv": "total generalized variation of second order (Bredies et al., 2010), with the jumps "
     "refitted",
 }
@@ -60,7 +45,7 @@ def of_segmentation(outcome: Outcome) -> str:
     learned, result = outcome.classes._learned, outcome.result
     settings, request = learned.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
-    how = _HOW.get(method, f"Labels were found ({METHODS[method].summary})")
+    how = procedure_of(METHODS[method])
     arguments = arguments_of(settings)
     values = {n: arguments[n] for n in names_used_by(method) if n not in _SAID_OTHERWISE}
     if outcome.thresholds:
