@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from napari_regularity.batch.outputs import Drafts, draft_results
 from napari_regularity.batch.plan import Job
 from napari_regularity.batch.records import RECORDS
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 # Over all threads. A larger image has the cores to itself, and is not held in memory early.
 _VALUES_AT_ONCE = 2**24
 _MOST_THREADS = 8  # more would only wait for Python's lock
+_KEPT_BYTES = 30 * 2**20
 _POLL_SECONDS = 0.05
 
 
@@ -42,6 +45,9 @@ class Drafter:
         self._ahead: dict[str, Future[Drafts | None]] = {}
         self._progress: dict[str, float] = {}
         self._is_closed = threading.Event()
+        # Once glibc has seen a block of this size freed, it keeps the threads' memory from one
+        # image to the next. Fetching it anew takes a twentieth of their time.
+        np.empty(_KEPT_BYTES, np.uint8)
 
     @contextmanager
     def drafts_of(self, job: Job) -> Iterator[tuple[Drafts, Path]]:

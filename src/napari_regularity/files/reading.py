@@ -18,6 +18,8 @@ from napari_regularity.files.readers.scenes import band_of, describe_bands, scen
 from napari_regularity.files.readers.table import DICOM, reader_for, recognise, suffix_of
 from napari_regularity.files.sidecars import sidecars
 
+_FEW = 4  # tasks, which take less time to run than to optimize
+
 
 @dataclass(frozen=True)
 class Part:
@@ -154,7 +156,9 @@ def _loaded(image: ImageFile, lazy: bool | None) -> ImageFile:
     if is_large(image.shape) if lazy is None else lazy:
         return image
     # Never on a cluster: the pixels are wanted here.
-    data, visible = da.compute(image.data, image.visible, scheduler="synchronous")
+    arrays = image.data, image.visible
+    n_tasks = sum(len(each.dask) for each in arrays if isinstance(each, da.Array))
+    data, visible = da.compute(*arrays, scheduler="synchronous", optimize_graph=n_tasks > _FEW)
     return replace(image, levels=(data, *image.levels[1:]), visible=visible)
 
 

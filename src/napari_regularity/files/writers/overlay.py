@@ -7,6 +7,7 @@ import zlib
 import imagecodecs
 import numpy as np
 
+from napari_regularity.compiled import kernel
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.writers.legend import CLASS_COLORS as CLASS_COLORS
 from napari_regularity.files.writers.legend import Legend
@@ -16,6 +17,7 @@ OVERLAY_SIDE = 2048
 _MOST_PLANES = 16
 _TINT = 0.3
 _GAP = 4
+_SMALL = 2**20  # bytes
 _SAMPLES = 2**14  # that set the contrast
 
 
@@ -69,13 +71,21 @@ def _png(colours: np.ndarray) -> bytes:
     lines[:, 1:] = colours.reshape(height, -1)
     chunks = (
         b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0),
-        b"IDAT" + imagecodecs.deflate_encode(lines.tobytes(), 1),
+        b"IDAT" + imagecodecs.deflate_encode(lines.tobytes(), _effort(lines)),
         b"IEND",
     )
     return b"\x89PNG\r\n\x1a\n" + b"".join(
         struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
         for chunk in chunks
     )
+
+
+def _effort(lines: np.ndarray) -> int:
+    """None for a small, busy picture: a sixth of its segmenting time would not even halve it."""
+    if lines.size > _SMALL:
+        return 1
+    sample = lines[:: 1 + len(lines) // 16].tobytes()
+    return int(2 * len(imagecodecs.deflate_encode(sample, 1)) < len(sample))
 
 
 def _thumbnail(
@@ -97,26 +107,36 @@ def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> np.ndarray:
         if n != m:
             image = image.take(np.arange(n) * m // n, axis)
     # Only labelled pixels set the contrast: nodata values can be enormous.
-    counted = image[np.isfinite(image) & (labels > 0)]
-    counted = counted[:: 1 + counted.size // _SAMPLES].astype(float)
+    step = 1 + np.count_nonzero(labels) // _SAMPLES
+    counted = image[labels > 0][::step].astype(float)
+    counted = counted[np.isfinite(counted)]
     low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
-    share = np.fmax(image, low, dtype=float)
-    np.minimum(share, high, out=share)
-    share -= low
-    share *= 255.99 / (high - low or 1.0)
-    edge = np.zeros(labels.shape, bool)
-    for marks, values in ((edge, labels), (edge.T, labels.T)):
-        differs = values[1:] != values[:-1]
-        marks[1:] |= differs
-        marks[:-1] |= differs
+    greys = np.fmax(image, low, dtype=float)
     count = int(labels.max()) + 1
     # By table, with a row of 256 greys for each label from 0, and another for its outline.
     colors = np.tile(legend.palette(count), (2, 1))[:, None]
     tints = np.repeat([_TINT, 1.0], count)[:, None, None]
     tints[[0, count]] = 0
     table = ((1 - tints) * np.arange(256)[:, None] + tints * colors).round().astype(np.uint8)
-    index = labels.astype(np.int32)
-    index[edge] += count
-    index <<= 8
-    index += share.astype(np.uint8)
-    return table.reshape(-1, 3).take(index, axis=0)
+    panel = np.empty((*labels.shape, 3), np.uint8)
+    rows = np.require(labels, np.int32, ["C", "W"])
+    _draw(np.ascontiguousarray(greys), float(low), float(high), rows, table, panel)
+    return panel
+
+
+@kernel
+def _draw(
+    greys: np.ndarray, low: float, high: float, labels: np.ndarray, table: np.ndarray,
+    panel: np.ndarray,
+) -> None:  # fmt: skip
+    height, width = labels.shape
+    gain = 255.99 / (high - low) if high > low else 0.0
+    for y in range(height):
+        above, row, below = labels[max(y - 1, 0)], labels[y], labels[min(y + 1, height - 1)]
+        for x in range(width):
+            own = row[x]
+            is_edge = (above[x] != own) | (below[x] != own)
+            is_edge |= (row[max(x - 1, 0)] != own) | (row[min(x + 1, width - 1)] != own)
+            grey = min(max(int((min(greys[y, x], high) - low) * gain), 0), 255)
+            for channel in range(3):
+                panel[y, x, channel] = table[own + is_edge * (len(table) // 2), grey, channel]
