@@ -1,5 +1,6 @@
 """A folder of small files, against a plain loop of `segment` over the same arrays in memory."""
 
+import os
 import shutil
 import tempfile
 import time
@@ -19,10 +20,10 @@ COUNT = 200
 
 
 def seconds(function):
-    """On the clock, and of all cores together."""
-    start = np.array([time.perf_counter(), time.process_time()])
+    """On the clock, and of all cores and helpers together."""
+    start = np.array([time.perf_counter(), sum(os.times()[:4])])
     function()
-    return np.array([time.perf_counter(), time.process_time()]) - start
+    return np.array([time.perf_counter(), sum(os.times()[:4])]) - start
 
 
 def main():
@@ -57,7 +58,7 @@ def main():
             tracemalloc.stop()
             return count, most / 2**20
 
-        table("Peak memory", ["Files", "MiB"], map(peak, (20, COUNT)))
+        table("Peak memory of the main process", ["Files", "MiB"], map(peak, (20, COUNT)))
 
 
 if __name__ == "__main__":

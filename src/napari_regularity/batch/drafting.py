@@ -6,13 +6,14 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from napari_regularity.batch.helpers import Helpers, NotDone
 from napari_regularity.batch.outputs import Drafts, draft_results
 from napari_regularity.batch.plan import Job
 from napari_regularity.batch.records import RECORDS
@@ -25,9 +26,16 @@ if TYPE_CHECKING:
 
 # Over all threads. A larger image has the cores to itself, and is not held in memory early.
 _VALUES_AT_ONCE = 2**24
-_MOST_THREADS = 8  # more would only wait for Python's lock
-_KEPT_BYTES = 30 * 2**20
+_MOST_THREADS = 8
+_JOBS_A_HELPER = 50  # fewer small images would be done before it has started
 _POLL_SECONDS = 0.05
+
+
+class _Task(NamedTuple):
+    recipe: Recipe
+    mark: str
+    folder: Path
+    out: Path
 
 
 class Drafter:
@@ -45,9 +53,7 @@ class Drafter:
         self._ahead: dict[str, Future[Drafts | None]] = {}
         self._progress: dict[str, float] = {}
         self._is_closed = threading.Event()
-        # Once glibc has seen a block of this size freed, it keeps the threads' memory from one
-        # image to the next. Fetching it anew takes a twentieth of their time.
-        np.empty(_KEPT_BYTES, np.uint8)
+        self._helpers = Helpers(min(self._threads - 1, len(jobs) // _JOBS_A_HELPER), __name__)
 
     @contextmanager
     def drafts_of(self, job: Job) -> Iterator[tuple[Drafts, Path]]:
@@ -59,6 +65,7 @@ class Drafter:
 
     def close(self) -> None:
         self._is_closed.set()
+        self._helpers.close()
         self._pool.shutdown(cancel_futures=True)
         if self._cluster:
             self._cluster.close()
@@ -84,11 +91,12 @@ class Drafter:
         return future.result()
 
     def _if_small(self, job: Job) -> Drafts | None:
-        image = open_image(job, self._recipe)
-        if is_large(image.shape) or math.prod(image.data.shape) * self._threads > _VALUES_AT_ONCE:
-            return None
+        draft = partial(_draft_if_small, job, self._task(job), _VALUES_AT_ONCE // self._threads)
+        with suppress(NotDone):
+            return self._helpers.call(draft)
         with watching(partial(self._advance, job)):
-            return self._draft(job, image, None)
+            checkpoint()
+            return draft()
 
     def _advance(self, job: Job, fraction: float) -> None:
         self._progress[job.name] = fraction
@@ -98,15 +106,32 @@ class Drafter:
     def _here(self, job: Job) -> Drafts:
         segmented = self._cluster(job) if self._cluster else None
         image = segmented.image if segmented else open_image(job, self._recipe)
-        return self._draft(job, image, segmented)
+        return _draft(job, self._task(job), image, segmented)
 
-    def _draft(self, job: Job, image: ImageFile, segmented: Segmented | None) -> Drafts:
-        # Of a large image, only the classes are fitted before its tiles are written.
-        share = 0.1 if is_large(image.shape) else 0.8
-        with stage(0.0, share):
-            segmented = segmented or segment_image(image, self._recipe)
-        self._folder(job).mkdir()
-        with stage(share, 1.0):
-            return draft_results(
-                job, segmented, self._recipe, self._mark, self._folder(job), self._out
-            )
+    def _task(self, job: Job) -> _Task:
+        return _Task(self._recipe, self._mark, self._folder(job), self._out)
+
+
+def _draft_if_small(job: Job, task: _Task, most_values: int) -> Drafts | None:
+    image = open_image(job, task.recipe)
+    if is_large(image.shape) or math.prod(image.data.shape) > most_values:
+        return None
+    _keep_memory()
+    return _draft(job, task, image, None)
+
+
+def _draft(job: Job, task: _Task, image: ImageFile, segmented: Segmented | None) -> Drafts:
+    # Of a large image, only the classes are fitted before its tiles are written.
+    share = 0.1 if is_large(image.shape) else 0.8
+    with stage(0.0, share):
+        segmented = segmented or segment_image(image, task.recipe)
+    shutil.rmtree(task.folder, ignore_errors=True)  # a helper may have failed halfway
+    task.folder.mkdir()
+    with stage(share, 1.0):
+        return draft_results(job, segmented, task.recipe, task.mark, task.folder, task.out)
+
+
+@cache
+def _keep_memory() -> None:
+    """Once glibc has seen a block this large freed, it keeps memory from one image to the next."""
+    np.empty(30 * 2**20, np.uint8)
