@@ -60,6 +60,9 @@ contributions:
     - id: napari-regularity.two_multifractals
       title: Two multifractals (synthetic)
       python_name: napari_regularity.samples:two_multifractals
+    - id: napari-regularity.volume
+      title: Ellipsoid in a volume (synthetic)
+      python_name: napari_regularity.samples:volume
     - id: napari-regularity.mosaic
       title: Mosaic of grass, gravel and brick
       python_name: napari_regularity.samples:mosaic
@@ -118,6 +121,9 @@ contributions:
     - command: napari-regularity.two_multifractals
       key: two_multifractals
       display_name: Two multifractals (synthetic)
+    - command: napari-regularity.volume
+      key: volume
+      display_name: Ellipsoid in a volume (synthetic)
     - command: napari-regularity.mosaic
       key: mosaic
       display_name: Mosaic of grass, gravel and brick

@@ -20,7 +20,7 @@ def test_each_sample_is_the_same_image_every_time_and_needs_no_download(key, mon
     monkeypatch.setattr("socket.socket", None)
     first, again = (getattr(samples, key)()[0] for _ in range(2))
     assert first[2] == "image"
-    assert first[0].shape[:2] == (512, 512)
+    assert first[0].shape[:2] == ((64, 128) if key == "volume" else (512, 512))
     np.testing.assert_array_equal(first[0], again[0])
 
 

@@ -35,6 +35,15 @@ def two_multifractals() -> list[LayerData]:
     return _with_truth("bursts", image, truth)
 
 
+def volume() -> list[LayerData]:
+    """An ellipsoid with h = 0.5 and 0.7, in slices that lie two pixels apart."""
+    truth = phantom("ellipse", (128, 128, 128))
+    image = synthesize(np.array([0.5, 0.7])[truth - 1], seed=0)
+    place = {"scale": (2, 1, 1), "axis_labels": ("z", "y", "x")}
+    layers = _with_truth("volume", image[::2].copy(), truth[::2].copy())
+    return [(data, options | place, kind) for data, options, kind in layers]
+
+
 def mosaic() -> list[LayerData]:
     """Photographs of grass, gravel and brick, with the same brightness and contrast."""
     truth = phantom("three_regions", _SHAPE)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from napari_regularity.batch.plan import Job
 from napari_regularity.batch.records import Cell, Record, source_of, stamp
-from napari_regularity.batch.regions import image_columns
+from napari_regularity.batch.regions import image_columns, volume_columns
 from napari_regularity.batch.segmenting import Recipe, Segmented
 from napari_regularity.files.image import without
 from napari_regularity.files.writers.legend import Legend
@@ -55,6 +55,7 @@ def draft_results(
         job.part.position,
         job.digest,
         segmented.confidence,
+        volumes=volume_columns(result.volume_regions, image.grid),
     )
     return Drafts(record, files)
 

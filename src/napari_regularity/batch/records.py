@@ -39,6 +39,7 @@ class Record:
     digest: str | None = None  # of the image's content, its sidecars and its mask
     confidence: float | None = None  # the mean over its labelled pixels
     is_superseded: bool = False  # its image now goes by another name, or is part of a larger one
+    volumes: Columns = dataclasses.field(default_factory=dict)  # if its planes are slices
 
     def path(self, out: Path) -> Path:
         return Path(os.path.normpath(out / self.source))

@@ -1,6 +1,7 @@
 """The one table of a run, rebuilt from the records so that no interruption leaves rows out."""
 
 import hashlib
+import math
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -14,8 +15,9 @@ from napari_regularity.files.writers.pyramid import Level
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.images.areas import pixel_areas, rounded
 from napari_regularity.images.geometry import Grid
+from napari_regularity.images.stacks import cube_of, spacing_of, voxel_depth
 
-TABLE = "regions.csv"
+TABLE, VOLUMES = "regions.csv", "volumes.csv"
 
 
 def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: Grid) -> Columns:
@@ -53,6 +55,25 @@ def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: 
     return columns
 
 
+def volume_columns(volume_regions: Mapping[str, np.ndarray], grid: Grid) -> Columns:
+    """A row for each time point and class. None unless the planes are slices of a volume."""
+    if (depth := voxel_depth(grid)) is None:
+        return {}
+    given = {key: _plain(column) for key, column in volume_regions.items() if key != "volume"}
+    frames, count = given.pop("t"), len(volume_regions["label"])
+    columns: Columns = {"t": frames} if len(grid.axes) > 3 else {}
+    if len(grid.axes) == 4 and (time := grid.axes[0]).name == "t" and time.unit:
+        columns["time"] = [*map(rounded, (volume_regions["t"] * time.scale).tolist())]
+        columns["time_unit"] = [time.unit] * count
+    voxel, unit = depth * math.prod(spacing_of(grid)[-2:]), grid.axes[-1].unit
+    for key, column in given.items():
+        columns["voxels" if key == "area" else key] = column
+        if key == "area":
+            columns["volume"] = [*map(rounded, (volume_regions[key] * voxel).tolist())]
+            columns["volume_unit"] = [f"{unit}³" if unit else cube_of(grid)] * count
+    return columns
+
+
 def _plain(column: np.ndarray) -> list[Cell]:
     """Python values. By way of text, a float32 gains no digits that it never had."""
     values = np.asarray(column)
@@ -73,24 +94,33 @@ def _digest_path(out: Path, name: str) -> Path:
 
 def write_regions(out: Path, records: Sequence[Record]) -> None:
     records = sorted(records, key=lambda record: (record.path(out), _naturally(record.position)))
+    write_own_table(out, TABLE, _joined(out, records, [r.columns for r in records], "plane"))
+    volumes = [record for record in records if record.volumes]
+    if volumes and is_own_table(out, VOLUMES):
+        write_own_table(out, VOLUMES, _joined(out, volumes, [r.volumes for r in volumes]))
+    elif is_own_table(out, VOLUMES):
+        (out / VOLUMES).unlink(missing_ok=True)
+
+
+def _joined(out: Path, records: Sequence[Record], rows: Sequence[Columns], *first: str) -> Columns:
     keys = dict.fromkeys(
-        ["file", *["position"] * any(r.position for r in records), "results", "plane"]
+        ["file", *["position"] * any(r.position for r in records), "results", *first]
     )
     keys |= dict.fromkeys(
-        key for key in ("t", "time", "time_unit", "z") if any(key in r.columns for r in records)
+        key for key in ("t", "time", "time_unit", "z") if any(key in own for own in rows)
     )
-    keys |= dict.fromkeys(key for record in records for key in record.columns)
+    keys |= dict.fromkeys(key for own in rows for key in own)
     table: Columns = {key: [] for key in keys}
     paths = list(dict.fromkeys(record.path(out) for record in records))
     files = dict(zip(paths, _short_paths(paths), strict=True))
-    for record in records:
-        count = len(record.columns["plane"])
+    for record, its_rows in zip(records, rows, strict=True):
+        count = len(its_rows["label"])
         own = {"file": files[record.path(out)], "position": record.position, "results": record.name}
         columns: Columns = {key: [value] * count for key, value in own.items()}
-        columns |= record.columns
+        columns |= its_rows
         for key, column in table.items():
             column += columns.get(key, [None] * count)
-    write_own_table(out, TABLE, table)
+    return table
 
 
 def write_own_table(out: Path, name: str, table: Mapping[str, Collection[object]]) -> None:

@@ -20,7 +20,7 @@ from napari_regularity.batch.records import RECORDS, load_records, save_record, 
 from napari_regularity.batch.regions import TABLE, is_own_table, write_regions
 from napari_regularity.batch.reports import FileReport as FileReport
 from napari_regularity.batch.reports import Summary as Summary
-from napari_regularity.batch.segmenting import Recipe, length_of
+from napari_regularity.batch.segmenting import Recipe, length_of, link_of
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import Channels
 from napari_regularity.files.reading import Part, list_images
@@ -47,6 +47,7 @@ def run_batch(
     mask: PathLike | None = None,
     truth: PathLike | None = None,
     truth_zero: Zero = "auto",
+    link: str | None = None,
     client: "Client | None" = None,
     report: Callable[[FileReport], None] = lambda news: None,
 ) -> Summary:
@@ -58,6 +59,7 @@ def run_batch(
     wherever this one stops. `client` is a ``dask.distributed.Client`` that is Dask's default.
     `pixel_size`, such as ``"0.65 um"``, replaces the files' own. `colors` are by label.
     `mask` and `truth` are each a file of labels or polygons, or a folder matched by name.
+    `link` names the axes along which planes are linked, such as ``"z"`` or ``"t,z"``.
     """
     out = Path(out).expanduser().resolve()
     if out.exists() and not out.is_dir():
@@ -68,6 +70,7 @@ def run_batch(
     settings = settings if chooses(settings) else {"scales": "auto", **settings}
     size = length_of(pixel_size)
     recipe = Recipe(settings, size, colors or {}, channels or Channels(), mask is not None)
+    recipe = replace(recipe, link=link_of(link))
     mark = recipe.fingerprint
     unknown: list[Path] = []
     parts = list_images(find_inputs(inputs, out, recursive=recursive, passed_over=unknown))

@@ -22,6 +22,15 @@ from napari_regularity.files.writers.pyramid import Index
 from napari_regularity.images.areas import pixel_areas
 from napari_regularity.images.description import PixelSize
 from napari_regularity.images.geometry import meters
+from napari_regularity.images.link import checked_axes
+from napari_regularity.images.stacks import (
+    among_all,
+    named_axes,
+    saved_axes,
+    spacing_of,
+    voxel_depth,
+)
+from napari_regularity.methods.arguments import arguments_of
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
 
@@ -41,6 +50,7 @@ class Recipe:
     colors: Mapping[int, str] = field(default_factory=dict)
     channels: Channels = field(default_factory=Channels)
     needs_mask: bool = False
+    link: tuple[str, ...] | None = None  # the names of the axes; None leaves it to the settings
 
     @property
     def has_classes(self) -> bool:
@@ -60,6 +70,7 @@ class Recipe:
             colors=dict(self.colors),
             channels=astuple(self.channels) if self.channels else None,
             mask=self.needs_mask,
+            link=None if self.link is None else "".join(self.link) or "none",
         )
 
 
@@ -71,6 +82,7 @@ class _Finished:
     regularity: np.ndarray
     regions: Mapping[str, np.ndarray]
     plane_regions: Mapping[str, np.ndarray]
+    volume_regions: Mapping[str, np.ndarray]
     smoothness: float
     scales: tuple[int, int]
     method: str
@@ -139,12 +151,39 @@ def arguments_for(image: ImageFile, channel: int | None) -> dict[str, Any]:
     }
 
 
+def link_of(text: str | None) -> tuple[str, ...] | None:
+    """From text such as ``"z"``, ``"t,z"`` or ``"none"``."""
+    if text is None or text.lower() == "none":
+        return None if text is None else ()
+    names = tuple(sorted(set(text.lower()) - set(", ")))
+    if not names or not set(names) <= {"t", "z"}:
+        raise ValueError(f"The axes to link are z, t, t,z or none, not {text!r}.")
+    return names
+
+
+def _link_for(image: ImageFile, recipe: Recipe, channel_axis: int | None) -> dict[str, object]:
+    """The file's own spacing, if it states one, goes before that of the settings."""
+    classes, grid = recipe.settings.get("classes"), image.grid
+    saved = {**(arguments_of(classes._learned.settings) if classes else {}), **recipe.settings}
+    if recipe.link is None:
+        numbers = checked_axes(saved.get("linked_axes")) or ()
+        axes = saved_axes(numbers, channel_axis, len(grid.axes)) if numbers else ()
+    else:
+        axes = named_axes(recipe.link, grid) if len(grid.axes) > 2 else ()
+    spacing = saved.get("spacing")
+    if voxel_depth(grid) or spacing is None or len(spacing) != len(grid.axes):
+        spacing = spacing_of(grid)
+    return {"linked_axes": among_all(axes, channel_axis), "spacing": spacing if axes else None}
+
+
 def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
     image = loaded(image)
+    own = arguments_for(image, recipe.settings.get("channel"))
+    own |= _link_for(image, recipe, own["channel_axis"])
+    if recipe.link and len(image.shape) == 2:
+        image = replace(image, notes=(*image.notes, "It is one plane, so nothing was linked."))
     with quietly():  # each image's doubts are reported with its name
-        result = segment(
-            **{**recipe.settings, **arguments_for(image, recipe.settings.get("channel"))}
-        )
+        result = segment(**{**recipe.settings, **own})
     return Segmented(image, result, _mean_confidence(result))
 
 

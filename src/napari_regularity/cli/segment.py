@@ -70,6 +70,13 @@ def segment(
     keep_surround: Annotated[
         bool, setting("--keep-surround", help="Also segment the dark around a round field of view.")
     ] = False,
+    link: Annotated[
+        str | None,
+        setting(metavar="z|t|t,z|none", help="Link the planes of a stack, at the file's spacing."),
+    ] = None,
+    link_strength: Annotated[
+        float | None, setting(min=0, metavar="X", help="Fix it; 1 is full. Default: from the data.")
+    ] = None,
     pixel_size: PixelSizeOption = None,
     refit: Annotated[
         bool, setting("--refit", help="Ignore the learned classes, and fit each image alone.")
@@ -118,6 +125,7 @@ def segment(
         "channel_axis": channel_axis,
         "min_area": min_area,
         "keep_surround": keep_surround or None,
+        "link_strength": link_strength,
         **declared,
     }
     changes = {name: value for name, value in given.items() if value is not None}
@@ -141,6 +149,7 @@ def segment(
                 mask=mask,
                 truth=truth,
                 truth_zero=cast("Zero", truth_zero),
+                link=link,
                 client=client,
                 report=_reporter(console, describe),
                 **study,

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import Grid, meters, unit_symbol
+from napari_regularity.images.stacks import cube_of, voxel_depth
 from napari_regularity.measurement.exponents import Table
 
 
@@ -14,12 +15,16 @@ def in_units(table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | N
     """
     count, whole = len(pixels), "plane" not in table and len(grid.axes) > 2
     unit = f"{_symbol(areas.unit)}²" if areas else "px"
-    columns: Table = {name: table[name] for name in ("plane", "label", "class") if name in table}
+    first = {"plane": "plane", "t": "frame", "label": "label", "class": "class"}
+    columns: Table = {title: table[name] for name, title in first.items() if name in table}
     columns |= {"area": table["area"], "area_unit": np.full(count, unit, object), "pixels": pixels}
-    depths = [axis for axis in grid.axes[:-2] if meters(axis.unit)]
-    if whole and areas and (size := meters(areas.unit)) and len(depths) == len(grid.axes) - 2 == 1:
-        depth = depths[0].scale * (meters(depths[0].unit) or 1) / size
-        columns[f"volume ({_symbol(areas.unit)}³)"] = table["area"] * depth
+    if whole and (depth := voxel_depth(grid)):
+        if areas and (size := meters(areas.unit)):
+            depth *= (meters(grid.axes[-1].unit) or size) / size
+            columns[f"volume ({_symbol(areas.unit)}³)"] = table["area"] * depth
+        elif not areas:
+            pixel = abs(grid.axes[-2].scale * grid.axes[-1].scale)
+            columns[f"volume ({cube_of(grid)})"] = pixels * pixel * depth
     centroids = [table[f"centroid-{n}"] for n in range(len(grid.axes))]
     names = [axis.name for axis in grid.axes]
     for n, (axis, centroid) in enumerate(zip(grid.axes, centroids, strict=True)):
@@ -29,7 +34,8 @@ def in_units(table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | N
         a, b, c, d, e, f = grid.georeference.transform[:6]
         row, column = centroids[-2] + 0.5, centroids[-1] + 0.5
         columns |= {"map_x": a * column + b * row + c, "map_y": d * column + e * row + f}
-    return columns | {k: v for k, v in table.items() if k not in columns and "centroid" not in k}
+    others = (k for k in table if k not in (*columns, *first) and "centroid" not in k)
+    return columns | {name: table[name] for name in others}
 
 
 def _symbol(unit: str | None) -> str:

@@ -127,14 +127,6 @@ class Learned:
             return replace(adjusted, model=replace(model, cuts=model.fitted_cuts))
         return adjusted
 
-    def suited_to(self, ndim: int) -> "Learned":
-        """Without a link that was not asked for anew, if it was for an image with other axes."""
-        own = self.settings
-        fits = own.spacing is None or len(own.spacing) == ndim
-        fits &= len(own.linked_axes or ()) <= ndim - 2
-        dropped = {name: None for name in LINKING if name not in own.given}
-        return self if fits else replace(self, settings=replace(own, **dropped))  # type: ignore[arg-type]
-
     def cut_at(self, thresholds: tuple[float, ...]) -> "Learned":
         model, count = self.model, self.model.n_classes
         assert isinstance(model, ThresholdModel)

@@ -15,8 +15,8 @@ from napari_regularity.pipeline.result import Segmentation
 
 def corrected_tables(
     result: Segmentation, labels: np.ndarray | None, also: Iterable[int] = ()
-) -> tuple[Table, Table]:
-    """`regions` and `plane_regions` for these uint8 labels, or for its own.
+) -> tuple[Table, Table, Table]:
+    """`regions`, `plane_regions` and `volume_regions` for these uint8 labels, or for its own.
 
     Labels that it lacks get rows, as do those in `also`. Of a tiled image, whose measurements are
     not at hand, only the areas change.
@@ -36,10 +36,7 @@ def corrected_tables(
             sums[n] = _repainted(assembly.samples[n], plane, wider).sums
     other = copy(result)
     other.classes, other._learned = Classes(wider), wider
-    tables = [other._table([each]) for each in sums]
-    by_plane = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-    plane = np.arange(len(sums)).repeat(len(wider.all_labels))
-    return other._table(sums), {"plane": plane} | by_plane
+    return other._table(sums), other._tables("plane", sums, 1), other._volume_table(sums)
 
 
 def _spread(sums: RegionSums, rows: np.ndarray, count: int) -> RegionSums:

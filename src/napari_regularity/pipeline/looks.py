@@ -24,6 +24,11 @@ from napari_regularity.progress import in_threads
 from napari_regularity.tiling.running import check_memory
 
 _LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
+_SLIVER = 2
+_SLICES_LAST = (
+    "The planes were taken as {} × {} pixels. If the last axis counts slices, they were cut across "
+    "those: name it in linked_axes or move it first, or in napari roll the view to show a slice."
+)
 _SURROUND = (
     "The dark surround of a round field of view was left out, and has label 0. To segment it too, "
     "turn on keep_surround."
@@ -49,7 +54,11 @@ class Look:
         return self.cache.call(linked, patches, self.survey.windows, self.source.link)
 
     def doubts(self) -> list[str]:
-        return [*self.survey.doubts(), *([_SURROUND] if self.source.field else [])]
+        doubts = [*self.survey.doubts(), *([_SURROUND] if self.source.field else [])]
+        *stack, rows, columns = self.source.shape
+        if stack and not self.source.link and _SLIVER * columns <= min(stack[-1], rows):
+            doubts.append(_SLICES_LAST.format(rows, columns))
+        return doubts
 
     def strokes(self) -> list[np.ndarray | None]:
         """For each patch."""

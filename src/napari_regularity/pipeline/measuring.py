@@ -52,7 +52,8 @@ def measure(
         Add the columns of each channel, as ``h_ch0``, ``c2_ch0`` and so on.
     per_plane
         Give a row for each plane and label, and a column ``plane``. Otherwise a label is one object
-        through the stack, and its ``area`` is a volume.
+        through the stack, and its ``area`` is a volume. With four axes, TZYX, each time point has
+        its own rows, and a column ``t`` counts them.
     scales
         The first three are used, or two in an object under about 48 pixels a side.
 

@@ -90,9 +90,12 @@ def measure_objects(
         parts = _summed(replace(job, areas=areas), settings)
     tables = []
     for n, (plane, sums) in enumerate(parts.items()):
-        table = _geometry(sums, steps, 1 if areas else np.prod(steps[-2 * settings.per_plane :]))
-        if settings.per_plane:
-            table = {"plane": np.full(len(sums.labels), plane)} | table
+        size = 1 if areas else np.prod(steps[-2 if settings.per_plane else -3 :])
+        table = _geometry(sums, steps, size)
+        if settings.per_plane or len(steps) > 3:
+            table = {
+                "plane" if settings.per_plane else "t": np.full(len(sums.labels), plane)
+            } | table
         with stage(0.7 + 0.3 * n / len(parts), 0.7 + 0.3 * (n + 1) / len(parts)):
             for suffix, texture in zip(channels, sums.textures, strict=True):
                 columns = _columns(texture, analysis, settings, compressed)
@@ -165,17 +168,17 @@ class _Job:
 
 
 def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
-    """The sums of each plane, counted in row-major order; or of all, under 0."""
-    stack, nothing = job.layout.shape[:-2], job.nothing()
+    """The sums of each plane, or else of each volume, counted in row-major order."""
+    stack, nothing = job.layout.shape[: -2 if settings.per_plane else -3], job.nothing()
     held: dict[int, list[ObjectSums]] = {}
     for block, sums in stream(job, job.layout):
-        plane = int(np.ravel_multi_index(block[:-2], stack)) if settings.per_plane and stack else 0
+        plane = int(np.ravel_multi_index(block[: len(stack)], stack)) if stack else 0
         parts = held.setdefault(plane, [nothing])
         parts += sums
         if len(parts) > _HELD:
             parts[:] = [ObjectSums.total(parts)]
     totals = {plane: ObjectSums.total(parts) for plane, parts in held.items()}
-    if settings.per_plane and stack:  # a polygon is listed in the planes that it lies in
+    if stack:  # a polygon is listed in the planes that it lies in
         return {plane: sums.where(sums.extents[:, 0] > 0) for plane, sums in totals.items()}
     return totals
 

@@ -78,16 +78,24 @@ class Segmentation:
 
         ``label``, ``name``, ``area`` (pixels), ``share`` (of the labelled area), ``h``, its 95 %
         interval ``h_low`` and ``h_high``, ``straightness`` (1 for a perfect power law; 0.8 if some
-        scale is 20 % off the line), and a ``note`` where h means little.
+        scale is 20 % off the line), and a ``note`` where h means little. Of three axes with a
+        `spacing`, also ``volume``.
         """
-        return self._table(self._assembly.plane_sums())
+        table = self._table(self._assembly.plane_sums())
+        return self._with_volume(table) if len(self._source.shape) == 3 else table
 
     @cached_property
     def plane_regions(self) -> Table:
         """`regions` with a row per plane and class. ``plane`` counts in row-major order."""
-        tables = [self._table([sums]) for sums in self._assembly.plane_sums()]
-        plane = np.arange(len(tables)).repeat(len(self.classes.names))
-        return {"plane": plane} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
+        return self._tables("plane", self._assembly.plane_sums(), 1)
+
+    @cached_property
+    def volume_regions(self) -> Table:
+        """`regions` with a row per volume and class, as for each time point ``t`` of TZYX.
+
+        ``area`` counts voxels. ``volume`` is in the units of `spacing`, if that was given.
+        """
+        return self._volume_table(self._assembly.plane_sums())
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -137,6 +145,22 @@ class Segmentation:
         places = np.argsort(source.order) if source.order else range(len(source.shape))
         for index, labels, h in self._assembly.tiles():
             yield tuple(index[n] for n in places), source.as_given(labels), source.as_given(h)
+
+    def _volume_table(self, plane_sums: Sequence[RegionSums]) -> Table:
+        return self._with_volume(self._tables("t", plane_sums, (1, *self._source.shape)[-3]))
+
+    def _with_volume(self, table: Table) -> Table:
+        spacing, order = self._learned.settings.spacing, self._source.order
+        if spacing is None or len(spacing) < 3:
+            return table
+        voxel = np.prod([spacing[n] for n in order or range(len(spacing))][-3:])
+        return table | {"volume": table["area"] * voxel}
+
+    def _tables(self, key: str, plane_sums: Sequence[RegionSums], size: int) -> Table:
+        """One below the other, each for `size` planes."""
+        tables = [self._table(plane_sums[n : n + size]) for n in range(0, len(plane_sums), size)]
+        number = np.arange(len(tables)).repeat(len(self.classes.names))
+        return {key: number} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
 
     def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
         total = sum(plane_sums[1:], plane_sums[0])

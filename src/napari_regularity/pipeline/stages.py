@@ -1,7 +1,9 @@
 """The stages in order, each remembered, so that a changed setting runs only what follows it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from napari_regularity.estimation.calibration import IDENTITY, calibration
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.settings import Analysis, EstimationSettings
 from napari_regularity.images.description import PixelSize, checked_names
-from napari_regularity.images.link import link_for
+from napari_regularity.images.link import Link, link_for
 from napari_regularity.images.samples import is_small
 from napari_regularity.images.source import is_lazy, matching, open_source
 from napari_regularity.methods.arguments import arguments_of, settings_from
@@ -159,7 +161,10 @@ class Pipeline:
         with stage(0, 0.1):
             looks = [self._look(settings, scribbles, names, to_learn=True)]
             names = names or looks[0].source.names_in_use
-            looks += [other._look(settings, own, names, to_learn=True) for other, own in others]
+            looks += [
+                other._look(other._if_it_fits(settings), own, names, to_learn=True)
+                for other, own in others
+            ]
         taught = [look for look in looks if look.scribbles is not None] or looks
         with stage(0.1, 1):
             learned, doubts = learn_from(taught, settings, earlier, self._cache)
@@ -169,7 +174,8 @@ class Pipeline:
         self, classes: Classes, settings: Settings, scribbles: ImageLike | None
     ) -> tuple[Learned, Look]:
         before = _learned_in(classes)
-        learned = before.adjusted(settings).suited_to(len(self.source.shape))
+        learned = before.adjusted(settings)
+        learned = replace(learned, settings=self._if_it_fits(learned.settings, settings.given))
         is_same_channel = learned.settings.channel == before.settings.channel
         names = learned.origin.channel_names if is_same_channel else None
         needs = replace(learned.settings, scales=learned.analysis.scales)
@@ -181,6 +187,19 @@ class Pipeline:
         if learned.settings.smoothness is None and before.settings.smoothness is not None:
             learned = with_automatic_smoothness(learned, patches)
         return learned, look
+
+    def _link(self, settings: Settings) -> tuple[Link | None, tuple[int, ...]]:
+        image = self.source.image.shape, self.source.channel_axis
+        return link_for(*image, settings.linked_axes, settings.spacing, settings.link_strength)
+
+    def _if_it_fits(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
+        """Without a link that was meant for an image with other axes, unless it was `asked` for."""
+        for dropped in ((), ("spacing",), ("spacing", "linked_axes")):
+            changes: dict[str, Any] = {name: None for name in dropped if name not in asked}
+            with suppress(ValueError):
+                self._link(fitting := replace(settings, **changes))
+                return fitting
+        return settings
 
     def _look(
         self,
@@ -194,10 +213,7 @@ class Pipeline:
         if source is self.source:
             source = source.with_channel(settings.channel)
         painted = None if scribbles is None else matching("scribbles", scribbles, source.shape)
-        link, order = link_for(
-            source.image.shape, source.channel_axis, settings.linked_axes, settings.spacing,
-            settings.link_strength,
-        )  # fmt: skip
+        link, order = self._link(settings)
         source = replace(source.turned(order), link=link)
         if painted is not None and source.order:
             painted = painted.transpose(order)

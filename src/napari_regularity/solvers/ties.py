@@ -10,7 +10,7 @@ from napari_regularity.images.cells import block_sums
 
 # These were tuned on synthesized volumes and series; see docs/volumes.md.
 _BLOCK = 8  # pixels
-_LAG = 2  # blocks, across which the noise is unrelated
+_LAG = 3  # blocks, across which the noise is unrelated
 _RELIEF = 1.0
 _CHANCE = 3.0  # standard errors
 _STEADY, _UNRELATED = 0.03, 0.75  # the change that keeps all of a tie, and that leaves none

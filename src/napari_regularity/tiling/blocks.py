@@ -80,7 +80,7 @@ class Blocks(Layout):
 
 @contextmanager
 def only_block() -> Iterator[None]:
-    """A block keeps all cores busy, so a process works on one at a time, which bounds its memory."""
+    """A block keeps all cores busy, so a process takes one at a time. That bounds its memory."""
     while not _one_at_a_time.acquire(timeout=0.1):
         checkpoint()
     try:

@@ -30,10 +30,11 @@ from napari_regularity.widgets.state.bench import Bench
 from napari_regularity.widgets.state.choosing import Choosing
 from napari_regularity.widgets.state.classes import ClassList
 from napari_regularity.widgets.state.latest import Latest
+from napari_regularity.widgets.state.linking import LINK_DEFAULTS, link_arguments, link_values
 from napari_regularity.widgets.state.setup import Setup
 from napari_regularity.widgets.state.values import Values
 
-_OWN = {"live": False, "confidence": False, "truth_zero": "auto"}
+_OWN = {"live": False, "confidence": False, "truth_zero": "auto", **LINK_DEFAULTS}
 
 
 class Workspace(Bench):
@@ -120,6 +121,7 @@ class Workspace(Bench):
     def settings_in_use(self, **changes: object) -> Settings:
         """Those that apply to the method."""
         values = {**self.settings, "method": self.method.name, **changes}
+        values |= link_arguments(values, self.inputs.whole())
         names = names_used_by(str(values["method"]))
         if self.is_painted or (values["thresholds"] and "thresholds" in names):
             names.remove("n_classes")
@@ -175,6 +177,7 @@ class Workspace(Bench):
         if isinstance(channel, int) and not (whole and channel < whole.n_used > 1):
             raise ValueError(f"The settings are for channel {channel}, which this image lacks.")
         usual = arguments_of(Settings()) | {"scales": "auto"}
+        arguments |= link_values(arguments, whole)
         self.choosing.reset(is_method_given=True)
         self.keep(
             Kept(classes, code) if keep and isinstance(classes, Classes) else None,

@@ -204,7 +204,7 @@ class Typed(Composite):
     """One or more numbers as text. Left empty, it has the default."""
 
     def __init__(self, *, name: str, empty: str, **options: Any) -> None:
-        self._default = arguments_of(Settings())[name]
+        self._default = arguments_of(Settings()).get(name)
         self._text = LineEdit()
         self._text.native.setPlaceholderText(empty)
         super().__init__([self._text], self._default, name=name, **options)
@@ -221,6 +221,9 @@ class Typed(Composite):
         except ValueError as error:
             self._redraw()
             self.refused(error)
+
+    def suggest(self, empty: str) -> None:
+        self._text.native.setPlaceholderText(empty)
 
     def refused(self, error: ValueError) -> None:
         """The dock replaces this, to say what was wrong with the text."""

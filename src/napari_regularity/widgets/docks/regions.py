@@ -44,7 +44,12 @@ class RegionsDock(ResultDock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         options = [
-            check_box("per_plane", "Each plane", "Rows for each plane of the stack.", value=True),
+            check_box(
+                "per_plane",
+                "Each plane",
+                "Rows for each plane of the stack. Untick it for volumes.",
+                value=True,
+            ),
             check_box(
                 "on_map",
                 "Outlines on the map",
@@ -124,7 +129,7 @@ class RegionsDock(ResultDock):
             save(path)
 
     def _columns(self, outcome: Outcome) -> dict[str, list[Any]]:
-        return region_columns(outcome, per_plane=self.per_plane.value)
+        return region_columns(outcome, per_plane=self.per_plane.value, per_volume=True)
 
     def _draw(self, outcome: Outcome | None) -> None:
         selection = outcome.request.selection if outcome else None
@@ -151,16 +156,18 @@ class RegionsDock(ResultDock):
         places = list(columns)[: list(columns).index("label")]
         is_land = columns["area_unit"][0] == "m²" and max(columns["area"]) >= _HECTARE
         unit, size = ("ha", _HECTARE) if is_land else (columns["area_unit"][0], 1)
+        extent = "volume" if "volume" in columns else "area"
+        unit, size = (columns["volume_unit"][0], 1) if "volume" in columns else (unit, size)
         timed = [
             f"{p} ({columns[f'{p}_unit'][0]})" if f"{p}_unit" in columns else p for p in places
         ]
-        titles = [*timed, "name", f"area ({unit})", "share", "h (95 %)"]
+        titles = [*timed, "name", f"{extent} ({unit})", "share", "h (95 %)"]
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         self.table.setColumnCount(len(titles))
         self.table.setHorizontalHeaderLabels(titles)
         self.table.setRowCount(min(len(rows), _MOST_ROWS))
         for number, row in enumerate(rows[:_MOST_ROWS]):
-            value = row["area"] / size
+            value = row[extent] / size
             area = f"{value:,.0f}" if 1e3 <= value < 1e8 else f"{value:.4g}"
             texts = [*(row[p] for p in places), row["name"], area, f"{row['share']:.1%}", _h(row)]
             items = [QTableWidgetItem(str(text)) for text in texts]

@@ -13,6 +13,7 @@ from napari_regularity.files.settings import save_settings
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import FOR_STROKES, METHODS, all_options
 from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.widgets.controls.linking import Linking
 from napari_regularity.widgets.controls.offer import Offer
 from napari_regularity.widgets.controls.options import (
     check_box,
@@ -49,8 +50,10 @@ class SegmentDock(ProjectActions, ImageDock):
             "confidence", "Add a confidence layer", "Dark where the label is likely wrong."
         )
         options = [*segmentation_controls(), *estimation_controls(), confidence]
+        linking = Linking(workspace_of(viewer).inputs)
+        options += linking.controls
         super().__init__(viewer, segment_form.own_controls(viewer), options, workspace_of(viewer))
-        workspace = self._workspace
+        workspace, self._linking = self._workspace, linking
         self.splits, self._invitation = Splits(), QLabel()
         self.offer = Offer(self._study, self.status.refuse)
         self.form.wide(self.offer)
@@ -73,6 +76,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self.keep_classes.changed.connect(self._on_keep_toggled)
         self.method.native.activated.connect(self._on_method_picked)
         self._listen(workspace.labelled, self._on_labelled)
+        self._listen(workspace.inputs.turned, self._refresh)
         self._listen(workspace.finished, self._on_finished)
         self._listen(workspace.choosing.changed, self._refresh)
         self._listen(self._study.recovery.changed, self._refresh)
@@ -138,6 +142,7 @@ class SegmentDock(ProjectActions, ImageDock):
         workspace, method, form = self._workspace, self._workspace.method, self.form
         for name, option in all_options().items():
             form.show_row(self[name], option in method.options)
+        self._linking.refresh(form, workspace.settings)
         form.show_row(self.thresholds, method.has_thresholds)
         self.smoothness.span(*method.smoothness_span)
         choosing = workspace.choosing

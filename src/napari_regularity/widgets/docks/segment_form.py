@@ -52,6 +52,9 @@ def lay_out(dock: Dock, activity: QWidget, splits: QWidget, invitation: QLabel) 
     for control in (dock.method, dock.n_classes, dock.smoothness):
         form.row(control)
     _option_rows(dock, form, expert=False)
+    form.wide(dock.link_planes)
+    form.row(dock.link_along)
+    form.row(dock.link_step)
     form.row(dock.scribbles)
     form.row(dock.store)
     form.wide(dock.live, dock.preview)
@@ -79,6 +82,7 @@ def lay_out(dock: Dock, activity: QWidget, splits: QWidget, invitation: QLabel) 
     expert = form.fold("Expert")
     for name in ("channel", "scales", "thresholds", "wavelet", "gamma", "weighting", "quantity"):
         expert.row(dock[name])
+    expert.row(dock.link_strength)
     _option_rows(dock, expert, expert=True)
     expert.wide(dock.calibrate)
 

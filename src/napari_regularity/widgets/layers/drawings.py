@@ -31,11 +31,13 @@ class Painted:
     shape: tuple[int, ...]  # of a result's plane
     nodata: float | None = None
     names: Mapping[int, str] = field(default_factory=dict)
+    order: tuple[int, ...] = ()  # of its axes but the channels', if a result has another
 
     @property
     def own_shape(self) -> tuple[int, ...]:
         shape = self.data.shape[: -1 if self.rgb else None]
-        return tuple(n for axis, n in enumerate(shape) if axis != self.channel_axis)
+        shape = tuple(n for axis, n in enumerate(shape) if axis != self.channel_axis)
+        return tuple(shape[n] for n in self.order) or shape
 
     @property
     def window(self) -> tuple[slice, ...] | None:
@@ -56,6 +58,8 @@ class Painted:
             data = numbered_by_colour(data)
         if self.channel_axis is not None:
             data = data.max(self.channel_axis)
+        if self.order:
+            data = data.transpose(self.order)
         if (window := self.window) is not None:
             return data[window] if lazy else np.array(load(data[window]))
 
@@ -75,11 +79,11 @@ class Painted:
     def reach(self, *, lazy: bool = False) -> Array:
         """Where the layer lies, whatever it holds."""
         ones = np.broadcast_to(True, self.own_shape)
-        return replace(self, data=ones, rgb=False, channel_axis=None).read(lazy=lazy)
+        return replace(self, data=ones, rgb=False, channel_axis=None, order=()).read(lazy=lazy)
 
     def fingerprint(self) -> Hashable:
         """Changes with the content: undo and scripts alter it in place, without an event."""
-        place = self.planes, self.matrix.tobytes(), self.shape
+        place = self.planes, self.matrix.tobytes(), self.shape, self.order
         if is_lazy(self.data):
             return id(self.data), place
         return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), place
@@ -98,7 +102,15 @@ def drawing_of(
     has_channels = selection.channel_axis is not None and len(shape) == image.ndim
     channel_axis = selection.channel_axis if has_channels else None
     own = [axis for axis in range(len(shape)) if axis != channel_axis]
-    axes = selection.axes[-len(own) :]
+    axes, order = selection.axes[-len(own) :], tuple[int, ...]()
+    if selection.plane and len(own) == len(selection.axes):
+        order = tuple(np.argsort(np.argsort(axes)).tolist())
+        own = [own[n] for n in order]
+    elif selection.plane:
+        raise ValueError(
+            f"The {role} layer {layer.name} does not lie in the planes on show. Roll the view "
+            "back, or choose another layer, or none."
+        )
     lengths, wanted = [shape[axis] for axis in own], [selection.full_shape[axis] for axis in axes]
     matrix = _in_the_plane(role, layer, selection, lengths[-2:])
     if matrix is None or len(own) not in (2, len(selection.axes)):
@@ -118,7 +130,7 @@ def drawing_of(
     data = layer.data[0] if layer.multiscale else layer.data
     matrix, rgb = matrix @ selection.to_full, bool(getattr(layer, "rgb", False))
     place = channel_axis, planes, matrix, selection.shape[-2:]
-    found = Painted(layer.name, data, layer.multiscale, rgb, *place)
+    found = Painted(layer.name, data, layer.multiscale, rgb, *place, order=order)
     return replace(found, **stated_by(layer)) if role == "truth" else found
 
 
@@ -128,7 +140,7 @@ def _in_the_plane(
     """From the image's pixels to the layer's. None if nothing tells how the two go together."""
     image, plane = selection.layer, selection.axes[-2:]
     wanted = [selection.full_shape[axis] for axis in plane]
-    if plane[-1] != image.ndim - 1:  # channels come last, so the viewer does not show the plane
+    if plane != [image.ndim - 2, image.ndim - 1]:  # as where channels come last
         return np.eye(3) if lengths == wanted else None
     is_larger = role != "truth" and all(np.greater_equal(lengths, wanted))  # as napari's new ones
     is_loose = is_unplaced(layer) and lengths != wanted and not (is_larger and is_unplaced(image))

@@ -6,7 +6,7 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_regularity.arrays import Array
 from napari_regularity.images.geometry import Axis, Georeference, Grid, meters, unit_name
-from napari_regularity.widgets.layers.selection import Selection
+from napari_regularity.widgets.layers.selection import Selection, as_dask
 from napari_regularity.widgets.layers.tiffs import file_behind, georeference_of
 
 
@@ -25,7 +25,7 @@ def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[st
         moved, affine = moved.expand_dims([0]), affine.expand_dims([0])
         units, names = ("pixel", *units), (stacked_as, *names)
     elif selection.channel_axis == 0:
-        moved, affine = moved.set_slice(selection.axes), affine.set_slice(selection.axes)
+        moved, affine = (each.set_slice(sorted(selection.axes)) for each in (moved, affine))
         units, names = units[1:], names[1:]
     parts = {name: getattr(moved, name) for name in ("scale", "translate", "rotate", "shear")}
     return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
@@ -34,14 +34,19 @@ def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[st
 def displayed(selection: Selection, result: Array, *, stacked: bool = False) -> Array:
     """A result that shows on every channel. napari itself repeats a layer along leading axes."""
     axis = selection.channel_axis
+    if selection.plane:
+        result = result if isinstance(result, np.ndarray) else as_dask(result)
+        result = result.transpose(np.argsort(selection.axes).tolist())
     if axis is None or (axis == 0 and not stacked):
         return result
     return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
 
 
-def undisplayed(selection: Selection, data: Array) -> Array:
+def undisplayed(selection: Selection, data: Array, channel: int = 0) -> Array:
     axis = selection.channel_axis
-    return data[(slice(None),) * axis + (0,)] if axis else data
+    data = data[(slice(None),) * axis + (channel,)] if axis else data
+    ranks = np.argsort(np.argsort(selection.axes)).tolist()
+    return data.transpose(ranks) if selection.plane else data
 
 
 def grid_of(selection: Selection) -> Grid:

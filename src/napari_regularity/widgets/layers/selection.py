@@ -46,6 +46,7 @@ class Selection:
     picked: tuple[int, ...] = ()  # of its channels; none for all
     names: tuple[str, ...] = ()  # of the channels in use, if they have any
     decibels: bool = False
+    plane: tuple[int, ...] = ()  # the layer's axes that are on show, unless they are its last
 
     @classmethod
     def of(cls, layer: Layer, level: int, channel_axis: int | None) -> "Selection":
@@ -85,8 +86,22 @@ class Selection:
 
     @property
     def axes(self) -> list[int]:
-        """The layer's axes that a result has."""
-        return [axis for axis in range(len(self.full_shape)) if axis != self.channel_axis]
+        """The layer's axes that a result has, in its order: those of the planes come last."""
+        others = (self.channel_axis, *self.plane)
+        return [*(axis for axis in range(len(self.full_shape)) if axis not in others), *self.plane]
+
+    @property
+    def order(self) -> list[int]:
+        """The axes of the layer's data as `read` gives them, if it has a `plane` of its own."""
+        channels = len(self.full_shape) if self.rgb else self.channel_axis
+        return self.axes if channels is None else [*self.axes, channels]
+
+    def showing(self, axes: Sequence[int]) -> "Selection":
+        """With its planes along these two of the layer's axes, if they can be."""
+        stored, plane = replace(self, plane=()), sorted(axes)
+        is_possible = set(plane) <= set(stored.axes) and all(m is None for m in self.matrices)
+        is_other = len(plane) == 2 and plane != stored.axes[-2:]
+        return replace(self, plane=tuple(plane)) if is_possible and is_other else stored
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -121,23 +136,26 @@ class Selection:
         axis = self.array_channel_axis
         if len(self.arrays) > 1 or axis is None:
             return len(self.arrays)
-        return int(self.arrays[0].shape[axis])
+        return int(self.arrays[0].shape[-1 if self.rgb else self.channel_axis or 0])
 
     @property
     def array_channel_axis(self) -> int | None:
         """The channel axis of what `read` gives."""
-        return 0 if len(self.arrays) > 1 else -1 if self.rgb else self.channel_axis
+        is_last = self.rgb or (self.plane and self.channel_axis is not None)
+        return 0 if len(self.arrays) > 1 else -1 if is_last else self.channel_axis
 
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for selections of the same pixels, for as long as one of them is kept."""
         places = tuple(None if each is None else each.tobytes() for each in self.matrices)
         channels = self.channel_axis, self.picked, self.names, self.decibels
-        return tuple(map(id, self.arrays)), places, repr(self.window), channels
+        return tuple(map(id, self.arrays)), places, repr(self.window), self.plane, channels
 
     def read(self) -> Array:
         """The image for the pipeline: in memory, unless its results go to a store."""
         parts = list(map(self._part, self.arrays, self.matrices))
+        if self.plane:
+            parts = [part.transpose(self.order) for part in parts]
         stack = np.ma.stack if any(map(np.ma.isMaskedArray, parts)) else np.stack
         image = parts[0] if len(parts) == 1 else stack(parts)
         if self.picked:

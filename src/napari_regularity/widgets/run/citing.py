@@ -46,6 +46,7 @@ def of_segmentation(outcome: Outcome) -> str:
     settings, request = learned.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
     how = procedure_of(METHODS[method])
+    how += ", with the regions of neighbouring planes coupled" * bool(result._source.link)
     arguments = arguments_of(settings)
     values = {n: arguments[n] for n in names_used_by(method) if n not in _SAID_OTHERWISE}
     if outcome.thresholds:

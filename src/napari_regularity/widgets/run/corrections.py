@@ -20,9 +20,10 @@ def corrected(outcome: Outcome, shown: object) -> Outcome:
     selection = outcome.request.selection
     labels = undisplayed(selection, shown)
     if selection.channel_axis:  # each channel shows a copy, and any one may have been painted on
-        for other in np.moveaxis(shown, selection.channel_axis, 0):
+        for other in (undisplayed(selection, shown, n) for n in range(selection.n_channels)):
             labels = np.where(other != outcome.result.labels, other, labels)
     labels = np.array(labels, np.uint8)
-    regions, plane_regions = corrected_tables(outcome.result, labels, outcome.request.naming.listed)
-    outcome = replace(outcome, regions=regions, plane_regions=plane_regions)
+    outcome = outcome.with_tables(
+        *corrected_tables(outcome.result, labels, outcome.request.naming.listed)
+    )
     return replace(outcome, corrected=replace(content, data=labels)).assessed()

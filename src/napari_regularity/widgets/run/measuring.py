@@ -98,9 +98,10 @@ def _painted(
     objects: Objects, layout: Layout, table: Table, values: np.ndarray, block: Block
 ) -> list[np.ndarray]:
     labels, window = table["label"], layout.window(block)
-    if "plane" in table:
-        here = table["plane"] == np.ravel_multi_index((0, *block[:-2]), (1, *layout.shape[:-2]))
-        labels, values = labels[here], values[here]
+    for name, end in (("plane", -2), ("t", -3)):
+        if name in table:
+            here = table[name] == np.ravel_multi_index((0, *block[:end]), (1, *layout.shape[:end]))
+            labels, values = labels[here], values[here]
     layers = objects.layers(window)
     painted = np.full(layers[0].shape, np.nan, np.float32)
     for layer in layers if len(labels) else ():

@@ -52,6 +52,7 @@ class Outcome:
     confidence: Content | None = None
     regions: Table | None = None
     plane_regions: Table | None = None
+    volume_regions: Table | None = None
     thresholds: tuple[float, ...] | None = None
     warnings: tuple[str, ...] = ()  # that have a remedy; doubts about h stay in the table
     plots: Plots | None = None  # only if the request asks for them
@@ -82,6 +83,9 @@ class Outcome:
         if self.corrected is not None and isinstance(self.corrected.data, np.ndarray):
             return self.corrected.data
         return self.result.labels
+
+    def with_tables(self, whole: Table, planes: Table, volumes: Table) -> "Outcome":
+        return replace(self, regions=whole, plane_regions=planes, volume_regions=volumes)
 
     def assessed(self) -> "Outcome":
         """A truth that cannot be used must not cost the result."""
@@ -124,6 +128,14 @@ class Outcome:
                 exponents = ", ".join(f"{h:z.2f}" for h in self.regions["h"])
                 parts[0] += ", h = " + exponents.replace("nan", "–")
             parts = [f"{parts[0]}.", f"Scales {result.scales[0]} to {result.scales[1]}."]
+        if result._source.link:
+            parts.append("The planes are linked.")
+        if request.selection.plane:
+            parts.append(
+                "The planes are those on show, along axes {} and {}.".format(
+                    *request.selection.plane
+                )
+            )
         if request.settings.thresholds:
             parts.append("Thresholds set by hand.")
         if request.store:
@@ -164,10 +176,10 @@ def segmenting(
                 outcome = replace(outcome, confidence=confidence)
     with stage(0.92, 0.99):
         if set(request.naming.listed) <= result.classes.names.keys():
-            tables = result.regions, result.plane_regions
+            tables = result.regions, result.plane_regions, result.volume_regions
         else:
             tables = corrected_tables(result, None, request.naming.listed)
-        outcome = replace(outcome, regions=tables[0], plane_regions=tables[1])
+        outcome = outcome.with_tables(*tables)
         checkpoint(0.5)
         outcome = replace(outcome, warnings=result._calls_to_act, thresholds=result.thresholds)
     found = Plots.of(result) if request.plots else None

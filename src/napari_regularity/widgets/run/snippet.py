@@ -79,7 +79,8 @@ def _image(selection: Selection) -> str:
             text = (
                 f"resampled({text}, {matrix.tolist()}, {selection.level_shape[-2:]}, smooth=True)"
             )
-        arrays.append(text + (part if selection.is_view else ""))
+        text += part if selection.is_view else ""
+        arrays.append(f"np.transpose({text}, {selection.order})" if selection.plane else text)
     stack = "np.ma.stack" if any("described(" in text for text in arrays) else "np.stack"
     text = arrays[0] if len(arrays) == 1 else f"{stack}([{', '.join(arrays)}])"
     if selection.picked:
@@ -93,6 +94,7 @@ def _drawing(name: str, drawing: Drawing) -> list[str]:
     text = f"viewer.layers[{drawing.name!r}].data{'[0]' if drawing.multiscale else ''}"
     if drawing.channel_axis is not None:
         text += f".max({drawing.channel_axis})"
+    text += f".transpose{drawing.order}" if drawing.order else ""
     if (window := drawing.window) is None:
         text += f"[np.ix_{tuple(map(list, drawing.planes))}]" if drawing.planes else ""
         text = f"resampled({text}, {drawing.matrix.tolist()}, {drawing.shape})"

@@ -6,21 +6,34 @@ import numpy as np
 
 from napari_regularity.images.areas import pixel_areas, rounded
 from napari_regularity.images.geometry import Grid, unit_symbol
+from napari_regularity.images.stacks import cube_of, voxel_depth
 from napari_regularity.measurement.exponents import Table
 from napari_regularity.widgets.layers.calibrating import TIMES
 from napari_regularity.widgets.layers.placement import grid_of, pixel_area
 from napari_regularity.widgets.run.outcome import Outcome
 
 
-def region_columns(outcome: Outcome, *, per_plane: bool = False) -> dict[str, list[Any]]:
-    """A row per class, or per plane and class. ``area`` is in ``area_unit``."""
+def region_columns(
+    outcome: Outcome, *, per_plane: bool = False, per_volume: bool = False
+) -> dict[str, list[Any]]:
+    """A row per class, or per plane or volume and class. ``area`` is in ``area_unit``.
+
+    Rows of a volume also have a ``volume``, in ``volume_unit``.
+    """
     selection = outcome.request.selection
-    table = (outcome.plane_regions if per_plane else outcome.regions) or {}
     grid, columns = grid_of(selection), dict[str, list[Any]]()
-    if per_plane and (stack := selection.axes[:-2]):
-        places = np.unravel_index(table["plane"], selection.shape[:-2])
+    table, stack = outcome.regions or {}, list[int]()
+    if per_plane:
+        table, stack = outcome.plane_regions or {}, selection.axes[:-2]
+    elif per_volume and len(selection.axes) > 3:
+        table, stack = outcome.volume_regions or {}, selection.axes[:-3]
+    depth = None if per_plane or len(selection.axes) - len(stack) != 3 else voxel_depth(grid)
+    if stack:
+        places = np.unravel_index(
+            table["plane" if per_plane else "t"], selection.shape[: len(stack)]
+        )
         for axis, place, known in zip(stack, places, grid.axes, strict=False):
-            unnamed = "plane" if len(stack) == 1 else f"axis_{axis}"
+            unnamed = ("plane" if per_plane else "t") if len(stack) == 1 else f"axis_{axis}"
             name = unnamed if known.name == "q" or known.name in columns else known.name
             columns[name] = (place + selection.window[axis].start).tolist()
     times: dict[str, list[Any]] = {}
@@ -37,7 +50,10 @@ def region_columns(outcome: Outcome, *, per_plane: bool = False) -> dict[str, li
             columns[name], unit = _areas(outcome, table, grid)
             columns["area_unit"] = [unit] * len(column)
             columns["pixels"] = column.tolist()
-        elif name != "plane":
+            if depth:
+                columns["volume"] = [rounded(area * depth) for area in columns[name]]
+                columns["volume_unit"] = [cube_of(grid)] * len(column)
+        elif name not in ("plane", "t", "volume"):
             columns[name] = column.tolist()
     return columns | times
 

@@ -52,7 +52,7 @@ class Entry:
         """What a project file holds of it. Any thread may finish it."""
         if (setup := self.setup) is None:
             return lambda: self.stored
-        grid, stored = painting_grid(setup.whole()), described(setup)
+        grid, stored = painting_grid(setup.whole().showing(())), described(setup)
         layers = {role: setup.drawn.get(role) for role in ("scribbles", "mask")}
         drawn = {
             r: drawing_of(r, each, grid, classes) for r, each in layers.items() if has_strokes(each)
@@ -78,7 +78,7 @@ def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
 
 def described(setup: Setup) -> ProjectImage:
     """All but what is drawn."""
-    image, whole = setup.image, setup.whole()
+    image, whole = setup.image, setup.whole().showing(())
     paths = [_paths_of(band) for band in setup.bands or [image]]
     is_on_disk = all(paths) and len({each[0] for each in paths}) == len(paths)
     return ProjectImage(
@@ -112,7 +112,7 @@ def set_up(stored: ProjectImage, inputs: Inputs) -> Setup:
         setup.join(images)
     elif setup.channel_axis is None and stored.channel_axis in channel_axes(setup.image):
         setup.channel_axis = stored.channel_axis
-    whole = setup.whole()
+    whole = setup.whole().showing(())
     shape = tuple(whole.full_shape[axis] for axis in whole.axes)
     if stored.shape and shape != stored.shape:
         raise ValueError(f"{stored.name} had the shape {stored.shape}, but this file has {shape}.")

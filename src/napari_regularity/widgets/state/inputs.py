@@ -33,6 +33,7 @@ _OF_A_SETUP = {"image": None, "level": 0, "channel_axis": None, "decibels": Fals
 class Inputs:
     switched = Signal()  # to another image, before `changed`
     changed = Signal()
+    turned = Signal()  # the viewer shows other axes, which the next run will take as the planes'
     edited = Signal(object)  # the content of this layer
 
     def __init__(self, viewer: Viewer) -> None:
@@ -48,6 +49,7 @@ class Inputs:
         self._watch = LayerWatch(viewer, self.edited.emit)
         viewer.layers.events.inserted.connect(self._on_inserted)
         viewer.layers.events.removed.connect(self._on_removed)
+        viewer.dims.events.order.connect(self._on_turned)
 
     @property
     def viewer(self) -> Viewer:
@@ -106,6 +108,7 @@ class Inputs:
         if self.setup is None and image is not None:
             self.setup = Setup.of(image)
             self.setups.append(self.setup)
+            self._follow_view()
             # A script may choose the layers first, and only then say which image they are for.
             if before and is_picked and not (was_picked or before.is_settled):
                 self.setup.drawn, before.drawn = before.drawn, {}
@@ -175,6 +178,7 @@ class Inputs:
     def adopt(self, setup: Setup) -> None:
         """In the place of any that its images had."""
         self.setups = [each for each in self.setups if each.image not in setup.images] + [setup]
+        self._follow_view()
         if self.setup not in self.setups:
             self.setup = None
 
@@ -236,6 +240,15 @@ class Inputs:
         """Also for whoever has changed a setup."""
         self._watch.watch(self.setup.layers if self.setup else ())
         self.changed.emit()
+
+    def _follow_view(self) -> None:
+        order = self.viewer.dims.order
+        for setup in self.setups:
+            setup.shown = tuple(axis - len(order) for axis in order[-2:])
+
+    def _on_turned(self) -> None:
+        self._follow_view()
+        self.turned.emit()
 
     def _on_inserted(self, event: Event) -> None:
         self._arrivals.append(event.value)

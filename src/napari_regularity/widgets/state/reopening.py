@@ -16,6 +16,7 @@ def reopen(inputs: Inputs) -> None:
     """What is drawn on it goes along, and so do results that the user has edited."""
     viewer, old, whole = inputs.viewer, inputs.setup, inputs.selection(whole=True)
     assert old is not None
+    whole = whole.showing(())
     if old.bands:
         raise ValueError(
             "Open these bands together instead, with File ▸ IO Utilities ▸ Open image…."

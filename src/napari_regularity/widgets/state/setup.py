@@ -27,6 +27,7 @@ class Setup:
     picked: tuple[int, ...] = ()  # of the channels along an axis; none for all
     decibels: bool = False
     drawn: dict[str, Layer] = field(default_factory=dict)  # by role: "mask", "scribbles", "truth"
+    shown: tuple[int, ...] = ()  # the viewer's two axes on show, counted from its last
     pixel_size: str = ""  # as typed
     frame_interval: str = ""
     is_settled: bool = False  # what is drawn was made for this image, or has been used on it
@@ -51,7 +52,8 @@ class Setup:
             names = tuple(
                 (names or usual_names(whole.n_channels, rgb=whole.rgb))[n] for n in picked
             )
-        return replace(whole, picked=picked, names=names, decibels=self.decibels)
+        whole = replace(whole, picked=picked, names=names, decibels=self.decibels)
+        return whole.showing([self.image.ndim + axis for axis in self.shown])
 
     def all_names(self) -> tuple[str, ...]:
         """Those of the channels, ticked or not; none if they have none."""
