@@ -50,7 +50,8 @@ def test_the_command_links_at_the_file_s_spacing_and_gives_volumes(series, tmp_p
     assert rows[0]["volume_unit"] == "micrometer³"
 
     table = tmp_path / "objects.csv"
-    assert command("measure", path, "--labels", out / "a_labels.tif", "--out", table).exit_code == 0
+    given = "--labels", out / "a_labels.tif", "--through-planes"
+    assert command("measure", path, *given, "--out", table).exit_code == 0
     assert [row["frame"] for row in rows_of(table)] == ["0", "0", "1", "1"]
     assert [float(row["volume (µm³)"]) for row in rows_of(table)] == wanted
 
@@ -86,6 +87,6 @@ def test_a_store_with_its_slices_last_is_cut_along_them(tmp_path):
     group.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
     out = tmp_path / "out"
     assert command("segment", tmp_path / "a.zarr", "--out", out, "--link", "z").exit_code == 0
-    (stored,) = out.glob("a_labels*/**/0/.zarray")
+    (stored,) = out.glob("a_labels*/labels/*/0/.zarray")
     np.testing.assert_array_equal(np.squeeze(zarr.open_array(stored.parent)[:]).T, linked(IMAGE, 0))
     assert sorted({row["z"] for row in rows_of(out / "regions.csv")}) == list("012345")

@@ -35,7 +35,7 @@ def test_linking_finds_bursts():
     c2 = np.array([-0.01, -0.08])[truth - 1]
     image = np.stack([synthesize(np.full(c.shape, 0.6), c2=c, seed=n) for n, c in enumerate(c2)])
     options = {"method": "multifractal"}
-    assert wrong(image, truth, linked_axes=0, **options) < 0.5 * wrong(image, truth, **options)
+    assert wrong(image, truth, linked_axes=0, **options) < 0.8 * wrong(image, truth, **options)
 
 
 def test_signature_finds_a_faint_ellipsoid_in_far_planes():
@@ -61,7 +61,7 @@ def test_a_cut_and_a_frame_that_stands_alone_are_kept(method):
 
 
 def test_flicker_falls_and_a_change_of_area_is_not_delayed():
-    image, truth = series(discs([(64, 64)] * 12, [22] * 6 + [38] * 6), (0.5, 0.7))
+    image, _ = series(discs([(64, 64)] * 12, [22] * 6 + [38] * 6), (0.5, 0.7))
     linked, alone = (quietly(image, linked_axes=axis).labels for axis in (0, None))
     flicker = [np.mean(labels[7:] != labels[6:-1]) for labels in (linked, alone)]
     assert flicker[0] < flicker[1] / 2

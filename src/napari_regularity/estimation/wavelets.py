@@ -7,13 +7,14 @@ symmetrically, and each filter is shifted so that its energy is centred on its p
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pywt
 
 from napari_regularity.compiled import inlined, kernel
 from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.bands import by_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,12 @@ def transform(image: np.ndarray, wavelet: str, n_scales: int, cell: int) -> Iter
         step = 2 ** (scale - 1)
         reach = max(len(low) * step, abs(shifts.low_shift), abs(shifts.high_shift)) * 2
         rows, columns = (np.pad(np.arange(n), reach, "symmetric") for n in image.shape)
-        _analyse(
-            approximation, rows, columns, low, high, step,
+        analyse = partial(
+            _analyse, approximation, rows, columns, low, high, step,
             reach - shifts.low_shift, reach - shifts.high_shift,
             cell, coarser, level.peak, level.energy,
         )  # fmt: skip
+        by_rows(analyse, image.shape, cell)
         approximation = coarser
         checkpoint(scale / n_scales)
         yield level
@@ -158,7 +160,7 @@ def _pool(sums: np.ndarray, row: int, height: int, cell: int, peak: np.ndarray,
 def _analyse(
     image: np.ndarray, rows: np.ndarray, columns: np.ndarray, low: np.ndarray, high: np.ndarray,
     step: int, low_start: int, high_start: int,
-    cell: int, coarser: np.ndarray, peak: np.ndarray, energy: np.ndarray,
+    cell: int, coarser: np.ndarray, peak: np.ndarray, energy: np.ndarray, top: int, bottom: int,
 ) -> None:  # fmt: skip
     """One scale, row by row, so that no detail image is ever stored.
 
@@ -172,7 +174,7 @@ def _analyse(
     third = np.empty(width, np.float32)
     sums = np.zeros((4, width), np.float32)
     starts = np.empty((4, len(low)), np.int64)
-    for row in range(height):
+    for row in range(top, bottom):
         for k in range(len(low)):
             starts[0, k] = rows[row + low_start + k * step] * width
             starts[1, k] = rows[row + high_start + k * step] * width

@@ -34,7 +34,7 @@ def at_cells(values: np.ndarray, cell: int) -> np.ndarray:
 def to_pixels(grid: np.ndarray, cell: int, shape: tuple[int, int]) -> np.ndarray:
     """Interpolate linearly between the centres of the cells, as float32."""
     out = np.empty(shape, np.float32)
-    _interpolate(np.require(grid, np.float32, ["C", "W"]), cell, out)
+    interpolate(np.require(grid, np.float32, ["C", "W"]), cell, out, 0, len(out))
     return out
 
 
@@ -108,8 +108,9 @@ def _follow_curve(
 
 
 @kernel
-def _interpolate(grid: np.ndarray, cell: int, out: np.ndarray) -> None:
-    height, width = out.shape
+def interpolate(grid: np.ndarray, cell: int, out: np.ndarray, top: int, bottom: int) -> None:
+    """These rows of `to_pixels`."""
+    width = out.shape[1]
     left, right = np.empty(width, np.uint64), np.empty(width, np.uint64)
     across = np.empty(width, np.float32)
     for x in range(width):
@@ -118,7 +119,7 @@ def _interpolate(grid: np.ndarray, cell: int, out: np.ndarray) -> None:
         right[x] = min(int(position) + 1, grid.shape[1] - 1)
         across[x] = position - int(position)
     line = np.empty(grid.shape[1], np.float32)
-    for y in range(height):
+    for y in range(top, bottom):
         position = max((y + 0.5) / cell - 0.5, 0.0)
         above, below = int(position), min(int(position) + 1, grid.shape[0] - 1)
         down = np.float32(position - above)

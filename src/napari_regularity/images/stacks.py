@@ -7,7 +7,7 @@ from napari_regularity.images.geometry import Axis, Grid, meters, unit_symbol
 
 
 def spacing_of(grid: Grid) -> tuple[float, ...]:
-    """For `segment`, in the unit of the columns. Time, and a step that is unknown, count a pixel."""
+    """For `segment`, in the unit of the columns. Time and unknown steps count a pixel."""
     *stack, down, across = grid.axes
     plane = _step(down, across) or abs(across.scale), abs(across.scale)
     pixel = math.sqrt(plane[0] * plane[1])

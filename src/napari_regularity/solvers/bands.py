@@ -5,11 +5,12 @@ a band of rows that narrows by a row at each end with each iteration. The wedges
 between the bands follow, also one to a core. No row is done twice, and none is copied.
 """
 
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,10 +30,12 @@ def in_bands(sweep: Callable[[np.ndarray], None], shape: Sequence[int], iteratio
         _side_by_side(lambda bands: list(map(sweep, bands)), phase)
 
 
-def by_rows(function: Callable[[int, int], Outcome], shape: Sequence[int]) -> list[Outcome]:
-    """The outcomes for ranges of rows that make up the image. Each starts at an even row."""
+def by_rows(
+    function: Callable[[int, int], Outcome], shape: Sequence[int], unit: int = 2
+) -> list[Outcome]:
+    """The outcomes for ranges of rows that make up the image. Each starts at a whole `unit`."""
     count, height = _n_bands(shape), shape[-2]
-    cuts = [*(height * n // count // 2 * 2 for n in range(count)), height]
+    cuts = [*(height * n // count // unit * unit for n in range(count)), height]
     return _side_by_side(lambda rows: function(*rows), list(pairwise(cuts)))
 
 
@@ -53,9 +56,22 @@ def _phases(height: int, iterations: int, count: int) -> list[list[list[np.ndarr
     return [bands, [[top, bottom], *([wedge] for wedge in wedges)]]
 
 
+def at_once(tasks: Sequence[Callable[[], object]], shape: Sequence[int]) -> list[Any]:
+    """The outcome of each of these passes over an image of this shape."""
+    if _n_bands(shape) == 1:
+        return [task() for task in tasks]
+    return _side_by_side(lambda task: task(), tasks)
+
+
 def _side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    if len(items) == 1:
-        return [function(items[0])]
-    with ThreadPoolExecutor(len(items) - 1) as pool:
-        others = pool.map(function, items[1:])
-        return [function(items[0]), *others]
+    others = [_pool(os.getpid()).submit(function, item) for item in items[1:]]
+    try:
+        return [function(items[0]), *(future.result() for future in others)]
+    finally:
+        wait(others)  # they write to arrays that the caller may go on to use
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """It lasts, since a new thread may take longer to reach a core than a band takes to solve."""
+    return ThreadPoolExecutor(os.cpu_count(), "regularity-band")

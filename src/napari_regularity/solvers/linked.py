@@ -5,9 +5,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from napari_regularity.solvers.bands import at_once, by_rows
 from napari_regularity.solvers.sheet import Sheet, State, padded_width, solve_sheet
 from napari_regularity.solvers.simplex import Partition, on_finer_grid, solve_simplex
 from napari_regularity.solvers.ties import Ties
@@ -30,10 +32,16 @@ def denoise_linked(
         return [each.data for each in problems]
     shape = problems[0].data.shape
     width = padded_width(shape)
-    costs = _pasted([-each.trust[None] * each.data for each in problems], ties, width)
-    trust = _pasted([each.trust for each in problems], ties, width)
+    costs, trust = at_once(
+        [
+            partial(_pasted, [getattr(p, n) for p in problems], ties, width)
+            for n in ("data", "trust")
+        ],
+        (len(problems), *shape),
+    )
+    by_rows(lambda a, b: _weigh(costs[a:b], trust[a:b]), trust.shape)
     domains = [each.domain for each in problems]
-    sheet = _sheet(costs, trust, domains, ties, shape, cell, min(weight, 1e9))
+    sheet = _sheet(costs[None], trust, domains, ties, shape, cell, min(weight, 1e9))
     return _cut(solve_sheet(sheet, shape, tolerance).values[0], ties, shape[1])
 
 
@@ -45,8 +53,7 @@ def partition_linked(
     shape, count = costs[0].shape[1:], ties.onward.shape[1]
     start = coarser.state if coarser and isinstance(coarser.state, State) else None
     width = padded_width(shape) if start is None else 2 * start.values.shape[-1] // count
-    scaled = _pasted(costs, ties, width)
-    scaled *= np.float32(1 / np.clip(weight, 1e-4, 1e9))
+    scaled = _pasted(costs, ties, width, 1 / np.clip(weight, 1e-4, 1e9))
     sheet = _sheet(scaled, _NO_TRUST, prices or (), ties, shape, cell, 1)
     state = solve_sheet(sheet, shape, tolerance, start)
     return Partitions(_cut(state.values, ties, shape[1]), state)
@@ -69,11 +76,16 @@ def _sheet(
     costs: np.ndarray, trust: np.ndarray, prices: Sequence[np.ndarray | None], ties: Ties,
     shape: tuple[int, ...], cell: int, weight: float,
 ) -> Sheet:  # fmt: skip
-    count, even = ties.onward.shape[1], np.ones(shape, np.float32)
-    given = [even if each is None else each for each in prices]
+    count = ties.onward.shape[1]
     columns = np.arange(costs.shape[-1] // count)
-    radii = _pasted(given or [even] * len(ties.places), ties, len(columns))
-    radii *= (weight * ties.relief()).repeat(len(columns)).astype(np.float32)
+    row = np.outer(weight * ties.relief(), columns < shape[1]).ravel().astype(np.float32)
+    if all(each is None for each in prices):
+        radii = np.empty(costs.shape[1:], np.float32)
+        by_rows(lambda a, b: np.copyto(radii[a:b], row), radii.shape)
+    else:
+        even = np.ones(shape, np.float32)
+        radii = _pasted([even if each is None else each for each in prices], ties, len(columns))
+        radii *= row
     joined = np.tile(columns < shape[1] - 1, count).astype(np.float32)
     used = ties.onward.any(axis=1)
     onward = weight * cell * ties.prices()[used, :, None] * (columns < shape[1])
@@ -81,12 +93,17 @@ def _sheet(
     return Sheet(costs, trust, radii, joined, onward, ties.strides[used] * len(columns))
 
 
-def _pasted(planes: Sequence[np.ndarray], ties: Ties, width: int) -> np.ndarray:
+def _pasted(planes: Sequence[np.ndarray], ties: Ties, width: int, factor: float = 1) -> np.ndarray:
     *leading, n_columns = planes[0].shape
     sheet = np.zeros((*leading, ties.onward.shape[1], width), np.float32)
     for place, plane in zip(ties.places, planes, strict=True):
-        sheet[..., place, :n_columns] = plane
+        np.multiply(plane, np.float32(factor), out=sheet[..., place, :n_columns])
     return sheet.reshape(*leading, -1)
+
+
+def _weigh(data: np.ndarray, trust: np.ndarray) -> None:
+    """Turn the data into its cost."""
+    np.negative(np.multiply(data, trust, out=data), out=data)
 
 
 def _cut(sheet: np.ndarray, ties: Ties, n_columns: int) -> list[np.ndarray]:

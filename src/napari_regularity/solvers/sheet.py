@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.compiled import Real, inlined, kernel
-from napari_regularity.images.cells import block_sums
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.bands import by_rows, in_bands
 from napari_regularity.solvers.differences import NORM_SQUARED, add_finer_flow, no_flow
@@ -27,6 +26,7 @@ _MOST_HALVINGS = 4
 _BATCH = 8
 _MOST_BATCHES = 250
 _SHARE_STEP, _VALUE_STEP, _SMALLEST_STEP = 0.35, 0.25, 0.002
+_SAMPLE = 2**14
 _CHECKED = 4  # the duality gap is taken from every so many rows
 
 
@@ -43,9 +43,9 @@ class Sheet:
 
     def coarsened(self) -> "Sheet":
         return Sheet(
-            block_sums(self.costs, 2) / 4,
-            block_sums(self.trust, 2) / 4,
-            block_sums(self.radii, 2) / 8,
+            _halved(self.costs, 1 / 4),
+            _halved(self.trust[None], 1 / 4)[0],
+            _halved(self.radii[None], 1 / 8)[0],
             self.joined[1::2].copy(),
             (self.ties[:, ::2] + self.ties[:, 1::2]) / 2,
             self.offsets // 2,
@@ -108,21 +108,21 @@ def _refine(coarse: State, state: State, top: int, bottom: int) -> None:
 
 def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
     """Each dual step is in proportion to how far its flow may go."""
-    costs, trust, radii = sheet.costs[:, ::_CHECKED], sheet.trust[::_CHECKED], sheet.radii
-    radius = _typical(radii[::_CHECKED]) or 1e-6
+    trust, n_checked = sheet.trust, sheet.radii[::_CHECKED].size
+    radius, typical, spread = _sizes(sheet)
     limits = np.array([radius, *map(_typical, sheet.ties)])
     strength = radius + float(limits[1:].sum()) * 4 / NORM_SQUARED
     shares = (limits / (NORM_SQUARED * strength)).astype(np.float32)
-    typical, step = _typical(trust) or 1, _SHARE_STEP / strength
+    step = _SHARE_STEP / strength
     if trust.size:
-        mass = float(trust.sum()) + 1e-9
-        spread = np.square(costs - trust * (costs.sum() / mass)) / (trust + np.float32(1e-9))
-        step = _VALUE_STEP * math.sqrt(spread.sum() / mass) * typical / strength
+        step = _VALUE_STEP * spread * typical / strength
         step = min(1, max(step, _SMALLEST_STEP))
+    ahead = np.empty_like(state.values)
+    by_rows(lambda a, b: np.copyto(ahead[:, a:b], state.values[:, a:b]), ahead.shape)
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     arrays: list[Any] = [*vars(sheet).values(), state.values, state.across, state.down]
     arrays.append(state.through)
-    sweep = partial(_sweep, *[*arrays, state.values.copy(), shares, steps, inertia])
+    sweep = partial(_sweep, *[*arrays, ahead, shares, steps, inertia])
     arrays.append(np.float32(typical))
     gaps_in = partial(_gaps, *arrays)
     for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
@@ -133,13 +133,43 @@ def _iterate(sheet: Sheet, state: State, tolerance: float) -> State:
         in_bands(sweep, state.values.shape, _BATCH)
         checkpoint()
         gap, moved = np.sum(by_rows(gaps_in, state.values.shape), axis=0)
-        if gap <= (tolerance**2 * moved / 2 if trust.size else tolerance * radius * costs[0].size):
+        if gap <= (tolerance**2 * moved / 2 if trust.size else tolerance * radius * n_checked):
             break
     return replace(state, iterations=batch * _BATCH)
 
 
+def _sizes(sheet: Sheet) -> tuple[float, float, float]:
+    """The typical radius and trust, and the deviation of the data, from a sample of the cells."""
+    step = 1 + sheet.radii.size // _SAMPLE | 1
+    some = np.s_[:: step if sheet.trust.ravel()[::step].any() or not sheet.trust.size else 1]
+    radius = _typical(sheet.radii.ravel()[some]) or 1e-6
+    if not sheet.trust.size:
+        return radius, 1, 0
+    costs, trust = sheet.costs.ravel()[some], sheet.trust.ravel()[some]
+    mass = float(trust.sum()) + 1e-9
+    squares = np.square(costs - trust * (costs.sum() / mass)) / (trust + np.float32(1e-9))
+    return radius, _typical(trust) or 1, math.sqrt(squares.sum() / mass)
+
+
 def _typical(values: np.ndarray) -> float:
     return float(values.sum()) / max(1, int(np.count_nonzero(values)))
+
+
+def _halved(layers: np.ndarray, factor: float) -> np.ndarray:
+    """The sums over blocks of 2 × 2, times `factor`."""
+    count, height, width = layers.shape
+    coarse = np.zeros((count, -(-height // 2), width // 2), np.float32)
+    by_rows(partial(_add_halved, layers, np.float32(factor), coarse), layers.shape)
+    return coarse
+
+
+@kernel
+def _add_halved(fine: np.ndarray, factor: Real, coarse: np.ndarray, top: int, bottom: int) -> None:
+    for q in range(len(fine)):
+        for y in range(top, bottom):
+            row, sums = fine[q, y], coarse[q, y >> 1]
+            for x in range(len(sums)):
+                sums[x] += factor * (row[2 * x] + row[2 * x + 1])
 
 
 @kernel

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from napari_regularity.images.cells import block_sums
 
 # These were tuned on synthesized volumes and series; see docs/volumes.md.
 _BLOCK = 8  # pixels
 _LAG = 3  # blocks, across which the noise is unrelated
+_WIDE = 3  # blocks
 _RELIEF = 1.0
 _CHANCE = 3.0  # standard errors
 _STEADY, _UNRELATED = 0.03, 0.75  # the change that keeps all of a tie, and that leaves none
@@ -72,9 +74,11 @@ class Ties:
         sums = np.stack([block_sums(m * t, size) for m, t in zip(maps, trusts, strict=True)])
         means, known = sums / np.maximum(mass, 1e-6), mass > 0.25 * mass.max()
         for axis, first, second in self.pairs():
-            change = _change(means[first], means[second], known[first] & known[second])
+            pairs = means[first], means[second], known[first] & known[second]
+            change = _change(*pairs)
             kept = np.log(_UNRELATED / change.clip(_STEADY, _UNRELATED))
-            onward[axis, self.places[first]] *= kept / np.log(_UNRELATED / _STEADY)
+            kept *= (1 - _suddenness(*pairs)) / np.log(_UNRELATED / _STEADY)
+            onward[axis, self.places[first]] *= kept
         return replace(self, onward=onward)
 
     def pooled(self, planes: Sequence[np.ndarray], width: float) -> list[np.ndarray]:
@@ -95,6 +99,29 @@ class Ties:
         return pooled
 
 
+def _suddenness(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """1 for each pair of planes that differs far more than the calm pairs do, as at a cut."""
+    count = np.maximum(known.sum(axis=(1, 2, 3)), 1)
+    apart, total = (
+        np.square(_wide(maps)).sum(axis=(1, 2, 3)) / count
+        for maps in ((first - second) * known, _centred(first + second, known))
+    )
+    chance = np.sqrt(2 * _WIDE**2 / count) / 1.5  # of a sum of squares over overlapping windows
+    calm = np.minimum(np.quantile(apart, 0.25) * (1 + chance), np.median(apart))
+    excess = apart - calm
+    certainty = excess / (calm * chance + _STEADY * total / _CHANCE + 1e-12)
+    return np.clip((certainty - _CHANCE) / 2, 0, 1)
+
+
+def _wide(maps: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter(maps, _WIDE, mode="constant", axes=(2, 3))
+
+
+def _centred(maps: np.ndarray, known: np.ndarray) -> np.ndarray:
+    count = np.maximum(known.sum(axis=(2, 3), keepdims=True), 1)
+    return (maps - (maps * known).sum(axis=(2, 3), keepdims=True) / count) * known
+
+
 def _change(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndarray:
     """For each pair of planes: 0 if they have the same regions, 1 if theirs are unrelated.
 
@@ -111,11 +138,10 @@ def _change(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> np.ndar
 
 def _structure(maps: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of each map with itself some way off, and the standard error of that."""
-    count = np.maximum(known.sum(axis=(2, 3), keepdims=True), 1)
-    maps = (maps - (maps * known).sum(axis=(2, 3), keepdims=True) / count) * known
+    maps, count = _centred(maps, known), np.maximum(known.sum(axis=(1, 2, 3)), 1)
     products = [
         (maps[:, :, _LAG:] * maps[:, :, :-_LAG]).sum(axis=1).reshape(len(maps), -1),
         (maps[..., _LAG:] * maps[..., :-_LAG]).sum(axis=1).reshape(len(maps), -1),
     ]
-    both, count = np.concatenate(products, axis=1, dtype=np.float64), count.ravel()
+    both = np.concatenate(products, axis=1, dtype=np.float64)
     return both.sum(axis=1) / count, np.sqrt(np.square(both).sum(axis=1)) / count

@@ -7,13 +7,15 @@ a grid half as fine leaves only local errors, and a few dozen iterations remove 
 
 import numbers
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_regularity.compiled import Real, kernel
-from napari_regularity.images.cells import block_sums, to_pixels
+from napari_regularity.images.cells import block_sums, interpolate, to_pixels
 from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.bands import at_once, by_rows, in_bands
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     add_finer_flow,
@@ -41,10 +43,17 @@ class Problem:
 
     def coarsened(self, size: int) -> "Problem":
         """The same on blocks, for a weight that is `size` times less."""
-        total = block_sums(self.trust, size)
-        means = block_sums(self.trust * self.data, size) / np.maximum(total, np.float32(1e-30))
+        means, trust = np.empty((2, *(-(-n // size) for n in self.data.shape)), np.float32)
+
+        def fill(top: int, bottom: int) -> None:
+            own, rows = self.trust[top:bottom], slice(top // size, -(-bottom // size))
+            total, sums = (block_sums(a, size) for a in (own, own * self.data[top:bottom]))
+            np.divide(sums, np.maximum(total, np.float32(1e-30)), out=means[rows])
+            np.divide(total, size**2, out=trust[rows])
+
+        by_rows(fill, self.data.shape, size)
         domain = None if self.domain is None else np.minimum(block_sums(self.domain, size), 1)
-        return Problem(means, total / size**2, domain)
+        return Problem(means, trust, domain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +148,13 @@ def _solve(
         problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, _MOST_COARSE_BATCHES, last
     )
     if start is None or last is None:
-        values = to_pixels(coarser.values, 2, data.shape)
-        add_finer_flow(coarser.across, coarser.down, across, down, 0, len(data))
+        values = np.empty_like(data)
+
+        def refine(top: int, bottom: int) -> None:
+            interpolate(coarser.values, 2, values, top, bottom)
+            add_finer_flow(coarser.across, coarser.down, across, down, top, bottom)
+
+        by_rows(refine, data.shape)
     else:
         # Keep the fine detail of the last answer, and take the change from the coarser grid.
         values = start.values + to_pixels(coarser.values - last.values, 2, data.shape)
@@ -154,26 +168,41 @@ def _solve(
 def _iterate(problem: Problem, tolerance: float, batches: int, answer: Denoised) -> Denoised:
     """Improve `answer` in place until its duality gap is small enough."""
     data, trust, values = problem.data, problem.trust, answer.values
-    domain = np.ones_like(data) if problem.domain is None else problem.domain
-    mass, n_trusted = float(trust.sum()), np.count_nonzero(trust)
-    mean = float((trust * data).sum()) / mass
+
+    def moments() -> tuple[float, float, float]:
+        mass = float(trust.sum())
+        mean = float((trust * data).sum()) / mass
+        squares = np.square(deviations := data - np.float32(mean), out=deviations)
+        return mass, mean, np.sqrt(float(np.multiply(trust, squares, out=squares).sum()) / mass)
+
+    def arrays() -> tuple[np.ndarray, np.ndarray, int, int]:
+        domain = np.ones_like(data) if problem.domain is None else problem.domain
+        counts = (int(np.count_nonzero(each != 0)) for each in (trust, domain))
+        return domain, with_last_column_repeated(values), next(counts), next(counts)
+
+    (mass, mean, spread), (domain, ahead, n_trusted, n_inside) = at_once(
+        [moments, arrays], data.shape
+    )
     typical_trust = mass / n_trusted
-    spread = np.sqrt(float((trust * (data - np.float32(mean)) ** 2).sum()) / mass)
     step = float(np.clip(0.25 * spread * typical_trust / answer.weight, _SMALLEST_STEP, 1))
     # Holes converge slowly and matter little: all of them together count no more than the data.
-    in_holes = min(1, n_trusted / np.count_nonzero(domain))
+    in_holes = min(1, n_trusted / n_inside)
     constants = np.array([answer.weight, mean, typical_trust, in_holes], np.float32)
-    flow, ahead = (answer.across, answer.down), with_last_column_repeated(values)
+    flow = answer.across, answer.down
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     cut = problem.domain is not None
+    sweep = partial(
+        _sweep, data, trust, domain, cut, constants[0], steps, inertia, values, ahead, *flow
+    )
+    gaps = partial(_gaps, data, trust, domain, values, *flow, constants)
     for batch in range(1, batches + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
             steps[n], inertia[n] = step / typical_trust, slowing
             step *= slowing
-        _sweep(data, trust, domain, cut, constants[0], steps, inertia, values, ahead, *flow)
+        in_bands(sweep, data.shape, _BATCH)
         checkpoint()
-        moved, gap, gap_if_flat = _gaps(data, trust, domain, values, *flow, constants)
+        moved, gap, gap_if_flat = np.sum(by_rows(gaps, data.shape), axis=0)
         allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
         if 2 * gap <= allowed:
             break
@@ -188,17 +217,20 @@ def _iterate(problem: Problem, tolerance: float, batches: int, answer: Denoised)
 def _sweep(
     data: np.ndarray, trust: np.ndarray, domain: np.ndarray, cut: bool,
     radius: Real, steps: np.ndarray, inertia: np.ndarray,
-    values: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
+    values: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray, rows: np.ndarray,
 ) -> None:  # fmt: skip
     """A batch of iterations in one pass: each trails the one before by a row, within the cache."""
-    height, width = data.shape
-    for front in range(height + len(steps) - 1):
-        for n in range(max(0, front - height + 1), min(len(steps), front + 1)):
+    width = data.shape[1]
+    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+        for n in range(len(rows)):
             y, step, push = front - n, steps[n], inertia[n]
-            ascend(ahead, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius)
-            for x in range(width if cut else 0):
-                across[y, x + 1] *= domain[y, x]
-                down[y + 1, x] *= domain[y, x]
+            if rows[n, 0] <= y < rows[n, 1]:
+                ascend(ahead, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius)
+                for x in range(width if cut else 0):
+                    across[y, x + 1] *= domain[y, x]
+                    down[y + 1, x] *= domain[y, x]
+            if not rows[n, 2] <= y < rows[n, 3]:
+                continue
             for x in range(width):
                 force = divergence(across, down, y, x) + trust[y, x] * (data[y, x] - values[y, x])
                 change = step * force / (np.float32(1) + step * trust[y, x])
@@ -211,7 +243,7 @@ def _sweep(
 @kernel
 def _gaps(
     data: np.ndarray, trust: np.ndarray, domain: np.ndarray, values: np.ndarray,
-    across: np.ndarray, down: np.ndarray, constants: np.ndarray,
+    across: np.ndarray, down: np.ndarray, constants: np.ndarray, top: int, bottom: int,
 ) -> tuple[float, float, float]:  # fmt: skip
     """``‖u - data‖²``, the duality gap, and the gap that a flat answer would have."""
     radius, mean, in_holes = constants[0], constants[1], constants[3]
@@ -219,7 +251,7 @@ def _gaps(
     height, width = data.shape
     steps = np.zeros(width, np.float32)
     moved = gap = gap_if_flat = 0.0
-    for y in range(height):
+    for y in range(top, bottom):
         below = min(y + 1, height - 1)
         for x in range(width - 1):
             steps[x] = values[y, x + 1] - values[y, x]

@@ -1,14 +1,12 @@
 """Learning the classes. It never reads the user's smoothness, so a change of that only relabels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from napari_regularity.features.signature import fit_palette, power_laws, step_of
-from napari_regularity.methods.base import Patch, Training
-from napari_regularity.methods.linking import stacks_in
+from napari_regularity.methods.base import Training
 from napari_regularity.methods.signature.cells import (
     Cells,
     fit_projection,
@@ -36,8 +34,6 @@ from napari_regularity.progress import in_threads, stage
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
 _MOSAIC = 0.28  # a gain above which classes are even textures in large regions
 _ROUNDS = 2
-_DEPTH = 3.0  # planes under a full tie
-_MOST_RELIEF = 0.5
 _PAINTED_ROUNDS = 6
 
 
@@ -73,7 +69,7 @@ def fit(
             painted = painted_cells(training, count)
             lesson = _from_paint(cells, painted, size, laws, brightness)
         elif any(patch.stack for patch in patches):
-            lesson = _from_stacks(patches, cells, places, count, size, laws)
+            lesson = _from_stacks(cells, count, size, laws)
         else:
             lesson = _from_image(cells, count, size, laws)
     if lesson.subspace is not None:
@@ -123,27 +119,21 @@ def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) 
     return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
 
 
-def _from_stacks(
-    patches: Sequence[Patch], cells: Cells, places: Sequence[tuple[slice, slice]],
-    count: int | None, size: float, laws: np.ndarray,
-) -> _Lesson:  # fmt: skip
-    """The classes are sought in features that are pooled through the stack, and so less noisy."""
-    pooled, reliefs = cells.features.copy(), list[float]()
-    for stack, numbers in stacks_in(patches):
-        own = [cells.features[:, *places[n]] for n in numbers]
-        trusts = [cells.trust[places[n]] for n in numbers]
-        ties = stack.tied_by(own, trusts, 2 * patches[0].leaders.analysis.cell).ties
-        reliefs += [1.0] if ties is None else ties.relief()[ties.places].tolist()
-        if ties is not None:
-            weighted = [np.r_[a * t, t[None]] for a, t in zip(own, trusts, strict=True)]
-            for n, sums in zip(numbers, ties.pooled(weighted, _DEPTH), strict=True):
-                pooled[:, *places[n]] = sums[:-1] / np.maximum(sums[-1], 1e-6)
-    relief = max(_MOST_RELIEF, float(np.mean(reliefs)))
-    lesson = _from_image(Cells(pooled, cells.trust), count, relief * size, laws)
-    if lesson.subspace is not None:
-        cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
-    smoothness, margin = automatic_smoothness(cells, lesson.labels, size)
-    return replace(lesson, smoothness=smoothness, margin=margin)
+def _from_stacks(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
+    """Linked planes can keep regions that are too small for one, so those are sought too."""
+    lessons = in_threads(lambda each: _from_image(cells, count, each, laws), [size, size / 2])
+
+    def merit(lesson: _Lesson) -> float:
+        found = int(lesson.labels.max())
+        return weakest_gain(cells, lesson.labels) if found >= (count or 2) else -np.inf
+
+    usual, finer = lessons
+    if (count is None and usual.labels.max() > 1) or merit(finer) <= merit(usual):
+        return usual
+    if finer.subspace is not None:
+        cells = Cells(projected(finer.subspace, cells.features), cells.trust)
+    smoothness, margin = automatic_smoothness(cells, finer.labels, size)
+    return replace(finer, smoothness=smoothness, margin=margin)
 
 
 def _from_paint(

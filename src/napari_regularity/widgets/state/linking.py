@@ -51,7 +51,7 @@ def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dic
 def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
     """For saved arguments. The layer's own step, if it has one, goes before theirs."""
     numbers = cast(Axes, arguments.get("linked_axes") or ())
-    values = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
+    values: dict[str, object] = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
     if not numbers or whole is None or len(whole.shape) < 3:
         return values
     axes = saved_axes(numbers, whole.array_channel_axis, len(whole.shape))
