@@ -19,7 +19,7 @@ from napari_regularity.batch.plan import Job
 from napari_regularity.batch.records import RECORDS
 from napari_regularity.batch.segmenting import Cluster, Recipe, Segmented, open_image, segment_image
 from napari_regularity.files.image import ImageFile, is_large
-from napari_regularity.progress import Cancelled, checkpoint, cores, stage, watching
+from napari_regularity.progress import Cancelled, among, checkpoint, cores, stage, watching
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -94,7 +94,7 @@ class Drafter:
         draft = partial(_draft_if_small, job, self._task(job), _VALUES_AT_ONCE // self._threads)
         with suppress(NotDone):
             return self._helpers.call(draft)
-        with watching(partial(self._advance, job)):
+        with watching(partial(self._advance, job)), among(self._threads):
             checkpoint()
             return draft()
 

@@ -22,6 +22,11 @@ def no_flow(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def clear_flow(across: np.ndarray, down: np.ndarray, top: int, bottom: int) -> None:
+    """Write zeros to these rows of `no_flow`. Memory that is first read stalls the other cores."""
+    across[..., top:bottom, :] = down[..., top:bottom, :] = 0
+
+
 def with_last_column_repeated(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, values[..., -1:]], axis=-1)
 

@@ -18,7 +18,7 @@ import numpy as np
 from napari_regularity.compiled import Real, inlined, kernel
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.bands import by_rows, in_bands
-from napari_regularity.solvers.differences import NORM_SQUARED, add_finer_flow, no_flow
+from napari_regularity.solvers.differences import NORM_SQUARED, add_finer_flow, clear_flow, no_flow
 from napari_regularity.solvers.simplex import raise_level
 
 _COARSEST = 12
@@ -83,13 +83,14 @@ def _halvings(shape: Sequence[int]) -> int:
 
 def _solve(sheet: Sheet, halvings: int, tolerance: float, coarser: State | None) -> State:
     shape, trust = sheet.costs.shape, sheet.trust
-    through = np.zeros((len(sheet.ties), *shape), np.float32)
+    through = np.empty((len(sheet.ties), *shape), np.float32)
     state = State(np.empty(shape, np.float32), *no_flow(shape), through)
     if coarser is None and halvings:
         coarser = _solve(
             sheet.coarsened(), halvings - 1, tolerance * (1 if trust.size else 2), None
         )
     if coarser is None:
+        state.through[:] = 0
         state.values[:] = -sheet.costs.sum() / trust.sum() if trust.size else 1 / shape[0]
     else:
         by_rows(partial(_refine, coarser, state), shape)
@@ -97,6 +98,7 @@ def _solve(sheet: Sheet, halvings: int, tolerance: float, coarser: State | None)
 
 
 def _refine(coarse: State, state: State, top: int, bottom: int) -> None:
+    clear_flow(state.across, state.down, top, bottom)
     for q in range(len(state.values)):
         _double(coarse.values[q], state.values[q], top, bottom)
         add_finer_flow(
@@ -158,18 +160,20 @@ def _typical(values: np.ndarray) -> float:
 def _halved(layers: np.ndarray, factor: float) -> np.ndarray:
     """The sums over blocks of 2 × 2, times `factor`."""
     count, height, width = layers.shape
-    coarse = np.zeros((count, -(-height // 2), width // 2), np.float32)
-    by_rows(partial(_add_halved, layers, np.float32(factor), coarse), layers.shape)
+    coarse = np.empty((count, -(-height // 2), width // 2), np.float32)
+    by_rows(partial(_halve, layers, np.float32(factor), coarse), layers.shape)
     return coarse
 
 
 @kernel
-def _add_halved(fine: np.ndarray, factor: Real, coarse: np.ndarray, top: int, bottom: int) -> None:
+def _halve(fine: np.ndarray, factor: Real, coarse: np.ndarray, top: int, bottom: int) -> None:
     for q in range(len(fine)):
-        for y in range(top, bottom):
-            row, sums = fine[q, y], coarse[q, y >> 1]
+        for y in range(top, bottom, 2):
+            upper, lower, sums = fine[q, y], fine[q, min(y + 1, bottom - 1)], coarse[q, y >> 1]
+            share = factor if y + 1 < bottom else np.float32(0)
             for x in range(len(sums)):
-                sums[x] += factor * (row[2 * x] + row[2 * x + 1])
+                sums[x] = factor * (upper[2 * x] + upper[2 * x + 1])
+                sums[x] += share * (lower[2 * x] + lower[2 * x + 1])
 
 
 @kernel

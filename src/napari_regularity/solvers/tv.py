@@ -20,6 +20,7 @@ from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     add_finer_flow,
     ascend,
+    clear_flow,
     divergence,
     no_flow,
     with_last_column_repeated,
@@ -151,6 +152,7 @@ def _solve(
         values = np.empty_like(data)
 
         def refine(top: int, bottom: int) -> None:
+            clear_flow(across, down, top, bottom)
             interpolate(coarser.values, 2, values, top, bottom)
             add_finer_flow(coarser.across, coarser.down, across, down, top, bottom)
 
