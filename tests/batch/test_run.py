@@ -93,10 +93,10 @@ def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
         ome_zarr(tmp_path / "a.ome.zarr", stack[:, None])
     tiles, run = [], segmented._Job._labelled
     monkeypatch.setattr(
-        segmented._Job, "_labelled", lambda job, block: tiles.append(block) or run(job, block)
+        segmented._Job, "_labelled", lambda job, *where: tiles.append(where[1]) or run(job, *where)
     )
     assert statuses([tmp_path], out, geojson=True) == ["done"]
-    assert sorted(tiles) == [(0, 0, 0), (1, 0, 0)]
+    assert sorted(tiles) == [[(0,)], [(1,)]]
     if kind == "tiff":
         labels = tifffile.imread(out / "a_labels.tif")
     else:
