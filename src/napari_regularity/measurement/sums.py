@@ -4,6 +4,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
+from napari_regularity.compiled import kernel
 from napari_regularity.estimation.leaders import Leaders
 from napari_regularity.images.cells import box_blur, window_max
 
@@ -63,17 +64,33 @@ def core_cells(leaders: Leaders, rows: np.ndarray, n_classes: int) -> np.ndarray
 
 
 def sum_cells(leaders: Leaders, core: np.ndarray, area: np.ndarray) -> RegionSums:
-    height, width = core.shape
-    across, n_rows = -(-width // _BLOCK), len(area) + 1
-    blocks = (np.arange(height) // _BLOCK * across)[:, None] + np.arange(width) // _BLOCK
-    keys, n_keys = (blocks * n_rows + core).ravel(), (int(blocks[-1, -1]) + 1) * n_rows
-    columns = [np.bincount(keys, minlength=n_keys)]
-    columns += [np.bincount(keys, a.ravel(), n_keys) for a in (leaders.slope, *leaders.energy)]
-    vectors = np.stack(columns, axis=-1).reshape(-1, n_rows, len(columns))[:, 1:]
+    down, across = (-(-n // _BLOCK) for n in core.shape)
+    vectors = np.zeros((down * across, len(area) + 1, 2 + len(leaders.energy)))
+    rows = np.require(core, np.uint8, ["C", "W"])
+    for column, values in enumerate(
+        [np.ones(core.shape, np.float32), leaders.slope, *leaders.energy]
+    ):
+        _add_up(rows, np.require(values, np.float32, ["C", "W"]), column, vectors)
+    vectors = vectors[:, 1:]
     # In units of the class's contrast here, so that a bright plane counts like a dim one.
     totals = vectors.sum(axis=0)
     vectors[..., 2:] *= (totals[:, 0] / np.maximum(totals[:, 2], 1e-100))[:, None]
     return RegionSums(area, vectors.sum(axis=0), np.einsum("bqi,bqj->qij", vectors, vectors))
+
+
+@kernel
+def _add_up(rows: np.ndarray, values: np.ndarray, column: int, sums: np.ndarray) -> None:
+    height, width = rows.shape
+    across = -(-width // _BLOCK)
+    for y in range(height):
+        for start in range(0, width, _BLOCK):
+            block, row, total = y // _BLOCK * across + start // _BLOCK, rows[y, start], 0.0
+            for x in range(start, min(start + _BLOCK, width)):
+                if rows[y, x] != row:
+                    sums[block, row, column] += total
+                    row, total = rows[y, x], 0.0
+                total += values[y, x]
+            sums[block, row, column] += total
 
 
 def _specks(leaders: Leaders, rows: np.ndarray, n_classes: int) -> np.ndarray:
@@ -86,4 +103,8 @@ def _specks(leaders: Leaders, rows: np.ndarray, n_classes: int) -> np.ndarray:
             # The spread is taken from below, where specks do not reach.
             low, middle = np.quantile(values, [0.16, 0.5], axis=1)
             limits[:, row] = middle + _SPECK * (middle - low)
-    return (leaders.logs[0] > limits[0].take(rows)) | (leaders.logs[1] > limits[1].take(rows))
+    specks = np.zeros(rows.shape, bool)
+    for logs, limit in zip(leaders.logs[:2], limits, strict=True):
+        high = np.flatnonzero(logs > limit.min())  # few, so that looking up their limits is quick
+        specks.ravel()[high] |= logs.ravel()[high] > limit[rows.ravel()[high]]
+    return specks

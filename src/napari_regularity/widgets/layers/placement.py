@@ -1,5 +1,7 @@
 """Where a result lies in the viewer and in the specimen, so that it sits exactly on its image."""
 
+from functools import lru_cache
+
 import numpy as np
 from napari.layers import Layer
 from napari.utils.transforms import CompositeAffine
@@ -13,13 +15,8 @@ from napari_regularity.widgets.layers.tiffs import file_behind, georeference_of
 def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
     """The arguments of a layer for `displayed` arrays, or for a stack of them along a new axis."""
     layer = selection.layer
-    own = _data_to_physical(layer)
-    moved = CompositeAffine(
-        scale=layer.scale * selection.factors,
-        translate=own(selection.origin),
-        rotate=layer.rotate,
-        shear=layer.shear,
-    )
+    origin = _data_to_physical(layer)(selection.origin)
+    moved = _composite(layer.scale * selection.factors, origin, layer.rotate, layer.shear)
     affine, units, names = layer.affine, tuple(layer.units), tuple(layer.axis_labels)
     if stacked_as:
         moved, affine = moved.expand_dims([0]), affine.expand_dims([0])
@@ -27,7 +24,7 @@ def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[st
     elif selection.channel_axis == 0:
         moved, affine = (each.set_slice(sorted(selection.axes)) for each in (moved, affine))
         units, names = units[1:], names[1:]
-    parts = {name: getattr(moved, name) for name in ("scale", "translate", "rotate", "shear")}
+    parts = {n: np.array(getattr(moved, n)) for n in ("scale", "translate", "rotate", "shear")}
     return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
 
 
@@ -105,9 +102,18 @@ def georeference(selection: Selection) -> Georeference | None:
 
 
 def _data_to_physical(layer: Layer) -> CompositeAffine:
-    return CompositeAffine(
-        scale=layer.scale, translate=layer.translate, rotate=layer.rotate, shear=layer.shear
-    )
+    return _composite(layer.scale, layer.translate, layer.rotate, layer.shear)
+
+
+def _composite(*parts: np.ndarray) -> CompositeAffine:
+    """From a scale, a translation, a rotation and a shear. It is shared, so do not change it."""
+    return _built(*((np.shape(part), *np.ravel(part).tolist()) for part in parts))
+
+
+@lru_cache(maxsize=8)  # each live step asks a dozen times, and napari is slow to build one
+def _built(*parts: tuple) -> CompositeAffine:
+    scale, translate, rotate, shear = (np.reshape(values, shape) for shape, *values in parts)
+    return CompositeAffine(scale=scale, translate=translate, rotate=rotate, shear=shear)
 
 
 def _linear(selection: Selection) -> np.ndarray:
