@@ -3,6 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
+from skimage import data
 
 from napari_regularity import misclassification, phantom, synthesize
 from tests.fields import quietly
@@ -38,3 +40,38 @@ def wrong(image, truth, **options):
     if "scribbles" not in options and "classes" not in options:
         options["n_classes"] = int(truth.max())
     return 100 * misclassification(np.asarray(quietly(image, **options).labels), truth)
+
+
+def sections(seed=0, step=10, n_planes=21, side=256):
+    """Like serial sections: small blobs that are cut far apart, and aligned to a few pixels.
+
+    The textures are photographs of gravel and grass, with a new piece and turn in each section.
+    """
+    random = np.random.default_rng(seed)
+    noise = random.standard_normal((n_planes, side + 8, side + 8))
+    blobs = ndimage.gaussian_filter(noise, (14 / step, 14, 14), mode="wrap")
+    shifts = random.integers(0, 7, (n_planes, 2))
+    blobs = np.stack(
+        [b[y : y + side, x : x + side] for b, (y, x) in zip(blobs, shifts, strict=True)]
+    )
+    truth = (1 + (blobs > np.quantile(blobs, 0.75))).astype(np.uint8)
+
+    def piece(photograph):
+        top, left = random.integers(0, 512 - side, 2)
+        part = np.rot90(photograph[top : top + side, left : left + side], random.integers(4))
+        return (part - part.mean()) / part.std()
+
+    photographs = data.gravel(), data.grass()
+    image = np.stack([np.choose(own - 1, [*map(piece, photographs)]) for own in truth])
+    return image.astype(np.float32), truth
+
+
+def every_fifth(truth, seed=0):
+    """Three strokes of 5 × 25 pixels inside each class, on every fifth plane."""
+    random, painted = np.random.default_rng(seed), np.zeros_like(truth)
+    for own, strokes in zip(truth[::5], painted[::5], strict=True):
+        for label in np.unique(own):
+            inside = np.argwhere(ndimage.minimum_filter(own == label, (11, 29), mode="constant"))
+            for row, column in random.choice(inside, 3) if len(inside) else ():
+                strokes[row - 2 : row + 3, column - 12 : column + 13] = label
+    return painted

@@ -8,6 +8,7 @@ NAMES = (
     "solvers",
     "live",
     "tiles",
+    "volumes",
     "folder",
     "accuracy",
     "exponents",
