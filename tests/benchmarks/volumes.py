@@ -6,6 +6,7 @@ import sys
 import time
 from functools import partial
 from itertools import islice
+from pathlib import Path
 from unittest import mock
 
 import dask.array as da
@@ -181,8 +182,7 @@ def large(method, n_blocks):
         voxels += labels.size
         errors.append(np.mean(labels[-1] != truth[index][-1].compute()))
     seconds = time.perf_counter() - start
-    with open("/proc/self/status") as status:
-        peak = 1024 * int(status.read().split("VmHWM:")[1].split()[0])
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     print(1e9 * seconds / voxels, peak / 1e9, 100 * np.mean(errors))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from napari_regularity.cache import Cache
 from napari_regularity.progress import in_threads
 from napari_regularity.solvers.linked import Partitions, partition_linked, partition_singly
-from napari_regularity.solvers.ties import Ties
+from napari_regularity.solvers.ties import CHANGES, Ties
 
 Plane = TypeVar("Plane")
 Value = TypeVar("Value")
@@ -39,12 +39,13 @@ class Stack(Generic[Plane]):
         return in_threads(lambda row: function(*row), rows)
 
     def tied_by(
-        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int
-    ) -> "Stack[Plane]":
+        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
+        changes: tuple[float, float] = CHANGES,
+    ) -> "Stack[Plane]":  # fmt: skip
         """With the ties that suit these (layers, rows, columns), in cells of `cell` pixels."""
         if self.ties is None or not self.loosens:
             return self
-        return replace(self, ties=self.ties.loosened(maps, trusts, cell), loosens=False)
+        return replace(self, ties=self.ties.loosened(maps, trusts, cell, changes), loosens=False)
 
     def pooled(self, planes: Sequence[np.ndarray], width: float) -> Sequence[np.ndarray]:
         return planes if self.ties is None else self.ties.pooled(planes, width)

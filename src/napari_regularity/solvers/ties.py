@@ -15,7 +15,8 @@ _LAG = 3  # blocks, across which the noise is unrelated
 _WIDE = 3  # blocks
 _RELIEF = 1.0
 _CHANCE = 3.0  # standard errors
-_STEADY, _UNRELATED = 0.03, 0.75  # the change that keeps all of a tie, and that leaves none
+_STEADY = 0.03
+CHANGES = _STEADY, 0.75  # that which keeps all of a tie, and that which leaves none
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,9 @@ class Ties:
                 yield axis, numbers[tied], numbers[tied + stride]
 
     def loosened(
-        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int
-    ) -> "Ties":
+        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
+        changes: tuple[float, float] = CHANGES,
+    ) -> "Ties":  # fmt: skip
         """Weaker where the regions in these (layers, rows, columns) change from plane to plane."""
         size, onward = max(1, _BLOCK // cell), self.onward.copy()
         mass = np.stack([block_sums(trust, size) for trust in trusts])[:, None]
@@ -76,8 +78,8 @@ class Ties:
         for axis, first, second in self.pairs():
             pairs = means[first], means[second], known[first] & known[second]
             change = _change(*pairs)
-            kept = np.log(_UNRELATED / change.clip(_STEADY, _UNRELATED))
-            kept *= (1 - _suddenness(*pairs)) / np.log(_UNRELATED / _STEADY)
+            kept = np.log(changes[1] / change.clip(*changes))
+            kept *= (1 - _suddenness(*pairs)) / np.log(changes[1] / changes[0])
             onward[axis, self.places[first]] *= kept
         return replace(self, onward=onward)
 

@@ -16,7 +16,6 @@ from napari_regularity.progress import checkpoint
 _PER_NOISE = 2.8
 _WIDEST = 20  # cells, on the paper's grid
 _LARGEST_EXTENT = 4.0
-_THROUGH = 1.0
 
 
 class Smooth(Thresholding):
@@ -54,7 +53,7 @@ def _blurred_linked(stack: Stack[Patch], pixels: float) -> list[np.ndarray]:
         mass = blur(trust, 1 + int(min(pixels / patch.leaders.analysis.cell, max(trust.shape))))
         return (mass + np.float32(1e-6)) * np.stack([_blurred(patch, pixels), np.ones_like(mass)])
 
-    pooled = stack.cached(tv.ties_by_slope).pooled(stack.each(weighted), _THROUGH * pixels)
+    pooled = stack.cached(tv.ties_by_slope).pooled(stack.each(weighted), pixels)
     return [total / mass for total, mass in pooled]
 
 

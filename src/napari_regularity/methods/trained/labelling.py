@@ -34,6 +34,8 @@ _LINEAR_WEIGHT = 0.5  # against 1 for each forest
 _TOKEN_SHARE = 0.4
 _NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.02
 _NEARNESS_DEPTH = 8  # linked planes, where they are a pixel apart
+# A classifier's mistakes are wide too, and change from plane to plane, so its ties give way later.
+_CHANGES, _TIE_PRICE = (0.4, 0.9), 0.6
 _BARRIER = 100  # how much a change of the likeliest class stops a stroke's nearness
 _LEAST_PRICE = 0.2  # of a border, where it follows an edge of colour
 _EDGE = 0.3
@@ -131,7 +133,10 @@ def _tied(stack: Stack[Patch], jury: Jury) -> Stack[Patch]:
 def _ties(stack: Stack[Patch], jury: Jury) -> Ties | None:
     beliefs = stack.each(lambda patch: softmax(-patch.cached(cell_costs, jury)))
     present = [features_of(patch, jury.sight).present for patch in stack.patches]
-    return stack.tied_by(beliefs, present, 2 * stack.patches[0].leaders.analysis.cell).ties
+    ties = stack.tied_by(
+        beliefs, present, 2 * stack.patches[0].leaders.analysis.cell, _CHANGES
+    ).ties
+    return ties and replace(ties, price=_TIE_PRICE)
 
 
 def _border_costs(patch: Patch, jury: Jury, borders: Borders) -> np.ndarray:
