@@ -2,7 +2,6 @@
 
 import csv
 import os
-import shutil
 
 import numpy as np
 import tifffile
@@ -14,6 +13,8 @@ from scipy import ndimage
 
 from tests.shared_data import shared
 from tests.widgets.driving import agreement, close, is_refusal, run, settle, show_window
+
+MIDDLE = 128, 128, 512, 512  # of a slide, which takes a third of the time
 
 
 def look(viewer, name):
@@ -58,8 +59,8 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     (slides := tmp_path / "slides").mkdir()
     truths = {}
     for path in sorted(shared("real/histology").glob("0[012].png")):
-        shutil.copy(path, slides)
-        truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")))
+        Image.open(path).crop(MIDDLE).save(slides / path.name)
+        truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")).crop(MIDDLE))
     show_window(viewer)
     w = dock("Segment texture")
     look(viewer, "slides-0-empty")

@@ -30,7 +30,7 @@ def train_on_files(
     _check_target(out)
     recipe = Recipe(settings, length_of(pixel_size))
     pairs, unpainted = paired(images, "strokes", strokes)
-    labels, colours = _classes_in(list(dict.fromkeys(pairs.values())))
+    labels, colours, notes = _classes_in(list(dict.fromkeys(pairs.values())))
     arguments, painted, titles = [], [], []
     for part, path in pairs.items():
         image = open_part(part, recipe)
@@ -59,7 +59,7 @@ def train_on_files(
         {label: colours[name] for label, name in names.items() if name in colours}
     )
     save_settings(out, {"classes": classes})
-    notes = [str(doubt.message) for doubt in caught if doubt.category is RegularityWarning]
+    notes += [str(doubt.message) for doubt in caught if doubt.category is RegularityWarning]
     if unpainted:
         notes.append(f"Left out, for want of strokes: {listed(p.title for p in unpainted)}.")
     return classes, notes
@@ -77,8 +77,9 @@ def _check_target(out: Path) -> None:
             ) from None
 
 
-def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str]]:
-    """By name, each class's label and colour: the same in all files."""
+def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], list[str]]:
+    """By name, each class's label and colour, which are the same in all files; and doubts."""
+    doubts: list[str] = []
     known: dict[int, str] = {}
     stated: dict[str, int | None] = {}
     colours: dict[str, str] = {}
@@ -88,7 +89,8 @@ def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str]]:
             polygons.labels()  # refuses a file without classes, by its name
             stated |= {each.name: each.label for each in polygons.features if each.name}
             colours |= polygons.colours
+            doubts += polygons.doubts_as_strokes
         else:
             known |= read_labels(path, lazy=True).class_names
     named = {name: label for label, name in known.items()}
-    return named | label_names(stated, known, listed(files)), colours
+    return named | label_names(stated, known, listed(files)), colours, doubts

@@ -42,6 +42,12 @@ class Polygons:
     def colours(self) -> dict[str, str]:
         return {each.name: each.colour for each in self.features if each.name and each.colour}
 
+    @property
+    def doubts_as_strokes(self) -> list[str]:
+        count = sum(not each.name for each in self.features)
+        text = f"{count} polygon(s) of {self.path.name} have no class, and were left out."
+        return [text] if count else []
+
     def labels(self, known: Mapping[int, str] | None = None) -> dict[str, int]:
         """A label for each class: that of its name among `known`, the file's, or the next free."""
         stated = {each.name: each.label for each in self.features if each.name}
@@ -150,7 +156,7 @@ def read_polygons(path: PathLike) -> Polygons:
         features = tuple(read(path))
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"{path.name} is not GeoJSON ({error}).") from None
-    except (AttributeError, KeyError, IndexError, TypeError, RuntimeError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"Cannot read polygons from {path.name}: {error}.") from None
     if not features:
         raise ValueError(f"{path.name} holds no polygons.")
@@ -198,7 +204,7 @@ def _colour(classification: Mapping[str, Json]) -> str | None:
     if "colorRGB" in classification:  # before QuPath 0.4
         return f"#{int(classification['colorRGB']) & 0xFFFFFF:06x}"
     parts = classification.get("color")
-    return "#" + bytes(parts[:3]).hex() if isinstance(parts, list) and len(parts) > 2 else None
+    return "#" + bytes(map(int, parts[:3])).hex() if isinstance(parts, list) and len(parts) > 2 else None
 
 
 def _shapes(geometry: Json) -> Iterator[Shape]:
@@ -214,6 +220,8 @@ def _shapes(geometry: Json) -> Iterator[Shape]:
         arrays = tuple(
             np.array([(float(p[0]), float(p[1])) for p in ring]) for ring in rings if ring
         )
+        if not all(np.isfinite(ring).all() for ring in arrays):
+            raise ValueError("a coordinate is NaN or infinite")
         if arrays:
             yield Shape(arrays, kind == "Polygon")
 

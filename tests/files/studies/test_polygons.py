@@ -94,6 +94,14 @@ def test_lines_and_points(tmp_path):
     assert (labels[2].tolist(), labels[0, 7], labels.sum()) == ([4] * 5 + [0] * 4, 9, 29)
 
 
+def test_a_colour_with_points_and_a_polygon_without_a_class(tmp_path):
+    named = {"classification": {"name": "Tumor", "color": [200.0, 0.0, 0.0]}}
+    boxes = [shapely.box(0, 0, 5, 5), shapely.box(5, 5, 9, 9)]
+    polygons = read_polygons(geojson(tmp_path / "a.json", boxes, [named, {}]))
+    assert polygons.colours == {"Tumor": "#c80000"}
+    assert polygons.doubts_as_strokes == ["1 polygon(s) of a.json have no class, and were left out."]
+
+
 @pytest.mark.parametrize(
     ("name", "text", "words"),
     [
@@ -101,6 +109,8 @@ def test_lines_and_points(tmp_path):
         ("a.geojson", '{"version": 1}', "no polygons"),
         ("a.geojson", '[{"geometry": {"type": "Polygon"}}]', "Cannot read"),
         ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": [1, 1]}}]', "has a class"),
+        ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": [NaN, 1]}}]', "NaN"),
+        ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": ["n/a", 1]}}]', "a.geojson"),
         ("a.shp", "nonsense", "Cannot read"),
     ],
 )

@@ -54,8 +54,8 @@ def _on_key(workspace: ref[Workspace], label: int) -> Callable[[Layer], None]:
     return paint_class
 
 
-def add_polygons(workspace: Workspace, path: PathLike) -> int:
-    """As strokes, wherever nothing is painted yet. Gives the number of their classes."""
+def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
+    """As strokes, wherever nothing is painted yet. Gives the number of their classes, and doubts."""
     whole, classes = workspace.inputs.selection(whole=True), workspace.classes
     polygons, grid = read_polygons(path), painting_grid(whole)
     full, old = whole.resized(whole.full_shape), workspace.inputs.drawn.get("scribbles")
@@ -79,7 +79,7 @@ def add_polygons(workspace: Workspace, path: PathLike) -> int:
     _scribbles(workspace)
     classes.update(names | classes.names, colours | classes.colours, names)
     workspace.update_soon()
-    return len(set(labels.values()))
+    return len(set(labels.values())), polygons.doubts_as_strokes
 
 
 def _scribbles(workspace: Workspace) -> Layer:

@@ -109,8 +109,8 @@ class ClassesPanel(Panel):
 
     def _ask(self) -> None:
         if path := self.host.ask_for_file("Polygons as strokes", f"Polygons ({POLYGON_FILES})"):
-            count = brush.add_polygons(self.workspace, path)
-            self.host.status.say(f"Added the polygons of {count} class(es) to the strokes.")
+            count, doubts = brush.add_polygons(self.workspace, path)
+            self.host.status.say(f"Added the polygons of {count} class(es) to the strokes.", doubts)
 
     def _on_double_click(self, row: int, column: int) -> None:
         label, colour, name = self._shown[row]
