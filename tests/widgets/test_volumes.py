@@ -72,6 +72,14 @@ def test_the_planes_are_those_on_show(model, space, channels):
     assert corrected["pixels"][5] == np.count_nonzero(shown.data[..., 2] == 2)
 
 
+def test_the_3d_view_looks_through_the_class_that_surrounds_the_others(model, space):
+    model.add_image(IMAGE, name="stack", **PLACE)
+    segmented(space, link_planes=True)
+    for ndisplay, wanted in ((2, [1, 1]), (3, [0, 1]), (2, [1, 1])):
+        model.dims.ndisplay = ndisplay
+        assert model.layers["stack labels"].colormap.map(np.uint8([1, 2]))[:, 3].tolist() == wanted
+
+
 def test_a_series_of_volumes_has_a_row_for_each_time_point(model, space):
     place = {name: (first, *PLACE[name]) for name, first in zip(PLACE, (5, "s", "t"), strict=True)}
     model.add_image(np.stack([IMAGE, IMAGE[:, ::-1]]), **place)

@@ -145,7 +145,9 @@ def _most_telling(trials: Sequence[Trial]) -> list[int]:
     """A few patches that have data in every trial, spread through the image."""
     count = min(len(trial.pieces) for trial in trials)
     usable = [n for n in range(count) if all(trial.pieces[n].has_data for trial in trials)] or [0]
-    picks = np.linspace(0, len(usable) - 1, min(len(usable), _MOST_JUDGED)).round().astype(int)
+    most = min(len(usable), _MOST_JUDGED)
+    # The ends of a volume are often empty, and its middle serves best as the picture.
+    picks = np.roll(np.linspace(0, len(usable), most + 2)[1:-1].astype(int), most // 2)
     return [usable[n] for n in picks]
 
 

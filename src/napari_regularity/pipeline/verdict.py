@@ -50,7 +50,8 @@ def _is_weak(pieces: Sequence[LabelledPatch], learned: Learned) -> bool:
     is_one = pieces[0].patch.cache.call(is_homogeneous, [piece.patch.leaders for piece in pieces])
     if not (is_one or learned.model.may_be_faint):
         return False
-    some = pieces[:_MOST_JUDGED]
+    places = np.linspace(0, len(pieces), min(len(pieces), _MOST_JUDGED) + 2)[1:-1]
+    some = [pieces[int(n)] for n in places]  # the ends of a volume are often empty
     cells = [at_cells(piece.labels, 2 * learned.analysis.cell) for piece in some]
     traits = Traits([piece.patch for piece in some], cells)
     return not traits.stands_out and (is_one or traits.gains[1] < FAINT_GAIN)

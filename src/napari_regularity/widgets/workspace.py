@@ -19,6 +19,7 @@ from napari_regularity.methods.arguments import arguments_of, names_used_by, set
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import DEFAULT_IN_DOCK, FOR_STROKES, METHODS, Method
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
+from napari_regularity.widgets.layers.depth import follow_view
 from napari_regularity.widgets.layers.outlined import classes_in
 from napari_regularity.widgets.layers.scribbling import has_strokes
 from napari_regularity.widgets.layers.world import place_scenes
@@ -58,6 +59,7 @@ class Workspace(Bench):
         self.latest.changed.connect(self.posted)
         self.inputs.known_classes = self._known_classes
         viewer.layers.events.inserted.connect(self._place_scenes, position="first")
+        viewer.dims.events.ndisplay.connect(self._on_depth_toggled)
         place_scenes(viewer)
 
     @property
@@ -279,6 +281,9 @@ class Workspace(Bench):
             if self.kept:
                 self.learn_from_strokes()
         super()._on_edited(layer)
+
+    def _on_depth_toggled(self) -> None:
+        follow_view(self.viewer)
 
     def _place_scenes(self, event: Event) -> None:
         place_scenes(self.viewer)

@@ -90,7 +90,7 @@ def colours_in(layer: Labels, labels: Iterable[int]) -> dict[int, str]:
     found = {
         n: "#" + bytes(np.rint(255 * c[:3]).astype(np.uint8)).hex()
         for n, c in shown.items()
-        if c[3]
+        if c.any()
     }
     return {
         n: colour

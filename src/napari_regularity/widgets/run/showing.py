@@ -6,6 +6,7 @@ import numpy as np
 from napari.layers import Labels
 from napari.viewer import Viewer
 
+from napari_regularity.widgets.layers.depth import look_inside
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import (
     Content,
@@ -72,6 +73,7 @@ def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
     if (layer := labels_layer(viewer, outcome)) is not None:
         layer.features = features(outcome)
         recolour(layer, outcome.classes.colours)
+        look_inside(viewer, layer, outcome.final_labels)
         layer.metadata.setdefault(PLUGIN, {}).update(outcome.record())
 
 
