@@ -159,6 +159,19 @@ def seams():
     table("Percent of voxels, by blocks of 96 × 768 × 768", header, map(row, ("tv", "signature")))
 
 
+def cluster():
+    from distributed import Client
+
+    image = _repeated(_pattern()[0], (96, 768, 768))
+    result = quietly(image, linked_axes=0)
+    here = result.labels.compute()
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        there = quietly(image, linked_axes=0).labels.compute()
+        peak = max(client.run(_peak).values())
+    rows = [[np.prod(result.labels.numblocks), 100 * np.mean(here != there), peak]]
+    table("On two workers", ["Blocks", "% unlike one process", "Peak GB of a worker"], rows)
+
+
 def memory():
     """Each in a process of its own. All but `tv` stop after some blocks, as memory has settled."""
 
@@ -171,8 +184,8 @@ def memory():
     table(f"A Dask volume of {LARGE}", ["Method", "ns a voxel", "Peak GB", "% wrong"], rows)
 
 
-def large(method, n_blocks):
-    (pattern, truth), options = _pattern(), {"method": method, "linked_axes": 0}
+def large(method, n_blocks, axis=0):
+    (pattern, truth), options = _pattern(), {"method": method, "linked_axes": axis}
     if method == "trained":
         painted = every_fifth(truth[16:32])
         options["classes"] = quietly(pattern[16:32], scribbles=painted, method=method).classes
@@ -182,8 +195,12 @@ def large(method, n_blocks):
         voxels += labels.size
         errors.append(np.mean(labels[-1] != truth[index][-1].compute()))
     seconds = time.perf_counter() - start
-    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    print(1e9 * seconds / voxels, peak / 1e9, 100 * np.mean(errors))
+    print(1e9 * seconds / voxels, _peak(), 100 * np.mean(errors))
+
+
+def _peak():
+    """In GB."""
+    return 1024e-9 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _pattern():
@@ -207,7 +224,7 @@ def _part(pattern, block_info=None):
     return pattern
 
 
-PARTS = accuracy, harm, strokes, speed, cores, seams, memory
+PARTS = accuracy, harm, strokes, speed, cores, seams, cluster, memory
 
 if __name__ == "__main__":
     for part in PARTS:

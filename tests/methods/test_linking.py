@@ -43,6 +43,13 @@ def test_signature_finds_a_faint_ellipsoid_in_far_planes():
     assert wrong(image, truth, method="signature", linked_axes=0, spacing=(4, 1, 1)) < 5
 
 
+def test_regions_that_last_through_the_planes_are_no_noise():
+    link = {"linked_axes": 0, "spacing": (4, 1, 1)}
+    result = quietly(volume(step=4)[0], "auto", **link)
+    assert (len(result.classes.names), result.warnings) == (2, ())
+    assert "homogeneous" in quietly(volume((0.6, 0.6), step=4)[0], **link).warnings[0]
+
+
 def test_strokes_on_every_fifth_plane_serve_the_others():
     image, truth = series(moving(11), (0.6, 0.7))
     strokes = truth * (np.arange(11) % 5 == 0)[:, None, None] * (np.arange(128) % 32 < 3)

@@ -32,6 +32,16 @@ def is_homogeneous(measured: Sequence[Leaders]) -> bool:
     return bool(even and contrast) or (is_cascade(measured) and is_evenly_bursty(measured))
 
 
+def are_unrelated(pairs: Sequence[tuple[Leaders, Leaders]]) -> bool:
+    """Whether the blocks of each first plane say nothing of the same blocks in the second."""
+    found = []
+    for pair in pairs:
+        traits = np.array([_block_traits(each).reshape(3, -1) for each in pair])
+        if (known := np.isfinite(traits[:, 0]).all(axis=0)).any():
+            found.append(traits[..., known] - traits[..., known].mean(axis=-1, keepdims=True))
+    return not found or bool(_unrelated(*np.concatenate(found, axis=-1)).all())
+
+
 def is_one_multifractal(measured: Sequence[Leaders]) -> bool:
     """Its contrast comes in patches, which would pass for classes."""
     return is_cascade(measured) and is_homogeneous(measured)

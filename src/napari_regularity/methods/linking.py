@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_regularity.estimation.homogeneity import are_unrelated, is_homogeneous
 from napari_regularity.images.link import Link
 from napari_regularity.images.source import Window
 from napari_regularity.methods.base import Patch
 from napari_regularity.methods.stack import Stack
 from napari_regularity.solvers.ties import Ties
+
+_APART = 10  # pixels
 
 
 def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -> list[Patch]:
@@ -41,3 +44,24 @@ def stacks_in(patches: Sequence[Patch]) -> list[tuple[Stack[Patch], list[int]]]:
         stack = patch.stack or patch.alone()
         found.setdefault(stack, [0] * len(stack.patches))[patch.number] = position
     return list(found.items())
+
+
+def is_one_texture(patches: Sequence[Patch]) -> bool:
+    return is_homogeneous([patch.leaders for patch in patches]) and not has_lasting_regions(patches)
+
+
+def has_lasting_regions(patches: Sequence[Patch]) -> bool:
+    """Whether linked planes have the same regions, though they are too far apart to share noise."""
+    pairs = []
+    for stack in {patch.stack for patch in patches if patch.stack}:
+        assert stack.ties is not None
+        lags = np.clip(np.ceil(_APART * stack.ties.onward.max(axis=1) ** 2), 1, 4 * _APART)
+        for axis, first, second in stack.ties.pairs():
+            following = np.full(len(stack.patches) + 1, -1)
+            following[first] = second
+            ends = starts = first[:: int(lags[axis])]
+            for _ in range(int(lags[axis])):
+                ends = following[ends]
+            found = zip(starts[ends >= 0], ends[ends >= 0], strict=True)
+            pairs += [(stack.patches[a].leaders, stack.patches[b].leaders) for a, b in found]
+    return bool(pairs) and not are_unrelated(pairs)

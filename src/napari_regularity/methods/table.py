@@ -76,6 +76,7 @@ METHODS = {
             summary="whole texture",
             module=f"{_HERE}.signature.algorithm",
             options=(BRIGHTNESS, ORIENTATION),
+            memory=1.1,
             ordered_by_h=False,
             needs_same_channels=True,
         ),
@@ -96,6 +97,7 @@ METHODS = {
             ordered_by_h=False,
             needs_same_channels=True,
             needs_strokes=True,
+            memory=1.5,
             smoothness_span=(0.03, 30),
         ),
     )

@@ -26,7 +26,7 @@ from napari_regularity.tiling.layout import Layout
 from napari_regularity.tiling.running import Block, lazy_arrays, stream, tiled_array
 
 _DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
-_PER_CHANNEL = 0.3  # of the memory of a block
+_PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # of the memory of a block
 _CONFIDENCE_REACH = 16  # cells; it serves the map within classes too
 
 
@@ -97,6 +97,8 @@ class Tiles:
         self._layout = Layout.of(source.shape, analysis.cell, far)
         if source.link is not None:
             weight = learned.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
+            if not learned.method.has_thresholds:
+                weight += _PER_CLASS * max(0, learned.model.n_classes - 2)
             self._layout = Blocks.linking(source.shape, analysis.cell, far, source.link, weight)
         self._job = _Job(source, scribbles, learned, self._layout, samples[0].patch.exposure)
         self._lazy = is_lazy(source.image)

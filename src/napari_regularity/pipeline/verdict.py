@@ -9,6 +9,7 @@ from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.images.cells import at_cells, block_sums
 from napari_regularity.methods.auto.traits import FAINT_GAIN, Traits
+from napari_regularity.methods.linking import has_lasting_regions
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
 
@@ -50,6 +51,8 @@ def _is_weak(pieces: Sequence[LabelledPatch], learned: Learned) -> bool:
     is_one = pieces[0].patch.cache.call(is_homogeneous, [piece.patch.leaders for piece in pieces])
     if not (is_one or learned.model.may_be_faint):
         return False
+    if has_lasting_regions([piece.patch for piece in pieces]):
+        return False
     places = np.linspace(0, len(pieces), min(len(pieces), _MOST_JUDGED) + 2)[1:-1]
     some = [pieces[int(n)] for n in places]  # the ends of a volume are often empty
     cells = [at_cells(piece.labels, 2 * learned.analysis.cell) for piece in some]
@@ -75,9 +78,11 @@ def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:
             ample.any() and (means - chance).max() - (means + chance).min() > _MOST_DRIFT * gap
         )
     # Or a whole plane has crossed the threshold: it is one class, though its parts still differ.
-    is_one_class = counts.max(axis=0) > _ALL * counts.sum(axis=0)
+    areas = np.array([piece.sums.area for piece in pieces])
+    is_one_class = areas.max(axis=1) > _ALL * areas.sum(axis=1)
     for piece in itertools.compress(pieces, is_one_class):
-        drifts |= _spread(piece.patch.leaders, noise) > _MOST_DRIFT * gap
+        allowed = _MOST_DRIFT * (2 if piece.patch.stack else 1)  # a link parts fainter classes
+        drifts |= _spread(piece.patch.leaders, noise) > allowed * gap
     if not drifts and np.median([_contrast_missed(piece) for piece in pieces[:8]]) > _MISSED:
         return [
             "The classes may not be stable through the series: its regions differ far more in "

@@ -68,18 +68,22 @@ class Ties:
 
     def loosened(
         self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
-        changes: tuple[float, float] = CHANGES,
+        changes: tuple[float, float] | None = CHANGES,
     ) -> "Ties":  # fmt: skip
-        """Weaker where the regions in these (layers, rows, columns) change from plane to plane."""
+        """Weaker where the regions in these (layers, rows, columns) change from plane to plane.
+
+        Without `changes`, only a sudden one counts.
+        """
         size, onward = max(1, _BLOCK // cell), self.onward.copy()
         mass = np.stack([block_sums(trust, size) for trust in trusts])[:, None]
         sums = np.stack([block_sums(m * t, size) for m, t in zip(maps, trusts, strict=True)])
         means, known = sums / np.maximum(mass, 1e-6), mass > 0.25 * mass.max()
         for axis, first, second in self.pairs():
             pairs = means[first], means[second], known[first] & known[second]
-            change = _change(*pairs)
-            kept = np.log(changes[1] / change.clip(*changes))
-            kept *= (1 - _suddenness(*pairs)) / np.log(changes[1] / changes[0])
+            kept = 1 - _suddenness(*pairs)
+            if changes is not None:
+                steady, unrelated = np.log(changes)
+                kept *= (unrelated - np.log(_change(*pairs).clip(*changes))) / (unrelated - steady)
             onward[axis, self.places[first]] *= kept
         return replace(self, onward=onward)
 

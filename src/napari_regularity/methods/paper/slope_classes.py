@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.images.cells import window_max
 from napari_regularity.methods.base import Patch, Training
+from napari_regularity.methods.linking import is_one_texture
 from napari_regularity.methods.paper.histogram import Histogram
 from napari_regularity.methods.paper.model import (
     Denoising,
@@ -97,7 +97,7 @@ def find_classes(
 def _count(training: Training, maps: Sequence[np.ndarray]) -> int:
     """The most classes that still cut the variance within classes sharply, and stand apart."""
     patches = training.patches
-    if is_homogeneous([patch.leaders for patch in patches]):
+    if is_one_texture(patches):
         return 1
     # The ramps between regions would blur the classes, and make some of their own.
     ranges = [window_max(values, _RAMP) + window_max(-values, _RAMP) for values in maps]

@@ -104,8 +104,11 @@ def solve_linked(
 def ties_by_slope(stack: Stack[Patch]) -> Ties:
     measured = [patch.leaders for patch in stack.patches]
     maps, trusts = [each.slope[None] for each in measured], [each.trust for each in measured]
-    ties = stack.tied_by(maps, trusts, measured[0].analysis.cell).ties
+    ties = stack.tied_by(maps, trusts, cell := measured[0].analysis.cell).ties
     assert ties is not None
+    if stack.loosens:  # a sudden change shows far more clearly in the contrast than in the slope
+        logs = [each.logs[:1] - each.logs[0].mean() for each in measured]
+        ties = ties.loosened(logs, trusts, cell, changes=None)
     return replace(ties, price=float(np.clip(_PRICE / _contrast(measured), *_PRICES)))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_regularity.features.signature import fit_palette, power_laws, step_of
 from napari_regularity.methods.base import Training
+from napari_regularity.methods.linking import has_lasting_regions
 from napari_regularity.methods.signature.cells import (
     Cells,
     fit_projection,
@@ -70,6 +71,8 @@ def fit(
             lesson = _from_paint(cells, painted, size, laws, brightness)
         elif any(patch.stack for patch in patches):
             lesson = _from_stacks(cells, count, size, laws)
+            if count is None and lesson.labels.max() == 1 and has_lasting_regions(patches):
+                lesson = _from_stacks(cells, 2, size, laws)
         else:
             lesson = _from_image(cells, count, size, laws)
     if lesson.subspace is not None:
