@@ -13,13 +13,15 @@ from tests.painted import painter, real_sets
 
 
 def figures(pairs):
-    """Percent wrong for `auto` and for the best split offered, and percent that warn."""
+    """Percent wrong for three methods and for the best split offered, and percent that warn."""
     found = []
     for image, truth in pairs:
-        result = quietly(image, max(2, len(np.unique(truth[truth > 0]))), method="auto")
-        splits = [result, *(quietly(image, **other) for other in result.alternatives)]
+        count = max(2, len(np.unique(truth[truth > 0])))
+        result = quietly(image, count, method="auto")
+        splits = [quietly(image, count, method=m, scales="auto") for m in ("tv", "signature")]
+        splits += [result, *(quietly(image, **other) for other in result.alternatives)]
         errors = [misclassification(each.labels, truth, match=True) for each in splits]
-        found.append((errors[0], min(errors), bool(result.warnings)))
+        found.append((*errors[:3], min(errors[2:]), bool(result.warnings)))
     return 100 * np.mean(found, axis=0)
 
 
@@ -50,8 +52,11 @@ def main():
     )
     table("Percent wrong", ["Fields", "Clean", "A blur of 1 pixel, and noise"], rows)
     names = ["outex", *(name for name in real_sets() if "ultrasound" not in name)]
-    columns = {"auto / best offered / warns": lambda name: figures(painter().images(name))}
+    columns = {
+        "tv / signature / auto / best offered / warns": lambda name: figures(painter().images(name))
+    }
     by_set("Percent wrong, and percent of images with a warning", columns, names)
+    by_set("Kinds that no rule was set on", columns, ["aerial", "real/ultrasound"])
 
 
 if __name__ == "__main__":

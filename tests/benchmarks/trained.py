@@ -3,10 +3,12 @@
 Name parts to run only those: ``python -m tests.benchmarks.trained speed others``.
 """
 
+import resource
 import sys
 import time
 from functools import partial
 
+import dask.array as da
 import numpy as np
 from skimage import data, feature, future, transform
 from sklearn.ensemble import RandomForestClassifier
@@ -107,6 +109,59 @@ def others():
     by_set("Unpainted images: percent wrong / percent that warn", columns, real_sets())
 
 
+def misfits():
+    """Classes from the first image of each set, on changed copies of it and on other images."""
+    changes = {
+        "16 bits": lambda image: image.astype(np.uint16) * 257,
+        "0..1": lambda image: image / 255,
+        "half the gain": lambda image: image / 2,
+        "offset 1000": lambda image: image + 1000.0,
+        "BGR": lambda image: image[..., ::-1] if image.ndim == 3 else None,
+        "fading": lambda image: np.stack([image * gain for gain in (1, 0.7, 0.4)]),
+        "pixels twice as wide": lambda image: transform.downscale_local_mean(
+            image, (2, 2, 1)[: image.ndim]
+        ),
+    }
+    sets = {name: list(painter().images(name))[:4] for name in real_sets()}
+    sets = {
+        name: [(i[:448, :448], t[:448, :448]) for i, t in pairs] for name, pairs in sets.items()
+    }
+
+    def row(method, **options):
+        found = {name: [] for name in (*changes, "another subject", "same kind: warns")}
+        for name, ((image, truth), *rest) in sets.items():
+            paint = painter().first_strokes(truth, 0) if method == "trained" else None
+            if paint is not None and len(np.unique(paint)) < 3:
+                continue
+            classes = quietly(image, scribbles=paint, method=method, **options).classes
+            before = quietly(image, classes=classes).labels
+            for change, changed in changes.items():
+                if (copy := changed(image)) is not None:
+                    axis = {"channel_axis": -1} if image.ndim == 3 else {}
+                    after, step = quietly(copy, classes=classes, **axis), 1 + ("pixels" in change)
+                    alike = np.mean(after.labels == before[::step, ::step]) > 0.95
+                    found[change].append(alike or bool(after._misfits))
+            strangers = [own[0][0] for other, own in sets.items() if other != name]
+            for key, images in (
+                ("another subject", strangers),
+                ("same kind: warns", [i for i, _ in rest]),
+            ):
+                found[key] += [
+                    bool(quietly(i, classes=classes)._misfits)
+                    for i in images
+                    if i.ndim == image.ndim
+                ]
+        return {key: f"{sum(each)} of {len(each)}" for key, each in found.items()}
+
+    columns = {
+        "tv": row("tv"),
+        "signature": row("signature", brightness=True),
+        "trained": row("trained"),
+    }
+    rows = ([key, *(column[key] for column in columns.values())] for key in columns["tv"])
+    table("The same labels (95 %), or a warning", ["Image", *columns], rows)
+
+
 def speed():
     def inputs(side):
         image = np.rint(transform.resize(data.immunohistochemistry(), (512, 512)) * 255)
@@ -135,8 +190,36 @@ def speed():
     table("1024² in colour", ["Call", "Seconds", "Over a whole run"], rows)
 
 
+def large():
+    """First, since the peak of a process never falls."""
+    side, tile = 10240, data.immunohistochemistry()
+    image = da.tile(da.from_array(tile), (side // 512, side // 512, 1))
+    paint = np.zeros((1024, 1024), np.uint8)
+    paint[100:107, 60:240], paint[400:407, 300:480] = 1, 2
+    strokes = da.pad(da.from_array(paint), (0, side - 1024)).rechunk(1024)
+    start, differing = time.perf_counter(), []
+    result = quietly(image, scribbles=strokes, method="trained")
+    for (rows, columns), labels, _ in result.tiles():
+        # The image repeats, so away from its edges and the strokes a seam shows as a difference.
+        if min(rows.start, columns.start) >= 1024 and max(rows.stop, columns.stop) < side:
+            middle = tuple(np.array(labels.shape) // 1024 * 512)
+            inner = labels[middle[0] : middle[0] + 512, middle[1] : middle[1] + 512]
+            differing.append(np.mean(labels != np.tile(inner, np.array(labels.shape) // 512)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    row = time.perf_counter() - start, peak, 100 * np.mean(differing)
+    table(f"{side}² in colour, by tiles", ["Seconds", "Peak GB", "% unlike a tile's middle"], [row])
+
+
 if __name__ == "__main__":
     with no_warnings():
-        for part in sys.argv[1:] or ["speed", "strokes", "peers", "others", "network"]:
-            if part == "speed" or DATA.exists():
+        for part in sys.argv[1:] or [
+            "large",
+            "speed",
+            "strokes",
+            "peers",
+            "others",
+            "misfits",
+            "network",
+        ]:
+            if part in ("large", "speed") or DATA.exists():
                 globals()[part]()
