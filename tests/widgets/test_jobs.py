@@ -98,7 +98,7 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     study.estimate.native.click()
     settle(study)
     look(viewer, "slides-5-estimate")
-    assert "leaving out" in study.status.value
+    assert "strokes. It counts" in study.status.value
     QTest.qWait(50)
     tabs, status = (each.mapToGlobal(QPoint()).y() for each in (study.tabs, study.status.native))
     assert tabs + study.tabs.height() <= status
@@ -121,6 +121,7 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     settle(w := dock("Segment texture"))
     look(viewer, "slides-6-reopened")
     assert agreement(w.result.labels, labels) > 0.995
+    assert w.scribbles.value is viewer.layers[f"{worst} scribbles"]
     assert w.result.classes.names == {1: "other", 2: "tumour"}
 
 

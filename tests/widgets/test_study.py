@@ -223,6 +223,15 @@ def test_leaving_strokes_out_sees_strokes_that_contradict_each_other(model, spac
         next(validating(space.request(), {2: "inner"}))
 
 
+def test_of_three_painted_images_each_is_left_out_whole(model, space):
+    for seed, labels in enumerate([strokes(), strokes(), (3 - TRUTH) * (strokes() > 0)]):
+        model.add_image(field(seed))
+        painted(space, labels)
+    (report,) = validating(space.request(), {})
+    assert "each of 3 painted images" in report.note
+    assert report.accuracy < 0.7  # the third, whose classes are swapped, cannot learn from itself
+
+
 def test_the_frame_interval_reaches_the_table_and_the_strokes_stay_in_place(model, space):
     model.add_image(np.stack([field(), field(1)]), name="cells")
     labels = painted(space, np.stack([strokes(), 0 * TRUTH])).result.labels

@@ -151,7 +151,7 @@ class ImageDock(Dock):
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
         if not self.is_closed and self in self._bench.docks:
-            self._refresh()
+            self._show_inputs()  # a study's strokes enter the viewer after their image
 
     def _run(self) -> None:
         if self._inputs.image is not None and is_misread(self._inputs.image):

@@ -14,6 +14,7 @@ from napari_regularity.widgets.run.learning import Lesson, labels_in
 from napari_regularity.widgets.run.request import Pipelines, Request
 
 _MOST_ROUNDS = 5
+_LEAST_IMAGES = 3  # of two, the second is mostly painted where the first has misled
 _WORTH = (
     "It counts painted pixels only, so do not publish it: plain places make it too high, "
     "corrections too low."
@@ -53,7 +54,7 @@ def _by_image(strokes: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str] | N
     """Each image's round, if every class is still painted in every round."""
     turns = [n % _MOST_ROUNDS + 1 for n in range(len(strokes))]
     seen = {(label, n) for each, n in zip(strokes, turns, strict=True) for label in labels_in(each)}
-    if min(Counter(label for label, _ in seen).values()) < 2:
+    if len(strokes) < _LEAST_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
         return None
     return [np.array(turn) for turn in turns], f"each of {len(strokes)} painted images"
 
