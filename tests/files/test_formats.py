@@ -62,8 +62,12 @@ def commented(path, data):
 
 
 def coded(encode, **options):
-    """Older encoders pad with zeros, which a file may lose without harm."""
-    return lambda path, data: path.write_bytes(encode(data, **options).rstrip(b"\0"))
+    return lambda path, data: path.write_bytes(encode(data, **options))
+
+
+def jpeg2000(path, data):
+    """Older encoders leave padding after the end, which a file may lose without harm."""
+    path.write_bytes(b"".join(imagecodecs.jpeg2k_encode(data, level=0).partition(b"\xff\xd9")[:2]))
 
 
 # The pixels, their writer, and the library that reading needs.
@@ -83,7 +87,7 @@ FILES = {
     "a.bmp": (noise(40, 50, 3), picture, None),
     "a.webp": (noise(40, 50, 3), picture, None),
     "a.pgm": (GREY, picture, None),
-    "a.jp2": (noise(40, 50, dtype=np.uint16), coded(imagecodecs.jpeg2k_encode, level=0), None),
+    "a.jp2": (noise(40, 50, dtype=np.uint16), jpeg2000, None),
     "a.png": (GREY, commented, None),
     "deep.jpg": (
         noise(40, 50, dtype=np.uint16) >> 4,
