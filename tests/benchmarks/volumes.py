@@ -165,7 +165,9 @@ def cluster():
     image = _repeated(_pattern()[0], (96, 768, 768))
     result = quietly(image, linked_axes=0)
     here = result.labels.compute()
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+    with Client(
+        host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None
+    ) as client:
         there = quietly(image, linked_axes=0).labels.compute()
         peak = max(client.run(_peak).values())
     rows = [[np.prod(result.labels.numblocks), 100 * np.mean(here != there), peak]]

@@ -204,7 +204,11 @@ def _colour(classification: Mapping[str, Json]) -> str | None:
     if "colorRGB" in classification:  # before QuPath 0.4
         return f"#{int(classification['colorRGB']) & 0xFFFFFF:06x}"
     parts = classification.get("color")
-    return "#" + bytes(map(int, parts[:3])).hex() if isinstance(parts, list) and len(parts) > 2 else None
+    return (
+        "#" + bytes(map(int, parts[:3])).hex()
+        if isinstance(parts, list) and len(parts) > 2
+        else None
+    )
 
 
 def _shapes(geometry: Json) -> Iterator[Shape]:

@@ -99,7 +99,9 @@ def test_a_colour_with_points_and_a_polygon_without_a_class(tmp_path):
     boxes = [shapely.box(0, 0, 5, 5), shapely.box(5, 5, 9, 9)]
     polygons = read_polygons(geojson(tmp_path / "a.json", boxes, [named, {}]))
     assert polygons.colours == {"Tumor": "#c80000"}
-    assert polygons.doubts_as_strokes == ["1 polygon(s) of a.json have no class, and were left out."]
+    assert polygons.doubts_as_strokes == [
+        "1 polygon(s) of a.json have no class, and were left out."
+    ]
 
 
 @pytest.mark.parametrize(
