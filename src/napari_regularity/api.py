@@ -9,6 +9,7 @@ from napari_regularity.doubts import warn_of
 from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.settings import EstimationSettings, Scales
 from napari_regularity.given import default, given
+from napari_regularity.images.source import on_every_plane
 from napari_regularity.methods.arguments import settings_from
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation
@@ -202,6 +203,10 @@ def segment(
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes._learned.settings.method)
     settings = settings_from(**arguments)
+    mask, scribbles = (
+        on_every_plane(name, array, image, channel_axis, settings.linked_axes)
+        for name, array in (("mask", mask), ("scribbles", scribbles))
+    )
     pipeline = Pipeline(image, mask, channel_axis, pixel_size, channel_names)
     result = pipeline.segment(settings, scribbles, classes)
     warn_of(result.warnings)

@@ -91,6 +91,9 @@ def test_slices_may_be_stored_last_and_are_not_cut_across_in_silence():
     np.testing.assert_array_equal(last.regularity, np.moveaxis(first.regularity, 0, -1))
     assert all(np.array_equal(last.labels[index], part) for index, part, _ in last.tiles())
     assert last.regions["volume"].tolist() == [4 * np.sum(first.labels == n) for n in (1, 2)]
+    mask = np.tri(96, dtype=bool)
+    masked = quietly(np.moveaxis(IMAGE, 0, -1), linked_axes=-1, mask=mask).labels
+    assert ((masked != 0) == mask[..., None]).all()
     stored = np.random.default_rng(0).random((130, 130, 64))
     assert "counts slices" in " ".join(quietly(stored, scales=(1, 2), method="smooth").warnings)
 

@@ -13,7 +13,7 @@ import numpy as np
 from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
 from napari_regularity.images.description import PixelSize
-from napari_regularity.images.link import Link
+from napari_regularity.images.link import Link, link_for
 from napari_regularity.images.pixels import Pixels, prepare
 from napari_regularity.images.surround import FieldOfView
 from napari_regularity.progress import in_threads
@@ -204,6 +204,19 @@ def matching(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
             f"its channel axis: {allowed}."
         )
     return array if tuple(array.shape) == shape else np.broadcast_to(array, shape)
+
+
+def on_every_plane(
+    name: str, array: ImageLike | None, image: ImageLike, channel_axis: int | None,
+    linked_axes: Sequence[int] | None,
+) -> ImageLike | None:  # fmt: skip
+    """One plane of values in the image's shape, if its planes are not along its last axes."""
+    if array is None or not linked_axes or len(_as_array(array).shape) != 2:
+        return array
+    source = open_source(image, None, channel_axis)
+    order = link_for(source.image.shape, source.channel_axis, linked_axes, None, None)[1]
+    turned = source.turned(order)
+    return turned.as_given(matching(name, array, turned.shape))
 
 
 def _as_array(array: Any) -> Array:
