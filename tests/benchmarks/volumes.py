@@ -142,7 +142,8 @@ def cores():
 
 
 def seams():
-    image, truth = (_repeated(each, (96, 768, 768)) for each in _pattern())
+    # Shifted, so that the blocks meet in the middle of an ellipsoid.
+    image, truth = (_repeated(each, (144, 864, 864))[:, 96:, 96:] for each in _pattern())
 
     def row(method):
         tiled = quietly(image, method=method, linked_axes=0)
@@ -156,7 +157,7 @@ def seams():
         return method, 100 * np.mean(labels != truth.compute()), 100 * differs.mean(), *found
 
     header = ["Method", "Wrong", "Unlike one piece", "In a block's last planes", "In its last rows"]
-    table("Percent of voxels, by blocks of 96 × 768 × 768", header, map(row, ("tv", "signature")))
+    table("Percent of voxels, by blocks in 144 × 768 × 768", header, map(row, ("tv", "signature")))
 
 
 def cluster():

@@ -45,8 +45,9 @@ def test_signature_finds_a_faint_ellipsoid_in_far_planes():
 
 def test_regions_that_last_through_the_planes_are_no_noise():
     link = {"linked_axes": 0, "spacing": (4, 1, 1)}
-    result = quietly(volume(step=4)[0], "auto", **link)
-    assert (len(result.classes.names), result.warnings) == (2, ())
+    for method in ("tv", "signature"):
+        result = quietly(volume(step=4)[0], "auto", method=method, **link)
+        assert (len(result.classes.names), result.warnings) == (2, ())
     assert "homogeneous" in quietly(volume((0.6, 0.6), step=4)[0], **link).warnings[0]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from napari_regularity.estimation.homogeneity import is_one_multifractal
 from napari_regularity.estimation.settings import Analysis
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
+from napari_regularity.methods.linking import has_lasting_regions
 from napari_regularity.methods.options import BRIGHTNESS, ORIENTATION
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature import fitting, labelling
@@ -50,7 +51,8 @@ class Signature(Algorithm[SignatureModel]):
 def _is_one_cascade(training: Training) -> bool:
     """The test sees the luminance alone, so it cannot speak for colours."""
     is_grey = len(training.patches[0].plane.values) == 1
-    return is_grey and is_one_multifractal([patch.leaders for patch in training.patches])
+    is_one = is_grey and is_one_multifractal([patch.leaders for patch in training.patches])
+    return is_one and not has_lasting_regions(training.patches)
 
 
 ALGORITHM = Signature()
