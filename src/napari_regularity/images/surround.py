@@ -56,7 +56,7 @@ def find_field_of_view(grey: np.ndarray) -> FieldOfView | None:
         return None
     depths = np.arange(1, max(3, round(_WIDEST_RIM * circle.radius)) + 1)
     rings = [np.median(small[np.abs(circle.radius - distance - depth) < 0.5]) for depth in depths]
-    rim = depths[np.argmax(np.array(rings) >= 0.97 * rings[-1])] + 1
+    rim = depths[np.argmax(np.array(rings) >= 0.93 * rings[-1])] + 1
     row, column = ((at + 0.5) * size - 0.5 for at in (circle.row, circle.column))
     return FieldOfView(row, column, float(circle.radius - rim) * size)
 

@@ -28,18 +28,18 @@ from napari_regularity.progress import in_threads, stage
 from napari_regularity.solvers.linked import Partitions
 from napari_regularity.solvers.ties import Ties
 
-USUAL_SMOOTHNESS = 0.7
+USUAL_SMOOTHNESS = 0.85
 _DOUBT = np.float32(0.02)  # no classifier is surer than this allows
 _LINEAR_WEIGHT = 0.5  # against 1 for each forest
 _TOKEN_SHARE = 0.4
-_NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.02
+_NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.06
 _NEARNESS_DEPTH = 8  # linked planes, where they are a pixel apart
 # A classifier's mistakes are wide too, and change from plane to plane, so its ties give way later.
 _CHANGES, _TIE_PRICE = (0.4, 0.9), 0.6
 _BARRIER = 100  # how much a change of the likeliest class stops a stroke's nearness
 _LEAST_PRICE = 0.2  # of a border, where it follows an edge of colour
 _EDGE = 0.3
-_LOCAL_WEIGHT, _DETAIL_WEIGHT, _PREDICTOR_WEIGHT = 0.3, 0.5, 0.2
+_LOCAL_WEIGHT, _DETAIL_WEIGHT, _PREDICTOR_WEIGHT = 0.6, 0.7, 0.35
 _FINE_SMOOTHNESS = 2.0  # of that of the regions, whose cells are twice as wide
 _TOLERANCE, _FINE_TOLERANCE = 5e-3, 1e-2
 _UNSEEN_COLOUR = 0.6 * UNIT  # how far beyond the painted colours a flat area is still theirs
