@@ -94,6 +94,10 @@ def test_clusters_with_strokes_saved_classes_and_tiles(cue, tmp_path, monkeypatc
 def test_a_blur_is_not_taken_for_an_enlargement():
     result = quietly(ndimage.gaussian_filter(IMAGE, 1), scales="auto")
     assert (result.scales, wrong(result) < 0.05) == ((1, 4), True)
+    partly_sharp = np.where(
+        np.arange(384) < 96, NOISE[0], 6 * ndimage.gaussian_filter(NOISE[0], 1.6)
+    )
+    assert quietly(partly_sharp, scales="auto").scales == (1, 4)
 
 
 @pytest.mark.parametrize("method", ["auto", "tv"])

@@ -28,6 +28,7 @@ _ORIGINAL_FITS = 0.3
 _CLOSE_FIT = 0.13
 _CLOSE_FIT_WITH_NOISE = 0.09
 _FAR_BETTER = 0.23
+_SOME_PART, _SHARP = 0.9, 1.5  # a quantile of the blocks, and octaves of diagonal energy
 _NOISE_SHARES = 1 - 2 ** -np.arange(0.25, 10, 0.25)
 _CANDIDATES = tuple(
     Enlargement(factor, kernel)
@@ -92,7 +93,11 @@ def find_enlargement(planes: Sequence[Pixels]) -> Enlargement:
     if largest_scale(planes[0].shape, _PROBE_WAVELET) < _PROBE_SCALES:
         return NOT_ENLARGED
 
-    observed = _log_energies(planes)
+    blocks = _log_energies(planes)
+    finest, second = np.quantile(blocks[:2, 1], _SOME_PART, axis=-1)
+    if finest > second - _SHARP:  # an enlarged image is soft all over
+        return NOT_ENLARGED
+    observed = blocks.mean(axis=-1)  # of logs, so that no region dominates
     original = _misfits(observed, (NOT_ENLARGED,))[0]
     if not original > _ORIGINAL_FITS:
         return NOT_ENLARGED
@@ -121,7 +126,7 @@ def _repetition(plane: Pixels) -> float:
 
 
 def _log_energies(planes: Sequence[Pixels]) -> np.ndarray:
-    """(scales, 2) as in `log_variances`: a mean of logs over blocks, so no region dominates."""
+    """(scales, 2, blocks): for each block as in `log_variances`."""
     blocks, shares = [], []
     for plane in planes:
         levels = transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
@@ -129,7 +134,7 @@ def _log_energies(planes: Sequence[Pixels]) -> np.ndarray:
         shares.append(coverage(plane.valid & ~plane.flat, _PROBE_BLOCK).ravel())
     share = np.concatenate(shares)
     energy = np.concatenate(blocks, axis=-1)[..., share >= 0.9 * share.max()] + 1e-20
-    return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).mean(axis=-1).T
+    return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).swapaxes(0, 1)
 
 
 def _best_fit(observed: np.ndarray) -> tuple[float, Enlargement]:
