@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 from functools import partial
-from itertools import islice
+from itertools import islice, starmap
 from pathlib import Path
 from unittest import mock
 
@@ -176,15 +176,17 @@ def cluster():
 
 
 def memory():
-    """Each in a process of its own. All but `tv` stop after some blocks, as memory has settled."""
+    """Each in a process of its own. All but the first stop after some blocks."""
 
-    def row(method, n_blocks):
-        code = f"from tests.benchmarks.volumes import large; large({method!r}, {n_blocks})"
-        return method, *map(float, subprocess.check_output([sys.executable, "-c", code]).split())
+    def row(method, n_blocks, axis=0):
+        code = f"from tests.benchmarks.volumes import large; large({method!r}, {n_blocks}, {axis})"
+        found = subprocess.check_output([sys.executable, "-c", code]).split()
+        return method, axis is not None, *map(float, found)
 
-    others = ("tvw", "potts", "smooth", "signature", "multifractal", "trained")
-    rows = (row(*case) for case in [("tv", None), *((method, 12) for method in others)])
-    table(f"A Dask volume of {LARGE}", ["Method", "ns a voxel", "Peak GB", "% wrong"], rows)
+    rows = starmap(row, [("tv", None), ("tv", 64, None), ("signature", 7), ("trained", 7)])
+    table(
+        f"A Dask volume of {LARGE}", ["Method", "Linked", "ns a voxel", "Peak GB", "% wrong"], rows
+    )
 
 
 def large(method, n_blocks, axis=0):

@@ -1,6 +1,8 @@
 """How a large stack of linked planes is cut into overlapping blocks."""
 
+import ctypes
 import math
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +15,7 @@ from napari_regularity.images.source import Window
 from napari_regularity.progress import checkpoint
 from napari_regularity.tiling.layout import Layout
 
-VOXELS = 20_000_000  # of one channel in a block, with its overlap
+VOXELS = 18_000_000  # of one channel in a block, with its overlap
 
 _MARGIN = 6  # planes, under a full tie
 _MARGINS = (2, 16)
@@ -87,6 +89,13 @@ def only_block() -> Iterator[None]:
         yield
     finally:
         _one_at_a_time.release()
+        _give_back_memory()
+
+
+def _give_back_memory() -> None:
+    """glibc keeps what each thread has freed, which would add up over hundreds of blocks."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _evened(length: int, most: int) -> int:
