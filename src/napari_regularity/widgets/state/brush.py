@@ -55,7 +55,7 @@ def _on_key(workspace: ref[Workspace], label: int) -> Callable[[Layer], None]:
 
 
 def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
-    """As strokes, wherever nothing is painted yet. Gives the number of their classes, and doubts."""
+    """As strokes, wherever nothing is painted yet. Gives their number of classes, and doubts."""
     whole, classes = workspace.inputs.selection(whole=True), workspace.classes
     polygons, grid = read_polygons(path), painting_grid(whole)
     full, old = whole.resized(whole.full_shape), workspace.inputs.drawn.get("scribbles")
