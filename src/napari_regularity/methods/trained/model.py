@@ -42,7 +42,7 @@ class Sight:
 
     scale: Exposure | None  # of colour, if it is absolute
     digest: bytes | None  # of the network's weights, if it is used
-    keeps_hue: bool  # relative colour takes one range for all channels
+    keeps_hue: bool  # relative colour takes one centre for all channels
 
 
 @dataclass(frozen=True, eq=False)

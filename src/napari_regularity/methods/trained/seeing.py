@@ -1,5 +1,7 @@
 """The features of a patch, kept with it, and what is painted on its grids."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_regularity.features import network
@@ -64,8 +66,8 @@ def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> Featur
 
 def _by_range(own: Exposure, keeps_hue: bool) -> Exposure:
     """The median would move with the classes' shares, which are what is to be measured."""
-    low, high = (np.full_like(end, end.mean()) if keeps_hue else end for end in (own.low, own.high))
-    return Exposure(low, (low + high) / 2, high, own.step)
+    middle = (own.low + own.high) / 2
+    return replace(own, centre=np.full_like(middle, middle.mean()) if keeps_hue else middle)
 
 
 def _tokens(patch: Patch) -> np.ndarray:
