@@ -141,12 +141,12 @@ def cores():
     table("Seconds with `tv`", ["", "One core", "Two", "Ratio"], (row(*run) for run in runs))
 
 
-def seams():
+def seams(methods=("tv", "signature", "trained")):
     # Shifted, so that the blocks meet in the middle of an ellipsoid.
     image, truth = (_repeated(each, (144, 864, 864))[:, 96:, 96:] for each in _pattern())
 
     def row(method):
-        tiled = quietly(image, method=method, linked_axes=0)
+        tiled = quietly(image, **_linked(method))
         with mock.patch.object(samples, "WHOLE_PIXELS", image.size):
             whole = quietly(image.compute(), classes=tiled.classes).labels
         labels = tiled.labels.compute()
@@ -157,7 +157,7 @@ def seams():
         return method, 100 * np.mean(labels != truth.compute()), 100 * differs.mean(), *found
 
     header = ["Method", "Wrong", "Unlike one piece", "In a block's last planes", "In its last rows"]
-    table("Percent of voxels, by blocks in 144 × 768 × 768", header, map(row, ("tv", "signature")))
+    table("Percent of voxels, by blocks in 144 × 768 × 768", header, map(row, methods))
 
 
 def cluster():
@@ -190,17 +190,22 @@ def memory():
 
 
 def large(method, n_blocks, axis=0):
-    (pattern, truth), options = _pattern(), {"method": method, "linked_axes": axis}
-    if method == "trained":
-        painted = every_fifth(truth[16:32])
-        options["classes"] = quietly(pattern[16:32], scribbles=painted, method=method).classes
-    result = quietly(_repeated(pattern, LARGE), **options)
+    pattern, truth = _pattern()
+    result = quietly(_repeated(pattern, LARGE), **_linked(method) | {"linked_axes": axis})
     truth, start, voxels, errors = _repeated(truth, LARGE), time.perf_counter(), 0, []
     for index, labels, _ in islice(result.tiles(), n_blocks):
         voxels += labels.size
         errors.append(np.mean(labels[-1] != truth[index][-1].compute()))
     seconds = time.perf_counter() - start
     print(1e9 * seconds / voxels, _peak(), 100 * np.mean(errors))
+
+
+def _linked(method):
+    options = {"method": method, "linked_axes": 0}
+    if method == "trained":
+        pattern, truth = (each[16:32] for each in _pattern())
+        options["classes"] = quietly(pattern, scribbles=every_fifth(truth), method=method).classes
+    return options
 
 
 def _peak():

@@ -97,7 +97,7 @@ METHODS = {
             ordered_by_h=False,
             needs_same_channels=True,
             needs_strokes=True,
-            memory=1.5,
+            memory=1.2,
             smoothness_span=(0.03, 30),
         ),
     )

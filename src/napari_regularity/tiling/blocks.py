@@ -35,9 +35,11 @@ class Blocks(Layout):
     ) -> "Blocks":
         """The blocks that waste least, where a voxel takes `weight` times the usual memory.
 
-        Ties do most of the smoothing, so a label depends on half of the `reach` within its plane.
+        Ties do most of the smoothing, so a label depends little on the far two thirds of the
+        `reach` within its plane, and an overlap costs far more in three dimensions.
         """
-        unit, overlap = (Layout.of(shape, cell, pixels).overlap for pixels in (1, reach / 2))
+        unit = Layout.of(shape, cell, 1).overlap
+        overlap = Layout.of(shape, cell, unit * max(1, reach / 3 // unit)).overlap
         wanted = dict(
             zip(link.axes, np.clip(_MARGIN * np.array(link.ties), *_MARGINS), strict=True)
         )
