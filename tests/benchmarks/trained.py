@@ -41,11 +41,11 @@ def forest(image):
     return label
 
 
-def painted(name, labeller, rounds, most=None, draw=0):
+def painted(name, labeller, rounds):
     """The mean percent wrong after each round."""
-    pairs = list(painter().images(name))[:most]
+    pairs = painter().images(name)
     errors = [
-        painter().errors(labeller(image), truth, 100 * draw + seed, rounds)
+        painter().errors(labeller(image), truth, seed, rounds)
         for seed, (image, truth) in enumerate(pairs)
     ]
     return np.mean(errors, axis=0)
@@ -77,20 +77,16 @@ def strokes():
 def peers():
     signature = partial(ours, method="signature", brightness=True)
     columns = {
-        "signature": lambda name: painted(name, signature, 2, 3)[[0, 2]],
-        "forest": lambda name: painted(name, forest, 2, 3)[[0, 2]],
+        "signature": lambda name: painted(name, signature, 2)[[0, 2]],
+        "forest": lambda name: painted(name, forest, 2)[[0, 2]],
     }
-    by_set("Three images of each set, at first and after 2 rounds", columns)
+    by_set("Percent wrong at first and after 2 rounds", columns)
 
 
 def network():
-    columns = {
-        kind: lambda name, kind=kind: painted(
-            name, partial(ours, method="trained", features=kind), 2, 4
-        )[[0, 2]]
-        for kind in ("wavelet", "pretrained")
-    }
-    by_set("Four images of each set, at first and after 2 rounds", columns)
+    labeller = partial(ours, method="trained", features="pretrained")
+    columns = {"pretrained": lambda name: painted(name, labeller, 2)[[0, 2]]}
+    by_set("Percent wrong at first and after 2 rounds", columns)
 
 
 def others():
@@ -192,7 +188,7 @@ def speed():
 
 def large():
     """First, since the peak of a process never falls."""
-    side, tile = 10240, data.immunohistochemistry()
+    side, tile = 8192, data.immunohistochemistry()
     image = da.tile(da.from_array(tile), (side // 512, side // 512, 1))
     paint = np.zeros((1024, 1024), np.uint8)
     paint[100:107, 60:240], paint[400:407, 300:480] = 1, 2

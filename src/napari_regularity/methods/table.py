@@ -33,6 +33,7 @@ class Method:
     by_h_alone: bool = False  # then a drift of h through a series moves its borders
     needs_same_channels: bool = False  # as those that its classes were learned on
     needs_strokes: bool = False  # and then it can add to earlier classes
+    small_tiles: bool = False  # its features take too much memory for the usual ones
     memory: float = 1.0  # that a linked voxel takes, against `tv`
     smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
 
@@ -98,6 +99,7 @@ METHODS = {
             needs_same_channels=True,
             needs_strokes=True,
             memory=1.2,
+            small_tiles=True,
             smoothness_span=(0.03, 30),
         ),
     )

@@ -94,7 +94,7 @@ class Tiles:
         by_fragments = 2 * np.sqrt(learned.min_area)
         far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
         self.samples = samples
-        self._layout = Layout.of(source.shape, analysis.cell, far)
+        self._layout = Layout.of(source.shape, analysis.cell, far, small=learned.method.small_tiles)
         if source.link is not None:
             weight = learned.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
             if not learned.method.has_thresholds:

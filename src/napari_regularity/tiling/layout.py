@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_regularity.images.source import Window
 
-TILE = 2048
+TILE, _SMALL_TILE = 2048, 1024
 _ALIGNMENT = 32  # cells: every coarser grid of a tile then lines up with the whole image's
 _WIDEST_OVERLAP = 1024
 
@@ -18,11 +18,13 @@ class Layout:
     overlap: int
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], cell: int, reach: float) -> "Layout":
+    def of(
+        cls, shape: tuple[int, ...], cell: int, reach: float, *, small: bool = False
+    ) -> "Layout":
         """For results that depend on the image up to `reach` pixels away."""
         unit = _ALIGNMENT * cell
         overlap = int(np.ceil(min(reach, _WIDEST_OVERLAP) / unit)) * unit
-        return cls(shape, max(TILE, unit), overlap)
+        return cls(shape, max(min(TILE, _SMALL_TILE) if small else TILE, unit), overlap)
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
