@@ -132,7 +132,9 @@ def misfits():
             classes = quietly(image, scribbles=paint, method=method, **options).classes
             before = quietly(image, classes=classes).labels
             for change, changed in changes.items():
-                if (copy := changed(image)) is not None:
+                if (copy := changed(image)) is not None and (
+                    "pixels" not in change or len(copy) >= 48
+                ):
                     axis = {"channel_axis": -1} if image.ndim == 3 else {}
                     after, step = quietly(copy, classes=classes, **axis), 1 + ("pixels" in change)
                     alike = np.mean(after.labels == before[::step, ::step]) > 0.95

@@ -15,6 +15,7 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS, all_options
 from napari_regularity.pipeline.classes import Learned
 from napari_regularity.pipeline.labelling import LabelledPatch
+from napari_regularity.pipeline.learning import in_order_of_h
 from napari_regularity.pipeline.looks import Look
 from napari_regularity.pipeline.result import Split
 from napari_regularity.progress import stage
@@ -36,7 +37,10 @@ class Trial:
 
 
 def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial, list[Split]]:
-    """The best trial, and the splits to offer, with its own first."""
+    """The best trial, and the splits to offer, with its own first.
+
+    `run` need not rank the classes by h, which is slow.
+    """
     tried = list(_trials(run, settings))
     most = max(trial.learned.model.n_classes for *_, trial in tried)
     tried = [each for each in tried if each[2].learned.model.n_classes == most]
@@ -66,15 +70,38 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
             kept.append(n)
     colour = "colour" if fullest.learned.n_channels > 1 else "brightness"
     image = _picture(fullest.pieces[judged[0]])
-    return trials[kept[0]], [
+    best = _ranked(trials[kept[0]])
+    return best, [
         Split(
             arguments[n],
             candidates[n].text.format(colour=colour),
-            _shrunk(trials[n].pieces[judged[0]].labels),
+            _shrunk(best.pieces[judged[0]].labels)
+            if n == kept[0]
+            else _sketch(trials[n].pieces[judged[0]]),
             image,
         )
         for n in kept[: 1 + _MOST_ALTERNATIVES]
     ]
+
+
+def _ranked(trial: Trial) -> Trial:
+    if trial.learned.method.ordered_by_h:
+        return trial
+    learned = in_order_of_h(trial.learned, [piece.sums for piece in trial.pieces if piece.has_data])
+    return replace(trial, learned=learned, pieces=[p.renumbered(learned) for p in trial.pieces])
+
+
+def _sketch(piece: LabelledPatch) -> np.ndarray:
+    """Small labels, in the order of their mean slopes, which is nearly always that of h."""
+    labels, leaders = _shrunk(piece.labels), piece.patch.leaders
+    if piece.learned.method.ordered_by_h:
+        return labels
+    cells, count = at_cells(piece.labels, leaders.analysis.cell).ravel(), len(piece.learned.labels)
+    mass, total = (
+        np.bincount(cells, values.ravel(), count + 1)[1:]
+        for values in (leaders.trust, leaders.trust * leaders.slope)
+    )
+    return np.r_[0, 1 + np.argsort(np.argsort(total / (mass + 1e-9)))].astype(np.uint8)[labels]
 
 
 def _trials(

@@ -42,6 +42,10 @@ class LabelledPatch:
         if painted is not None:
             np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
 
+    def renumbered(self, learned: Learned) -> "LabelledPatch":
+        """With the labels of `learned` for the same classes, which were in the model's order."""
+        return LabelledPatch(self.patch, learned, self.painted, self._everywhere.copy())
+
     @cached_property
     def regularity(self) -> np.ndarray:
         plane = self.patch.plane

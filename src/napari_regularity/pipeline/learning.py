@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_regularity.cache import Cache
 from napari_regularity.measurement.exponents import exponent
+from napari_regularity.measurement.sums import RegionSums
 from napari_regularity.methods.base import Algorithm, Model, Patch, Training
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.table import METHODS
@@ -28,9 +29,16 @@ class Examples:
 
 
 def learn_from(
-    looks: Sequence[Look], settings: Settings, earlier: Learned | None, cache: Cache
+    looks: Sequence[Look],
+    settings: Settings,
+    earlier: Learned | None,
+    cache: Cache,
+    ranked: bool = True,
 ) -> tuple[Learned, list[str]]:
-    """One set of classes from these images, and doubts. Either all have scribbles or none."""
+    """One set of classes from these images, and doubts. Either all have scribbles or none.
+
+    Without `ranked`, the classes stay in the model's order until `in_order_of_h`.
+    """
     method, is_painted = METHODS[settings.method], looks[0].scribbles is not None
     if method.needs_strokes and not is_painted and earlier is None:
         raise ValueError(
@@ -55,7 +63,7 @@ def learn_from(
     # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
     fitted = replace(settings, thresholds=None, min_area=0, calibrate=True)
     with stage(0.3, 1):
-        learned = cache.call(_learn, cache.call(_gather, patches, strokes, before), fitted)
+        learned = cache.call(_learn, cache.call(_gather, patches, strokes, before), fitted, ranked)
     learned = replace(learned, settings=replace(settings, n_classes=learned.settings.n_classes))
     if earlier is not None:
         learned = replace(
@@ -94,7 +102,7 @@ def _gather(
     return Examples(Training([patch for patch, _ in pairs], seeds, before), labels, flat)
 
 
-def _learn(examples: Examples, settings: Settings) -> Learned:
+def _learn(examples: Examples, settings: Settings, ranked: bool) -> Learned:
     training, labels, method = examples.training, examples.labels, METHODS[settings.method]
     if labels:
         settings = replace(settings, n_classes=max(2, len(labels)))
@@ -106,8 +114,11 @@ def _learn(examples: Examples, settings: Settings) -> Learned:
     numbers = tuple(labels or range(1, model.n_classes + 1))
     n_channels = len(training.patches[0].plane.values)
     learned = Learned(settings, training.analysis, model, numbers, n_channels, examples.flat)
+    if method.ordered_by_h or labels or not ranked:
+        return learned
     with stage(0.8, 1):
-        return learned if method.ordered_by_h or labels else _ranked_by_h(learned, training.patches)
+        sums = in_threads(lambda patch: LabelledPatch(patch, learned, None).sums, training.patches)
+    return in_order_of_h(learned, sums)
 
 
 def _fit(algorithm: Algorithm[Model], training: Training, settings: Settings) -> Model:
@@ -118,8 +129,7 @@ def _fit(algorithm: Algorithm[Model], training: Training, settings: Settings) ->
     return algorithm.fit(training, settings) if any(dropped) else model
 
 
-def _ranked_by_h(learned: Learned, patches: Sequence[Patch]) -> Learned:
-    first, *others = in_threads(lambda patch: LabelledPatch(patch, learned, None).sums, patches)
-    sums = sum(others, first)
+def in_order_of_h(learned: Learned, each: Sequence[RegionSums]) -> Learned:
+    sums = sum(each[1:], each[0])
     h = [exponent(*row, learned.analysis).h for row in zip(sums.sums, sums.products, strict=True)]
     return replace(learned, labels=tuple((np.argsort(np.argsort(h, kind="stable")) + 1).tolist()))

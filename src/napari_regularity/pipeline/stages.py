@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,11 +120,12 @@ class Pipeline:
         classes: Classes | None = None,
         others: Sequence[Painted] = (),
         adding_to: Classes | None = None,
+        ranked: bool = True,
     ) -> Trial:
         doubts: list[str] = []
         with stage(0, 0.8):
             if classes is None:
-                learned, look, doubts = self.learn(settings, scribbles, others, adding_to)
+                learned, look, doubts = self.learn(settings, scribbles, others, adding_to, ranked)
             else:
                 learned, look = self._reuse(classes, settings, scribbles)
         with stage(0.8, 1):
@@ -134,7 +136,9 @@ class Pipeline:
         """Smoothness and the least area apply to the choice, and do not change it."""
         plain = replace(_with_scales_chosen(settings), smoothness=None, min_area=0)
         with stage(0, 0.9):
-            trial, splits = self._cache.recall(choose, plain, lambda: choose(self._try, plain))
+            trial, splits = self._cache.recall(
+                choose, plain, lambda: choose(partial(self._try, ranked=False), plain)
+            )
         tuned = {"min_area": settings.min_area} if settings.min_area else {}
         tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
         if not tuned:
@@ -148,6 +152,7 @@ class Pipeline:
         scribbles: ImageLike | None = None,
         others: Sequence[Painted] = (),
         adding_to: Classes | None = None,
+        ranked: bool = True,
     ) -> tuple[Learned, Look, list[str]]:
         """Classes from this image and from the strokes on `others`, the look at it, and doubts."""
         if METHODS[settings.method].chooses:
@@ -167,7 +172,7 @@ class Pipeline:
             ]
         taught = [look for look in looks if look.scribbles is not None] or looks
         with stage(0.1, 1):
-            learned, doubts = learn_from(taught, settings, earlier, self._cache)
+            learned, doubts = learn_from(taught, settings, earlier, self._cache, ranked)
         return learned, looks[0], doubts
 
     def _reuse(

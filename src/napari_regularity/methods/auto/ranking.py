@@ -48,13 +48,26 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return None
     base, finer = families[0]
 
+    other = _better_than(base, finer, tried, in_colour)
+    if_clear = base
+    if in_colour and finer in seen:
+        more = seen[finer].explained("colour") - seen[base].explained("colour")
+        if_clear = finer if more > _MORE_COLOUR else base
+    return if_clear if other is if_clear or seen[base].gains[1] >= CLEAR_GAIN else other
+
+
+def _better_than(
+    base: Candidate, finer: Candidate, tried: Mapping[Candidate, Tried], in_colour: bool
+) -> Candidate:
+    """The choice where the textures are no clear mosaic."""
+    seen = {candidate: each.traits for candidate, each in tried.items()}
+    patches = seen[base].patches
+
     def adds(candidate: Candidate, to: Candidate, cue: str, least: float) -> bool:
         return (
             candidate in seen and seen[candidate].explained(cue) > seen[to].explained(cue) + least
         )
 
-    if seen[base].gains[1] >= CLEAR_GAIN:
-        return finer if in_colour and adds(finer, base, "colour", _MORE_COLOUR) else base
     if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
         return by.COLOUR
     margin = _margin(tried[base].model)
