@@ -92,7 +92,7 @@ def _ranked(trial: Trial) -> Trial:
 
 
 def _sketch(piece: LabelledPatch) -> np.ndarray:
-    """Small labels, in the order of their mean slopes, which is nearly always that of h."""
+    """Small labels, in the order of their mean slopes, which is usually that of h."""
     labels, leaders = _shrunk(piece.labels), piece.patch.leaders
     if piece.learned.method.ordered_by_h:
         return labels
