@@ -19,7 +19,7 @@ from napari_regularity.compiled import Real, inlined, kernel
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.bands import by_rows, in_bands
 from napari_regularity.solvers.differences import NORM_SQUARED, add_finer_flow, clear_flow, no_flow
-from napari_regularity.solvers.simplex import raise_level
+from napari_regularity.solvers.simplex import project_row
 
 _COARSEST = 12
 _MOST_HALVINGS = 4
@@ -250,12 +250,7 @@ def _sweep(
                     value = values[q, y, x] + step * moved[q, x]
                     moved[q, x] = value
                     level[x] = max(level[x], value - one)
-            raise_level(moved, level, excess, count)
-            for q in range(layers):
-                for x in range(width):
-                    value = max(zero, moved[q, x] - level[x])
-                    ahead[q, y, x] = value + value - values[q, y, x]
-                    values[q, y, x] = value
+            project_row(moved, level, excess, count, values, ahead, y)
 
 
 @kernel

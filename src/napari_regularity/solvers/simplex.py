@@ -99,8 +99,7 @@ def _sweep(
 ) -> None:  # fmt: skip
     """The iterations follow each other down the image a row apart, which keeps them in cache."""
     classes, height, width = costs.shape
-    zero, one = np.float32(0), np.float32(1)
-    step = np.float32(primal_step)
+    one, step = np.float32(1), np.float32(primal_step)
     dual_step = one / (np.float32(NORM_SQUARED) * step)
     moved = np.empty((classes, width), np.float32)
     level = np.empty(width, np.float32)
@@ -120,17 +119,27 @@ def _sweep(
                     moved[q, x] = shares[q, y, x] + step * force
                 for x in range(width):
                     level[x] = max(level[x], moved[q, x] - one)
-            raise_level(moved, level, excess, count)
+            project_row(moved, level, excess, count, shares, ahead, y)
             for q in range(classes):
-                for x in range(width):
-                    value = max(zero, moved[q, x] - level[x])
-                    ahead[q, y, x] = value + value - shares[q, y, x]
-                    shares[q, y, x] = value
                 ahead[q, y, width] = ahead[q, y, width - 1]
 
 
 @inlined
-def raise_level(
+def project_row(
+    moved: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray,
+    shares: np.ndarray, ahead: np.ndarray, y: int,
+) -> None:  # fmt: skip
+    """Put `moved` on the simplex as row `y` of the shares, and extrapolate them in `ahead`."""
+    _raise_level(moved, level, excess, count)
+    for q in range(len(moved)):
+        for x in range(moved.shape[1]):
+            value = max(np.float32(0), moved[q, x] - level[x])
+            ahead[q, y, x] = value + value - shares[q, y, x]
+            shares[q, y, x] = value
+
+
+@inlined
+def _raise_level(
     values: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray
 ) -> None:
     """Raise `level` until what stands above it sums to 1: the projection on the simplex.

@@ -48,7 +48,7 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
         return None
     base, finer = families[0]
 
-    other = _better_than(base, finer, tried, in_colour)
+    other = _better_than(base, finer, seen, _margin(tried[base].model), in_colour)
     if_clear = base
     if in_colour and finer in seen:
         more = seen[finer].explained("colour") - seen[base].explained("colour")
@@ -57,10 +57,13 @@ def _first(tried: Mapping[Candidate, Tried]) -> Candidate | None:
 
 
 def _better_than(
-    base: Candidate, finer: Candidate, tried: Mapping[Candidate, Tried], in_colour: bool
+    base: Candidate,
+    finer: Candidate,
+    seen: Mapping[Candidate, Traits],
+    margin: float,
+    in_colour: bool,
 ) -> Candidate:
     """The choice where the textures are no clear mosaic."""
-    seen = {candidate: each.traits for candidate, each in tried.items()}
     patches = seen[base].patches
 
     def adds(candidate: Candidate, to: Candidate, cue: str, least: float) -> bool:
@@ -70,7 +73,6 @@ def _better_than(
 
     if by.COLOUR in seen and _are_patches_of_colour(seen[by.COLOUR], in_colour):
         return by.COLOUR
-    margin = _margin(tried[base].model)
     has_modes = by.CONTRAST in seen and seen[by.CONTRAST].has_modes("contrast")
     is_faint = margin < _SMALL_MARGIN and not has_modes
     if by.BURSTS in seen and is_faint and is_cascade([patch.leaders for patch in patches]):
