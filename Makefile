@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The newest Python that all our libraries have wheels for, and the oldest that we support.
+NEWEST_PYTHON ?= 3.14
+LOWEST_PYTHON ?= 3.11
 DEBIAN_PACKAGES := xvfb xauth libgl1-mesa-dri libglx-mesa0 libgl1 libegl1 libglib2.0-0 \
 	libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 \
 	libxcb-xinerama0 libxcb-image0 libxcb-render-util0 libxcb-randr0 libdbus-1-3 libfontconfig1 \
@@ -8,8 +11,10 @@ DEBIAN_PACKAGES := xvfb xauth libgl1-mesa-dri libglx-mesa0 libgl1 libegl1 libgli
 unexport PYTHONDONTWRITEBYTECODE
 # A real viewer needs OpenGL, which Qt's offscreen platform lacks.
 ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run -a -s "-screen 0 1600x1000x24")
+PYTEST = OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(1)/pytest --numprocesses 2 --dist loadfile $(TESTS)
+UV := .venv-uv/bin/uv
 
-.PHONY: run test benchmark screenshots system-libraries
+.PHONY: run test test-newest test-lowest benchmark screenshots system-libraries
 
 run: .venv/installed-all
 	$(BIN)/python -m napari_regularity.demo
@@ -19,7 +24,21 @@ test: system-libraries .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate src/napari_regularity/napari.yaml
-	OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(call PYTEST,$(BIN))
+
+test-newest: system-libraries $(UV)
+	$(UV) venv --allow-existing --python $(NEWEST_PYTHON) .venv-newest
+	$(UV) pip install --python .venv-newest --upgrade --editable ".[all,test]"
+	$(call PYTEST,.venv-newest/bin)
+
+# Each library that we name is held at its lower bound. The tools of the tests are not.
+test-lowest: system-libraries $(UV)
+	$(UV) venv --allow-existing --python $(LOWEST_PYTHON) .venv-lowest
+	$(UV) pip compile --quiet --python .venv-lowest --resolution lowest-direct --no-deps \
+		--extra all --extra pretrained pyproject.toml > .venv-lowest/bounds.txt
+	$(UV) pip install --python .venv-lowest --constraints .venv-lowest/bounds.txt \
+		--editable ".[all,test]"
+	$(call PYTEST,.venv-lowest/bin)
 
 benchmark: system-libraries .venv/installed-test .venv/installed-benchmark
 	$(ON_A_SCREEN) $(BIN)/python -m tests.benchmarks $(ONLY)
@@ -29,6 +48,10 @@ screenshots: system-libraries .venv/installed-all
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+$(UV):
+	$(PYTHON) -m venv .venv-uv
+	.venv-uv/bin/python -m pip install --quiet uv
 
 # The release of torch that is tested. The extra itself takes any.
 .venv/installed-test: ALSO := "torch==2.13.0"

@@ -102,19 +102,23 @@ def czi(path, tiles, *, zstd=False, claim=None):
     return path
 
 
-def lif(path, pixels):
-    """uint8 (tiles, channels, rows, columns), 0.5 µm a pixel."""
+def lif(path, pixels, *, colour=False):
+    """uint8 (tiles, channels, rows, columns), 0.5 µm a pixel. Colour is stored as BGR samples."""
     tiles, channels, height, width = pixels.shape
+    step, apart = (channels, 1) if colour else (1, height * width)
+    named = {3: "Blue", 2: "Green", 1: "Red"}.items() if colour else [(0, "Green"), (0, "Red")]
+    strides = (1, width, step), (2, height, step * width), (10, tiles, pixels[0].size)
+    pixels = pixels[:, ::-1].transpose(0, 2, 3, 1) if colour else pixels
     described = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" NameOfMeasuredQuantity=""'
-        f' Min="0" Max="255" Unit="" LUTName="{name}" IsLUTInverted="0" BitInc="0"'
-        f' BytesInc="{number * height * width}"/>'
-        for number, name in enumerate(("Green", "Red")[:channels])
+        f'<ChannelDescription DataType="0" ChannelTag="{tag}" Resolution="8" Min="0"'
+        f' NameOfMeasuredQuantity="" Max="255" Unit="" LUTName="{name}" IsLUTInverted="0"'
+        f' BitInc="0" BytesInc="{number * apart}"/>'
+        for number, (tag, name) in enumerate([*named][:channels])
     )
     dimensions = "".join(
         f'<DimensionDescription DimID="{code}" NumberOfElements="{count}" Origin="0" Unit="m"'
         f' Length="{(count - 1) * 5e-7}" BitInc="0" BytesInc="{stride}"/>'
-        for code, count, stride in ((1, width, 1), (2, height, width), (10, tiles, pixels[0].size))
+        for code, count, stride in strides
     )
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'

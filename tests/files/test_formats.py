@@ -280,3 +280,14 @@ def test_vendors_pixels_are_those_of_their_libraries(name):
     path = shared(f"formats/{name}")
     library = __import__({"czi": "czifile", "nd2": "nd2", "lif": "liffile"}[path.suffix[1:]])
     np.testing.assert_array_equal(read_image(path).data, np.squeeze(library.imread(str(path))))
+
+
+def test_a_colour_lif_is_read_as_rgb_and_left_unchanged(tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 256, (1, 3, 20, 24), np.uint8)
+    path = lif(tmp_path / "colour.lif", pixels, colour=True)
+    stored = path.read_bytes()
+    image = read_image(path)
+    np.testing.assert_array_equal(
+        np.moveaxis(np.asarray(image.data), image.channel_axis, 0), pixels[0]
+    )
+    assert path.read_bytes() == stored

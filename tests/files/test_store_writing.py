@@ -60,7 +60,8 @@ def test_a_store_holds_pyramids_of_both_results(tmp_path):
     assert result.passes == 1
     regularity, labels = opened(tmp_path / "a.zarr")
     assert list(labels.scale) == list(regularity.scale) == [3, 0.5, 0.25]
-    assert [str(unit) for unit in labels.units] == ["second", "micrometer", "micrometer"]
+    units = [axis.unit for axis in read_image(tmp_path / "a.zarr").grid.axes]
+    assert units == ["second", "micrometer", "micrometer"]
     assert list(labels.features["name"]) == ["rough", "smooth"]
     for found in (labels.data, levels.labels):
         np.testing.assert_array_equal(found[0], result.labels)

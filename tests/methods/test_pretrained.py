@@ -46,6 +46,14 @@ def test_other_weights_and_a_wrong_folder_are_named(saved, tmp_path, monkeypatch
         quietly(IMAGE, **load_settings(saved))
 
 
+def test_files_download_into_an_empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(network, "_FILES", ["config.json"])  # the small one of the two
+    folder = network._downloaded()
+    assert folder.is_relative_to(tmp_path)
+    assert json.loads((folder / "config.json").read_text())["hidden_size"] == network.DEPTH
+
+
 def test_offline_with_nothing_cached(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))

@@ -55,7 +55,8 @@ def test_the_planes_are_those_on_show(model, space, channels):
     model.dims.order = (0, 3, 1, 2) if channels else (2, 0, 1)
     space.inputs.take_likeliest()
     if channels:
-        drawn.data = np.stack([drawn.data] * 2)
+        model.layers.remove(drawn)
+        drawn = model.add_labels(np.stack([drawn.data] * 2), name="strokes", scale=(1, 1, 1, 4))
     space.edit("scribbles", drawn)
     outcome = segmented(space, link_planes=True)
     wanted = expected(IMAGE, scribbles=strokes, linked_axes=0, spacing=(4, 1, 1)).labels

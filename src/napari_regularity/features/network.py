@@ -1,7 +1,9 @@
 """The tokens of a pretrained network, DINOv2-small (Oquab and others 2023). It needs torch."""
 
+import ctypes
 import hashlib
 import os
+import sys
 import threading
 from dataclasses import dataclass
 from functools import cache
@@ -27,6 +29,7 @@ _PATCH = 14  # the network's own pixels to a token
 _WINDOW, _STRIDE = 36, 27  # tokens
 REACH = _WINDOW * CELLS
 _FILES = "config.json", "model.safetensors"
+_BYTES = 88e6
 _MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 
 _one_at_a_time = threading.Lock()  # torch uses every core by itself
@@ -99,6 +102,10 @@ def _as_photograph(plane: Pixels, step: int, exposure: Exposure) -> np.ndarray:
 
 @cache
 def _loaded(folder: str | None) -> Network:
+    # Triton, which torch brings on Linux, has its own LLVM. Importing it crashes the process once
+    # Mesa's OpenGL driver has loaded another. It only serves torch.compile.
+    if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "LLVMContextCreate"):
+        sys.modules.setdefault("triton", None)  # type: ignore[arg-type]
     try:
         import torch
         from transformers import Dinov2Model
@@ -128,21 +135,24 @@ def _loaded(folder: str | None) -> Network:
 
 def _downloaded() -> Path:
     """From the hub's cache if they are there, so that later runs need no network."""
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    from huggingface_hub import snapshot_download, try_to_load_from_cache
     from huggingface_hub.utils import tqdm
 
     class Bar(tqdm):
         """In a terminal it draws itself, and a dock's bar follows it too."""
 
+        received = 0.0  # tqdm's own count stays at 0 outside a terminal
+
         def update(self, n: float | None = 1) -> None:
             super().update(n)
-            checkpoint(min(self.n / self.total, 1) if self.total else 0)
+            self.received += n or 0
+            checkpoint(min(self.received / _BYTES, 1))
 
     paths = [try_to_load_from_cache(NAME, name) for name in _FILES]
     if all(isinstance(path, str) for path in paths):
         return Path(str(paths[0])).parent
     try:
-        paths = [hf_hub_download(NAME, name, tqdm_class=Bar) for name in _FILES]
+        return Path(snapshot_download(NAME, allow_patterns=list(_FILES), tqdm_class=Bar))
     except Cancelled:
         raise
     except Exception as error:  # the hub's client has many types for being offline
@@ -151,4 +161,3 @@ def _downloaded() -> Path:
             f"({type(error).__name__}). Connect to the internet once, or put its config.json and "
             f"model.safetensors in a folder that the environment variable {FOLDER_VARIABLE} names."
         ) from error
-    return Path(str(paths[0])).parent

@@ -138,4 +138,5 @@ def _lif_channels(image: Handle) -> list[str]:
 
 def _map_lif(path: Path, number: int) -> np.ndarray:
     with library("liffile", "formats", "LIF").LifFile(path) as file:
-        return file.images[number].asarray(out="memmap")
+        # Copy on write, because liffile puts the colours of a BGR image in order in place.
+        return file.images[number].asarray(mode="c", out="memmap")

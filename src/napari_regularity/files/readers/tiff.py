@@ -12,6 +12,9 @@ import numpy as np
 import tifffile
 import zarr
 from tifffile import TiffFile, TiffPage, TiffPageSeries
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import MemoryStore, WrapperStore
 
 from napari_regularity.files.image import (
     Entry,
@@ -269,8 +272,21 @@ def _decode(path: Path, number: int, level: int) -> np.ndarray:
         return tiff.series[number].levels[level].asarray()
 
 
+class _ByteRangeStore(WrapperStore):
+    """Serve the byte ranges that zarr asks for from 3.5 on, and that tifffile's store refuses."""
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        chunk = await super().get(key, prototype)
+        if chunk is None or byte_range is None:
+            return chunk
+        return await MemoryStore({key: chunk}).get(key, prototype, byte_range)
+
+
 def _open_level(path: Path, number: int, level: int) -> zarr.Array:
     tiff = _opened(path)
-    array = zarr.open_array(tiff.series[number].aszarr(level=level), mode="r")
+    store = _ByteRangeStore(tiff.series[number].aszarr(level=level))
+    array = zarr.open_array(store, mode="r")
     weakref.finalize(array, tiff.close)
     return array

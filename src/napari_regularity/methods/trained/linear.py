@@ -37,7 +37,10 @@ def fit_linear(
     from sklearn.linear_model import LogisticRegression
 
     centre = np.average(examples, axis=0, weights=weights)
-    fitted = LogisticRegression(C=freedom, max_iter=_MOST_STEPS, tol=2e-3)
+    fitted = LogisticRegression(max_iter=_MOST_STEPS, tol=2e-3)
+    # scikit-learn 1.10 replaces C by its inverse, alpha.
+    has_alpha = "alpha" in fitted.get_params()
+    fitted.set_params(**{"alpha": 1 / freedom} if has_alpha else {"C": freedom})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fitted.fit((examples - centre) / units, classes, sample_weight=weights)
