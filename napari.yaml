@@ -35,19 +35,19 @@ contributions:
       python_name: napari_regularity.widgets.project_reader:get_reader
     - id: napari-regularity.open_image
       title: Open image…
-      python_name: napari_regularity.widgets.layers.geotiff:ask_for_images
+      python_name: napari_regularity.widgets.layers.io_commands:ask_for_images
     - id: napari-regularity.write_map
       title: Save a map of h with its pixel size
-      python_name: napari_regularity.widgets.layers.geotiff:write_map
+      python_name: napari_regularity.widgets.layers.io_commands:write_map
     - id: napari-regularity.open_geotiff
       title: Open GeoTIFF…
-      python_name: napari_regularity.widgets.layers.geotiff:ask_for_scene
+      python_name: napari_regularity.widgets.layers.io_commands:ask_for_scene
     - id: napari-regularity.read_geotiff
       title: Read a GeoTIFF
-      python_name: napari_regularity.widgets.layers.geotiff:get_reader
+      python_name: napari_regularity.widgets.layers.io_commands:get_reader
     - id: napari-regularity.write_geotiff
       title: Save labels as GeoTIFF
-      python_name: napari_regularity.widgets.layers.geotiff:write_labels
+      python_name: napari_regularity.widgets.layers.io_commands:write_labels
     - id: napari-regularity.two_textures
       title: Two textures (synthetic)
       python_name: napari_regularity.samples:two_textures

@@ -6,8 +6,8 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_regularity.images import samples
-from napari_regularity.tiling import layout
+from napari_regularity import tiling
+from napari_regularity.estimation import survey
 from tests.fields import field, quietly, strokes
 
 METHODS = ("smooth", "tv", "tvw", "potts", "signature")
@@ -23,8 +23,8 @@ def outcome(method, way, monkeypatch):
         first = quietly(image, **options)
         options = {"classes": first.classes, "smoothness": 0.7 * first.smoothness, "min_area": 99}
     elif way == "tiled":
-        monkeypatch.setattr(layout, "TILE", 192)
-        monkeypatch.setattr(samples, "WHOLE_PIXELS", 1000)
+        monkeypatch.setattr(tiling, "TILE", 192)
+        monkeypatch.setattr(survey, "WHOLE_PIXELS", 1000)
         image = da.from_array(image, chunks=128)
     result = quietly(image, **options)
     return {

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from napari_regularity import misclassification
-from napari_regularity.methods.paper import tv
+from napari_regularity.methods.paper import denoising
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline import looks
-from napari_regularity.pipeline.stages import Pipeline
+from napari_regularity.pipeline import prepare
+from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, watching
 from tests.fields import UNAIDED, field, quietly, strokes
 
@@ -23,7 +23,7 @@ def calls(monkeypatch):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: names.append(name) or function(*a))
 
-    for module, name in [(looks, "survey"), (looks, "find_leaders"), (tv, "solve_tv")]:
+    for module, name in [(prepare, "survey"), (prepare, "find_leaders"), (denoising, "solve_tv")]:
         count(module, name)
     return names
 

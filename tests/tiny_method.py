@@ -8,7 +8,7 @@ from napari_regularity import checks
 from napari_regularity.images.cells import blur, to_pixels
 from napari_regularity.methods.base import Algorithm, Model
 from napari_regularity.methods.options import Option
-from napari_regularity.methods.table import Method
+from napari_regularity.methods.registry import Method
 
 ROUGH_SHARE = Option(
     name="rough_share",
@@ -19,7 +19,12 @@ ROUGH_SHARE = Option(
     strict=True,
     help="How much is rough.",
 )
-TINY = Method(name="tiny", summary="one quantile", module=__name__, options=(ROUGH_SHARE,))
+TINY = Method(
+    name="tiny",
+    summary="one quantile",
+    implementation=f"{__name__}:ALGORITHM",
+    options=(ROUGH_SHARE,),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,17 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from napari_regularity.api import estimate_regularity, segment
-    from napari_regularity.doubts import RegularityWarning
+    from napari_regularity.api import estimate_regularity, measure, segment, train
+    from napari_regularity.exceptions import RegularityWarning
     from napari_regularity.files.settings import load_settings, save_settings
-    from napari_regularity.measurement.assess import Assessment, assess
-    from napari_regularity.measurement.metrics import misclassification
+    from napari_regularity.measurement.assessment import Assessment, assess, misclassification
     from napari_regularity.pipeline.classes import Classes
-    from napari_regularity.pipeline.measuring import measure
     from napari_regularity.pipeline.result import Segmentation
-    from napari_regularity.synthesis.fields import synthesize
-    from napari_regularity.synthesis.phantoms import phantom
-    from napari_regularity.training import train
+    from napari_regularity.synthesis import phantom, synthesize
 
 __all__ = [
     "Assessment",
@@ -37,20 +33,20 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Assessment": "measurement.assess",
+    "Assessment": "measurement.assessment",
     "Classes": "pipeline.classes",
-    "RegularityWarning": "doubts",
+    "RegularityWarning": "exceptions",
     "Segmentation": "pipeline.result",
-    "assess": "measurement.assess",
+    "assess": "measurement.assessment",
     "estimate_regularity": "api",
     "load_settings": "files.settings",
-    "measure": "pipeline.measuring",
-    "misclassification": "measurement.metrics",
-    "phantom": "synthesis.phantoms",
+    "measure": "api",
+    "misclassification": "measurement.assessment",
+    "phantom": "synthesis",
     "save_settings": "files.settings",
     "segment": "api",
-    "synthesize": "synthesis.fields",
-    "train": "training",
+    "synthesize": "synthesis",
+    "train": "api",
 }
 
 

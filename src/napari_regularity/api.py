@@ -1,19 +1,24 @@
-"""The two functions that users call."""
+"""The public functions that estimate, segment, train and measure."""
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
 
-from napari_regularity.arrays import Array, ImageLike
-from napari_regularity.doubts import warn_of
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_regularity.checks import default, given
 from napari_regularity.estimation.denoising import Denoiser
-from napari_regularity.estimation.settings import EstimationSettings, Scales
-from napari_regularity.given import default, given
-from napari_regularity.images.source import on_every_plane
+from napari_regularity.estimation.parameters import EstimationSettings, Scales
+from napari_regularity.exceptions import warn_of
+from napari_regularity.images.source import Array, ImageLike, matching, on_every_plane
+from napari_regularity.measurement.objects import MeasureSettings, measure_objects
 from napari_regularity.methods.arguments import settings_from
+from napari_regularity.methods.registry import FOR_STROKES
 from napari_regularity.pipeline.classes import Classes
+from napari_regularity.pipeline.pipeline import Painted, Pipeline
 from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.pipeline.stages import Pipeline
 
 
 def estimate_regularity(
@@ -211,3 +216,174 @@ def segment(
     result = pipeline.segment(settings, scribbles, classes)
     warn_of(result.warnings)
     return result
+
+
+def train(
+    images: Sequence[ImageLike],
+    scribbles: Sequence[ImageLike | None],
+    channel_axis: int | Sequence[int | None] | None = None,
+    features: str = default("wavelet"),
+    *,
+    intensity: str = default("relative"),
+    masks: Sequence[ImageLike | None] | None = None,
+    pixel_size: str | float | Sequence[str | float | None] | None = None,
+    channel_names: Sequence[str] | Sequence[Sequence[str] | None] | None = None,
+    adding_to: Classes | None = None,
+    **options: object,
+) -> Classes:
+    """Learn classes from strokes on one or more images, for `segment` to find in others.
+
+    Parameters
+    ----------
+    images
+        A list of images of any sizes, with the same channels.
+    scribbles
+        A list with labels 1..255 for each image, 0 where nothing is painted. An image may lack a
+        class, and have None if it has no strokes.
+    channel_axis, pixel_size, channel_names
+        As for `segment`: one for all images, or a list with one for each.
+    features
+        ``"wavelet"`` is texture and colour. ``"pretrained"`` adds those of DINOv2-small, and needs
+        the extra ``pretrained``.
+    intensity
+        ``"relative"`` takes brightness against each image's own range, so that gain, offset and
+        bit depth do not matter. ``"absolute"`` suits calibrated values, such as reflectance.
+    masks
+        A list with a mask or None for each image.
+    adding_to
+        Classes of an earlier training, whose examples are learned from too.
+    **options
+        Other arguments of `segment`, such as `smoothness`, `scales` or `channel`.
+
+    Examples
+    --------
+    >>> truth = phantom("ellipse", (256, 256))
+    >>> images = [synthesize(np.array([0.3, 0.8])[truth - 1], seed=seed) for seed in range(3)]
+    >>> strokes = truth * (np.arange(256) % 40 < 5)
+    >>> classes = train(images[:2], [strokes, strokes])
+    >>> misclassification(segment(images[2], classes=classes).labels, truth) < 0.02
+    True
+    """
+    for name, each in (("images", images), ("scribbles", scribbles)):
+        if not isinstance(each, list | tuple):
+            raise TypeError(f"{name} must be a list. For one image, pass [image], [scribbles].")
+    if not images:
+        raise ValueError("images is empty. Give at least one image, with its scribbles.")
+    count = len(images)
+    names = [channel_names] * count if _is_for_all(channel_names) else channel_names
+    columns = (
+        _for_each("images", images, count),
+        _for_each("masks", masks, count),
+        _for_each("channel_axis", channel_axis, count),
+        _for_each("pixel_size", pixel_size, count),
+        _for_each("channel_names", names, count),
+    )
+    painted: list[Painted] = []
+    for number, strokes in enumerate(_for_each("scribbles", scribbles, count)):
+        with _naming(number):
+            pipeline = Pipeline(*(column[number] for column in columns))
+            if strokes is not None:
+                painted.append((pipeline, matching("scribbles", strokes, pipeline.source.shape)))
+    arguments = {"method": FOR_STROKES} | given(features=features, intensity=intensity, **options)
+    (first, own), *others = painted or [(pipeline, None)]
+    learned, _, doubts = first.learn(settings_from(**arguments), own, others, adding_to)
+    warn_of(doubts)
+    return Classes(learned)
+
+
+def _is_for_all(names: Sequence[object] | None) -> bool:
+    return names is not None and all(isinstance(name, str) for name in names)
+
+
+def _for_each(name: str, value: object, count: int) -> list[Any]:
+    """The pipeline checks each item."""
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(f"There are {count} image(s), but {name} has {len(value)} item(s).")
+    return list(value)
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"images[{number}]: {error}") from None
+
+
+def measure(
+    image: ImageLike,
+    labels: ImageLike | Sequence[ArrayLike],
+    spacing: ArrayLike | None = None,
+    mask: ImageLike | None = None,
+    channel_axis: int | None = None,
+    correct: bool = False,
+    *,
+    noise: float | None = None,
+    channel: int | None = None,
+    per_channel: bool = False,
+    per_plane: bool = False,
+    wavelet: str = "db2",
+    scales: Scales = (1, 3),
+) -> dict[str, np.ndarray]:
+    """The size, place, exponent h and intermittency c2 of each labelled object.
+
+    h is the slope of the mean log wavelet amplitude against the scale. c2 is 0 where the texture is
+    even, and negative where its roughness comes in bursts. Both use only the coefficients that lie
+    wholly inside an object, so its outline and its neighbours do not count.
+
+    Parameters
+    ----------
+    image, mask, channel_axis, channel, wavelet
+        As for `estimate_regularity`. Dask and Zarr arrays are read tile by tile.
+    labels
+        Whole numbers of the image's shape, 0 for the background; one plane of them serves a whole
+        stack. Or a list of polygons, each an array of (row, column) vertices as in a Shapes layer,
+        which are labelled from 1 and may overlap.
+    spacing
+        The size of a pixel: a number, two, or one for each axis but the channels'. It scales the
+        areas and centroids. h and c2 are measured in pixels.
+    correct
+        Fit the camera's noise and blur together with h, in objects of about 64 pixels a side and
+        more. Where the model does not fit, h is left as it is, with a note and a warning.
+    noise
+        With `correct`: the standard deviation of the noise in the image's units, if it is known.
+    per_channel
+        Add the columns of each channel, as ``h_ch0``, ``c2_ch0`` and so on.
+    per_plane
+        Give a row for each plane and label, and a column ``plane``. Otherwise a label is one object
+        through the stack, and its ``area`` is a volume. With four axes, TZYX, each time point has
+        its own rows, and a column ``t`` counts them.
+    scales
+        The first three are used, or two in an object under about 48 pixels a side.
+
+    Returns
+    -------
+    A dict of columns, with a row for each label but 0 in rising order: ``label``, ``area`` (less
+    what `mask` leaves out), ``centroid-0`` and so on for each axis, ``h`` and ``c2`` with their
+    95 % intervals ``h_low``, ``h_high``, ``c2_low`` and ``c2_high``, the ``coarsest_scale`` in h,
+    and a ``note`` that says why a value is NaN or means little. `correct` adds ``h_uncorrected``,
+    ``noise`` in the image's units, and ``blur``, a Gaussian's σ in pixels.
+
+    Warns
+    -----
+    RegularityWarning
+        Of noise that lowers h by more than 0.1, scales that are too fine, and a failed correction.
+
+    Examples
+    --------
+    >>> labels = phantom("ellipse", (512, 512))
+    >>> table = measure(synthesize(np.array([0.5, 0.7])[labels - 1], seed=0), labels)
+    >>> table["h"].round(1)
+    array([0.5, 0.7])
+    """
+    settings = MeasureSettings(
+        wavelet=wavelet, scales=scales, channel=channel, correct=correct, noise=noise,
+        per_channel=per_channel, per_plane=per_plane,
+    )  # fmt: skip
+    found = measure_objects(
+        image, labels, settings, spacing=spacing, mask=mask, channel_axis=channel_axis
+    )
+    warn_of(found.doubts)
+    return found.table

@@ -1,9 +1,9 @@
-"""Checks of single arguments. Each returns a plain Python value, or says what is allowed."""
+"""Validation of single arguments, and detection of those that were left at their default."""
 
 import math
 import numbers
 from collections.abc import Collection
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -31,3 +31,31 @@ def not_negative(name: str, value: object, *, infinite: bool = False) -> float:
 
 def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+Value = TypeVar("Value")
+
+
+class _Default:
+    """In help and in a signature, it shows and compares as its value."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __repr__(self) -> str:
+        return repr(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return self._value == other
+
+    def __hash__(self) -> int:
+        return hash(self._value)
+
+
+def default(value: Value) -> Value:
+    """Mark the default of a parameter, for `given` to leave out."""
+    return cast(Value, _Default(value))
+
+
+def given(**arguments: object) -> dict[str, object]:
+    return {name: value for name, value in arguments.items() if not isinstance(value, _Default)}

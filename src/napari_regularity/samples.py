@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from skimage import data
 
-from napari_regularity.synthesis.fields import synthesize
-from napari_regularity.synthesis.phantoms import phantom
+from napari_regularity.synthesis import phantom, synthesize
 
 LayerData = tuple[Any, dict[str, Any], str]
 

@@ -6,8 +6,8 @@ from functools import partial
 import psutil
 import pytest
 
-from napari_regularity.batch import drafting
-from napari_regularity.batch.helpers import Helpers, NotDone
+from napari_regularity.batch import executor
+from napari_regularity.batch.executor import Helpers, NotDone
 from napari_regularity.batch.run import run_batch
 from tests.batch.folders import contents, folder_of
 
@@ -46,10 +46,10 @@ def test_helpers_give_the_same_files_and_errors(tmp_path, monkeypatch):
     (folder / "b.tif").write_bytes((folder / "b.tif").read_bytes()[:9000])
     alone = run_batch([folder], tmp_path / "alone")
 
-    here, segment_image = [], drafting.segment_image
-    monkeypatch.setattr(drafting, "segment_image", lambda *a: here.append(a) or segment_image(*a))
-    monkeypatch.setattr(drafting, "cores", lambda: 2)
-    monkeypatch.setattr(drafting, "Helpers", lambda _, module: ready(1, module))
+    here, segment_image = [], executor.segment_image
+    monkeypatch.setattr(executor, "segment_image", lambda *a: here.append(a) or segment_image(*a))
+    monkeypatch.setattr(executor, "cores", lambda: 2)
+    monkeypatch.setattr(executor, "Helpers", lambda _, module: ready(1, module))
     children = psutil.Process().children()
     helped = run_batch([folder], tmp_path / "helped")
     assert len(here) < 5

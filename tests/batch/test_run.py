@@ -11,7 +11,7 @@ import zarr
 from PIL import Image
 
 from napari_regularity import segment
-from napari_regularity.batch import drafting
+from napari_regularity.batch import executor
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files import image as image_module
 from napari_regularity.pipeline import tiles as segmented
@@ -257,7 +257,7 @@ def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_cancelling_and_going_on(three, out, monkeypatch, cores):
-    monkeypatch.setattr(drafting, "cores", lambda: cores)
+    monkeypatch.setattr(executor, "cores", lambda: cores)
     fractions = []
 
     def cancel(fraction):

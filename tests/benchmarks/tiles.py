@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from napari_regularity import misclassification
-from napari_regularity.images import samples
+from napari_regularity.estimation import survey
 from tests.benchmarks.report import table
 from tests.fields import UNAIDED, field, quietly
 
@@ -55,7 +55,7 @@ def agreement():
         tiled = quietly(
             da.from_array(image, chunks=1000), n_classes, method=method
         ).labels.compute()
-        with mock.patch.object(samples, "WHOLE_PIXELS", image.size):
+        with mock.patch.object(survey, "WHOLE_PIXELS", image.size):
             return 100 * np.mean(tiled != quietly(image, n_classes, method=method).labels)
 
     def row(h):

@@ -14,9 +14,9 @@ from skimage import data, feature, future, transform
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_regularity import train
-from napari_regularity.doubts import quietly as no_warnings
+from napari_regularity.exceptions import quietly as no_warnings
 from napari_regularity.methods.arguments import settings_from
-from napari_regularity.pipeline.stages import Pipeline
+from napari_regularity.pipeline.pipeline import Pipeline
 from tests.benchmarks.report import best_times, table
 from tests.fields import quietly
 from tests.painted import painter, real_sets, wrong

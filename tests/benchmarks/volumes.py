@@ -13,9 +13,9 @@ import dask.array as da
 import numpy as np
 
 from napari_regularity import phantom, synthesize
-from napari_regularity.images import samples
-from napari_regularity.methods.paper import tv
-from napari_regularity.solvers.linked import denoise_linked
+from napari_regularity.estimation import survey
+from napari_regularity.methods.paper import denoising
+from napari_regularity.solvers.stack_tv import denoise_linked
 from napari_regularity.solvers.tv import solve_tv
 from tests.benchmarks.report import best_times, table
 from tests.fields import field, quietly
@@ -126,11 +126,14 @@ def cores():
 
     plane = np.tile(field((0.5, 0.7), (2048, 2048))[0], (4, 4))
     stack = _repeated(_pattern()[0], (96, 512, 512)).compute()
-    with mock.patch.object(samples, "WHOLE_PIXELS", plane.size):
+    with mock.patch.object(survey, "WHOLE_PIXELS", plane.size):
         flat, deep = quietly(plane[:4096, :4096]), quietly(stack, linked_axes=0)
-    problem = tv._problem(flat._assembly.samples[0].patch, None)
+    problem = denoising._problem(flat._assembly.samples[0].patch, None)
     planes = deep._assembly.samples[0].patch.stack
-    problems, ties = [tv._problem(p, None) for p in planes.patches], tv.ties_by_slope(planes)
+    problems, ties = (
+        [denoising._problem(p, None) for p in planes.patches],
+        denoising.ties_by_slope(planes),
+    )
     solve_3d = partial(denoise_linked, problems, ties, 2, deep.smoothness, 0.15)
     runs = [
         ("The solver, 4096²", partial(solve_tv, problem, flat.smoothness, 0.15), 6),
@@ -147,7 +150,7 @@ def seams(methods=("tv", "signature", "trained")):
 
     def row(method):
         tiled = quietly(image, **_linked(method))
-        with mock.patch.object(samples, "WHOLE_PIXELS", image.size):
+        with mock.patch.object(survey, "WHOLE_PIXELS", image.size):
             whole = quietly(image.compute(), classes=tiled.classes).labels
         labels = tiled.labels.compute()
         differs, found = labels != whole, []

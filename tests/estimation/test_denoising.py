@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_regularity import estimate_regularity, synthesize
-from napari_regularity.tiling import layout
+from napari_regularity import estimate_regularity, synthesize, tiling
 from tests.convex import rms
 from tests.objects import varying_h
 
@@ -38,7 +37,7 @@ def test_gaps_stay_missing_and_leave_no_rim(denoise):
 @pytest.mark.parametrize("denoise", ["tv", "tgv"])
 def test_tiles_agree_with_the_whole(denoise, monkeypatch):
     whole = estimate_regularity(IMAGE, denoise=denoise)
-    monkeypatch.setattr(layout, "TILE", 256)
+    monkeypatch.setattr(tiling, "TILE", 256)
     assert rms(estimate_regularity(da.from_array(IMAGE, 200), denoise=denoise), whole) < 0.003
 
 

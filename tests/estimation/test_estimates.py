@@ -4,7 +4,7 @@ import skimage.data
 from scipy import fft, ndimage
 
 from napari_regularity import RegularityWarning, estimate_regularity, misclassification
-from napari_regularity.estimation.enlargement import Enlargement
+from napari_regularity.estimation.parameters import Enlargement
 from tests.fields import enlarged, field, quietly
 
 

@@ -3,12 +3,12 @@ import pytest
 import pywt
 from scipy import ndimage
 
+from napari_regularity.estimation.calibration import exponents, log_amplitudes
 from napari_regularity.estimation.leaders import find_leaders, regression_weights
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.estimation.theory import exponents, log_amplitudes
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.estimation.wavelets import transform, vanishing_moments
 from napari_regularity.images.pixels import prepare
-from napari_regularity.synthesis.fields import synthesize
+from napari_regularity.synthesis import synthesize
 
 
 def blob(shape=(256, 320), side=24):

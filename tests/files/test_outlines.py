@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from rasterio.features import rasterize, shapes
 
-from napari_regularity.files.writers import outlines, tracing
+from napari_regularity.files.writers import geojson
 from napari_regularity.images.geometry import Axis, Georeference, Grid
 from tests.files.examples import UTM, noise
 
 
 def written(tmp_path, labels, *grid, **options):
-    outlines.write_outlines(tmp_path / "a.geojson", labels, *grid, **options)
+    geojson.write_outlines(tmp_path / "a.geojson", labels, *grid, **options)
     return json.loads((tmp_path / "a.geojson").read_text())
 
 
@@ -28,7 +28,7 @@ def signed_area(ring):
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.8])
 @pytest.mark.parametrize("block", [4096, 13, 7])
 def test_the_polygons_are_those_of_gdal_whatever_the_blocks(tmp_path, monkeypatch, share, block):
-    monkeypatch.setattr(tracing, "_BLOCK", block)
+    monkeypatch.setattr(geojson, "_BLOCK", block)
     labels = np.random.default_rng(1).choice(3, (40, 50), p=[0.1, share, 0.9 - share]).astype("u1")
     features = written(tmp_path, labels)["features"]
     np.testing.assert_array_equal(burnt(features, labels.shape), labels)
@@ -47,7 +47,7 @@ def test_the_polygons_are_those_of_gdal_whatever_the_blocks(tmp_path, monkeypatc
 
 
 def test_map_coordinates_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(tracing, "_BLOCK", 16)
+    monkeypatch.setattr(geojson, "_BLOCK", 16)
     labels = np.minimum(noise(40, 50) % 9, 2)
     grid = Grid(Grid.plain(2).axes, Georeference(UTM["crs"], UTM["transform"][:6]))
     collection = written(tmp_path, labels, grid)

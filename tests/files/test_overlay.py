@@ -2,8 +2,8 @@ import dask.array as da
 import numpy as np
 from PIL import Image
 
-from napari_regularity.files.writers.legend import CLASS_COLORS, Legend
 from napari_regularity.files.writers.overlay import write_overlay
+from napari_regularity.legend import CLASS_COLORS, Legend
 
 
 def drawn(tmp_path, image, labels, **options):

@@ -12,7 +12,7 @@ import zarr
 from PIL import Image
 
 from napari_regularity.files.image import UnreadableImage
-from napari_regularity.files.readers.geotiff import is_geotiff
+from napari_regularity.files.readers.gdal import is_geotiff
 from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.geometry import Axis
 from tests.files.examples import UTM, claim_png_size, claim_tiff_size, geotiff, noise, ome_zarr

@@ -7,7 +7,7 @@ from ome_zarr_models import open_ome_zarr
 from ome_zarr_models.v04.image import ImageAttrs
 
 from napari_regularity.files.reading import read_image
-from napari_regularity.files.writers.store import write_like_store, write_store
+from napari_regularity.files.writers.ome_zarr import write_like_store, write_store
 from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.progress import Cancelled, checkpoint, watching
 from tests.files.examples import KnownResult, noise, ome_zarr

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_regularity.images.background import flat_areas
 from napari_regularity.images.cells import (
     block_sums,
     box_blur,
@@ -10,7 +11,6 @@ from napari_regularity.images.cells import (
     to_pixels,
     window_max,
 )
-from napari_regularity.images.flat import flat_areas
 
 VALUES = np.random.default_rng(0).random((23, 30), np.float32)
 

@@ -6,8 +6,12 @@ import pytest
 from sklearn import metrics
 
 from napari_regularity import RegularityWarning
-from napari_regularity.measurement.assess import assess
-from napari_regularity.measurement.assess_truths import WhatIsZero, assess_map, numbered_by_colour
+from napari_regularity.measurement.assessment import (
+    WhatIsZero,
+    assess,
+    assess_map,
+    numbered_by_colour,
+)
 
 RANDOM = np.random.default_rng(0)
 TRUTH = RANDOM.integers(0, 4, (60, 70))
@@ -33,7 +37,7 @@ def test_every_figure_is_that_of_scikit_learn(kind):
 
 
 def test_blocks_of_a_lazy_stack_add_up(monkeypatch):
-    monkeypatch.setattr("napari_regularity.measurement.assess._BLOCK", 32)
+    monkeypatch.setattr("napari_regularity.measurement.assessment._BLOCK", 32)
     report = assess(da.from_array(np.stack([LABELS] * 2), 25), np.stack([TRUTH] * 2))
     np.testing.assert_array_equal(report.confusion, 2 * assess(LABELS, TRUTH).confusion)
 

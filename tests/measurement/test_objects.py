@@ -4,9 +4,8 @@ import pytest
 from skimage.draw import polygon2mask
 from skimage.measure import regionprops_table
 
-from napari_regularity import synthesize
-from napari_regularity.measurement.outlined import Outline, connected_pieces
-from napari_regularity.tiling import layout
+from napari_regularity import synthesize, tiling
+from napari_regularity.measurement.labels import Outline, connected_pieces
 from tests.fields import enlarged, field, quietly
 from tests.objects import covered, grid, measured, objects_on_ground
 from tests.shared_data import synthetic_set
@@ -101,7 +100,7 @@ def test_what_is_masked_or_missing_does_not_count():
 def test_tiles_give_the_table_of_the_whole(correct, monkeypatch):
     labels = np.where(TRUTH == 2, 999, grid(IMAGE.shape, 40))
     whole = measured(IMAGE, labels, correct=correct)
-    monkeypatch.setattr(layout, "TILE", 128)
+    monkeypatch.setattr(tiling, "TILE", 128)
     tiled = measured(*(da.from_array(a, chunks=100) for a in (IMAGE, labels)), correct=correct)
     assert_same(tiled, whole)
     assert list(tiled["note"]) == list(whole["note"])
@@ -127,7 +126,7 @@ def test_a_stack_whole_or_plane_by_plane():
 
 
 def test_overlapping_polygons_are_each_measured_whole(monkeypatch):
-    monkeypatch.setattr(layout, "TILE", 128)
+    monkeypatch.setattr(tiling, "TILE", 128)
     polygons = [
         np.array([[-20.31, 10.13], [150.27, 30.41], [90.63, 70.29], [120.71, 200.93]]),
         np.array([[20.5, 20.5], [20.5, 180.5], [140.5, 180.5], [140.5, 20.5]]),

@@ -6,8 +6,14 @@ from scipy import ndimage
 from skimage import data
 from skimage.transform import downscale_local_mean
 
-from napari_regularity import load_settings, misclassification, phantom, save_settings, synthesize
-from napari_regularity.tiling import layout
+from napari_regularity import (
+    load_settings,
+    misclassification,
+    phantom,
+    save_settings,
+    synthesize,
+    tiling,
+)
 from tests.fields import PAPER_METHODS, enlarged, field, quietly, strokes
 from tests.shared_data import shared
 
@@ -72,7 +78,7 @@ def test_it_chooses_the_scales_and_the_count_unless_given_and_learns_from_stroke
 
 def test_tiles_take_one_choice(monkeypatch):
     whole = quietly(IMAGE, method="auto")
-    monkeypatch.setattr(layout, "TILE", 256)
+    monkeypatch.setattr(tiling, "TILE", 256)
     assert (
         np.mean(quietly(da.from_array(IMAGE), method="auto").labels.compute() != whole.labels)
         < 0.002
@@ -86,7 +92,7 @@ def test_clusters_with_strokes_saved_classes_and_tiles(cue, tmp_path, monkeypatc
     result = quietly(image, method="clusters", cue=cue, scribbles=strokes(9 - TRUTH))
     assert misclassification(result.labels, 9 - TRUTH) < 0.02
     save_settings(tmp_path / "a.json", result)
-    monkeypatch.setattr(layout, "TILE", 256)
+    monkeypatch.setattr(tiling, "TILE", 256)
     tiled = quietly(da.from_array(3 * image + 5), **load_settings(tmp_path / "a.json"))
     assert np.mean(tiled.labels.compute() != result.labels) < 0.002
 

@@ -6,11 +6,10 @@ import pytest
 import tifffile
 from typer.testing import CliRunner
 
-from napari_regularity import load_settings, save_settings
+from napari_regularity import load_settings, save_settings, tiling
 from napari_regularity.cli import make_app
-from napari_regularity.methods.table import METHODS
-from napari_regularity.tiling import layout
-from napari_regularity.widgets.run.warm_up import warming_up
+from napari_regularity.methods.registry import METHODS
+from napari_regularity.widgets.jobs.worker import warming_up
 from tests.fields import field, quietly
 from tests.tiny_method import TINY
 from tests.widgets.driving import PLUGIN, isolate_settings, run
@@ -39,7 +38,7 @@ def test_from_python_with_checks_and_saved_classes(labels, tmp_path):
 
 
 def test_in_tiles(labels, monkeypatch):
-    monkeypatch.setattr(layout, "TILE", 128)
+    monkeypatch.setattr(tiling, "TILE", 128)
     tiled = quietly(da.from_array(IMAGE), method="tiny", rough_share=0.7).labels
     assert tiled.numblocks == (2, 2)
     assert np.mean(tiled.compute() != labels) < 1e-3

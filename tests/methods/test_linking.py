@@ -4,10 +4,17 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_regularity import load_settings, measure, phantom, save_settings, segment, synthesize
-from napari_regularity.images import samples
+from napari_regularity import (
+    load_settings,
+    measure,
+    phantom,
+    save_settings,
+    segment,
+    synthesize,
+    tiling,
+)
+from napari_regularity.estimation import survey
 from napari_regularity.images.source import open_source
-from napari_regularity.tiling import blocks
 from tests.fields import quietly
 from tests.volumes import discs, moving, series, volume, wrong
 
@@ -133,8 +140,8 @@ def test_a_link_that_cannot_be_is_refused(options, text):
 def test_blocks_agree_with_one_piece(method, monkeypatch):
     image = np.stack([series(discs([(90, 60 + 3 * n) for n in range(20)], 50, 192), (0.4, 0.7))[0]])
     whole = quietly(image, method=method, linked_axes=1)
-    monkeypatch.setattr(blocks, "VOXELS", 16 * 192**2)
-    monkeypatch.setattr(samples, "WHOLE_PIXELS", 1000)
+    monkeypatch.setattr(tiling, "VOXELS", 16 * 192**2)
+    monkeypatch.setattr(survey, "WHOLE_PIXELS", 1000)
     tiled = quietly(da.from_array(image, chunks=(1, 7, 100, 100)), classes=whole.classes)
     assert len(tiled.labels.chunks[1]) > 1
     labels = np.zeros(image.shape, np.uint8)

@@ -2,8 +2,14 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_regularity import load_settings, misclassification, phantom, save_settings, synthesize
-from napari_regularity.tiling import layout
+from napari_regularity import (
+    load_settings,
+    misclassification,
+    phantom,
+    save_settings,
+    synthesize,
+    tiling,
+)
 from tests.fields import PAPER_METHODS, field, percent_wrong, quietly, strokes
 from tests.shared_data import synthetic_set
 
@@ -56,7 +62,7 @@ def test_saved_classes_and_tiles_give_the_same_labels(tmp_path, monkeypatch):
     image, _ = walk((-0.02, -0.08))
     whole = quietly(image, method="multifractal")
     save_settings(tmp_path / "classes.json", whole)
-    monkeypatch.setattr(layout, "TILE", 256)
+    monkeypatch.setattr(tiling, "TILE", 256)
     tiled = quietly(da.from_array(image, 200), **load_settings(tmp_path / "classes.json"))
     assert np.mean(tiled.labels.compute() != whole.labels) < 0.005
 

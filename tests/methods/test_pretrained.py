@@ -8,9 +8,8 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_regularity import load_settings, misclassification, save_settings
+from napari_regularity import load_settings, misclassification, save_settings, tiling
 from napari_regularity.features import network
-from napari_regularity.tiling import layout
 from tests.fields import quietly
 from tests.textures import photographs, slanted_strokes
 
@@ -31,7 +30,7 @@ def test_saved_classes_name_the_network_and_work_in_tiles(saved, monkeypatch):
     assert (needs["network"], len(needs["sha256"])) == ("facebook/dinov2-small", 64)
     whole = quietly(IMAGE, **load_settings(saved)).labels
     assert misclassification(whole, TRUTH) < 0.04
-    monkeypatch.setattr(layout, "TILE", 256)
+    monkeypatch.setattr(tiling, "TILE", 256)
     tiled = quietly(da.from_array(IMAGE[:256]), **load_settings(saved)).labels
     assert np.mean(tiled.compute() != whole[:256]) < 0.03
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from napari_regularity import RegularityWarning, segment
-from napari_regularity.measurement.exponents import doubts_about
+from napari_regularity.measurement.regions import doubts_about
 from napari_regularity.pipeline.plots import class_scaling, histogram, spot_scaling
 from tests.fields import field, quietly
 

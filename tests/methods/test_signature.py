@@ -8,14 +8,13 @@ from scipy import ndimage
 
 from napari_regularity import load_settings, misclassification, phantom, save_settings, synthesize
 from napari_regularity.estimation.leaders import find_leaders
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.images.exposure import exposure_of
-from napari_regularity.images.pixels import prepare
+from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.images.pixels import exposure_of, prepare
 from napari_regularity.methods.base import Patch, Training
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature import fitting
 from napari_regularity.methods.signature.algorithm import ALGORITHM
-from napari_regularity.pipeline.stages import Pipeline
+from napari_regularity.pipeline.pipeline import Pipeline
 from tests.fields import enlarged, field, percent_wrong, quietly
 from tests.textures import grain, increments, photographs, signature_error, slanted_strokes
 

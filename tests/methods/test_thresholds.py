@@ -5,8 +5,8 @@ from skimage.measure import label as connected
 
 from napari_regularity import misclassification
 from napari_regularity.images.cells import blur
-from napari_regularity.methods.paper.histogram import Histogram
-from napari_regularity.pipeline.fragments import merge_fragments
+from napari_regularity.methods.paper.thresholding import Histogram
+from napari_regularity.pipeline.label import merge_fragments
 
 
 def mixture(means, sizes, deviation):

@@ -6,15 +6,20 @@ import pytest
 from distributed import Client, LocalCluster
 from scipy import ndimage
 
-from napari_regularity import load_settings, misclassification, save_settings, synthesize, train
+from napari_regularity import (
+    load_settings,
+    misclassification,
+    save_settings,
+    synthesize,
+    tiling,
+    train,
+)
 from napari_regularity.estimation import survey
-from napari_regularity.files.settings_classes import _checksum
-from napari_regularity.images import samples
+from napari_regularity.files.settings import _checksum
 from napari_regularity.methods.arguments import settings_from
-from napari_regularity.methods.trained import seeing
-from napari_regularity.methods.trained.forest import grow_forest
-from napari_regularity.pipeline.stages import Pipeline
-from napari_regularity.tiling import layout
+from napari_regularity.methods.trained import model
+from napari_regularity.methods.trained.classifiers import grow_forest
+from napari_regularity.pipeline.pipeline import Pipeline
 from tests.fields import field, quietly, strokes
 from tests.painted import painter
 
@@ -146,7 +151,7 @@ def test_a_further_stroke_keeps_the_features(monkeypatch):
     live.segment(settings, paint)
     paint[5:12, 5:45] = 1
     fresh = trained(paint=paint).labels
-    monkeypatch.delattr(seeing, "scaling_features")
+    monkeypatch.delattr(model, "scaling_features")
     np.testing.assert_array_equal(live.segment(settings, paint).labels, fresh)
 
 
@@ -155,8 +160,8 @@ def test_tiles_on_a_cluster_have_no_seams(monkeypatch):
     image, paint = synthesize(np.array([0.3, 0.7])[truth - 1], seed=0), np.zeros_like(truth)
     paint[:256, :256] = PAINT
     whole = trained(image, paint)
-    monkeypatch.setattr(layout, "TILE", 512)
-    monkeypatch.setattr(samples, "WHOLE_PIXELS", 1000)
+    monkeypatch.setattr(tiling, "TILE", 512)
+    monkeypatch.setattr(survey, "WHOLE_PIXELS", 1000)
     monkeypatch.setattr(survey, "SAMPLE_PIXELS", 500_000)
     options = {"processes": False, "n_workers": 1, "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster):

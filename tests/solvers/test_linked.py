@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from napari_regularity.solvers import bands
-from napari_regularity.solvers.linked import denoise_linked, partition_linked
-from napari_regularity.solvers.ties import Ties
+from napari_regularity.solvers import parallel
+from napari_regularity.solvers.coupling import Ties
+from napari_regularity.solvers.stack_tv import denoise_linked, partition_linked
 from napari_regularity.solvers.tv import Problem, denoise_tv
 from tests.convex import minimize, rms, total_variation
 
@@ -51,8 +51,8 @@ def test_several_cores_give_the_answer_of_one(count, monkeypatch):
     problems = [Problem(plane, np.ones_like(plane)) for plane in data]
 
     def answers(cores):
-        monkeypatch.setattr(bands, "own_cores", lambda: cores)
+        monkeypatch.setattr(parallel, "own_cores", lambda: cores)
         return [*denoise_linked(problems, TIES, 2, 0.8, 0.05), denoise_tv(data[0], 0.8)]
 
-    monkeypatch.setattr(bands, "_LEAST_CELLS", 100)
+    monkeypatch.setattr(parallel, "_LEAST_CELLS", 100)
     np.testing.assert_array_equal(answers(count), answers(1))

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from napari_regularity.solvers.ordered import solve_ordered
+from napari_regularity.solvers.potts import solve_ordered
 from tests.convex import minimize, total_variation
 
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from napari_regularity.solvers.simplex import solve_simplex
+from napari_regularity.solvers.potts import solve_simplex
 from tests.convex import minimize, total_variation
 
 

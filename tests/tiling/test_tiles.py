@@ -5,11 +5,9 @@ import pytest
 import zarr
 from distributed import Client, LocalCluster
 
-from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
+from napari_regularity import estimate_regularity, misclassification, phantom, synthesize, tiling
 from napari_regularity.estimation import survey
-from napari_regularity.images import samples
 from napari_regularity.progress import Cancelled, watching
-from napari_regularity.tiling import layout
 from tests.fields import UNAIDED, quietly, strokes
 
 SIDE = 512
@@ -22,13 +20,13 @@ TRUTH[700:, 1000:] = 0
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(layout, "TILE", SIDE)
+    monkeypatch.setattr(tiling, "TILE", SIDE)
 
 
 @pytest.fixture
 def fit_on_samples(monkeypatch):
     def activate():
-        monkeypatch.setattr(samples, "WHOLE_PIXELS", 1000)
+        monkeypatch.setattr(survey, "WHOLE_PIXELS", 1000)
         monkeypatch.setattr(survey, "SAMPLE_PIXELS", 1_500_000)
 
     return activate

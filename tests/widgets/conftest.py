@@ -3,8 +3,8 @@
 import pytest
 from napari.components import ViewerModel
 
-from napari_regularity.widgets.run.warm_up import warming_up
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.jobs.worker import warming_up
+from napari_regularity.widgets.model.workspace import workspace_of
 from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
 
 

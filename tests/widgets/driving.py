@@ -15,7 +15,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity import RegularityWarning, phantom, segment, synthesize
-from napari_regularity.pipeline.stages import Pipeline
+from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint
 
 PLUGIN = "napari-regularity"

@@ -9,7 +9,7 @@ from PIL import Image
 from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.batch.run import run_batch
-from napari_regularity.widgets.layers.tiffs import described, is_misread
+from napari_regularity.widgets.layers.file_metadata import described, is_misread
 from tests.batch.folders import rows, texture
 from tests.files.examples import geotiff
 from tests.files.instruments import ome_set

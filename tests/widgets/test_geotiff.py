@@ -9,7 +9,7 @@ import tifffile
 from napari._app_model import get_app_model
 from qtpy.QtWidgets import QFileDialog
 
-from napari_regularity.widgets.layers import geotiff
+from napari_regularity.widgets.layers import io_commands
 from tests.shared_data import shared
 from tests.widgets.driving import PLUGIN, SHAPE, TRUTH, agreement, field, run, settle
 
@@ -89,7 +89,7 @@ def test_plain_tiffs_stay_with_napari(viewer, w, tmp_path):
 
 def test_the_empty_border_of_the_landsat_scene_gets_label_0(viewer, w):
     path = shared("geotiff/RGB.byte.tif")
-    for open_it in (viewer.open, geotiff.open_scene):
+    for open_it in (viewer.open, io_commands.open_scene):
         open_it(path)
         run(w)
         empty = ~tifffile.imread(path).any(axis=-1)

@@ -23,7 +23,7 @@ SHAPE = (640, 1152)
 @pytest.fixture
 def slide(viewer, monkeypatch):
     monkeypatch.setattr("napari_regularity.widgets.layers.selection.WHOLE_PIXELS", 600_000)
-    monkeypatch.setattr("napari_regularity.widgets.layers.scribbling._LARGEST_SIDE", 600)
+    monkeypatch.setattr("napari_regularity.widgets.layers.annotations._LARGEST_SIDE", 600)
     full = da.from_array(field(shape=SHAPE), 256)
     layer = viewer.add_image([full, full[::2, ::2]], name="slide", scale=(0.5, 0.5), units="um")
     camera_of(viewer).center, camera_of(viewer).zoom = (160, 100), 4

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from napari_regularity.pipeline.stages import Pipeline
+from napari_regularity.pipeline.pipeline import Pipeline
 from tests.widgets.driving import (
     SHAPE,
     TRUTH,

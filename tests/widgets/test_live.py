@@ -6,11 +6,11 @@ import numpy as np
 from napari.utils import progress
 from qtpy.QtCore import QEvent, QObject, QPoint
 
-from napari_regularity.pipeline import looks as pipeline
+from napari_regularity.pipeline import prepare
 from napari_regularity.progress import checkpoint
 from napari_regularity.widgets.controls import status
+from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.selection import camera_of
-from napari_regularity.widgets.run.worker import Runner
 from tests.widgets.driving import (
     TRUTH,
     agreement,
@@ -28,13 +28,13 @@ from tests.widgets.driving import (
 
 
 def test_live_changes_update_in_place_and_measure_only_once(viewer, cells, w, monkeypatch):
-    threads, real = [], pipeline.find_leaders
+    threads, real = [], prepare.find_leaders
 
     def measure(*arguments):
         threads.append(threading.current_thread())
         return real(*arguments)
 
-    monkeypatch.setattr(pipeline, "find_leaders", measure)
+    monkeypatch.setattr(prepare, "find_leaders", measure)
     w.live.value = True
     settle(w)
     labels, found = viewer.layers["cells labels"], []
@@ -67,7 +67,7 @@ def test_a_stale_run_is_dropped_and_the_newest_value_wins(viewer, cells, w, gate
 
 
 def test_during_a_drag_a_quick_run_still_shows_its_labels(qapp, monkeypatch):
-    monkeypatch.setattr("napari_regularity.widgets.run.worker._PATIENCE", 60)
+    monkeypatch.setattr("napari_regularity.widgets.jobs.worker._PATIENCE", 60)
     runner, received, begun, go = Runner(qapp), [], threading.Event(), threading.Event()
 
     def first():

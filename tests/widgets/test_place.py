@@ -8,13 +8,12 @@ import tifffile
 from napari.layers._source import layer_source
 from skimage.transform import rescale
 
-from napari_regularity.widgets.layers.drawings import drawing_of
-from napari_regularity.widgets.layers.geotiff import open_scene
-from napari_regularity.widgets.run import snippet
-from napari_regularity.widgets.run.tables import region_columns
-from napari_regularity.widgets.state import brush
-from napari_regularity.widgets.state.reopening import reopen
-from napari_regularity.widgets.state.truths import truth_from
+from napari_regularity.widgets.jobs import export
+from napari_regularity.widgets.jobs.display import region_columns
+from napari_regularity.widgets.layers.annotations import drawing_of
+from napari_regularity.widgets.layers.io_commands import open_scene
+from napari_regularity.widgets.model import painting
+from napari_regularity.widgets.model.opening import reopen, truth_from
 from tests.widgets.driving import SHAPE, TRUTH, field, finish, strokes
 
 
@@ -38,7 +37,7 @@ def read(space, layer, role="mask"):
 
 def pasted_inputs(model, space):
     namespace = {"viewer": model}
-    exec(snippet.script(space.request()).rpartition("result = ")[0], namespace)
+    exec(export.script(space.request()).rpartition("result = ")[0], namespace)
     return namespace
 
 
@@ -113,7 +112,7 @@ def test_scenes_lie_where_they_belong_in_any_crs(model, space, tmp_path):
 def test_what_is_drawn_goes_along_when_a_scene_is_reopened(model, space, tmp_path, bands):
     path = scene(tmp_path / "a.tif", np.stack([field()] * bands), interleave="pixel")
     dropped(model, path)
-    brush.paint(space, 1)
+    painting.paint(space, 1)
     layer = space.inputs.drawn["scribbles"]
     layer.data = np.broadcast_to(strokes().T, layer.data.T.shape).T.astype(np.uint8)
     if bands == 1:

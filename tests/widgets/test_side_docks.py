@@ -14,9 +14,9 @@ from qtpy.QtGui import QColor
 from qtpy.QtTest import QTest
 
 from napari_regularity import load_settings, misclassification
-from napari_regularity.methods.table import METHODS
+from napari_regularity.methods.registry import METHODS
 from napari_regularity.widgets import docks
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.model.workspace import workspace_of
 from tests.widgets.driving import (
     TRUTH,
     agreement,
@@ -215,7 +215,7 @@ def test_no_dock_knows_another():
     for path in Path(docks.__file__).parents[1].rglob("*.py"):
         text = path.read_text("utf-8")
         assert not [other for other in titled if f"widgets.docks.{other.stem} import" in text]
-        if path.name not in ("docking.py", "demo.py"):
+        if path.name not in ("base.py", "demo.py"):
             assert not re.search("dock_widget", text), path
 
 

@@ -12,18 +12,18 @@ from napari.components import ViewerModel
 
 from napari_regularity import save_settings, segment, train
 from napari_regularity.files.project import load_project
-from napari_regularity.widgets.run.tables import region_columns
-from napari_regularity.widgets.run.validating import validating
-from napari_regularity.widgets.state import brush
-from napari_regularity.widgets.state.study import study_of
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.jobs.display import region_columns
+from napari_regularity.widgets.jobs.validation import validating
+from napari_regularity.widgets.model import painting
+from napari_regularity.widgets.model.study import study_of
+from napari_regularity.widgets.model.workspace import workspace_of
 from tests.widgets.driving import TRUTH, agreement, expected, field, finish, strokes
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
 
 
 def painted(space, labels):
-    brush.paint(space, 1)
+    painting.paint(space, 1)
     space.inputs.drawn["scribbles"].data = labels.astype(np.uint8)
     return finish(space)
 
@@ -111,7 +111,7 @@ def test_keeping_other_classes_does_not_cost_the_strokes_their_names(model, spac
     painted(space, strokes())
     space.load_settings(tmp_path / "s.json")
     assert finish(space).classes.names[2] == "class 2"
-    brush.paint(space)
+    painting.paint(space)
     space.run()
     assert (finish(space).classes.names[2], space.outcome.result.method) == ("tumour", "trained")
 
@@ -146,7 +146,7 @@ def test_polygons_of_a_layer_or_a_file_are_strokes(model, space, tmp_path):
     geometry = {"type": "Polygon", "coordinates": [ring]}
     stated = {"classification": {"name": "corner", "color": [9, 9, 9]}}
     (tmp_path / "a.geojson").write_text(json.dumps([{"geometry": geometry, "properties": stated}]))
-    brush.add_polygons(space, tmp_path / "a.geojson")
+    painting.add_polygons(space, tmp_path / "a.geojson")
     classes = finish(space).classes
     label = space.outcome.result.labels[180, 220]
     assert (classes.names[label], classes.colours[label], len(classes.names)) == (
@@ -191,7 +191,7 @@ def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, s
 def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, tmp_path):
     study = study_of(model)
     study.open_folder(folder_of(tmp_path / "a", 1))
-    brush.paint(space, 2)
+    painting.paint(space, 2)
     space.inputs.drawn["scribbles"].paint((50, 50), 2)
     wanted = space.inputs.drawn["scribbles"].data
     assert study_of(ViewerModel()).recovery.offers == []

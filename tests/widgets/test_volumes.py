@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from napari_regularity import load_settings
-from napari_regularity.widgets.run import snippet
-from napari_regularity.widgets.run.tables import region_columns
+from napari_regularity.widgets.jobs import export
+from napari_regularity.widgets.jobs.display import region_columns
 from tests.volumes import volume
 from tests.widgets.driving import expected, finish, run
 
@@ -65,7 +65,7 @@ def test_the_planes_are_those_on_show(model, space, channels):
     assert tuple(shown.scale) == (1, 1, 4)
     assert region_columns(outcome, per_plane=True)["z"] == sorted([*range(6)] * 2)
 
-    exec(snippet.script(outcome.request), names := {"viewer": model})
+    exec(export.script(outcome.request), names := {"viewer": model})
     np.testing.assert_array_equal(names["result"].labels, outcome.result.labels)
 
     shown.data[:8, :8, 2] = 2

@@ -1,13 +1,18 @@
-"""Which files to segment."""
+"""Discovery of the input images, and of the mask, truth or scribbles that go with each."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
-from napari_regularity.batch.records import RECORDS, load_records
+from napari_regularity.batch.manifest import RECORDS, load_records
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.readers.store import is_store
-from napari_regularity.files.readers.table import SUFFIXES, recognise, suffix_of
+from napari_regularity.files.polygons import is_polygons
+from napari_regularity.files.readers.ome_zarr import is_store
+from napari_regularity.files.readers.registry import SUFFIXES, recognise, suffix_of
+from napari_regularity.files.reading import Part, list_images
 
 # What lies beside images: notes, tables, polygons, and sidecars, of which some are TIFF inside.
 _NEVER_IMAGES = re.compile(
@@ -96,3 +101,124 @@ def _search(folder: Path, recursive: bool, unknown: list[Path]) -> Iterator[Path
             unknown.append(path)
         elif recursive and not path.is_symlink():
             yield from _search(path, recursive, unknown)
+
+
+Role = Literal["mask", "truth", "strokes", "labels"]
+
+# What such a file's name may add to its image's. Those of its own role are preferred.
+_WORDS: dict[Role, str] = {
+    "mask": "masks?|rois?",
+    "truth": "truths?|gt|ground_?truth",
+    "strokes": "strokes?|scribbles?",
+    "labels": "labels?|annotations?|seg|segmentation|cp_masks",
+}
+
+
+@dataclass(frozen=True)
+class Companions:
+    """One file for all images, or files that are matched by name."""
+
+    role: Role
+    files: tuple[Path, ...]
+    serves_all: bool = False
+
+    @classmethod
+    def at(cls, role: Role, given: PathLike, *, outside: Path | None = None) -> "Companions":
+        """A file, or all in a folder and its subfolders, but not those in `outside`."""
+        path = real_place(given)
+        if not path.exists():
+            raise FileNotFoundError(f"Nothing is at {path}. Check the spelling.")
+        if not path.is_dir() or is_store(path):
+            return cls(role, (path,), serves_all=True)
+        return cls(role, tuple(_files_in(path, outside)))
+
+    def matched(self, parts: Sequence[Part]) -> dict[Part, Path]:
+        """For the images that have one."""
+        if self.serves_all:
+            return {part: self.files[0] for part in parts if part.path != self.files[0]}
+        named: dict[str, list[tuple[int, Path]]] = defaultdict(list)
+        for file in self.files:
+            for rank, name in self._names_of(file):
+                named[name].append((rank, file))
+        found, inputs = {}, {part.path for part in parts}
+        for part in parts:
+            names = [f"{part.stem} {part.position}"] if part.shares_file else []
+            for name in map(_plain, (*names, part.stem)):
+                others = [
+                    pair for pair in named.get(name, ()) if not _is_own(pair[1], part, inputs)
+                ]
+                if others:
+                    found[part] = self._best(part, others)
+                    break
+        return found
+
+    def _names_of(self, file: Path) -> Iterable[tuple[int, str]]:
+        """The images' names that a file may stand for, with lower ranks for likelier ones."""
+        name = _plain(Part(file).stem if suffix_of(file) else file.stem)
+        yield 1, name
+        for role, words in _WORDS.items():
+            if match := re.fullmatch(f"(.+)_(?:{words})|(?:{words})_(.+)", name):
+                yield 0 if role == self.role else 2 if role == "labels" else 3, match[1] or match[2]
+
+    def _best(self, part: Part, ranked: list[tuple[int, Path]]) -> Path:
+        def order(pair: tuple[int, Path]) -> tuple[int, int]:
+            return pair[0], -len(set(pair[1].parent.parts) & set(part.path.parent.parts))
+
+        best = [file for rank, file in ranked if order((rank, file)) == min(map(order, ranked))]
+        if len(best) > 1:
+            raise ValueError(
+                f"{listed(map(str, best))} could each be the {self.role} of {part.title}. Keep one."
+            )
+        return best[0]
+
+
+def paired(
+    images: Iterable[PathLike], role: Role, given: Sequence[PathLike]
+) -> tuple[dict[Part, Path], list[Part]]:
+    """The file for each image, and the images that have none.
+
+    `given` is a folder, one file for all, or a file for each image: by name, or else in order.
+    """
+    found = [Companions.at(role, path) for path in given]
+    files = tuple(file for each in found for file in each.files)
+    are_named = all(each.serves_all for each in found)
+    inputs = find_inputs(images, Path(RECORDS).absolute())
+    parts = list_images([path for path in inputs if not (are_named and path in files)])
+    pairs = Companions(role, files, are_named and len(files) == 1).matched(parts)
+    if are_named and len(files) > 1 and set(pairs.values()) != set(files):
+        if len(files) != len(parts):
+            raise ValueError(
+                f"There are {len(parts)} images and {len(files)} files of {role}. Give one for "
+                "each image, in the same order, or name them after their images."
+            )
+        pairs = dict(zip(parts, files, strict=True))
+    if not pairs:
+        raise no_match(role, parts)
+    return pairs, [part for part in parts if part not in pairs and part.path not in pairs.values()]
+
+
+def no_match(role: Role, parts: Sequence[Part]) -> ValueError:
+    stem = parts[0].stem if parts else "a"
+    return ValueError(
+        f"No image has a file of {role} by its name. For {stem}, call it {stem} or {stem}_{role}, "
+        "with any suffix."
+    )
+
+
+def _is_own(file: Path, part: Part, inputs: set[Path]) -> bool:
+    """Whether a file is the image itself, or another of the same name in another folder."""
+    return file in (part.path, *part.files) or (file.name == part.path.name and file in inputs)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def _files_in(folder: Path, outside: Path | None) -> Iterable[Path]:
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith(".") or path == outside:
+            continue
+        if path.is_dir() and not is_store(path):
+            yield from () if path.is_symlink() else _files_in(path, outside)
+        elif suffix_of(path) or is_polygons(path):
+            yield path

@@ -1,21 +1,38 @@
-"""Draft one image's files in a scratch folder."""
+"""The outputs of a run, which are drafted in a scratch folder and then published atomically."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
+from napari_regularity.batch.manifest import (
+    RECORDS,
+    TABLE,
+    Cell,
+    Record,
+    image_columns,
+    is_own_table,
+    record_path,
+    source_of,
+    stamp,
+    volume_columns,
+)
 from napari_regularity.batch.plan import Job
-from napari_regularity.batch.records import Cell, Record, source_of, stamp
-from napari_regularity.batch.regions import image_columns, volume_columns
-from napari_regularity.batch.segmenting import Recipe, Segmented
+from napari_regularity.batch.segment import Recipe, Segmented
+from napari_regularity.files.atomic import publish
 from napari_regularity.files.image import without
-from napari_regularity.files.writers.legend import Legend
-from napari_regularity.files.writers.outlines import write_outlines
+from napari_regularity.files.reading import Part
+from napari_regularity.files.writers.geojson import write_outlines
+from napari_regularity.files.writers.ome_zarr import write_like_store
 from napari_regularity.files.writers.overlay import OVERLAY_SIDE, write_overlay
-from napari_regularity.files.writers.place import sidecar_of
 from napari_regularity.files.writers.pyramid import Level, class_names, fill, temporary_levels
-from napari_regularity.files.writers.store import write_like_store
-from napari_regularity.files.writers.tiff import write_tiff
+from napari_regularity.files.writers.tiff import sidecar_of, write_tiff
+from napari_regularity.legend import Legend
+from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.progress import stage
 
 
@@ -110,3 +127,134 @@ def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
         if shape[:-2] == stack and max(shape[-2:]) > OVERLAY_SIDE // 2:
             return level
     return levels[0]
+
+
+_KEPT = "kept"
+
+
+class HeldOpen(PermissionError):
+    """Another program keeps a result from being replaced, as any that has it open on Windows."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"{path.name} cannot be replaced: another program has it open, or it is read-only. "
+            "The earlier results were left as they are. Close it and run again."
+        )
+        self.path = path
+
+
+def publish_results(
+    job: Job, record: Record, drafts: Mapping[str, Path], scratch: Path, out: Path
+) -> list[str]:
+    """`drafts` are by their final names. Returns where the user's own files were moved to."""
+    own = job.earlier.outputs if job.earlier else {}
+    edited = job.earlier.edited(out) if job.earlier else []
+    sidecars = [sidecar_of(out / name).name for name in drafts if name.endswith(".tif")]
+    names = [
+        n for n in dict.fromkeys([TABLE, *drafts, *own, *sidecars]) if os.path.lexists(out / n)
+    ]
+    precious = [
+        name
+        for name in names
+        if (
+            not is_own_table(out)
+            if name == TABLE
+            else name in edited or name not in (*own, *sidecars)
+        )
+    ]
+    kept = _new_keeping_folder(out) if precious else scratch
+    # The old files go first and the record last: wherever a crash cuts this off, old and new
+    # are never mixed, and no result is without its record.
+    moves = [
+        (out / name, kept / name if name in precious else scratch / f"old{number}")
+        for number, name in enumerate(names)
+    ]
+    if (place := record_path(out, job.name)).exists():
+        moves.append((place, scratch / "old record"))
+    (scratch / "record").write_text(record.text())
+    arrivals = [(scratch / "record", place), *((draft, out / n) for n, draft in drafts.items())]
+    done: list[tuple[Path, Path]] = []
+    try:
+        for source, target in moves:
+            held = source
+            source.rename(target)
+            done.append((source, target))
+        for source, target in arrivals:
+            held = target
+            publish(source, target)
+            done.append((source, target))
+    except BaseException as error:
+        for source, target in reversed(done):
+            with suppress(OSError):
+                target.rename(source)
+        if precious:
+            with suppress(OSError):
+                kept.rmdir()
+        if isinstance(error, PermissionError):
+            raise HeldOpen(held) from error
+        raise
+    return [_kept_message(name, kept) for name in precious]
+
+
+@contextmanager
+def replacing_table(out: Path, name: str) -> Iterator[list[str]]:
+    """Around writing a table: one that is not ours is kept, and the list says where."""
+    try:
+        notes = []
+        if not is_own_table(out, name):
+            kept = _new_keeping_folder(out)
+            (out / name).rename(kept / name)
+            notes.append(_kept_message(name, kept))
+        yield notes
+    except PermissionError:
+        raise HeldOpen(out / name) from None
+
+
+def _kept_message(name: str, kept: Path) -> str:
+    return f"{name} was edited, or not made here. A copy is kept as {kept / name}"
+
+
+def _new_keeping_folder(out: Path) -> Path:
+    now = time.strftime("%Y-%m-%d_%H-%M-%S")
+    names = (f"{now}_{number}" if number > 1 else now for number in itertools.count(1))
+    folder = next(path for name in names if not (path := out / RECORDS / _KEPT / name).exists())
+    folder.mkdir(parents=True)
+    return folder
+
+
+@dataclass(frozen=True)
+class FileReport:
+    """News of image `number` of `total`, counted from 1. "kept" means finished earlier."""
+
+    path: Path
+    number: int
+    total: int
+    status: Literal["started", "done", "kept", "failed"]
+    messages: tuple[str, ...] = ()  # the warnings, or why it failed
+    position: str = ""  # where a file or a set of files holds several images
+    confidence: float | None = None  # the mean over its labelled pixels, from 0 to 1
+    labels: Path | None = None
+    part: Part | None = None  # for `read_image`
+
+    @property
+    def title(self) -> str:
+        return Part(self.path, self.position).title
+
+
+@dataclass(frozen=True)
+class Summary:
+    files: tuple[FileReport, ...]
+    table: Path | None  # None if no image has results
+    notes: tuple[str, ...]
+    assessment: Assessment | None = None  # of all images together, if a truth was given
+    unassessed: tuple[str, ...] = ()  # why a truth could not be used
+
+    @property
+    def failed(self) -> tuple[FileReport, ...]:
+        return tuple(file for file in self.files if file.status == "failed")
+
+    @property
+    def least_confident(self) -> tuple[FileReport, ...]:
+        """The images that have results, the least confident first."""
+        finished = (file for file in self.files if file.status != "failed")
+        return tuple(sorted(finished, key=lambda f: 2 if f.confidence is None else f.confidence))

@@ -9,22 +9,27 @@ from typing import TYPE_CHECKING
 
 import locket
 
-from napari_regularity.batch.assessing import Assessor, assessed
-from napari_regularity.batch.companions import Companions, Role, no_match
-from napari_regularity.batch.deciding import chooses, decided
-from napari_regularity.batch.drafting import Drafter
-from napari_regularity.batch.inputs import find_inputs, listed
+from napari_regularity.batch.evaluate import Assessor, assessed
+from napari_regularity.batch.executor import Drafter
+from napari_regularity.batch.inputs import Companions, Role, find_inputs, listed, no_match
+from napari_regularity.batch.manifest import (
+    RECORDS,
+    TABLE,
+    is_own_table,
+    load_records,
+    save_record,
+    source_of,
+    write_regions,
+)
+from napari_regularity.batch.outputs import FileReport as FileReport
+from napari_regularity.batch.outputs import HeldOpen, publish_results, replacing_table
+from napari_regularity.batch.outputs import Summary as Summary
 from napari_regularity.batch.plan import Job, plan
-from napari_regularity.batch.publishing import HeldOpen, publish_results, replacing_table
-from napari_regularity.batch.records import RECORDS, load_records, save_record, source_of
-from napari_regularity.batch.regions import TABLE, is_own_table, write_regions
-from napari_regularity.batch.reports import FileReport as FileReport
-from napari_regularity.batch.reports import Summary as Summary
-from napari_regularity.batch.segmenting import Recipe, length_of, link_of
+from napari_regularity.batch.segment import Recipe, chooses, decided, length_of, link_of
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import Channels
 from napari_regularity.files.reading import Part, list_images
-from napari_regularity.measurement.assess_truths import ZEROS, Zero
+from napari_regularity.measurement.assessment import ZEROS, Zero
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:

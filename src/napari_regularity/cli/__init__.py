@@ -8,7 +8,14 @@ from typing import Annotated
 
 import typer
 
-from napari_regularity.cli import measure, segment, train
+from napari_regularity.cli.commands import (
+    MEASURE_EXAMPLES,
+    SEGMENT_EXAMPLES,
+    TRAIN_EXAMPLES,
+    measure,
+    segment,
+    train,
+)
 from napari_regularity.cli.options import ListingCommand, with_methods
 
 
@@ -29,10 +36,10 @@ def _options(
 def make_app() -> typer.Typer:
     """The command, with the methods that are in the table now."""
     made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    made.callback(epilog=segment.EXAMPLES)(_options)
-    made.command(epilog=segment.EXAMPLES, no_args_is_help=True)(with_methods(segment.segment))
-    made.command(cls=ListingCommand, epilog=train.EXAMPLES, no_args_is_help=True)(train.train)
-    made.command(cls=ListingCommand, epilog=measure.EXAMPLES, no_args_is_help=True)(measure.measure)
+    made.callback(epilog=SEGMENT_EXAMPLES)(_options)
+    made.command(epilog=SEGMENT_EXAMPLES, no_args_is_help=True)(with_methods(segment))
+    made.command(cls=ListingCommand, epilog=TRAIN_EXAMPLES, no_args_is_help=True)(train)
+    made.command(cls=ListingCommand, epilog=MEASURE_EXAMPLES, no_args_is_help=True)(measure)
     return made
 
 

@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
 from napari_regularity.estimation.wavelets import Level, filters
-from napari_regularity.synthesis.fields import sampled_spectrum
+from napari_regularity.synthesis import sampled_spectrum
 
 BAND_SCALES = (4, 5)  # the fifth tells shading from blur, where a region is large enough
 BAND_TAIL = 0.02  # of the coarsest filter's energy, which may lie beyond an object's border

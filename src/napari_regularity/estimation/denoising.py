@@ -9,7 +9,7 @@ from napari_regularity import checks
 from napari_regularity.estimation.calibration import Curve, map_of_h
 from napari_regularity.estimation.homogeneity import noise_level
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.images.cells import to_pixels, window_max
 from napari_regularity.images.pixels import Pixels
 from napari_regularity.progress import stage

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.estimation.wavelets import support, transform, vanishing_moments
 from napari_regularity.images.cells import block_sums, coverage, window_max
 from napari_regularity.images.pixels import Pixels

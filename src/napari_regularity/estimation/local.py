@@ -14,13 +14,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_regularity.estimation.calibration import Curve
+from napari_regularity.estimation.calibration import Curve, exponents, log_amplitudes
 from napari_regularity.estimation.leaders import Leaders, regression_weights
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.estimation.theory import exponents, log_amplitudes
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.estimation.wavelets import Level, footprint, transform, vanishing_moments
 from napari_regularity.images.cells import block_sums, box_blur
-from napari_regularity.synthesis.fields import periodic_field
+from napari_regularity.synthesis import periodic_field
 
 NEAR, FAR = 2, 6  # cells between the two sites of a pair
 PAIR_SITES = (0, NEAR, FAR - NEAR, FAR)

@@ -14,7 +14,7 @@ import pywt
 
 from napari_regularity.compiled import inlined, kernel
 from napari_regularity.progress import checkpoint
-from napari_regularity.solvers.bands import by_rows
+from napari_regularity.solvers.parallel import by_rows
 
 
 @dataclass(frozen=True, eq=False)

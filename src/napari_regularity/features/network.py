@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_regularity.features.signature import block_means
-from napari_regularity.images.exposure import Exposure
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.images.pixels import Exposure, Pixels
 from napari_regularity.progress import Cancelled, checkpoint
 
 if TYPE_CHECKING:

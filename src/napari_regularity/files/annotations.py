@@ -10,13 +10,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_regularity.arrays import Array
 from napari_regularity.files.image import ImageFile, is_large, library
 from napari_regularity.files.polygons import is_polygons, read_polygons
 from napari_regularity.files.reading import read_labels
 from napari_regularity.images.geometry import Georeference
-from napari_regularity.images.source import load
-from napari_regularity.measurement.assess_truths import numbered_by_colour
+from napari_regularity.images.source import Array, load
+from napari_regularity.measurement.assessment import numbered_by_colour
 
 _BLOCK = 1024
 _SAME = 1e-3  # of a pixel

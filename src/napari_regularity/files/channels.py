@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 
-from napari_regularity.arrays import Array
 from napari_regularity.files.image import ImageFile
+from napari_regularity.images.source import Array
 
 _COLOURS = ("red", "green", "blue", "alpha")
 

@@ -11,9 +11,9 @@ from typing import Any, Literal, TypeVar
 import dask.array as da
 import numpy as np
 
-from napari_regularity.arrays import Array
+from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.images.geometry import Grid
-from napari_regularity.images.samples import WHOLE_PIXELS
+from napari_regularity.images.source import Array
 
 Format = Literal[
     "tiff", "imagej", "ome-tiff", "geotiff", "ome-zarr", "picture", "array", "instrument"

@@ -9,7 +9,6 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 
-from napari_regularity.arrays import Array
 from napari_regularity.files.image import (
     Format,
     ImageFile,
@@ -20,7 +19,7 @@ from napari_regularity.files.image import (
 )
 from napari_regularity.files.pixels import Stored
 from napari_regularity.images.geometry import Axis, Grid
-from napari_regularity.images.source import is_blank, load, probed_planes
+from napari_regularity.images.source import Array, is_blank, load, probed_planes
 
 CHANNELS = ("c", "s")  # as names of axes: channels, and the samples of a colour
 _CHUNK_PIXELS = 2048 * 1024

@@ -13,12 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.arrays import Array
 from napari_regularity.files.atomic import PathLike, replacing
 from napari_regularity.files.channels import Channels
-from napari_regularity.files.settings import from_record, to_record
-from napari_regularity.files.settings_classes import Json
-from napari_regularity.images.source import load
+from napari_regularity.files.settings import Json, from_record, to_record
+from napari_regularity.images.source import Array, load
 from napari_regularity.pipeline.classes import Classes
 
 SUFFIX = ".regularity"

@@ -14,9 +14,8 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import Entry, ImageFile, UnreadableImage, is_large
 from napari_regularity.files.layout import apply_palette
 from napari_regularity.files.readers.dicom import describe_series, series_among
-from napari_regularity.files.readers.scenes import band_of, describe_bands, scenes_among
-from napari_regularity.files.readers.table import DICOM, reader_for, recognise, suffix_of
-from napari_regularity.files.sidecars import sidecars
+from napari_regularity.files.readers.gdal import band_of, describe_bands, scenes_among, sidecars
+from napari_regularity.files.readers.registry import DICOM, reader_for, recognise, suffix_of
 
 _FEW = 4  # tasks, which take less time to run than to optimize
 

@@ -5,18 +5,22 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
-from napari_regularity.arrays import Array, ImageLike
 from napari_regularity.checks import is_integer
-from napari_regularity.images.description import PixelSize
-from napari_regularity.images.link import Link, link_for
+from napari_regularity.images.background import FieldOfView
+from napari_regularity.images.geometry import PixelSize
 from napari_regularity.images.pixels import Pixels, prepare
-from napari_regularity.images.surround import FieldOfView
+from napari_regularity.images.stacks import Link, link_for
 from napari_regularity.progress import in_threads
+
+Array: TypeAlias = np.ndarray | da.Array  # in memory, or lazy
+ImageLike: TypeAlias = ArrayLike | da.Array  # what a user may pass; Zarr and xarray are ArrayLike
+
 
 # One index per axis of the stack, then a slice of rows and a slice of columns.
 Window = tuple[Any, ...]  # the type system cannot index a tuple of open length from its end

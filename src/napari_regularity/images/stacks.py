@@ -1,9 +1,97 @@
-"""What the names and units of a stack's axes say about its link and its volumes."""
+"""The axes of a stack: which of them are linked, and how far apart its planes lie."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
+
+from napari_regularity import checks
 from napari_regularity.images.geometry import Axis, Grid, meters, unit_symbol
+
+_CLOSEST = 0.25  # pixels; planes that lie closer add nothing new
+
+
+@dataclass(frozen=True)
+class Link:
+    axes: tuple[int, ...]  # of the stack, in rising order
+    steps: tuple[float, ...]  # from plane to plane along each, in pixels
+    strength: float | None = None  # None takes it from the data
+
+    @property
+    def ties(self) -> list[float]:
+        """Along each axis. Far planes share less of their regions, but less of their noise too."""
+        strength = 1 if self.strength is None else self.strength
+        return [strength / math.sqrt(max(step, _CLOSEST)) for step in self.steps]
+
+
+def checked_axes(axes: object) -> tuple[int, ...] | None:
+    if axes is None:
+        return None
+    values = list(axes) if isinstance(axes, tuple | list | np.ndarray) else [axes]
+    if not all(map(checks.is_integer, values)):
+        raise TypeError(
+            f"linked_axes must be the number of an axis, such as 0, or several, not {axes!r}."
+        )
+    return tuple(np.array(values, int).tolist()) or None
+
+
+def checked_spacing(spacing: object) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    values = np.asarray(spacing, object)
+    is_numbers = values.ndim == 1 and np.array(values.tolist()).dtype.kind in "fiu"
+    if not (is_numbers and len(values) and all(0 < value < math.inf for value in values)):
+        raise ValueError(
+            "spacing must be a finite number above 0 for each axis but the channels', such as "
+            f"(4, 1, 1), not {spacing!r}."
+        )
+    return tuple(map(float, values))
+
+
+def link_for(
+    shape: Sequence[int],
+    channel_axis: int | None,
+    axes: Sequence[int] | None,
+    spacing: Sequence[float] | None,
+    strength: float | None,
+) -> tuple[Link | None, tuple[int, ...]]:
+    """For an image of this shape. Also the order of its other axes that puts the planes last.
+
+    The planes are the last two axes that are neither linked nor the channels'.
+    """
+    ndim = len(shape)
+    others = [axis for axis in range(ndim) if axis != channel_axis]
+    if spacing is not None and len(spacing) != len(others):
+        raise ValueError(
+            f"spacing has {len(spacing)} number(s), but needs {len(others)}: one for each axis of "
+            f"the image's shape {tuple(shape)} but the channels'."
+        )
+    for axis in axes or ():
+        if not -ndim <= axis < ndim:
+            raise ValueError(
+                f"linked_axes must be axes of the image, from {-ndim} to {ndim - 1}, not {axis}."
+            )
+        if axis % ndim == channel_axis:
+            raise ValueError(
+                f"Axis {axis} holds the channels, so it cannot be linked. Link an axis of planes, "
+                "or say where the channels are with channel_axis."
+            )
+    linked = sorted(others.index(axis % ndim) for axis in axes or ())
+    if len(set(linked)) < len(linked):
+        raise ValueError(f"linked_axes names an axis twice: {axes}.")
+    plane = [n for n in range(len(others)) if n not in linked][-2:]
+    if len(plane) < 2:
+        raise ValueError(
+            f"Linking needs a stack of planes, but an image of shape {tuple(shape)} has no two "
+            "axes left for them. Leave out linked_axes, or name only the axis of depth or time."
+        )
+    order = (*(n for n in range(len(others)) if n not in plane), *plane)
+    sizes = spacing or [1.0] * len(others)
+    pixel = math.sqrt(sizes[plane[0]] * sizes[plane[1]])
+    linked = [n for n in linked if shape[others[n]] > 1 and strength != 0]
+    steps = tuple(sizes[n] / pixel for n in linked)
+    return Link(tuple(map(order.index, linked)), steps, strength) if linked else None, order
 
 
 def spacing_of(grid: Grid) -> tuple[float, ...]:

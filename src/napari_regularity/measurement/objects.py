@@ -1,168 +1,282 @@
-"""From the sums of any number of objects to their h and c2, with intervals."""
+"""The table of objects of an image, computed tile by tile, and its physical units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
-from napari_regularity.estimation.camera import BAND_SCALES, CameraFit, fit_camera
-from napari_regularity.estimation.local import (
-    FAR,
-    C2Law,
-    SlopeLaw,
-    effective_sites,
-    local_calibration,
+from napari_regularity import checks
+from napari_regularity.estimation.camera import BAND_SCALES
+from napari_regularity.estimation.local import FAR, STRETCHES
+from napari_regularity.estimation.parameters import Analysis, EstimationSettings, Scales
+from napari_regularity.estimation.scales import (
+    check_size,
+    choose_analysis,
+    find_enlargement,
+    is_jpeg,
 )
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.measurement.exponents import Table, note_on
-from napari_regularity.measurement.object_sums import TextureSums
-from napari_regularity.progress import checkpoint
-
-TOO_SMALL = "too small, too thin or too full of gaps to measure"
-NO_TEXTURE = "flat or missing, so there is no texture to measure"
-SPARSE = "much of it has no fine detail, as with few grey levels or photons, so h means little"
-TOO_SMALL_FOR_C2 = "too small or too thin for c2"
-TOO_SMALL_TO_CORRECT = "not corrected: too small to tell noise and blur from h"
-DOES_NOT_FIT = (
-    "not corrected: a power law with blur and noise does not fit, as after JPEG compression, "
-    "denoising or sharpening, or in a texture with a grain or edges"
+from napari_regularity.estimation.survey import Survey, sample_side, survey
+from napari_regularity.estimation.wavelets import support
+from napari_regularity.images.areas import PixelAreas
+from napari_regularity.images.geometry import Grid, meters, unit_symbol
+from napari_regularity.images.source import ImageLike, Source, Window, load, open_source
+from napari_regularity.images.stacks import cube_of, voxel_depth
+from napari_regularity.measurement.labels import (
+    Numbered,
+    Objects,
+    ObjectsLike,
+    extents,
+    open_objects,
 )
+from napari_regularity.measurement.noise import doubts_of_bias, noise_bias
+from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.texture import (
+    DOES_NOT_FIT,
+    LocalTexture,
+    ObjectSums,
+    TextureSums,
+    corrected_columns,
+    texture_columns,
+)
+from napari_regularity.progress import stage
+from napari_regularity.tiling import Block, Layout, stream
 
-_LEAST_SITES = 9  # about 20 pixels a side; below it, the interval spans every usual h
-_WITH_DETAIL = 0.8  # of the sites
-_LEAST_PAIRS = 8
-_LONG_PAIRS = 16000  # about 200 pixels a side
-_THIRD_SCALE_SITES = 100  # about 48 pixels a side; below it, the third scale adds only scatter
-_LEAST_PIXELS_TO_CORRECT = (32**2, 64**2)  # of the interior, for each of BAND_SCALES
-# These were tuned on synthesized fields, for the intervals to hold the truth 95 times in 100.
-_GAUSSIAN_SITES = 24  # what a Gaussian field's scatter counts for, beside an object's own sites
-_PRIOR_BLOCKS = 12  # what the scatter of sites counts for, beside that of blocks
-_SHADING = 0.0035  # times h: the deviation from an image's shading, or its removal
-_BURSTS = 0.1  # times c2 / h: by how much bursts finer than a cell pull h down
-_C2_EVEN, _C2_BURSTY = 3.15, 6.7  # half-widths, in standard errors of independent sites
-_C2_STRETCH = 0.7  # how that of bursts grows with the distances
-_C2_SKEW = 28  # √sites
-_BIAS_FACTOR = 1.5
-_BEND = 3.7  # octaves off the line for each unit between the h of two scales and of three
+_TILE = 1024  # a smaller tile than for labelling: it needs little overlap, and memory stays low
+_FEW = 8  # objects, each of which is then checked for noise by itself
+_HELD = 64  # tiles' sums, before they are added up
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings(EstimationSettings):
+    """Each field is the argument of `measure` with the same name."""
+
+    scales: Scales = (1, 3)
+    correct: bool = False
+    noise: float | None = None
+    per_channel: bool = False
+    per_plane: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(**{n: checks.flag(n, getattr(self, n)) for n in _FLAGS})
+        if self.noise is not None:
+            self._set(noise=checks.not_negative("noise", self.noise))
+            if not self.correct:
+                raise ValueError("noise is used only with correct=True. Set that, or leave it out.")
+
+
+_FLAGS = "correct", "per_channel", "per_plane"
 
 
 @dataclass(frozen=True, eq=False)
-class _Means:
-    """Of one statistic in each object. All are NaN where it has no site."""
+class Measurement:
+    table: Table
+    doubts: list[str]
+    analysis: Analysis
+    texture: TextureSums  # of the table's rows
+    pixels: np.ndarray  # in each row's object
 
-    count: np.ndarray
-    mean: np.ndarray
-    between_sites: np.ndarray  # the variance of a site
-    between_blocks: np.ndarray  # the variance of the mean, as the scatter of blocks tells it
-    freedom: np.ndarray  # of that
+
+def measure_objects(
+    image: ImageLike, labels: ObjectsLike, settings: MeasureSettings, *,
+    spacing: ArrayLike | None = None, mask: ImageLike | None = None,
+    channel_axis: int | None = None, areas: PixelAreas | None = None,
+) -> Measurement:  # fmt: skip
+    """With `areas`, the column ``area`` is their sum, and `spacing` scales the centroids only."""
+    whole = open_source(image, mask, channel_axis)
+    source = whole.with_channel(settings.channel)
+    objects = open_objects(labels, source.shape)
+    steps = _checked_spacing(spacing, len(source.shape))
+    check_size(source.shape, settings)
+    with stage(0, 0.1):
+        seen = survey(source, sample_side(settings), [], keep_flat=False)
+        seen.check_has_data()
+        analysis, doubts = choose_analysis(find_enlargement(seen.planes), source.shape, settings)
+        if not settings.correct:
+            doubts += doubts_of_bias(_noise_bias(seen, objects, analysis))
+        compressed = settings.correct and is_jpeg(seen.planes)
+        del seen
+    channels = {"": source}
+    if settings.per_channel:
+        bands = range(whole.n_channels - whole.alpha)
+        channels |= {f"_ch{n}": whole.with_channel(n) for n in bands}
+    with stage(0.1, 0.7 if settings.correct else 0.95):
+        job = _Job.of(list(channels.values()), objects, analysis, settings)
+        parts = _summed(replace(job, areas=areas), settings)
+    tables = []
+    for n, (plane, sums) in enumerate(parts.items()):
+        size = 1 if areas else np.prod(steps[-2 if settings.per_plane else -3 :])
+        table = _geometry(sums, steps, size)
+        if settings.per_plane or len(steps) > 3:
+            table = {
+                "plane" if settings.per_plane else "t": np.full(len(sums.labels), plane)
+            } | table
+        with stage(0.7 + 0.3 * n / len(parts), 0.7 + 0.3 * (n + 1) / len(parts)):
+            for suffix, texture in zip(channels, sums.textures, strict=True):
+                columns = _columns(texture, analysis, settings, compressed)
+                table |= {name + suffix: column for name, column in columns.items()}
+        tables.append(table)
+    table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
+    if settings.correct and np.isfinite(table["blur"]).any():
+        doubts = []  # what looked like an enlargement was a blur, and is corrected
+    doubts += _doubts_about(table)
+    arrays = zip(*(sums.textures[0].arrays() for sums in parts.values()), strict=True)
+    pixels = np.concatenate([sums.extents[:, 0] for sums in parts.values()]).astype(np.int64)
+    return Measurement(table, doubts, analysis, TextureSums(*map(np.concatenate, arrays)), pixels)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All that a worker needs."""
+
+    sources: list[Source]
+    objects: Objects
+    analysis: Analysis
+    layout: Layout
+    bands: bool
+    areas: PixelAreas | None = None
 
     @classmethod
-    def of(cls, moments: np.ndarray, least: int, span: int) -> "_Means":
-        count, total, squares, counts2, products, totals2 = moments.T
-        count = np.where(count >= least, count, np.nan)
-        mean, blocks = total / count, count**2 / np.maximum(counts2, 1)
-        scatter = np.maximum(totals2 - 2 * mean * products + mean**2 * counts2, 0) / count**2
-        # Neighbouring blocks share their rims, so their means are not quite independent.
-        shared = effective_sites(count / blocks, span) / effective_sites(count, span) * blocks
-        scatter *= shared * blocks / np.maximum(blocks - 1, 1e-6)
-        return cls(count, mean, np.maximum(squares / count - mean**2, 0), scatter, blocks - 1)
+    def of(
+        cls, sources: list[Source], objects: Objects, analysis: Analysis, settings: MeasureSettings
+    ) -> "_Job":
+        coarsest = max(int(analysis.octaves[:3][-1]), BAND_SCALES[-1] * settings.correct)
+        reach = support(analysis.wavelet, coarsest) + (STRETCHES[-1] * FAR + 2) * analysis.cell
+        layout = Layout.of(sources[0].shape, analysis.cell, reach)
+        layout = replace(layout, side=max(min(layout.side, _TILE), layout.overlap))
+        return cls(sources, objects, analysis, layout, settings.correct)
 
-    def variance(self, prior: np.ndarray) -> np.ndarray:
-        """Of the mean: `prior` in a small object, and more the blocks' the more it has."""
-        share = self.freedom / (self.freedom + _PRIOR_BLOCKS)
-        return prior + share * (self.between_blocks - prior)
+    def __call__(self, block: Block) -> list[ObjectSums]:
+        outer, inner = self.layout.padded(block)
+        layers = [Numbered.of(labels) for labels in self.objects.layers(outer)]
+        if not (layers := [layer for layer in layers if len(layer.labels)]):
+            return []  # the image is not even read
+        textures = []
+        for source in self.sources:
+            local = LocalTexture(source.read(outer), self.analysis, bands=self.bands)
+            textures.append([local.sums(layer, inner) for layer in layers])
+        window = self.layout.window(block)
+        return [
+            ObjectSums(layer.labels, self._extents(layer, inner, window), list(channels))
+            for layer, *channels in zip(layers, *textures, strict=True)
+        ]
+
+    def nothing(self) -> ObjectSums:
+        """Rows of zeros for the objects that must be listed wherever they lie."""
+        labels = self.objects.expected()
+        texture = TextureSums.zeros(len(labels), bands=self.bands)
+        zeros = np.zeros((len(labels), 2 + len(self.layout.shape)))
+        return ObjectSums(labels, zeros, [texture] * len(self.sources))
+
+    def _extents(self, layer: Numbered, inner: tuple[slice, slice], window: Window) -> np.ndarray:
+        rows, mask = layer.rows[inner], self.sources[0].mask
+        if mask is not None:
+            rows = rows * np.ma.filled(load(mask[window]) != 0, False)
+        found = extents(rows, len(layer.labels))
+        origin = [*window[:-2], *(part.start for part in window[-2:])]
+        sums = found[:, :1] * [1, *origin]
+        sums[:, -2:] += found[:, 1:]
+        if self.areas is None or self.areas.is_even:
+            return np.c_[sums, found[:, 0] * (self.areas.mean if self.areas else 1)]
+        weights = self.areas.of(window[-2], window[-1]).ravel()
+        return np.c_[sums, np.bincount(rows.ravel(), weights, len(found) + 1)[1:]]
 
 
-def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
-    """h, c2, their intervals, the coarsest scale in h, and a note."""
-    calibration = local_calibration(analysis)
-    found = [_exponents(sums.slopes[:, n], law) for n, law in enumerate(calibration.slopes)]
-    (fine, fine_half), (wide, wide_half) = found[0], found[-1]
-    third = (sums.slopes[:, 1, 0] >= _THIRD_SCALE_SITES) & np.isfinite(fine)
-    h, half = np.where(third, wide, fine), np.where(third, wide_half, fine_half)
-    short, long = (_c2(sums.c2[:, n], h, law) for n, law in enumerate(calibration.c2))
-    c2, c2_low, c2_high = np.where(sums.c2[:, 1, 0] >= _LONG_PAIRS, long, short)
-
-    # Where the finest two scales tell another h beyond doubt, the interval must hold that too.
-    apart, chance = np.abs(h - fine), np.hypot(fine_half, half)
-    bias = _BIAS_FACTOR**2 * np.maximum(0, apart**2 - chance**2)
-    half = np.sqrt(half**2 + bias)
-    bursts = _BURSTS * np.fmax(-c2, 0) / np.maximum(h, 0.2)
-    notes = note_on(h, 2 ** (-_BEND / 2 * (apart - chance)), 0, analysis, margin=half)
-    notes[(notes == "") & np.isnan(c2)] = TOO_SMALL_FOR_C2
-    notes[sums.slopes[:, 0, 0] < _WITH_DETAIL * sums.room] = SPARSE
-    notes[np.isnan(h)] = TOO_SMALL
-    notes[np.isnan(h) & ((sums.textured == 0) | (sums.room >= _LEAST_SITES))] = NO_TEXTURE
-    return {
-        "h": h, "h_low": h - half, "h_high": h + half + bursts,
-        "c2": c2, "c2_low": c2_low, "c2_high": c2_high,
-        "coarsest_scale": np.where(np.isnan(h), 0, analysis.scales[0] + 1 + third),
-        "note": notes,
-    }  # fmt: skip
+def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
+    """The sums of each plane, or else of each volume, counted in row-major order."""
+    stack, nothing = job.layout.shape[: -2 if settings.per_plane else -3], job.nothing()
+    held: dict[int, list[ObjectSums]] = {}
+    for block, sums in stream(job, job.layout):
+        plane = int(np.ravel_multi_index(block[: len(stack)], stack)) if stack else 0
+        parts = held.setdefault(plane, [nothing])
+        parts += sums
+        if len(parts) > _HELD:
+            parts[:] = [ObjectSums.total(parts)]
+    totals = {plane: ObjectSums.total(parts) for plane, parts in held.items()}
+    if stack:  # a polygon is listed in the planes that it lies in
+        return {plane: sums.where(sums.extents[:, 0] > 0) for plane, sums in totals.items()}
+    return totals
 
 
-def corrected_columns(
-    sums: TextureSums, analysis: Analysis, noise: float | None, compressed: bool
+def _geometry(sums: ObjectSums, steps: np.ndarray, size: float) -> Table:
+    pixels, *totals, area = sums.extents.T
+    table = {"label": sums.labels, "area": area * size}
+    for axis, total in enumerate(totals):
+        table[f"centroid-{axis}"] = steps[axis] * total / np.where(pixels > 0, pixels, np.nan)
+    return table
+
+
+def _columns(
+    sums: TextureSums, analysis: Analysis, settings: MeasureSettings, compressed: bool
 ) -> Table:
-    """The same with `noise` and `blur`. Where they cannot be fitted, h stays as it is."""
-    table = texture_columns(sums, analysis)
-    notes = table.pop("note")
-    table["h_uncorrected"] = table["h"].copy()
-    table["noise"], table["blur"] = np.full((2, len(notes)), np.nan)
-    notes[np.isfinite(table["h"])] = DOES_NOT_FIT if compressed else TOO_SMALL_TO_CORRECT
-    if compressed:  # mild JPEG can pass for noise, and would then give a wrong h
-        return table | {"note": notes}
-    large = np.flatnonzero(sums.bands[:, 0, 0] * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[0])
-    for done, row in enumerate(large.tolist()):
-        checkpoint(done / len(large))
-        if np.isnan(table["h"][row]) or (found := fit_object(sums, row, analysis, noise)) is None:
-            continue
-        fit = found[1]
-        notes[row] = "" if fit.fits else DOES_NOT_FIT
-        if fit.fits:
-            half = 1.96 * fit.deviation
-            values = fit.h, fit.h - half, fit.h + half, fit.noise, fit.blur, len(fit.bands) // 2
-            names = "h", "h_low", "h_high", "noise", "blur", "coarsest_scale"
-            for name, value in zip(names, values, strict=True):
-                table[name][row] = value
-    return table | {"note": notes}
+    if settings.correct:
+        return corrected_columns(sums, analysis, settings.noise, compressed)
+    return texture_columns(sums, analysis)
 
 
-def fit_object(
-    sums: TextureSums, row: int, analysis: Analysis, noise: float | None
-) -> tuple[np.ndarray, CameraFit] | None:
-    """An object's mean band energies and their fit, over as many scales as it has room for."""
-    for choice in reversed(range(len(BAND_SCALES))):
-        cells, *totals = sums.bands[row, choice, : 1 + 2 * BAND_SCALES[choice]]
-        if cells * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[choice] and min(totals) > 0:
-            bands = np.array(totals) / cells
-            return bands, fit_camera(bands, cells * analysis.cell**2, analysis.wavelet, noise)
-    return None
+def _noise_bias(seen: Survey, objects: Objects, analysis: Analysis) -> float | None:
+    """Of a few large objects each; of many as one; and of the whole image if all are small."""
+    layers = [Numbered.of(objects.layers(window)[0]) for window in seen.windows]
+    labels = np.unique(np.concatenate([layer.labels for layer in layers]))
+    rows = [
+        np.r_[0, np.searchsorted(labels, layer.labels) + 1].astype(np.int32)[layer.rows]
+        for layer in layers
+    ]
+    bias = noise_bias(seen.planes, analysis, rows, pooled=len(labels) > _FEW)
+    return noise_bias(seen.planes, analysis) if bias is None and len(labels) else bias
 
 
-def _exponents(moments: np.ndarray, law: SlopeLaw) -> tuple[np.ndarray, np.ndarray]:
-    """h, and half the width of its interval."""
-    means = _Means.of(moments, _LEAST_SITES, law.span)
-    h = law.curve(means.mean)
-    # Sites that overlap scatter less about their own mean than about the true one.
-    of_mean = law.area(h) / effective_sites(means.count, law.span)
-    gaussian = law.variance(h)
-    own = means.between_sites + gaussian * of_mean
-    weight = means.count / (means.count + _GAUSSIAN_SITES * law.span)
-    deviation = np.sqrt(means.variance((gaussian + weight * (own - gaussian)) * of_mean))
-    half = special.stdtrit(means.freedom + 2 * _PRIOR_BLOCKS, 0.975) * deviation
-    half = (law.curve(means.mean + half) - law.curve(means.mean - half)) / 2
-    return h, np.hypot(half, 2 * _SHADING * np.clip(h, 0.2, 1))
+def _doubts_about(table: Table) -> list[str]:
+    if count := np.count_nonzero(table["note"] == DOES_NOT_FIT):
+        return [
+            f"{count} of {len(table['note'])} objects are {DOES_NOT_FIT}. Their h is as without "
+            "the correction. Use the camera's raw file if there is one."
+        ]
+    return []
 
 
-def _c2(moments: np.ndarray, h: np.ndarray, law: C2Law) -> list[np.ndarray]:
-    """c2 and its interval, which reaches further down: a small object may have missed a burst."""
-    means = _Means.of(moments, _LEAST_PAIRS, law.stretch * FAR + 2)
-    c2, root = means.mean - law.mean(h), np.sqrt(means.count)
-    scatter = np.sqrt(means.between_sites) + 1e-12
-    bursty = law.stretch**_C2_STRETCH * np.maximum(0, 1 - law.scatter(h) / scatter)
-    down = (_C2_EVEN + _C2_BURSTY * bursty) * scatter / root
-    up = (_C2_EVEN + _C2_BURSTY * bursty * root / (root + _C2_SKEW)) * scatter / root
-    prior = np.square((down + up) / 2 / 1.96)
-    widening = np.sqrt(means.variance(prior) / prior)
-    return [c2, c2 - widening * down, c2 + widening * up]
+def _checked_spacing(spacing: ArrayLike | None, ndim: int) -> np.ndarray:
+    """A step for each axis. One or two numbers are those of a plane's."""
+    steps = np.atleast_1d(1.0 if spacing is None else spacing)
+    numbers = steps.dtype.kind in "fiu" and steps.shape in ((1,), (2,), (ndim,))
+    if not (numbers and np.isfinite(steps).all() and (steps > 0).all()):
+        raise ValueError(
+            f"spacing must be a pixel's size: one positive number, or one for each of the image's "
+            f"{ndim} axes besides its channels, not {spacing!r}."
+        )
+    steps = steps.repeat(2) if len(steps) == 1 else steps
+    return np.r_[np.ones(ndim - len(steps)), steps]
+
+
+def in_units(table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | None) -> Table:
+    """From the columns of `measure`, with centroids in pixels and areas as `areas` gives them.
+
+    A centroid becomes a column for each axis, named with its unit, and counts from the first pixel.
+    """
+    count, whole = len(pixels), "plane" not in table and len(grid.axes) > 2
+    unit = f"{_symbol(areas.unit)}²" if areas else "px"
+    first = {"plane": "plane", "t": "frame", "label": "label", "class": "class"}
+    columns: Table = {title: table[name] for name, title in first.items() if name in table}
+    columns |= {"area": table["area"], "area_unit": np.full(count, unit, object), "pixels": pixels}
+    if whole and (depth := voxel_depth(grid)):
+        if areas and (size := meters(areas.unit)):
+            depth *= (meters(grid.axes[-1].unit) or size) / size
+            columns[f"volume ({_symbol(areas.unit)}³)"] = table["area"] * depth
+        elif not areas:
+            pixel = abs(grid.axes[-2].scale * grid.axes[-1].scale)
+            columns[f"volume ({cube_of(grid)})"] = pixels * pixel * depth
+    centroids = [table[f"centroid-{n}"] for n in range(len(grid.axes))]
+    names = [axis.name for axis in grid.axes]
+    for n, (axis, centroid) in enumerate(zip(grid.axes, centroids, strict=True)):
+        name = axis.name if axis.name != "q" and names.count(axis.name) == 1 else f"axis_{n}"
+        columns[f"{name} ({_symbol(axis.unit)})" if axis.unit else name] = centroid * axis.scale
+    if grid.georeference and grid.georeference.transform:
+        a, b, c, d, e, f = grid.georeference.transform[:6]
+        row, column = centroids[-2] + 0.5, centroids[-1] + 0.5
+        columns |= {"map_x": a * column + b * row + c, "map_y": d * column + e * row + f}
+    others = (k for k in table if k not in (*columns, *first) and "centroid" not in k)
+    return columns | {name: table[name] for name in others}
+
+
+def _symbol(unit: str | None) -> str:
+    return unit_symbol(unit) or str(unit)

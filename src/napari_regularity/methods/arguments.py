@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields, replace
 
 from napari_regularity import checks
+from napari_regularity.methods.registry import METHODS, all_options, methods_with
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS, all_options, methods_with
 
 _COMMON = [field.name for field in fields(Settings) if field.name not in ("options", "given")]
 

@@ -1,4 +1,4 @@
-"""What a method does. A new one is a module with an `ALGORITHM`, and an entry in `table`.
+"""The interface of a segmentation method, and the patches and stacks that it works on.
 
 It first fits a small `Model` on whole planes, or on samples of a large image. The labels of each
 plane or tile then follow from the model and that patch alone, which is what makes tiles agree with
@@ -6,6 +6,7 @@ each other, and the next image get the same classes. Where planes are linked, th
 patch's `Stack`, for a method that solves through `Patch.together`.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,16 +15,65 @@ from typing import Generic, Self, TypeVar, TypeVarTuple
 import numpy as np
 
 from napari_regularity.cache import Cache, WarmStarts
+from napari_regularity.estimation.homogeneity import are_unrelated, is_homogeneous
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.images.exposure import Exposure
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.images.source import Window
+from napari_regularity.images.stacks import Link
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.stack import Stack
-from napari_regularity.progress import among
+from napari_regularity.progress import among, in_threads
+from napari_regularity.solvers.coupling import CHANGES, Ties
+from napari_regularity.solvers.stack_tv import Partitions, partition_linked, partition_singly
 
+Plane = TypeVar("Plane")
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Generic[Plane]):
+    """Its patches do not refer back to it, so their own caches hold nothing of the link."""
+
+    patches: Sequence[Plane]
+    ties: Ties | None = None  # from the spacing
+    loosens: bool = False  # the data may weaken them
+    cache: Cache = field(default_factory=Cache)
+    lock: threading.RLock = field(default_factory=threading.RLock)
+
+    def cached(
+        self, function: Callable[["Stack[Plane]", *Arguments], Value], *arguments: *Arguments
+    ) -> Value:
+        with self.lock:
+            return self.cache.recall(function, arguments, lambda: function(self, *arguments))
+
+    def each(self, function: Callable[..., Value], *columns: Sequence[object]) -> list[Value]:
+        """`function` of each patch and its item in each column, on all cores."""
+        rows = list(zip(self.patches, *columns, strict=True))
+        return in_threads(lambda row: function(*row), rows)
+
+    def tied_by(
+        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
+        changes: tuple[float, float] = CHANGES,
+    ) -> "Stack[Plane]":  # fmt: skip
+        """With the ties that suit these (layers, rows, columns), in cells of `cell` pixels."""
+        if self.ties is None or not self.loosens:
+            return self
+        return replace(self, ties=self.ties.loosened(maps, trusts, cell, changes), loosens=False)
+
+    def pooled(self, planes: Sequence[np.ndarray], width: float) -> Sequence[np.ndarray]:
+        return planes if self.ties is None else self.ties.pooled(planes, width)
+
+    def partition(
+        self, costs: Sequence[np.ndarray], cell: int, weight: float, tolerance: float,
+        coarser: Partitions | None = None, prices: Sequence[np.ndarray] | None = None,
+    ) -> Partitions:  # fmt: skip
+        """The Potts model, from the answer on a grid half as fine or else coarse to fine."""
+        if self.ties is None:
+            return partition_singly(costs, weight, tolerance, coarser, prices)
+        return partition_linked(costs, self.ties, cell, weight, tolerance, coarser, prices)
+
+
 Arrays = Mapping[str, np.ndarray]
 Seeds = np.ndarray | None  # uint8 pixels: the painted class, 1..Q in the model's order, or 0
 
@@ -205,3 +255,58 @@ class Algorithm(ABC, Generic[M]):
     def weights(self, patch: Patch, model: M, settings: Settings) -> np.ndarray | None:
         """For a method that learns them: the regression weights, (scales, rows, columns)."""
         return None
+
+
+_APART = 10  # pixels
+
+
+def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -> list[Patch]:
+    """The same patches, each with its stack. A blank plane is in none, and links no others."""
+    if link is None:
+        return patches
+    groups: dict[str, dict[tuple[int, ...], int]] = {}
+    for number, (patch, window) in enumerate(zip(patches, windows, strict=True)):
+        if patch.plane.valid.any():
+            shared = [part for axis, part in enumerate(window) if axis not in link.axes]
+            groups.setdefault(repr(shared), {})[tuple(window[axis] for axis in link.axes)] = number
+    patches = list(patches)
+    for group in groups.values():
+        if (ties := Ties.between(np.array(list(group)), link.ties)).onward.any():
+            stack = Stack([patches[n] for n in group.values()], ties, link.strength is None)
+            for number, member in zip(group.values(), members_of(stack), strict=True):
+                patches[number] = member
+    return patches
+
+
+def members_of(stack: Stack[Patch]) -> list[Patch]:
+    return [replace(patch, stack=stack, number=n) for n, patch in enumerate(stack.patches)]
+
+
+def stacks_in(patches: Sequence[Patch]) -> list[tuple[Stack[Patch], list[int]]]:
+    """Each stack of these patches, which must hold all of it, and where in them its planes are."""
+    found: dict[Stack[Patch], list[int]] = {}
+    for position, patch in enumerate(patches):
+        stack = patch.stack or patch.alone()
+        found.setdefault(stack, [0] * len(stack.patches))[patch.number] = position
+    return list(found.items())
+
+
+def is_one_texture(patches: Sequence[Patch]) -> bool:
+    return is_homogeneous([patch.leaders for patch in patches]) and not has_lasting_regions(patches)
+
+
+def has_lasting_regions(patches: Sequence[Patch]) -> bool:
+    """Whether linked planes have the same regions, though they are too far apart to share noise."""
+    pairs = []
+    for stack in {patch.stack for patch in patches if patch.stack}:
+        assert stack.ties is not None
+        lags = np.clip(np.ceil(_APART * stack.ties.onward.max(axis=1) ** 2), 1, 4 * _APART)
+        for axis, first, second in stack.ties.pairs():
+            following = np.full(len(stack.patches) + 1, -1)
+            following[first] = second
+            ends = starts = first[:: int(lags[axis])]
+            for _ in range(int(lags[axis])):
+                ends = following[ends]
+            found = zip(starts[ends >= 0], ends[ends >= 0], strict=True)
+            pairs += [(stack.patches[a].leaders, stack.patches[b].leaders) for a, b in found]
+    return bool(pairs) and not are_unrelated(pairs)

@@ -1,4 +1,4 @@
-"""`clusters`: k-means on colour or contrast, then the Potts model."""
+"""The method `clusters`: k-means on colour or contrast, then the Potts model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,14 +6,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_homogeneous
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.features.plain import Plain, plain_features
-from napari_regularity.images.cells import to_pixels
-from napari_regularity.methods.base import Algorithm, Arrays, Model, Patch, Seeds, Training
+from napari_regularity.estimation.leaders import Leaders
+from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.features.pooling import Pool
+from napari_regularity.features.signature import block_means
+from napari_regularity.images.cells import coverage, to_pixels
+from napari_regularity.images.pixels import Exposure, Pixels, luminance_weights
+from napari_regularity.methods.base import Algorithm, Arrays, Model, Patch, Seeds, Stack, Training
 from napari_regularity.methods.options import CUE
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature.gaussians import relative, winners
-from napari_regularity.methods.stack import Stack
+
+_FLOOR = 0.05  # of the usual step between pixels; keeps log(0) out
+
+
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """Float32 (layers, rows, columns), in units of an exposure."""
+
+    colours: np.ndarray  # a layer for each channel
+    contrasts: np.ndarray  # the log energy of the two finest scales
+    present: np.ndarray  # (rows, columns): the share of the cell that has data
+    pool: Pool
+
+
+def plain_features(plane: Pixels, leaders: Leaders, exposure: Exposure) -> Plain:
+    cell = 2 * leaders.analysis.cell
+    gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
+    offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
+    # A few very bright cells would otherwise be a class of their own.
+    colours = np.clip(block_means(plane.values, cell) * gain + offset, -1.25, 1.25)
+    usual = float(exposure.step @ luminance_weights(len(exposure.step))) or 1.0
+    energy = block_means(leaders.energy[:2], 2) * np.float32(
+        min((2**leaders.log_gain / usual) ** 2, 1e20)
+    )
+    present = coverage(plane.valid, cell)
+    pool = Pool(None if plane.valid.all() else present)
+    return Plain(colours, np.log(energy + np.float32(_FLOOR**2)), present, pool)
+
 
 # These were tuned on real images of nine kinds; see docs/auto.md.
 _SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}

@@ -10,38 +10,44 @@ import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_evenly_bursty
 from napari_regularity.estimation.local import FAR, local_spread
-from napari_regularity.estimation.settings import Analysis
-from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
-from napari_regularity.methods.linking import members_of
-from napari_regularity.methods.paper import tv
+from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.methods.base import (
+    Algorithm,
+    Arrays,
+    Patch,
+    Seeds,
+    Stack,
+    Training,
+    members_of,
+)
+from napari_regularity.methods.paper.denoising import TV
 from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.stack import Stack
 
 
 class Multifractal(Algorithm[ThresholdModel]):
     def fit(self, training: Training, settings: Settings) -> ThresholdModel:
         spreads = training.cached(_training_of_spreads)
         if settings.n_classes == "auto" and is_evenly_bursty([p.leaders for p in training.patches]):
-            return tv.ALGORITHM.fit(spreads, replace(settings, n_classes=2)).as_one_class()
-        return tv.ALGORITHM.fit(spreads, settings)
+            return TV.fit(spreads, replace(settings, n_classes=2)).as_one_class()
+        return TV.fit(spreads, settings)
 
     def label(
         self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return tv.ALGORITHM.label(patch.together(_spreads), model, settings, seeds)
+        return TV.label(patch.together(_spreads), model, settings, seeds)
 
     def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
         return model.costs(patch.together(_spreads))
 
     def reach(self, model: ThresholdModel, analysis: Analysis) -> float:
-        return tv.ALGORITHM.reach(model, analysis) + FAR * analysis.cell
+        return TV.reach(model, analysis) + FAR * analysis.cell
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> ThresholdModel:
         return ThresholdModel.from_arrays(n_classes, smoothness, arrays)
 
     def least_area(self, model: ThresholdModel, analysis: Analysis) -> float:
-        return tv.ALGORITHM.least_area(model, analysis)
+        return TV.least_area(model, analysis)
 
 
 def _training_of_spreads(training: Training) -> Training:

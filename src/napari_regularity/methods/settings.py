@@ -7,8 +7,8 @@ from typing import Literal, TypeVar, cast
 import numpy as np
 
 from napari_regularity import checks
-from napari_regularity.estimation.settings import EstimationSettings
-from napari_regularity.images.link import checked_axes, checked_spacing
+from napari_regularity.estimation.parameters import EstimationSettings
+from napari_regularity.images.stacks import checked_axes, checked_spacing
 from napari_regularity.methods.options import Option
 
 MOST_CLASSES = 32

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from napari_regularity.estimation.calibration import IDENTITY, Curve, calibration
-from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.methods.arguments import arguments_of, settings_from
 from napari_regularity.methods.base import Algorithm, Model
 from napari_regularity.methods.paper.model import ThresholdModel
+from napari_regularity.methods.registry import METHODS, Method
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS, Method
-from napari_regularity.pipeline.origin import Origin
+from napari_regularity.pipeline.provenance import Origin
 
 LINKING = ("linked_axes", "spacing", "link_strength")
 ADJUSTABLE = (

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_regularity.estimation.parameters import MOST_SCALES, Analysis
 from napari_regularity.estimation.scales import largest_scale
-from napari_regularity.estimation.settings import MOST_SCALES, Analysis
 from napari_regularity.estimation.wavelets import transform
 from napari_regularity.images.cells import coverage, sums_by_label
 from napari_regularity.images.pixels import Pixels
-from napari_regularity.measurement.exponents import expected_amplitudes, fit_exponent
+from napari_regularity.measurement.regions import expected_amplitudes, fit_exponent
 from napari_regularity.pipeline.result import Segmentation
 
 _MOST_PIECES = 8

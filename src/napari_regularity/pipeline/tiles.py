@@ -1,29 +1,82 @@
-"""A segmentation, tile by tile, with classes that were fitted once."""
+"""Assembly of a result from whole planes, or from the tiles of a large image."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
-from napari_regularity.arrays import Array
 from napari_regularity.estimation.leaders import find_leaders, reach
-from napari_regularity.images.exposure import Exposure
-from napari_regularity.images.pixels import Pixels
-from napari_regularity.images.source import Source, Window, is_lazy, planes_in
-from napari_regularity.measurement.sums import RegionSums
-from napari_regularity.methods.base import Patch
-from napari_regularity.methods.linking import linked
-from napari_regularity.pipeline.assembly import Tile, as_tile
+from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.images.source import Array, Source, Window, is_lazy, planes_in
+from napari_regularity.measurement.regions import RegionSums
+from napari_regularity.methods.base import Patch, linked
 from napari_regularity.pipeline.classes import Learned
-from napari_regularity.pipeline.labelling import LabelledPatch, labelled
-from napari_regularity.pipeline.scribbles import read_strokes
+from napari_regularity.pipeline.label import LabelledPatch, labelled
+from napari_regularity.pipeline.prepare import read_strokes
 from napari_regularity.progress import in_threads
-from napari_regularity.tiling.blocks import Blocks, only_block
-from napari_regularity.tiling.layout import Layout
-from napari_regularity.tiling.running import Block, lazy_arrays, stream, tiled_array
+from napari_regularity.tiling import (
+    Block,
+    Blocks,
+    Layout,
+    lazy_arrays,
+    only_block,
+    stream,
+    tiled_array,
+)
+
+Tile = tuple[tuple[slice, ...], np.ndarray, np.ndarray]
+
+
+class Assembly(Protocol):
+    """Planes in memory, or the tiles of a large image."""
+
+    @property
+    def samples(self) -> Sequence[LabelledPatch]:
+        """The pieces that the classes were learned from, or that stand for the image."""
+
+    def array(self, name: str) -> Array:
+        """The pieces' `labels`, `regularity` or `confidence`, in the image's shape."""
+
+    def plane_sums(self) -> Sequence[RegionSums]:
+        """One for each plane."""
+
+    def tiles(self) -> Iterator[Tile]: ...
+
+
+def as_tile(window: Window, labels: np.ndarray, regularity: np.ndarray) -> Tile:
+    """With a slice, and an axis of length 1, for each axis of the stack."""
+    index = (*(n if isinstance(n, slice) else slice(n, n + 1) for n in window),)
+    widen = (None,) * (len(window) - labels.ndim)
+    return index, labels[widen], regularity[widen]
+
+
+class WholePlanes:
+    """Each plane is one piece."""
+
+    def __init__(
+        self, pieces: Sequence[LabelledPatch], windows: Sequence[Window], shape: tuple[int, ...]
+    ):
+        self.samples, self._windows, self._shape = pieces, windows, shape
+
+    def array(self, name: str) -> np.ndarray:
+        planes = in_threads(lambda piece: getattr(piece, name), self.samples)
+        return np.stack(planes).reshape(self._shape)
+
+    def plane_sums(self) -> Sequence[RegionSums]:
+        return self._plane_sums
+
+    def tiles(self) -> Iterator[Tile]:
+        for window, piece in zip(self._windows, self.samples, strict=True):
+            yield as_tile(window, piece.labels, piece.regularity)
+
+    @cached_property
+    def _plane_sums(self) -> list[RegionSums]:
+        return in_threads(lambda piece: piece.sums, self.samples)
+
 
 _DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
 _PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # of the memory of a block

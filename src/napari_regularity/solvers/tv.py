@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from napari_regularity.compiled import Real, kernel
 from napari_regularity.images.cells import block_sums, interpolate, to_pixels
 from napari_regularity.progress import checkpoint
-from napari_regularity.solvers.bands import at_once, by_rows, in_bands
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     add_finer_flow,
@@ -25,6 +24,7 @@ from napari_regularity.solvers.differences import (
     no_flow,
     with_last_column_repeated,
 )
+from napari_regularity.solvers.parallel import at_once, by_rows, in_bands
 
 _COARSEST = 16
 _BATCH = 16

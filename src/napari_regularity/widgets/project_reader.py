@@ -6,9 +6,9 @@ from pathlib import Path
 import napari
 
 from napari_regularity.files.project import is_project
-from napari_regularity.widgets.docks.docking import open_dock
+from napari_regularity.widgets.docks.base import open_dock
 from napari_regularity.widgets.layers.metadata import MAIN_DOCK
-from napari_regularity.widgets.state.study import study_of
+from napari_regularity.widgets.model.study import study_of
 
 
 def get_reader(path: object) -> Callable[[str], list[tuple[None]]] | None:

@@ -10,9 +10,9 @@ import rasterio.features
 import shapely
 
 from napari_regularity.files.polygons import read_polygons
-from napari_regularity.files.writers.outlines import write_outlines
+from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.images.geometry import Axis, Georeference, Grid
-from napari_regularity.synthesis.phantoms import phantom
+from napari_regularity.synthesis import phantom
 
 SHAPE = (90, 120)
 TRANSFORM = rasterio.Affine(10, 1, 500_000, 2, -10, 5_200_000)

@@ -1,11 +1,15 @@
-"""Nikon's ND2 and Leica's LIF."""
+"""Readers of light microscopes' own formats: Nikon's ND2, Leica's LIF and Zeiss's CZI."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
+import dask.array as da
+import imagecodecs
 import numpy as np
 
 from napari_regularity.files.image import (
@@ -13,14 +17,16 @@ from napari_regularity.files.image import (
     ImageFile,
     UnreadableImage,
     check_length,
+    check_piece,
+    check_size,
     distinct,
     library,
 )
-from napari_regularity.files.layout import arranged, positions
+from napari_regularity.files.layout import arranged, keep_recorded, positions
 from napari_regularity.files.pixels import Box, BoxedPixels, Frames, Opened, Shape, decoded_pixels
 from napari_regularity.images.geometry import Axis
 
-Handle = Any  # an object of nd2 or liffile, which are imported on use
+Handle = Any  # an object of nd2, liffile or czifile, which are imported on use
 
 
 def nd2_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
@@ -140,3 +146,158 @@ def _map_lif(path: Path, number: int) -> np.ndarray:
     with library("liffile", "formats", "LIF").LifFile(path) as file:
         # Copy on write, because liffile puts the colours of a BGR image in order in place.
         return file.images[number].asarray(mode="c", out="memmap")
+
+
+# czifile changed its names in 2026, and Python 3.11 still gets the older release.
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_ORDER = "BVHIRTZC"  # block, view, phase, illumination, rotation, time, depth, channel
+
+
+@dataclass(frozen=True)
+class _Tile:
+    number: int  # in the file's directory
+    start: Mapping[str, int]
+    size: Mapping[str, int]
+    samples: int
+    dtype: np.dtype
+
+
+def czi_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    with _open(path) as file:
+        if file.header.file_part:
+            raise UnreadableImage("it continues another CZI file. Save them as one from ZEN.")
+        check_length(path, max(file.header.directory_position, file.header.metadata_position) + 32)
+        xml = ElementTree.fromstring(file.metadata() or "<none/>")
+        scenes: dict[int, list[_Tile]] = defaultdict(list)
+        # Where tiles overlap, ZEN shows the one with the higher index.
+        listed = sorted(enumerate(file.subblock_directory), key=lambda e: e[1].mosaic_index or 0)
+        for number, entry in listed:
+            # The others are a pyramid, unless the acquisition itself was finer than its grid.
+            if np.prod(entry.stored_shape) >= np.prod(entry.shape):
+                tile = _tile(number, entry)
+                scenes[tile.start.get("S", getattr(entry, "scene_index", 0))].append(tile)
+        stated = {s.get("Index"): s.get("Name") for s in xml.iterfind(".//Dimensions/S/Scenes/*")}
+        names = distinct([stated.get(str(scene)) for scene in sorted(scenes)])
+        for scene, name in zip(sorted(scenes), names, strict=True):
+            yield Entry(partial(_describe, path, file, scenes[scene], xml), name)
+
+
+def _open(path: Path) -> Handle:
+    return library("czifile", "formats", "CZI").CziFile(str(path))
+
+
+def _tile(number: int, entry: Handle) -> _Tile:
+    codes = (entry.dims if hasattr(entry, "dims") else entry.axes)[:-1]
+    start, size = (dict(zip(codes, map(int, v), strict=False)) for v in (entry.start, entry.shape))
+    return _Tile(number, start, size, int(entry.shape[-1]), np.dtype(entry.dtype).base)
+
+
+def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Element) -> ImageFile:
+    entries = [file.subblock_directory[tile.number] for tile in tiles]
+    if any(e.stored_shape != e.shape or e.file_part for e in entries):
+        raise UnreadableImage(
+            "its tiles are supersampled or lie in further files. Export it from ZEN as OME-TIFF."
+        )
+    if len({tile.samples for tile in tiles}) > 1:
+        raise UnreadableImage("it mixes grey and colour channels. Export them apart from ZEN.")
+    codes = [code for code in (*_ORDER, "Y", "X") if code in tiles[0].start]
+    starts = np.array([[tile.start[code] for code in codes] for tile in tiles])
+    starts -= starts.min(axis=0)
+    stops = starts + [[tile.size[code] for code in codes] for tile in tiles]
+    shape, samples = tuple(stops.max(axis=0).tolist()), tiles[0].samples
+    dtype = np.result_type(*{tile.dtype for tile in tiles})
+    check_size(shape, codes.index("C") if "C" in codes else None)
+    check_piece((*(stops - starts).max(axis=0), samples), dtype.itemsize)
+    check_length(path, max(entry.file_position for entry in entries) + 256)
+
+    mosaic = _Mosaic(Opened(partial(_open, path)), tiles, codes, starts, stops, dtype)
+    tile_shape = (stops - starts).max(axis=0)[-2:].tolist()
+    full, depth = (*shape, min(samples, 3)), len(codes) - 2
+    chunks = (*[1] * depth, *tile_shape, full[-1])
+    axes = [*(_axis(code, xml) for code in codes), Axis("s")]
+    channels = xml.iterfind(".//Information/Image/Dimensions/Channels/Channel")
+    image = arranged(
+        path,
+        "instrument",
+        [BoxedPixels(full, dtype, chunks, Frames(mosaic.pixels, depth))],
+        axes,
+        channel_names=[channel.get("Name") for channel in channels],
+        rgb=samples > 1,
+        squeeze=True,
+    )
+    recorded = np.zeros(shape[:-2], bool)
+    for first, last in zip(starts[:, :-2], stops[:, :-2], strict=True):
+        recorded[tuple(map(slice, first, last))] = True
+    if (stops[:, -2:] - starts[:, -2:] != shape[-2:]).any():
+        covered = BoxedPixels(shape, np.dtype(bool), chunks[:-1], Frames(mosaic.covered, depth))
+        cover = arranged(path, "instrument", [covered], axes[:-1], squeeze=True)
+        axis = cover.channel_axis
+        image = image.hiding(cover.data if axis is None else da.all(cover.data, axis=axis))
+    whole = recorded.all(codes.index("C")) if "C" in codes else recorded
+    return keep_recorded(image, np.reshape(whole, image.shape[:-2]))
+
+
+def _axis(code: str, xml: ElementTree.Element) -> Axis:
+    if code in "ZYX":
+        size = xml.findtext(f".//Scaling/Items/Distance[@Id='{code}']/Value")
+        return Axis.in_meters(code.lower(), size)
+    if code == "T":
+        return Axis.stated("t", xml.findtext(".//Dimensions/T/Positions/Interval/Increment"), "s")
+    return Axis("c" if code == "C" else "q")
+
+
+@dataclass(frozen=True)
+class _Mosaic:
+    file: Opened[Handle]
+    tiles: Sequence[_Tile]
+    codes: Sequence[str]
+    starts: np.ndarray  # (tiles, axes)
+    stops: np.ndarray
+    dtype: np.dtype
+
+    def pixels(self, at: Shape, box: Box) -> np.ndarray:
+        plane = np.zeros([part.stop - part.start for part in box], self.dtype)
+        for number, inside, target in self._overlaps(at, box):
+            plane[target] = self._decoded(self.tiles[number])[(*inside, box[2])]
+        return plane
+
+    def covered(self, at: Shape, box: Box) -> np.ndarray:
+        plane = np.zeros([part.stop - part.start for part in box], bool)
+        for _, _, target in self._overlaps(at, box):
+            plane[target] = True
+        return plane
+
+    def _overlaps(self, at: Shape, box: Box) -> Iterator[tuple[int, Box, Box]]:
+        """Each tile in a window: its number, the part of it, and that part's place."""
+        low = np.array([*at, box[0].start, box[1].start])
+        high = np.array([*(n + 1 for n in at), box[0].stop, box[1].stop])
+        for number in np.flatnonzero(((self.starts < high) & (self.stops > low)).all(axis=1)):
+            start = self.starts[number]
+            first, last = np.maximum(start, low), np.minimum(self.stops[number], high)
+            inside = tuple(map(slice, first - start, last - start))
+            yield int(number), inside, tuple(map(slice, (first - low)[-2:], (last - low)[-2:]))
+
+    def _decoded(self, tile: _Tile) -> np.ndarray:
+        """With the axes `codes`, and the samples last."""
+        with self.file.lock:
+            file = self.file()
+            entry = file.subblock_directory[tile.number]
+            if hasattr(entry, "read_segment_data"):
+                data = entry.read_segment_data(file).data()
+            elif entry.compression in (_ZSTD, _ZSTD_WITH_HEADER):
+                data = _unzstd(entry.data_segment().data(raw=True), entry.compression, tile)
+            else:
+                data = entry.data_segment().data()
+        stored = [code for code in tile.size if code in self.codes]
+        data = data.reshape(*(tile.size[code] for code in stored), tile.samples)
+        return data.transpose(*map(stored.index, self.codes), -1)
+
+
+def _unzstd(content: bytes, compression: int, tile: _Tile) -> np.ndarray:
+    """ZEN's default since 2022, which the older czifile lacks."""
+    header = content[0] if compression == _ZSTD_WITH_HEADER else 0
+    data = np.frombuffer(imagecodecs.zstd_decode(content[header:]), np.uint8)
+    if header == 3 and content[1] == 1 and content[2] & 1:  # all low bytes, then all high ones
+        data = np.ascontiguousarray(data.reshape(2, -1).T)
+    pixels = data.ravel().view(tile.dtype).reshape(-1, tile.samples)
+    return pixels[:, [2, 1, 0, 3][: tile.samples]] if tile.samples > 1 else pixels

@@ -24,9 +24,8 @@ from PIL import ImageFile as Pillow
 from napari_regularity.files.image import Entry, ImageFile, check_piece, cut_short
 from napari_regularity.files.layout import arranged, hide_alpha
 from napari_regularity.files.pixels import DecodedPixels, Opened
-from napari_regularity.files.readers.calibration import from_dpi
-from napari_regularity.files.readers.geotiff import Dataset, describe_scene, placed
-from napari_regularity.files.sidecars import needs_gdal
+from napari_regularity.files.readers.gdal import Dataset, describe_scene, needs_gdal, placed
+from napari_regularity.files.readers.tiff_metadata import from_dpi
 from napari_regularity.images.geometry import Axis
 
 # Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.

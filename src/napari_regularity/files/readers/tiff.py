@@ -1,12 +1,16 @@
-"""The images in a TIFF file, or in the set of files that it belongs to."""
+"""The reader of TIFF files, and of the sets of files that OME and Micro-Manager write.
+
+tifffile's own series would join all positions, and any file with a similar name, such as a result.
+"""
 
 import math
 import struct
 import weakref
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -21,6 +25,7 @@ from napari_regularity.files.image import (
     Format,
     ImageFile,
     UnreadableImage,
+    check_length,
     check_piece,
     check_size,
     cut_short,
@@ -34,11 +39,138 @@ from napari_regularity.files.layout import (
     positions,
     unnamed_axes,
 )
-from napari_regularity.files.pixels import Stored, decoded_pixels, raw_pixels
-from napari_regularity.files.readers import electron, micromanager, ome
-from napari_regularity.files.readers.calibration import calibrated, class_names_in
-from napari_regularity.files.readers.geotiff import geotiff_images, is_for_gdal
+from napari_regularity.files.pixels import (
+    Box,
+    BoxedPixels,
+    Frames,
+    Shape,
+    Stored,
+    decoded_pixels,
+    raw_pixels,
+)
+from napari_regularity.files.readers.gdal import geotiff_images, is_for_gdal
+from napari_regularity.files.readers.tiff_metadata import (
+    OmeImage,
+    calibrated,
+    class_names_in,
+    companion_xml,
+    is_sem,
+    ome_images,
+    resolution_axes,
+    stated_ome_images,
+    without_data_bar,
+)
 from napari_regularity.images.geometry import Axis
+
+_MARK = "_MMStack"
+_CHANNEL, _SLICE, _FRAME, _POSITION, _OFFSET = range(5)  # the columns of an index
+
+
+def is_micromanager_stack(tiff: TiffFile) -> bool:
+    stated = (tiff.micromanager_metadata if tiff.is_mmstack else None) or {}
+    return "Summary" in stated and len(stated.get("IndexMap", ())) > 0
+
+
+def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[Entry]:
+    """Each position that has planes in this file, with those in the files that continue it."""
+    summary = (tiff.micromanager_metadata or {})["Summary"]
+    indexes = _indexes(path)
+    places = sorted({int(p) for index in indexes.values() for p in index[:, _POSITION]})
+    holders = {
+        place: tuple(file for file, index in indexes.items() if place in index[:, _POSITION])
+        for place in places
+    }
+    names = [_label(summary, place) for place in places]
+    if not all(names):
+        names = [holders[p][0].name.partition(f"{_MARK}_")[2].split(".")[0] for p in places]
+    if len(set(names)) < len(names) or not all(names):
+        names = [f"Pos{place}" for place in places]
+    if len(places) > 1 or int(summary.get("Positions", 1)) < 2:
+        names = distinct(names)
+    for place, name in zip(places, names, strict=True):
+        if path in holders[place]:
+            own = {
+                file: indexes[file][indexes[file][:, _POSITION] == place] for file in holders[place]
+            }
+            yield Entry(
+                partial(_describe_micromanager, path, tiff, summary, own), name, holders[place]
+            )
+
+
+def _label(summary: Mapping[str, Any], place: int) -> str:
+    listed = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
+    return str(listed[place].get("Label", "")) if place < len(listed) else ""
+
+
+def _indexes(path: Path) -> dict[Path, np.ndarray]:
+    """Of the files of one acquisition. A copy of a file repeats planes, and is not among them."""
+    prefix, mark, _ = path.name.partition(_MARK)
+    siblings = [f for f in path.parent.iterdir() if mark and f.name.startswith(prefix + mark)]
+    found, seen = {}, set[tuple[int, ...]]()
+    for file in (path, *sorted(f for f in siblings if f.suffix == path.suffix)):
+        with file.open("rb") as handle:
+            if handle.read(12)[8:] != (54773648).to_bytes(4, "little"):
+                continue
+            index = tifffile.read_micromanager_metadata(handle, {"IndexMap"}).get("IndexMap")
+        if index is None:
+            continue
+        index = index[index[:, _OFFSET] > 0]
+        if seen.isdisjoint(keys := set(map(tuple, index[:, :_OFFSET].tolist()))):
+            found[file] = index.astype(np.int64)
+            seen |= keys
+    return dict(sorted(found.items(), key=lambda item: (len(item[0].name), item[0].name)))
+
+
+@dataclass(frozen=True)
+class _Planes:
+    places: Mapping[Shape, tuple[Path, int]]  # by (frame, slice, channel): the file and its IFD
+    shape: Shape
+    dtype: np.dtype
+
+    def __call__(self, at: Shape, box: Box) -> np.ndarray:
+        if at not in self.places:
+            return np.zeros(self.shape, self.dtype)[box]
+        path, offset = self.places[at]
+        with path.open("rb") as file:
+            file.seek(offset)
+            tags = int.from_bytes(file.read(2), "little")
+        # The pixels follow their directory: a count, 12 bytes for each tag, and a pointer.
+        return raw_pixels(path, self.shape, self.dtype, offset + 6 + 12 * tags)[box]
+
+
+def _describe_micromanager(
+    path: Path, tiff: TiffFile, summary: Mapping[str, Any], indexes: Mapping[Path, np.ndarray]
+) -> ImageFile:
+    page = tiff.pages.first
+    assert page.dtype is not None
+    places: dict[Shape, tuple[Path, int]] = {}
+    for file, index in indexes.items():
+        check_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
+        places |= {(t, z, c): (file, offset) for c, z, t, _, offset in index.tolist()}
+    stack = tuple(int(n) + 1 for n in np.max(list(places), axis=0))
+    check_size((*stack, page.imagelength, page.imagewidth), 2)
+    recorded = np.zeros(stack, bool)
+    recorded[tuple(np.transpose(list(places)))] = True
+    axes = [
+        Axis.stated("t", float(summary.get("Interval_ms") or 0) / 1000, "s"),
+        Axis.stated("z", abs(float(summary.get("z-step_um") or 0)), "µm"),
+        Axis("c"),
+        *resolution_axes(page)[0],
+        *[Axis("s")] * (len(page.shape) - 2),
+    ]
+    shape = (*stack, *page.shape)
+    read = Frames(_Planes(places, page.shape, page.dtype), 3)
+    image = arranged(
+        path,
+        "instrument",
+        [BoxedPixels(shape, page.dtype, (1,) * len(shape), read)],
+        axes,
+        channel_names=summary.get("ChNames") or (),
+        rgb=page.samplesperpixel == 3,
+        squeeze=True,
+    )
+    return keep_recorded(image, np.reshape(recorded.all(2), image.shape[:-2]))
+
 
 GDAL_NODATA = 42113
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
@@ -51,8 +183,8 @@ def tiff_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
     with _opened(path) as tiff:
         if not tiff.pages:
             raise cut_short()
-        if micromanager.is_stack(tiff):
-            yield from micromanager.stack_images(path, tiff)
+        if is_micromanager_stack(tiff):
+            yield from micromanager_images(path, tiff)
             return
         _check_claims(tiff)
         found = _specimens(tiff)
@@ -66,7 +198,7 @@ def tiff_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
 
 def _opened(path: Path) -> TiffFile:
     tiff = TiffFile(path)
-    if not (tiff.pages and (xml := ome.metadata_elsewhere(path, tiff))):
+    if not (tiff.pages and (xml := companion_xml(path, tiff))):
         return tiff
     tiff.close()
     return TiffFile(path, omexml=xml)
@@ -92,7 +224,7 @@ def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
 def _entries(
     path: Path, tiff: TiffFile, found: list[tuple[int, int]], channel_axis: int | None
 ) -> Iterator[Entry]:
-    described = ome.images_of(tiff)
+    described = ome_images(tiff)
     names = distinct(
         [described[number].name if described else tiff.series[number].name for number, _ in found]
     )
@@ -131,7 +263,7 @@ def _describe(
     number: int,
     levels: list[int],
     at: dict[int, int],
-    stated: ome.OmeImage | None,
+    stated: OmeImage | None,
     channel_axis: int | None,
 ) -> ImageFile:
     series = tiff.series[number].levels[levels[0]]
@@ -165,8 +297,8 @@ def _describe(
             if extra in _ALPHA:
                 image = hide_alpha_unless_data(image, sample)
                 break
-    if electron.is_sem(page):
-        return electron.without_data_bar(image, tiff)
+    if is_sem(page):
+        return without_data_bar(image, tiff)
     # In microscopes' files a palette only tints the display of real intensities.
     is_indexed = kind == "tiff" and series.kind in ("generic", "uniform", "shaped")
     if (
@@ -209,7 +341,7 @@ def _by_plane(
 def _check_claims(tiff: TiffFile) -> None:
     """Check the sizes that tifffile would act on when it lists the planes."""
     page = tiff.pages.first
-    claims = [image.planes for image in ome.stated_images(tiff)]
+    claims = [image.planes for image in stated_ome_images(tiff)]
     imagej = tiff.imagej_metadata or {}
     claims.append(math.prod(int(imagej.get(key, 1)) for key in ("frames", "slices", "channels")))
     check_size((max(*claims, int(imagej.get("images", 1))), page.imagelength, page.imagewidth))

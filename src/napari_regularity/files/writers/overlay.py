@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_regularity.compiled import kernel
 from napari_regularity.files.atomic import PathLike, replacing
-from napari_regularity.files.writers.legend import CLASS_COLORS as CLASS_COLORS
-from napari_regularity.files.writers.legend import Legend
 from napari_regularity.files.writers.pyramid import Level
+from napari_regularity.legend import CLASS_COLORS as CLASS_COLORS
+from napari_regularity.legend import Legend
 
 OVERLAY_SIDE = 2048
 _MOST_PLANES = 16

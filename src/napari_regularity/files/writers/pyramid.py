@@ -11,8 +11,8 @@ import zarr
 from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
-from napari_regularity.arrays import Array
 from napari_regularity.files.image import is_large
+from napari_regularity.images.source import Array
 
 Index = tuple[slice, ...]
 Shape = tuple[int, ...]

@@ -5,17 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from napari_regularity.estimation.settings import Analysis
+from napari_regularity.estimation.parameters import Analysis
 from napari_regularity.images.cells import to_pixels
-from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training
-from napari_regularity.methods.paper import tv
-from napari_regularity.methods.paper.halos import without_halos
+from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Stack, Training
+from napari_regularity.methods.paper.denoising import TV, first_classes, ties_by_slope
 from napari_regularity.methods.paper.model import SlopeModel
+from napari_regularity.methods.paper.thresholding import without_halos
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.stack import Stack
 from napari_regularity.progress import in_threads, stage
-from napari_regularity.solvers.linked import partition_linked
-from napari_regularity.solvers.ordered import Levels, solve_ordered
+from napari_regularity.solvers.potts import Levels, solve_ordered
+from napari_regularity.solvers.stack_tv import partition_linked
 
 _TOLERANCE = 2e-3
 _LINKED_TOLERANCE = 1e-3
@@ -27,7 +26,7 @@ _STABLE = 0.01  # of the least gap between two means
 class Potts(Algorithm[SlopeModel]):
     def fit(self, training: Training, settings: Settings) -> SlopeModel:
         with stage(0, 0.3):
-            first = tv.first_classes(training, settings)
+            first = first_classes(training, settings)
         weight = settings.smoothness
         if weight is None:
             # For two classes this is the problem that thresholding `tv` halfway solves.
@@ -63,7 +62,7 @@ class Potts(Algorithm[SlopeModel]):
         return model.costs(patch)
 
     def reach(self, model: SlopeModel, analysis: Analysis) -> float:
-        return tv.ALGORITHM.reach(model, analysis) / (2 * model.least_gap)
+        return TV.reach(model, analysis) / (2 * model.least_gap)
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> SlopeModel:
         return SlopeModel.from_arrays(n_classes, smoothness, arrays)
@@ -99,7 +98,7 @@ def _solve(patch: Patch, model: SlopeModel) -> Levels:
 
 def _solve_linked(stack: Stack[Patch], weight: float, means: np.ndarray) -> list[np.ndarray]:
     """Each level by itself. As the rises grow from level to level, the answers are nested."""
-    ties, cell = stack.cached(tv.ties_by_slope), stack.patches[0].leaders.analysis.cell
+    ties, cell = stack.cached(ties_by_slope), stack.patches[0].leaders.analysis.cell
     rises, levels = stack.each(partial(_rises, means=means)), []
     for q in range(len(means) - 1):
         costs = [np.stack([np.zeros_like(own[q]), own[q]]) for own in rises]

@@ -1,10 +1,16 @@
-"""What `signature` learns, and the features of a patch as it sees them."""
+"""The model of `signature`, with the autoregressive predictors that place its borders.
 
+Wavelet energies spill over a border, the stronger texture's into the weaker. These filters reach
+two pixels only, so they can say where the border is.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, is_dataclass
 from typing import TypeVar
 
 import numpy as np
 
+from napari_regularity.compiled import kernel
 from napari_regularity.features.signature import (
     STEPS_PER_CELL,
     Palette,
@@ -17,10 +23,113 @@ from napari_regularity.features.signature import (
 )
 from napari_regularity.images.cells import coverage
 from napari_regularity.methods.base import Arrays, Model, Patch
-from napari_regularity.methods.signature import predictors
-from napari_regularity.methods.signature.cells import Cells, in_white
-from napari_regularity.methods.signature.gaussians import Gaussians, surprise
-from napari_regularity.methods.signature.predictors import Predictors
+from napari_regularity.methods.signature.gaussians import Cells, Gaussians, in_white, surprise
+
+MOST_COMPONENTS = 3
+_REACH = 2
+# One of each two opposite neighbours: a stationary texture weights both alike.
+_NEIGHBOURS = np.array([(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)])
+_STRIDE = 3  # odd, so that the samples do not fall in step with JPEG's blocks
+_TAILS = 8  # degrees of freedom of the errors' Student distribution
+_LEAST_VARIANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    weights: np.ndarray  # (components, classes, neighbours), summing to 1/2
+    variances: np.ndarray  # (components, classes), of the errors
+
+
+def fit_predictors(
+    images: Sequence[np.ndarray], labels: Sequence[np.ndarray], n_classes: int, *, orientation: bool
+) -> Predictors:
+    """Least squares on (components, rows, columns) images and their labels on cells of 4 pixels."""
+    n = len(_NEIGHBOURS)
+    products = np.zeros((len(images[0]), n_classes, n, n))
+    counts = np.zeros(n_classes, np.int64)
+    for image, cells in zip(images, labels, strict=True):
+        for component, total in zip(image, products, strict=True):
+            _add_products(_padded(component), cells, _NEIGHBOURS, total, counts)
+    products /= np.maximum(counts / len(products), 1)[:, None, None]
+
+    # Without orientation, neighbours at the same distance share one weight.
+    distances = (_NEIGHBOURS**2).sum(axis=1)
+    ties = np.eye(n) if orientation else (distances[:, None] == np.unique(distances)) * 1.0
+    ridge = 1e-6 * np.trace(products, axis1=2, axis2=3) + _LEAST_VARIANCE
+    system = ties.T @ (products + ridge[..., None, None] * np.eye(n)) @ ties
+    weights = np.linalg.inv(system) @ ties.sum(axis=0) @ ties.T
+    weights /= 2 * weights.sum(axis=-1, keepdims=True)
+    variances = np.einsum("kqi,kqij,kqj->kq", weights, products, weights)
+    return Predictors(weights, variances + _LEAST_VARIANCE)
+
+
+def pixel_surprise(image: np.ndarray, predictors: Predictors) -> np.ndarray:
+    """The negative log-likelihood of each 2×2 block in each class, as a mean over components."""
+    shape = (predictors.variances.shape[1], *(-(-n // 2) for n in image.shape[1:]))
+    total, odds = np.zeros(shape, np.float32), np.empty(shape, np.float32)
+    for component, weights, variances in zip(
+        image, predictors.weights, predictors.variances, strict=True
+    ):
+        standard = (weights / np.sqrt(_TAILS * variances)[:, None]).astype(np.float32)
+        _block_odds(_padded(component), _NEIGHBOURS, standard, odds)
+        total += np.float32((_TAILS + 1) / 2) * np.log(odds, out=odds)
+        total += 2 * np.log(variances, dtype=np.float32)[:, None, None]
+    return total / len(image)
+
+
+def _padded(image: np.ndarray) -> np.ndarray:
+    return np.pad(image, [(_REACH, _REACH + n % 2) for n in image.shape], "reflect")
+
+
+@kernel
+def _add_products(
+    image: np.ndarray, cells: np.ndarray, neighbours: np.ndarray,
+    products: np.ndarray, counts: np.ndarray,
+) -> None:  # fmt: skip
+    bends = np.empty(len(neighbours))
+    for y in range(_REACH + 1, image.shape[0] - _REACH, _STRIDE):
+        for x in range(_REACH + 1, image.shape[1] - _REACH, _STRIDE):
+            q = np.int64(cells[(y - _REACH) >> 2, (x - _REACH) >> 2]) - 1
+            if q < 0:
+                continue
+            counts[q] += 1
+            for k in range(len(bends)):
+                dy, dx = neighbours[k, 0], neighbours[k, 1]
+                bends[k] = image[y + dy, x + dx] + image[y - dy, x - dx] - 2 * image[y, x]
+            for k in range(len(bends)):
+                for m in range(len(bends)):
+                    products[q, k, m] += bends[k] * bends[m]
+
+
+@kernel
+def _block_odds(
+    image: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """The product of ``1 + error²`` over each 2×2 block, which needs one logarithm, not four."""
+    width = 2 * out.shape[2]
+    one, most = np.float32(1), np.float32(1e8)
+    bends, error = np.empty((len(neighbours), width), np.float32), np.empty(width, np.float32)
+    for y in range(2 * out.shape[1]):
+        here = image[y + _REACH, _REACH:]
+        for k in range(len(neighbours)):
+            dy, dx = neighbours[k, 0], neighbours[k, 1]
+            ahead = image[y + _REACH + dy, _REACH + dx :]
+            behind = image[y + _REACH - dy, _REACH - dx :]
+            for x in range(width):
+                bends[k, x] = ahead[x] + behind[x] - here[x] - here[x]
+        for q in range(len(weights)):
+            for x in range(width):
+                error[x] = 0
+            for k in range(len(neighbours)):
+                weight = weights[q, k]
+                for x in range(width):
+                    error[x] += weight * bends[k, x]
+            for x in range(width):
+                error[x] = min(one + error[x] * error[x], most)
+            for x in range(out.shape[2]):
+                pair = error[2 * x] * error[2 * x + 1]
+                out[q, y >> 1, x] = pair * out[q, y >> 1, x] if y & 1 else pair
+
 
 Part = TypeVar("Part")
 FAINT_MARGIN = 1.0
@@ -138,4 +247,4 @@ def _view(
         colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
         features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
     cells = Cells(features, trust(plane.valid, cell))
-    return View(cells, pixels[: predictors.MOST_COMPONENTS], colours)
+    return View(cells, pixels[:MOST_COMPONENTS], colours)

@@ -9,24 +9,25 @@ from dataclasses import replace
 import numpy as np
 
 from napari_regularity.features import network
+from napari_regularity.features.multiscale import UNIT, Features
 from napari_regularity.features.pooling import pooled_within_edges, steps_in
-from napari_regularity.features.scaling import UNIT, Features
 from napari_regularity.images.cells import blur, coverage, to_pixels, window_max
-from napari_regularity.methods.base import Patch, Seeds
+from napari_regularity.methods.base import Patch, Seeds, Stack
 from napari_regularity.methods.signature.gaussians import relative, winners
-from napari_regularity.methods.signature.predictors import pixel_surprise
-from napari_regularity.methods.stack import Stack
-from napari_regularity.methods.trained.linear import softmax
-from napari_regularity.methods.trained.model import Borders, Jury, TrainedModel
-from napari_regularity.methods.trained.seeing import (
+from napari_regularity.methods.signature.model import pixel_surprise
+from napari_regularity.methods.trained.classifiers import softmax
+from napari_regularity.methods.trained.model import (
+    Borders,
+    Jury,
+    TrainedModel,
     features_of,
     painted_cells,
     token_lead,
     tokens_of,
 )
 from napari_regularity.progress import in_threads, stage
-from napari_regularity.solvers.linked import Partitions
-from napari_regularity.solvers.ties import Ties
+from napari_regularity.solvers.coupling import Ties
+from napari_regularity.solvers.stack_tv import Partitions
 
 USUAL_SMOOTHNESS = 0.85
 _DOUBT = np.float32(0.02)  # no classifier is surer than this allows

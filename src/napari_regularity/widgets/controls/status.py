@@ -1,18 +1,20 @@
-"""What a dock tells the user: results, doubts, errors and progress."""
+"""What a dock tells the user: results, warnings, errors, progress and recovered work."""
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
+from pathlib import Path
 
 from magicgui.widgets import Label, PushButton
 from napari.utils import progress
 from qtpy.compat import isalive
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QSizePolicy, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QWidget
 
-from napari_regularity.widgets.run.warm_up import warming_up
-from napari_regularity.widgets.run.worker import Runner
+from napari_regularity.files.project import load_project
+from napari_regularity.widgets.jobs.worker import Runner, warming_up
+from napari_regularity.widgets.model.study import Study
 
 _QUIET_SECONDS = 0.3  # a bar that flashed at every live step would distract
 _TICK_MS = 100
@@ -119,3 +121,46 @@ class Activity(QWidget):
         mirror, self._mirror = self._mirror, None
         if mirror is not None:
             mirror.close()
+
+
+class Offer(QLabel):
+    def __init__(self, study: Study, refuse: Callable[[Exception], None]) -> None:
+        super().__init__()
+        self._study, self._refuse = study, refuse
+        self._path: Path | None = None
+        self.setWordWrap(True)
+        self.linkActivated.connect(self._on_link)
+
+    def follow(self) -> bool:
+        """Show the newest offer, and say whether there is one."""
+        recovery = self._study.recovery
+        while recovery.offers and recovery.offers[0] != self._path:
+            try:
+                self.setText(_text(recovery.offers[0]))
+                self._path = recovery.offers[0]
+            except (
+                ValueError,
+                OSError,
+            ):  # another viewer has taken it, or a later release wrote it
+                recovery.offers.pop(0)
+        return bool(recovery.offers)
+
+    def _on_link(self, link: str) -> None:
+        try:
+            if self._path and link == "restore":
+                self._study.load(self._path, is_recovered=True)
+            elif self._path:
+                self._study.recovery.discard(self._path)
+        except (ValueError, OSError) as error:
+            self._refuse(error)
+
+
+def _text(path: Path) -> str:
+    first, *others = (image.name for image in load_project(path).images if image.strokes)
+    where = escape(first) + (f" and {len(others)} more" if others else "")
+    when = time.strftime("%d %b, %H:%M", time.localtime(path.stat().st_mtime))
+    restore, discard = (
+        f'<a href="{word.lower()}" style="color: #1e90ff">{word}</a>'
+        for word in ("Restore", "Discard")
+    )
+    return f"Strokes on {where} were not saved ({when}). {restore} · {discard}"

@@ -11,10 +11,10 @@ from magicgui.widgets.bases import BaseValueWidget, ValuedContainerWidget
 from psygnal import Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
 
-from napari_regularity.estimation.settings import MOST_SCALES
+from napari_regularity.estimation.parameters import MOST_SCALES
 from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.methods.registry import all_options
 from napari_regularity.methods.settings import MOST_CLASSES, Settings
-from napari_regularity.methods.table import all_options
 
 _STEPS_PER_DECADE = 60
 

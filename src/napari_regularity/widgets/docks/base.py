@@ -1,8 +1,9 @@
-"""What every dock has: controls by name, a worker, a status line, and settings that last."""
+"""What the docks share: named controls, a worker, a status line and a place in the window."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import ClassVar, TypeVar
 from weakref import WeakMethod
 
@@ -10,17 +11,57 @@ from magicgui.widgets import Container, PushButton, Widget
 from napari.viewer import Viewer
 from psygnal import SignalInstance
 from qtpy.compat import isalive
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QFileDialog, QMainWindow, QWidget
 
+from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.project import SUFFIX
 from napari_regularity.widgets.controls.form import Form, Scrolled
 from napari_regularity.widgets.controls.status import Activity, Status
 from napari_regularity.widgets.controls.values import Control, Typed, unwrapped
-from napari_regularity.widgets.docks.docking import make_room, open_dock
-from napari_regularity.widgets.run.warm_up import warming_up
-from napari_regularity.widgets.run.worker import Runner
-from napari_regularity.widgets.state.bench import Bench
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.jobs.segmentation import Outcome
+from napari_regularity.widgets.jobs.worker import Runner, warming_up
+from napari_regularity.widgets.layers.metadata import MAIN_DOCK, PLUGIN
+from napari_regularity.widgets.model.session import Bench
+from napari_regularity.widgets.model.study import Study, study_of
+from napari_regularity.widgets.model.workspace import workspace_of
+
+_MAIN_HEIGHT = 420
+_MAIN_SHARE = 0.57
+_BARS = 60  # the menu and the status bar
+
+
+def open_dock(viewer: Viewer, title: str) -> None:
+    """Bring it to the front. It is not handed back, so that no dock can get hold of another."""
+    frame, _ = viewer.window.add_plugin_dock_widget(PLUGIN, title)
+    frame.show()
+    frame.raise_()
+
+
+def make_room(widget: QWidget) -> None:
+    """Arrange the dock that has just been opened around this Qt widget."""
+    frame = widget.parentWidget()
+    window = frame and frame.parentWidget()
+    if not isinstance(frame, QDockWidget) or not isinstance(window, QMainWindow):
+        return
+    ours = [
+        other
+        for other in window.findChildren(QDockWidget)
+        if PLUGIN in other.windowTitle()
+        and not (other.isFloating() or other.isHidden())
+        and window.dockWidgetArea(other) == window.dockWidgetArea(frame)
+    ]
+    main = [other for other in ours if MAIN_DOCK in other.windowTitle()]
+    tabs = [other for other in ours if other not in main]
+    if frame in tabs and len(tabs) > 1:
+        window.tabifyDockWidget(next(other for other in tabs if other is not frame), frame)
+        frame.raise_()
+    if main and tabs:
+        room = window.height() - _BARS
+        height = min(_MAIN_HEIGHT, round(_MAIN_SHARE * room))
+        sizes = [height, *[room - height] * len(tabs)]
+        window.resizeDocks([main[0], *tabs], sizes, Qt.Orientation.Vertical)
+
 
 Found = TypeVar("Found")
 
@@ -189,3 +230,76 @@ class Dock(Container):
 
 def button(name: str, text: str, tooltip: str) -> PushButton:
     return PushButton(name=name, text=text, tooltip=tooltip, gui_only=True)
+
+
+NO_RESULT = "Nothing is segmented yet. Run “Segment texture” first."
+
+
+class ResultDock(Dock):
+    @property
+    def _outcome(self) -> Outcome:
+        if self._workspace.outcome is None:
+            raise ValueError(NO_RESULT)
+        return self._workspace.outcome
+
+    def _open(self) -> None:
+        super()._open()
+        self._listen(self._workspace.posted, self._on_posted)
+        self._listen(self._workspace.runner.failed, self._on_run_failed)
+        self._on_posted()
+
+    def _on_posted(self) -> None:
+        if not self.is_closed:
+            self._draw(self._workspace.outcome)
+
+    def _on_run_failed(self, error: Exception) -> None:
+        if self._workspace.docks <= {self}:  # or else “Segment texture” says it
+            self._on_failed(error)
+
+    def _draw(self, outcome: Outcome | None) -> None:
+        """Show the latest segmentation."""
+
+
+PROJECT_FILES = f"Project, with its strokes (*{SUFFIX})"
+
+
+class ProjectActions(Dock):
+    @property
+    def _study(self) -> Study:
+        return study_of(self._viewer)
+
+    def save_project(self, path: PathLike) -> None:
+        """The images' paths, their strokes and masks, the classes, settings and calibration."""
+        project, doubts = self._study.save(path), []
+        if loose := [each.name for each in project.images if not (each.paths or each.sample)]:
+            doubts.append(
+                f"{', '.join(loose)} came from no file. To get its strokes back, have it open "
+                "under that name, or save it and locate it."
+            )
+        if "classes" not in project.settings:
+            doubts.append("To use it for a folder, click Segment and save it again.")
+        painted = sum(each.strokes is not None for each in project.images)
+        self.status.say(f"Saved {Path(path).name}, with the strokes of {painted} image(s).", doubts)
+
+    def load_project(self, path: PathLike) -> None:
+        self._study.load(path)
+
+    def _project_suggestion(self) -> str:
+        study, image = self._study, self._workspace.inputs.setup
+        paths = [path.parent for entry in study.entries for path in entry.stored.paths[:1]]
+        folder = study.folder or next(iter(paths), Path())
+        name = folder.name if study.folder or image is None else image.image.name
+        return str(study.path or folder / f"{name or 'study'}{SUFFIX}")
+
+    def _ask_to_save_project(self) -> None:
+        if path := self._ask_for_file(
+            "Save the project", PROJECT_FILES, self._project_suggestion()
+        ):
+            self.save_project(path if path.lower().endswith(SUFFIX) else path + SUFFIX)
+
+    def _ask_to_open_project(self) -> None:
+        if path := self._ask_for_file("Open a project", PROJECT_FILES):
+            self.load_project(path)
+
+    def _on_project_loaded(self, text: str, doubts: Sequence[str]) -> None:
+        self.status.say(text, doubts)

@@ -11,19 +11,17 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
 from napari_regularity.methods.arguments import arguments_of, names_used_by
+from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import METHODS
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import stage
 from napari_regularity.widgets.controls.values import Choice
-from napari_regularity.widgets.docks.base import button
-from napari_regularity.widgets.docks.result import ResultDock
+from napari_regularity.widgets.docks.base import ResultDock, button
+from napari_regularity.widgets.jobs.request import Lesson, Pipelines, Request
+from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.metadata import made_by
 from napari_regularity.widgets.layers.outputs import Content, results_of, show
 from napari_regularity.widgets.layers.placement import displayed, placement
-from napari_regularity.widgets.run.learning import Lesson
-from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.run.request import Pipelines, Request
 
 _FACTORS = 2 ** np.linspace(-2, 2, 9)
 _ROLE = "comparison"

@@ -7,15 +7,15 @@ from functools import partial
 from napari.viewer import Viewer
 
 from napari_regularity.estimation.denoising import Denoiser
-from napari_regularity.estimation.settings import Analysis, EstimationSettings
+from napari_regularity.estimation.parameters import Analysis, EstimationSettings
 from napari_regularity.widgets.controls.options import estimation_controls
 from napari_regularity.widgets.controls.values import Choice, Smoothness
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.image import ImageDock
+from napari_regularity.widgets.jobs.export import COPIED, cite_map, copy_to_clipboard
+from napari_regularity.widgets.jobs.request import Pipelines, Request
 from napari_regularity.widgets.layers.outputs import Content, show
 from napari_regularity.widgets.layers.placement import displayed, placement
-from napari_regularity.widgets.run import citing
-from napari_regularity.widgets.run.request import Pipelines, Request
 
 _DENOISERS = [("none", None), ("tv: even regions", "tv"), ("tgv: gradual changes too", "tgv")]
 
@@ -71,8 +71,8 @@ class EstimateDock(ImageDock):
         self.copy_methods.enabled = bool(self._paragraph)
 
     def _copy_methods(self) -> None:
-        citing.copy(self._paragraph)
-        self.status.say(citing.COPIED)
+        copy_to_clipboard(self._paragraph)
+        self.status.say(COPIED)
 
     def _submit(self, *, clicked: bool) -> None:
         if self.is_too_large:
@@ -103,9 +103,7 @@ class EstimateDock(ImageDock):
         layer.visible = layer.visible or self._bench.is_clicked
         self.scales.show_chosen(scales)
         self.smoothness.show_chosen(denoiser.smoothness)
-        self._paragraph = citing.of_map(
-            found.analysis, denoiser.kind, denoiser.smoothness, settings
-        )
+        self._paragraph = cite_map(found.analysis, denoiser.kind, denoiser.smoothness, settings)
         self.copy_methods.enabled = True
         advice = "" if denoiser.kind else " Single pixels are noisy: denoise the map to read it."
         low, high = found.content.limits or (0, 1)

@@ -12,14 +12,12 @@ from qtpy.QtWidgets import QListWidget
 
 from napari_regularity.batch.run import FileReport, Summary, run_batch
 from napari_regularity.files.project import SUFFIX, Project, is_project, load_project
-from napari_regularity.files.settings import load_settings
-from napari_regularity.files.settings_classes import Json
-from napari_regularity.methods.table import METHODS
+from napari_regularity.files.settings import Json, load_settings
+from napari_regularity.methods.registry import METHODS
 from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.docks.base import Dock, button
-from napari_regularity.widgets.layers.tiffs import channel_axis_of
-from napari_regularity.widgets.state.entries import Entry
-from napari_regularity.widgets.state.study import Study, study_of
+from napari_regularity.widgets.layers.file_metadata import channel_axis_of
+from napari_regularity.widgets.model.study import Entry, Study, study_of
 
 _MOST_NAMED = 8
 

@@ -14,11 +14,15 @@ from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.controls.sources import SourceChoices, layer_choice
 from napari_regularity.widgets.controls.values import Choice, Control, unwrapped
 from napari_regularity.widgets.docks.base import Dock, button
-from napari_regularity.widgets.layers.tiffs import georeference_of, has_more_to_tell, is_misread
-from napari_regularity.widgets.state.bench import Bench
-from napari_regularity.widgets.state.inputs import NO_IMAGE
-from napari_regularity.widgets.state.reopening import reopen
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.layers.file_metadata import (
+    georeference_of,
+    has_more_to_tell,
+    is_misread,
+)
+from napari_regularity.widgets.model.inputs import NO_IMAGE
+from napari_regularity.widgets.model.opening import reopen
+from napari_regularity.widgets.model.session import Bench
+from napari_regularity.widgets.model.workspace import workspace_of
 
 
 class ImageDock(Dock):

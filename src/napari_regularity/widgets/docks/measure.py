@@ -14,25 +14,22 @@ from qtpy.QtWidgets import QTabWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
-from napari_regularity.measurement.curves import camera_curve
-from napari_regularity.pipeline.objects import MeasureSettings
-from napari_regularity.widgets.controls.charts import LogLog
-from napari_regularity.widgets.controls.object_table import ObjectTable
+from napari_regularity.measurement.objects import MeasureSettings
+from napari_regularity.measurement.texture import camera_curve
+from napari_regularity.widgets.controls.charts import KINDS, LogLog, save_chart
 from napari_regularity.widgets.controls.options import check_box, estimation_controls
-from napari_regularity.widgets.controls.saving_charts import KINDS, save_chart
 from napari_regularity.widgets.controls.sources import layer_choice
+from napari_regularity.widgets.controls.table import ObjectTable
 from napari_regularity.widgets.controls.values import Choice, Control, Entries, unwrapped
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.image import ImageDock
-from napari_regularity.widgets.layers.areas import areas_of
-from napari_regularity.widgets.layers.drawings import drawing_of
-from napari_regularity.widgets.layers.features import attach
-from napari_regularity.widgets.layers.outputs import Content, results_of, show
-from napari_regularity.widgets.layers.placement import grid_of, placement
+from napari_regularity.widgets.jobs.export import COPIED, cite_measurement, copy_to_clipboard
+from napari_regularity.widgets.jobs.measurement import Measured, Wanted, colouring, measuring
+from napari_regularity.widgets.jobs.request import Request
+from napari_regularity.widgets.layers.annotations import drawing_of
+from napari_regularity.widgets.layers.outputs import Content, attach, results_of, show
+from napari_regularity.widgets.layers.placement import areas_of, grid_of, placement
 from napari_regularity.widgets.layers.selection import camera_of
-from napari_regularity.widgets.run import citing
-from napari_regularity.widgets.run.measuring import Measured, Wanted, colouring, measuring
-from napari_regularity.widgets.run.request import Request
 
 _NO_LABELS = "Choose a labels or shapes layer: cells, fields, ROIs or a segmentation."
 _FLAGS = {
@@ -274,8 +271,8 @@ class MeasureDock(ImageDock):
     def _copy_methods(self) -> None:
         request, analysis = self._result.request, self._result.found.analysis
         level, masked = request.selection.level, "mask" in request.drawn
-        citing.copy(citing.of_measurement(analysis, request.settings, level, masked))
-        self.status.say(citing.COPIED)
+        copy_to_clipboard(cite_measurement(analysis, request.settings, level, masked))
+        self.status.say(COPIED)
 
     def _on_theme(self) -> None:
         theme = get_theme(self._viewer.theme)

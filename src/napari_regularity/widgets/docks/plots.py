@@ -14,21 +14,25 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import Grid
-from napari_regularity.measurement.curves import CameraCurve, spectrum
+from napari_regularity.measurement.texture import CameraCurve, spectrum
 from napari_regularity.pipeline.plots import Scaling, spot_scaling
-from napari_regularity.widgets.controls.charts import Chart, Histogram, Line, Lines, LogLog
+from napari_regularity.widgets.controls.charts import (
+    KINDS,
+    Chart,
+    Histogram,
+    Line,
+    Lines,
+    LogLog,
+    save_chart,
+)
 from napari_regularity.widgets.controls.options import check_box
-from napari_regularity.widgets.controls.saving_charts import KINDS, save_chart
 from napari_regularity.widgets.controls.values import Choice
-from napari_regularity.widgets.docks.base import button
-from napari_regularity.widgets.docks.result import NO_RESULT, ResultDock
-from napari_regularity.widgets.layers.areas import areas_of
-from napari_regularity.widgets.layers.placement import grid_of, undisplayed
-from napari_regularity.widgets.run import citing
-from napari_regularity.widgets.run.class_plots import ClassTextures, class_textures
-from napari_regularity.widgets.run.outcome import Outcome, Plots
-from napari_regularity.widgets.run.series import Series, series_of
-from napari_regularity.widgets.run.showing import colours_of
+from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
+from napari_regularity.widgets.jobs.display import colours_of
+from napari_regularity.widgets.jobs.export import COPIED, cite_segmentation, copy_to_clipboard
+from napari_regularity.widgets.jobs.plots import ClassTextures, Series, class_textures, series_of
+from napari_regularity.widgets.jobs.segmentation import Outcome, Plots
+from napari_regularity.widgets.layers.placement import areas_of, grid_of, undisplayed
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
 _TABS = "Histogram", "Log-log", "Spectrum", "Series"
@@ -227,8 +231,8 @@ class PlotsDock(ResultDock):
             self.save_plot(path)
 
     def _copy_methods(self) -> None:
-        citing.copy(citing.of_segmentation(self._outcome))
-        self.status.say(citing.COPIED)
+        copy_to_clipboard(cite_segmentation(self._outcome))
+        self.status.say(COPIED)
 
     def _set(self, name: str, value: object) -> None:
         self._workspace.edit(name, value)

@@ -14,23 +14,21 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
-from napari_regularity.arrays import Array
-from napari_regularity.files.writers.outlines import write_outlines
+from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.files.writers.tiff import write_geotiff
 from napari_regularity.images.geometry import Georeference
+from napari_regularity.images.source import Array
 from napari_regularity.widgets.controls.options import check_box
-from napari_regularity.widgets.docks.base import button
-from napari_regularity.widgets.docks.result import NO_RESULT, ResultDock
+from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
+from napari_regularity.widgets.jobs.display import colour_texts, colours_of, region_columns
+from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.placement import (
     georeference,
     grid_of,
     to_full_resolution,
     undisplayed,
 )
-from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.run.showing import colour_texts, colours_of
-from napari_regularity.widgets.run.tables import region_columns
 
 _MOST_ROWS = 1000
 _WIDEST = 370  # pixels; a wider table scrolls, so that the image keeps its room

@@ -1,38 +1,128 @@
 """The dock “Segment texture”."""
 
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, Widget
+from napari.layers import Labels, Shapes
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QApplication, QLabel
+from qtpy.QtWidgets import QApplication, QLabel, QWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.files.settings import save_settings
+from napari_regularity.methods.registry import FOR_STROKES, METHODS, all_options, methods_with
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.table import FOR_STROKES, METHODS, all_options
 from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.widgets.controls.linking import Linking
-from napari_regularity.widgets.controls.offer import Offer
+from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import (
+    Linking,
     check_box,
     estimation_controls,
     segmentation_controls,
 )
-from napari_regularity.widgets.controls.splits import Splits
+from napari_regularity.widgets.controls.sources import layer_choice, truth_choice
+from napari_regularity.widgets.controls.status import Offer
+from napari_regularity.widgets.controls.thumbnails import Splits
 from napari_regularity.widgets.controls.values import Choice, unwrapped
-from napari_regularity.widgets.docks import segment_form
+from napari_regularity.widgets.docks.base import PROJECT_FILES, Dock, ProjectActions, button
 from napari_regularity.widgets.docks.image import ImageDock
-from napari_regularity.widgets.docks.projects import PROJECT_FILES, ProjectActions
+from napari_regularity.widgets.jobs.display import labels_layer
+from napari_regularity.widgets.jobs.export import (
+    COPIED,
+    cite_segmentation,
+    copy_to_clipboard,
+    script,
+)
+from napari_regularity.widgets.jobs.request import Request, TooFewStrokes
+from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.outputs import is_result
-from napari_regularity.widgets.run import citing, snippet
-from napari_regularity.widgets.run.learning import TooFewStrokes
-from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.run.request import Request
-from napari_regularity.widgets.run.showing import labels_layer
-from napari_regularity.widgets.state import brush
-from napari_regularity.widgets.workspace import Workspace, workspace_of
+from napari_regularity.widgets.model.painting import paint
+from napari_regularity.widgets.model.workspace import Workspace, workspace_of
+
+
+def own_controls(viewer: Viewer) -> list[Widget]:
+    return [
+        layer_choice(
+            viewer,
+            (Labels, Shapes),
+            name="scribbles",
+            tooltip="A layer with a few strokes or polygons in each kind of texture of this image. "
+            "They set the classes and their numbers.",
+        ),
+        truth_choice(viewer),
+        check_box(
+            "keep_classes",
+            "Keep these classes",
+            "Label other images with the classes of the last result or of the loaded settings, so "
+            "that they can be compared. Otherwise each run learns its own.",
+        ),
+        button("paint", "Paint", "Take a brush and mark examples of each class."),
+        button("run", "Segment", "Split the image into regions by texture."),
+        button("apply", "Apply to all", "Label everything with the classes of the preview."),
+        button("table", "Table", "The area and h of each class, to name and to save."),
+        button("study", "Study", "Classes, a folder of images, pixel size, accuracy, the project."),
+        button("plots", "Plots", "See why: the histogram with its thresholds, and log-log plots."),
+        button("compare", "Compare", "Flip through the methods, or through smoothness values."),
+        button(
+            "save", "Save…", "Save the settings and the classes, or the project with its strokes."
+        ),
+        button("load", "Load…", "Load settings and classes, or a project, that were saved before."),
+        button("copy_as_python", "Copy as Python", "Copy the code that gives this result."),
+        button("copy_methods", "Copy methods", "Copy a paragraph on this result, for a paper."),
+        button("restore_defaults", "Restore defaults", "Reset every setting here."),
+    ]
+
+
+def lay_out(dock: Dock, activity: QWidget, splits: QWidget, invitation: QLabel) -> None:
+    form = dock.form
+    for control in (dock.method, dock.n_classes, dock.smoothness):
+        form.row(control)
+    _option_rows(dock, form, expert=False)
+    form.wide(dock.link_planes)
+    form.row(dock.link_along)
+    form.row(dock.link_step)
+    form.row(dock.scribbles)
+    form.row(dock.store)
+    form.wide(dock.live, dock.preview)
+    form.wide(dock.run, dock.apply)
+    form.wide(activity)
+    form.wide(dock.status)
+    form.wide(splits)
+    form.beside(invitation, dock.paint)
+    form.wide(dock.table, dock.study, dock.plots, dock.compare)
+    dock.run.native.setStyleSheet("font-weight: bold")
+
+    more = form.fold("Mask, truth, fragments")
+    more.row(dock.mask)
+    more.wide(dock.keep_surround)
+    for control in (dock.truth, dock.min_area):
+        more.row(control)
+    more.wide(dock.confidence)
+
+    keep = form.fold("Save and reuse")
+    keep.wide(dock.keep_classes)
+    keep.wide(dock.save, dock.load)
+    keep.wide(dock.copy_as_python, dock.copy_methods)
+    keep.wide(dock.restore_defaults)
+
+    expert = form.fold("Expert")
+    for name in ("channel", "scales", "thresholds", "wavelet", "gamma", "weighting", "quantity"):
+        expert.row(dock[name])
+    expert.row(dock.link_strength)
+    _option_rows(dock, expert, expert=True)
+    expert.wide(dock.calibrate)
+
+
+def _option_rows(dock: Dock, form: Form, *, expert: bool) -> None:
+    """Flags that belong to the same methods share a row, two at a time."""
+    options = [option for option in all_options().values() if option.expert == expert]
+    for (is_flag, _), run in groupby(options, lambda o: (o.kind == "flag", methods_with(o))):
+        controls = [dock[option.name] for option in run]
+        for start in range(0, len(controls), 2 if is_flag else 1):
+            form.wide(*controls[start : start + 2]) if is_flag else form.row(controls[start])
+
 
 _STUDY = "Texture study"
 _SETTINGS_FILES = "Settings and classes (*.json)"
@@ -52,13 +142,13 @@ class SegmentDock(ProjectActions, ImageDock):
         options = [*segmentation_controls(), *estimation_controls(), confidence]
         linking = Linking(workspace_of(viewer).inputs)
         options += linking.controls
-        super().__init__(viewer, segment_form.own_controls(viewer), options, workspace_of(viewer))
+        super().__init__(viewer, own_controls(viewer), options, workspace_of(viewer))
         workspace, self._linking = self._workspace, linking
         self.splits, self._invitation = Splits(), QLabel()
         self.offer = Offer(self._study, self.status.refuse)
         self.form.wide(self.offer)
         self._source_rows(one_channel=False)
-        segment_form.lay_out(self, self._activity, self.splits, self._invitation)
+        lay_out(self, self._activity, self.splits, self._invitation)
         for control, action in (
             (self.paint, self._paint),
             (self.apply, workspace.apply_preview),
@@ -201,7 +291,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self.smoothness.value = None
 
     def _paint(self) -> None:
-        brush.paint(self._workspace)
+        paint(self._workspace)
         self._open_dock(_STUDY)
         self.status.say(_HOW_TO_PAINT)
 
@@ -225,8 +315,8 @@ class SegmentDock(ProjectActions, ImageDock):
     def _copy_methods(self) -> None:
         if (outcome := self._workspace.outcome) is None:
             raise ValueError("Click Segment first.")
-        citing.copy(citing.of_segmentation(outcome))
-        self.status.say(citing.COPIED)
+        copy_to_clipboard(cite_segmentation(outcome))
+        self.status.say(COPIED)
 
     def _copy(self) -> None:
         outcome = self._workspace.outcome
@@ -234,7 +324,7 @@ class SegmentDock(ProjectActions, ImageDock):
         request = outcome.request if outcome and is_shown else self.request()
         shown = labels_layer(self._viewer, outcome) if outcome and is_shown else None
         if (clipboard := QApplication.clipboard()) is not None:
-            clipboard.setText(snippet.script(request, shown))
+            clipboard.setText(script(request, shown))
         self.status.say("Copied. Paste it into napari's console.")
 
 

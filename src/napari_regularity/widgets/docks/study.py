@@ -8,22 +8,22 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QHBoxLayout, QTabWidget, QWidget
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.measurement.assess import Assessment
+from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.pipeline.classes import checked_colour
 from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.values import unwrapped
-from napari_regularity.widgets.docks.base import button
-from napari_regularity.widgets.docks.projects import ProjectActions
-from napari_regularity.widgets.docks.result import ResultDock
-from napari_regularity.widgets.run.learning import TooFewStrokes
-from napari_regularity.widgets.run.outcome import Outcome
-from napari_regularity.widgets.state import brush
-from napari_regularity.widgets.state.study import study_of
-from napari_regularity.widgets.study.accuracy import AccuracyPanel
-from napari_regularity.widgets.study.classes import ClassesPanel
-from napari_regularity.widgets.study.images import ImagesPanel
-from napari_regularity.widgets.study.scale import ScalePanel
-from napari_regularity.widgets.workspace import workspace_of
+from napari_regularity.widgets.docks.base import ProjectActions, ResultDock, button
+from napari_regularity.widgets.docks.study_tabs import (
+    AccuracyPanel,
+    ClassesPanel,
+    ImagesPanel,
+    ScalePanel,
+)
+from napari_regularity.widgets.jobs.request import TooFewStrokes
+from napari_regularity.widgets.jobs.segmentation import Outcome
+from napari_regularity.widgets.model.painting import add_polygons, paint
+from napari_regularity.widgets.model.study import study_of
+from napari_regularity.widgets.model.workspace import workspace_of
 
 
 class StudyDock(ProjectActions, ResultDock):
@@ -94,10 +94,10 @@ class StudyDock(ProjectActions, ResultDock):
         self._workspace.classes.update(names, colours, [label])
 
     def paint(self, label: int) -> None:
-        brush.paint(self._workspace, label)
+        paint(self._workspace, label)
 
     def add_polygons(self, path: PathLike) -> None:
-        brush.add_polygons(self._workspace, path)
+        add_polygons(self._workspace, path)
 
     def open_folder(self, path: PathLike) -> None:
         self._study.open_folder(path)

@@ -10,19 +10,17 @@ from magicgui.widgets import FloatSpinBox, SpinBox
 from napari.layers import Labels
 from napari.viewer import Viewer
 
-from napari_regularity.arrays import Array
-from napari_regularity.images.source import load
+from napari_regularity.images.source import Array, load
 from napari_regularity.methods.settings import MOST_CLASSES
 from napari_regularity.progress import stage
-from napari_regularity.synthesis.fields import LOWEST_C2, synthesize
-from napari_regularity.synthesis.phantoms import PHANTOMS, phantom
+from napari_regularity.synthesis import LOWEST_C2, PHANTOMS, phantom, synthesize
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.controls.sources import layer_choice
 from napari_regularity.widgets.controls.values import Choice, Composite, Control, unwrapped
 from napari_regularity.widgets.docks.base import Dock, button
+from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.metadata import made_by
 from napari_regularity.widgets.layers.outputs import Content, show
-from napari_regularity.widgets.layers.watching import LayerWatch
 
 _LARGEST_SIDE = 8192
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")

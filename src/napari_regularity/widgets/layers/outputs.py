@@ -4,14 +4,16 @@ import weakref
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.layers import Image, Labels, Layer
+from napari.layers import Image, Labels, Layer, Shapes
 from napari.utils.colormaps import CyclicLabelColormap
 from napari.viewer import Viewer
 
-from napari_regularity.arrays import Array
-from napari_regularity.files.writers.legend import CLASS_COLORS
+from napari_regularity.images.source import Array
+from napari_regularity.legend import CLASS_COLORS
+from napari_regularity.measurement.regions import Table
 from napari_regularity.widgets.layers.metadata import PLUGIN
 
 # Two docks make a map of h. Whichever comes first has the plain name, and the other its own.
@@ -194,3 +196,74 @@ def _checksum(data: Array | list[Array]) -> int | None:
 
 def _text(place: Mapping[str, object]) -> str:
     return repr([v.tolist() if isinstance(v, np.ndarray) else v for v in place.values()])
+
+
+_SURROUNDS = 0.7  # of the faces of the volume
+
+_surrounding: WeakKeyDictionary[Labels, int] = WeakKeyDictionary()
+
+
+def look_inside(viewer: Viewer, layer: Labels, labels: object) -> None:
+    """For a layer that shows these labels, with the planes last."""
+    if before := _surrounding.pop(layer, 0):
+        _set_alpha(layer, before, 1)
+    if isinstance(labels, np.ndarray) and labels.ndim > 2 and min(labels.shape[-3:]) > 1:
+        faces = [labels.take([0, -1], axis).ravel() for axis in (-3, -2, -1)]
+        counts = np.bincount(np.concatenate(faces), minlength=2)
+        label = 1 + int(counts[1:].argmax())
+        if counts[label] > _SURROUNDS * counts.sum() and ((labels != label) & (labels != 0)).any():
+            _surrounding[layer] = label
+    follow_view(viewer)
+
+
+def follow_view(viewer: Viewer) -> None:
+    is_deep = viewer.dims.ndisplay == 3
+    for layer, label in list(_surrounding.items()):
+        if layer in viewer.layers and _set_alpha(layer, label, 0 if is_deep else 1) and is_deep:
+            viewer.status = f"Label {label} surrounds the others, so the 3-D view leaves it out."
+
+
+def _set_alpha(layer: Labels, label: int, alpha: float) -> bool:
+    """Whether that changed anything. A colormap of the user's own is left alone."""
+    colormap = layer.colormap
+    if not isinstance(colormap, CyclicLabelColormap) or colormap.name != "texture classes":
+        return False
+    colours = np.array(colormap.colors)
+    if label >= len(colours) or colours[label, 3] == alpha:
+        return False
+    colours[label, 3] = alpha
+    layer.colormap = CyclicLabelColormap(colors=colours, name=colormap.name)
+    return True
+
+
+RECORD = f"{PLUGIN} measurement"  # in the layer's metadata
+
+_SPARSE = 4  # times more numbers than labels
+
+
+def attach(layer: Labels | Shapes, table: Table, record: dict[str, object]) -> None:
+    """Replace the last measurement's columns. The user's own stay, renamed if need be."""
+    before = layer.features
+    ours = set(layer.metadata.get(RECORD, {}).get("columns", ()))
+    if "settings" in layer.metadata.get(PLUGIN, {}):  # a segmentation's table
+        ours |= set(table)
+    if isinstance(layer, Shapes):
+        keys = known = np.arange(1, len(layer.data) + 1)
+    else:
+        known = np.asarray(before["index"] if "index" in before else np.arange(len(before)))
+        keys = np.union1d(np.r_[0, known].astype(np.int64), table["label"].astype(np.int64))
+        # napari's table of features pairs a row's position with the label.
+        if keys[0] == 0 and keys[-1] < _SPARSE * len(keys) + 1000:
+            keys = np.arange(keys[-1] + 1)
+    own = before.drop(columns=[name for name in before if name in ours or name == "index"])
+    own = own.rename(columns={name: f"{name} (before)" for name in table})
+    features = own.set_axis(known).reindex(keys).reset_index(drop=True)
+    rows = np.searchsorted(keys, table["label"].astype(np.int64))
+    for name, column in table.items():
+        filled = np.full(len(keys), *(("", object) if column.dtype == object else (np.nan, float)))
+        filled[rows] = column
+        features[name] = keys if name == "label" else filled
+    if isinstance(layer, Labels) and (keys != np.arange(len(keys))).any():
+        features["index"] = keys
+    layer.features = features
+    layer.metadata[RECORD] = record | {"columns": list(table)}

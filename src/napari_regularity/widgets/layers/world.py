@@ -1,7 +1,9 @@
-"""Where layers lie relative to each other, as affine matrices of (row, column, 1)."""
+"""The transforms between layers, as affine matrices of (row, column, 1)."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
@@ -9,8 +11,8 @@ from napari.viewer import Viewer
 
 from napari_regularity.files.image import UnreadableImage, library
 from napari_regularity.images.geometry import Georeference, meters, unit_name
+from napari_regularity.widgets.layers.file_metadata import georeference_of
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.tiffs import georeference_of
 
 # From (row, column, 1) at pixels' centres to (column, row, 1) at their corners.
 _TO_CORNERS = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
@@ -147,3 +149,45 @@ def _is_plain(layer: Layer) -> bool:
     plain = np.diag([*layer.scale[-2:], 1])
     plain[:2, 2] = layer.translate[-2:]
     return bool(np.allclose(to_world(layer), plain))
+
+
+_MOST_OF_IT = 0.9
+_COARSEST = 12  # Sentinel-2's bands differ by 6, and a panchromatic band by 4 or so
+
+
+def band_matrix(image: Image, layer: Image) -> np.ndarray | None:
+    """From the image's pixels to the layer's, if that could be one of its channels."""
+    if layer.rgb or image.rgb or _stack_of(layer) != _stack_of(image):
+        return None
+    own, other = plane_of(image), plane_of(layer)
+    if is_unplaced(image) and is_unplaced(layer) and on_the_map(image, layer) is None:
+        # Nothing but the shapes tells that these show the same ground with other pixels.
+        factors = np.divide(other, own)
+        ratio = round(max(factors[0], 1 / factors[0]))
+        large, small = (own, other) if own[0] > other[0] else (other, own)
+        slack = np.abs(np.subtract(large, np.multiply(small, ratio))).max()
+        if ratio > _COARSEST or slack >= ratio:
+            return None
+        matrix = np.diag([*factors, 1])
+        matrix[:2, 2] = (factors - 1) / 2
+        return matrix
+    matrix = between(image, layer)
+    shares = share_covered(matrix, own, other), share_covered(np.linalg.inv(matrix), other, own)
+    return matrix if min(shares) > _MOST_OF_IT else None
+
+
+def finest(layers: Sequence[Image], preferred: Image) -> Image:
+    return max([preferred, *layers], key=lambda layer: int(np.prod(plane_of(layer))))
+
+
+def band_names(layers: Sequence[Image]) -> tuple[str, ...]:
+    """Less the words that all start with, which name the scene, and so differ in the next."""
+    names = [layer.name for layer in layers]
+    same = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    shared = re.match(r".*[\s_.:-]|", "".join(letters[0] for letters in same))
+    short = tuple(name[shared.end() if shared else 0 :] for name in names)
+    return short if all(short) and len(names) > 1 else tuple(names)
+
+
+def _stack_of(layer: Image) -> list[int]:
+    return layer.level_shapes[0][: layer.ndim - 2].tolist()

@@ -1,0 +1,168 @@
+"""Compare a run's label files with their truths, image by image and all together."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+
+from napari_regularity.batch.inputs import listed
+from napari_regularity.batch.manifest import load_records, write_own_table
+from napari_regularity.batch.outputs import Summary, replacing_table
+from napari_regularity.batch.plan import Job
+from napari_regularity.batch.segment import Recipe, open_image
+from napari_regularity.files.annotations import lay_on
+from napari_regularity.files.polygons import OffTheImage, is_polygons, read_polygons
+from napari_regularity.files.reading import Part, read_labels
+from napari_regularity.measurement.assessment import (
+    Assessment,
+    Overlap,
+    WhatIsZero,
+    Zero,
+    assess_counts,
+    best_pairs,
+    overlap,
+    report_of,
+)
+from napari_regularity.methods.registry import METHODS
+
+ASSESSMENT = "assessment.csv"
+
+
+@dataclass(frozen=True)
+class Assessed:
+    whole: Assessment
+    table: dict[str, list[object]]
+
+
+class Assessor:
+    """Counts each image's pixels as it comes, and reads the truths' numbers once for them all."""
+
+    def __init__(self, recipe: Recipe, zero: Zero) -> None:
+        self._recipe, self._zero = recipe, zero
+        self._classes = recipe.settings.get("classes")
+        self._counts: dict[Job, Overlap] = {}
+        self._truth_names: dict[int, str] = {}
+        self._has_nodata = False
+
+    def add(self, job: Job, labels: Path, truth: Path) -> None:
+        image = open_image(job, self._recipe)
+        numbers = None
+        if is_polygons(truth):
+            known = (self._classes.names if self._classes else {}) | self._truth_names
+            numbers = read_polygons(truth).labels(known)
+        laid = lay_on(truth, image, numbers)
+        values = laid.values
+        if laid.known is not None:
+            masked = da.ma.masked_array if isinstance(values, da.Array) else np.ma.masked_array
+            values, self._has_nodata = masked(values, ~laid.known), True
+        found = read_labels(labels / "labels" / "texture" if labels.is_dir() else labels).data
+        counts = overlap(found.reshape(image.shape), values)
+        if job.mask:  # what the user has left out is not wrong
+            counts = Counter({pair: n for pair, n in counts.items() if pair[1]})
+        self._counts[job] = counts
+        self._truth_names |= laid.names
+
+    def result(self, names: Mapping[int, str]) -> Assessed | None:
+        if not self._counts:
+            return None
+        method = METHODS[self._classes._learned.settings.method] if self._classes else None
+        whole, numbers = assess_counts(
+            sum(self._counts.values(), Counter()),
+            names,
+            numbered=bool(method and method.needs_strokes),
+            zero=self._zero,
+            has_nodata=self._has_nodata,
+            truth_names=self._truth_names,
+        )
+        each = {job: _renumbered(counts, numbers) for job, counts in self._counts.items()}
+        if not self._recipe.has_classes and len(each) > 1:
+            each = {job: _paired(counts) for job, counts in each.items()}
+            note = f"{whole.note} Each image's classes were paired with the truth by themselves."
+            whole = report_of(sum(each.values(), Counter()), also=names, note=note.strip())
+        labels = whole.classes["label"].tolist()
+        called = {numbers[true]: n for true, n in self._truth_names.items() if true in numbers}
+        tables = [("all", "", whole.table({**names, **called}))]
+        for job, counts in each.items() if len(each) > 1 else ():
+            if counts:
+                report = report_of(counts, also=labels)
+                tables.append((job.part.title, job.name, report.table({**names, **called})))
+        return Assessed(whole, _stacked(tables))
+
+
+def assessed(
+    summary: Summary,
+    jobs: Sequence[Job],
+    truths: Mapping[Part, Path],
+    assessor: Assessor,
+    out: Path,
+) -> Summary:
+    """From the label files, so that a truth can be given later, and corrections count."""
+    names: dict[int, str] = {}
+    errors, lacking, records = [], [], load_records(out)
+    for job, file in zip(jobs, summary.files, strict=True):
+        if file.labels is None:
+            continue
+        columns = records[job.name].columns
+        names |= {
+            int(n or 0): str(x) for n, x in zip(columns["label"], columns["name"], strict=True)
+        }
+        if job.part not in truths:
+            lacking.append(job.part.title)
+            continue
+        try:
+            assessor.add(job, file.labels, truths[job.part])
+        except OffTheImage:
+            lacking.append(job.part.title)
+        except (ValueError, OSError) as error:
+            errors.append(f"{job.part.title} was not assessed. {error}")
+    notes = [f"No truth was found for {listed(lacking)}."] if lacking else []
+    try:
+        result = assessor.result(names)
+    except ValueError as error:
+        remedy = " Say so with --truth-zero class, or --truth-zero unlabelled."
+        return replace(
+            summary, unassessed=(*errors, str(error) + remedy * isinstance(error, WhatIsZero))
+        )
+    if result is None:
+        return replace(summary, unassessed=(*errors, *notes))
+    with replacing_table(out, ASSESSMENT) as kept:
+        write_own_table(out, ASSESSMENT, result.table)
+    whole = result.whole
+    figures = f"Against the truth: accuracy {whole.accuracy:.2%}, kappa {whole.kappa:.3f}."
+    notes += [
+        *kept,
+        f"{figures} {whole.note} All figures are in {out / ASSESSMENT}".replace("  ", " "),
+    ]
+    return replace(summary, notes=(*summary.notes, *notes), assessment=whole, unassessed=(*errors,))
+
+
+def _renumbered(counts: Overlap, numbers: Mapping[int, int]) -> Overlap:
+    """With the truth in the numbers of the labels, and without what it does not label."""
+    return Counter({(numbers[t], label): n for (t, label), n in counts.items() if t in numbers})
+
+
+def _paired(counts: Overlap) -> Overlap:
+    """A label that no true class is left for counts as none."""
+    pairs, paired = best_pairs(counts), Counter[tuple[int, int]]()
+    for (true, label), n in counts.items():
+        paired[true, pairs.get(label, 0)] += n
+    return paired
+
+
+def _stacked(
+    tables: Sequence[tuple[str, str, Mapping[str, list[object]]]],
+) -> dict[str, list[object]]:
+    stacked: dict[str, list[object]] = {key: [] for key in ("file", "results", *tables[0][2])}
+    for file, name, table in tables:
+        count = len(table["name"])
+        own: dict[str, Sequence[object]] = {
+            "file": [file] * count,
+            "results": [name] * count,
+            **table,
+        }
+        for key, column in stacked.items():
+            column += own.get(key, [0] * count)
+    return stacked

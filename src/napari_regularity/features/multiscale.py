@@ -1,0 +1,173 @@
+"""What `trained` sees in each cell: colour, and the energy, h and c2 of six scales.
+
+A cell is four steps wide, as in `signature`. Nothing here depends on more of the image than its
+exposure and what lies within `REACH` cells, so tiles agree. Stored models refer to features by
+position: any change to them needs a new `VERSION`, and the old ones kept.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_regularity.features.pooling import Pool, pooled_within_edges, steps_in
+from napari_regularity.features.signature import STEPS_PER_CELL, block_means, signature, trust
+from napari_regularity.images.cells import box_blur, coverage, to_pixels, window_max
+from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.progress import checkpoint
+
+VERSION = 1
+REACH = 48
+UNIT = 1024  # features are stored as int16, in this many parts
+_MOST_CHANNELS = 12  # more are averaged in groups of neighbours
+_SCALES = 6
+_FLOOR = 0.03  # of the usual step between pixels; keeps log(0) out
+_COLOUR_GAIN = 4
+_NOT_IN_LARGE = 4  # the first scale that is too wide to pool over one cell
+
+
+class Kind(NamedTuple):
+    group: Literal["colour", "energy", "shape", "guided"]
+    scale: int  # from 0
+    radius: int  # in cells
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    kinds: tuple[Kind, ...]
+    cells: np.ndarray  # int16 (features, rows, columns)
+    present: np.ndarray  # the share of each cell that has data
+    edges: np.ndarray  # squared steps of colour between cells, about 1 on average
+    # For placing borders:
+    fine: np.ndarray  # int16 (features, rows, columns) on a grid twice as fine
+    fine_edges: np.ndarray
+    grey: np.ndarray  # (1, rows, columns), one value a step, about 1 apart
+    n_colours: int  # the first layers of `fine`
+
+
+def scaling_features(plane: Pixels, step: int, own: Exposure, scale: Exposure) -> Features:
+    """Texture is measured against the image's `own` exposure, and colour against `scale`."""
+    textures = _components(plane, step, own)
+    colours = _components(plane, step, scale)
+    unit = np.float32(max(float(np.mean(own.step / own.span)) * np.sqrt(step), 1e-4))
+    colour_unit = np.float32(max(float(np.mean(own.step / scale.span)) * np.sqrt(step), 1e-4))
+    cell = STEPS_PER_CELL * step
+    pool = Pool(None if plane.valid.all() else trust(plane.valid, cell))
+    halves = block_means(colours, 2)
+    means = block_means(halves, 2)
+    edges = _edges(means / colour_unit)
+
+    kinds, layers = [], []
+    guided: list[np.ndarray] = []
+    for kind, layer in _layers(textures, means, unit, pool, guided):
+        kinds.append(kind)
+        layers.append(_rounded(layer))
+        checkpoint()
+    for radius, sharpness in ((4, 1), (20, 2)):
+        pooled = pooled_within_edges(np.stack(guided), sharpness * edges, radius)
+        kinds += [Kind("guided", 0, radius)] * len(pooled)
+        layers += list(_rounded(pooled))
+
+    grey = textures[:1] / unit
+    detail = np.log(block_means(np.square(grey[0] - box_blur(grey[0], 1)), 2) + np.float32(0.01))
+    small = [*(_COLOUR_GAIN * halves), detail]
+    fine = _rounded(np.stack([*small, *(box_blur(layer, 1) for layer in small)]))
+    return Features(
+        tuple(kinds), np.stack(layers), coverage(plane.valid, cell), edges, fine,
+        _edges(halves / colour_unit), grey, len(halves),
+    )  # fmt: skip
+
+
+def _components(plane: Pixels, step: int, exposure: Exposure) -> np.ndarray:
+    """The mean of the channels, then each one's departure from it, with one value a step."""
+    gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
+    offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
+    values = block_means(np.clip(plane.values * gain + offset, -1e3, 1e3), step)
+    if len(values) > _MOST_CHANNELS:
+        values = np.stack([part.mean(axis=0) for part in np.array_split(values, _MOST_CHANNELS)])
+    grey = values.mean(axis=0, keepdims=True)
+    return grey if len(values) == 1 else np.concatenate([grey, values - grey])
+
+
+def _edges(colours: np.ndarray) -> np.ndarray:
+    """Against their surroundings, so that a tile needs no average over the whole image."""
+    steps = steps_in(colours)
+    usual = box_blur(np.sqrt(steps).mean(axis=0), 32) + np.float32(0.3)
+    return steps / np.square(usual)
+
+
+def _layers(
+    textures: np.ndarray, means: np.ndarray, unit: np.float32, pool: Pool, guided: list[np.ndarray]
+) -> Iterator[tuple[Kind, np.ndarray]]:
+    """It adds to `guided` those that are to be pooled within edges too."""
+    floor, shape = np.square(_FLOOR * unit), means.shape[1:]
+    for colour in _COLOUR_GAIN * means:
+        guided.append(colour)
+        yield from ((Kind("colour", 0, r), pool(colour, r)) for r in (0, 1, 3, 8, 20))
+    for sign in (1, -1):  # the brightest and the darkest nearby; then without small spots
+        signed = sign * _COLOUR_GAIN * means[0]
+        yield from ((Kind("colour", 0, r), pool(window_max(signed, r), r // 2)) for r in (1, 4))
+        yield from ((Kind("colour", 0, r), window_max(-window_max(signed, r), r)) for r in (2, 6))
+
+    for component in textures[1:]:
+        for scale, (_, band, size) in enumerate(_bands(component, 3)):
+            logs = np.log(_in_cells(band * band, size, shape) + floor)
+            yield from ((Kind("energy", scale, r), pool(logs, r)) for r in (1, 3))
+
+    finer: dict[int, np.ndarray] = {}
+    for scale, (image, band, size) in enumerate(_bands(textures[0], _SCALES)):
+        down, across = (_gradient(image, axis) for axis in (0, 1))
+        squares = band * band, np.square(np.maximum(band, 0)), down * down + across * across
+        energy, bright, slope, *lean = (
+            _in_cells(product, size, shape)
+            for product in (*squares, across * across - down * down, 2 * across * down)
+        )
+        logs = np.log(energy + floor)
+        if scale < _NOT_IN_LARGE:
+            guided.append(logs)
+            yield Kind("energy", scale, 0), logs
+        for radius in (1, 3, 8) if scale < _NOT_IN_LARGE else (3, 8):
+            mean, kind = pool(logs, radius), Kind("shape", scale, radius)
+            yield Kind("energy", scale, radius), mean
+            if radius in finer and scale < _SCALES - 1:
+                yield Kind("shape", scale - 1, radius), mean - finer[radius]  # 2 ln 2 times h
+            finer[radius] = mean
+            # The spread of the logarithm: c2 is how it falls from scale to scale.
+            yield kind, np.sqrt(np.maximum(pool(logs * logs, radius) - mean * mean, 0))
+            yield kind, (pool(bright, radius) + floor / 2) / (pool(energy, radius) + floor)
+            total = pool(slope, radius) + floor
+            first, second = (pool(part, radius) / total for part in lean)
+            yield kind, np.hypot(first, second)
+            if scale < 3 and radius < 8:
+                yield from ((kind, first), (kind, second))
+
+    bands = signature(textures[:1] / unit, "db2", (1, 4), orientation=True)
+    for number, band in enumerate(bands - bands[:3].mean(axis=0)):
+        layer = pool(band, 2)
+        guided += [layer] if number < 6 else []
+        yield Kind("shape", 0, 2), layer
+
+
+def _bands(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """A pyramid: each scale's image, its band that no rotation changes, and the steps a value."""
+    size = 1
+    for scale in range(count):
+        smooth = ndimage.gaussian_filter(image, 1.0, truncate=3)
+        yield image if scale else smooth, image - smooth, size
+        image, size = (block_means(smooth, 2), 2 * size) if scale else (smooth, 1)
+
+
+def _gradient(image: np.ndarray, axis: int) -> np.ndarray:
+    return np.gradient(image, axis=axis) if image.shape[axis] > 1 else np.zeros_like(image)
+
+
+def _in_cells(values: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
+    if size <= STEPS_PER_CELL:
+        return block_means(values, STEPS_PER_CELL // size)
+    return to_pixels(values, size // STEPS_PER_CELL, (shape[0], shape[1]))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.rint(np.clip(values * np.float32(UNIT), -32767, 32767)).astype(np.int16)

@@ -1,0 +1,407 @@
+"""Readers of the georeferenced scenes that GDAL opens, through the optional rasterio."""
+
+import importlib.util
+import math
+import os
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from xml.etree import ElementTree
+
+import dask.array as da
+import numpy as np
+import tifffile
+
+from napari_regularity.files.image import (
+    Entry,
+    ImageFile,
+    UnreadableImage,
+    cut_short,
+    distinct,
+    library,
+)
+from napari_regularity.files.layout import arranged, hide_alpha_unless_data
+from napari_regularity.files.pixels import Box, BoxedPixels
+from napari_regularity.images.geometry import Axis, Georeference, Grid, unit_name
+
+_AUX = ".aux.xml"
+
+
+def world_files(path: Path) -> list[Path]:
+    """Named as GDAL looks for them: a.tfw, a.tifw or a.wld for a.tif."""
+    kind = path.suffix[1:]
+    endings = [f".{kind[0]}{kind[-1]}w", f".{kind}w"] if kind else []
+    return _existing(path, [path.stem + ending for ending in (*endings, ".wld")])
+
+
+def projection_files(path: Path) -> list[Path]:
+    return _existing(path, [f"{path.stem}.prj"])
+
+
+def sidecars(path: Path) -> list[Path]:
+    """Those that change how the image is read."""
+    others = (".rpb", "_rpc.txt")
+    aux = [file for file in _existing(path, [path.name + _AUX]) if substance(file)]
+    names = [f"{path.name}.msk", *(path.stem + ending for ending in others)]
+    # MapInfo's, and not a table of measurements.
+    tabs = [file for file in _existing(path, [f"{path.stem}.tab"]) if _starts_with(file, b"!table")]
+    return [*world_files(path), *projection_files(path), *aux, *tabs, *_existing(path, names)]
+
+
+def _starts_with(path: Path, start: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(start)).lower() == start
+
+
+def needs_gdal(path: Path) -> bool:
+    """Whether sidecars give the image a place or a mask, which only GDAL can read."""
+    stated = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"NODATA_VALUES")
+    return any(
+        any(word in substance(file) for word in stated)
+        if is_aux(file)
+        else file.suffix.lower() != ".prj"
+        for file in sidecars(path)
+    )
+
+
+def is_aux(path: Path) -> bool:
+    return path.name.lower().endswith(_AUX)
+
+
+def substance(aux: Path) -> bytes:
+    """An ``.aux.xml`` without the statistics that QGIS adds whenever it shows the image."""
+    try:
+        root = ElementTree.parse(aux).getroot()
+    except ElementTree.ParseError:
+        return aux.read_bytes()
+    return ElementTree.tostring(root) if _pruned(root) else b""
+
+
+def _pruned(element: ElementTree.Element) -> bool:
+    """Remove the statistics, and say whether anything is left."""
+    if element.tag == "Histograms" or element.get("key", "").startswith("STATISTICS_"):
+        return False
+    element[:] = [child for child in element if _pruned(child)]
+    element.text, element.tail = (element.text or "").strip(), None
+    return bool(len(element) or element.text or element.tag == "GCP")
+
+
+def _existing(path: Path, names: list[str]) -> list[Path]:
+    """With endings in either case. By text, since this runs for every file of a folder."""
+    whole, stem = str(path), path.stem
+    start = whole[: len(whole) - len(path.suffix)]
+    endings = [name[len(stem) :] for name in names]
+    spellings = dict.fromkeys(start + e for own in endings for e in (own, own.lower(), own.upper()))
+    found = {name.lower(): name for name in spellings if os.access(name, os.F_OK)}
+    return list(map(Path, found.values()))
+
+
+# Pixel scale, tie points, transformation, the three GeoKey tables, and rational polynomials.
+GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+_GDAL_METADATA = 42112
+
+Scene = Any  # a dataset of rasterio, which has no types
+
+
+def rasterio(kind: str = "GeoTIFF") -> ModuleType:
+    return library("rasterio", "geo", kind)
+
+
+def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
+    """Whether a TIFF has a place on the map, or a mask that only GDAL knows."""
+    page = tiff.pages.first
+    if any(code in page.tags for code in GEO_TAGS) or needs_gdal(path):
+        return True
+    stated = page.tags.valueof(_GDAL_METADATA, "")
+    if "NODATA_VALUES" in stated or any(series.keyframe.is_mask for series in tiff.series):
+        return True
+    return 'role="description"' in stated and importlib.util.find_spec("rasterio") is not None
+
+
+def is_geotiff(path: Path) -> bool:
+    """Whether a file is a TIFF with a place on the map. Quick, and needs no rasterio."""
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            return any(code in tiff.pages.first.tags for code in GEO_TAGS) or needs_gdal(path)
+    except Exception:  # whatever is wrong with it, it is not a GeoTIFF that we can read
+        return False
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What GDAL can open. Each read opens it anew: handles hoard blocks, and fail in threads."""
+
+    name: str
+    driver: str | None
+    overview: int | None = None
+    onto: tuple[tuple[float, ...], int, int] | None = None  # a transform, rows and columns
+
+    @contextmanager
+    def opened(self) -> Iterator[Scene]:
+        gdal = rasterio("A georeferenced image")
+        options = {} if self.overview is None else {"overview_level": self.overview}
+        with ExitStack() as stack:
+            _expect_plain_images(gdal)
+            scene = stack.enter_context(gdal.open(self.name, driver=self.driver, **options))
+            if self.onto:
+                transform, height, width = self.onto
+                grid = {"transform": gdal.Affine(*transform), "height": height, "width": width}
+                method = gdal.enums.Resampling.bilinear
+                scene = stack.enter_context(gdal.vrt.WarpedVRT(scene, resampling=method, **grid))
+            yield scene
+
+    def pixels(self, *, masks: bool = False) -> BoxedPixels:
+        """As (bands, rows, columns)."""
+        with self.opened() as scene:
+            kinds = [kind.replace("complex_int16", "complex64") for kind in scene.dtypes]
+            dtype = np.dtype(np.uint8) if masks else np.result_type(*kinds)
+            shape, chunks = (scene.count, *scene.shape), (1, *scene.block_shapes[0])
+        return BoxedPixels(shape, dtype, chunks, partial(self._read, masks, dtype))
+
+    def _read(self, masks: bool, dtype: np.dtype, box: Box) -> np.ndarray:
+        bands = list(range(box[0].start + 1, box[0].stop + 1))
+        window = tuple((part.start, part.stop) for part in box[1:])
+        with self.opened() as scene:
+            if masks:
+                return scene.read_masks(bands, window=window)
+            if len(set(scene.dtypes)) == 1:
+                return scene.read(bands, window=window)
+            return np.stack([scene.read(band, window=window) for band in bands], dtype=dtype)
+
+
+def _expect_plain_images(gdal: ModuleType) -> None:
+    # Not catch_warnings, which is not safe in threads.
+    warnings.filterwarnings(
+        "ignore", category=gdal.errors.NotGeoreferencedWarning, module="rasterio"
+    )
+
+
+def geotiff_images(path: Path) -> Iterator[Entry]:
+    rasterio()
+    whole = Dataset(str(path), "GTiff")
+    with whole.opened() as scene:
+        pages = [Dataset(name, "GTiff") for name in scene.subdatasets] or [whole]
+    for page, name in zip(pages, distinct([""] * len(pages)), strict=True):
+        yield Entry(partial(describe_scene, path, page), name)
+
+
+def vrt_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    rasterio("VRT")
+    dataset = Dataset(str(path), "VRT")
+    with dataset.opened() as scene:
+        sources = tuple(file for file in map(Path, scene.files[1:]) if file.is_file())
+    yield Entry(partial(describe_scene, path, dataset), needs=sources)
+
+
+def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
+    with dataset.opened() as scene:
+        roles = [role.name for role in scene.colorinterp]
+        overviews = range(len(scene.overviews(1)))
+        image = arranged(
+            path,
+            "geotiff",
+            [replace(dataset, overview=level).pixels() for level in (None, *overviews)],
+            [Axis("c"), Axis("y"), Axis("x")],
+            channel_names=scene.descriptions,
+            rgb=[role for role in roles if role != "alpha"] == ["red", "green", "blue"],
+            squeeze=True,
+        )
+        image = placed(image, dataset, scene)
+        if roles == ["palette"]:
+            colors = scene.colormap(1)
+            palette = np.array([colors[n][:3] for n in sorted(colors)], np.uint8)
+            tags = scene.tags(1).items()
+            names = {int(k[6:]): v for k, v in tags if k.startswith("CLASS_") and k[6:].isdigit()}
+            return replace(image, palette=palette, class_names=names)
+    if "alpha" in roles[1:]:
+        image = hide_alpha_unless_data(image, roles.index("alpha"))
+    if image.rgb:
+        levels = tuple(level.transpose(1, 2, 0) for level in image.levels)
+        return replace(image, levels=levels, channel_axis=2)
+    return image
+
+
+def placed(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
+    """With the place on the map and the missing pixels that GDAL finds."""
+    flags = {flag.name for flag in scene.mask_flag_enums[0]}
+    nodata = scene.nodata
+    if ("per_dataset" in flags and "alpha" not in flags) or len(
+        set(map(repr, scene.nodatavals))
+    ) > 1:
+        masks = arranged(
+            image.path, image.format, [dataset.pixels(masks=True)], [*map(Axis, "cyx")]
+        )
+        used = masks.data[:1] if "per_dataset" in flags else masks.data
+        image, nodata = image.hiding(da.all(used > 0, axis=0)), None
+    grid = grid_of(scene, image.path, image.grid.axes[:-2])
+    return replace(image, grid=grid or image.grid, nodata=nodata, notes=() if grid else image.notes)
+
+
+def grid_of(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
+    """None if the scene has no place. `crs` serves if it states none."""
+    points, points_crs = scene.gcps
+    crs = scene.crs or points_crs or crs
+    transform = None if scene.transform.is_identity else tuple(scene.transform)[:6]
+    if transform and not crs and (beside := projection_files(path)):
+        # ArcGIS puts one beside a world file, but GDAL reads it for few formats.
+        crs = rasterio().crs.CRS.from_user_input(beside[0].read_text(errors="replace").strip())
+    if not (crs or transform or points or scene.rpcs):
+        return None
+    georeference = Georeference(
+        crs.to_wkt() if crs else None,
+        transform,
+        tuple((point.row, point.col, point.x, point.y, point.z) for point in points),
+        scene.rpcs.to_dict() if scene.rpcs else None,
+    )
+    if transform is None:
+        return Grid((*stack, Axis("y"), Axis("x")), georeference)
+    unit = unit_name(crs.units_factor[0]) if crs else None
+    a, b, _, d, e, _ = transform
+    plane = Axis("y", math.hypot(b, e), unit), Axis("x", math.hypot(a, d), unit)
+    return Grid((*stack, *plane), georeference)
+
+
+# Landsat's _B4 and Sentinel-2's _B8A_20m, STAC's common names, and radar's polarisations.
+_COMMON = "coastal|blue|green|red|rededge\\d?|nir(?:0[89])?|swir(?:[12]|16|22)?|vv|vh|hh|hv"
+_BAND = re.compile(
+    rf"(?P<scene>.*[_.-]|)(?P<band>b(?:and)?_?\d\d?a?|{_COMMON})(?:_\d+m)?", re.IGNORECASE
+)
+_DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jp2": "JP2OpenJPEG"}
+_COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
+
+
+def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+    """Variables on one grid are the channels of one image. Further dimensions are its stack."""
+    rasterio("NetCDF")
+    _check_classic(path)
+    whole = Dataset(str(path), "netCDF")
+    with whole.opened() as scene:
+        names = [name.rpartition(":")[2] for name in scene.subdatasets]
+        variables = {name: Dataset(f'NETCDF:"{path}":{name}', "netCDF") for name in names}
+        if not variables and scene.count:
+            variables = {scene.tags(1).get("NETCDF_VARNAME", ""): whole}
+    grids: dict[object, dict[str, Dataset]] = defaultdict(dict)
+    for name, dataset in variables.items():
+        if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
+            with dataset.opened() as scene:
+                grids[scene.count, scene.shape, scene.transform][name.lstrip("/")] = dataset
+    for bands, name in zip(grids.values(), distinct([min(b) for b in grids.values()]), strict=True):
+        yield Entry(partial(_joined, path, bands), name)
+
+
+def _check_classic(path: Path) -> None:
+    """NetCDF's own library reads zeros past the end of a classic file. SciPy's does not."""
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # that a failed reader left its map open
+        try:
+            netcdf_file(path, mmap=True).close()
+            return
+        except (ValueError, IndexError):
+            pass
+    raise cut_short()
+
+
+def band_of(path: Path) -> tuple[str, str] | None:
+    """The scene and the band that a file's name stands for."""
+    match = _BAND.fullmatch(path.stem) if path.suffix.lower() in _DRIVERS else None
+    return (match["scene"].rstrip("_.-"), match["band"]) if match else None
+
+
+def scenes_among(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+    """The sets of files that are named as bands of one scene, and cover the same ground."""
+    named: dict[object, dict[str, Path]] = defaultdict(dict)
+    for path in sorted(paths):
+        if band := band_of(path):
+            named[path.parent, band[0]].setdefault(band[1].lower(), path)
+    scenes = []
+    for bands in (bands for bands in named.values() if len(bands) > 1):
+        extents = {path: extent for path in bands.values() if (extent := _extent(path))}
+        if extents:
+            crs, bounds, _ = next(iter(extents.values()))
+            slack = max(size for _, _, size in extents.values())
+            same = [
+                path
+                for path, (own_crs, own, _) in extents.items()
+                if own_crs == crs and np.abs(own - bounds).max() <= slack
+            ]
+            scenes.append(tuple(sorted(same, key=_band_order)))
+    return [scene for scene in scenes if len(scene) > 1]
+
+
+def _dataset(path: Path) -> Dataset:
+    return Dataset(str(path), _DRIVERS.get(path.suffix.lower()))
+
+
+def _extent(path: Path) -> tuple[str, np.ndarray, float] | None:
+    try:
+        with _dataset(path).opened() as scene:
+            if scene.count == 1 and scene.crs and not scene.transform.is_identity:
+                return scene.crs.to_wkt(), np.array(scene.bounds), max(scene.res)
+    except (UnreadableImage, OSError):  # reading it alone will say what is wrong
+        pass
+    return None
+
+
+def _band_order(path: Path) -> tuple[int, str]:
+    band = (band_of(path) or ("", ""))[1].lower()
+    if band.startswith("b") and (number := re.search(r"\d+", band)):
+        return int(number[0]), band
+    return next(n for n, name in enumerate(_COMMON.split("|")) if re.fullmatch(name, band)), band
+
+
+def describe_bands(files: Sequence[Path]) -> ImageFile:
+    """On the finest grid that two bands share, so that a panchromatic one enlarges no other."""
+    datasets = {(band_of(path) or ("", path.stem))[1]: _dataset(path) for path in files}
+    grids: dict[str, tuple[tuple[float, ...], int, int]] = {}
+    for name, dataset in datasets.items():
+        with dataset.opened() as scene:
+            grids[name] = tuple(scene.transform)[:6], scene.height, scene.width
+    counts = Counter(grids.values())
+    chosen = max(counts, key=lambda grid: (counts[grid] > 1, grid[1] * grid[2]))
+    others = [name for name, grid in grids.items() if grid != chosen]
+    datasets |= {name: replace(datasets[name], onto=chosen) for name in others}
+    note = f"{', '.join(others)} had another pixel size, and got that of the other bands."
+    return replace(_joined(files[0], datasets), notes=(note,) if others else ())
+
+
+def _joined(path: Path, bands: dict[str, Dataset]) -> ImageFile:
+    images = [_band(path, dataset) for dataset in bands.values()]
+    first = images[0]
+    if len(images) == 1:
+        return replace(first, channel_names=tuple(bands))
+    data = da.stack([image.data for image in images]).rechunk({0: -1})
+    joined = replace(first, levels=(data,), channel_axis=0, channel_names=tuple(bands))
+    if len({repr(image.nodata) for image in images}) == 1:
+        return joined
+    masks = [mask for image in images if (mask := image.mask()) is not None]
+    return replace(joined, nodata=None, visible=da.stack(masks).all(axis=0) if masks else None)
+
+
+def _band(path: Path, dataset: Dataset) -> ImageFile:
+    with dataset.opened() as scene:
+        extra = scene.tags().get("NETCDF_DIM_EXTRA", "").strip("{}").lower()
+        name = {"time": "t", "t": "t", "z": "z", "depth": "z", "band": "c"}.get(extra, "q")
+        axes = [Axis(name), Axis("y"), Axis("x")]
+        image = arranged(path, "geotiff", [dataset.pixels()], axes, squeeze=True)
+        grid = grid_of(scene, path, image.grid.axes[:-2], _implied_crs(scene))
+        return replace(image, grid=grid or image.grid, nodata=scene.nodata)
+
+
+def _implied_crs(scene: Scene) -> object:
+    """NetCDF's conventions need no CRS for a grid of longitude and latitude."""
+    units = {value.lower() for key, value in scene.tags().items() if key.endswith("#units")}
+    is_degrees = {"degrees_east", "degrees_north"} <= units and abs(scene.bounds.top) <= 91
+    is_placed = not scene.transform.is_identity
+    return rasterio().crs.CRS.from_epsg(4326) if is_degrees and is_placed else None

@@ -1,0 +1,272 @@
+"""The pixel size and channel names that each dialect of TIFF states."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from html import unescape
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+from tifffile import TiffFile, TiffPage, TiffPageSeries
+
+from napari_regularity.files.image import ImageFile, UnreadableImage
+from napari_regularity.files.layout import spread
+from napari_regularity.images.geometry import Axis, meters, unit_name
+from napari_regularity.images.source import load
+
+
+@dataclass(frozen=True)
+class OmeImage:
+    name: str
+    pixels: ElementTree.Element
+
+    @property
+    def planes(self) -> int:
+        return math.prod(int(self.pixels.get(f"Size{name}", 1)) for name in "TZC")
+
+    @property
+    def channel_names(self) -> list[str | None]:
+        return [c.get("Name") or c.get("Fluor") for c in self.pixels.iterfind("{*}Channel")]
+
+    def axis(self, name: str) -> Axis:
+        key, unit = ("TimeIncrement", "s") if name == "t" else (f"PhysicalSize{name.upper()}", "µm")
+        return Axis.stated(name, self.pixels.get(key), self.pixels.get(f"{key}Unit", unit))
+
+    def holds(self, series: TiffPageSeries, own_name: str) -> bool:
+        page = next(page for page in series if page is not None)
+        return any(
+            int(data.get("IFD", 0)) == page.index
+            and next((u.get("FileName") for u in data.iterfind("{*}UUID")), own_name)
+            == page.parent.filename
+            for data in self.pixels.iterfind("{*}TiffData")
+        )
+
+
+def stated_ome_images(tiff: TiffFile) -> list[OmeImage]:
+    if (root := _parsed(tiff)) is None:
+        return []
+    return [
+        OmeImage(image.get("Name") or image.get("ID", "").replace(":", " "), pixels)
+        for image in root.iterfind("{*}Image")
+        for pixels in image.iterfind("{*}Pixels")
+    ]
+
+
+def ome_images(tiff: TiffFile) -> list[OmeImage]:
+    """One for each series, or none if the file is not OME. tifffile skips absent files' images."""
+    stated = stated_ome_images(tiff) if tiff.series[0].kind == "ome" else []
+    if len(stated) in (0, len(tiff.series)):
+        return stated
+    root = _parsed(tiff)
+    assert root is not None
+    # A file that was renamed is still found by its UUID.
+    own = [u.get("FileName") for u in root.iterfind(".//{*}UUID") if u.text == root.get("UUID")]
+    for uuid in (u for image in stated for u in image.pixels.iterfind(".//{*}UUID")):
+        if uuid.get("FileName") in own:
+            uuid.set("FileName", tiff.filename)
+    return [
+        next((image for image in stated if image.holds(series, tiff.filename)), stated[0])
+        for series in tiff.series
+    ]
+
+
+def companion_xml(path: Path, tiff: TiffFile) -> str | None:
+    """The XML of a set whose files only point to it, in a companion file or in the first TIFF."""
+    if not tiff.is_ome or "BinaryOnly" not in (tiff.ome_metadata or ""):
+        return None
+    root = _parsed(tiff)
+    if root is None or (pointer := root.find("{*}BinaryOnly")) is None:
+        return None
+    holder = path.with_name(Path(pointer.get("MetadataFile") or "companion.ome").name)
+    if not holder.is_file():
+        raise UnreadableImage(
+            f"its axes and pixel size are in {holder.name}, which is missing. Put it beside it."
+        )
+    if holder.suffix.lower() in (".ome", ".xml"):
+        whole = ElementTree.parse(holder).getroot()
+    else:
+        with TiffFile(holder) as first:
+            whole = ElementTree.fromstring(first.ome_metadata or "")
+    # tifffile takes the file with the root's UUID to be the one that it has open.
+    whole.attrib.pop("UUID", None)
+    ElementTree.register_namespace("", whole.tag[1:].partition("}")[0])
+    return ElementTree.tostring(whole, encoding="unicode")
+
+
+def _parsed(tiff: TiffFile) -> ElementTree.Element | None:
+    try:
+        return ElementTree.fromstring(tiff.ome_metadata or "") if tiff.is_ome else None
+    except ElementTree.ParseError:  # tifffile then reads the pages as they come
+        return None
+
+
+_ZEISS_WIDTH = 1024  # Zeiss states the size of a pixel as if the image were this wide
+# DigitalMicrograph's private tags for y and x: (the size, its unit).
+_GATAN = {"y": (65010, 65004), "x": (65009, 65003)}
+
+
+def is_sem(page: TiffPage) -> bool:
+    return bool(page.is_fei or page.is_sem)
+
+
+def sem_pixel_size(tiff: TiffFile, page: TiffPage) -> tuple[Axis, Axis] | None:
+    if page.is_fei:
+        scan = (tiff.fei_metadata or {}).get("Scan", {})
+        down, across = scan.get("PixelHeight"), scan.get("PixelWidth")
+    elif page.is_sem:
+        down = across = _zeiss_size(tiff, page)
+    elif page.is_sis:
+        sis = tiff.sis_metadata or {}
+        down, across = sis.get("pixelsizey"), sis.get("pixelsizex")
+    elif all(code in page.tags for codes in _GATAN.values() for code in codes):
+        y, x = (Axis.stated(n, *map(page.tags.valueof, codes)) for n, codes in _GATAN.items())
+        # A diffraction pattern is in reciprocal units, and has no area.
+        return (y, x) if meters(y.unit) and meters(x.unit) else (Axis("y"), Axis("x"))
+    else:
+        return None
+    return Axis.in_meters("y", down), Axis.in_meters("x", across)
+
+
+def _zeiss_size(tiff: TiffFile, page: TiffPage) -> float | None:
+    stated = tiff.sem_metadata or {}
+    if len(numbers := stated.get("", ())) > 3 and isinstance(numbers[3], float):
+        return numbers[3] * _ZEISS_WIDTH / page.imagewidth
+    for key, width in (("ap_image_pixel_size", page.imagewidth), ("ap_pixel_size", _ZEISS_WIDTH)):
+        if len(entry := stated.get(key, ())) == 3 and (unit := meters(unit_name(entry[2]))):
+            return float(entry[1] * unit * width / page.imagewidth)
+    return None
+
+
+def without_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
+    """FEI states how many rows were scanned. Zeiss draws its bar over the scan, and does not."""
+    height = image.shape[-2]
+    scanned = (tiff.fei_metadata or {}).get("Image", {}).get("ResolutionY")
+    top = scanned if isinstance(scanned, int) and height // 2 < scanned <= height else None
+    if (top := top or _top_of_bar(image)) == height:
+        return image
+    return image.hiding(spread(image, np.arange(height)[:, None] < top))
+
+
+def _top_of_bar(image: ImageFile) -> int:
+    """The ruled line from which on the rows are drawn: equal neighbours, which noise never has."""
+    height = image.shape[-2]
+    first = height - height // 4
+    index: list[int | slice] = [*[0] * (len(image.shape) - 2), slice(first, None), slice(None)]
+    if image.channel_axis is not None:
+        index.insert(image.channel_axis, 0)
+    rows = load(image.data[tuple(index)])
+    even = np.mean(rows[:, 1:] == rows[:, :-1], axis=1)
+    # The bar may end a few rows above the image's edge.
+    even = even[: len(even) - height // 100]
+    for row in np.flatnonzero(even[: len(even) - height // 100] > 0.95):
+        if even[row:].min() > 0.5:
+            return first + int(row)
+    return height
+
+
+GDAL_METADATA = 42112
+SOFTWARE = "napari-regularity"
+_UNITS_PER_INCH: dict[int, float] = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
+# Cameras and editors state up to this many dots per inch for a print, whatever the subject.
+_PRINT_DPI = 1201
+_SCAN_DPI = 399  # from here on, it may as well be a flatbed scanner's
+
+Sizes = Mapping[str, Axis]
+
+
+def calibrated(
+    tiff: TiffFile, series: TiffPageSeries, axes: Sequence[Axis], stated: OmeImage | None
+) -> tuple[list[Axis], Sequence[object], tuple[str, ...]]:
+    """The axes with their sizes, the names of the channels, and notes."""
+    page = series.keyframe
+    names: Sequence[object] = ()
+    sizes: Sizes = {}
+    if stated:
+        sizes, names = {name: stated.axis(name) for name in "tzyx"}, stated.channel_names
+    elif lsm := tiff.lsm_metadata:
+        sizes = {n: Axis.in_meters(n, lsm.get(f"VoxelSize{n.upper()}")) for n in "zyx"}
+        sizes |= {"t": Axis.stated("t", lsm.get("TimeIntervall"), "s")}
+        names = (lsm.get("ChannelColors") or {}).get("ColorNames", ())
+    elif imagej := tiff.imagej_metadata:
+        sizes = {name: _imagej_axis(name, imagej, page) for name in "tzyx"}
+        names = _imagej_channels(imagej)
+    elif series.kind == "qpi":
+        names = [
+            (re.findall(r"<Name>(.*?)</Name>", plane.aspage().description) or [""])[0]
+            for plane in filter(None, series)
+        ]
+    notes: tuple[str, ...] = ()
+    if not (sizes and sizes["x"].unit):
+        plane = sem_pixel_size(tiff, page) or _slide_size(page)
+        if plane is None and not is_sem(page):
+            plane, notes = resolution_axes(page)
+        if plane and plane[1].unit:
+            sizes = {**sizes, "y": plane[0], "x": plane[1]}
+    return [sizes.get(axis.name, axis) for axis in axes], names, notes
+
+
+def resolution_axes(page: TiffPage) -> tuple[tuple[Axis, Axis], tuple[str, ...]]:
+    across, down = _resolution(page)
+    factor = _UNITS_PER_INCH.get(page.resolutionunit, 0.0)
+    # Bio-Formats leaves ImageJ's unit out, and states a real size in centimetres.
+    is_exported = page.description.startswith("ImageJ=\n") and factor == 2.54 and across != 1
+    return from_dpi(
+        down * factor, across * factor, is_exported or page.software.startswith(SOFTWARE)
+    )
+
+
+def from_dpi(
+    down: float, across: float, is_measured: bool = False
+) -> tuple[tuple[Axis, Axis], tuple[str, ...]]:
+    """The axes of a plane, with a size only if these dots per inch are not for a printer."""
+    if min(down, across) > 0 and (is_measured or max(down, across) > _PRINT_DPI):
+        return (Axis.stated("y", 25400 / down, "µm"), Axis.stated("x", 25400 / across, "µm")), ()
+    note = (
+        f"Its {across:.0f} dpi were taken for a printing resolution. If it is a scan, give its "
+        f"pixel size, {25400 / (across or 1):.4g} µm."
+    )
+    return (Axis("y"), Axis("x")), (note,) if min(down, across) > _SCAN_DPI else ()
+
+
+def class_names_in(page: TiffPage) -> dict[int, str]:
+    """As our own label files state them."""
+    items = re.findall(r'name="CLASS_(\d+)"[^>]*>([^<]*)<', page.tags.valueof(GDAL_METADATA, ""))
+    return {int(label): unescape(unescape(name)) for label, name in items}
+
+
+def _slide_size(page: TiffPage) -> tuple[Axis, Axis] | None:
+    # A scanner writes the decimal sign of its computer's language.
+    if page.is_svs and (match := re.search(r"\bMPP\s*=\s*(\d*[.,]?\d+)", page.description)):
+        size = match[1].replace(",", ".")
+        return Axis.stated("y", size, "µm"), Axis.stated("x", size, "µm")
+    return None
+
+
+def _imagej_axis(name: str, metadata: Mapping[str, Any], page: TiffPage) -> Axis:
+    if name == "t":
+        return Axis.stated(name, metadata.get("finterval"), metadata.get("tunit", "s"))
+    across, down = _resolution(page)
+    size = {"x": across and 1 / across, "y": down and 1 / down, "z": metadata.get("spacing", 1)}
+    escaped = str(metadata.get(f"{name}unit", metadata.get("unit", "")))
+    unit = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), escaped)
+    axis = Axis.stated(name, size.get(name), unit)
+    # ImageJ carries a photograph's printing resolution on as a size in inches.
+    if axis.unit == "inch" and across <= _PRINT_DPI and abs(across - round(across)) < 1e-3:
+        return Axis(name)
+    return replace(axis, offset=0.0 - float(metadata.get(f"{name}origin", 0.0)) * axis.scale)
+
+
+def _imagej_channels(metadata: Mapping[str, Any]) -> Sequence[str]:
+    labels, count = metadata.get("Labels"), int(metadata.get("channels", 1))
+    if not isinstance(labels, list) or len(set(labels)) != count:
+        return ()
+    return labels[:count]
+
+
+def _resolution(page: TiffPage) -> list[float]:
+    fractions = (page.tags.valueof(f"{name}Resolution", (0, 1)) for name in "XY")
+    return [top / bottom if bottom else 0.0 for top, bottom in fractions]

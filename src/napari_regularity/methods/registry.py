@@ -1,0 +1,146 @@
+"""The declaration of each method. Its code is imported on use, so that help is quick."""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+from napari_regularity.methods.options import (
+    BRIGHTNESS,
+    CUE,
+    ETA,
+    FEATURES,
+    INTENSITY,
+    ORIENTATION,
+    RHO,
+    Option,
+)
+
+if TYPE_CHECKING:
+    from napari_regularity.methods.base import Algorithm, Model
+
+_HERE = "napari_regularity.methods"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    name: str
+    summary: str  # a few words, after the name in the dock and in the command's help
+    implementation: str = ""  # its `Algorithm`, as "module:name"
+    chooses: bool = False  # it has none, and runs another method
+    options: tuple[Option[object], ...] = ()
+    has_thresholds: bool = False  # then its model is a `ThresholdModel`
+    ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
+    by_h_alone: bool = False  # then a drift of h through a series moves its borders
+    needs_same_channels: bool = False  # as those that its classes were learned on
+    needs_strokes: bool = False  # and then it can add to earlier classes
+    small_tiles: bool = False  # its features take too much memory for the usual ones
+    memory: float = 1.0  # that a linked voxel takes, against `tv`
+    smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
+
+    @property
+    def algorithm(self) -> "Algorithm[Model]":
+        return resolve_name(self.implementation)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(name="auto", summary="tries several", chooses=True),
+        Method(
+            name="smooth",
+            summary="quick blur",
+            implementation=f"{_HERE}.paper.denoising:SMOOTH",
+            has_thresholds=True,
+            by_h_alone=True,
+            smoothness_span=(1, 200),
+        ),
+        Method(
+            name="tv",
+            summary="by roughness",
+            implementation=f"{_HERE}.paper.denoising:TV",
+            has_thresholds=True,
+            by_h_alone=True,
+        ),
+        Method(
+            name="tvw",
+            summary="learned weights",
+            implementation=f"{_HERE}.paper.denoising:TVW",
+            options=(RHO, ETA),
+            has_thresholds=True,
+            by_h_alone=True,
+        ),
+        Method(
+            name="potts",
+            summary="direct labels",
+            implementation=f"{_HERE}.paper.potts:ALGORITHM",
+            by_h_alone=True,
+        ),
+        Method(
+            name="signature",
+            summary="whole texture",
+            implementation=f"{_HERE}.signature.algorithm:ALGORITHM",
+            options=(BRIGHTNESS, ORIENTATION),
+            memory=1.1,
+            ordered_by_h=False,
+            needs_same_channels=True,
+        ),
+        Method(
+            name="multifractal",
+            summary="by burstiness",
+            implementation=f"{_HERE}.multifractal:ALGORITHM",
+        ),
+        Method(
+            name="clusters",
+            summary="by colour or contrast",
+            implementation=f"{_HERE}.clusters:ALGORITHM",
+            options=(CUE,),
+            ordered_by_h=False,
+            needs_same_channels=True,
+        ),
+        Method(
+            name="trained",
+            summary="from your strokes",
+            implementation=f"{_HERE}.trained.algorithm:ALGORITHM",
+            options=(FEATURES, INTENSITY),
+            ordered_by_h=False,
+            needs_same_channels=True,
+            needs_strokes=True,
+            memory=1.2,
+            small_tiles=True,
+            smoothness_span=(0.03, 30),
+        ),
+    )
+}
+DEFAULT_IN_DOCK = "auto"
+FOR_STROKES = "trained"
+
+
+def all_options() -> dict[str, Option[object]]:
+    """Those of every method, by name."""
+    return {option.name: option for method in METHODS.values() for option in method.options}
+
+
+def methods_with(option: Option[object]) -> list[str]:
+    return [name for name, method in METHODS.items() if option in method.options]
+
+
+SOLVER = "(Chambolle and Pock, 2011)"
+_HOW = {
+    "smooth": "The map of h was blurred with a Gaussian and thresholded",
+    "tv": f"The map of h was denoised by total variation {SOLVER} and thresholded",
+    "tvw": "The map of h was estimated jointly with its regression weights under a "
+    f"total-variation penalty {SOLVER}, and thresholded",
+    "potts": f"Labels were found from the map of h under a relaxed Potts model {SOLVER}",
+    "signature": "Classes were modelled on the log wavelet energies of all scales, orientations "
+    f"and channels, and labels found under a relaxed Potts model {SOLVER}",
+    "multifractal": "The local spread of the finest log wavelet amplitude, which grows with the "
+    f"intermittency -c2, was denoised by total variation {SOLVER} and thresholded",
+    "clusters": "Local colour or fine contrast was clustered by k-means, and labels found under a "
+    f"relaxed Potts model {SOLVER}",
+    "trained": "A classifier was trained on features of the painted pixels, and labels found from "
+    f"its costs under a relaxed Potts model {SOLVER}",
+}
+
+
+def procedure_of(method: Method) -> str:
+    return _HOW.get(method.name, f"Labels were found ({method.summary})")

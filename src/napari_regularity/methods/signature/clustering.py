@@ -1,0 +1,306 @@
+"""Unsupervised clustering of cells into regions, by splitting and merging Gaussian classes.
+
+Nothing is random, so a transposed or rescaled image takes the same path. The work is done on
+cells twice as wide as usual. `size` is the image's side over 128 cells, from 1 to 3.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from napari_regularity.images.cells import block_sums, window_max
+from napari_regularity.methods.signature.gaussians import (
+    Cells,
+    blurred,
+    fit_gaussians,
+    fit_projection,
+    halved,
+    in_white,
+    projected,
+    relative,
+    surprise,
+    whitening,
+    winners,
+)
+from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.potts import solve_simplex
+
+_TOLERANCE = 3e-3
+_SETTLED = 0.002  # the share of the cells that may still change
+_MOST_HALVINGS = 6
+
+
+def members(labels: np.ndarray, trust: np.ndarray) -> list[np.ndarray]:
+    """For each label, the cells to learn it from: those off the rims of gaps, if it has enough."""
+    trusted, found = trust > 0.5, []
+    for label in range(1, int(labels.max()) + 1):
+        region = labels == label
+        inner = region & trusted
+        found.append(inner if 4 * np.count_nonzero(inner) > np.count_nonzero(region) else region)
+    return found
+
+
+def cell_costs(cells: Cells, classes: list[np.ndarray]) -> np.ndarray:
+    fitted = fit_gaussians(cells.features, classes)
+    return relative(surprise(cells.features, fitted)) * cells.trust
+
+
+def renumbered(labels: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    """Labels from 1 with none unused, and 0 in the gaps."""
+    labels = labels * (trust > 0)
+    used = np.bincount(labels.ravel()) > 0
+    used[0] = False
+    return np.cumsum(used).astype(np.uint8)[labels]
+
+
+def alternate(
+    cells: Cells,
+    labels: np.ndarray,
+    smoothness: float,
+    rounds: int,
+    *,
+    at_least: int = 1,
+    painted: np.ndarray | None = None,
+) -> tuple[np.ndarray, float]:
+    """The labels after some rounds, and the smoothness that they were found with.
+
+    Classes may die out, down to `at_least`, below which the smoothness gives way. Painted cells
+    keep their class.
+    """
+    partition = None
+    for _ in range(rounds):
+        classes = members(labels, cells.trust)
+        costs = cell_costs(cells, classes)
+        if painted is not None:
+            others = np.arange(1, len(classes) + 1)[:, None, None] != painted
+            costs = np.where(painted > 0, others * np.float32(8 + 8 * smoothness), costs)
+        if partition is not None and len(partition.shares) != len(classes):
+            partition = None
+        for _ in range(_MOST_HALVINGS):
+            partition = solve_simplex(costs, smoothness, _TOLERANCE, partition)
+            found = winners(partition.shares)
+            if painted is not None:
+                found = np.where(painted > 0, painted, found)
+            found = renumbered(found, cells.trust)
+            if found.max() >= min(at_least, len(classes)):
+                break
+            smoothness /= 2
+        else:
+            break
+        changed = np.count_nonzero(found != labels)
+        labels = found
+        if changed < _SETTLED * np.count_nonzero(labels):
+            break
+    return labels, smoothness
+
+
+# The most nats that a cell saves, and one deep inside its class. Without such a limit, a few flaws
+# in a fabric outweigh a whole texture.
+_MOST_PER_CELL, _MOST_PER_DEEP_CELL = 4, 25
+_BY_CHANCE = 0.06  # the most that cutting a homogeneous field gains
+_MOST_DRIFT = 0.2
+_SHARP = 0.75
+_DRIFT_LAG = 4
+_BLOCK = 8
+USUAL_SMOOTHNESS = 3.0
+_LEAST_SMOOTHNESS = 2.5
+_PER_MARGIN = 2.1
+_PER_BLOTCHINESS = 0.5
+
+
+def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
+    """For each two labels, the nats saved by keeping them apart, per length of their border.
+
+    Cutting one texture in two saves little, or needs a long border. The unit is the side of the
+    image, which lets a small one have small regions, but at most 64 cells.
+    """
+    classes = members(labels, cells.trust)
+    fitted = fit_gaussians(cells.features, classes)
+    counts = np.array([np.count_nonzero(member) for member in classes])
+    volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
+    borders = _border_lengths(labels)
+    surroundings = [window_max(member, 3) & ~window_max(member, 1) for member in classes]
+    deep = np.bincount(labels.ravel(), interior(labels, 3).ravel())[1:]
+    most = _MOST_PER_CELL * counts + _MOST_PER_DEEP_CELL * deep
+    n = len(cells.features)
+    found = {}
+    for a, b in combinations(range(len(classes)), 2):
+        total, lesser = counts[a] + counts[b], min(counts[a], counts[b])
+        share, apart = counts[a] / total, fitted.means[a] - fitted.means[b]
+        merged = share * fitted.covariances[a] + (1 - share) * fitted.covariances[b]
+        sharpness = 1.0
+        if borders[a, b]:
+            sides = surroundings[b] & classes[a], surroundings[a] & classes[b]
+            sharpness = _sharpness(cells, sides, apart, merged)
+        merged += share * (1 - share) * np.outer(apart, apart)
+        saved = (total * np.linalg.slogdet(merged)[1] - volumes[a] - volumes[b]) / 2
+        # Akaike's price of the parameters, with its correction for few samples.
+        price = n * (n + 3) / 2 * lesser / max(lesser - n - 2, 1)
+        saved = min(sharpness * saved - price, most[a], most[b])
+        border = borders[a, b] + 2 * np.sqrt(lesser)  # classes that do not touch have one too
+        found[a + 1, b + 1] = float(saved / border / min(np.sqrt(counts.sum()), 64))
+    return found
+
+
+def least_gain(cells: Cells, labels: np.ndarray, size: float) -> float:
+    """What two classes must gain to count as two.
+
+    A photographed texture drifts with the light and the weave, so cutting it in two always gains
+    something, and more in a larger image. The drift shows as a covariance between cells of one
+    class that lie far apart.
+    """
+    classes = members(labels, cells.trust)
+    fitted = fit_gaussians(cells.features, classes)
+    inverse_roots = np.linalg.inv(np.linalg.cholesky(fitted.covariances))
+    residuals = np.zeros_like(cells.features)
+    for member, mean, inverse in zip(classes, fitted.means, inverse_roots, strict=True):
+        residuals[:, member] = inverse @ (cells.features[:, member] - mean[:, None])
+    inner, products = labels * interior(labels, 2), []
+    for values, names in ((residuals, inner), (residuals.swapaxes(1, 2), inner.T)):
+        same = (names[_DRIFT_LAG:] == names[:-_DRIFT_LAG]) & (names[_DRIFT_LAG:] > 0)
+        products.append((values[:, _DRIFT_LAG:] * values[:, :-_DRIFT_LAG]).sum(axis=0)[same])
+    pairs = np.concatenate(products)
+    # The median, since small shapes that were missed are no drift.
+    drift = float(np.median(pairs)) if len(pairs) else 0.0
+    return _BY_CHANCE + size * float(np.clip(drift, 0, _MOST_DRIFT))
+
+
+def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple[float, float]:
+    """The smoothness for these classes, and the margin of the two that are closest.
+
+    The margin is the nats by which a cell prefers its own class, on average. A disc survives if its
+    radius exceeds four times the smoothness over the margin, so faint classes get less. Blotchy
+    ones, such as scattered cells with gaps between them, get more: the blotchiness is the spread
+    of that preference summed over blocks.
+    """
+    classes = members(labels, cells.trust)
+    if len(classes) == 1:
+        return USUAL_SMOOTHNESS, 1.0
+    costs = cell_costs(cells, classes)
+    paid = np.array([costs[:, member].mean(axis=1) for member in classes])
+    margins = paid - np.diag(paid)[:, None]
+    margin = max(0.01, float((margins + margins.T)[np.triu_indices(len(classes), 1)].min() / 2))
+    sums, blotchiness = block_sums(costs, _BLOCK), 0.0
+    for q, member in enumerate(classes):
+        inner = sums[:, block_sums(member, _BLOCK) == _BLOCK**2]
+        if inner.shape[1] >= 8:
+            blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
+    wanted = max(_LEAST_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
+    return float(min(wanted, _PER_MARGIN * margin * size)), margin
+
+
+def interior(labels: np.ndarray, radius: int) -> np.ndarray:
+    """The cells with no other class within `radius`. A gap is no other class."""
+    # Negating uint8 reverses the order of the classes and leaves the gaps at 0.
+    return (window_max(labels, radius) == labels) & (window_max(-labels, radius) == -labels)
+
+
+def _sharpness(
+    cells: Cells, sides: tuple[np.ndarray, np.ndarray], apart: np.ndarray, covariance: np.ndarray
+) -> float:
+    """1 if two classes differ across their border as they do overall; less for a gradual change."""
+    direction = np.linalg.solve(covariance, apart)
+    if min(map(np.count_nonzero, sides)) < 16 or direction @ apart < 1:
+        return 1.0  # too little to tell from noise
+    first, second = (cells.features[:, side].mean(axis=1) for side in sides)
+    step = direction @ (first - second) / (direction @ apart)
+    return float(np.clip(step / _SHARP, 0.3, 1) ** 2)
+
+
+def _border_lengths(labels: np.ndarray) -> np.ndarray:
+    """The length of the border between each two classes; π/4 undoes the staircase."""
+    n = int(labels.max()) + 1
+    wide = labels.astype(np.intp)
+    pairs = [wide[1:] * n + wide[:-1], wide[:, 1:] * n + wide[:, :-1]]
+    steps = sum(np.bincount(pair.ravel(), minlength=n**2) for pair in pairs)
+    table = np.reshape(steps, (n, n))[1:, 1:]
+    return (table + table.T) * np.pi / 4
+
+
+_SMOOTHNESS = 2.0
+_SPARE_CLASSES = 4
+_GUESSES = (10, 20, 32)  # how many clusters to start from when the classes are to be counted
+_LANDMARKS = 500
+_LEAST_INTERIOR = 0.25
+_ROUNDS = 2
+_RADIUS = 2
+_K_MEANS_STEPS = 4
+
+
+def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray, float]:
+    """Labels for the cells, and the gain of the two classes that differ most. None counts them."""
+    coarse = halved(cells)
+    # A covariance in d features takes d²/2 parameters, which a small image cannot pay for.
+    most = max(16, int(np.sqrt(coarse.trust.sum()) / 2))
+    coarse = in_white(coarse, *fit_projection(coarse, 2, most))
+    for count in _GUESSES if n_classes is None else [max(n_classes + _SPARE_CLASSES, 8)]:
+        labels = _merged(coarse, count, n_classes, size)
+        if labels.max() < count - 2:
+            break
+    return _outcome(labels, coarse, cells)
+
+
+def split(cells: Cells, n_classes: int, size: float) -> tuple[np.ndarray, float]:
+    """As `search`, by blurring alone. The Potts model would wear very faint classes away."""
+    coarse = halved(cells)
+    labels = _clusters(blurred(coarse, round(_RADIUS * size)), coarse.trust, n_classes)
+    return _outcome(labels, coarse, cells)
+
+
+def weakest_gain(cells: Cells, labels: np.ndarray) -> float:
+    """The gain of the two classes that differ least, on the cells that `search` works on."""
+    coarse = halved(cells)
+    sampled = renumbered(labels[::2, ::2], coarse.trust)
+    return min(gains(coarse, sampled).values()) if sampled.max() == labels.max() else 0.0
+
+
+def _outcome(labels: np.ndarray, coarse: Cells, cells: Cells) -> tuple[np.ndarray, float]:
+    height, width = cells.trust.shape
+    doubled = labels.repeat(2, axis=0).repeat(2, axis=1)[:height, :width]
+    return doubled * (cells.trust > 0), max(gains(coarse, labels).values(), default=0.0)
+
+
+def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.ndarray:
+    radius = round(_RADIUS * size)
+    smooth = blurred(cells, radius)
+    # Distances are in units of how the blurred features vary within one texture.
+    within = whitening(blurred(cells, radius // 2) - smooth, cells.trust)
+    labels = _clusters(projected(within, smooth), cells.trust, count)
+    while True:
+        checkpoint(1 - labels.max() / count)
+        labels, _ = alternate(cells, labels, _SMOOTHNESS * size, _ROUNDS, at_least=n_classes or 1)
+        if labels.max() <= (n_classes or 1):
+            return labels
+        if n_classes is None and (seam := _seam(labels)):
+            labels = renumbered(labels * (labels != seam), cells.trust)
+            continue
+        (kept, dropped), gain = min(gains(cells, labels).items(), key=lambda item: item[1])
+        if n_classes is None and gain > least_gain(cells, labels, size):
+            return labels
+        labels = renumbered(np.where(labels == dropped, kept, labels), cells.trust)
+
+
+def _seam(labels: np.ndarray) -> int:
+    """A class with hardly any interior, or 0. Where two textures meet, the filters see a third."""
+    inner = interior(labels, 1)
+    shares = np.bincount(labels.ravel(), inner.ravel())[1:] / np.bincount(labels.ravel())[1:]
+    return int(shares.argmin()) + 1 if shares.min() < _LEAST_INTERIOR else 0
+
+
+def _clusters(features: np.ndarray, trust: np.ndarray, count: int) -> np.ndarray:
+    """Ward's clusters of a lattice of cells, improved by some steps of k-means."""
+    usable = trust > trust.max() / 2
+    stride = max(1, round(np.sqrt(usable.sum() / max(_LANDMARKS, 30 * count))))
+    lattice = (slice(stride // 2, None, stride),) * 2
+    points = features[:, *lattice][:, usable[lattice]].T
+    if not 4 * count <= len(points) <= 8 * _LANDMARKS:
+        points = features[:, trust > 0].T[:: 1 + np.count_nonzero(trust) // (4 * _LANDMARKS)]
+    if len(points) < 2:
+        return (trust > 0).astype(np.uint8)
+    groups = fcluster(linkage(points, "ward"), count, "maxclust")
+    for _ in range(_K_MEANS_STEPS):
+        centres = np.array([points[groups == group].mean(axis=0) for group in np.unique(groups)])
+        offsets = (centres**2).sum(axis=1) / 2
+        groups = (points @ centres.T - offsets).argmax(axis=1)
+    return renumbered(winners(projected(centres, features) - offsets[:, None, None]), trust)

@@ -1,0 +1,228 @@
+"""Labelling of one plane or tile, with its confidence and the merging of small fragments.
+
+It works on runs of equal labels along the rows. A label image has few, so this is fast enough to
+follow a slider.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from napari_regularity.images.cells import at_cells, blur, through_curve, to_pixels
+from napari_regularity.measurement.regions import RegionSums, core_cells, sum_cells
+from napari_regularity.methods.base import Patch, stacks_in
+from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.prepare import numbered, seeds_of
+from napari_regularity.progress import in_threads
+
+_NEAR, _FAR = 4, 8  # cells
+_PRIOR = 7.0  # log-odds that a region lends its own label; chance alone rarely outweighs it
+
+
+def rate_cells(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:
+    """0..1 for each cell: low near a border, and where the data clearly favour another class."""
+    costs = np.array([blur(cost, _NEAR) for cost in costs])
+    against = np.minimum(costs - costs.min(axis=0) - np.float32(_PRIOR), 30)
+    confidence = np.zeros(cells.shape, np.float32)
+    for label, log_odds in zip(labels, against, strict=True):
+        inside = cells == label
+        agreement = (blur(inside, _NEAR) + blur(inside, _FAR)) / 2
+        confidence += inside * agreement / (1 + np.exp(log_odds))
+    return confidence
+
+
+_MOST_ROUNDS = 32
+
+
+def merge_fragments(
+    labels: np.ndarray, valid: np.ndarray, min_area: float, painted: np.ndarray | None
+) -> np.ndarray:
+    """Give each 4-connected fragment under `min_area` the label of its largest neighbour.
+
+    A fragment that the user painted in stays, and so does one with only missing pixels around it.
+    """
+    values = (labels * valid).ravel()
+    changes = np.ones(values.size, bool)
+    np.not_equal(values[1:], values[:-1], out=changes[1:])
+    changes[:: labels.shape[1]] = True
+    starts = np.flatnonzero(changes)
+    lengths, original = np.diff(starts, append=values.size), values[starts]
+    first, second = _touching(starts, labels.shape)
+    both_valid = (original[first] != 0) & (original[second] != 0)
+    first, second = first[both_valid], second[both_valid]
+
+    runs = original
+    for _ in range(_MOST_ROUNDS):
+        same = runs[first] == runs[second]
+        links = coo_array((same[same], (first[same], second[same])), (len(runs), len(runs)))
+        count, fragment = csgraph.connected_components(links, directed=False)
+        area = np.bincount(fragment, lengths)
+        small = area < min_area
+        if painted is not None:
+            small[fragment[np.searchsorted(starts, np.flatnonzero(painted), "right") - 1]] = False
+        # Ranks break ties, so that two equal fragments do not swap labels.
+        by_size = np.lexsort((area, ~small))
+        rank = np.argsort(by_size)
+        a, b = fragment[first[~same]], fragment[second[~same]]
+        largest = rank.copy()
+        np.maximum.at(largest, np.r_[a, b], rank[np.r_[b, a]])
+        host = np.where(small, by_size[largest], np.arange(count))
+        if (host == np.arange(count)).all():
+            break
+        own = np.empty(count, np.uint8)
+        own[fragment] = runs
+        runs = own[host][fragment]
+    if runs is original:
+        return labels
+    return np.where(valid, runs.repeat(lengths).reshape(labels.shape), labels)
+
+
+def _touching(starts: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of runs that share an edge."""
+    height, width = shape
+    corners = np.r_[starts[starts < (height - 1) * width], starts[starts >= width] - width]
+    above, below = (np.searchsorted(starts, corners + step, "right") - 1 for step in (0, width))
+    right = np.flatnonzero(starts % width)
+    return np.r_[above, right - 1], np.r_[below, right]
+
+
+_MAP_RADIUS = 8  # cells
+
+
+class LabelledPatch:
+    def __init__(
+        self, patch: Patch, learned: Learned, painted: np.ndarray | None,
+        found: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        """`found` has the method's classes, if they are known already."""
+        self.patch, self.learned, self.painted = patch, learned, painted
+        self._arguments = patch, learned.model, learned.settings
+        plane = patch.plane
+        self.has_data = bool(plane.valid.any())
+        self._denoised = None
+        # The labels as if nothing were missing.
+        self._everywhere = np.zeros(plane.shape, np.uint8)
+        if self.has_data:
+            self._everywhere = self._textures(found)
+            self._denoised = learned.algorithm.denoised(*self._arguments)
+        self.labels = self._everywhere * plane.valid
+        for colour, label in learned.flat.items():
+            coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
+            self.labels[plane.flat & ~plane.valid & coloured] = label
+        if painted is not None:
+            np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
+
+    def renumbered(self, learned: Learned) -> "LabelledPatch":
+        """With the labels of `learned` for the same classes, which were in the model's order."""
+        return LabelledPatch(self.patch, learned, self.painted, self._everywhere.copy())
+
+    @cached_property
+    def regularity(self) -> np.ndarray:
+        plane = self.patch.plane
+        if not self.has_data:
+            return np.full(plane.shape, np.nan, np.float32)
+        if (denoised := self._denoised) is None:
+            return _masked(self.patch, self._calibrated_within_classes())
+        curve = self.learned.curve()
+        return self.patch.cached(_restored, denoised, curve.inputs, curve.outputs)
+
+    @cached_property
+    def confidence(self) -> np.ndarray:
+        confidence = (self.labels != 0).astype(np.float32)
+        if self.has_data and self.learned.model.n_classes > 1:
+            learned = self.learned
+            classes = numbered(learned.labels).take(self._cells)
+            own = learned.algorithm.confidence(*self._arguments, classes)
+            if own is None:
+                costs = learned.algorithm.costs(*self._arguments)
+                own = rate_cells(self._cells, learned.labels, costs)
+            pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
+            np.copyto(
+                confidence, pixels.clip(0, 1), where=self.patch.plane.valid & (self.labels != 0)
+            )
+        if self.painted is not None:
+            confidence[(self.painted != 0) & (self.labels != 0)] = 1
+        return confidence
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """The cells from which h is measured, each with its row in the table, from 1."""
+        labels = self.learned.all_labels
+        return core_cells(self.patch.leaders, numbered(labels).take(self._cells), len(labels))
+
+    @cached_property
+    def sums(self) -> RegionSums:
+        return self.sums_within(np.s_[:, :])
+
+    def sums_within(self, inner: tuple[slice, slice]) -> RegionSums:
+        """Of the pixels in `inner`, which must start on the border of a cell."""
+        leaders, cell = self.patch.leaders, self.learned.analysis.cell
+        labels = self.labels[inner]
+        area = np.array([np.count_nonzero(labels == label) for label in self.learned.all_labels])
+        starts = [(part.start or 0) // cell for part in inner]
+        cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
+        inside = replace(leaders, slope=leaders.slope[*cells], energy=leaders.energy[:, *cells])
+        return sum_cells(inside, self.core[*cells], area)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return at_cells(self._everywhere, self.learned.analysis.cell)
+
+    def _textures(self, labels: np.ndarray | None) -> np.ndarray:
+        learned, plane = self.learned, self.patch.plane
+        if learned.model.n_classes == 1:
+            return np.full(plane.shape, learned.labels[0], np.uint8)
+        if labels is None:
+            seeds = seeds_of(self.painted, learned.labels, plane)
+            labels = learned.algorithm.label(*self._arguments, seeds)
+        if learned.labels != tuple(range(1, len(learned.labels) + 1)):
+            labels = np.array([0, *learned.labels], np.uint8).take(labels)
+        if learned.min_area > 1:
+            labels = merge_fragments(labels, plane.valid, learned.min_area, self.painted)
+        return labels
+
+    def _calibrated_within_classes(self) -> np.ndarray:
+        """For a method with no map of its own: the slopes, blurred but never across a border."""
+        leaders = self.patch.leaders
+        smooth = leaders.slope.copy()
+        for label in self.learned.labels:
+            inside = self._cells == label
+            if inside.any():
+                weight = inside * (leaders.trust + np.float32(1e-4))
+                total, mass = (blur(a, _MAP_RADIUS) for a in (weight * leaders.slope, weight))
+                np.divide(total, mass, out=smooth, where=inside)
+        h = self.learned.calibration()(smooth)
+        return to_pixels(h, leaders.analysis.cell, self.patch.plane.shape)
+
+
+def labelled(
+    patches: Sequence[Patch], learned: Learned, strokes: Sequence[np.ndarray | None],
+    wanted: Sequence[int] | None = None,
+) -> list[LabelledPatch]:  # fmt: skip
+    """All or those `wanted`. The patches must hold all planes of any stack that they are in."""
+    found: dict[int, np.ndarray] = {}
+    for stack, places in stacks_in(patches) if learned.model.n_classes > 1 else ():
+        if stack.ties is not None:
+            seeds = [seeds_of(strokes[n], learned.labels, patches[n].plane) for n in places]
+            labels = learned.algorithm.label_linked(stack, learned.model, learned.settings, seeds)
+            found.update(zip(places, labels or (), strict=False))
+    return in_threads(
+        lambda n: LabelledPatch(patches[n], learned, strokes[n], found.get(n)),
+        wanted or range(len(patches)),
+    )
+
+
+def _restored(
+    patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+) -> np.ndarray:
+    return _masked(patch, through_curve(denoised, inputs, outputs))
+
+
+def _masked(patch: Patch, h: np.ndarray) -> np.ndarray:
+    h = h.astype(np.float32, copy=False)
+    if (missing := ~patch.plane.valid | patch.plane.flat).any():
+        h[missing] = np.nan
+    return h

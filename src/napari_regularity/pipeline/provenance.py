@@ -1,0 +1,162 @@
+"""What the images that classes were learned on were like, to tell when another is not."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_regularity.images.geometry import PixelSize
+from napari_regularity.images.pixels import exposure_of, luminance_weights
+from napari_regularity.methods.base import Patch
+
+_BLOCK = 16  # cells
+_MOST_BLOCKS = 96
+MOST_PORTRAITS = 8
+# The limits below were set on pairs of real images of nine kinds; see docs/trained.md.
+_PIXEL_RATIO = 1.15
+_GAIN = 1.6
+_OFFSET = 0.5  # of the span
+_TINT = 0.03
+_UNLIKE = 0.33  # octaves of amplitude, or shares of the span
+
+
+@dataclass(frozen=True, eq=False)
+class Portrait:
+    """Of one image or plane, in its own units."""
+
+    levels: np.ndarray  # (3, channels): dark, middle and bright
+    amplitudes: np.ndarray  # (blocks, scales): log2 of the typical wavelet coefficient
+    bursts: np.ndarray  # (blocks,): the spread of that logarithm at the finest scale
+
+    @property
+    def grey(self) -> np.ndarray:
+        return self.levels @ luminance_weights(self.levels.shape[1])
+
+    @property
+    def span(self) -> float:
+        return max(float(self.grey[2] - self.grey[0]), float(2 ** self.amplitudes[:, 0].mean()))
+
+    @property
+    def tints(self) -> np.ndarray:
+        """(3, channels): how each channel stands to the others, whatever the gain and offset."""
+        return (self.levels - self.levels.mean(axis=1, keepdims=True)) / self.span
+
+    @property
+    def shapes(self) -> np.ndarray:
+        """(blocks, traits) that no gain changes."""
+        return np.c_[np.diff(self.amplitudes, axis=1), self.bursts]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Any part may be unknown."""
+
+    pixel_size: PixelSize | None = None
+    channel_names: tuple[str, ...] | None = None
+    portraits: Sequence[Portrait] = ()
+
+
+class Sees(NamedTuple):
+    """What classes depend on."""
+
+    contrast: bool
+    brightness: bool
+    relative: bool  # both only against the exposure of the whole image or series
+
+
+def portrait_of(patches: Sequence[Patch], relative: bool) -> Portrait | None:
+    """With `relative`, in units of the exposure of the image that the patches are from."""
+    blocks = [_blocks(patch, -(-_MOST_BLOCKS // len(patches))) for patch in patches]
+    logs = np.concatenate(blocks, axis=0)
+    if len(logs) < 4:
+        return None
+    own, whole = exposure_of([patch.plane for patch in patches]), patches[0].exposure
+    levels = np.array([own.low, own.centre, own.high])
+    if relative:
+        weights = luminance_weights(len(whole.span))
+        levels = (levels - whole.centre @ weights) / (whole.span @ weights)
+        logs = logs - np.log2(whole.span @ weights)
+    return Portrait(levels, logs.mean(axis=2).round(3), logs[:, 0].std(axis=1).round(3))
+
+
+def differences(portrait: Portrait, known: Sequence[Portrait], sees: Sees) -> list[str]:
+    """How an image differs from all of `known`, in what the classes depend on."""
+    found = [list(_differences(portrait, other, sees)) for other in known]
+    return min(found, key=len, default=[])
+
+
+def pixel_difference(own: PixelSize | None, known: PixelSize | None) -> list[str]:
+    ratio = own.over(known) if own and known else None
+    if ratio is None or 1 / _PIXEL_RATIO < ratio < _PIXEL_RATIO:
+        return []
+    return [f"its pixel size is {own}, not {known}"]
+
+
+def _differences(own: Portrait, known: Portrait, sees: Sees) -> Iterator[str]:
+    if order := _channel_order(own, known):
+        yield f"its channels seem to be in the order {order}, as with BGR for RGB"
+    # An image that lacks a class has less range than the classes knew, but no fainter texture.
+    (faint, strong), (faintest, strongest) = (
+        2 ** np.quantile(each.amplitudes[:, :2].mean(axis=1), [0.1, 0.9]) for each in (own, known)
+    )
+    gain = own.span / known.span
+    is_louder = min(gain, strong / strongest) > _GAIN
+    has_gain = sees.contrast and (is_louder or max(gain, faint / faintest) < 1 / _GAIN)
+    has_offset = sees.brightness and _is_shifted(own, known)
+    if sees.relative and (has_gain or has_offset):
+        yield "the exposure differs from that of the series as a whole, as when it fades"
+    elif has_gain:
+        yield (
+            f"its contrast is {gain:.3g} times theirs (values {_range(own)}, not {_range(known)}), "
+            "as with another gain, exposure or bit depth"
+        )
+    elif has_offset:
+        yield f"its values run from {_range(own)}, not {_range(known)}, as with an offset"
+    if _unlikeness(own, known) > _UNLIKE:
+        yield "its textures are unlike theirs, as with another subject, pixel size or focus"
+
+
+def _range(portrait: Portrait) -> str:
+    return f"{portrait.grey[0]:.4g} to {portrait.grey[2]:.4g}"
+
+
+def _is_shifted(own: Portrait, known: Portrait) -> bool:
+    dark, _, bright = (own.grey - known.grey) / known.span
+    return bool(min(dark, bright) > _OFFSET or max(dark, bright) < -_OFFSET)
+
+
+def _unlikeness(own: Portrait, known: Portrait) -> float:
+    """How far a typical block is from the most similar known one."""
+    distances = np.linalg.norm(own.shapes[:, None] - known.shapes, axis=-1)
+    return float(np.median(distances.min(axis=1)))
+
+
+def _channel_order(own: Portrait, known: Portrait) -> list[int] | None:
+    """Another order of the channels, if their tints then match far better."""
+    count = own.levels.shape[1]
+    if count == 1 or count != known.levels.shape[1]:
+        return None
+    usual = list(range(count))
+    orders = list(map(list, itertools.permutations(usual))) if count <= 4 else [usual, usual[::-1]]
+    misfits = [float(np.sqrt(np.mean((own.tints - known.tints[:, o]) ** 2))) for o in orders]
+    is_better = misfits[0] > max(_TINT, 2.5 * min(misfits))
+    return orders[int(np.argmin(misfits))] if is_better else None
+
+
+def _blocks(patch: Patch, most: int) -> np.ndarray:
+    """(blocks, scales, cells): log2 of the amplitudes in some blocks that are full of texture."""
+    leaders = patch.leaders
+    rows, columns = (n // _BLOCK for n in leaders.trust.shape)
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        whole = values[..., : rows * _BLOCK : 2, : columns * _BLOCK : 2]
+        return whole.reshape(*values.shape[:-2], rows, _BLOCK // 2, columns, _BLOCK // 2)
+
+    y, x = np.nonzero(cut(leaders.trust).mean(axis=(1, 3)) > 0.8)
+    chosen = np.random.default_rng(0).permutation(len(y))[:most]
+    energy = cut(leaders.energy[:4])[:, y[chosen], :, x[chosen]]
+    energy = energy.reshape(*energy.shape[:2], _BLOCK**2 // 4).astype(np.float64)
+    floor = 0.01 * energy.mean(axis=2, keepdims=True) + 1e-30
+    return np.log2(energy + floor) / 2 + leaders.log_gain

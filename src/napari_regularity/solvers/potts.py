@@ -1,0 +1,310 @@
+"""Convex relaxations of the Potts model, for ordered classes and on the simplex.
+
+Minimizes ``Σ_q <θ_q, cost_{q+1} - cost_q> + weight · Σ_q TV(θ_q)`` over
+``1 ≥ θ_1 ≥ ... ≥ θ_{Q-1} ≥ 0``, where θ_q says that a pixel's class is above q. Half of the order
+constraints are met by projection and the other half through multipliers.
+
+Minimizes ``Σ_q <u_q, cost_q> + weight · Σ_q TV(u_q)`` over shares ``u_q ≥ 0`` that sum to 1 in
+each pixel (Zach, Gallup, Frahm and Niethammer 2008), by the primal-dual method of Chambolle and
+Pock. Every border costs twice `weight` per unit of length, whichever classes it parts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.compiled import Real, inlined, kernel
+from napari_regularity.images.cells import block_sums, to_pixels
+from napari_regularity.progress import checkpoint
+from napari_regularity.solvers.differences import (
+    NORM_SQUARED,
+    add_finer_flow,
+    ascend,
+    ascend_within,
+    discount,
+    divergence,
+    no_flow,
+    slack,
+    with_last_column_repeated,
+)
+
+_ORDERED_COARSEST = 16
+_ORDERED_BATCH = 16
+_ORDERED_MAX_BATCHES = 500
+_ORDERED_STEP = 0.4  # times 1 / weight
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """An answer, with all that the solver needs to start from it."""
+
+    above: np.ndarray  # θ, (Q - 1, rows, columns); threshold it at 1/2
+    across: np.ndarray
+    down: np.ndarray
+    coarser: "Levels | None"
+    iterations: int
+
+
+def solve_ordered(
+    rises: np.ndarray, weight: float, tolerance: float, start: Levels | None = None
+) -> Levels:
+    """Solve for float32 ``rises[q] = cost[q + 1] - cost[q]``, coarse to fine.
+
+    It stops when the duality gap is at most `tolerance` per pixel, times the least spread of a
+    level's rises.
+    """
+    shape = rises.shape[1:]
+    weight = float(np.clip(weight, 1e-9, 1e9))
+    across, down = no_flow(rises.shape)
+    above, coarser = np.full(rises.shape, 0.5, np.float32), None
+    if max(shape) > _ORDERED_COARSEST:
+        last = start.coarser if start else None
+        coarser = solve_ordered(block_sums(rises, 2) / 4, weight / 2, tolerance * 0.7, last)
+        change = [coarser.above, coarser.across, coarser.down]
+        above[:] = 0
+        if start is not None and last is not None:
+            # Keep the fine detail of the last answer, and take the change from the coarser grid.
+            above, across, down = start.above.copy(), start.across.copy(), start.down.copy()
+            change = [change[0] - last.above, change[1] - last.across, change[2] - last.down]
+        for q in range(len(rises)):
+            above[q] += to_pixels(change[0][q], 2, shape)
+            add_finer_flow(change[1][q], change[2][q], across[q], down[q], 0, shape[0])
+
+    ahead = with_last_column_repeated(above)
+    multipliers = np.zeros((len(rises) + 1, *shape), np.float32)
+    radius, step = np.float32(weight), np.float32(_ORDERED_STEP / weight)
+    allowed = tolerance * rises[0].size * float(rises.std(axis=(1, 2)).min()) + 1e-12
+    for batch in range(1, _ORDERED_MAX_BATCHES + 1):  # noqa: B007
+        _ordered_sweep(rises, radius, step, _ORDERED_BATCH, above, ahead, across, down, multipliers)
+        checkpoint()
+        gap = _ordered_regret(rises, above, across, down)
+        gap += sum(slack(above[q], across[q], down[q], radius) for q in range(len(rises)))
+        if gap <= allowed:
+            break
+    return Levels(above, across, down, coarser, batch * _ORDERED_BATCH)
+
+
+@kernel
+def _ordered_sweep(
+    rises: np.ndarray, radius: Real, step: Real, iterations: int, above: np.ndarray,
+    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, multipliers: np.ndarray,
+) -> None:  # fmt: skip
+    """``multipliers[q]`` holds level q below level q - 1, for even q; the others stay zero."""
+    levels, height, width = rises.shape
+    zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
+    dual_step = one / (np.float32(NORM_SQUARED + (2 if levels > 2 else 0)) * step)
+    moved = np.empty((levels, width), np.float32)
+    for front in range(height + iterations - 1):
+        for y in range(min(height - 1, front), max(-1, front - iterations), -1):
+            for q in range(2, levels, 2):
+                for x in range(width):
+                    excess = ahead[q, y, x] - ahead[q - 1, y, x]
+                    multipliers[q, y, x] = max(zero, multipliers[q, y, x] + dual_step * excess)
+            for q in range(levels):
+                level_across, level_down = across[q], down[q]
+                ascend(ahead[q], level_across, level_down, y, dual_step, radius)
+                for x in range(width):
+                    force = divergence(level_across, level_down, y, x) - rises[q, y, x]
+                    force += multipliers[q + 1, y, x] - multipliers[q, y, x]
+                    moved[q, x] = above[q, y, x] + step * force
+            for q in range(1, levels, 2):
+                for x in range(width):
+                    excess = half * max(zero, moved[q, x] - moved[q - 1, x])
+                    moved[q, x] -= excess
+                    moved[q - 1, x] += excess
+            for q in range(levels):
+                for x in range(width):
+                    value = min(one, max(zero, moved[q, x]))
+                    ahead[q, y, x] = value + value - above[q, y, x]
+                    above[q, y, x] = value
+                ahead[q, y, width] = ahead[q, y, width - 1]
+
+
+@kernel
+def _ordered_regret(
+    rises: np.ndarray, above: np.ndarray, across: np.ndarray, down: np.ndarray
+) -> float:
+    """The data term's part of the gap: what θ pays beyond each pixel's best class."""
+    levels, height, width = rises.shape
+    cost, least = np.empty(width, np.float32), np.empty(width, np.float32)
+    paid = np.empty(width, np.float32)
+    total = 0.0
+    for y in range(height):
+        for x in range(width):
+            cost[x] = least[x] = paid[x] = 0
+        for q in range(levels):
+            level_across, level_down = across[q], down[q]
+            for x in range(width):
+                rise = rises[q, y, x] - divergence(level_across, level_down, y, x)
+                paid[x] += rise * above[q, y, x]
+                cost[x] += rise
+                least[x] = min(least[x], cost[x])
+        row = np.float32(0)
+        for x in range(width):
+            row += abs(paid[x] - least[x])
+        total += float(row)
+    return total
+
+
+_SIMPLEX_COARSEST = 32
+_SIMPLEX_BATCH = 12
+_SIMPLEX_MAX_BATCHES = 2000
+_SIMPLEX_STEP = 0.35
+_EVEN = np.empty((0, 0), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """An answer, with all that the solver needs to start from it."""
+
+    shares: np.ndarray  # u, (Q, rows, columns); a pixel's class is that of its largest share
+    across: np.ndarray  # the dual flow, in units of the weight
+    down: np.ndarray
+    iterations: int = 0
+
+
+def solve_simplex(
+    costs: np.ndarray,
+    weight: float,
+    tolerance: float = 1e-3,
+    start: Partition | None = None,
+    prices: np.ndarray | None = None,
+) -> Partition:
+    """Solve for (Q, rows, columns) costs, from `start` or else coarse to fine.
+
+    It stops when the duality gap is at most ``tolerance · weight`` per pixel. `prices`, positive
+    and float32, multiply the cost of a border between each pixel and the next ones.
+    """
+    if start is None:
+        start = _first_guess(costs, weight, tolerance, prices)
+    scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
+    shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
+    ahead = with_last_column_repeated(shares)
+    radii = _EVEN if prices is None else np.ascontiguousarray(prices)
+    for batch in range(1, _SIMPLEX_MAX_BATCHES + 1):  # noqa: B007
+        _simplex_sweep(scaled, radii, _SIMPLEX_STEP, _SIMPLEX_BATCH, shares, ahead, across, down)
+        checkpoint()
+        gap = _simplex_regret(scaled, shares, across, down)
+        gap += sum(slack(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True))
+        if prices is not None:
+            gap -= sum(discount(share, radii) for share in shares)
+        if gap <= tolerance * scaled[0].size:
+            break
+    return Partition(shares, across, down, batch * _SIMPLEX_BATCH)
+
+
+def on_finer_grid(coarse: Partition, shape: tuple[int, int]) -> Partition:
+    """A start for the same problem on a grid twice as fine."""
+    shares = np.stack([to_pixels(share, 2, shape) for share in coarse.shares])
+    across, down = no_flow(shares.shape)
+    for q in range(len(shares)):
+        add_finer_flow(coarse.across[q], coarse.down[q], across[q], down[q], 0, shape[0])
+    return Partition(shares, across / 2, down / 2)
+
+
+def _first_guess(
+    costs: np.ndarray, weight: float, tolerance: float, prices: np.ndarray | None
+) -> Partition:
+    shape = costs.shape[1], costs.shape[2]
+    if max(shape) <= _SIMPLEX_COARSEST:
+        return Partition(np.full(costs.shape, 1 / len(costs), np.float32), *no_flow(costs.shape))
+    if prices is not None:
+        prices = block_sums(prices, 2) / block_sums(np.ones_like(prices), 2)
+    coarse = solve_simplex(block_sums(costs, 2), 2 * weight, 2 * tolerance, prices=prices)
+    return on_finer_grid(coarse, shape)
+
+
+@kernel
+def _simplex_sweep(
+    costs: np.ndarray, radii: np.ndarray, primal_step: float, iterations: int,
+    shares: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
+) -> None:  # fmt: skip
+    """The iterations follow each other down the image a row apart, which keeps them in cache."""
+    classes, height, width = costs.shape
+    one, step = np.float32(1), np.float32(primal_step)
+    dual_step = one / (np.float32(NORM_SQUARED) * step)
+    moved = np.empty((classes, width), np.float32)
+    level = np.empty(width, np.float32)
+    excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
+    for front in range(height + iterations - 1):
+        for y in range(min(height - 1, front), max(-1, front - iterations), -1):
+            for x in range(width):
+                level[x] = np.float32(-1e30)
+            for q in range(classes):
+                class_across, class_down = across[q], down[q]
+                if radii.size:
+                    ascend_within(ahead[q], class_across, class_down, y, dual_step, radii)
+                else:
+                    ascend(ahead[q], class_across, class_down, y, dual_step, one)
+                for x in range(width):
+                    force = divergence(class_across, class_down, y, x) - costs[q, y, x]
+                    moved[q, x] = shares[q, y, x] + step * force
+                for x in range(width):
+                    level[x] = max(level[x], moved[q, x] - one)
+            project_row(moved, level, excess, count, shares, ahead, y)
+            for q in range(classes):
+                ahead[q, y, width] = ahead[q, y, width - 1]
+
+
+@inlined
+def project_row(
+    moved: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray,
+    shares: np.ndarray, ahead: np.ndarray, y: int,
+) -> None:  # fmt: skip
+    """Put `moved` on the simplex as row `y` of the shares, and extrapolate them in `ahead`."""
+    _raise_level(moved, level, excess, count)
+    for q in range(len(moved)):
+        for x in range(moved.shape[1]):
+            value = max(np.float32(0), moved[q, x] - level[x])
+            ahead[q, y, x] = value + value - shares[q, y, x]
+            shares[q, y, x] = value
+
+
+@inlined
+def _raise_level(
+    values: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray
+) -> None:
+    """Raise `level` until what stands above it sums to 1: the projection on the simplex.
+
+    These are Michelot's steps on a whole row at once, which vectorize where a sort would not.
+    A step is exact where at most two classes stand above the level, so one is often enough.
+    """
+    classes, width = values.shape
+    zero, one = np.float32(0), np.float32(1)
+    for _ in range(classes):
+        for q in range(classes):
+            for x in range(width):
+                above = values[q, x] - level[x]
+                excess[x] += max(above, zero)
+                count[x] += one if above > zero else zero
+        unsettled = zero
+        for x in range(width):
+            rise = (excess[x] - one) / max(count[x], one)
+            level[x] += rise
+            unsettled += one if (rise > np.float32(1e-6)) & (count[x] > np.float32(2)) else zero
+            excess[x] = count[x] = zero
+        if unsettled == zero:
+            break
+
+
+@kernel
+def _simplex_regret(
+    costs: np.ndarray, shares: np.ndarray, across: np.ndarray, down: np.ndarray
+) -> float:
+    """The data term's part of the gap: what u pays beyond each pixel's best class."""
+    classes, height, width = costs.shape
+    charged, least = np.empty((classes, width), np.float32), np.empty(width, np.float32)
+    total = 0.0
+    for y in range(height):
+        for q in range(classes):
+            class_across, class_down = across[q], down[q]
+            for x in range(width):
+                charged[q, x] = costs[q, y, x] - divergence(class_across, class_down, y, x)
+            for x in range(width):
+                least[x] = min(least[x], charged[q, x]) if q else charged[q, x]
+        row = np.float32(0)
+        for q in range(classes):
+            for x in range(width):
+                row += shares[q, y, x] * (charged[q, x] - least[x])
+        total += float(row)
+    return total

@@ -1,1 +1,0 @@
-"""Textures whose regularity is known."""

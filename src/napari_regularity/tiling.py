@@ -1,0 +1,281 @@
+"""Processing of large images in overlapping tiles, in memory or over Dask.
+
+Each task reads its own window. A graph that shared input chunks between neighbouring tiles would
+hold whole rows of them, and memory would grow with the image's width.
+"""
+
+import ctypes
+import math
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+
+from napari_regularity.estimation.calibration import Curve
+from napari_regularity.estimation.denoising import Denoiser
+from napari_regularity.estimation.leaders import find_leaders, reach
+from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.images.source import Array, Source, Window, is_lazy
+from napari_regularity.images.stacks import Link
+from napari_regularity.progress import among, checkpoint, cores, in_order, stage
+
+TILE, _SMALL_TILE = 2048, 1024
+_ALIGNMENT = 32  # cells: every coarser grid of a tile then lines up with the whole image's
+_WIDEST_OVERLAP = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: tuple[int, ...]
+    side: int
+    overlap: int
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], cell: int, reach: float, *, small: bool = False
+    ) -> "Layout":
+        """For results that depend on the image up to `reach` pixels away."""
+        unit = _ALIGNMENT * cell
+        overlap = int(np.ceil(min(reach, _WIDEST_OVERLAP) / unit)) * unit
+        return cls(shape, max(min(TILE, _SMALL_TILE) if small else TILE, unit), overlap)
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        planes = ((1,) * n for n in self.shape[:-2])
+        sides = (
+            tuple(min(self.side, n - a) for a in range(0, n, self.side)) for n in self.shape[-2:]
+        )
+        return (*planes, *sides)
+
+    def blocks(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(*map(len, self.chunks)))
+
+    def window(self, block: tuple[int, ...], overlap: int = 0) -> Window:
+        slices = (
+            slice(max(0, k * self.side - overlap), min(n, (k + 1) * self.side + overlap))
+            for k, n in zip(block[-2:], self.shape[-2:], strict=True)
+        )
+        return (*block[:-2], *slices)
+
+    def padded(self, block: tuple[int, ...]) -> tuple[Window, tuple[slice, slice]]:
+        """The window to read, and where in it the tile itself lies."""
+        outer, inner = self.window(block, self.overlap), self.window(block)
+        rows, columns = (
+            slice(tile.start - around.start, tile.stop - around.start)
+            for tile, around in zip(inner[-2:], outer[-2:], strict=True)
+        )
+        return outer, (rows, columns)
+
+
+VOXELS = 18_000_000  # of one channel in a block, with its overlap
+
+_MARGIN = 6  # planes, under a full tie
+_MARGINS = (2, 16)
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Blocks(Layout):
+    """Tiles that are several planes deep. Their windows have a slice for every axis."""
+
+    depths: tuple[int, ...]  # for each axis of the stack
+    margins: tuple[int, ...]
+
+    @classmethod
+    def linking(
+        cls, shape: tuple[int, ...], cell: int, reach: float, link: Link, weight: float
+    ) -> "Blocks":
+        """The blocks that waste least, where a voxel takes `weight` times the usual memory.
+
+        Ties do most of the smoothing, so a label depends little on the far two thirds of the
+        `reach` within its plane, and an overlap costs far more in three dimensions.
+        """
+        unit = Layout.of(shape, cell, 1).overlap
+        overlap = Layout.of(shape, cell, unit * max(1, reach / 3 // unit)).overlap
+        wanted = dict(
+            zip(link.axes, np.clip(_MARGIN * np.array(link.ties), *_MARGINS), strict=True)
+        )
+
+        def with_side(side: int) -> Blocks:
+            area = math.prod(min(n, side + overlap * (1 + (n > 2 * side))) for n in shape[-2:])
+            planes = VOXELS / weight / area
+            depths, margins = [1] * (len(shape) - 2), [0] * (len(shape) - 2)
+            for done, axis in enumerate(sorted(link.axes, key=shape.__getitem__)):
+                room = max(3, int(planes ** (1 / (len(link.axes) - done))))
+                if room < shape[axis]:
+                    margins[axis] = min(round(wanted[axis]), room // 3)
+                depths[axis] = _evened(shape[axis], room - 2 * margins[axis])
+                planes /= min(room, shape[axis])
+            return cls(shape, side, overlap, tuple(depths), tuple(margins))
+
+        def work(blocks: Blocks) -> float:
+            """A margin that had to be cut short counts as much waste."""
+            cut = [a for a in link.axes if blocks.depths[a] < shape[a]]
+            lost = sum(round(wanted[axis]) - blocks.margins[axis] for axis in cut)
+            cuts = zip(shape, blocks.chunks, blocks._steps(padded=True), strict=True)
+            return math.prod(n + 2 * m * (len(c) - 1) for n, c, (_, m) in cuts) * 2**lost
+
+        return min(map(with_side, range(unit, 32 * unit + 1, unit)), key=work)
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        steps = zip(self.shape, self._steps(padded=False), strict=True)
+        return tuple(tuple(min(step, n - a) for a in range(0, n, step)) for n, (step, _) in steps)
+
+    def window(self, block: tuple[int, ...], overlap: int = 0) -> Window:
+        parts = zip(block, self.shape, self._steps(padded=overlap > 0), strict=True)
+        return tuple(
+            slice(max(0, k * step - more), min(n, (k + 1) * step + more))
+            for k, n, (step, more) in parts
+        )
+
+    def _steps(self, *, padded: bool) -> list[tuple[int, int]]:
+        steps = [*zip(self.depths, self.margins, strict=True), *[(self.side, self.overlap)] * 2]
+        return [(step, more * padded) for step, more in steps]
+
+
+@contextmanager
+def only_block() -> Iterator[None]:
+    """A block keeps all cores busy, so a process takes one at a time. That bounds its memory."""
+    while not _one_at_a_time.acquire(timeout=0.1):
+        checkpoint()
+    try:
+        yield
+    finally:
+        _one_at_a_time.release()
+        _give_back_memory()
+
+
+def _give_back_memory() -> None:
+    """glibc keeps what each thread has freed, which would add up over hundreds of blocks."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def _evened(length: int, most: int) -> int:
+    return -(-length // -(-length // most))
+
+
+Outcome = TypeVar("Outcome")
+Block = tuple[int, ...]
+
+_BYTES_PER_TILE = 2**30  # generously
+_MOST_THREADS = 16
+
+
+def lazy_arrays(
+    function: Callable[[Block], Sequence[np.ndarray]], layout: Layout, dtypes: Sequence[type]
+) -> list[da.Array]:
+    """An array for each plane that `function` gives for a tile. Together they run it once."""
+    job = f"regularity-{uuid.uuid4().hex}"
+    graph: dict[Hashable, object] = {job: _Opaque(function)}
+    for block in layout.blocks():
+        graph[(f"tile-{job}", *block)] = (partial(_call, block=block), job)
+    arrays = []
+    for n, dtype in enumerate(dtypes):
+        pick = partial(_pick, position=n, ndim=len(layout.shape))
+        picks = {(f"part{n}-{job}", *b): (pick, (f"tile-{job}", *b)) for b in layout.blocks()}
+        arrays.append(da.Array(graph | picks, f"part{n}-{job}", layout.chunks, dtype))
+    return arrays
+
+
+def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tuple[Block, Outcome]]:
+    """Each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
+    blocks = layout.blocks()
+    n_workers, remote = _workers()
+    if isinstance(layout, Blocks) and not remote:
+        n_workers = 1
+    job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
+
+    def run(position: int) -> tuple[Block, Outcome]:
+        block = blocks[position]
+        if remote:
+            return block, dask.delayed(partial(_call, block=block))(job).compute()
+        done = max(0, position - n_workers) / len(blocks)
+        with stage(done, done), among(n_workers if len(blocks) > 1 else 1):
+            return block, function(block)
+
+    return in_order(run, range(len(blocks)), n_workers, wait=not remote)
+
+
+def tiled_array(
+    function: Callable[[Block], Sequence[np.ndarray]], layout: Layout, *, lazy: bool
+) -> Array:
+    """The float32 array of a function that gives one plane for a tile."""
+    if lazy:
+        return lazy_arrays(function, layout, [np.float32])[0]
+    check_memory(layout.shape)
+    array = np.empty(layout.shape, np.float32)
+    for block, (values,) in stream(function, layout):
+        array[layout.window(block)] = values
+    return array
+
+
+def check_memory(shape: tuple[int, ...]) -> None:
+    """Refuse an image whose labels and map of h would not fit in memory."""
+    needed = 5 * float(np.prod(shape, dtype=float)) + _BYTES_PER_TILE / 2
+    if needed > (free := psutil.virtual_memory().available):
+        raise ValueError(
+            f"The results for an image of shape {shape} need {needed / 1e9:.1f} GB of memory, but "
+            f"{free / 1e9:.1f} GB is free. Pass dask.array.from_array(image) to get lazy results "
+            "tile by tile, or write them to disk with the napari-regularity command."
+        )
+
+
+def _workers() -> tuple[int, bool]:
+    """How many tiles can run at once, and whether they run outside this process."""
+    get = dask.base.get_scheduler()
+    if get is dask.local.get_sync:
+        return 1, False
+    client: Any = getattr(get, "__self__", None)
+    if hasattr(client, "nthreads"):
+        return max(1, sum(client.nthreads().values())) + 1, True
+    affordable = max(1, psutil.virtual_memory().available // _BYTES_PER_TILE)
+    count = dask.config.get("num_workers", None) or min(cores(), affordable, _MOST_THREADS)
+    return count, get not in (None, dask.threaded.get)
+
+
+class _Opaque:
+    """Keeps Dask from looking inside the function for collections or tasks."""
+
+    def __init__(self, function: Callable[[Block], object]) -> None:
+        self.function = function
+
+
+def _call(job: _Opaque, *, block: Block) -> object:
+    return job.function(block)
+
+
+def _pick(planes: Sequence[np.ndarray], *, position: int, ndim: int) -> np.ndarray:
+    return planes[position][(None,) * (ndim - planes[position].ndim)]
+
+
+def tiled_map_of_h(source: Source, analysis: Analysis, curve: Curve, denoiser: Denoiser) -> Array:
+    layout = Layout.of(source.shape, analysis.cell, reach(analysis) + denoiser.reach(analysis))
+    job = partial(
+        _tile, source=source, layout=layout, analysis=analysis, curve=curve, denoiser=denoiser
+    )
+    return tiled_array(job, layout, lazy=is_lazy(source.image))
+
+
+def _tile(
+    block: Block,
+    *,
+    source: Source,
+    layout: Layout,
+    analysis: Analysis,
+    curve: Curve,
+    denoiser: Denoiser,
+) -> list[np.ndarray]:
+    outer, inner = layout.padded(block)
+    plane = source.read(outer)
+    return [denoiser.map_of_h(plane, find_leaders(plane, analysis), curve)[inner].copy()]

@@ -1,1 +1,0 @@
-"""The same stages over Dask, for images that do not fit in memory."""

@@ -1,0 +1,202 @@
+"""Display of a segmentation as layers and tables, in the units of its image."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels
+from napari.viewer import Viewer
+
+from napari_regularity.images.areas import pixel_areas, rounded
+from napari_regularity.images.geometry import Grid, unit_symbol
+from napari_regularity.images.stacks import cube_of, voxel_depth
+from napari_regularity.measurement.regions import Table
+from napari_regularity.widgets.jobs.segmentation import Outcome
+from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.outputs import (
+    Content,
+    class_colours,
+    look_inside,
+    recolour,
+    results_of,
+    show,
+)
+from napari_regularity.widgets.layers.placement import TIMES, grid_of, pixel_area, placement
+
+
+def region_columns(
+    outcome: Outcome, *, per_plane: bool = False, per_volume: bool = False
+) -> dict[str, list[Any]]:
+    """A row per class, or per plane or volume and class. ``area`` is in ``area_unit``.
+
+    Rows of a volume also have a ``volume``, in ``volume_unit``.
+    """
+    selection = outcome.request.selection
+    grid, columns = grid_of(selection), dict[str, list[Any]]()
+    table, stack = outcome.regions or {}, list[int]()
+    if per_plane:
+        table, stack = outcome.plane_regions or {}, selection.axes[:-2]
+    elif per_volume and len(selection.axes) > 3:
+        table, stack = outcome.volume_regions or {}, selection.axes[:-3]
+    depth = None if per_plane or len(selection.axes) - len(stack) != 3 else voxel_depth(grid)
+    if stack:
+        places = np.unravel_index(
+            table["plane" if per_plane else "t"], selection.shape[: len(stack)]
+        )
+        for axis, place, known in zip(stack, places, grid.axes, strict=False):
+            unnamed = ("plane" if per_plane else "t") if len(stack) == 1 else f"axis_{axis}"
+            name = unnamed if known.name == "q" or known.name in columns else known.name
+            columns[name] = (place + selection.window[axis].start).tolist()
+    times: dict[str, list[Any]] = {}
+    for name, known in zip(list(columns), grid.axes, strict=False):
+        if known.unit in TIMES and not times:
+            frames = columns[name]
+            times = {f"{name}_unit": [unit_symbol(known.unit)] * len(frames), "frame": frames}
+            found = [rounded(frame * known.scale) for frame in frames]
+            columns[name] = [int(time) if time.is_integer() else time for time in found]
+    for name, column in table.items():
+        if name == "name":
+            columns[name] = [outcome.names[label] for label in columns["label"]]
+        elif name == "area":
+            columns[name], unit = _areas(outcome, table, grid)
+            columns["area_unit"] = [unit] * len(column)
+            columns["pixels"] = column.tolist()
+            if depth:
+                columns["volume"] = [rounded(area * depth) for area in columns[name]]
+                columns["volume_unit"] = [cube_of(grid)] * len(column)
+        elif name not in ("plane", "t", "volume"):
+            columns[name] = column.tolist()
+    return columns | times
+
+
+def _areas(outcome: Outcome, table: Table, grid: Grid) -> tuple[list[float], str]:
+    """On the ground where the image has a CRS, whose units may be degrees or stretched."""
+    selection, place = outcome.request.selection, grid.georeference
+    size, unit = pixel_area(selection)
+    if place and place.crs and (ground := pixel_areas(grid, selection.shape)):
+        size, unit, labels = ground.mean, ground.unit, outcome.final_labels
+        if not ground.is_even and isinstance(labels, np.ndarray):
+            planes = [ground.by_label(labels, at) for at in np.ndindex(*labels.shape[:-2])]
+            rows = zip(
+                table["label"], table.get("plane", [None] * len(table["label"])), strict=True
+            )
+            found = (
+                sum(p.get(n, 0) for p in (planes if at is None else [planes[at]])) for n, at in rows
+            )
+            return list(map(rounded, found)), _square_of(unit, size)
+    return [rounded(float(pixels * size)) for pixels in table["area"]], _square_of(unit, size)
+
+
+def features(outcome: Outcome) -> dict[str, list[Any]]:
+    """napari pairs a row's position with the label, so 0 and unused labels get rows too."""
+    columns = region_columns(outcome)
+    rows = {label: row for row, label in enumerate(columns["label"])}
+    labels = range(max(rows) + 1)
+    filled = {
+        name: [
+            column[rows[label]] if label in rows else "" if isinstance(column[0], str) else np.nan
+            for label in labels
+        ]
+        for name, column in columns.items()
+    }
+    return filled | {"label": list(labels)}
+
+
+def _square_of(unit: str | None, size: float) -> str:
+    if unit is None:
+        return "px" if abs(size - 1) < 1e-9 else "units²"
+    return f"{unit_symbol(unit) or unit}²"
+
+
+_OF_THE_WHOLE = "labels", "denoised regularity", "confidence"
+_OF_A_VIEW = "preview", "preview denoised regularity", "preview confidence"
+_RIVALS = *_OF_THE_WHOLE, *_OF_A_VIEW, "comparison"
+_SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
+
+
+class Display:
+    """Shows a run's labels once, though they come again with the rest of its outcome."""
+
+    def __init__(self) -> None:
+        self._labels: Content | None = None
+        self._notes: tuple[str, ...] = ()
+
+    def show(self, viewer: Viewer, outcome: Outcome, *, insist: bool) -> Outcome:
+        """Gives the outcome with its notes."""
+        if outcome.labels is not self._labels:
+            earlier, layer = labels_layer(viewer, outcome), _show_labels(viewer, outcome)
+            self._notes = ()
+            if earlier is not None and earlier not in (layer, *outcome.request.layers.values()):
+                is_alike = (earlier.ndim, earlier.multiscale) == (layer.ndim, layer.multiscale)
+                self._notes = (_SPARED.format(earlier.name),) if is_alike else ()
+            _bring_forward(viewer, outcome, insist=insist)
+        self._labels = None if outcome.is_complete else outcome.labels
+        if outcome.is_complete:
+            _show_details(viewer, outcome)
+        return replace(outcome, notes=self._notes)
+
+
+def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
+    selection, inputs = outcome.request.selection, list(outcome.request.layers.values())
+    role, place, record = _roles(outcome)[0], placement(selection), outcome.record()
+    layer = show(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
+    recolour(layer, outcome.classes.colours)
+    return layer
+
+
+def _show_details(viewer: Viewer, outcome: Outcome) -> None:
+    """The maps and the table. The map of h starts hidden, since it would cover the image."""
+    selection = outcome.request.selection
+    image, place, record = selection.layer, placement(selection), outcome.record()
+    _, regularity, confidence = _roles(outcome)
+    if outcome.regularity:
+        show(viewer, image, regularity, outcome.regularity, place, record, visible=False)
+    if outcome.confidence:
+        show(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
+    elif (stale := results_of(viewer, image).get(confidence)) is not None:
+        stale.visible = False
+    describe_labels(viewer, outcome)
+
+
+def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
+    if (layer := labels_layer(viewer, outcome)) is not None:
+        layer.features = features(outcome)
+        recolour(layer, outcome.classes.colours)
+        look_inside(viewer, layer, outcome.final_labels)
+        layer.metadata.setdefault(PLUGIN, {}).update(outcome.record())
+
+
+def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
+    """Hide the results that compete with these labels, such as a preview, and show these instead.
+
+    Without `insist`, labels that the user has simply hidden stay so.
+    """
+    own, layers = _roles(outcome), results_of(viewer, outcome.request.selection.layer)
+    rivals = [layers[r] for r in _RIVALS if r in layers and r not in own and layers[r].visible]
+    for layer in rivals:
+        layer.visible = False
+    if (rivals or insist) and not layers[own[0]].visible:
+        layers[own[0]].visible = True
+
+
+def labels_layer(viewer: Viewer, outcome: Outcome) -> Labels | None:
+    return results_of(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
+
+
+def colours_of(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
+    """Red, green and blue of each class, as its layer shows it."""
+    layer = labels_layer(viewer, outcome)
+    colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap
+    return {
+        label: tuple(round(255 * part) for part in np.ravel(colormap.map(np.uint8(label)))[:3])
+        for label in outcome.names
+    }
+
+
+def colour_texts(viewer: Viewer, outcome: Outcome) -> dict[int, str]:
+    """The same as ``"#rrggbb"``, for files."""
+    return {label: "#" + bytes(rgb).hex() for label, rgb in colours_of(viewer, outcome).items()}
+
+
+def _roles(outcome: Outcome) -> tuple[str, str, str]:
+    return _OF_A_VIEW if outcome.request.selection.is_view else _OF_THE_WHOLE

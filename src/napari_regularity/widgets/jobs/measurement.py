@@ -1,0 +1,113 @@
+"""A measurement for the viewer, computed in the worker."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_regularity.images.areas import PixelAreas
+from napari_regularity.images.geometry import Grid
+from napari_regularity.images.source import Array
+from napari_regularity.measurement.labels import (
+    Objects,
+    ObjectsLike,
+    Outline,
+    connected_pieces,
+    open_objects,
+)
+from napari_regularity.measurement.objects import (
+    Measurement,
+    MeasureSettings,
+    in_units,
+    measure_objects,
+)
+from napari_regularity.measurement.regions import Table
+from napari_regularity.tiling import Block, Layout, tiled_array
+from napari_regularity.widgets.jobs.request import Request
+from napari_regularity.widgets.layers.annotations import Outlined
+from napari_regularity.widgets.layers.outputs import Content
+from napari_regularity.widgets.layers.placement import displayed
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """What a measurement needs besides its request, taken from the layers on the GUI thread."""
+
+    grid: Grid
+    areas: PixelAreas | None
+    pieces: bool
+    shape_numbers: np.ndarray | None  # of a Shapes layer: each polygon's place in it, from 1
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    request: Request[MeasureSettings]
+    found: Measurement  # in pixels, and under the labels of `objects`
+    table: Table  # as it is shown and saved
+    objects: Objects
+    pieces: Content | None
+
+    @property
+    def has_a_row_for_each_label(self) -> bool:
+        return len(np.unique(self.table["label"])) == len(self.table["label"])
+
+
+def measuring(wanted: Wanted, request: Request[MeasureSettings]) -> Iterator[Measured]:
+    selection, drawing = request.selection, request.drawn["objects"]
+    labels: ObjectsLike
+    pieces = classes = None
+    if isinstance(drawing, Outlined):
+        labels = [Outline([vertices], plane) for plane, vertices in drawing.polygons]
+    elif not wanted.pieces:
+        labels = drawing.read(lazy=selection.needs_store)
+    elif selection.needs_store:
+        raise ValueError(
+            "These labels are too large to split into pieces. Choose a coarser level, or untick "
+            "“Each connected piece”."
+        )
+    else:
+        labels, classes = connected_pieces(np.asarray(drawing.read()))
+        pieces = Content.labels(
+            displayed(selection, np.broadcast_to(labels, selection.shape).copy())
+        )
+    found = measure_objects(
+        selection.read(), labels, request.settings, mask=request.read("mask"),
+        channel_axis=selection.array_channel_axis, areas=wanted.areas,
+    )  # fmt: skip
+    table = dict(found.table)
+    if not len(table["label"]):
+        raise ValueError("There is nothing to measure: no label lies on the image. Paint some.")
+    if classes is not None:
+        table["class"] = classes[table["label"] - 1]
+    if wanted.shape_numbers is not None:
+        table["label"] = wanted.shape_numbers[table["label"] - 1]
+    table = in_units(table, found.pixels, wanted.grid, wanted.areas)
+    yield Measured(request, found, table, open_objects(labels, selection.shape), pieces)
+
+
+def colouring(measured: Measured, column: str) -> Iterator[Content]:
+    """A map in which each object has its value in `column`."""
+    selection, values = measured.request.selection, measured.table[column].astype(np.float32)
+    layout = Layout.of(selection.shape, 1, 0)
+    paint = partial(_painted, measured.objects, layout, measured.found.table, values)
+    image: Array = tiled_array(paint, layout, lazy=selection.needs_store)
+    known = values[np.isfinite(values)]
+    low, high = map(float, np.quantile(known, [0.02, 0.98])) if known.size else (0, 1)
+    yield Content(displayed(selection, image), (low, high if high > low else low + 1e-3))
+
+
+def _painted(
+    objects: Objects, layout: Layout, table: Table, values: np.ndarray, block: Block
+) -> list[np.ndarray]:
+    labels, window = table["label"], layout.window(block)
+    for name, end in (("plane", -2), ("t", -3)):
+        if name in table:
+            here = table[name] == np.ravel_multi_index((0, *block[:end]), (1, *layout.shape[:end]))
+            labels, values = labels[here], values[here]
+    layers = objects.layers(window)
+    painted = np.full(layers[0].shape, np.nan, np.float32)
+    for layer in layers if len(labels) else ():
+        rows = np.searchsorted(labels, layer).clip(max=len(labels) - 1)
+        np.copyto(painted, values[rows], where=labels[rows] == layer)
+    return [painted]

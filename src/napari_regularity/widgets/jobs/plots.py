@@ -1,0 +1,139 @@
+"""The data of the plots: the cumulants of each class, and its area and h through a stack."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_regularity.estimation.scales import is_jpeg
+from napari_regularity.images.areas import PixelAreas
+from napari_regularity.images.geometry import Axis, Grid, meters, unit_symbol
+from napari_regularity.images.source import Array, load
+from napari_regularity.measurement.labels import Numbered
+from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.texture import (
+    CameraCurve,
+    LocalTexture,
+    TextureSums,
+    camera_curve,
+    texture_columns,
+)
+from napari_regularity.measurement.wounds import Band, closing_rate
+from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.progress import checkpoint
+
+_MOST_PIXELS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ClassTextures:
+    cumulants: dict[int, tuple[float, float]]  # h and c2, of each label that has them
+    curves: dict[int, CameraCurve]  # of each label that noise and blur explain
+
+
+def class_textures(result: Segmentation) -> ClassTextures:
+    pieces = [piece for piece in result._assembly.samples if piece.has_data]
+    analysis, labels = result._learned.analysis, list(result.classes.names)
+    rows = np.zeros(256, np.int32)
+    rows[labels] = np.arange(1, len(labels) + 1)
+    total = TextureSums.zeros(len(labels), bands=True).arrays()
+    for piece in pieces[:: -(-sum(piece.labels.size for piece in pieces) // _MOST_PIXELS) or 1]:
+        plane = piece.patch.plane
+        whole = slice(0, plane.shape[0]), slice(0, plane.shape[1])
+        numbered = Numbered(np.array(labels), rows[piece.labels * ~plane.flat])
+        sums = LocalTexture(plane, analysis, bands=True).sums(numbered, whole)
+        total = [a + b for a, b in zip(total, sums.arrays(), strict=True)]
+    sums = TextureSums(*total)
+    table, found = texture_columns(sums, analysis), ClassTextures({}, {})
+    compressed = is_jpeg([piece.patch.plane for piece in pieces])
+    for row, label in enumerate(labels):
+        checkpoint()
+        if np.isfinite(table["h"][row] + table["c2"][row]):
+            found.cumulants[label] = float(table["h"][row]), float(table["c2"][row])
+        if not compressed and (curve := camera_curve(sums, row, analysis)):
+            found.curves[label] = curve
+    return found
+
+
+_SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SIDE = 2048  # a larger frame is thinned out to find its band
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Each quantity has a value for each of `times`, by label."""
+
+    times: np.ndarray
+    titles: dict[str, str]  # with units: of "time", and of each quantity
+    values: dict[str, dict[int, np.ndarray]]  # "area", "h", "h_low", "h_high"; "width" of bands
+    rates: dict[int, float]  # at which each band closes
+    rate_unit: str
+
+
+def series_of(table: Table, labels: Array, grid: Grid, areas: PixelAreas | None) -> Series:
+    """Along the axis t, or else the first. Planes are averaged over any other axis."""
+    stack = labels.shape[:-2]
+    along = next((n for n, axis in enumerate(grid.axes[:-2]) if axis.name == "t"), None)
+    along = int(np.argmax(np.array(stack) > 1)) if along is None else along
+    times, time_title, time_unit = _times(grid.axes[along], stack[along])
+    unit = (unit_symbol(areas.unit) or areas.unit) if areas else "px"
+    values: dict[str, dict[int, np.ndarray]] = {}
+    for name in ("area", "h", "h_low", "h_high"):
+        column = table[name] * (areas.mean if areas and name == "area" else 1)
+        values[name] = {
+            label: _mean_along(column[table["label"] == label].reshape(stack), along)
+            for label in np.unique(table["label"]).tolist()
+        }
+    values["width"] = _widths(labels, along, list(values["area"]), _spacing(grid, areas))
+    titles = {"time": time_title, "area": f"area ({unit}{'²' * bool(areas)})"}
+    titles |= {"h": "h", "width": f"width ({unit})"}
+    rates = {n: closing_rate(times, widths) for n, widths in values["width"].items()}
+    return Series(times, titles, values, rates, f"{unit}/{time_unit}")
+
+
+def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
+    """In the largest unit of time that the series lasts at least two of."""
+    times, unit = np.arange(count) * axis.scale, axis.unit
+    if unit in _SECONDS:
+        seconds = times * _SECONDS[unit]
+        unit = next((u for u in ("hour", "minute") if seconds[-1] >= 2 * _SECONDS[u]), unit)
+        times = seconds / _SECONDS[unit]
+    if unit is None:
+        step = "plane" if axis.name == "z" else "frame"
+        return np.arange(count), step, step
+    symbol = unit_symbol(unit) or unit
+    return times, f"{'depth' if meters(unit) else 'time'} ({symbol})", symbol
+
+
+def _mean_along(values: np.ndarray, axis: int) -> np.ndarray:
+    rows = np.ma.masked_invalid(np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1))
+    return rows.mean(axis=1).filled(np.nan)
+
+
+def _spacing(grid: Grid, areas: PixelAreas | None) -> tuple[float, float]:
+    """A pixel's sides, in the unit whose square `areas` are in."""
+    if areas is None:
+        return 1, 1
+    down, across = (axis.scale * (meters(axis.unit) or 1) for axis in grid.axes[-2:])
+    return float(np.sqrt(areas.mean * down / across)), float(np.sqrt(areas.mean * across / down))
+
+
+def _widths(
+    labels: Array, along: int, wanted: list[int], spacing: tuple[float, float]
+) -> dict[int, np.ndarray]:
+    step, count = -(-max(labels.shape[-2:]) // _SIDE), labels.shape[along]
+    down, across = spacing[0] * step, spacing[1] * step
+
+    def frames() -> Iterator[np.ndarray]:
+        index = [n // 2 for n in labels.shape[:-2]]
+        for index[along] in range(count):
+            checkpoint(index[along] / count)
+            yield load(labels[(*index, slice(None, None, step), slice(None, None, step))])
+
+    first = next(frames())
+    bands = {label: Band.find(first == label, (down, across)) for label in wanted if count > 1}
+    return {
+        label: band.widths((frame == label for frame in frames()), down * across)
+        for label, band in bands.items()
+        if band
+    }

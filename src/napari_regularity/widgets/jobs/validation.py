@@ -1,0 +1,82 @@
+"""Accuracy without a truth: leave whole images or strokes out, and see how they are labelled."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_regularity.measurement.assessment import (
+    Assessment,
+    Overlap,
+    overlap,
+    report_of,
+    without,
+)
+from napari_regularity.methods.settings import Settings
+from napari_regularity.progress import stage
+from napari_regularity.widgets.jobs.request import Lesson, Pipelines, Request, labels_in
+
+_MOST_ROUNDS = 5
+_LEAST_IMAGES = 3  # of two, the second is mostly painted where the first has misled
+_WORTH = (
+    "It counts painted pixels only, so do not publish it: plain places make it too high, "
+    "corrections too low."
+)
+
+
+def validating(request: Request[Settings], names: Mapping[int, str]) -> Iterator[Assessment]:
+    if any(example.selection.needs_store for example in (request, *request.others)):
+        raise ValueError("An image is too large to leave its strokes out in turn. Use a truth.")
+    lesson = Lesson.of(replace(request, earlier=None), Pipelines())
+    painted = [n for n, each in enumerate(lesson.strokes) if each is not None]
+    shapes = [example.selection.shape for example in (request, *request.others)]
+    strokes = [np.broadcast_to(np.asarray(lesson.strokes[n]), shapes[n]) for n in painted]
+    groups, what = _by_image(strokes) or _by_stroke(strokes, names)
+    pipelines, counts = [lesson.pipelines[n] for n in painted], Overlap()
+    rounds = max(int(each.max()) for each in groups)
+    for turn in range(1, rounds + 1):
+        rests = [each * (group != turn) for each, group in zip(strokes, groups, strict=True)]
+        rest = [(p, each) for p, each in zip(pipelines, rests, strict=True) if each.any()]
+        classes = None
+        for pipeline, each, group in zip(pipelines, strokes, groups, strict=True):
+            if (left_out := each * (group == turn)).any():
+                with stage((turn - 1) / rounds, turn / rounds):
+                    if classes is None:
+                        classes = (
+                            rest[0][0]
+                            .segment(request.settings, rest[0][1], others=rest[1:])
+                            .classes
+                        )
+                    labels = pipeline.segment(request.settings, None, classes).labels
+                counts += overlap(labels, left_out * (labels != 0))
+    note = f"Estimated by leaving out {what}. {_WORTH}"
+    yield report_of(without(counts, [0]), note=note)
+
+
+def _by_image(strokes: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str] | None:
+    """Each image's round, if every class is still painted in every round."""
+    turns = [n % _MOST_ROUNDS + 1 for n in range(len(strokes))]
+    seen = {(label, n) for each, n in zip(strokes, turns, strict=True) for label in labels_in(each)}
+    if len(strokes) < _LEAST_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
+        return None
+    return [np.array(turn) for turn in turns], f"each of {len(strokes)} painted images"
+
+
+def _by_stroke(
+    strokes: Sequence[np.ndarray], names: Mapping[int, str]
+) -> tuple[list[np.ndarray], str]:
+    """Each pixel's round. A class's strokes take turns, so that some always remain."""
+    groups, seen = [np.zeros(each.shape, np.uint8) for each in strokes], Counter[int]()
+    for each, group in zip(strokes, groups, strict=True):
+        for label in labels_in(each):
+            pieces, count = ndimage.label(each == label, np.ones((3,) * each.ndim))
+            np.copyto(group, (seen[label] + pieces - 1) % _MOST_ROUNDS + 1, "unsafe", pieces > 0)
+            seen[label] += count
+    if lone := [names.get(label, f"class {label}") for label, count in seen.items() if count < 2]:
+        raise ValueError(
+            f"Paint a second, separate stroke of {' and of '.join(lone)}, so that one can be left "
+            "out."
+        )
+    return groups, f"each of {seen.total()} strokes"

@@ -1,0 +1,339 @@
+"""Labels and Shapes layers as the masks, scribbles and truths of an image."""
+
+import hashlib
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Layer, Shapes
+from napari.viewer import Viewer
+
+from napari_regularity.files.polygons import Shape, burnt, label_names
+from napari_regularity.files.reading import read_labels
+from napari_regularity.images.source import Array, is_lazy, load
+from napari_regularity.measurement.assessment import numbered_by_colour
+from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.outputs import class_colours
+from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.layers.selection import (
+    Selection,
+    as_dask,
+    assembled,
+    camera_of,
+    full_shape,
+    resampled,
+)
+from napari_regularity.widgets.layers.world import between, is_unplaced, on_the_map, share_covered
+
+
+def stated_by(layer: Layer) -> dict[str, Any]:
+    """Its ``nodata`` and the ``names`` of its classes, where it has them."""
+    record = layer.metadata.get(PLUGIN, {})
+    if "class_names" in record:
+        names = {int(label): name for label, name in record["class_names"].items()}
+        return {"nodata": record.get("nodata"), "names": names}
+    if not (layer.source.path and Path(layer.source.path).is_file()):
+        return {}
+    try:
+        file = read_labels(layer.source.path, lazy=True)
+    except (ValueError, OSError):  # napari has read what we cannot
+        return {}
+    return {"nodata": file.nodata, "names": file.class_names}
+
+
+CLASS_COLUMNS = ("name", "class", "classification", "label")
+
+_TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Outlined:
+    """Polygons of (row, column) in the pixels of a result, each with its plane or () for all."""
+
+    shape: tuple[int, ...]
+    polygons: tuple[tuple[tuple[int, ...], np.ndarray], ...]
+    labels: tuple[int, ...]
+    filled: tuple[bool, ...]  # false for a line
+    names: Mapping[int, str] = field(default_factory=dict)
+    nodata = None
+
+    def in_order(self) -> list[tuple[tuple[int, ...], Shape, int]]:
+        """Each one's plane, shape and label. Small ones come last, to lie over large ones."""
+        items = zip(self.polygons, self.filled, self.labels, strict=True)
+        found = [(at, Shape((v[:, ::-1] + 0.5,), is_filled), n) for (at, v), is_filled, n in items]
+        return sorted(found, key=lambda item: -item[1].area)
+
+    def read(self, *, lazy: bool = False) -> Array:
+        items = self.in_order()
+        return assembled(
+            lambda index: burnt(items, [(part.start, part.stop) for part in index]),
+            self.shape,
+            np.uint8,
+            lazy,
+        )
+
+    def fingerprint(self) -> Hashable:
+        return self.labels, tuple((plane, vertices.tobytes()) for plane, vertices in self.polygons)
+
+
+def outlined(
+    role: str, layer: Shapes, selection: Selection, classes: Mapping[int, str]
+) -> Outlined:
+    """Only strokes and truths have classes, and only there do lines count."""
+    image, has_classes = selection.layer, role in ("scribbles", "truth")
+    padding = [0.0] * max(0, image.ndim - layer.ndim)
+    labels, names = classes_in(layer, classes) if has_classes else ([1] * layer.nshapes, {})
+    polygons, kept, filled = [], [], []
+    for points, kind, label in zip(layer.data, layer.shape_type, labels, strict=True):
+        is_filled = kind not in ("line", "path")
+        if not (label and (has_classes or is_filled)):
+            continue
+        points = [image.world_to_data([*padding, *layer.data_to_world(p)]) for p in points]
+        points = ((np.array(points) - selection.origin) / selection.factors)[:, selection.axes]
+        vertices = points[:, -2:]
+        if kind == "ellipse":
+            a, b, _, d = vertices
+            vertices = (b + d + np.cos(_TURN) * (b - a) + np.sin(_TURN) * (d - a)) / 2
+        plane = () if padding else tuple(np.floor(points[0, :-2] + 0.5).astype(int).tolist())
+        polygons.append((plane, vertices.round(3)))
+        kept.append(label)
+        filled.append(is_filled)
+    if not (polygons or has_classes):
+        raise ValueError(
+            f"The {role} layer {layer.name} encloses nothing. Draw a rectangle, an ellipse or a "
+            "polygon in it, or choose another layer."
+        )
+    planes, shape = {plane for plane, _ in polygons}, selection.shape
+    if planes <= {()} or (len(planes) == 1 and not has_classes):
+        shape, polygons = shape[-2:], [((), vertices) for _, vertices in polygons]
+    return Outlined(shape, tuple(polygons), tuple(kept), tuple(filled), names)
+
+
+def class_column(layer: Shapes) -> str | None:
+    columns = {str(column).lower(): column for column in layer.features.columns}
+    return next((columns[key] for key in CLASS_COLUMNS if key in columns), None)
+
+
+def rename_in(layer: Shapes, names: Mapping[str, str]) -> None:
+    """Shapes that bear a class's name follow it to its new one."""
+    if names and (column := class_column(layer)) and layer.features[column].dtype.kind not in "iuf":
+        new = {old.casefold(): name for old, name in names.items()}
+        layer.features[column] = [new.get(str(v).casefold(), v) for v in layer.features[column]]
+
+
+def classes_in(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], dict[int, str]]:
+    """Each shape's label, by a column of its features or else by its colours, and their names."""
+    if (column := class_column(layer)) is None:
+        looks = list(map(tuple, np.c_[layer.face_color, layer.edge_color].round(3).tolist()))
+        order = list(dict.fromkeys(looks))
+        return [order.index(look) + 1 for look in looks], {}
+    values = [None if v != v or v == "" else v for v in layer.features[column].tolist()]
+    stated = [(None, None) if value is None else _stated(value) for value in values]
+    labels = label_names({name: n for name, n in stated if name}, known, layer.name)
+    return [labels.get(name or "", 0) for name, _ in stated], {n: k for k, n in labels.items()}
+
+
+def _stated(value: object) -> tuple[str, int | None]:
+    if isinstance(value, int | float):
+        return f"class {value:g}", int(value) if value in range(1, 256) else None
+    return str(value), None
+
+
+@dataclass(frozen=True, eq=False)
+class Painted:
+    """A layer of labels."""
+
+    name: str
+    data: Array
+    multiscale: bool
+    rgb: bool
+    channel_axis: int | None  # strokes count whichever channel they were painted on
+    planes: tuple[tuple[int, ...], ...]  # for each axis of the stack, its index for each plane
+    matrix: np.ndarray  # from a result's (row, column, 1) to the same in the layer
+    shape: tuple[int, ...]  # of a result's plane
+    nodata: float | None = None
+    names: Mapping[int, str] = field(default_factory=dict)
+    order: tuple[int, ...] = ()  # of its axes but the channels', if a result has another
+
+    @property
+    def own_shape(self) -> tuple[int, ...]:
+        shape = self.data.shape[: -1 if self.rgb else None]
+        shape = tuple(n for axis, n in enumerate(shape) if axis != self.channel_axis)
+        return tuple(shape[n] for n in self.order) or shape
+
+    @property
+    def window(self) -> tuple[slice, ...] | None:
+        """The part of the layer that it is, if it need not be resampled."""
+        starts = np.round(self.matrix[:2, 2]).astype(int).tolist()
+        wanted = [*self.planes, *(range(a, a + n) for a, n in zip(starts, self.shape, strict=True))]
+        window = tuple(slice(each[0], each[-1] + 1) for each in wanted)
+        is_part = np.allclose(self.matrix[:2], np.c_[np.eye(2), starts], rtol=0, atol=1e-6) and all(
+            tuple(each) == tuple(range(length)[part])
+            for each, part, length in zip(wanted, window, self.own_shape, strict=True)
+        )
+        return window if is_part else None
+
+    def read(self, *, lazy: bool = False) -> Array:
+        """0 where the layer does not reach."""
+        data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)
+        if self.rgb:
+            data = numbered_by_colour(data)
+        if self.channel_axis is not None:
+            data = data.max(self.channel_axis)
+        if self.order:
+            data = data.transpose(self.order)
+        if (window := self.window) is not None:
+            return data[window] if lazy else np.array(load(data[window]))
+
+        def block(index: Sequence[slice]) -> np.ndarray:
+            found = np.zeros([part.stop - part.start for part in index], data.dtype)
+            matrix = self.matrix @ [[1, 0, index[-2].start], [0, 1, index[-1].start], [0, 0, 1]]
+            for at in np.ndindex(*found.shape[:-2]):
+                plane = [
+                    p[part.start + n] for p, part, n in zip(self.planes, index, at, strict=False)
+                ]
+                if all(0 <= n < length for n, length in zip(plane, data.shape, strict=False)):
+                    found[at] = resampled(data[tuple(plane)], matrix, found.shape[-2:])
+            return found
+
+        return assembled(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
+
+    def reach(self, *, lazy: bool = False) -> Array:
+        """Where the layer lies, whatever it holds."""
+        ones = np.broadcast_to(True, self.own_shape)
+        return replace(self, data=ones, rgb=False, channel_axis=None, order=()).read(lazy=lazy)
+
+    def fingerprint(self) -> Hashable:
+        """Changes with the content: undo and scripts alter it in place, without an event."""
+        place = self.planes, self.matrix.tobytes(), self.shape, self.order
+        if is_lazy(self.data):
+            return id(self.data), place
+        return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), place
+
+
+Drawing = Painted | Outlined
+
+
+def drawing_of(
+    role: str, layer: Layer, selection: Selection, classes: Mapping[int, str] | None = None
+) -> Drawing:
+    """Shapes that bear the name of one of the `classes` get its label."""
+    if isinstance(layer, Shapes):
+        return outlined(role, layer, selection, classes or {})
+    shape, image = full_shape(layer), selection.layer
+    has_channels = selection.channel_axis is not None and len(shape) == image.ndim
+    channel_axis = selection.channel_axis if has_channels else None
+    own = [axis for axis in range(len(shape)) if axis != channel_axis]
+    axes, order = selection.axes[-len(own) :], tuple[int, ...]()
+    if selection.plane and len(own) == len(selection.axes):
+        order = tuple(np.argsort(np.argsort(axes)).tolist())
+        own = [own[n] for n in order]
+    elif selection.plane:
+        raise ValueError(
+            f"The {role} layer {layer.name} does not lie in the planes on show. Roll the view "
+            "back, or choose another layer, or none."
+        )
+    lengths, wanted = [shape[axis] for axis in own], [selection.full_shape[axis] for axis in axes]
+    matrix = _in_the_plane(role, layer, selection, lengths[-2:])
+    if matrix is None or len(own) not in (2, len(selection.axes)):
+        allowed = " or ".join(map(str, dict.fromkeys([full_shape(image), tuple(wanted[-2:])])))
+        raise ValueError(
+            f"The {role} layer {layer.name} has shape {shape}, but must have that of {image.name}: "
+            f"{allowed}. Give it a scale and a place, or choose another layer, or none."
+        )
+    if not share_covered(matrix, tuple(wanted[-2:]), tuple(lengths[-2:])):
+        raise ValueError(
+            f"The {role} layer {layer.name} does not lie on {image.name}. Move it there, or choose "
+            "another layer, or none."
+        )
+    planes = tuple(
+        _planes(layer, mine, selection, axis) for mine, axis in zip(own[:-2], axes, strict=False)
+    )
+    data = layer.data[0] if layer.multiscale else layer.data
+    matrix, rgb = matrix @ selection.to_full, bool(getattr(layer, "rgb", False))
+    place = channel_axis, planes, matrix, selection.shape[-2:]
+    found = Painted(layer.name, data, layer.multiscale, rgb, *place, order=order)
+    return replace(found, **stated_by(layer)) if role == "truth" else found
+
+
+def _in_the_plane(
+    role: str, layer: Layer, selection: Selection, lengths: list[int]
+) -> np.ndarray | None:
+    """From the image's pixels to the layer's. None if nothing tells how the two go together."""
+    image, plane = selection.layer, selection.axes[-2:]
+    wanted = [selection.full_shape[axis] for axis in plane]
+    if plane != [image.ndim - 2, image.ndim - 1]:  # as where channels come last
+        return np.eye(3) if lengths == wanted else None
+    is_larger = role != "truth" and all(np.greater_equal(lengths, wanted))  # as napari's new ones
+    is_loose = is_unplaced(layer) and lengths != wanted and not (is_larger and is_unplaced(image))
+    return on_the_map(image, layer) if is_loose else between(image, layer)
+
+
+def _planes(layer: Layer, own: int, selection: Selection, axis: int) -> tuple[int, ...]:
+    image, part = selection.layer, selection.window[axis]
+    centres = (np.arange(part.start, part.stop) + 0.5) * selection.factors[axis] - 0.5
+    if full_shape(layer)[own] != selection.full_shape[axis]:
+        world = image.translate[axis] + centres * image.scale[axis]
+        centres = (world - layer.translate[own]) / layer.scale[own]
+    return tuple(np.floor(centres + 0.5).astype(int).tolist())
+
+
+_LARGEST_SIDE = 4096  # strokes on a larger image need not have its resolution
+_BRUSH = 12  # pixels on the screen
+
+
+def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Selection:
+    """The image with the pixels that strokes on it have, or with this many rows and columns."""
+    shape, axes = list(image.full_shape), image.axes[-2:]
+    step = math.ceil(max(shape[axis] for axis in axes) / _LARGEST_SIDE)
+    for n, axis in enumerate(axes):
+        shape[axis] = plane[n] if plane else math.ceil(shape[axis] / step)
+    return image.resized(tuple(shape))
+
+
+def labels_on(image: Selection, role: str, data: np.ndarray | None = None) -> Labels:
+    """A layer that covers the image: empty, or with `data`, of which one plane may serve all."""
+    grid = painting_grid(image, None if data is None else data.shape[-2:])
+    if data is None:
+        data = np.zeros(grid.shape, np.uint8)
+    elif data.shape != grid.shape:
+        data = np.broadcast_to(data, grid.shape).copy()
+    look = {"opacity": 1} if role == "scribbles" else {"visible": False}
+    name, place = f"{image.layer.name} {role}", placement(grid)
+    return Labels(displayed(grid, data), name=name, colormap=class_colours(), **look, **place)
+
+
+def has_strokes(layer: Layer | None) -> bool:
+    if isinstance(layer, Shapes):
+        return layer.nshapes > 0
+    return layer is not None and (not isinstance(layer.data, np.ndarray) or bool(layer.data.any()))
+
+
+def take_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> None:
+    viewer.layers.selection.active = layer
+    layer.visible = True
+    if label is not None:
+        layer.selected_label = label
+    if layer.mode == "pan_zoom":
+        pixel = abs(layer.extent.step[-1]) * camera_of(viewer).zoom
+        layer.brush_size = max(1, round(_BRUSH / pixel))
+    if layer.mode not in ("polygon", "fill"):
+        layer.mode = "paint"
+
+
+def take_pen(
+    viewer: Viewer, layer: Shapes, label: int, names: Mapping[int, str], colour: str
+) -> None:
+    """The polygons drawn from now on are of this class."""
+    viewer.layers.selection.active = layer
+    layer.visible, layer.selected_data = True, set()
+    if (column := class_column(layer)) is None and not layer.nshapes:
+        layer.features = {(column := "label"): np.zeros(0, int)}
+    if column is not None:
+        is_numbered = layer.features[column].dtype.kind in "iuf"
+        layer.feature_defaults[column] = label if is_numbered else names[label]
+    layer.current_face_color = layer.current_edge_color = colour
+    layer.mode = "add_polygon"

@@ -1,0 +1,133 @@
+"""The commands that open images and save results.
+
+The manifest claims only suffixes that no other reader has. With a second reader for ``*.tif`` or
+``*.czi``, napari would ask which to use for every such file that is dropped on it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image
+from napari.utils.notifications import show_error, show_warning
+from qtpy.QtWidgets import QFileDialog
+
+from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.image import UnreadableImage, without
+from napari_regularity.files.readers.gdal import is_geotiff
+from napari_regularity.files.readers.registry import SUFFIXES
+from napari_regularity.files.writers.tiff import save_tiff
+from napari_regularity.images.geometry import Axis, Grid, unit_name
+from napari_regularity.images.source import Array
+from napari_regularity.widgets.layers.file_metadata import LayerData, read_layer
+from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_in
+
+Meta = Mapping[str, Any]  # a layer's attributes, as napari hands them to a writer
+
+_PATTERNS = " ".join(f"*{s} *{s.upper()}" for s in SUFFIXES if s != ".zarr")
+_FILTER = f"Images ({_PATTERNS} *.map zarr.json .zattrs);;All files (*)"
+
+
+def get_reader(path: object) -> Callable[[str], list[LayerData]] | None:
+    return read_layer if isinstance(path, str | Path) and is_geotiff(Path(path)) else None
+
+
+def open_scene(
+    path: PathLike | Sequence[PathLike] | None = None, viewer: "napari.Viewer | None" = None
+) -> Image | None:
+    """Add each image in any readable files, with its metadata, and return the first layer."""
+    path = path or QFileDialog.getOpenFileName(None, "Open image", "", _FILTER)[0]
+    if not path:
+        return None
+    viewer = viewer or napari.current_viewer()
+    assert viewer is not None
+    layers: list[Image] = []
+    for data, options, _ in read_layer(path):
+        layers.append(Image(data, visible=not layers, **options))
+        viewer.add_layer(layers[-1])
+        for note in options["metadata"][PLUGIN]["notes"]:
+            show_warning(f"{options['name']}: {note}")
+    viewer.layers.selection.active = layers[0]
+    return layers[0]
+
+
+def ask_for_scene() -> None:
+    _explaining(None)
+
+
+def ask_for_images() -> None:
+    """Files that are chosen together can be one image: a scene's bands, or a series' slices."""
+    chosen = map(Path, QFileDialog.getOpenFileNames(None, "Open image", "", _FILTER)[0])
+    # A store is a folder, which this dialog cannot give.
+    if paths := [p.parent if p.name in ("zarr.json", ".zattrs") else p for p in chosen]:
+        _explaining(paths)
+
+
+def _explaining(paths: Sequence[Path] | None) -> None:
+    try:
+        open_scene(paths)
+    except (UnreadableImage, OSError) as error:
+        show_error(str(error))
+
+
+def axes_record(grid: Grid) -> dict[str, object]:
+    """For a result's metadata, so that saving it keeps a pixel size that its layer lacks."""
+    return {"axes": [list(astuple(axis)) for axis in grid.axes]}
+
+
+def write_labels(path: str, data: Array, meta: Meta) -> list[str]:
+    """Labels that no dock made are saved as napari itself saves them."""
+    from napari_builtins.io import napari_write_labels
+
+    if PLUGIN not in meta.get("metadata", {}):
+        return [written] if (written := napari_write_labels(path, data, dict(meta))) else []
+    features = meta.get("features", {})
+    named = (
+        zip(features["label"], features["name"], strict=True)
+        if {"label", "name"} <= set(features)
+        else ()
+    )
+    names = {int(label): str(name) for label, name in named if label and name}
+    save_tiff(path, *_result(data, meta), names=names, colors=_colors(meta, list(names)))
+    return [path]
+
+
+def write_map(path: str, data: Array, meta: Meta) -> list[str]:
+    """Images that are not a dock's map are saved as napari itself saves them."""
+    from napari_builtins.io import napari_write_image
+
+    if "dock" not in meta.get("metadata", {}).get(PLUGIN, {}) or meta.get("rgb"):
+        return [written] if (written := napari_write_image(path, data, dict(meta))) else []
+    save_tiff(path, *_result(data, meta))
+    return [path]
+
+
+def _colors(meta: Meta, labels: list[int]) -> dict[int, str]:
+    colormap = meta.get("colormap", {})
+    if not hasattr(colormap, "map") or getattr(colormap, "use_selection", False):
+        return {}
+    shown = np.rint(255 * np.reshape(colormap.map(np.array(labels, np.int32)), (-1, 4)))
+    return {
+        label: "#{:02x}{:02x}{:02x}".format(*map(int, rgba))
+        for label, rgba in zip(labels, shown, strict=True)
+    }
+
+
+def _result(data: Array, meta: Meta) -> tuple[Array, Grid]:
+    """Without the copies that let it show on every channel of its image."""
+    record = meta["metadata"][PLUGIN]
+    data = data[0] if meta.get("multiscale") else data
+    labelled = [str(name).lower() for name in meta.get("axis_labels", "q" * data.ndim)]
+    names = [*(name if name in ("t", "z") else "q" for name in labelled[:-2]), "y", "x"]
+    units = map(unit_name, meta.get("units") or [None] * data.ndim)
+    axes = list(map(Axis, names, map(float, meta["scale"]), units))
+    axis = record.get("channel_axis") or 0
+    if axis > 0 and data.ndim == len(record.get("window", ())):
+        index: list[int | slice] = [*[slice(None)] * axis, 0]
+        data, axes = data[tuple(index)], list(without(axes, axis))
+    if len(stated := record.get("axes", ())) == data.ndim and (stated[-1][2] or not axes[-1].unit):
+        axes = [Axis(*entry) for entry in stated]
+    return data, Grid(tuple(axes), georeference_in(meta["metadata"]))

@@ -1,0 +1,154 @@
+"""From the state of the controls to the arguments of `segment`: the method and the link."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+from psygnal import Signal
+
+from napari_regularity.images.stacks import among_all, saved_axes, spacing_of, voxel_depth
+from napari_regularity.methods.registry import DEFAULT_IN_DOCK, FOR_STROKES, METHODS
+from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.result import Segmentation, Split
+from napari_regularity.widgets.layers.placement import grid_of
+from napari_regularity.widgets.layers.selection import Selection
+from napari_regularity.widgets.model.session import Values
+
+
+class Choosing:
+    changed = Signal()
+
+    def __init__(self, settings: Values) -> None:
+        self._settings = settings
+        self.splits: Sequence[Split] = ()  # the chosen one first
+        self.picked: int | None = None  # the one that the settings give
+        self.is_method_given = False  # by the user or a script, and not by a pick or a brush
+        self._ran: Mapping[str, object] | None = None  # what a method that chooses chose
+        self._replaced: dict[str, tuple[object, object]] = {}  # by a pick: before it, and after
+
+    @property
+    def is_choosing(self) -> bool:
+        return METHODS[str(self._settings["method"])].chooses
+
+    @property
+    def has_run(self) -> bool:
+        return self._ran is not None
+
+    def offer(self, result: Segmentation) -> None:
+        """After a run of a method that chooses."""
+        self.splits, self.picked = result._choices, 0
+        self._ran = self.splits[0].arguments if self.splits else {"method": result.method}
+        self.changed.emit()
+
+    def withdraw(self) -> None:
+        """The splits were of other pixels, or of another number of classes."""
+        self.splits, self.picked, self._ran = (), None, None
+        self.changed.emit()
+
+    def pick(self, number: int) -> None:
+        self._take(self.splits[number].arguments)
+        self.picked, self.is_method_given = number, False
+        self.changed.emit()
+
+    def before_edit(self, name: str, value: object, *, is_tuning: bool) -> None:
+        """A value that belongs to one method ends the choosing. Tuning starts from its choice."""
+        if name == "method":
+            self._take({"method": value})
+            self.picked, self.is_method_given = None, True
+            self.changed.emit()
+        elif self.is_choosing and value is not None and name in ("smoothness", "thresholds"):
+            ran = self._ran or {}
+            has_thresholds = ran and METHODS[str(ran["method"])].has_thresholds
+            if ran and (name == "smoothness" or (is_tuning and has_thresholds)):
+                self._take(ran)
+            elif name == "thresholds" or not self.is_method_given:
+                self._settings.update({"method": Settings.method})
+                self.is_method_given = True
+
+    def lead_to_strokes(self) -> None:
+        is_free = self.is_choosing or not self.is_method_given
+        if is_free and not METHODS[str(self._settings["method"])].needs_strokes:
+            self._take({"method": FOR_STROKES, "smoothness": None, "thresholds": None})
+            self.is_method_given = False
+        self.withdraw()
+
+    def leave_strokes(self) -> None:
+        """With no strokes left, the method that painting has led to could not run."""
+        if not self.is_method_given and METHODS[str(self._settings["method"])].needs_strokes:
+            self._take({"method": DEFAULT_IN_DOCK, "smoothness": None})
+
+    def reset(self, *, is_method_given: bool) -> None:
+        self._replaced, self.is_method_given = {}, is_method_given
+        self.withdraw()
+
+    def _take(self, arguments: Mapping[str, object]) -> None:
+        """In the place of those that were taken before, unless the user has changed them since."""
+        settings = self._settings
+        back = {name: old for name, (old, new) in self._replaced.items() if settings[name] == new}
+        is_split = len(arguments) > 1 or arguments is self._ran
+        values = back | ({"smoothness": None, "thresholds": None} if is_split else {})
+        values |= arguments
+        self._replaced = {
+            name: (back.get(name, settings[name]), value)
+            for name, value in arguments.items()
+            if name in settings and name != "method" and value is not None
+        }
+        settings.update(values)
+
+
+# None stands for what the layer says.
+LINK_DEFAULTS = {"link_planes": False, "link_along": None, "link_step": None}
+
+Axes = tuple[int, ...]  # of a result's stack
+
+
+def ways_to_link(whole: Selection | None) -> list[tuple[str, Axes]]:
+    """Each with its text, the likeliest first: depth, then the axes before it, then all."""
+    if whole is None or len(whole.shape) < 3:
+        return []
+    names = {
+        n: f"axis {whole.axes[n]}" if axis.name == "q" else axis.name
+        for n, axis in enumerate(grid_of(whole).axes[:-2])
+        if whole.shape[n] > 1
+    }
+    singles = sorted(names, key=lambda n: (names[n] != "z", -n))
+    ways = [*((n,) for n in singles), *([tuple(names)] if len(names) > 1 else [])]
+    return [(" and ".join(names[n] for n in way), way) for way in ways]
+
+
+def axes_to_link(values: Mapping[str, object], whole: Selection | None) -> Axes:
+    """Those that are chosen, whether or not the box is ticked."""
+    ways = [way for _, way in ways_to_link(whole)]
+    return cast(Axes, values["link_along"]) if values["link_along"] in ways else (*ways, ())[0]
+
+
+def step_of(whole: Selection, axes: Axes) -> float:
+    """From plane to plane along the last of these axes, in pixels, as the layer has it."""
+    return _in_pixels(spacing_of(grid_of(whole)), axes[-1])
+
+
+def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
+    if whole is None or not (values["link_planes"] and (axes := axes_to_link(values, whole))):
+        return {"linked_axes": None, "spacing": None, "link_strength": None}
+    spacing = list(spacing_of(grid_of(whole)))
+    if isinstance(step := values["link_step"], int | float):
+        spacing[axes[-1]] = float(f"{step * math.sqrt(spacing[-2] * spacing[-1]):.6g}")
+    return {"linked_axes": among_all(axes, whole.array_channel_axis), "spacing": tuple(spacing)}
+
+
+def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
+    """For saved arguments. The layer's own step, if it has one, goes before theirs."""
+    numbers = cast(Axes, arguments.get("linked_axes") or ())
+    values: dict[str, object] = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
+    if not numbers or whole is None or len(whole.shape) < 3:
+        return values
+    axes = saved_axes(numbers, whole.array_channel_axis, len(whole.shape))
+    spacing, step = cast(tuple[float, ...], arguments.get("spacing") or ()), None
+    if len(spacing) == len(whole.shape) and voxel_depth(grid_of(whole)) is None:
+        step = _in_pixels(spacing, axes[-1])
+    along = None if axes == axes_to_link(values, whole) else axes
+    return values | {"link_along": along, "link_step": None if step == 1 else step}
+
+
+def _in_pixels(spacing: tuple[float, ...], axis: int) -> float:
+    return float(f"{spacing[axis] / math.sqrt(spacing[-2] * spacing[-1]):.6g}")

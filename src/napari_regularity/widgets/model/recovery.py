@@ -1,0 +1,163 @@
+"""Unsaved strokes, written aside after each change, so that they survive a crash."""
+
+import os
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+from weakref import WeakSet
+
+import psutil
+from napari.layers import Layer
+from napari.utils.events import Event
+from platformdirs import user_state_path
+from psygnal import Signal
+from qtpy.QtCore import QCoreApplication, QObject
+
+from napari_regularity.files.project import SUFFIX, Project, save_project
+from napari_regularity.widgets.jobs.worker import Runner
+from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.model.workspace import Workspace
+
+_DELAY_MS = 250
+_MOST_KEPT = 20
+_writer = ThreadPoolExecutor(1, "regularity recovery")  # Python waits for it before it exits
+
+
+def folder() -> Path:
+    return Path(os.environ.get("NAPARI_REGULARITY_UNSAVED") or user_state_path(PLUGIN) / "unsaved")
+
+
+class Recovery:
+    changed = Signal()  # what is offered
+
+    def __init__(self, workspace: Workspace, draft: Callable[[], Callable[[], Project]]) -> None:
+        self._workspace, self._draft = workspace, draft
+        self._timer = Runner(QObject())
+        self._writing: Future[None] | None = None
+        self.path = _new_path()
+        self._saved: object = None  # the work that a project file holds
+        self.error = ""  # why the strokes could not be written
+        self.offers = _orphans()  # the newest first
+        _alive.add(self)
+        workspace.inputs.edited.connect(self._on_edited)
+        workspace.inputs.changed.connect(self._on_inputs_changed)
+        workspace.classes.changed.connect(self._on_classes_changed)
+        workspace.viewer.layers.events.removing.connect(self._on_removing)
+        app: QCoreApplication | None = QCoreApplication.instance()
+        if app is not None:
+            app.aboutToQuit.connect(self.flush)
+
+    def flush(self) -> None:
+        """Write what is due, and wait until it is on the disk."""
+        if self._timer.is_busy:
+            self._write()
+        wait([self._writing] if self._writing else [])
+
+    def set_aside(self) -> None:
+        """Strokes are about to go. The file that has them stays, to be offered next time."""
+        self.flush()
+        self.path = _new_path()
+
+    def note_saved(self, project: Project) -> None:
+        """A project file holds this, so it need not be offered back."""
+        self._saved = _work_in(project)
+        self._discard_own()
+
+    def _discard_own(self) -> None:
+        self._timer.forget_later()
+        self.flush()
+        self.discard(self.path)
+
+    def take_over(self, path: Path) -> None:
+        """A file that has been restored is this study's until that is saved."""
+        self._saved = None
+        self._discard_own()
+        with suppress(OSError):
+            path.replace(self.path)
+        self.discard(path)
+
+    def discard(self, path: Path) -> None:
+        with suppress(OSError):
+            path.unlink()
+        self.offers = [each for each in self.offers if each != path]
+        self.changed.emit()
+
+    def _write(self) -> None:
+        self._timer.forget_later()
+        try:
+            self._writing = _writer.submit(self._save, self._draft(), self.path)
+        except (ValueError, TypeError) as error:  # as for strokes that lie beside their image
+            self.error = str(error)
+
+    def _save(self, finish: Callable[[], Project], path: Path) -> None:
+        try:
+            project = finish()
+            if any(image.strokes for image in project.images) and _work_in(project) != self._saved:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                save_project(path, project)
+            else:
+                path.unlink(missing_ok=True)
+            self.error = ""
+        except (ValueError, OSError) as error:
+            self.error = str(error)
+
+    def _on_edited(self, layer: Layer) -> None:
+        if layer is self._workspace.inputs.drawn.get("scribbles"):
+            self._timer.later(self._write, _DELAY_MS)
+
+    def _on_inputs_changed(self) -> None:
+        """Strokes may also come whole, as from polygons. Going to another image changes none."""
+        strokes = self._workspace.inputs.drawn.get("scribbles")
+        if strokes is not None and strokes not in _seen:
+            _seen.add(strokes)
+            self._timer.later(self._write, _DELAY_MS)
+
+    def _on_classes_changed(self) -> None:
+        if self._workspace.is_painted:
+            self._timer.later(self._write, _DELAY_MS)
+
+    def _on_removing(self, event: Event) -> None:
+        """Closing the window removes every layer, and so looks like a user who deletes them."""
+        layers = self._workspace.viewer.layers
+        layer, setups = layers[event.index], self._workspace.inputs.setups
+        painted = (s for s in setups if "scribbles" in s.drawn)
+        owners = [s for s in painted if layer in (*s.images, s.drawn["scribbles"])]
+        is_put_away = all(s.is_listed and s is not self._workspace.inputs.setup for s in owners)
+        if len(layers) == 1 or not is_put_away:
+            self.set_aside()
+
+
+_alive: WeakSet[Recovery] = WeakSet()
+_seen: WeakSet[Layer] = WeakSet()
+
+
+def _work_in(project: Project) -> object:
+    strokes = {image.strokes for image in project.images if image.strokes}
+    return strokes, dict(project.names), dict(project.colours)
+
+
+def _new_path() -> Path:
+    return folder() / f"{os.getpid()}-{uuid.uuid4().hex}{SUFFIX}"
+
+
+def _orphans() -> list[Path]:
+    """The files that no open viewer is writing to. The oldest of too many are deleted."""
+    with suppress(OSError):
+        times = {path: path.stat().st_mtime for path in folder().glob(f"*-*{SUFFIX}")}
+        found = sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
+        for path in found[_MOST_KEPT:]:
+            path.unlink()
+        return found[:_MOST_KEPT]
+    return []
+
+
+def _is_in_use(path: Path, written: float) -> bool:
+    try:
+        process = psutil.Process(int(path.name.partition("-")[0]))
+        if process.pid == os.getpid():
+            return any(each.path == path for each in _alive)
+        return process.create_time() <= written and process.status() != psutil.STATUS_ZOMBIE
+    except (ValueError, psutil.Error):
+        return False

@@ -1,0 +1,438 @@
+"""Many images with one set of classes: stepping through them, and the project file."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from napari.layers import Image, Layer
+from napari.viewer import Viewer
+from psygnal import Signal
+
+from napari_regularity.batch.inputs import find_inputs
+from napari_regularity.batch.run import FileReport
+from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.channels import Channels
+from napari_regularity.files.project import (
+    Packed,
+    Project,
+    ProjectImage,
+    load_project,
+    save_project,
+)
+from napari_regularity.files.reading import Part, list_images, read_image
+from napari_regularity.widgets.jobs.request import Kept
+from napari_regularity.widgets.layers.annotations import (
+    drawing_of,
+    has_strokes,
+    labels_on,
+    painting_grid,
+)
+from napari_regularity.widgets.layers.file_metadata import layer_data
+from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.outputs import is_untouched, recolour, results_of
+from napari_regularity.widgets.layers.selection import OTHER_LAYERS
+from napari_regularity.widgets.model.inputs import Inputs, Setup, channel_axes
+from napari_regularity.widgets.model.painting import bind_keys, paint
+from napari_regularity.widgets.model.recovery import Recovery
+from napari_regularity.widgets.model.workspace import Workspace, workspace_of
+
+
+@dataclass(eq=False)
+class Entry:
+    """One of a study's images. Until it has a `setup`, all that is known of it is `stored`."""
+
+    stored: ProjectImage
+    setup: Setup | None = None
+    problem: str = ""  # why it cannot be opened
+    confidence: float | None = None  # in the latest folder run
+    corrected: list[Layer] = field(default_factory=list)  # results, while the image is closed
+
+    @classmethod
+    def of_part(cls, part: Part) -> "Entry":
+        name = f"{part.stem} {part.position}" if part.shares_file else part.stem
+        return cls(ProjectImage(name, (part.path, *part.files), position=part.position))
+
+    @property
+    def is_painted(self) -> bool:
+        if self.setup is None:
+            return self.stored.strokes is not None
+        return has_strokes(self.setup.drawn.get("scribbles"))
+
+    def is_same(self, other: ProjectImage) -> bool:
+        own = self.stored
+        paths = files_of(own), files_of(other)
+        if all(paths):
+            is_place = own.position == other.position or not (own.position and other.position)
+            return paths[0] == paths[1] and is_place
+        return (own.name, own.shape) == (other.name, other.shape)
+
+    def draft(self, classes: Mapping[int, str]) -> Callable[[], ProjectImage]:
+        """What a project file holds of it. Any thread may finish it."""
+        if (setup := self.setup) is None:
+            return lambda: self.stored
+        grid, stored = painting_grid(setup.whole().showing(())), described(setup)
+        layers = {role: setup.drawn.get(role) for role in ("scribbles", "mask")}
+        drawn = {
+            r: drawing_of(r, each, grid, classes) for r, each in layers.items() if has_strokes(each)
+        }
+
+        def finish() -> ProjectImage:
+            read = {role: each.read(lazy=grid.is_large) for role, each in drawn.items()}
+            strokes = Packed.of(read["scribbles"]) if "scribbles" in read else None
+            mask = Packed.of(read["mask"] != 0) if "mask" in read else None
+            return replace(stored, strokes=strokes, mask=mask)
+
+        return finish
+
+
+def files_of(image: ProjectImage) -> frozenset[Path]:
+    return _resolved(image.paths)
+
+
+@lru_cache(maxsize=2**14)
+def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
+    return frozenset(path.resolve() for path in paths)
+
+
+def described(setup: Setup) -> ProjectImage:
+    """All but what is drawn."""
+    image, whole = setup.image, setup.whole().showing(())
+    paths = [_paths_of(band) for band in setup.bands or [image]]
+    is_on_disk = all(paths) and len({each[0] for each in paths}) == len(paths)
+    return ProjectImage(
+        image.name,
+        tuple(path for each in paths for path in each) if is_on_disk else (),
+        OTHER_LAYERS if setup.bands else "",
+        image.metadata.get(PLUGIN, {}).get("position", ""),
+        tuple(image.source.sample or ()),
+        tuple(whole.full_shape[axis] for axis in whole.axes),
+        setup.channel_axis if isinstance(setup.channel_axis, int) else None,
+        setup.channels,
+        setup.pixel_size,
+        setup.frame_interval,
+    )
+
+
+def _paths_of(image: Image) -> list[Path]:
+    record = image.metadata.get(PLUGIN, {})
+    if "path" in record:
+        return [Path(path) for path in (record["path"], *record.get("files", ()))]
+    path = image.source.path
+    return [Path(path).absolute()] if path and Path(path).exists() else []
+
+
+def set_up(stored: ProjectImage, inputs: Inputs) -> Setup:
+    """From layers that are open, or else with new ones that are not in the viewer yet."""
+    images = _open_already(stored, inputs) or _read(stored, inputs)
+    setup = Setup.of(images[0])
+    if stored.joins == OTHER_LAYERS:
+        setup.channel_axis = OTHER_LAYERS
+        setup.join(images)
+    elif setup.channel_axis is None and stored.channel_axis in channel_axes(setup.image):
+        setup.channel_axis = stored.channel_axis
+    whole = setup.whole().showing(())
+    shape = tuple(whole.full_shape[axis] for axis in whole.axes)
+    if stored.shape and shape != stored.shape:
+        raise ValueError(f"{stored.name} had the shape {stored.shape}, but this file has {shape}.")
+    setup.use(stored.channels)
+    setup.calibrate(stored.pixel_size or None, stored.frame_interval or None)
+    for role, packed in (("mask", stored.mask), ("scribbles", stored.strokes)):
+        if packed is not None:
+            setup.drawn[role] = labels_on(setup.whole(), role, np.asarray(packed.unpacked()))
+    setup.is_settled, setup.is_listed = True, bool(stored.paths)
+    return setup
+
+
+def _open_already(stored: ProjectImage, inputs: Inputs) -> list[Image]:
+    images = inputs.images()
+    if stored.joins != OTHER_LAYERS:
+        return [each for each in images if Entry(stored).is_same(described(Setup.of(each)))][-1:]
+    if stored.paths:
+        found = [[each for each in images if path in _paths_of(each)] for path in stored.paths]
+    else:
+        found = [[each for each in images if each.name.endswith(n)] for n in stored.channels.names]
+    return [each[-1] for each in found] if all(found) else []
+
+
+def _read(stored: ProjectImage, inputs: Inputs) -> Sequence[Image]:
+    if stored.missing:
+        raise FileNotFoundError(f"{stored.missing[0].name} is not in {stored.missing[0].parent}.")
+    if stored.joins == OTHER_LAYERS and stored.paths:
+        bands = [_layer(list_images(path)[0]) for path in stored.paths]
+        for band, name in zip(bands, stored.channels.names, strict=False):
+            band.name = band.name if band.name.endswith(name) else name
+        return bands
+    if stored.paths:
+        parts = list_images(stored.paths)
+        return [_layer(next((p for p in parts if p.position == stored.position), parts[0]))]
+    if len(stored.sample) == 2:
+        return [
+            each for each in inputs.viewer.open_sample(*stored.sample) if isinstance(each, Image)
+        ][:1]
+    raise FileNotFoundError(f"{stored.name} came from no file, and no open layer is like it.")
+
+
+def _layer(part: Part) -> Image:
+    data, options, _ = layer_data(read_image(part), part)
+    options["metadata"][PLUGIN]["placed"] = True  # a study shows one image at a time
+    return Image(data, **options)
+
+
+class Study:
+    changed = Signal()
+    loaded = Signal(str, list)  # what to say, and the doubts
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._inputs = workspace, workspace.inputs
+        self._entries: list[Entry] = []
+        self.folder: Path | None = None
+        self.path: Path | None = None  # of its project file
+        self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
+        self.recovery = Recovery(workspace, self._draft)
+        workspace.inputs.changed.connect(self.changed)
+
+    @property
+    def entries(self) -> list[Entry]:
+        """Those of its folder or its project, and any other open image that has strokes."""
+        setups = self._inputs.setups
+        self._entries = [e for e in self._entries if e.setup is None or e.setup in setups]
+        for setup in (each for each in setups if all(e.setup is not each for e in self._entries)):
+            stored = described(setup)
+            if same := [
+                e
+                for e in self._entries
+                if e.setup is None and not e.is_painted and e.is_same(stored)
+            ]:
+                same[0].setup, setup.is_listed = setup, True
+            elif "scribbles" in setup.drawn:
+                self._entries.append(Entry(stored, setup))
+        return list(self._entries)
+
+    @property
+    def current(self) -> Entry | None:
+        return next((e for e in self.entries if e.setup and e.setup is self._inputs.setup), None)
+
+    @property
+    def channels(self) -> Channels:
+        """For further images: as in the chosen one, or else in a painted one."""
+        setups = [self._inputs.setup, *(e.setup for e in self.entries if e.is_painted)]
+        return next((setup.channels for setup in setups if setup), Channels())
+
+    def doubts(self) -> list[str]:
+        lost = [entry for entry in self.entries if entry.problem]
+        texts = [f"{e.problem}{' Its strokes do not count.' if e.is_painted else ''}" for e in lost]
+        return [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
+
+    def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
+        folder = Path(folder).expanduser().absolute()
+        found = list_images(find_inputs([folder], folder, recursive=recursive))
+        kept = [entry for entry in self.entries if entry.is_painted or entry.setup]
+        self._entries, self.folder = kept, folder
+        listed = self._list(map(Entry.of_part, found))
+        self.changed.emit()
+        if self.current not in listed:
+            self.open(listed[0])
+
+    def rank(self, reports: Iterable[FileReport]) -> list[Entry]:
+        """Take in a folder run's images, and list them first in this order."""
+        reports = [report for report in reports if report.part]
+        listed = self._list(Entry.of_part(report.part) for report in reports if report.part)
+        for entry, report in zip(listed, reports, strict=True):
+            entry.confidence = report.confidence
+        self.changed.emit()
+        return listed
+
+    def _list(self, wanted: Iterable[Entry]) -> list[Entry]:
+        known, by_files = self.entries, defaultdict[object, list[Entry]](list)
+        for entry in known:
+            by_files[files_of(entry.stored)].append(entry)
+        listed = [
+            next((e for e in by_files[files_of(new.stored)] if e.is_same(new.stored)), new)
+            for new in wanted
+        ]
+        for setup in (entry.setup for entry in listed if entry.setup):
+            setup.is_listed = True
+        self._entries = list(dict.fromkeys([*listed, *known]))
+        return listed
+
+    def step(self, by: int) -> None:
+        """To the next image that can be opened, going round."""
+        current = self.current
+        entries = [entry for entry in self.entries if not entry.problem]
+        if not entries:
+            raise ValueError("Open a folder of images first.")
+        self.open(
+            entries[(entries.index(current) + by) % len(entries) if current in entries else 0]
+        )
+
+    def open(self, entry: Entry) -> None:
+        """In the place of the study's image that is shown, whose strokes go on counting."""
+        workspace, inputs, viewer = self._workspace, self._inputs, self._inputs.viewer
+        before, held = self.current, inputs.drawn.get("scribbles")
+        is_painting = held is not None and held is viewer.layers.selection.active
+        setup = entry.setup or self._set_up(entry, is_new=not entry.stored.shape)
+        for layer in (*setup.images, *entry.corrected, *setup.drawn.values()):
+            if layer not in viewer.layers:
+                viewer.add_layer(layer)
+        entry.corrected = []
+        inputs.take(setup.image)
+        if before is not None and before is not entry:
+            self._put_away(before)
+        viewer.reset_view()
+        if is_painting and not workspace.kept:
+            paint(workspace, getattr(held, "selected_label", None))
+        workspace.update_soon()
+        self.changed.emit()
+
+    def _set_up(self, entry: Entry, *, is_new: bool) -> Setup:
+        stored = entry.stored
+        if is_new:
+            typed = {"pixel_size": self.pixel_size, "frame_interval": self.frame_interval}
+            stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
+        try:
+            setup = set_up(stored, self._inputs)
+        except (ValueError, OSError) as error:
+            entry.problem = str(error)
+            self.changed.emit()
+            raise
+        entry.setup, entry.problem = setup, ""
+        self._inputs.adopt(setup)
+        if (layer := setup.drawn.get("scribbles")) is not None:
+            recolour(layer, self._workspace.classes.colours)
+            bind_keys(self._workspace, layer)
+        return setup
+
+    def _put_away(self, entry: Entry) -> None:
+        """Its layers leave the viewer. Only those that the user has worked on stay in memory."""
+        viewer = self._inputs.viewer
+        if (setup := entry.setup) is None or not setup.is_listed:
+            return
+        results = results_of(viewer, setup.image).values()
+        entry.corrected = [layer for layer in results if not is_untouched(layer)]
+        for layer in dict.fromkeys([*setup.layers, *results]):
+            if layer in viewer.layers:
+                viewer.layers.remove(layer)
+        if not (entry.is_painted or entry.corrected or setup.drawn.keys() - {"scribbles"}):
+            entry.stored, entry.setup = replace(described(setup), shape=()), None
+            self._inputs.setups.remove(setup)
+
+    def forget_strokes(self, entry: Entry) -> None:
+        self.recovery.set_aside()
+        entry.stored = replace(entry.stored, strokes=None)
+        if entry.setup and (layer := entry.setup.drawn.pop("scribbles", None)) is not None:
+            layer.visible = False
+        self._inputs.announce()
+
+    def locate(self, entry: Entry, path: PathLike) -> None:
+        """Other missing images that lie beside it are found too."""
+        path, others = Path(path).absolute(), [each for each in self.entries if each.problem]
+        for each in dict.fromkeys([entry, *others]):
+            before = each.stored
+            paths = [path.with_name(old.name) for old in before.paths]
+            if each is entry and path not in paths:
+                paths[:1] = [path]
+            if each is entry or (paths and all(new.exists() for new in paths)):
+                each.stored = replace(before, paths=tuple(paths))
+                try:
+                    self._set_up(each, is_new=not before.shape)
+                except (ValueError, OSError):
+                    each.stored = before
+                    if each is entry:
+                        raise
+        if self.folder and not self.folder.exists():
+            self.folder = path.parent
+        self.open(entry)
+
+    def calibrate(self, pixel_size: str | None = None, frame_interval: str | None = None) -> None:
+        """The chosen image, and with a listed one all the study's. Empty text takes it back."""
+        self._inputs.selection(whole=True)
+        current = self._inputs.setup
+        assert current is not None
+        listed = [
+            e.setup for e in self.entries if e.setup and e.setup.is_listed and current.is_listed
+        ]
+        for setup in dict.fromkeys([current, *listed]):
+            results = results_of(self._inputs.viewer, setup.image).values()
+            setup.calibrate(
+                pixel_size, frame_interval, [*results, *self._inputs.loose_layers(setup)]
+            )
+        self.pixel_size, self.frame_interval = current.pixel_size, current.frame_interval
+        self._inputs.viewer.reset_view()
+        self._workspace.latest.refresh()
+        self._inputs.announce()
+
+    def save(self, path: PathLike) -> Project:
+        self._workspace.latest.up_to_date()
+        save_project(path, project := self._draft()())
+        self.path = Path(path).absolute()
+        self.recovery.note_saved(project)
+        return project
+
+    def _draft(self) -> Callable[[], Project]:
+        workspace, entries, setup = self._workspace, self.entries, self._inputs.setup
+        if setup is not None and self.current is None:
+            entries.append(Entry(described(setup), setup))
+        images = [entry.draft(self._inputs.known_classes()) for entry in entries]
+        project = Project(
+            settings=workspace.arguments(),
+            names=workspace.classes.all_names,
+            colours=dict(workspace.classes.colours),
+            keeps_classes=workspace.kept is not None,
+            earlier=workspace.earlier.classes if workspace.earlier else None,
+            channels=self.channels,
+            pixel_size=self.pixel_size,
+            frame_interval=self.frame_interval,
+            folder=self.folder,
+            current=next((n for n, e in enumerate(entries) if setup and e.setup is setup), 0),
+        )
+        return lambda: replace(project, images=tuple(finish() for finish in images))
+
+    def load(self, path: PathLike, *, is_recovered: bool = False) -> None:
+        """In the place of this study, whose unsaved strokes are set aside to be offered back."""
+        project, workspace, inputs = load_project(path), self._workspace, self._inputs
+        self.recovery.set_aside()
+        for entry in self.entries:
+            self.forget_strokes(entry)
+        self._entries = [Entry(stored) for stored in project.images]
+        for setup in list(inputs.setups):
+            setup.is_listed = False
+            if setup.image not in inputs.viewer.layers:
+                inputs.setups.remove(setup)
+        self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
+        self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
+        shown = self._entries[project.current : project.current + 1]
+        for entry in list(self._entries):
+            if entry.is_painted or entry in shown or entry.stored.missing:
+                with suppress(ValueError, OSError):  # the entry keeps its problem
+                    self._set_up(entry, is_new=False)
+        if ready := [entry for entry in (*shown, *self._entries) if not entry.problem]:
+            self.open(ready[0])
+        code = f"classes = load_project({str(Path(path).absolute())!r})"
+        settings = project.settings if ready else {**project.settings, "channel": None}
+        workspace.take_settings(settings, f"{code}.settings['classes']", keep=project.keeps_classes)
+        workspace.earlier = Kept(project.earlier, f"{code}.earlier") if project.earlier else None
+        workspace.latest.claim_list()
+        workspace.classes.replace(project.names, project.colours)
+        if workspace.is_painted:
+            workspace.settings.update({"live": True})
+        if is_recovered:
+            self.recovery.take_over(Path(path))
+        else:
+            self.recovery.note_saved(project)
+        self.changed.emit()
+        painted = sum(entry.is_painted for entry in self._entries)
+        self.loaded.emit(f"Opened {len(self._entries)} image(s), {painted} painted.", self.doubts())
+
+
+_studies: WeakKeyDictionary[Viewer, Study] = WeakKeyDictionary()
+
+
+def study_of(viewer: Viewer) -> Study:
+    if viewer not in _studies:
+        _studies[viewer] = Study(workspace_of(viewer))
+    return _studies[viewer]
