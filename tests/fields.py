@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage.transform import rescale
 
 from napari_regularity import RegularityWarning, misclassification, phantom, segment, synthesize
+from napari_regularity.exceptions import Kind, message_kind
 
 PAPER_METHODS = ("smooth", "tv", "tvw", "potts")
 UNAIDED = (*PAPER_METHODS, "signature")  # these split by h with no strokes
@@ -58,3 +59,8 @@ def strokes(truth, seed=0, length=40):
         for row, column in random.choice(np.argwhere(inside), 3):
             painted[row - 2 : row + 3, column - length // 2 : column + length // 2] = label
     return painted
+
+
+def misfits(result):
+    """The warnings that say that saved classes do not fit the image."""
+    return tuple(text for text in result.warnings if message_kind(text) is Kind.CLASSES_DO_NOT_FIT)

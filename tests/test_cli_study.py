@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from napari_regularity import load_settings, save_settings, segment
 from napari_regularity.cli import app
-from napari_regularity.files.channels import Channels
+from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.project import Project, save_project
 from tests.batch.folders import folder_of, rows, texture
 from tests.files.examples import UTM, geotiff
@@ -123,7 +123,7 @@ def test_a_pixel_size_and_a_project(tmp_path):
     study = Project(
         settings={"classes": classes},
         colours={1: "#ff0000"},
-        channels=Channels(("channel 1",)),
+        channels=ChannelSelection(("channel 1",)),
         pixel_size="2 mm",
     )
     save_project("study.regularity", study)

@@ -8,7 +8,7 @@ from napari_regularity.methods.paper import denoising
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline import prepare
 from napari_regularity.pipeline.pipeline import Pipeline
-from napari_regularity.progress import Cancelled, watching
+from napari_regularity.progress import Cancelled, report_progress
 from tests.fields import UNAIDED, field, quietly, strokes
 
 IMAGE, TRUTH = field((0.5, 0.7), (512, 512))
@@ -23,7 +23,11 @@ def calls(monkeypatch):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: names.append(name) or function(*a))
 
-    for module, name in [(prepare, "survey"), (prepare, "find_leaders"), (denoising, "solve_tv")]:
+    for module, name in [
+        (prepare, "sample_image"),
+        (prepare, "compute_leaders"),
+        (denoising, "solve_tv"),
+    ]:
         count(module, name)
     return names
 
@@ -35,7 +39,7 @@ def calls(monkeypatch):
         ({"min_area": 500}, []),
         ({"n_classes": 3}, []),
         ({"smoothness": 1.8}, ["solve_tv"]),
-        ({"wavelet": "db3"}, ["find_leaders", "solve_tv"]),
+        ({"wavelet": "db3"}, ["compute_leaders", "solve_tv"]),
     ],
     ids=str,
 )
@@ -69,7 +73,7 @@ def test_strokes_painted_in_place_are_seen(method):
 @pytest.mark.parametrize("method", UNAIDED)
 def test_progress_rises_to_one_and_a_cancelled_run_spoils_nothing(method):
     fractions, settings = [], Settings(method=method)
-    with watching(fractions.append):
+    with report_progress(fractions.append):
         expected = Pipeline(IMAGE).segment(settings).labels
     assert fractions == sorted(fractions)
     assert fractions[-1] == pytest.approx(1)
@@ -79,6 +83,6 @@ def test_progress_rises_to_one_and_a_cancelled_run_spoils_nothing(method):
             raise Cancelled
 
     live = Pipeline(IMAGE)
-    with watching(cancel_halfway), pytest.raises(Cancelled):
+    with report_progress(cancel_halfway), pytest.raises(Cancelled):
         live.segment(settings)
     assert misclassification(live.segment(settings).labels, expected) < 0.005

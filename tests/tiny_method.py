@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity import checks
-from napari_regularity.images.cells import blur, to_pixels
+from napari_regularity.images.cells import blur, upsample_cells
 from napari_regularity.methods.base import Algorithm, Model
 from napari_regularity.methods.options import Option
 from napari_regularity.methods.registry import Method
@@ -13,7 +13,7 @@ from napari_regularity.methods.registry import Method
 ROUGH_SHARE = Option(
     name="rough_share",
     default=0.5,
-    check=checks.not_negative,
+    check=checks.check_non_negative,
     kind="number",
     most=1,
     strict=True,
@@ -42,13 +42,15 @@ class Tiny(Algorithm):
 
     def label(self, patch, model, settings, seeds):
         above = self.costs(patch, model, settings)[0]
-        return np.uint8(1) + (to_pixels(above, patch.leaders.analysis.cell, patch.plane.shape) > 0)
+        return np.uint8(1) + (
+            upsample_cells(above, patch.leaders.analysis.cell, patch.plane.shape) > 0
+        )
 
     def costs(self, patch, model, settings):
         above = blur(patch.leaders.slope, 4) - np.float32(model.at)
         return np.stack([above, -above])
 
-    def reach(self, model, analysis):
+    def overlap(self, model, analysis):
         return 8 * analysis.cell
 
     def from_arrays(self, n_classes, smoothness, arrays):

@@ -8,16 +8,21 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_regularity.checks import default, given
+from napari_regularity.checks import explicit_arguments, mark_default
 from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, Scales
-from napari_regularity.exceptions import warn_of
-from napari_regularity.images.source import Array, ImageLike, matching, on_every_plane
+from napari_regularity.exceptions import emit_warnings
+from napari_regularity.images.source import (
+    Array,
+    ImageLike,
+    broadcast_over_planes,
+    broadcast_to_image,
+)
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
-from napari_regularity.methods.arguments import settings_from
-from napari_regularity.methods.registry import FOR_STROKES
+from napari_regularity.methods.arguments import make_settings
+from napari_regularity.methods.registry import SCRIBBLE_METHOD
 from napari_regularity.pipeline.classes import Classes
-from napari_regularity.pipeline.pipeline import Painted, Pipeline
+from napari_regularity.pipeline.pipeline import Pipeline, ScribbledImage
 from napari_regularity.pipeline.result import Segmentation
 
 
@@ -87,41 +92,41 @@ def estimate_regularity(
         calibrate=calibrate, channel=channel,
     )  # fmt: skip
     denoiser = Denoiser(denoise, smoothness)
-    h, _, doubts = Pipeline(image, mask, channel_axis).estimate(settings, denoiser)
-    warn_of(doubts)
+    h, _, warnings = Pipeline(image, mask, channel_axis).estimate(settings, denoiser)
+    emit_warnings(warnings)
     return h
 
 
 def segment(
     image: ImageLike,
-    n_classes: int | Literal["auto"] = default(2),
+    n_classes: int | Literal["auto"] = mark_default(2),
     *,
-    method: str = default("tv"),
-    smoothness: float | None = default(None),
+    method: str = mark_default("tv"),
+    smoothness: float | None = mark_default(None),
     mask: ImageLike | None = None,
     channel_axis: int | None = None,
-    channel: int | None = default(None),
+    channel: int | None = mark_default(None),
     scribbles: ImageLike | None = None,
-    brightness: bool = default(False),
-    orientation: bool = default(True),
-    thresholds: Sequence[float] | None = default(None),
-    min_area: float = default(0),
+    brightness: bool = mark_default(False),
+    orientation: bool = mark_default(True),
+    thresholds: Sequence[float] | None = mark_default(None),
+    min_area: float = mark_default(0),
     classes: Classes | None = None,
-    wavelet: str = default("db2"),
-    scales: Scales = default((1, 4)),  # noqa: B008
-    gamma: float = default(1.0),
-    weighting: str = default("count"),
-    quantity: str = default("leaders"),
-    calibrate: bool = default(True),
-    rho: float = default(1.0),
-    eta: float | tuple[float, float] = default(math.inf),
-    cue: str = default("both"),
-    keep_surround: bool = default(False),
-    linked_axes: int | Sequence[int] | None = default(None),
-    spacing: Sequence[float] | None = default(None),
-    link_strength: float | None = default(None),
-    features: str = default("wavelet"),
-    intensity: str = default("relative"),
+    wavelet: str = mark_default("db2"),
+    scales: Scales = mark_default((1, 4)),  # noqa: B008
+    gamma: float = mark_default(1.0),
+    weighting: str = mark_default("count"),
+    quantity: str = mark_default("leaders"),
+    calibrate: bool = mark_default(True),
+    rho: float = mark_default(1.0),
+    eta: float | tuple[float, float] = mark_default(math.inf),
+    cue: str = mark_default("both"),
+    keep_surround: bool = mark_default(False),
+    linked_axes: int | Sequence[int] | None = mark_default(None),
+    spacing: Sequence[float] | None = mark_default(None),
+    link_strength: float | None = mark_default(None),
+    features: str = mark_default("wavelet"),
+    intensity: str = mark_default("relative"),
     pixel_size: str | float | None = None,
     channel_names: Sequence[str] | None = None,
     **options: object,
@@ -197,7 +202,7 @@ def segment(
     >>> misclassification(result.labels, truth) < 0.02
     True
     """
-    arguments = given(
+    arguments = explicit_arguments(
         n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
         brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
         wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
@@ -206,15 +211,15 @@ def segment(
         link_strength=link_strength, **options,
     )  # fmt: skip
     if isinstance(classes, Classes):
-        arguments.setdefault("method", classes._learned.settings.method)
-    settings = settings_from(**arguments)
+        arguments.setdefault("method", classes.fitted.settings.method)
+    settings = make_settings(**arguments)
     mask, scribbles = (
-        on_every_plane(name, array, image, channel_axis, settings.linked_axes)
+        broadcast_over_planes(name, array, image, channel_axis, settings.linked_axes)
         for name, array in (("mask", mask), ("scribbles", scribbles))
     )
     pipeline = Pipeline(image, mask, channel_axis, pixel_size, channel_names)
     result = pipeline.segment(settings, scribbles, classes)
-    warn_of(result.warnings)
+    emit_warnings(result.warnings)
     return result
 
 
@@ -222,9 +227,9 @@ def train(
     images: Sequence[ImageLike],
     scribbles: Sequence[ImageLike | None],
     channel_axis: int | Sequence[int | None] | None = None,
-    features: str = default("wavelet"),
+    features: str = mark_default("wavelet"),
     *,
-    intensity: str = default("relative"),
+    intensity: str = mark_default("relative"),
     masks: Sequence[ImageLike | None] | None = None,
     pixel_size: str | float | Sequence[str | float | None] | None = None,
     channel_names: Sequence[str] | Sequence[Sequence[str] | None] | None = None,
@@ -278,17 +283,21 @@ def train(
         _for_each("pixel_size", pixel_size, count),
         _for_each("channel_names", names, count),
     )
-    painted: list[Painted] = []
+    painted: list[ScribbledImage] = []
     for number, strokes in enumerate(_for_each("scribbles", scribbles, count)):
         with _naming(number):
             pipeline = Pipeline(*(column[number] for column in columns))
             if strokes is not None:
-                painted.append((pipeline, matching("scribbles", strokes, pipeline.source.shape)))
-    arguments = {"method": FOR_STROKES} | given(features=features, intensity=intensity, **options)
+                painted.append(
+                    (pipeline, broadcast_to_image("scribbles", strokes, pipeline.source.shape))
+                )
+    arguments = {"method": SCRIBBLE_METHOD} | explicit_arguments(
+        features=features, intensity=intensity, **options
+    )
     (first, own), *others = painted or [(pipeline, None)]
-    learned, _, doubts = first.learn(settings_from(**arguments), own, others, adding_to)
-    warn_of(doubts)
-    return Classes(learned)
+    fitted, _, warnings = first.learn(make_settings(**arguments), own, others, adding_to)
+    emit_warnings(warnings)
+    return Classes(fitted)
 
 
 def _is_for_all(names: Sequence[object] | None) -> bool:
@@ -385,5 +394,5 @@ def measure(
     found = measure_objects(
         image, labels, settings, spacing=spacing, mask=mask, channel_axis=channel_axis
     )
-    warn_of(found.doubts)
+    emit_warnings(found.warnings)
     return found.table

@@ -8,19 +8,19 @@ from typing import TypeGuard, TypeVar, cast
 import numpy as np
 
 
-def choice(name: str, value: object, allowed: Collection[str]) -> str:
+def check_choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
     return str(value)
 
 
-def flag(name: str, value: object) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def not_negative(name: str, value: object, *, infinite: bool = False) -> float:
+def check_non_negative(name: str, value: object, *, infinite: bool = False) -> float:
     wanted = f"{name} must be a {'' if infinite else 'finite '}number, 0 or more, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(wanted)
@@ -36,7 +36,7 @@ def is_integer(value: object) -> TypeGuard[int]:
 Value = TypeVar("Value")
 
 
-class _Default:
+class _DefaultValue:
     """In help and in a signature, it shows and compares as its value."""
 
     def __init__(self, value: object) -> None:
@@ -52,10 +52,12 @@ class _Default:
         return hash(self._value)
 
 
-def default(value: Value) -> Value:
+def mark_default(value: Value) -> Value:
     """Mark the default of a parameter, for `given` to leave out."""
-    return cast(Value, _Default(value))
+    return cast(Value, _DefaultValue(value))
 
 
-def given(**arguments: object) -> dict[str, object]:
-    return {name: value for name, value in arguments.items() if not isinstance(value, _Default)}
+def explicit_arguments(**arguments: object) -> dict[str, object]:
+    return {
+        name: value for name, value in arguments.items() if not isinstance(value, _DefaultValue)
+    }

@@ -1,26 +1,64 @@
-"""Doubts about a result, as opposed to errors in the input."""
+"""Warnings about a result, as opposed to errors in the input.
+
+People read the text of a message. Code that must tell messages apart reads their `kind`.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum, auto
+from typing import Self
 
 _is_quiet = ContextVar("quiet", default=False)
+
+
+class Kind(Enum):
+    """The cause of a warning or a note."""
+
+    OTHER = auto()
+    CLASSES_DO_NOT_FIT = auto()
+    PIXEL_SIZE_UNKNOWN = auto()
+
+
+class Message(str):
+    """The text of a warning or a note, which also carries its `kind`."""
+
+    kind: Kind
+
+    def __new__(cls, text: str, kind: Kind = Kind.OTHER) -> Self:
+        message = super().__new__(cls, text)
+        message.kind = kind
+        return message
 
 
 class RegularityWarning(UserWarning):
     """The result was computed, but may not mean what it seems to."""
 
+    @property
+    def kind(self) -> Kind:
+        """The cause of this warning."""
+        return message_kind(self.args[0])
 
-def warn_of(doubts: Iterable[str]) -> None:
-    """Warn at the line that called the public function."""
-    for doubt in () if _is_quiet.get() else doubts:
-        warnings.warn(doubt, RegularityWarning, stacklevel=3)
+
+def message_kind(message: str) -> Kind:
+    """Return the kind of a `Message`, or `Kind.OTHER` for plain text."""
+    return message.kind if isinstance(message, Message) else Kind.OTHER
+
+
+def emit_warnings(messages: Iterable[str]) -> None:
+    """Emit each message as a `RegularityWarning`, at the line that called the public function."""
+    if not _is_quiet.get():
+        for message in messages:
+            warnings.warn(RegularityWarning(message), stacklevel=3)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """For a caller that reports a result's `warnings` itself. Unlike a filter, it suits threads."""
+def suppress_warnings() -> Iterator[None]:
+    """Turn `emit_warnings` off, for a caller that reports a result's warnings itself.
+
+    Unlike a filter of the `warnings` module, this affects the current thread only.
+    """
     token = _is_quiet.set(True)
     try:
         yield

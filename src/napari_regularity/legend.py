@@ -22,14 +22,20 @@ class Legend:
     """By label. A label that is not listed has its usual name or colour."""
 
     names: Mapping[int, str] = field(default_factory=dict)
-    colors: Mapping[int, str] = field(default_factory=dict)  # such as "#0072b2"
+    colours: Mapping[int, str] = field(default_factory=dict)  # such as "#0072b2"
+
+    def updated(
+        self, names: Mapping[int, str] | None = None, colours: Mapping[int, str] | None = None
+    ) -> "Legend":
+        """Return a legend in which these names and colours replace those of the same labels."""
+        return Legend({**self.names, **(names or {})}, {**self.colours, **(colours or {})})
 
     def name(self, label: int) -> str:
         return self.names.get(label, f"class {label}")
 
     def rgb(self, label: int) -> list[int]:
-        if label in self.colors:
-            return list(ImageColor.getrgb(self.colors[label])[:3])
+        if label in self.colours:
+            return list(ImageColor.getrgb(self.colours[label])[:3])
         return _RGB[(label - 1) % len(_RGB)].tolist()
 
     @property
@@ -39,7 +45,7 @@ class Legend:
     def palette(self, count: int = 256) -> np.ndarray:
         """(count, 3) of uint8, black for label 0."""
         palette = _RGB[(np.arange(count) - 1) % len(_RGB)]
-        for label in (label for label in self.colors if 0 < label < count):
+        for label in (label for label in self.colours if 0 < label < count):
             palette[label] = self.rgb(label)
         palette[0] = 0
         return palette

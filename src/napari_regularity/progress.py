@@ -45,7 +45,7 @@ def _within(span: _Span | None) -> Iterator[None]:
 
 
 @contextmanager
-def watching(callback: Callable[[float], None]) -> Iterator[None]:
+def report_progress(callback: Callable[[float], None]) -> Iterator[None]:
     """Call `callback` with the fraction done, which never falls, after each short batch of work.
 
     The callback may be called from any thread, and may raise `Cancelled`.
@@ -77,17 +77,17 @@ def stage(start: float, stop: float) -> Iterator[None]:
         checkpoint(1.0)
 
 
-def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+def map_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Apply `function` to each item, on all cores, with progress."""
 
     def step(position: int) -> Outcome:
-        with stage(position / len(items), (position + 1) / len(items)), among(sharers):
+        with stage(position / len(items), (position + 1) / len(items)), share_cores(sharers):
             return function(items[position])
 
     sharers = _sharers.get() * len(items)
     if len(items) < 2:
         return [step(position) for position in range(len(items))]
-    pool = ThreadPoolExecutor(min(len(items), cores()))
+    pool = ThreadPoolExecutor(min(len(items), cpu_count()))
     try:
         futures = [pool.submit(copy_context().run, step, n) for n in range(len(items))]
         return [future.result() for future in futures]
@@ -95,7 +95,7 @@ def in_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> li
         pool.shutdown(cancel_futures=True)
 
 
-def in_order(
+def imap_threads(
     function: Callable[[Item], Outcome], items: Sequence[Item], n_threads: int, *, wait: bool = True
 ) -> Iterator[Outcome]:
     """Each item's outcome in turn, computed a few ahead, so that memory stays bounded.
@@ -115,7 +115,7 @@ def in_order(
 
 
 @contextmanager
-def among(n_threads: int) -> Iterator[None]:
+def share_cores(n_threads: int) -> Iterator[None]:
     """Say that the enclosed work is one of so many that share the cores."""
     token = _sharers.set(n_threads)
     try:
@@ -124,12 +124,12 @@ def among(n_threads: int) -> Iterator[None]:
         _sharers.reset(token)
 
 
-def own_cores() -> int:
+def available_cores() -> int:
     """Those that this thread may keep busy."""
-    return max(1, cores() // _sharers.get())
+    return max(1, cpu_count() // _sharers.get())
 
 
-def cores() -> int:
+def cpu_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -14,7 +14,7 @@ from napari_regularity.progress import checkpoint
 
 LOWEST_C2 = -0.25  # the fourth moment diverges at -0.5, and a few bursts are all there is
 
-_MOST_EXACT_VALUES = 32
+_MAX_EXACT_VALUES = 32
 _GRID_STEP = 0.04
 _ALIASES = {2: 2, 3: 1}  # by dimension: folded in one by one on each side; the rest are an integral
 _TAIL_POINTS = np.linspace(0, 1, 129)[1::2]
@@ -73,7 +73,7 @@ def synthesize(
     noise = fft.rfftn(white)
 
     values = np.unique(h)
-    if len(values) > _MOST_EXACT_VALUES:
+    if len(values) > _MAX_EXACT_VALUES:
         values = np.linspace(h.min(), h.max(), 2 + int(np.ptp(h) / _GRID_STEP))
     image = np.zeros(h.shape, np.float32)
     for n, value in enumerate(values):

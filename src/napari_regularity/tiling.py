@@ -22,11 +22,11 @@ import psutil
 
 from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.denoising import Denoiser
-from napari_regularity.estimation.leaders import find_leaders, reach
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.images.source import Array, Source, Window, is_lazy
-from napari_regularity.images.stacks import Link
-from napari_regularity.progress import among, checkpoint, cores, in_order, stage
+from napari_regularity.estimation.leaders import compute_leaders, leader_radius
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.source import Array, ImageSource, Window, is_lazy
+from napari_regularity.images.stacks import PlaneLink
+from napari_regularity.progress import checkpoint, cpu_count, imap_threads, share_cores, stage
 
 TILE, _SMALL_TILE = 2048, 1024
 _ALIGNMENT = 32  # cells: every coarser grid of a tile then lines up with the whole image's
@@ -34,7 +34,7 @@ _WIDEST_OVERLAP = 1024
 
 
 @dataclass(frozen=True)
-class Layout:
+class TileLayout:
     shape: tuple[int, ...]
     side: int
     overlap: int
@@ -42,7 +42,7 @@ class Layout:
     @classmethod
     def of(
         cls, shape: tuple[int, ...], cell: int, reach: float, *, small: bool = False
-    ) -> "Layout":
+    ) -> "TileLayout":
         """For results that depend on the image up to `reach` pixels away."""
         unit = _ALIGNMENT * cell
         overlap = int(np.ceil(min(reach, _WIDEST_OVERLAP) / unit)) * unit
@@ -84,7 +84,7 @@ _one_at_a_time = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Blocks(Layout):
+class BlockLayout(TileLayout):
     """Tiles that are several planes deep. Their windows have a slice for every axis."""
 
     depths: tuple[int, ...]  # for each axis of the stack
@@ -92,20 +92,20 @@ class Blocks(Layout):
 
     @classmethod
     def linking(
-        cls, shape: tuple[int, ...], cell: int, reach: float, link: Link, weight: float
-    ) -> "Blocks":
+        cls, shape: tuple[int, ...], cell: int, reach: float, link: PlaneLink, weight: float
+    ) -> "BlockLayout":
         """The blocks that waste least, where a voxel takes `weight` times the usual memory.
 
         Ties do most of the smoothing, so a label depends little on the far two thirds of the
         `reach` within its plane, and an overlap costs far more in three dimensions.
         """
-        unit = Layout.of(shape, cell, 1).overlap
-        overlap = Layout.of(shape, cell, unit * max(1, reach / 3 // unit)).overlap
+        unit = TileLayout.of(shape, cell, 1).overlap
+        overlap = TileLayout.of(shape, cell, unit * max(1, reach / 3 // unit)).overlap
         wanted = dict(
-            zip(link.axes, np.clip(_MARGIN * np.array(link.ties), *_MARGINS), strict=True)
+            zip(link.axes, np.clip(_MARGIN * np.array(link.coupling), *_MARGINS), strict=True)
         )
 
-        def with_side(side: int) -> Blocks:
+        def with_side(side: int) -> BlockLayout:
             area = math.prod(min(n, side + overlap * (1 + (n > 2 * side))) for n in shape[-2:])
             planes = VOXELS / weight / area
             depths, margins = [1] * (len(shape) - 2), [0] * (len(shape) - 2)
@@ -117,7 +117,7 @@ class Blocks(Layout):
                 planes /= min(room, shape[axis])
             return cls(shape, side, overlap, tuple(depths), tuple(margins))
 
-        def work(blocks: Blocks) -> float:
+        def work(blocks: BlockLayout) -> float:
             """A margin that had to be cut short counts as much waste."""
             cut = [a for a in link.axes if blocks.depths[a] < shape[a]]
             lost = sum(round(wanted[axis]) - blocks.margins[axis] for axis in cut)
@@ -144,7 +144,7 @@ class Blocks(Layout):
 
 
 @contextmanager
-def only_block() -> Iterator[None]:
+def exclusive_block() -> Iterator[None]:
     """A block keeps all cores busy, so a process takes one at a time. That bounds its memory."""
     while not _one_at_a_time.acquire(timeout=0.1):
         checkpoint()
@@ -166,14 +166,16 @@ def _evened(length: int, most: int) -> int:
 
 
 Outcome = TypeVar("Outcome")
-Block = tuple[int, ...]
+TileIndex = tuple[int, ...]
 
 _BYTES_PER_TILE = 2**30  # generously
-_MOST_THREADS = 16
+_MAX_THREADS = 16
 
 
 def lazy_arrays(
-    function: Callable[[Block], Sequence[np.ndarray]], layout: Layout, dtypes: Sequence[type]
+    function: Callable[[TileIndex], Sequence[np.ndarray]],
+    layout: TileLayout,
+    dtypes: Sequence[type],
 ) -> list[da.Array]:
     """An array for each plane that `function` gives for a tile. Together they run it once."""
     job = f"regularity-{uuid.uuid4().hex}"
@@ -188,34 +190,36 @@ def lazy_arrays(
     return arrays
 
 
-def stream(function: Callable[[Block], Outcome], layout: Layout) -> Iterator[tuple[Block, Outcome]]:
+def stream_tiles(
+    function: Callable[[TileIndex], Outcome], layout: TileLayout
+) -> Iterator[tuple[TileIndex, Outcome]]:
     """Each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
     blocks = layout.blocks()
     n_workers, remote = _workers()
-    if isinstance(layout, Blocks) and not remote:
+    if isinstance(layout, BlockLayout) and not remote:
         n_workers = 1
     job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
 
-    def run(position: int) -> tuple[Block, Outcome]:
+    def run(position: int) -> tuple[TileIndex, Outcome]:
         block = blocks[position]
         if remote:
             return block, dask.delayed(partial(_call, block=block))(job).compute()
         done = max(0, position - n_workers) / len(blocks)
-        with stage(done, done), among(n_workers if len(blocks) > 1 else 1):
+        with stage(done, done), share_cores(n_workers if len(blocks) > 1 else 1):
             return block, function(block)
 
-    return in_order(run, range(len(blocks)), n_workers, wait=not remote)
+    return imap_threads(run, range(len(blocks)), n_workers, wait=not remote)
 
 
 def tiled_array(
-    function: Callable[[Block], Sequence[np.ndarray]], layout: Layout, *, lazy: bool
+    function: Callable[[TileIndex], Sequence[np.ndarray]], layout: TileLayout, *, lazy: bool
 ) -> Array:
     """The float32 array of a function that gives one plane for a tile."""
     if lazy:
         return lazy_arrays(function, layout, [np.float32])[0]
     check_memory(layout.shape)
     array = np.empty(layout.shape, np.float32)
-    for block, (values,) in stream(function, layout):
+    for block, (values,) in stream_tiles(function, layout):
         array[layout.window(block)] = values
     return array
 
@@ -240,18 +244,18 @@ def _workers() -> tuple[int, bool]:
     if hasattr(client, "nthreads"):
         return max(1, sum(client.nthreads().values())) + 1, True
     affordable = max(1, psutil.virtual_memory().available // _BYTES_PER_TILE)
-    count = dask.config.get("num_workers", None) or min(cores(), affordable, _MOST_THREADS)
+    count = dask.config.get("num_workers", None) or min(cpu_count(), affordable, _MAX_THREADS)
     return count, get not in (None, dask.threaded.get)
 
 
 class _Opaque:
     """Keeps Dask from looking inside the function for collections or tasks."""
 
-    def __init__(self, function: Callable[[Block], object]) -> None:
+    def __init__(self, function: Callable[[TileIndex], object]) -> None:
         self.function = function
 
 
-def _call(job: _Opaque, *, block: Block) -> object:
+def _call(job: _Opaque, *, block: TileIndex) -> object:
     return job.function(block)
 
 
@@ -259,8 +263,12 @@ def _pick(planes: Sequence[np.ndarray], *, position: int, ndim: int) -> np.ndarr
     return planes[position][(None,) * (ndim - planes[position].ndim)]
 
 
-def tiled_map_of_h(source: Source, analysis: Analysis, curve: Curve, denoiser: Denoiser) -> Array:
-    layout = Layout.of(source.shape, analysis.cell, reach(analysis) + denoiser.reach(analysis))
+def tiled_regularity_map(
+    source: ImageSource, analysis: WaveletParameters, curve: Curve, denoiser: Denoiser
+) -> Array:
+    layout = TileLayout.of(
+        source.shape, analysis.cell, leader_radius(analysis) + denoiser.overlap(analysis)
+    )
     job = partial(
         _tile, source=source, layout=layout, analysis=analysis, curve=curve, denoiser=denoiser
     )
@@ -268,14 +276,14 @@ def tiled_map_of_h(source: Source, analysis: Analysis, curve: Curve, denoiser: D
 
 
 def _tile(
-    block: Block,
+    block: TileIndex,
     *,
-    source: Source,
-    layout: Layout,
-    analysis: Analysis,
+    source: ImageSource,
+    layout: TileLayout,
+    analysis: WaveletParameters,
     curve: Curve,
     denoiser: Denoiser,
 ) -> list[np.ndarray]:
     outer, inner = layout.padded(block)
     plane = source.read(outer)
-    return [denoiser.map_of_h(plane, find_leaders(plane, analysis), curve)[inner].copy()]
+    return [denoiser.map_of_h(plane, compute_leaders(plane, analysis), curve)[inner].copy()]

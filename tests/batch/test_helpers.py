@@ -48,7 +48,7 @@ def test_helpers_give_the_same_files_and_errors(tmp_path, monkeypatch):
 
     here, segment_image = [], executor.segment_image
     monkeypatch.setattr(executor, "segment_image", lambda *a: here.append(a) or segment_image(*a))
-    monkeypatch.setattr(executor, "cores", lambda: 2)
+    monkeypatch.setattr(executor, "cpu_count", lambda: 2)
     monkeypatch.setattr(executor, "Helpers", lambda _, module: ready(1, module))
     children = psutil.Process().children()
     helped = run_batch([folder], tmp_path / "helped")

@@ -15,7 +15,7 @@ from napari_regularity.batch import executor
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files import image as image_module
 from napari_regularity.pipeline import tiles as segmented
-from napari_regularity.progress import Cancelled, watching
+from napari_regularity.progress import Cancelled, report_progress
 from tests.batch.folders import contents, folder_of, rows, texture, visible
 from tests.files.examples import UTM, geotiff, ome_zarr
 
@@ -91,9 +91,11 @@ def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
         tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw")
     else:
         ome_zarr(tmp_path / "a.ome.zarr", stack[:, None])
-    tiles, run = [], segmented._Job._labelled
+    tiles, run = [], segmented._TileJob._labelled
     monkeypatch.setattr(
-        segmented._Job, "_labelled", lambda job, *where: tiles.append(where[1]) or run(job, *where)
+        segmented._TileJob,
+        "_labelled",
+        lambda job, *where: tiles.append(where[1]) or run(job, *where),
     )
     assert statuses([tmp_path], out, geojson=True) == ["done"]
     assert sorted(tiles) == [[(0,)], [(1,)]]
@@ -257,7 +259,7 @@ def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_cancelling_and_going_on(three, out, monkeypatch, cores):
-    monkeypatch.setattr(executor, "cores", lambda: cores)
+    monkeypatch.setattr(executor, "cpu_count", lambda: cores)
     fractions = []
 
     def cancel(fraction):
@@ -265,7 +267,7 @@ def test_cancelling_and_going_on(three, out, monkeypatch, cores):
         if (out / "a_labels.tif").exists():
             raise Cancelled
 
-    with pytest.raises(Cancelled), watching(cancel):
+    with pytest.raises(Cancelled), report_progress(cancel):
         run_batch([three], out)
     assert cores > 1 or len(set(fractions)) > 5
     assert visible(out) == ["a_labels.tif", "a_overlay.png", "a_regularity.tif", "regions.csv"]

@@ -10,7 +10,7 @@ from qtpy.QtCore import QEventLoop
 from skimage import data
 
 from napari_regularity import phantom, synthesize
-from napari_regularity.widgets.jobs.worker import warming_up
+from napari_regularity.widgets.jobs.worker import start_warm_up
 from tests.widgets.driving import PLUGIN, expected, isolate_settings, settle
 
 SHAPE = (1024, 1024)
@@ -23,7 +23,7 @@ def main():
     h = np.array([0.5, 0.7])[phantom("ellipse", SHAPE) - 1]
     viewer.add_image(synthesize(h, seed=0), name="field")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]
-    warming_up().join()
+    start_warm_up().join()
     dock.method.value = "tv"
     dock.run.clicked()
     settle(dock)

@@ -9,9 +9,9 @@ from PIL import Image
 from scipy import ndimage
 
 from napari_regularity import phantom, synthesize
-from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.images.source import open_source
-from napari_regularity.measurement.noise import noise_doubts
+from napari_regularity.measurement.noise import noise_warnings
 from tests.benchmarks.report import best_times, table
 from tests.fields import quietly
 from tests.objects import as_jpeg, covered, grid, measured, objects_on_ground, through_camera
@@ -97,7 +97,7 @@ def _fields(count):
 
 
 def _is_noisy(image):
-    return bool(noise_doubts([open_source(image).read(np.s_[:, :])], Analysis()))
+    return bool(noise_warnings([open_source(image).read(np.s_[:, :])], WaveletParameters()))
 
 
 def camera():

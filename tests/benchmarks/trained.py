@@ -14,17 +14,17 @@ from skimage import data, feature, future, transform
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_regularity import train
-from napari_regularity.exceptions import quietly as no_warnings
-from napari_regularity.methods.arguments import settings_from
+from napari_regularity.exceptions import suppress_warnings as no_warnings
+from napari_regularity.methods.arguments import make_settings
 from napari_regularity.pipeline.pipeline import Pipeline
 from tests.benchmarks.report import best_times, table
-from tests.fields import quietly
+from tests.fields import misfits, quietly
 from tests.painted import painter, real_sets, wrong
 from tests.shared_data import DATA
 
 
 def ours(image, **options):
-    pipeline, settings = Pipeline(image), settings_from(scales="auto", **options)
+    pipeline, settings = Pipeline(image), make_settings(scales="auto", **options)
     return lambda strokes: pipeline.segment(settings, strokes).labels
 
 
@@ -98,14 +98,14 @@ def others():
             paint = [painter().first_strokes(truth, n) for n, (_, truth) in enumerate(taught)]
             classes = train([image for image, _ in taught], paint, intensity=intensity)
             results = [(quietly(image, classes=classes), truth) for image, truth in rest]
-            found += [(wrong(r.labels, truth), 100 * bool(r._misfits)) for r, truth in results]
+            found += [(wrong(r.labels, truth), 100 * bool(misfits(r))) for r, truth in results]
         return np.mean(found, axis=0)
 
     columns = {kind: partial(error, intensity=kind) for kind in ("relative", "absolute")}
     by_set("Unpainted images: percent wrong / percent that warn", columns, real_sets())
 
 
-def misfits():
+def changed_images():
     """Classes from the first image of each set, on changed copies of it and on other images."""
     changes = {
         "16 bits": lambda image: image.astype(np.uint16) * 257,
@@ -138,14 +138,14 @@ def misfits():
                     axis = {"channel_axis": -1} if image.ndim == 3 else {}
                     after, step = quietly(copy, classes=classes, **axis), 1 + ("pixels" in change)
                     alike = np.mean(after.labels == before[::step, ::step]) > 0.95
-                    found[change].append(alike or bool(after._misfits))
+                    found[change].append(alike or bool(misfits(after)))
             strangers = [own[0][0] for other, own in sets.items() if other != name]
             for key, images in (
                 ("another subject", strangers),
                 ("same kind: warns", [i for i, _ in rest]),
             ):
                 found[key] += [
-                    bool(quietly(i, classes=classes)._misfits)
+                    bool(misfits(quietly(i, classes=classes)))
                     for i in images
                     if i.ndim == image.ndim
                 ]
@@ -216,7 +216,7 @@ if __name__ == "__main__":
             "strokes",
             "peers",
             "others",
-            "misfits",
+            "changed_images",
             "network",
         ]:
             if part in ("large", "speed") or DATA.exists():

@@ -128,13 +128,13 @@ def cores():
     stack = _repeated(_pattern()[0], (96, 512, 512)).compute()
     with mock.patch.object(survey, "WHOLE_PIXELS", plane.size):
         flat, deep = quietly(plane[:4096, :4096]), quietly(stack, linked_axes=0)
-    problem = denoising._problem(flat._assembly.samples[0].patch, None)
-    planes = deep._assembly.samples[0].patch.stack
-    problems, ties = (
+    problem = denoising._problem(flat.assembly.samples[0].patch, None)
+    planes = deep.assembly.samples[0].patch.stack
+    problems, coupling = (
         [denoising._problem(p, None) for p in planes.patches],
-        denoising.ties_by_slope(planes),
+        denoising.slope_coupling(planes),
     )
-    solve_3d = partial(denoise_linked, problems, ties, 2, deep.smoothness, 0.15)
+    solve_3d = partial(denoise_linked, problems, coupling, 2, deep.smoothness, 0.15)
     runs = [
         ("The solver, 4096²", partial(solve_tv, problem, flat.smoothness, 0.15), 6),
         ("The solver, 96 × 512 × 512", solve_3d, 6),

@@ -3,32 +3,34 @@ import pytest
 
 from napari_regularity.features.signature import (
     block_means,
-    components,
-    fit_palette,
-    power_laws,
-    signature,
-    trust,
+    cell_weights,
+    fit_channel_pca,
+    power_law_basis,
+    project_channels,
+    signature_features,
 )
-from napari_regularity.images.pixels import prepare
+from napari_regularity.images.pixels import normalize_plane
 from tests.fields import field
 from tests.textures import grain
 
 
 def mean_signature(image, orientation=True, scales=(1, 4)):
-    features = signature(image[None].astype(np.float32), "db2", scales, orientation=orientation)
+    features = signature_features(
+        image[None].astype(np.float32), "db2", scales, orientation=orientation
+    )
     return features[:, 6:-6, 6:-6].mean(axis=(1, 2))
 
 
 def test_white_noise_loses_three_quarters_of_its_energy_with_each_scale():
     noise = np.random.default_rng(0).standard_normal((1, 512, 512), np.float32)
-    energies = np.exp(signature(noise, "db2", (1, 4), orientation=True)).mean(axis=(1, 2))
+    energies = np.exp(signature_features(noise, "db2", (1, 4), orientation=True)).mean(axis=(1, 2))
     np.testing.assert_allclose(energies[:12], np.repeat(4.0 ** -np.arange(1, 5), 3), rtol=0.15)
     np.testing.assert_allclose(energies[12:], [6, 6, 1.5, 1.5], rtol=0.05)
 
 
 @pytest.mark.parametrize(("orientation", "scale_ratio"), [(True, 2), (False, 1.6)])
 def test_contrast_and_h_move_the_signature_along_the_power_laws(orientation, scale_ratio):
-    laws = power_laws(1, (1, 4), orientation=orientation, brightness=False)
+    laws = power_law_basis(1, (1, 4), orientation=orientation, brightness=False)
     rough, smooth = (field((h,))[0] for h in (0.4, 0.7))
     louder = mean_signature(3 * rough, orientation) - mean_signature(rough, orientation)
     np.testing.assert_allclose(louder, np.log(9) * laws[:, 0], atol=0.01)
@@ -62,17 +64,17 @@ def test_an_enlarged_image_has_the_signature_of_the_original_at_coarser_scales()
 
 def test_components_are_uncorrelated_and_repeats_drop_out():
     first, second = (field((0.5,), seed=seed)[0].astype(float) for seed in (0, 1))
-    plane = prepare(np.stack([first, 1e6 * (first + 0.3 * second), 5 - first, 0 * first]))
-    values, _ = components(plane, fit_palette([plane], 1))
+    plane = normalize_plane(np.stack([first, 1e6 * (first + 0.3 * second), 5 - first, 0 * first]))
+    values, _ = project_channels(plane, fit_channel_pca([plane], 1))
     differences = np.diff(values, axis=1).reshape(len(values), -1)
     np.testing.assert_allclose(np.cov(differences), np.eye(2), atol=0.05)
 
 
 def test_a_palette_means_the_same_on_another_plane():
     image = 100 + 7 * np.stack([field((0.5,), seed=seed)[0] for seed in (0, 1)])
-    whole, corner = prepare(image), prepare(image[:, :40, :40])
-    palette = fit_palette([whole], 1)
-    (a, a_level), (b, b_level) = components(whole, palette), components(corner, palette)
+    whole, corner = normalize_plane(image), normalize_plane(image[:, :40, :40])
+    palette = fit_channel_pca([whole], 1)
+    (a, a_level), (b, b_level) = project_channels(whole, palette), project_channels(corner, palette)
     np.testing.assert_allclose(a[:, :40, :40].T + a_level, b.T + b_level, atol=1e-4)
 
 
@@ -83,6 +85,6 @@ def test_partial_blocks_are_means_of_what_they_hold():
 def test_gaps_have_a_rim_and_single_missing_pixels_have_none():
     valid = np.ones((64, 64), bool)
     valid[16:32, 16:32] = valid[50, 50] = False
-    found = trust(valid, 4)
+    found = cell_weights(valid, 4)
     np.testing.assert_allclose(found[5, :10], [0.1, 1, 1, 0.1, 0, 0, 0, 0, 0.1, 1])
     assert found[12, 12] == 1

@@ -17,9 +17,9 @@ import tifffile
 import zarr
 from PIL import Image, PngImagePlugin
 
-from napari_regularity.files.image import UnreadableImage
+from napari_regularity.files.image import UnreadableImageError
 from napari_regularity.files.reading import list_images, read_image
-from napari_regularity.images.geometry import Axis, meters
+from napari_regularity.images.geometry import Axis, unit_in_meters
 from tests.files.examples import UTM, geotiff, noise
 from tests.files.instruments import czi, dicom, lif
 from tests.shared_data import shared
@@ -111,7 +111,9 @@ def test_pixels_come_back_exactly_also_in_another_process(tmp_path, name):
     lazy = pickle.loads(pickle.dumps(read_image(path, lazy=True).data))
     np.testing.assert_array_equal(lazy[1:, ::3].compute(), data[1:, ::3])
     if FILES[name][2] in ("nibabel", "mrcfile", "h5py", "pydicom"):
-        sizes = [axis.scale * meters(axis.unit) * 1e3 for axis in image.grid.axes if axis.unit]
+        sizes = [
+            axis.scale * unit_in_meters(axis.unit) * 1e3 for axis in image.grid.axes if axis.unit
+        ]
         assert sizes == pytest.approx([0.5, 0.8] if name.endswith("dcm") else [2.2, 0.5, 0.8])
     if FILES[name][2] == "rasterio":
         assert image.grid.georeference.transform == UTM["transform"][:6]
@@ -121,7 +123,7 @@ def test_pixels_come_back_exactly_also_in_another_process(tmp_path, name):
 def test_a_truncated_file_is_refused(tmp_path, name):
     path = written(tmp_path, name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
-    with pytest.raises(UnreadableImage, match=f"Cannot read {name}.*cut short"):
+    with pytest.raises(UnreadableImageError, match=f"Cannot read {name}.*cut short"):
         read_image(path)
 
 
@@ -130,14 +132,16 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name):
     path, library = written(tmp_path, name), FILES[name][2]
     monkeypatch.setitem(sys.modules, library, None)
     extra = "geo" if library == "rasterio" else "formats"
-    with pytest.raises(UnreadableImage, match=rf"needs {library}.*napari-regularity\[{extra}\]"):
+    with pytest.raises(
+        UnreadableImageError, match=rf"needs {library}.*napari-regularity\[{extra}\]"
+    ):
         read_image(*list_images(path))
 
 
 @pytest.mark.parametrize(("name", "advice"), [("a.dm4", "HyperSpy"), ("a.ECW", "gdal_translate")])
 def test_an_image_that_is_not_read_gets_advice(tmp_path, name, advice):
     (tmp_path / name).write_bytes(bytes(500))
-    with pytest.raises(UnreadableImage, match=f"are not read.*{advice}"):
+    with pytest.raises(UnreadableImageError, match=f"are not read.*{advice}"):
         read_image(tmp_path / name)
 
 
@@ -177,7 +181,7 @@ def huge_vrt(tmp_path):
     ],
 )
 def test_the_limits_hold_for_every_reader(tmp_path, claim):
-    with pytest.raises(UnreadableImage, match="over the limit"):
+    with pytest.raises(UnreadableImageError, match="over the limit"):
         read_image(claim(tmp_path), lazy=True)
 
 
@@ -271,7 +275,7 @@ def test_files_from_instruments(name, shape, micrometers, rows):
     image = read_image(shared(f"formats/{name}"))
     across = image.grid.axes[-1]
     assert image.shape == shape
-    assert across.scale * meters(across.unit) * 1e6 == pytest.approx(micrometers, rel=3e-3)
+    assert across.scale * unit_in_meters(across.unit) * 1e6 == pytest.approx(micrometers, rel=3e-3)
     assert rows is None or image.mask().sum() == image.mask()[:rows].size
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_regularity.files import image as image_module
-from napari_regularity.files.writers.pyramid import blocks, fill, temporary_levels
+from napari_regularity.files.writers.pyramid import iter_blocks, temporary_levels, write_levels
 
 
 class InTiles:
@@ -10,7 +10,7 @@ class InTiles:
         self.labels, self.h = labels, h
 
     def tiles(self):
-        for index in blocks(self.h.shape, 701, 999):
+        for index in iter_blocks(self.h.shape, 701, 999):
             yield index, self.labels[index], self.h[index]
 
 
@@ -20,7 +20,7 @@ def filled(tmp_path, shape):
     given.h[given.labels == 0] = np.nan
     labels = temporary_levels(tmp_path / "labels", shape, np.uint8)
     h = temporary_levels(tmp_path / "h", shape, np.float32)
-    fill(given, labels, h)
+    write_levels(given, labels, h)
     return given, labels, h
 
 

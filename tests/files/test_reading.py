@@ -11,7 +11,7 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_regularity.files.image import UnreadableImage
+from napari_regularity.files.image import UnreadableImageError
 from napari_regularity.files.readers.gdal import is_geotiff
 from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.geometry import Axis
@@ -78,7 +78,7 @@ def test_a_truncated_file_is_named(tmp_path, name, kept):
     path = tmp_path / name
     write(path, data)
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
-    with pytest.raises(UnreadableImage, match=f"Cannot read {name}"):
+    with pytest.raises(UnreadableImageError, match=f"Cannot read {name}"):
         read_image(path, lazy=True)
 
 
@@ -140,7 +140,7 @@ def test_a_channel_axis_can_be_given_where_the_file_names_none(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     assert read_image(tmp_path / "a.npy").shape == (5, 70, 90)
     assert read_image(tmp_path / "a.npy", channel_axis=0).shape == (70, 90)
-    with pytest.raises(UnreadableImage, match="from 0 to 2"):
+    with pytest.raises(UnreadableImageError, match="from 0 to 2"):
         read_image(tmp_path / "a.npy", channel_axis=3)
 
 
@@ -177,7 +177,7 @@ def test_without_rasterio_only_geotiff_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert [is_geotiff(tmp_path / f"{n}.tif") for n in ("scene", "plain", "no")] == [1, 0, 0]
     assert read_image(tmp_path / "plain.tif").shape == GREY.shape
-    with pytest.raises(UnreadableImage, match=r"pip install .napari-regularity\[geo\]"):
+    with pytest.raises(UnreadableImageError, match=r"pip install .napari-regularity\[geo\]"):
         read_image(tmp_path / "scene.tif")
 
 
@@ -273,14 +273,14 @@ def claim_planes(path, count):
 )
 def test_absurd_sizes_are_refused(tmp_path, claim, size, message):
     claim(tmp_path / "image", size)
-    with pytest.raises(UnreadableImage, match=message):
+    with pytest.raises(UnreadableImageError, match=message):
         read_image(tmp_path / "image")
 
 
 @pytest.mark.parametrize("array", [np.zeros(9), np.zeros((9, 9), complex), np.full((9, 9), None)])
 def test_arrays_that_are_no_images(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
-    with pytest.raises(UnreadableImage, match=r"rows and columns|real numbers"):
+    with pytest.raises(UnreadableImageError, match=r"rows and columns|real numbers"):
         read_image(tmp_path / "a.npy")
 
 

@@ -8,7 +8,7 @@ import rasterio
 import tifffile
 from PIL import Image
 
-from napari_regularity.files.image import UnreadableImage
+from napari_regularity.files.image import UnreadableImageError
 from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.geometry import Axis
 from tests.files.examples import UTM, geotiff, noise
@@ -85,7 +85,7 @@ def test_pages_of_any_size_are_images_but_thumbnails_are_not(tmp_path):
             file.write(page, metadata=None)
         file.write(noise(9, 9), subfiletype=1, metadata=None)
     assert all(len(image.levels) == 1 for image in assert_images(tmp_path / "a.tif", pages))
-    with pytest.raises(UnreadableImage, match="no image called “4”"):
+    with pytest.raises(UnreadableImageError, match="no image called “4”"):
         read_image(tmp_path / "a.tif", position="4")
 
 

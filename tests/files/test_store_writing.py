@@ -9,7 +9,7 @@ from ome_zarr_models.v04.image import ImageAttrs
 from napari_regularity.files.reading import read_image
 from napari_regularity.files.writers.ome_zarr import write_like_store, write_store
 from napari_regularity.images.geometry import Axis, Grid
-from napari_regularity.progress import Cancelled, checkpoint, watching
+from napari_regularity.progress import Cancelled, checkpoint, report_progress
 from tests.files.examples import KnownResult, noise, ome_zarr
 
 
@@ -92,6 +92,6 @@ def test_cancelling_keeps_the_earlier_store(tmp_path):
 
     write_store(tmp_path / "a.zarr", KnownResult(np.full((9, 9), 1)))
     before = contents(tmp_path)
-    with pytest.raises(Cancelled), watching(cancel):
+    with pytest.raises(Cancelled), report_progress(cancel):
         write_store(tmp_path / "a.zarr", Watched(np.full((9, 9), 2)), overwrite=True)
     assert contents(tmp_path) == before

@@ -8,10 +8,10 @@ from rasterio.control import GroundControlPoint
 from napari_regularity.files import image as image_module
 from napari_regularity.files.reading import read_image
 from napari_regularity.files.writers import tiff as tiff_writing
-from napari_regularity.files.writers.pyramid import fill, temporary_levels
+from napari_regularity.files.writers.pyramid import temporary_levels, write_levels
 from napari_regularity.files.writers.tiff import write_geotiff, write_tiff
 from napari_regularity.images.geometry import Axis, Georeference, Grid
-from napari_regularity.progress import Cancelled, watching
+from napari_regularity.progress import Cancelled, report_progress
 from tests.files.examples import UTM, KnownResult, geotiff, noise
 from tests.shared_data import shared
 
@@ -29,7 +29,7 @@ MICROSCOPE = Grid(
 @pytest.fixture
 def _all_large(monkeypatch):
     monkeypatch.setattr(image_module, "WHOLE_PIXELS", 100)
-    monkeypatch.setattr(tiff_writing, "_MOST_PIXELS_IN_STRIPS", 100)
+    monkeypatch.setattr(tiff_writing, "_MAX_PIXELS_IN_STRIPS", 100)
 
 
 def assert_same_place(source, tmp_path):
@@ -77,7 +77,7 @@ def test_a_cancelled_save_leaves_nothing(tmp_path):
         if fraction > 0.9:
             raise Cancelled
 
-    with pytest.raises(Cancelled), watching(cancel):
+    with pytest.raises(Cancelled), report_progress(cancel):
         write_geotiff(tmp_path / "a.tif", noise(30, 40), PLACE)
     assert not list(tmp_path.iterdir())
 
@@ -111,7 +111,7 @@ def test_large_results_are_ome_tiff_pyramids_from_one_pass(tmp_path):
     result = KnownResult(noise(2, 1, 802, 1100) % 3)
     labels = temporary_levels(tmp_path / "labels", result.labels.shape, np.uint8)
     regularity = temporary_levels(tmp_path / "regularity", result.labels.shape, np.float32)
-    fill(result, labels, regularity)
+    write_levels(result, labels, regularity)
     assert result.passes == 1
     write_tiff(tmp_path / "a.tif", regularity, MICROSCOPE, like="imagej")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:

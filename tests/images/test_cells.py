@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_regularity.images.background import flat_areas
+from napari_regularity.images.background import find_flat_areas
 from napari_regularity.images.cells import (
+    apply_curve,
     block_sums,
     box_blur,
     sums_by_label,
-    through_curve,
-    to_pixels,
+    upsample_cells,
     window_max,
 )
 
@@ -26,7 +26,7 @@ def test_filters_agree_with_scipy(radius):
 
 def test_interpolation_agrees_with_scipy():
     expected = ndimage.zoom(VALUES, 4, order=1, mode="nearest", grid_mode=True)
-    np.testing.assert_allclose(to_pixels(VALUES, 4, (89, 120)), expected[:89], atol=1e-6)
+    np.testing.assert_allclose(upsample_cells(VALUES, 4, (89, 120)), expected[:89], atol=1e-6)
 
 
 def test_block_sums_take_in_ragged_edges():
@@ -43,7 +43,7 @@ def test_flat_areas_are_constant_windows_and_their_clipped_tips():
     rows, columns = np.indices(image.shape)
     wedge = rows > 79 - columns / 4
     image[wedge] = 0
-    np.testing.assert_array_equal(flat_areas(image[None], image < 9), expected | wedge)
+    np.testing.assert_array_equal(find_flat_areas(image[None], image < 9), expected | wedge)
 
 
 def test_curves_and_sums_are_those_of_numpy():
@@ -51,6 +51,6 @@ def test_curves_and_sums_are_those_of_numpy():
     values, inputs = random.random((3, 500), np.float32), np.r_[-1, np.sort(random.random(9)), 2]
     outputs, labels = np.sort(random.random(11)), random.integers(0, 4, 100).repeat(5)
     expected = np.interp(values, inputs, outputs)
-    np.testing.assert_allclose(through_curve(values, inputs, outputs), expected, atol=1e-6)
+    np.testing.assert_allclose(apply_curve(values, inputs, outputs), expected, atol=1e-6)
     expected = [np.bincount(labels, layer, 5) for layer in values]
     np.testing.assert_allclose(sums_by_label(values, labels, 5), expected, rtol=1e-5)

@@ -7,10 +7,10 @@ from sklearn import metrics
 
 from napari_regularity import RegularityWarning
 from napari_regularity.measurement.assessment import (
-    WhatIsZero,
+    AmbiguousZeroError,
     assess,
     assess_map,
-    numbered_by_colour,
+    colours_to_labels,
 )
 
 RANDOM = np.random.default_rng(0)
@@ -95,12 +95,12 @@ def test_painted_numbers_and_names_are_taken_at_their_word():
     assert "2 is clear" in assess_map(MAP, 3 - MAP, TWO, numbered=False).note
     assert assess_map(MAP, MAP, TWO, numbered=True, truth_names={1: "Cloud", 2: "clear"}).kappa < 0
     colours = np.array([[0, 0, 0], [255, 0, 0], [0, 255, 0]], np.uint8)[MAP]
-    assert assess_map(MAP, numbered_by_colour(colours), TWO, numbered=True).accuracy == 1
+    assert assess_map(MAP, colours_to_labels(colours), TWO, numbered=True).accuracy == 1
 
 
 def test_it_asks_what_0_means_where_that_does_not_show():
     names, labels = {1: "a", 2: "b", 3: "c"}, TRUTH.clip(1)
-    with pytest.raises(WhatIsZero, match="0, 1, 2"):
+    with pytest.raises(AmbiguousZeroError, match="0, 1, 2"):
         assess_map(labels, labels - 1, names, numbered=True)
     assert assess_map(labels, labels - 1, names, numbered=True, zero="class").accuracy == 1
     report = assess_map(labels, labels * (labels < 3), names, numbered=True, zero="unlabelled")

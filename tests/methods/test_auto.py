@@ -40,7 +40,7 @@ def test_it_records_its_choice_and_each_alternative_is_another_split(tmp_path):
     splits = [result.labels, *(quietly(image, **each).labels for each in result.alternatives)]
     for n, labels in enumerate(splits):
         assert all(misclassification(labels, other, match=True) > 0.04 for other in splits[:n])
-    np.testing.assert_array_equal(quietly(image, **result._choices[0].arguments).labels, splits[0])
+    np.testing.assert_array_equal(quietly(image, **result.splits[0].arguments).labels, splits[0])
     save_settings(tmp_path / "a.json", result)
     again = quietly(image, **load_settings(tmp_path / "a.json") | {"method": "auto"})
     assert again.method == result.method != "auto"
@@ -54,7 +54,7 @@ def test_roughness_colour_and_bursts_are_each_found():
     assert (wrong(coloured) < 0.01, "colour" in coloured.reason) == (True, True)
     truth = phantom("ellipse")
     bursts = synthesize(np.full(truth.shape, 0.6), c2=np.array([-0.02, -0.08])[truth - 1], seed=0)
-    offered = quietly(bursts, method="auto")._choices
+    offered = quietly(bursts, method="auto").splits
     assert "multifractal" in [split.arguments["method"] for split in offered]
 
 

@@ -9,16 +9,16 @@ from tests.fields import PAPER_METHODS, SHARED_SETS, field, percent_wrong, quiet
 from tests.shared_data import shared, synthetic_set
 
 ALL_METHODS = (*PAPER_METHODS, "signature")
-MOST_WRONG = {
+MAX_WRONG = {
     "fbm_05-07": (3, 1.3, 1.3, 1.8),
     "fbm_06-07": (8, 3.5, 3.5, 5.5),
     "fbm_02-04-07": (5, 2.2, 2.2, 2.2),
 }
 
 
-@pytest.mark.parametrize("name", MOST_WRONG)
+@pytest.mark.parametrize("name", MAX_WRONG)
 def test_errors_on_fields_made_elsewhere(name):
-    for method, most in zip(PAPER_METHODS, MOST_WRONG[name], strict=True):
+    for method, most in zip(PAPER_METHODS, MAX_WRONG[name], strict=True):
         assert percent_wrong(synthetic_set(name), method=method) < most
 
 

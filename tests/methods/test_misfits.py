@@ -6,7 +6,7 @@ from skimage import data
 from skimage.transform import rescale
 
 from napari_regularity import load_settings, save_settings
-from tests.fields import field, quietly, strokes
+from tests.fields import field, misfits, quietly, strokes
 
 
 def scene(seed=0):
@@ -55,7 +55,7 @@ def test_another_pixel_size_or_subject_warns_and_the_same_kind_does_not(saved):
     assert "pixel size is 1 micrometer" in quietly(IMAGE, pixel_size="1 µm", **saved).warnings[0]
     for image in (rescale(IMAGE, 2, channel_axis=-1, preserve_range=True), data.astronaut()):
         assert "another subject" in quietly(image, **saved).warnings[0]
-    assert quietly(scene(1)[0], pixel_size="500 nm", **saved)._misfits == ()
+    assert misfits(quietly(scene(1)[0], pixel_size="500 nm", **saved)) == ()
 
 
 def test_channels_are_matched_by_name(saved):
@@ -63,7 +63,7 @@ def test_channels_are_matched_by_name(saved):
     bands = np.stack([IMAGE[..., 2], IMAGE[::-1, :, 0], IMAGE[..., 0], IMAGE[..., 1]])
     result = quietly(bands, channel_axis=0, channel_names=["b", "nir", "r", "g"], **saved)
     np.testing.assert_array_equal(result.labels, expected)
-    assert result._misfits == ()
+    assert misfits(result) == ()
     assert (
         "channels are r, g, nir"
         in quietly(IMAGE, channel_names=["R", "G", "NIR"], **saved).warnings[0]

@@ -23,7 +23,7 @@ def test_classes_that_differ_in_c2_alone_are_found_and_counted():
     image, truth = walk((-0.02, -0.08))
     result = quietly(image, "auto", method="multifractal")
     assert misclassification(result.labels, truth) < 0.03
-    assert not any("homogeneous" in doubt for doubt in result.warnings)
+    assert not any("homogeneous" in warning for warning in result.warnings)
     wrong = result.labels != truth
     assert result.confidence[wrong].mean() < result.confidence[~wrong].mean() - 0.2
 
@@ -55,7 +55,7 @@ def test_walks_that_differ_in_h_or_in_contrast_are_not_homogeneous():
     image = synthesize(np.array([0.4, 0.7])[truth - 1], c2=-0.04, seed=0)
     assert misclassification(quietly(image, "auto").labels, truth) < 0.06
     result = quietly(walk((-0.02,))[0] * np.array([1, 6])[truth - 1], method="signature")
-    assert not any("homogeneous" in doubt for doubt in result.warnings)
+    assert not any("homogeneous" in warning for warning in result.warnings)
 
 
 def test_saved_classes_and_tiles_give_the_same_labels(tmp_path, monkeypatch):

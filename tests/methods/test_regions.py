@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from napari_regularity import RegularityWarning, segment
-from napari_regularity.measurement.regions import doubts_about
+from napari_regularity.measurement.regions import exponent_warnings
 from napari_regularity.pipeline.plots import class_scaling, histogram, spot_scaling
 from tests.fields import field, quietly
 
@@ -36,24 +36,24 @@ def test_bright_specks_do_not_move_h(radius, height):
 
 
 @pytest.mark.parametrize(
-    ("make", "doubt"),
+    ("make", "warning"),
     [
         (lambda noise: noise, "white noise"),
         (lambda noise: ndimage.gaussian_filter(noise, 8), "limit of what db2"),
         (lambda noise: noise + 4 * np.sin(np.arange(256) * 0.8), "not straight"),
     ],
 )
-def test_an_h_that_means_little_is_warned_of(make, doubt):
+def test_an_h_that_means_little_is_warned_of(make, warning):
     image = make(np.random.default_rng(0).standard_normal((256, 256)))
     with pytest.warns(RegularityWarning) as caught:
         regions = segment(image, "auto").regions
-    assert doubt in regions["note"][0]
-    assert any(doubt in str(warning.message) for warning in caught)
+    assert warning in regions["note"][0]
+    assert any(warning in str(each.message) for each in caught)
 
 
 def test_classes_with_the_same_doubt_share_a_warning():
     table = {"label": np.arange(1, 6), "note": np.array(["bent", "", "noise", "bent", "bent"])}
-    assert doubts_about(table) == [
+    assert exponent_warnings(table) == [
         "The h of classes 1, 4 and 5 means little: bent.",
         "The h of class 3 means little: noise.",
     ]

@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 
 from napari_regularity import load_settings, misclassification, phantom, save_settings, synthesize
-from napari_regularity.estimation.leaders import find_leaders
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.images.pixels import exposure_of, prepare
-from napari_regularity.methods.base import Patch, Training
+from napari_regularity.estimation.leaders import compute_leaders
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.pixels import measure_exposure, normalize_plane
+from napari_regularity.methods.base import Patch, TrainingData
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature import fitting
 from napari_regularity.methods.signature.algorithm import ALGORITHM
@@ -26,8 +26,8 @@ def run(image, n_classes=2, **options):
 
 
 def patch_of(image):
-    plane = prepare(image[None])
-    return Patch(plane, find_leaders(plane, Analysis()), exposure_of([plane]))
+    plane = normalize_plane(image[None])
+    return Patch(plane, compute_leaders(plane, WaveletParameters()), measure_exposure([plane]))
 
 
 @pytest.mark.parametrize(
@@ -195,8 +195,8 @@ def test_saved_classes_label_the_next_image(options, tmp_path):
 def test_a_tile_with_its_overlap_gets_the_labels_of_the_whole():
     image, settings = photographs()[0], Settings(method="signature", n_classes=3)
     whole = patch_of(image)
-    model = ALGORITHM.fit(Training([whole], [None]), settings)
-    assert ALGORITHM.reach(model, Analysis()) < 128
+    model = ALGORITHM.fit(TrainingData([whole], [None]), settings)
+    assert ALGORITHM.overlap(model, WaveletParameters()) < 128
     tile = ALGORITHM.label(patch_of(image[64:, :384]), model, settings, None)
     assert (
         np.mean(tile[128:, :256] != ALGORITHM.label(whole, model, settings, None)[192:, :256])
@@ -208,6 +208,6 @@ def test_a_step_of_smoothness_fits_nothing_and_equals_a_fresh_run(monkeypatch):
     image, settings = field((0.6, 0.7))[0], Settings(method="signature")
     used, lighter = Pipeline(image), replace(settings, smoothness=0.2)
     first, expected = used.segment(settings).labels, Pipeline(image).segment(lighter).labels
-    monkeypatch.delattr(fitting, "fit_palette")
+    monkeypatch.delattr(fitting, "fit_channel_pca")
     np.testing.assert_array_equal(used.segment(lighter).labels, expected)
     assert np.mean(first != expected) > 0.005

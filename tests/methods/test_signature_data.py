@@ -9,12 +9,12 @@ from tests.fields import SHARED_SETS, percent_wrong, quietly
 from tests.shared_data import shared, synthetic_set
 from tests.textures import aerial, cloud, outex, signature_error, slanted_strokes
 
-MOST_WRONG = dict.fromkeys(SHARED_SETS, 0.4) | {"fgn_05-09": 2.5, "fgn_05-07": 7, "fgn_05-06": 13}
+MAX_WRONG = dict.fromkeys(SHARED_SETS, 0.4) | {"fgn_05-09": 2.5, "fgn_05-07": 7, "fgn_05-06": 13}
 
 
-@pytest.mark.parametrize("name", MOST_WRONG)
+@pytest.mark.parametrize("name", MAX_WRONG)
 def test_synthetic_sets(name):
-    assert percent_wrong(synthetic_set(name), method="signature") <= MOST_WRONG[name]
+    assert percent_wrong(synthetic_set(name), method="signature") <= MAX_WRONG[name]
 
 
 def test_outex_with_five_classes():

@@ -16,9 +16,9 @@ from napari_regularity import (
 )
 from napari_regularity.estimation import survey
 from napari_regularity.files.settings import _checksum
-from napari_regularity.methods.arguments import settings_from
+from napari_regularity.methods.arguments import make_settings
 from napari_regularity.methods.trained import model
-from napari_regularity.methods.trained.classifiers import grow_forest
+from napari_regularity.methods.trained.classifiers import fit_forest
 from napari_regularity.pipeline.pipeline import Pipeline
 from tests.fields import field, quietly, strokes
 from tests.painted import painter
@@ -43,7 +43,7 @@ def test_the_trees_vote_as_scikit_learn_does():
     values = random.integers(-900, 900, (600, 6)).astype(np.int16)
     classes = (values[:, 1] > 0) + (values[:, 4] > values[:, 2]).astype(int)
     columns, some = np.array([1, 2, 4]), slice(200)
-    forest = grow_forest(
+    forest = fit_forest(
         values[some], classes[some], np.ones(200), columns, n_classes=3, n_trees=1, least_leaf=5
     )
     tree = ExtraTreeRegressor(min_samples_leaf=5, max_features="sqrt", random_state=0)
@@ -98,10 +98,10 @@ def test_images_of_any_size_may_lack_a_class_and_classes_can_be_added_to():
     other, other_truth = field((0.2, 0.5, 0.8), (300, 260), seed=1)
     paint, more = strokes(truth), strokes(other_truth)
     first = train([image], [paint * (paint < 3)]).renamed({2: "middle"})
-    together = train([image, other, IMAGE], [paint * (paint < 3), more * (more != 2), None])
+    compute_on_stack = train([image, other, IMAGE], [paint * (paint < 3), more * (more != 2), None])
     added = train([other], [more * (more != 2)], adding_to=first)
     third, third_truth = field((0.2, 0.5, 0.8), (320, 320), seed=2)
-    for classes in (together, added):
+    for classes in (compute_on_stack, added):
         assert misclassification(quietly(third, classes=classes).labels, third_truth) < 0.06
     assert added.names == {1: "class 1", 2: "middle", 3: "class 3"}
 
@@ -147,11 +147,11 @@ def test_train_names_what_is_wrong(arguments, cause):
 
 
 def test_a_further_stroke_keeps_the_features(monkeypatch):
-    live, settings, paint = Pipeline(IMAGE), settings_from(method="trained"), PAINT.copy()
+    live, settings, paint = Pipeline(IMAGE), make_settings(method="trained"), PAINT.copy()
     live.segment(settings, paint)
     paint[5:12, 5:45] = 1
     fresh = trained(paint=paint).labels
-    monkeypatch.delattr(model, "scaling_features")
+    monkeypatch.delattr(model, "multiscale_features")
     np.testing.assert_array_equal(live.segment(settings, paint).labels, fresh)
 
 
@@ -213,7 +213,7 @@ def test_corrections_help_on_real_images_whatever_the_draw():
     errors = []
     for draw, name in enumerate(("real/histology", "real/sonar", "real/forest", "real/steel")):
         image, truth = next(painter().images(name))
-        pipeline, settings = Pipeline(image), settings_from(method="trained")
+        pipeline, settings = Pipeline(image), make_settings(method="trained")
         errors.append(
             painter().errors(lambda p: pipeline.segment(settings, p).labels, truth, 70 + draw)  # noqa: B023
         )

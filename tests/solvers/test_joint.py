@@ -2,8 +2,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from napari_regularity.solvers.joint import Joint, solve_joint
-from napari_regularity.solvers.tv import Problem, solve_tv
+from napari_regularity.solvers.joint import JointProblem, solve_joint
+from napari_regularity.solvers.tv import TVProblem, solve_tv
 from tests.convex import minimize, rms, total_variation
 
 OCTAVES = np.arange(1, 5)
@@ -16,7 +16,7 @@ def problem(rho):
     slopes = np.where(np.arange(SHAPE[1]) < 6, 0.3, 0.8)
     noise = np.random.default_rng(0).standard_normal((4, *SHAPE))
     series = (OCTAVES[:, None, None] - 2) * slopes + 0.5 * noise
-    return Joint(series.astype(np.float32), np.ones(SHAPE, np.float32), OCTAVES, PRIOR, rho)
+    return JointProblem(series.astype(np.float32), np.ones(SHAPE, np.float32), OCTAVES, PRIOR, rho)
 
 
 def fixed_slopes(joint):
@@ -25,7 +25,7 @@ def fixed_slopes(joint):
 
 def from_scratch(joint, eta):
     """Algorithm 1 from the raw slopes, so that it owes nothing to the fast path."""
-    start = solve_tv(Problem(fixed_slopes(joint), joint.trust), 0, 1)
+    start = solve_tv(TVProblem(fixed_slopes(joint), joint.data_weight), 0, 1)
     return solve_joint(joint, eta, WEIGHT, 1e-5, start)
 
 
@@ -52,7 +52,7 @@ def test_agrees_with_a_general_convex_solver(eta):
 def test_the_fast_path_agrees_with_algorithm_1_at_a_large_eta():
     joint = problem(rho=0.7)
     values, weights = from_scratch(joint, (1000, 1000))
-    fast = solve_tv(Problem(fixed_slopes(joint), joint.equivalent_trust()), WEIGHT, 0.005).values
+    fast = solve_tv(TVProblem(fixed_slopes(joint), joint.equivalent_weight()), WEIGHT, 0.005).values
     assert rms(fast, values) < 1e-3
     assert rms(joint.constrained_weights(fast), weights) < 1e-3
 

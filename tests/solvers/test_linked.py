@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from napari_regularity.solvers import parallel
-from napari_regularity.solvers.coupling import Ties
+from napari_regularity.solvers.coupling import PlaneCoupling
 from napari_regularity.solvers.stack_tv import denoise_linked, partition_linked
-from napari_regularity.solvers.tv import Problem, denoise_tv
+from napari_regularity.solvers.tv import TVProblem, denoise_tv
 from tests.convex import minimize, rms, total_variation
 
 RANDOM = np.random.default_rng(0)
-TIES = Ties.between(np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, 2]]), [0.3, 1.0])
+TIES = PlaneCoupling.between(np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, 2]]), [0.3, 1.0])
 PAIRS = [(0, 0, 2), (0, 1, 3), (1, 0, 1), (1, 2, 3), (1, 3, 4)]  # an axis, and two planes
 DATA = RANDOM.standard_normal((5, 9, 14)).astype(np.float32) + 2 * (np.arange(14) > 6)
 DATA = DATA.astype(np.float32)
@@ -25,12 +25,12 @@ def variation(planes, cell):
 
 
 def test_denoising_reaches_the_minimum():
-    trust = RANDOM.uniform(0.3, 1, DATA.shape).astype(np.float32)
+    data_weight = RANDOM.uniform(0.3, 1, DATA.shape).astype(np.float32)
     planes = [cp.Variable(DATA.shape[1:]) for _ in DATA]
-    rows = zip(trust, planes, DATA, strict=True)
+    rows = zip(data_weight, planes, DATA, strict=True)
     fit = sum(cp.sum(cp.multiply(w, cp.square(u - data))) for w, u, data in rows)
     minimize(fit / 2 + 0.8 * variation(planes, 2))
-    found = denoise_linked(list(map(Problem, DATA, trust)), TIES, 2, 0.8, 0.005)
+    found = denoise_linked(list(map(TVProblem, DATA, data_weight)), TIES, 2, 0.8, 0.005)
     assert rms(np.array(found), [u.value for u in planes]) < 0.005
 
 
@@ -48,11 +48,11 @@ def test_the_partition_reaches_the_minimum():
 @pytest.mark.parametrize("count", [2, 3])
 def test_several_cores_give_the_answer_of_one(count, monkeypatch):
     data = RANDOM.standard_normal((5, 131, 40)).astype(np.float32)
-    problems = [Problem(plane, np.ones_like(plane)) for plane in data]
+    problems = [TVProblem(plane, np.ones_like(plane)) for plane in data]
 
     def answers(cores):
-        monkeypatch.setattr(parallel, "own_cores", lambda: cores)
+        monkeypatch.setattr(parallel, "available_cores", lambda: cores)
         return [*denoise_linked(problems, TIES, 2, 0.8, 0.05), denoise_tv(data[0], 0.8)]
 
-    monkeypatch.setattr(parallel, "_LEAST_CELLS", 100)
+    monkeypatch.setattr(parallel, "_MIN_CELLS", 100)
     np.testing.assert_array_equal(answers(count), answers(1))

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from napari_regularity.solvers.tgv import solve_tgv
-from napari_regularity.solvers.tv import Problem
+from napari_regularity.solvers.tv import TVProblem
 from tests.convex import minimize, rms
 
 
-def exact(data, trust, edges, weight, length):
+def exact(data, data_weight, edges, weight, length):
     height, width = data.shape
     u = cp.Variable((height, width))
     across, down = cp.Variable((height, width - 1)), cp.Variable((height - 1, width))
@@ -19,7 +19,7 @@ def exact(data, trust, edges, weight, length):
     jumps = sizes(cp.diff(u, axis=1) - across, cp.diff(u, axis=0) - down)
     shear = (cp.diff(across, axis=0) + cp.diff(down, axis=1)) / np.sqrt(2)
     bends = sizes(cp.diff(across, axis=1), cp.diff(down, axis=0), shear)
-    misfit = cp.sum(cp.multiply(trust, cp.square(u - data))) / 2
+    misfit = cp.sum(cp.multiply(data_weight, cp.square(u - data))) / 2
     minimize(misfit + weight * (edges.ravel() @ jumps + length * cp.sum(bends)))
     return u.value
 
@@ -30,9 +30,11 @@ def test_the_answer_is_cvxpys(weight, length, even):
     y, x = np.indices((17, 26))
     data = 0.03 * x + 0.002 * y**2 + 0.6 * (np.hypot(y - 8, x - 12) < 6)
     data += random.normal(0, 0.1, data.shape)
-    trust, edges = np.ones((2, *data.shape)) if even else random.uniform(0.1, 1, (2, *data.shape))
-    problem = Problem(*(a.astype(np.float32) for a in (data, trust, edges)))
-    expected = exact(data, trust, edges, weight, length)
+    data_weight, edges = (
+        np.ones((2, *data.shape)) if even else random.uniform(0.1, 1, (2, *data.shape))
+    )
+    problem = TVProblem(*(a.astype(np.float32) for a in (data, data_weight, edges)))
+    expected = exact(data, data_weight, edges, weight, length)
     assert rms(expected, data) > 0.05
     assert rms(solve_tgv(problem, weight, length, 1e-6).values, expected) < 1e-4
     assert rms(solve_tgv(problem, weight, length, 3e-4).values, expected) < 3e-3
@@ -42,7 +44,7 @@ def test_the_answer_is_cvxpys(weight, length, even):
 def test_a_plane_is_kept_and_carried_across_a_hole(shape):
     y, x = np.indices(shape)
     plane = (0.01 * x - 0.02 * y).astype(np.float32)
-    trust = np.ones_like(plane)
-    trust[10:16, 10:20] = 0
-    found = solve_tgv(Problem(plane * trust, trust), 1, 4, 1e-6).values
+    data_weight = np.ones_like(plane)
+    data_weight[10:16, 10:20] = 0
+    found = solve_tgv(TVProblem(plane * data_weight, data_weight), 1, 4, 1e-6).values
     np.testing.assert_allclose(found, plane, atol=1e-3)

@@ -5,7 +5,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 from napari_regularity import phantom
 from napari_regularity.solvers import denoise_tv
-from napari_regularity.solvers.tv import Problem, solve_tv
+from napari_regularity.solvers.tv import TVProblem, solve_tv
 from tests.convex import minimize, rms, total_variation
 
 
@@ -14,10 +14,11 @@ def noisy_ellipse(shape, seed=0, deviation=0.25):
     return (0.3 * phantom("ellipse", shape) + deviation * noise).astype(np.float32)
 
 
-def exact(data, weight, trust=1.0):
+def exact(data, weight, data_weight=1.0):
     u = cp.Variable(data.shape)
     minimize(
-        cp.sum_squares(cp.multiply(np.sqrt(trust), u - data)) / 2 + weight * total_variation(u)
+        cp.sum_squares(cp.multiply(np.sqrt(data_weight), u - data)) / 2
+        + weight * total_variation(u)
     )
     return u.value
 
@@ -38,10 +39,10 @@ def test_agrees_with_a_general_convex_solver(shape, weight):
 
 def test_data_weights_and_holes_agree_with_a_general_convex_solver():
     data = noisy_ellipse((40, 45))
-    trust = np.random.default_rng(1).uniform(0.2, 1, data.shape).astype(np.float32)
-    trust[5:20, :15] = 0
-    found = solve_tv(Problem(data, trust), 0.4, 0.01).values
-    assert rms(found[trust > 0], exact(data, 0.4, trust)[trust > 0]) < 1e-3
+    data_weight = np.random.default_rng(1).uniform(0.2, 1, data.shape).astype(np.float32)
+    data_weight[5:20, :15] = 0
+    found = solve_tv(TVProblem(data, data_weight), 0.4, 0.01).values
+    assert rms(found[data_weight > 0], exact(data, 0.4, data_weight)[data_weight > 0]) < 1e-3
 
 
 def test_a_step_shrinks_by_the_closed_form():
@@ -58,10 +59,13 @@ def test_the_default_is_close_to_convergence_on_a_full_size_map(deviation):
 
 def test_a_warm_start_reaches_the_same_answer_in_fewer_iterations():
     data = noisy_ellipse((128, 150))
-    trust = np.ones_like(data)
-    cold = solve_tv(Problem(data, trust), 0.6, 0.05)
+    data_weight = np.ones_like(data)
+    cold = solve_tv(TVProblem(data, data_weight), 0.6, 0.05)
     warm = solve_tv(
-        Problem(data, trust), 0.6, 0.05, start=solve_tv(Problem(data, trust), 0.58, 0.05)
+        TVProblem(data, data_weight),
+        0.6,
+        0.05,
+        start=solve_tv(TVProblem(data, data_weight), 0.58, 0.05),
     )
     assert rms(warm.values, cold.values) < 2e-3
     assert warm.iterations < cold.iterations
@@ -91,9 +95,9 @@ def test_refusals(values, weight, cause):
 
 
 def test_outside_the_domain_is_like_beyond_the_edge():
-    data, trust, domain = np.zeros((3, 600, 600), np.float32)
-    data[200:264, 200:264], trust[200:264, 200:264] = noisy_ellipse((64, 64)), 1
+    data, data_weight, domain = np.zeros((3, 600, 600), np.float32)
+    data[200:264, 200:264], data_weight[200:264, 200:264] = noisy_ellipse((64, 64)), 1
     domain[198:266, 198:266] = 1
-    answer = solve_tv(Problem(data, trust, domain), 0.5, 0.1)
+    answer = solve_tv(TVProblem(data, data_weight, domain), 0.5, 0.1)
     assert answer.iterations < 200
     assert rms(answer.values[200:264, 200:264], denoise_tv(noisy_ellipse((64, 64)), 0.5)) < 0.004

@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 from napari_regularity import estimate_regularity, misclassification, phantom, synthesize, tiling
 from napari_regularity.estimation import survey
-from napari_regularity.progress import Cancelled, watching
+from napari_regularity.progress import Cancelled, report_progress
 from tests.fields import UNAIDED, quietly, strokes
 
 SIDE = 512
@@ -109,7 +109,7 @@ def test_a_huge_image_is_only_sampled():
 
 def test_data_that_the_samples_miss_is_still_found(fit_on_samples, monkeypatch):
     fit_on_samples()
-    monkeypatch.setattr(survey, "spread", lambda *_: [np.s_[900:1284, 1100:1484]])
+    monkeypatch.setattr(survey, "spread_windows", lambda *_: [np.s_[900:1284, 1100:1484]])
     assert misclassification(quietly(da.from_array(IMAGE), 3).labels, TRUTH) < 0.02
 
 
@@ -119,7 +119,7 @@ def test_a_stream_can_be_cancelled():
             raise Cancelled
 
     result = quietly(da.from_array(IMAGE), 3)
-    with watching(cancel), pytest.raises(Cancelled):
+    with report_progress(cancel), pytest.raises(Cancelled):
         list(result.tiles())
     assert result.regions["area"].sum() == np.count_nonzero(TRUTH)
 

@@ -3,8 +3,8 @@
 import pytest
 from napari.components import ViewerModel
 
-from napari_regularity.widgets.jobs.worker import warming_up
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.jobs.worker import start_warm_up
+from napari_regularity.widgets.model.workspace import get_workspace
 from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
 
 
@@ -15,7 +15,7 @@ def _private_settings():
 
 @pytest.fixture
 def viewer(_private_settings, make_napari_viewer_proxy):
-    warming_up().join()
+    start_warm_up().join()
     return make_napari_viewer_proxy().__wrapped__
 
 
@@ -28,7 +28,7 @@ def model(qapp):
 @pytest.fixture
 def space(model):
     """Its workspace, as with a dock open."""
-    workspace = workspace_of(model)
+    workspace = get_workspace(model)
     workspace.attend(model, is_open=True)
     yield workspace
     workspace.runner.cancel()

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QScrollArea
 from skimage import data
 
 from napari_regularity.widgets.model import painting
-from napari_regularity.widgets.model.study import study_of
+from napari_regularity.widgets.model.study import get_study
 from tests.widgets.driving import (
     agreement,
     expected,
@@ -87,7 +87,7 @@ def test_after_a_run_the_slider_tunes_what_was_chosen(model, space):
 
 
 def test_the_dock_offers_unsaved_strokes_back(model, space, viewer, cells, dock):
-    study_of(model)
+    get_study(model)
     model.add_image(field(), name="cells")
     painting.paint(space, 1)
     space.inputs.drawn["scribbles"].data = strokes()

@@ -9,7 +9,7 @@ from PIL import Image
 from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.batch.run import run_batch
-from napari_regularity.widgets.layers.file_metadata import described, is_misread
+from napari_regularity.widgets.layers.file_metadata import is_misread, read_file_metadata
 from tests.batch.folders import rows, texture
 from tests.files.examples import geotiff
 from tests.files.instruments import ome_set
@@ -75,4 +75,8 @@ def test_open_image_gives_each_position_and_a_dropped_one_is_known_to_be_wrong(
     np.testing.assert_array_equal(viewer.layers[1].data, grey(1))
 
     first, second = (viewer.open(path, plugin="napari")[0] for path in paths)
-    assert (is_misread(first), is_misread(second), described(second)) == (False, True, None)
+    assert (is_misread(first), is_misread(second), read_file_metadata(second)) == (
+        False,
+        True,
+        None,
+    )

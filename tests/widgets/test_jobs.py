@@ -17,7 +17,7 @@ from tests.widgets.driving import agreement, close, is_refusal, run, settle, sho
 MIDDLE = 128, 128, 512, 512  # of a slide, which takes a third of the time
 
 
-def look(viewer, name):
+def prepared(viewer, name):
     """With SCREENSHOTS set to a folder, each step leaves its picture there."""
     if folder := os.environ.get("SCREENSHOTS"):
         QTest.qWait(400)
@@ -63,27 +63,27 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
         truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")).crop(MIDDLE))
     show_window(viewer)
     w = dock("Segment texture")
-    look(viewer, "slides-0-empty")
+    prepared(viewer, "slides-0-empty")
     w.study.native.click()
     study = dock("Texture study")
     study.tabs.setCurrentIndex(1)
     answering(monkeypatch, slides)
     study.folder.native.click()
     settle(w)
-    look(viewer, "slides-1-first")
+    prepared(viewer, "slides-1-first")
     study.pixel_size.value = "0.5 um"
     w.paint.native.click()
     for row, name in enumerate(["other", "tumour"]):
         study.class_list.item(row, 2).setText(name)
         settle(study)
     dab(study, w, True, truths["00"], 4)
-    look(viewer, "slides-2-painted")
+    prepared(viewer, "slides-2-painted")
 
     study.tabs.setCurrentIndex(1)
     study.run_all.native.click()
     folder = dock("Segment folder")
     run(folder)
-    look(viewer, "slides-3-folder")
+    prepared(viewer, "slides-3-folder")
     worst = folder.summary.least_confident[0].path.stem
     click_row(folder.ranking, 0)
     settle(w)
@@ -93,11 +93,11 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     dab(study, w, w.result.labels != truths[worst], truths[worst], 4)
     assert agreement(w.result.labels, truths[worst]) > before
     study.tabs.setCurrentIndex(1)
-    look(viewer, "slides-4-corrected")
+    prepared(viewer, "slides-4-corrected")
     study.tabs.setCurrentIndex(3)
     study.estimate.native.click()
     settle(study)
-    look(viewer, "slides-5-estimate")
+    prepared(viewer, "slides-5-estimate")
     assert "strokes. It counts" in study.status.value
     QTest.qWait(50)
     tabs, status = (each.mapToGlobal(QPoint()).y() for each in (study.tabs, study.status.native))
@@ -119,7 +119,7 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
         viewer.layers.remove(layer)
     viewer.open(slides / "study.regularity", plugin=None)
     settle(w := dock("Segment texture"))
-    look(viewer, "slides-6-reopened")
+    prepared(viewer, "slides-6-reopened")
     assert agreement(w.result.labels, labels) > 0.995
     assert w.scribbles.value is viewer.layers[f"{worst} scribbles"]
     assert w.result.classes.names == {1: "other", 2: "tumour"}
@@ -134,7 +134,7 @@ def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
     w.channel_axis.value = "layers"
     assert w.bands.value == ("blue", "green", "red", "nir")
     run(w)
-    look(viewer, "bands-1-first")
+    prepared(viewer, "bands-1-first")
     w.paint.native.click()
     study = dock("Texture study")
     study.set_class(1, "clear")
@@ -142,13 +142,13 @@ def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
     study.pixel_size.value = "30 m"
     dab(study, w, True, truth, 3)
     dab(study, w, w.result.labels != truth, truth, 3)
-    look(viewer, "bands-2-painted")
+    prepared(viewer, "bands-2-painted")
 
     study.tabs.setCurrentIndex(3)
     answering(monkeypatch, shared("cloud/gt.tif"))
     study.truth_file.native.click()
     settle(w, study)
-    look(viewer, "bands-3-accuracy")
+    prepared(viewer, "bands-3-accuracy")
     assert study.report.accuracy == agreement(w.result.labels, truth) > 0.85
     answering(monkeypatch, tmp_path / "accuracy.csv")
     study.export.native.click()
@@ -158,6 +158,6 @@ def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
     regions = dock("Region table")
     regions.save_table(tmp_path / "regions.csv")
     settle(regions)
-    look(viewer, "bands-4-table")
+    prepared(viewer, "bands-4-table")
     cloud = rows_of(tmp_path / "regions.csv")[1]
     assert (cloud["name"], float(cloud["area"])) == ("cloud", 900 * (w.result.labels == 2).sum())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import zarr
 
-from napari_regularity.widgets.layers.selection import camera_of
+from napari_regularity.widgets.layers.selection import get_camera
 from tests.widgets.driving import (
     agreement,
     expected,
@@ -26,7 +26,7 @@ def slide(viewer, monkeypatch):
     monkeypatch.setattr("napari_regularity.widgets.layers.annotations._LARGEST_SIDE", 600)
     full = da.from_array(field(shape=SHAPE), 256)
     layer = viewer.add_image([full, full[::2, ::2]], name="slide", scale=(0.5, 0.5), units="um")
-    camera_of(viewer).center, camera_of(viewer).zoom = (160, 100), 4
+    get_camera(viewer).center, get_camera(viewer).zoom = (160, 100), 4
     return layer
 
 

@@ -10,7 +10,7 @@ from napari_regularity.pipeline import prepare
 from napari_regularity.progress import checkpoint
 from napari_regularity.widgets.controls import status
 from napari_regularity.widgets.jobs.worker import Runner
-from napari_regularity.widgets.layers.selection import camera_of
+from napari_regularity.widgets.layers.selection import get_camera
 from tests.widgets.driving import (
     TRUTH,
     agreement,
@@ -28,13 +28,13 @@ from tests.widgets.driving import (
 
 
 def test_live_changes_update_in_place_and_measure_only_once(viewer, cells, w, monkeypatch):
-    threads, real = [], prepare.find_leaders
+    threads, real = [], prepare.compute_leaders
 
     def measure(*arguments):
         threads.append(threading.current_thread())
         return real(*arguments)
 
-    monkeypatch.setattr(prepare, "find_leaders", measure)
+    monkeypatch.setattr(prepare, "compute_leaders", measure)
     w.live.value = True
     settle(w)
     labels, found = viewer.layers["cells labels"], []
@@ -86,7 +86,7 @@ def test_during_a_drag_a_quick_run_still_shows_its_labels(qapp, monkeypatch):
 
 
 def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, monkeypatch):
-    monkeypatch.setattr(status, "warming_up", threading.current_thread)
+    monkeypatch.setattr(status, "start_warm_up", threading.current_thread)
     gate.hold(w)
     until(lambda: any(bar.desc.startswith(w.title) and bar.n for bar in progress._all_instances))
     assert w.cancel.native.isVisibleTo(w.native)
@@ -99,7 +99,7 @@ def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, 
 
 
 def test_the_notice_of_first_use_gives_the_result_back(cells, w, monkeypatch):
-    monkeypatch.setattr(status, "warming_up", threading.current_thread)
+    monkeypatch.setattr(status, "start_warm_up", threading.current_thread)
     monkeypatch.setattr(status, "_QUIET_SECONDS", 1e9)
     go = threading.Event()
 
@@ -136,7 +136,7 @@ def test_a_run_stops_when_its_widget_is_destroyed(qapp):
 def test_the_preview_follows_the_view_and_is_what_the_user_gets(viewer, w):
     image = viewer.add_image(field(shape=(640, 768)), name="cells", scale=(2, 2), translate=(50, 0))
     show_window(viewer)
-    camera = camera_of(viewer)
+    camera = get_camera(viewer)
     camera.center, camera.zoom = (50 + 2 * 350, 2 * 120), 1.4
     w.preview.value = w.live.value = True
     settle(w)

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity import estimate_regularity, synthesize
-from napari_regularity.widgets.layers.selection import camera_of
+from napari_regularity.widgets.layers.selection import get_camera
 from tests.objects import grid, measured, through_camera
 from tests.widgets.driving import SHAPE, TRUTH, field, is_refusal, run, settle
 
@@ -38,7 +38,7 @@ def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer,
     m.table.sortByColumn(m.table.rows.names.index("h"), Qt.SortOrder.DescendingOrder)
     m.table.selectRow(0)
     assert layer.selected_label == expected["label"][np.nanargmax(expected["h"])]
-    assert layer.get_value(camera_of(viewer).center[-2:], world=True) == layer.selected_label
+    assert layer.get_value(get_camera(viewer).center[-2:], world=True) == layer.selected_label
 
     m.colour_by.value = "h"
     settle(m)

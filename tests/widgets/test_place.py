@@ -10,10 +10,10 @@ from skimage.transform import rescale
 
 from napari_regularity.widgets.jobs import export
 from napari_regularity.widgets.jobs.display import region_columns
-from napari_regularity.widgets.layers.annotations import drawing_of
+from napari_regularity.widgets.layers.annotations import layer_annotation
 from napari_regularity.widgets.layers.io_commands import open_scene
 from napari_regularity.widgets.model import painting
-from napari_regularity.widgets.model.opening import reopen, truth_from
+from napari_regularity.widgets.model.opening import open_truth_layer, reopen
 from tests.widgets.driving import SHAPE, TRUTH, field, finish, strokes
 
 
@@ -32,7 +32,7 @@ def dropped(model, path):
 
 
 def read(space, layer, role="mask"):
-    return drawing_of(role, layer, space.inputs.whole()).read()
+    return layer_annotation(role, layer, space.inputs.whole()).read()
 
 
 def pasted_inputs(model, space):
@@ -131,7 +131,7 @@ def test_a_truth_with_nodata_on_a_part_of_the_scene(model, space, tmp_path):
     truth = (finish(space).result.labels[40:, 60:] - 1).astype(np.uint8)
     truth[0, :50] = 255
     path = scene(tmp_path / "t.tif", truth, left=500_600, top=3_999_600, nodata=255)
-    opened = model.add_layer(truth_from(path, space.inputs.whole(), {}))
+    opened = model.add_layer(open_truth_layer(path, space.inputs.whole(), {}))
     space.inputs.is_picked = True
     for layer in (opened, dropped(model, path)):
         space.inputs.set("truth", layer)

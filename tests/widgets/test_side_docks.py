@@ -16,7 +16,7 @@ from qtpy.QtTest import QTest
 from napari_regularity import load_settings, misclassification
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.widgets import docks
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.model.workspace import get_workspace
 from tests.widgets.driving import (
     TRUTH,
     agreement,
@@ -188,7 +188,7 @@ def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cell
     plots, compare, workspace = (
         dock("Texture plots"),
         dock("Compare settings"),
-        workspace_of(viewer),
+        get_workspace(viewer),
     )
     close(viewer, w)
     plots.histogram.dragged.emit((0.7,))
@@ -210,7 +210,13 @@ def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cell
 def test_no_dock_knows_another():
     """They import only their bases, and cannot get hold of one another."""
     paths = list(Path(docks.__file__).parent.glob("*.py"))
-    titled = [path for path in paths if re.search(r'^    title = "', path.read_text("utf-8"), re.M)]
+    titled = [
+        path
+        for path in paths
+        if re.search(
+            r"^class \w+\(\w*Dock\b.*\n(.*\n){,4}    title = ", path.read_text("utf-8"), re.M
+        )
+    ]
     assert len(titled) >= 7
     for path in Path(docks.__file__).parents[1].rglob("*.py"):
         text = path.read_text("utf-8")

@@ -13,10 +13,10 @@ from napari.components import ViewerModel
 from napari_regularity import save_settings, segment, train
 from napari_regularity.files.project import load_project
 from napari_regularity.widgets.jobs.display import region_columns
-from napari_regularity.widgets.jobs.validation import validating
+from napari_regularity.widgets.jobs.validation import cross_validate_job
 from napari_regularity.widgets.model import painting
-from napari_regularity.widgets.model.study import study_of
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.model.study import get_study
+from napari_regularity.widgets.model.workspace import get_workspace
 from tests.widgets.driving import TRUTH, agreement, expected, field, finish, strokes
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
@@ -83,7 +83,7 @@ def test_a_name_follows_its_texture_through_new_runs_and_into_strokes(model, spa
     space.edit("method", "tv")
     space.run()
     smooth = finish(space).result.labels == 2
-    space.latest.rename(2, "smooth")
+    space.result_model.rename(2, "smooth")
     space.edit("n_classes", 3)
     space.run()
     assert finish(space).classes.names == {1: "class 1", 2: "class 2", 3: "smooth"}
@@ -122,7 +122,7 @@ def test_corrections_on_a_result_reach_the_table(model, space):
     space.run()
     before, layer = region_columns(finish(space)), model.layers["cells labels"]
     layer.data[1][layer.data[1] == 2] = 9
-    after = region_columns(space.latest.up_to_date(), per_plane=True)
+    after = region_columns(space.result_model.up_to_date(), per_plane=True)
     assert after["label"] == [1, 2, 9] * 2
     assert after["pixels"] == [(plane == n).sum() for plane in layer.data for n in (1, 2, 9)]
     assert after["h"][5] == pytest.approx(0.8, abs=0.05)
@@ -157,7 +157,7 @@ def test_polygons_of_a_layer_or_a_file_are_strokes(model, space, tmp_path):
 
 
 def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, space, tmp_path):
-    study = study_of(model)
+    study = get_study(model)
     study.open_folder(folder_of(tmp_path / "a"))
     study.calibrate("0.5 um")
     space.classes.update({2: "tumour"}, {2: "#123456"})
@@ -170,9 +170,9 @@ def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, s
     (tmp_path / "b" / "0.tif").rename(tmp_path / "moved.tif")
 
     again = ViewerModel()
-    study, space = study_of(again), workspace_of(again)
+    study, space = get_study(again), get_workspace(again)
     study.load(tmp_path / "b" / "p.regularity")
-    assert "0.tif is not in" in study.doubts()[0]
+    assert "0.tif is not in" in study.warnings()[0]
     study.save(tmp_path / "b" / "q.regularity")
     assert load_project(tmp_path / "b" / "q.regularity").images[0].strokes is not None
     tifffile.imwrite(tmp_path / "other.tif", field()[:100])
@@ -185,27 +185,27 @@ def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, s
     np.testing.assert_array_equal(outcome.result.labels, labels)
     assert (outcome.classes.names[2], outcome.classes.colours[2]) == ("tumour", "#123456")
     assert region_columns(outcome)["area"][1] == (labels == 2).sum() / 4
-    assert study.doubts() == []
+    assert study.warnings() == []
 
 
 def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, tmp_path):
-    study = study_of(model)
+    study = get_study(model)
     study.open_folder(folder_of(tmp_path / "a", 1))
     painting.paint(space, 2)
     space.inputs.drawn["scribbles"].paint((50, 50), 2)
     wanted = space.inputs.drawn["scribbles"].data
-    assert study_of(ViewerModel()).recovery.offers == []
+    assert get_study(ViewerModel()).recovery.offers == []
     model.layers.clear()  # as closing the window does, with no time for any timer
 
-    later = study_of(again := ViewerModel())
+    later = get_study(again := ViewerModel())
     (offer,) = later.recovery.offers
     later.load(offer, is_recovered=True)
     np.testing.assert_array_equal(again.layers["0 scribbles"].data, wanted)
     later.save(tmp_path / "p.regularity")
     again.layers.clear()
-    study_of(third := ViewerModel()).load(tmp_path / "p.regularity")
+    get_study(third := ViewerModel()).load(tmp_path / "p.regularity")
     third.layers.clear()
-    assert study_of(ViewerModel()).recovery.offers == []
+    assert get_study(ViewerModel()).recovery.offers == []
 
 
 def test_leaving_strokes_out_sees_strokes_that_contradict_each_other(model, space):
@@ -214,20 +214,20 @@ def test_leaving_strokes_out_sees_strokes_that_contradict_each_other(model, spac
     found = []
     for labels in (strokes(), stripes):
         painted(space, labels)
-        (report,) = validating(space.request(), {})
+        (report,) = cross_validate_job(space.request(), {})
         assert report.confusion.sum() == np.count_nonzero(labels)
         found.append(report.accuracy)
     assert found[0] > 0.9 > 0.7 > found[1]
     painted(space, TRUTH * (np.arange(192) == 96)[:, None])
     with pytest.raises(ValueError, match="second, separate stroke of inner"):
-        next(validating(space.request(), {2: "inner"}))
+        next(cross_validate_job(space.request(), {2: "inner"}))
 
 
 def test_of_three_painted_images_each_is_left_out_whole(model, space):
     for seed, labels in enumerate([strokes(), strokes(), (3 - TRUTH) * (strokes() > 0)]):
         model.add_image(field(seed))
         painted(space, labels)
-    (report,) = validating(space.request(), {})
+    (report,) = cross_validate_job(space.request(), {})
     assert "each of 3 painted images" in report.note
     assert report.accuracy < 0.7  # the third, whose classes are swapped, cannot learn from itself
 
@@ -235,7 +235,7 @@ def test_of_three_painted_images_each_is_left_out_whole(model, space):
 def test_the_frame_interval_reaches_the_table_and_the_strokes_stay_in_place(model, space):
     model.add_image(np.stack([field(), field(1)]), name="cells")
     labels = painted(space, np.stack([strokes(), 0 * TRUTH])).result.labels
-    study_of(model).calibrate("2 nm", "2.5 min")
+    get_study(model).calibrate("2 nm", "2.5 min")
     columns = region_columns(space.outcome, per_plane=True)
     assert (columns["t"], columns["frame"]) == ([0, 0, 2.5, 2.5], [0, 0, 1, 1])
     assert (columns["t_unit"][0], columns["area_unit"][0]) == ("min", "nm²")
@@ -244,4 +244,4 @@ def test_the_frame_interval_reaches_the_table_and_the_strokes_stay_in_place(mode
     np.testing.assert_array_equal(finish(space).result.labels, labels)
     for text in ("2", "2 s", "-1 um"):
         with pytest.raises(ValueError, match="such as"):
-            study_of(model).calibrate(text)
+            get_study(model).calibrate(text)

@@ -69,7 +69,7 @@ def test_the_planes_are_those_on_show(model, space, channels):
     np.testing.assert_array_equal(names["result"].labels, outcome.result.labels)
 
     shown.data[:8, :8, 2] = 2
-    corrected = region_columns(space.latest.up_to_date(), per_plane=True)
+    corrected = region_columns(space.result_model.up_to_date(), per_plane=True)
     assert corrected["pixels"][5] == np.count_nonzero(shown.data[..., 2] == 2)
 
 

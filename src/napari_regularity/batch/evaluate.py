@@ -8,23 +8,23 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 
-from napari_regularity.batch.inputs import listed
+from napari_regularity.batch.inputs import format_list
 from napari_regularity.batch.manifest import load_records, write_own_table
-from napari_regularity.batch.outputs import Summary, replacing_table
-from napari_regularity.batch.plan import Job
-from napari_regularity.batch.segment import Recipe, open_image
-from napari_regularity.files.annotations import lay_on
-from napari_regularity.files.polygons import OffTheImage, is_polygons, read_polygons
-from napari_regularity.files.reading import Part, read_labels
+from napari_regularity.batch.outputs import RunSummary, replacing_table
+from napari_regularity.batch.plan import BatchJob
+from napari_regularity.batch.segment import BatchConfig, open_image
+from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.polygons import OutsideImageError, is_polygons, read_polygons
+from napari_regularity.files.reading import ImageRef, read_labels
 from napari_regularity.measurement.assessment import (
+    AmbiguousZeroError,
     Assessment,
-    Overlap,
-    WhatIsZero,
-    Zero,
+    ConfusionCounts,
+    ZeroMeaning,
     assess_counts,
-    best_pairs,
-    overlap,
-    report_of,
+    build_assessment,
+    count_confusion,
+    match_classes,
 )
 from napari_regularity.methods.registry import METHODS
 
@@ -32,43 +32,43 @@ ASSESSMENT = "assessment.csv"
 
 
 @dataclass(frozen=True)
-class Assessed:
+class RunAssessment:
     whole: Assessment
     table: dict[str, list[object]]
 
 
-class Assessor:
+class RunAssessor:
     """Counts each image's pixels as it comes, and reads the truths' numbers once for them all."""
 
-    def __init__(self, recipe: Recipe, zero: Zero) -> None:
-        self._recipe, self._zero = recipe, zero
-        self._classes = recipe.settings.get("classes")
-        self._counts: dict[Job, Overlap] = {}
+    def __init__(self, config: BatchConfig, zero: ZeroMeaning) -> None:
+        self._config, self._zero = config, zero
+        self._classes = config.settings.get("classes")
+        self._counts: dict[BatchJob, ConfusionCounts] = {}
         self._truth_names: dict[int, str] = {}
         self._has_nodata = False
 
-    def add(self, job: Job, labels: Path, truth: Path) -> None:
-        image = open_image(job, self._recipe)
+    def add(self, job: BatchJob, labels: Path, truth: Path) -> None:
+        image = open_image(job, self._config)
         numbers = None
         if is_polygons(truth):
             known = (self._classes.names if self._classes else {}) | self._truth_names
             numbers = read_polygons(truth).labels(known)
-        laid = lay_on(truth, image, numbers)
+        laid = read_annotation(truth, image, numbers)
         values = laid.values
         if laid.known is not None:
             masked = da.ma.masked_array if isinstance(values, da.Array) else np.ma.masked_array
             values, self._has_nodata = masked(values, ~laid.known), True
         found = read_labels(labels / "labels" / "texture" if labels.is_dir() else labels).data
-        counts = overlap(found.reshape(image.shape), values)
+        counts = count_confusion(found.reshape(image.shape), values)
         if job.mask:  # what the user has left out is not wrong
             counts = Counter({pair: n for pair, n in counts.items() if pair[1]})
         self._counts[job] = counts
         self._truth_names |= laid.names
 
-    def result(self, names: Mapping[int, str]) -> Assessed | None:
+    def result(self, names: Mapping[int, str]) -> RunAssessment | None:
         if not self._counts:
             return None
-        method = METHODS[self._classes._learned.settings.method] if self._classes else None
+        method = METHODS[self._classes.fitted.settings.method] if self._classes else None
         whole, numbers = assess_counts(
             sum(self._counts.values(), Counter()),
             names,
@@ -78,27 +78,27 @@ class Assessor:
             truth_names=self._truth_names,
         )
         each = {job: _renumbered(counts, numbers) for job, counts in self._counts.items()}
-        if not self._recipe.has_classes and len(each) > 1:
+        if not self._config.has_classes and len(each) > 1:
             each = {job: _paired(counts) for job, counts in each.items()}
             note = f"{whole.note} Each image's classes were paired with the truth by themselves."
-            whole = report_of(sum(each.values(), Counter()), also=names, note=note.strip())
+            whole = build_assessment(sum(each.values(), Counter()), also=names, note=note.strip())
         labels = whole.classes["label"].tolist()
         called = {numbers[true]: n for true, n in self._truth_names.items() if true in numbers}
         tables = [("all", "", whole.table({**names, **called}))]
         for job, counts in each.items() if len(each) > 1 else ():
             if counts:
-                report = report_of(counts, also=labels)
+                report = build_assessment(counts, also=labels)
                 tables.append((job.part.title, job.name, report.table({**names, **called})))
-        return Assessed(whole, _stacked(tables))
+        return RunAssessment(whole, _stacked(tables))
 
 
-def assessed(
-    summary: Summary,
-    jobs: Sequence[Job],
-    truths: Mapping[Part, Path],
-    assessor: Assessor,
+def assess_run(
+    summary: RunSummary,
+    jobs: Sequence[BatchJob],
+    truths: Mapping[ImageRef, Path],
+    assessor: RunAssessor,
     out: Path,
-) -> Summary:
+) -> RunSummary:
     """From the label files, so that a truth can be given later, and corrections count."""
     names: dict[int, str] = {}
     errors, lacking, records = [], [], load_records(out)
@@ -114,17 +114,18 @@ def assessed(
             continue
         try:
             assessor.add(job, file.labels, truths[job.part])
-        except OffTheImage:
+        except OutsideImageError:
             lacking.append(job.part.title)
         except (ValueError, OSError) as error:
             errors.append(f"{job.part.title} was not assessed. {error}")
-    notes = [f"No truth was found for {listed(lacking)}."] if lacking else []
+    notes = [f"No truth was found for {format_list(lacking)}."] if lacking else []
     try:
         result = assessor.result(names)
     except ValueError as error:
         remedy = " Say so with --truth-zero class, or --truth-zero unlabelled."
         return replace(
-            summary, unassessed=(*errors, str(error) + remedy * isinstance(error, WhatIsZero))
+            summary,
+            unassessed=(*errors, str(error) + remedy * isinstance(error, AmbiguousZeroError)),
         )
     if result is None:
         return replace(summary, unassessed=(*errors, *notes))
@@ -139,14 +140,14 @@ def assessed(
     return replace(summary, notes=(*summary.notes, *notes), assessment=whole, unassessed=(*errors,))
 
 
-def _renumbered(counts: Overlap, numbers: Mapping[int, int]) -> Overlap:
+def _renumbered(counts: ConfusionCounts, numbers: Mapping[int, int]) -> ConfusionCounts:
     """With the truth in the numbers of the labels, and without what it does not label."""
     return Counter({(numbers[t], label): n for (t, label), n in counts.items() if t in numbers})
 
 
-def _paired(counts: Overlap) -> Overlap:
+def _paired(counts: ConfusionCounts) -> ConfusionCounts:
     """A label that no true class is left for counts as none."""
-    pairs, paired = best_pairs(counts), Counter[tuple[int, int]]()
+    pairs, paired = match_classes(counts), Counter[tuple[int, int]]()
     for (true, label), n in counts.items():
         paired[true, pairs.get(label, 0)] += n
     return paired

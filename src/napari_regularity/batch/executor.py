@@ -25,10 +25,23 @@ import numpy as np
 
 from napari_regularity.batch.manifest import RECORDS
 from napari_regularity.batch.outputs import Drafts, draft_results
-from napari_regularity.batch.plan import Job
-from napari_regularity.batch.segment import Cluster, Recipe, Segmented, open_image, segment_image
+from napari_regularity.batch.plan import BatchJob
+from napari_regularity.batch.segment import (
+    BatchConfig,
+    ClusterExecutor,
+    SegmentedImage,
+    open_image,
+    segment_image,
+)
 from napari_regularity.files.image import ImageFile, is_large
-from napari_regularity.progress import Cancelled, among, checkpoint, cores, stage, watching
+from napari_regularity.progress import (
+    Cancelled,
+    checkpoint,
+    cpu_count,
+    report_progress,
+    share_cores,
+    stage,
+)
 
 Outcome = TypeVar("Outcome")
 
@@ -131,28 +144,33 @@ if TYPE_CHECKING:
 
 # Over all threads. A larger image has the cores to itself, and is not held in memory early.
 _VALUES_AT_ONCE = 2**24
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _JOBS_A_HELPER = 50  # fewer small images would be done before it has started
 _POLL_SECONDS = 0.05
 
 
 class _Task(NamedTuple):
-    recipe: Recipe
+    config: BatchConfig
     mark: str
     folder: Path
     out: Path
 
 
-class Drafter:
+class BatchExecutor:
     """Gives the drafts of each of `jobs`, asked for in that order."""
 
     def __init__(
-        self, jobs: Sequence[Job], recipe: Recipe, mark: str, out: Path, client: "Client | None"
+        self,
+        jobs: Sequence[BatchJob],
+        config: BatchConfig,
+        mark: str,
+        out: Path,
+        client: "Client | None",
     ) -> None:
-        self._recipe, self._mark, self._out = recipe, mark, out
+        self._config, self._mark, self._out = config, mark, out
         self._numbers = {job.name: number for number, job in enumerate(jobs)}
-        self._cluster = client and Cluster(jobs, recipe, client)
-        self._threads = 1 if client else min(cores(), len(jobs), _MOST_THREADS)
+        self._cluster = client and ClusterExecutor(jobs, config, client)
+        self._threads = 1 if client else min(cpu_count(), len(jobs), _MAX_THREADS)
         self._pool = ThreadPoolExecutor(max(self._threads, 1))
         self._waiting = deque(jobs if self._threads > 1 else ())
         self._ahead: dict[str, Future[Drafts | None]] = {}
@@ -161,7 +179,7 @@ class Drafter:
         self._helpers = Helpers(min(self._threads - 1, len(jobs) // _JOBS_A_HELPER), __name__)
 
     @contextmanager
-    def drafts_of(self, job: Job) -> Iterator[tuple[Drafts, Path]]:
+    def drafts_of(self, job: BatchJob) -> Iterator[tuple[Drafts, Path]]:
         """With their scratch folder, which is removed afterwards."""
         try:
             yield self._from_threads(job) or self._here(job), self._folder(job)
@@ -181,10 +199,10 @@ class Drafter:
         for folder in (self._out / RECORDS).glob(".*.partial"):
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _folder(self, job: Job) -> Path:
+    def _folder(self, job: BatchJob) -> Path:
         return self._out / RECORDS / f".image{self._numbers[job.name]}.partial"
 
-    def _from_threads(self, job: Job) -> Drafts | None:
+    def _from_threads(self, job: BatchJob) -> Drafts | None:
         while self._waiting and len(self._ahead) < 2 * self._threads:
             coming = self._waiting.popleft()
             self._ahead[coming.name] = self._pool.submit(self._if_small, coming)
@@ -195,45 +213,47 @@ class Drafter:
         self._progress.pop(job.name, None)
         return future.result()
 
-    def _if_small(self, job: Job) -> Drafts | None:
+    def _if_small(self, job: BatchJob) -> Drafts | None:
         draft = partial(_draft_if_small, job, self._task(job), _VALUES_AT_ONCE // self._threads)
         with suppress(NotDone):
             return self._helpers.call(draft)
-        with watching(partial(self._advance, job)), among(self._threads):
+        with report_progress(partial(self._advance, job)), share_cores(self._threads):
             checkpoint()
             return draft()
 
-    def _advance(self, job: Job, fraction: float) -> None:
+    def _advance(self, job: BatchJob, fraction: float) -> None:
         self._progress[job.name] = fraction
         if self._is_closed.is_set():
             raise Cancelled
 
-    def _here(self, job: Job) -> Drafts:
+    def _here(self, job: BatchJob) -> Drafts:
         segmented = self._cluster(job) if self._cluster else None
-        image = segmented.image if segmented else open_image(job, self._recipe)
+        image = segmented.image if segmented else open_image(job, self._config)
         return _draft(job, self._task(job), image, segmented)
 
-    def _task(self, job: Job) -> _Task:
-        return _Task(self._recipe, self._mark, self._folder(job), self._out)
+    def _task(self, job: BatchJob) -> _Task:
+        return _Task(self._config, self._mark, self._folder(job), self._out)
 
 
-def _draft_if_small(job: Job, task: _Task, most_values: int) -> Drafts | None:
-    image = open_image(job, task.recipe)
+def _draft_if_small(job: BatchJob, task: _Task, most_values: int) -> Drafts | None:
+    image = open_image(job, task.config)
     if is_large(image.shape) or math.prod(image.data.shape) > most_values:
         return None
     _keep_memory()
     return _draft(job, task, image, None)
 
 
-def _draft(job: Job, task: _Task, image: ImageFile, segmented: Segmented | None) -> Drafts:
+def _draft(
+    job: BatchJob, task: _Task, image: ImageFile, segmented: SegmentedImage | None
+) -> Drafts:
     # Of a large image, only the classes are fitted before its tiles are written.
     share = 0.1 if is_large(image.shape) else 0.8
     with stage(0.0, share):
-        segmented = segmented or segment_image(image, task.recipe)
+        segmented = segmented or segment_image(image, task.config)
     shutil.rmtree(task.folder, ignore_errors=True)  # a helper may have failed halfway
     task.folder.mkdir()
     with stage(share, 1.0):
-        return draft_results(job, segmented, task.recipe, task.mark, task.folder, task.out)
+        return draft_results(job, segmented, task.config, task.mark, task.folder, task.out)
 
 
 @cache

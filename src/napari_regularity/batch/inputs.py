@@ -11,8 +11,8 @@ from napari_regularity.batch.manifest import RECORDS, load_records
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.polygons import is_polygons
 from napari_regularity.files.readers.ome_zarr import is_store
-from napari_regularity.files.readers.registry import SUFFIXES, recognise, suffix_of
-from napari_regularity.files.reading import Part, list_images
+from napari_regularity.files.readers.registry import SUFFIXES, image_suffix, recognise
+from napari_regularity.files.reading import ImageRef, list_images
 
 # What lies beside images: notes, tables, polygons, and sidecars, of which some are TIFF inside.
 _NEVER_IMAGES = re.compile(
@@ -35,7 +35,7 @@ def find_inputs(
     Images of a kind that is not read are among them, so that reading them can say what helps.
     `passed_over` gains the files that are neither known images nor known to be something else.
     """
-    paths = [real_place(path) for path in given]
+    paths = [resolve_path(path) for path in given]
     if missing := [str(path) for path in paths if not path.exists()]:
         raise FileNotFoundError(f"Nothing is at {', '.join(missing)}. Check the spelling.")
     found: list[Path] = []
@@ -47,7 +47,7 @@ def find_inputs(
         elif path.is_dir() or (not _is_clutter(path) and (path.suffix or _is_image(path))):
             found += [] if path in earlier else [path]
     if not found:
-        others = f" Of no known kind: {listed(unknown)}." if unknown else ""
+        others = f" Of no known kind: {format_list(unknown)}." if unknown else ""
         raise ValueError(
             f"No images in {', '.join(map(str, paths))}. Looked for {', '.join(SUFFIXES)}"
             f"{'' if recursive else ', but not in subfolders (--recursive)'}.{others}"
@@ -58,12 +58,12 @@ def find_inputs(
     return list(dict.fromkeys(found))
 
 
-def listed(paths: Iterable[Path | str], most: int = 5) -> str:
+def format_list(paths: Iterable[Path | str], most: int = 5) -> str:
     names = [path if isinstance(path, str) else path.name for path in paths]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
-def real_place(given: PathLike) -> Path:
+def resolve_path(given: PathLike) -> Path:
     """One spelling for each path. A link to an image keeps its own name."""
     path = Path(given).expanduser()
     is_folder = path.is_dir() and not is_store(path)
@@ -74,7 +74,7 @@ def _is_image(path: Path) -> bool:
     if path.is_dir():
         return is_store(path) or path.suffix.lower() == ".zarr"
     try:
-        return bool(suffix_of(path) or (path.is_file() and recognise(path)))
+        return bool(image_suffix(path) or (path.is_file() and recognise(path)))
     except OSError:
         return False
 
@@ -115,7 +115,7 @@ _WORDS: dict[Role, str] = {
 
 
 @dataclass(frozen=True)
-class Companions:
+class AnnotationFiles:
     """One file for all images, or files that are matched by name."""
 
     role: Role
@@ -123,16 +123,16 @@ class Companions:
     serves_all: bool = False
 
     @classmethod
-    def at(cls, role: Role, given: PathLike, *, outside: Path | None = None) -> "Companions":
+    def at(cls, role: Role, given: PathLike, *, outside: Path | None = None) -> "AnnotationFiles":
         """A file, or all in a folder and its subfolders, but not those in `outside`."""
-        path = real_place(given)
+        path = resolve_path(given)
         if not path.exists():
             raise FileNotFoundError(f"Nothing is at {path}. Check the spelling.")
         if not path.is_dir() or is_store(path):
             return cls(role, (path,), serves_all=True)
         return cls(role, tuple(_files_in(path, outside)))
 
-    def matched(self, parts: Sequence[Part]) -> dict[Part, Path]:
+    def matched(self, parts: Sequence[ImageRef]) -> dict[ImageRef, Path]:
         """For the images that have one."""
         if self.serves_all:
             return {part: self.files[0] for part in parts if part.path != self.files[0]}
@@ -154,37 +154,38 @@ class Companions:
 
     def _names_of(self, file: Path) -> Iterable[tuple[int, str]]:
         """The images' names that a file may stand for, with lower ranks for likelier ones."""
-        name = _plain(Part(file).stem if suffix_of(file) else file.stem)
+        name = _plain(ImageRef(file).stem if image_suffix(file) else file.stem)
         yield 1, name
         for role, words in _WORDS.items():
             if match := re.fullmatch(f"(.+)_(?:{words})|(?:{words})_(.+)", name):
                 yield 0 if role == self.role else 2 if role == "labels" else 3, match[1] or match[2]
 
-    def _best(self, part: Part, ranked: list[tuple[int, Path]]) -> Path:
+    def _best(self, part: ImageRef, ranked: list[tuple[int, Path]]) -> Path:
         def order(pair: tuple[int, Path]) -> tuple[int, int]:
             return pair[0], -len(set(pair[1].parent.parts) & set(part.path.parent.parts))
 
         best = [file for rank, file in ranked if order((rank, file)) == min(map(order, ranked))]
         if len(best) > 1:
             raise ValueError(
-                f"{listed(map(str, best))} could each be the {self.role} of {part.title}. Keep one."
+                f"{format_list(map(str, best))} could each be the {self.role} of {part.title}. "
+                "Keep one."
             )
         return best[0]
 
 
-def paired(
+def pair_files(
     images: Iterable[PathLike], role: Role, given: Sequence[PathLike]
-) -> tuple[dict[Part, Path], list[Part]]:
+) -> tuple[dict[ImageRef, Path], list[ImageRef]]:
     """The file for each image, and the images that have none.
 
     `given` is a folder, one file for all, or a file for each image: by name, or else in order.
     """
-    found = [Companions.at(role, path) for path in given]
+    found = [AnnotationFiles.at(role, path) for path in given]
     files = tuple(file for each in found for file in each.files)
     are_named = all(each.serves_all for each in found)
     inputs = find_inputs(images, Path(RECORDS).absolute())
     parts = list_images([path for path in inputs if not (are_named and path in files)])
-    pairs = Companions(role, files, are_named and len(files) == 1).matched(parts)
+    pairs = AnnotationFiles(role, files, are_named and len(files) == 1).matched(parts)
     if are_named and len(files) > 1 and set(pairs.values()) != set(files):
         if len(files) != len(parts):
             raise ValueError(
@@ -193,11 +194,11 @@ def paired(
             )
         pairs = dict(zip(parts, files, strict=True))
     if not pairs:
-        raise no_match(role, parts)
+        raise no_match_error(role, parts)
     return pairs, [part for part in parts if part not in pairs and part.path not in pairs.values()]
 
 
-def no_match(role: Role, parts: Sequence[Part]) -> ValueError:
+def no_match_error(role: Role, parts: Sequence[ImageRef]) -> ValueError:
     stem = parts[0].stem if parts else "a"
     return ValueError(
         f"No image has a file of {role} by its name. For {stem}, call it {stem} or {stem}_{role}, "
@@ -205,7 +206,7 @@ def no_match(role: Role, parts: Sequence[Part]) -> ValueError:
     )
 
 
-def _is_own(file: Path, part: Part, inputs: set[Path]) -> bool:
+def _is_own(file: Path, part: ImageRef, inputs: set[Path]) -> bool:
     """Whether a file is the image itself, or another of the same name in another folder."""
     return file in (part.path, *part.files) or (file.name == part.path.name and file in inputs)
 
@@ -220,5 +221,5 @@ def _files_in(folder: Path, outside: Path | None) -> Iterable[Path]:
             continue
         if path.is_dir() and not is_store(path):
             yield from () if path.is_symlink() else _files_in(path, outside)
-        elif suffix_of(path) or is_polygons(path):
+        elif image_suffix(path) or is_polygons(path):
             yield path

@@ -15,14 +15,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from napari_regularity.files.atomic import publish, replacing, scratch_folder
-from napari_regularity.files.readers.gdal import is_aux, substance
+from napari_regularity.files.atomic import atomic_write, publish, scratch_folder
+from napari_regularity.files.readers.gdal import is_aux, read_aux_without_statistics
 from napari_regularity.files.settings import from_record, to_record
 from napari_regularity.files.writers.pyramid import Level
 from napari_regularity.files.writers.table import write_table
-from napari_regularity.images.areas import pixel_areas, rounded
+from napari_regularity.images.areas import pixel_areas, round_area
 from napari_regularity.images.geometry import Grid
-from napari_regularity.images.stacks import cube_of, spacing_of, voxel_depth
+from napari_regularity.images.stacks import grid_spacing, volume_unit, voxel_depth
 
 RECORDS = ".napari-regularity"
 _VERSION = 2
@@ -62,7 +62,7 @@ class Record:
         return [
             name
             for name, known in self.outputs.items()
-            if (out / name).exists() and not is_aux(out / name) and stamp(out / name) != known
+            if (out / name).exists() and not is_aux(out / name) and file_stamp(out / name) != known
         ]
 
     def text(self) -> str:
@@ -74,28 +74,28 @@ def record_path(out: Path, name: str) -> Path:
     return out / RECORDS / f"{name}.json"
 
 
-def source_of(path: Path, out: Path) -> str:
+def relative_source(path: Path, out: Path) -> str:
     if path.drive != out.drive:
         return path.as_posix()
     return Path(os.path.relpath(path, out)).as_posix()
 
 
-def stamp(*paths: Path) -> Stamp:
+def file_stamp(*paths: Path) -> Stamp:
     """The size and the time of the last change of files, or of all files in stores."""
     files = (file for path in paths for file in (path.rglob("*") if path.is_dir() else [path]))
     stats = [file.stat() for file in files if file.is_file()]
     return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
 
 
-def digest(files: Sequence[Path], needs: Sequence[Path]) -> str:
+def file_digest(files: Sequence[Path], needs: Sequence[Path]) -> str:
     """From samples of the content: unpacked files often agree in both size and time."""
     total = hashlib.sha256()
     for path in (*files, *needs):
         try:
-            total.update(substance(path) if is_aux(path) else _samples(path))
+            total.update(read_aux_without_statistics(path) if is_aux(path) else _samples(path))
         except OSError:  # a store, or a file that reading will report
-            total.update(repr(stamp(path)).encode())
-    total.update(repr(stamp(*(path for path in needs if _is_sampled(path)))).encode())
+            total.update(repr(file_stamp(path)).encode())
+    total.update(repr(file_stamp(*(path for path in needs if _is_sampled(path)))).encode())
     return total.hexdigest()[:32]
 
 
@@ -115,7 +115,7 @@ def _samples(path: Path) -> bytes:
         return b"".join(pieces)
 
 
-def fingerprint(settings: Mapping[str, object], **others: object) -> str:
+def settings_fingerprint(settings: Mapping[str, object], **others: object) -> str:
     """Equal for equal settings in any process, and new with each release. Checks them too."""
     record = to_record({key: value for key, value in settings.items() if key != "channel_axis"})
     from_record(record)
@@ -139,7 +139,7 @@ def load_records(out: Path) -> dict[str, Record]:
 
 
 def save_record(out: Path, record: Record) -> None:
-    with replacing(record_path(out, record.name)) as draft:
+    with atomic_write(record_path(out, record.name)) as draft:
         draft.write_text(record.text())
 
 
@@ -158,7 +158,7 @@ def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: 
         if axis.name in ("t", "z"):
             columns[axis.name] = [plane[position] for plane in planes]
         if axis.name == "t" and axis.unit:
-            columns["time"] = [rounded(plane[position] * axis.scale) for plane in planes]
+            columns["time"] = [round_area(plane[position] * axis.scale) for plane in planes]
             columns["time_unit"] = [axis.unit] * len(planes)
     areas = pixel_areas(grid, labels.shape)
     sizes: list[float] | None = None
@@ -176,7 +176,7 @@ def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: 
     for key, column in given.items():
         columns[key] = column
         if key == "area":
-            columns["physical_area"] = [*map(rounded, sizes)] if sizes else [None] * len(column)
+            columns["physical_area"] = [*map(round_area, sizes)] if sizes else [None] * len(column)
             columns["area_unit"] = [f"{areas.unit}²" if areas else None] * len(column)
     return columns
 
@@ -189,14 +189,14 @@ def volume_columns(volume_regions: Mapping[str, np.ndarray], grid: Grid) -> Colu
     frames, count = given.pop("t"), len(volume_regions["label"])
     columns: Columns = {"t": frames} if len(grid.axes) > 3 else {}
     if len(grid.axes) == 4 and (time := grid.axes[0]).name == "t" and time.unit:
-        columns["time"] = [*map(rounded, (volume_regions["t"] * time.scale).tolist())]
+        columns["time"] = [*map(round_area, (volume_regions["t"] * time.scale).tolist())]
         columns["time_unit"] = [time.unit] * count
-    voxel, unit = depth * math.prod(spacing_of(grid)[-2:]), grid.axes[-1].unit
+    voxel, unit = depth * math.prod(grid_spacing(grid)[-2:]), grid.axes[-1].unit
     for key, column in given.items():
         columns["voxels" if key == "area" else key] = column
         if key == "area":
-            columns["volume"] = [*map(rounded, (volume_regions[key] * voxel).tolist())]
-            columns["volume_unit"] = [f"{unit}³" if unit else cube_of(grid)] * count
+            columns["volume"] = [*map(round_area, (volume_regions[key] * voxel).tolist())]
+            columns["volume_unit"] = [f"{unit}³" if unit else volume_unit(grid)] * count
     return columns
 
 
@@ -258,7 +258,7 @@ def write_own_table(out: Path, name: str, table: Mapping[str, Collection[object]
             return
         # In this order the table, whenever there is one, matches its digest.
         (out / name).unlink(missing_ok=True)
-        with replacing(_digest_path(out, name)) as draft:
+        with atomic_write(_digest_path(out, name)) as draft:
             draft.write_text(digest)
         publish(folder / "draft", out / name)
 

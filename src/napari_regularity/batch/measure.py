@@ -6,24 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.batch.inputs import paired
-from napari_regularity.batch.segment import Recipe, arguments_for, open_part
-from napari_regularity.files.annotations import lay_on
+from napari_regularity.batch.inputs import pair_files
+from napari_regularity.batch.segment import BatchConfig, image_arguments, open_part
+from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.polygons import is_polygons, read_polygons
-from napari_regularity.files.reading import Part, loaded
+from napari_regularity.files.reading import ImageRef, load_if_small
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.images.areas import pixel_areas
 from napari_regularity.measurement.labels import ObjectsLike, Outline, connected_pieces
-from napari_regularity.measurement.objects import MeasureSettings, in_units, measure_objects
+from napari_regularity.measurement.objects import (
+    MeasureSettings,
+    measure_objects,
+    to_physical_units,
+)
 from napari_regularity.measurement.regions import Table
 from napari_regularity.progress import stage
 
-_MOST_TO_SPLIT = 2**28  # pixels; it is done in memory
+_MAX_TO_SPLIT = 2**28  # pixels; it is done in memory
 
 
 @dataclass(frozen=True)
-class News:
+class MeasureReport:
     title: str
     messages: Sequence[str]
     n_rows: int = 0
@@ -32,22 +36,24 @@ class News:
 
 def measure_files(
     images: Sequence[Path], labels: Sequence[Path], out: Path, settings: MeasureSettings,
-    recipe: Recipe, *, pieces: bool, overwrite: bool,
-) -> Iterator[News]:  # fmt: skip
+    config: BatchConfig, *, pieces: bool, overwrite: bool,
+) -> Iterator[MeasureReport]:  # fmt: skip
     """News of each image, and after the last the table. One that fails does not stop the rest."""
     _check_out(out, [*images, *labels], overwrite)
     tables = []
-    found, alone = paired(images, "labels", labels)
+    found, alone = pair_files(images, "labels", labels)
     pairs = [*found.items(), *((part, None) for part in alone)]
     for n, (part, path) in enumerate(pairs):
         try:
             with stage(n / len(pairs), (n + 1) / len(pairs)):
-                table, messages = _measured(part, path, settings, recipe, pieces)
+                table, messages = _measured(part, path, settings, config, pieces)
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-            yield News(part.title, [str(error) or "There is not enough memory."], failed=True)
+            yield MeasureReport(
+                part.title, [str(error) or "There is not enough memory."], failed=True
+            )
         else:
             tables.append(table)
-            yield News(part.title, messages, len(table["label"]))
+            yield MeasureReport(part.title, messages, len(table["label"]))
     if names := dict.fromkeys(name for table in tables if len(table["label"]) for name in table):
         write_table(out, {name: [*_cells(tables, name)] for name in names})
 
@@ -62,15 +68,15 @@ def _check_out(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
 
 
 def _measured(
-    part: Part, path: Path | None, settings: MeasureSettings, recipe: Recipe, pieces: bool
+    part: ImageRef, path: Path | None, settings: MeasureSettings, config: BatchConfig, pieces: bool
 ) -> tuple[Table, list[str]]:
     if path is None:
         raise ValueError(
             f"No file of labels has its name. Call one {part.stem}_labels, with any suffix."
         )
-    image = loaded(open_part(part, recipe))
+    image = load_if_small(open_part(part, config))
     objects, names = _objects(path, image, pieces)
-    given = arguments_for(image, settings.channel)
+    given = image_arguments(image, settings.channel)
     areas = pixel_areas(image.grid, image.shape)
     settings = replace(
         settings,
@@ -81,14 +87,14 @@ def _measured(
         given["image"], objects, settings, mask=given["mask"], channel_axis=given["channel_axis"],
         areas=areas,
     )  # fmt: skip
-    table, messages = dict(found.table), [*image.notes, *found.doubts]
+    table, messages = dict(found.table), [*image.notes, *found.warnings]
     if names:
         table["class"] = np.array([names.get(n, "") for n in table["label"].tolist()], object)
     if not len(found.pixels):
         messages.append(f"{path.name} has no label but 0, so there is no row.")
     files = {"image": part.title, "labels": path.name}
     sources = {name: np.full(len(found.pixels), text, object) for name, text in files.items()}
-    return sources | in_units(table, found.pixels, image.grid, areas), messages
+    return sources | to_physical_units(table, found.pixels, image.grid, areas), messages
 
 
 def _objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, dict[int, str]]:
@@ -106,10 +112,10 @@ def _objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, d
             for feature, shape in filled
         ]
         return outlines, {n: f.name for n, (f, _) in enumerate(filled, 1) if f.name}
-    laid = lay_on(path, image)
+    laid = read_annotation(path, image)
     if not pieces:
         return laid.values, dict(laid.names)
-    if laid.values.size > _MOST_TO_SPLIT:
+    if laid.values.size > _MAX_TO_SPLIT:
         raise ValueError(f"{path.name} is too large to split into pieces. Leave --pieces out.")
     data, classes = connected_pieces(np.asarray(laid.values))
     return data, {n: laid.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}

@@ -14,23 +14,29 @@ from napari_regularity.batch.manifest import (
     TABLE,
     Cell,
     Record,
+    file_stamp,
     image_columns,
     is_own_table,
     record_path,
-    source_of,
-    stamp,
+    relative_source,
     volume_columns,
 )
-from napari_regularity.batch.plan import Job
-from napari_regularity.batch.segment import Recipe, Segmented
+from napari_regularity.batch.plan import BatchJob
+from napari_regularity.batch.segment import BatchConfig, SegmentedImage
+from napari_regularity.exceptions import Kind, message_kind
 from napari_regularity.files.atomic import publish
-from napari_regularity.files.image import without
-from napari_regularity.files.reading import Part
+from napari_regularity.files.image import drop_item
+from napari_regularity.files.reading import ImageRef
 from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.ome_zarr import write_like_store
 from napari_regularity.files.writers.overlay import OVERLAY_SIDE, write_overlay
-from napari_regularity.files.writers.pyramid import Level, class_names, fill, temporary_levels
-from napari_regularity.files.writers.tiff import sidecar_of, write_tiff
+from napari_regularity.files.writers.pyramid import (
+    Level,
+    class_names,
+    temporary_levels,
+    write_levels,
+)
+from napari_regularity.files.writers.tiff import sidecar_path, write_tiff
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.progress import stage
@@ -43,15 +49,20 @@ class Drafts:
 
 
 def draft_results(
-    job: Job, segmented: Segmented, recipe: Recipe, mark: str, folder: Path, out: Path
+    job: BatchJob,
+    segmented: SegmentedImage,
+    config: BatchConfig,
+    mark: str,
+    folder: Path,
+    out: Path,
 ) -> Drafts:
     image, result = segmented.image, segmented.result
     drafts = {kind: folder / kind for kind in job.outputs}
-    labels = _draft(drafts, folder, segmented, recipe.class_colors)
+    labels = _draft(drafts, folder, segmented, config.class_colors)
     files = {name: drafts[kind] for kind, name in job.outputs.items()}
     for name, draft in list(files.items()):
-        if sidecar_of(draft).exists():
-            files[sidecar_of(Path(name)).name] = sidecar_of(draft)
+        if sidecar_path(draft).exists():
+            files[sidecar_path(Path(name)).name] = sidecar_path(draft)
     columns = image_columns(result.plane_regions, labels, image.grid)
     used: dict[str, Cell] = {
         "method": result.method,
@@ -59,15 +70,19 @@ def draft_results(
         "finest_scale": int(result.scales[0]),
         "coarsest_scale": int(result.scales[1]),
         "confidence": segmented.confidence,
-        "warning": " ".join(result._misfits),
+        "warning": " ".join(
+            text
+            for text in result.actionable_warnings
+            if message_kind(text) is Kind.CLASSES_DO_NOT_FIT
+        ),
     }
     record = Record(
         job.name,
-        source_of(job.part.path, out),
+        relative_source(job.part.path, out),
         job.stamp,
         mark,
-        {name: stamp(draft) for name, draft in files.items()},
-        [*image.notes, *result._calls_to_act],
+        {name: file_stamp(draft) for name, draft in files.items()},
+        [*image.notes, *result.actionable_warnings],
         columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
         job.part.position,
         job.digest,
@@ -78,7 +93,7 @@ def draft_results(
 
 
 def _draft(
-    drafts: Mapping[str, Path], folder: Path, segmented: Segmented, colors: Mapping[int, str]
+    drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, colors: Mapping[int, str]
 ) -> Level:
     """Returns the labels at full resolution."""
     image, result = segmented.image, segmented.result
@@ -91,7 +106,7 @@ def _draft(
         labels = temporary_levels(folder / "label levels", image.shape, "uint8")
         regularity = temporary_levels(folder / "regularity levels", image.shape, "float32")
         with stage(0.0, 0.8):
-            fill(result, labels, regularity)
+            write_levels(result, labels, regularity)
         legend = Legend(class_names(result), colors)
         for kind, levels, own, span in (
             ("labels", labels, legend, (0.8, 0.83)),
@@ -102,7 +117,7 @@ def _draft(
                     drafts[kind], levels, image.grid, like=image.format, legend=own
                 )
             if sidecar:
-                sidecar_of(drafts[kind]).write_bytes(sidecar)
+                sidecar_path(drafts[kind]).write_bytes(sidecar)
     with stage(0.95, 0.97):
         write_overlay(
             drafts["overlay"],
@@ -121,9 +136,9 @@ def _draft(
 
 def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
     """The coarsest level that has every plane, and pixels enough for an overlay."""
-    stack = without(levels[0].shape, channel_axis)[:-2]
+    stack = drop_item(levels[0].shape, channel_axis)[:-2]
     for level in reversed(levels):
-        shape = without(level.shape, channel_axis)
+        shape = drop_item(level.shape, channel_axis)
         if shape[:-2] == stack and max(shape[-2:]) > OVERLAY_SIDE // 2:
             return level
     return levels[0]
@@ -132,7 +147,7 @@ def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
 _KEPT = "kept"
 
 
-class HeldOpen(PermissionError):
+class FileInUseError(PermissionError):
     """Another program keeps a result from being replaced, as any that has it open on Windows."""
 
     def __init__(self, path: Path) -> None:
@@ -144,12 +159,12 @@ class HeldOpen(PermissionError):
 
 
 def publish_results(
-    job: Job, record: Record, drafts: Mapping[str, Path], scratch: Path, out: Path
+    job: BatchJob, record: Record, drafts: Mapping[str, Path], scratch: Path, out: Path
 ) -> list[str]:
     """`drafts` are by their final names. Returns where the user's own files were moved to."""
     own = job.earlier.outputs if job.earlier else {}
     edited = job.earlier.edited(out) if job.earlier else []
-    sidecars = [sidecar_of(out / name).name for name in drafts if name.endswith(".tif")]
+    sidecars = [sidecar_path(out / name).name for name in drafts if name.endswith(".tif")]
     names = [
         n for n in dict.fromkeys([TABLE, *drafts, *own, *sidecars]) if os.path.lexists(out / n)
     ]
@@ -191,7 +206,7 @@ def publish_results(
             with suppress(OSError):
                 kept.rmdir()
         if isinstance(error, PermissionError):
-            raise HeldOpen(held) from error
+            raise FileInUseError(held) from error
         raise
     return [_kept_message(name, kept) for name in precious]
 
@@ -207,7 +222,7 @@ def replacing_table(out: Path, name: str) -> Iterator[list[str]]:
             notes.append(_kept_message(name, kept))
         yield notes
     except PermissionError:
-        raise HeldOpen(out / name) from None
+        raise FileInUseError(out / name) from None
 
 
 def _kept_message(name: str, kept: Path) -> str:
@@ -234,15 +249,15 @@ class FileReport:
     position: str = ""  # where a file or a set of files holds several images
     confidence: float | None = None  # the mean over its labelled pixels, from 0 to 1
     labels: Path | None = None
-    part: Part | None = None  # for `read_image`
+    part: ImageRef | None = None  # for `read_image`
 
     @property
     def title(self) -> str:
-        return Part(self.path, self.position).title
+        return ImageRef(self.path, self.position).title
 
 
 @dataclass(frozen=True)
-class Summary:
+class RunSummary:
     files: tuple[FileReport, ...]
     table: Path | None  # None if no image has results
     notes: tuple[str, ...]

@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from napari_regularity.batch.inputs import listed
+from napari_regularity.batch.inputs import format_list
 from napari_regularity.batch.manifest import (
     TABLE,
     Record,
     Stamp,
-    digest,
+    file_digest,
+    file_stamp,
     is_own_table,
     load_records,
-    stamp,
 )
-from napari_regularity.files.atomic import shortened
+from napari_regularity.files.atomic import shorten_name
 from napari_regularity.files.readers.ome_zarr import is_bare_array
-from napari_regularity.files.reading import Part, read_image
+from napari_regularity.files.reading import ImageRef, read_image
 from napari_regularity.images.areas import pixel_areas
 
 _LONGEST = 255 - len("_regularity.tif.aux.xml")
@@ -38,8 +38,8 @@ def output_names(name: str, source: Path, *, geojson: bool) -> dict[str, str]:
 
 
 def name_results(
-    parts: Sequence[Part], out: Path, records: Mapping[str, Record]
-) -> dict[Part, str]:
+    parts: Sequence[ImageRef], out: Path, records: Mapping[str, Record]
+) -> dict[ImageRef, str]:
     """A name for each image that no other has, even where file names ignore case.
 
     An image keeps the name that an earlier run gave it, also after its folder was moved.
@@ -54,7 +54,9 @@ def name_results(
     for part in parts:
         name = known.pop((part.path, part.position), None)
         if name is None and gone:
-            name = gone.pop((part.path.name, part.position, *stamp(part.path, *part.files)), None)
+            name = gone.pop(
+                (part.path.name, part.position, *file_stamp(part.path, *part.files)), None
+            )
         if name is None and not part.shares_file:  # as when the release before knew no positions
             name = known.pop((part.path, ""), None)
         if name is not None:
@@ -68,7 +70,7 @@ def name_results(
         if not waiting:
             break
         offers = {
-            part: shortened(_offer(part, attempt, number), _LONGEST)
+            part: shorten_name(_offer(part, attempt, number), _LONGEST)
             for number, part in enumerate(waiting)
         }
         counts = Counter(name.casefold() for name in offers.values())
@@ -82,7 +84,7 @@ def name_results(
     return {part: names[part] for part in parts}
 
 
-def _offer(part: Part, attempt: int, number: int) -> str:
+def _offer(part: ImageRef, attempt: int, number: int) -> str:
     """Ever longer names: a, a_tif, day1_a, day1_a_tif, plate_day1_a, ..., and at last a number."""
     # A position's name comes from inside a file, and may hold anything.
     position = [re.sub(r"[^\w+-]+", "_", part.position).strip("_")] if part.shares_file else []
@@ -95,8 +97,8 @@ def _offer(part: Part, attempt: int, number: int) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    part: Part
+class BatchJob:
+    part: ImageRef
     stamp: Stamp
     digest: str
     name: str
@@ -108,16 +110,16 @@ class Job:
 
 @dataclass(frozen=True)
 class Plan:
-    jobs: list[Job]
+    jobs: list[BatchJob]
     superseded: dict[str, Record]  # by name
 
 
-def plan(
-    parts: Sequence[Part],
+def plan_run(
+    parts: Sequence[ImageRef],
     out: Path,
     settings: str,
     *,
-    masks: Mapping[Part, Path],
+    masks: Mapping[ImageRef, Path],
     overwrite: bool,
     geojson: bool,
 ) -> Plan:
@@ -125,7 +127,7 @@ def plan(
     records = load_records(out)
     jobs = []
     # The fields of a plate share their store, and going through it is slow.
-    stamp_of, digest_of = cache(stamp), cache(digest)
+    stamp_of, digest_of = cache(file_stamp), cache(file_digest)
     obstacles = [] if is_own_table(out) else [f"{TABLE} (edited, or not made here)"]
     for part, name in name_results(parts, out, records).items():
         files = part.path, *part.files
@@ -133,7 +135,7 @@ def plan(
         record = records.pop(name, None)
         mask = masks.get(part)
         needs = (*part.needs, mask) if mask else part.needs
-        job = Job(part, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
+        job = BatchJob(part, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
         change = _change(record, job, settings) if record else None
         if (
             record is not None
@@ -156,13 +158,13 @@ def plan(
     ]
     if obstacles and not overwrite:
         raise FileExistsError(
-            f"{out} already holds {listed(obstacles, 3)}. "
+            f"{out} already holds {format_list(obstacles, 3)}. "
             "Choose another output folder, or allow overwriting (--overwrite)."
         )
     return Plan(jobs, superseded)
 
 
-def _change(record: Record, job: Job, settings: str) -> str | None:
+def _change(record: Record, job: BatchJob, settings: str) -> str | None:
     """Why a record's results are not those that this job would make."""
     if record.settings != settings:
         return "made with other settings"
@@ -175,7 +177,7 @@ def _change(record: Record, job: Job, settings: str) -> str | None:
     return None
 
 
-def _was_read_alike(record: Record, part: Part) -> bool:
+def _was_read_alike(record: Record, part: ImageRef) -> bool:
     """For a record of version 1, which may have another position's pixels or a wrong area."""
     try:
         image = read_image(part, lazy=True)
@@ -188,11 +190,11 @@ def _was_read_alike(record: Record, part: Part) -> bool:
     return (
         not part.position
         and math.isclose(area, pixels * (areas.mean if areas else 0), rel_tol=1e-6)
-        and stamp(*part.needs)[1] <= min(changed for _, changed in record.outputs.values())
+        and file_stamp(*part.needs)[1] <= min(changed for _, changed in record.outputs.values())
     )
 
 
-def _obstacles(job: Job, out: Path, change: str | None) -> list[str]:
+def _obstacles(job: BatchJob, out: Path, change: str | None) -> list[str]:
     record = job.earlier
     own = record.outputs if record else {}
     found = [
@@ -206,7 +208,9 @@ def _obstacles(job: Job, out: Path, change: str | None) -> list[str]:
     return found + [f"{name} (edited)" for name in record.edited(out)]
 
 
-def _superseded(records: Mapping[str, Record], jobs: Sequence[Job], out: Path) -> dict[str, Record]:
+def _superseded(
+    records: Mapping[str, Record], jobs: Sequence[BatchJob], out: Path
+) -> dict[str, Record]:
     """The records, by name, of images that this run knows otherwise, and would count twice."""
     members = {file for job in jobs for file in (job.part.path, *job.part.files)}
     contents = {(*job.stamp, digest) for job in jobs for digest in (job.digest, None)}

@@ -9,27 +9,39 @@ from typing import TYPE_CHECKING
 
 import locket
 
-from napari_regularity.batch.evaluate import Assessor, assessed
-from napari_regularity.batch.executor import Drafter
-from napari_regularity.batch.inputs import Companions, Role, find_inputs, listed, no_match
+from napari_regularity.batch.evaluate import RunAssessor, assess_run
+from napari_regularity.batch.executor import BatchExecutor
+from napari_regularity.batch.inputs import (
+    AnnotationFiles,
+    Role,
+    find_inputs,
+    format_list,
+    no_match_error,
+)
 from napari_regularity.batch.manifest import (
     RECORDS,
     TABLE,
     is_own_table,
     load_records,
+    relative_source,
     save_record,
-    source_of,
     write_regions,
 )
+from napari_regularity.batch.outputs import FileInUseError, publish_results, replacing_table
 from napari_regularity.batch.outputs import FileReport as FileReport
-from napari_regularity.batch.outputs import HeldOpen, publish_results, replacing_table
-from napari_regularity.batch.outputs import Summary as Summary
-from napari_regularity.batch.plan import Job, plan
-from napari_regularity.batch.segment import Recipe, chooses, decided, length_of, link_of
+from napari_regularity.batch.outputs import RunSummary as Summary
+from napari_regularity.batch.plan import BatchJob, plan_run
+from napari_regularity.batch.segment import (
+    BatchConfig,
+    fit_shared_classes,
+    is_automatic_method,
+    parse_link,
+    parse_pixel_size,
+)
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.channels import Channels
-from napari_regularity.files.reading import Part, list_images
-from napari_regularity.measurement.assessment import ZEROS, Zero
+from napari_regularity.files.channels import ChannelSelection
+from napari_regularity.files.reading import ImageRef, list_images
+from napari_regularity.measurement.assessment import ZEROS, ZeroMeaning
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:
@@ -48,10 +60,10 @@ def run_batch(
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
     colors: Mapping[int, str] | None = None,
-    channels: Channels | None = None,
+    channels: ChannelSelection | None = None,
     mask: PathLike | None = None,
     truth: PathLike | None = None,
-    truth_zero: Zero = "auto",
+    truth_zero: ZeroMeaning = "auto",
     link: str | None = None,
     client: "Client | None" = None,
     report: Callable[[FileReport], None] = lambda news: None,
@@ -72,91 +84,99 @@ def run_batch(
     if truth_zero not in ZEROS:
         raise ValueError(f"The truth's 0 is one of {', '.join(ZEROS)}, not {truth_zero!r}.")
     settings = settings or {}
-    settings = settings if chooses(settings) else {"scales": "auto", **settings}
-    size = length_of(pixel_size)
-    recipe = Recipe(settings, size, colors or {}, channels or Channels(), mask is not None)
-    recipe = replace(recipe, link=link_of(link))
-    mark = recipe.fingerprint
+    settings = settings if is_automatic_method(settings) else {"scales": "auto", **settings}
+    size = parse_pixel_size(pixel_size)
+    config = BatchConfig(
+        settings, size, colors or {}, channels or ChannelSelection(), mask is not None
+    )
+    config = replace(config, link=parse_link(link))
+    mark = config.fingerprint
     unknown: list[Path] = []
     parts = list_images(find_inputs(inputs, out, recursive=recursive, passed_over=unknown))
     masks, truths = _matched("mask", mask, parts, out), _matched("truth", truth, parts, out)
     companions = {*masks.values(), *truths.values()}
     parts = [part for part in parts if part.path not in companions]
-    planned = plan(parts, out, mark, masks=masks, overwrite=overwrite, geojson=geojson)
+    planned = plan_run(parts, out, mark, masks=masks, overwrite=overwrite, geojson=geojson)
 
     with _explaining_full_disk(out), _alone_in(out):
         for record in planned.superseded.values():
             save_record(out, replace(record, is_superseded=True))
-        recipe, notes = decided(recipe, planned.jobs, out)
+        config, notes = fit_shared_classes(config, planned.jobs, out)
         waiting = [job for job in planned.jobs if not job.is_finished]
         files: list[FileReport] = []
         try:
-            with closing(Drafter(waiting, recipe, mark, out, client)) as drafter:
-                drafter.clear()
-                files += _carry_out_all(planned.jobs, drafter, out, report)
+            with closing(BatchExecutor(waiting, config, mark, out, client)) as executor:
+                executor.clear()
+                files += _carry_out_all(planned.jobs, executor, out, report)
         except BaseException as error:
             # A run that is cut off could not say where it had put an edited table.
             with suppress(OSError):
-                if is_own_table(out) and not isinstance(error, HeldOpen):
+                if is_own_table(out) and not isinstance(error, FileInUseError):
                     _tabulate(out, mark, files)
             raise
         notes += _tabulate(out, mark, files)
-        notes += _notes_on(parts, list(planned.superseded), unknown, recipe)
+        notes += _notes_on(parts, list(planned.superseded), unknown, config)
         summary = Summary(tuple(files), out / TABLE if (out / TABLE).exists() else None, (*notes,))
         if truth is None:
             return summary
-        return assessed(summary, planned.jobs, truths, Assessor(recipe, truth_zero), out)
+        return assess_run(summary, planned.jobs, truths, RunAssessor(config, truth_zero), out)
 
 
 def _matched(
-    role: Role, given: PathLike | None, parts: Sequence[Part], out: Path
-) -> dict[Part, Path]:
+    role: Role, given: PathLike | None, parts: Sequence[ImageRef], out: Path
+) -> dict[ImageRef, Path]:
     if given is None:
         return {}
-    if not (found := Companions.at(role, given, outside=out).matched(parts)):
-        raise no_match(role, parts)
+    if not (found := AnnotationFiles.at(role, given, outside=out).matched(parts)):
+        raise no_match_error(role, parts)
     return found
 
 
 def _carry_out_all(
-    jobs: Sequence[Job], drafter: Drafter, out: Path, report: Callable[[FileReport], None]
+    jobs: Sequence[BatchJob],
+    executor: BatchExecutor,
+    out: Path,
+    report: Callable[[FileReport], None],
 ) -> Iterator[FileReport]:
     for number, job in enumerate(jobs):
         part = job.part
         news = FileReport(part.path, number + 1, len(jobs), "started", (), part.position, part=part)
         report(news)
         with stage(number / len(jobs), (number + 1) / len(jobs)):
-            yield (news := _carry_out(job, news, drafter, out))
+            yield (news := _carry_out(job, news, executor, out))
             report(news)
 
 
 def _notes_on(
-    parts: Sequence[Part], superseded: Sequence[str], unknown: Sequence[Path], recipe: Recipe
+    parts: Sequence[ImageRef],
+    superseded: Sequence[str],
+    unknown: Sequence[Path],
+    config: BatchConfig,
 ) -> Iterator[str]:
     if superseded:
         yield (
-            f"{TABLE} leaves out {listed(f'{name}_*' for name in superseded)}: their images were "
-            "renamed, or are now read as part of another. Those files can be deleted."
+            f"{TABLE} leaves out {format_list(f'{name}_*' for name in superseded)}: their "
+            "images were renamed, or are now read as part of another. Those files can be deleted."
         )
     if unknown:
         yield (
-            f"Skipped, as no known kind of image: {listed(unknown)}. Export any image among them "
-            "as TIFF."
+            f"Skipped, as no known kind of image: {format_list(unknown)}. Export any image "
+            "among them as TIFF."
         )
     paths = {part.path for part in parts}
     if twice := [part.path for part in parts if paths.intersection(part.needs)]:
-        yield f"{listed(twice)} is made of other inputs, so {TABLE} has that ground twice."
-    if len(parts) > 1 and not recipe.has_classes:
+        yield f"{format_list(twice)} is made of other inputs, so {TABLE} has that ground twice."
+    if len(parts) > 1 and not config.has_classes:
         yield (
             "Each image was fitted alone, so a class may be another texture in each. For the same "
             "classes throughout, use a settings file saved from a result."
         )
 
 
-def _carry_out(job: Job, news: FileReport, drafter: Drafter, out: Path) -> FileReport:
+def _carry_out(job: BatchJob, news: FileReport, executor: BatchExecutor, out: Path) -> FileReport:
     labels = out / job.outputs["labels"]
     if job.is_finished and (record := job.earlier):
-        source = source_of(job.part.path, out)
+        source = relative_source(job.part.path, out)
         if (
             now := replace(record, source=source, digest=job.digest, is_superseded=False)
         ) != record:
@@ -166,7 +186,7 @@ def _carry_out(job: Job, news: FileReport, drafter: Drafter, out: Path) -> FileR
             news, status="kept", messages=edits, confidence=record.confidence, labels=labels
         )
     try:
-        with drafter.drafts_of(job) as (drafts, scratch):
+        with executor.drafts_of(job) as (drafts, scratch):
             record = drafts.record
             messages = (*record.messages, *publish_results(job, record, drafts.files, scratch, out))
     except Cancelled:
@@ -174,7 +194,7 @@ def _carry_out(job: Job, news: FileReport, drafter: Drafter, out: Path) -> FileR
     except Exception as error:  # whatever is wrong with one image, the others must finish
         if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise
-        if isinstance(error, HeldOpen) and error.path.name == TABLE:
+        if isinstance(error, FileInUseError) and error.path.name == TABLE:
             raise
         is_explained = isinstance(error, ValueError | TypeError | OSError)
         reason = str(error) if is_explained else f"{type(error).__name__}: {error}"

@@ -12,26 +12,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_regularity import segment
-from napari_regularity.batch.manifest import RECORDS, fingerprint
-from napari_regularity.batch.plan import Job
-from napari_regularity.exceptions import quietly
-from napari_regularity.files.annotations import lay_on
-from napari_regularity.files.channels import Channels, with_channels
-from napari_regularity.files.image import ImageFile, is_large, without
-from napari_regularity.files.reading import Part, loaded, read_image
+from napari_regularity.batch.manifest import RECORDS, settings_fingerprint
+from napari_regularity.batch.plan import BatchJob
+from napari_regularity.exceptions import suppress_warnings
+from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.channels import ChannelSelection, select_channels
+from napari_regularity.files.image import ImageFile, drop_item, is_large
+from napari_regularity.files.reading import ImageRef, load_if_small, read_image
 from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.files.writers.pyramid import Index
 from napari_regularity.images.areas import pixel_areas
-from napari_regularity.images.geometry import PixelSize, meters
+from napari_regularity.images.geometry import PixelSize, unit_in_meters
 from napari_regularity.images.stacks import (
-    among_all,
-    checked_axes,
-    named_axes,
-    saved_axes,
-    spacing_of,
+    check_linked_axes,
+    find_named_axes,
+    grid_spacing,
+    resolve_saved_axes,
+    to_image_axes,
     voxel_depth,
 )
-from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import Cancelled, checkpoint, stage
@@ -39,18 +39,18 @@ from napari_regularity.progress import Cancelled, checkpoint, stage
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_MOST_AHEAD = 32  # results wait in the workers' memory until they are written
+_MAX_AHEAD = 32  # results wait in the workers' memory until they are written
 _POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
-class Recipe:
+class BatchConfig:
     """What is done to every image of a run."""
 
     settings: Mapping[str, Any]  # the keyword arguments of `segment`
     pixel_size: PixelSize | None = None  # in place of the files' own
     colors: Mapping[int, str] = field(default_factory=dict)
-    channels: Channels = field(default_factory=Channels)
+    channels: ChannelSelection = field(default_factory=ChannelSelection)
     needs_mask: bool = False
     link: tuple[str, ...] | None = None  # the names of the axes; None leaves it to the settings
 
@@ -66,7 +66,7 @@ class Recipe:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(
+        return settings_fingerprint(
             self.settings,
             pixel_size=str(self.pixel_size or ""),
             colors=dict(self.colors),
@@ -88,26 +88,25 @@ class _Finished:
     smoothness: float
     scales: tuple[int, int]
     method: str
-    _calls_to_act: tuple[str, ...]
-    _misfits: tuple[str, ...]
+    actionable_warnings: tuple[str, ...]
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:
         yield (slice(None),) * self.labels.ndim, self.labels, self.regularity
 
 
 @dataclass(frozen=True, eq=False)
-class Segmented:
+class SegmentedImage:
     image: ImageFile
     result: Segmentation | _Finished
     confidence: float | None
 
 
-def length_of(given: str | tuple[float, str] | None) -> PixelSize | None:
+def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
     """A pixel size that the user gave, which must have a unit of length."""
     if not given:
         return None
     size = PixelSize.of(given if isinstance(given, str) else "{} {}".format(*given))
-    if not meters(size.unit):
+    if not unit_in_meters(size.unit):
         raise ValueError(
             f'The pixel size {size} needs a unit of length, as in "0.65 um": Å, nm, um, mm, cm, m, '
             "km, in or ft."
@@ -115,19 +114,19 @@ def length_of(given: str | tuple[float, str] | None) -> PixelSize | None:
     return size
 
 
-def open_image(job: Job, recipe: Recipe) -> ImageFile:
+def open_image(job: BatchJob, config: BatchConfig) -> ImageFile:
     """Lazy, whatever its size, and with what lies outside its mask hidden."""
-    if recipe.needs_mask and job.mask is None:
+    if config.needs_mask and job.mask is None:
         stem = job.part.stem
         raise ValueError(f"No mask has its name. Call one {stem} or {stem}_mask, with any suffix.")
-    image = open_part(job.part, recipe)
-    return image.hiding(lay_on(job.mask, image).values != 0) if job.mask else image
+    image = open_part(job.part, config)
+    return image.hiding(read_annotation(job.mask, image).values != 0) if job.mask else image
 
 
-def open_part(part: Part, recipe: Recipe) -> ImageFile:
-    image = read_image(part, lazy=True, channel_axis=recipe.settings.get("channel_axis"))
-    image = with_channels(image, recipe.channels)
-    place, size = image.grid.georeference, recipe.pixel_size
+def open_part(part: ImageRef, config: BatchConfig) -> ImageFile:
+    image = read_image(part, lazy=True, channel_axis=config.settings.get("channel_axis"))
+    image = select_channels(image, config.channels)
+    place, size = image.grid.georeference, config.pixel_size
     if size and place and place.crs and place.transform:
         note = "Its place on the map gives its pixel size, so the one that was given is not used."
         image = replace(image, notes=(*image.notes, note))
@@ -137,12 +136,12 @@ def open_part(part: Part, recipe: Recipe) -> ImageFile:
     return image
 
 
-def arguments_for(image: ImageFile, channel: int | None) -> dict[str, Any]:
+def image_arguments(image: ImageFile, channel: int | None) -> dict[str, Any]:
     """What `segment` is told of an image."""
     data, axis = image.data, image.channel_axis
     if axis is not None and data.shape[axis] == 4:
         # The file has said that none is alpha. In the last place, the fourth could pass for it.
-        data, axis = data.transpose(axis, *without(range(data.ndim), axis)), 0
+        data, axis = data.transpose(axis, *drop_item(range(data.ndim), axis)), 0
     areas = pixel_areas(image.grid, image.shape)
     return {
         "image": data,
@@ -153,7 +152,7 @@ def arguments_for(image: ImageFile, channel: int | None) -> dict[str, Any]:
     }
 
 
-def link_of(text: str | None) -> tuple[str, ...] | None:
+def parse_link(text: str | None) -> tuple[str, ...] | None:
     """From text such as ``"z"``, ``"t,z"`` or ``"none"``."""
     if text is None or text.lower() == "none":
         return None if text is None else ()
@@ -163,55 +162,58 @@ def link_of(text: str | None) -> tuple[str, ...] | None:
     return names
 
 
-def _link_for(image: ImageFile, recipe: Recipe, channel_axis: int | None) -> dict[str, object]:
+def _link_for(image: ImageFile, config: BatchConfig, channel_axis: int | None) -> dict[str, object]:
     """The file's own spacing, if it states one, goes before that of the settings."""
-    classes, grid = recipe.settings.get("classes"), image.grid
-    saved = {**(arguments_of(classes._learned.settings) if classes else {}), **recipe.settings}
-    if recipe.link is None:
-        numbers = checked_axes(saved.get("linked_axes")) or ()
-        axes = saved_axes(numbers, channel_axis, len(grid.axes)) if numbers else ()
+    classes, grid = config.settings.get("classes"), image.grid
+    saved = {
+        **(settings_to_arguments(classes.fitted.settings) if classes else {}),
+        **config.settings,
+    }
+    if config.link is None:
+        numbers = check_linked_axes(saved.get("linked_axes")) or ()
+        axes = resolve_saved_axes(numbers, channel_axis, len(grid.axes)) if numbers else ()
     else:
-        axes = named_axes(recipe.link, grid) if len(grid.axes) > 2 else ()
+        axes = find_named_axes(config.link, grid) if len(grid.axes) > 2 else ()
     spacing = saved.get("spacing")
     if voxel_depth(grid) or spacing is None or len(spacing) != len(grid.axes):
-        spacing = spacing_of(grid)
-    return {"linked_axes": among_all(axes, channel_axis), "spacing": spacing if axes else None}
+        spacing = grid_spacing(grid)
+    return {"linked_axes": to_image_axes(axes, channel_axis), "spacing": spacing if axes else None}
 
 
-def segment_image(image: ImageFile, recipe: Recipe) -> Segmented:
-    image = loaded(image)
-    own = arguments_for(image, recipe.settings.get("channel"))
-    own |= _link_for(image, recipe, own["channel_axis"])
-    if recipe.link and len(image.shape) == 2:
+def segment_image(image: ImageFile, config: BatchConfig) -> SegmentedImage:
+    image = load_if_small(image)
+    own = image_arguments(image, config.settings.get("channel"))
+    own |= _link_for(image, config, own["channel_axis"])
+    if config.link and len(image.shape) == 2:
         image = replace(image, notes=(*image.notes, "It is one plane, so nothing was linked."))
-    with quietly():  # each image's doubts are reported with its name
-        result = segment(**{**recipe.settings, **own})
-    return Segmented(image, result, _mean_confidence(result))
+    with suppress_warnings():  # each image's doubts are reported with its name
+        result = segment(**{**config.settings, **own})
+    return SegmentedImage(image, result, _mean_confidence(result))
 
 
 def _mean_confidence(result: Segmentation) -> float | None:
     """Of a large image, over the samples that stand for it: all tiles would cost a second pass."""
-    pieces = result._assembly.samples
+    pieces = result.assembly.samples
     count = sum(np.count_nonzero(piece.labels) for piece in pieces)
     total = sum(float(piece.confidence.sum()) for piece in pieces)  # it is 0 without a label
     return round(total / int(count), 4) if count else None
 
 
-class Cluster:
+class ClusterExecutor:
     """Segments whole small images on a client's workers, several at a time, in the order given."""
 
-    def __init__(self, jobs: Sequence[Job], recipe: Recipe, client: "Client") -> None:
-        self._recipe, self._client = recipe, client
+    def __init__(self, jobs: Sequence[BatchJob], config: BatchConfig, client: "Client") -> None:
+        self._config, self._client = config, client
         self._waiting = deque(jobs)
-        self._futures: dict[Job, Future] = {}
+        self._futures: dict[BatchJob, Future] = {}
 
-    def __call__(self, job: Job) -> Segmented | None:
+    def __call__(self, job: BatchJob) -> SegmentedImage | None:
         """None for a large image, whose tiles go to the workers instead."""
-        ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MOST_AHEAD)
+        ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MAX_AHEAD)
         while self._waiting and (len(self._futures) < ahead or job not in self._futures):
             coming = self._waiting.popleft()
             self._futures[coming] = self._client.submit(
-                _segment_if_small, coming, self._recipe, pure=False
+                _segment_if_small, coming, self._config, pure=False
             )
         future = self._futures[job]
         while not future.done():
@@ -225,52 +227,58 @@ class Cluster:
             future.cancel()
 
 
-def _segment_if_small(job: Job, recipe: Recipe) -> Segmented | None:
+def _segment_if_small(job: BatchJob, config: BatchConfig) -> SegmentedImage | None:
     if not job.part.path.exists():
         raise FileNotFoundError(
             f"A worker cannot see {job.part.path}. Mount the images at the same path everywhere."
         )
-    image = open_image(job, recipe)
+    image = open_image(job, config)
     if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
         return None
-    segmented = segment_image(image, recipe)
+    segmented = segment_image(image, config)
     kept = (getattr(segmented.result, kept.name) for kept in fields(_Finished))
     return replace(segmented, result=_Finished(*kept))
 
 
-def chooses(settings: Mapping[str, object]) -> bool:
+def is_automatic_method(settings: Mapping[str, object]) -> bool:
     method = METHODS.get(str(settings.get("method")))
     return bool(method and method.chooses)
 
 
-def decided(recipe: Recipe, jobs: Sequence[Job], out: Path) -> tuple[Recipe, list[str]]:
+def fit_shared_classes(
+    config: BatchConfig, jobs: Sequence[BatchJob], out: Path
+) -> tuple[BatchConfig, list[str]]:
     """With the classes of the first image that gives any, and notes on them.
 
     They are kept in the output folder, for a run that goes on and for images that are added.
     """
-    if recipe.has_classes or not chooses(recipe.settings):
-        return recipe, []
-    path = out / RECORDS / f"{recipe.fingerprint[:16]}.classes"
+    if config.has_classes or not is_automatic_method(config.settings):
+        return config, []
+    path = out / RECORDS / f"{config.fingerprint[:16]}.classes"
     notes = []
     if not (path.exists() and any(job.is_finished for job in jobs)):
-        if (first := _first_result(recipe, jobs)) is None:
-            return recipe, []
+        if (first := _first_result(config, jobs)) is None:
+            return config, []
         title, result = first
         save_settings(path, result)
         notes = [
             " ".join(
-                [f"The classes of {title} serve all images.", result.reason, *result._calls_to_act]
+                [
+                    f"The classes of {title} serve all images.",
+                    result.reason,
+                    *result.actionable_warnings,
+                ]
             )
         ]
-    given = {key: value for key, value in recipe.settings.items() if key == "channel_axis"}
-    return replace(recipe, settings=load_settings(path) | given), notes
+    given = {key: value for key, value in config.settings.items() if key == "channel_axis"}
+    return replace(config, settings=load_settings(path) | given), notes
 
 
-def _first_result(recipe: Recipe, jobs: Sequence[Job]) -> tuple[str, Segmentation] | None:
+def _first_result(config: BatchConfig, jobs: Sequence[BatchJob]) -> tuple[str, Segmentation] | None:
     for job in jobs:
         try:
             with stage(0.0, 0.0):
-                result = segment_image(open_image(job, recipe), recipe).result
+                result = segment_image(open_image(job, config), config).result
         except Cancelled:
             raise
         except Exception:  # the run will say what is wrong with it

@@ -6,13 +6,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from napari_regularity.api import train
-from napari_regularity.batch.inputs import listed, paired
-from napari_regularity.batch.segment import Recipe, arguments_for, length_of, open_part
+from napari_regularity.batch.inputs import format_list, pair_files
+from napari_regularity.batch.segment import (
+    BatchConfig,
+    image_arguments,
+    open_part,
+    parse_pixel_size,
+)
 from napari_regularity.exceptions import RegularityWarning
-from napari_regularity.files.annotations import lay_on
+from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import OffTheImage, is_polygons, label_names, read_polygons
-from napari_regularity.files.reading import loaded, read_labels
+from napari_regularity.files.polygons import (
+    OutsideImageError,
+    is_polygons,
+    label_names,
+    read_polygons,
+)
+from napari_regularity.files.reading import load_if_small, read_labels
 from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.pipeline.classes import Classes
 
@@ -27,20 +37,20 @@ def train_on_files(
 ) -> tuple[Classes, list[str]]:
     """Save the classes to `out`, and return them with what the user should know."""
     _check_target(out)
-    recipe = Recipe(settings, length_of(pixel_size))
-    pairs, unpainted = paired(images, "strokes", strokes)
+    config = BatchConfig(settings, parse_pixel_size(pixel_size))
+    pairs, unpainted = pair_files(images, "strokes", strokes)
     labels, colours, notes = _classes_in(list(dict.fromkeys(pairs.values())))
     arguments, painted, titles = [], [], []
     for part, path in pairs.items():
-        image = open_part(part, recipe)
+        image = open_part(part, config)
         try:
-            painted.append(lay_on(path, image, labels).values)
-        except OffTheImage:
+            painted.append(read_annotation(path, image, labels).values)
+        except OutsideImageError:
             if len(set(pairs.values())) > 1 or len(pairs) == 1:
                 raise
             unpainted.append(part)  # one map of polygons for several scenes
             continue
-        arguments.append(arguments_for(loaded(image), recipe.settings.get("channel")))
+        arguments.append(image_arguments(load_if_small(image), config.settings.get("channel")))
         titles.append(part.title)
     if not arguments:
         raise ValueError(f"No polygon of {path.name} lies on these images. Check its CRS.")
@@ -49,7 +59,7 @@ def train_on_files(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RegularityWarning)
         try:
-            classes = train(lists.pop("image"), painted, **{**recipe.settings, **lists})
+            classes = train(lists.pop("image"), painted, **{**config.settings, **lists})
         except (ValueError, TypeError) as error:
             named = re.sub(r"images\[(\d+)]", lambda match: titles[int(match[1])], str(error))
             raise ValueError(named) from None
@@ -58,9 +68,9 @@ def train_on_files(
         {label: colours[name] for label, name in names.items() if name in colours}
     )
     save_settings(out, {"classes": classes})
-    notes += [str(doubt.message) for doubt in caught if doubt.category is RegularityWarning]
+    notes += [str(warning.message) for warning in caught if warning.category is RegularityWarning]
     if unpainted:
-        notes.append(f"Left out, for want of strokes: {listed(p.title for p in unpainted)}.")
+        notes.append(f"Left out, for want of strokes: {format_list(p.title for p in unpainted)}.")
     return classes, notes
 
 
@@ -78,7 +88,7 @@ def _check_target(out: Path) -> None:
 
 def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], list[str]]:
     """By name, each class's label and colour, which are the same in all files; and doubts."""
-    doubts: list[str] = []
+    warnings: list[str] = []
     known: dict[int, str] = {}
     stated: dict[str, int | None] = {}
     colours: dict[str, str] = {}
@@ -88,8 +98,8 @@ def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], 
             polygons.labels()  # refuses a file without classes, by its name
             stated |= {each.name: each.label for each in polygons.features if each.name}
             colours |= polygons.colours
-            doubts += polygons.doubts_as_strokes
+            warnings += polygons.doubts_as_strokes
         else:
             known |= read_labels(path, lazy=True).class_names
     named = {name: label for label, name in known.items()}
-    return named | label_names(stated, known, listed(files)), colours, doubts
+    return named | label_names(stated, known, format_list(files)), colours, warnings

@@ -26,8 +26,8 @@ from napari_regularity.cli.options import (
 if TYPE_CHECKING:
     from distributed import Client
 
-    from napari_regularity.batch.outputs import FileReport, Summary
-    from napari_regularity.measurement.assessment import Zero
+    from napari_regularity.batch.outputs import FileReport, RunSummary
+    from napari_regularity.measurement.assessment import ZeroMeaning
 
 _CONNECT_SECONDS = 10
 SEGMENT_EXAMPLES = """Examples:
@@ -151,7 +151,7 @@ def segment(
                 recursive=recursive,
                 mask=mask,
                 truth=truth,
-                truth_zero=cast("Zero", truth_zero),
+                truth_zero=cast("ZeroMeaning", truth_zero),
                 link=link,
                 client=client,
                 report=_reporter(console, describe),
@@ -183,20 +183,20 @@ def _chosen(
     saved: dict[str, Any], path: Path | None, changes: dict[str, Any], *, refit: bool
 ) -> dict[str, Any]:
     """The settings in a file, overridden by the options."""
-    from napari_regularity.pipeline.classes import LearnedOtherwise
+    from napari_regularity.pipeline.classes import SettingsConflictError
 
     if refit:
         if "n_classes" not in saved and (kept := saved.get("classes")):
-            saved["n_classes"] = kept._learned.settings.n_classes
+            saved["n_classes"] = kept.fitted.settings.n_classes
         elif saved.get("thresholds"):
             saved["n_classes"] = len(saved["thresholds"]) + 1
         return {k: v for k, v in saved.items() if k not in ("classes", "thresholds")} | changes
     if (classes := saved.get("classes")) is not None:
         try:
-            classes._learned.settings_under(
+            classes.fitted.settings_under(
                 **{k: v for k, v in changes.items() if k != "channel_axis"}
             )
-        except LearnedOtherwise as error:
+        except SettingsConflictError as error:
             raise ValueError(
                 f"The classes in {path} were {error.conflict}. Leave that option out, or add "
                 "--refit to fit anew."
@@ -242,7 +242,7 @@ def _reporter(console: Console, describe: Callable[[str], None]) -> "Callable[[F
     return report
 
 
-def _sum_up(console: Console, summary: "Summary") -> None:
+def _sum_up(console: Console, summary: "RunSummary") -> None:
     counts = Counter(file.status for file in summary.files)
     console.print(
         f"{counts['done']} segmented, {counts['kept']} finished earlier, {counts['failed']} failed."
@@ -383,18 +383,18 @@ def measure(
         raise typer.BadParameter("It is used only with --correct.", param_hint="--noise")
     with reporting("Nothing was written.") as console:
         from napari_regularity.batch.measure import measure_files
-        from napari_regularity.batch.segment import Recipe, length_of
+        from napari_regularity.batch.segment import BatchConfig, parse_pixel_size
         from napari_regularity.measurement.objects import MeasureSettings
 
         settings = MeasureSettings(
             wavelet=wavelet, scales=chosen_scales, channel=channel, correct=correct,  # type: ignore[arg-type]
             noise=noise, per_channel=per_channel, per_plane=not through_planes,
         )  # fmt: skip
-        recipe = Recipe({"channel_axis": channel_axis}, length_of(pixel_size))
+        config = BatchConfig({"channel_axis": channel_axis}, parse_pixel_size(pixel_size))
         count = failed = 0
         with progress_bar(console):
             for news in measure_files(
-                images, labels, out, settings, recipe, pieces=pieces, overwrite=overwrite
+                images, labels, out, settings, config, pieces=pieces, overwrite=overwrite
             ):
                 count, failed = count + news.n_rows, failed + news.failed
                 status = "[bold red]failed[/]" if news.failed else "[green]done[/]"

@@ -136,7 +136,7 @@ def reporting(if_interrupted: str = "") -> Iterator[Console]:
 @contextmanager
 def progress_bar(console: Console) -> Iterator[Callable[[str], None]]:
     """Follows the enclosed work, in a terminal. The function sets the text beside the bar."""
-    from napari_regularity.progress import watching
+    from napari_regularity.progress import report_progress
 
     bar = Progress(
         BarColumn(),
@@ -148,7 +148,7 @@ def progress_bar(console: Console) -> Iterator[Callable[[str], None]]:
         disable=not console.is_terminal,
     )
     task = bar.add_task("", total=1.0)
-    with bar, watching(lambda done: bar.update(task, completed=done)):
+    with bar, report_progress(lambda done: bar.update(task, completed=done)):
         yield lambda text: bar.update(task, description=shown(text))
 
 

@@ -15,11 +15,16 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_regularity.estimation.leaders import Leaders, find_leaders, reach
-from napari_regularity.estimation.parameters import NOT_ENLARGED, REACH, Analysis, Enlargement
-from napari_regularity.estimation.wavelets import filters, vanishing_moments
-from napari_regularity.images.cells import to_pixels
-from napari_regularity.images.pixels import Pixels, prepare
+from napari_regularity.estimation.leaders import Leaders, compute_leaders, leader_radius
+from napari_regularity.estimation.parameters import (
+    KERNEL_RADIUS,
+    NOT_ENLARGED,
+    Enlargement,
+    WaveletParameters,
+)
+from napari_regularity.estimation.wavelets import equivalent_filters, vanishing_moments
+from napari_regularity.images.cells import upsample_cells
+from napari_regularity.images.pixels import Plane, normalize_plane
 from napari_regularity.progress import stage
 from napari_regularity.synthesis import periodic_field
 
@@ -27,7 +32,7 @@ _HIGHEST = 3  # rounding errors swamp the sum beyond this
 _EXACT_LAGS = 256
 
 
-def exponents(wavelet: str) -> np.ndarray:
+def exponent_grid(wavelet: str) -> np.ndarray:
     """The values of h at which the variances are tabulated. At whole numbers the sum is 0/0."""
     return np.arange(0.0125, min(vanishing_moments(wavelet), _HIGHEST), 0.025)
 
@@ -38,8 +43,8 @@ def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndar
 
     Row 0 is for the horizontal and vertical details, row 1 for the diagonal ones.
     """
-    bank = filters(wavelet, scale)
-    h = exponents(wavelet)
+    bank = equivalent_filters(wavelet, scale)
+    h = exponent_grid(wavelet)
     if len(bank.high) > 4 * _EXACT_LAGS * enlargement.factor and scale > 3:
         # This far from the pixels the power law is exact, and the sum would be long.
         return log_variances(wavelet, scale - 1, enlargement) + 2 * h
@@ -55,7 +60,7 @@ def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndar
     return np.log2(np.abs(variances))
 
 
-def log_amplitudes(analysis: Analysis, scales: np.ndarray) -> np.ndarray:
+def log_amplitudes(analysis: WaveletParameters, scales: np.ndarray) -> np.ndarray:
     """log2 of the rms coefficient that `analysis` measures, as (scales, exponents)."""
     both = np.array([log_variances(analysis.wavelet, int(j), analysis.enlargement) for j in scales])
     return (both[:, 1] if analysis.diagonal_only else np.logaddexp2(both[:, 0] + 1, both[:, 1])) / 2
@@ -65,8 +70,8 @@ def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:
     """On the lattice of the original samples, with negative lags folded onto positive ones."""
     versions = [taps]
     if enlargement != NOT_ENLARGED:
-        positions = REACH + np.arange(len(taps)) / enlargement.factor
-        length = int(positions[-1]) + REACH + 2
+        positions = KERNEL_RADIUS + np.arange(len(taps)) / enlargement.factor
+        length = int(positions[-1]) + KERNEL_RADIUS + 2
         versions = [taps @ enlargement.weights(positions + p, length) for p in enlargement.phases()]
     folded = np.mean([np.correlate(v, v, "full")[len(v) - 1 :] for v in versions], axis=0)
     folded[1:] *= 2
@@ -75,7 +80,7 @@ def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:
 
 _EXPONENTS = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9, 1.2, 1.5, 1.8])
 _FAR = 100.0  # beyond any slope
-_LEAST_RISE = 0.1
+_MIN_RISE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +113,7 @@ IDENTITY = Curve.through(np.zeros(1), np.zeros(1))
 
 
 @lru_cache(maxsize=64)
-def calibration(analysis: Analysis) -> Curve:
+def calibration_curve(analysis: WaveletParameters) -> Curve:
     """The curve from raw slope to h."""
     # The slope saturates as h nears the number of vanishing moments.
     h = _EXPONENTS[vanishing_moments(analysis.wavelet) > _EXPONENTS]
@@ -121,15 +126,15 @@ def calibration(analysis: Analysis) -> Curve:
         if factor > 1:
             field = analysis.enlargement.apply(field)
         with stage(n / len(h), (n + 1) / len(h)):
-            slope = find_leaders(prepare(field[None]), analysis).slope
-        margin = min(reach(analysis) // analysis.cell // 2, len(slope) // 4)
+            slope = compute_leaders(normalize_plane(field[None]), analysis).slope
+        margin = min(leader_radius(analysis) // analysis.cell // 2, len(slope) // 4)
         slopes[n] = slope[margin:-margin, margin:-margin].mean()
-    slopes = np.maximum.accumulate(slopes - _LEAST_RISE * h) + _LEAST_RISE * h
+    slopes = np.maximum.accumulate(slopes - _MIN_RISE * h) + _MIN_RISE * h
     return Curve.through(slopes, h, ((h[1] - h[0]) / (slopes[1] - slopes[0]), 1))
 
 
-def map_of_h(plane: Pixels, leaders: Leaders, curve: Curve) -> np.ndarray:
+def regularity_map(plane: Plane, leaders: Leaders, curve: Curve) -> np.ndarray:
     """The exponent at each pixel, not denoised."""
-    h = to_pixels(curve(leaders.slope), leaders.analysis.cell, plane.shape)
+    h = upsample_cells(curve(leaders.slope), leaders.analysis.cell, plane.shape)
     h[~plane.valid] = np.nan
     return h

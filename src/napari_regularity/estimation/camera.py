@@ -15,7 +15,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
-from napari_regularity.estimation.wavelets import Level, filters
+from napari_regularity.estimation.wavelets import WaveletLevel, equivalent_filters
 from napari_regularity.synthesis import sampled_spectrum
 
 BAND_SCALES = (4, 5)  # the fifth tells shading from blur, where a region is large enough
@@ -36,7 +36,7 @@ _PRICES = (0, 4.0, 5.0)  # in χ², of neither, of noise or blur, and of both
 _FITS = 2e-3  # the least p-value
 
 
-def band_energies(levels: Sequence[Level]) -> list[np.ndarray]:
+def band_energies(levels: Sequence[WaveletLevel]) -> list[np.ndarray]:
     """For each scale from 1, the mean of the two straight details' energies and the diagonal's."""
     return [
         band
@@ -122,7 +122,10 @@ class _Model:
 
         bands = []
         for scale in range(1, n_scales + 1):
-            low, high = power(filters(wavelet, scale).low), power(filters(wavelet, scale).high)
+            low, high = (
+                power(equivalent_filters(wavelet, scale).low),
+                power(equivalent_filters(wavelet, scale).high),
+            )
             bands += [(np.outer(low, high) + np.outer(high, low)) / 2, np.outer(high, high)]
         self._bands = np.reshape(bands, (len(bands), -1))
         self._areas = np.outer(widths, widths).ravel()

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_regularity import checks
-from napari_regularity.estimation.calibration import Curve, map_of_h
+from napari_regularity.estimation.calibration import Curve, regularity_map
 from napari_regularity.estimation.homogeneity import noise_level
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.images.cells import to_pixels, window_max
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.cells import upsample_cells, window_max
+from napari_regularity.images.pixels import Plane
 from napari_regularity.progress import stage
 from napari_regularity.solvers.tgv import solve_tgv
-from napari_regularity.solvers.tv import Problem, solve_tv
+from napari_regularity.solvers.tv import TVProblem, solve_tv
 
 DENOISERS = ("tv", "tgv")
 
@@ -38,9 +38,9 @@ class Denoiser:
 
     def __post_init__(self) -> None:
         if self.kind is not None:
-            checks.choice("denoise", self.kind, DENOISERS)
+            checks.check_choice("denoise", self.kind, DENOISERS)
         if self.smoothness is not None:
-            checks.not_negative("smoothness", self.smoothness)
+            checks.check_non_negative("smoothness", self.smoothness)
             if self.kind is None:
                 raise ValueError('smoothness is used only with denoise="tv" or "tgv".')
 
@@ -52,31 +52,31 @@ class Denoiser:
         """With a smoothness in proportion to the noise of the slopes, unless one was given."""
         if self.kind is None or self.smoothness is not None:
             return self
-        textured = [leaders for leaders in measured if leaders.trust.any()] or measured
+        textured = [leaders for leaders in measured if leaders.data_weight.any()] or measured
         return replace(self, smoothness=_PER_NOISE[self.kind] * noise_level(textured))
 
-    def reach(self, analysis: Analysis) -> float:
+    def overlap(self, analysis: WaveletParameters) -> float:
         """How far in pixels, beyond the leaders' own reach, the map depends on the image."""
         return _REACH * (self.smoothness or 0) * analysis.cell
 
-    def map_of_h(self, plane: Pixels, leaders: Leaders, curve: Curve) -> np.ndarray:
+    def map_of_h(self, plane: Plane, leaders: Leaders, curve: Curve) -> np.ndarray:
         if not self.smoothness:
-            return map_of_h(plane, leaders, curve)
+            return regularity_map(plane, leaders, curve)
         # The map reaches across narrow gaps, such as lost scan lines, but ends at wide ones.
         domain = window_max(leaders.present > 0, _BRIDGE).astype(np.float32, order="C")
-        problem = Problem(leaders.slope, leaders.trust, None if domain.all() else domain)
+        problem = TVProblem(leaders.slope, leaders.data_weight, None if domain.all() else domain)
         if self.kind == "tv":
             slope = solve_tv(problem, self.smoothness, _TOLERANCES["tv"]).values
         else:
             coarse = _piecewise_smooth(problem.coarsened(_BLOCK), self.smoothness / _BLOCK)
-            slope = to_pixels(coarse, _BLOCK, leaders.slope.shape)
-        return map_of_h(plane, replace(leaders, slope=slope), curve)
+            slope = upsample_cells(coarse, _BLOCK, leaders.slope.shape)
+        return regularity_map(plane, replace(leaders, slope=slope), curve)
 
 
 NO_DENOISING = Denoiser()
 
 
-def _piecewise_smooth(problem: Problem, weight: float) -> np.ndarray:
+def _piecewise_smooth(problem: TVProblem, weight: float) -> np.ndarray:
     """Twice: the first pass shrinks the jumps, and the second charges little for those it found."""
     length, tolerance = _LENGTH / _BLOCK, _TOLERANCES["tgv"]
     with stage(0, 0.6):

@@ -11,7 +11,7 @@ from napari_regularity.images.cells import block_sums
 _SIGNIFICANT = 3.3  # standard deviations
 _UNEVEN = 1.5  # octaves of energy between the quartiles of the blocks; a texture has 0.2 to 0.5
 # These two were tuned on synthesized fields, where a Gaussian one reads a c2 of -0.0015.
-_LEAST_BURSTS = 0.003
+_MIN_BURSTS = 0.003
 _CASCADE_ROOM = 1.8
 _MAD_TO_DEVIATION = 1.4826
 
@@ -29,10 +29,10 @@ def is_homogeneous(measured: Sequence[Leaders]) -> bool:
     contrast, *others = _unrelated(first, second)
     if not all(others):
         return False
-    return bool(even and contrast) or (is_cascade(measured) and is_evenly_bursty(measured))
+    return bool(even and contrast) or (is_cascade(measured) and has_uniform_intermittency(measured))
 
 
-def are_unrelated(pairs: Sequence[tuple[Leaders, Leaders]]) -> bool:
+def are_uncorrelated(pairs: Sequence[tuple[Leaders, Leaders]]) -> bool:
     """Whether the blocks of each first plane say nothing of the same blocks in the second."""
     found = []
     for pair in pairs:
@@ -47,9 +47,9 @@ def is_one_multifractal(measured: Sequence[Leaders]) -> bool:
     return is_cascade(measured) and is_homogeneous(measured)
 
 
-def is_evenly_bursty(measured: Sequence[Leaders]) -> bool:
+def has_uniform_intermittency(measured: Sequence[Leaders]) -> bool:
     """Whether blocks that do not touch are unrelated in their `local_spread`."""
-    first, second = _distant_pairs([block_means(*local_spread(m))[None] for m in measured])
+    first, second = _distant_pairs([weighted_block_means(*local_spread(m))[None] for m in measured])
     return first.shape[1] >= 2 and bool(_unrelated(first, second)[0])
 
 
@@ -60,8 +60,8 @@ def noise_level(measured: Sequence[Leaders]) -> float:
     """
     differences = []
     for leaders in measured:
-        mass = block_sums(leaders.trust, BLOCK)
-        means = block_sums(leaders.trust * leaders.slope, BLOCK) / np.maximum(mass, 1e-9)
+        mass = block_sums(leaders.data_weight, BLOCK)
+        means = block_sums(leaders.data_weight * leaders.slope, BLOCK) / np.maximum(mass, 1e-9)
         means[mass <= 0.5 * mass.max()] = np.nan
         differences.append(np.subtract(*_pairs(means[None], 1)).ravel())
     spread = np.abs(np.concatenate(differences))
@@ -75,10 +75,13 @@ def is_cascade(measured: Sequence[Leaders]) -> bool:
     for leaders in measured:
         logs = textured_amplitude(leaders)
         c2 += [local_c2(logs, axis).ravel() for axis in (0, 1)]
-        level = block_means(np.nan_to_num(logs), np.isfinite(logs)) + np.log(2) * leaders.log_gain
+        level = (
+            weighted_block_means(np.nan_to_num(logs), np.isfinite(logs))
+            + np.log(2) * leaders.log_gain
+        )
         means.append(level.ravel())
     pairs, blocks = (v[np.isfinite(v)] for v in (np.concatenate(c2), np.concatenate(means)))
-    if not (pairs.size and blocks.size) or (bursts := -pairs.mean()) < _LEAST_BURSTS:
+    if not (pairs.size and blocks.size) or (bursts := -pairs.mean()) < _MIN_BURSTS:
         return False
     return bool(blocks.var() < _CASCADE_ROOM * bursts * np.log(blocks.size) / 2)
 
@@ -95,14 +98,14 @@ def _unrelated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return correlation * np.sqrt(first.shape[1]) < _SIGNIFICANT
 
 
-def block_means(values: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    mass = block_sums(trust, BLOCK)
-    return block_sums(trust * values, BLOCK) / np.where(mass > 0.8 * mass.max(), mass, np.nan)
+def weighted_block_means(values: np.ndarray, data_weight: np.ndarray) -> np.ndarray:
+    mass = block_sums(data_weight, BLOCK)
+    return block_sums(data_weight * values, BLOCK) / np.where(mass > 0.8 * mass.max(), mass, np.nan)
 
 
 def _block_traits(leaders: Leaders) -> np.ndarray:
-    mass = block_sums(leaders.trust, BLOCK)
-    fine, coarse = np.log2(block_sums(leaders.energy[:2] * leaders.trust, BLOCK) + 1e-30)
+    mass = block_sums(leaders.data_weight, BLOCK)
+    fine, coarse = np.log2(block_sums(leaders.energy[:2] * leaders.data_weight, BLOCK) + 1e-30)
     horizontal, vertical = np.log2(leaders.direction + 1e-30)
     contrast = fine - np.log2(mass + 1e-30) + 2 * leaders.log_gain
     traits = np.array([contrast, coarse - fine, horizontal - vertical], np.float64)

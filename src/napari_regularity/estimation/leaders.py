@@ -4,10 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.estimation.wavelets import support, transform, vanishing_moments
-from napari_regularity.images.cells import block_sums, coverage, window_max
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.estimation.wavelets import (
+    filter_support,
+    vanishing_moments,
+    wavelet_transform,
+)
+from napari_regularity.images.cells import block_sums, cell_coverage, window_max
+from napari_regularity.images.pixels import Plane
 
 BLOCK = 8  # cells; slopes this far apart are close to independent
 _BEYOND_THE_LIMIT = {"leaders": 1.5, "coefficients": 5}  # single coefficients scatter far more
@@ -18,10 +22,10 @@ _ROUNDING = 1e-6  # coefficients below this, on a plane of unit spread, are floa
 class Leaders:
     """What was measured in each cell of the working grid. All arrays are float32."""
 
-    analysis: Analysis
+    analysis: WaveletParameters
     slope: np.ndarray  # the raw exponent, γ already subtracted
     present: np.ndarray  # the share of the cell with data
-    trust: np.ndarray  # the same, but 0 where the cell has no exponent
+    data_weight: np.ndarray  # the same, but 0 where the cell has no exponent
     logs: np.ndarray  # (scales, ...): log2 of the leaders, less γ j
     energy: np.ndarray  # (scales, ...): the mean squared coefficients
     direction: np.ndarray  # the finest scale's horizontal and vertical energy, in blocks of cells
@@ -35,13 +39,13 @@ def regression_weights(octaves: np.ndarray, weighting: str) -> np.ndarray:
     return confidence * centred / (confidence @ centred**2)
 
 
-def reach(analysis: Analysis) -> int:
+def leader_radius(analysis: WaveletParameters) -> int:
     """How far in pixels a cell's slope depends on the image."""
     coarsest = analysis.scales[1]
-    return support(analysis.wavelet, coarsest) // 2 + 2 ** (coarsest + 1)
+    return filter_support(analysis.wavelet, coarsest) // 2 + 2 ** (coarsest + 1)
 
 
-def find_leaders(plane: Pixels, analysis: Analysis) -> Leaders:
+def compute_leaders(plane: Plane, analysis: WaveletParameters) -> Leaders:
     """The slope of log2 leader against scale in each cell.
 
     The leader of scale j is the largest ``2^(j'γ) |coefficient|`` over all scales j' ≤ j and all
@@ -49,12 +53,14 @@ def find_leaders(plane: Pixels, analysis: Analysis) -> Leaders:
     """
     image, gain = plane.luminance
     (finest, coarsest), gamma = analysis.scales, np.float32(analysis.gamma)
-    present = coverage(plane.valid, analysis.cell)
-    trust = present.copy()
-    logs = np.empty((coarsest - finest + 1, *trust.shape), np.float32)
+    present = cell_coverage(plane.valid, analysis.cell)
+    data_weight = present.copy()
+    logs = np.empty((coarsest - finest + 1, *data_weight.shape), np.float32)
     energy = np.empty_like(logs)
-    largest = np.zeros_like(trust)
-    for scale, level in enumerate(transform(image, analysis.wavelet, coarsest, analysis.cell), 1):
+    largest = np.zeros_like(data_weight)
+    for scale, level in enumerate(
+        wavelet_transform(image, analysis.wavelet, coarsest, analysis.cell), 1
+    ):
         np.maximum(largest, level.peak * np.exp2(scale * gamma), out=largest)
         if (n := scale - finest) < 0:
             continue
@@ -73,8 +79,10 @@ def find_leaders(plane: Pixels, analysis: Analysis) -> Leaders:
     steepest = np.float32(limit + _BEYOND_THE_LIMIT[analysis.quantity])
     for n in reversed(range(len(logs) - 1)):
         floor = logs[n + 1] - steepest
-        trust[logs[n] < np.maximum(floor, np.float32(np.log2(2 * _ROUNDING)))] = 0
+        data_weight[logs[n] < np.maximum(floor, np.float32(np.log2(2 * _ROUNDING)))] = 0
         np.maximum(logs[n], floor, out=logs[n])
     weights = regression_weights(analysis.octaves, analysis.weighting).astype(np.float32)
     slope = np.einsum("j,jyx->yx", weights, logs)
-    return Leaders(analysis, slope, present, trust, logs, energy, direction, float(np.log2(gain)))
+    return Leaders(
+        analysis, slope, present, data_weight, logs, energy, direction, float(np.log2(gain))
+    )

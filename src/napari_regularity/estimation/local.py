@@ -14,10 +14,15 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_regularity.estimation.calibration import Curve, exponents, log_amplitudes
+from napari_regularity.estimation.calibration import Curve, exponent_grid, log_amplitudes
 from napari_regularity.estimation.leaders import Leaders, regression_weights
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.estimation.wavelets import Level, footprint, transform, vanishing_moments
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.estimation.wavelets import (
+    WaveletLevel,
+    filter_footprint,
+    vanishing_moments,
+    wavelet_transform,
+)
 from napari_regularity.images.cells import block_sums, box_blur
 from napari_regularity.synthesis import periodic_field
 
@@ -27,7 +32,7 @@ STRETCHES = (1, 2)  # of those distances; the longer depend less on how a cascad
 
 _ROUNDING = 1e-11  # energies below this, on a plane of unit spread, are float32's own
 _STEEPEST = 6.0  # beyond any texture: such a slope lies beside a speck or a flat patch
-_LEAST_SPREAD = 1e-3  # far below any random texture's; a ruled pattern has none
+_MIN_SPREAD = 1e-3  # far below any random texture's; a ruled pattern has none
 _EXPONENTS = np.array([0.05, 0.3, 0.6, 0.9, 1.3, 1.8])  # smoother fields outrun float32
 _WINDOW = 8  # cells over which the scatter of a mean is calibrated
 _OVERHANG = 0.58  # of a statistic's span; see `effective_sites`. Tuned on synthesized fields.
@@ -79,13 +84,13 @@ def local_spread(leaders: Leaders) -> tuple[np.ndarray, np.ndarray]:
         total += np.nan_to_num(squares)
         count += np.isfinite(squares)
     total, count = box_blur(total, 1), box_blur(count, 1)
-    spread = np.log(np.maximum(total / np.maximum(count, 0.1), _LEAST_SPREAD)) / 2
-    return spread, leaders.trust * (count > 0.5)
+    spread = np.log(np.maximum(total / np.maximum(count, 0.1), _MIN_SPREAD)) / 2
+    return spread, leaders.data_weight * (count > 0.5)
 
 
 def textured_amplitude(leaders: Leaders) -> np.ndarray:
     """`log_amplitude` of the finest scale, NaN where a cell has no exponent."""
-    return log_amplitude(np.where(leaders.trust > 0, leaders.energy[0], np.float32(np.nan)))
+    return log_amplitude(np.where(leaders.data_weight > 0, leaders.energy[0], np.float32(np.nan)))
 
 
 def shifted(values: np.ndarray, cells: int, axis: int, fill: float) -> np.ndarray:
@@ -127,7 +132,7 @@ class LocalCalibration:
 
 
 @lru_cache(maxsize=32)
-def local_calibration(analysis: Analysis) -> LocalCalibration:
+def local_calibration(analysis: WaveletParameters) -> LocalCalibration:
     """The closed form gives the slope of the mean energies, and synthesized fields the rest.
 
     That is the small gap between a mean of logarithms and the logarithm of a mean, in which most
@@ -138,7 +143,7 @@ def local_calibration(analysis: Analysis) -> LocalCalibration:
     side = fft.next_fast_len(int(pixels / analysis.enlargement.factor), True)
     noise = fft.rfft2(np.random.default_rng(0).standard_normal((side, side), np.float32))
     found = [_of_field(periodic_field(noise, (side, side), float(n)), analysis) for n in h]
-    grid, laws = exponents(analysis.wavelet), []
+    grid, laws = exponent_grid(analysis.wavelet), []
     for n, (gap, variance, area) in enumerate(np.transpose([f[0] for f in found], (1, 2, 0)), 2):
         octaves = analysis.octaves[:n]
         slope = regression_weights(octaves, "count") @ log_amplitudes(analysis, octaves)
@@ -150,18 +155,22 @@ def local_calibration(analysis: Analysis) -> LocalCalibration:
     return LocalCalibration(laws, [C2Law(n, _level(h, a), _level(h, b)) for n, (a, b) in c2])
 
 
-def scale_energies(levels: Sequence[Level], analysis: Analysis) -> list[np.ndarray]:
+def scale_energies(levels: Sequence[WaveletLevel], analysis: WaveletParameters) -> list[np.ndarray]:
     """Of the scales that the statistics use, given the levels from scale 1 on."""
     return [levels[j - 1].variance(analysis.diagonal_only) for j in analysis.octaves[:3]]
 
 
-def _of_field(field: np.ndarray, analysis: Analysis) -> tuple[list[list[float]], list[list[float]]]:
+def _of_field(
+    field: np.ndarray, analysis: WaveletParameters
+) -> tuple[list[list[float]], list[list[float]]]:
     if analysis.enlargement.factor > 1:
         field = analysis.enlargement.apply(field)
     coarsest = int(analysis.octaves[:3][-1])
     field = field / np.diff(field).std()
-    levels = list(transform(field, analysis.wavelet, coarsest, analysis.cell))
-    rim = min(max(footprint(analysis.wavelet, coarsest)) // analysis.cell + 1, len(field) // 16)
+    levels = list(wavelet_transform(field, analysis.wavelet, coarsest, analysis.cell))
+    rim = min(
+        max(filter_footprint(analysis.wavelet, coarsest)) // analysis.cell + 1, len(field) // 16
+    )
     inner = np.s_[rim : -rim - 2 * FAR, rim : -rim - 2 * FAR]
     energies = scale_energies(levels, analysis)
     of_means = np.log2([energy[inner].mean(dtype=np.float64) for energy in energies]) / 2

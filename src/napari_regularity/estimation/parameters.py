@@ -10,7 +10,7 @@ import pywt
 from napari_regularity import checks
 from napari_regularity.estimation.wavelets import vanishing_moments
 
-REACH = 8  # beyond this many samples, every kernel is zero or next to it
+KERNEL_RADIUS = 8  # beyond this many samples, every kernel is zero or next to it
 
 
 def _keys(t: np.ndarray) -> np.ndarray:
@@ -24,8 +24,8 @@ def _spline(t: np.ndarray) -> np.ndarray:
     knots = np.floor(t)[..., None] + np.arange(-1, 3)
     distance = np.abs(t[..., None] - knots)
     b_splines = (np.maximum(0, 2 - distance) ** 3 - 4 * np.maximum(0, 1 - distance) ** 3) / 6
-    weights = np.sqrt(3) * (np.sqrt(3) - 2) ** np.minimum(np.abs(knots), 2 * REACH)
-    return (weights * b_splines).sum(axis=-1) * (np.abs(t) < REACH)
+    weights = np.sqrt(3) * (np.sqrt(3) - 2) ** np.minimum(np.abs(knots), 2 * KERNEL_RADIUS)
+    return (weights * b_splines).sum(axis=-1) * (np.abs(t) < KERNEL_RADIUS)
 
 
 def _linear(t: np.ndarray) -> np.ndarray:
@@ -66,9 +66,9 @@ class Enlargement:
 
     def apply(self, samples: np.ndarray) -> np.ndarray:
         """Enlarge a square image, less a margin."""
-        pixels = np.arange(int((len(samples) - 2 * REACH) * self.factor))
+        pixels = np.arange(int((len(samples) - 2 * KERNEL_RADIUS) * self.factor))
         drift = 0 if self.is_centred else pixels / len(pixels)  # so that all phases occur
-        positions = REACH + (pixels + 0.5) / self.factor - 0.5 + drift
+        positions = KERNEL_RADIUS + (pixels + 0.5) / self.factor - 0.5 + drift
         matrix = self.weights(positions, len(samples)).astype(np.float32)
         return matrix @ samples @ matrix.T
 
@@ -87,12 +87,12 @@ class Blur(Enlargement):
 
     def weights(self, positions: np.ndarray, n_samples: int) -> np.ndarray:
         distances = positions[:, None] - np.arange(n_samples)
-        return np.exp(-((distances / self.sigma) ** 2) / 2) * (np.abs(distances) < REACH)
+        return np.exp(-((distances / self.sigma) ** 2) / 2) * (np.abs(distances) < KERNEL_RADIUS)
 
 
 WEIGHTINGS = ("count", "equal")
 QUANTITIES = ("leaders", "coefficients")
-MOST_SCALES = 10
+MAX_SCALES = 10
 LARGEST_GAMMA = 4
 
 Scales = tuple[int, int] | Literal["auto"]
@@ -111,7 +111,7 @@ class EstimationSettings:
     channel: int | None = None
 
     def __post_init__(self) -> None:
-        gamma = checks.not_negative("gamma", self.gamma)
+        gamma = checks.check_non_negative("gamma", self.gamma)
         if gamma > LARGEST_GAMMA:
             raise ValueError(f"gamma must be from 0 to {LARGEST_GAMMA}, not {gamma:g}.")
         if self.channel is not None and not checks.is_integer(self.channel):
@@ -120,9 +120,9 @@ class EstimationSettings:
             wavelet=_checked_wavelet(self.wavelet),
             scales=_checked_scales(self.scales),
             gamma=gamma,
-            weighting=checks.choice("weighting", self.weighting, WEIGHTINGS),
-            quantity=checks.choice("quantity", self.quantity, QUANTITIES),
-            calibrate=checks.flag("calibrate", self.calibrate),
+            weighting=checks.check_choice("weighting", self.weighting, WEIGHTINGS),
+            quantity=checks.check_choice("quantity", self.quantity, QUANTITIES),
+            calibrate=checks.check_flag("calibrate", self.calibrate),
             channel=None if self.channel is None else int(self.channel),
         )
 
@@ -132,7 +132,7 @@ class EstimationSettings:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class WaveletParameters:
     """All that decides the raw slopes of a plane and their calibration."""
 
     wavelet: str = "db2"
@@ -175,9 +175,9 @@ def _checked_scales(scales: object) -> Scales:
         return "auto"
     values = list(scales) if isinstance(scales, tuple | list | np.ndarray) else []
     is_pair = len(values) == 2 and all(map(checks.is_integer, values))
-    if not (is_pair and 1 <= values[0] < values[1] <= MOST_SCALES):
+    if not (is_pair and 1 <= values[0] < values[1] <= MAX_SCALES):
         raise ValueError(
             f'scales must be "auto" or two integers (finest, coarsest) with '
-            f"1 <= finest < coarsest <= {MOST_SCALES}, not {scales!r}."
+            f"1 <= finest < coarsest <= {MAX_SCALES}, not {scales!r}."
         )
     return int(values[0]), int(values[1])

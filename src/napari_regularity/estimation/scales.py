@@ -16,20 +16,20 @@ from napari_regularity.estimation.calibration import log_variances
 from napari_regularity.estimation.parameters import (
     KERNELS,
     NOT_ENLARGED,
-    Analysis,
     Blur,
     Enlargement,
     EstimationSettings,
+    WaveletParameters,
 )
-from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.cells import coverage
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.wavelets import wavelet_transform
+from napari_regularity.images.cells import cell_coverage
+from napari_regularity.images.pixels import Plane
 
 _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK, _PROBE_PLANES = "db2", 4, 64, 8
 _AUTO_SPAN = 3
 # Most real images are a little soft, and fit a factor below 2. Scale 1 still serves them well.
 _FACTORS = (1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8.0)
-_LEAST_FACTOR = 2.0
+_MIN_FACTOR = 2.0
 # Misfits are in log2 of energy.
 _ORIGINAL_FITS = 0.3
 _CLOSE_FIT = 0.13
@@ -45,13 +45,13 @@ _CANDIDATES = tuple(
 ) + tuple(Blur(sigma=0.05 * n) for n in range(13, 29))
 
 
-def choose_analysis(
+def choose_wavelet_parameters(
     enlargement: Enlargement, shape: tuple[int, ...], settings: EstimationSettings
-) -> tuple[Analysis, list[str]]:
+) -> tuple[WaveletParameters, list[str]]:
     """The analysis that `settings` come to for an image of `shape`, and doubts about it."""
     largest = check_size(shape, settings)
     start = enlargement.first_scale
-    doubts = []
+    warnings = []
     if settings.scales == "auto":
         finest = min(start, largest - 1)
         scales = finest, min(finest + _AUTO_SPAN, largest)
@@ -62,13 +62,13 @@ def choose_analysis(
         remedy = (
             f'Use scales={better} or scales="auto".' if start < largest else "Use a larger image."
         )
-        doubts.append(
+        warnings.append(
             f"The image looks enlarged about {enlargement.factor:g} times, so scale {scales[0]} "
             f"holds interpolation, not texture. {remedy}"
         )
         enlargement = NOT_ENLARGED
     options = settings.gamma, settings.weighting, settings.quantity
-    return Analysis(settings.wavelet, scales, *options, enlargement), doubts
+    return WaveletParameters(settings.wavelet, scales, *options, enlargement), warnings
 
 
 def largest_scale(shape: tuple[int, ...], wavelet: str) -> int:
@@ -91,11 +91,11 @@ def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
     )
 
 
-def find_enlargement(planes: Sequence[Pixels]) -> Enlargement:
+def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
     planes = [plane for plane in planes if plane.valid.any()]
     planes = planes[:: -(-len(planes) // _PROBE_PLANES)]
     factor = round(2 * float(np.median([_repetition(plane) for plane in planes]))) / 2
-    if _LEAST_FACTOR <= factor <= 2 * _FACTORS[-1]:
+    if _MIN_FACTOR <= factor <= 2 * _FACTORS[-1]:
         return Enlargement(factor, "nearest")
     if largest_scale(planes[0].shape, _PROBE_WAVELET) < _PROBE_SCALES:
         return NOT_ENLARGED
@@ -110,7 +110,7 @@ def find_enlargement(planes: Sequence[Pixels]) -> Enlargement:
         return NOT_ENLARGED
     misfit, best = _best_fit(observed)
     if misfit > _CLOSE_FIT:
-        if best.factor > _LEAST_FACTOR and misfit < _FAR_BETTER * original:
+        if best.factor > _MIN_FACTOR and misfit < _FAR_BETTER * original:
             # A real texture, which is no exact power law. Part of the factor is its own softness.
             return Enlargement(2.0 if best.factor <= 4 else 4.0, "spline")
         # So little is left at scale 1 that rounding to 8 bits, or any white noise, can exceed it.
@@ -119,10 +119,10 @@ def find_enlargement(planes: Sequence[Pixels]) -> Enlargement:
         misfit, best = min((_best_fit(np.log2(energy)) for energy in cleaned), key=itemgetter(0))
         if misfit > _CLOSE_FIT_WITH_NOISE:
             return NOT_ENLARGED
-    return best if best.factor >= _LEAST_FACTOR else NOT_ENLARGED
+    return best if best.factor >= _MIN_FACTOR else NOT_ENLARGED
 
 
-def _repetition(plane: Pixels) -> float:
+def _repetition(plane: Plane) -> float:
     """How many times each row and each column occurs in a run."""
     image, runs = plane.luminance[0], []
     for values, valid in ((image, plane.valid), (image.T, plane.valid.T)):
@@ -132,13 +132,13 @@ def _repetition(plane: Pixels) -> float:
     return float(min(runs))
 
 
-def _log_energies(planes: Sequence[Pixels]) -> np.ndarray:
+def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
     """(scales, 2, blocks): for each block as in `log_variances`."""
     blocks, shares = [], []
     for plane in planes:
-        levels = transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
+        levels = wavelet_transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
         blocks.append([level.energy.reshape(3, -1) for level in levels])
-        shares.append(coverage(plane.valid & ~plane.flat, _PROBE_BLOCK).ravel())
+        shares.append(cell_coverage(plane.valid & ~plane.flat, _PROBE_BLOCK).ravel())
     share = np.concatenate(shares)
     energy = np.concatenate(blocks, axis=-1)[..., share >= 0.9 * share.max()] + 1e-20
     return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).swapaxes(0, 1)
@@ -174,13 +174,13 @@ _FAINT = 0.05  # the share of all coefficients that count as next to 0
 _SIGNIFICANT = 8  # standard deviations
 
 
-def is_jpeg(planes: Sequence[Pixels]) -> bool:
+def is_jpeg(planes: Sequence[Plane]) -> bool:
     """JPEG rounds the cosine transform of each 8 × 8 block, mostly to 0 at the top frequency.
 
     So that coefficient is next to 0 far more often on one of the 64 possible grids.
     """
     plane = max(planes, key=lambda plane: np.count_nonzero(plane.valid))
-    middle = middle_of(plane, _SIDE)
+    middle = central_window(plane, _SIDE)
     image, valid = plane.luminance[0][middle], (plane.valid & ~plane.flat)[middle]
     wave = np.cos(np.pi * (_BLOCK - 1) * (np.arange(_BLOCK) + 0.5) / _BLOCK)
     sizes = np.abs(ndimage.correlate1d(ndimage.correlate1d(image, wave, 0), wave, 1))
@@ -193,7 +193,7 @@ def is_jpeg(planes: Sequence[Pixels]) -> bool:
     return bool(faint.max() > max(2 * usual, usual + _SIGNIFICANT * np.sqrt(usual)))
 
 
-def middle_of(plane: Pixels, side: int) -> tuple[slice, ...]:
+def central_window(plane: Plane, side: int) -> tuple[slice, ...]:
     """A square for a quick check: that in the middle, or all of the plane if it holds no data."""
     middle = tuple(slice(max(0, n - side) // 2, (n + side) // 2) for n in plane.shape)
     return middle if plane.valid[middle].any() else (slice(None), slice(None))

@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 
 from napari_regularity.estimation.parameters import EstimationSettings
-from napari_regularity.estimation.wavelets import support
-from napari_regularity.images.pixels import Exposure, Pixels, exposure_of
-from napari_regularity.images.source import Source, Window, planes_in
-from napari_regularity.progress import checkpoint, in_threads
+from napari_regularity.estimation.wavelets import filter_support
+from napari_regularity.images.pixels import Exposure, Plane, measure_exposure
+from napari_regularity.images.source import ImageSource, Window, plane_windows
+from napari_regularity.progress import checkpoint, map_threads
 
 WHOLE_PIXELS = 10_000_000  # an image up to this size is handled in one piece
 SAMPLE_PIXELS = 5_000_000
@@ -23,11 +23,11 @@ RUN_SIDE, RUN_PLANES = 192, 10  # of a sample of linked planes
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4)
 
 
-def is_small(source: Source) -> bool:
+def is_small(source: ImageSource) -> bool:
     return math.prod(source.shape) <= WHOLE_PIXELS
 
 
-def spread(source: Source, side: int, most: int) -> Iterator[Window]:
+def spread_windows(source: ImageSource, side: int, most: int) -> Iterator[Window]:
     """Up to `most` distinct windows, spread evenly however early the caller stops."""
     planes = source.shape[:-2]
     seen = set()
@@ -37,13 +37,13 @@ def spread(source: Source, side: int, most: int) -> Iterator[Window]:
         centre = [
             int(share * length) for share, length in zip(place, source.shape[-2:], strict=True)
         ]
-        window = around(source, (*map(int, index), *centre), side)
+        window = window_around(source, (*map(int, index), *centre), side)
         if (key := (*window[:-2], window[-2].start, window[-1].start)) not in seen:
             seen.add(key)
             yield window
 
 
-def run_of(source: Source, window: Window) -> Window:
+def linked_window(source: ImageSource, window: Window) -> Window:
     """The window with the linked planes around it: a slice for each linked axis."""
     run, axes = list(window), source.link.axes if source.link else ()
     for axis in axes:
@@ -53,7 +53,7 @@ def run_of(source: Source, window: Window) -> Window:
     return tuple(run)
 
 
-def everywhere(source: Source, side: int) -> Iterator[Window]:
+def covering_windows(source: ImageSource, side: int) -> Iterator[Window]:
     """Windows that cover the whole image."""
     height, width = source.shape[-2:]
     for index in np.ndindex(source.shape[:-2]):
@@ -61,7 +61,7 @@ def everywhere(source: Source, side: int) -> Iterator[Window]:
             yield (*index, slice(top, top + side), slice(left, left + side))
 
 
-def around(source: Source, position: tuple[int, ...], side: int) -> Window:
+def window_around(source: ImageSource, position: tuple[int, ...], side: int) -> Window:
     """A window that holds `position`, within one chunk if it fits, so that less is read."""
     slices = []
     for centre, length, chunk in zip(position[-2:], source.shape[-2:], source.chunks, strict=True):
@@ -76,19 +76,19 @@ def around(source: Source, position: tuple[int, ...], side: int) -> Window:
 
 _ROUND = 8
 _SEARCH = 6  # samples wide
-_MOST_TRIES = 12  # times the windows needed if all held data
+_MAX_TRIES = 12  # times the windows needed if all held data
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class ImageSample:
     windows: list[Window]
-    planes: list[Pixels]
+    planes: list[Plane]
     flat_share: float
     n_required: int = 0  # the first windows, which were not chosen to stand for the image
 
     @cached_property
     def exposure(self) -> Exposure:
-        return exposure_of(self.planes[self.n_required :] or self.planes)
+        return measure_exposure(self.planes[self.n_required :] or self.planes)
 
     def check_has_data(self) -> None:
         if any(plane.valid.any() for plane in self.planes):
@@ -103,7 +103,7 @@ class Survey:
             "Check the mask (true where the image counts) and the nodata value."
         )
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if not self.flat_share:
             return []
         percent = min(100 * self.flat_share, 99)
@@ -116,30 +116,34 @@ class Survey:
 def sample_side(settings: EstimationSettings, *, linked: bool = False) -> int:
     """Wide enough to hold several of the coarsest wavelets."""
     coarsest = 4 if settings.scales == "auto" else settings.scales[1]
-    return max(RUN_SIDE if linked else SAMPLE_SIDE, 4 * support(settings.wavelet, coarsest))
+    return max(RUN_SIDE if linked else SAMPLE_SIDE, 4 * filter_support(settings.wavelet, coarsest))
 
 
-def survey(source: Source, side: int, required: Sequence[Window], keep_flat: bool) -> Survey:
+def sample_image(
+    source: ImageSource, side: int, required: Sequence[Window], keep_flat: bool
+) -> ImageSample:
     """Every plane of a small image; of a large one, `required` and a spread of windows."""
 
-    def read(windows: Sequence[Window]) -> list[Pixels]:
-        return in_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
+    def read(windows: Sequence[Window]) -> list[Plane]:
+        return map_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
 
     if is_small(source):
         windows = source.whole_planes()
         planes = read(windows)
-        return Survey(windows, planes, float(np.mean([_flat_share(plane) for plane in planes])))
+        return ImageSample(
+            windows, planes, float(np.mean([_flat_share(plane) for plane in planes]))
+        )
 
     windows, planes, shares, pixels = list(required), read(required), [], 0
     area = min(side, source.shape[-2]) * min(side, source.shape[-1])
-    candidates = list(spread(source, side, _MOST_TRIES * -(-SAMPLE_PIXELS // area)))
+    candidates = list(spread_windows(source, side, _MAX_TRIES * -(-SAMPLE_PIXELS // area)))
     size = _ROUND if source.link is None else 1
     for start in range(0, len(candidates), size):
         batch = candidates[start : start + size]
         if source.link is None:
             found = read(batch)
         else:
-            batch = planes_in(run := run_of(source, batch[0]))
+            batch = plane_windows(run := linked_window(source, batch[0]))
             found = source.read_planes(run, keep_flat=keep_flat)
         for window, plane in zip(batch, found, strict=True):
             if source.link is not None and window in windows[len(required) :]:
@@ -153,13 +157,13 @@ def survey(source: Source, side: int, required: Sequence[Window], keep_flat: boo
             break
     if not any(plane.valid.any() for plane in planes):
         # Data too sparse for the samples to hit is no reason to refuse the image.
-        for window in everywhere(source, _SEARCH * side):
+        for window in covering_windows(source, _SEARCH * side):
             checkpoint()
             if (plane := source.read(window, keep_flat=keep_flat)).valid.any():
                 windows, planes = [*windows, window], [*planes, plane]
                 break
-    return Survey(windows, planes, float(np.mean(shares)), len(required))
+    return ImageSample(windows, planes, float(np.mean(shares)), len(required))
 
 
-def _flat_share(plane: Pixels) -> float:
+def _flat_share(plane: Plane) -> float:
     return np.count_nonzero(plane.flat & ~plane.valid) / plane.flat.size

@@ -14,11 +14,11 @@ import pywt
 
 from napari_regularity.compiled import inlined, kernel
 from napari_regularity.progress import checkpoint
-from napari_regularity.solvers.parallel import by_rows
+from napari_regularity.solvers.parallel import map_row_ranges
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class WaveletLevel:
     """The coefficients of one scale, summed up cell by cell."""
 
     peak: np.ndarray  # (rows, columns): the largest modulus in any orientation
@@ -38,14 +38,16 @@ class Filters:
     high_shift: int
 
 
-def transform(image: np.ndarray, wavelet: str, n_scales: int, cell: int) -> Iterator[Level]:
+def wavelet_transform(
+    image: np.ndarray, wavelet: str, n_scales: int, cell: int
+) -> Iterator[WaveletLevel]:
     """Scales 1 to `n_scales` of a float32 image. Cells at the far edges may be partial."""
     low, high = (np.pad(f, (0, -len(f) % 4)).astype(np.float32) for f in _taps(wavelet))
     grid = tuple(-(-n // cell) for n in image.shape)
     approximation = np.require(image, np.float32, ["C", "W"])
     for scale in range(1, n_scales + 1):
-        shifts = filters(wavelet, scale)
-        level = Level(np.empty(grid, np.float32), np.empty((3, *grid), np.float32))
+        shifts = equivalent_filters(wavelet, scale)
+        level = WaveletLevel(np.empty(grid, np.float32), np.empty((3, *grid), np.float32))
         coarser = np.empty(image.shape, np.float32)
         step = 2 ** (scale - 1)
         reach = max(len(low) * step, abs(shifts.low_shift), abs(shifts.high_shift)) * 2
@@ -55,19 +57,19 @@ def transform(image: np.ndarray, wavelet: str, n_scales: int, cell: int) -> Iter
             reach - shifts.low_shift, reach - shifts.high_shift,
             cell, coarser, level.peak, level.energy,
         )  # fmt: skip
-        by_rows(analyse, image.shape, cell)
+        map_row_ranges(analyse, image.shape, cell)
         approximation = coarser
         checkpoint(scale / n_scales)
         yield level
 
 
 @cache
-def filters(wavelet: str, scale: int) -> Filters:
+def equivalent_filters(wavelet: str, scale: int) -> Filters:
     """The equivalent filters of a scale, and the shifts that centre them."""
     before, origin = np.ones(1), 0
     if scale > 1:
-        before = filters(wavelet, scale - 1).low
-        origin = sum(filters(wavelet, finer).low_shift for finer in range(1, scale))
+        before = equivalent_filters(wavelet, scale - 1).low
+        origin = sum(equivalent_filters(wavelet, finer).low_shift for finer in range(1, scale))
     step = 2 ** (scale - 1)
     equivalent, shifts = [], []
     for taps in _taps(wavelet):
@@ -91,16 +93,16 @@ def vanishing_moments(wavelet: str) -> int:
     return len(high) // 2
 
 
-def support(wavelet: str, scale: int) -> int:
+def filter_support(wavelet: str, scale: int) -> int:
     """The width in pixels of the filters of a scale."""
     return (pywt.Wavelet(wavelet).dec_len - 1) * (2**scale - 1) + 1
 
 
 @cache
-def footprint(wavelet: str, scale: int, tail: float = 1e-3) -> tuple[int, int]:
+def filter_footprint(wavelet: str, scale: int, tail: float = 1e-3) -> tuple[int, int]:
     """How many pixels before and after its own a coefficient sees, but for `tail` of its energy."""
-    bank = filters(wavelet, scale)
-    origin = sum(filters(wavelet, finer).low_shift for finer in range(1, scale))
+    bank = equivalent_filters(wavelet, scale)
+    origin = sum(equivalent_filters(wavelet, finer).low_shift for finer in range(1, scale))
     offsets: list[int] = []
     for taps, shift in ((bank.low, bank.low_shift), (bank.high, bank.high_shift)):
         share = np.cumsum(taps**2) / (taps @ taps)

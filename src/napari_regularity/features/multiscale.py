@@ -1,7 +1,7 @@
 """What `trained` sees in each cell: colour, and the energy, h and c2 of six scales.
 
 A cell is four steps wide, as in `signature`. Nothing here depends on more of the image than its
-exposure and what lies within `REACH` cells, so tiles agree. Stored models refer to features by
+exposure and what lies within `RADIUS` cells, so tiles agree. Stored models refer to features by
 position: any change to them needs a new `VERSION`, and the old ones kept.
 """
 
@@ -12,31 +12,36 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_regularity.features.pooling import Pool, pooled_within_edges, steps_in
-from napari_regularity.features.signature import STEPS_PER_CELL, block_means, signature, trust
-from napari_regularity.images.cells import box_blur, coverage, to_pixels, window_max
-from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.features.pooling import WeightedBlur, edge_aware_blur, squared_gradients
+from napari_regularity.features.signature import (
+    STEPS_PER_CELL,
+    block_means,
+    cell_weights,
+    signature_features,
+)
+from napari_regularity.images.cells import box_blur, cell_coverage, upsample_cells, window_max
+from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.progress import checkpoint
 
 VERSION = 1
-REACH = 48
+RADIUS = 48
 UNIT = 1024  # features are stored as int16, in this many parts
-_MOST_CHANNELS = 12  # more are averaged in groups of neighbours
+_MAX_CHANNELS = 12  # more are averaged in groups of neighbours
 _SCALES = 6
 _FLOOR = 0.03  # of the usual step between pixels; keeps log(0) out
 _COLOUR_GAIN = 4
 _NOT_IN_LARGE = 4  # the first scale that is too wide to pool over one cell
 
 
-class Kind(NamedTuple):
+class FeatureKind(NamedTuple):
     group: Literal["colour", "energy", "shape", "guided"]
     scale: int  # from 0
     radius: int  # in cells
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
-    kinds: tuple[Kind, ...]
+class MultiscaleFeatures:
+    kinds: tuple[FeatureKind, ...]
     cells: np.ndarray  # int16 (features, rows, columns)
     present: np.ndarray  # the share of each cell that has data
     edges: np.ndarray  # squared steps of colour between cells, about 1 on average
@@ -47,14 +52,16 @@ class Features:
     n_colours: int  # the first layers of `fine`
 
 
-def scaling_features(plane: Pixels, step: int, own: Exposure, scale: Exposure) -> Features:
+def multiscale_features(
+    plane: Plane, step: int, own: Exposure, scale: Exposure
+) -> MultiscaleFeatures:
     """Texture is measured against the image's `own` exposure, and colour against `scale`."""
     textures = _components(plane, step, own)
     colours = _components(plane, step, scale)
     unit = np.float32(max(float(np.mean(own.step / own.span)) * np.sqrt(step), 1e-4))
     colour_unit = np.float32(max(float(np.mean(own.step / scale.span)) * np.sqrt(step), 1e-4))
     cell = STEPS_PER_CELL * step
-    pool = Pool(None if plane.valid.all() else trust(plane.valid, cell))
+    pool = WeightedBlur(None if plane.valid.all() else cell_weights(plane.valid, cell))
     halves = block_means(colours, 2)
     means = block_means(halves, 2)
     edges = _edges(means / colour_unit)
@@ -66,55 +73,63 @@ def scaling_features(plane: Pixels, step: int, own: Exposure, scale: Exposure) -
         layers.append(_rounded(layer))
         checkpoint()
     for radius, sharpness in ((4, 1), (20, 2)):
-        pooled = pooled_within_edges(np.stack(guided), sharpness * edges, radius)
-        kinds += [Kind("guided", 0, radius)] * len(pooled)
+        pooled = edge_aware_blur(np.stack(guided), sharpness * edges, radius)
+        kinds += [FeatureKind("guided", 0, radius)] * len(pooled)
         layers += list(_rounded(pooled))
 
     grey = textures[:1] / unit
     detail = np.log(block_means(np.square(grey[0] - box_blur(grey[0], 1)), 2) + np.float32(0.01))
     small = [*(_COLOUR_GAIN * halves), detail]
     fine = _rounded(np.stack([*small, *(box_blur(layer, 1) for layer in small)]))
-    return Features(
-        tuple(kinds), np.stack(layers), coverage(plane.valid, cell), edges, fine,
+    return MultiscaleFeatures(
+        tuple(kinds), np.stack(layers), cell_coverage(plane.valid, cell), edges, fine,
         _edges(halves / colour_unit), grey, len(halves),
     )  # fmt: skip
 
 
-def _components(plane: Pixels, step: int, exposure: Exposure) -> np.ndarray:
+def _components(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
     """The mean of the channels, then each one's departure from it, with one value a step."""
     gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
     values = block_means(np.clip(plane.values * gain + offset, -1e3, 1e3), step)
-    if len(values) > _MOST_CHANNELS:
-        values = np.stack([part.mean(axis=0) for part in np.array_split(values, _MOST_CHANNELS)])
+    if len(values) > _MAX_CHANNELS:
+        values = np.stack([part.mean(axis=0) for part in np.array_split(values, _MAX_CHANNELS)])
     grey = values.mean(axis=0, keepdims=True)
     return grey if len(values) == 1 else np.concatenate([grey, values - grey])
 
 
 def _edges(colours: np.ndarray) -> np.ndarray:
     """Against their surroundings, so that a tile needs no average over the whole image."""
-    steps = steps_in(colours)
+    steps = squared_gradients(colours)
     usual = box_blur(np.sqrt(steps).mean(axis=0), 32) + np.float32(0.3)
     return steps / np.square(usual)
 
 
 def _layers(
-    textures: np.ndarray, means: np.ndarray, unit: np.float32, pool: Pool, guided: list[np.ndarray]
-) -> Iterator[tuple[Kind, np.ndarray]]:
+    textures: np.ndarray,
+    means: np.ndarray,
+    unit: np.float32,
+    pool: WeightedBlur,
+    guided: list[np.ndarray],
+) -> Iterator[tuple[FeatureKind, np.ndarray]]:
     """It adds to `guided` those that are to be pooled within edges too."""
     floor, shape = np.square(_FLOOR * unit), means.shape[1:]
     for colour in _COLOUR_GAIN * means:
         guided.append(colour)
-        yield from ((Kind("colour", 0, r), pool(colour, r)) for r in (0, 1, 3, 8, 20))
+        yield from ((FeatureKind("colour", 0, r), pool(colour, r)) for r in (0, 1, 3, 8, 20))
     for sign in (1, -1):  # the brightest and the darkest nearby; then without small spots
         signed = sign * _COLOUR_GAIN * means[0]
-        yield from ((Kind("colour", 0, r), pool(window_max(signed, r), r // 2)) for r in (1, 4))
-        yield from ((Kind("colour", 0, r), window_max(-window_max(signed, r), r)) for r in (2, 6))
+        yield from (
+            (FeatureKind("colour", 0, r), pool(window_max(signed, r), r // 2)) for r in (1, 4)
+        )
+        yield from (
+            (FeatureKind("colour", 0, r), window_max(-window_max(signed, r), r)) for r in (2, 6)
+        )
 
     for component in textures[1:]:
         for scale, (_, band, size) in enumerate(_bands(component, 3)):
             logs = np.log(_in_cells(band * band, size, shape) + floor)
-            yield from ((Kind("energy", scale, r), pool(logs, r)) for r in (1, 3))
+            yield from ((FeatureKind("energy", scale, r), pool(logs, r)) for r in (1, 3))
 
     finer: dict[int, np.ndarray] = {}
     for scale, (image, band, size) in enumerate(_bands(textures[0], _SCALES)):
@@ -127,12 +142,15 @@ def _layers(
         logs = np.log(energy + floor)
         if scale < _NOT_IN_LARGE:
             guided.append(logs)
-            yield Kind("energy", scale, 0), logs
+            yield FeatureKind("energy", scale, 0), logs
         for radius in (1, 3, 8) if scale < _NOT_IN_LARGE else (3, 8):
-            mean, kind = pool(logs, radius), Kind("shape", scale, radius)
-            yield Kind("energy", scale, radius), mean
+            mean, kind = pool(logs, radius), FeatureKind("shape", scale, radius)
+            yield FeatureKind("energy", scale, radius), mean
             if radius in finer and scale < _SCALES - 1:
-                yield Kind("shape", scale - 1, radius), mean - finer[radius]  # 2 ln 2 times h
+                yield (
+                    FeatureKind("shape", scale - 1, radius),
+                    mean - finer[radius],
+                )  # 2 ln 2 times h
             finer[radius] = mean
             # The spread of the logarithm: c2 is how it falls from scale to scale.
             yield kind, np.sqrt(np.maximum(pool(logs * logs, radius) - mean * mean, 0))
@@ -143,11 +161,11 @@ def _layers(
             if scale < 3 and radius < 8:
                 yield from ((kind, first), (kind, second))
 
-    bands = signature(textures[:1] / unit, "db2", (1, 4), orientation=True)
+    bands = signature_features(textures[:1] / unit, "db2", (1, 4), orientation=True)
     for number, band in enumerate(bands - bands[:3].mean(axis=0)):
         layer = pool(band, 2)
         guided += [layer] if number < 6 else []
-        yield Kind("shape", 0, 2), layer
+        yield FeatureKind("shape", 0, 2), layer
 
 
 def _bands(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
@@ -166,7 +184,7 @@ def _gradient(image: np.ndarray, axis: int) -> np.ndarray:
 def _in_cells(values: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
     if size <= STEPS_PER_CELL:
         return block_means(values, STEPS_PER_CELL // size)
-    return to_pixels(values, size // STEPS_PER_CELL, (shape[0], shape[1]))
+    return upsample_cells(values, size // STEPS_PER_CELL, (shape[0], shape[1]))
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

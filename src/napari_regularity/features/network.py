@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_regularity.features.signature import block_means
-from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.progress import Cancelled, checkpoint
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ CELLS = 3  # the width of a token
 _STEPS = 4 * CELLS
 _PATCH = 14  # the network's own pixels to a token
 _WINDOW, _STRIDE = 36, 27  # tokens
-REACH = _WINDOW * CELLS
+RADIUS = _WINDOW * CELLS
 _FILES = "config.json", "model.safetensors"
 _BYTES = 88e6
 _MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
@@ -45,7 +45,9 @@ def load_network() -> Network:
         return _loaded(os.environ.get(FOLDER_VARIABLE))
 
 
-def tokens_of(plane: Pixels, step: int, exposure: Exposure, corner: tuple[int, int]) -> np.ndarray:
+def compute_tokens(
+    plane: Plane, step: int, exposure: Exposure, corner: tuple[int, int]
+) -> np.ndarray:
     """Float16 (DEPTH, rows, columns), from `lead` cells before the plane's first.
 
     Windows overlap, and lie on a grid that starts at the whole image's corner, so tiles agree.
@@ -54,7 +56,7 @@ def tokens_of(plane: Pixels, step: int, exposure: Exposure, corner: tuple[int, i
     import torch
 
     image = _as_photograph(plane, step, exposure)
-    before = [4 * cells for cells in lead(corner, step)]
+    before = [4 * cells for cells in token_offset(corner, step)]
     padding = [(b, -(b + n) % _STEPS) for b, n in zip(before, image.shape[1:], strict=True)]
     image = np.pad(image, [(0, 0), *padding], "symmetric")
     shape = [n // _STEPS for n in image.shape[1:]]
@@ -76,7 +78,7 @@ def tokens_of(plane: Pixels, step: int, exposure: Exposure, corner: tuple[int, i
     return (total / weight).astype(np.float16)
 
 
-def lead(corner: tuple[int, int], step: int) -> tuple[int, int]:
+def token_offset(corner: tuple[int, int], step: int) -> tuple[int, int]:
     """How many cells the first token starts before a plane with this corner in its image."""
     return corner[0] // (4 * step) % CELLS, corner[1] // (4 * step) % CELLS
 
@@ -88,7 +90,7 @@ def _windows(length: int, first: int) -> list[slice]:
     return [slice(start, min(start + _WINDOW, length)) for start in sorted(starts_inside)]
 
 
-def _as_photograph(plane: Pixels, step: int, exposure: Exposure) -> np.ndarray:
+def _as_photograph(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
     """Three channels, stretched as a display would. Other numbers are averaged to three."""
     gain = (plane.gain / exposure.span)[:, None, None].astype(np.float32)
     offset = ((plane.offset - exposure.low) / exposure.span)[:, None, None].astype(np.float32)

@@ -5,27 +5,27 @@ import numpy as np
 from napari_regularity.compiled import kernel
 from napari_regularity.images.cells import blur
 
-_LEAST_WEIGHT = np.float32(1e-3)  # keeps the middle of a wide gap finite
+_MIN_WEIGHT = np.float32(1e-3)  # keeps the middle of a wide gap finite
 
 
-class Pool:
+class WeightedBlur:
     """Blurs in which a cell counts by its trust."""
 
-    def __init__(self, trust: np.ndarray | None) -> None:
-        self._trust = None if trust is None else trust + _LEAST_WEIGHT
+    def __init__(self, data_weight: np.ndarray | None) -> None:
+        self._data_weight = None if data_weight is None else data_weight + _MIN_WEIGHT
         self._totals: dict[int, np.ndarray] = {}
 
     def __call__(self, values: np.ndarray, radius: int) -> np.ndarray:
         if not radius:
             return values
-        if self._trust is None:
+        if self._data_weight is None:
             return blur(values, radius)
         if radius not in self._totals:
-            self._totals[radius] = blur(self._trust, radius)
-        return blur(values * self._trust, radius) / self._totals[radius]
+            self._totals[radius] = blur(self._data_weight, radius)
+        return blur(values * self._data_weight, radius) / self._totals[radius]
 
 
-def steps_in(guide: np.ndarray) -> np.ndarray:
+def squared_gradients(guide: np.ndarray) -> np.ndarray:
     """(2, rows, columns): the squared step of (layers, rows, columns) down and across."""
     steps = np.zeros((2, *guide.shape[1:]), np.float32)
     for layer in guide:
@@ -34,10 +34,10 @@ def steps_in(guide: np.ndarray) -> np.ndarray:
     return steps
 
 
-def pooled_within_edges(layers: np.ndarray, edges: np.ndarray, radius: float) -> np.ndarray:
+def edge_aware_blur(layers: np.ndarray, edges: np.ndarray, radius: float) -> np.ndarray:
     """A blur to which a step is ``1 + edges`` cells long (Gastal and Oliveira 2011).
 
-    `edges` is as `steps_in` gives it.
+    `edges` is as `squared_gradients` gives it.
     """
     layers = np.array(layers, np.float32)
     for length in (radius, radius / 2):

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.cells import block_sums, blur, box_blur, coverage
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.wavelets import wavelet_transform
+from napari_regularity.images.cells import block_sums, blur, box_blur, cell_coverage
+from napari_regularity.images.pixels import Plane
 from napari_regularity.progress import checkpoint
 
 STEPS_PER_CELL = 4
-_MOST_COMPONENTS = 64
+_MAX_COMPONENTS = 64
 _FLOOR = np.float32(1e-6)  # of the energy of a typical difference; keeps log(0) out
 _DIFFERENCES = 16384
 _BLUR_RATIO = 1.6  # under an octave, since a Gaussian reaches further than a wavelet
@@ -25,7 +25,7 @@ _RIM_TRUST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Palette:
+class ChannelPCA:
     """Takes channels in their original units to components: ``mixing @ (channels - origin)``.
 
     The components are uncorrelated, and neighbouring pixels differ by about 1 in each.
@@ -36,11 +36,11 @@ class Palette:
     span: np.ndarray  # the darkest and brightest of the first component, but for specks
 
 
-def step_of(scales: tuple[int, int]) -> int:
+def sampling_step(scales: tuple[int, int]) -> int:
     return 2 ** (scales[0] - 1)
 
 
-def fit_palette(planes: Sequence[Pixels], step: int) -> Palette:
+def fit_channel_pca(planes: Sequence[Plane], step: int) -> ChannelPCA:
     """Principal components of the differences between neighbours. Repeated channels drop out.
 
     The energies of red, green and blue all measure luminance and hide the texture of the colour.
@@ -55,9 +55,9 @@ def fit_palette(planes: Sequence[Pixels], step: int) -> Palette:
     covariance = standard @ standard.T / max(1, standard.shape[1])
     variances, axes = np.diag(covariance), np.eye(len(units))
     related = np.abs(covariance - np.diag(variances)) > 0.5 * np.sqrt(np.outer(*[variances] * 2))
-    if related.any() or len(units) > _MOST_COMPONENTS:
+    if related.any() or len(units) > _MAX_COMPONENTS:
         variances, axes = np.linalg.eigh(covariance)
-    kept = np.argsort(-variances, kind="stable")[:_MOST_COMPONENTS]
+    kept = np.argsort(-variances, kind="stable")[:_MAX_COMPONENTS]
     kept = kept[variances[kept] > 1e-7 * variances.max()]
     mixing = (axes[:, kept] / np.sqrt(variances[kept])).T / units if len(kept) else axes[:1]
     origin = max(planes, key=lambda plane: plane.valid.sum()).offset
@@ -66,10 +66,10 @@ def fit_palette(planes: Sequence[Pixels], step: int) -> Palette:
         + mixing[0] @ (plane.offset - origin)
         for plane in planes
     ]
-    return Palette(mixing, origin, np.quantile(np.concatenate(first), [0.002, 0.998]))
+    return ChannelPCA(mixing, origin, np.quantile(np.concatenate(first), [0.002, 0.998]))
 
 
-def components(plane: Pixels, palette: Palette) -> tuple[np.ndarray, np.ndarray]:
+def project_channels(plane: Plane, palette: ChannelPCA) -> tuple[np.ndarray, np.ndarray]:
     """Float32 (components, rows, columns) less a level each, and those levels."""
     mixing = (palette.mixing * plane.gain).astype(np.float32)
     values = np.einsum("kc,cyx->kyx", mixing, plane.values)
@@ -85,18 +85,18 @@ def block_means(values: np.ndarray, size: int) -> np.ndarray:
     return block_sums(values, size) / np.outer(rows, columns).astype(np.float32)
 
 
-def signature(
+def signature_features(
     values: np.ndarray, wavelet: str, scales: tuple[int, int], *, orientation: bool
 ) -> np.ndarray:
     """The float32 (features, rows, columns) of the components `values`.
 
     Each component has three features for each scale. With `orientation`, four more follow.
     """
-    step = step_of(scales)
+    step = sampling_step(scales)
     energies: list[np.ndarray] = []
     for image in values:
         if orientation:
-            levels = list(transform(image, wavelet, scales[1], STEPS_PER_CELL * step))
+            levels = list(wavelet_transform(image, wavelet, scales[1], STEPS_PER_CELL * step))
             energies += [level.energy for level in levels[scales[0] - 1 :]]
         else:
             energies += _isotropic_energies(block_means(image, step), scales[1] - scales[0] + 1)
@@ -110,8 +110,8 @@ def signature(
     return np.log(np.maximum(bands, 0) + _FLOOR)
 
 
-def with_brightness(
-    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, palette: Palette
+def append_brightness(
+    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, palette: ChannelPCA
 ) -> np.ndarray:
     """Add three features of context and tone, then the cell means of `colours` (two to a cell).
 
@@ -127,7 +127,7 @@ def with_brightness(
     return np.concatenate([energies, np.log(tone + 0.03), np.log(1.03 - tone), means])
 
 
-def power_laws(
+def power_law_basis(
     n_components: int, scales: tuple[int, int], *, orientation: bool, brightness: bool
 ) -> np.ndarray:
     """As columns, how the signature moves with each component's contrast, h and anisotropy.
@@ -146,20 +146,20 @@ def power_laws(
     return linalg.block_diag(laws, np.eye(n_components + 3)) if brightness else laws
 
 
-def trust(valid: np.ndarray, cell: int) -> np.ndarray:
+def cell_weights(valid: np.ndarray, cell: int) -> np.ndarray:
     """How far each cell's signature can be believed: 0 in a gap, little on its rim, else 1.
 
     The filters of a cell on the rim see the filling of the gap, which has a texture of its own,
     as has the mirror at the image's edge. Single missing pixels make no rim.
     """
-    present = coverage(valid, cell)
+    present = cell_coverage(valid, cell)
     rim = ndimage.maximum_filter(present < 0.5, size=3, mode="constant", cval=True) | (
         present < 0.75
     )
     return np.where(rim, np.float32(_RIM_TRUST) * present, np.float32(1))
 
 
-def _differences(plane: Pixels, step: int, stride: int) -> np.ndarray:
+def _differences(plane: Plane, step: int, stride: int) -> np.ndarray:
     here, there = slice(None, -step, stride), slice(step, None, stride)
     found = []
     for other in ((here, there), (there, here)):

@@ -10,12 +10,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_regularity.files.image import ImageFile, is_large, library
+from napari_regularity.files.image import ImageFile, import_optional, is_large
 from napari_regularity.files.polygons import is_polygons, read_polygons
 from napari_regularity.files.reading import read_labels
 from napari_regularity.images.geometry import Georeference
-from napari_regularity.images.source import Array, load
-from napari_regularity.measurement.assessment import numbered_by_colour
+from napari_regularity.images.source import Array, load_array
+from napari_regularity.measurement.assessment import colours_to_labels
 
 _BLOCK = 1024
 _SAME = 1e-3  # of a pixel
@@ -30,7 +30,9 @@ class Annotation:
     names: Mapping[int, str] = field(default_factory=dict)
 
 
-def lay_on(path: Path, image: ImageFile, labels: Mapping[str, int] | None = None) -> Annotation:
+def read_annotation(
+    path: Path, image: ImageFile, labels: Mapping[str, int] | None = None
+) -> Annotation:
     """Polygons get the `labels` of their classes, or all 1. Files count where they lie."""
     if is_polygons(path):
         burnt = read_polygons(path).burn(image.shape, image.grid, labels)
@@ -44,7 +46,7 @@ def lay_on(path: Path, image: ImageFile, labels: Mapping[str, int] | None = None
         reached = da.ones(values.shape, dtype=bool) if known is None else known
         values, known = (_moved(array, own, wanted, image.shape) for array in (values, reached))
         if not is_large(image.shape):
-            values, known = load(values), load(known)
+            values, known = load_array(values), load_array(known)
             if not known.any():
                 raise ValueError(f"{path.name} lies elsewhere on the map than {image.path.name}.")
     values = _fitted(values, image, path)
@@ -59,7 +61,7 @@ def _numbers(file: ImageFile) -> Array:
         return file.data
     order = [n for n in range(file.data.ndim) if n != file.channel_axis]
     if file.rgb:
-        return numbered_by_colour(file.data.transpose(*order, file.channel_axis))
+        return colours_to_labels(file.data.transpose(*order, file.channel_axis))
     # The labels of a stack on the map have a band for each plane.
     return file.data.transpose(file.channel_axis, *order)
 
@@ -96,7 +98,7 @@ def _in_pixels_of(
     """The columns and rows in `own` of these in `other`."""
     x, y, _ = np.tensordot(_matrix(other), [columns, rows, np.ones_like(rows)], 1)
     if own.crs and other.crs and own.crs != other.crs:
-        pyproj = library("pyproj", "geo", "A file in another CRS")
+        pyproj = import_optional("pyproj", "geo", "A file in another CRS")
         x, y = pyproj.Transformer.from_crs(other.crs, own.crs, always_xy=True).transform(x, y)
     with np.errstate(invalid="ignore"):
         return np.tensordot(np.linalg.inv(_matrix(own))[:2], [x, y, np.ones_like(x)], 1)
@@ -124,6 +126,6 @@ def _sampled(
     if inside.any():
         rows, columns = y[inside].astype(np.int64), x[inside].astype(np.int64)
         top, left = rows.min(), columns.min()
-        window = load(array[..., top : rows.max() + 1, left : columns.max() + 1])
+        window = load_array(array[..., top : rows.max() + 1, left : columns.max() + 1])
         block[..., inside] = window[..., rows - top, columns - left]
     return block

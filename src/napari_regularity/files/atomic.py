@@ -10,7 +10,7 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-def shortened(name: str, most: int) -> str:
+def shorten_name(name: str, most: int) -> str:
     """A name of at most so many bytes, which is still its own. File systems allow 255."""
     if len(whole := os.fsencode(name)) <= most:
         return name
@@ -24,7 +24,7 @@ def scratch_folder(path: Path) -> Iterator[Path]:
 
     Its name is fixed, so the next attempt clears what a killed one left.
     """
-    folder = path.with_name(f".{shortened(path.name, 200)}.partial")
+    folder = path.with_name(f".{shorten_name(path.name, 200)}.partial")
     shutil.rmtree(folder, ignore_errors=True)
     try:
         folder.mkdir()
@@ -51,7 +51,7 @@ def publish(draft: Path, path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """A draft to write to, which becomes `path` if the block ends without an error."""
     final = Path(path).absolute()
     with scratch_folder(final) as folder:

@@ -13,7 +13,7 @@ _COLOURS = ("red", "green", "blue", "alpha")
 
 
 @dataclass(frozen=True)
-class Channels:
+class ChannelSelection:
     names: tuple[str, ...] = ()  # in their order; none for all that the image has
     decibels: bool = False
 
@@ -21,12 +21,12 @@ class Channels:
         return bool(self.names or self.decibels)
 
 
-def usual_names(count: int, *, rgb: bool) -> tuple[str, ...]:
+def default_channel_names(count: int, *, rgb: bool) -> tuple[str, ...]:
     """For channels that have none."""
     return _COLOURS[:count] if rgb else tuple(f"channel {n}" for n in range(count))
 
 
-def places_of(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+def find_channels(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """In any case. "B04" also finds a lone "B04_10m" or "scene_B04", and the reverse."""
     places = []
     for name in wanted:
@@ -46,18 +46,18 @@ def _is_akin(one: str, other: str) -> bool:
     return short in long
 
 
-def in_decibels(power: Array) -> Array:
+def to_decibels(power: Array) -> Array:
     """10 log10, as float32. Where there is no power, the pixel is missing."""
     if isinstance(power, da.Array):
-        return power.map_blocks(in_decibels, dtype=np.float32)
+        return power.map_blocks(to_decibels, dtype=np.float32)
     values = np.ma.filled(np.asanyarray(power).astype(np.float64), np.nan)
     return (10 * np.log10(np.where(values > 0, values, np.nan))).astype(np.float32)
 
 
-def with_channels(image: ImageFile, channels: Channels) -> ImageFile:
+def select_channels(image: ImageFile, channels: ChannelSelection) -> ImageFile:
     if channels.names:
-        names = image.channel_names or usual_names(image.n_channels, rgb=image.rgb)
-        places = places_of(channels.names, names)
+        names = image.channel_names or default_channel_names(image.n_channels, rgb=image.rgb)
+        places = find_channels(channels.names, names)
         if image.channel_axis is not None and places != list(range(image.n_channels)):
             levels: tuple[Array, ...] = tuple(
                 np.take(level, places, image.channel_axis) for level in image.levels
@@ -65,6 +65,6 @@ def with_channels(image: ImageFile, channels: Channels) -> ImageFile:
             image = replace(image, levels=levels, rgb=False)
         image = replace(image, channel_names=channels.names)
     if channels.decibels:
-        levels = tuple(in_decibels(level) for level in image.levels)
+        levels = tuple(to_decibels(level) for level in image.levels)
         image = replace(image, levels=levels, rgb=False, visible=image.mask(), nodata=None)
     return image

@@ -20,13 +20,13 @@ Format = Literal[
 ]
 Item = TypeVar("Item")
 
-MOST_PIXELS_PER_PLANE = 2**36
-MOST_VALUES = 2**40
-MOST_PLANES = 2**20
-MOST_BYTES_AT_ONCE = 2**30
+MAX_PIXELS_PER_PLANE = 2**36
+MAX_VALUES = 2**40
+MAX_PLANES = 2**20
+MAX_BYTES_AT_ONCE = 2**30
 
 
-class UnreadableImage(ValueError):
+class UnreadableImageError(ValueError):
     """A file that is cut short, too large, of an unknown kind, or that needs an extra."""
 
 
@@ -57,7 +57,7 @@ class ImageFile:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a result."""
-        return without(self.data.shape, self.channel_axis)
+        return drop_item(self.data.shape, self.channel_axis)
 
     @property
     def n_channels(self) -> int:
@@ -105,7 +105,7 @@ def _is_data(values: np.ndarray, nodata: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Entry:
+class ImageEntry:
     """One image that a reader has found. Finding is quick; `describe` does the rest.
 
     Readers yield entries while their file is open, and `describe` works only until the next.
@@ -118,21 +118,21 @@ class Entry:
     needs: tuple[Path, ...] = ()  # further files that it depends on
 
 
-def library(name: str, extra: str, kind: str) -> ModuleType:
+def import_optional(name: str, extra: str, kind: str) -> ModuleType:
     """Import an optional library, or say which extra brings it."""
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f'{kind} needs {name}. Install it with: pip install "napari-regularity[{extra}]"'
         ) from None
 
 
-def without(items: Sequence[Item], position: int | None) -> tuple[Item, ...]:
+def drop_item(items: Sequence[Item], position: int | None) -> tuple[Item, ...]:
     return tuple(item for n, item in enumerate(items) if n != position)
 
 
-def distinct(names: Sequence[object]) -> list[str]:
+def unique_names(names: Sequence[object]) -> list[str]:
     """Names for the images of one file: none for a single one, and numbers where needed."""
     texts = [str(name or "").strip() for name in names]
     if len(texts) == 1:
@@ -145,40 +145,42 @@ def distinct(names: Sequence[object]) -> list[str]:
 def check_size(shape: Sequence[int], channel_axis: int | None = None) -> None:
     """Refuse a shape that no real image has, before anything is allocated for it."""
     shape = [int(length) for length in shape]
-    pixels = without(shape, channel_axis)
+    pixels = drop_item(shape, channel_axis)
     claim = " × ".join(f"{length:,}" for length in shape)
     if len(pixels) < 2 or min(shape) < 1:
-        raise UnreadableImage(f"it holds {claim or 1} values, but an image has rows and columns.")
+        raise UnreadableImageError(
+            f"it holds {claim or 1} values, but an image has rows and columns."
+        )
     for count, limit, what in (
-        (math.prod(pixels[-2:]), MOST_PIXELS_PER_PLANE, "pixels in a plane"),
-        (math.prod(pixels[:-2]), MOST_PLANES, "planes"),
-        (math.prod(shape) // math.prod(pixels), MOST_PLANES, "channels"),
-        (math.prod(shape), MOST_VALUES, "values"),
+        (math.prod(pixels[-2:]), MAX_PIXELS_PER_PLANE, "pixels in a plane"),
+        (math.prod(pixels[:-2]), MAX_PLANES, "planes"),
+        (math.prod(shape) // math.prod(pixels), MAX_PLANES, "channels"),
+        (math.prod(shape), MAX_VALUES, "values"),
     ):
         if count > limit:
-            raise UnreadableImage(
+            raise UnreadableImageError(
                 f"its header claims {claim} values, over the limit of {limit:,} {what}. "
                 "If the size is real, split the image."
             )
 
 
-def check_piece(shape: Sequence[int], itemsize: int) -> None:
+def check_chunk_size(shape: Sequence[int], itemsize: int) -> None:
     """Refuse a picture, strip or chunk that would have to be decoded whole and is too large."""
     size = math.prod(map(int, shape)) * itemsize
-    if size > MOST_BYTES_AT_ONCE:
-        raise UnreadableImage(
+    if size > MAX_BYTES_AT_ONCE:
+        raise UnreadableImageError(
             f"its header claims {size / 2**30:,.1f} GiB in one piece, over the limit of 1 GiB. "
             "If the size is real, convert it to a tiled TIFF or to OME-Zarr."
         )
 
 
-def check_length(path: Path, needed: int) -> None:
+def check_file_length(path: Path, needed: int) -> None:
     if path.stat().st_size < needed:
-        raise cut_short()
+        raise truncated_error()
 
 
-def cut_short() -> UnreadableImage:
-    return UnreadableImage(
+def truncated_error() -> UnreadableImageError:
+    return UnreadableImageError(
         "it is cut short, and holds less than its header claims. Copy or export it again."
     )
 

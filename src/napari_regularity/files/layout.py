@@ -12,24 +12,24 @@ import numpy as np
 from napari_regularity.files.image import (
     Format,
     ImageFile,
-    UnreadableImage,
-    check_piece,
+    UnreadableImageError,
+    check_chunk_size,
     check_size,
-    without,
+    drop_item,
 )
-from napari_regularity.files.pixels import Stored
+from napari_regularity.files.pixels import StoredArray
 from napari_regularity.images.geometry import Axis, Grid
-from napari_regularity.images.source import Array, is_blank, load, probed_planes
+from napari_regularity.images.source import Array, is_blank, load_array, select_probe_planes
 
 CHANNELS = ("c", "s")  # as names of axes: channels, and the samples of a colour
 _CHUNK_PIXELS = 2048 * 1024
 _PROBE = 256
 
 
-def arranged(
+def normalize_axes(
     path: Path,
     kind: Format,
-    levels: Sequence[Stored],
+    levels: Sequence[StoredArray],
     axes: Sequence[Axis],
     *,
     at: Mapping[int, int] | None = None,
@@ -42,7 +42,7 @@ def arranged(
     `at` picks one index of some axes, such as a position. `squeeze` drops axes of length 1.
     """
     if levels[0].dtype.kind not in "biuf":
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f"it holds {levels[0].dtype} values. Save an image of real numbers, such as the "
             "modulus of complex ones."
         )
@@ -65,7 +65,7 @@ def arranged(
     order = kept if is_in_order else [*channels, *stack, *plane]
     arrays = []
     for level in levels:
-        check_piece(level.chunks, level.dtype.itemsize)
+        check_chunk_size(level.chunks, level.dtype.itemsize)
         array = _chunked(level, plane, channels)
         if at:
             array = array[tuple(at.get(n, slice(None)) for n in range(len(axes)))]
@@ -90,7 +90,7 @@ def arranged(
     )
 
 
-def _chunked(source: Stored, plane: Sequence[int], channels: Sequence[int]) -> da.Array:
+def _chunked(source: StoredArray, plane: Sequence[int], channels: Sequence[int]) -> da.Array:
     """In chunks of a plane that are multiples of the stored ones, with all channels."""
     chunks = [source.shape[n] if n in channels else size for n, size in enumerate(source.chunks)]
     row, column = plane
@@ -102,13 +102,13 @@ def _chunked(source: Stored, plane: Sequence[int], channels: Sequence[int]) -> d
     return da.from_array(source, tuple(chunks), name=False, fancy=False, meta=meta)
 
 
-def unnamed_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
+def guess_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
     """For an array that names none. Channels are as given, or a last axis of 1, 3 or 4."""
     axes = [Axis("q")] * len(shape)
     if len(shape) < 3 or (channel_axis is None and shape[-1] not in (1, 3, 4)):
         return axes
     if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f"it has no axis {channel_axis} to hold channels. "
             f"Choose one from 0 to {len(shape) - 1}."
         )
@@ -116,7 +116,7 @@ def unnamed_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
     return axes
 
 
-def positions(shape: Sequence[int], axes: Sequence[int]) -> Iterator[dict[int, int]]:
+def iter_positions(shape: Sequence[int], axes: Sequence[int]) -> Iterator[dict[int, int]]:
     """Each `at` for these axes."""
     check_size([*(shape[n] for n in axes), 1, 1])
     return (dict(zip(axes, at, strict=True)) for at in product(*(range(shape[n]) for n in axes)))
@@ -132,14 +132,14 @@ def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
     axis = image.channel_axis
     assert axis is not None
     before = (slice(None),) * axis
-    kept = without(range(image.n_channels), alpha)
+    kept = drop_item(range(image.n_channels), alpha)
     single = len(kept) == 1
     keep = kept[0] if single else slice(alpha) if alpha == len(kept) else list(kept)
     return replace(
         image.hiding(_channel(image, alpha) > 0),
         levels=tuple(level[(*before, keep)] for level in image.levels),
         channel_axis=None if single else axis,
-        channel_names=without(image.channel_names, alpha),
+        channel_names=drop_item(image.channel_names, alpha),
     )
 
 
@@ -158,9 +158,9 @@ def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
 
     def probe(number: int, plane: tuple[int, ...]) -> np.ndarray:
         band = _channel(image, number)[plane]
-        return np.concatenate([load(band[window]).ravel() for window in windows])
+        return np.concatenate([load_array(band[window]).ravel() for window in windows])
 
-    planes, other = probed_planes(image.shape[:-2]), int(alpha == 0)
+    planes, other = select_probe_planes(image.shape[:-2]), int(alpha == 0)
     varied = (plane for plane in planes if not is_blank(probe(other, plane)[None]))
     values = probe(alpha, next(varied, planes[0]) if len(planes) > 1 else planes[0])
     values = values[values > 0]
@@ -175,7 +175,7 @@ def apply_palette(image: ImageFile) -> ImageFile:
         return image
     return replace(
         image,
-        levels=tuple(looked_up(level, image.palette) for level in image.levels),
+        levels=tuple(look_up_palette(level, image.palette) for level in image.levels),
         channel_axis=image.data.ndim,
         channel_names=(),
         rgb=True,
@@ -184,7 +184,7 @@ def apply_palette(image: ImageFile) -> ImageFile:
     )
 
 
-def looked_up(indices: Array, palette: np.ndarray) -> Array:
+def look_up_palette(indices: Array, palette: np.ndarray) -> Array:
     if isinstance(indices, np.ndarray):
         return palette.take(indices, axis=0, mode="clip")
     return da.map_blocks(
@@ -209,14 +209,14 @@ def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
     if recorded.all():
         return image
     if not recorded.any():
-        raise UnreadableImage(
+        raise UnreadableImageError(
             "none of its planes has all channels. If it belongs to a set of files, keep them "
             "together under their first names."
         )
     names = [axis.name for axis in image.grid.axes[:-2]]
     if "t" in names:
         axis = names.index("t")
-        whole = np.flatnonzero(recorded.all(without(range(recorded.ndim), axis)))
+        whole = np.flatnonzero(recorded.all(drop_item(range(recorded.ndim), axis)))
         if whole.size and (count := int(whole[-1]) + 1) < recorded.shape[axis]:
             note = (
                 f"Time point {count + 1} and any after it were not recorded whole, or their files "
@@ -229,7 +229,7 @@ def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
         f"{np.count_nonzero(~recorded)} of its {recorded.size} planes lack some or all channels, "
         "and get no class. They were not recorded, or their files are missing."
     )
-    return image.hiding(spread(image, recorded[..., None, None]), note)
+    return image.hiding(broadcast_lazily(image, recorded[..., None, None]), note)
 
 
 def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
@@ -244,10 +244,10 @@ def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
     )
 
 
-def spread(image: ImageFile, values: np.ndarray) -> da.Array:
+def broadcast_lazily(image: ImageFile, values: np.ndarray) -> da.Array:
     """A small array, broadcast lazily to the shape of a result."""
     assert isinstance(image.data, da.Array)
     return (
-        da.ones(image.shape, dtype=bool, chunks=without(image.data.chunks, image.channel_axis))
+        da.ones(image.shape, dtype=bool, chunks=drop_item(image.data.chunks, image.channel_axis))
         & values
     )

@@ -10,7 +10,7 @@ from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from napari_regularity.files.image import check_length
+from napari_regularity.files.image import check_file_length
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
@@ -18,7 +18,7 @@ Index = tuple[int | slice, ...]
 Handle = TypeVar("Handle")
 
 
-class Stored(Protocol):
+class StoredArray(Protocol):
     @property
     def shape(self) -> Shape: ...
 
@@ -32,14 +32,14 @@ class Stored(Protocol):
     def __getitem__(self, index: Any) -> Any: ...
 
 
-class Opened(Generic[Handle]):
+class LazyHandle(Generic[Handle]):
     """What is costly to open, so that each process does it once, on its first read."""
 
     def __init__(self, opener: Callable[[], Handle], handle: Handle | None = None) -> None:
         self._opener, self._handle, self.lock = opener, handle, threading.RLock()
 
     def __reduce__(self) -> tuple[type, tuple[Callable[[], Handle]]]:
-        return Opened, (self._opener,)
+        return LazyHandle, (self._opener,)
 
     def __call__(self) -> Handle:
         with self.lock:
@@ -70,7 +70,7 @@ class RawPixels(_Pixels):
     order: Literal["C", "F"]
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        check_length(self.path, self.end)
+        check_file_length(self.path, self.end)
         mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
         return np.array(mapped[index])
 
@@ -89,7 +89,7 @@ def raw_pixels(
 class DecodedPixels(_Pixels):
     """An array that a library gives, whole or lazy."""
 
-    array: Opened[Any]
+    array: LazyHandle[Any]
 
     def __getitem__(self, index: Index) -> np.ndarray:
         return np.asarray(self.array()[index], self.dtype)
@@ -98,7 +98,7 @@ class DecodedPixels(_Pixels):
 def decoded_pixels(
     opener: Callable[[], object], shape: Shape, dtype: np.dtype, chunks: Shape | None = None
 ) -> DecodedPixels:
-    return DecodedPixels(tuple(shape), dtype, chunks or (1,) * len(shape), Opened(opener))
+    return DecodedPixels(tuple(shape), dtype, chunks or (1,) * len(shape), LazyHandle(opener))
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class BoxedPixels(_Pixels):
 
 
 @dataclass(frozen=True)
-class Frames:
+class FrameReader:
     """Reads a box frame by frame. The first `depth` axes count the frames."""
 
     frame: Callable[[Shape, Box], np.ndarray]

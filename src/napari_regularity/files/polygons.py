@@ -11,20 +11,20 @@ import dask.array as da
 import numpy as np
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import is_large, library
+from napari_regularity.files.image import import_optional, is_large
 from napari_regularity.files.settings import Json
 from napari_regularity.images.geometry import Grid
 from napari_regularity.images.source import Array
-from napari_regularity.measurement.labels import filled
+from napari_regularity.measurement.labels import fill_polygon
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class Geometry:
     rings: tuple[np.ndarray, ...]  # of points (x, y): an outline and its holes, or one line
     is_filled: bool
 
-    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Shape":
-        return Shape(tuple(map(move, self.rings)), self.is_filled)
+    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Geometry":
+        return Geometry(tuple(map(move, self.rings)), self.is_filled)
 
     @cached_property
     def corners(self) -> np.ndarray:
@@ -47,11 +47,11 @@ class Shape:
 
 
 Item = tuple[
-    tuple[int | None, ...], Shape, int
+    tuple[int | None, ...], Geometry, int
 ]  # its plane (None for all along an axis), and label
 
 
-def burnt(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
+def rasterize(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
     """The labels from start to stop along each axis. Later items lie over earlier ones."""
     labels = np.zeros([stop - start for start, stop in window], np.uint8)
     for plane, shape, label in items:
@@ -64,7 +64,7 @@ def burnt(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarra
 
 
 def _drawn(
-    shape: Shape, top: int, bottom: int, left: int, right: int
+    shape: Geometry, top: int, bottom: int, left: int, right: int
 ) -> tuple[tuple[slice, slice], np.ndarray]:
     """A box within the window, and which of its pixels the shape covers."""
     if not shape.meets(top, bottom, left, right):
@@ -77,7 +77,7 @@ def _drawn(
 
 
 def _filled(rings: list[np.ndarray], height: int, width: int) -> np.ndarray:
-    return filled([ring[:, ::-1] - 0.5 for ring in rings], height, width)
+    return fill_polygon([ring[:, ::-1] - 0.5 for ring in rings], height, width)
 
 
 def _traced(lines: list[np.ndarray], height: int, width: int) -> np.ndarray:
@@ -99,7 +99,7 @@ _BLOCK = 2048
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    shape: Shape  # in the file's coordinates
+    shape: Geometry  # in the file's coordinates
     name: str  # of its class; empty if it has none
     label: int | None = None  # if the file numbers its classes
     colour: str | None = None
@@ -157,12 +157,12 @@ class Polygons:
         ]
         items.sort(key=lambda item: -item[1].area)
         if not is_large(whole):
-            return burnt(items, [(0, length) for length in whole])
+            return rasterize(items, [(0, length) for length in whole])
         chunks = da.core.normalize_chunks((*[1] * len(names), _BLOCK, _BLOCK), whole)
         meta = np.empty((0,) * len(whole), np.uint8)
         return da.map_blocks(partial(_block, items), chunks=chunks, meta=meta)
 
-    def in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Shape]:
+    def in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Geometry]:
         """A file that names no CRS is in degrees, map units or pixels: whichever fits."""
         place = grid.georeference
         transform = place.transform if place else None
@@ -171,7 +171,7 @@ class Polygons:
                 f"{self.path.name} has map coordinates, but the image has no place on the map. "
                 "Use its GeoTIFF, or polygons in pixels."
             )
-        attempts: list[list[Shape]] = []
+        attempts: list[list[Geometry]] = []
         if place and transform:
             inverse = np.linalg.inv(np.reshape([*transform[:6], 0, 0, 1], (3, 3)))
             points = np.concatenate([r for each in self.features for r in each.shape.rings])
@@ -186,13 +186,13 @@ class Polygons:
         for shapes in attempts:
             if any(each.meets(0, shape[-2], 0, shape[-1]) for each in shapes):
                 return shapes
-        raise OffTheImage(
+        raise OutsideImageError(
             f"No polygon of {self.path.name} lies on this image. Check that they belong together, "
             "and that the file states its CRS."
         )
 
 
-class OffTheImage(ValueError):
+class OutsideImageError(ValueError):
     """Among several images, that may be no mistake."""
 
 
@@ -248,7 +248,10 @@ def _from_geojson(path: Path) -> Iterator[Feature]:
 
 def _from_gdal(path: Path) -> Iterator[Feature]:
     kind = "A shapefile or a GeoPackage"
-    pyogrio, shapely = library("pyogrio", "geo", kind), library("shapely", "geo", kind)
+    pyogrio, shapely = (
+        import_optional("pyogrio", "geo", kind),
+        import_optional("shapely", "geo", kind),
+    )
     for layer, geometry_type in pyogrio.list_layers(path):
         if geometry_type is not None:
             about, _, geometries, columns = pyogrio.raw.read(path, layer=layer, force_2d=True)
@@ -270,7 +273,7 @@ def _features(geometry: Json, properties: Mapping[str, Json], crs: str | None) -
     if isinstance(name, int | float):
         name = f"class {name:g}"
     plane = tuple((k, int(n)) for k, n in (geometry or {}).get("plane", {}).items() if k in "zt")
-    blank = Feature(Shape((), False), str(name).strip(), label, colour, crs, plane)
+    blank = Feature(Geometry((), False), str(name).strip(), label, colour, crs, plane)
     yield from (replace(blank, shape=shape) for shape in _shapes(geometry))
 
 
@@ -285,7 +288,7 @@ def _colour(classification: Mapping[str, Json]) -> str | None:
     )
 
 
-def _shapes(geometry: Json) -> Iterator[Shape]:
+def _shapes(geometry: Json) -> Iterator[Geometry]:
     kind = geometry["type"] if geometry else "GeometryCollection"
     if kind == "GeometryCollection":
         for part in (geometry or {}).get("geometries", ()):
@@ -301,7 +304,7 @@ def _shapes(geometry: Json) -> Iterator[Shape]:
         if not all(np.isfinite(ring).all() for ring in arrays):
             raise ValueError("a coordinate is NaN or infinite")
         if arrays:
-            yield Shape(arrays, kind == "Polygon")
+            yield Geometry(arrays, kind == "Polygon")
 
 
 def _to_pixels(
@@ -309,7 +312,7 @@ def _to_pixels(
 ) -> Callable[[np.ndarray], np.ndarray]:
     project = None
     if crs and own:
-        pyproj = library("pyproj", "geo", "A file of polygons on the map")
+        pyproj = import_optional("pyproj", "geo", "A file of polygons on the map")
         try:
             project = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform
         except pyproj.exceptions.ProjError as error:
@@ -331,4 +334,4 @@ def _plane_of(feature: Feature, axes: Sequence[str]) -> tuple[int | None, ...]:
 
 
 def _block(items: Sequence[Item], block_info: Json) -> np.ndarray:
-    return burnt(items, block_info[None]["array-location"])
+    return rasterize(items, block_info[None]["array-location"])

@@ -13,30 +13,30 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.files.atomic import PathLike, replacing
-from napari_regularity.files.channels import Channels
+from napari_regularity.files.atomic import PathLike, atomic_write
+from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.settings import Json, from_record, to_record
-from napari_regularity.images.source import Array, load
+from napari_regularity.images.source import Array, load_array
 from napari_regularity.pipeline.classes import Classes
 
 SUFFIX = ".regularity"
 VERSION = 1
 
 _KIND = "napari-regularity project"
-_MOST_PIXELS = 2**32
+_MAX_PIXELS = 2**32
 
 
 @dataclass(frozen=True)
-class Packed:
+class PackedLabels:
     """Labels from 0 to 255, compressed, so that the strokes of many images take little memory."""
 
     shape: tuple[int, ...]
     data: bytes
 
     @classmethod
-    def of(cls, labels: Array) -> "Packed":
+    def of(cls, labels: Array) -> "PackedLabels":
         packer, parts = zlib.compressobj(3), []
-        for plane in (load(labels[at]) for at in np.ndindex(*labels.shape[:-2])):
+        for plane in (load_array(labels[at]) for at in np.ndindex(*labels.shape[:-2])):
             if plane.dtype != np.uint8 and not 0 <= plane.min() <= plane.max() <= 255:
                 raise ValueError(f"Strokes must have labels from 1 to 255, not {plane.max()}.")
             parts.append(packer.compress(np.ascontiguousarray(plane, np.uint8).data))
@@ -57,11 +57,11 @@ class ProjectImage:
     sample: tuple[str, ...] = ()  # napari's plugin and key, for one of its samples
     shape: tuple[int, ...] = ()  # less its channels; by this it is known again
     channel_axis: int | None = None
-    channels: Channels = field(default_factory=Channels)
+    channels: ChannelSelection = field(default_factory=ChannelSelection)
     pixel_size: str = ""  # as typed, and so in the place of the file's
     frame_interval: str = ""
-    strokes: Packed | None = None  # they cover the image, perhaps with coarser pixels
-    mask: Packed | None = None
+    strokes: PackedLabels | None = None  # they cover the image, perhaps with coarser pixels
+    mask: PackedLabels | None = None
 
     @property
     def missing(self) -> list[Path]:
@@ -76,7 +76,9 @@ class Project:
     colours: Mapping[int, str] = field(default_factory=dict)
     keeps_classes: bool = False  # those of `settings` were not learned from these strokes alone
     earlier: Classes | None = None  # that the strokes add to
-    channels: Channels = field(default_factory=Channels)  # these three serve further images
+    channels: ChannelSelection = field(
+        default_factory=ChannelSelection
+    )  # these three serve further images
     pixel_size: str = ""
     frame_interval: str = ""
     folder: Path | None = None
@@ -105,7 +107,7 @@ def save_project(path: PathLike, project: Project) -> None:
         "settings": to_record(project.settings),
     }
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
@@ -162,7 +164,7 @@ def _calibration_record(owner: Project | ProjectImage) -> dict[str, Json]:
 
 
 def _calibration_in(record: Json) -> dict[str, Json]:
-    channels = Channels(tuple(map(str, record["channels"])), bool(record["decibels"]))
+    channels = ChannelSelection(tuple(map(str, record["channels"])), bool(record["decibels"]))
     return {"channels": channels} | {k: str(record[k]) for k in ("pixel_size", "frame_interval")}
 
 
@@ -193,18 +195,18 @@ def _image_in(record: Json, home: Path) -> ProjectImage:
     )
 
 
-def _packed_record(packed: Packed | None) -> Json:
+def _packed_record(packed: PackedLabels | None) -> Json:
     return packed and {"shape": packed.shape, "zlib": base64.b64encode(packed.data).decode()}
 
 
-def _packed_in(record: Json, name: str) -> Packed | None:
+def _packed_in(record: Json, name: str) -> PackedLabels | None:
     if record is None:
         return None
     shape = tuple(map(int, record["shape"]))
     try:
-        if len(shape) < 2 or min(shape) < 1 or math.prod(shape) > _MOST_PIXELS:
+        if len(shape) < 2 or min(shape) < 1 or math.prod(shape) > _MAX_PIXELS:
             raise ValueError(f"their shape is {shape}")
-        packed = Packed(shape, base64.b64decode(record["zlib"], validate=True))
+        packed = PackedLabels(shape, base64.b64decode(record["zlib"], validate=True))
         packed.unpacked()
     except (ValueError, binascii.Error, zlib.error) as error:
         raise ValueError(f"The strokes or the mask of {name} cannot be read: {error}.") from None

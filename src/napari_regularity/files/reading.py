@@ -11,17 +11,22 @@ from typing import Literal
 import dask.array as da
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import Entry, ImageFile, UnreadableImage, is_large
+from napari_regularity.files.image import ImageEntry, ImageFile, UnreadableImageError, is_large
 from napari_regularity.files.layout import apply_palette
-from napari_regularity.files.readers.dicom import describe_series, series_among
-from napari_regularity.files.readers.gdal import band_of, describe_bands, scenes_among, sidecars
-from napari_regularity.files.readers.registry import DICOM, reader_for, recognise, suffix_of
+from napari_regularity.files.readers.dicom import describe_series, group_series
+from napari_regularity.files.readers.gdal import (
+    describe_bands,
+    group_band_files,
+    parse_band_name,
+    sidecars,
+)
+from napari_regularity.files.readers.registry import DICOM, find_reader, image_suffix, recognise
 
 _FEW = 4  # tasks, which take less time to run than to optimize
 
 
 @dataclass(frozen=True)
-class Part:
+class ImageRef:
     """One image: a file, one of several in a file, or what a set of files holds together."""
 
     path: Path  # of a set, the first file
@@ -35,9 +40,9 @@ class Part:
     def stem(self) -> str:
         """What to call the image, but for its position."""
         name = self.path.name
-        name = name[: len(name) - len(suffix_of(self.path))] or name
+        name = name[: len(name) - len(image_suffix(self.path))] or name
         if self.joins == "bands":
-            return (band_of(self.path) or ("", ""))[0] or self.path.parent.name
+            return (parse_band_name(self.path) or ("", ""))[0] or self.path.parent.name
         return name[:-4] if name.lower().endswith(".ome") else name
 
     @property
@@ -45,18 +50,18 @@ class Part:
         return f"{self.path.name} ({self.position})" if self.position else self.path.name
 
 
-def list_images(given: PathLike | Iterable[PathLike]) -> list[Part]:
+def list_images(given: PathLike | Iterable[PathLike]) -> list[ImageRef]:
     """Each image in these files, once. No pixels are read.
 
     Files that are given together can be one image: the bands of a scene, or a series' slices.
     A file that cannot be listed counts as one image, and reading it will say what is wrong.
     """
     paths = [Path(p).absolute() for p in ([given] if isinstance(given, str | OsPath) else given)]
-    sets = [Part(files[0], "", files[1:], joins="bands") for files in scenes_among(paths)]
-    slices = series_among([path for path in paths if _is_dicom(path)])
-    sets += [Part(files[0], "", files[1:], joins="slices") for files in slices]
+    sets = [ImageRef(files[0], "", files[1:], joins="bands") for files in group_band_files(paths)]
+    slices = group_series([path for path in paths if _is_dicom(path)])
+    sets += [ImageRef(files[0], "", files[1:], joins="slices") for files in slices]
     joined = {file: part for part in sets for file in (part.path, *part.files)}
-    parts: dict[tuple[Path, str], Part] = {}
+    parts: dict[tuple[Path, str], ImageRef] = {}
     done: set[Path] = set()
     for path in paths:
         if path in joined:
@@ -74,14 +79,14 @@ def list_images(given: PathLike | Iterable[PathLike]) -> list[Part]:
 
 def _is_dicom(path: Path) -> bool:
     try:
-        return suffix_of(path) in ("", *DICOM.suffixes.split()) and recognise(path) is DICOM
+        return image_suffix(path) in ("", *DICOM.suffixes.split()) and recognise(path) is DICOM
     except OSError:
         return False
 
 
-def _parts_in(path: Path) -> list[tuple[Part, bool]]:
+def _parts_in(path: Path) -> list[tuple[ImageRef, bool]]:
     try:
-        entries = list(reader_for(path).images(path, None))
+        entries = list(find_reader(path).images(path, None))
         beside = tuple(sidecars(path))
     except Exception:  # reading it will say what is wrong
         entries = []
@@ -89,15 +94,15 @@ def _parts_in(path: Path) -> list[tuple[Part, bool]]:
     for entry in entries:
         home, *others = entry.files or (path,)
         shares = homes[home] > 1
-        part = Part(
+        part = ImageRef(
             home, entry.position, tuple(others), (*beside, *entry.needs), shares_file=shares
         )
         found.append((part, entry.is_alone))
-    return found or [(Part(path), True)]
+    return found or [(ImageRef(path), True)]
 
 
 def read_image(
-    source: PathLike | Part,
+    source: PathLike | ImageRef,
     *,
     position: str | None = None,
     lazy: bool | None = None,
@@ -108,22 +113,22 @@ def read_image(
     Of several in a file, it is the one at `position`, or the first, with a note.
     The pixels come as a Dask array if `lazy`: by default, if `segment` goes by tiles. It pickles,
     and reopens the file wherever it is computed. `channel_axis` serves files that name none.
-    Raises `UnreadableImage`, a ValueError that names the file, the cause and the remedy.
+    Raises `UnreadableImageError`, a ValueError that names the file, the cause and the remedy.
     """
     with _explaining(source) as path:
         return _loaded(apply_palette(_describe(source, path, position, channel_axis)), lazy)
 
 
-def read_labels(source: PathLike | Part, *, lazy: bool | None = None) -> ImageFile:
+def read_labels(source: PathLike | ImageRef, *, lazy: bool | None = None) -> ImageFile:
     """As `read_image`, but with the stored numbers where a palette gives them colours."""
     with _explaining(source) as path:
         return _loaded(_describe(source, path, None, None), lazy)
 
 
 def _describe(
-    source: PathLike | Part, path: Path, position: str | None, channel_axis: int | None
+    source: PathLike | ImageRef, path: Path, position: str | None, channel_axis: int | None
 ) -> ImageFile:
-    if isinstance(source, Part):
+    if isinstance(source, ImageRef):
         if source.joins:
             join = describe_bands if source.joins == "bands" else describe_series
             return join([source.path, *source.files])
@@ -136,18 +141,18 @@ def _describe(
                     note = f"Only the first of its {others + 1} images was read."
                     return replace(image, notes=(*image.notes, note))
                 return image
-    raise UnreadableImage(
+    raise UnreadableImageError(
         f"it has no image called “{position}”." if position else "it holds no image."
     )
 
 
-def _entries(path: Path, channel_axis: int | None) -> Generator[Entry, None, None]:
-    yield from reader_for(path).images(path, channel_axis)
+def _entries(path: Path, channel_axis: int | None) -> Generator[ImageEntry, None, None]:
+    yield from find_reader(path).images(path, channel_axis)
 
 
-def loaded(image: ImageFile) -> ImageFile:
+def load_if_small(image: ImageFile) -> ImageFile:
     """A lazy image in memory, unless it is large."""
-    with _explaining(Part(image.path, image.position)):
+    with _explaining(ImageRef(image.path, image.position)):
         return _loaded(image, None)
 
 
@@ -162,19 +167,19 @@ def _loaded(image: ImageFile, lazy: bool | None) -> ImageFile:
 
 
 @contextmanager
-def _explaining(source: PathLike | Part) -> Iterator[Path]:
-    part = source if isinstance(source, Part) else Part(Path(source).absolute())
+def _explaining(source: PathLike | ImageRef) -> Iterator[Path]:
+    part = source if isinstance(source, ImageRef) else ImageRef(Path(source).absolute())
     if not part.path.exists():
         raise FileNotFoundError(f"{part.path} does not exist.")
     try:
         yield part.path
-    except UnreadableImage as error:
-        raise UnreadableImage(f"Cannot read {part.title}: {error}") from None
+    except UnreadableImageError as error:
+        raise UnreadableImageError(f"Cannot read {part.title}: {error}") from None
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # decoders fail with errors of every type, also on sound files
         cause = " ".join(str(error.__cause__ or error).split())
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f"Cannot read {part.title}: decoding failed ({cause}). If other "
             "programs open it, export it from there as TIFF. If not, it may be cut short: copy it "
             "again."

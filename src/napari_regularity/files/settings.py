@@ -15,18 +15,24 @@ import numpy as np
 from napari_regularity import checks
 from napari_regularity.estimation.parameters import (
     KERNELS,
-    Analysis,
     Enlargement,
     EstimationSettings,
+    WaveletParameters,
 )
-from napari_regularity.files.atomic import replacing
-from napari_regularity.images.geometry import PixelSize, checked_names
-from napari_regularity.methods.arguments import arguments_of, changed_in, check_names, settings_from
+from napari_regularity.files.atomic import atomic_write
+from napari_regularity.images.geometry import PixelSize, check_channel_names
+from napari_regularity.legend import Legend
+from napari_regularity.methods.arguments import (
+    changed_arguments,
+    check_names,
+    make_settings,
+    settings_to_arguments,
+)
 from napari_regularity.methods.base import Arrays, Model
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.classes import Classes, Learned, checked_colour
-from napari_regularity.pipeline.provenance import Origin, Portrait
+from napari_regularity.pipeline.classes import Classes, FittedClasses, check_colour
+from napari_regularity.pipeline.provenance import ImageStatistics, Provenance
 from napari_regularity.pipeline.result import Segmentation
 
 Json: TypeAlias = Any  # as the json module has it
@@ -37,46 +43,48 @@ _KEYS = (
 )  # fmt: skip
 
 
-def classes_record(learned: Learned) -> dict[str, Json]:
-    scales = learned.analysis.scales
-    frame = learned.settings.method, scales, learned.model.n_classes, learned.n_channels
+def classes_to_record(fitted: FittedClasses) -> dict[str, Json]:
+    scales = fitted.analysis.scales
+    frame = fitted.settings.method, scales, fitted.model.n_classes, fitted.n_channels
     return {
-        "learned_with": to_json(changed_in(learned.settings)),
+        "learned_with": to_json(changed_arguments(fitted.settings)),
         "scales": list(scales),
-        "enlargement": asdict(learned.analysis.enlargement),
-        "n_channels": learned.n_channels,
-        "smoothness": float(learned.model.smoothness),
-        "labels": list(learned.labels),
-        "names": {str(label): name for label, name in learned.names.items()},
-        "flat": [[list(colour), label] for colour, label in learned.flat.items()],
-        **_parameters(frame, learned.model),
-        **added_in_version_2(learned),
+        "enlargement": asdict(fitted.analysis.enlargement),
+        "n_channels": fitted.n_channels,
+        "smoothness": float(fitted.model.smoothness),
+        "labels": list(fitted.labels),
+        "names": {str(label): name for label, name in fitted.legend.names.items()},
+        "flat": [[list(colour), label] for colour, label in fitted.flat.items()],
+        **_parameters(frame, fitted.model),
+        **added_in_version_2(fitted),
     }
 
 
-def added_in_version_2(learned: Learned) -> dict[str, Json]:
-    origin = learned.origin
+def added_in_version_2(fitted: FittedClasses) -> dict[str, Json]:
+    origin = fitted.origin
     added = {
-        "needs": learned.model.needs,
-        "colours": {str(label): colour for label, colour in learned.colours.items()},
+        "needs": fitted.model.needs,
+        "colours": {str(label): colour for label, colour in fitted.legend.colours.items()},
         "pixel_size": origin.pixel_size and str(origin.pixel_size),
         "channel_names": list(origin.channel_names or ()),
-        "portraits": [{k: v.tolist() for k, v in vars(each).items()} for each in origin.portraits],
+        "portraits": [
+            {k: v.tolist() for k, v in vars(each).items()} for each in origin.image_statistics
+        ],
     }
     return {key: value for key, value in added.items() if value}
 
 
-def learned_in(record: Json) -> Learned:
+def classes_from_record(record: Json) -> FittedClasses:
     try:
-        learned = _learned(record)
+        fitted = _parse_classes(record)
     except KeyError as error:
         raise ValueError(f"Its classes lack the key {error}. Save them again.") from None
     except (AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"Its classes are damaged ({error}). Save them again.") from None
-    labels = learned.labels
-    if len(set(labels)) < len(labels) or not all(0 < n < 256 for n in learned.all_labels):
+    labels = fitted.labels
+    if len(set(labels)) < len(labels) or not all(0 < n < 256 for n in fitted.all_labels):
         raise ValueError("The labels of its classes must be distinct, and from 1 to 255.")
-    return learned
+    return fitted
 
 
 def to_json(arguments: Mapping[str, object]) -> dict[str, Json]:
@@ -85,7 +93,7 @@ def to_json(arguments: Mapping[str, object]) -> dict[str, Json]:
 
 
 def from_json(values: Mapping[str, Json]) -> dict[str, object]:
-    usual = arguments_of(Settings())
+    usual = settings_to_arguments(Settings())
     check_names(values, usual)
     return {
         name: _whole(_swap(value, None, math.inf) if usual[name] == math.inf else value)
@@ -93,13 +101,13 @@ def from_json(values: Mapping[str, Json]) -> dict[str, object]:
     }
 
 
-def _learned(record: Json) -> Learned:
+def _parse_classes(record: Json) -> FittedClasses:
     check_names(record, _KEYS)
-    settings = settings_from(**from_json(record["learned_with"]))
+    settings = make_settings(**from_json(record["learned_with"]))
     finest, coarsest = map(int, EstimationSettings(scales=_whole(record["scales"])).scales)
     enlargement = Enlargement(
         float(np.clip(record["enlargement"]["factor"], 1, 16)),
-        checks.choice("kernel", record["enlargement"]["kernel"], KERNELS),
+        checks.check_choice("kernel", record["enlargement"]["kernel"], KERNELS),
     )
     options = settings.gamma, settings.weighting, settings.quantity, enlargement
     labels, n_channels = tuple(map(int, record["labels"])), int(record["n_channels"])
@@ -109,35 +117,37 @@ def _learned(record: Json) -> Learned:
         raise ValueError("Its classes were changed or damaged. Save them again.")
     if settings.n_classes != "auto":  # version 1 kept the default beside strokes
         settings = replace(settings, n_classes=max(2, len(labels)))
-    smoothness = checks.not_negative("smoothness", record["smoothness"])
-    return Learned(
+    smoothness = checks.check_non_negative("smoothness", record["smoothness"])
+    return FittedClasses(
         settings,
-        Analysis(settings.wavelet, (finest, coarsest), *options),
+        WaveletParameters(settings.wavelet, (finest, coarsest), *options),
         METHODS[settings.method].algorithm.from_arrays(len(labels), smoothness, arrays),
         labels,
         n_channels,
         {tuple(map(float, colour)): int(label) for colour, label in record["flat"]},
-        {int(label): str(name) for label, name in record["names"].items() if name is not None},
-        {int(label): checked_colour(text) for label, text in record.get("colours", {}).items()},
-        Origin(
+        Legend(
+            {int(label): str(name) for label, name in record["names"].items() if name is not None},
+            {int(label): check_colour(text) for label, text in record.get("colours", {}).items()},
+        ),
+        Provenance(
             PixelSize.of(size) if (size := record.get("pixel_size")) else None,
-            checked_names(record.get("channel_names"), n_channels),
+            check_channel_names(record.get("channel_names"), n_channels),
             [
-                _portrait(each, min(4, coarsest - finest + 1))
+                _statistics_from_record(each, min(4, coarsest - finest + 1))
                 for each in record.get("portraits", ())
             ],
         ),
     )
 
 
-def _portrait(record: Json, n_scales: int) -> Portrait:
+def _statistics_from_record(record: Json, n_scales: int) -> ImageStatistics:
     parts = [np.array(record[name], float) for name in ("levels", "amplitudes", "bursts")]
     levels, amplitudes, bursts = parts
     is_whole = levels.ndim == 2 and len(levels) == 3 and bursts.ndim == 1 and bursts.size
     is_finite = all(np.isfinite(part).all() for part in parts)
     if not (is_whole and is_finite and amplitudes.shape == (len(bursts), n_scales)):
         raise ValueError("The portraits of its classes are damaged. Save them again.")
-    return Portrait(*parts)
+    return ImageStatistics(*parts)
 
 
 @lru_cache(maxsize=1)  # a dock records the same model several times for each stroke
@@ -189,7 +199,7 @@ def save_settings(path: str | PathLike[str], source: Segmentation | Mapping[str,
     """
     record = to_record(source)
     lines = (f"  {json.dumps(key)}: {_text(value)}" for key, value in record.items())
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
@@ -211,19 +221,19 @@ def to_record(source: Segmentation | Mapping[str, object]) -> dict[str, Json]:
     """The content of the file, as plain values. It is of version 1 if that can say as much."""
     if isinstance(source, Segmentation):
         source = {"classes": source.classes}
-    check_names(source, [*arguments_of(Settings()), "classes"])
+    check_names(source, [*settings_to_arguments(Settings()), "classes"])
     given = {name: value for name, value in source.items() if name != "classes"}
     classes = source.get("classes")
     if classes is not None and not isinstance(classes, Classes):
         raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
-    learned = classes._learned if classes else None
-    settings = _settings(given, learned)
-    arguments, changed = arguments_of(settings), changed_in(settings)
-    is_old = changed.keys() <= set(_IN_VERSION_1) and _settings(changed, learned) == settings
-    is_old &= not (learned and added_in_version_2(learned))
+    fitted = classes.fitted if classes else None
+    settings = _settings(given, fitted)
+    arguments, changed = settings_to_arguments(settings), changed_arguments(settings)
+    is_old = changed.keys() <= set(_IN_VERSION_1) and _settings(changed, fitted) == settings
+    is_old &= not (fitted and added_in_version_2(fitted))
     names = dict.fromkeys([*_IN_VERSION_1, *changed])
     record = {"version": 1 if is_old else VERSION} | to_json({n: arguments[n] for n in names})
-    return record if learned is None else record | {"classes": classes_record(learned)}
+    return record if fitted is None else record | {"classes": classes_to_record(fitted)}
 
 
 def from_record(record: Json) -> dict[str, Json]:
@@ -235,20 +245,20 @@ def from_record(record: Json) -> dict[str, Json]:
         raise ValueError(
             f"Its version is {version!r}, but this release reads versions 1 and {VERSION}. {remedy}"
         )
-    usual = arguments_of(Settings())
+    usual = settings_to_arguments(Settings())
     check_names(record, [*usual, "version", "classes"])
     given = from_json({name: value for name, value in record.items() if name in usual})
-    learned = None if record.get("classes") is None else learned_in(record["classes"])
+    fitted = None if record.get("classes") is None else classes_from_record(record["classes"])
     if version == 1:  # it spells out every default, which then means "not given"
         defaults = to_json(usual)
         given = {n: v for n, v in given.items() if not _is_default(record[n], defaults[n])}
-    arguments = arguments_of(_settings(given, learned))
+    arguments = settings_to_arguments(_settings(given, fitted))
     found: dict[str, Json] = {name: value for name, value in arguments.items() if name in record}
-    return found if learned is None else found | {"classes": Classes(learned)}
+    return found if fitted is None else found | {"classes": Classes(fitted)}
 
 
-def _settings(given: Mapping[str, object], learned: Learned | None) -> Settings:
-    return settings_from(**given) if learned is None else learned.settings_under(**given)
+def _settings(given: Mapping[str, object], fitted: FittedClasses | None) -> Settings:
+    return make_settings(**given) if fitted is None else fitted.settings_under(**given)
 
 
 def _is_default(value: Json, default: Json) -> bool:

@@ -71,13 +71,13 @@ def pixel_areas(grid: Grid, shape: Sequence[int]) -> PixelAreas | None:
     """None if the pixel size is unknown. With a CRS, in m² on its ellipsoid."""
     plane, place = (int(shape[-2]), int(shape[-1])), grid.georeference
     if place and place.crs and place.transform:
-        return _on_the_ground(place.crs, tuple(place.transform[:6]), plane)
+        return _ellipsoidal_areas(place.crs, tuple(place.transform[:6]), plane)
     stated = grid.pixel_area
     return PixelAreas(stated[1], plane, np.full((1, 1), stated[0])) if stated else None
 
 
 @lru_cache(maxsize=8)
-def _on_the_ground(
+def _ellipsoidal_areas(
     crs_text: str, transform: tuple[float, ...], shape: tuple[int, int]
 ) -> PixelAreas | None:
     try:
@@ -123,6 +123,6 @@ def _on_the_ground(
     return PixelAreas("meter", shape, lattice)
 
 
-def rounded(area: float) -> float:
+def round_area(area: float) -> float:
     """Without the digits that only floating point adds."""
     return float(f"{area:.12g}") if math.isfinite(area) else area

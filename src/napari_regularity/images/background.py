@@ -10,7 +10,7 @@ from napari_regularity.images.cells import block_sums
 WINDOW = 11
 
 
-def flat_areas(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def find_flat_areas(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The valid pixels that lie in a constant 11×11 window, or in its clipped surroundings."""
     nothing = np.zeros(valid.shape, bool)
     if min(valid.shape) < WINDOW:
@@ -53,7 +53,7 @@ def _with_clipped_tips(flat: np.ndarray, channels: np.ndarray, valid: np.ndarray
 
 
 _SIDE = 128  # of the thumbnail
-_LEAST_RADIUS = 0.4  # of the shorter side; a smaller disc is a specimen on a black background
+_MIN_RADIUS = 0.4  # of the shorter side; a smaller disc is a specimen on a black background
 _ROUNDNESS = 0.012  # the rms departure from a circle, over its radius
 _WIDEST_RIM = 0.08  # of the radius
 
@@ -88,7 +88,7 @@ def find_field_of_view(grey: np.ndarray) -> FieldOfView | None:
     pieces, _ = ndimage.label(small < 0.4)
     outside = np.isin(pieces, pieces[:: len(pieces) - 1, :: pieces.shape[1] - 1]) & (pieces > 0)
     circle = _circle_through(np.argwhere(ndimage.binary_dilation(outside) & ~outside))
-    if circle is None or circle.radius < _LEAST_RADIUS * min(small.shape):
+    if circle is None or circle.radius < _MIN_RADIUS * min(small.shape):
         return None
     y, x = np.indices(small.shape)
     distance = np.hypot(y - circle.row, x - circle.column)

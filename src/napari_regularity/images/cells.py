@@ -18,20 +18,20 @@ def block_sums(values: np.ndarray, size: int) -> np.ndarray:
     return np.ascontiguousarray(values)
 
 
-def coverage(flags: np.ndarray, cell: int) -> np.ndarray:
+def cell_coverage(flags: np.ndarray, cell: int) -> np.ndarray:
     """The share of each cell's pixels that are true."""
     if flags.all():
         return np.ones([-(-n // cell) for n in flags.shape], np.float32)
     return block_sums(flags, cell) / block_sums(np.ones_like(flags), cell)
 
 
-def at_cells(values: np.ndarray, cell: int) -> np.ndarray:
+def sample_cells(values: np.ndarray, cell: int) -> np.ndarray:
     """The pixel at the centre of each cell."""
     rows, columns = (np.minimum(np.arange(0, n, cell) + cell // 2, n - 1) for n in values.shape)
     return values.take(rows, axis=0).take(columns, axis=1)
 
 
-def to_pixels(grid: np.ndarray, cell: int, shape: tuple[int, int]) -> np.ndarray:
+def upsample_cells(grid: np.ndarray, cell: int, shape: tuple[int, int]) -> np.ndarray:
     """Interpolate linearly between the centres of the cells, as float32."""
     out = np.empty(shape, np.float32)
     interpolate(np.require(grid, np.float32, ["C", "W"]), cell, out, 0, len(out))
@@ -70,7 +70,7 @@ def window_max(values: np.ndarray, radius: int) -> np.ndarray:
     return values
 
 
-def through_curve(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+def apply_curve(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """`np.interp` as float32, and several times faster where neighbours are alike."""
     out = np.empty(values.shape, np.float32)
     slopes = np.diff(outputs) / np.maximum(np.diff(inputs), 1e-300)
@@ -109,7 +109,7 @@ def _follow_curve(
 
 @kernel
 def interpolate(grid: np.ndarray, cell: int, out: np.ndarray, top: int, bottom: int) -> None:
-    """These rows of `to_pixels`."""
+    """These rows of `upsample_cells`."""
     width = out.shape[1]
     left, right = np.empty(width, np.uint64), np.empty(width, np.uint64)
     across = np.empty(width, np.float32)

@@ -55,7 +55,7 @@ def unit_symbol(name: str | None) -> str | None:
     return _UNITS[name][0] if name in _UNITS else None
 
 
-def meters(name: str | None) -> float | None:
+def unit_in_meters(name: str | None) -> float | None:
     """The size of a standard unit of length."""
     return _METERS.get(name or "")
 
@@ -131,7 +131,7 @@ class Grid:
         if self.georeference and self.georeference.transform:
             a, b, _, d, e, _ = self.georeference.transform
             return abs(a * e - b * d), across.unit
-        ratio = (meters(down.unit) or 1.0) / (meters(across.unit) or 1.0)
+        ratio = (unit_in_meters(down.unit) or 1.0) / (unit_in_meters(across.unit) or 1.0)
         return down.scale * ratio * across.scale, across.unit
 
 
@@ -159,14 +159,14 @@ class PixelSize:
         """The ratio of the two, if their units can be compared."""
         if self.unit == other.unit:
             return self.value / other.value
-        own, theirs = meters(self.unit), meters(other.unit)
+        own, theirs = unit_in_meters(self.unit), unit_in_meters(other.unit)
         return self.value * own / (other.value * theirs) if own and theirs else None
 
     def __str__(self) -> str:
         return f"{self.value:.6g} {self.unit or ''}".strip()
 
 
-def checked_names(names: Sequence[str] | None, n_channels: int) -> tuple[str, ...] | None:
+def check_channel_names(names: Sequence[str] | None, n_channels: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     if isinstance(names, str) or len(names) != n_channels:

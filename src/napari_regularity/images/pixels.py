@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from napari_regularity.images.background import flat_areas
+from napari_regularity.images.background import find_flat_areas
 
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # ITU-R BT.709
 _SAMPLES = 4096
@@ -15,7 +15,7 @@ _LARGEST = 1e15  # its square still fits in float32
 
 
 @dataclass(frozen=True, eq=False)
-class Pixels:
+class Plane:
     """A plane whose original values are ``values * gain + offset``, channel by channel.
 
     Pixels that are not `valid` hold the nearest valid value, which biases h on the rim of a gap
@@ -51,14 +51,14 @@ def luminance_weights(n_channels: int) -> np.ndarray:
     return _LUMINANCE if n_channels == 3 else np.full(n_channels, 1 / n_channels)
 
 
-def prepare(
+def normalize_plane(
     channels: np.ndarray, valid: np.ndarray | None = None, *, keep_flat: bool = False
-) -> Pixels:
+) -> Plane:
     """Prepare (channels, rows, columns) of any real type. The input is never changed."""
     valid = np.ones(channels.shape[1:], bool) if valid is None else valid.copy()
     if channels.dtype.kind == "f":
         valid &= np.isfinite(channels).all(axis=0)
-    flat = flat_areas(channels, valid)
+    flat = find_flat_areas(channels, valid)
     textured = valid & ~flat
     if not keep_flat:
         valid = textured
@@ -76,7 +76,7 @@ def prepare(
             centred = np.subtract(filled, offset[n], dtype=np.float64)
             centred /= gain[n]
             np.clip(centred, -_LARGEST, _LARGEST, out=values[n], casting="same_kind")
-    return Pixels(values, gain, offset, valid, flat, channels)
+    return Plane(values, gain, offset, valid, flat, channels)
 
 
 def _nearest(valid: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -113,7 +113,7 @@ class Exposure:
         return np.where(span > 0, span, 1.0)
 
 
-def exposure_of(planes: Sequence[Pixels]) -> Exposure:
+def measure_exposure(planes: Sequence[Plane]) -> Exposure:
     """From a lattice of the valid pixels, without flat areas, so that a border moves nothing."""
     stride = int(np.sqrt(sum(np.count_nonzero(p.valid) for p in planes) / _EXPOSURE_SAMPLES)) | 1
     values, steps = _sampled(planes, stride, flat=False)
@@ -127,7 +127,7 @@ def exposure_of(planes: Sequence[Pixels]) -> Exposure:
     return Exposure(low, centre, high, steps.mean(axis=1))
 
 
-def _sampled(planes: Sequence[Pixels], stride: int, *, flat: bool) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(planes: Sequence[Plane], stride: int, *, flat: bool) -> tuple[np.ndarray, np.ndarray]:
     here, there = slice(None, -1, stride), slice(1, None, stride)
     values, steps = [], []
     for plane in planes:

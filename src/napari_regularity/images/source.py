@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from napari_regularity.checks import is_integer
 from napari_regularity.images.background import FieldOfView
 from napari_regularity.images.geometry import PixelSize
-from napari_regularity.images.pixels import Pixels, prepare
-from napari_regularity.images.stacks import Link, link_for
-from napari_regularity.progress import in_threads
+from napari_regularity.images.pixels import Plane, normalize_plane
+from napari_regularity.images.stacks import PlaneLink, make_link
+from napari_regularity.progress import map_threads
 
 Array: TypeAlias = np.ndarray | da.Array  # in memory, or lazy
 ImageLike: TypeAlias = ArrayLike | da.Array  # what a user may pass; Zarr and xarray are ArrayLike
@@ -28,7 +28,7 @@ Window = tuple[Any, ...]  # the type system cannot index a tuple of open length 
 Turned = TypeVar("Turned", bound=Array)
 
 _PROBE = 256
-_PROBED_PLANES, _MOST_PROBED = 3, 16
+_PROBED_PLANES, _MAX_PROBED = 3, 16
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -38,7 +38,7 @@ def is_lazy(array: object) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ImageSource:
     """An image with its mask. `shape` is that of the results: the image's less its channel axis."""
 
     image: Array
@@ -51,7 +51,7 @@ class Source:
     pixel_size: PixelSize | None = None
     channel_names: tuple[str, ...] | None = None
     order: tuple[int, ...] = ()  # the user's axis for each of `shape`, if it was turned
-    link: Link | None = None
+    link: PlaneLink | None = None
 
     @property
     def n_channels(self) -> int:
@@ -78,7 +78,7 @@ class Source:
             (*index, slice(0, height), slice(0, width)) for index in np.ndindex(self.shape[:-2])
         ]
 
-    def with_channel(self, channel: int | None) -> "Source":
+    def with_channel(self, channel: int | None) -> "ImageSource":
         if channel is None:
             return self
         if not 0 <= channel < self.n_channels:
@@ -88,7 +88,7 @@ class Source:
             )
         return replace(self, channels=(channel,))
 
-    def turned(self, order: tuple[int, ...]) -> "Source":
+    def turned(self, order: tuple[int, ...]) -> "ImageSource":
         """With the axes of `shape` in this order. Nothing is read or copied."""
         if order == tuple(sorted(order)):
             return self
@@ -108,11 +108,11 @@ class Source:
         back: Any = tuple(np.argsort(self.order).tolist())
         return cast(Turned, array.transpose(back)) if back else array
 
-    def read(self, window: Window, *, keep_flat: bool = False) -> Pixels:
+    def read(self, window: Window, *, keep_flat: bool = False) -> Plane:
         channels = self.raw(window)
         valid = np.ones(channels.shape[1:], bool)
         if self.mask is not None:
-            mask = load(self.mask[window])
+            mask = load_array(self.mask[window])
             valid &= np.ma.filled((mask != 0) & (mask == mask), False)  # NaN is not in it
         if self.field is not None:
             valid &= self.field.inside(window[-2].start or 0, window[-1].start or 0, valid.shape)
@@ -122,38 +122,42 @@ class Source:
             channels = channels[list(self.channels)]
         if np.ma.is_masked(channels):
             valid &= ~np.ma.getmaskarray(channels).any(axis=0)
-        return prepare(np.ma.getdata(channels), valid, keep_flat=keep_flat)
+        return normalize_plane(np.ma.getdata(channels), valid, keep_flat=keep_flat)
 
-    def read_planes(self, window: Window, *, keep_flat: bool = False) -> list[Pixels]:
-        """Those of `planes_in` a window, on all cores. Each chunk is read once."""
+    def read_planes(self, window: Window, *, keep_flat: bool = False) -> list[Plane]:
+        """Those of `plane_windows` a window, on all cores. Each chunk is read once."""
         box = tuple(p if isinstance(p, slice) else slice(p, p + 1) for p in window)
         axis, field = self.channel_axis, self.field
-        image = load(self.image[box if axis is None else (*box[:axis], slice(None), *box[axis:])])
+        image = load_array(
+            self.image[box if axis is None else (*box[:axis], slice(None), *box[axis:])]
+        )
         top, left = (part.start for part in box[-2:])
         held = replace(
             self,
             image=image,
-            mask=None if self.mask is None else load(self.mask[box]),
+            mask=None if self.mask is None else load_array(self.mask[box]),
             shape=tuple(n for at, n in enumerate(image.shape) if at != axis),
             field=field and replace(field, row=field.row - top, column=field.column - left),
         )
-        return in_threads(lambda plane: held.read(plane, keep_flat=keep_flat), held.whole_planes())
+        return map_threads(lambda plane: held.read(plane, keep_flat=keep_flat), held.whole_planes())
 
     def raw(self, window: Window) -> np.ndarray:
         """All channels in a window, as (channels, rows, columns)."""
         if self.channel_axis is None:
-            return load(self.image[window])[None]
+            return load_array(self.image[window])[None]
         index = (*window[: self.channel_axis], slice(None), *window[self.channel_axis :])
-        return np.moveaxis(load(self.image[index]), max(0, self.channel_axis - len(window) + 2), 0)
+        return np.moveaxis(
+            load_array(self.image[index]), max(0, self.channel_axis - len(window) + 2), 0
+        )
 
 
-def planes_in(window: Window) -> list[Window]:
+def plane_windows(window: Window) -> list[Window]:
     """Of a window that may have slices along the stack too, in row-major order."""
     ranges = (range(p.start, p.stop) if isinstance(p, slice) else [p] for p in window[:-2])
     return [(*index, *window[-2:]) for index in product(*ranges)]
 
 
-def load(piece: ImageLike) -> np.ndarray:
+def load_array(piece: ImageLike) -> np.ndarray:
     """Read a piece of an array, in this thread. A masked array stays masked."""
     if hasattr(piece, "compute"):
         # Chunks that were persisted on a cluster can only be fetched through its client.
@@ -166,7 +170,7 @@ def load(piece: ImageLike) -> np.ndarray:
 
 def open_source(
     image: ImageLike, mask: ImageLike | None = None, channel_axis: int | None = None
-) -> Source:
+) -> ImageSource:
     """Check an image and find its channels."""
     image = _as_array(image)
     if np.dtype(image.dtype).kind not in "biuf":
@@ -190,13 +194,16 @@ def open_source(
             "The image must have at least 2 dimensions besides its channels, none of them empty, "
             f"but its shape is {tuple(image.shape)}."
         )
-    source = Source(
-        image, None if mask is None else matching("mask", mask, shape), shape, channel_axis
+    source = ImageSource(
+        image,
+        None if mask is None else broadcast_to_image("mask", mask, shape),
+        shape,
+        channel_axis,
     )
     return source if channel_axis is None else _with_channels_found(source)
 
 
-def matching(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
+def broadcast_to_image(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
     """An array with a value per pixel. One plane of values serves every plane of a stack."""
     array = _as_array(array)
     if np.dtype(array.dtype).kind not in "biuf":
@@ -210,7 +217,7 @@ def matching(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
     return array if tuple(array.shape) == shape else np.broadcast_to(array, shape)
 
 
-def on_every_plane(
+def broadcast_over_planes(
     name: str, array: ImageLike | None, image: ImageLike, channel_axis: int | None,
     linked_axes: Sequence[int] | None,
 ) -> ImageLike | None:  # fmt: skip
@@ -218,9 +225,9 @@ def on_every_plane(
     if array is None or not linked_axes or len(_as_array(array).shape) != 2:
         return array
     source = open_source(image, None, channel_axis)
-    order = link_for(source.image.shape, source.channel_axis, linked_axes, None, None)[1]
+    order = make_link(source.image.shape, source.channel_axis, linked_axes, None, None)[1]
     turned = source.turned(order)
-    return turned.as_given(matching(name, array, turned.shape))
+    return turned.as_given(broadcast_to_image(name, array, turned.shape))
 
 
 def _as_array(array: Any) -> Array:
@@ -232,7 +239,7 @@ def _as_array(array: Any) -> Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=array.chunks)
 
 
-def _with_channels_found(source: Source) -> Source:
+def _with_channels_found(source: ImageSource) -> ImageSource:
     """Tell transparency from a fourth band, and notice grey that was saved as colour."""
     count = source.n_channels
     source = replace(source, channels=tuple(range(count)))
@@ -254,7 +261,7 @@ def _with_channels_found(source: Source) -> Source:
     )
 
 
-def _probe(source: Source) -> np.ndarray:
+def _probe(source: ImageSource) -> np.ndarray:
     """(channels, pixels) from some planes. A blank one says nothing of the channels."""
     *stack, height, width = source.shape
     if is_lazy(source.image):
@@ -262,7 +269,7 @@ def _probe(source: Source) -> np.ndarray:
     else:
         part = [slice(None, None, 1 + n // 2 // _PROBE) for n in (height, width)]
     probes, varied = [], []
-    for index in probed_planes(stack):
+    for index in select_probe_planes(stack):
         probe = np.ma.getdata(source.raw((*index, *part))).reshape(source.n_channels, -1)
         probes.append(probe)
         if not is_blank(probe[:3]):
@@ -272,11 +279,11 @@ def _probe(source: Source) -> np.ndarray:
     return np.concatenate(varied or probes[:1], axis=1)
 
 
-def probed_planes(stack: Sequence[int]) -> list[tuple[int, ...]]:
+def select_probe_planes(stack: Sequence[int]) -> list[tuple[int, ...]]:
     """Some planes of a stack, spread evenly however early the caller stops."""
     count = math.prod(stack)
-    shares = (0.5 + _GOLDEN * np.arange(4 * _MOST_PROBED)) % 1
-    numbers = list(dict.fromkeys((shares * count).astype(int).tolist()))[:_MOST_PROBED]
+    shares = (0.5 + _GOLDEN * np.arange(4 * _MAX_PROBED)) % 1
+    numbers = list(dict.fromkeys((shares * count).astype(int).tolist()))[:_MAX_PROBED]
     return [tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in numbers]
 
 

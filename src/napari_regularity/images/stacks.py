@@ -7,25 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity import checks
-from napari_regularity.images.geometry import Axis, Grid, meters, unit_symbol
+from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_symbol
 
 _CLOSEST = 0.25  # pixels; planes that lie closer add nothing new
 
 
 @dataclass(frozen=True)
-class Link:
+class PlaneLink:
     axes: tuple[int, ...]  # of the stack, in rising order
     steps: tuple[float, ...]  # from plane to plane along each, in pixels
     strength: float | None = None  # None takes it from the data
 
     @property
-    def ties(self) -> list[float]:
+    def coupling(self) -> list[float]:
         """Along each axis. Far planes share less of their regions, but less of their noise too."""
         strength = 1 if self.strength is None else self.strength
         return [strength / math.sqrt(max(step, _CLOSEST)) for step in self.steps]
 
 
-def checked_axes(axes: object) -> tuple[int, ...] | None:
+def check_linked_axes(axes: object) -> tuple[int, ...] | None:
     if axes is None:
         return None
     values = list(axes) if isinstance(axes, tuple | list | np.ndarray) else [axes]
@@ -36,7 +36,7 @@ def checked_axes(axes: object) -> tuple[int, ...] | None:
     return tuple(np.array(values, int).tolist()) or None
 
 
-def checked_spacing(spacing: object) -> tuple[float, ...] | None:
+def check_spacing(spacing: object) -> tuple[float, ...] | None:
     if spacing is None:
         return None
     values = np.asarray(spacing, object)
@@ -49,13 +49,13 @@ def checked_spacing(spacing: object) -> tuple[float, ...] | None:
     return tuple(map(float, values))
 
 
-def link_for(
+def make_link(
     shape: Sequence[int],
     channel_axis: int | None,
     axes: Sequence[int] | None,
     spacing: Sequence[float] | None,
     strength: float | None,
-) -> tuple[Link | None, tuple[int, ...]]:
+) -> tuple[PlaneLink | None, tuple[int, ...]]:
     """For an image of this shape. Also the order of its other axes that puts the planes last.
 
     The planes are the last two axes that are neither linked nor the channels'.
@@ -91,10 +91,10 @@ def link_for(
     pixel = math.sqrt(sizes[plane[0]] * sizes[plane[1]])
     linked = [n for n in linked if shape[others[n]] > 1 and strength != 0]
     steps = tuple(sizes[n] / pixel for n in linked)
-    return Link(tuple(map(order.index, linked)), steps, strength) if linked else None, order
+    return PlaneLink(tuple(map(order.index, linked)), steps, strength) if linked else None, order
 
 
-def spacing_of(grid: Grid) -> tuple[float, ...]:
+def grid_spacing(grid: Grid) -> tuple[float, ...]:
     """For `segment`, in the unit of the columns. Time and unknown steps count a pixel."""
     *stack, down, across = grid.axes
     plane = _step(down, across) or abs(across.scale), abs(across.scale)
@@ -108,18 +108,18 @@ def voxel_depth(grid: Grid) -> float | None:
     if len(grid.axes) < 3:
         return None
     axis, across = grid.axes[-3], grid.axes[-1]
-    is_depth = axis.name == "z" or meters(axis.unit) or (axis.scale, across.scale) != (1, 1)
+    is_depth = axis.name == "z" or unit_in_meters(axis.unit) or (axis.scale, across.scale) != (1, 1)
     return _step(axis, across) if is_depth else None
 
 
-def cube_of(grid: Grid) -> str:
+def volume_unit(grid: Grid) -> str:
     """The unit of a volume."""
     if (unit := grid.axes[-1].unit) is None:
         return "px" if all(axis.scale == 1 for axis in grid.axes[-3:]) else "units³"
     return f"{unit_symbol(unit) or unit}³"
 
 
-def named_axes(names: Sequence[str], grid: Grid) -> tuple[int, ...]:
+def find_named_axes(names: Sequence[str], grid: Grid) -> tuple[int, ...]:
     """The axes of the stack called z or t. Unnamed ones are taken to be in the order t, z."""
     own, found = [axis.name for axis in grid.axes[:-2]], set()
     for name in names:
@@ -131,12 +131,12 @@ def named_axes(names: Sequence[str], grid: Grid) -> tuple[int, ...]:
     return tuple(sorted(found))
 
 
-def among_all(axes: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:
+def to_image_axes(axes: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:
     """Axes of a result as those of its image."""
     return tuple(n + (channel_axis is not None and 0 <= channel_axis <= n) for n in axes)
 
 
-def saved_axes(axes: Sequence[int], channel_axis: int | None, ndim: int) -> tuple[int, ...]:
+def resolve_saved_axes(axes: Sequence[int], channel_axis: int | None, ndim: int) -> tuple[int, ...]:
     """The axes of a result's stack that `linked_axes` means, which were saved for another image.
 
     That one may have had its channels elsewhere, or more axes.
@@ -144,7 +144,7 @@ def saved_axes(axes: Sequence[int], channel_axis: int | None, ndim: int) -> tupl
     count = ndim - 2
     if len(axes) >= count:
         return tuple(range(count))
-    own = among_all(range(count), channel_axis)
+    own = to_image_axes(range(count), channel_axis)
     if not set(axes) <= set(own):
         raise ValueError(
             f"The settings link axis {', '.join(map(str, axes))}, but the planes of this image "
@@ -156,7 +156,7 @@ def saved_axes(axes: Sequence[int], channel_axis: int | None, ndim: int) -> tupl
 def _step(axis: Axis, across: Axis) -> float | None:
     if axis.name == "t" or not axis.scale:
         return None
-    own, unit = meters(axis.unit), meters(across.unit)
+    own, unit = unit_in_meters(axis.unit), unit_in_meters(across.unit)
     if own and unit:
         return abs(axis.scale) * own / unit
     return abs(axis.scale) if axis.unit == across.unit else None

@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from napari_regularity import checks
-from napari_regularity.exceptions import warn_of
+from napari_regularity.exceptions import emit_warnings
 from napari_regularity.images.source import Array, ImageLike
 from napari_regularity.progress import checkpoint
 
-Overlap: TypeAlias = Counter[tuple[int, int]]  # pixels by (true value, label); they add over images
+ConfusionCounts: TypeAlias = Counter[
+    tuple[int, int]
+]  # pixels by (true value, label); they add over images
 
 _BLOCK = 2048
-_MOST_VALUES = 256
+_MAX_VALUES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,39 +95,41 @@ def assess(
     1.0
     """
     if zero is not None:
-        checks.choice("zero", zero, ("unlabelled", "class"))
-    counts = overlap(labels, truth, nodata)
-    known = counts if zero == "class" else without(counts, [0])
+        checks.check_choice("zero", zero, ("unlabelled", "class"))
+    counts = count_confusion(labels, truth, nodata)
+    known = counts if zero == "class" else drop_true_values(counts, [0])
     if not known:
         raise ValueError("truth is 0 or missing everywhere, so nothing can be compared.")
     values, found = {true for true, _ in known}, {label for _, label in counts} - {0}
-    is_paired = checks.flag("match", match) or zero == "class"
+    is_paired = checks.check_flag("match", match) or zero == "class"
     if zero is None and len(known) < len(counts) and len(values) == len(found) - 1:
-        warn_of([
+        emit_warnings([
             f"truth holds 0 and {_listed(values)}, for {len(found)} labelled classes. Its 0 was "
             'ignored. Pass zero="class" if that is a class, or zero="unlabelled" if not.'
         ])  # fmt: skip
     elif not is_paired and values - found and found - values:
-        warn_of([
+        emit_warnings([
             f"truth holds {_listed(values)}, but labels holds {_listed(found)}. Pass match=True "
             "if they number the classes otherwise, or nodata for a value that is no class."
         ])  # fmt: skip
     if not is_paired:
-        return report_of(known)
-    pairs = best_pairs(known)
+        return build_assessment(known)
+    pairs = match_classes(known)
     spare = iter(range(max(values) + 1, max(values) + 1 + len(found)))
     numbers = {label: pairs[label] if label in pairs else next(spare) for label in sorted(found)}
-    return report_of(known, labels_as=numbers, pairs=pairs)
+    return build_assessment(known, labels_as=numbers, pairs=pairs)
 
 
-def overlap(labels: ImageLike, truth: ImageLike, nodata: float | None = None) -> Overlap:
+def count_confusion(
+    labels: ImageLike, truth: ImageLike, nodata: float | None = None
+) -> ConfusionCounts:
     """Counted a block at a time, so that lazy arrays need little memory."""
     arrays = [each if hasattr(each, "shape") else np.asarray(each) for each in (labels, truth)]
     shape = tuple(arrays[0].shape)
     if shape != tuple(arrays[1].shape):
         raise ValueError(f"labels has shape {shape}, but truth has {tuple(arrays[1].shape)}.")
     sides = [*[1] * (len(shape) - 2), _BLOCK, _BLOCK][: len(shape)]
-    counts: Overlap = Counter()
+    counts: ConfusionCounts = Counter()
     for at in np.ndindex(*(-(-n // side) for n, side in zip(shape, sides, strict=True))):
         checkpoint()
         window = tuple(slice(n * side, (n + 1) * side) for n, side in zip(at, sides, strict=True))
@@ -135,7 +139,7 @@ def overlap(labels: ImageLike, truth: ImageLike, nodata: float | None = None) ->
     return counts
 
 
-def _counted(labels: np.ndarray, truth: np.ndarray, nodata: float | None) -> Overlap:
+def _counted(labels: np.ndarray, truth: np.ndarray, nodata: float | None) -> ConfusionCounts:
     if not {labels.dtype.kind, truth.dtype.kind} <= set("biuf"):
         raise TypeError(f"labels and truth must be numbers, not {labels.dtype} and {truth.dtype}.")
     values = np.ma.getdata(truth)
@@ -159,20 +163,20 @@ def _numbered(name: str, values: np.ndarray) -> tuple[list[int], np.ndarray]:
         occurs = np.bincount(values) > 0
         return np.flatnonzero(occurs).tolist(), (np.cumsum(occurs) - 1)[values]
     distinct, places = np.unique(values, return_inverse=True)
-    if len(distinct) > _MOST_VALUES or (distinct % 1).any():
+    if len(distinct) > _MAX_VALUES or (distinct % 1).any():
         raise ValueError(
-            f"{name} must hold a whole number for each of at most {_MOST_VALUES} classes, but has "
+            f"{name} must hold a whole number for each of at most {_MAX_VALUES} classes, but has "
             f"{len(distinct):,} values from {distinct[0]:g} to {distinct[-1]:g}. Is it an image?"
         )
     return [int(value) for value in distinct], places
 
 
-def without(counts: Overlap, values: Collection[int]) -> Overlap:
+def drop_true_values(counts: ConfusionCounts, values: Collection[int]) -> ConfusionCounts:
     """Less the pixels whose truth is one of these."""
     return Counter({pair: n for pair, n in counts.items() if pair[0] not in values})
 
 
-def best_pairs(counts: Overlap) -> dict[int, int]:
+def match_classes(counts: ConfusionCounts) -> dict[int, int]:
     """For each label but 0, a true value of its own, so that the most pixels agree."""
     values, found = sorted({t for t, _ in counts}), sorted({n for _, n in counts} - {0})
     shared = np.array([[counts[t, n] for t in values] for n in found]).reshape(-1, len(values))
@@ -180,8 +184,8 @@ def best_pairs(counts: Overlap) -> dict[int, int]:
     return {found[row]: values[column] for row, column in zip(rows, columns, strict=True)}
 
 
-def report_of(
-    counts: Overlap,
+def build_assessment(
+    counts: ConfusionCounts,
     *,
     truth_as: Mapping[int, int] | None = None,
     labels_as: Mapping[int, int] | None = None,
@@ -224,14 +228,14 @@ def _listed(values: Iterable[int]) -> str:
     return ", ".join(map(str, sorted(values)))
 
 
-Zero = Literal["auto", "unlabelled", "class"]
+ZeroMeaning = Literal["auto", "unlabelled", "class"]
 ZEROS = ("auto", "unlabelled", "class")
 
 _FILLERS = (255, 65535, 2**31 - 1, 2**32 - 1)  # what programs write for "ignore", as are negatives
 _SMALL = 32
 
 
-class WhatIsZero(ValueError):
+class AmbiguousZeroError(ValueError):
     """The truth does not show whether its 0 is a class. The caller adds how to say so."""
 
 
@@ -241,12 +245,12 @@ def assess_map(
     names: Mapping[int, str],
     *,
     numbered: bool,
-    zero: Zero = "auto",
+    zero: ZeroMeaning = "auto",
     nodata: float | None = None,
     truth_names: Mapping[int, str] | None = None,
 ) -> Assessment:
     """The report has the labels' numbers, and its note says what was decided."""
-    counts = overlap(labels, truth, nodata)
+    counts = count_confusion(labels, truth, nodata)
     return assess_counts(
         counts,
         names,
@@ -258,11 +262,11 @@ def assess_map(
 
 
 def assess_counts(
-    counts: Overlap,
+    counts: ConfusionCounts,
     names: Mapping[int, str],
     *,
     numbered: bool,
-    zero: Zero = "auto",
+    zero: ZeroMeaning = "auto",
     has_nodata: bool = False,
     truth_names: Mapping[int, str] | None = None,
 ) -> tuple[Assessment, dict[int, int]]:
@@ -272,17 +276,17 @@ def assess_counts(
     painting: a truth with those numbers is then taken at its word. Names come before numbers, and
     classes that neither pairs are paired by overlap. A true class left over gets a new number.
     """
-    checks.choice("zero", zero, ZEROS)
+    checks.check_choice("zero", zero, ZEROS)
     notes = []
     if fillers := _fillers({true for true, _ in counts}, names, truth_names or {}):
-        counts = without(counts, fillers)
+        counts = drop_true_values(counts, fillers)
         notes.append(f"The truth's {', '.join(map(str, fillers))} was taken for nodata.")
     values = {true for true, _ in counts}
     if 0 in values and zero == "auto":
         zero = _meaning_of_zero(values, len(names), truth_names, bool(fillers) or has_nodata)
         notes += ["The truth's 0 was taken for a class."] if zero == "class" else []
     if zero != "class":
-        counts, values = without(counts, [0]), values - {0}
+        counts, values = drop_true_values(counts, [0]), values - {0}
     if not counts:
         raise ValueError("The truth has no labelled pixel on this image.")
 
@@ -290,7 +294,7 @@ def assess_counts(
     if not numbers and numbered and values <= names.keys():
         numbers = {value: value for value in values}
     if rest := _unpaired(counts, numbers):
-        numbers |= (guessed := {true: label for label, true in best_pairs(rest).items()})
+        numbers |= (guessed := {true: label for label, true in match_classes(rest).items()})
         called = {true: (truth_names or {}).get(true, true) for true in sorted(guessed)}
         said = ", ".join(f"{text} is {names.get(guessed[n], n)}" for n, text in called.items())
         notes.append(f"Paired by overlap: {said}.")
@@ -300,11 +304,13 @@ def assess_counts(
         numbers[true] = first + n
         text = (truth_names or {}).get(true, true)
         notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
-    report = report_of(counts, truth_as=numbers, also=names, pairs=pairs, note=" ".join(notes))
+    report = build_assessment(
+        counts, truth_as=numbers, also=names, pairs=pairs, note=" ".join(notes)
+    )
     return report, numbers
 
 
-def numbered_by_colour(colours: Array) -> Array:
+def colours_to_labels(colours: Array) -> Array:
     """For a truth painted in colours, along the last axis. Black is 0, and grey keeps its level."""
     red, green, blue = (colours[..., n].astype(np.int64) for n in range(3))
     return np.where(
@@ -322,14 +328,14 @@ def _fillers(values: set[int], names: Mapping[int, str], named: Mapping[int, str
 
 def _meaning_of_zero(
     values: set[int], n_classes: int, named: Mapping[int, str] | None, has_nodata: bool
-) -> Zero:
+) -> ZeroMeaning:
     if named:
         return "class" if 0 in named else "unlabelled"
     if len(values) > n_classes or len(values) == 1:
         return "unlabelled"
     if has_nodata or len(values) == n_classes == 2:
         return "class"
-    raise WhatIsZero(
+    raise AmbiguousZeroError(
         f"The truth holds {', '.join(map(str, sorted(values)))}, and the result has {n_classes} "
         "classes. Is the truth's 0 a class, or does it mean unlabelled?"
     )
@@ -343,9 +349,9 @@ def _by_name(
     return {true: labels[name] for true, name in called.items() if name in labels}
 
 
-def _unpaired(counts: Overlap, numbers: Mapping[int, int]) -> Overlap:
+def _unpaired(counts: ConfusionCounts, numbers: Mapping[int, int]) -> ConfusionCounts:
     taken = {0, *numbers.values()}
-    rest = without(counts, numbers)
+    rest = drop_true_values(counts, numbers)
     return type(counts)({pair: n for pair, n in rest.items() if pair[1] not in taken})
 
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from skimage import measure
 
 from napari_regularity.compiled import kernel
-from napari_regularity.estimation.wavelets import footprint
-from napari_regularity.images.source import Array, ImageLike, Window, load, matching
+from napari_regularity.estimation.wavelets import filter_footprint
+from napari_regularity.images.source import Array, ImageLike, Window, broadcast_to_image, load_array
 
 
 class Objects(Protocol):
@@ -22,11 +22,11 @@ class Objects(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelObjects:
     labels: Array
 
     def layers(self, window: Window) -> list[np.ndarray]:
-        labels = np.ma.filled(load(self.labels[window]), 0)
+        labels = np.ma.filled(load_array(self.labels[window]), 0)
         if labels.dtype.kind == "f":
             labels = np.where(np.isnan(labels), 0, labels)
             if not (np.isfinite(labels).all() and (labels == np.round(labels)).all()):
@@ -53,7 +53,7 @@ class Outline:
 ObjectsLike: TypeAlias = ImageLike | Sequence[Outline | ArrayLike]
 
 
-class Outlined:
+class PolygonObjects:
     """Polygons, labelled from 1 in their order. Each is measured whole, whatever it overlaps."""
 
     def __init__(self, outlines: Sequence[Outline]) -> None:
@@ -70,7 +70,7 @@ class Outlined:
             outline = self._outlines[n]
             if outline.plane not in ((), tuple(window[:-2])):
                 continue
-            inside = filled([ring - low[n] for ring in outline.rings], *(high[n] - low[n]))
+            inside = fill_polygon([ring - low[n] for ring in outline.rings], *(high[n] - low[n]))
             box = tuple(map(slice, low[n] - start, high[n] - start))
             free = next((layer for layer in layers if not layer[box][inside].any()), None)
             if free is None:
@@ -85,8 +85,8 @@ class Outlined:
 def open_objects(labels: ObjectsLike, shape: tuple[int, ...]) -> Objects:
     """Labels of the image's shape, or a list of polygons as a Shapes layer holds them."""
     if isinstance(labels, list | tuple) and all(_is_polygon(item, len(shape)) for item in labels):
-        return Outlined([_outline(item, n) for n, item in enumerate(labels, 1)])
-    return Labelled(matching("labels", cast(ImageLike, labels), shape))
+        return PolygonObjects([_outline(item, n) for n, item in enumerate(labels, 1)])
+    return LabelObjects(broadcast_to_image("labels", cast(ImageLike, labels), shape))
 
 
 def connected_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,7 @@ def connected_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pieces, owners = np.zeros(labels.shape, np.int32), []
     count = 0
     for index in np.ndindex(labels.shape[:-2]):
-        plane = Labelled(labels).layers((*index, slice(None), slice(None)))[0]
+        plane = LabelObjects(labels).layers((*index, slice(None), slice(None)))[0]
         found, n_found = measure.label(plane, connectivity=1, return_num=True)
         owner = np.zeros(n_found + 1, plane.dtype)
         owner[found] = plane
@@ -122,7 +122,7 @@ def _outline(item: Outline | ArrayLike, number: int) -> Outline:
     return Outline([vertices[:, -2:]], tuple(map(int, plane[0])))
 
 
-def filled(rings: Sequence[np.ndarray], height: int, width: int) -> np.ndarray:
+def fill_polygon(rings: Sequence[np.ndarray], height: int, width: int) -> np.ndarray:
     """The pixels whose centres, at whole (row, column), lie within an odd number of rings.
 
     Polygons that share a side share no pixel.
@@ -143,14 +143,14 @@ _WIDEST = 2**16 - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Numbered:
+class CompactLabels:
     """The labels of a window as rows of a table. Row 0 is the background's."""
 
     labels: np.ndarray  # rising, one for each row from 1
     rows: np.ndarray  # int32, a pixel each
 
     @classmethod
-    def of(cls, labels: np.ndarray) -> "Numbered":
+    def of(cls, labels: np.ndarray) -> "CompactLabels":
         # Sorting the runs is many times faster than sorting the pixels.
         starts, lengths = _runs(labels)
         values = labels.ravel()[starts]
@@ -178,7 +178,7 @@ class Interiors:
 
     def owners(self, scale: int, span: int, tail: float = 1e-3) -> np.ndarray:
         """For each square of `span` cells: the row that holds all that `scale` sees there, or 0."""
-        cell, (before, after) = self._cell, footprint(self._wavelet, scale, tail)
+        cell, (before, after) = self._cell, filter_footprint(self._wavelet, scale, tail)
         last = span * cell - 1 + after
         corners = np.s_[last::cell, last::cell]
         inside = self._rows[corners] * (self._sides[corners] > last + before)

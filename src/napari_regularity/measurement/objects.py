@@ -8,27 +8,27 @@ from numpy.typing import ArrayLike
 from napari_regularity import checks
 from napari_regularity.estimation.camera import BAND_SCALES
 from napari_regularity.estimation.local import FAR, STRETCHES
-from napari_regularity.estimation.parameters import Analysis, EstimationSettings, Scales
+from napari_regularity.estimation.parameters import EstimationSettings, Scales, WaveletParameters
 from napari_regularity.estimation.scales import (
     check_size,
-    choose_analysis,
+    choose_wavelet_parameters,
     find_enlargement,
     is_jpeg,
 )
-from napari_regularity.estimation.survey import Survey, sample_side, survey
-from napari_regularity.estimation.wavelets import support
+from napari_regularity.estimation.survey import ImageSample, sample_image, sample_side
+from napari_regularity.estimation.wavelets import filter_support
 from napari_regularity.images.areas import PixelAreas
-from napari_regularity.images.geometry import Grid, meters, unit_symbol
-from napari_regularity.images.source import ImageLike, Source, Window, load, open_source
-from napari_regularity.images.stacks import cube_of, voxel_depth
+from napari_regularity.images.geometry import Grid, unit_in_meters, unit_symbol
+from napari_regularity.images.source import ImageLike, ImageSource, Window, load_array, open_source
+from napari_regularity.images.stacks import volume_unit, voxel_depth
 from napari_regularity.measurement.labels import (
-    Numbered,
+    CompactLabels,
     Objects,
     ObjectsLike,
     extents,
     open_objects,
 )
-from napari_regularity.measurement.noise import doubts_of_bias, noise_bias
+from napari_regularity.measurement.noise import bias_warnings, noise_bias
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.texture import (
     DOES_NOT_FIT,
@@ -39,7 +39,7 @@ from napari_regularity.measurement.texture import (
     texture_columns,
 )
 from napari_regularity.progress import stage
-from napari_regularity.tiling import Block, Layout, stream
+from napari_regularity.tiling import TileIndex, TileLayout, stream_tiles
 
 _TILE = 1024  # a smaller tile than for labelling: it needs little overlap, and memory stays low
 _FEW = 8  # objects, each of which is then checked for noise by itself
@@ -58,9 +58,9 @@ class MeasureSettings(EstimationSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(**{n: checks.flag(n, getattr(self, n)) for n in _FLAGS})
+        self._set(**{n: checks.check_flag(n, getattr(self, n)) for n in _FLAGS})
         if self.noise is not None:
-            self._set(noise=checks.not_negative("noise", self.noise))
+            self._set(noise=checks.check_non_negative("noise", self.noise))
             if not self.correct:
                 raise ValueError("noise is used only with correct=True. Set that, or leave it out.")
 
@@ -71,8 +71,8 @@ _FLAGS = "correct", "per_channel", "per_plane"
 @dataclass(frozen=True, eq=False)
 class Measurement:
     table: Table
-    doubts: list[str]
-    analysis: Analysis
+    warnings: list[str]
+    analysis: WaveletParameters
     texture: TextureSums  # of the table's rows
     pixels: np.ndarray  # in each row's object
 
@@ -89,11 +89,13 @@ def measure_objects(
     steps = _checked_spacing(spacing, len(source.shape))
     check_size(source.shape, settings)
     with stage(0, 0.1):
-        seen = survey(source, sample_side(settings), [], keep_flat=False)
+        seen = sample_image(source, sample_side(settings), [], keep_flat=False)
         seen.check_has_data()
-        analysis, doubts = choose_analysis(find_enlargement(seen.planes), source.shape, settings)
+        analysis, warnings = choose_wavelet_parameters(
+            find_enlargement(seen.planes), source.shape, settings
+        )
         if not settings.correct:
-            doubts += doubts_of_bias(_noise_bias(seen, objects, analysis))
+            warnings += bias_warnings(_noise_bias(seen, objects, analysis))
         compressed = settings.correct and is_jpeg(seen.planes)
         del seen
     channels = {"": source}
@@ -118,37 +120,43 @@ def measure_objects(
         tables.append(table)
     table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
     if settings.correct and np.isfinite(table["blur"]).any():
-        doubts = []  # what looked like an enlargement was a blur, and is corrected
-    doubts += _doubts_about(table)
+        warnings = []  # what looked like an enlargement was a blur, and is corrected
+    warnings += _correction_warnings(table)
     arrays = zip(*(sums.textures[0].arrays() for sums in parts.values()), strict=True)
     pixels = np.concatenate([sums.extents[:, 0] for sums in parts.values()]).astype(np.int64)
-    return Measurement(table, doubts, analysis, TextureSums(*map(np.concatenate, arrays)), pixels)
+    return Measurement(table, warnings, analysis, TextureSums(*map(np.concatenate, arrays)), pixels)
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
     """All that a worker needs."""
 
-    sources: list[Source]
+    sources: list[ImageSource]
     objects: Objects
-    analysis: Analysis
-    layout: Layout
+    analysis: WaveletParameters
+    layout: TileLayout
     bands: bool
     areas: PixelAreas | None = None
 
     @classmethod
     def of(
-        cls, sources: list[Source], objects: Objects, analysis: Analysis, settings: MeasureSettings
+        cls,
+        sources: list[ImageSource],
+        objects: Objects,
+        analysis: WaveletParameters,
+        settings: MeasureSettings,
     ) -> "_Job":
         coarsest = max(int(analysis.octaves[:3][-1]), BAND_SCALES[-1] * settings.correct)
-        reach = support(analysis.wavelet, coarsest) + (STRETCHES[-1] * FAR + 2) * analysis.cell
-        layout = Layout.of(sources[0].shape, analysis.cell, reach)
+        reach = (
+            filter_support(analysis.wavelet, coarsest) + (STRETCHES[-1] * FAR + 2) * analysis.cell
+        )
+        layout = TileLayout.of(sources[0].shape, analysis.cell, reach)
         layout = replace(layout, side=max(min(layout.side, _TILE), layout.overlap))
         return cls(sources, objects, analysis, layout, settings.correct)
 
-    def __call__(self, block: Block) -> list[ObjectSums]:
+    def __call__(self, block: TileIndex) -> list[ObjectSums]:
         outer, inner = self.layout.padded(block)
-        layers = [Numbered.of(labels) for labels in self.objects.layers(outer)]
+        layers = [CompactLabels.of(labels) for labels in self.objects.layers(outer)]
         if not (layers := [layer for layer in layers if len(layer.labels)]):
             return []  # the image is not even read
         textures = []
@@ -168,10 +176,12 @@ class _Job:
         zeros = np.zeros((len(labels), 2 + len(self.layout.shape)))
         return ObjectSums(labels, zeros, [texture] * len(self.sources))
 
-    def _extents(self, layer: Numbered, inner: tuple[slice, slice], window: Window) -> np.ndarray:
+    def _extents(
+        self, layer: CompactLabels, inner: tuple[slice, slice], window: Window
+    ) -> np.ndarray:
         rows, mask = layer.rows[inner], self.sources[0].mask
         if mask is not None:
-            rows = rows * np.ma.filled(load(mask[window]) != 0, False)
+            rows = rows * np.ma.filled(load_array(mask[window]) != 0, False)
         found = extents(rows, len(layer.labels))
         origin = [*window[:-2], *(part.start for part in window[-2:])]
         sums = found[:, :1] * [1, *origin]
@@ -186,7 +196,7 @@ def _summed(job: _Job, settings: MeasureSettings) -> dict[int, ObjectSums]:
     """The sums of each plane, or else of each volume, counted in row-major order."""
     stack, nothing = job.layout.shape[: -2 if settings.per_plane else -3], job.nothing()
     held: dict[int, list[ObjectSums]] = {}
-    for block, sums in stream(job, job.layout):
+    for block, sums in stream_tiles(job, job.layout):
         plane = int(np.ravel_multi_index(block[: len(stack)], stack)) if stack else 0
         parts = held.setdefault(plane, [nothing])
         parts += sums
@@ -207,16 +217,16 @@ def _geometry(sums: ObjectSums, steps: np.ndarray, size: float) -> Table:
 
 
 def _columns(
-    sums: TextureSums, analysis: Analysis, settings: MeasureSettings, compressed: bool
+    sums: TextureSums, analysis: WaveletParameters, settings: MeasureSettings, compressed: bool
 ) -> Table:
     if settings.correct:
         return corrected_columns(sums, analysis, settings.noise, compressed)
     return texture_columns(sums, analysis)
 
 
-def _noise_bias(seen: Survey, objects: Objects, analysis: Analysis) -> float | None:
+def _noise_bias(seen: ImageSample, objects: Objects, analysis: WaveletParameters) -> float | None:
     """Of a few large objects each; of many as one; and of the whole image if all are small."""
-    layers = [Numbered.of(objects.layers(window)[0]) for window in seen.windows]
+    layers = [CompactLabels.of(objects.layers(window)[0]) for window in seen.windows]
     labels = np.unique(np.concatenate([layer.labels for layer in layers]))
     rows = [
         np.r_[0, np.searchsorted(labels, layer.labels) + 1].astype(np.int32)[layer.rows]
@@ -226,7 +236,7 @@ def _noise_bias(seen: Survey, objects: Objects, analysis: Analysis) -> float | N
     return noise_bias(seen.planes, analysis) if bias is None and len(labels) else bias
 
 
-def _doubts_about(table: Table) -> list[str]:
+def _correction_warnings(table: Table) -> list[str]:
     if count := np.count_nonzero(table["note"] == DOES_NOT_FIT):
         return [
             f"{count} of {len(table['note'])} objects are {DOES_NOT_FIT}. Their h is as without "
@@ -248,7 +258,9 @@ def _checked_spacing(spacing: ArrayLike | None, ndim: int) -> np.ndarray:
     return np.r_[np.ones(ndim - len(steps)), steps]
 
 
-def in_units(table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | None) -> Table:
+def to_physical_units(
+    table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | None
+) -> Table:
     """From the columns of `measure`, with centroids in pixels and areas as `areas` gives them.
 
     A centroid becomes a column for each axis, named with its unit, and counts from the first pixel.
@@ -259,12 +271,12 @@ def in_units(table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | N
     columns: Table = {title: table[name] for name, title in first.items() if name in table}
     columns |= {"area": table["area"], "area_unit": np.full(count, unit, object), "pixels": pixels}
     if whole and (depth := voxel_depth(grid)):
-        if areas and (size := meters(areas.unit)):
-            depth *= (meters(grid.axes[-1].unit) or size) / size
+        if areas and (size := unit_in_meters(areas.unit)):
+            depth *= (unit_in_meters(grid.axes[-1].unit) or size) / size
             columns[f"volume ({_symbol(areas.unit)}³)"] = table["area"] * depth
         elif not areas:
             pixel = abs(grid.axes[-2].scale * grid.axes[-1].scale)
-            columns[f"volume ({cube_of(grid)})"] = pixels * pixel * depth
+            columns[f"volume ({volume_unit(grid)})"] = pixels * pixel * depth
     centroids = [table[f"centroid-{n}"] for n in range(len(grid.axes))]
     names = [axis.name for axis in grid.axes]
     for n, (axis, centroid) in enumerate(zip(grid.axes, centroids, strict=True)):

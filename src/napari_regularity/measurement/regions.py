@@ -14,9 +14,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from napari_regularity.compiled import kernel
-from napari_regularity.estimation.calibration import Curve, calibration, exponents, log_amplitudes
+from napari_regularity.estimation.calibration import (
+    Curve,
+    calibration_curve,
+    exponent_grid,
+    log_amplitudes,
+)
 from napari_regularity.estimation.leaders import Leaders, regression_weights
-from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.images.cells import box_blur, window_max
 
 _BLOCK = 16  # cells; blocks count as independent in the interval
@@ -49,7 +54,7 @@ def core_cells(leaders: Leaders, rows: np.ndarray, n_classes: int) -> np.ndarray
     partial = leaders.present < 1
     gaps = box_blur(leaders.present, 1) < 0.5 if partial.any() else partial
     filled = rows * ~gaps
-    rows = rows * (leaders.trust > 0)
+    rows = rows * (leaders.data_weight > 0)
     border = np.zeros(rows.shape, bool)
     border[1:] = filled[1:] != filled[:-1]
     border[:, 1:] |= filled[:, 1:] != filled[:, :-1]
@@ -131,7 +136,7 @@ _PRIOR_BLOCKS = 4  # what that counts for, beside the scatter of the class's own
 _BIAS_FACTORS = 1.5, 2.8  # of what leaving out the third scale changes, and adding the coarser ones
 _COARSE_FACTOR = 1.8  # more of the latter from coarse scales, where shading bends them all
 _MIXTURE = 2.0  # of the gap between the two ways to h: how far a stray texture pulls the first
-_MOST_MIXTURE = 0.04
+_MAX_MIXTURE = 0.04
 _AGREEMENT = 0.04
 _DISAGREEMENT = 0.3
 _STRAIGHT_ENOUGH = 0.85
@@ -148,8 +153,10 @@ class Exponent:
     note: str = ""
 
 
-def region_table(sums: RegionSums, names: Mapping[int, str], analysis: Analysis) -> Table:
-    found = [exponent(*row, analysis) for row in zip(sums.sums, sums.products, strict=True)]
+def region_table(sums: RegionSums, names: Mapping[int, str], analysis: WaveletParameters) -> Table:
+    found = [
+        estimate_exponent(*row, analysis) for row in zip(sums.sums, sums.products, strict=True)
+    ]
     return {
         "label": np.array(list(names), np.uint8),
         "name": np.array(list(names.values())),
@@ -159,17 +166,19 @@ def region_table(sums: RegionSums, names: Mapping[int, str], analysis: Analysis)
     }
 
 
-def doubts_about(table: Table) -> list[str]:
+def exponent_warnings(table: Table) -> list[str]:
     """One for each cause, however many classes it holds for."""
-    doubts = []
+    warnings = []
     for note in filter(None, dict.fromkeys(table["note"])):
         *others, last = map(str, table["label"][table["note"] == note])
         classes = f"classes {', '.join(others)} and {last}" if others else f"class {last}"
-        doubts.append(f"The h of {classes} means little: {note}.")
-    return doubts
+        warnings.append(f"The h of {classes} means little: {note}.")
+    return warnings
 
 
-def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Exponent:
+def estimate_exponent(
+    sums: np.ndarray, products: np.ndarray, analysis: WaveletParameters
+) -> Exponent:
     """From one row of a `RegionSums`."""
     if not (sums[2:] > 0).all():
         return Exponent()
@@ -200,7 +209,7 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
     half = np.sqrt(student**2 * variance + max(bias, (2 * unmodelled) ** 2))
 
     slope = sums[1] / sums[0]
-    typical, steepness = _with_derivative(calibration(analysis), slope)
+    typical, steepness = _with_derivative(calibration_curve(analysis), slope)
     typical_gradient = steepness / sums[0] * np.r_[-slope, 1, np.zeros(len(measured))]
     chance = min(2 * deviation(typical_gradient - in_sums(gradient)), _AGREEMENT)
     share = float(np.clip((abs(typical - exact) - chance) / _AGREEMENT - 1, 0, 1))
@@ -209,13 +218,13 @@ def exponent(sums: np.ndarray, products: np.ndarray, analysis: Analysis) -> Expo
     low, high = min(exact - half, h - spread), max(exact + half, h + spread)
     # Patches of another texture, or bursts, pull the variances more than they pull the leaders.
     if (gap := typical - exact - chance) > 0:
-        high = max(high, typical + min(_MIXTURE * gap, _MOST_MIXTURE))
+        high = max(high, typical + min(_MIXTURE * gap, _MAX_MIXTURE))
 
     lines = np.stack([np.ones(len(measured)), analysis.octaves], axis=1)
     departure = np.eye(len(measured)) - lines @ np.linalg.pinv(lines)
     bends = np.abs(departure @ (measured - expected_amplitudes(exact, analysis.octaves, analysis)))
     certain_bend = (bends - [3 * deviation(in_sums(row)) for row in departure]).max()
-    (note,) = note_on(h, 2**-certain_bend, abs(typical - exact), analysis)
+    (note,) = exponent_notes(h, 2**-certain_bend, abs(typical - exact), analysis)
     return Exponent(h, float(low), float(high), float(2 ** -bends.max()), note)
 
 
@@ -225,35 +234,35 @@ def _with_derivative(curve: Curve, at: float) -> tuple[float, float]:
 
 
 def fit_exponent(
-    measured: np.ndarray, analysis: Analysis, n_scales: int = _FITTED_SCALES
+    measured: np.ndarray, analysis: WaveletParameters, n_scales: int = _FITTED_SCALES
 ) -> tuple[float, np.ndarray]:
     """h from log2 of the rms coefficients at the analysis' scales, and its gradient in them."""
     octaves = analysis.octaves[:n_scales]
     weights = np.zeros(len(measured))
     weights[: len(octaves)] = regression_weights(octaves, "count")
     slopes = weights[: len(octaves)] @ log_amplitudes(analysis, octaves)
-    curve = Curve.through(np.maximum.accumulate(slopes), exponents(analysis.wavelet))
+    curve = Curve.through(np.maximum.accumulate(slopes), exponent_grid(analysis.wavelet))
     h, steepness = _with_derivative(curve, weights @ measured)
     return h, weights * steepness
 
 
-def expected_amplitudes(h: float, octaves: np.ndarray, analysis: Analysis) -> np.ndarray:
+def expected_amplitudes(h: float, octaves: np.ndarray, analysis: WaveletParameters) -> np.ndarray:
     """log2 of the rms coefficients of a field with exponent h, up to a constant."""
     table = log_amplitudes(analysis, octaves)
-    grid = exponents(analysis.wavelet)
+    grid = exponent_grid(analysis.wavelet)
     beyond = h - np.clip(h, grid[0], grid[-1])
     return np.array([np.interp(h, grid, row) for row in table - table[0]]) + beyond * octaves
 
 
-def note_on(
-    h: ArrayLike, straightness: ArrayLike, disagreement: ArrayLike, analysis: Analysis,
+def exponent_notes(
+    h: ArrayLike, straightness: ArrayLike, disagreement: ArrayLike, analysis: WaveletParameters,
     margin: ArrayLike = 0,
 ) -> np.ndarray:  # fmt: skip
     """Why each h means little, or "". A small object's h may stray by `margin` and mean no harm."""
     causes = {
         f"it is at the limit of what {analysis.wavelet} can measure; "
         "try a longer wavelet or coarser scales":
-            np.greater(h, exponents(analysis.wavelet)[-1] - _NEAR_THE_LIMIT),
+            np.greater(h, exponent_grid(analysis.wavelet)[-1] - _NEAR_THE_LIMIT),
         "the log-log plot is not straight, so there is no power law at these scales":
             np.less(straightness, _STRAIGHT_ENOUGH),
         "a few edges or spots hold most of the contrast, so there is no single exponent":

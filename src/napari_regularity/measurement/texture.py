@@ -29,11 +29,11 @@ from napari_regularity.estimation.local import (
     scale_energies,
     shifted,
 )
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.pixels import Pixels
-from napari_regularity.measurement.labels import Interiors, Numbered
-from napari_regularity.measurement.regions import Table, expected_amplitudes, note_on
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.estimation.wavelets import wavelet_transform
+from napari_regularity.images.pixels import Plane
+from napari_regularity.measurement.labels import CompactLabels, Interiors
+from napari_regularity.measurement.regions import Table, expected_amplitudes, exponent_notes
 from napari_regularity.progress import checkpoint
 
 BLOCK = 16  # cells; the scatter between blocks tells how far a mean can be trusted
@@ -98,10 +98,10 @@ class ObjectSums:
 class LocalTexture:
     """The local statistics of one window, ready to be summed over any labels."""
 
-    def __init__(self, plane: Pixels, analysis: Analysis, *, bands: bool) -> None:
+    def __init__(self, plane: Plane, analysis: WaveletParameters, *, bands: bool) -> None:
         image, gain = plane.luminance
         coarsest = max(int(analysis.octaves[:3][-1]), BAND_SCALES[-1] if bands else 0)
-        levels = list(transform(image, analysis.wavelet, coarsest, analysis.cell))
+        levels = list(wavelet_transform(image, analysis.wavelet, coarsest, analysis.cell))
         energies = scale_energies(levels, analysis)
         logs = log_amplitude(energies[0])
         self._valid, self._analysis, self._gain = plane.valid, analysis, gain
@@ -109,7 +109,7 @@ class LocalTexture:
         self._c2 = [[local_c2(logs, axis, n) for axis in (0, 1)] for n in STRETCHES]
         self._bands = band_energies(levels) if bands else []
 
-    def sums(self, numbered: Numbered, inner: tuple[slice, slice]) -> TextureSums:
+    def sums(self, numbered: CompactLabels, inner: tuple[slice, slice]) -> TextureSums:
         """Of the sites in `inner`, which must start on the border of a block."""
         analysis, n_rows = self._analysis, len(numbered.labels) + 1
         rows = numbered.rows if self._valid.all() else numbered.rows * self._valid
@@ -192,12 +192,12 @@ DOES_NOT_FIT = (
     "denoising or sharpening, or in a texture with a grain or edges"
 )
 
-_LEAST_SITES = 9  # about 20 pixels a side; below it, the interval spans every usual h
+_MIN_SITES = 9  # about 20 pixels a side; below it, the interval spans every usual h
 _WITH_DETAIL = 0.8  # of the sites
-_LEAST_PAIRS = 8
+_MIN_PAIRS = 8
 _LONG_PAIRS = 16000  # about 200 pixels a side
 _THIRD_SCALE_SITES = 100  # about 48 pixels a side; below it, the third scale adds only scatter
-_LEAST_PIXELS_TO_CORRECT = (32**2, 64**2)  # of the interior, for each of BAND_SCALES
+_MIN_PIXELS_TO_CORRECT = (32**2, 64**2)  # of the interior, for each of BAND_SCALES
 # These were tuned on synthesized fields, for the intervals to hold the truth 95 times in 100.
 _GAUSSIAN_SITES = 24  # what a Gaussian field's scatter counts for, beside an object's own sites
 _PRIOR_BLOCKS = 12  # what the scatter of sites counts for, beside that of blocks
@@ -237,7 +237,7 @@ class _Means:
         return prior + share * (self.between_blocks - prior)
 
 
-def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
+def texture_columns(sums: TextureSums, analysis: WaveletParameters) -> Table:
     """h, c2, their intervals, the coarsest scale in h, and a note."""
     calibration = local_calibration(analysis)
     found = [_exponents(sums.slopes[:, n], law) for n, law in enumerate(calibration.slopes)]
@@ -252,11 +252,11 @@ def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
     bias = _BIAS_FACTOR**2 * np.maximum(0, apart**2 - chance**2)
     half = np.sqrt(half**2 + bias)
     bursts = _BURSTS * np.fmax(-c2, 0) / np.maximum(h, 0.2)
-    notes = note_on(h, 2 ** (-_BEND / 2 * (apart - chance)), 0, analysis, margin=half)
+    notes = exponent_notes(h, 2 ** (-_BEND / 2 * (apart - chance)), 0, analysis, margin=half)
     notes[(notes == "") & np.isnan(c2)] = TOO_SMALL_FOR_C2
     notes[sums.slopes[:, 0, 0] < _WITH_DETAIL * sums.room] = SPARSE
     notes[np.isnan(h)] = TOO_SMALL
-    notes[np.isnan(h) & ((sums.textured == 0) | (sums.room >= _LEAST_SITES))] = NO_TEXTURE
+    notes[np.isnan(h) & ((sums.textured == 0) | (sums.room >= _MIN_SITES))] = NO_TEXTURE
     return {
         "h": h, "h_low": h - half, "h_high": h + half + bursts,
         "c2": c2, "c2_low": c2_low, "c2_high": c2_high,
@@ -266,7 +266,7 @@ def texture_columns(sums: TextureSums, analysis: Analysis) -> Table:
 
 
 def corrected_columns(
-    sums: TextureSums, analysis: Analysis, noise: float | None, compressed: bool
+    sums: TextureSums, analysis: WaveletParameters, noise: float | None, compressed: bool
 ) -> Table:
     """The same with `noise` and `blur`. Where they cannot be fitted, h stays as it is."""
     table = texture_columns(sums, analysis)
@@ -276,7 +276,7 @@ def corrected_columns(
     notes[np.isfinite(table["h"])] = DOES_NOT_FIT if compressed else TOO_SMALL_TO_CORRECT
     if compressed:  # mild JPEG can pass for noise, and would then give a wrong h
         return table | {"note": notes}
-    large = np.flatnonzero(sums.bands[:, 0, 0] * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[0])
+    large = np.flatnonzero(sums.bands[:, 0, 0] * analysis.cell**2 >= _MIN_PIXELS_TO_CORRECT[0])
     for done, row in enumerate(large.tolist()):
         checkpoint(done / len(large))
         if np.isnan(table["h"][row]) or (found := fit_object(sums, row, analysis, noise)) is None:
@@ -293,12 +293,12 @@ def corrected_columns(
 
 
 def fit_object(
-    sums: TextureSums, row: int, analysis: Analysis, noise: float | None
+    sums: TextureSums, row: int, analysis: WaveletParameters, noise: float | None
 ) -> tuple[np.ndarray, CameraFit] | None:
     """An object's mean band energies and their fit, over as many scales as it has room for."""
     for choice in reversed(range(len(BAND_SCALES))):
         cells, *totals = sums.bands[row, choice, : 1 + 2 * BAND_SCALES[choice]]
-        if cells * analysis.cell**2 >= _LEAST_PIXELS_TO_CORRECT[choice] and min(totals) > 0:
+        if cells * analysis.cell**2 >= _MIN_PIXELS_TO_CORRECT[choice] and min(totals) > 0:
             bands = np.array(totals) / cells
             return bands, fit_camera(bands, cells * analysis.cell**2, analysis.wavelet, noise)
     return None
@@ -306,7 +306,7 @@ def fit_object(
 
 def _exponents(moments: np.ndarray, law: SlopeLaw) -> tuple[np.ndarray, np.ndarray]:
     """h, and half the width of its interval."""
-    means = _Means.of(moments, _LEAST_SITES, law.span)
+    means = _Means.of(moments, _MIN_SITES, law.span)
     h = law.curve(means.mean)
     # Sites that overlap scatter less about their own mean than about the true one.
     of_mean = law.area(h) / effective_sites(means.count, law.span)
@@ -321,7 +321,7 @@ def _exponents(moments: np.ndarray, law: SlopeLaw) -> tuple[np.ndarray, np.ndarr
 
 def _c2(moments: np.ndarray, h: np.ndarray, law: C2Law) -> list[np.ndarray]:
     """c2 and its interval, which reaches further down: a small object may have missed a burst."""
-    means = _Means.of(moments, _LEAST_PAIRS, law.stretch * FAR + 2)
+    means = _Means.of(moments, _MIN_PAIRS, law.stretch * FAR + 2)
     c2, root = means.mean - law.mean(h), np.sqrt(means.count)
     scatter = np.sqrt(means.between_sites) + 1e-12
     bursty = law.stretch**_C2_STRETCH * np.maximum(0, 1 - law.scatter(h) / scatter)
@@ -349,14 +349,14 @@ class CameraCurve:
 
 
 def camera_curve(
-    sums: TextureSums, row: int, analysis: Analysis, noise: float | None = None
+    sums: TextureSums, row: int, analysis: WaveletParameters, noise: float | None = None
 ) -> CameraCurve | None:
     """None if the object is too small, or the model does not fit it."""
     found = fit_object(sums, row, analysis, noise)
     if found is None or not (fit := found[1]).fits:
         return None
     scales = np.arange(1, len(fit.bands) // 2 + 1)
-    bend = expected_amplitudes(fit.h, scales, Analysis(analysis.wavelet)) - fit.h * scales
+    bend = expected_amplitudes(fit.h, scales, WaveletParameters(analysis.wavelet)) - fit.h * scales
     values, curve, line = (
         np.log2(by_scale(bands)) / 2 - (bend - bend[-1])
         for bands in (found[0], fit.bands, fit.texture)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-_MOST_OF_THE_CLASS = 0.6
+_MAX_OF_THE_CLASS = 0.6
 _RIM = 0.03  # of a side: labels may end this far short of the image's edge
 _WIDENING = 0.25  # of the first width, on each side: a wound may gape or drift a little
 
@@ -26,7 +26,7 @@ class Band:
             return None
         sizes = np.bincount(pieces.ravel())[1:]
         piece = pieces == sizes.argmax() + 1
-        if sizes.max() < _MOST_OF_THE_CLASS * sizes.sum():
+        if sizes.max() < _MAX_OF_THE_CLASS * sizes.sum():
             return None
         for axis in (0, 1):
             upright = piece.swapaxes(0, axis)

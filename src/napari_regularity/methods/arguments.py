@@ -11,11 +11,11 @@ from napari_regularity.methods.settings import Settings
 _COMMON = [field.name for field in fields(Settings) if field.name not in ("options", "given")]
 
 
-def settings_from(**given: object) -> Settings:
+def make_settings(**given: object) -> Settings:
     """Check the arguments that were given. An option of another method is kept, but unused."""
     options = all_options()
     check_names(given, [*_COMMON, *options], "argument", TypeError)
-    method = METHODS[checks.choice("method", given.get("method", Settings.method), METHODS)]
+    method = METHODS[checks.check_choice("method", given.get("method", Settings.method), METHODS)]
     own = {name: options[name].check(name, given[name]) for name in options if name in given}
     own = {name: value for name, value in own.items() if value != options[name].default}
     for option in map(options.__getitem__, own):
@@ -38,19 +38,23 @@ def settings_from(**given: object) -> Settings:
     return replace(settings, n_classes=count)
 
 
-def arguments_of(settings: Settings) -> dict[str, object]:
+def settings_to_arguments(settings: Settings) -> dict[str, object]:
     """Every argument, with its default if it was not given."""
     common = {name: getattr(settings, name) for name in _COMMON}
     return common | {name: settings[option] for name, option in all_options().items()}
 
 
-def changed_in(settings: Settings, baseline: Settings | None = None) -> dict[str, object]:
+def changed_arguments(settings: Settings, baseline: Settings | None = None) -> dict[str, object]:
     """The arguments that differ from those of `baseline`, or else from their defaults."""
-    usual = arguments_of(baseline or Settings())
-    return {name: value for name, value in arguments_of(settings).items() if value != usual[name]}
+    usual = settings_to_arguments(baseline or Settings())
+    return {
+        name: value
+        for name, value in settings_to_arguments(settings).items()
+        if value != usual[name]
+    }
 
 
-def names_used_by(method: str) -> list[str]:
+def method_argument_names(method: str) -> list[str]:
     """The arguments that make a difference to a method."""
     declared = METHODS[method]
     common = [name for name in _COMMON if name != "thresholds" or declared.has_thresholds]

@@ -10,14 +10,19 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import ConvexHull
 
-from napari_regularity.estimation.homogeneity import is_cascade, is_evenly_bursty
-from napari_regularity.features.pooling import steps_in
-from napari_regularity.features.signature import fit_palette, step_of
+from napari_regularity.estimation.homogeneity import has_uniform_intermittency, is_cascade
+from napari_regularity.features.pooling import squared_gradients
+from napari_regularity.features.signature import fit_channel_pca, sampling_step
 from napari_regularity.methods.base import Model, Patch
-from napari_regularity.methods.clusters import has_hue, layers_of, plain_of
-from napari_regularity.methods.signature.clustering import gains, renumbered
-from napari_regularity.methods.signature.gaussians import Cells, fit_projection, halved, in_white
-from napari_regularity.methods.signature.model import FAINT_MARGIN, SignatureModel, view
+from napari_regularity.methods.clusters import cached_features, cue_layers, has_hue
+from napari_regularity.methods.signature.clustering import pairwise_gains, relabel_sequential
+from napari_regularity.methods.signature.gaussians import (
+    CellFeatures,
+    downsample_features,
+    fit_projection,
+    whiten_features,
+)
+from napari_regularity.methods.signature.model import FAINT_MARGIN, SignatureModel, patch_features
 
 _SIDE = 256
 _MUCH_FLAT = 0.05
@@ -52,7 +57,7 @@ class Candidate:
 
 
 def _has_bursts(patches: Sequence[Patch], models: Sequence[Model]) -> bool:
-    return not is_evenly_bursty([patch.leaders for patch in patches])
+    return not has_uniform_intermittency([patch.leaders for patch in patches])
 
 
 def _colour_leads(patches: Sequence[Patch], models: Sequence[Model]) -> bool:
@@ -102,7 +107,7 @@ CANDIDATES = (
 _LEFT_OF_ONE_MODE = (0.363, 0.190, 0.117, 0.080, 0.058)
 _CLEARLY_LESS = 0.78
 _SHARP = 1.8  # times the mean step between cells
-_MOST_CONTRAST = 0.58
+_MAX_CONTRAST = 0.58
 _SCATTERED = 2 / 3  # the least share of the background
 CLEAR_GAIN, FAINT_GAIN = 0.75, 0.1
 
@@ -117,7 +122,7 @@ class Traits:
     def explained(self, cue: str) -> float:
         """The share of the variance of a cue that lies between the classes."""
         pairs = zip(self.patches, self.labels, strict=True)
-        return float(np.mean([_explained(layers_of(p, cue), labels) for p, labels in pairs]))
+        return float(np.mean([_explained(cue_layers(p, cue), labels) for p, labels in pairs]))
 
     def has_modes(self, cue: str) -> bool:
         """Whether it explains more of a cue than any cut through a single mode could."""
@@ -142,7 +147,7 @@ class Traits:
         sizes = np.bincount(self.labels[0].ravel())[1:]
         return (
             (
-                self.explained("contrast") > _MOST_CONTRAST
+                self.explained("contrast") > _MAX_CONTRAST
                 and sizes.max(initial=0) > _SCATTERED * sizes.sum()
             )
             or self.is_sharp()
@@ -156,8 +161,8 @@ class Traits:
         found = []
         for patch, labels in zip(self.patches, self.labels, strict=True):
             cells = patch.cached(_coarse_cells)
-            sampled = renumbered(labels[::2, ::2], cells.trust)
-            each = list(gains(cells, sampled).values()) if sampled.max() > 1 else [0.0]
+            sampled = relabel_sequential(labels[::2, ::2], cells.data_weight)
+            each = list(pairwise_gains(cells, sampled).values()) if sampled.max() > 1 else [0.0]
             found.append((min(each), max(each)))
         least, most = np.mean(found, axis=0)
         return float(least), float(most)
@@ -194,15 +199,15 @@ def _edge(steepness: np.ndarray, labels: np.ndarray) -> float:
 
 
 def _steepness(patch: Patch, cue: str) -> np.ndarray:
-    pool = plain_of(patch).pool
-    pooled = np.stack([pool(layer, 1) for layer in layers_of(patch, cue)])
-    return np.sqrt(steps_in(pooled).sum(axis=0))
+    pool = cached_features(patch).pool
+    pooled = np.stack([pool(layer, 1) for layer in cue_layers(patch, cue)])
+    return np.sqrt(squared_gradients(pooled).sum(axis=0))
 
 
-def _coarse_cells(patch: Patch) -> Cells:
-    palette = fit_palette([patch.plane], step_of(patch.leaders.analysis.scales))
-    cells = view(patch, palette, orientation=True, brightness=True).cells
-    return halved(in_white(cells, *fit_projection(cells)))
+def _coarse_cells(patch: Patch) -> CellFeatures:
+    palette = fit_channel_pca([patch.plane], sampling_step(patch.leaders.analysis.scales))
+    cells = patch_features(patch, palette, orientation=True, brightness=True).cells
+    return downsample_features(whiten_features(cells, *fit_projection(cells)))
 
 
 _MUCH_COLOUR, _SPOTTED = 0.45, 0.6  # shares of the variance of colour, and of contrast

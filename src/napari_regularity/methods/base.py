@@ -15,34 +15,34 @@ from typing import Generic, Self, TypeVar, TypeVarTuple
 import numpy as np
 
 from napari_regularity.cache import Cache, WarmStarts
-from napari_regularity.estimation.homogeneity import are_unrelated, is_homogeneous
+from napari_regularity.estimation.homogeneity import are_uncorrelated, is_homogeneous
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.images.pixels import Exposure, Pixels
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.images.source import Window
-from napari_regularity.images.stacks import Link
+from napari_regularity.images.stacks import PlaneLink
 from napari_regularity.methods.settings import Settings
-from napari_regularity.progress import among, in_threads
-from napari_regularity.solvers.coupling import CHANGES, Ties
-from napari_regularity.solvers.stack_tv import Partitions, partition_linked, partition_singly
+from napari_regularity.progress import map_threads, share_cores
+from napari_regularity.solvers.coupling import CHANGES, PlaneCoupling
+from napari_regularity.solvers.stack_tv import StackPartition, partition_linked, partition_unlinked
 
-Plane = TypeVar("Plane")
+Member = TypeVar("Member")
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
 
 
 @dataclass(frozen=True, eq=False)
-class Stack(Generic[Plane]):
+class Stack(Generic[Member]):
     """Its patches do not refer back to it, so their own caches hold nothing of the link."""
 
-    patches: Sequence[Plane]
-    ties: Ties | None = None  # from the spacing
+    patches: Sequence[Member]
+    coupling: PlaneCoupling | None = None  # from the spacing
     loosens: bool = False  # the data may weaken them
     cache: Cache = field(default_factory=Cache)
     lock: threading.RLock = field(default_factory=threading.RLock)
 
     def cached(
-        self, function: Callable[["Stack[Plane]", *Arguments], Value], *arguments: *Arguments
+        self, function: Callable[["Stack[Member]", *Arguments], Value], *arguments: *Arguments
     ) -> Value:
         with self.lock:
             return self.cache.recall(function, arguments, lambda: function(self, *arguments))
@@ -50,28 +50,30 @@ class Stack(Generic[Plane]):
     def each(self, function: Callable[..., Value], *columns: Sequence[object]) -> list[Value]:
         """`function` of each patch and its item in each column, on all cores."""
         rows = list(zip(self.patches, *columns, strict=True))
-        return in_threads(lambda row: function(*row), rows)
+        return map_threads(lambda row: function(*row), rows)
 
     def tied_by(
-        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
+        self, maps: Sequence[np.ndarray], data_weights: Sequence[np.ndarray], cell: int,
         changes: tuple[float, float] = CHANGES,
-    ) -> "Stack[Plane]":  # fmt: skip
+    ) -> "Stack[Member]":  # fmt: skip
         """With the ties that suit these (layers, rows, columns), in cells of `cell` pixels."""
-        if self.ties is None or not self.loosens:
+        if self.coupling is None or not self.loosens:
             return self
-        return replace(self, ties=self.ties.loosened(maps, trusts, cell, changes), loosens=False)
+        return replace(
+            self, coupling=self.coupling.loosened(maps, data_weights, cell, changes), loosens=False
+        )
 
     def pooled(self, planes: Sequence[np.ndarray], width: float) -> Sequence[np.ndarray]:
-        return planes if self.ties is None else self.ties.pooled(planes, width)
+        return planes if self.coupling is None else self.coupling.pooled(planes, width)
 
     def partition(
         self, costs: Sequence[np.ndarray], cell: int, weight: float, tolerance: float,
-        coarser: Partitions | None = None, prices: Sequence[np.ndarray] | None = None,
-    ) -> Partitions:  # fmt: skip
+        coarser: StackPartition | None = None, prices: Sequence[np.ndarray] | None = None,
+    ) -> StackPartition:  # fmt: skip
         """The Potts model, from the answer on a grid half as fine or else coarse to fine."""
-        if self.ties is None:
-            return partition_singly(costs, weight, tolerance, coarser, prices)
-        return partition_linked(costs, self.ties, cell, weight, tolerance, coarser, prices)
+        if self.coupling is None:
+            return partition_unlinked(costs, weight, tolerance, coarser, prices)
+        return partition_linked(costs, self.coupling, cell, weight, tolerance, coarser, prices)
 
 
 Arrays = Mapping[str, np.ndarray]
@@ -82,7 +84,7 @@ Seeds = np.ndarray | None  # uint8 pixels: the painted class, 1..Q in the model'
 class Patch:
     """A plane, a tile or a sample, with its measurements."""
 
-    plane: Pixels
+    plane: Plane
     leaders: Leaders
     exposure: Exposure  # of the whole image
     share: float = 1.0  # of its plane's area
@@ -95,7 +97,7 @@ class Patch:
     def alone(self) -> "Stack[Patch]":
         return Stack([self], cache=self.cache)
 
-    def together(
+    def compute_on_stack(
         self,
         function: Callable[["Stack[Patch]", *Arguments], Sequence[Value]],
         *arguments: *Arguments,
@@ -103,7 +105,7 @@ class Patch:
         """Its own part of what `function` gives for each plane of its stack, computed once."""
         if self.stack is None:
             return self.alone().cached(function, *arguments)[0]
-        with among(1):  # the threads of the other planes wait for this one
+        with share_cores(1):  # the threads of the other planes wait for this one
             return self.stack.cached(function, *arguments)[self.number]
 
     def cached(
@@ -113,7 +115,7 @@ class Patch:
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class TrainingData:
     """What a model is fitted on: patches of one or more images, each with some valid pixel."""
 
     patches: Sequence[Patch]
@@ -123,7 +125,7 @@ class Training:
     cache: Cache = field(default_factory=Cache)
 
     @property
-    def analysis(self) -> Analysis:
+    def analysis(self) -> WaveletParameters:
         return self.patches[0].leaders.analysis
 
     @property
@@ -133,18 +135,18 @@ class Training:
     @property
     def extent(self) -> float:
         """The side of a plane's data, in units of the paper's grid of 256 cells."""
-        cells = np.mean([float(p.leaders.trust.sum()) / p.share for p in self.patches])
+        cells = np.mean([float(p.leaders.data_weight.sum()) / p.share for p in self.patches])
         return float(np.sqrt(cells)) / 256
 
     def cached(
-        self, function: Callable[["Training", *Arguments], Value], *arguments: *Arguments
+        self, function: Callable[["TrainingData", *Arguments], Value], *arguments: *Arguments
     ) -> Value:
         return self.cache.recall(function, arguments, lambda: function(self, *arguments))
 
-    def unpainted(self) -> "Training":
-        return Training(self.patches, [None] * len(self.patches))
+    def unpainted(self) -> "TrainingData":
+        return TrainingData(self.patches, [None] * len(self.patches))
 
-    def cold(self) -> "Training":
+    def cold(self) -> "TrainingData":
         """The same with no warm starts, for what goes into a cache."""
         return replace(self, patches=[replace(p, starts=WarmStarts()) for p in self.patches])
 
@@ -179,7 +181,7 @@ M = TypeVar("M", bound=Model)
 
 class Algorithm(ABC, Generic[M]):
     @abstractmethod
-    def fit(self, training: Training, settings: Settings) -> M:
+    def fit(self, training: TrainingData, settings: Settings) -> M:
         """``settings.smoothness`` is None for an automatic choice.
 
         With strokes, ``settings.n_classes`` is the number of painted classes, at least 2. Each has
@@ -207,7 +209,7 @@ class Algorithm(ABC, Generic[M]):
         """
 
     @abstractmethod
-    def reach(self, model: M, analysis: Analysis) -> float:
+    def overlap(self, model: M, analysis: WaveletParameters) -> float:
         """How far in pixels, beyond the wavelets' own reach, a label depends on the image.
 
         Tiles overlap by as much, and start at multiples of 32 cells.
@@ -217,7 +219,7 @@ class Algorithm(ABC, Generic[M]):
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> M:
         """The model of `to_arrays`. It may raise KeyError or ValueError."""
 
-    def automatic_smoothness(self, training: Training, model: M, settings: Settings) -> float:
+    def automatic_smoothness(self, training: TrainingData, model: M, settings: Settings) -> float:
         """For classes that were learned at a smoothness set by hand."""
         fresh = replace(settings, n_classes=max(2, model.n_classes), smoothness=None)
         return self.fit(training, fresh).smoothness
@@ -240,11 +242,11 @@ class Algorithm(ABC, Generic[M]):
         """0..1 for the class of each cell of the working grid, if it knows better than `costs`."""
         return None
 
-    def depends_on_start(self, training: Training, model: M, settings: Settings) -> bool:
+    def depends_on_start(self, training: TrainingData, model: M, settings: Settings) -> bool:
         """Whether warm starts could give other labels than a fresh run. They are then dropped."""
         return False
 
-    def least_area(self, model: M, analysis: Analysis) -> float:
+    def least_area(self, model: M, analysis: WaveletParameters) -> float:
         """Fragments with fewer pixels can only come from an inexact solver, and are merged away."""
         return 0
 
@@ -260,7 +262,9 @@ class Algorithm(ABC, Generic[M]):
 _APART = 10  # pixels
 
 
-def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -> list[Patch]:
+def link_patches(
+    patches: list[Patch], windows: Sequence[Window], link: PlaneLink | None
+) -> list[Patch]:
     """The same patches, each with its stack. A blank plane is in none, and links no others."""
     if link is None:
         return patches
@@ -271,18 +275,18 @@ def linked(patches: list[Patch], windows: Sequence[Window], link: Link | None) -
             groups.setdefault(repr(shared), {})[tuple(window[axis] for axis in link.axes)] = number
     patches = list(patches)
     for group in groups.values():
-        if (ties := Ties.between(np.array(list(group)), link.ties)).onward.any():
-            stack = Stack([patches[n] for n in group.values()], ties, link.strength is None)
-            for number, member in zip(group.values(), members_of(stack), strict=True):
+        if (coupling := PlaneCoupling.between(np.array(list(group)), link.coupling)).onward.any():
+            stack = Stack([patches[n] for n in group.values()], coupling, link.strength is None)
+            for number, member in zip(group.values(), stack_members(stack), strict=True):
                 patches[number] = member
     return patches
 
 
-def members_of(stack: Stack[Patch]) -> list[Patch]:
+def stack_members(stack: Stack[Patch]) -> list[Patch]:
     return [replace(patch, stack=stack, number=n) for n, patch in enumerate(stack.patches)]
 
 
-def stacks_in(patches: Sequence[Patch]) -> list[tuple[Stack[Patch], list[int]]]:
+def group_stacks(patches: Sequence[Patch]) -> list[tuple[Stack[Patch], list[int]]]:
     """Each stack of these patches, which must hold all of it, and where in them its planes are."""
     found: dict[Stack[Patch], list[int]] = {}
     for position, patch in enumerate(patches):
@@ -299,9 +303,9 @@ def has_lasting_regions(patches: Sequence[Patch]) -> bool:
     """Whether linked planes have the same regions, though they are too far apart to share noise."""
     pairs = []
     for stack in {patch.stack for patch in patches if patch.stack}:
-        assert stack.ties is not None
-        lags = np.clip(np.ceil(_APART * stack.ties.onward.max(axis=1) ** 2), 1, 4 * _APART)
-        for axis, first, second in stack.ties.pairs():
+        assert stack.coupling is not None
+        lags = np.clip(np.ceil(_APART * stack.coupling.onward.max(axis=1) ** 2), 1, 4 * _APART)
+        for axis, first, second in stack.coupling.pairs():
             following = np.full(len(stack.patches) + 1, -1)
             following[first] = second
             ends = starts = first[:: int(lags[axis])]
@@ -309,4 +313,4 @@ def has_lasting_regions(patches: Sequence[Patch]) -> bool:
                 ends = following[ends]
             found = zip(starts[ends >= 0], ends[ends >= 0], strict=True)
             pairs += [(stack.patches[a].leaders, stack.patches[b].leaders) for a, b in found]
-    return bool(pairs) and not are_unrelated(pairs)
+    return bool(pairs) and not are_uncorrelated(pairs)

@@ -7,30 +7,38 @@ import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_homogeneous
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.features.pooling import Pool
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.features.pooling import WeightedBlur
 from napari_regularity.features.signature import block_means
-from napari_regularity.images.cells import coverage, to_pixels
-from napari_regularity.images.pixels import Exposure, Pixels, luminance_weights
-from napari_regularity.methods.base import Algorithm, Arrays, Model, Patch, Seeds, Stack, Training
+from napari_regularity.images.cells import cell_coverage, upsample_cells
+from napari_regularity.images.pixels import Exposure, Plane, luminance_weights
+from napari_regularity.methods.base import (
+    Algorithm,
+    Arrays,
+    Model,
+    Patch,
+    Seeds,
+    Stack,
+    TrainingData,
+)
 from napari_regularity.methods.options import CUE
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.signature.gaussians import relative, winners
+from napari_regularity.methods.signature.gaussians import argmax_labels, relative_costs
 
 _FLOOR = 0.05  # of the usual step between pixels; keeps log(0) out
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
+class ColourContrast:
     """Float32 (layers, rows, columns), in units of an exposure."""
 
     colours: np.ndarray  # a layer for each channel
     contrasts: np.ndarray  # the log energy of the two finest scales
     present: np.ndarray  # (rows, columns): the share of the cell that has data
-    pool: Pool
+    pool: WeightedBlur
 
 
-def plain_features(plane: Pixels, leaders: Leaders, exposure: Exposure) -> Plain:
+def colour_contrast_features(plane: Plane, leaders: Leaders, exposure: Exposure) -> ColourContrast:
     cell = 2 * leaders.analysis.cell
     gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
@@ -40,23 +48,23 @@ def plain_features(plane: Pixels, leaders: Leaders, exposure: Exposure) -> Plain
     energy = block_means(leaders.energy[:2], 2) * np.float32(
         min((2**leaders.log_gain / usual) ** 2, 1e20)
     )
-    present = coverage(plane.valid, cell)
-    pool = Pool(None if plane.valid.all() else present)
-    return Plain(colours, np.log(energy + np.float32(_FLOOR**2)), present, pool)
+    present = cell_coverage(plane.valid, cell)
+    pool = WeightedBlur(None if plane.valid.all() else present)
+    return ColourContrast(colours, np.log(energy + np.float32(_FLOOR**2)), present, pool)
 
 
 # These were tuned on real images of nine kinds; see docs/auto.md.
 _SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
 _BROAD_RADIUS = 3
-_LEAST_HUE = 0.01  # of the exposure's span
+_MIN_HUE = 0.01  # of the exposure's span
 _POINTS = 4096
 _STEPS = 16
 _TOLERANCE = 5e-3
-_MOST_COUNTED, _VARIANCE_CUT = 8, 4
+_MAX_COUNTED, _VARIANCE_CUT = 8, 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Centres(Model):
+class KMeansModel(Model):
     centres: np.ndarray  # (classes, features)
     weights: np.ndarray  # of each feature's squared distance
 
@@ -68,8 +76,8 @@ class Centres(Model):
         return {"centres": self.centres, "weights": self.weights}
 
 
-class Clusters(Algorithm[Centres]):
-    def fit(self, training: Training, settings: Settings) -> Centres:
+class Clusters(Algorithm[KMeansModel]):
+    def fit(self, training: TrainingData, settings: Settings) -> KMeansModel:
         cue = settings[CUE]
         if cue == "hue" and len(training.patches[0].plane.values) == 1:
             raise ValueError("One channel has no hue. Split by colour or brightness instead.")
@@ -88,26 +96,30 @@ class Clusters(Algorithm[Centres]):
             centres = _k_means(points, settings.n_classes)
         smoothness = _SMOOTHNESS[cue] if settings.smoothness is None else settings.smoothness
         weights = 1 / (2 * max(_within(points, centres), 1e-4) * units**2)
-        return Centres(
+        return KMeansModel(
             n_classes=len(centres), smoothness=smoothness, centres=centres * units, weights=weights
         )
 
-    def label(self, patch: Patch, model: Centres, settings: Settings, seeds: Seeds) -> np.ndarray:
-        return patch.together(_labels, model, settings[CUE])
+    def label(
+        self, patch: Patch, model: KMeansModel, settings: Settings, seeds: Seeds
+    ) -> np.ndarray:
+        return patch.compute_on_stack(_labels, model, settings[CUE])
 
-    def costs(self, patch: Patch, model: Centres, settings: Settings) -> np.ndarray:
-        height, width = patch.leaders.trust.shape
+    def costs(self, patch: Patch, model: KMeansModel, settings: Settings) -> np.ndarray:
+        height, width = patch.leaders.data_weight.shape
         costs = _costs(patch, model, settings[CUE])
-        return np.stack([to_pixels(4 * layer, 2, (height, width)) for layer in costs])
+        return np.stack([upsample_cells(4 * layer, 2, (height, width)) for layer in costs])
 
-    def reach(self, model: Centres, analysis: Analysis) -> float:
+    def overlap(self, model: KMeansModel, analysis: WaveletParameters) -> float:
         return (8 + 8 * model.smoothness) * 2 * analysis.cell
 
-    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> Centres:
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> KMeansModel:
         centres, weights = arrays["centres"], arrays["weights"]
         if centres.ndim != 2 or len(centres) < n_classes or centres.shape[1:] != weights.shape:
             raise ValueError("The centres of its classes are damaged. Save them again.")
-        return Centres(n_classes=n_classes, smoothness=smoothness, centres=centres, weights=weights)
+        return KMeansModel(
+            n_classes=n_classes, smoothness=smoothness, centres=centres, weights=weights
+        )
 
     def sees_contrast(self, settings: Settings) -> bool:
         return True
@@ -119,11 +131,11 @@ class Clusters(Algorithm[Centres]):
         return True
 
 
-def plain_of(patch: Patch) -> Plain:
-    return patch.cache.call(plain_features, patch.plane, patch.leaders, patch.exposure)
+def cached_features(patch: Patch) -> ColourContrast:
+    return patch.cache.call(colour_contrast_features, patch.plane, patch.leaders, patch.exposure)
 
 
-def layers_of(patch: Patch, cue: str) -> np.ndarray:
+def cue_layers(patch: Patch, cue: str) -> np.ndarray:
     """(layers, rows, columns) of cells."""
     return patch.cache.recall((_layers, cue), (), lambda: _layers(patch, cue))
 
@@ -131,13 +143,13 @@ def layers_of(patch: Patch, cue: str) -> np.ndarray:
 def has_hue(patches: Sequence[Patch]) -> bool:
     """False also for a grey image that was saved in three channels."""
     return any(
-        len(patch.plane.values) > 1 and layers_of(patch, "hue").std() > _LEAST_HUE
+        len(patch.plane.values) > 1 and cue_layers(patch, "hue").std() > _MIN_HUE
         for patch in patches
     )
 
 
 def _layers(patch: Patch, cue: str) -> np.ndarray:
-    plain = plain_of(patch)
+    plain = cached_features(patch)
     if cue == "colour":
         return plain.colours
     if cue == "hue":
@@ -149,11 +161,11 @@ def _layers(patch: Patch, cue: str) -> np.ndarray:
     return contrasts if cue == "contrast" else np.concatenate([plain.colours, contrasts])
 
 
-def _points(training: Training, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
+def _points(training: TrainingData, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """Some cells as rows, and those under the strokes of each class."""
     points, painted, classes = [], [], []
     for patch, seeds in zip(training.patches, training.seeds, strict=True):
-        layers, present = layers_of(patch, cue), plain_of(patch).present
+        layers, present = cue_layers(patch, cue), cached_features(patch).present
         usable = present >= present.max() / 2
         stride = int(np.sqrt(usable.sum() * len(training.patches) / _POINTS)) or 1
         stride = stride if usable[::stride, ::stride].any() else 1
@@ -186,7 +198,7 @@ def _k_means(points: np.ndarray, count: int) -> np.ndarray:
 
 def _counted(points: np.ndarray, is_one_texture: bool) -> np.ndarray:
     """The most centres that still cut the variance within classes sharply."""
-    tried = [_k_means(points, count) for count in range(1, _MOST_COUNTED + 1)]
+    tried = [_k_means(points, count) for count in range(1, _MAX_COUNTED + 1)]
     within = [_within(points, centres) for centres in tried]
     sharp = [n for n in range(1, len(tried)) if within[n] * _VARIANCE_CUT < within[n - 1]]
     return tried[max(sharp, default=0 if is_one_texture else 1)]
@@ -201,21 +213,23 @@ def _within(points: np.ndarray, centres: np.ndarray) -> float:
     return float(np.mean(_squares(points, centres).min(axis=1) + np.square(points).sum(axis=1)))
 
 
-def _labels(stack: Stack[Patch], model: Centres, cue: str) -> list[np.ndarray]:
+def _labels(stack: Stack[Patch], model: KMeansModel, cue: str) -> list[np.ndarray]:
     costs = stack.each(lambda patch: _costs(patch, model, cue))
     cell, shape = 2 * stack.patches[0].leaders.analysis.cell, stack.patches[0].plane.shape
-    tied = stack.tied_by(costs, [plain_of(patch).present for patch in stack.patches], cell)
+    tied = stack.tied_by(costs, [cached_features(patch).present for patch in stack.patches], cell)
     found = tied.partition(costs, cell, model.smoothness, _TOLERANCE).shares
-    return [winners(to_pixels(share, cell, shape) for share in shares) for shares in found]
+    return [
+        argmax_labels(upsample_cells(share, cell, shape) for share in shares) for shares in found
+    ]
 
 
-def _costs(patch: Patch, model: Centres, cue: str) -> np.ndarray:
-    layers, weights = layers_of(patch, cue), model.weights.astype(np.float32)
+def _costs(patch: Patch, model: KMeansModel, cue: str) -> np.ndarray:
+    layers, weights = cue_layers(patch, cue), model.weights.astype(np.float32)
     if len(layers) != len(weights):
         raise ValueError("The saved classes are damaged: they have another number of features.")
     centres = model.centres.astype(np.float32)[:, :, None, None]
     costs = np.stack([np.tensordot(weights, np.square(layers - centre), 1) for centre in centres])
-    return relative(costs) * plain_of(patch).present
+    return relative_costs(costs) * cached_features(patch).present
 
 
 ALGORITHM = Clusters()

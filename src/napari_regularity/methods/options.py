@@ -31,8 +31,8 @@ class Option(Generic[Value]):
 
 def _checked_eta(name: str, eta: object) -> tuple[float, ...] | float:
     if isinstance(eta, tuple | list) and len(eta) == 2:
-        return tuple(checks.not_negative(name, value, infinite=True) for value in eta)
-    return checks.not_negative(name, eta, infinite=True)
+        return tuple(checks.check_non_negative(name, value, infinite=True) for value in eta)
+    return checks.check_non_negative(name, eta, infinite=True)
 
 
 def _one_of(
@@ -40,7 +40,7 @@ def _one_of(
 ) -> Option[str]:
     """The first is the default."""
     return Option(
-        name=name, default=next(iter(choices)), check=partial(checks.choice, allowed=choices),
+        name=name, default=next(iter(choices)), check=partial(checks.check_choice, allowed=choices),
         kind="choice", choices=choices, label=label, expert=expert, strict=True, help=help,
     )  # fmt: skip
 
@@ -48,7 +48,7 @@ def _one_of(
 BRIGHTNESS = Option(
     name="brightness",
     default=False,
-    check=checks.flag,
+    check=checks.check_flag,
     kind="flag",
     label="Use brightness",
     strict=True,
@@ -58,7 +58,7 @@ BRIGHTNESS = Option(
 ORIENTATION = Option(
     name="orientation",
     default=True,
-    check=checks.flag,
+    check=checks.check_flag,
     kind="flag",
     label="Use direction",
     help="Tell textures apart by their direction. Turn it off for tissue that lies any way round.",
@@ -66,7 +66,7 @@ ORIENTATION = Option(
 RHO = Option(
     name="rho",
     default=1.0,
-    check=checks.not_negative,
+    check=checks.check_non_negative,
     kind="number",
     expert=True,
     most=1000,

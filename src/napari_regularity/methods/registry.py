@@ -112,7 +112,7 @@ METHODS = {
     )
 }
 DEFAULT_IN_DOCK = "auto"
-FOR_STROKES = "trained"
+SCRIBBLE_METHOD = "trained"
 
 
 def all_options() -> dict[str, Option[object]]:
@@ -142,5 +142,5 @@ _HOW = {
 }
 
 
-def procedure_of(method: Method) -> str:
+def describe_procedure(method: Method) -> str:
     return _HOW.get(method.name, f"Labels were found ({method.summary})")

@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_regularity import checks
 from napari_regularity.estimation.parameters import EstimationSettings
-from napari_regularity.images.stacks import checked_axes, checked_spacing
+from napari_regularity.images.stacks import check_linked_axes, check_spacing
 from napari_regularity.methods.options import Option
 
-MOST_CLASSES = 32
+MAX_CLASSES = 32
 
 Value = TypeVar("Value")
 
@@ -37,15 +37,17 @@ class Settings(EstimationSettings):
         automatic, strength = self.smoothness is None, self.link_strength
         self._set(
             n_classes=_checked_count(self.n_classes),
-            smoothness=None if automatic else checks.not_negative("smoothness", self.smoothness),
+            smoothness=None
+            if automatic
+            else checks.check_non_negative("smoothness", self.smoothness),
             thresholds=None if self.thresholds is None else _checked_thresholds(self.thresholds),
-            min_area=checks.not_negative("min_area", self.min_area),
-            keep_surround=checks.flag("keep_surround", self.keep_surround),
-            linked_axes=checked_axes(self.linked_axes),
-            spacing=checked_spacing(self.spacing),
+            min_area=checks.check_non_negative("min_area", self.min_area),
+            keep_surround=checks.check_flag("keep_surround", self.keep_surround),
+            linked_axes=check_linked_axes(self.linked_axes),
+            spacing=check_spacing(self.spacing),
             link_strength=None
             if strength is None
-            else checks.not_negative("link_strength", strength),
+            else checks.check_non_negative("link_strength", strength),
         )
 
     def __getitem__(self, option: Option[Value]) -> Value:
@@ -55,9 +57,9 @@ class Settings(EstimationSettings):
 def _checked_thresholds(thresholds: object) -> tuple[float, ...]:
     values = np.atleast_1d(np.asarray(thresholds))
     numbers = values.ndim == 1 and values.dtype.kind in "fiu" and np.isfinite(values).all()
-    if not (numbers and 0 < len(values) < MOST_CLASSES and (np.diff(values) > 0).all()):
+    if not (numbers and 0 < len(values) < MAX_CLASSES and (np.diff(values) > 0).all()):
         raise ValueError(
-            f"thresholds must be 1 to {MOST_CLASSES - 1} finite values of h in rising order, "
+            f"thresholds must be 1 to {MAX_CLASSES - 1} finite values of h in rising order, "
             f"not {thresholds!r}."
         )
     return tuple(map(float, values))
@@ -66,8 +68,8 @@ def _checked_thresholds(thresholds: object) -> tuple[float, ...]:
 def _checked_count(n_classes: object) -> int | str:
     if isinstance(n_classes, str) and n_classes == "auto":
         return n_classes
-    if not checks.is_integer(n_classes) or not 2 <= n_classes <= MOST_CLASSES:
+    if not checks.is_integer(n_classes) or not 2 <= n_classes <= MAX_CLASSES:
         raise ValueError(
-            f'n_classes must be an integer from 2 to {MOST_CLASSES} or "auto", not {n_classes!r}.'
+            f'n_classes must be an integer from 2 to {MAX_CLASSES} or "auto", not {n_classes!r}.'
         )
     return int(n_classes)

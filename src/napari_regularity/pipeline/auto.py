@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_regularity.images.cells import at_cells
-from napari_regularity.methods.arguments import changed_in, settings_from
+from napari_regularity.images.cells import sample_cells
+from napari_regularity.methods.arguments import changed_arguments, make_settings
 from napari_regularity.methods.auto import (
     CANDIDATES,
     Candidate,
@@ -18,16 +18,16 @@ from napari_regularity.methods.auto import (
 )
 from napari_regularity.methods.registry import METHODS, all_options
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.classes import Learned
-from napari_regularity.pipeline.fit import in_order_of_h
+from napari_regularity.pipeline.classes import FittedClasses
+from napari_regularity.pipeline.fit import sort_classes_by_h
 from napari_regularity.pipeline.label import LabelledPatch
-from napari_regularity.pipeline.prepare import Look
-from napari_regularity.pipeline.result import Split
+from napari_regularity.pipeline.prepare import PreparedImage
+from napari_regularity.pipeline.result import Alternative
 from napari_regularity.progress import stage
 
-_MOST_ALTERNATIVES = 5
+_MAX_ALTERNATIVES = 5
 _ALIKE = 0.93  # of the cells
-_MOST_JUDGED = 4  # patches
+_MAX_JUDGED = 4  # patches
 _PICTURE = 128
 
 
@@ -35,28 +35,30 @@ _PICTURE = 128
 class Trial:
     """The samples of an image, labelled in one way."""
 
-    learned: Learned
-    look: Look
+    fitted: FittedClasses
+    prepared: PreparedImage
     pieces: list[LabelledPatch]
-    doubts: list[str]
+    warnings: list[str]
 
 
-def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial, list[Split]]:
+def choose_segmentation(
+    run: Callable[[Settings], Trial], settings: Settings
+) -> tuple[Trial, list[Alternative]]:
     """The best trial, and the splits to offer, with its own first.
 
     `run` need not rank the classes by h, which is slow.
     """
     tried = list(_trials(run, settings))
-    most = max(trial.learned.model.n_classes for *_, trial in tried)
-    tried = [each for each in tried if each[2].learned.model.n_classes == most]
+    most = max(trial.fitted.model.n_classes for *_, trial in tried)
+    tried = [each for each in tried if each[2].fitted.model.n_classes == most]
     candidates, arguments, trials = zip(*tried, strict=True)
     judged = _most_telling(trials)
-    cell = 2 * trials[0].learned.analysis.cell
-    splits = [[at_cells(trial.pieces[n].labels, cell) for n in judged] for trial in trials]
-    fullest = max(trials, key=lambda trial: trial.learned.sees_brightness)
+    cell = 2 * trials[0].fitted.analysis.cell
+    splits = [[sample_cells(trial.pieces[n].labels, cell) for n in judged] for trial in trials]
+    fullest = max(trials, key=lambda trial: trial.fitted.sees_brightness)
     patches = [fullest.pieces[n].patch for n in judged]
     seen = {
-        candidate: Tried(trial.learned.model, Traits(patches, split))
+        candidate: Tried(trial.fitted.model, Traits(patches, split))
         for candidate, trial, split in zip(candidates, trials, splits, strict=True)
     }
     order = [candidates.index(candidate) for candidate in ranked(seen)]
@@ -64,7 +66,7 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
         suited = {
             c: seen[c]
             for c, t in zip(candidates, trials, strict=True)
-            if t.learned.sees_brightness == is_data
+            if t.fitted.sees_brightness == is_data
         }
         order = list(dict.fromkeys([*map(candidates.index, ranked(suited or seen)), *order]))
 
@@ -73,11 +75,11 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
         is_split = len(np.unique(flat[n][flat[n] > 0])) > 1
         if is_split and all(agreement(flat[n], flat[other]) < _ALIKE for other in kept):
             kept.append(n)
-    colour = "colour" if fullest.learned.n_channels > 1 else "brightness"
+    colour = "colour" if fullest.fitted.n_channels > 1 else "brightness"
     image = _picture(fullest.pieces[judged[0]])
     best = _ranked(trials[kept[0]])
     return best, [
-        Split(
+        Alternative(
             arguments[n],
             candidates[n].text.format(colour=colour),
             _shrunk(best.pieces[judged[0]].labels)
@@ -85,26 +87,31 @@ def choose(run: Callable[[Settings], Trial], settings: Settings) -> tuple[Trial,
             else _sketch(trials[n].pieces[judged[0]]),
             image,
         )
-        for n in kept[: 1 + _MOST_ALTERNATIVES]
+        for n in kept[: 1 + _MAX_ALTERNATIVES]
     ]
 
 
 def _ranked(trial: Trial) -> Trial:
-    if trial.learned.method.ordered_by_h:
+    if trial.fitted.method.ordered_by_h:
         return trial
-    learned = in_order_of_h(trial.learned, [piece.sums for piece in trial.pieces if piece.has_data])
-    return replace(trial, learned=learned, pieces=[p.renumbered(learned) for p in trial.pieces])
+    fitted = sort_classes_by_h(
+        trial.fitted, [piece.sums for piece in trial.pieces if piece.has_data]
+    )
+    return replace(trial, fitted=fitted, pieces=[p.renumbered(fitted) for p in trial.pieces])
 
 
 def _sketch(piece: LabelledPatch) -> np.ndarray:
     """Small labels, in the order of their mean slopes, which is usually that of h."""
     labels, leaders = _shrunk(piece.labels), piece.patch.leaders
-    if piece.learned.method.ordered_by_h:
+    if piece.fitted.method.ordered_by_h:
         return labels
-    cells, count = at_cells(piece.labels, leaders.analysis.cell).ravel(), len(piece.learned.labels)
+    cells, count = (
+        sample_cells(piece.labels, leaders.analysis.cell).ravel(),
+        len(piece.fitted.labels),
+    )
     mass, total = (
         np.bincount(cells, values.ravel(), count + 1)[1:]
-        for values in (leaders.trust, leaders.trust * leaders.slope)
+        for values in (leaders.data_weight, leaders.data_weight * leaders.slope)
     )
     return np.r_[0, 1 + np.argsort(np.argsort(total / (mass + 1e-9)))].astype(np.uint8)[labels]
 
@@ -113,7 +120,7 @@ def _trials(
     run: Callable[[Settings], Trial], settings: Settings
 ) -> Iterator[tuple[Candidate, dict[str, object], Trial]]:
     """A candidate that cannot split this image is left out, unless none can."""
-    asked = changed_in(replace(settings, method=Settings.method))
+    asked = changed_arguments(replace(settings, method=Settings.method))
     asked |= {"n_classes": settings.n_classes, "scales": settings.scales}
     waiting = [each for each in CANDIDATES if _allows(each, asked)]
     if not waiting:
@@ -128,19 +135,19 @@ def _trials(
     for number, candidate in enumerate(waiting):
         arguments, key = asked | dict(candidate.arguments), repr(candidate.arguments)
         if done and settings.n_classes == "auto" and not candidate.counts:
-            count = max(trial.learned.model.n_classes for trial in done.values())
+            count = max(trial.fitted.model.n_classes for trial in done.values())
             if count == 1:
                 return
             arguments["n_classes"] = count
         if candidate.factor != 1:
             if key not in done:
                 continue
-            arguments["n_classes"] = done[key].learned.settings.n_classes
+            arguments["n_classes"] = done[key].fitted.settings.n_classes
             arguments["smoothness"] = float(
-                f"{candidate.factor * done[key].learned.model.smoothness:.3g}"
+                f"{candidate.factor * done[key].fitted.model.smoothness:.3g}"
             )
         if candidate.octaves and done and settings.scales == "auto":
-            low, high = next(iter(done.values())).learned.analysis.scales
+            low, high = next(iter(done.values())).fitted.analysis.scales
             arguments["scales"] = low + candidate.octaves, high + candidate.octaves
         seen = [
             piece.patch
@@ -148,17 +155,17 @@ def _trials(
             for piece in trial.pieces
             if piece.has_data
         ]
-        models = [trial.learned.model for trial in done.values()]
-        if seen and not candidate.is_worth_trying(seen[:_MOST_JUDGED], models):
+        models = [trial.fitted.model for trial in done.values()]
+        if seen and not candidate.is_worth_trying(seen[:_MAX_JUDGED], models):
             continue
         try:
             with stage(number / len(waiting), (number + 1) / len(waiting)):
-                trial = run(settings_from(**arguments))
+                trial = run(make_settings(**arguments))
         except ValueError as error:
             errors.append(error)
             continue
         done.setdefault(key, trial)
-        yield candidate, arguments | {"scales": trial.learned.analysis.scales}, trial
+        yield candidate, arguments | {"scales": trial.fitted.analysis.scales}, trial
     if not done:
         raise errors[0]
 
@@ -177,7 +184,7 @@ def _most_telling(trials: Sequence[Trial]) -> list[int]:
     """A few patches that have data in every trial, spread through the image."""
     count = min(len(trial.pieces) for trial in trials)
     usable = [n for n in range(count) if all(trial.pieces[n].has_data for trial in trials)] or [0]
-    most = min(len(usable), _MOST_JUDGED)
+    most = min(len(usable), _MAX_JUDGED)
     # The ends of a volume are often empty, and its middle serves best as the picture.
     picks = np.roll(np.linspace(0, len(usable), most + 2)[1:-1].astype(int), most // 2)
     return [usable[n] for n in picks]

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from napari_regularity.estimation.calibration import IDENTITY, Curve, calibration
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.methods.arguments import arguments_of, settings_from
+from napari_regularity.estimation.calibration import IDENTITY, Curve, calibration_curve
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.legend import Legend
+from napari_regularity.methods.arguments import make_settings, settings_to_arguments
 from napari_regularity.methods.base import Algorithm, Model
 from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.registry import METHODS, Method
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.provenance import Origin
+from napari_regularity.pipeline.provenance import Provenance
 
 LINKING = ("linked_axes", "spacing", "link_strength")
 ADJUSTABLE = (
@@ -27,7 +28,7 @@ ADJUSTABLE = (
 )
 
 
-class LearnedOtherwise(ValueError):
+class SettingsConflictError(ValueError):
     """A setting was given that the classes depend on, and they were learned with another value."""
 
     def __init__(self, name: str, own: object, given: object) -> None:
@@ -42,18 +43,17 @@ class LearnedOtherwise(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class FittedClasses:
     """What lies behind `Classes`."""
 
     settings: Settings
-    analysis: Analysis
+    analysis: WaveletParameters
     model: Model
     labels: tuple[int, ...]  # for each of the model's classes
     n_channels: int
     flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)  # painted flat colours
-    names: Mapping[int, str] = field(default_factory=dict)
-    colours: Mapping[int, str] = field(default_factory=dict)
-    origin: Origin = field(default_factory=Origin)
+    legend: Legend = field(default_factory=Legend)
+    origin: Provenance = field(default_factory=Provenance)
 
     @property
     def method(self) -> Method:
@@ -76,7 +76,7 @@ class Learned:
         return max(self.settings.min_area, self.algorithm.least_area(self.model, self.analysis))
 
     def calibration(self) -> Curve:
-        return calibration(self.analysis) if self.settings.calibrate else IDENTITY
+        return calibration_curve(self.analysis) if self.settings.calibrate else IDENTITY
 
     def curve(self) -> Curve:
         """From a denoised slope to the value in the map of h."""
@@ -100,18 +100,18 @@ class Learned:
 
     def settings_under(self, **given: object) -> Settings:
         """The settings of a call that has these classes. What is not given is theirs."""
-        return self.adjusted(settings_from(**{"method": self.settings.method, **given})).settings
+        return self.adjusted(make_settings(**{"method": self.settings.method, **given})).settings
 
-    def adjusted(self, settings: Settings) -> "Learned":
+    def adjusted(self, settings: Settings) -> "FittedClasses":
         """These classes under what was given to a later call.
 
         A smoothness that goes back to automatic stays in the model, for the pipeline to replace.
         """
-        own, wanted = arguments_of(self.settings), arguments_of(settings)
+        own, wanted = settings_to_arguments(self.settings), settings_to_arguments(settings)
         also_allowed = {"n_classes": len(self.all_labels), "scales": self.analysis.scales}
         for name in sorted(settings.given.difference(ADJUSTABLE)):
             if wanted[name] not in (own[name], "auto", also_allowed.get(name, own[name])):
-                raise LearnedOtherwise(name, also_allowed.get(name, own[name]), wanted[name])
+                raise SettingsConflictError(name, also_allowed.get(name, own[name]), wanted[name])
         changes = {name: getattr(settings, name) for name in ADJUSTABLE if name in settings.given}
         after = replace(self.settings, **changes, given=settings.given)
         if after.calibrate != self.settings.calibrate and "thresholds" not in changes:
@@ -127,7 +127,7 @@ class Learned:
             return replace(adjusted, model=replace(model, cuts=model.fitted_cuts))
         return adjusted
 
-    def cut_at(self, thresholds: tuple[float, ...]) -> "Learned":
+    def cut_at(self, thresholds: tuple[float, ...]) -> "FittedClasses":
         model, count = self.model, self.model.n_classes
         assert isinstance(model, ThresholdModel)
         if len(thresholds) + 1 != count:
@@ -138,14 +138,13 @@ class Learned:
 class Classes:
     """The classes of a result. Pass them to `segment` to get the same ones in another image."""
 
-    def __init__(self, learned: Learned) -> None:
-        self._learned = learned
+    def __init__(self, fitted: FittedClasses) -> None:
+        self.fitted = fitted
 
     @property
     def names(self) -> dict[int, str]:
         """The name of each label."""
-        names = self._learned.names
-        return {label: names.get(label, f"class {label}") for label in self._learned.all_labels}
+        return {label: self.fitted.legend.name(label) for label in self.fitted.all_labels}
 
     def renamed(self, names: Mapping[int, str]) -> "Classes":
         """The same classes, with new names for some labels."""
@@ -153,28 +152,28 @@ class Classes:
         if None in names.values():
             raise TypeError("The name of a class must be text, not None.")
         texts = {int(label): str(name) for label, name in names.items()}
-        return Classes(replace(self._learned, names={**self._learned.names, **texts}))
+        return Classes(replace(self.fitted, legend=self.fitted.legend.updated(names=texts)))
 
     @property
     def colours(self) -> dict[int, str]:
         """The colour, as ``"#rrggbb"``, of each label that was given one."""
-        return dict(self._learned.colours)
+        return dict(self.fitted.legend.colours)
 
     def recoloured(self, colours: Mapping[int, str]) -> "Classes":
         """The same classes, with new colours for some labels."""
         self._check_labels(colours)
-        given = {int(label): checked_colour(colour) for label, colour in colours.items()}
-        return Classes(replace(self._learned, colours={**self._learned.colours, **given}))
+        given = {int(label): check_colour(colour) for label, colour in colours.items()}
+        return Classes(replace(self.fitted, legend=self.fitted.legend.updated(colours=given)))
 
     def _check_labels(self, labels: Iterable[int]) -> None:
         if unknown := set(labels) - set(self.names):
             raise ValueError(f"There is no label {unknown.pop()}. Choose from {list(self.names)}.")
 
     def __repr__(self) -> str:
-        return f"<Classes of {self._learned.settings.method}: {self.names}>"
+        return f"<Classes of {self.fitted.settings.method}: {self.names}>"
 
 
-def checked_colour(colour: object) -> str:
+def check_colour(colour: object) -> str:
     if not isinstance(colour, str) or not re.fullmatch("#[0-9a-fA-F]{6}", colour):
         raise ValueError(f'A colour must be text such as "#0072b2", not {colour!r}.')
     return colour.lower()

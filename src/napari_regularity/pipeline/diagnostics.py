@@ -9,71 +9,72 @@ import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.leaders import BLOCK, Leaders
-from napari_regularity.images.cells import at_cells, block_sums
-from napari_regularity.images.source import Source
+from napari_regularity.exceptions import Kind, Message
+from napari_regularity.images.cells import block_sums, sample_cells
+from napari_regularity.images.source import ImageSource
 from napari_regularity.methods.auto import FAINT_GAIN, Traits
 from napari_regularity.methods.base import Patch, has_lasting_regions
-from napari_regularity.pipeline.classes import Learned
+from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.label import LabelledPatch
-from napari_regularity.pipeline.prepare import Look
+from napari_regularity.pipeline.prepare import PreparedImage
 from napari_regularity.pipeline.provenance import (
-    MOST_PORTRAITS,
-    Origin,
-    Portrait,
-    Sees,
-    differences,
-    pixel_difference,
-    portrait_of,
+    MAX_STATISTICS,
+    ImageStatistics,
+    Provenance,
+    Sensitivity,
+    describe_differences,
+    describe_pixel_size_difference,
+    image_statistics,
 )
 
-_MOST_DRIFT = 0.4  # of the gap between two classes
+_MAX_DRIFT = 0.4  # of the gap between two classes
 _MISSED = 0.6  # one synthesized texture leaves 0.1
 _ALL = 0.93
-_MOST_JUDGED = 4  # patches
-_LEAST_SHARE = 0.15  # of a patch, for a class's mean there to count
+_MAX_JUDGED = 4  # patches
+_MIN_SHARE = 0.15  # of a patch, for a class's mean there to count
 
 
-def doubts_about_split(
-    pieces: Sequence[LabelledPatch], learned: Learned, *, unsupervised: bool
+def split_warnings(
+    pieces: Sequence[LabelledPatch], fitted: FittedClasses, *, unsupervised: bool
 ) -> list[str]:
-    wanted = learned.model.n_classes
-    found = sum(any((piece.labels == label).any() for piece in pieces) for label in learned.labels)
-    if learned.sees_brightness and (left_out := _flat_left_out(pieces)):
+    wanted = fitted.model.n_classes
+    found = sum(any((piece.labels == label).any() for piece in pieces) for label in fitted.labels)
+    if fitted.sees_brightness and (left_out := _flat_left_out(pieces)):
         return [
             f"{min(100 * left_out, 99):.2g} % of the image is flat, and like no stroke, so it has "
             "label 0. If it belongs to a class, paint a stroke on it."
         ]
-    if learned.settings.thresholds and found < wanted and (outside := _outside(pieces, learned)):
+    if fitted.settings.thresholds and found < wanted and (outside := _outside(pieces, fitted)):
         return [outside]
     if not unsupervised or wanted == 1:
         return []
-    if _is_weak(pieces, learned):
+    if _is_weak(pieces, fitted):
         return [
             f"The split is weak: the image looks like a single homogeneous texture, so these "
             f"{wanted} classes probably divide noise. If you can see regions, paint them."
         ]
     if found < wanted:
         remedy = (
-            "Move the thresholds apart" if learned.settings.thresholds else "Lower the smoothness"
+            "Move the thresholds apart" if fitted.settings.thresholds else "Lower the smoothness"
         )
         return [f"Only {found} of {wanted} classes were found. {remedy}."]
     return []
 
 
-def _is_weak(pieces: Sequence[LabelledPatch], learned: Learned) -> bool:
+def _is_weak(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> bool:
     is_one = pieces[0].patch.cache.call(is_homogeneous, [piece.patch.leaders for piece in pieces])
-    if not (is_one or learned.model.may_be_faint):
+    if not (is_one or fitted.model.may_be_faint):
         return False
     if has_lasting_regions([piece.patch for piece in pieces]):
         return False
-    places = np.linspace(0, len(pieces), min(len(pieces), _MOST_JUDGED) + 2)[1:-1]
+    places = np.linspace(0, len(pieces), min(len(pieces), _MAX_JUDGED) + 2)[1:-1]
     some = [pieces[int(n)] for n in places]  # the ends of a volume are often empty
-    cells = [at_cells(piece.labels, 2 * learned.analysis.cell) for piece in some]
+    cells = [sample_cells(piece.labels, 2 * fitted.analysis.cell) for piece in some]
     traits = Traits([piece.patch for piece in some], cells)
     return not traits.stands_out and (is_one or traits.gains[1] < FAINT_GAIN)
 
 
-def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:
+def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
     """Whether a class's own h moves between planes by much of the gap to the next class."""
     if len(pieces) < 2:
         return []
@@ -85,16 +86,14 @@ def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:
     noise = pieces[0].patch.cache.call(noise_level, [piece.patch.leaders for piece in pieces])
     drifts = False
     for count, total in zip(counts, slopes, strict=True):
-        ample = count > _LEAST_SHARE * counts.sum(axis=0)
+        ample = count > _MIN_SHARE * counts.sum(axis=0)
         means, chance = total[ample] / count[ample], 3 * noise / np.sqrt(count[ample])
-        drifts |= (
-            ample.any() and (means - chance).max() - (means + chance).min() > _MOST_DRIFT * gap
-        )
+        drifts |= ample.any() and (means - chance).max() - (means + chance).min() > _MAX_DRIFT * gap
     # Or a whole plane has crossed the threshold: it is one class, though its parts still differ.
     areas = np.array([piece.sums.area for piece in pieces])
     is_one_class = areas.max(axis=1) > _ALL * areas.sum(axis=1)
     for piece in itertools.compress(pieces, is_one_class):
-        allowed = _MOST_DRIFT * (2 if piece.patch.stack else 1)  # a link parts fainter classes
+        allowed = _MAX_DRIFT * (2 if piece.patch.stack else 1)  # a link parts fainter classes
         drifts |= _spread(piece.patch.leaders, noise) > allowed * gap
     if not drifts and np.median([_contrast_missed(piece) for piece in pieces[:8]]) > _MISSED:
         return [
@@ -113,20 +112,22 @@ def doubts_about_drift(pieces: Sequence[LabelledPatch]) -> list[str]:
 def _contrast_missed(piece: LabelledPatch) -> float:
     """The deviation of the blocks' log energies that the labels leave, if it is most of it."""
     leaders = piece.patch.leaders
-    side, cells = 4 * BLOCK, at_cells(piece.labels, leaders.analysis.cell)
+    side, cells = 4 * BLOCK, sample_cells(piece.labels, leaders.analysis.cell)
     full = block_sums(leaders.present, side) > 0.9 * side**2
     if full.sum() < 16:
         return 0.0
     energy = np.log(block_sums(leaders.energy[0], side)[full] + 1e-30)
-    shares = np.array([block_sums(cells == label, side)[full] for label in piece.learned.labels]).T
+    shares = np.array([block_sums(cells == label, side)[full] for label in piece.fitted.labels]).T
     left = float(np.std(energy - shares @ np.linalg.lstsq(shares, energy, rcond=None)[0]))
     return left if left > 0.7 * energy.std() else 0.0
 
 
 def _spread(leaders: Leaders, noise: float) -> float:
     """Between the slopes of the low and the high parts of a plane, beyond what chance gives."""
-    side = max(8, min(leaders.trust.shape) // 6)
-    mass, total = (block_sums(a, side) for a in (leaders.trust, leaders.trust * leaders.slope))
+    side = max(8, min(leaders.data_weight.shape) // 6)
+    mass, total = (
+        block_sums(a, side) for a in (leaders.data_weight, leaders.data_weight * leaders.slope)
+    )
     full = mass > mass.max() / 2
     if full.sum() < 8:
         return 0.0
@@ -139,13 +140,13 @@ def _flat_left_out(pieces: Sequence[LabelledPatch]) -> float:
     return float(count / sum(piece.labels.size for piece in pieces))
 
 
-def _outside(pieces: Sequence[LabelledPatch], learned: Learned) -> str | None:
+def _outside(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> str | None:
     h = np.concatenate([piece.regularity[::4, ::4].ravel() for piece in pieces])
     h = h[np.isfinite(h)]
     if not h.size:
         return None
     low, high = np.quantile(h, [0.001, 0.999])
-    for threshold in learned.settings.thresholds or ():
+    for threshold in fitted.settings.thresholds or ():
         if not low <= threshold <= high:
             return (
                 f"The threshold {threshold:g} lies outside this image's range of h, {low:z.2f} to "
@@ -154,10 +155,10 @@ def _outside(pieces: Sequence[LabelledPatch], learned: Learned) -> str | None:
     return None
 
 
-_MOST_PLANES = 64  # that are looked at one by one
+_MAX_PLANES = 64  # that are looked at one by one
 
 
-def with_named_channels(source: Source, names: Sequence[str] | None) -> Source:
+def select_named_channels(source: ImageSource, names: Sequence[str] | None) -> ImageSource:
     """The channels with these names, in this order, if the image has them all."""
     own = [name.casefold() for name in source.channel_names or ()]
     wanted = [name.casefold() for name in names or ()]
@@ -166,58 +167,65 @@ def with_named_channels(source: Source, names: Sequence[str] | None) -> Source:
     return replace(source, channels=tuple(map(own.index, wanted)))
 
 
-def origin_of(looks: Sequence[Look], learned: Learned) -> Origin:
-    portraits = [*learned.origin.portraits]
-    for look in looks:
-        portraits += _portraits(look, learned, MOST_PORTRAITS // 2).values()
-    sizes = [look.source.pixel_size for look in looks if look.source.pixel_size]
-    return Origin(
-        sizes[0] if sizes else learned.origin.pixel_size,
-        looks[0].source.names_in_use or learned.origin.channel_names,
-        portraits[:: -(-len(portraits) // (4 * MOST_PORTRAITS)) or 1],
+def record_provenance(
+    prepared_images: Sequence[PreparedImage], fitted: FittedClasses
+) -> Provenance:
+    image_statistics = [*fitted.origin.image_statistics]
+    for prepared in prepared_images:
+        image_statistics += _plane_statistics(prepared, fitted, MAX_STATISTICS // 2).values()
+    sizes = [
+        prepared.source.pixel_size for prepared in prepared_images if prepared.source.pixel_size
+    ]
+    return Provenance(
+        sizes[0] if sizes else fitted.origin.pixel_size,
+        prepared_images[0].source.names_in_use or fitted.origin.channel_names,
+        image_statistics[:: -(-len(image_statistics) // (4 * MAX_STATISTICS)) or 1],
     )
 
 
-def misfits(look: Look, learned: Learned) -> list[str]:
+def misfit_warnings(prepared: PreparedImage, fitted: FittedClasses) -> list[str]:
     """One doubt that says all that differs, or none."""
-    origin, source = learned.origin, look.source
-    found = pixel_difference(source.pixel_size, origin.pixel_size)
+    origin, source = fitted.origin, prepared.source
+    found = describe_pixel_size_difference(source.pixel_size, origin.pixel_size)
     own, known = (
         [name.casefold() for name in names or ()]
         for names in (source.names_in_use, origin.channel_names)
     )
     if own != known and set(own) & set(known):
         found.append(f"its channels are {', '.join(own)}, not {', '.join(known)}")
-    algorithm, settings = learned.algorithm, learned.settings
-    sees = Sees(
-        algorithm.sees_contrast(settings), learned.sees_brightness, algorithm.is_relative(settings)
+    algorithm, settings = fitted.algorithm, fitted.settings
+    sees = Sensitivity(
+        algorithm.sees_contrast(settings), fitted.sees_brightness, algorithm.is_relative(settings)
     )
     if sees.relative and math.prod(source.shape[:-2]) == 1:  # one plane sets its own exposure
-        sees = Sees(contrast=False, brightness=False, relative=True)
+        sees = Sensitivity(contrast=False, brightness=False, relative=True)
     planes = {
-        plane: differences(portrait, origin.portraits, sees)
-        for plane, portrait in _portraits(look, learned, _MOST_PLANES).items()
+        plane: describe_differences(statistics, origin.image_statistics, sees)
+        for plane, statistics in _plane_statistics(prepared, fitted, _MAX_PLANES).items()
     }
     if odd := [plane for plane, reasons in planes.items() if reasons]:
         some = f"in {len(odd)} of {len(planes)} planes checked, such as plane {odd[-1]}, "
         found.append((some if len(planes) > 1 else "") + "; ".join(planes[odd[-1]]))
     if not found:
         return []
-    return [
+    text = (
         f"The saved classes may not fit this image: {'; '.join(found)}. Check the overlay. "
         "Make the image like those that they were learned on, or learn classes on it too."
-    ]
+    )
+    return [Message(text, Kind.CLASSES_DO_NOT_FIT)]
 
 
-def _portraits(look: Look, learned: Learned, most: int) -> dict[int, Portrait]:
-    relative = learned.algorithm.is_relative(learned.settings)
-    planes = [window[:-2] for window in look.survey.windows]
-    return look.cache.call(_by_plane, look.patches(learned.analysis), planes, relative, most)
+def _plane_statistics(
+    prepared: PreparedImage, fitted: FittedClasses, most: int
+) -> dict[int, ImageStatistics]:
+    relative = fitted.algorithm.is_relative(fitted.settings)
+    planes = [window[:-2] for window in prepared.survey.windows]
+    return prepared.cache.call(_by_plane, prepared.patches(fitted.analysis), planes, relative, most)
 
 
 def _by_plane(
     patches: Sequence[Patch], planes: Sequence[tuple[int, ...]], relative: bool, most: int
-) -> dict[int, Portrait]:
+) -> dict[int, ImageStatistics]:
     """Of at most `most` planes, the first and the last among them, by their first index."""
     groups: dict[tuple[int, ...], list[Patch]] = {}
     for patch, plane in zip(patches, planes, strict=True):
@@ -226,6 +234,6 @@ def _by_plane(
     for n in range(most):
         position = round(n * (len(ordered) - 1) / (most - 1))
         if position not in found:
-            found[position] = portrait_of(groups[ordered[position]], relative)
+            found[position] = image_statistics(groups[ordered[position]], relative)
     is_flat_stack = len(ordered[0]) == 1
     return {ordered[n][0] if is_flat_stack else n: each for n, each in found.items() if each}

@@ -11,18 +11,18 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from napari_regularity.images.cells import at_cells, blur, through_curve, to_pixels
+from napari_regularity.images.cells import apply_curve, blur, sample_cells, upsample_cells
 from napari_regularity.measurement.regions import RegionSums, core_cells, sum_cells
-from napari_regularity.methods.base import Patch, stacks_in
-from napari_regularity.pipeline.classes import Learned
-from napari_regularity.pipeline.prepare import numbered, seeds_of
-from napari_regularity.progress import in_threads
+from napari_regularity.methods.base import Patch, group_stacks
+from napari_regularity.pipeline.classes import FittedClasses
+from napari_regularity.pipeline.prepare import label_lookup, scribbles_to_seeds
+from napari_regularity.progress import map_threads
 
 _NEAR, _FAR = 4, 8  # cells
 _PRIOR = 7.0  # log-odds that a region lends its own label; chance alone rarely outweighs it
 
 
-def rate_cells(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:
+def cell_confidence(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:
     """0..1 for each cell: low near a border, and where the data clearly favour another class."""
     costs = np.array([blur(cost, _NEAR) for cost in costs])
     against = np.minimum(costs - costs.min(axis=0) - np.float32(_PRIOR), 30)
@@ -34,7 +34,7 @@ def rate_cells(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> n
     return confidence
 
 
-_MOST_ROUNDS = 32
+_MAX_ROUNDS = 32
 
 
 def merge_fragments(
@@ -55,7 +55,7 @@ def merge_fragments(
     first, second = first[both_valid], second[both_valid]
 
     runs = original
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         same = runs[first] == runs[second]
         links = coo_array((same[same], (first[same], second[same])), (len(runs), len(runs)))
         count, fragment = csgraph.connected_components(links, directed=False)
@@ -94,12 +94,12 @@ _MAP_RADIUS = 8  # cells
 
 class LabelledPatch:
     def __init__(
-        self, patch: Patch, learned: Learned, painted: np.ndarray | None,
+        self, patch: Patch, fitted: FittedClasses, painted: np.ndarray | None,
         found: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         """`found` has the method's classes, if they are known already."""
-        self.patch, self.learned, self.painted = patch, learned, painted
-        self._arguments = patch, learned.model, learned.settings
+        self.patch, self.fitted, self.painted = patch, fitted, painted
+        self._arguments = patch, fitted.model, fitted.settings
         plane = patch.plane
         self.has_data = bool(plane.valid.any())
         self._denoised = None
@@ -107,17 +107,17 @@ class LabelledPatch:
         self._everywhere = np.zeros(plane.shape, np.uint8)
         if self.has_data:
             self._everywhere = self._textures(found)
-            self._denoised = learned.algorithm.denoised(*self._arguments)
+            self._denoised = fitted.algorithm.denoised(*self._arguments)
         self.labels = self._everywhere * plane.valid
-        for colour, label in learned.flat.items():
+        for colour, label in fitted.flat.items():
             coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
             self.labels[plane.flat & ~plane.valid & coloured] = label
         if painted is not None:
             np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
 
-    def renumbered(self, learned: Learned) -> "LabelledPatch":
-        """With the labels of `learned` for the same classes, which were in the model's order."""
-        return LabelledPatch(self.patch, learned, self.painted, self._everywhere.copy())
+    def renumbered(self, fitted: FittedClasses) -> "LabelledPatch":
+        """With the labels of `fitted` for the same classes, which were in the model's order."""
+        return LabelledPatch(self.patch, fitted, self.painted, self._everywhere.copy())
 
     @cached_property
     def regularity(self) -> np.ndarray:
@@ -126,20 +126,20 @@ class LabelledPatch:
             return np.full(plane.shape, np.nan, np.float32)
         if (denoised := self._denoised) is None:
             return _masked(self.patch, self._calibrated_within_classes())
-        curve = self.learned.curve()
+        curve = self.fitted.curve()
         return self.patch.cached(_restored, denoised, curve.inputs, curve.outputs)
 
     @cached_property
     def confidence(self) -> np.ndarray:
         confidence = (self.labels != 0).astype(np.float32)
-        if self.has_data and self.learned.model.n_classes > 1:
-            learned = self.learned
-            classes = numbered(learned.labels).take(self._cells)
-            own = learned.algorithm.confidence(*self._arguments, classes)
+        if self.has_data and self.fitted.model.n_classes > 1:
+            fitted = self.fitted
+            classes = label_lookup(fitted.labels).take(self._cells)
+            own = fitted.algorithm.confidence(*self._arguments, classes)
             if own is None:
-                costs = learned.algorithm.costs(*self._arguments)
-                own = rate_cells(self._cells, learned.labels, costs)
-            pixels = to_pixels(own, self.learned.analysis.cell, confidence.shape)
+                costs = fitted.algorithm.costs(*self._arguments)
+                own = cell_confidence(self._cells, fitted.labels, costs)
+            pixels = upsample_cells(own, self.fitted.analysis.cell, confidence.shape)
             np.copyto(
                 confidence, pixels.clip(0, 1), where=self.patch.plane.valid & (self.labels != 0)
             )
@@ -150,8 +150,8 @@ class LabelledPatch:
     @cached_property
     def core(self) -> np.ndarray:
         """The cells from which h is measured, each with its row in the table, from 1."""
-        labels = self.learned.all_labels
-        return core_cells(self.patch.leaders, numbered(labels).take(self._cells), len(labels))
+        labels = self.fitted.all_labels
+        return core_cells(self.patch.leaders, label_lookup(labels).take(self._cells), len(labels))
 
     @cached_property
     def sums(self) -> RegionSums:
@@ -159,9 +159,9 @@ class LabelledPatch:
 
     def sums_within(self, inner: tuple[slice, slice]) -> RegionSums:
         """Of the pixels in `inner`, which must start on the border of a cell."""
-        leaders, cell = self.patch.leaders, self.learned.analysis.cell
+        leaders, cell = self.patch.leaders, self.fitted.analysis.cell
         labels = self.labels[inner]
-        area = np.array([np.count_nonzero(labels == label) for label in self.learned.all_labels])
+        area = np.array([np.count_nonzero(labels == label) for label in self.fitted.all_labels])
         starts = [(part.start or 0) // cell for part in inner]
         cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
         inside = replace(leaders, slope=leaders.slope[*cells], energy=leaders.energy[:, *cells])
@@ -169,48 +169,50 @@ class LabelledPatch:
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        return at_cells(self._everywhere, self.learned.analysis.cell)
+        return sample_cells(self._everywhere, self.fitted.analysis.cell)
 
     def _textures(self, labels: np.ndarray | None) -> np.ndarray:
-        learned, plane = self.learned, self.patch.plane
-        if learned.model.n_classes == 1:
-            return np.full(plane.shape, learned.labels[0], np.uint8)
+        fitted, plane = self.fitted, self.patch.plane
+        if fitted.model.n_classes == 1:
+            return np.full(plane.shape, fitted.labels[0], np.uint8)
         if labels is None:
-            seeds = seeds_of(self.painted, learned.labels, plane)
-            labels = learned.algorithm.label(*self._arguments, seeds)
-        if learned.labels != tuple(range(1, len(learned.labels) + 1)):
-            labels = np.array([0, *learned.labels], np.uint8).take(labels)
-        if learned.min_area > 1:
-            labels = merge_fragments(labels, plane.valid, learned.min_area, self.painted)
+            seeds = scribbles_to_seeds(self.painted, fitted.labels, plane)
+            labels = fitted.algorithm.label(*self._arguments, seeds)
+        if fitted.labels != tuple(range(1, len(fitted.labels) + 1)):
+            labels = np.array([0, *fitted.labels], np.uint8).take(labels)
+        if fitted.min_area > 1:
+            labels = merge_fragments(labels, plane.valid, fitted.min_area, self.painted)
         return labels
 
     def _calibrated_within_classes(self) -> np.ndarray:
         """For a method with no map of its own: the slopes, blurred but never across a border."""
         leaders = self.patch.leaders
         smooth = leaders.slope.copy()
-        for label in self.learned.labels:
+        for label in self.fitted.labels:
             inside = self._cells == label
             if inside.any():
-                weight = inside * (leaders.trust + np.float32(1e-4))
+                weight = inside * (leaders.data_weight + np.float32(1e-4))
                 total, mass = (blur(a, _MAP_RADIUS) for a in (weight * leaders.slope, weight))
                 np.divide(total, mass, out=smooth, where=inside)
-        h = self.learned.calibration()(smooth)
-        return to_pixels(h, leaders.analysis.cell, self.patch.plane.shape)
+        h = self.fitted.calibration()(smooth)
+        return upsample_cells(h, leaders.analysis.cell, self.patch.plane.shape)
 
 
-def labelled(
-    patches: Sequence[Patch], learned: Learned, strokes: Sequence[np.ndarray | None],
+def label_patches(
+    patches: Sequence[Patch], fitted: FittedClasses, strokes: Sequence[np.ndarray | None],
     wanted: Sequence[int] | None = None,
 ) -> list[LabelledPatch]:  # fmt: skip
     """All or those `wanted`. The patches must hold all planes of any stack that they are in."""
     found: dict[int, np.ndarray] = {}
-    for stack, places in stacks_in(patches) if learned.model.n_classes > 1 else ():
-        if stack.ties is not None:
-            seeds = [seeds_of(strokes[n], learned.labels, patches[n].plane) for n in places]
-            labels = learned.algorithm.label_linked(stack, learned.model, learned.settings, seeds)
+    for stack, places in group_stacks(patches) if fitted.model.n_classes > 1 else ():
+        if stack.coupling is not None:
+            seeds = [
+                scribbles_to_seeds(strokes[n], fitted.labels, patches[n].plane) for n in places
+            ]
+            labels = fitted.algorithm.label_linked(stack, fitted.model, fitted.settings, seeds)
             found.update(zip(places, labels or (), strict=False))
-    return in_threads(
-        lambda n: LabelledPatch(patches[n], learned, strokes[n], found.get(n)),
+    return map_threads(
+        lambda n: LabelledPatch(patches[n], fitted, strokes[n], found.get(n)),
         wanted or range(len(patches)),
     )
 
@@ -218,7 +220,7 @@ def labelled(
 def _restored(
     patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
-    return _masked(patch, through_curve(denoised, inputs, outputs))
+    return _masked(patch, apply_curve(denoised, inputs, outputs))
 
 
 def _masked(patch: Patch, h: np.ndarray) -> np.ndarray:

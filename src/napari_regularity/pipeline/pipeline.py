@@ -9,28 +9,39 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.cache import Cache
-from napari_regularity.estimation.calibration import IDENTITY, calibration
+from napari_regularity.estimation.calibration import IDENTITY, calibration_curve
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
-from napari_regularity.estimation.parameters import Analysis, EstimationSettings
+from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.estimation.survey import is_small
-from napari_regularity.images.geometry import PixelSize, checked_names
-from napari_regularity.images.source import Array, ImageLike, is_lazy, matching, open_source
-from napari_regularity.images.stacks import Link, link_for
-from napari_regularity.methods.arguments import arguments_of, settings_from
-from napari_regularity.methods.registry import FOR_STROKES, METHODS
+from napari_regularity.images.geometry import PixelSize, check_channel_names
+from napari_regularity.images.source import (
+    Array,
+    ImageLike,
+    broadcast_to_image,
+    is_lazy,
+    open_source,
+)
+from napari_regularity.images.stacks import PlaneLink, make_link
+from napari_regularity.methods.arguments import make_settings, settings_to_arguments
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.auto import Trial, choose
-from napari_regularity.pipeline.classes import Classes, Learned
-from napari_regularity.pipeline.diagnostics import misfits, with_named_channels
-from napari_regularity.pipeline.fit import learn_from, with_automatic_smoothness
-from napari_regularity.pipeline.label import labelled
-from napari_regularity.pipeline.prepare import Look, analysis_for, look_at, without_surround
-from napari_regularity.pipeline.result import Segmentation, Split
+from napari_regularity.pipeline.auto import Trial, choose_segmentation
+from napari_regularity.pipeline.classes import Classes, FittedClasses
+from napari_regularity.pipeline.diagnostics import misfit_warnings, select_named_channels
+from napari_regularity.pipeline.fit import fit_classes, with_automatic_smoothness
+from napari_regularity.pipeline.label import label_patches
+from napari_regularity.pipeline.prepare import (
+    PreparedImage,
+    exclude_dark_border,
+    prepare_image,
+    shared_wavelet_parameters,
+)
+from napari_regularity.pipeline.result import Alternative, Segmentation
 from napari_regularity.pipeline.tiles import Assembly, Tiles, WholePlanes
-from napari_regularity.progress import in_threads, stage
-from napari_regularity.tiling import tiled_map_of_h
+from napari_regularity.progress import map_threads, stage
+from napari_regularity.tiling import tiled_regularity_map
 
-Painted = tuple["Pipeline", ImageLike | None]
+ScribbledImage = tuple["Pipeline", ImageLike | None]
 
 
 class Pipeline:
@@ -48,35 +59,37 @@ class Pipeline:
         self.source = replace(
             source,
             pixel_size=None if pixel_size is None else PixelSize.of(pixel_size),
-            channel_names=checked_names(channel_names, source.n_channels),
+            channel_names=check_channel_names(channel_names, source.n_channels),
         )
         self._in_one_piece = is_small(source) and not is_lazy(source.image)
         self._cache = Cache()
 
     def estimate(
         self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING
-    ) -> tuple[Array, Analysis, list[str]]:
+    ) -> tuple[Array, WaveletParameters, list[str]]:
         """The map of h, the analysis that was used, and doubts."""
         with stage(0, 0.2):
-            look = look_at(self.source.with_channel(settings.channel), self._cache, settings)
-            analysis, doubts = analysis_for([look], settings)
-        curve = calibration(analysis) if settings.calibrate else IDENTITY
+            prepared = prepare_image(
+                self.source.with_channel(settings.channel), self._cache, settings
+            )
+            analysis, warnings = shared_wavelet_parameters([prepared], settings)
+        curve = calibration_curve(analysis) if settings.calibrate else IDENTITY
         denoiser = self.denoiser(settings, denoiser)
         with stage(0.2, 1):
             if self._in_one_piece:
-                patches = look.patches(analysis)
-                maps = in_threads(lambda p: denoiser.map_of_h(p.plane, p.leaders, curve), patches)
-                h: Array = np.stack(maps).reshape(look.source.shape)
+                patches = prepared.patches(analysis)
+                maps = map_threads(lambda p: denoiser.map_of_h(p.plane, p.leaders, curve), patches)
+                h: Array = np.stack(maps).reshape(prepared.source.shape)
             else:
-                h = tiled_map_of_h(look.source, analysis, curve, denoiser)
-        return h, analysis, look.survey.doubts() + doubts
+                h = tiled_regularity_map(prepared.source, analysis, curve, denoiser)
+        return h, analysis, prepared.survey.warnings() + warnings
 
     def denoiser(self, settings: EstimationSettings, wanted: Denoiser) -> Denoiser:
         """With its smoothness chosen, if that was left open."""
         if not wanted.is_automatic:
             return wanted
-        look = look_at(self.source.with_channel(settings.channel), self._cache, settings)
-        patches = look.patches(analysis_for([look], settings)[0])
+        prepared = prepare_image(self.source.with_channel(settings.channel), self._cache, settings)
+        patches = prepared.patches(shared_wavelet_parameters([prepared], settings)[0])
         return wanted.suited_to([patch.leaders for patch in patches])
 
     def segment(
@@ -85,30 +98,30 @@ class Pipeline:
         scribbles: ImageLike | None = None,
         classes: Classes | None = None,
         *,
-        others: Sequence[Painted] = (),
+        others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
     ) -> Segmentation:
         """Label this image with `classes`, or else with those of `learn`."""
         weight = 0.9 if self._in_one_piece or is_lazy(self.source.image) else 0.2
         is_painted = scribbles is not None or bool(others or adding_to)
-        splits: Sequence[Split] = ()
+        splits: Sequence[Alternative] = ()
         with stage(0, weight):
             if METHODS[settings.method].chooses and classes is None and not is_painted:
                 trial, splits = self._choose(settings)
             else:
                 trial = self._try(settings, scribbles, classes, others, adding_to)
-        learned, look = trial.learned, trial.look
+        fitted, prepared = trial.fitted, trial.prepared
         is_new = classes is not None or (is_painted and scribbles is None)
-        unfit = misfits(look, learned) if is_new else []
+        unfit = misfit_warnings(prepared, fitted) if is_new else []
         with stage(weight, 1):
             assembly: Assembly = (
-                WholePlanes(trial.pieces, look.survey.windows, look.source.shape)
+                WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape)
                 if self._in_one_piece
-                else Tiles(look.source, look.scribbles, learned, trial.pieces)
+                else Tiles(prepared.source, prepared.scribbles, fitted, trial.pieces)
             )
             return Segmentation(
-                look.source, learned, assembly, [*look.doubts(), *trial.doubts],
-                unsupervised=classes is None and not is_painted, misfits=unfit, choices=splits,
+                prepared.source, fitted, assembly, [*unfit, *prepared.warnings(), *trial.warnings],
+                unsupervised=classes is None and not is_painted, choices=splits,
             )  # fmt: skip
 
     def _try(
@@ -116,84 +129,90 @@ class Pipeline:
         settings: Settings,
         scribbles: ImageLike | None = None,
         classes: Classes | None = None,
-        others: Sequence[Painted] = (),
+        others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
         ranked: bool = True,
     ) -> Trial:
-        doubts: list[str] = []
+        warnings: list[str] = []
         with stage(0, 0.8):
             if classes is None:
-                learned, look, doubts = self.learn(settings, scribbles, others, adding_to, ranked)
+                fitted, prepared, warnings = self.learn(
+                    settings, scribbles, others, adding_to, ranked
+                )
             else:
-                learned, look = self._reuse(classes, settings, scribbles)
+                fitted, prepared = self._reuse(classes, settings, scribbles)
         with stage(0.8, 1):
-            pieces = labelled(look.patches(learned.analysis), learned, look.strokes())
-        return Trial(learned, look, pieces, doubts)
+            pieces = label_patches(prepared.patches(fitted.analysis), fitted, prepared.strokes())
+        return Trial(fitted, prepared, pieces, warnings)
 
-    def _choose(self, settings: Settings) -> tuple[Trial, list[Split]]:
+    def _choose(self, settings: Settings) -> tuple[Trial, list[Alternative]]:
         """Smoothness and the least area apply to the choice, and do not change it."""
         plain = replace(_with_scales_chosen(settings), smoothness=None, min_area=0)
         with stage(0, 0.9):
             trial, splits = self._cache.recall(
-                choose, plain, lambda: choose(partial(self._try, ranked=False), plain)
+                choose_segmentation,
+                plain,
+                lambda: choose_segmentation(partial(self._try, ranked=False), plain),
             )
         tuned = {"min_area": settings.min_area} if settings.min_area else {}
         tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
         if not tuned:
             return trial, splits
         splits = [replace(splits[0], arguments={**splits[0].arguments, **tuned}), *splits[1:]]
-        return self._try(settings_from(**splits[0].arguments)), splits
+        return self._try(make_settings(**splits[0].arguments)), splits
 
     def learn(
         self,
         settings: Settings,
         scribbles: ImageLike | None = None,
-        others: Sequence[Painted] = (),
+        others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
         ranked: bool = True,
-    ) -> tuple[Learned, Look, list[str]]:
+    ) -> tuple[FittedClasses, PreparedImage, list[str]]:
         """Classes from this image and from the strokes on `others`, the look at it, and doubts."""
         if METHODS[settings.method].chooses:
-            given = arguments_of(_with_scales_chosen(settings))
+            given = settings_to_arguments(_with_scales_chosen(settings))
             given = {name: given[name] for name in {*settings.given, "scales"}}
-            settings = settings_from(**given | {"method": FOR_STROKES})
-        earlier = None if adding_to is None else _learned_in(adding_to).adjusted(settings)
+            settings = make_settings(**given | {"method": SCRIBBLE_METHOD})
+        earlier = None if adding_to is None else _fitted_classes(adding_to).adjusted(settings)
         if earlier is not None:
             settings = replace(earlier.settings, scales=earlier.analysis.scales)
         names = earlier.origin.channel_names if earlier else None
         with stage(0, 0.1):
-            looks = [self._look(settings, scribbles, names, to_learn=True)]
-            names = names or looks[0].source.names_in_use
-            looks += [
-                other._look(other._if_it_fits(settings), own, names, to_learn=True)
+            prepared_images = [self._prepare(settings, scribbles, names, to_learn=True)]
+            names = names or prepared_images[0].source.names_in_use
+            prepared_images += [
+                other._prepare(other._if_it_fits(settings), own, names, to_learn=True)
                 for other, own in others
             ]
-        taught = [look for look in looks if look.scribbles is not None] or looks
+        taught = [
+            prepared for prepared in prepared_images if prepared.scribbles is not None
+        ] or prepared_images
         with stage(0.1, 1):
-            learned, doubts = learn_from(taught, settings, earlier, self._cache, ranked)
-        return learned, looks[0], doubts
+            fitted, warnings = fit_classes(taught, settings, earlier, self._cache, ranked)
+        return fitted, prepared_images[0], warnings
 
     def _reuse(
         self, classes: Classes, settings: Settings, scribbles: ImageLike | None
-    ) -> tuple[Learned, Look]:
-        before = _learned_in(classes)
-        learned = before.adjusted(settings)
-        learned = replace(learned, settings=self._if_it_fits(learned.settings, settings.given))
-        is_same_channel = learned.settings.channel == before.settings.channel
-        names = learned.origin.channel_names if is_same_channel else None
-        needs = replace(learned.settings, scales=learned.analysis.scales)
+    ) -> tuple[FittedClasses, PreparedImage]:
+        before = _fitted_classes(classes)
+        fitted = before.adjusted(settings)
+        fitted = replace(fitted, settings=self._if_it_fits(fitted.settings, settings.given))
+        is_same_channel = fitted.settings.channel == before.settings.channel
+        names = fitted.origin.channel_names if is_same_channel else None
+        needs = replace(fitted.settings, scales=fitted.analysis.scales)
         with stage(0, 0.3):
-            look = self._look(needs, scribbles, names, to_learn=False)
-        learned.check_channels(len(look.source.channels))
+            prepared = self._prepare(needs, scribbles, names, to_learn=False)
+        fitted.check_channels(len(prepared.source.channels))
         with stage(0.3, 1):
-            patches = look.patches(learned.analysis)
-        if learned.settings.smoothness is None and before.settings.smoothness is not None:
-            learned = with_automatic_smoothness(learned, patches)
-        return learned, look
+            patches = prepared.patches(fitted.analysis)
+        if fitted.settings.smoothness is None and before.settings.smoothness is not None:
+            fitted = with_automatic_smoothness(fitted, patches)
+        return fitted, prepared
 
-    def _link(self, settings: Settings) -> tuple[Link | None, tuple[int, ...]]:
+    def _link(self, settings: Settings) -> tuple[PlaneLink | None, tuple[int, ...]]:
         image = self.source.image.shape, self.source.channel_axis
-        return link_for(*image, settings.linked_axes, settings.spacing, settings.link_strength)
+        return make_link(*image, settings.linked_axes, settings.spacing, settings.link_strength)
 
     def _if_it_fits(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
         """Without a link that was meant for an image with other axes, unless it was `asked` for."""
@@ -204,34 +223,36 @@ class Pipeline:
                 return fitting
         return settings
 
-    def _look(
+    def _prepare(
         self,
         settings: Settings,
         scribbles: ImageLike | None,
         names: Sequence[str] | None,
         *,
         to_learn: bool,
-    ) -> Look:
-        source = with_named_channels(self.source, names)
+    ) -> PreparedImage:
+        source = select_named_channels(self.source, names)
         if source is self.source:
             source = source.with_channel(settings.channel)
-        painted = None if scribbles is None else matching("scribbles", scribbles, source.shape)
+        painted = (
+            None if scribbles is None else broadcast_to_image("scribbles", scribbles, source.shape)
+        )
         link, order = self._link(settings)
         source = replace(source.turned(order), link=link)
         if painted is not None and source.order:
             painted = painted.transpose(order)
         if not settings.keep_surround:
-            source = without_surround(source, painted, self._cache)
+            source = exclude_dark_border(source, painted, self._cache)
         keep_flat = METHODS[settings.method].algorithm.sees_brightness(settings)
-        return look_at(
+        return prepare_image(
             source, self._cache, settings, scribbles=painted, to_learn=to_learn, keep_flat=keep_flat
         )
 
 
-def _learned_in(classes: Classes) -> Learned:
+def _fitted_classes(classes: Classes) -> FittedClasses:
     if not isinstance(classes, Classes):
         raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
-    return classes._learned
+    return classes.fitted
 
 
 def _with_scales_chosen(settings: Settings) -> Settings:

@@ -4,21 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.estimation.parameters import MOST_SCALES, Analysis
+from napari_regularity.estimation.parameters import MAX_SCALES, WaveletParameters
 from napari_regularity.estimation.scales import largest_scale
-from napari_regularity.estimation.wavelets import transform
-from napari_regularity.images.cells import coverage, sums_by_label
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.estimation.wavelets import wavelet_transform
+from napari_regularity.images.cells import cell_coverage, sums_by_label
+from napari_regularity.images.pixels import Plane
 from napari_regularity.measurement.regions import expected_amplitudes, fit_exponent
 from napari_regularity.pipeline.result import Segmentation
 
-_MOST_PIECES = 8
+_MAX_PIECES = 8
 _EXTRA_SCALES = 2
 _SPOT = 16  # cells each way
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class LogLogPlot:
     """A log-log plot. Sampling bends even a perfect power law; `values` has that bend taken out."""
 
     scales: np.ndarray  # 1, 2, ...: also those that were not used
@@ -29,7 +29,7 @@ class Scaling:
 
 def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The edges of the bins of the denoised h, and each label's counts."""
-    pieces = result._assembly.samples
+    pieces = result.assembly.samples
     step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // 256
     h = np.concatenate([piece.regularity[::step, ::step].ravel() for piece in pieces])
     labels = np.concatenate([piece.labels[::step, ::step].ravel() for piece in pieces])
@@ -44,12 +44,12 @@ def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[in
     }
 
 
-def class_scaling(result: Segmentation) -> dict[int, Scaling]:
+def class_scaling(result: Segmentation) -> dict[int, LogLogPlot]:
     """The log-log plot of each label that has texture, from the cells that its h comes from."""
-    pieces = [piece for piece in result._assembly.samples if piece.has_data]
-    analysis, labels = result._learned.analysis, result._learned.all_labels
+    pieces = [piece for piece in result.assembly.samples if piece.has_data]
+    analysis, labels = result.fitted.analysis, result.fitted.all_labels
     sums, counts = [], np.zeros(len(labels) + 1)
-    for piece in pieces[:: -(-len(pieces) // _MOST_PIECES) or 1]:
+    for piece in pieces[:: -(-len(pieces) // _MAX_PIECES) or 1]:
         patch, core = piece.patch, piece.core.ravel()
         energies = patch.cache.call(_energies, patch.plane, analysis)
         sums.append(sums_by_label(energies.reshape(len(energies), -1), core, len(counts)))
@@ -61,9 +61,9 @@ def class_scaling(result: Segmentation) -> dict[int, Scaling]:
     }
 
 
-def spot_scaling(result: Segmentation, position: tuple[int, ...]) -> Scaling | None:
+def spot_scaling(result: Segmentation, position: tuple[int, ...]) -> LogLogPlot | None:
     """The log-log plot around a pixel of the result, or None where there is no data."""
-    analysis, source = result._learned.analysis, result._source
+    analysis, source = result.fitted.analysis, result.source
     if not all(0 <= at < n for at, n in zip(position, source.shape, strict=True)):
         return None
     side = 8 * 2 ** (analysis.scales[1] + _EXTRA_SCALES)
@@ -74,23 +74,23 @@ def spot_scaling(result: Segmentation, position: tuple[int, ...]) -> Scaling | N
     row, column = (at - start for at, start in zip(position[-2:], starts[-2:], strict=True))
     if not plane.valid[row, column]:
         return None
-    weight = coverage(plane.valid, analysis.cell)
+    weight = cell_coverage(plane.valid, analysis.cell)
     y, x = np.indices(weight.shape)
     weight *= np.hypot(y - row // analysis.cell, x - column // analysis.cell) <= _SPOT
     return _scaling((_energies(plane, analysis) * weight).sum(axis=(1, 2)) / weight.sum(), analysis)
 
 
-def _energies(plane: Pixels, analysis: Analysis) -> np.ndarray:
+def _energies(plane: Plane, analysis: WaveletParameters) -> np.ndarray:
     coarsest = analysis.scales[1]
-    fits = min(largest_scale(plane.shape, analysis.wavelet), coarsest + _EXTRA_SCALES, MOST_SCALES)
+    fits = min(largest_scale(plane.shape, analysis.wavelet), coarsest + _EXTRA_SCALES, MAX_SCALES)
     image, gain = plane.luminance
-    levels = transform(image, analysis.wavelet, max(coarsest, fits), analysis.cell)
+    levels = wavelet_transform(image, analysis.wavelet, max(coarsest, fits), analysis.cell)
     return (
         np.array([level.variance(analysis.diagonal_only) for level in levels], np.float64) * gain**2
     )
 
 
-def _scaling(energies: np.ndarray, analysis: Analysis) -> Scaling:
+def _scaling(energies: np.ndarray, analysis: WaveletParameters) -> LogLogPlot:
     scales, used = np.arange(1, len(energies) + 1), analysis.octaves - 1
     measured = np.log2(np.maximum(energies, 1e-300)) / 2
     h, _ = fit_exponent(measured[used], analysis)
@@ -98,4 +98,4 @@ def _scaling(energies: np.ndarray, analysis: Analysis) -> Scaling:
     bend[: analysis.enlargement.first_scale - 1] = bend[analysis.enlargement.first_scale - 1]
     values = measured - (bend - bend[-1])
     height = np.average((values - h * scales)[used], weights=4.0**-used)
-    return Scaling(scales, values, height + h * scales, h)
+    return LogLogPlot(scales, values, height + h * scales, h)

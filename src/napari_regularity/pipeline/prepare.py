@@ -9,44 +9,52 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 
 from napari_regularity.cache import Cache
-from napari_regularity.estimation.leaders import find_leaders
-from napari_regularity.estimation.parameters import Analysis, Enlargement, EstimationSettings
-from napari_regularity.estimation.scales import check_size, choose_analysis, find_enlargement
+from napari_regularity.estimation.leaders import compute_leaders
+from napari_regularity.estimation.parameters import (
+    Enlargement,
+    EstimationSettings,
+    WaveletParameters,
+)
+from napari_regularity.estimation.scales import (
+    check_size,
+    choose_wavelet_parameters,
+    find_enlargement,
+)
 from napari_regularity.estimation.survey import (
     SAMPLE_SIDE,
-    Survey,
-    around,
-    everywhere,
+    ImageSample,
+    covering_windows,
     is_small,
+    sample_image,
     sample_side,
-    survey,
+    window_around,
 )
 from napari_regularity.images.background import FieldOfView, find_field_of_view
-from napari_regularity.images.pixels import Pixels
+from napari_regularity.images.pixels import Plane
 from napari_regularity.images.source import (
     Array,
-    Source,
+    ImageSource,
     Window,
     is_blank,
     is_lazy,
-    load,
-    probed_planes,
+    load_array,
+    select_probe_planes,
 )
-from napari_regularity.measurement.noise import noise_doubts
-from napari_regularity.methods.base import Patch, linked
-from napari_regularity.methods.settings import MOST_CLASSES
-from napari_regularity.progress import checkpoint, in_threads
+from napari_regularity.measurement.noise import noise_warnings
+from napari_regularity.methods.base import Patch, link_patches
+from napari_regularity.methods.settings import MAX_CLASSES
+from napari_regularity.progress import checkpoint, map_threads
 from napari_regularity.tiling import check_memory
 
 _SCAN = 8 * SAMPLE_SIDE
-_MOST_WINDOWS = 48
+_MAX_WINDOWS = 48
 
 
-def read_strokes(scribbles: Array | None, window: Window) -> np.ndarray | None:
+def read_scribbles(scribbles: Array | None, window: Window) -> np.ndarray | None:
     """The painted labels in a window, as a new uint8 array, or None if there are none."""
     if scribbles is None:
         return None
-    painted = np.ma.filled(load(scribbles[window]), 0)
+    painted = np.ma.filled(load_array(scribbles[window]), 0)
     if not painted.any():
         return None
     values = painted[painted != 0]
@@ -58,20 +66,22 @@ def read_strokes(scribbles: Array | None, window: Window) -> np.ndarray | None:
     return painted.astype(np.uint8, order="C")
 
 
-def seeds_of(painted: np.ndarray | None, labels: Sequence[int], plane: Pixels) -> np.ndarray | None:
+def scribbles_to_seeds(
+    painted: np.ndarray | None, labels: Sequence[int], plane: Plane
+) -> np.ndarray | None:
     """The strokes on valid pixels, with each label's place among `labels`, from 1."""
-    return None if painted is None else numbered(labels).take(painted) * plane.valid
+    return None if painted is None else label_lookup(labels).take(painted) * plane.valid
 
 
-def numbered(labels: Sequence[int]) -> np.ndarray:
+def label_lookup(labels: Sequence[int]) -> np.ndarray:
     """A table from each label to its place among `labels`, from 1, or to 0."""
     numbers = np.zeros(256, np.uint8)
     numbers[list(labels)] = np.arange(1, len(labels) + 1)
     return numbers
 
 
-def painted_classes(
-    planes: Sequence[Pixels], strokes: Sequence[np.ndarray | None], known: Sequence[int] = ()
+def scribbled_classes(
+    planes: Sequence[Plane], strokes: Sequence[np.ndarray | None], known: Sequence[int] = ()
 ) -> tuple[list[int], dict[tuple[float, ...], int]]:
     """The labels that were painted on texture or `known`, and that of each painted flat colour."""
     on_texture = Counter(known)
@@ -90,9 +100,9 @@ def painted_classes(
     flat_counts = Counter({label: on_flat[colour, label] for colour, label in flat_labels.items()})
     labels = sorted(label for label, n in on_texture.items() if 4 * n > flat_counts[label])
 
-    if not 2 <= len(everywhere) <= MOST_CLASSES:
+    if not 2 <= len(everywhere) <= MAX_CLASSES:
         raise ValueError(
-            f"scribbles must hold 2 to {MOST_CLASSES} classes, but hold {len(everywhere)}. "
+            f"scribbles must hold 2 to {MAX_CLASSES} classes, but hold {len(everywhere)}. "
             "Paint a stroke in each kind of texture, each with its own label."
         )
     if lost := everywhere - {*labels, *flat_labels.values()}:
@@ -105,12 +115,12 @@ def painted_classes(
     return labels, flat_labels
 
 
-def windows_with_strokes(source: Source, scribbles: Array) -> list[Window]:
+def windows_with_scribbles(source: ImageSource, scribbles: Array) -> list[Window]:
     """Windows of a large image that between them show every painted label."""
     found: dict[int, list[tuple[int, ...]]] = {}
-    for window in everywhere(source, _SCAN):
+    for window in covering_windows(source, _SCAN):
         checkpoint()
-        if (painted := read_strokes(scribbles, window)) is None:
+        if (painted := read_scribbles(scribbles, window)) is None:
             continue
         rows, columns = np.nonzero(painted)
         labels = painted[rows, columns]
@@ -122,7 +132,9 @@ def windows_with_strokes(source: Source, scribbles: Array) -> list[Window]:
             position = window[-2].start + int(rows[n]), window[-1].start + int(columns[n])
             found.setdefault(int(labels[n]), []).append((*window[:-2], *position))
     in_turn = (position for position in chain(*zip_longest(*found.values())) if position)
-    return [around(source, position, SAMPLE_SIDE) for position in islice(in_turn, _MOST_WINDOWS)]
+    return [
+        window_around(source, position, SAMPLE_SIDE) for position in islice(in_turn, _MAX_WINDOWS)
+    ]
 
 
 _LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
@@ -138,44 +150,44 @@ _SURROUND = (
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class PreparedImage:
     """Some channels of an image, with its strokes. `cache` is the image's, and outlasts this."""
 
-    source: Source
+    source: ImageSource
     scribbles: Array | None
-    survey: Survey
+    survey: ImageSample
     cache: Cache
 
     @property
     def enlargement(self) -> Enlargement:
         return self.cache.call(find_enlargement, self.survey.planes)
 
-    def patches(self, analysis: Analysis) -> list[Patch]:
+    def patches(self, analysis: WaveletParameters) -> list[Patch]:
         area = math.prod(self.source.shape[-2:])
         patches = self.cache.call(_measured, self.survey, analysis, area)
-        return self.cache.call(linked, patches, self.survey.windows, self.source.link)
+        return self.cache.call(link_patches, patches, self.survey.windows, self.source.link)
 
-    def doubts(self) -> list[str]:
-        doubts = [*self.survey.doubts(), *([_SURROUND] if self.source.field else [])]
+    def warnings(self) -> list[str]:
+        warnings = [*self.survey.warnings(), *([_SURROUND] if self.source.field else [])]
         *stack, rows, columns = self.source.shape
         if stack and not self.source.link and _SLIVER * columns <= min(stack[-1], rows):
-            doubts.append(_SLICES_LAST.format(rows, columns))
-        return doubts
+            warnings.append(_SLICES_LAST.format(rows, columns))
+        return warnings
 
     def strokes(self) -> list[np.ndarray | None]:
         """For each patch."""
-        return [read_strokes(self.scribbles, window) for window in self.survey.windows]
+        return [read_scribbles(self.scribbles, window) for window in self.survey.windows]
 
 
-def look_at(
-    source: Source,
+def prepare_image(
+    source: ImageSource,
     cache: Cache,
     settings: EstimationSettings,
     *,
     scribbles: Array | None = None,
     to_learn: bool = False,
     keep_flat: bool = False,
-) -> Look:
+) -> PreparedImage:
     """With `to_learn`, the samples of a large image include those that were painted."""
     check_size(source.shape, settings)
     side, required = 0, []
@@ -184,17 +196,19 @@ def look_at(
             check_memory(source.shape)
         side = sample_side(settings, linked=source.link is not None)
         if to_learn and scribbles is not None:
-            required = windows_with_strokes(source, scribbles)
+            required = windows_with_scribbles(source, scribbles)
     runs = source.link.axes if side and source.link else ()
     key = source.channels, source.order, source.field, side, required, runs
-    seen = cache.recall(survey, key, lambda: survey(source, side, required, False))
+    seen = cache.recall(sample_image, key, lambda: sample_image(source, side, required, False))
     if keep_flat and (seen.flat_share or any(plane.flat.any() for plane in seen.planes)):
-        seen = cache.recall((survey, True), key, lambda: survey(source, side, required, True))
+        seen = cache.recall(
+            (sample_image, True), key, lambda: sample_image(source, side, required, True)
+        )
     seen.check_has_data()
-    return Look(source, scribbles, seen, cache)
+    return PreparedImage(source, scribbles, seen, cache)
 
 
-def without_surround(source: Source, scribbles: Array | None, cache: Cache) -> Source:
+def exclude_dark_border(source: ImageSource, scribbles: Array | None, cache: Cache) -> ImageSource:
     """Unless there is a mask, or a stroke lies well outside the field of view."""
     if source.mask is not None or math.prod(source.shape[-2:]) > _LARGEST_FRAME:
         return source
@@ -209,9 +223,9 @@ def without_surround(source: Source, scribbles: Array | None, cache: Cache) -> S
     return replace(source, field=field)
 
 
-def _field_of(source: Source) -> FieldOfView | None:
+def _field_of(source: ImageSource) -> FieldOfView | None:
     height, width = source.shape[-2:]
-    planes = probed_planes(source.shape[:-2])
+    planes = select_probe_planes(source.shape[:-2])
     read = (np.ma.getdata(source.raw((*at, slice(0, height), slice(0, width)))) for at in planes)
     grey = next((each for each in read if not is_blank(each.reshape(len(each), -1))), None)
     if grey is None:
@@ -224,22 +238,32 @@ def _field_of(source: Source) -> FieldOfView | None:
     return find_field_of_view(grey) if np.isfinite(grey).all() else None
 
 
-def analysis_for(looks: Sequence[Look], settings: EstimationSettings) -> tuple[Analysis, list[str]]:
+def shared_wavelet_parameters(
+    prepared_images: Sequence[PreparedImage], settings: EstimationSettings
+) -> tuple[WaveletParameters, list[str]]:
     """One for all these images, and doubts about it."""
-    enlargements = sorted((look.enlargement for look in looks), key=lambda each: each.factor)
-    smallest = min((look.source.shape for look in looks), key=lambda shape: min(shape[-2:]))
-    analysis, doubts = choose_analysis(enlargements[(len(looks) - 1) // 2], smallest, settings)
-    return analysis, doubts + looks[0].cache.call(noise_doubts, looks[0].survey.planes, analysis)
+    enlargements = sorted(
+        (prepared.enlargement for prepared in prepared_images), key=lambda each: each.factor
+    )
+    smallest = min(
+        (prepared.source.shape for prepared in prepared_images), key=lambda shape: min(shape[-2:])
+    )
+    analysis, warnings = choose_wavelet_parameters(
+        enlargements[(len(prepared_images) - 1) // 2], smallest, settings
+    )
+    return analysis, warnings + prepared_images[0].cache.call(
+        noise_warnings, prepared_images[0].survey.planes, analysis
+    )
 
 
-def _measured(seen: Survey, analysis: Analysis, area: int) -> list[Patch]:
+def _measured(seen: ImageSample, analysis: WaveletParameters, area: int) -> list[Patch]:
     exposure = seen.exposure
 
     def measured(number: int) -> Patch:
         plane, (*_, rows, columns) = seen.planes[number], seen.windows[number]
         corner = rows.start, columns.start
         return Patch(
-            plane, find_leaders(plane, analysis), exposure, plane.valid.size / area, corner
+            plane, compute_leaders(plane, analysis), exposure, plane.valid.size / area, corner
         )
 
-    return in_threads(measured, range(len(seen.planes)))
+    return map_threads(measured, range(len(seen.planes)))

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_regularity.images.geometry import PixelSize
-from napari_regularity.images.pixels import exposure_of, luminance_weights
+from napari_regularity.images.pixels import luminance_weights, measure_exposure
 from napari_regularity.methods.base import Patch
 
 _BLOCK = 16  # cells
-_MOST_BLOCKS = 96
-MOST_PORTRAITS = 8
+_MAX_BLOCKS = 96
+MAX_STATISTICS = 8
 # The limits below were set on pairs of real images of nine kinds; see docs/trained.md.
 _PIXEL_RATIO = 1.15
 _GAIN = 1.6
@@ -23,7 +23,7 @@ _UNLIKE = 0.33  # octaves of amplitude, or shares of the span
 
 
 @dataclass(frozen=True, eq=False)
-class Portrait:
+class ImageStatistics:
     """Of one image or plane, in its own units."""
 
     levels: np.ndarray  # (3, channels): dark, middle and bright
@@ -50,15 +50,15 @@ class Portrait:
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Provenance:
     """Any part may be unknown."""
 
     pixel_size: PixelSize | None = None
     channel_names: tuple[str, ...] | None = None
-    portraits: Sequence[Portrait] = ()
+    image_statistics: Sequence[ImageStatistics] = ()
 
 
-class Sees(NamedTuple):
+class Sensitivity(NamedTuple):
     """What classes depend on."""
 
     contrast: bool
@@ -66,35 +66,37 @@ class Sees(NamedTuple):
     relative: bool  # both only against the exposure of the whole image or series
 
 
-def portrait_of(patches: Sequence[Patch], relative: bool) -> Portrait | None:
+def image_statistics(patches: Sequence[Patch], relative: bool) -> ImageStatistics | None:
     """With `relative`, in units of the exposure of the image that the patches are from."""
-    blocks = [_blocks(patch, -(-_MOST_BLOCKS // len(patches))) for patch in patches]
+    blocks = [_blocks(patch, -(-_MAX_BLOCKS // len(patches))) for patch in patches]
     logs = np.concatenate(blocks, axis=0)
     if len(logs) < 4:
         return None
-    own, whole = exposure_of([patch.plane for patch in patches]), patches[0].exposure
+    own, whole = measure_exposure([patch.plane for patch in patches]), patches[0].exposure
     levels = np.array([own.low, own.centre, own.high])
     if relative:
         weights = luminance_weights(len(whole.span))
         levels = (levels - whole.centre @ weights) / (whole.span @ weights)
         logs = logs - np.log2(whole.span @ weights)
-    return Portrait(levels, logs.mean(axis=2).round(3), logs[:, 0].std(axis=1).round(3))
+    return ImageStatistics(levels, logs.mean(axis=2).round(3), logs[:, 0].std(axis=1).round(3))
 
 
-def differences(portrait: Portrait, known: Sequence[Portrait], sees: Sees) -> list[str]:
+def describe_differences(
+    statistics: ImageStatistics, known: Sequence[ImageStatistics], sees: Sensitivity
+) -> list[str]:
     """How an image differs from all of `known`, in what the classes depend on."""
-    found = [list(_differences(portrait, other, sees)) for other in known]
+    found = [list(_differences(statistics, other, sees)) for other in known]
     return min(found, key=len, default=[])
 
 
-def pixel_difference(own: PixelSize | None, known: PixelSize | None) -> list[str]:
+def describe_pixel_size_difference(own: PixelSize | None, known: PixelSize | None) -> list[str]:
     ratio = own.over(known) if own and known else None
     if ratio is None or 1 / _PIXEL_RATIO < ratio < _PIXEL_RATIO:
         return []
     return [f"its pixel size is {own}, not {known}"]
 
 
-def _differences(own: Portrait, known: Portrait, sees: Sees) -> Iterator[str]:
+def _differences(own: ImageStatistics, known: ImageStatistics, sees: Sensitivity) -> Iterator[str]:
     if order := _channel_order(own, known):
         yield f"its channels seem to be in the order {order}, as with BGR for RGB"
     # An image that lacks a class has less range than the classes knew, but no fainter texture.
@@ -118,22 +120,22 @@ def _differences(own: Portrait, known: Portrait, sees: Sees) -> Iterator[str]:
         yield "its textures are unlike theirs, as with another subject, pixel size or focus"
 
 
-def _range(portrait: Portrait) -> str:
-    return f"{portrait.grey[0]:.4g} to {portrait.grey[2]:.4g}"
+def _range(statistics: ImageStatistics) -> str:
+    return f"{statistics.grey[0]:.4g} to {statistics.grey[2]:.4g}"
 
 
-def _is_shifted(own: Portrait, known: Portrait) -> bool:
+def _is_shifted(own: ImageStatistics, known: ImageStatistics) -> bool:
     dark, _, bright = (own.grey - known.grey) / known.span
     return bool(min(dark, bright) > _OFFSET or max(dark, bright) < -_OFFSET)
 
 
-def _unlikeness(own: Portrait, known: Portrait) -> float:
+def _unlikeness(own: ImageStatistics, known: ImageStatistics) -> float:
     """How far a typical block is from the most similar known one."""
     distances = np.linalg.norm(own.shapes[:, None] - known.shapes, axis=-1)
     return float(np.median(distances.min(axis=1)))
 
 
-def _channel_order(own: Portrait, known: Portrait) -> list[int] | None:
+def _channel_order(own: ImageStatistics, known: ImageStatistics) -> list[int] | None:
     """Another order of the channels, if their tints then match far better."""
     count = own.levels.shape[1]
     if count == 1 or count != known.levels.shape[1]:
@@ -148,13 +150,13 @@ def _channel_order(own: Portrait, known: Portrait) -> list[int] | None:
 def _blocks(patch: Patch, most: int) -> np.ndarray:
     """(blocks, scales, cells): log2 of the amplitudes in some blocks that are full of texture."""
     leaders = patch.leaders
-    rows, columns = (n // _BLOCK for n in leaders.trust.shape)
+    rows, columns = (n // _BLOCK for n in leaders.data_weight.shape)
 
     def cut(values: np.ndarray) -> np.ndarray:
         whole = values[..., : rows * _BLOCK : 2, : columns * _BLOCK : 2]
         return whole.reshape(*values.shape[:-2], rows, _BLOCK // 2, columns, _BLOCK // 2)
 
-    y, x = np.nonzero(cut(leaders.trust).mean(axis=(1, 3)) > 0.8)
+    y, x = np.nonzero(cut(leaders.data_weight).mean(axis=(1, 3)) > 0.8)
     chosen = np.random.default_rng(0).permutation(len(y))[:most]
     energy = cut(leaders.energy[:4])[:, y[chosen], :, x[chosen]]
     energy = energy.reshape(*energy.shape[:2], _BLOCK**2 // 4).astype(np.float64)

@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from napari_regularity.cache import Cache
-from napari_regularity.images.source import Array, Source
-from napari_regularity.measurement.regions import RegionSums, Table, doubts_about, region_table
-from napari_regularity.pipeline.classes import Classes, Learned
-from napari_regularity.pipeline.diagnostics import doubts_about_drift, doubts_about_split
+from napari_regularity.images.source import Array, ImageSource
+from napari_regularity.measurement.regions import RegionSums, Table, exponent_warnings, region_table
+from napari_regularity.pipeline.classes import Classes, FittedClasses
+from napari_regularity.pipeline.diagnostics import drift_warnings, split_warnings
 from napari_regularity.pipeline.label import LabelledPatch
 from napari_regularity.pipeline.tiles import Assembly, Tile
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class Alternative:
     """One way to split an image, for the user to pick."""
 
     arguments: Mapping[str, object]  # of `segment`
@@ -34,43 +34,47 @@ class Segmentation:
     """
 
     def __init__(
-        self, source: Source, learned: Learned, assembly: Assembly, doubts: Sequence[str],
-        unsupervised: bool, misfits: Sequence[str] = (), choices: Sequence[Split] = (),
-    ) -> None:  # fmt: skip
-        self._source, self._learned, self._assembly = source, learned, assembly
-        self._doubts, self._unsupervised = doubts, unsupervised
+        self,
+        source: ImageSource,
+        fitted: FittedClasses,
+        assembly: Assembly,
+        warnings: Sequence[str],
+        unsupervised: bool,
+        choices: Sequence[Alternative] = (),
+    ) -> None:
+        self.source, self.fitted, self.assembly = source, fitted, assembly
+        self._warnings, self._unsupervised = warnings, unsupervised
         self._cache = Cache()
-        self._choices = tuple(choices)  # the chosen one first
-        self._misfits = tuple(misfits)  # those of `warnings` that are about saved classes
+        self.splits = tuple(choices)  # the chosen one first
         self.labels: Array = source.as_given(assembly.array("labels"))
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
-        self.classes = Classes(learned)
+        self.classes = Classes(fitted)
         """What was learned. Pass it to `segment` to label another image alike."""
-        self.method: str = learned.settings.method
+        self.method: str = fitted.settings.method
         """The method that ran."""
         self.reason: str = f"Split by {choices[0].text}." if choices else ""
         """For ``"auto"``: what it split by, in plain words."""
         self.alternatives: list[dict[str, object]] = [dict(each.arguments) for each in choices[1:]]
         """For ``"auto"``: the arguments of `segment` for up to five other splits, best first."""
-        self.smoothness: float = float(learned.model.smoothness)
+        self.smoothness: float = float(fitted.model.smoothness)
         """The value that was used."""
-        self.scales: tuple[int, int] = learned.analysis.scales
+        self.scales: tuple[int, int] = fitted.analysis.scales
         """The finest and the coarsest scale that were used."""
 
     @cached_property
     def regularity(self) -> Array:
         """The denoised map of h, float32; NaN where there is none."""
-        return self._source.as_given(self._assembly.array("regularity"))
+        return self.source.as_given(self.assembly.array("regularity"))
 
     @cached_property
     def confidence(self) -> Array:
         """0..1, float32; low where the label is likely wrong. A ranking, not a probability."""
-        return self._source.as_given(self._assembly.array("confidence"))
+        return self.source.as_given(self.assembly.array("confidence"))
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
         """The values of `regularity` between the classes; None for a method without them."""
-        return self._learned.thresholds()
+        return self.fitted.thresholds()
 
     @cached_property
     def regions(self) -> Table:
@@ -81,13 +85,13 @@ class Segmentation:
         scale is 20 % off the line), and a ``note`` where h means little. Of three axes with a
         `spacing`, also ``volume``.
         """
-        table = self._table(self._assembly.plane_sums())
-        return self._with_volume(table) if len(self._source.shape) == 3 else table
+        table = self._table(self.assembly.plane_sums())
+        return self._with_volume(table) if len(self.source.shape) == 3 else table
 
     @cached_property
     def plane_regions(self) -> Table:
         """`regions` with a row per plane and class. ``plane`` counts in row-major order."""
-        return self._tables("plane", self._assembly.plane_sums(), 1)
+        return self._tables("plane", self.assembly.plane_sums(), 1)
 
     @cached_property
     def volume_regions(self) -> Table:
@@ -95,7 +99,7 @@ class Segmentation:
 
         ``area`` counts voxels. ``volume`` is in the units of `spacing`, if that was given.
         """
-        return self._volume_table(self._assembly.plane_sums())
+        return self._volume_table(self.assembly.plane_sums())
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -103,12 +107,12 @@ class Segmentation:
 
         The shape is (planes..., scales, rows, columns), on the grid of the finest scale.
         """
-        pieces, stack = self._assembly.samples, self._source.shape[:-2]
-        whole = len(pieces) == np.prod(stack) and pieces[0].labels.shape == self._source.shape[-2:]
+        pieces, stack = self.assembly.samples, self.source.shape[:-2]
+        whole = len(pieces) == np.prod(stack) and pieces[0].labels.shape == self.source.shape[-2:]
         if not whole:
             return None
-        learned = self._learned
-        each = [learned.algorithm.weights(p.patch, learned.model, learned.settings) for p in pieces]
+        fitted = self.fitted
+        each = [fitted.algorithm.weights(p.patch, fitted.model, fitted.settings) for p in pieces]
         if not (found := [weights for weights in each if weights is not None]):
             return None
         weights = np.stack(found)
@@ -117,23 +121,26 @@ class Segmentation:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """The doubts about this result, which `segment` also emits as `RegularityWarning`."""
-        pieces = [piece for piece in self._assembly.samples if piece.has_data]
+        pieces = [piece for piece in self.assembly.samples if piece.has_data]
         # Where the classes were not told by h, its flaws ask for no action, and stay in the table.
-        is_about_h = not (self._choices or self._learned.method.needs_strokes)
+        is_about_h = not (self.splits or self.fitted.method.needs_strokes)
         if not (pieces and is_about_h):
-            return self._calls_to_act
-        return (*self._calls_to_act, *doubts_about(self._table([piece.sums for piece in pieces])))
+            return self.actionable_warnings
+        return (
+            *self.actionable_warnings,
+            *exponent_warnings(self._table([piece.sums for piece in pieces])),
+        )
 
     @cached_property
-    def _calls_to_act(self) -> tuple[str, ...]:
+    def actionable_warnings(self) -> tuple[str, ...]:
         """Those of `warnings` that have a remedy. A dock shows no others."""
-        pieces = [piece for piece in self._assembly.samples if piece.has_data]
-        doubts = [*self._misfits, *self._doubts]
+        pieces = [piece for piece in self.assembly.samples if piece.has_data]
+        warnings = list(self._warnings)
         if pieces:
-            doubts += doubts_about_split(pieces, self._learned, unsupervised=self._unsupervised)
-        if len(self._source.shape) > 2 and self._learned.method.by_h_alone:
-            doubts += doubts_about_drift(pieces)
-        return tuple(dict.fromkeys(doubts))
+            warnings += split_warnings(pieces, self.fitted, unsupervised=self._unsupervised)
+        if len(self.source.shape) > 2 and self.fitted.method.by_h_alone:
+            warnings += drift_warnings(pieces)
+        return tuple(dict.fromkeys(warnings))
 
     def tiles(self) -> Iterator[Tile]:
         """``(index, labels, regularity)`` for each tile in row-major order, in bounded memory.
@@ -141,16 +148,16 @@ class Segmentation:
         ``index`` is a tuple of slices into the result. After the last tile, `regions` is at hand.
         The tiles of a large linked stack are several planes deep.
         """
-        source = self._source
+        source = self.source
         places = np.argsort(source.order) if source.order else range(len(source.shape))
-        for index, labels, h in self._assembly.tiles():
+        for index, labels, h in self.assembly.tiles():
             yield tuple(index[n] for n in places), source.as_given(labels), source.as_given(h)
 
     def _volume_table(self, plane_sums: Sequence[RegionSums]) -> Table:
-        return self._with_volume(self._tables("t", plane_sums, (1, *self._source.shape)[-3]))
+        return self._with_volume(self._tables("t", plane_sums, (1, *self.source.shape)[-3]))
 
     def _with_volume(self, table: Table) -> Table:
-        spacing, order = self._learned.settings.spacing, self._source.order
+        spacing, order = self.fitted.settings.spacing, self.source.order
         if spacing is None or len(spacing) < 3:
             return table
         voxel = np.prod([spacing[n] for n in order or range(len(spacing))][-3:])
@@ -164,12 +171,12 @@ class Segmentation:
 
     def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
         total = sum(plane_sums[1:], plane_sums[0])
-        table = self._cache.call(region_table, total, self.classes.names, self._learned.analysis)
+        table = self._cache.call(region_table, total, self.classes.names, self.fitted.analysis)
         return {name: column.copy() for name, column in table.items()}
 
     def __repr__(self) -> str:
         return (
-            f"<Segmentation of {self._source.shape} by {self._learned.settings.method}: "
+            f"<Segmentation of {self.source.shape} by {self.fitted.settings.method}: "
             f"{len(self.classes.names)} classes, smoothness {self.smoothness:.3g}, "
             f"scales {self.scales}>"
         )
@@ -183,12 +190,12 @@ def corrected_tables(
     Labels that it lacks get rows, as do those in `also`. Of a tiled image, whose measurements are
     not at hand, only the areas change.
     """
-    learned, assembly = result.classes._learned, result._assembly
+    fitted, assembly = result.classes.fitted, result.assembly
     planes = [] if labels is None else list(labels.reshape(-1, *labels.shape[-2:]))
     areas = [np.bincount(plane.ravel(), minlength=256) for plane in planes]
     found = {*also, *(int(n) for area in areas for n in np.flatnonzero(area))}
-    wider = replace(learned, labels=(*learned.labels, *sorted(found - {0, *learned.all_labels})))
-    rows = np.searchsorted(wider.all_labels, learned.all_labels)
+    wider = replace(fitted, labels=(*fitted.labels, *sorted(found - {0, *fitted.all_labels})))
+    rows = np.searchsorted(wider.all_labels, fitted.all_labels)
     sums = [_spread(each, rows, len(wider.all_labels)) for each in assembly.plane_sums()]
     is_whole = [piece.labels.shape for piece in assembly.samples] == [p.shape for p in planes]
     for n, (plane, area) in enumerate(zip(planes, areas, strict=True)):
@@ -197,7 +204,7 @@ def corrected_tables(
         elif not np.array_equal(plane, assembly.samples[n].labels):
             sums[n] = _repainted(assembly.samples[n], plane, wider).sums
     other = copy(result)
-    other.classes, other._learned = Classes(wider), wider
+    other.classes, other.fitted = Classes(wider), wider
     return other._table(sums), other._tables("plane", sums, 1), other._volume_table(sums)
 
 
@@ -209,10 +216,10 @@ def _spread(sums: RegionSums, rows: np.ndarray, count: int) -> RegionSums:
     return RegionSums(**arrays)
 
 
-def _repainted(piece: LabelledPatch, labels: np.ndarray, learned: Learned) -> LabelledPatch:
+def _repainted(piece: LabelledPatch, labels: np.ndarray, fitted: FittedClasses) -> LabelledPatch:
     other = copy(piece)
     for name in ("sums", "core", "_cells"):
         vars(other).pop(name, None)
-    other.learned, other.labels = learned, labels
+    other.fitted, other.labels = fitted, labels
     other._everywhere = np.where(labels == piece.labels, piece._everywhere, labels)
     return other

@@ -9,22 +9,22 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_regularity.estimation.leaders import find_leaders, reach
-from napari_regularity.images.pixels import Exposure, Pixels
-from napari_regularity.images.source import Array, Source, Window, is_lazy, planes_in
+from napari_regularity.estimation.leaders import compute_leaders, leader_radius
+from napari_regularity.images.pixels import Exposure, Plane
+from napari_regularity.images.source import Array, ImageSource, Window, is_lazy, plane_windows
 from napari_regularity.measurement.regions import RegionSums
-from napari_regularity.methods.base import Patch, linked
-from napari_regularity.pipeline.classes import Learned
-from napari_regularity.pipeline.label import LabelledPatch, labelled
-from napari_regularity.pipeline.prepare import read_strokes
-from napari_regularity.progress import in_threads
+from napari_regularity.methods.base import Patch, link_patches
+from napari_regularity.pipeline.classes import FittedClasses
+from napari_regularity.pipeline.label import LabelledPatch, label_patches
+from napari_regularity.pipeline.prepare import read_scribbles
+from napari_regularity.progress import map_threads
 from napari_regularity.tiling import (
-    Block,
-    Blocks,
-    Layout,
+    BlockLayout,
+    TileIndex,
+    TileLayout,
+    exclusive_block,
     lazy_arrays,
-    only_block,
-    stream,
+    stream_tiles,
     tiled_array,
 )
 
@@ -63,7 +63,7 @@ class WholePlanes:
         self.samples, self._windows, self._shape = pieces, windows, shape
 
     def array(self, name: str) -> np.ndarray:
-        planes = in_threads(lambda piece: getattr(piece, name), self.samples)
+        planes = map_threads(lambda piece: getattr(piece, name), self.samples)
         return np.stack(planes).reshape(self._shape)
 
     def plane_sums(self) -> Sequence[RegionSums]:
@@ -75,7 +75,7 @@ class WholePlanes:
 
     @cached_property
     def _plane_sums(self) -> list[RegionSums]:
-        return in_threads(lambda piece: piece.sums, self.samples)
+        return map_threads(lambda piece: piece.sums, self.samples)
 
 
 _DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
@@ -84,20 +84,20 @@ _CONFIDENCE_REACH = 16  # cells; it serves the map within classes too
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _TileJob:
     """All that a worker needs."""
 
-    source: Source
+    source: ImageSource
     scribbles: Array | None
-    learned: Learned
-    layout: Layout
+    fitted: FittedClasses
+    layout: TileLayout
     exposure: Exposure
 
-    def run(self, block: Block, names: Sequence[str]) -> list[np.ndarray]:
+    def run(self, block: TileIndex, names: Sequence[str]) -> list[np.ndarray]:
         return self.run_with_sums(block, names, summed=False)[1]
 
     def run_with_sums(
-        self, block: Block, names: Sequence[str], *, summed: bool = True
+        self, block: TileIndex, names: Sequence[str], *, summed: bool = True
     ) -> tuple[list[RegionSums], list[np.ndarray]]:
         """The sums of each of its planes, and an array of its window's shape for each name."""
         (outer, inner), window = self.layout.padded(block), self.layout.window(block)
@@ -110,24 +110,26 @@ class _Job:
                 array.reshape(-1, *shape[-2:])[number] = getattr(piece, name)[inner]
             return piece.sums_within(inner) if summed else None
 
-        with only_block() if self.source.link else nullcontext():
-            pieces = self._labelled(outer, [plane[:-2] for plane in planes_in(window)])
-            sums = in_threads(finish, range(len(pieces)))
+        with exclusive_block() if self.source.link else nullcontext():
+            pieces = self._labelled(outer, [plane[:-2] for plane in plane_windows(window)])
+            sums = map_threads(finish, range(len(pieces)))
             pieces.clear()
         return [each for each in sums if each is not None], arrays
 
     def _labelled(self, outer: Window, wanted: Sequence[Window]) -> list[LabelledPatch]:
-        windows, learned = planes_in(outer), self.learned
+        windows, fitted = plane_windows(outer), self.fitted
         corner = outer[-2].start, outer[-1].start
 
-        def measured(plane: Pixels) -> Patch:
-            return Patch(plane, find_leaders(plane, learned.analysis), self.exposure, corner=corner)
+        def measured(plane: Plane) -> Patch:
+            return Patch(
+                plane, compute_leaders(plane, fitted.analysis), self.exposure, corner=corner
+            )
 
-        planes = self.source.read_planes(outer, keep_flat=learned.sees_brightness)
-        patches = linked(in_threads(measured, planes), windows, self.source.link)
-        strokes = [read_strokes(self.scribbles, window) for window in windows]
+        planes = self.source.read_planes(outer, keep_flat=fitted.sees_brightness)
+        patches = link_patches(map_threads(measured, planes), windows, self.source.link)
+        strokes = [read_scribbles(self.scribbles, window) for window in windows]
         inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
-        return labelled(patches, learned, strokes, inside)
+        return label_patches(patches, fitted, strokes, inside)
 
 
 class Tiles:
@@ -135,25 +137,31 @@ class Tiles:
 
     def __init__(
         self,
-        source: Source,
+        source: ImageSource,
         scribbles: Array | None,
-        learned: Learned,
+        fitted: FittedClasses,
         samples: Sequence[LabelledPatch],
     ) -> None:
-        analysis = learned.analysis
+        analysis = fitted.analysis
         by_method = (
-            learned.algorithm.reach(learned.model, analysis) if learned.model.n_classes > 1 else 0
+            fitted.algorithm.overlap(fitted.model, analysis) if fitted.model.n_classes > 1 else 0
         )
-        by_fragments = 2 * np.sqrt(learned.min_area)
-        far = reach(analysis) + max(by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell)
+        by_fragments = 2 * np.sqrt(fitted.min_area)
+        far = leader_radius(analysis) + max(
+            by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell
+        )
         self.samples = samples
-        self._layout = Layout.of(source.shape, analysis.cell, far, small=learned.method.small_tiles)
+        self._layout = TileLayout.of(
+            source.shape, analysis.cell, far, small=fitted.method.small_tiles
+        )
         if source.link is not None:
-            weight = learned.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
-            if not learned.method.has_thresholds:
-                weight += _PER_CLASS * max(0, learned.model.n_classes - 2)
-            self._layout = Blocks.linking(source.shape, analysis.cell, far, source.link, weight)
-        self._job = _Job(source, scribbles, learned, self._layout, samples[0].patch.exposure)
+            weight = fitted.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
+            if not fitted.method.has_thresholds:
+                weight += _PER_CLASS * max(0, fitted.model.n_classes - 2)
+            self._layout = BlockLayout.linking(
+                source.shape, analysis.cell, far, source.link, weight
+            )
+        self._job = _TileJob(source, scribbles, fitted, self._layout, samples[0].patch.exposure)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
@@ -192,12 +200,12 @@ class Tiles:
                 array[self._layout.window(block)] = part
         return arrays
 
-    def _summed(self, names: list[str]) -> Iterator[tuple[Block, list[np.ndarray]]]:
+    def _summed(self, names: list[str]) -> Iterator[tuple[TileIndex, list[np.ndarray]]]:
         """One pass over the tiles, which adds up the regions on the way."""
         totals: dict[tuple[int, ...], RegionSums] = {}
         job = partial(self._job.run_with_sums, names=names)
-        for block, (sums, arrays) in stream(job, self._layout):
-            for window, own in zip(planes_in(self._layout.window(block)), sums, strict=True):
+        for block, (sums, arrays) in stream_tiles(job, self._layout):
+            for window, own in zip(plane_windows(self._layout.window(block)), sums, strict=True):
                 plane = window[:-2]
                 totals[plane] = totals[plane] + own if plane in totals else own
             yield block, arrays

@@ -20,7 +20,7 @@ CHANGES = _STEADY, 0.75  # that which keeps all of a tie, and that which leaves 
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class PlaneCoupling:
     """Planes on a lattice, which may have holes."""
 
     shape: tuple[int, ...]
@@ -31,7 +31,7 @@ class Ties:
     price: float = 0.25
 
     @classmethod
-    def between(cls, positions: np.ndarray, weights: Sequence[float]) -> "Ties":
+    def between(cls, positions: np.ndarray, weights: Sequence[float]) -> "PlaneCoupling":
         """For planes at (planes, axes) positions, with a weight for each axis."""
         columns = [np.unique(column, return_inverse=True) for column in positions.T]
         shape = tuple(len(values) for values, _ in columns)
@@ -48,8 +48,8 @@ class Ties:
     def relief(self) -> np.ndarray:
         """For each place, the share of the smoothing that its ties leave to the plane itself."""
         total = self.onward.sum(axis=0)
-        for ties, stride in zip(self.onward, self.strides, strict=True):
-            total[stride:] += ties[:-stride]
+        for coupling, stride in zip(self.onward, self.strides, strict=True):
+            total[stride:] += coupling[:-stride]
         return 1 / (1 + _RELIEF * np.minimum(total, 2))
 
     def prices(self) -> np.ndarray:
@@ -67,16 +67,16 @@ class Ties:
                 yield axis, numbers[tied], numbers[tied + stride]
 
     def loosened(
-        self, maps: Sequence[np.ndarray], trusts: Sequence[np.ndarray], cell: int,
+        self, maps: Sequence[np.ndarray], data_weights: Sequence[np.ndarray], cell: int,
         changes: tuple[float, float] | None = CHANGES,
-    ) -> "Ties":  # fmt: skip
+    ) -> "PlaneCoupling":  # fmt: skip
         """Weaker where the regions in these (layers, rows, columns) change from plane to plane.
 
         Without `changes`, only a sudden one counts.
         """
         size, onward = max(1, _BLOCK // cell), self.onward.copy()
-        mass = np.stack([block_sums(trust, size) for trust in trusts])[:, None]
-        sums = np.stack([block_sums(m * t, size) for m, t in zip(maps, trusts, strict=True)])
+        mass = np.stack([block_sums(data_weight, size) for data_weight in data_weights])[:, None]
+        sums = np.stack([block_sums(m * t, size) for m, t in zip(maps, data_weights, strict=True)])
         means, known = sums / np.maximum(mass, 1e-6), mass > 0.25 * mass.max()
         for axis, first, second in self.pairs():
             pairs = means[first], means[second], known[first] & known[second]

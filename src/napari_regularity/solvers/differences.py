@@ -2,7 +2,7 @@
 
 Differences are forward and zero at the far edge, so ``‖D‖² ≤ 8``. The dual field is the flow
 through the edges between pixels: `across` has a column more than the image and `down` a row more,
-and the flow through the outer border stays zero. The extrapolated image `ahead` repeats its last
+and the flow through the outer border stays zero. The image `extrapolated` repeats its last
 column. With that padding no inner loop has a special case, and each one vectorizes.
 """
 
@@ -13,7 +13,7 @@ from napari_regularity.compiled import Real, inlined, kernel
 NORM_SQUARED = 8
 
 
-def no_flow(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def zero_dual(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The zero dual field for images of this shape, with any leading axes."""
     *leading, height, width = shape
     return (
@@ -22,38 +22,43 @@ def no_flow(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def clear_flow(across: np.ndarray, down: np.ndarray, top: int, bottom: int) -> None:
-    """Write zeros to these rows of `no_flow`. Memory that is first read stalls the other cores."""
+def clear_dual(across: np.ndarray, down: np.ndarray, top: int, bottom: int) -> None:
+    """Write zeros to these rows, because memory that is first read stalls the other cores."""
     across[..., top:bottom, :] = down[..., top:bottom, :] = 0
 
 
-def with_last_column_repeated(values: np.ndarray) -> np.ndarray:
+def pad_last_column(values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, values[..., -1:]], axis=-1)
 
 
 @inlined
-def ascend(
-    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radius: Real
+def dual_ascent(
+    extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radius: Real
 ) -> None:
     """Move row `y` of the flow along the gradient, and project it on the disc of `radius`."""
-    below = min(y + 1, ahead.shape[0] - 1)
+    below = min(y + 1, extrapolated.shape[0] - 1)
     for x in range(down.shape[1]):
-        a = across[y, x + 1] + step * (ahead[y, x + 1] - ahead[y, x])
-        d = down[y + 1, x] + step * (ahead[below, x] - ahead[y, x])
+        a = across[y, x + 1] + step * (extrapolated[y, x + 1] - extrapolated[y, x])
+        d = down[y + 1, x] + step * (extrapolated[below, x] - extrapolated[y, x])
         shrink = radius / np.sqrt(max(a * a + d * d, radius * radius))
         across[y, x + 1] = a * shrink
         down[y + 1, x] = d * shrink
 
 
 @inlined
-def ascend_within(
-    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radii: np.ndarray
+def weighted_dual_ascent(
+    extrapolated: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    y: int,
+    step: Real,
+    radii: np.ndarray,
 ) -> None:
     """As `ascend`, with a positive radius for each pixel."""
-    below = min(y + 1, ahead.shape[0] - 1)
+    below = min(y + 1, extrapolated.shape[0] - 1)
     for x in range(down.shape[1]):
-        a = across[y, x + 1] + step * (ahead[y, x + 1] - ahead[y, x])
-        d = down[y + 1, x] + step * (ahead[below, x] - ahead[y, x])
+        a = across[y, x + 1] + step * (extrapolated[y, x + 1] - extrapolated[y, x])
+        d = down[y + 1, x] + step * (extrapolated[below, x] - extrapolated[y, x])
         radius = radii[y, x]
         shrink = radius / np.sqrt(max(a * a + d * d, radius * radius))
         across[y, x + 1] = a * shrink
@@ -66,7 +71,7 @@ def divergence(across: np.ndarray, down: np.ndarray, y: int, x: int) -> float:
 
 
 @kernel
-def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real) -> float:
+def tv_gap(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real) -> float:
     """``radius · TV(values) - <flow, D values>``: total variation's part of a duality gap."""
     height, width = values.shape
     total = 0.0
@@ -82,7 +87,7 @@ def slack(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real
 
 
 @kernel
-def discount(values: np.ndarray, radii: np.ndarray) -> float:
+def weighted_tv_discount(values: np.ndarray, radii: np.ndarray) -> float:
     """What TV falls by when each pixel's gradient counts by its radius instead of by 1."""
     height, width = values.shape
     total = 0.0
@@ -97,7 +102,7 @@ def discount(values: np.ndarray, radii: np.ndarray) -> float:
 
 
 @kernel
-def add_finer_flow(
+def add_upsampled_dual(
     coarse_across: np.ndarray, coarse_down: np.ndarray, across: np.ndarray, down: np.ndarray,
     top: int, bottom: int,
 ) -> None:  # fmt: skip

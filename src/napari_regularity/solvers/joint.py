@@ -17,25 +17,25 @@ from napari_regularity.compiled import kernel
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
-    ascend,
     divergence,
-    no_flow,
-    with_last_column_repeated,
+    dual_ascent,
+    pad_last_column,
+    zero_dual,
 )
-from napari_regularity.solvers.tv import Denoised
+from napari_regularity.solvers.tv import TVSolution
 
 _BATCH = 32
-_MOST_BATCHES = 1000
+_MAX_BATCHES = 1000
 _MAP_STEP = 0.03
 _CONSTRAINT_STEP = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
+class JointProblem:
     """The data of the problem."""
 
     series: np.ndarray  # X, float32 (J, rows, columns)
-    trust: np.ndarray  # multiplies a pixel's squared error; zero where there is no data
+    data_weight: np.ndarray  # multiplies a pixel's squared error; zero where there is no data
     abscissae: np.ndarray  # j, (J,)
     prior: np.ndarray  # (J,), on both hyperplanes
     rho: float
@@ -46,57 +46,63 @@ class Joint:
         projection = np.eye(len(lines)) - lines @ np.linalg.pinv(lines)
         return np.einsum("ij,jyx->iyx", projection.astype(np.float32), self.series)
 
-    def equivalent_trust(self) -> np.ndarray:
+    def equivalent_weight(self) -> np.ndarray:
         """With hard constraints w drops out, and leaves plain TV with this data weight."""
-        squares = self.trust * np.square(self.residuals()).sum(axis=0)
+        squares = self.data_weight * np.square(self.residuals()).sum(axis=0)
         if len(self.prior) == 2:
-            return self.trust  # two constraints fix two weights
-        return self.trust * np.float32(self.rho) / (np.float32(self.rho + 1e-30) + squares)
+            return self.data_weight  # two constraints fix two weights
+        return self.data_weight * np.float32(self.rho) / (np.float32(self.rho + 1e-30) + squares)
 
     def constrained_weights(self, values: np.ndarray) -> np.ndarray:
         """The best weights on both hyperplanes for the map `values`."""
         prior, residuals = self.prior.astype(np.float32), self.residuals()
-        error = self.trust * (values - np.einsum("j,jyx->yx", prior, self.series))
-        squares = self.trust * np.square(residuals).sum(axis=0)
+        error = self.data_weight * (values - np.einsum("j,jyx->yx", prior, self.series))
+        squares = self.data_weight * np.square(residuals).sum(axis=0)
         return prior[:, None, None] + residuals * error / (np.float32(self.rho + 1e-6) + squares)
 
 
 def solve_joint(
-    problem: Joint, eta: tuple[float, float], weight: float, tolerance: float, start: Denoised
+    problem: JointProblem,
+    eta: tuple[float, float],
+    weight: float,
+    tolerance: float,
+    start: TVSolution,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The map and the weights (J, rows, columns), from a first map and its flow.
 
     It stops when the root mean square of the optimality residual is below `tolerance`.
     """
-    flow = start.across.copy(), start.down.copy()
-    return _solve(problem, eta, weight, tolerance, start.values.copy(), *flow, _MAP_STEP)
+    dual = start.across.copy(), start.down.copy()
+    return _solve(problem, eta, weight, tolerance, start.values.copy(), *dual, _MAP_STEP)
 
 
 def best_weights(
-    problem: Joint, eta: tuple[float, float], tolerance: float, values: np.ndarray
+    problem: JointProblem, eta: tuple[float, float], tolerance: float, values: np.ndarray
 ) -> np.ndarray:
     """The weights of `solve_joint` for a map that is held still."""
-    return _solve(problem, eta, 0, tolerance, values.copy(), *no_flow(values.shape), 0)[1]
+    return _solve(problem, eta, 0, tolerance, values.copy(), *zero_dual(values.shape), 0)[1]
 
 
 def _solve(
-    problem: Joint, eta: tuple[float, float], weight: float, tolerance: float,
+    problem: JointProblem, eta: tuple[float, float], weight: float, tolerance: float,
     values: np.ndarray, across: np.ndarray, down: np.ndarray, map_step: float,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     weights = problem.constrained_weights(values)
-    ahead, multiplier = with_last_column_repeated(values), np.zeros_like(values)
+    extrapolated, multiplier = pad_last_column(values), np.zeros_like(values)
     # The paper's one step, set by the largest ‖X‖ anywhere, would let one outlier stall all pixels.
-    lipschitz = problem.trust * np.square(problem.series).sum(axis=0) + np.float32(problem.rho)
+    lipschitz = problem.data_weight * np.square(problem.series).sum(axis=0) + np.float32(
+        problem.rho
+    )
     steps = 1 / (lipschitz + np.float32(1.1 * _CONSTRAINT_STEP))
     constants = np.array(
         [max(weight, 1e-9), problem.rho, *np.minimum(eta, 1e30), map_step], np.float32
     )
     abscissae, prior = problem.abscissae.astype(np.float32), problem.prior.astype(np.float32)
-    for _ in range(_MOST_BATCHES):
+    for _ in range(_MAX_BATCHES):
         last_values, last_weights = values.copy(), weights.copy()
         _sweep(
-            problem.series, problem.trust, abscissae, prior, constants, steps,
-            values, weights, ahead, across, down, multiplier,
+            problem.series, problem.data_weight, abscissae, prior, constants, steps,
+            values, weights, extrapolated, across, down, multiplier,
         )  # fmt: skip
         checkpoint()
         residual = np.mean(np.square((values - last_values) / _MAP_STEP))
@@ -108,9 +114,9 @@ def _solve(
 
 @kernel
 def _sweep(
-    series: np.ndarray, trust: np.ndarray, abscissae: np.ndarray, prior: np.ndarray,
+    series: np.ndarray, data_weight: np.ndarray, abscissae: np.ndarray, prior: np.ndarray,
     constants: np.ndarray, steps: np.ndarray, values: np.ndarray, weights: np.ndarray,
-    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, multiplier: np.ndarray,
+    extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, multiplier: np.ndarray,
 ) -> None:  # fmt: skip
     """The multiplier of ``Σ jw = 1`` always points along j, so one number per pixel holds it."""
     length, height, width = series.shape
@@ -125,17 +131,17 @@ def _sweep(
     slope, moved = np.empty(width, np.float32), np.empty((length, width), np.float32)
     for front in range(height + _BATCH - 1):
         for y in range(min(height - 1, front), max(-1, front - _BATCH), -1):
-            ascend(ahead, across, down, y, dual_step, radius)
+            dual_ascent(extrapolated, across, down, y, dual_step, radius)
             for x in range(width):
-                error[x], total[x], slope[x] = -trust[y, x] * values[y, x], 0, -1
+                error[x], total[x], slope[x] = -data_weight[y, x] * values[y, x], 0, -1
             for j in range(length):
                 for x in range(width):
-                    error[x] += trust[y, x] * weights[j, y, x] * series[j, y, x]
+                    error[x] += data_weight[y, x] * weights[j, y, x] * series[j, y, x]
             for x in range(width):
                 change = step * (divergence(across, down, y, x) + error[x])
                 values[y, x] += change
-                ahead[y, x] = values[y, x] + change
-            ahead[y, width] = ahead[y, width - 1]
+                extrapolated[y, x] = values[y, x] + change
+            extrapolated[y, width] = extrapolated[y, width - 1]
             for j in range(length):
                 normal, centre = abscissae[j] * inverse_norm, prior[j]
                 for x in range(width):

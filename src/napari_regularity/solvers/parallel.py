@@ -14,15 +14,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_regularity.progress import own_cores
+from napari_regularity.progress import available_cores
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_LEAST_CELLS = 2**15  # in a band; fewer do not pay for a thread
+_MIN_CELLS = 2**15  # in a band; fewer do not pay for a thread
 
 
-def in_bands(sweep: Callable[[np.ndarray], None], shape: Sequence[int], iterations: int) -> None:
+def iterate_in_bands(
+    sweep: Callable[[np.ndarray], None], shape: Sequence[int], iterations: int
+) -> None:
     """`sweep` gets, for each iteration, where its dual and its primal rows start and stop."""
     height = shape[-2]
     count = min(_n_bands(shape), height // (2 * iterations))
@@ -30,7 +32,7 @@ def in_bands(sweep: Callable[[np.ndarray], None], shape: Sequence[int], iteratio
         _side_by_side(lambda bands: list(map(sweep, bands)), phase)
 
 
-def by_rows(
+def map_row_ranges(
     function: Callable[[int, int], Outcome], shape: Sequence[int], unit: int = 2
 ) -> list[Outcome]:
     """The outcomes for ranges of rows that make up the image. Each starts at a whole `unit`."""
@@ -40,7 +42,7 @@ def by_rows(
 
 
 def _n_bands(shape: Sequence[int]) -> int:
-    return max(1, min(own_cores(), int(np.prod(shape)) // _LEAST_CELLS))
+    return max(1, min(available_cores(), int(np.prod(shape)) // _MIN_CELLS))
 
 
 @lru_cache(maxsize=64)
@@ -56,7 +58,7 @@ def _phases(height: int, iterations: int, count: int) -> list[list[list[np.ndarr
     return [bands, [[top, bottom], *([wedge] for wedge in wedges)]]
 
 
-def at_once(tasks: Sequence[Callable[[], object]], shape: Sequence[int]) -> list[Any]:
+def run_concurrently(tasks: Sequence[Callable[[], object]], shape: Sequence[int]) -> list[Any]:
     """The outcome of each of these passes over an image of this shape."""
     if _n_bands(shape) == 1:
         return [task() for task in tasks]

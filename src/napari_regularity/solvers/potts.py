@@ -14,18 +14,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity.compiled import Real, inlined, kernel
-from napari_regularity.images.cells import block_sums, to_pixels
+from napari_regularity.images.cells import block_sums, upsample_cells
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
-    add_finer_flow,
-    ascend,
-    ascend_within,
-    discount,
+    add_upsampled_dual,
     divergence,
-    no_flow,
-    slack,
-    with_last_column_repeated,
+    dual_ascent,
+    pad_last_column,
+    tv_gap,
+    weighted_dual_ascent,
+    weighted_tv_discount,
+    zero_dual,
 )
 
 _ORDERED_COARSEST = 16
@@ -35,19 +35,19 @@ _ORDERED_STEP = 0.4  # times 1 / weight
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class OrderedSolution:
     """An answer, with all that the solver needs to start from it."""
 
     above: np.ndarray  # θ, (Q - 1, rows, columns); threshold it at 1/2
     across: np.ndarray
     down: np.ndarray
-    coarser: "Levels | None"
+    coarser: "OrderedSolution | None"
     iterations: int
 
 
 def solve_ordered(
-    rises: np.ndarray, weight: float, tolerance: float, start: Levels | None = None
-) -> Levels:
+    rises: np.ndarray, weight: float, tolerance: float, start: OrderedSolution | None = None
+) -> OrderedSolution:
     """Solve for float32 ``rises[q] = cost[q + 1] - cost[q]``, coarse to fine.
 
     It stops when the duality gap is at most `tolerance` per pixel, times the least spread of a
@@ -55,7 +55,7 @@ def solve_ordered(
     """
     shape = rises.shape[1:]
     weight = float(np.clip(weight, 1e-9, 1e9))
-    across, down = no_flow(rises.shape)
+    across, down = zero_dual(rises.shape)
     above, coarser = np.full(rises.shape, 0.5, np.float32), None
     if max(shape) > _ORDERED_COARSEST:
         last = start.coarser if start else None
@@ -67,27 +67,29 @@ def solve_ordered(
             above, across, down = start.above.copy(), start.across.copy(), start.down.copy()
             change = [change[0] - last.above, change[1] - last.across, change[2] - last.down]
         for q in range(len(rises)):
-            above[q] += to_pixels(change[0][q], 2, shape)
-            add_finer_flow(change[1][q], change[2][q], across[q], down[q], 0, shape[0])
+            above[q] += upsample_cells(change[0][q], 2, shape)
+            add_upsampled_dual(change[1][q], change[2][q], across[q], down[q], 0, shape[0])
 
-    ahead = with_last_column_repeated(above)
+    extrapolated = pad_last_column(above)
     multipliers = np.zeros((len(rises) + 1, *shape), np.float32)
     radius, step = np.float32(weight), np.float32(_ORDERED_STEP / weight)
     allowed = tolerance * rises[0].size * float(rises.std(axis=(1, 2)).min()) + 1e-12
     for batch in range(1, _ORDERED_MAX_BATCHES + 1):  # noqa: B007
-        _ordered_sweep(rises, radius, step, _ORDERED_BATCH, above, ahead, across, down, multipliers)
+        _ordered_sweep(
+            rises, radius, step, _ORDERED_BATCH, above, extrapolated, across, down, multipliers
+        )
         checkpoint()
         gap = _ordered_regret(rises, above, across, down)
-        gap += sum(slack(above[q], across[q], down[q], radius) for q in range(len(rises)))
+        gap += sum(tv_gap(above[q], across[q], down[q], radius) for q in range(len(rises)))
         if gap <= allowed:
             break
-    return Levels(above, across, down, coarser, batch * _ORDERED_BATCH)
+    return OrderedSolution(above, across, down, coarser, batch * _ORDERED_BATCH)
 
 
 @kernel
 def _ordered_sweep(
     rises: np.ndarray, radius: Real, step: Real, iterations: int, above: np.ndarray,
-    ahead: np.ndarray, across: np.ndarray, down: np.ndarray, multipliers: np.ndarray,
+    extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, multipliers: np.ndarray,
 ) -> None:  # fmt: skip
     """``multipliers[q]`` holds level q below level q - 1, for even q; the others stay zero."""
     levels, height, width = rises.shape
@@ -98,11 +100,11 @@ def _ordered_sweep(
         for y in range(min(height - 1, front), max(-1, front - iterations), -1):
             for q in range(2, levels, 2):
                 for x in range(width):
-                    excess = ahead[q, y, x] - ahead[q - 1, y, x]
+                    excess = extrapolated[q, y, x] - extrapolated[q - 1, y, x]
                     multipliers[q, y, x] = max(zero, multipliers[q, y, x] + dual_step * excess)
             for q in range(levels):
                 level_across, level_down = across[q], down[q]
-                ascend(ahead[q], level_across, level_down, y, dual_step, radius)
+                dual_ascent(extrapolated[q], level_across, level_down, y, dual_step, radius)
                 for x in range(width):
                     force = divergence(level_across, level_down, y, x) - rises[q, y, x]
                     force += multipliers[q + 1, y, x] - multipliers[q, y, x]
@@ -115,9 +117,9 @@ def _ordered_sweep(
             for q in range(levels):
                 for x in range(width):
                     value = min(one, max(zero, moved[q, x]))
-                    ahead[q, y, x] = value + value - above[q, y, x]
+                    extrapolated[q, y, x] = value + value - above[q, y, x]
                     above[q, y, x] = value
-                ahead[q, y, width] = ahead[q, y, width - 1]
+                extrapolated[q, y, width] = extrapolated[q, y, width - 1]
 
 
 @kernel
@@ -154,7 +156,7 @@ _EVEN = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class SimplexSolution:
     """An answer, with all that the solver needs to start from it."""
 
     shares: np.ndarray  # u, (Q, rows, columns); a pixel's class is that of its largest share
@@ -167,9 +169,9 @@ def solve_simplex(
     costs: np.ndarray,
     weight: float,
     tolerance: float = 1e-3,
-    start: Partition | None = None,
+    start: SimplexSolution | None = None,
     prices: np.ndarray | None = None,
-) -> Partition:
+) -> SimplexSolution:
     """Solve for (Q, rows, columns) costs, from `start` or else coarse to fine.
 
     It stops when the duality gap is at most ``tolerance · weight`` per pixel. `prices`, positive
@@ -179,45 +181,51 @@ def solve_simplex(
         start = _first_guess(costs, weight, tolerance, prices)
     scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
-    ahead = with_last_column_repeated(shares)
+    extrapolated = pad_last_column(shares)
     radii = _EVEN if prices is None else np.ascontiguousarray(prices)
     for batch in range(1, _SIMPLEX_MAX_BATCHES + 1):  # noqa: B007
-        _simplex_sweep(scaled, radii, _SIMPLEX_STEP, _SIMPLEX_BATCH, shares, ahead, across, down)
+        _simplex_sweep(
+            scaled, radii, _SIMPLEX_STEP, _SIMPLEX_BATCH, shares, extrapolated, across, down
+        )
         checkpoint()
         gap = _simplex_regret(scaled, shares, across, down)
-        gap += sum(slack(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True))
+        gap += sum(
+            tv_gap(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True)
+        )
         if prices is not None:
-            gap -= sum(discount(share, radii) for share in shares)
+            gap -= sum(weighted_tv_discount(share, radii) for share in shares)
         if gap <= tolerance * scaled[0].size:
             break
-    return Partition(shares, across, down, batch * _SIMPLEX_BATCH)
+    return SimplexSolution(shares, across, down, batch * _SIMPLEX_BATCH)
 
 
-def on_finer_grid(coarse: Partition, shape: tuple[int, int]) -> Partition:
+def upsample_solution(coarse: SimplexSolution, shape: tuple[int, int]) -> SimplexSolution:
     """A start for the same problem on a grid twice as fine."""
-    shares = np.stack([to_pixels(share, 2, shape) for share in coarse.shares])
-    across, down = no_flow(shares.shape)
+    shares = np.stack([upsample_cells(share, 2, shape) for share in coarse.shares])
+    across, down = zero_dual(shares.shape)
     for q in range(len(shares)):
-        add_finer_flow(coarse.across[q], coarse.down[q], across[q], down[q], 0, shape[0])
-    return Partition(shares, across / 2, down / 2)
+        add_upsampled_dual(coarse.across[q], coarse.down[q], across[q], down[q], 0, shape[0])
+    return SimplexSolution(shares, across / 2, down / 2)
 
 
 def _first_guess(
     costs: np.ndarray, weight: float, tolerance: float, prices: np.ndarray | None
-) -> Partition:
+) -> SimplexSolution:
     shape = costs.shape[1], costs.shape[2]
     if max(shape) <= _SIMPLEX_COARSEST:
-        return Partition(np.full(costs.shape, 1 / len(costs), np.float32), *no_flow(costs.shape))
+        return SimplexSolution(
+            np.full(costs.shape, 1 / len(costs), np.float32), *zero_dual(costs.shape)
+        )
     if prices is not None:
         prices = block_sums(prices, 2) / block_sums(np.ones_like(prices), 2)
     coarse = solve_simplex(block_sums(costs, 2), 2 * weight, 2 * tolerance, prices=prices)
-    return on_finer_grid(coarse, shape)
+    return upsample_solution(coarse, shape)
 
 
 @kernel
 def _simplex_sweep(
     costs: np.ndarray, radii: np.ndarray, primal_step: float, iterations: int,
-    shares: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray,
+    shares: np.ndarray, extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray,
 ) -> None:  # fmt: skip
     """The iterations follow each other down the image a row apart, which keeps them in cache."""
     classes, height, width = costs.shape
@@ -233,30 +241,32 @@ def _simplex_sweep(
             for q in range(classes):
                 class_across, class_down = across[q], down[q]
                 if radii.size:
-                    ascend_within(ahead[q], class_across, class_down, y, dual_step, radii)
+                    weighted_dual_ascent(
+                        extrapolated[q], class_across, class_down, y, dual_step, radii
+                    )
                 else:
-                    ascend(ahead[q], class_across, class_down, y, dual_step, one)
+                    dual_ascent(extrapolated[q], class_across, class_down, y, dual_step, one)
                 for x in range(width):
                     force = divergence(class_across, class_down, y, x) - costs[q, y, x]
                     moved[q, x] = shares[q, y, x] + step * force
                 for x in range(width):
                     level[x] = max(level[x], moved[q, x] - one)
-            project_row(moved, level, excess, count, shares, ahead, y)
+            project_row(moved, level, excess, count, shares, extrapolated, y)
             for q in range(classes):
-                ahead[q, y, width] = ahead[q, y, width - 1]
+                extrapolated[q, y, width] = extrapolated[q, y, width - 1]
 
 
 @inlined
 def project_row(
     moved: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray,
-    shares: np.ndarray, ahead: np.ndarray, y: int,
+    shares: np.ndarray, extrapolated: np.ndarray, y: int,
 ) -> None:  # fmt: skip
-    """Put `moved` on the simplex as row `y` of the shares, and extrapolate them in `ahead`."""
+    """Put `moved` on the simplex as row `y` of the shares, and fill `extrapolated`."""
     _raise_level(moved, level, excess, count)
     for q in range(len(moved)):
         for x in range(moved.shape[1]):
             value = max(np.float32(0), moved[q, x] - level[x])
-            ahead[q, y, x] = value + value - shares[q, y, x]
+            extrapolated[q, y, x] = value + value - shares[q, y, x]
             shares[q, y, x] = value
 
 

@@ -13,21 +13,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_regularity.compiled import kernel
-from napari_regularity.images.cells import to_pixels
+from napari_regularity.images.cells import upsample_cells
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import NORM_SQUARED
-from napari_regularity.solvers.tv import Problem
+from napari_regularity.solvers.tv import TVProblem
 
 _COARSEST = 12
 _BATCH = 50
-_MOST_BATCHES = 2000
+_MAX_BATCHES = 2000
 # Steps, tuned for speed on maps of h. Any values converge.
 _STEP = 0.01
 _SLOPE_STEP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Sloped:
+class TGVSolution:
     """An answer, with all that the solver needs to go on from it."""
 
     state: np.ndarray  # (8, rows + 2, columns + 2): u, w across and down, and their five duals
@@ -47,17 +47,21 @@ class Sloped:
 
 
 def solve_tgv(
-    problem: Problem, weight: float, length: float, tolerance: float, start: Sloped | None = None
-) -> Sloped:
+    problem: TVProblem,
+    weight: float,
+    length: float,
+    tolerance: float,
+    start: TGVSolution | None = None,
+) -> TGVSolution:
     """`problem.domain` holds the `edges`, from 0 to 1. A bend costs a jump of `length` its slope.
 
     It stops once a batch of iterations moves u by less than `tolerance`, rms.
     """
-    data, trust = problem.data, problem.trust
+    data, data_weight = problem.data, problem.data_weight
     state = (start or _first_guess(problem, weight, length, tolerance)).state.copy()
-    if weight < 1e-9 or not trust.any():
+    if weight < 1e-9 or not data_weight.any():
         state[0, 1:-1, 1:-1] = data
-        return Sloped(state)
+        return TGVSolution(state)
     weight = min(weight, 1e6)  # far beyond a plane
     radii = np.float32(weight) * (np.ones_like(data) if problem.domain is None else problem.domain)
     step = float(np.clip(_STEP / weight, 1e-4, 1))
@@ -65,42 +69,42 @@ def solve_tgv(
     # With these, the norm of the scaled operator stays below 1.
     dual = 0.9 / NORM_SQUARED / step
     constants = np.array([step, step * ratio, dual, dual / ratio, weight * length], np.float32)
-    ahead, answer = state[:3].copy(), Sloped(state)
-    for batch in range(1, _MOST_BATCHES + 1):  # noqa: B007
+    extrapolated, answer = state[:3].copy(), TGVSolution(state)
+    for batch in range(1, _MAX_BATCHES + 1):  # noqa: B007
         before = answer.values.copy()
-        _iterate(data, trust, radii, constants, state, ahead)
+        _iterate(data, data_weight, radii, constants, state, extrapolated)
         checkpoint()
-        if np.average(np.square(answer.values - before), weights=trust) < tolerance**2:
+        if np.average(np.square(answer.values - before), weights=data_weight) < tolerance**2:
             break
-    return Sloped(state, batch * _BATCH)
+    return TGVSolution(state, batch * _BATCH)
 
 
-def _first_guess(problem: Problem, weight: float, length: float, tolerance: float) -> Sloped:
+def _first_guess(problem: TVProblem, weight: float, length: float, tolerance: float) -> TGVSolution:
     height, width = problem.data.shape
     state = np.zeros((8, height + 2, width + 2), np.float32)
     if max(height, width) <= _COARSEST:
-        state[0] = np.average(problem.data, weights=problem.trust + 1e-30)
-        return Sloped(state)
+        state[0] = np.average(problem.data, weights=problem.data_weight + 1e-30)
+        return TGVSolution(state)
     coarse = solve_tgv(problem.coarsened(2), weight / 2, length / 2, tolerance).state
     # Slopes halve with the grid's step, and the duals grow as their weights do.
     for plane, part, factor in zip(state, coarse, (1, 0.5, 0.5, 2, 2, 4, 4, 4), strict=True):
-        plane[1:-1, 1:-1] = factor * to_pixels(part[1:-1, 1:-1], 2, (height, width))
+        plane[1:-1, 1:-1] = factor * upsample_cells(part[1:-1, 1:-1], 2, (height, width))
     state[3, :, -2] = state[4, -2] = state[5, :, -3:] = state[6, -3:] = 0
     state[7, :, -2] = state[7, -2] = 0
-    return Sloped(state)
+    return TGVSolution(state)
 
 
 @kernel
 def _iterate(
-    data: np.ndarray, trust: np.ndarray, radii: np.ndarray, constants: np.ndarray,
-    state: np.ndarray, ahead: np.ndarray,
+    data: np.ndarray, data_weight: np.ndarray, radii: np.ndarray, constants: np.ndarray,
+    state: np.ndarray, extrapolated: np.ndarray,
 ) -> None:  # fmt: skip
     """The frame of zeros around `state` spares the inner loops any special case."""
     step, slope_step, dual, bend_dual, bend_radius = constants
     height, width = data.shape
     u, a, d, pa, pd = state[0], state[1], state[2], state[3], state[4]
     qa, qd, qs = state[5], state[6], state[7]
-    u_, a_, d_ = ahead[0], ahead[1], ahead[2]
+    u_, a_, d_ = extrapolated[0], extrapolated[1], extrapolated[2]
     one, half, tiny = np.float32(1), np.float32(0.5), np.float32(1e-30)
     columns = np.arange(width)
     first, second = (
@@ -128,8 +132,8 @@ def _iterate(
                 qs[y, n + 1] = shear * shrink
             for n in range(width):
                 force = pa[y, n + 1] - pa[y, n] + pd[y, n + 1] - pd[y - 1, n + 1]
-                force += trust[y - 1, n] * (data[y - 1, n] - u[y, n + 1])
-                change = step * force / (one + step * trust[y - 1, n])
+                force += data_weight[y - 1, n] * (data[y - 1, n] - u[y, n + 1])
+                change = step * force / (one + step * data_weight[y - 1, n])
                 u[y, n + 1] += change
                 u_[y, n + 1] = u[y, n + 1] + change
             for n in range(width):

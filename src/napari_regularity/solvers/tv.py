@@ -13,59 +13,59 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_regularity.compiled import Real, kernel
-from napari_regularity.images.cells import block_sums, interpolate, to_pixels
+from napari_regularity.images.cells import block_sums, interpolate, upsample_cells
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
-    add_finer_flow,
-    ascend,
-    clear_flow,
+    add_upsampled_dual,
+    clear_dual,
     divergence,
-    no_flow,
-    with_last_column_repeated,
+    dual_ascent,
+    pad_last_column,
+    zero_dual,
 )
-from napari_regularity.solvers.parallel import at_once, by_rows, in_bands
+from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
 
 _COARSEST = 16
 _BATCH = 16
-_MOST_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
-_MOST_COARSE_BATCHES = 64  # a coarse answer is only a start
+_MAX_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
+_MAX_COARSE_BATCHES = 64  # a coarse answer is only a start
 _SMALLEST_STEP = 0.002  # constant steps converge even where pixels have no data weight
 _COARSE_TIGHTENING = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class TVProblem:
     """Contiguous float32 arrays of one shape."""
 
     data: np.ndarray
-    trust: np.ndarray  # zero in holes, which are filled in from around them
+    data_weight: np.ndarray  # zero in holes, which are filled in from around them
     domain: np.ndarray | None = None  # 1 where TV counts; a gap of 0 is like the image's edge
 
-    def coarsened(self, size: int) -> "Problem":
+    def coarsened(self, size: int) -> "TVProblem":
         """The same on blocks, for a weight that is `size` times less."""
-        means, trust = np.empty((2, *(-(-n // size) for n in self.data.shape)), np.float32)
+        means, data_weight = np.empty((2, *(-(-n // size) for n in self.data.shape)), np.float32)
 
         def fill(top: int, bottom: int) -> None:
-            own, rows = self.trust[top:bottom], slice(top // size, -(-bottom // size))
+            own, rows = self.data_weight[top:bottom], slice(top // size, -(-bottom // size))
             total, sums = (block_sums(a, size) for a in (own, own * self.data[top:bottom]))
             np.divide(sums, np.maximum(total, np.float32(1e-30)), out=means[rows])
-            np.divide(total, size**2, out=trust[rows])
+            np.divide(total, size**2, out=data_weight[rows])
 
-        by_rows(fill, self.data.shape, size)
+        map_row_ranges(fill, self.data.shape, size)
         domain = None if self.domain is None else np.minimum(block_sums(self.domain, size), 1)
-        return Problem(means, trust, domain)
+        return TVProblem(means, data_weight, domain)
 
 
 @dataclass(frozen=True, eq=False)
-class Denoised:
+class TVSolution:
     """An answer, with all that the solver needs to start from it at another weight."""
 
     values: np.ndarray
     weight: float
     across: np.ndarray
     down: np.ndarray
-    coarser: "Denoised | None"
+    coarser: "TVSolution | None"
     iterations: int
 
 
@@ -115,7 +115,7 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
         return values.astype(dtype)
     data = (centred / spread).astype(np.float32)
     tolerance = tolerance or _default_tolerance(data, weight / spread)
-    answer = solve_tv(Problem(data, np.ones_like(data)), weight / spread, tolerance)
+    answer = solve_tv(TVProblem(data, np.ones_like(data)), weight / spread, tolerance)
     return (answer.values.astype(np.float64) * spread + centre).astype(dtype)
 
 
@@ -126,85 +126,103 @@ def _default_tolerance(data: np.ndarray, weight: float) -> float:
 
 
 def solve_tv(
-    problem: Problem, weight: float, tolerance: float, start: Denoised | None = None
-) -> Denoised:
+    problem: TVProblem, weight: float, tolerance: float, start: TVSolution | None = None
+) -> TVSolution:
     """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)``, from an answer for another weight."""
-    return _solve(problem, weight, tolerance, _MOST_BATCHES, start)
+    return _solve(problem, weight, tolerance, _MAX_BATCHES, start)
 
 
 def _solve(
-    problem: Problem, weight: float, tolerance: float, batches: int, start: Denoised | None
-) -> Denoised:
+    problem: TVProblem, weight: float, tolerance: float, batches: int, start: TVSolution | None
+) -> TVSolution:
     data = problem.data
-    across, down = no_flow(data.shape)
-    if weight < 1e-9 or not problem.trust.any():
-        return Denoised(data, weight, across, down, None, 0)
+    across, down = zero_dual(data.shape)
+    if weight < 1e-9 or not problem.data_weight.any():
+        return TVSolution(data, weight, across, down, None, 0)
     weight = min(weight, 1e9)  # far beyond a flat answer; its square must fit in float32
     if max(data.shape) <= _COARSEST:
-        flat = np.full_like(data, np.average(data, weights=problem.trust))
-        return _iterate(problem, tolerance, batches, Denoised(flat, weight, across, down, None, 0))
+        flat = np.full_like(data, np.average(data, weights=problem.data_weight))
+        return _iterate(
+            problem, tolerance, batches, TVSolution(flat, weight, across, down, None, 0)
+        )
 
     last = start.coarser if start else None
     coarser = _solve(
-        problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, _MOST_COARSE_BATCHES, last
+        problem.coarsened(2), weight / 2, tolerance * _COARSE_TIGHTENING, _MAX_COARSE_BATCHES, last
     )
     if start is None or last is None:
         values = np.empty_like(data)
 
         def refine(top: int, bottom: int) -> None:
-            clear_flow(across, down, top, bottom)
+            clear_dual(across, down, top, bottom)
             interpolate(coarser.values, 2, values, top, bottom)
-            add_finer_flow(coarser.across, coarser.down, across, down, top, bottom)
+            add_upsampled_dual(coarser.across, coarser.down, across, down, top, bottom)
 
-        by_rows(refine, data.shape)
+        map_row_ranges(refine, data.shape)
     else:
         # Keep the fine detail of the last answer, and take the change from the coarser grid.
-        values = start.values + to_pixels(coarser.values - last.values, 2, data.shape)
+        values = start.values + upsample_cells(coarser.values - last.values, 2, data.shape)
         across, down = start.across.copy(), start.down.copy()
-        add_finer_flow(
+        add_upsampled_dual(
             coarser.across - last.across, coarser.down - last.down, across, down, 0, len(data)
         )
-    return _iterate(problem, tolerance, batches, Denoised(values, weight, across, down, coarser, 0))
+    return _iterate(
+        problem, tolerance, batches, TVSolution(values, weight, across, down, coarser, 0)
+    )
 
 
-def _iterate(problem: Problem, tolerance: float, batches: int, answer: Denoised) -> Denoised:
+def _iterate(problem: TVProblem, tolerance: float, batches: int, answer: TVSolution) -> TVSolution:
     """Improve `answer` in place until its duality gap is small enough."""
-    data, trust, values = problem.data, problem.trust, answer.values
+    data, data_weight, values = problem.data, problem.data_weight, answer.values
 
     def moments() -> tuple[float, float, float]:
-        mass = float(trust.sum())
-        mean = float((trust * data).sum()) / mass
+        mass = float(data_weight.sum())
+        mean = float((data_weight * data).sum()) / mass
         squares = np.square(deviations := data - np.float32(mean), out=deviations)
-        return mass, mean, np.sqrt(float(np.multiply(trust, squares, out=squares).sum()) / mass)
+        return (
+            mass,
+            mean,
+            np.sqrt(float(np.multiply(data_weight, squares, out=squares).sum()) / mass),
+        )
 
     def arrays() -> tuple[np.ndarray, np.ndarray, int, int]:
         domain = np.ones_like(data) if problem.domain is None else problem.domain
-        counts = (int(np.count_nonzero(each != 0)) for each in (trust, domain))
-        return domain, with_last_column_repeated(values), next(counts), next(counts)
+        counts = (int(np.count_nonzero(each != 0)) for each in (data_weight, domain))
+        return domain, pad_last_column(values), next(counts), next(counts)
 
-    (mass, mean, spread), (domain, ahead, n_trusted, n_inside) = at_once(
+    (mass, mean, spread), (domain, extrapolated, n_weighted, n_inside) = run_concurrently(
         [moments, arrays], data.shape
     )
-    typical_trust = mass / n_trusted
-    step = float(np.clip(0.25 * spread * typical_trust / answer.weight, _SMALLEST_STEP, 1))
+    typical_weight = mass / n_weighted
+    step = float(np.clip(0.25 * spread * typical_weight / answer.weight, _SMALLEST_STEP, 1))
     # Holes converge slowly and matter little: all of them together count no more than the data.
-    in_holes = min(1, n_trusted / n_inside)
-    constants = np.array([answer.weight, mean, typical_trust, in_holes], np.float32)
-    flow = answer.across, answer.down
+    in_holes = min(1, n_weighted / n_inside)
+    constants = np.array([answer.weight, mean, typical_weight, in_holes], np.float32)
+    dual = answer.across, answer.down
     steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
     cut = problem.domain is not None
     sweep = partial(
-        _sweep, data, trust, domain, cut, constants[0], steps, inertia, values, ahead, *flow
+        _sweep,
+        data,
+        data_weight,
+        domain,
+        cut,
+        constants[0],
+        steps,
+        inertia,
+        values,
+        extrapolated,
+        *dual,
     )
-    gaps = partial(_gaps, data, trust, domain, values, *flow, constants)
+    gaps = partial(_gaps, data, data_weight, domain, values, *dual, constants)
     for batch in range(1, batches + 1):  # noqa: B007
         for n in range(_BATCH):
             slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
-            steps[n], inertia[n] = step / typical_trust, slowing
+            steps[n], inertia[n] = step / typical_weight, slowing
             step *= slowing
-        in_bands(sweep, data.shape, _BATCH)
+        iterate_in_bands(sweep, data.shape, _BATCH)
         checkpoint()
-        moved, gap, gap_if_flat = np.sum(by_rows(gaps, data.shape), axis=0)
+        moved, gap, gap_if_flat = np.sum(map_row_ranges(gaps, data.shape), axis=0)
         allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
         if 2 * gap <= allowed:
             break
@@ -217,34 +235,47 @@ def _iterate(problem: Problem, tolerance: float, batches: int, answer: Denoised)
 
 @kernel
 def _sweep(
-    data: np.ndarray, trust: np.ndarray, domain: np.ndarray, cut: bool,
-    radius: Real, steps: np.ndarray, inertia: np.ndarray,
-    values: np.ndarray, ahead: np.ndarray, across: np.ndarray, down: np.ndarray, rows: np.ndarray,
-) -> None:  # fmt: skip
+    data: np.ndarray,
+    data_weight: np.ndarray,
+    domain: np.ndarray,
+    cut: bool,
+    radius: Real,
+    steps: np.ndarray,
+    inertia: np.ndarray,
+    values: np.ndarray,
+    extrapolated: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    rows: np.ndarray,
+) -> None:
     """A batch of iterations in one pass: each trails the one before by a row, within the cache."""
     width = data.shape[1]
     for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
         for n in range(len(rows)):
             y, step, push = front - n, steps[n], inertia[n]
             if rows[n, 0] <= y < rows[n, 1]:
-                ascend(ahead, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius)
+                dual_ascent(
+                    extrapolated, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius
+                )
                 for x in range(width if cut else 0):
                     across[y, x + 1] *= domain[y, x]
                     down[y + 1, x] *= domain[y, x]
             if not rows[n, 2] <= y < rows[n, 3]:
                 continue
             for x in range(width):
-                force = divergence(across, down, y, x) + trust[y, x] * (data[y, x] - values[y, x])
-                change = step * force / (np.float32(1) + step * trust[y, x])
+                force = divergence(across, down, y, x) + data_weight[y, x] * (
+                    data[y, x] - values[y, x]
+                )
+                change = step * force / (np.float32(1) + step * data_weight[y, x])
                 value = values[y, x] + change
                 values[y, x] = value
-                ahead[y, x] = value + push * change
-            ahead[y, width] = ahead[y, width - 1]
+                extrapolated[y, x] = value + push * change
+            extrapolated[y, width] = extrapolated[y, width - 1]
 
 
 @kernel
 def _gaps(
-    data: np.ndarray, trust: np.ndarray, domain: np.ndarray, values: np.ndarray,
+    data: np.ndarray, data_weight: np.ndarray, domain: np.ndarray, values: np.ndarray,
     across: np.ndarray, down: np.ndarray, constants: np.ndarray, top: int, bottom: int,
 ) -> tuple[float, float, float]:  # fmt: skip
     """``‖u - data‖²``, the duality gap, and the gap that a flat answer would have."""
@@ -259,7 +290,7 @@ def _gaps(
             steps[x] = values[y, x + 1] - values[y, x]
         row_moved = row_gap = row_if_flat = np.float32(0)
         for x in range(width):
-            a, d, w = steps[x], values[below, x] - values[y, x], trust[y, x]
+            a, d, w = steps[x], values[below, x] - values[y, x], data_weight[y, x]
             slack = radius * domain[y, x] * np.sqrt(a * a + d * d)
             slack -= across[y, x + 1] * a + down[y + 1, x] * d
             inflow, residual = divergence(across, down, y, x), values[y, x] - data[y, x]

@@ -8,7 +8,7 @@ import napari
 from napari_regularity.files.project import is_project
 from napari_regularity.widgets.docks.base import open_dock
 from napari_regularity.widgets.layers.metadata import MAIN_DOCK
-from napari_regularity.widgets.model.study import study_of
+from napari_regularity.widgets.model.study import get_study
 
 
 def get_reader(path: object) -> Callable[[str], list[tuple[None]]] | None:
@@ -20,5 +20,5 @@ def _open(path: str) -> list[tuple[None]]:
         raise ValueError("A project opens in a viewer. In Python, use `load_project`.")
     for title in (MAIN_DOCK, "Texture study"):
         open_dock(viewer, title)
-    study_of(viewer).load(path)
+    get_study(viewer).load(path)
     return [(None,)]  # tells napari that there are no layers left to add

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_regularity.files.channels import Channels, places_of, with_channels
+from napari_regularity.files.channels import ChannelSelection, find_channels, select_channels
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.project import (
-    Packed,
+    PackedLabels,
     Project,
     ProjectImage,
     load_project,
@@ -27,9 +27,9 @@ def project_in(folder, **settings):
     paths = [(folder / "slides" / name,) for name in ("é 1.png", "gone.png")]
     images = (
         ProjectImage(
-            "é 1", paths[0], shape=(40, 50), strokes=Packed.of(STROKES), pixel_size="2 um"
+            "é 1", paths[0], shape=(40, 50), strokes=PackedLabels.of(STROKES), pixel_size="2 um"
         ),
-        ProjectImage("gone", paths[1], channels=Channels(("VV", "VH"), decibels=True)),
+        ProjectImage("gone", paths[1], channels=ChannelSelection(("VV", "VH"), decibels=True)),
     )
     return Project(images, settings, {7: "tumour"}, {7: "#ff0000"}, folder=folder / "slides")
 
@@ -72,7 +72,7 @@ def test_damage_is_named(tmp_path, damage, words):
 def test_channels_are_picked_by_name_and_turned_to_decibels(tmp_path):
     data = np.array([1, 10, 1000])[:, None, None] * np.tri(4, dtype=np.uint16)
     image = ImageFile(tmp_path, "tiff", (data,), Grid.plain(2), 0, channel_names=("a", "VV", "VH"))
-    picked = with_channels(image, Channels(("vh", "s1_VV"), decibels=True))
+    picked = select_channels(image, ChannelSelection(("vh", "s1_VV"), decibels=True))
     np.testing.assert_allclose(picked.data[:, 0, :2], [[30, np.nan], [10, np.nan]])
     with pytest.raises(ValueError, match=r"no channel called B8\. It has B8A"):
-        places_of(["B8"], ["B8A"])
+        find_channels(["B8"], ["B8A"])

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.files.image import (
-    Entry,
+    ImageEntry,
     ImageFile,
-    check_length,
-    check_piece,
+    check_chunk_size,
+    check_file_length,
     check_size,
-    library,
+    import_optional,
 )
-from napari_regularity.files.layout import arranged, unnamed_axes
-from napari_regularity.files.pixels import Stored, decoded_pixels, raw_pixels
+from napari_regularity.files.layout import guess_axes, normalize_axes
+from napari_regularity.files.pixels import StoredArray, decoded_pixels, raw_pixels
 from napari_regularity.images.geometry import Axis
 
 _SMALLEST_SIDE = 16  # below it, a dataset is a table or a matrix of settings
@@ -31,8 +31,8 @@ _COPIES = re.compile(r".*ResolutionLevel [1-9].*|Thumbnail/.*|t\d+/s\d+/[1-9]\d*
 Dataset = Any  # of h5py, which has no types
 
 
-def npy_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(_describe_npy, path, channel_axis))
+def npy_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(_describe_npy, path, channel_axis))
 
 
 def _describe_npy(path: Path, channel_axis: int | None) -> ImageFile:
@@ -42,22 +42,22 @@ def _describe_npy(path: Path, channel_axis: int | None) -> ImageFile:
         shape, is_fortran, dtype = read(file)
         pixels = raw_pixels(path, shape, dtype, file.tell(), "F" if is_fortran else "C")
     image = bare_array(path, pixels, channel_axis)
-    check_length(path, pixels.end)
+    check_file_length(path, pixels.end)
     return image
 
 
-def bare_array(path: Path, pixels: Stored, channel_axis: int | None) -> ImageFile:
-    axes = unnamed_axes(pixels.shape, channel_axis)
-    return arranged(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
+def bare_array(path: Path, pixels: StoredArray, channel_axis: int | None) -> ImageFile:
+    axes = guess_axes(pixels.shape, channel_axis)
+    return normalize_axes(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
 
 
-def _is_rgb(pixels: Stored, axes: list[Axis]) -> bool:
+def _is_rgb(pixels: StoredArray, axes: list[Axis]) -> bool:
     return bool(axes) and axes[-1].name == "c" and pixels.shape[-1] == 3
 
 
-def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     """Each dataset of numbers with rows and columns is an image, named by its place in the file."""
-    h5py = library("h5py", "formats", "HDF5")
+    h5py = import_optional("h5py", "formats", "HDF5")
     with h5py.File(path, "r") as file:
         names: list[str] = []
         file.visit(names.append)
@@ -71,11 +71,11 @@ def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
         ]
         for name in names:
             describe = partial(_describe_hdf5, path, file[name], channel_axis)
-            yield Entry(describe, name if len(names) > 1 else "")
+            yield ImageEntry(describe, name if len(names) > 1 else "")
 
 
 def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> ImageFile:
-    axes = _named_axes(dataset) or unnamed_axes(dataset.shape, channel_axis)
+    axes = _named_axes(dataset) or guess_axes(dataset.shape, channel_axis)
     # The convention of Fiji's HDF5 plugin and of ilastik: z, y and x, or the last of them.
     sizes = np.ravel(dataset.attrs.get("element_size_um", ())).tolist()
     spatial = [n for n, axis in enumerate(axes) if axis.name not in "ct"]
@@ -87,7 +87,7 @@ def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> Im
     opener = partial(_open_dataset, path, dataset.name)
     pixels = decoded_pixels(opener, dataset.shape, dataset.dtype, dataset.chunks)
     names = np.ravel(dataset.attrs.get("channel_names", ())).tolist()
-    image = arranged(
+    image = normalize_axes(
         path,
         "instrument" if sizes else "array",
         [pixels],
@@ -121,15 +121,15 @@ def _text(value: object) -> str:
 
 def _open_dataset(path: Path, name: str) -> Dataset:
     # The dataset keeps its file open for as long as it lives.
-    return library("h5py", "formats", "HDF5").File(path, "r")[name]
+    return import_optional("h5py", "formats", "HDF5").File(path, "r")[name]
 
 
-def nifti_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(_describe_nifti, path))
+def nifti_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(_describe_nifti, path))
 
 
 def _load_nifti(path: Path) -> Any:
-    return library("nibabel", "formats", "NIfTI").load(path)
+    return import_optional("nibabel", "formats", "NIfTI").load(path)
 
 
 def _describe_nifti(path: Path) -> ImageFile:
@@ -144,15 +144,15 @@ def _describe_nifti(path: Path) -> ImageFile:
     shape, dtype = volume.shape[::-1], stored.dtype
     if dtype.names:
         shape, dtype, axes = (*shape, len(dtype.names)), dtype[0], [*axes, Axis("s")]
-    pixels: Stored
+    pixels: StoredArray
     if path.suffix.lower() == ".gz":
-        check_piece(shape, dtype.itemsize)
+        check_chunk_size(shape, dtype.itemsize)
         pixels = decoded_pixels(partial(_decode_nifti, path), shape, dtype)
     else:
         pixels = raw_pixels(path, shape, dtype, stored.offset)
-    image = arranged(path, "instrument", [pixels], axes, rgb=shape[-1] == 3, squeeze=True)
+    image = normalize_axes(path, "instrument", [pixels], axes, rgb=shape[-1] == 3, squeeze=True)
     if path.suffix.lower() != ".gz":
-        check_length(path, stored.offset + math.prod(shape) * dtype.itemsize)
+        check_file_length(path, stored.offset + math.prod(shape) * dtype.itemsize)
     return image.rescaled(stored.slope, stored.inter)
 
 
@@ -163,13 +163,13 @@ def _decode_nifti(path: Path) -> np.ndarray:
     return values
 
 
-def mrc_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(_describe_mrc, path))
+def mrc_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(_describe_mrc, path))
 
 
 def _describe_mrc(path: Path) -> ImageFile:
     """Planes are the file's sections, whichever way these lie in the specimen."""
-    mrcfile = library("mrcfile", "formats", "MRC")
+    mrcfile = import_optional("mrcfile", "formats", "MRC")
     with warnings.catch_warnings():
         # Microscopes' own files often break the standard in ways that do no harm.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -189,5 +189,5 @@ def _describe_mrc(path: Path) -> ImageFile:
     if len(shape) == 3 and header.ispg == 0:  # a stack of images, such as a tilt series
         axes[0] = Axis("q")
     pixels = raw_pixels(path, shape, dtype, header.nbytes + int(header.nsymbt))
-    check_length(path, pixels.end)
-    return arranged(path, "instrument", [pixels], axes, squeeze=True)
+    check_file_length(path, pixels.end)
+    return normalize_axes(path, "instrument", [pixels], axes, squeeze=True)

@@ -13,34 +13,41 @@ import imagecodecs
 import numpy as np
 
 from napari_regularity.files.image import (
-    Entry,
+    ImageEntry,
     ImageFile,
-    UnreadableImage,
-    check_length,
-    check_piece,
+    UnreadableImageError,
+    check_chunk_size,
+    check_file_length,
     check_size,
-    distinct,
-    library,
+    import_optional,
+    unique_names,
 )
-from napari_regularity.files.layout import arranged, keep_recorded, positions
-from napari_regularity.files.pixels import Box, BoxedPixels, Frames, Opened, Shape, decoded_pixels
+from napari_regularity.files.layout import iter_positions, keep_recorded, normalize_axes
+from napari_regularity.files.pixels import (
+    Box,
+    BoxedPixels,
+    FrameReader,
+    LazyHandle,
+    Shape,
+    decoded_pixels,
+)
 from napari_regularity.images.geometry import Axis
 
 Handle = Any  # an object of nd2, liffile or czifile, which are imported on use
 
 
-def nd2_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def nd2_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     with _open_nd2(path) as file:
-        places = list(positions(file.shape, [n for n, c in enumerate(file.sizes) if c == "P"]))
+        places = list(iter_positions(file.shape, [n for n, c in enumerate(file.sizes) if c == "P"]))
         loops = [loop.parameters for loop in file.experiment if loop.type == "XYPosLoop"]
         names = [point.name for loop in loops for point in loop.points]
-        names = distinct(names if len(names) == len(places) else [""] * len(places))
+        names = unique_names(names if len(names) == len(places) else [""] * len(places))
         for at, name in zip(places, names, strict=True):
-            yield Entry(partial(_describe_nd2, path, file, at), name)
+            yield ImageEntry(partial(_describe_nd2, path, file, at), name)
 
 
 def _open_nd2(path: Path) -> Handle:
-    return library("nd2", "formats", "ND2").ND2File(path)
+    return import_optional("nd2", "formats", "ND2").ND2File(path)
 
 
 def _describe_nd2(path: Path, file: Handle, at: dict[int, int]) -> ImageFile:
@@ -57,8 +64,8 @@ def _describe_nd2(path: Path, file: Handle, at: dict[int, int]) -> ImageFile:
     depth = sum(code not in "CYXS" for code in file.sizes)
     is_coded = file.is_legacy or file.attributes.compressionType == "lossless"
     chunks = (*[1] * depth, *(n if is_coded else 1 for n in file.shape[depth:]))
-    read = Frames(partial(_nd2_frame, Opened(partial(_open_nd2, path)), file.shape), depth)
-    return arranged(
+    read = FrameReader(partial(_nd2_frame, LazyHandle(partial(_open_nd2, path)), file.shape), depth)
+    return normalize_axes(
         path,
         "instrument",
         [BoxedPixels(file.shape, file.dtype, chunks, read)],
@@ -70,29 +77,31 @@ def _describe_nd2(path: Path, file: Handle, at: dict[int, int]) -> ImageFile:
     )
 
 
-def _nd2_frame(opened: Opened[Handle], shape: Shape, at: Shape, box: Box) -> np.ndarray:
+def _nd2_frame(opened: LazyHandle[Handle], shape: Shape, at: Shape, box: Box) -> np.ndarray:
     number = int(np.ravel_multi_index(at, shape[: len(at)])) if at else 0
     with opened.lock:
         # A copy, since the frame is a view of the open file.
         return np.array(opened().read_frame(number).reshape(shape[len(at) :])[box])
 
 
-def lif_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    with library("liffile", "formats", "LIF").LifFile(path) as file:
+def lif_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    with import_optional("liffile", "formats", "LIF").LifFile(path) as file:
         images = list(file.images)
-        names = distinct([image.path for image in images])
+        names = unique_names([image.path for image in images])
         for number, (image, name) in enumerate(zip(images, names, strict=True)):
             if image.is_flim:
-                yield Entry(_refuse_lifetimes, name)
+                yield ImageEntry(_refuse_lifetimes, name)
                 continue
-            tiles = list(positions(image.shape, [n for n, c in enumerate(image.dims) if c == "M"]))
-            for at, tile in zip(tiles, distinct([""] * len(tiles)), strict=True):
+            tiles = list(
+                iter_positions(image.shape, [n for n, c in enumerate(image.dims) if c == "M"])
+            )
+            for at, tile in zip(tiles, unique_names([""] * len(tiles)), strict=True):
                 describe = partial(_describe_lif, path, image, number, at)
-                yield Entry(describe, f"{name} {tile}".strip())
+                yield ImageEntry(describe, f"{name} {tile}".strip())
 
 
 def _refuse_lifetimes() -> ImageFile:
-    raise UnreadableImage("it holds photon arrival times. Export its intensity from LAS X.")
+    raise UnreadableImageError("it holds photon arrival times. Export its intensity from LAS X.")
 
 
 def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) -> ImageFile:
@@ -109,7 +118,7 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
         else:
             axes.append(Axis.stated(name, step, "s") if name == "t" else Axis(name))
     pixels = decoded_pixels(partial(_map_lif, path, number), image.shape, image.dtype)
-    described = arranged(
+    described = normalize_axes(
         path,
         "instrument",
         [pixels],
@@ -119,7 +128,7 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
         rgb=image.sizes.get("S") == 3,
         squeeze=True,
     )
-    check_length(path, image.memory_block.offset + image.nbytes)
+    check_file_length(path, image.memory_block.offset + image.nbytes)
     return replace(described, notes=("Its planes are sections along x and z.",) * is_section)
 
 
@@ -143,7 +152,7 @@ def _lif_channels(image: Handle) -> list[str]:
 
 
 def _map_lif(path: Path, number: int) -> np.ndarray:
-    with library("liffile", "formats", "LIF").LifFile(path) as file:
+    with import_optional("liffile", "formats", "LIF").LifFile(path) as file:
         # Copy on write, because liffile puts the colours of a BGR image in order in place.
         return file.images[number].asarray(mode="c", out="memmap")
 
@@ -162,11 +171,13 @@ class _Tile:
     dtype: np.dtype
 
 
-def czi_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def czi_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     with _open(path) as file:
         if file.header.file_part:
-            raise UnreadableImage("it continues another CZI file. Save them as one from ZEN.")
-        check_length(path, max(file.header.directory_position, file.header.metadata_position) + 32)
+            raise UnreadableImageError("it continues another CZI file. Save them as one from ZEN.")
+        check_file_length(
+            path, max(file.header.directory_position, file.header.metadata_position) + 32
+        )
         xml = ElementTree.fromstring(file.metadata() or "<none/>")
         scenes: dict[int, list[_Tile]] = defaultdict(list)
         # Where tiles overlap, ZEN shows the one with the higher index.
@@ -177,13 +188,13 @@ def czi_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
                 tile = _tile(number, entry)
                 scenes[tile.start.get("S", getattr(entry, "scene_index", 0))].append(tile)
         stated = {s.get("Index"): s.get("Name") for s in xml.iterfind(".//Dimensions/S/Scenes/*")}
-        names = distinct([stated.get(str(scene)) for scene in sorted(scenes)])
+        names = unique_names([stated.get(str(scene)) for scene in sorted(scenes)])
         for scene, name in zip(sorted(scenes), names, strict=True):
-            yield Entry(partial(_describe, path, file, scenes[scene], xml), name)
+            yield ImageEntry(partial(_describe, path, file, scenes[scene], xml), name)
 
 
 def _open(path: Path) -> Handle:
-    return library("czifile", "formats", "CZI").CziFile(str(path))
+    return import_optional("czifile", "formats", "CZI").CziFile(str(path))
 
 
 def _tile(number: int, entry: Handle) -> _Tile:
@@ -195,11 +206,11 @@ def _tile(number: int, entry: Handle) -> _Tile:
 def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Element) -> ImageFile:
     entries = [file.subblock_directory[tile.number] for tile in tiles]
     if any(e.stored_shape != e.shape or e.file_part for e in entries):
-        raise UnreadableImage(
+        raise UnreadableImageError(
             "its tiles are supersampled or lie in further files. Export it from ZEN as OME-TIFF."
         )
     if len({tile.samples for tile in tiles}) > 1:
-        raise UnreadableImage("it mixes grey and colour channels. Export them apart from ZEN.")
+        raise UnreadableImageError("it mixes grey and colour channels. Export them apart from ZEN.")
     codes = [code for code in (*_ORDER, "Y", "X") if code in tiles[0].start]
     starts = np.array([[tile.start[code] for code in codes] for tile in tiles])
     starts -= starts.min(axis=0)
@@ -207,19 +218,19 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
     shape, samples = tuple(stops.max(axis=0).tolist()), tiles[0].samples
     dtype = np.result_type(*{tile.dtype for tile in tiles})
     check_size(shape, codes.index("C") if "C" in codes else None)
-    check_piece((*(stops - starts).max(axis=0), samples), dtype.itemsize)
-    check_length(path, max(entry.file_position for entry in entries) + 256)
+    check_chunk_size((*(stops - starts).max(axis=0), samples), dtype.itemsize)
+    check_file_length(path, max(entry.file_position for entry in entries) + 256)
 
-    mosaic = _Mosaic(Opened(partial(_open, path)), tiles, codes, starts, stops, dtype)
+    mosaic = _Mosaic(LazyHandle(partial(_open, path)), tiles, codes, starts, stops, dtype)
     tile_shape = (stops - starts).max(axis=0)[-2:].tolist()
     full, depth = (*shape, min(samples, 3)), len(codes) - 2
     chunks = (*[1] * depth, *tile_shape, full[-1])
     axes = [*(_axis(code, xml) for code in codes), Axis("s")]
     channels = xml.iterfind(".//Information/Image/Dimensions/Channels/Channel")
-    image = arranged(
+    image = normalize_axes(
         path,
         "instrument",
-        [BoxedPixels(full, dtype, chunks, Frames(mosaic.pixels, depth))],
+        [BoxedPixels(full, dtype, chunks, FrameReader(mosaic.pixels, depth))],
         axes,
         channel_names=[channel.get("Name") for channel in channels],
         rgb=samples > 1,
@@ -229,8 +240,10 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
     for first, last in zip(starts[:, :-2], stops[:, :-2], strict=True):
         recorded[tuple(map(slice, first, last))] = True
     if (stops[:, -2:] - starts[:, -2:] != shape[-2:]).any():
-        covered = BoxedPixels(shape, np.dtype(bool), chunks[:-1], Frames(mosaic.covered, depth))
-        cover = arranged(path, "instrument", [covered], axes[:-1], squeeze=True)
+        covered = BoxedPixels(
+            shape, np.dtype(bool), chunks[:-1], FrameReader(mosaic.covered, depth)
+        )
+        cover = normalize_axes(path, "instrument", [covered], axes[:-1], squeeze=True)
         axis = cover.channel_axis
         image = image.hiding(cover.data if axis is None else da.all(cover.data, axis=axis))
     whole = recorded.all(codes.index("C")) if "C" in codes else recorded
@@ -248,7 +261,7 @@ def _axis(code: str, xml: ElementTree.Element) -> Axis:
 
 @dataclass(frozen=True)
 class _Mosaic:
-    file: Opened[Handle]
+    file: LazyHandle[Handle]
     tiles: Sequence[_Tile]
     codes: Sequence[str]
     starts: np.ndarray  # (tiles, axes)

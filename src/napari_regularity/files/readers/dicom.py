@@ -12,15 +12,15 @@ import imagecodecs
 import numpy as np
 
 from napari_regularity.files.image import (
-    Entry,
+    ImageEntry,
     ImageFile,
-    UnreadableImage,
-    check_length,
-    check_piece,
-    library,
+    UnreadableImageError,
+    check_chunk_size,
+    check_file_length,
+    import_optional,
 )
-from napari_regularity.files.layout import arranged, spread
-from napari_regularity.files.pixels import Box, BoxedPixels, Frames, Shape
+from napari_regularity.files.layout import broadcast_lazily, normalize_axes
+from napari_regularity.files.pixels import Box, BoxedPixels, FrameReader, Shape
 from napari_regularity.images.geometry import Axis
 
 Header = Any  # a dataset of pydicom, whose attributes depend on the file
@@ -33,18 +33,18 @@ _DECODERS = {
 
 
 def _pydicom() -> ModuleType:
-    return library("pydicom", "formats", "DICOM")
+    return import_optional("pydicom", "formats", "DICOM")
 
 
 def _header(path: Path) -> Header:
     return _pydicom().dcmread(path, stop_before_pixels=True)
 
 
-def dicom_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(describe_series, [path]))
+def dicom_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(describe_series, [path]))
 
 
-def series_among(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+def group_series(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     """The sets of files that are parallel slices of one series, each in order."""
     found: dict[object, list[tuple[float, int, Path]]] = defaultdict(list)
     for path in paths:
@@ -103,11 +103,13 @@ def _ultrasound_regions(header: Header) -> list[Header]:
 def describe_series(files: Sequence[Path]) -> ImageFile:
     header = _header(files[0])
     if "Rows" not in header:
-        raise UnreadableImage("it is a DICOM file without an image, such as a report.")
+        raise UnreadableImageError("it is a DICOM file without an image, such as a report.")
     if "TotalPixelMatrixColumns" in header and _frames(header) > 1:
-        raise UnreadableImage("it is a tiled slide. Convert it to OME-Zarr with bioformats2raw.")
+        raise UnreadableImageError(
+            "it is a tiled slide. Convert it to OME-Zarr with bioformats2raw."
+        )
     frame = (int(header.Rows), int(header.Columns), int(header.get("SamplesPerPixel") or 1))
-    check_piece(frame, max(header.BitsAllocated // 8, 1))
+    check_chunk_size(frame, max(header.BitsAllocated // 8, 1))
     notes: tuple[str, ...] = ()
     if len(files) > 1:
         stack, axes, places, notes = _slices(files)
@@ -118,15 +120,17 @@ def describe_series(files: Sequence[Path]) -> ImageFile:
         syntax.is_compressed or syntax.is_deflated or "422" in header.PhotometricInterpretation
     ):
         for file in files:
-            check_length(file, _frames(header) * int(np.prod(frame)) * header.BitsAllocated // 8)
+            check_file_length(
+                file, _frames(header) * int(np.prod(frame)) * header.BitsAllocated // 8
+            )
     is_palette = header.PhotometricInterpretation == "PALETTE COLOR"
     frame = (*frame[:2], 3) if is_palette else frame
     first = _decoded(places[0], 0)
     dtype = first.dtype if len(files) == 1 or frame[2] > 1 else np.dtype(np.float32)
-    read = Frames(partial(_frame, places, stack, frame, dtype), len(stack))
+    read = FrameReader(partial(_frame, places, stack, frame, dtype), len(stack))
     pixels = BoxedPixels((*stack, *frame), dtype, (*[1] * len(stack), *frame), read)
     plane = map(Axis.stated, "yx", _spacing(header), ["mm"] * 2)
-    image = arranged(
+    image = normalize_axes(
         files[0],
         "instrument",
         [pixels],
@@ -140,7 +144,7 @@ def describe_series(files: Sequence[Path]) -> ImageFile:
         for r in regions:
             rows = slice(r.RegionLocationMinY0, r.RegionLocationMaxY1 + 1)
             inside[rows, r.RegionLocationMinX0 : r.RegionLocationMaxX1 + 1] = True
-        image = image.hiding(spread(image, inside))
+        image = image.hiding(broadcast_lazily(image, inside))
     return image
 
 
@@ -205,7 +209,7 @@ def _decoded(path: Path, number: int) -> np.ndarray:
         try:
             pixels = pydicom.pixels.pixel_array(path, index=number)
         except NotImplementedError:
-            raise UnreadableImage(
+            raise UnreadableImageError(
                 f"no decoder is installed for its compression ({syntax.name}). Export it "
                 "uncompressed."
             ) from None

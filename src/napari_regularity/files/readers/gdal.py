@@ -20,14 +20,14 @@ import numpy as np
 import tifffile
 
 from napari_regularity.files.image import (
-    Entry,
+    ImageEntry,
     ImageFile,
-    UnreadableImage,
-    cut_short,
-    distinct,
-    library,
+    UnreadableImageError,
+    import_optional,
+    truncated_error,
+    unique_names,
 )
-from napari_regularity.files.layout import arranged, hide_alpha_unless_data
+from napari_regularity.files.layout import hide_alpha_unless_data, normalize_axes
 from napari_regularity.files.pixels import Box, BoxedPixels
 from napari_regularity.images.geometry import Axis, Georeference, Grid, unit_name
 
@@ -48,7 +48,9 @@ def projection_files(path: Path) -> list[Path]:
 def sidecars(path: Path) -> list[Path]:
     """Those that change how the image is read."""
     others = (".rpb", "_rpc.txt")
-    aux = [file for file in _existing(path, [path.name + _AUX]) if substance(file)]
+    aux = [
+        file for file in _existing(path, [path.name + _AUX]) if read_aux_without_statistics(file)
+    ]
     names = [f"{path.name}.msk", *(path.stem + ending for ending in others)]
     # MapInfo's, and not a table of measurements.
     tabs = [file for file in _existing(path, [f"{path.stem}.tab"]) if _starts_with(file, b"!table")]
@@ -64,7 +66,7 @@ def needs_gdal(path: Path) -> bool:
     """Whether sidecars give the image a place or a mask, which only GDAL can read."""
     stated = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"NODATA_VALUES")
     return any(
-        any(word in substance(file) for word in stated)
+        any(word in read_aux_without_statistics(file) for word in stated)
         if is_aux(file)
         else file.suffix.lower() != ".prj"
         for file in sidecars(path)
@@ -75,7 +77,7 @@ def is_aux(path: Path) -> bool:
     return path.name.lower().endswith(_AUX)
 
 
-def substance(aux: Path) -> bytes:
+def read_aux_without_statistics(aux: Path) -> bytes:
     """An ``.aux.xml`` without the statistics that QGIS adds whenever it shows the image."""
     try:
         root = ElementTree.parse(aux).getroot()
@@ -110,8 +112,8 @@ _GDAL_METADATA = 42112
 Scene = Any  # a dataset of rasterio, which has no types
 
 
-def rasterio(kind: str = "GeoTIFF") -> ModuleType:
-    return library("rasterio", "geo", kind)
+def import_rasterio(kind: str = "GeoTIFF") -> ModuleType:
+    return import_optional("rasterio", "geo", kind)
 
 
 def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
@@ -145,7 +147,7 @@ class Dataset:
 
     @contextmanager
     def opened(self) -> Iterator[Scene]:
-        gdal = rasterio("A georeferenced image")
+        gdal = import_rasterio("A georeferenced image")
         options = {} if self.overview is None else {"overview_level": self.overview}
         with ExitStack() as stack:
             _expect_plain_images(gdal)
@@ -183,28 +185,28 @@ def _expect_plain_images(gdal: ModuleType) -> None:
     )
 
 
-def geotiff_images(path: Path) -> Iterator[Entry]:
-    rasterio()
+def geotiff_images(path: Path) -> Iterator[ImageEntry]:
+    import_rasterio()
     whole = Dataset(str(path), "GTiff")
     with whole.opened() as scene:
         pages = [Dataset(name, "GTiff") for name in scene.subdatasets] or [whole]
-    for page, name in zip(pages, distinct([""] * len(pages)), strict=True):
-        yield Entry(partial(describe_scene, path, page), name)
+    for page, name in zip(pages, unique_names([""] * len(pages)), strict=True):
+        yield ImageEntry(partial(describe_scene, path, page), name)
 
 
-def vrt_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    rasterio("VRT")
+def vrt_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    import_rasterio("VRT")
     dataset = Dataset(str(path), "VRT")
     with dataset.opened() as scene:
         sources = tuple(file for file in map(Path, scene.files[1:]) if file.is_file())
-    yield Entry(partial(describe_scene, path, dataset), needs=sources)
+    yield ImageEntry(partial(describe_scene, path, dataset), needs=sources)
 
 
 def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
     with dataset.opened() as scene:
         roles = [role.name for role in scene.colorinterp]
         overviews = range(len(scene.overviews(1)))
-        image = arranged(
+        image = normalize_axes(
             path,
             "geotiff",
             [replace(dataset, overview=level).pixels() for level in (None, *overviews)],
@@ -213,7 +215,7 @@ def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
             rgb=[role for role in roles if role != "alpha"] == ["red", "green", "blue"],
             squeeze=True,
         )
-        image = placed(image, dataset, scene)
+        image = add_georeference(image, dataset, scene)
         if roles == ["palette"]:
             colors = scene.colormap(1)
             palette = np.array([colors[n][:3] for n in sorted(colors)], np.uint8)
@@ -228,30 +230,32 @@ def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
     return image
 
 
-def placed(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
+def add_georeference(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
     """With the place on the map and the missing pixels that GDAL finds."""
     flags = {flag.name for flag in scene.mask_flag_enums[0]}
     nodata = scene.nodata
     if ("per_dataset" in flags and "alpha" not in flags) or len(
         set(map(repr, scene.nodatavals))
     ) > 1:
-        masks = arranged(
+        masks = normalize_axes(
             image.path, image.format, [dataset.pixels(masks=True)], [*map(Axis, "cyx")]
         )
         used = masks.data[:1] if "per_dataset" in flags else masks.data
         image, nodata = image.hiding(da.all(used > 0, axis=0)), None
-    grid = grid_of(scene, image.path, image.grid.axes[:-2])
+    grid = scene_grid(scene, image.path, image.grid.axes[:-2])
     return replace(image, grid=grid or image.grid, nodata=nodata, notes=() if grid else image.notes)
 
 
-def grid_of(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
+def scene_grid(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
     """None if the scene has no place. `crs` serves if it states none."""
     points, points_crs = scene.gcps
     crs = scene.crs or points_crs or crs
     transform = None if scene.transform.is_identity else tuple(scene.transform)[:6]
     if transform and not crs and (beside := projection_files(path)):
         # ArcGIS puts one beside a world file, but GDAL reads it for few formats.
-        crs = rasterio().crs.CRS.from_user_input(beside[0].read_text(errors="replace").strip())
+        crs = import_rasterio().crs.CRS.from_user_input(
+            beside[0].read_text(errors="replace").strip()
+        )
     if not (crs or transform or points or scene.rpcs):
         return None
     georeference = Georeference(
@@ -277,9 +281,9 @@ _DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jp2": "JP2OpenJPEG"}
 _COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
 
 
-def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     """Variables on one grid are the channels of one image. Further dimensions are its stack."""
-    rasterio("NetCDF")
+    import_rasterio("NetCDF")
     _check_classic(path)
     whole = Dataset(str(path), "netCDF")
     with whole.opened() as scene:
@@ -292,8 +296,10 @@ def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
         if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
             with dataset.opened() as scene:
                 grids[scene.count, scene.shape, scene.transform][name.lstrip("/")] = dataset
-    for bands, name in zip(grids.values(), distinct([min(b) for b in grids.values()]), strict=True):
-        yield Entry(partial(_joined, path, bands), name)
+    for bands, name in zip(
+        grids.values(), unique_names([min(b) for b in grids.values()]), strict=True
+    ):
+        yield ImageEntry(partial(_joined, path, bands), name)
 
 
 def _check_classic(path: Path) -> None:
@@ -310,20 +316,20 @@ def _check_classic(path: Path) -> None:
             return
         except (ValueError, IndexError):
             pass
-    raise cut_short()
+    raise truncated_error()
 
 
-def band_of(path: Path) -> tuple[str, str] | None:
+def parse_band_name(path: Path) -> tuple[str, str] | None:
     """The scene and the band that a file's name stands for."""
     match = _BAND.fullmatch(path.stem) if path.suffix.lower() in _DRIVERS else None
     return (match["scene"].rstrip("_.-"), match["band"]) if match else None
 
 
-def scenes_among(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+def group_band_files(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     """The sets of files that are named as bands of one scene, and cover the same ground."""
     named: dict[object, dict[str, Path]] = defaultdict(dict)
     for path in sorted(paths):
-        if band := band_of(path):
+        if band := parse_band_name(path):
             named[path.parent, band[0]].setdefault(band[1].lower(), path)
     scenes = []
     for bands in (bands for bands in named.values() if len(bands) > 1):
@@ -349,13 +355,13 @@ def _extent(path: Path) -> tuple[str, np.ndarray, float] | None:
         with _dataset(path).opened() as scene:
             if scene.count == 1 and scene.crs and not scene.transform.is_identity:
                 return scene.crs.to_wkt(), np.array(scene.bounds), max(scene.res)
-    except (UnreadableImage, OSError):  # reading it alone will say what is wrong
+    except (UnreadableImageError, OSError):  # reading it alone will say what is wrong
         pass
     return None
 
 
 def _band_order(path: Path) -> tuple[int, str]:
-    band = (band_of(path) or ("", ""))[1].lower()
+    band = (parse_band_name(path) or ("", ""))[1].lower()
     if band.startswith("b") and (number := re.search(r"\d+", band)):
         return int(number[0]), band
     return next(n for n, name in enumerate(_COMMON.split("|")) if re.fullmatch(name, band)), band
@@ -363,7 +369,7 @@ def _band_order(path: Path) -> tuple[int, str]:
 
 def describe_bands(files: Sequence[Path]) -> ImageFile:
     """On the finest grid that two bands share, so that a panchromatic one enlarges no other."""
-    datasets = {(band_of(path) or ("", path.stem))[1]: _dataset(path) for path in files}
+    datasets = {(parse_band_name(path) or ("", path.stem))[1]: _dataset(path) for path in files}
     grids: dict[str, tuple[tuple[float, ...], int, int]] = {}
     for name, dataset in datasets.items():
         with dataset.opened() as scene:
@@ -394,8 +400,8 @@ def _band(path: Path, dataset: Dataset) -> ImageFile:
         extra = scene.tags().get("NETCDF_DIM_EXTRA", "").strip("{}").lower()
         name = {"time": "t", "t": "t", "z": "z", "depth": "z", "band": "c"}.get(extra, "q")
         axes = [Axis(name), Axis("y"), Axis("x")]
-        image = arranged(path, "geotiff", [dataset.pixels()], axes, squeeze=True)
-        grid = grid_of(scene, path, image.grid.axes[:-2], _implied_crs(scene))
+        image = normalize_axes(path, "geotiff", [dataset.pixels()], axes, squeeze=True)
+        grid = scene_grid(scene, path, image.grid.axes[:-2], _implied_crs(scene))
         return replace(image, grid=grid or image.grid, nodata=scene.nodata)
 
 
@@ -404,4 +410,4 @@ def _implied_crs(scene: Scene) -> object:
     units = {value.lower() for key, value in scene.tags().items() if key.endswith("#units")}
     is_degrees = {"degrees_east", "degrees_north"} <= units and abs(scene.bounds.top) <= 91
     is_placed = not scene.transform.is_identity
-    return rasterio().crs.CRS.from_epsg(4326) if is_degrees and is_placed else None
+    return import_rasterio().crs.CRS.from_epsg(4326) if is_degrees and is_placed else None

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_regularity.files.image import Entry, ImageFile, UnreadableImage
-from napari_regularity.files.layout import arranged
+from napari_regularity.files.image import ImageEntry, ImageFile, UnreadableImageError
+from napari_regularity.files.layout import normalize_axes
 from napari_regularity.files.readers.arrays import bare_array
 from napari_regularity.images.geometry import Axis
 
@@ -40,16 +40,16 @@ def axis_entry(name: str, unit: str | None = None) -> dict[str, str]:
     return {"name": name, "type": _AXIS_TYPES.get(name, "space")} | ({"unit": unit} if unit else {})
 
 
-def store_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def store_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     """One array or image, the fields of a plate or well, or the series of bioformats2raw."""
     store = open_store(path)
     if isinstance(store, zarr.Array):
-        yield Entry(partial(bare_array, path, store, channel_axis))
+        yield ImageEntry(partial(bare_array, path, store, channel_axis))
         return
     inner = list(_images_in(path))
     for place in inner:
         position = place.relative_to(path).as_posix() if len(inner) > 1 else ""
-        yield Entry(partial(_describe, place), position)
+        yield ImageEntry(partial(_describe, place), position)
 
 
 def _images_in(path: Path) -> Iterator[Path]:
@@ -72,16 +72,18 @@ def _describe(path: Path) -> ImageFile:
     group = open_store(path)
     attributes = _attributes(path)
     if not attributes.get("multiscales"):
-        raise UnreadableImage("it has no OME-Zarr metadata. Give the path of an array inside it.")
+        raise UnreadableImageError(
+            "it has no OME-Zarr metadata. Give the path of an array inside it."
+        )
     stated = attributes["multiscales"][0]
     if "axes" not in stated:
-        raise UnreadableImage("it names no axes. Convert it to OME-Zarr 0.4 or 0.5.")
+        raise UnreadableImageError("it names no axes. Convert it to OME-Zarr 0.4 or 0.5.")
 
     arrays = [group[dataset["path"]] for dataset in stated["datasets"]]
     multiscale = _completed(stated, [array.shape for array in arrays])
     shown = attributes.get("omero", {}).get("channels", ())
     names = [channel.get("label") for channel in shown]
-    image = arranged(path, "ome-zarr", arrays, _axes(multiscale), channel_names=names)
+    image = normalize_axes(path, "ome-zarr", arrays, _axes(multiscale), channel_names=names)
     ome = {"multiscales": [multiscale]} | {k: v for k, v in attributes.items() if k == "omero"}
     return replace(image, ome=ome)
 

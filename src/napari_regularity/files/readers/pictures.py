@@ -21,11 +21,16 @@ from PIL import (
 )
 from PIL import ImageFile as Pillow
 
-from napari_regularity.files.image import Entry, ImageFile, check_piece, cut_short
-from napari_regularity.files.layout import arranged, hide_alpha
-from napari_regularity.files.pixels import DecodedPixels, Opened
-from napari_regularity.files.readers.gdal import Dataset, describe_scene, needs_gdal, placed
-from napari_regularity.files.readers.tiff_metadata import from_dpi
+from napari_regularity.files.image import ImageEntry, ImageFile, check_chunk_size, truncated_error
+from napari_regularity.files.layout import hide_alpha, normalize_axes
+from napari_regularity.files.pixels import DecodedPixels, LazyHandle
+from napari_regularity.files.readers.gdal import (
+    Dataset,
+    add_georeference,
+    describe_scene,
+    needs_gdal,
+)
+from napari_regularity.files.readers.tiff_metadata import axes_from_dpi
 from napari_regularity.images.geometry import Axis
 
 # Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.
@@ -35,24 +40,24 @@ _GEO_BOXES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.root-inst
 _HEADER_BYTES = 2**20
 
 
-def png_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(_describe_png, path))
+def png_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(_describe_png, path))
 
 
-def jpeg_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
-    yield Entry(partial(_describe_jpeg, path))
+def jpeg_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    yield ImageEntry(partial(_describe_jpeg, path))
 
 
-def jpeg2000_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def jpeg2000_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
     if needs_gdal(path) or any(box in header for box in _GEO_BOXES):
-        yield Entry(partial(describe_scene, path, Dataset(str(path), "JP2OpenJPEG")))
+        yield ImageEntry(partial(describe_scene, path, Dataset(str(path), "JP2OpenJPEG")))
     else:
-        yield Entry(partial(_describe_jpeg2000, path))
+        yield ImageEntry(partial(_describe_jpeg2000, path))
 
 
-def other_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def other_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     with path.open("rb") as file:
         magic = file.read(2)
     kinds: dict[bytes, tuple[Opener, str]] = {
@@ -60,7 +65,9 @@ def other_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
         b"GI": (GifImagePlugin.GifImageFile, "GIF"),
         b"RI": (WebPImagePlugin.WebPImageFile, "WEBP"),
     }
-    yield Entry(partial(_describe, path, *kinds.get(magic, (PpmImagePlugin.PpmImageFile, "PNM"))))
+    yield ImageEntry(
+        partial(_describe, path, *kinds.get(magic, (PpmImagePlugin.PpmImageFile, "PNM")))
+    )
 
 
 def _describe_png(path: Path) -> ImageFile:
@@ -69,7 +76,7 @@ def _describe_png(path: Path) -> ImageFile:
             return _describe(path, _open_png, "PNG")
         with path.open("rb") as header:
             depth = header.read(25)[-1]
-        check_piece((*file.size, len(file.getbands())), 2 if depth == 16 else 1)
+        check_chunk_size((*file.size, len(file.getbands())), 2 if depth == 16 else 1)
         # Pillow would cut 16-bit colour down to 8 bits.
         return _picture(path, partial(_decode_png, path), file.info, "PNG")
 
@@ -84,7 +91,7 @@ def _png_bytes(path: Path) -> bytes:
         if kind == b"IEND":
             return b"".join([content[:8], *kept])
         at += 12 + length
-    raise cut_short()
+    raise truncated_error()
 
 
 def _open_png(path: Path) -> Pillow.ImageFile:
@@ -99,10 +106,10 @@ def _describe_jpeg(path: Path) -> ImageFile:
     try:
         file = JpegImagePlugin.JpegImageFile(path)
     except SyntaxError:  # Pillow reads no more than 8 bits
-        check_piece(_jpeg_shape(path.read_bytes()), 2)
+        check_chunk_size(_jpeg_shape(path.read_bytes()), 2)
         return _picture(path, partial(_decode, imagecodecs.jpeg_decode, path), {}, "JPEG")
     with file:
-        check_piece((*file.size, len(file.getbands())), 1)
+        check_chunk_size((*file.size, len(file.getbands())), 1)
         opener = partial(_decode_frames, JpegImagePlugin.JpegImageFile, path)
         return _picture(path, opener, file.info, "JPEG")
 
@@ -117,14 +124,14 @@ def _jpeg_shape(content: bytes) -> tuple[int, ...]:
                 break
             return tuple(shape)
         at += 2 + length
-    raise cut_short()
+    raise truncated_error()
 
 
 def _describe_jpeg2000(path: Path) -> ImageFile:
     with Jpeg2KImagePlugin.Jpeg2KImageFile(path) as file:
-        check_piece((*file.size, len(file.getbands())), 2)
+        check_chunk_size((*file.size, len(file.getbands())), 2)
     if b"\xff\xd9" not in path.read_bytes():  # some decoders would give a blurred image
-        raise cut_short()
+        raise truncated_error()
     return _picture(path, partial(_decode, imagecodecs.jpeg2k_decode, path), {}, "JP2OpenJPEG")
 
 
@@ -135,7 +142,7 @@ def _decode(decoder: Callable[[bytes], np.ndarray], path: Path) -> np.ndarray:
 def _describe(path: Path, opener: Opener, driver: str) -> ImageFile:
     with opener(path) as file:
         frames = getattr(file, "n_frames", 1)
-        check_piece((frames, *file.size, 4 if frames > 1 else len(file.getbands())), 1)
+        check_chunk_size((frames, *file.size, 4 if frames > 1 else len(file.getbands())), 1)
         decode = partial(_decode_frames, opener, path)
         image = _picture(path, decode, file.info, driver, is_stack=frames > 1)
         if file.mode != "P" or frames > 1:
@@ -164,15 +171,19 @@ def _picture(
 ) -> ImageFile:
     pixels = decode()
     across, down = info.get("dpi", (0.0, 0.0))
-    plane, notes = from_dpi(float(down), float(across))
+    plane, notes = axes_from_dpi(float(down), float(across))
     count = pixels.shape[-1] if pixels.ndim - is_stack == 3 else 1
     axes = [*[Axis("t")] * is_stack, *plane, Axis("s")][: pixels.ndim]
-    source = DecodedPixels(pixels.shape, pixels.dtype, (1,) * pixels.ndim, Opened(decode, pixels))
-    image = replace(arranged(path, "picture", [source], axes, rgb=count in (3, 4)), notes=notes)
+    source = DecodedPixels(
+        pixels.shape, pixels.dtype, (1,) * pixels.ndim, LazyHandle(decode, pixels)
+    )
+    image = replace(
+        normalize_axes(path, "picture", [source], axes, rgb=count in (3, 4)), notes=notes
+    )
     if count in (2, 4):
         image = hide_alpha(image, count - 1)
     if is_stack or not needs_gdal(path):
         return image
     dataset = Dataset(str(path), driver)
     with dataset.opened() as scene:
-        return placed(image, dataset, scene)
+        return add_georeference(image, dataset, scene)

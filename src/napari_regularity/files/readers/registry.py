@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_regularity.files.image import Entry, UnreadableImage
+from napari_regularity.files.image import ImageEntry, UnreadableImageError
 from napari_regularity.files.readers import dicom, pictures
 from napari_regularity.files.readers.arrays import hdf5_images, mrc_images, nifti_images, npy_images
 from napari_regularity.files.readers.confocal import czi_images, lif_images, nd2_images
@@ -21,7 +21,7 @@ class Reader:
     name: str
     suffixes: str  # by which a folder's images are found
     magic: bytes  # a pattern for the start of the file, which decides
-    images: Callable[[Path, int | None], Iterator[Entry]]  # takes the axis of unnamed channels
+    images: Callable[[Path, int | None], Iterator[ImageEntry]]  # takes the axis of unnamed channels
     needs_suffix: bool = False  # other kinds of file start alike
 
 
@@ -82,7 +82,7 @@ _UNREAD = {suffix: text for suffixes, text in _HELP.items() for suffix in suffix
 SUFFIXES = tuple(dict.fromkeys(s for reader in (*READERS, _ZARR) for s in reader.suffixes.split()))
 
 
-def suffix_of(path: Path) -> str:
+def image_suffix(path: Path) -> str:
     """The ending of an image's name, in lower case, whether or not such images are read."""
     name = path.name.lower()
     return next((suffix for suffix in (*SUFFIXES, *_UNREAD) if name.endswith(suffix)), "")
@@ -93,7 +93,7 @@ def recognise(path: Path) -> Reader | None:
         return _ZARR if is_store(path) else None
     with path.open("rb") as file:
         start = file.read(_MAGIC_BYTES)
-    suffix = suffix_of(path)
+    suffix = image_suffix(path)
     # These hold a TIFF or HDF5 of their own design, in which we would find the wrong thing.
     if suffix in (".dng", ".cr2", ".nef", ".arw", ".vsi", ".ims", ".emd", ".mat", ".kea", ".jpk"):
         return None
@@ -106,15 +106,15 @@ def recognise(path: Path) -> Reader | None:
     return next(fitting, None)
 
 
-def reader_for(path: Path) -> Reader:
+def find_reader(path: Path) -> Reader:
     if reader := recognise(path):
         return reader
     if path.is_dir():
-        raise UnreadableImage("the folder is not a Zarr store. Give an image file or a store.")
+        raise UnreadableImageError("the folder is not a Zarr store. Give an image file or a store.")
     if not path.stat().st_size:
-        raise UnreadableImage("it is empty. Copy or export it again.")
-    if (suffix := suffix_of(path)) in _UNREAD:
-        raise UnreadableImage(f"{suffix} files are not read. {_UNREAD[suffix]}")
-    raise UnreadableImage(
+        raise UnreadableImageError("it is empty. Copy or export it again.")
+    if (suffix := image_suffix(path)) in _UNREAD:
+        raise UnreadableImageError(f"{suffix} files are not read. {_UNREAD[suffix]}")
+    raise UnreadableImageError(
         "it does not start like any kind of image that is read. Export it as TIFF, PNG or OME-Zarr."
     )

@@ -21,44 +21,44 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import MemoryStore, WrapperStore
 
 from napari_regularity.files.image import (
-    Entry,
     Format,
+    ImageEntry,
     ImageFile,
-    UnreadableImage,
-    check_length,
-    check_piece,
+    UnreadableImageError,
+    check_chunk_size,
+    check_file_length,
     check_size,
-    cut_short,
-    distinct,
     is_large,
+    truncated_error,
+    unique_names,
 )
 from napari_regularity.files.layout import (
-    arranged,
+    guess_axes,
     hide_alpha_unless_data,
+    iter_positions,
     keep_recorded,
-    positions,
-    unnamed_axes,
+    normalize_axes,
 )
 from napari_regularity.files.pixels import (
     Box,
     BoxedPixels,
-    Frames,
+    FrameReader,
     Shape,
-    Stored,
+    StoredArray,
     decoded_pixels,
     raw_pixels,
 )
 from napari_regularity.files.readers.gdal import geotiff_images, is_for_gdal
 from napari_regularity.files.readers.tiff_metadata import (
     OmeImage,
-    calibrated,
-    class_names_in,
     companion_xml,
+    crop_data_bar,
     is_sem,
     ome_images,
+    read_calibration,
+    read_class_names,
     resolution_axes,
     stated_ome_images,
-    without_data_bar,
 )
 from napari_regularity.images.geometry import Axis
 
@@ -71,7 +71,7 @@ def is_micromanager_stack(tiff: TiffFile) -> bool:
     return "Summary" in stated and len(stated.get("IndexMap", ())) > 0
 
 
-def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[Entry]:
+def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[ImageEntry]:
     """Each position that has planes in this file, with those in the files that continue it."""
     summary = (tiff.micromanager_metadata or {})["Summary"]
     indexes = _indexes(path)
@@ -86,13 +86,13 @@ def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[Entry]:
     if len(set(names)) < len(names) or not all(names):
         names = [f"Pos{place}" for place in places]
     if len(places) > 1 or int(summary.get("Positions", 1)) < 2:
-        names = distinct(names)
+        names = unique_names(names)
     for place, name in zip(places, names, strict=True):
         if path in holders[place]:
             own = {
                 file: indexes[file][indexes[file][:, _POSITION] == place] for file in holders[place]
             }
-            yield Entry(
+            yield ImageEntry(
                 partial(_describe_micromanager, path, tiff, summary, own), name, holders[place]
             )
 
@@ -145,7 +145,7 @@ def _describe_micromanager(
     assert page.dtype is not None
     places: dict[Shape, tuple[Path, int]] = {}
     for file, index in indexes.items():
-        check_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
+        check_file_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
         places |= {(t, z, c): (file, offset) for c, z, t, _, offset in index.tolist()}
     stack = tuple(int(n) + 1 for n in np.max(list(places), axis=0))
     check_size((*stack, page.imagelength, page.imagewidth), 2)
@@ -159,8 +159,8 @@ def _describe_micromanager(
         *[Axis("s")] * (len(page.shape) - 2),
     ]
     shape = (*stack, *page.shape)
-    read = Frames(_Planes(places, page.shape, page.dtype), 3)
-    image = arranged(
+    read = FrameReader(_Planes(places, page.shape, page.dtype), 3)
+    image = normalize_axes(
         path,
         "instrument",
         [BoxedPixels(shape, page.dtype, (1,) * len(shape), read)],
@@ -179,10 +179,10 @@ _COLOR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 _NOT_SPECIMENS = {"label", "macro", "map", "overview", "thumbnail", "probability"}
 
 
-def tiff_images(path: Path, channel_axis: int | None) -> Iterator[Entry]:
+def tiff_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     with _opened(path) as tiff:
         if not tiff.pages:
-            raise cut_short()
+            raise truncated_error()
         if is_micromanager_stack(tiff):
             yield from micromanager_images(path, tiff)
             return
@@ -223,9 +223,9 @@ def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
 
 def _entries(
     path: Path, tiff: TiffFile, found: list[tuple[int, int]], channel_axis: int | None
-) -> Iterator[Entry]:
+) -> Iterator[ImageEntry]:
     described = ome_images(tiff)
-    names = distinct(
+    names = unique_names(
         [described[number].name if described else tiff.series[number].name for number, _ in found]
     )
     files = [_files_of(path, tiff.series[number]) for number, _ in found]
@@ -236,16 +236,18 @@ def _entries(
         series = tiff.series[number].levels[level]
         # In LSM files P is a position, and elsewhere a phase.
         codes = "MP" if series.kind == "lsm" else "MR"
-        places = list(positions(series.shape, [n for n, c in enumerate(series.axes) if c in codes]))
+        places = list(
+            iter_positions(series.shape, [n for n, c in enumerate(series.axes) if c in codes])
+        )
         levels = [
             n
             for n in range(level, len(tiff.series[number].levels))
             if n == level or (level == 0 and (number, n) not in found)
         ]
         stated = described[number] if described else None
-        for at, place in zip(places, distinct([""] * len(places)), strict=True):
+        for at, place in zip(places, unique_names([""] * len(places)), strict=True):
             describe = partial(_describe, path, tiff, number, levels, at, stated, channel_axis)
-            yield Entry(describe, f"{name} {place}".strip(), own, is_alone=all(is_here))
+            yield ImageEntry(describe, f"{name} {place}".strip(), own, is_alone=all(is_here))
 
 
 def _files_of(path: Path, series: TiffPageSeries) -> tuple[Path, ...]:
@@ -268,12 +270,12 @@ def _describe(
 ) -> ImageFile:
     series = tiff.series[number].levels[levels[0]]
     page = series.keyframe
-    axes, channel_names, notes = calibrated(tiff, series, _axes(series, channel_axis), stated)
+    axes, channel_names, notes = read_calibration(tiff, series, _axes(series, channel_axis), stated)
     recorded = _check_complete(tiff, series)
     _check_codec(page)
     kind: Format = "ome-tiff" if stated else "imagej" if tiff.is_imagej else "tiff"
     colours = page.samplesperpixel - sum(extra in _ALPHA for extra in page.extrasamples)
-    image = arranged(
+    image = normalize_axes(
         path,
         "instrument" if tiff.is_lsm else kind,
         [_level(path, tiff, number, level) for level in levels],
@@ -287,7 +289,7 @@ def _describe(
         image,
         nodata=None if nodata is None else float(nodata.replace(",", ".")),
         notes=notes,
-        class_names=class_names_in(page),
+        class_names=read_class_names(page),
     )
     if not recorded.all():
         image = keep_recorded(image, _by_plane(recorded, series, axes, at))
@@ -298,7 +300,7 @@ def _describe(
                 image = hide_alpha_unless_data(image, sample)
                 break
     if is_sem(page):
-        return without_data_bar(image, tiff)
+        return crop_data_bar(image, tiff)
     # In microscopes' files a palette only tints the display of real intensities.
     is_indexed = kind == "tiff" and series.kind in ("generic", "uniform", "shaped")
     if (
@@ -315,7 +317,7 @@ def _axes(series: TiffPageSeries, channel_axis: int | None) -> list[Axis]:
     names = ["c" if c == "E" else c.lower() if c in "TZCSYX" else "q" for c in series.axes]
     is_named = set(series.axes) <= set("TZYXMPR") and channel_axis is None
     if not (is_named or {"c", "s"} & set(names)):
-        guessed = [axis.name for axis in unnamed_axes(series.shape, channel_axis)]
+        guessed = [axis.name for axis in guess_axes(series.shape, channel_axis)]
         if "c" in guessed:
             names[guessed.index("c")] = "c"
             for n, name in zip(
@@ -352,40 +354,40 @@ def _check_complete(tiff: TiffFile, series: TiffPageSeries) -> np.ndarray:
     page, file = series.keyframe, tiff.filehandle
     claimed = int((tiff.imagej_metadata or {}).get("images", 1)) if series.kind != "ome" else 1
     if claimed * page.size > series.size * page.samplesperpixel:
-        raise cut_short()
+        raise truncated_error()
     recorded = np.ones(1, bool)
     if series.dataoffset is not None:
         if series.dataoffset + series.nbytes > page.parent.filehandle.size:
-            raise cut_short()
+            raise truncated_error()
     else:
-        check_piece(page.chunks, series.dtype.itemsize)
+        check_chunk_size(page.chunks, series.dtype.itemsize)
         recorded = np.array([plane is not None for plane in series])
         for plane in filter(None, series):
             ends = map(sum, zip(plane.dataoffsets, plane.databytecounts, strict=False))
             if len(plane.dataoffsets) < math.prod(page.chunked):
-                raise cut_short()
+                raise truncated_error()
             if max(ends) > plane.parent.filehandle.size:
-                raise cut_short()
+                raise truncated_error()
     if not recorded.all() and series.kind != "ome":
-        raise cut_short()
+        raise truncated_error()
     if series.kind in ("generic", "uniform") or not recorded.all():
         file.seek(tiff.pages.next_page_offset or 0)
         pointer = file.read(tiff.tiff.offsetsize).ljust(tiff.tiff.offsetsize, b"\xff")
         if struct.unpack(tiff.tiff.offsetformat, pointer)[0]:
-            raise cut_short()
+            raise truncated_error()
     return recorded
 
 
 def _check_codec(page: TiffPage) -> None:
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f"imagecodecs has no decoder for its compression ({name}). Export it uncompressed, "
             "or with LZW or Deflate."
         )
 
 
-def _level(path: Path, tiff: TiffFile, number: int, level: int) -> Stored:
+def _level(path: Path, tiff: TiffFile, number: int, level: int) -> StoredArray:
     series = tiff.series[number].levels[level]
     owner = series.keyframe.parent
     if series.dataoffset is not None and not series.is_multifile:

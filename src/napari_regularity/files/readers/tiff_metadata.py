@@ -13,10 +13,10 @@ import numpy as np
 import tifffile
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from napari_regularity.files.image import ImageFile, UnreadableImage
-from napari_regularity.files.layout import spread
-from napari_regularity.images.geometry import Axis, meters, unit_name
-from napari_regularity.images.source import load
+from napari_regularity.files.image import ImageFile, UnreadableImageError
+from napari_regularity.files.layout import broadcast_lazily
+from napari_regularity.images.geometry import Axis, unit_in_meters, unit_name
+from napari_regularity.images.source import load_array
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def companion_xml(path: Path, tiff: TiffFile) -> str | None:
         return None
     holder = path.with_name(Path(pointer.get("MetadataFile") or "companion.ome").name)
     if not holder.is_file():
-        raise UnreadableImage(
+        raise UnreadableImageError(
             f"its axes and pixel size are in {holder.name}, which is missing. Put it beside it."
         )
     if holder.suffix.lower() in (".ome", ".xml"):
@@ -125,7 +125,9 @@ def sem_pixel_size(tiff: TiffFile, page: TiffPage) -> tuple[Axis, Axis] | None:
     elif all(code in page.tags for codes in _GATAN.values() for code in codes):
         y, x = (Axis.stated(n, *map(page.tags.valueof, codes)) for n, codes in _GATAN.items())
         # A diffraction pattern is in reciprocal units, and has no area.
-        return (y, x) if meters(y.unit) and meters(x.unit) else (Axis("y"), Axis("x"))
+        return (
+            (y, x) if unit_in_meters(y.unit) and unit_in_meters(x.unit) else (Axis("y"), Axis("x"))
+        )
     else:
         return None
     return Axis.in_meters("y", down), Axis.in_meters("x", across)
@@ -136,19 +138,19 @@ def _zeiss_size(tiff: TiffFile, page: TiffPage) -> float | None:
     if len(numbers := stated.get("", ())) > 3 and isinstance(numbers[3], float):
         return numbers[3] * _ZEISS_WIDTH / page.imagewidth
     for key, width in (("ap_image_pixel_size", page.imagewidth), ("ap_pixel_size", _ZEISS_WIDTH)):
-        if len(entry := stated.get(key, ())) == 3 and (unit := meters(unit_name(entry[2]))):
+        if len(entry := stated.get(key, ())) == 3 and (unit := unit_in_meters(unit_name(entry[2]))):
             return float(entry[1] * unit * width / page.imagewidth)
     return None
 
 
-def without_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
+def crop_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
     """FEI states how many rows were scanned. Zeiss draws its bar over the scan, and does not."""
     height = image.shape[-2]
     scanned = (tiff.fei_metadata or {}).get("Image", {}).get("ResolutionY")
     top = scanned if isinstance(scanned, int) and height // 2 < scanned <= height else None
     if (top := top or _top_of_bar(image)) == height:
         return image
-    return image.hiding(spread(image, np.arange(height)[:, None] < top))
+    return image.hiding(broadcast_lazily(image, np.arange(height)[:, None] < top))
 
 
 def _top_of_bar(image: ImageFile) -> int:
@@ -158,7 +160,7 @@ def _top_of_bar(image: ImageFile) -> int:
     index: list[int | slice] = [*[0] * (len(image.shape) - 2), slice(first, None), slice(None)]
     if image.channel_axis is not None:
         index.insert(image.channel_axis, 0)
-    rows = load(image.data[tuple(index)])
+    rows = load_array(image.data[tuple(index)])
     even = np.mean(rows[:, 1:] == rows[:, :-1], axis=1)
     # The bar may end a few rows above the image's edge.
     even = even[: len(even) - height // 100]
@@ -178,7 +180,7 @@ _SCAN_DPI = 399  # from here on, it may as well be a flatbed scanner's
 Sizes = Mapping[str, Axis]
 
 
-def calibrated(
+def read_calibration(
     tiff: TiffFile, series: TiffPageSeries, axes: Sequence[Axis], stated: OmeImage | None
 ) -> tuple[list[Axis], Sequence[object], tuple[str, ...]]:
     """The axes with their sizes, the names of the channels, and notes."""
@@ -214,12 +216,12 @@ def resolution_axes(page: TiffPage) -> tuple[tuple[Axis, Axis], tuple[str, ...]]
     factor = _UNITS_PER_INCH.get(page.resolutionunit, 0.0)
     # Bio-Formats leaves ImageJ's unit out, and states a real size in centimetres.
     is_exported = page.description.startswith("ImageJ=\n") and factor == 2.54 and across != 1
-    return from_dpi(
+    return axes_from_dpi(
         down * factor, across * factor, is_exported or page.software.startswith(SOFTWARE)
     )
 
 
-def from_dpi(
+def axes_from_dpi(
     down: float, across: float, is_measured: bool = False
 ) -> tuple[tuple[Axis, Axis], tuple[str, ...]]:
     """The axes of a plane, with a size only if these dots per inch are not for a printer."""
@@ -232,7 +234,7 @@ def from_dpi(
     return (Axis("y"), Axis("x")), (note,) if min(down, across) > _SCAN_DPI else ()
 
 
-def class_names_in(page: TiffPage) -> dict[int, str]:
+def read_class_names(page: TiffPage) -> dict[int, str]:
     """As our own label files state them."""
     items = re.findall(r'name="CLASS_(\d+)"[^>]*>([^<]*)<', page.tags.valueof(GDAL_METADATA, ""))
     return {int(label): unescape(unescape(name)) for label, name in items}

@@ -16,10 +16,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from skimage.measure import label as label_components
 
-from napari_regularity.files.atomic import PathLike, replacing
-from napari_regularity.files.writers.pyramid import FORMAT_VERSION, Index, Level, blocks, window_of
+from napari_regularity.files.atomic import PathLike, atomic_write
+from napari_regularity.files.writers.pyramid import (
+    FORMAT_VERSION,
+    Index,
+    Level,
+    iter_blocks,
+    read_window,
+)
 from napari_regularity.files.writers.tiff import crs_name
-from napari_regularity.images.areas import PixelAreas, pixel_areas, rounded
+from napari_regularity.images.areas import PixelAreas, pixel_areas, round_area
 from napari_regularity.images.geometry import Grid
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint, stage
@@ -32,7 +38,7 @@ _STARTS = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])
 
 
 @dataclass
-class Piece:
+class Component:
     """The 4-connected pixels of one label."""
 
     label: int = 0
@@ -55,12 +61,12 @@ class Piece:
         return rings
 
 
-def pieces_of(
+def trace_components(
     read: Callable[[Index], np.ndarray], shape: tuple[int, ...], areas: PixelAreas | None
-) -> Iterator[Piece]:
-    windows = blocks(shape, _BLOCK, _BLOCK)
+) -> Iterator[Component]:
+    windows = iter_blocks(shape, _BLOCK, _BLOCK)
     seams = _Seams(read, shape, windows)
-    crossing: dict[int, Piece] = defaultdict(Piece)
+    crossing: dict[int, Component] = defaultdict(Component)
     for number, window in enumerate(windows):
         checkpoint(0.2 + 0.8 * number / len(windows))
         labels = read(window)
@@ -73,9 +79,9 @@ def pieces_of(
             sizes = np.bincount(local.ravel(), areas.of(*window).ravel())
         values = np.zeros(len(counts), labels.dtype)
         values[local] = labels
-        inside: dict[int, Piece] = {}
+        inside: dict[int, Component] = {}
         for n, name in enumerate(names.tolist()[1:], 1):
-            piece = crossing[name] if name in seams.crossing else Piece()
+            piece = crossing[name] if name in seams.crossing else Component()
             piece.label, inside[name] = int(values[n]), piece
             piece.pixels += int(counts[n])
             piece.area += float(sizes[n])
@@ -219,7 +225,7 @@ def write_outlines(
         if place.crs:
             header["crs"] = {"type": "name", "properties": {"name": crs_name(place.crs)}}
     legend, stack = Legend(names or {}, colors or {}), labels.shape[:-2]
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+    with atomic_write(path) as draft, draft.open("w", encoding="utf-8") as file:
         file.write(f'{json.dumps(header)[:-1]}, "features": [')
         separator = "\n"
         for number, plane in enumerate(np.ndindex(*stack)):
@@ -236,7 +242,7 @@ def _features(
     # GeoJSON wants outer rings anticlockwise, and a map's y usually runs against the rows.
     direction = 1 if np.linalg.det(transform[:, :2]) > 0 else -1
     areas = pixel_areas(grid, labels.shape)
-    for piece in pieces_of(partial(window_of, labels, plane), labels.shape[-2:], areas):
+    for piece in trace_components(partial(read_window, labels, plane), labels.shape[-2:], areas):
         points = (ring[::direction, ::-1] for ring in piece.rings())
         geometry: dict[str, object] = {
             "type": "Polygon",
@@ -246,7 +252,7 @@ def _features(
         properties: dict[str, object] = {
             "label": piece.label,
             "name": name,
-            "area": rounded(piece.area),
+            "area": round_area(piece.area),
             "area_unit": f"{areas.unit}²" if areas else "pixels",
             "pixels": piece.pixels,
             "objectType": "annotation",

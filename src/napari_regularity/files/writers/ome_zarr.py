@@ -14,20 +14,20 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from napari_regularity.files.atomic import PathLike, replacing
-from napari_regularity.files.image import ImageFile, without
+from napari_regularity.files.atomic import PathLike, atomic_write
+from napari_regularity.files.image import ImageFile, drop_item
 from napari_regularity.files.readers.ome_zarr import axis_entry, is_store, open_store
 from napari_regularity.files.writers.pyramid import (
     FORMAT_VERSION,
     Level,
-    Result,
     Shape,
+    WritableResult,
     class_names,
     create_levels,
-    fill,
     level_shapes,
+    write_levels,
 )
-from napari_regularity.images.geometry import Axis, Grid, meters, unit_name, unit_symbol
+from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_name, unit_symbol
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint, stage
 
@@ -45,7 +45,7 @@ class StoredLevels:
 
 def write_store(
     path: PathLike,
-    result: Result,
+    result: WritableResult,
     grid: Grid | None = None,
     *,
     overwrite: bool = False,
@@ -63,7 +63,7 @@ def write_store(
             raise FileExistsError(f"{path} exists already. Choose another name, or overwrite it.")
     shapes = level_shapes(result.labels.shape)
     multiscale = _multiscale(grid or Grid.plain(len(shapes[0])), shapes)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         root = _new_store(draft, 3)
         _write_pyramids(result, root, root, multiscale, shapes, colors)
     stored = open_store(path)
@@ -77,7 +77,7 @@ def write_store(
 def write_like_store(
     labels_path: Path,
     regularity_path: Path,
-    result: Result,
+    result: WritableResult,
     image: ImageFile,
     colors: Mapping[int, str] | None = None,
 ) -> list[Level]:
@@ -95,11 +95,11 @@ def write_like_store(
             _link_tree(image.path / old["path"], labels_path / new["path"])
     whole = {**source, "datasets": datasets}
     _describe(root, image.ome | {"multiscales": [whole]})
-    shapes = [without(level.shape, image.channel_axis) for level in image.levels]
+    shapes = [drop_item(level.shape, image.channel_axis) for level in image.levels]
     # The results lie in the store as its image does, whatever the order of its axes.
     order = image.stored_order or tuple(range(image.data.ndim))
     channels = None if image.channel_axis is None else order[image.channel_axis]
-    stored = np.argsort(without(order, image.channel_axis)).tolist()
+    stored = np.argsort(drop_item(order, image.channel_axis)).tolist()
     with stage(0.02, 1.0):
         regularity = _new_store(regularity_path, zarr_format)
         return _write_pyramids(
@@ -141,7 +141,7 @@ def _describe(group: zarr.Group, attributes: Mapping[str, Any]) -> None:
 
 
 def _write_pyramids(
-    result: Result,
+    result: WritableResult,
     labels_parent: zarr.Group,
     regularity: zarr.Group,
     multiscale: dict[str, Any],
@@ -153,12 +153,12 @@ def _write_pyramids(
     listing = labels_parent.create_group("labels")
     labels = listing.create_group(_LABELS)
     levels = create_levels(labels, shapes, np.uint8, names, order)
-    fill(result, levels, create_levels(regularity, shapes, np.float32, names, order))
+    write_levels(result, levels, create_levels(regularity, shapes, np.float32, names, order))
     classes = {label: name for label, name in class_names(result).items() if label}
     legend = {
         "source": {"image": "../../"},
         "colors": [
-            {"label-value": n, "rgba": [*Legend(colors=colors or {}).rgb(n), 255]} for n in classes
+            {"label-value": n, "rgba": [*Legend(colours=colors or {}).rgb(n), 255]} for n in classes
         ],
         "properties": [{"label-value": n, "name": name} for n, name in classes.items()],
     }
@@ -173,13 +173,13 @@ def _drop(multiscale: dict[str, Any], axis: int | None) -> dict[str, Any]:
 
     def placement(holder: dict[str, Any]) -> dict[str, Any]:
         steps = [
-            {k: list(without(v, axis)) if isinstance(v, list) else v for k, v in step.items()}
+            {k: list(drop_item(v, axis)) if isinstance(v, list) else v for k, v in step.items()}
             for step in holder.get("coordinateTransformations") or ()
         ]
         return {"coordinateTransformations": steps} if steps else {}
 
     return {
-        "axes": list(without(multiscale["axes"], axis)),
+        "axes": list(drop_item(multiscale["axes"], axis)),
         "datasets": [{"path": d["path"], **placement(d)} for d in multiscale["datasets"]],
         **placement(multiscale),
     }
@@ -212,4 +212,4 @@ def _multiscale(grid: Grid, shapes: Sequence[Shape]) -> dict[str, Any]:
 def _fitting_unit(name: str, axis: Axis) -> str | None:
     """The axis's unit, if it is a standard one of time for "t", or else of length."""
     unit = unit_name(axis.unit)
-    return unit if unit_symbol(unit) and (meters(unit) is None) == (name == "t") else None
+    return unit if unit_symbol(unit) and (unit_in_meters(unit) is None) == (name == "t") else None

@@ -8,13 +8,13 @@ import imagecodecs
 import numpy as np
 
 from napari_regularity.compiled import kernel
-from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.pyramid import Level
 from napari_regularity.legend import CLASS_COLORS as CLASS_COLORS
 from napari_regularity.legend import Legend
 
 OVERLAY_SIDE = 2048
-_MOST_PLANES = 16
+_MAX_PLANES = 16
 _TINT = 0.3
 _GAP = 4
 _SMALL = 2**20  # bytes
@@ -44,7 +44,7 @@ def write_overlay(
     else:
         channel_axis = None
     stack = labels.shape[:-2]
-    count = min(math.prod(stack), _MOST_PLANES)
+    count = min(math.prod(stack), _MAX_PLANES)
     across = math.ceil(math.sqrt(count))
     side = (OVERLAY_SIDE + _GAP) // across - _GAP
     panels = []
@@ -60,7 +60,7 @@ def write_overlay(
     for number, panel in enumerate(panels):
         top, left = number // across * height, number % across * width
         sheet[top : top + height - _GAP, left : left + width - _GAP] = panel
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(_png(sheet))
 
 

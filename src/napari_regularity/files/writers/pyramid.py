@@ -16,7 +16,7 @@ from napari_regularity.images.source import Array
 
 Index = tuple[slice, ...]
 Shape = tuple[int, ...]
-Level: TypeAlias = "Array | zarr.Array | Reordered"
+Level: TypeAlias = "Array | zarr.Array | TransposedArray"
 
 FORMAT_VERSION = 1  # of every stored result
 CHUNK = 512
@@ -27,7 +27,7 @@ _TEMPORARY_CHUNKS = ((512, 2048), (512, 1024), (512, 512), (256, 256))
 _H_STEP = 2.0**-12
 
 
-class Result(Protocol):
+class WritableResult(Protocol):
     """What the writers need of a segmentation."""
 
     @property
@@ -39,12 +39,12 @@ class Result(Protocol):
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]: ...
 
 
-def window_of(level: Level, plane: Shape, window: Index) -> np.ndarray:
+def read_window(level: Level, plane: Shape, window: Index) -> np.ndarray:
     index: tuple[int | slice, ...] = (*plane, *window)
     return np.asarray(level[index])
 
 
-def class_names(result: Result) -> dict[int, str]:
+def class_names(result: WritableResult) -> dict[int, str]:
     """Ask only after the tiles: on a lazy result it would cost a pass of its own before."""
     regions = result.regions
     return {int(n): str(name) for n, name in zip(regions["label"], regions["name"], strict=True)}
@@ -59,7 +59,7 @@ def level_shapes(shape: Sequence[int]) -> list[Shape]:
     return shapes
 
 
-def blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
+def iter_blocks(shape: Shape, rows: int, columns: int) -> list[Index]:
     """Cut each plane into blocks, in row-major order."""
     steps = (*[1] * (len(shape) - 2), rows, columns)
     cuts = (
@@ -98,10 +98,10 @@ def create_levels(
         )
         for number, shape in enumerate(shapes)
     ]
-    return [array if order == sorted(order) else Reordered(array, order) for array in arrays]
+    return [array if order == sorted(order) else TransposedArray(array, order) for array in arrays]
 
 
-class Reordered:
+class TransposedArray:
     """A stored array, seen with its axes in another order."""
 
     def __init__(self, array: zarr.Array, order: Sequence[int]) -> None:
@@ -140,7 +140,7 @@ def _chunks(shape: Shape, most: tuple[int, int]) -> Shape:
     return (*[1] * (len(shape) - 2), *map(min, shape[-2:], most))
 
 
-def put(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
+def write_tile(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
     """Write a tile of the finest level to every level.
 
     A coarse pixel takes the fine one at its centre, since labels cannot be averaged.
@@ -163,9 +163,11 @@ def put(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
             level[tuple(target)] = picked
 
 
-def fill(result: Result, labels: Sequence[Level], regularity: Sequence[Level]) -> None:
+def write_levels(
+    result: WritableResult, labels: Sequence[Level], regularity: Sequence[Level]
+) -> None:
     """The one pass over a result's tiles."""
     rounded = is_large(labels[0].shape)
     for index, label_tile, h in result.tiles():
-        put(labels, index, label_tile)
-        put(regularity, index, np.rint(h / _H_STEP) * _H_STEP if rounded else h)
+        write_tile(labels, index, label_tile)
+        write_tile(regularity, index, np.rint(h / _H_STEP) * _H_STEP if rounded else h)

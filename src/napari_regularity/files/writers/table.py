@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.atomic import PathLike, atomic_write
 
 
 def write_table(path: PathLike, columns: Mapping[str, Collection[object]]) -> None:
@@ -18,7 +18,7 @@ def write_table(path: PathLike, columns: Mapping[str, Collection[object]]) -> No
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of a table must be equally long, but have {lengths} rows.")
     # Without a byte-order mark, Excel garbles accents and "µm".
-    with replacing(path) as draft, draft.open("w", encoding="utf-8-sig", newline="") as file:
+    with atomic_write(path) as draft, draft.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_cell, columns))
         writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))

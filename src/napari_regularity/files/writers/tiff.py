@@ -14,9 +14,9 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.image import Format
-from napari_regularity.files.readers.gdal import GEO_TAGS, rasterio
+from napari_regularity.files.readers.gdal import GEO_TAGS, import_rasterio
 from napari_regularity.files.readers.tiff import GDAL_NODATA
 from napari_regularity.files.readers.tiff_metadata import GDAL_METADATA, SOFTWARE
 from napari_regularity.files.writers.pyramid import (
@@ -24,14 +24,14 @@ from napari_regularity.files.writers.pyramid import (
     FORMAT_VERSION,
     Index,
     Level,
-    blocks,
-    put,
+    iter_blocks,
+    read_window,
     temporary_levels,
-    window_of,
+    write_tile,
 )
-from napari_regularity.images.geometry import Georeference, Grid, meters, unit_symbol
+from napari_regularity.images.geometry import Georeference, Grid, unit_in_meters, unit_symbol
 from napari_regularity.legend import Legend
-from napari_regularity.progress import checkpoint, cores, in_order, stage
+from napari_regularity.progress import checkpoint, cpu_count, imap_threads, stage
 
 Tag = tuple[Any, ...]  # as tifffile takes it
 
@@ -41,7 +41,7 @@ def geotiff_tags(georeference: Georeference) -> tuple[list[Tag], bool]:
 
     GDAL itself does not write the results, since it can close a file on a full disk in silence.
     """
-    gdal = rasterio()
+    gdal = import_rasterio()
     place: dict[str, object] = {"crs": georeference.crs}
     if georeference.transform:
         place["transform"] = gdal.Affine(*georeference.transform[:6])
@@ -73,7 +73,7 @@ def names_as_metadata(names: Mapping[int, str]) -> str:
     ).decode()
 
 
-def sidecar_of(path: Path) -> Path:
+def sidecar_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.aux.xml")
 
 
@@ -81,7 +81,9 @@ def sidecar_content(crs: str | None, legend: Legend | None) -> bytes | None:
     """For what a GeoTIFF cannot hold: some coordinate systems, and the names in QGIS's legend."""
     root = ElementTree.Element("PAMDataset")
     if crs:
-        ElementTree.SubElement(root, "SRS").text = rasterio().crs.CRS.from_user_input(crs).to_wkt()
+        ElementTree.SubElement(root, "SRS").text = (
+            import_rasterio().crs.CRS.from_user_input(crs).to_wkt()
+        )
     if legend and legend.has_own_names:
         band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
         names = ElementTree.SubElement(band, "CategoryNames")
@@ -92,11 +94,13 @@ def sidecar_content(crs: str | None, legend: Legend | None) -> bytes | None:
 
 def crs_name(crs: str) -> str:
     """How GeoJSON names a coordinate system for GDAL and QGIS: by its code, or else in full."""
-    authority = rasterio().crs.CRS.from_user_input(crs).to_authority(confidence_threshold=100)
+    authority = (
+        import_rasterio().crs.CRS.from_user_input(crs).to_authority(confidence_threshold=100)
+    )
     return "urn:ogc:def:crs:{}::{}".format(*authority) if authority else crs
 
 
-def dialect_for(grid: Grid, dtype: np.dtype, like: Format, *, tiled: bool, big: bool) -> Format:
+def choose_dialect(grid: Grid, dtype: np.dtype, like: Format, *, tiled: bool, big: bool) -> Format:
     """That of the image where it can hold the result. Instruments' results are for Fiji."""
     if grid.georeference:
         return "geotiff"
@@ -128,7 +132,9 @@ def first_page_options(dialect: Format, grid: Grid, names: Mapping[int, str]) ->
 
 
 def _resolution(grid: Grid) -> dict[str, Any]:
-    down, across = (axis.scale * (meters(axis.unit) or 0.0) * 100 for axis in grid.axes[-2:])
+    down, across = (
+        axis.scale * (unit_in_meters(axis.unit) or 0.0) * 100 for axis in grid.axes[-2:]
+    )
     if not (down and across) or min(down, across) < 2**-31:
         return {}
     return {"resolution": (1 / across, 1 / down), "resolutionunit": "centimeter"}
@@ -169,8 +175,8 @@ _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and 
 _READ_SIDE = 4096
 _EFFORT = 1  # of Deflate
 _WORTH_COMPRESSING = 0.7
-_MOST_THREADS = 16
-_MOST_PIXELS_IN_STRIPS = 4096**2
+_MAX_THREADS = 16
+_MAX_PIXELS_IN_STRIPS = 4096**2
 
 
 def write_geotiff(
@@ -203,19 +209,19 @@ def save_tiff(
         narrow = np.min_scalar_type(values.max())
         dtype = narrow if narrow.itemsize <= 2 else dtype
     legend = Legend(names or {}, colors or {}) if is_labels else None
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         levels = temporary_levels(draft.with_name("levels.tmp"), values.shape, dtype)
-        parts = blocks(values.shape, _READ_SIDE, _READ_SIDE)
+        parts = iter_blocks(values.shape, _READ_SIDE, _READ_SIDE)
         for number, index in enumerate(parts):
             checkpoint(0.5 * number / len(parts))
-            put(levels, index, np.asarray(values[index]))
+            write_tile(levels, index, np.asarray(values[index]))
         with stage(0.5, 1.0):
             sidecar = write_tiff(draft, levels, grid, like="instrument", legend=legend)
     if sidecar:
-        with replacing(sidecar_of(Path(path))) as draft:
+        with atomic_write(sidecar_path(Path(path))) as draft:
             draft.write_bytes(sidecar)
-    elif os.path.lexists(sidecar_of(Path(path))):  # it would override this file's place and names
-        sidecar_of(Path(path)).unlink()
+    elif os.path.lexists(sidecar_path(Path(path))):  # it would override this file's place and names
+        sidecar_path(Path(path)).unlink()
 
 
 def write_tiff(
@@ -228,9 +234,9 @@ def write_tiff(
     full = levels[0]
     planes = math.prod(full.shape[:-2])
     as_bands = grid.georeference is not None and planes > 1
-    tiled = as_bands or math.prod(full.shape[-2:]) > _MOST_PIXELS_IN_STRIPS
+    tiled = as_bands or math.prod(full.shape[-2:]) > _MAX_PIXELS_IN_STRIPS
     big = math.prod(full.shape) * full.dtype.itemsize > _CLASSIC_BYTES
-    dialect = dialect_for(grid, full.dtype, like, tiled=tiled, big=big)
+    dialect = choose_dialect(grid, full.dtype, like, tiled=tiled, big=big)
     levels = levels if tiled and dialect != "tiff" else levels[:1]
 
     first = first_page_options(dialect, grid, legend.names if legend else {})
@@ -284,7 +290,7 @@ def _planes(level: Level) -> Iterator[np.ndarray]:
     stack = level.shape[:-2]
     for number, plane in enumerate(np.ndindex(stack)):
         checkpoint(number / math.prod(stack))
-        yield window_of(level, plane, (slice(None), slice(None)))
+        yield read_window(level, plane, (slice(None), slice(None)))
 
 
 def _tiles(level: Level) -> Iterator[bytes]:
@@ -299,6 +305,6 @@ def _tiles(level: Level) -> Iterator[bytes]:
         tiles = (tile.tobytes() for tile in np.hsplit(band, band.shape[1] // CHUNK))
         return [bytes(imagecodecs.deflate_encode(tile, _EFFORT)) for tile in tiles]
 
-    bands = blocks(level.shape, CHUNK, _READ_SIDE)
-    for tiles in in_order(compress, bands, min(cores(), _MOST_THREADS)):
+    bands = iter_blocks(level.shape, CHUNK, _READ_SIDE)
+    for tiles in imap_threads(compress, bands, min(cpu_count(), _MAX_THREADS)):
         yield from tiles

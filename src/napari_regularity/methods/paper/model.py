@@ -7,10 +7,10 @@ import numpy as np
 
 from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.homogeneity import noise_level
-from napari_regularity.methods.base import Arrays, Model, Patch, Training
+from napari_regularity.methods.base import Arrays, Model, Patch, TrainingData
 
 _EVIDENCE_CELLS = 200  # in the window over which confidence averages the costs
-_LEAST_GAP = 0.02
+_MIN_GAP = 0.02
 _APART = 1e-7  # keeps the knots of a curve distinct
 
 
@@ -39,7 +39,7 @@ class SlopeModel(Model):
     @property
     def least_gap(self) -> float:
         """The smallest difference between the raw means of two classes."""
-        return max(_LEAST_GAP, float(np.diff(self.means).min(initial=1)))
+        return max(_MIN_GAP, float(np.diff(self.means).min(initial=1)))
 
     def in_painted_order(self, ranks: np.ndarray) -> np.ndarray:
         order = self.order.astype(np.uint8)
@@ -48,7 +48,11 @@ class SlopeModel(Model):
     def costs(self, patch: Patch, means: np.ndarray | None = None) -> np.ndarray:
         means = (self.means if means is None else means)[np.argsort(self.order)].astype(np.float32)
         sharpness = np.float32(_EVIDENCE_CELLS / (2 * self.noise**2))
-        return sharpness * patch.leaders.trust * (patch.leaders.slope - means[:, None, None]) ** 2
+        return (
+            sharpness
+            * patch.leaders.data_weight
+            * (patch.leaders.slope - means[:, None, None]) ** 2
+        )
 
 
 @dataclass(frozen=True)
@@ -119,13 +123,13 @@ class ThresholdModel(SlopeModel):
         return (2 * knots[1::2] - self.denoised_means)[: self.n_classes - 1]
 
 
-def knots_between(means: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+def restoration_knots(means: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Two for each class, which is shifted as a whole up to halfway to its threshold."""
     inner = np.stack([(means[:-1] + cuts) / 2, (cuts + means[1:]) / 2], axis=1).ravel()
     return np.r_[means[0], inner, means[-1]] + _APART * np.arange(2 * len(means))
 
 
-def noise(training: Training) -> float:
+def slope_noise(training: TrainingData) -> float:
     return training.cache.call(noise_level, [patch.leaders for patch in training.patches])
 
 

@@ -13,17 +13,24 @@ import numpy as np
 from scipy import ndimage
 
 from napari_regularity.estimation.leaders import Leaders
-from napari_regularity.images.cells import at_cells, blur, to_pixels, window_max
-from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Training, is_one_texture
+from napari_regularity.images.cells import blur, sample_cells, upsample_cells, window_max
+from napari_regularity.methods.base import (
+    Algorithm,
+    Arrays,
+    Patch,
+    Seeds,
+    TrainingData,
+    is_one_texture,
+)
 from napari_regularity.methods.paper.model import (
     Denoising,
     ThresholdModel,
     classify,
-    knots_between,
-    noise,
+    restoration_knots,
+    slope_noise,
 )
 from napari_regularity.methods.settings import Settings
-from napari_regularity.progress import in_threads
+from napari_regularity.progress import map_threads
 
 _BINS = 256
 _TAIL = 0.001
@@ -129,10 +136,10 @@ _STRONGER = np.log(4.0**2)  # in energy; between synthesized fields it stays und
 _SAMPLES = 64  # along a side
 
 
-def without_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.ndarray:
+def remove_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.ndarray:
     """For labels by rising h. Near such a border, the finest scale's energy decides."""
-    cell, step = leaders.analysis.cell, 1 + max(leaders.trust.shape) // _SAMPLES
-    some = at_cells(labels, cell)[::step, ::step] * (leaders.present[::step, ::step] > 0)
+    cell, step = leaders.analysis.cell, 1 + max(leaders.data_weight.shape) // _SAMPLES
+    some = sample_cells(labels, cell)[::step, ::step] * (leaders.present[::step, ::step] > 0)
     coarse, fine = np.log(leaders.energy[[-1, 0], ::step, ::step] + np.float32(1e-30))
     levels = {
         label: (np.median(coarse[inside]), np.median(fine[inside]))
@@ -145,7 +152,7 @@ def without_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.nd
             levels[strong][0] - levels[faint][0] > _STRONGER
             and levels[strong][1] > levels[faint][1]
         ):
-            cells = at_cells(labels, cell)
+            cells = sample_cells(labels, cell)
             energy = blur(np.log(leaders.energy[0] + np.float32(1e-30)), 2)
             allowed = (cells == strong) & (energy < (levels[faint][1] + levels[strong][1]) / 2)
             grown = own = cells == faint
@@ -155,12 +162,14 @@ def without_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.nd
             far = before & ~window_max(own, reach)
             cut_off = _joined(before, far) & ~_joined(before & (share <= 0.5), far)
             share[window_max(cut_off & (share <= 0.5), 1)] = 1
-            taken = to_pixels(share, cell, (labels.shape[0], labels.shape[1])) > 0.5
+            taken = upsample_cells(share, cell, (labels.shape[0], labels.shape[1])) > 0.5
             labels = np.where(taken & (labels == strong), np.uint8(faint), labels)
     return labels
 
 
-def levelled(denoised: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def level_relabelled_rims(
+    denoised: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> np.ndarray:
     """The map with each rim that changed its label at the usual value of its new class."""
     if after is before:
         return denoised
@@ -176,7 +185,7 @@ def _joined(region: np.ndarray, to: np.ndarray) -> np.ndarray:
     return region & np.isin(pieces, np.unique(pieces[to]))
 
 
-_MOST_AUTOMATIC_CLASSES = 8
+_MAX_AUTOMATIC_CLASSES = 8
 _VARIANCE_CUT = 4
 _APART = 15  # standard errors; splitting noise along TV's plateaus reaches about half of that
 _RAMP = 3  # cells
@@ -199,7 +208,7 @@ class _Slopes:
         maps: Sequence[np.ndarray],
         where: Sequence[np.ndarray] | None = None,
     ) -> "_Slopes":
-        wanted = [patch.leaders.trust > 0 for patch in patches]
+        wanted = [patch.leaders.data_weight > 0 for patch in patches]
         if where is not None:
             wanted = [a & b for a, b in zip(wanted, where, strict=True)]
         n_cells = sum(map(np.count_nonzero, wanted))
@@ -229,7 +238,7 @@ class _Slopes:
 
 
 def find_classes(
-    training: Training, maps: Sequence[np.ndarray], denoising: Denoising, settings: Settings
+    training: TrainingData, maps: Sequence[np.ndarray], denoising: Denoising, settings: Settings
 ) -> ThresholdModel:
     slopes = _Slopes.of(training.patches, maps)
     histogram = Histogram.of(slopes.denoised)
@@ -244,15 +253,15 @@ def find_classes(
 
     _, shrunk, means = slopes.classes(cuts)
     shifts = np.maximum.accumulate(means - shrunk)  # rising, so that the order of values is kept
-    knots = knots_between(shrunk, cuts)
+    knots = restoration_knots(shrunk, cuts)
     return ThresholdModel(
         **vars(denoising), n_classes=len(order), cuts=cuts, order=order + 1, means=np.sort(means),
-        noise=noise(training), denoised_means=shrunk, shrunk=knots,
+        noise=slope_noise(training), denoised_means=shrunk, shrunk=knots,
         restored=knots + np.repeat(shifts, 2),
     )  # fmt: skip
 
 
-def _count(training: Training, maps: Sequence[np.ndarray]) -> int:
+def _count(training: TrainingData, maps: Sequence[np.ndarray]) -> int:
     """The most classes that still cut the variance within classes sharply, and stand apart."""
     patches = training.patches
     if is_one_texture(patches):
@@ -263,19 +272,19 @@ def _count(training: Training, maps: Sequence[np.ndarray]) -> int:
     slopes = _Slopes.of(patches, maps, [values <= steep for values in ranges])
     histogram = Histogram.of(slopes.denoised)
     count, before = 2, histogram.variance_within(histogram.otsu(2))
-    for candidate in range(3, _MOST_AUTOMATIC_CLASSES + 1):
+    for candidate in range(3, _MAX_AUTOMATIC_CLASSES + 1):
         cuts = histogram.otsu(candidate)
         within = histogram.variance_within(cuts)
         sizes, _, means = slopes.classes(cuts)
         inverse = 1 / np.maximum(sizes, 1)
-        errors = noise(training) * np.sqrt(inverse[1:] + inverse[:-1])
+        errors = slope_noise(training) * np.sqrt(inverse[1:] + inverse[:-1])
         if within * _VARIANCE_CUT < before and (np.diff(means) > _APART * errors).all():
             count = candidate
         before = within
     return count
 
 
-def _painted_means(training: Training, maps: Sequence[np.ndarray], count: int) -> np.ndarray:
+def _painted_means(training: TrainingData, maps: Sequence[np.ndarray], count: int) -> np.ndarray:
     """The median of the denoised map under each class's strokes."""
     classes, values = [], []
     for seeds, denoised in zip(training.seeds, maps, strict=True):
@@ -304,16 +313,16 @@ _TOUCHY = 0.008  # of the cells
 
 class Thresholding(Algorithm[ThresholdModel]):
     @abstractmethod
-    def begin(self, training: Training, settings: Settings) -> Denoising:
+    def begin(self, training: TrainingData, settings: Settings) -> Denoising:
         """How to denoise these patches."""
 
     @abstractmethod
     def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
         """The slopes on the working grid. A second call with the same values must be quick."""
 
-    def fit(self, training: Training, settings: Settings) -> ThresholdModel:
+    def fit(self, training: TrainingData, settings: Settings) -> ThresholdModel:
         def classes(how: Denoising) -> ThresholdModel:
-            maps = in_threads(lambda patch: self.denoise(patch, how, settings), training.patches)
+            maps = map_threads(lambda patch: self.denoise(patch, how, settings), training.patches)
             return find_classes(training, maps, how, settings)
 
         model = classes(self.begin(training, settings))
@@ -333,7 +342,9 @@ class Thresholding(Algorithm[ThresholdModel]):
         self, patch: Patch, model: ThresholdModel, settings: Settings
     ) -> tuple[np.ndarray, np.ndarray]:
         cells = self.denoise(patch, model.denoising, settings)
-        pixels = patch.cache.call(to_pixels, cells, patch.leaders.analysis.cell, patch.plane.shape)
+        pixels = patch.cache.call(
+            upsample_cells, cells, patch.leaders.analysis.cell, patch.plane.shape
+        )
         # A threshold set by hand is followed to the letter.
         return patch.cached(_cut, pixels, model.cuts, settings.thresholds is None)
 
@@ -349,13 +360,13 @@ class Thresholding(Algorithm[ThresholdModel]):
         return ThresholdModel.from_arrays(n_classes, smoothness, arrays)
 
     def depends_on_start(
-        self, training: Training, model: ThresholdModel, settings: Settings
+        self, training: TrainingData, model: ThresholdModel, settings: Settings
     ) -> bool:
         """It does where cells lie right at a threshold, or have no exponent to pull them."""
         loose = present = 0
         for patch in training.patches:
             values = self.denoise(patch, model.denoising, settings)[::2, ::2]
-            undecided = patch.leaders.trust[::2, ::2] == 0
+            undecided = patch.leaders.data_weight[::2, ::2] == 0
             for cut in model.cuts.astype(np.float32):
                 undecided |= np.abs(values - cut) < _RIPPLE
             has_data = patch.leaders.present[::2, ::2] > 0
@@ -368,5 +379,5 @@ def _cut(
     patch: Patch, denoised: np.ndarray, cuts: np.ndarray, mends_halos: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     ranks = classify(denoised, cuts)
-    mended = without_halos(ranks, patch.leaders, len(cuts) + 1) if mends_halos else ranks
-    return mended, levelled(denoised, ranks, mended)
+    mended = remove_halos(ranks, patch.leaders, len(cuts) + 1) if mends_halos else ranks
+    return mended, level_relabelled_rims(denoised, ranks, mended)

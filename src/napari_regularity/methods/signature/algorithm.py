@@ -5,27 +5,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_one_multifractal
-from napari_regularity.estimation.parameters import Analysis
-from napari_regularity.images.cells import blur, coverage, to_pixels, window_max
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.cells import blur, cell_coverage, upsample_cells, window_max
 from napari_regularity.methods.base import (
     Algorithm,
     Arrays,
     Patch,
     Seeds,
     Stack,
-    Training,
+    TrainingData,
     has_lasting_regions,
 )
 from napari_regularity.methods.options import BRIGHTNESS, ORIENTATION
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.signature.fitting import fit
-from napari_regularity.methods.signature.gaussians import relative, surprise, winners
+from napari_regularity.methods.signature.fitting import fit_model
+from napari_regularity.methods.signature.gaussians import (
+    argmax_labels,
+    negative_log_likelihood,
+    relative_costs,
+)
 from napari_regularity.methods.signature.model import (
+    PatchFeatures,
     SignatureModel,
-    Textures,
-    View,
-    pixel_surprise,
-    view,
+    TextureClasses,
+    patch_features,
+    pixel_negative_log_likelihood,
 )
 from napari_regularity.progress import stage
 
@@ -36,16 +40,16 @@ _BORDER_SMOOTHNESS = 0.9  # of that of the regions
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ClassCosts:
     """The costs of each class, which do not depend on the smoothness."""
 
     cells: np.ndarray
-    trust: np.ndarray  # of the cells
+    data_weight: np.ndarray  # of the cells
     fine: np.ndarray  # on the working grid
 
 
-def weigh(patch: Patch, model: Textures) -> Evidence:
-    seen = view(
+def compute_costs(patch: Patch, model: TextureClasses) -> ClassCosts:
+    seen = patch_features(
         patch, model.palette, orientation=model.orientation, brightness=model.colours is not None
     )
     if len(seen.cells.features) != len(model.textures.centre):
@@ -56,33 +60,40 @@ def weigh(patch: Patch, model: Textures) -> Evidence:
     coarse = model.textures.costs(seen.cells) + model.rarities.astype(np.float32)[:, None, None]
     if model.tones is not None:
         coarse += model.tones.costs(seen.cells)
-    coarse = relative(coarse) * seen.cells.trust
+    coarse = relative_costs(coarse) * seen.cells.data_weight
 
     fine = _pixel_costs(seen, model)
     if not patch.plane.valid.all():
         # A filter that reaches a filled pixel predicts too well.
-        fine *= window_max(coverage(~patch.plane.valid, patch.leaders.analysis.cell), 1) == 0
+        fine *= window_max(cell_coverage(~patch.plane.valid, patch.leaders.analysis.cell), 1) == 0
     for layer, cell_costs in zip(fine, coarse, strict=True):
-        layer += to_pixels(cell_costs / 4, 2, layer.shape)
-    return Evidence(coarse, seen.cells.trust, fine)
+        layer += upsample_cells(cell_costs / 4, 2, layer.shape)
+    return ClassCosts(coarse, seen.cells.data_weight, fine)
 
 
-def _pixel_costs(seen: View, model: Textures) -> np.ndarray:
+def _pixel_costs(seen: PatchFeatures, model: TextureClasses) -> np.ndarray:
     if model.colours is None or seen.colours is None:
-        return relative(pixel_surprise(seen.pixels, model.predictors))
+        return relative_costs(pixel_negative_log_likelihood(seen.pixels, model.predictors))
     if model.tones is not None:
         # Land cover has no even texture for a filter to predict, so colour places its borders.
-        return relative(surprise(seen.colours, model.colours, float(model.tones.tails))) / 2
-    by_filters = relative(pixel_surprise(seen.pixels, model.predictors))
-    return (by_filters + relative(surprise(seen.colours, model.colours))) / 2
+        return (
+            relative_costs(
+                negative_log_likelihood(seen.colours, model.colours, float(model.tones.tails))
+            )
+            / 2
+        )
+    by_filters = relative_costs(pixel_negative_log_likelihood(seen.pixels, model.predictors))
+    return (by_filters + relative_costs(negative_log_likelihood(seen.colours, model.colours))) / 2
 
 
-def solve_borders(stack: Stack[Patch], model: Textures, smoothness: float) -> list[np.ndarray]:
+def solve_borders(
+    stack: Stack[Patch], model: TextureClasses, smoothness: float
+) -> list[np.ndarray]:
     cell = stack.patches[0].leaders.analysis.cell
     with stage(0, 0.3):
-        evidence = stack.each(lambda patch: patch.cached(weigh, model))
+        evidence = stack.each(lambda patch: patch.cached(compute_costs, model))
         costs = [each.cells for each in evidence]
-        stack = stack.tied_by(costs, [each.trust for each in evidence], 2 * cell)
+        stack = stack.tied_by(costs, [each.data_weight for each in evidence], 2 * cell)
     with stage(0.3, 0.6):
         regions = stack.partition(costs, 2 * cell, smoothness, _TOLERANCE)
     with stage(0.6, 1):
@@ -98,7 +109,7 @@ def solve_borders(stack: Stack[Patch], model: Textures, smoothness: float) -> li
 
 def _barred(shares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A class may take only what lies near its regions: pixels move borders, and make none."""
-    found = winners(shares)
+    found = argmax_labels(shares)
     barred = np.stack([~window_max(found == q + 1, _BAND) for q in range(len(shares))])
     return barred.repeat(2, axis=1).repeat(2, axis=2)[:, : shape[1], : shape[2]]
 
@@ -107,16 +118,16 @@ def _at_pixels(patch: Patch, shares: np.ndarray) -> np.ndarray:
     # A slight blur turns the staircase of the grid into a border between pixels.
     rounded = (blur(share, 1) for share in shares)
     cell = patch.leaders.analysis.cell
-    return winners(to_pixels(share, cell, patch.plane.shape) for share in rounded)
+    return argmax_labels(upsample_cells(share, cell, patch.plane.shape) for share in rounded)
 
 
 _LOG_ODDS = 4  # how many cells of the working grid confidence may count as independent
 
 
 class Signature(Algorithm[SignatureModel]):
-    def fit(self, training: Training, settings: Settings) -> SignatureModel:
+    def fit(self, training: TrainingData, settings: Settings) -> SignatureModel:
         options = settings.n_classes, settings[BRIGHTNESS], settings[ORIENTATION]
-        model = training.cached(fit, *options)
+        model = training.cached(fit_model, *options)
         if settings.n_classes == "auto" and model.n_classes > 1 and _is_one_cascade(training):
             model = model.as_one_class()
         smoothness = settings.smoothness
@@ -125,17 +136,17 @@ class Signature(Algorithm[SignatureModel]):
     def label(
         self, patch: Patch, model: SignatureModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return patch.together(solve_borders, model.textures, model.smoothness)
+        return patch.compute_on_stack(solve_borders, model.textures, model.smoothness)
 
     def costs(self, patch: Patch, model: SignatureModel, settings: Settings) -> np.ndarray:
-        return _LOG_ODDS * patch.cached(weigh, model.textures).fine
+        return _LOG_ODDS * patch.cached(compute_costs, model.textures).fine
 
-    def reach(self, model: SignatureModel, analysis: Analysis) -> float:
+    def overlap(self, model: SignatureModel, analysis: WaveletParameters) -> float:
         """A disc survives if its radius in cells is four times the smoothness over its margin."""
         return (8 + 4 * model.smoothness / model.textures.margin) * 2 * analysis.cell
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> SignatureModel:
-        textures = Textures.from_arrays(arrays)
+        textures = TextureClasses.from_arrays(arrays)
         return SignatureModel(n_classes=n_classes, smoothness=smoothness, textures=textures)
 
     def sees_contrast(self, settings: Settings) -> bool:
@@ -145,7 +156,7 @@ class Signature(Algorithm[SignatureModel]):
         return settings[BRIGHTNESS]
 
 
-def _is_one_cascade(training: Training) -> bool:
+def _is_one_cascade(training: TrainingData) -> bool:
     """The test sees the luminance alone, so it cannot speak for colours."""
     is_grey = len(training.patches[0].plane.values) == 1
     is_one = is_grey and is_one_multifractal([patch.leaders for patch in training.patches])

@@ -11,29 +11,29 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from napari_regularity.images.cells import block_sums, window_max
 from napari_regularity.methods.signature.gaussians import (
-    Cells,
-    blurred,
+    CellFeatures,
+    argmax_labels,
+    blur_features,
+    downsample_features,
     fit_gaussians,
     fit_projection,
-    halved,
-    in_white,
-    projected,
-    relative,
-    surprise,
-    whitening,
-    winners,
+    negative_log_likelihood,
+    project_features,
+    relative_costs,
+    whiten_features,
+    whitening_matrix,
 )
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.potts import solve_simplex
 
 _TOLERANCE = 3e-3
 _SETTLED = 0.002  # the share of the cells that may still change
-_MOST_HALVINGS = 6
+_MAX_HALVINGS = 6
 
 
-def members(labels: np.ndarray, trust: np.ndarray) -> list[np.ndarray]:
+def class_members(labels: np.ndarray, data_weight: np.ndarray) -> list[np.ndarray]:
     """For each label, the cells to learn it from: those off the rims of gaps, if it has enough."""
-    trusted, found = trust > 0.5, []
+    trusted, found = data_weight > 0.5, []
     for label in range(1, int(labels.max()) + 1):
         region = labels == label
         inner = region & trusted
@@ -41,21 +41,21 @@ def members(labels: np.ndarray, trust: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def cell_costs(cells: Cells, classes: list[np.ndarray]) -> np.ndarray:
+def cell_costs(cells: CellFeatures, classes: list[np.ndarray]) -> np.ndarray:
     fitted = fit_gaussians(cells.features, classes)
-    return relative(surprise(cells.features, fitted)) * cells.trust
+    return relative_costs(negative_log_likelihood(cells.features, fitted)) * cells.data_weight
 
 
-def renumbered(labels: np.ndarray, trust: np.ndarray) -> np.ndarray:
+def relabel_sequential(labels: np.ndarray, data_weight: np.ndarray) -> np.ndarray:
     """Labels from 1 with none unused, and 0 in the gaps."""
-    labels = labels * (trust > 0)
+    labels = labels * (data_weight > 0)
     used = np.bincount(labels.ravel()) > 0
     used[0] = False
     return np.cumsum(used).astype(np.uint8)[labels]
 
 
-def alternate(
-    cells: Cells,
+def refine_clusters(
+    cells: CellFeatures,
     labels: np.ndarray,
     smoothness: float,
     rounds: int,
@@ -70,19 +70,19 @@ def alternate(
     """
     partition = None
     for _ in range(rounds):
-        classes = members(labels, cells.trust)
+        classes = class_members(labels, cells.data_weight)
         costs = cell_costs(cells, classes)
         if painted is not None:
             others = np.arange(1, len(classes) + 1)[:, None, None] != painted
             costs = np.where(painted > 0, others * np.float32(8 + 8 * smoothness), costs)
         if partition is not None and len(partition.shares) != len(classes):
             partition = None
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             partition = solve_simplex(costs, smoothness, _TOLERANCE, partition)
-            found = winners(partition.shares)
+            found = argmax_labels(partition.shares)
             if painted is not None:
                 found = np.where(painted > 0, painted, found)
-            found = renumbered(found, cells.trust)
+            found = relabel_sequential(found, cells.data_weight)
             if found.max() >= min(at_least, len(classes)):
                 break
             smoothness /= 2
@@ -97,32 +97,32 @@ def alternate(
 
 # The most nats that a cell saves, and one deep inside its class. Without such a limit, a few flaws
 # in a fabric outweigh a whole texture.
-_MOST_PER_CELL, _MOST_PER_DEEP_CELL = 4, 25
+_MAX_PER_CELL, _MAX_PER_DEEP_CELL = 4, 25
 _BY_CHANCE = 0.06  # the most that cutting a homogeneous field gains
-_MOST_DRIFT = 0.2
+_MAX_DRIFT = 0.2
 _SHARP = 0.75
 _DRIFT_LAG = 4
 _BLOCK = 8
 USUAL_SMOOTHNESS = 3.0
-_LEAST_SMOOTHNESS = 2.5
+_MIN_SMOOTHNESS = 2.5
 _PER_MARGIN = 2.1
 _PER_BLOTCHINESS = 0.5
 
 
-def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
+def pairwise_gains(cells: CellFeatures, labels: np.ndarray) -> dict[tuple[int, int], float]:
     """For each two labels, the nats saved by keeping them apart, per length of their border.
 
     Cutting one texture in two saves little, or needs a long border. The unit is the side of the
     image, which lets a small one have small regions, but at most 64 cells.
     """
-    classes = members(labels, cells.trust)
+    classes = class_members(labels, cells.data_weight)
     fitted = fit_gaussians(cells.features, classes)
     counts = np.array([np.count_nonzero(member) for member in classes])
     volumes = counts * np.linalg.slogdet(fitted.covariances)[1]
     borders = _border_lengths(labels)
     surroundings = [window_max(member, 3) & ~window_max(member, 1) for member in classes]
-    deep = np.bincount(labels.ravel(), interior(labels, 3).ravel())[1:]
-    most = _MOST_PER_CELL * counts + _MOST_PER_DEEP_CELL * deep
+    deep = np.bincount(labels.ravel(), interior_cells(labels, 3).ravel())[1:]
+    most = _MAX_PER_CELL * counts + _MAX_PER_DEEP_CELL * deep
     n = len(cells.features)
     found = {}
     for a, b in combinations(range(len(classes)), 2):
@@ -143,30 +143,32 @@ def gains(cells: Cells, labels: np.ndarray) -> dict[tuple[int, int], float]:
     return found
 
 
-def least_gain(cells: Cells, labels: np.ndarray, size: float) -> float:
+def min_split_gain(cells: CellFeatures, labels: np.ndarray, size: float) -> float:
     """What two classes must gain to count as two.
 
     A photographed texture drifts with the light and the weave, so cutting it in two always gains
     something, and more in a larger image. The drift shows as a covariance between cells of one
     class that lie far apart.
     """
-    classes = members(labels, cells.trust)
+    classes = class_members(labels, cells.data_weight)
     fitted = fit_gaussians(cells.features, classes)
     inverse_roots = np.linalg.inv(np.linalg.cholesky(fitted.covariances))
     residuals = np.zeros_like(cells.features)
     for member, mean, inverse in zip(classes, fitted.means, inverse_roots, strict=True):
         residuals[:, member] = inverse @ (cells.features[:, member] - mean[:, None])
-    inner, products = labels * interior(labels, 2), []
+    inner, products = labels * interior_cells(labels, 2), []
     for values, names in ((residuals, inner), (residuals.swapaxes(1, 2), inner.T)):
         same = (names[_DRIFT_LAG:] == names[:-_DRIFT_LAG]) & (names[_DRIFT_LAG:] > 0)
         products.append((values[:, _DRIFT_LAG:] * values[:, :-_DRIFT_LAG]).sum(axis=0)[same])
     pairs = np.concatenate(products)
     # The median, since small shapes that were missed are no drift.
     drift = float(np.median(pairs)) if len(pairs) else 0.0
-    return _BY_CHANCE + size * float(np.clip(drift, 0, _MOST_DRIFT))
+    return _BY_CHANCE + size * float(np.clip(drift, 0, _MAX_DRIFT))
 
 
-def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple[float, float]:
+def automatic_smoothness(
+    cells: CellFeatures, labels: np.ndarray, size: float
+) -> tuple[float, float]:
     """The smoothness for these classes, and the margin of the two that are closest.
 
     The margin is the nats by which a cell prefers its own class, on average. A disc survives if its
@@ -174,7 +176,7 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
     ones, such as scattered cells with gaps between them, get more: the blotchiness is the spread
     of that preference summed over blocks.
     """
-    classes = members(labels, cells.trust)
+    classes = class_members(labels, cells.data_weight)
     if len(classes) == 1:
         return USUAL_SMOOTHNESS, 1.0
     costs = cell_costs(cells, classes)
@@ -186,18 +188,21 @@ def automatic_smoothness(cells: Cells, labels: np.ndarray, size: float) -> tuple
         inner = sums[:, block_sums(member, _BLOCK) == _BLOCK**2]
         if inner.shape[1] >= 8:
             blotchiness = max(blotchiness, float((inner - inner[q]).std(axis=1).max()) / _BLOCK)
-    wanted = max(_LEAST_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
+    wanted = max(_MIN_SMOOTHNESS * np.sqrt(size), _PER_BLOTCHINESS * blotchiness * size)
     return float(min(wanted, _PER_MARGIN * margin * size)), margin
 
 
-def interior(labels: np.ndarray, radius: int) -> np.ndarray:
+def interior_cells(labels: np.ndarray, radius: int) -> np.ndarray:
     """The cells with no other class within `radius`. A gap is no other class."""
     # Negating uint8 reverses the order of the classes and leaves the gaps at 0.
     return (window_max(labels, radius) == labels) & (window_max(-labels, radius) == -labels)
 
 
 def _sharpness(
-    cells: Cells, sides: tuple[np.ndarray, np.ndarray], apart: np.ndarray, covariance: np.ndarray
+    cells: CellFeatures,
+    sides: tuple[np.ndarray, np.ndarray],
+    apart: np.ndarray,
+    covariance: np.ndarray,
 ) -> float:
     """1 if two classes differ across their border as they do overall; less for a gradual change."""
     direction = np.linalg.solve(covariance, apart)
@@ -222,18 +227,20 @@ _SMOOTHNESS = 2.0
 _SPARE_CLASSES = 4
 _GUESSES = (10, 20, 32)  # how many clusters to start from when the classes are to be counted
 _LANDMARKS = 500
-_LEAST_INTERIOR = 0.25
+_MIN_INTERIOR = 0.25
 _ROUNDS = 2
 _RADIUS = 2
 _K_MEANS_STEPS = 4
 
 
-def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray, float]:
+def split_and_merge(
+    cells: CellFeatures, n_classes: int | None, size: float
+) -> tuple[np.ndarray, float]:
     """Labels for the cells, and the gain of the two classes that differ most. None counts them."""
-    coarse = halved(cells)
+    coarse = downsample_features(cells)
     # A covariance in d features takes d²/2 parameters, which a small image cannot pay for.
-    most = max(16, int(np.sqrt(coarse.trust.sum()) / 2))
-    coarse = in_white(coarse, *fit_projection(coarse, 2, most))
+    most = max(16, int(np.sqrt(coarse.data_weight.sum()) / 2))
+    coarse = whiten_features(coarse, *fit_projection(coarse, 2, most))
     for count in _GUESSES if n_classes is None else [max(n_classes + _SPARE_CLASSES, 8)]:
         labels = _merged(coarse, count, n_classes, size)
         if labels.max() < count - 2:
@@ -241,66 +248,76 @@ def search(cells: Cells, n_classes: int | None, size: float) -> tuple[np.ndarray
     return _outcome(labels, coarse, cells)
 
 
-def split(cells: Cells, n_classes: int, size: float) -> tuple[np.ndarray, float]:
+def split_by_blurring(cells: CellFeatures, n_classes: int, size: float) -> tuple[np.ndarray, float]:
     """As `search`, by blurring alone. The Potts model would wear very faint classes away."""
-    coarse = halved(cells)
-    labels = _clusters(blurred(coarse, round(_RADIUS * size)), coarse.trust, n_classes)
+    coarse = downsample_features(cells)
+    labels = _clusters(blur_features(coarse, round(_RADIUS * size)), coarse.data_weight, n_classes)
     return _outcome(labels, coarse, cells)
 
 
-def weakest_gain(cells: Cells, labels: np.ndarray) -> float:
+def weakest_gain(cells: CellFeatures, labels: np.ndarray) -> float:
     """The gain of the two classes that differ least, on the cells that `search` works on."""
-    coarse = halved(cells)
-    sampled = renumbered(labels[::2, ::2], coarse.trust)
-    return min(gains(coarse, sampled).values()) if sampled.max() == labels.max() else 0.0
+    coarse = downsample_features(cells)
+    sampled = relabel_sequential(labels[::2, ::2], coarse.data_weight)
+    return min(pairwise_gains(coarse, sampled).values()) if sampled.max() == labels.max() else 0.0
 
 
-def _outcome(labels: np.ndarray, coarse: Cells, cells: Cells) -> tuple[np.ndarray, float]:
-    height, width = cells.trust.shape
+def _outcome(
+    labels: np.ndarray, coarse: CellFeatures, cells: CellFeatures
+) -> tuple[np.ndarray, float]:
+    height, width = cells.data_weight.shape
     doubled = labels.repeat(2, axis=0).repeat(2, axis=1)[:height, :width]
-    return doubled * (cells.trust > 0), max(gains(coarse, labels).values(), default=0.0)
+    return doubled * (cells.data_weight > 0), max(
+        pairwise_gains(coarse, labels).values(), default=0.0
+    )
 
 
-def _merged(cells: Cells, count: int, n_classes: int | None, size: float) -> np.ndarray:
+def _merged(cells: CellFeatures, count: int, n_classes: int | None, size: float) -> np.ndarray:
     radius = round(_RADIUS * size)
-    smooth = blurred(cells, radius)
+    smooth = blur_features(cells, radius)
     # Distances are in units of how the blurred features vary within one texture.
-    within = whitening(blurred(cells, radius // 2) - smooth, cells.trust)
-    labels = _clusters(projected(within, smooth), cells.trust, count)
+    within = whitening_matrix(blur_features(cells, radius // 2) - smooth, cells.data_weight)
+    labels = _clusters(project_features(within, smooth), cells.data_weight, count)
     while True:
         checkpoint(1 - labels.max() / count)
-        labels, _ = alternate(cells, labels, _SMOOTHNESS * size, _ROUNDS, at_least=n_classes or 1)
+        labels, _ = refine_clusters(
+            cells, labels, _SMOOTHNESS * size, _ROUNDS, at_least=n_classes or 1
+        )
         if labels.max() <= (n_classes or 1):
             return labels
         if n_classes is None and (seam := _seam(labels)):
-            labels = renumbered(labels * (labels != seam), cells.trust)
+            labels = relabel_sequential(labels * (labels != seam), cells.data_weight)
             continue
-        (kept, dropped), gain = min(gains(cells, labels).items(), key=lambda item: item[1])
-        if n_classes is None and gain > least_gain(cells, labels, size):
+        (kept, dropped), gain = min(pairwise_gains(cells, labels).items(), key=lambda item: item[1])
+        if n_classes is None and gain > min_split_gain(cells, labels, size):
             return labels
-        labels = renumbered(np.where(labels == dropped, kept, labels), cells.trust)
+        labels = relabel_sequential(np.where(labels == dropped, kept, labels), cells.data_weight)
 
 
 def _seam(labels: np.ndarray) -> int:
     """A class with hardly any interior, or 0. Where two textures meet, the filters see a third."""
-    inner = interior(labels, 1)
+    inner = interior_cells(labels, 1)
     shares = np.bincount(labels.ravel(), inner.ravel())[1:] / np.bincount(labels.ravel())[1:]
-    return int(shares.argmin()) + 1 if shares.min() < _LEAST_INTERIOR else 0
+    return int(shares.argmin()) + 1 if shares.min() < _MIN_INTERIOR else 0
 
 
-def _clusters(features: np.ndarray, trust: np.ndarray, count: int) -> np.ndarray:
+def _clusters(features: np.ndarray, data_weight: np.ndarray, count: int) -> np.ndarray:
     """Ward's clusters of a lattice of cells, improved by some steps of k-means."""
-    usable = trust > trust.max() / 2
+    usable = data_weight > data_weight.max() / 2
     stride = max(1, round(np.sqrt(usable.sum() / max(_LANDMARKS, 30 * count))))
     lattice = (slice(stride // 2, None, stride),) * 2
     points = features[:, *lattice][:, usable[lattice]].T
     if not 4 * count <= len(points) <= 8 * _LANDMARKS:
-        points = features[:, trust > 0].T[:: 1 + np.count_nonzero(trust) // (4 * _LANDMARKS)]
+        points = features[:, data_weight > 0].T[
+            :: 1 + np.count_nonzero(data_weight) // (4 * _LANDMARKS)
+        ]
     if len(points) < 2:
-        return (trust > 0).astype(np.uint8)
+        return (data_weight > 0).astype(np.uint8)
     groups = fcluster(linkage(points, "ward"), count, "maxclust")
     for _ in range(_K_MEANS_STEPS):
         centres = np.array([points[groups == group].mean(axis=0) for group in np.unique(groups)])
         offsets = (centres**2).sum(axis=1) / 2
         groups = (points @ centres.T - offsets).argmax(axis=1)
-    return renumbered(winners(projected(centres, features) - offsets[:, None, None]), trust)
+    return relabel_sequential(
+        argmax_labels(project_features(centres, features) - offsets[:, None, None]), data_weight
+    )

@@ -5,36 +5,36 @@ from typing import Literal
 
 import numpy as np
 
-from napari_regularity.features.signature import fit_palette, power_laws, step_of
+from napari_regularity.features.signature import fit_channel_pca, power_law_basis, sampling_step
 from napari_regularity.images.cells import block_sums, blur
-from napari_regularity.methods.base import Training, has_lasting_regions
+from napari_regularity.methods.base import TrainingData, has_lasting_regions
 from napari_regularity.methods.signature.clustering import (
     USUAL_SMOOTHNESS,
-    alternate,
     automatic_smoothness,
-    members,
-    search,
-    split,
+    class_members,
+    refine_clusters,
+    split_and_merge,
+    split_by_blurring,
     weakest_gain,
 )
 from napari_regularity.methods.signature.gaussians import (
-    Cells,
+    CellFeatures,
+    argmax_labels,
+    concatenate_planes,
     fit_gaussians,
     fit_projection,
-    in_white,
-    pasted,
-    projected,
-    relative,
-    winners,
+    project_features,
+    relative_costs,
+    whiten_features,
 )
 from napari_regularity.methods.signature.model import (
-    Judge,
+    ProjectedClassifier,
     SignatureModel,
-    Textures,
+    TextureClasses,
     fit_predictors,
-    view,
+    patch_features,
 )
-from napari_regularity.progress import in_threads, stage
+from napari_regularity.progress import map_threads, stage
 
 # For land cover. Strokes show a small part of each class, so its likelihood is given heavy tails
 # and less than full weight. These values come from a sweep on aerial images.
@@ -47,15 +47,15 @@ _PAINT_WEIGHT = 6
 _RAREST = 0.02
 
 
-def painted_cells(training: Training, n_classes: int) -> np.ndarray:
+def majority_scribble_cells(training: TrainingData, n_classes: int) -> np.ndarray:
     """The class with the most paint in each cell, or 0. Every class gets at least one cell."""
     amounts = []
     for patch, strokes in zip(training.patches, training.seeds, strict=True):
         seeds = patch.plane.valid * (np.uint8(0) if strokes is None else strokes)
         cell = 2 * patch.leaders.analysis.cell
         amounts.append(np.stack([block_sums(seeds == q + 1, cell) for q in range(n_classes)]))
-    paint = pasted(amounts)[0]
-    painted = winners(paint) * paint.any(axis=0)
+    paint = concatenate_planes(amounts)[0]
+    painted = argmax_labels(paint) * paint.any(axis=0)
     for label in np.setdiff1d(np.arange(1, n_classes + 1), painted):
         painted.flat[paint[label - 1].argmax()] = label
     if len(np.unique(painted[painted > 0])) < n_classes:
@@ -66,7 +66,7 @@ def painted_cells(training: Training, n_classes: int) -> np.ndarray:
     return painted
 
 
-def named_by_paint(labels: np.ndarray, painted: np.ndarray) -> np.ndarray | None:
+def match_to_scribbles(labels: np.ndarray, painted: np.ndarray) -> np.ndarray | None:
     """The labels with the painted classes' numbers, or None if the paint disagrees."""
     classes = range(1, int(painted.max()) + 1)
     votes = [np.bincount(labels[painted == label]) for label in classes]
@@ -76,9 +76,9 @@ def named_by_paint(labels: np.ndarray, painted: np.ndarray) -> np.ndarray | None
     return np.argsort([0, *chosen]).astype(np.uint8)[labels]
 
 
-def land_cover(
-    cells: Cells, painted: np.ndarray, textures: Judge, n_components: int
-) -> tuple[Judge, Judge, np.ndarray]:
+def fit_land_cover(
+    cells: CellFeatures, painted: np.ndarray, textures: ProjectedClassifier, n_components: int
+) -> tuple[ProjectedClassifier, ProjectedClassifier, np.ndarray]:
     """The judges of texture and of tone, and the nats that each class pays for being rare.
 
     `cells` are not whitened. The areas come from the image, since the amount of paint only hints
@@ -92,23 +92,27 @@ def land_cover(
     paint = np.bincount(painted.ravel())[1:]
     hints = np.log(np.maximum(paint / paint.max(), 0.5))
     rarities = known = -_BREADTH_REFUND * breadths - _PAINT_WEIGHT * hints
-    costs, trust = costs[:, ::2, ::2], block_sums(cells.trust, 2)
+    costs, data_weight = costs[:, ::2, ::2], block_sums(cells.data_weight, 2)
     for _ in range(8):
-        paid = relative(costs + rarities.astype(np.float32)[:, None, None])
-        labels = winners(-blur(layer, 1) for layer in paid)
-        areas = np.bincount(labels.ravel(), trust.ravel(), len(costs) + 1)[1:] / trust.sum()
+        paid = relative_costs(costs + rarities.astype(np.float32)[:, None, None])
+        labels = argmax_labels(-blur(layer, 1) for layer in paid)
+        areas = (
+            np.bincount(labels.ravel(), data_weight.ravel(), len(costs) + 1)[1:] / data_weight.sum()
+        )
         rarities = known - _RARITY_WEIGHT * np.log(areas + _RAREST)
     return textures, tones, rarities
 
 
-def _tones(cells: Cells, painted: np.ndarray, centre: np.ndarray, n_components: int) -> Judge:
+def _tones(
+    cells: CellFeatures, painted: np.ndarray, centre: np.ndarray, n_components: int
+) -> ProjectedClassifier:
     """From the means of the components, which come last, and the energy of the finest scale."""
     identity = np.eye(len(centre))
     chosen = np.vstack([identity[-n_components:], identity[:3].mean(axis=0)])
-    projection = fit_projection(in_white(cells, centre, chosen))[1] @ chosen
-    features = in_white(cells, centre, projection).features
-    fitted = fit_gaussians(features, members(painted, cells.trust))
-    return Judge(centre, projection, fitted, _TONE_TAILS, _TONE_WEIGHT)
+    projection = fit_projection(whiten_features(cells, centre, chosen))[1] @ chosen
+    features = whiten_features(cells, centre, projection).features
+    fitted = fit_gaussians(features, class_members(painted, cells.data_weight))
+    return ProjectedClassifier(centre, projection, fitted, _TONE_TAILS, _TONE_WEIGHT)
 
 
 _FAINT = 0.08  # a gain below which classes are hardly better than a cut through noise
@@ -128,44 +132,48 @@ class _Lesson:
     land_cover: bool = False
 
 
-def fit(
-    training: Training, n_classes: int | Literal["auto"], brightness: bool, orientation: bool
+def fit_model(
+    training: TrainingData, n_classes: int | Literal["auto"], brightness: bool, orientation: bool
 ) -> SignatureModel:
     patches, scales = training.patches, training.analysis.scales
     options = {"orientation": orientation, "brightness": brightness}
     with stage(0, 0.3):
-        palette = fit_palette([patch.plane for patch in patches], step_of(scales))
-        views = in_threads(lambda patch: view(patch, palette, **options), patches)
-        features, places = pasted([seen.cells.features for seen in views])
-        measured = Cells(features, pasted([seen.cells.trust for seen in views])[0])
+        palette = fit_channel_pca([patch.plane for patch in patches], sampling_step(scales))
+        views = map_threads(lambda patch: patch_features(patch, palette, **options), patches)
+        features, places = concatenate_planes([seen.cells.features for seen in views])
+        measured = CellFeatures(
+            features, concatenate_planes([seen.cells.data_weight for seen in views])[0]
+        )
         centre, projection = fit_projection(measured)
-        cells = in_white(measured, centre, projection)
+        cells = whiten_features(measured, centre, projection)
 
     size = float(np.clip(training.extent, 1, 3))
     count = None if n_classes == "auto" else n_classes
-    laws = projection @ power_laws(len(palette.mixing), scales, **options)
+    laws = projection @ power_law_basis(len(palette.mixing), scales, **options)
     with stage(0.3, 0.9):
         if count and training.is_painted:
-            painted = painted_cells(training, count)
-            lesson = _from_paint(cells, painted, size, laws, brightness)
+            painted = majority_scribble_cells(training, count)
+            training_set = _from_paint(cells, painted, size, laws, brightness)
         elif any(patch.stack for patch in patches):
-            lesson = _from_stacks(cells, count, size, laws)
-            if count is None and lesson.labels.max() == 1 and has_lasting_regions(patches):
-                lesson = _from_stacks(cells, 2, size, laws)
+            training_set = _from_stacks(cells, count, size, laws)
+            if count is None and training_set.labels.max() == 1 and has_lasting_regions(patches):
+                training_set = _from_stacks(cells, 2, size, laws)
         else:
-            lesson = _from_image(cells, count, size, laws)
-    if lesson.subspace is not None:
-        projection = lesson.subspace @ projection
-        cells = Cells(projected(lesson.subspace, cells.features), cells.trust)
-
-    classes = members(lesson.labels, cells.trust)
-    textures = Judge(centre, projection, fit_gaussians(cells.features, classes))
-    tones, rarities = None, np.zeros(len(classes))
-    if lesson.land_cover:
-        textures, tones, rarities = land_cover(
-            measured, lesson.labels, textures, len(palette.mixing)
+            training_set = _from_image(cells, count, size, laws)
+    if training_set.subspace is not None:
+        projection = training_set.subspace @ projection
+        cells = CellFeatures(
+            project_features(training_set.subspace, cells.features), cells.data_weight
         )
-    taught = lesson.labels * np.any(classes, axis=0)
+
+    classes = class_members(training_set.labels, cells.data_weight)
+    textures = ProjectedClassifier(centre, projection, fit_gaussians(cells.features, classes))
+    tones, rarities = None, np.zeros(len(classes))
+    if training_set.land_cover:
+        textures, tones, rarities = fit_land_cover(
+            measured, training_set.labels, textures, len(palette.mixing)
+        )
+    taught = training_set.labels * np.any(classes, axis=0)
     predictors = fit_predictors(
         [seen.pixels for seen in views],
         [np.ascontiguousarray(taught[place]) for place in places],
@@ -173,55 +181,61 @@ def fit(
         orientation=orientation,
     )
     samples = [seen.colours[:, ::2, ::2] for seen in views if seen.colours is not None]
-    learned = Textures(
+    fitted = TextureClasses(
         palette=palette,
         orientation=orientation,
         textures=textures,
         tones=tones,
         rarities=rarities,
-        margin=lesson.margin,
+        margin=training_set.margin,
         predictors=predictors,
-        colours=fit_gaussians(pasted(samples)[0], classes) if samples else None,
+        colours=fit_gaussians(concatenate_planes(samples)[0], classes) if samples else None,
     )
-    return SignatureModel(n_classes=len(classes), smoothness=lesson.smoothness, textures=learned)
+    return SignatureModel(
+        n_classes=len(classes), smoothness=training_set.smoothness, textures=fitted
+    )
 
 
-def _from_image(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
-    labels, gain = search(cells, count, size)
+def _from_image(cells: CellFeatures, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
+    labels, gain = split_and_merge(cells, count, size)
     if count and gain < _FAINT:
         # Gaussians in all the features would fit the noise. Two fractals differ in the level, the
         # slope and the anisotropy of their log-log lines alone, so try with those.
         subspace = np.linalg.qr(laws)[0].T
-        reduced = Cells(projected(subspace, cells.features), cells.trust)
-        other_labels, other_gain = split(reduced, count, size)
+        reduced = CellFeatures(project_features(subspace, cells.features), cells.data_weight)
+        other_labels, other_gain = split_by_blurring(reduced, count, size)
         if gain < 2 * max(other_gain, 0) + _FAINT / 2:
             smoothness, margin = automatic_smoothness(reduced, other_labels, size)
             return _Lesson(other_labels, smoothness, margin, subspace)
     smoothness, margin = automatic_smoothness(cells, labels, size)
-    return _Lesson(*alternate(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin)
+    return _Lesson(
+        *refine_clusters(cells, labels, smoothness, _ROUNDS, at_least=labels.max()), margin
+    )
 
 
-def _from_stacks(cells: Cells, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
+def _from_stacks(cells: CellFeatures, count: int | None, size: float, laws: np.ndarray) -> _Lesson:
     """Linked planes can keep regions that are too small for one, so those are sought too."""
-    lessons = in_threads(lambda each: _from_image(cells, count, each, laws), [size, size / 2])
+    lessons = map_threads(lambda each: _from_image(cells, count, each, laws), [size, size / 2])
 
-    def merit(lesson: _Lesson) -> float:
-        found = int(lesson.labels.max())
-        return weakest_gain(cells, lesson.labels) if found >= (count or 2) else -np.inf
+    def merit(training_set: _Lesson) -> float:
+        found = int(training_set.labels.max())
+        return weakest_gain(cells, training_set.labels) if found >= (count or 2) else -np.inf
 
     usual, finer = lessons
     if (count is None and usual.labels.max() > 1) or merit(finer) <= merit(usual):
         return usual
     if finer.subspace is not None:
-        cells = Cells(projected(finer.subspace, cells.features), cells.trust)
+        cells = CellFeatures(project_features(finer.subspace, cells.features), cells.data_weight)
     smoothness, margin = automatic_smoothness(cells, finer.labels, size)
     return replace(finer, smoothness=smoothness, margin=margin)
 
 
 def _from_paint(
-    cells: Cells, painted: np.ndarray, size: float, laws: np.ndarray, brightness: bool
+    cells: CellFeatures, painted: np.ndarray, size: float, laws: np.ndarray, brightness: bool
 ) -> _Lesson:
-    labels, _ = alternate(cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted)
+    labels, _ = refine_clusters(
+        cells, painted, USUAL_SMOOTHNESS * size, _PAINTED_ROUNDS, painted=painted
+    )
     gain = weakest_gain(cells, labels)
     if brightness and gain < _MOSAIC * size:
         # Land cover is no mosaic of even textures: learning from its own labels leads it astray.
@@ -230,6 +244,6 @@ def _from_paint(
     if gain < _FAINT:
         # A few strokes are too small a sample of faint classes, but they can name them.
         found = _from_image(cells, int(painted.max()), size, laws)
-        if (named := named_by_paint(found.labels, painted)) is not None:
+        if (named := match_to_scribbles(found.labels, painted)) is not None:
             return replace(found, labels=named)
     return _Lesson(labels, *automatic_smoothness(cells, labels, size))

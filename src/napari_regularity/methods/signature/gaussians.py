@@ -11,12 +11,12 @@ _GUTTER = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellFeatures:
     features: np.ndarray  # float32 (features, rows, columns)
-    trust: np.ndarray  # float32 (rows, columns), 0 to 1
+    data_weight: np.ndarray  # float32 (rows, columns), 0 to 1
 
 
-def pasted(grids: Sequence[np.ndarray]) -> tuple[np.ndarray, list[tuple[slice, slice]]]:
+def concatenate_planes(grids: Sequence[np.ndarray]) -> tuple[np.ndarray, list[tuple[slice, slice]]]:
     """The grids of several planes on one sheet, with zeros between, and the place of each."""
     places, top = [], 0
     for grid in grids:
@@ -29,27 +29,29 @@ def pasted(grids: Sequence[np.ndarray]) -> tuple[np.ndarray, list[tuple[slice, s
     return sheet, places
 
 
-def halved(cells: Cells) -> Cells:
+def downsample_features(cells: CellFeatures) -> CellFeatures:
     """Cells twice as wide."""
-    total = block_sums(cells.trust, 2)
-    return Cells(block_sums(cells.features * cells.trust, 2) / np.maximum(total, 1e-6), total / 4)
+    total = block_sums(cells.data_weight, 2)
+    return CellFeatures(
+        block_sums(cells.features * cells.data_weight, 2) / np.maximum(total, 1e-6), total / 4
+    )
 
 
-def blurred(cells: Cells, radius: int) -> np.ndarray:
+def blur_features(cells: CellFeatures, radius: int) -> np.ndarray:
     """The features under a tent of twice this radius, in which gaps have no say."""
-    weighted = [cells.trust, *(cells.features * cells.trust)]
+    weighted = [cells.data_weight, *(cells.features * cells.data_weight)]
     total, *sums = (blur(layer, radius) for layer in weighted)
     return np.stack(sums) / np.maximum(total, 1e-6)
 
 
-def scatter(deviations: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    flat = (deviations * np.sqrt(trust)).reshape(len(deviations), -1).astype(np.float64)
-    return flat @ flat.T / trust.sum()
+def scatter_matrix(deviations: np.ndarray, data_weight: np.ndarray) -> np.ndarray:
+    flat = (deviations * np.sqrt(data_weight)).reshape(len(deviations), -1).astype(np.float64)
+    return flat @ flat.T / data_weight.sum()
 
 
-def whitening(deviations: np.ndarray, trust: np.ndarray) -> np.ndarray:
+def whitening_matrix(deviations: np.ndarray, data_weight: np.ndarray) -> np.ndarray:
     """The matrix that gives these deviations unit covariance. Redundant directions drop out."""
-    covariance = scatter(deviations, trust)
+    covariance = scatter_matrix(deviations, data_weight)
     units = np.sqrt(np.maximum(np.diag(covariance), 1e-6))
     variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
     kept = variances > 1e-5
@@ -58,27 +60,33 @@ def whitening(deviations: np.ndarray, trust: np.ndarray) -> np.ndarray:
     return (axes[:, kept] / np.sqrt(variances[kept])).T / units
 
 
-def projected(matrix: np.ndarray, features: np.ndarray) -> np.ndarray:
+def project_features(matrix: np.ndarray, features: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix.astype(np.float32), features, 1)
 
 
-def fit_projection(cells: Cells, radius: int = 4, most: int = 48) -> tuple[np.ndarray, np.ndarray]:
+def fit_projection(
+    cells: CellFeatures, radius: int = 4, most: int = 48
+) -> tuple[np.ndarray, np.ndarray]:
     """A centre, and a matrix that makes the variation *within* a texture white.
 
     Of more than `most` features it keeps the combinations that change most from place to place.
     """
-    centre = np.tensordot(cells.features, cells.trust / cells.trust.sum(), 2).astype(np.float64)
-    local = blurred(cells, radius)
-    matrix = whitening(cells.features - local, cells.trust)
+    centre = np.tensordot(cells.features, cells.data_weight / cells.data_weight.sum(), 2).astype(
+        np.float64
+    )
+    local = blur_features(cells, radius)
+    matrix = whitening_matrix(cells.features - local, cells.data_weight)
     if len(matrix) > most:
-        between = scatter(projected(matrix, local - centre[:, None, None]), cells.trust)
+        between = scatter_matrix(
+            project_features(matrix, local - centre[:, None, None]), cells.data_weight
+        )
         matrix = np.linalg.eigh(between)[1][:, -most:].T @ matrix
     return centre, matrix
 
 
-def in_white(cells: Cells, centre: np.ndarray, matrix: np.ndarray) -> Cells:
+def whiten_features(cells: CellFeatures, centre: np.ndarray, matrix: np.ndarray) -> CellFeatures:
     centred = cells.features - centre.astype(np.float32)[:, None, None]
-    return Cells(projected(matrix, centred), cells.trust)
+    return CellFeatures(project_features(matrix, centred), cells.data_weight)
 
 
 _CEILING = np.float32(5)  # nats: no single cell, however odd, counts for more
@@ -116,7 +124,9 @@ def fit_gaussians(features: np.ndarray, members: list[np.ndarray]) -> Gaussians:
     )
 
 
-def surprise(features: np.ndarray, gaussians: Gaussians, tails: float = 0) -> np.ndarray:
+def negative_log_likelihood(
+    features: np.ndarray, gaussians: Gaussians, tails: float = 0
+) -> np.ndarray:
     """The negative log-likelihoods, (classes, rows, columns), up to a constant.
 
     With `tails`, they are those of Student's distribution with as many degrees of freedom.
@@ -134,12 +144,12 @@ def surprise(features: np.ndarray, gaussians: Gaussians, tails: float = 0) -> np
     return out.reshape(-1, *features.shape[1:])
 
 
-def relative(costs: np.ndarray) -> np.ndarray:
+def relative_costs(costs: np.ndarray) -> np.ndarray:
     """Each cell's costs less its least, up to the ceiling."""
     return np.minimum(costs - costs.min(axis=0), _CEILING)
 
 
-def winners(scores: Iterable[np.ndarray]) -> np.ndarray:
+def argmax_labels(scores: Iterable[np.ndarray]) -> np.ndarray:
     """The class with the largest score, from 1; several times faster than `argmax` on axis 0."""
     remaining = iter(scores)
     best = next(remaining).copy()

@@ -13,25 +13,30 @@ import numpy as np
 from napari_regularity.compiled import kernel
 from napari_regularity.features.signature import (
     STEPS_PER_CELL,
-    Palette,
+    ChannelPCA,
+    append_brightness,
     block_means,
-    components,
-    signature,
-    step_of,
-    trust,
-    with_brightness,
+    cell_weights,
+    project_channels,
+    sampling_step,
+    signature_features,
 )
-from napari_regularity.images.cells import coverage
+from napari_regularity.images.cells import cell_coverage
 from napari_regularity.methods.base import Arrays, Model, Patch
-from napari_regularity.methods.signature.gaussians import Cells, Gaussians, in_white, surprise
+from napari_regularity.methods.signature.gaussians import (
+    CellFeatures,
+    Gaussians,
+    negative_log_likelihood,
+    whiten_features,
+)
 
-MOST_COMPONENTS = 3
+MAX_COMPONENTS = 3
 _REACH = 2
 # One of each two opposite neighbours: a stationary texture weights both alike.
 _NEIGHBOURS = np.array([(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)])
 _STRIDE = 3  # odd, so that the samples do not fall in step with JPEG's blocks
 _TAILS = 8  # degrees of freedom of the errors' Student distribution
-_LEAST_VARIANCE = 1e-4
+_MIN_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +59,16 @@ def fit_predictors(
 
     # Without orientation, neighbours at the same distance share one weight.
     distances = (_NEIGHBOURS**2).sum(axis=1)
-    ties = np.eye(n) if orientation else (distances[:, None] == np.unique(distances)) * 1.0
-    ridge = 1e-6 * np.trace(products, axis1=2, axis2=3) + _LEAST_VARIANCE
-    system = ties.T @ (products + ridge[..., None, None] * np.eye(n)) @ ties
-    weights = np.linalg.inv(system) @ ties.sum(axis=0) @ ties.T
+    coupling = np.eye(n) if orientation else (distances[:, None] == np.unique(distances)) * 1.0
+    ridge = 1e-6 * np.trace(products, axis1=2, axis2=3) + _MIN_VARIANCE
+    system = coupling.T @ (products + ridge[..., None, None] * np.eye(n)) @ coupling
+    weights = np.linalg.inv(system) @ coupling.sum(axis=0) @ coupling.T
     weights /= 2 * weights.sum(axis=-1, keepdims=True)
     variances = np.einsum("kqi,kqij,kqj->kq", weights, products, weights)
-    return Predictors(weights, variances + _LEAST_VARIANCE)
+    return Predictors(weights, variances + _MIN_VARIANCE)
 
 
-def pixel_surprise(image: np.ndarray, predictors: Predictors) -> np.ndarray:
+def pixel_negative_log_likelihood(image: np.ndarray, predictors: Predictors) -> np.ndarray:
     """The negative log-likelihood of each 2×2 block in each class, as a mean over components."""
     shape = (predictors.variances.shape[1], *(-(-n // 2) for n in image.shape[1:]))
     total, odds = np.zeros(shape, np.float32), np.empty(shape, np.float32)
@@ -136,7 +141,7 @@ FAINT_MARGIN = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class ProjectedClassifier:
     """A distribution for each class, in some projection of the features."""
 
     centre: np.ndarray
@@ -145,33 +150,37 @@ class Judge:
     tails: float = 0.0  # see `surprise`
     weight: float = 1.0
 
-    def costs(self, cells: Cells) -> np.ndarray:
-        features = in_white(cells, self.centre, self.projection).features
-        return np.float32(self.weight) * surprise(features, self.gaussians, float(self.tails))
+    def costs(self, cells: CellFeatures) -> np.ndarray:
+        features = whiten_features(cells, self.centre, self.projection).features
+        return np.float32(self.weight) * negative_log_likelihood(
+            features, self.gaussians, float(self.tails)
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Textures:
-    palette: Palette
+class TextureClasses:
+    palette: ChannelPCA
     orientation: bool
-    textures: Judge
-    tones: Judge | None  # a second opinion, from colour alone
+    textures: ProjectedClassifier
+    tones: ProjectedClassifier | None  # a second opinion, from colour alone
     rarities: np.ndarray  # nats added to each class's cost
     margin: float  # nats by which a cell prefers its class, for the two closest classes
     predictors: Predictors
     colours: Gaussians | None  # of the components in 2×2 steps, if brightness counts
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Textures":
+    def from_arrays(cls, arrays: Arrays) -> "TextureClasses":
         def build(kind: type[Part], prefix: str, **parts: object) -> Part:
             names = (name for name in kind.__annotations__ if name not in parts)
             return kind(**parts, **{name: arrays[prefix + name] for name in names})
 
-        def judge(prefix: str) -> Judge:
-            return build(Judge, prefix, gaussians=build(Gaussians, f"{prefix}gaussians."))
+        def judge(prefix: str) -> ProjectedClassifier:
+            return build(
+                ProjectedClassifier, prefix, gaussians=build(Gaussians, f"{prefix}gaussians.")
+            )
 
         return cls(
-            palette=build(Palette, "palette."),
+            palette=build(ChannelPCA, "palette."),
             orientation=bool(arrays["orientation"]),
             textures=judge("textures."),
             tones=judge("tones.") if "tones.centre" in arrays else None,
@@ -184,37 +193,41 @@ class Textures:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SignatureModel(Model):
-    textures: Textures  # one object whatever the smoothness, so that its evidence stays cached
+    textures: (
+        TextureClasses  # one object whatever the smoothness, so that its evidence stays cached
+    )
 
     @property
     def may_be_faint(self) -> bool:
         return self.textures.margin < FAINT_MARGIN
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return flattened(self.textures)
+        return flatten_arrays(self.textures)
 
 
-def flattened(part: object, prefix: str = "") -> dict[str, np.ndarray]:
+def flatten_arrays(part: object, prefix: str = "") -> dict[str, np.ndarray]:
     """The arrays in nested dataclasses, under names such as ``textures.gaussians.means``."""
     arrays: dict[str, np.ndarray] = {}
     for name, value in vars(part).items():
         if is_dataclass(value):
-            arrays |= flattened(value, f"{prefix}{name}.")
+            arrays |= flatten_arrays(value, f"{prefix}{name}.")
         elif value is not None:
             arrays[prefix + name] = np.asarray(value, np.float64)
     return arrays
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class PatchFeatures:
     """A patch in the components of a palette."""
 
-    cells: Cells
+    cells: CellFeatures
     pixels: np.ndarray  # the leading components, with one pixel per step
     colours: np.ndarray | None  # all components on the working grid, if brightness counts
 
 
-def view(patch: Patch, palette: Palette, *, orientation: bool, brightness: bool) -> View:
+def patch_features(
+    patch: Patch, palette: ChannelPCA, *, orientation: bool, brightness: bool
+) -> PatchFeatures:
     plane = patch.plane
     if len(plane.values) != len(palette.origin):
         raise ValueError(
@@ -230,21 +243,25 @@ def _measured(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What a view with brightness shares with one without."""
     analysis = patch.leaders.analysis
-    values, levels = components(patch.plane, Palette(mixing, origin, span))
-    features = signature(values, analysis.wavelet, analysis.scales, orientation=orientation)
-    return block_means(values, step_of(analysis.scales)), levels, features
+    values, levels = project_channels(patch.plane, ChannelPCA(mixing, origin, span))
+    features = signature_features(
+        values, analysis.wavelet, analysis.scales, orientation=orientation
+    )
+    return block_means(values, sampling_step(analysis.scales)), levels, features
 
 
 def _view(
     patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool,
     brightness: bool,
-) -> View:  # fmt: skip
-    plane, analysis, palette = patch.plane, patch.leaders.analysis, Palette(mixing, origin, span)
-    cell = STEPS_PER_CELL * step_of(analysis.scales)
+) -> PatchFeatures:  # fmt: skip
+    plane, analysis, palette = patch.plane, patch.leaders.analysis, ChannelPCA(mixing, origin, span)
+    cell = STEPS_PER_CELL * sampling_step(analysis.scales)
     pixels, levels, features = patch.cached(_measured, mixing, origin, span, orientation)
     colours = None
     if brightness:
         colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
-        features = with_brightness(features, colours, coverage(plane.flat, cell) == 1, palette)
-    cells = Cells(features, trust(plane.valid, cell))
-    return View(cells, pixels[:MOST_COMPONENTS], colours)
+        features = append_brightness(
+            features, colours, cell_coverage(plane.flat, cell) == 1, palette
+        )
+    cells = CellFeatures(features, cell_weights(plane.valid, cell))
+    return PatchFeatures(cells, pixels[:MAX_COMPONENTS], colours)

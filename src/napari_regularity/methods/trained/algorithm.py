@@ -10,32 +10,32 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.features import network
-from napari_regularity.features.multiscale import REACH, UNIT, Kind
-from napari_regularity.images.cells import blur, to_pixels
-from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Stack, Training
+from napari_regularity.features.multiscale import RADIUS, UNIT, FeatureKind
+from napari_regularity.images.cells import blur, upsample_cells
+from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Stack, TrainingData
 from napari_regularity.methods.options import FEATURES, INTENSITY
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.signature.gaussians import winners
+from napari_regularity.methods.signature.gaussians import argmax_labels
 from napari_regularity.methods.signature.model import Predictors, fit_predictors
 from napari_regularity.methods.trained import labelling
-from napari_regularity.methods.trained.classifiers import Forest, fit_linear, grow_forest, softmax
+from napari_regularity.methods.trained.classifiers import Forest, fit_forest, fit_linear, softmax
 from napari_regularity.methods.trained.model import (
-    Borders,
+    BorderClassifiers,
+    Ensemble,
     Examples,
-    Jury,
-    Sight,
+    FeatureConfig,
     TrainedModel,
-    features_of,
-    painted_cells,
-    sight_for,
-    token_lead,
-    tokens_of,
+    make_feature_config,
+    patch_features,
+    patch_token_offset,
+    patch_tokens,
+    scribbled_cells,
 )
-from napari_regularity.progress import in_threads, stage
+from napari_regularity.progress import map_threads, stage
 
-_MOST_EXAMPLES, _STORED_EXAMPLES = 2400, 480  # of all classes together
+_MAX_EXAMPLES, _STORED_EXAMPLES = 2400, 480  # of all classes together
 _BACKGROUND = 1500  # random cells, which stand for the images
 _TREES = 14
 _LEAF = 2
@@ -55,40 +55,46 @@ class _Painted:
     classes: np.ndarray
 
 
-def fit_model(training: Training, n_classes: int, absolute: bool, pretrained: bool) -> TrainedModel:
+def fit_model(
+    training: TrainingData, n_classes: int, absolute: bool, pretrained: bool
+) -> TrainedModel:
     earlier, numbers = training.earlier or (None, ())
     assert earlier is None or isinstance(earlier, TrainedModel)
     size, order = 2 * training.analysis.cell, np.array(numbers, np.intp) - 1
     pairs = zip(training.patches, training.seeds, strict=True)
     painted = [
-        _Painted(p, s, *painted_cells(s, size)) for p, s in pairs if s is not None and s.any()
+        _Painted(p, s, *scribbled_cells(s, size)) for p, s in pairs if s is not None and s.any()
     ]
     if not painted:
         assert earlier is not None
         return earlier
     exposure = painted[0].patch.exposure
-    sight = earlier.jury.sight if earlier else sight_for(exposure, absolute, pretrained)
+    feature_config = (
+        earlier.ensemble.feature_config
+        if earlier
+        else make_feature_config(exposure, absolute, pretrained)
+    )
     random = np.random.default_rng(0)
     with stage(0, 0.6):
-        first, *others = in_threads(lambda each: _examples(each, sight), painted)
+        first, *others = map_threads(lambda each: _examples(each, feature_config), painted)
         examples = sum(others, first)
     if earlier:
         examples += replace(earlier.examples, classes=order[earlier.examples.classes])
-    examples = examples.thinned(_MOST_EXAMPLES // n_classes)
-    cells = [features_of(each.patch, sight) for each in painted]
+    examples = examples.thinned(_MAX_EXAMPLES // n_classes)
+    cells = [patch_features(each.patch, feature_config) for each in painted]
     background = np.concatenate([
         _columns(f.cells, _anywhere(f.present, _BACKGROUND // len(cells), random)) for f in cells
     ])  # fmt: skip
     with stage(0.6, 0.7):
-        jury = _jury(examples, background, cells[0].kinds, sight, random)
+        ensemble = _fit_ensemble(examples, background, cells[0].kinds, feature_config, random)
     with stage(0.7, 0.8):
         rarities = (
-            np.zeros(n_classes) if earlier else _rarities(painted, jury, examples, background)
+            np.zeros(n_classes) if earlier else _rarities(painted, ensemble, examples, background)
         )
     with stage(0.8, 1):
-        fine, predictors = _lessons_in_borders(painted, jury, rarities, random)
+        fine, predictors = _border_examples(painted, ensemble, rarities, random)
     colours = np.concatenate([
-        _columns(f.fine[: f.n_colours], painted_cells(each.seeds, size // 2)[0])
+        _columns(f.fine[: f.n_colours], scribbled_cells(each.seeds, size // 2)[0])
         for f, each in zip(cells, painted, strict=True)
     ])  # fmt: skip
     if earlier:
@@ -97,28 +103,33 @@ def fit_model(training: Training, n_classes: int, absolute: bool, pretrained: bo
         predictors.weights[:, order[unseen]] = before.predictors.weights[:, unseen]
         predictors.variances[:, order[unseen]] = before.predictors.variances[:, unseen]
         fine += replace(before.examples, classes=order[before.examples.classes])
-    forest = grow_forest(
+    forest = fit_forest(
         fine.values, fine.classes, fine.weights(0.5), np.arange(fine.values.shape[1]),
         n_classes=n_classes, n_trees=_FINE_TREES, least_leaf=_FINE_LEAF, tries=None,
     )  # fmt: skip
     return TrainedModel(
         n_classes=n_classes,
-        smoothness=labelling.USUAL_SMOOTHNESS,
-        jury=jury,
+        smoothness=labelling.DEFAULT_SMOOTHNESS,
+        ensemble=ensemble,
         rarities=rarities,
-        borders=Borders(forest, predictors, fine.thinned(2 * _STORED_EXAMPLES // n_classes)),
+        borders=BorderClassifiers(
+            forest, predictors, fine.thinned(2 * _STORED_EXAMPLES // n_classes)
+        ),
         examples=examples.thinned(_STORED_EXAMPLES // n_classes),
         colours=np.array([colours.min(axis=0), colours.max(axis=0)]),
     )
 
 
-def _examples(painted: _Painted, sight: Sight) -> Examples:
-    cells = features_of(painted.patch, sight).cells
-    own = Examples(painted.cells[:, None], painted.classes).thinned(_MOST_EXAMPLES)
+def _examples(painted: _Painted, feature_config: FeatureConfig) -> Examples:
+    cells = patch_features(painted.patch, feature_config).cells
+    own = Examples(painted.cells[:, None], painted.classes).thinned(_MAX_EXAMPLES)
     values = _columns(cells, own.values[:, 0])
-    if sight.digest is not None:
-        tokens = tokens_of(painted.patch, sight)
-        places = np.unravel_index(own.values[:, 0], cells.shape[1:]), token_lead(painted.patch)
+    if feature_config.digest is not None:
+        tokens = patch_tokens(painted.patch, feature_config)
+        places = (
+            np.unravel_index(own.values[:, 0], cells.shape[1:]),
+            patch_token_offset(painted.patch),
+        )
         at = [
             (place + lead + 0.5) / network.CELLS - 0.5 for place, lead in zip(*places, strict=True)
         ]
@@ -128,10 +139,13 @@ def _examples(painted: _Painted, sight: Sight) -> Examples:
     return Examples(values, own.classes)
 
 
-def _jury(
-    examples: Examples, background: np.ndarray, kinds: Sequence[Kind], sight: Sight,
+def _fit_ensemble(
+    examples: Examples,
+    background: np.ndarray,
+    kinds: Sequence[FeatureKind],
+    feature_config: FeatureConfig,
     random: np.random.Generator,
-) -> Jury:  # fmt: skip
+) -> Ensemble:
     """Forests that see different things, so that they err in different places."""
     if (np.bincount(examples.classes) < 2 * _LEAF).any():  # or no leaf could hold such a class
         examples = sum([examples.thinned(1)] * 2 * _LEAF, examples)
@@ -142,9 +156,9 @@ def _jury(
     guided = np.array([kind.group == "guided" for kind in kinds])
     small = np.array([kind.radius <= 1 and kind.scale <= 2 for kind in kinds])
 
-    def grow(lesson: tuple[Examples, np.ndarray]) -> Forest:
-        taught, seen = lesson
-        return grow_forest(
+    def grow(training_set: tuple[Examples, np.ndarray]) -> Forest:
+        taught, seen = training_set
+        return fit_forest(
             taught.values, taught.classes, taught.weights(), np.flatnonzero(seen),
             n_classes=int(own.classes.max()) + 1, n_trees=_TREES, least_leaf=_LEAF,
         )  # fmt: skip
@@ -153,14 +167,17 @@ def _jury(
     units = np.r_[background, own.values].std(axis=0) + 1e-3 * UNIT
     linear = fit_linear(own.values, own.classes, own.weights(), units, _FREEDOM)
     of_tokens = None
-    if sight.digest is not None:
+    if feature_config.digest is not None:
         tokens = examples.values[:, len(kinds) :] / _TOKEN_UNIT
         of_tokens = fit_linear(tokens, own.classes, own.weights(), np.array(2.0), _TOKEN_FREEDOM)
-    return Jury(sight, tuple(forests), linear, of_tokens)
+    return Ensemble(feature_config, tuple(forests), linear, of_tokens)
 
 
 def _leaning(
-    examples: Examples, background: np.ndarray, kinds: Sequence[Kind], random: np.random.Generator
+    examples: Examples,
+    background: np.ndarray,
+    kinds: Sequence[FeatureKind],
+    random: np.random.Generator,
 ) -> Examples:
     """The examples as if a border were near: their wide features lean towards some other place.
 
@@ -176,14 +193,17 @@ def _leaning(
 
 
 def _rarities(
-    painted: Sequence[_Painted], jury: Jury, examples: Examples, background: np.ndarray
+    painted: Sequence[_Painted], ensemble: Ensemble, examples: Examples, background: np.ndarray
 ) -> np.ndarray:
     """What each class pays for seeming small. Further strokes correct it better, so it fades.
 
     A class is small if its examples are more alike than random cells are, and if the classifiers
     are sure of it in few places.
     """
-    n_classes, kinds = len(jury.linear.weights), features_of(painted[0].patch, jury.sight).kinds
+    n_classes, kinds = (
+        len(ensemble.linear.weights),
+        patch_features(painted[0].patch, ensemble.feature_config).kinds,
+    )
     seen = [n for n, kind in enumerate(kinds) if kind.group in ("colour", "energy") and kind.radius]
     units = background[:, seen].std(axis=0) + 1e-3 * UNIT
     some, anywhere, breadths = examples.thinned(40), background[::3, seen] / units, []
@@ -193,7 +213,7 @@ def _rarities(
         breadths.append(nearer.mean())
     sure, strokes = np.zeros(n_classes), 0.0
     for each in painted:
-        costs = each.patch.cached(labelling.cell_costs, jury)
+        costs = each.patch.cached(labelling.cell_costs, ensemble)
         sure += np.square(np.square(softmax(-costs[:, ::2, ::2]))).mean(axis=(1, 2)) / len(painted)
         marks = np.zeros(costs.shape[1:], bool)
         marks.flat[each.cells] = True
@@ -202,24 +222,30 @@ def _rarities(
     return (rarities - rarities.min()) * min(1, _FEW_STROKES * n_classes / strokes) ** 2
 
 
-def _lessons_in_borders(
-    painted: Sequence[_Painted], jury: Jury, rarities: np.ndarray, random: np.random.Generator
+def _border_examples(
+    painted: Sequence[_Painted],
+    ensemble: Ensemble,
+    rarities: np.ndarray,
+    random: np.random.Generator,
 ) -> tuple[Examples, Predictors]:
     """The regions reach up to the borders, which the strokes do not."""
-    arguments = jury, rarities, labelling.USUAL_SMOOTHNESS
-    found = in_threads(
-        lambda p: p.patch.alone().cached(labelling.regions, *arguments, [p.seeds]), painted
+    arguments = ensemble, rarities, labelling.DEFAULT_SMOOTHNESS
+    found = map_threads(
+        lambda p: p.patch.alone().cached(labelling.solve_regions, *arguments, [p.seeds]), painted
     )
     examples, images, taught = [], [], []
     for each, partition in zip(painted, found, strict=True):
-        features, labels = features_of(each.patch, jury.sight), winners(partition.shares[0])
+        features, labels = (
+            patch_features(each.patch, ensemble.feature_config),
+            argmax_labels(partition.shares[0]),
+        )
         has_data = each.patch.leaders.present
         at = _anywhere(has_data, _FINE_EXAMPLES // len(painted), random)
         rows, columns = np.divmod(at, has_data.shape[1])
         own = Examples(
             _columns(features.fine, at), labels[rows // 2, columns // 2].astype(np.intp) - 1
         )
-        cells, classes = painted_cells(each.seeds, each.patch.leaders.analysis.cell)
+        cells, classes = scribbled_cells(each.seeds, each.patch.leaders.analysis.cell)
         strokes = Examples(_columns(features.fine, cells), classes)
         examples.append(own + strokes.thinned(_FINE_EXAMPLES // 20))
         images.append(features.grey)
@@ -240,7 +266,7 @@ _NEAR_A_BORDER = 3  # cells
 
 
 class Trained(Algorithm[TrainedModel]):
-    def fit(self, training: Training, settings: Settings) -> TrainedModel:
+    def fit(self, training: TrainingData, settings: Settings) -> TrainedModel:
         options = not self.is_relative(settings), settings[FEATURES] == "pretrained"
         model = training.cached(fit_model, int(settings.n_classes), *options)
         smoothness = settings.smoothness
@@ -249,16 +275,19 @@ class Trained(Algorithm[TrainedModel]):
     def label(
         self, patch: Patch, model: TrainedModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return labelling.label(patch.alone(), model, [seeds])[0]
+        return labelling.label_stack(patch.alone(), model, [seeds])[0]
 
     def label_linked(
         self, stack: Stack[Patch], model: TrainedModel, settings: Settings, seeds: Sequence[Seeds]
     ) -> list[np.ndarray]:
-        return labelling.label(stack, model, seeds)
+        return labelling.label_stack(stack, model, seeds)
 
     def costs(self, patch: Patch, model: TrainedModel, settings: Settings) -> np.ndarray:
-        costs, shape = patch.cached(labelling.cell_costs, model.jury), patch.leaders.trust.shape
-        return np.stack([to_pixels(layer, 2, (shape[0], shape[1])) for layer in costs])
+        costs, shape = (
+            patch.cached(labelling.cell_costs, model.ensemble),
+            patch.leaders.data_weight.shape,
+        )
+        return np.stack([upsample_cells(layer, 2, (shape[0], shape[1])) for layer in costs])
 
     def confidence(
         self, patch: Patch, model: TrainedModel, settings: Settings, classes: np.ndarray
@@ -270,17 +299,17 @@ class Trained(Algorithm[TrainedModel]):
             rated += inside * layer * (1 + blur(inside, _NEAR_A_BORDER)) / 2
         return rated
 
-    def reach(self, model: TrainedModel, analysis: Analysis) -> float:
-        cells = REACH if model.jury.of_tokens is None else network.REACH
+    def overlap(self, model: TrainedModel, analysis: WaveletParameters) -> float:
+        cells = RADIUS if model.ensemble.of_tokens is None else network.RADIUS
         return (cells + 4 * model.smoothness) * 2 * analysis.cell
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> TrainedModel:
         return TrainedModel.from_arrays(n_classes, smoothness, arrays)
 
     def automatic_smoothness(
-        self, training: Training, model: TrainedModel, settings: Settings
+        self, training: TrainingData, model: TrainedModel, settings: Settings
     ) -> float:
-        return labelling.USUAL_SMOOTHNESS
+        return labelling.DEFAULT_SMOOTHNESS
 
     def sees_contrast(self, settings: Settings) -> bool:
         return True

@@ -58,7 +58,7 @@ class Forest:
         )
 
 
-def grow_forest(
+def fit_forest(
     examples: np.ndarray,
     classes: np.ndarray,
     weights: np.ndarray,
@@ -115,11 +115,11 @@ def _vote(
                     votes[cell, q] += shares[leaf, q]
 
 
-_MOST_STEPS = 40
+_MAX_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearClassifier:
     weights: np.ndarray  # (classes, 1 + features): the intercept, then the slopes
 
     def scores(self, values: np.ndarray) -> np.ndarray:
@@ -139,13 +139,13 @@ def fit_linear(
     weights: np.ndarray,
     units: np.ndarray,
     freedom: float,
-) -> Linear:
+) -> LinearClassifier:
     """Each feature counts in its `units`. Every class from 0 up must have an example."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
     centre = np.average(examples, axis=0, weights=weights)
-    fitted = LogisticRegression(max_iter=_MOST_STEPS, tol=2e-3)
+    fitted = LogisticRegression(max_iter=_MAX_STEPS, tol=2e-3)
     # scikit-learn 1.10 replaces C by its inverse, alpha.
     has_alpha = "alpha" in fitted.get_params()
     fitted.set_params(**{"alpha": 1 / freedom} if has_alpha else {"C": freedom})
@@ -154,7 +154,7 @@ def fit_linear(
         fitted.fit((examples - centre) / units, classes, sample_weight=weights)
     slopes = fitted.coef_ / units
     found = np.c_[fitted.intercept_ - slopes @ centre, slopes]
-    return Linear(np.r_[0 * found, found] if len(found) == 1 else found)
+    return LinearClassifier(np.r_[0 * found, found] if len(found) == 1 else found)
 
 
 def softmax(scores: np.ndarray) -> np.ndarray:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_regularity.features import network
-from napari_regularity.features.multiscale import VERSION, Features, scaling_features
-from napari_regularity.features.signature import step_of
+from napari_regularity.features.multiscale import VERSION, MultiscaleFeatures, multiscale_features
+from napari_regularity.features.signature import sampling_step
 from napari_regularity.images.pixels import Exposure
 from napari_regularity.methods.base import Arrays, Model, Patch
 from napari_regularity.methods.signature.model import Predictors
-from napari_regularity.methods.trained.classifiers import Forest, Linear
+from napari_regularity.methods.trained.classifiers import Forest, LinearClassifier
 
 _N_FORESTS = 4
 
@@ -38,7 +38,7 @@ class Examples:
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
+class FeatureConfig:
     """All that decides the features of an image."""
 
     scale: Exposure | None  # of colour, if it is absolute
@@ -47,17 +47,17 @@ class Sight:
 
 
 @dataclass(frozen=True, eq=False)
-class Jury:
+class Ensemble:
     """The classifiers of cells."""
 
-    sight: Sight
+    feature_config: FeatureConfig
     forests: tuple[Forest, ...]
-    linear: Linear
-    of_tokens: Linear | None
+    linear: LinearClassifier
+    of_tokens: LinearClassifier | None
 
 
 @dataclass(frozen=True, eq=False)
-class Borders:
+class BorderClassifiers:
     """The classifiers of what is too small for a cell, learned from the regions that it found."""
 
     forest: Forest
@@ -67,23 +67,27 @@ class Borders:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainedModel(Model):
-    jury: Jury
+    ensemble: Ensemble
     rarities: np.ndarray  # nats added to each class's cost
-    borders: Borders
+    borders: BorderClassifiers
     examples: Examples  # some of those painted, with any tokens last, for later strokes to add to
     colours: np.ndarray  # (2, colours): the least and the most that was painted
 
     @property
     def needs(self) -> dict[str, str]:
-        digest = self.jury.sight.digest
+        digest = self.ensemble.feature_config.digest
         return {} if digest is None else {"network": network.NAME, "sha256": digest.hex()}
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        jury, borders, sight = self.jury, self.borders, self.jury.sight
+        ensemble, borders, feature_config = (
+            self.ensemble,
+            self.borders,
+            self.ensemble.feature_config,
+        )
         arrays = {
             "features": np.array(VERSION),
-            "linear": jury.linear.weights,
-            "keeps_hue": np.array(int(sight.keeps_hue)),
+            "linear": ensemble.linear.weights,
+            "keeps_hue": np.array(int(feature_config.keeps_hue)),
             "rarities": self.rarities,
             "colours": self.colours,
             "examples": np.c_[self.examples.classes, self.examples.values],
@@ -91,12 +95,15 @@ class TrainedModel(Model):
             "borders.weights": borders.predictors.weights,
             "borders.variances": borders.predictors.variances,
         } | borders.forest.to_arrays("borders")
-        for number, forest in enumerate(jury.forests):
+        for number, forest in enumerate(ensemble.forests):
             arrays |= forest.to_arrays(f"forest{number}")
-        if sight.scale is not None:
-            arrays["exposure"] = np.array(list(vars(sight.scale).values()))
-        if sight.digest is not None and jury.of_tokens is not None:
-            arrays |= {"sha256": np.array(list(sight.digest)), "tokens": jury.of_tokens.weights}
+        if feature_config.scale is not None:
+            arrays["exposure"] = np.array(list(vars(feature_config.scale).values()))
+        if feature_config.digest is not None and ensemble.of_tokens is not None:
+            arrays |= {
+                "sha256": np.array(list(feature_config.digest)),
+                "tokens": ensemble.of_tokens.weights,
+            }
         return arrays
 
     @classmethod
@@ -118,16 +125,21 @@ class TrainedModel(Model):
 
         if take("features") != VERSION:
             raise ValueError("Its classes use newer features. Update napari-regularity.")
-        linear, fine = Linear(take("linear", n_classes, -1)), examples("borders.examples", -1)
+        linear, fine = (
+            LinearClassifier(take("linear", n_classes, -1)),
+            examples("borders.examples", -1),
+        )
         width, has_tokens = linear.weights.shape[1] - 1, "sha256" in arrays
-        sight = Sight(
+        feature_config = FeatureConfig(
             Exposure(*take("exposure", 4, -1)) if "exposure" in arrays else None,
             bytes(take("sha256", 32).astype(np.uint8)) if has_tokens else None,
             bool(take("keeps_hue")),
         )
         names = (f"forest{number}" for number in range(_N_FORESTS))
         forests = tuple(Forest.from_arrays(arrays, name, width, n_classes) for name in names)
-        of_tokens = Linear(take("tokens", n_classes, 1 + network.DEPTH)) if has_tokens else None
+        of_tokens = (
+            LinearClassifier(take("tokens", n_classes, 1 + network.DEPTH)) if has_tokens else None
+        )
         predictors = Predictors(
             take("borders.weights", 1, n_classes, 12),
             np.maximum(take("borders.variances", 1, n_classes), 1e-9),
@@ -136,9 +148,9 @@ class TrainedModel(Model):
         return cls(
             n_classes=n_classes,
             smoothness=smoothness,
-            jury=Jury(sight, forests, linear, of_tokens),
+            ensemble=Ensemble(feature_config, forests, linear, of_tokens),
             rarities=take("rarities", n_classes),
-            borders=Borders(of_fine, predictors, fine),
+            borders=BorderClassifiers(of_fine, predictors, fine),
             examples=examples("examples", 1 + width + has_tokens * network.DEPTH),
             colours=take("colours", 2, fine.values.shape[1] // 2 - 1),
         )
@@ -148,34 +160,38 @@ _ENOUGH_PAINT = 0.2  # of a cell; a line one pixel wide covers a quarter
 _ALIKE = 4  # the ratio of the spans of channels that were measured on one scale
 
 
-def sight_for(exposure: Exposure, absolute: bool, pretrained: bool) -> Sight:
+def make_feature_config(exposure: Exposure, absolute: bool, pretrained: bool) -> FeatureConfig:
     """For images like the one with this exposure."""
     is_colour = len(exposure.span) >= 3 and exposure.span.max() < _ALIKE * exposure.span.min()
     overlap = exposure.low.max() < exposure.high.min() + exposure.span.max()
     digest = network.load_network().digest if pretrained else None
-    return Sight(exposure if absolute else None, digest, bool(is_colour and overlap))
+    return FeatureConfig(exposure if absolute else None, digest, bool(is_colour and overlap))
 
 
-def features_of(patch: Patch, sight: Sight) -> Features:
-    scale = None if sight.scale is None else np.array(list(vars(sight.scale).values()))
-    return patch.cached(_features, scale, sight.keeps_hue)
+def patch_features(patch: Patch, feature_config: FeatureConfig) -> MultiscaleFeatures:
+    scale = (
+        None
+        if feature_config.scale is None
+        else np.array(list(vars(feature_config.scale).values()))
+    )
+    return patch.cached(_features, scale, feature_config.keeps_hue)
 
 
-def tokens_of(patch: Patch, sight: Sight) -> np.ndarray:
-    if network.load_network().digest != sight.digest:
+def patch_tokens(patch: Patch, feature_config: FeatureConfig) -> np.ndarray:
+    if network.load_network().digest != feature_config.digest:
         raise ValueError(
             f"These classes were learned with other weights of {network.NAME}, whose SHA-256 is "
-            f"{(sight.digest or b'').hex()}. Name a folder with those in the environment variable "
-            f"{network.FOLDER_VARIABLE}, or learn the classes again."
+            f"{(feature_config.digest or b'').hex()}. Name a folder with those in the "
+            f"environment variable {network.FOLDER_VARIABLE}, or learn the classes again."
         )
     return patch.cached(_tokens)
 
 
-def token_lead(patch: Patch) -> tuple[int, int]:
-    return network.lead(patch.corner, step_of(patch.leaders.analysis.scales))
+def patch_token_offset(patch: Patch) -> tuple[int, int]:
+    return network.token_offset(patch.corner, sampling_step(patch.leaders.analysis.scales))
 
 
-def painted_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def scribbled_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat index and the class, from 0, of each painted cell. Every class gets at least one."""
     at = np.flatnonzero(seeds)
     rows, columns = np.divmod(at, seeds.shape[1])
@@ -189,12 +205,12 @@ def painted_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
     return cells[kept], classes[kept]
 
 
-def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> Features:
+def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> MultiscaleFeatures:
     if scale is not None and scale.shape[1] != len(patch.plane.values):
         raise ValueError("The saved classes are damaged: their channels do not add up.")
-    step, own = step_of(patch.leaders.analysis.scales), patch.exposure
+    step, own = sampling_step(patch.leaders.analysis.scales), patch.exposure
     of_colour = _by_range(own, keeps_hue) if scale is None else Exposure(*scale)
-    return scaling_features(patch.plane, step, own, of_colour)
+    return multiscale_features(patch.plane, step, own, of_colour)
 
 
 def _by_range(own: Exposure, keeps_hue: bool) -> Exposure:
@@ -204,5 +220,5 @@ def _by_range(own: Exposure, keeps_hue: bool) -> Exposure:
 
 
 def _tokens(patch: Patch) -> np.ndarray:
-    step = step_of(patch.leaders.analysis.scales)
-    return network.tokens_of(patch.plane, step, patch.exposure, patch.corner)
+    step = sampling_step(patch.leaders.analysis.scales)
+    return network.compute_tokens(patch.plane, step, patch.exposure, patch.corner)

@@ -14,13 +14,13 @@ from qtpy.QtCore import QBuffer, QRectF, QSize, Qt, Signal
 from qtpy.QtGui import QImage, QPainter
 from qtpy.QtSvg import QSvgGenerator, QSvgRenderer
 
-from napari_regularity.files.atomic import PathLike, replacing
+from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.measurement.texture import CameraCurve
-from napari_regularity.pipeline.plots import Scaling
+from napari_regularity.pipeline.plots import LogLogPlot
 
-_LEAST_GAP = 1e-3
-_MOST_NAMED = 5  # a longer legend would cover the plot
+_MIN_GAP = 1e-3
+_MAX_NAMED = 5  # a longer legend would cover the plot
 _LEGEND_ROW = 14  # pixels
 
 Colour = tuple[int, ...]
@@ -62,7 +62,7 @@ class Chart(pg.PlotWidget):
             self.columns.setdefault(name, []).extend(array.tolist())
 
 
-class Histogram(Chart):
+class HistogramChart(Chart):
     def __init__(self) -> None:
         super().__init__(
             "denoised h (rough to smooth)",
@@ -95,7 +95,7 @@ class Histogram(Chart):
         for position, (colour, count) in enumerate(counts):
             height = count / np.sqrt(total)
             box = {"x0": edges[:-1], "x1": edges[1:], "y0": base, "height": height}
-            title = escape(names[position]) if position < min(len(names), _MOST_NAMED) else None
+            title = escape(names[position]) if position < min(len(names), _MAX_NAMED) else None
             self._bars.append(pg.BarGraphItem(**box, brush=colour, pen=pg.mkPen(None), name=title))
             self.addItem(self._bars[-1])
             base = base + height
@@ -132,7 +132,7 @@ class Histogram(Chart):
     def _keep_in_order(self) -> None:
         values = [-np.inf, *(line.value() for line in self.lines), np.inf]
         for line, low, own, high in zip(self.lines, values, values[1:], values[2:], strict=False):
-            line.maxRange = [min(low + _LEAST_GAP, own), max(high - _LEAST_GAP, own)]
+            line.maxRange = [min(low + _MIN_GAP, own), max(high - _MIN_GAP, own)]
 
     def _on_moved(self) -> None:
         if not self._is_placing:
@@ -140,7 +140,7 @@ class Histogram(Chart):
             self.dragged.emit(tuple(float(line.value()) for line in self.lines))
 
 
-class LogLog(Chart):
+class LogLogChart(Chart):
     def __init__(self) -> None:
         super().__init__(
             "scale j (2ʲ pixels)",
@@ -156,7 +156,7 @@ class LogLog(Chart):
 
     def draw(
         self,
-        curves: Sequence[tuple[str, Colour | None, Scaling | CameraCurve]],
+        curves: Sequence[tuple[str, Colour | None, LogLogPlot | CameraCurve]],
         scales: tuple[int, int] | None,
     ) -> None:
         """Each curve has a name, and a colour unless it is that of a spot. No `scales`, no band."""
@@ -177,7 +177,7 @@ class LogLog(Chart):
                 name=name, scale=scaling.scales, log2_amplitude=scaling.values, fitted=fitted,
                 power_law=scaling.line, h=scaling.h,
             )  # fmt: skip
-            title = escape(text) if position < _MOST_NAMED or own is None else None
+            title = escape(text) if position < _MAX_NAMED or own is None else None
             points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
             self._curves += [
                 self.plot(scaling.scales, fitted, pen=pg.mkPen(colour, style=style)),
@@ -214,7 +214,7 @@ class Line:
     interval: tuple[np.ndarray, np.ndarray] | None = None
 
 
-class Lines(Chart):
+class LineChart(Chart):
     """A curve for each class."""
 
     def __init__(self, across: str, up: str, tooltip: str, *, points: bool) -> None:
@@ -232,7 +232,7 @@ class Lines(Chart):
         self.legend.setLabelTextColor(self.ink)
         across, up = self._titles.values()
         for position, line in enumerate(lines):
-            name = escape(line.name + line.legend) if position < _MOST_NAMED else None
+            name = escape(line.name + line.legend) if position < _MAX_NAMED else None
             points = {"symbolBrush": line.colour, "symbolPen": None, "symbolSize": 6}
             style = points if len(line.x) < (60 if self._points else 2) else {}
             pen = pg.mkPen(line.colour, width=2)
@@ -276,7 +276,7 @@ def save_chart(chart: Chart, path: PathLike) -> None:
         write_table(path, chart.columns)
         return
     drawing = _drawn(chart)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(drawing if suffix == ".svg" else _as_png(drawing))
 
 

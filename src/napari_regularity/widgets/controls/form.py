@@ -14,7 +14,7 @@ from qtpy.QtWidgets import (
 )
 
 _LABEL_WIDTH = 90
-_LEAST_HEIGHT = 110
+_MIN_HEIGHT = 110
 
 
 class Form(QWidget):
@@ -37,9 +37,7 @@ class Form(QWidget):
         self._grid.addWidget(line, number, 1)
         self._rows[id(control)] = [label, line]
 
-    def wide(
-        self, *controls: Widget | QWidget, stretch: int = 0, least: int = _LEAST_HEIGHT
-    ) -> None:
+    def wide(self, *controls: Widget | QWidget, stretch: int = 0, least: int = _MIN_HEIGHT) -> None:
         """Controls or Qt widgets that share the whole width."""
         line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
         self._grid.addWidget(line, number, 0, 1, 2)

@@ -9,7 +9,7 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
 
 from napari_regularity.estimation.parameters import LARGEST_GAMMA, QUANTITIES, WEIGHTINGS
-from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.options import Option
 from napari_regularity.methods.registry import METHODS, all_options
 from napari_regularity.methods.settings import Settings
@@ -19,12 +19,12 @@ from napari_regularity.widgets.controls.values import (
     ClassCount,
     Control,
     Number,
+    NumberText,
     ScaleRange,
     Smoothness,
-    Typed,
 )
-from napari_regularity.widgets.model.arguments import axes_to_link, step_of, ways_to_link
-from napari_regularity.widgets.model.inputs import Inputs
+from napari_regularity.widgets.model.arguments import axes_to_link, link_choices, plane_step
+from napari_regularity.widgets.model.inputs import InputModel
 
 
 def estimation_controls() -> list[Control]:
@@ -97,7 +97,7 @@ def segmentation_controls() -> list[Control]:
             "Keep a dark surround",
             "The dark ring around a round field of view is left out, unless you tick this.",
         ),
-        Typed(
+        NumberText(
             name="thresholds",
             empty="auto",
             tooltip="The values of h between the classes, such as 0.4, 0.7. You can also drag them "
@@ -117,7 +117,7 @@ def _declared(option: Option[object]) -> Control:
                 name=name, label=label, most=option.most, step=option.step, tooltip=tooltip
             )
         case "numbers":
-            return Typed(name=name, label=label, empty=option.empty, tooltip=tooltip)
+            return NumberText(name=name, label=label, empty=option.empty, tooltip=tooltip)
     choice = _listed(name, option.choices, tooltip)
     choice.label = label
     return choice
@@ -139,19 +139,19 @@ def path_control(
 
 def _listed(name: str, texts: Mapping[str, str], tooltip: str) -> Choice:
     choice = Choice(lambda: [(t, value) for value, t in texts.items()], name=name, tooltip=tooltip)
-    choice.value = arguments_of(Settings())[name]
+    choice.value = settings_to_arguments(Settings())[name]
     return choice
 
 
-class _Step(Typed):
+class _Step(NumberText):
     def _checked(self, value: object) -> float | None:
         if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
             raise ValueError(f"The step must be one number of pixels above 0, not {value!r}.")
         return None if value is None else float(value)
 
 
-class Linking:
-    def __init__(self, inputs: Inputs) -> None:
+class LinkControls:
+    def __init__(self, inputs: InputModel) -> None:
         self._inputs = inputs
         self.planes = check_box(
             "link_planes",
@@ -169,7 +169,7 @@ class Linking:
             tooltip="From one plane to the next, in pixels. Planes that lie further apart are "
             "linked more weakly. Left empty, it is taken from the layer's scale.",
         )
-        self.strength = Typed(
+        self.strength = NumberText(
             name="link_strength",
             label="link strength",
             empty="from the data",
@@ -187,9 +187,9 @@ class Linking:
         for control in (self.along, self.step, self.strength):
             form.show_row(control, is_on)
         if whole is not None and axes:
-            self.step.suggest(f"{step_of(whole, axes):.3g} px")
+            self.step.suggest(f"{plane_step(whole, axes):.3g} px")
 
     def _ways(self) -> list[tuple[str, object]]:
         """The first stands for whichever is likeliest in each image."""
-        ways = ways_to_link(self._inputs.whole())
+        ways = link_choices(self._inputs.whole())
         return [(text, way if n else None) for n, (text, way) in enumerate(ways)] or [("", None)]

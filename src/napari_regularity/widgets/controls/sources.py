@@ -9,14 +9,14 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QCheckBox, QMenu, QPushButton, QSizePolicy, QWidgetAction
 
 from napari_regularity.widgets.controls.values import Choice, Composite, Entries
-from napari_regularity.widgets.layers.placement import placement
+from napari_regularity.widgets.layers.placement import layer_transform
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, full_shape
-from napari_regularity.widgets.model.inputs import Inputs, channel_axes
+from napari_regularity.widgets.model.inputs import InputModel, channel_axes
 
 _LONGEST = 22  # letters on the button
 
 
-class Ticks(Composite):
+class ChannelPicker(Composite):
     """Its value is the ticked names, in the order in which they are offered."""
 
     _value: tuple[str, ...]
@@ -91,7 +91,7 @@ def truth_choice(viewer: Viewer) -> Choice:
 
 
 class SourceChoices:
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: InputModel) -> None:
         self._inputs, self._viewer = inputs, inputs.viewer
         self.image = Choice(
             self._images,
@@ -115,7 +115,7 @@ class SourceChoices:
             name="channel",
             tooltip="Use one channel only. Otherwise tv and its like use the sum of all.",
         )
-        self.bands = Ticks(
+        self.bands = ChannelPicker(
             inputs.offered,
             name="bands",
             label="channels",
@@ -134,7 +134,7 @@ class SourceChoices:
             return self._viewer.add_image(value)
         whole = self._inputs.whole()
         place = (
-            placement(whole)
+            layer_transform(whole)
             if whole and whole.shape == value.shape and not whole.channel_axis
             else {}
         )

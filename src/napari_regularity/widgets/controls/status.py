@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QWidget
 
 from napari_regularity.files.project import load_project
-from napari_regularity.widgets.jobs.worker import Runner, warming_up
+from napari_regularity.widgets.jobs.worker import Runner, start_warm_up
 from napari_regularity.widgets.model.study import Study
 
 _QUIET_SECONDS = 0.3  # a bar that flashed at every live step would distract
@@ -38,8 +38,8 @@ class Status(Label):
     def is_refusal(self) -> bool:
         return "✖" in self.value
 
-    def say(self, text: str, doubts: Iterable[str] = ()) -> None:
-        marked = [_marked("⚠", "#d98200", doubt) for doubt in doubts]
+    def say(self, text: str, warnings: Iterable[str] = ()) -> None:
+        marked = [_marked("⚠", "#d98200", warning) for warning in warnings]
         self.value = "<br>".join([escape(text, quote=False), *marked])
 
     def refuse(self, error: Exception) -> None:
@@ -95,10 +95,10 @@ class Activity(QWidget):
         job = self._runner.job
         if job is None or time.monotonic() - self._since < _QUIET_SECONDS:
             return
-        if self.isHidden() and warming_up().is_alive():
+        if self.isHidden() and start_warm_up().is_alive():
             self._notify(_FIRST_USE)
         elif self._status.is_refusal or (
-            self._status.value == _FIRST_USE and not warming_up().is_alive()
+            self._status.value == _FIRST_USE and not start_warm_up().is_alive()
         ):
             self._notify(_WORKING)
         percent = round(100 * job.fraction)
@@ -123,7 +123,7 @@ class Activity(QWidget):
             mirror.close()
 
 
-class Offer(QLabel):
+class RecoveryOffer(QLabel):
     def __init__(self, study: Study, refuse: Callable[[Exception], None]) -> None:
         super().__init__()
         self._study, self._refuse = study, refuse

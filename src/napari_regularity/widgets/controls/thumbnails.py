@@ -8,7 +8,7 @@ from qtpy.QtGui import QIcon, QImage, QPixmap
 from qtpy.QtWidgets import QHBoxLayout, QToolButton, QWidget
 
 from napari_regularity.legend import Legend
-from napari_regularity.pipeline.result import Split
+from napari_regularity.pipeline.result import Alternative
 
 _ROOM = 318  # pixels, in the narrowest dock
 _LARGEST = 64
@@ -20,20 +20,20 @@ _STYLE = (
 )
 
 
-class Splits(QWidget):
+class ThumbnailRow(QWidget):
     picked = Signal(int)
 
     def __init__(self) -> None:
         super().__init__()
         self.buttons: list[QToolButton] = []
-        self._shown: Sequence[Split] = ()
+        self._shown: Sequence[Alternative] = ()
         self._row = QHBoxLayout(self)
         self._row.setContentsMargins(0, 0, 0, 0)
         self._row.setSpacing(0)
         self._row.addStretch()
 
     def show_splits(
-        self, splits: Sequence[Split], picked: int | None, colours: Mapping[int, str]
+        self, splits: Sequence[Alternative], picked: int | None, colours: Mapping[int, str]
     ) -> None:
         if splits is not self._shown:
             self._shown = splits
@@ -46,7 +46,7 @@ class Splits(QWidget):
             button.setChecked(number == picked)
 
     def _button(
-        self, number: int, split: Split, side: int, colours: Mapping[int, str]
+        self, number: int, split: Alternative, side: int, colours: Mapping[int, str]
     ) -> QToolButton:
         button = QToolButton()
         button.setCheckable(True)
@@ -62,10 +62,10 @@ class Splits(QWidget):
         return button
 
 
-def _picture(split: Split, colours: Mapping[int, str]) -> QPixmap:
+def _picture(split: Alternative, colours: Mapping[int, str]) -> QPixmap:
     under = np.atleast_3d(split.image)[..., :3]
     tint = np.where(split.labels > 0, _TINT, 0)[..., None]
-    mixed = (1 - tint) * under + tint * Legend(colors=colours).palette()[split.labels]
+    mixed = (1 - tint) * under + tint * Legend(colours=colours).palette()[split.labels]
     rows, columns = split.labels.shape
     data = mixed.astype(np.uint8).tobytes()
     return QPixmap.fromImage(

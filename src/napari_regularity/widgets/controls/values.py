@@ -11,10 +11,10 @@ from magicgui.widgets.bases import BaseValueWidget, ValuedContainerWidget
 from psygnal import Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
 
-from napari_regularity.estimation.parameters import MOST_SCALES
-from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.estimation.parameters import MAX_SCALES
+from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.registry import all_options
-from napari_regularity.methods.settings import MOST_CLASSES, Settings
+from napari_regularity.methods.settings import MAX_CLASSES, Settings
 
 _STEPS_PER_DECADE = 60
 
@@ -23,7 +23,7 @@ Control: TypeAlias = BaseValueWidget  # magicgui's values and options have no na
 Entries: TypeAlias = Sequence[tuple[str, object]]  # of a list: each one's text and value
 
 
-def unwrapped(thing: Thing) -> Thing:
+def unwrap_proxy(thing: Thing) -> Thing:
     """Without the proxy that napari hands to plugins, which breaks tests of identity."""
     return getattr(thing, "__wrapped__", thing)
 
@@ -127,7 +127,7 @@ class Automatic(Composite):
 
 class ClassCount(Automatic):
     def __init__(self, **options: Any) -> None:
-        self._count = SpinBox(min=2, max=MOST_CLASSES)
+        self._count = SpinBox(min=2, max=MAX_CLASSES)
         super().__init__([self._count], Settings.n_classes, Settings.n_classes, **options)
 
     def _draw_parts(self, shown: int) -> None:
@@ -140,8 +140,8 @@ class ClassCount(Automatic):
 
 class ScaleRange(Automatic):
     def __init__(self, **options: Any) -> None:
-        self._finest = SpinBox(min=1, max=MOST_SCALES - 1, tooltip="The finest scale.")
-        self._coarsest = SpinBox(min=2, max=MOST_SCALES, tooltip="The coarsest scale.")
+        self._finest = SpinBox(min=1, max=MAX_SCALES - 1, tooltip="The finest scale.")
+        self._coarsest = SpinBox(min=2, max=MAX_SCALES, tooltip="The coarsest scale.")
         super().__init__([self._finest, self._coarsest], "auto", Settings.scales, **options)
 
     def _draw_parts(self, shown: tuple[int, int]) -> None:
@@ -200,11 +200,11 @@ def _position(smoothness: float) -> int:
     return round(_STEPS_PER_DECADE * math.log10(max(smoothness, 1e-9)))
 
 
-class Typed(Composite):
+class NumberText(Composite):
     """One or more numbers as text. Left empty, it has the default."""
 
     def __init__(self, *, name: str, empty: str, **options: Any) -> None:
-        self._default = arguments_of(Settings()).get(name)
+        self._default = settings_to_arguments(Settings()).get(name)
         self._text = LineEdit()
         self._text.native.setPlaceholderText(empty)
         super().__init__([self._text], self._default, name=name, **options)
@@ -241,7 +241,9 @@ class Number(Composite):
     def __init__(self, *, name: str, most: float, step: float, **options: Any) -> None:
         self._number = FloatSpinBox(min=0, max=most, step=step)
         self._number.native.setDecimals(0 if step >= 1 else 2)
-        super().__init__([self._number], arguments_of(Settings())[name], name=name, **options)
+        super().__init__(
+            [self._number], settings_to_arguments(Settings())[name], name=name, **options
+        )
 
     def _draw(self) -> None:
         self._number.value = min(self._value, self._number.max)
@@ -281,7 +283,7 @@ class Choice(ComboBox):
     @value.setter
     def value(self, value: object) -> None:
         self.reset_choices()
-        value = self.convert(unwrapped(value))
+        value = self.convert(unwrap_proxy(value))
         self.reset_choices()
         if value not in self.choices:
             allowed = ", ".join(repr(getattr(entry, "name", entry)) for entry in self.choices)

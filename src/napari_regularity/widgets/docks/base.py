@@ -18,13 +18,13 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX
 from napari_regularity.widgets.controls.form import Form, Scrolled
 from napari_regularity.widgets.controls.status import Activity, Status
-from napari_regularity.widgets.controls.values import Control, Typed, unwrapped
+from napari_regularity.widgets.controls.values import Control, NumberText, unwrap_proxy
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.jobs.worker import Runner, warming_up
+from napari_regularity.widgets.jobs.worker import Runner, start_warm_up
 from napari_regularity.widgets.layers.metadata import MAIN_DOCK, PLUGIN
-from napari_regularity.widgets.model.session import Bench
-from napari_regularity.widgets.model.study import Study, study_of
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.model.session import LiveSession
+from napari_regularity.widgets.model.study import Study, get_study
+from napari_regularity.widgets.model.workspace import get_workspace
 
 _MAIN_HEIGHT = 420
 _MAIN_SHARE = 0.57
@@ -75,18 +75,18 @@ class Dock(Container):
         viewer: Viewer,
         controls: Sequence[Widget],
         options: Sequence[Control] = (),
-        bench: Bench | None = None,
+        session: LiveSession | None = None,
     ) -> None:
-        """`options` are the controls of settings. With a `bench`, those and the runner are its."""
+        """`options` are the controls of settings. A `session` owns their values and the runner."""
         cancel = button("cancel", "Cancel", "Stop this run. Layers and files stay as they are.")
         super().__init__(widgets=[*controls, *options, cancel, Status()], labels=False)
-        self._viewer = unwrapped(viewer)
-        self._workspace = workspace_of(self._viewer)
+        self._viewer = unwrap_proxy(viewer)
+        self._workspace = get_workspace(self._viewer)
         self._options = {control.name: control for control in options}
-        self._values = bench.settings if bench else self._workspace.values_of(self.title)
+        self._values = session.settings if session else self._workspace.values_of(self.title)
         self._values.defaults = self.options_in_use() | self._values.defaults
         self._is_setting = False
-        self._runner = runner = bench.runner if bench else Runner(self.native)
+        self._runner = runner = session.runner if session else Runner(self.native)
         self._activity = Activity(self.title, runner, self.status, cancel)
         self._arranging = QTimer(self.native)
         self._arranging.setSingleShot(True)
@@ -101,10 +101,10 @@ class Dock(Container):
         for control in self:
             # Qt wraps a tooltip only if it is rich text.
             control.tooltip = f"<p>{control.tooltip}</p>"
-            if isinstance(control, Typed):
+            if isinstance(control, NumberText):
                 control.refused = self.status.refuse  # type: ignore[method-assign]
         self.native_parent_changed.connect(self._on_parent_changed)
-        warming_up()
+        start_warm_up()
 
     @property
     def busy(self) -> bool:
@@ -266,20 +266,22 @@ PROJECT_FILES = f"Project, with its strokes (*{SUFFIX})"
 class ProjectActions(Dock):
     @property
     def _study(self) -> Study:
-        return study_of(self._viewer)
+        return get_study(self._viewer)
 
     def save_project(self, path: PathLike) -> None:
         """The images' paths, their strokes and masks, the classes, settings and calibration."""
-        project, doubts = self._study.save(path), []
+        project, warnings = self._study.save(path), []
         if loose := [each.name for each in project.images if not (each.paths or each.sample)]:
-            doubts.append(
+            warnings.append(
                 f"{', '.join(loose)} came from no file. To get its strokes back, have it open "
                 "under that name, or save it and locate it."
             )
         if "classes" not in project.settings:
-            doubts.append("To use it for a folder, click Segment and save it again.")
+            warnings.append("To use it for a folder, click Segment and save it again.")
         painted = sum(each.strokes is not None for each in project.images)
-        self.status.say(f"Saved {Path(path).name}, with the strokes of {painted} image(s).", doubts)
+        self.status.say(
+            f"Saved {Path(path).name}, with the strokes of {painted} image(s).", warnings
+        )
 
     def load_project(self, path: PathLike) -> None:
         self._study.load(path)
@@ -301,5 +303,5 @@ class ProjectActions(Dock):
         if path := self._ask_for_file("Open a project", PROJECT_FILES):
             self.load_project(path)
 
-    def _on_project_loaded(self, text: str, doubts: Sequence[str]) -> None:
-        self.status.say(text, doubts)
+    def _on_project_loaded(self, text: str, warnings: Sequence[str]) -> None:
+        self.status.say(text, warnings)

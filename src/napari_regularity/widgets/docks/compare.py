@@ -10,25 +10,25 @@ from napari.utils.events import Event
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
-from napari_regularity.methods.arguments import arguments_of, names_used_by
+from napari_regularity.methods.arguments import method_argument_names, settings_to_arguments
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import stage
 from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import ResultDock, button
-from napari_regularity.widgets.jobs.request import Lesson, Pipelines, Request
+from napari_regularity.widgets.jobs.request import PipelineCache, Request, TrainingSet
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.layers.metadata import made_by
-from napari_regularity.widgets.layers.outputs import Content, results_of, show
-from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.layers.metadata import provenance_record
+from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
+from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
 
 _FACTORS = 2 ** np.linspace(-2, 2, 9)
 _ROLE = "comparison"
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Variant:
     method: str
     smoothness: float
     error: float | None
@@ -51,7 +51,7 @@ class CompareDock(ResultDock):
         run = button("run", "Compare", "Segment once for each, as a stack to flip through.")
         use = button("use", "Use this one", "Take this method and smoothness to “Segment texture”.")
         super().__init__(napari_viewer, [run, use], [vary])
-        self.candidates: Sequence[Candidate] = ()
+        self.candidates: Sequence[Variant] = ()
         self._tried: Sequence[Settings] = ()
         self.choices = QListWidget()
         self.choices.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
@@ -98,16 +98,18 @@ class CompareDock(ResultDock):
         self._start(partial(_comparing, request, settings), partial(self._show, request))
 
     def _show(
-        self, request: Request[Settings], found: tuple[list[Candidate], Sequence[Settings], Content]
+        self,
+        request: Request[Settings],
+        found: tuple[list[Variant], Sequence[Settings], LayerContent],
     ) -> None:
         self.candidates, self._tried, content = found
         image = request.selection.layer
-        place = placement(request.selection, stacked_as="compared")
-        record = made_by(
+        place = layer_transform(request.selection, stacked_as="compared")
+        record = provenance_record(
             dock=self.title, images=[image.name], candidates=[vars(c) for c in self.candidates]
         )
-        self._layer = show(self._viewer, image, _ROLE, content, place, record)
-        for layer in results_of(self._viewer, image).values():
+        self._layer = show_result(self._viewer, image, _ROLE, content, place, record)
+        for layer in result_layers(self._viewer, image).values():
             layer.visible = layer is self._layer
         self.choices.clear()
         self.choices.addItems([str(candidate) for candidate in self.candidates])
@@ -123,10 +125,14 @@ class CompareDock(ResultDock):
         if self.choices.currentRow() < 0:
             raise ValueError("Click Compare first, and then pick a row.")
         settings, workspace = self._tried[self.choices.currentRow()], self._workspace
-        values = arguments_of(settings)
+        values = settings_to_arguments(settings)
         workspace.choosing.reset(is_method_given=True)
         workspace.edit("method", settings.method)
-        for name in set(names_used_by(settings.method)) - {"n_classes", "thresholds", "smoothness"}:
+        for name in set(method_argument_names(settings.method)) - {
+            "n_classes",
+            "thresholds",
+            "smoothness",
+        }:
             workspace.edit(name, values[name])
         workspace.edit("smoothness", self.candidates[self.choices.currentRow()].smoothness)
         self._workspace.run()
@@ -154,20 +160,22 @@ class CompareDock(ResultDock):
 
 def _comparing(
     request: Request[Settings], settings: Sequence[Settings]
-) -> Iterator[tuple[list[Candidate], Sequence[Settings], Content]]:
+) -> Iterator[tuple[list[Variant], Sequence[Settings], LayerContent]]:
     """With no `settings`, those of the request at a range of smoothness."""
-    lesson = Lesson.of(request, Pipelines())
-    alone = replace(lesson, pipelines=lesson.pipelines[:1], strokes=lesson.strokes[:1])
+    training_set = TrainingSet.of(request, PipelineCache())
+    alone = replace(
+        training_set, pipelines=training_set.pipelines[:1], strokes=training_set.strokes[:1]
+    )
 
     def run(settings: Settings) -> Segmentation:
-        return (lesson if METHODS[settings.method].needs_strokes else alone).segment(settings)
+        return (training_set if METHODS[settings.method].needs_strokes else alone).segment(settings)
 
     if not settings:
         with stage(0, 0.1):
             first = run(request.settings)
         middle, base = first.smoothness, request.settings
         if METHODS[base.method].chooses:  # vary what it chose, and do not choose anew for each
-            base = replace(first.classes._learned.settings, thresholds=None)
+            base = replace(first.classes.fitted.settings, thresholds=None)
         values = [float(f"{middle * factor:.3g}") for factor in _FACTORS]
         given = base.given | {"smoothness"}
         settings = [replace(base, smoothness=value, given=given) for value in values]
@@ -176,9 +184,11 @@ def _comparing(
         with stage(0.1 + 0.9 * done / len(settings), 0.1 + 0.9 * (done + 1) / len(settings)):
             result = run(each)
         report = (
-            Outcome(request, result, result.classes, Content(result.labels)).assessed().assessment
+            Outcome(request, result, result.classes, LayerContent(result.labels))
+            .assessed()
+            .assessment
         )
         error = None if report is None else 1 - report.accuracy
-        candidates.append(Candidate(result.method, result.smoothness, error))
-        planes.append(displayed(request.selection, result.labels, stacked=True))
-    yield candidates, settings, Content.labels(np.stack(planes))
+        candidates.append(Variant(result.method, result.smoothness, error))
+        planes.append(to_layer_array(request.selection, result.labels, stacked=True))
+    yield candidates, settings, LayerContent.labels(np.stack(planes))

@@ -7,15 +7,15 @@ from functools import partial
 from napari.viewer import Viewer
 
 from napari_regularity.estimation.denoising import Denoiser
-from napari_regularity.estimation.parameters import Analysis, EstimationSettings
+from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.widgets.controls.options import estimation_controls
 from napari_regularity.widgets.controls.values import Choice, Smoothness
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.jobs.export import COPIED, cite_map, copy_to_clipboard
-from napari_regularity.widgets.jobs.request import Pipelines, Request
-from napari_regularity.widgets.layers.outputs import Content, show
-from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.jobs.request import PipelineCache, Request
+from napari_regularity.widgets.layers.outputs import LayerContent, show_result
+from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
 
 _DENOISERS = [("none", None), ("tv: even regions", "tv"), ("tgv: gradual changes too", "tgv")]
 
@@ -23,10 +23,10 @@ _DENOISERS = [("none", None), ("tv: even regions", "tv"), ("tgv: gradual changes
 @dataclass(frozen=True, eq=False)
 class _Map:
     request: Request[EstimationSettings]
-    content: Content
-    analysis: Analysis
+    content: LayerContent
+    analysis: WaveletParameters
     denoiser: Denoiser
-    doubts: list[str]
+    warnings: list[str]
 
 
 class EstimateDock(ImageDock):
@@ -84,7 +84,7 @@ class EstimateDock(ImageDock):
         settings = EstimationSettings(**chosen)  # type: ignore[arg-type]
         kind = self.denoise.value
         work = partial(_estimating, Denoiser(kind, kind and self.smoothness.argument))
-        self._bench.launch(self._bench.request_for(settings), work, self._show)
+        self._session.launch(self._session.request_for(settings), work, self._show)
 
     def _show(self, found: _Map) -> None:
         request, selection = found.request, found.request.selection
@@ -94,13 +94,13 @@ class EstimateDock(ImageDock):
             self.title,
             settings=settings | (denoising if denoiser.kind else {}),
             scales=list(scales),
-            warnings=found.doubts,
+            warnings=found.warnings,
         )
         role = "preview regularity" if selection.is_view else "regularity"
-        layer = show(
-            self._viewer, selection.layer, role, found.content, placement(selection), record
+        layer = show_result(
+            self._viewer, selection.layer, role, found.content, layer_transform(selection), record
         )
-        layer.visible = layer.visible or self._bench.is_clicked
+        layer.visible = layer.visible or self._session.is_clicked
         self.scales.show_chosen(scales)
         self.smoothness.show_chosen(denoiser.smoothness)
         self._paragraph = cite_map(found.analysis, denoiser.kind, denoiser.smoothness, settings)
@@ -110,14 +110,20 @@ class EstimateDock(ImageDock):
         self.status.say(
             f"h runs from about {low:z.2f} (rough) to {high:z.2f} (smooth), at scales "
             f"{scales[0]} to {scales[1]}.{advice}",
-            found.doubts,
+            found.warnings,
         )
 
 
 def _estimating(
-    denoiser: Denoiser, request: Request[EstimationSettings], pipelines: Pipelines
+    denoiser: Denoiser, request: Request[EstimationSettings], pipelines: PipelineCache
 ) -> Iterator[_Map]:
     pipeline = pipelines.serving(request)
     denoiser = pipeline.denoiser(request.settings, denoiser)
-    h, analysis, doubts = pipeline.estimate(request.settings, denoiser)
-    yield _Map(request, Content.map(displayed(request.selection, h)), analysis, denoiser, doubts)
+    h, analysis, warnings = pipeline.estimate(request.settings, denoiser)
+    yield _Map(
+        request,
+        LayerContent.map(to_layer_array(request.selection, h)),
+        analysis,
+        denoiser,
+        warnings,
+    )

@@ -16,10 +16,10 @@ from napari_regularity.files.settings import Json, load_settings
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.docks.base import Dock, button
-from napari_regularity.widgets.layers.file_metadata import channel_axis_of
-from napari_regularity.widgets.model.study import Entry, Study, study_of
+from napari_regularity.widgets.layers.file_metadata import layer_channel_axis
+from napari_regularity.widgets.model.study import Study, StudyEntry, get_study
 
-_MOST_NAMED = 8
+_MAX_NAMED = 8
 
 
 class FolderDock(Dock):
@@ -59,11 +59,11 @@ class FolderDock(Dock):
             self.form.row(control)
         for row in (boxes, [run], [self._activity], [self.status]):
             self.form.wide(*row)
-        self.ranking, self._ranked = QListWidget(), list[Entry]()
+        self.ranking, self._ranked = QListWidget(), list[StudyEntry]()
         self.ranking.setStyleSheet("QListWidget::item { min-height: 20px; margin: 0 }")
         self.ranking.itemClicked.connect(self._on_row_clicked)
         self.form.wide(self.ranking, stretch=1, least=44)
-        self._study, self._used = study_of(self._viewer), dict[str, object]()
+        self._study, self._used = get_study(self._viewer), dict[str, object]()
         self._on_click(run, self._submit)
         self._listen(self._study.changed, self._suggest_folders)
         self._open()
@@ -85,19 +85,19 @@ class FolderDock(Dock):
     def _submit(self) -> None:
         if not (_is_given(self.inputs) and _is_given(self.out)):
             raise ValueError("Choose the folder of images, and a folder for the results.")
-        settings, recipe = self._recipe()
+        settings, config = self._config()
         self._used = settings
         options = {name: self[name].value for name in ("recursive", "geojson", "overwrite")}
         run = partial(run_batch, [self.inputs.value], self.out.value, settings, **options)
-        self._start(partial(_running, partial(run, **recipe), self._runner.send), self._show)
+        self._start(partial(_running, partial(run, **config), self._runner.send), self._show)
 
-    def _recipe(self) -> tuple[dict[str, Json], dict[str, Json]]:
+    def _config(self) -> tuple[dict[str, Json], dict[str, Json]]:
         """The arguments of `segment`, and how to read each image."""
         workspace, source = self._workspace, cast(Study | Project, self._study)
         if not _is_given(self.settings):
             settings = workspace.arguments()
             whole, setup = workspace.inputs.whole(), workspace.inputs.setup
-            if whole and setup and not (setup.bands or channel_axis_of(whole.layer) is not None):
+            if whole and setup and not (setup.bands or layer_channel_axis(whole.layer) is not None):
                 settings |= (
                     {} if setup.channel_axis is None else {"channel_axis": whole.channel_axis}
                 )
@@ -134,15 +134,17 @@ class FolderDock(Dock):
         text = ", ".join(f"{counts[key]} {word}" for key, word in words.items() if counts[key])
         text += f", in {news.table.name}." if news.table else "."
         files = sorted(news.files, key=lambda file: file.status != "failed")
-        doubts = [f"{file.title}: {' '.join(file.messages)}" for file in files if file.messages]
-        if len(doubts) > _MOST_NAMED:
-            doubts[_MOST_NAMED:] = [f"And {len(doubts) - _MOST_NAMED} more with doubts or errors."]
+        warnings = [f"{file.title}: {' '.join(file.messages)}" for file in files if file.messages]
+        if len(warnings) > _MAX_NAMED:
+            warnings[_MAX_NAMED:] = [
+                f"And {len(warnings) - _MAX_NAMED} more with doubts or errors."
+            ]
         reports = [report for report in news.least_confident if report.part]
         self._ranked = self._study.rank(reports)
         self.ranking.clear()
         self.ranking.addItems([_row(report) for report in reports])
         text += " Least confident first; click to correct." if reports else ""
-        self.status.say(text, [*news.notes, *doubts])
+        self.status.say(text, [*news.notes, *warnings])
 
 
 def _row(report: FileReport) -> str:

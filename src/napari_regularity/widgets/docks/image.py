@@ -12,34 +12,34 @@ from napari.viewer import Viewer
 
 from napari_regularity.widgets.controls.options import check_box, path_control
 from napari_regularity.widgets.controls.sources import SourceChoices, layer_choice
-from napari_regularity.widgets.controls.values import Choice, Control, unwrapped
+from napari_regularity.widgets.controls.values import Choice, Control, unwrap_proxy
 from napari_regularity.widgets.docks.base import Dock, button
 from napari_regularity.widgets.layers.file_metadata import (
-    georeference_of,
-    has_more_to_tell,
+    has_unread_metadata,
     is_misread,
+    layer_georeference,
 )
 from napari_regularity.widgets.model.inputs import NO_IMAGE
 from napari_regularity.widgets.model.opening import reopen
-from napari_regularity.widgets.model.session import Bench
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.model.session import LiveSession
+from napari_regularity.widgets.model.workspace import get_workspace
 
 
 class ImageDock(Dock):
-    """Without a `bench` it has one of its own, whose runs start in its `_submit`."""
+    """Without a `session` it has one of its own, whose runs start in its `_submit`."""
 
     def __init__(
         self,
         viewer: Viewer,
         controls: Sequence[Widget],
         options: Sequence[Control],
-        bench: Bench | None = None,
+        session: LiveSession | None = None,
     ) -> None:
-        viewer = unwrapped(viewer)
-        if bench is None:
-            bench = workspace_of(viewer).bench_of(self.title)
-            bench.serve(self._submit)
-        self._bench, self._inputs = bench, bench.inputs
+        viewer = unwrap_proxy(viewer)
+        if session is None:
+            session = get_workspace(viewer).session_of(self.title)
+            session.serve(self._submit)
+        self._session, self._inputs = session, session.inputs
         self._inputs.take_likeliest()
         source = SourceChoices(self._inputs)
         mask = layer_choice(
@@ -73,14 +73,14 @@ class ImageDock(Dock):
         )
         channels = [source.channel_axis, source.bands, decibels]
         inputs = [source.image, source.level, *channels, mask, store, preview, reopen]
-        super().__init__(viewer, [*inputs, *controls], [source.channel, live, *options], bench)
+        super().__init__(viewer, [*inputs, *controls], [source.channel, live, *options], session)
         for choice in self._drawing_choices():
             choice.convert = partial(source.as_layer, choice)
 
     def _open(self) -> None:
         self._show_inputs()
         super()._open()
-        self._bench.docks.add(self)
+        self._session.docks.add(self)
         self._on_click(self.run, self._run)
         self._on_click(self.reopen, self._reopen)
         for choice in self._input_choices():
@@ -90,7 +90,7 @@ class ImageDock(Dock):
         self.store.line_edit.changed.connect(self._on_store_typed)
         self._listen(self._inputs.switched, self._on_switched)
         self._listen(self._inputs.changed, self._show_inputs)
-        self._listen(self._bench.changed, self._refresh)
+        self._listen(self._session.changed, self._refresh)
 
     @property
     def is_too_large(self) -> bool:
@@ -134,7 +134,7 @@ class ImageDock(Dock):
                     control.value = inputs.value_of(control.name)
             self.store.line_edit.value = str(inputs.store or "")
         self.channel.reset_choices()
-        self.form.show_row(self.reopen, bool(inputs.image and has_more_to_tell(inputs.image)))
+        self.form.show_row(self.reopen, bool(inputs.image and has_unread_metadata(inputs.image)))
         self._refresh()
 
     def _refresh(self) -> None:
@@ -142,25 +142,25 @@ class ImageDock(Dock):
         for control in (self.level, self.channel_axis, self.channel):
             self.form.show_row(control, len(control.choices) > 1)
         # Colours are rarely picked from, and a lone band is rarely radar unless it is on a map.
-        is_scene = whole is not None and (whole.n_channels > 1 or georeference_of(whole.layer))
+        is_scene = whole is not None and (whole.n_channels > 1 or layer_georeference(whole.layer))
         is_plain = whole is None or (
             (whole.rgb or not is_scene) and not (whole.picked or whole.decibels)
         )
         self.form.show_row(self.bands, not is_plain or self.channel_axis.value is not None)
         self.form.show_row(self.store, bool(whole and whole.needs_store))
-        self.run.enabled = whole is not None and not (self._bench.is_clicked and self._runner.job)
+        self.run.enabled = whole is not None and not (self._session.is_clicked and self._runner.job)
         if whole is None:
             self.status.say(NO_IMAGE)
 
     def reset_choices(self, *_: object) -> None:
         super().reset_choices()
-        if not self.is_closed and self in self._bench.docks:
+        if not self.is_closed and self in self._session.docks:
             self._show_inputs()  # a study's strokes enter the viewer after their image
 
     def _run(self) -> None:
         if self._inputs.image is not None and is_misread(self._inputs.image):
             self._reopen()
-        self._bench.run()
+        self._session.run()
 
     def _reopen(self) -> None:
         reopen(self._inputs)
@@ -170,6 +170,6 @@ class ImageDock(Dock):
 
     def _on_parent_changed(self) -> None:
         super()._on_parent_changed()
-        self._bench.attend(self, is_open=not self.is_closed)
+        self._session.attend(self, is_open=not self.is_closed)
         if not self.is_closed:
             self._show_inputs()

@@ -16,20 +16,34 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.measurement.texture import camera_curve
-from napari_regularity.widgets.controls.charts import KINDS, LogLog, save_chart
+from napari_regularity.widgets.controls.charts import KINDS, LogLogChart, save_chart
 from napari_regularity.widgets.controls.options import check_box, estimation_controls
 from napari_regularity.widgets.controls.sources import layer_choice
 from napari_regularity.widgets.controls.table import ObjectTable
-from napari_regularity.widgets.controls.values import Choice, Control, Entries, unwrapped
+from napari_regularity.widgets.controls.values import Choice, Control, Entries, unwrap_proxy
 from napari_regularity.widgets.docks.base import button
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.jobs.export import COPIED, cite_measurement, copy_to_clipboard
-from napari_regularity.widgets.jobs.measurement import Measured, Wanted, colouring, measuring
+from napari_regularity.widgets.jobs.measurement import (
+    MeasureInputs,
+    MeasureOutcome,
+    measure_job,
+    value_map,
+)
 from napari_regularity.widgets.jobs.request import Request
-from napari_regularity.widgets.layers.annotations import drawing_of
-from napari_regularity.widgets.layers.outputs import Content, attach, results_of, show
-from napari_regularity.widgets.layers.placement import areas_of, grid_of, placement
-from napari_regularity.widgets.layers.selection import camera_of
+from napari_regularity.widgets.layers.annotations import layer_annotation
+from napari_regularity.widgets.layers.outputs import (
+    LayerContent,
+    attach_features,
+    result_layers,
+    show_result,
+)
+from napari_regularity.widgets.layers.placement import (
+    layer_transform,
+    selection_areas,
+    selection_grid,
+)
+from napari_regularity.widgets.layers.selection import get_camera
 
 _NO_LABELS = "Choose a labels or shapes layer: cells, fields, ROIs or a segmentation."
 _FLAGS = {
@@ -51,9 +65,9 @@ class MeasureDock(ImageDock):
     title = "Measure regions"
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self.measured: Measured | None = None
+        self.measured: MeasureOutcome | None = None
         labels = layer_choice(
-            unwrapped(napari_viewer), (Labels, Shapes), name="objects", tooltip=_NO_LABELS
+            unwrap_proxy(napari_viewer), (Labels, Shapes), name="objects", tooltip=_NO_LABELS
         )
         flags = [check_box(n, *texts, value=n == "per_plane") for n, texts in _FLAGS.items()]
         noise = FloatSpinBox(
@@ -74,7 +88,7 @@ class MeasureDock(ImageDock):
             button("copy_methods", "Copy methods", "Copy a paragraph for a paper, with citations."),
         ]
         super().__init__(napari_viewer, [labels, colour, *buttons], [*flags, noise, *expert])
-        self.table, self.log_log, self.tabs = ObjectTable(), LogLog(), QTabWidget()
+        self.table, self.log_log, self.tabs = ObjectTable(), LogLogChart(), QTabWidget()
         self.tabs.addTab(self.table, "Table")
         self.tabs.setTabBarAutoHide(True)
         self._lay_out(expert)
@@ -109,7 +123,7 @@ class MeasureDock(ImageDock):
         world = np.array(selection.layer.data_to_world(at * selection.factors + selection.origin))
         for axis in selection.axes[:-2]:
             viewer.dims.set_point(axis + viewer.dims.ndim - len(world), world[axis])
-        camera, plane = camera_of(viewer), selection.axes[-2:]
+        camera, plane = get_camera(viewer), selection.axes[-2:]
         camera.center = tuple(world[plane])
         pixel = np.abs(selection.layer.extent.step * selection.factors)[plane].max()
         camera.zoom = min(_OBJECT_ON_SCREEN / np.sqrt(found.pixels[row]), _CLOSEST) / pixel
@@ -120,7 +134,7 @@ class MeasureDock(ImageDock):
             layer.selected_data = {label - 1}
 
     @property
-    def _result(self) -> Measured:
+    def _result(self) -> MeasureOutcome:
         if self.measured is None:
             raise ValueError("Nothing is measured yet. Choose labels, and click Measure.")
         return self.measured
@@ -179,24 +193,33 @@ class MeasureDock(ImageDock):
         numbers = None
         if isinstance(layer, Shapes):
             numbers = 1 + np.flatnonzero([k not in ("line", "path") for k in layer.shape_type])
-        drawn = {role: drawing_of(role, each, selection) for role, each in layers.items()}
-        wanted = Wanted(grid_of(selection), areas_of(selection), self.pieces.value, numbers)
+        drawn = {role: layer_annotation(role, each, selection) for role, each in layers.items()}
+        wanted = MeasureInputs(
+            selection_grid(selection), selection_areas(selection), self.pieces.value, numbers
+        )
         request = Request(selection, settings, layers, drawn)
-        self._start(partial(measuring, wanted, request), self._show)
+        self._start(partial(measure_job, wanted, request), self._show)
 
-    def _show(self, measured: Measured) -> None:
+    def _show(self, measured: MeasureOutcome) -> None:
         request, table, analysis = measured.request, measured.table, measured.found.analysis
-        selection, doubts = request.selection, list(measured.found.doubts)
+        selection, warnings = request.selection, list(measured.found.warnings)
         record = self._record(measured)
         if measured.pieces:
-            show(
-                self._viewer, selection.layer, "pieces", measured.pieces, placement(selection),
-                record, inputs=list(request.layers.values()), colormap=None, opacity=0.5,
-            )  # fmt: skip
+            show_result(
+                self._viewer,
+                selection.layer,
+                "pieces",
+                measured.pieces,
+                layer_transform(selection),
+                record,
+                inputs=list(request.layers.values()),
+                colormap=None,
+                opacity=0.5,
+            )
         if not measured.has_a_row_for_each_label:
-            doubts.append("Labels recur in several planes, so the layer's features are not set.")
+            warnings.append("Labels recur in several planes, so the layer's features are not set.")
         elif (layer := self._layer_of(measured)) is not None:
-            attach(layer, table, record)
+            attach_features(layer, table, record)
         self._keep(measured)
         self.scales.show_chosen(analysis.scales)
         h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
@@ -206,9 +229,9 @@ class MeasureDock(ImageDock):
             text += (
                 f" {count - h.size:,} too small or flat for h, which needs about 20 × 20 pixels."
             )
-        self.status.say(text, doubts)
+        self.status.say(text, warnings)
 
-    def _keep(self, measured: Measured | None) -> None:
+    def _keep(self, measured: MeasureOutcome | None) -> None:
         self.measured = measured
         self.table.show_table(measured.table if measured else {})
         self.log_log.draw([], None)
@@ -219,14 +242,14 @@ class MeasureDock(ImageDock):
         self._refresh()
         self._colour()
 
-    def _record(self, measured: Measured) -> dict[str, object]:
+    def _record(self, measured: MeasureOutcome) -> dict[str, object]:
         request, found = measured.request, measured.found
-        facts = {"scales": list(found.analysis.scales), "warnings": found.doubts}
+        facts = {"scales": list(found.analysis.scales), "warnings": found.warnings}
         return request.record(self.title, settings=asdict(request.settings), **facts)
 
-    def _layer_of(self, measured: Measured) -> Layer | None:
+    def _layer_of(self, measured: MeasureOutcome) -> Layer | None:
         if measured.pieces:
-            return results_of(self._viewer, measured.request.selection.layer).get("pieces")
+            return result_layers(self._viewer, measured.request.selection.layer).get("pieces")
         layer = measured.request.layers["objects"]
         return layer if layer in self._viewer.layers else None
 
@@ -239,17 +262,21 @@ class MeasureDock(ImageDock):
         if self.measured is None:
             return
         if (column := self.colour_by.value) is not None:
-            self._start(partial(colouring, self.measured, column), partial(self._paint, column))
-        elif layer := results_of(self._viewer, self.measured.request.selection.layer).get(_COLOURS):
+            self._start(partial(value_map, self.measured, column), partial(self._paint, column))
+        elif layer := result_layers(self._viewer, self.measured.request.selection.layer).get(
+            _COLOURS
+        ):
             if layer.visible and (objects := self._layer_of(self.measured)) is not None:
                 objects.visible = True
             layer.visible = False
 
-    def _paint(self, column: str, content: Content) -> None:
+    def _paint(self, column: str, content: LayerContent) -> None:
         measured = self._result
         selection, record = measured.request.selection, self._record(measured) | {"column": column}
-        place = placement(selection)
-        layer = show(self._viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7)
+        place = layer_transform(selection)
+        layer = show_result(
+            self._viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7
+        )
         layer.contrast_limits_range = layer.contrast_limits = content.limits
         layer.visible = True
         for objects in (self._layer_of(measured), measured.request.layers["objects"]):
@@ -283,6 +310,6 @@ class MeasureDock(ImageDock):
             self._keep(None)
 
 
-def _saving(path: PathLike, measured: Measured) -> Iterator[str]:
+def _saving(path: PathLike, measured: MeasureOutcome) -> Iterator[str]:
     write_table(path, measured.table)
     yield f"Saved {Path(path).name}."

@@ -15,24 +15,28 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import Grid
 from napari_regularity.measurement.texture import CameraCurve, spectrum
-from napari_regularity.pipeline.plots import Scaling, spot_scaling
+from napari_regularity.pipeline.plots import LogLogPlot, spot_scaling
 from napari_regularity.widgets.controls.charts import (
     KINDS,
     Chart,
-    Histogram,
+    HistogramChart,
     Line,
-    Lines,
-    LogLog,
+    LineChart,
+    LogLogChart,
     save_chart,
 )
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
-from napari_regularity.widgets.jobs.display import colours_of
+from napari_regularity.widgets.jobs.display import layer_colours
 from napari_regularity.widgets.jobs.export import COPIED, cite_segmentation, copy_to_clipboard
-from napari_regularity.widgets.jobs.plots import ClassTextures, Series, class_textures, series_of
+from napari_regularity.widgets.jobs.plots import ClassTextures, Series, class_series, class_textures
 from napari_regularity.widgets.jobs.segmentation import Outcome, Plots
-from napari_regularity.widgets.layers.placement import areas_of, grid_of, undisplayed
+from napari_regularity.widgets.layers.placement import (
+    from_layer_array,
+    selection_areas,
+    selection_grid,
+)
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
 _TABS = "Histogram", "Log-log", "Spectrum", "Series"
@@ -63,10 +67,10 @@ class PlotsDock(ResultDock):
             tooltip="What to plot. Only a band, such as a wound, has a width.",
         )
         super().__init__(napari_viewer, [reset, export, methods], [correct, quantity])
-        self.histogram, self.log_log, self.tabs = Histogram(), LogLog(), QTabWidget()
-        self.spectrum = Lines("exponent", "dimension", _SPECTRUM, points=False)
-        self.series = Lines("frame", "area", "Each class through the stack.", points=True)
-        self.spot: Scaling | None = None
+        self.histogram, self.log_log, self.tabs = HistogramChart(), LogLogChart(), QTabWidget()
+        self.spectrum = LineChart("exponent", "dimension", _SPECTRUM, points=False)
+        self.series = LineChart("frame", "area", "Each class through the stack.", points=True)
+        self.spot: LogLogPlot | None = None
         self._plots: Plots | None = None
         self._textures: ClassTextures | None = None
         self._series: Series | None = None
@@ -117,7 +121,7 @@ class PlotsDock(ResultDock):
             self.histogram.empty()
         else:
             self._plots = self._plots or Plots.of(outcome.result)  # it ran before this dock opened
-            (edges, counts), colours = self._plots.histogram, colours_of(self._viewer, outcome)
+            (edges, counts), colours = self._plots.histogram, layer_colours(self._viewer, outcome)
             bars = [(colours[label], count) for label, count in counts.items()]
             names = [outcome.classes.names[label] for label in counts]
             self.histogram.draw(edges, bars, outcome.thresholds or (), names)
@@ -141,7 +145,9 @@ class PlotsDock(ResultDock):
             self._start(partial(_measuring, outcome, self._wanted_spot), self._on_spot)
         elif front is self.series and self._series is None:
             with self._reporting():
-                work = partial(_following, outcome, grid_of(selection), areas_of(selection))
+                work = partial(
+                    _following, outcome, selection_grid(selection), selection_areas(selection)
+                )
                 self._start(work, self._on_series)
         elif (correct or front is self.spectrum) and self._textures is None:
             self._start(partial(_describing, outcome), self._on_textures)
@@ -149,12 +155,14 @@ class PlotsDock(ResultDock):
     def _draw_curves(self) -> None:
         outcome, textures = self._workspace.outcome, self._textures
         names, colours = (
-            (outcome.classes.names, colours_of(self._viewer, outcome)) if outcome else ({}, {})
+            (outcome.classes.names, layer_colours(self._viewer, outcome)) if outcome else ({}, {})
         )
-        scalings: dict[int, Scaling | CameraCurve] = {**self._plots.scalings} if self._plots else {}
+        scalings: dict[int, LogLogPlot | CameraCurve] = (
+            {**self._plots.scalings} if self._plots else {}
+        )
         if textures and self.correct.value:
             scalings |= textures.curves
-        curves: list[tuple[str, tuple[int, ...] | None, Scaling | CameraCurve]]
+        curves: list[tuple[str, tuple[int, ...] | None, LogLogPlot | CameraCurve]]
         curves = [(names[n], colours[n], each) for n, each in scalings.items()]
         if self.spot is not None:
             curves.append(("clicked spot", None, self.spot))
@@ -177,7 +185,7 @@ class PlotsDock(ResultDock):
 
     def _explain(self) -> None:
         outcome, front = self._workspace.outcome, self.tabs.currentWidget()
-        doubts = []
+        warnings = []
         if outcome is None:
             text = NO_RESULT
         elif front is self.series:
@@ -189,12 +197,12 @@ class PlotsDock(ResultDock):
             if self.correct.value and self._textures and self._plots:
                 failed = self._plots.scalings.keys() - self._textures.curves.keys()
                 if listed := ", ".join(outcome.classes.names[n] for n in sorted(failed)):
-                    doubts.append(f"Noise and blur do not explain {listed}: not corrected.")
+                    warnings.append(f"Noise and blur do not explain {listed}: not corrected.")
         elif outcome.thresholds is None:
             text = f"{outcome.arguments['method']} has no thresholds to drag."
         else:
             text = "Drag a line to move a threshold."
-        self.status.say(text, doubts)
+        self.status.say(text, warnings)
         self.correct.visible = front is self.log_log
         self.quantity.visible = front is self.series
         self.export.enabled = self.copy_methods.enabled = outcome is not None
@@ -212,7 +220,7 @@ class PlotsDock(ResultDock):
         ]
         return " ".join(texts) or "No class is a band across the first frame, so none has a width."
 
-    def _on_spot(self, spot: Scaling | None) -> None:
+    def _on_spot(self, spot: LogLogPlot | None) -> None:
         self.spot, self._wanted_spot = spot, None
         self._on_view_changed()
 
@@ -268,7 +276,7 @@ class PlotsDock(ResultDock):
             self.show_spot(event.position)
 
 
-def _measuring(outcome: Outcome, pixel: tuple[int, ...]) -> Iterator[Scaling | None]:
+def _measuring(outcome: Outcome, pixel: tuple[int, ...]) -> Iterator[LogLogPlot | None]:
     yield spot_scaling(outcome.result, pixel)
 
 
@@ -279,5 +287,7 @@ def _describing(outcome: Outcome) -> Iterator[ClassTextures]:
 def _following(outcome: Outcome, grid: Grid, areas: PixelAreas | None) -> Iterator[Series]:
     labels, data = outcome.final_labels, outcome.labels.data
     if outcome.request.store:  # reading them back is quicker than computing them again
-        labels = undisplayed(outcome.request.selection, data[0] if isinstance(data, list) else data)
-    yield series_of(outcome.plane_regions or {}, labels, grid, areas)
+        labels = from_layer_array(
+            outcome.request.selection, data[0] if isinstance(data, list) else data
+        )
+    yield class_series(outcome.plane_regions or {}, labels, grid, areas)

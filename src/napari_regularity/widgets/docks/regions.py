@@ -21,16 +21,16 @@ from napari_regularity.images.geometry import Georeference
 from napari_regularity.images.source import Array
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
-from napari_regularity.widgets.jobs.display import colour_texts, colours_of, region_columns
+from napari_regularity.widgets.jobs.display import layer_colours, layer_hex_colours, region_columns
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.placement import (
+    from_layer_array,
     georeference,
-    grid_of,
+    selection_grid,
     to_full_resolution,
-    undisplayed,
 )
 
-_MOST_ROWS = 1000
+_MAX_ROWS = 1000
 _WIDEST = 370  # pixels; a wider table scrolls, so that the image keeps its room
 _SCROLL_BAR = 20
 _HECTARE = 1e4
@@ -81,12 +81,12 @@ class RegionsDock(ResultDock):
         self._open()
 
     def save_table(self, path: str | PathLike[str]) -> None:
-        self._workspace.latest.up_to_date()
+        self._workspace.result_model.up_to_date()
         self._write(write_table, path, self._columns(self._outcome))
 
     def save_outlines(self, path: str | PathLike[str]) -> None:
         outcome = self._outcome
-        grid = grid_of(outcome.request.selection)
+        grid = selection_grid(outcome.request.selection)
         if not (self.on_map.value and grid.georeference and grid.georeference.transform):
             pixels = tuple(to_full_resolution(outcome.request.selection)[:2].ravel().tolist())
             grid = replace(grid, georeference=Georeference(None, pixels))
@@ -99,18 +99,23 @@ class RegionsDock(ResultDock):
 
     @property
     def busy(self) -> bool:
-        return super().busy or self._workspace.latest.correcting.is_busy
+        return super().busy or self._workspace.result_model.correcting.is_busy
 
     def _shown_labels(self) -> Array:
         """With any corrections that the user has painted."""
-        outcome = self._workspace.latest.up_to_date() or self._outcome
+        outcome = self._workspace.result_model.up_to_date() or self._outcome
         if not outcome.request.store:
             return outcome.final_labels
         data = outcome.labels.data
-        return undisplayed(outcome.request.selection, data[0] if isinstance(data, list) else data)
+        return from_layer_array(
+            outcome.request.selection, data[0] if isinstance(data, list) else data
+        )
 
     def _legend(self) -> dict[str, object]:
-        return {"names": self._outcome.names, "colors": colour_texts(self._viewer, self._outcome)}
+        return {
+            "names": self._outcome.names,
+            "colors": layer_hex_colours(self._viewer, self._outcome),
+        }
 
     def _write(
         self,
@@ -142,13 +147,13 @@ class RegionsDock(ResultDock):
             return
         columns = self._columns(outcome)
         with self._setting():
-            self._fill(columns, colours_of(self._viewer, outcome))
-        doubts = ["This is the table of the preview only."] if selection.is_view else []
-        if len(columns["label"]) > _MOST_ROWS:
-            doubts.append(f"The first {_MOST_ROWS} rows are shown. The CSV file has all.")
+            self._fill(columns, layer_colours(self._viewer, outcome))
+        warnings = ["This is the table of the preview only."] if selection.is_view else []
+        if len(columns["label"]) > _MAX_ROWS:
+            warnings.append(f"The first {_MAX_ROWS} rows are shown. The CSV file has all.")
         is_corrected = outcome.corrected and outcome.corrected.checksum != outcome.labels.checksum
         said = "It includes your corrections. " if is_corrected else ""
-        self.status.say(f"{said}Double-click a name to change it.", doubts)
+        self.status.say(f"{said}Double-click a name to change it.", warnings)
 
     def _fill(self, columns: dict[str, list[Any]], colours: dict[int, tuple[int, ...]]) -> None:
         places = list(columns)[: list(columns).index("label")]
@@ -163,8 +168,8 @@ class RegionsDock(ResultDock):
         rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         self.table.setColumnCount(len(titles))
         self.table.setHorizontalHeaderLabels(titles)
-        self.table.setRowCount(min(len(rows), _MOST_ROWS))
-        for number, row in enumerate(rows[:_MOST_ROWS]):
+        self.table.setRowCount(min(len(rows), _MAX_ROWS))
+        for number, row in enumerate(rows[:_MAX_ROWS]):
             value = row[extent] / size
             area = f"{value:,.0f}" if 1e3 <= value < 1e8 else f"{value:.4g}"
             texts = [*(row[p] for p in places), row["name"], area, f"{row['share']:.1%}", _h(row)]
@@ -191,7 +196,7 @@ class RegionsDock(ResultDock):
             self._update_soon()
 
     def _update(self) -> None:
-        self._workspace.latest.rename(*self._renamed)
+        self._workspace.result_model.rename(*self._renamed)
 
 
 def _h(row: dict[str, Any]) -> str:

@@ -12,20 +12,20 @@ from qtpy.QtWidgets import QApplication, QLabel, QWidget
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.files.settings import save_settings
-from napari_regularity.methods.registry import FOR_STROKES, METHODS, all_options, methods_with
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, all_options, methods_with
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import (
-    Linking,
+    LinkControls,
     check_box,
     estimation_controls,
     segmentation_controls,
 )
 from napari_regularity.widgets.controls.sources import layer_choice, truth_choice
-from napari_regularity.widgets.controls.status import Offer
-from napari_regularity.widgets.controls.thumbnails import Splits
-from napari_regularity.widgets.controls.values import Choice, unwrapped
+from napari_regularity.widgets.controls.status import RecoveryOffer
+from napari_regularity.widgets.controls.thumbnails import ThumbnailRow
+from napari_regularity.widgets.controls.values import Choice, unwrap_proxy
 from napari_regularity.widgets.docks.base import PROJECT_FILES, Dock, ProjectActions, button
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.jobs.display import labels_layer
@@ -35,11 +35,11 @@ from napari_regularity.widgets.jobs.export import (
     copy_to_clipboard,
     script,
 )
-from napari_regularity.widgets.jobs.request import Request, TooFewStrokes
+from napari_regularity.widgets.jobs.request import Request, TooFewScribblesError
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.outputs import is_result
 from napari_regularity.widgets.model.painting import paint
-from napari_regularity.widgets.model.workspace import Workspace, workspace_of
+from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 
 def own_controls(viewer: Viewer) -> list[Widget]:
@@ -135,17 +135,17 @@ class SegmentDock(ProjectActions, ImageDock):
     title = "Segment texture"
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        viewer = unwrapped(napari_viewer)
+        viewer = unwrap_proxy(napari_viewer)
         confidence = check_box(
             "confidence", "Add a confidence layer", "Dark where the label is likely wrong."
         )
         options = [*segmentation_controls(), *estimation_controls(), confidence]
-        linking = Linking(workspace_of(viewer).inputs)
+        linking = LinkControls(get_workspace(viewer).inputs)
         options += linking.controls
-        super().__init__(viewer, own_controls(viewer), options, workspace_of(viewer))
+        super().__init__(viewer, own_controls(viewer), options, get_workspace(viewer))
         workspace, self._linking = self._workspace, linking
-        self.splits, self._invitation = Splits(), QLabel()
-        self.offer = Offer(self._study, self.status.refuse)
+        self.splits, self._invitation = ThumbnailRow(), QLabel()
+        self.offer = RecoveryOffer(self._study, self.status.refuse)
         self.form.wide(self.offer)
         self._source_rows(one_channel=False)
         lay_out(self, self._activity, self.splits, self._invitation)
@@ -200,14 +200,14 @@ class SegmentDock(ProjectActions, ImageDock):
     def save_settings(self, path: PathLike) -> None:
         save_settings(path, arguments := self.arguments())
         if "classes" in arguments:
-            doubts = [_COARSE] if self.level.value else []
-            doubts += (
+            warnings = [_COARSE] if self.level.value else []
+            warnings += (
                 ["Only a project file keeps the strokes."] if self._workspace.is_painted else []
             )
-            self.status.say(f"Saved the settings and the classes to {Path(path).name}.", doubts)
+            self.status.say(f"Saved the settings and the classes to {Path(path).name}.", warnings)
         else:
-            doubt = "It holds no classes, since these settings have not been run yet."
-            self.status.say(f"Saved the settings to {Path(path).name}.", [doubt])
+            warning = "It holds no classes, since these settings have not been run yet."
+            self.status.say(f"Saved the settings to {Path(path).name}.", [warning])
 
     def load_settings(self, path: PathLike) -> None:
         self._workspace.load_settings(path)
@@ -261,21 +261,21 @@ class SegmentDock(ProjectActions, ImageDock):
 
     def _on_finished(self, outcome: Outcome) -> None:
         choosing, text, study = self._workspace.choosing, outcome.summary(), self._study
-        doubts = [*outcome.doubts(), *study.doubts()]
+        warnings = [*outcome.messages(), *study.warnings()]
         if choosing.picked and not outcome.result.reason:
             text = f"Split by {choosing.splits[choosing.picked].text}. {text}"
         if outcome.request.is_painted and not METHODS[outcome.result.method].needs_strokes:
-            text += f" {_BETTER.format(FOR_STROKES)}"
+            text += f" {_BETTER.format(SCRIBBLE_METHOD)}"
         if study.recovery.error:
-            doubts.append(
+            warnings.append(
                 f"Save the project: no copy of your strokes is kept. {study.recovery.error}"
             )
-        self.status.say(text, doubts)
+        self.status.say(text, warnings)
         if outcome.request.store:
             self._show_inputs()  # the next store has another name
 
     def _on_failed(self, error: Exception) -> None:
-        if isinstance(error, TooFewStrokes):
+        if isinstance(error, TooFewScribblesError):
             is_painting = self.scribbles.value is not None
             self.status.say(f"{error} {_HOW_TO_PAINT if is_painting else 'Click Paint.'}")
         else:

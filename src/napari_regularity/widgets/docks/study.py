@@ -9,9 +9,9 @@ from qtpy.QtWidgets import QHBoxLayout, QTabWidget, QWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.measurement.assessment import Assessment
-from napari_regularity.pipeline.classes import checked_colour
+from napari_regularity.pipeline.classes import check_colour
 from napari_regularity.widgets.controls.form import Form
-from napari_regularity.widgets.controls.values import unwrapped
+from napari_regularity.widgets.controls.values import unwrap_proxy
 from napari_regularity.widgets.docks.base import ProjectActions, ResultDock, button
 from napari_regularity.widgets.docks.study_tabs import (
     AccuracyPanel,
@@ -19,19 +19,19 @@ from napari_regularity.widgets.docks.study_tabs import (
     ImagesPanel,
     ScalePanel,
 )
-from napari_regularity.widgets.jobs.request import TooFewStrokes
+from napari_regularity.widgets.jobs.request import TooFewScribblesError
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.model.painting import add_polygons, paint
-from napari_regularity.widgets.model.study import study_of
-from napari_regularity.widgets.model.workspace import workspace_of
+from napari_regularity.widgets.model.study import get_study
+from napari_regularity.widgets.model.workspace import get_workspace
 
 
 class StudyDock(ProjectActions, ResultDock):
     title = "Texture study"
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        viewer = unwrapped(napari_viewer)
-        workspace, study = workspace_of(viewer), study_of(viewer)
+        viewer = unwrap_proxy(napari_viewer)
+        workspace, study = get_workspace(viewer), get_study(viewer)
         if workspace.inputs.image is None:
             workspace.inputs.take_likeliest()
         self._classes, self._images = ClassesPanel(workspace, study), ImagesPanel(workspace, study)
@@ -90,7 +90,7 @@ class StudyDock(ProjectActions, ResultDock):
         if label not in range(1, 256):
             raise ValueError(f"A label must be a whole number from 1 to 255, not {label!r}.")
         names = {} if name is None else {label: name}
-        colours = {} if colour is None else {label: checked_colour(colour)}
+        colours = {} if colour is None else {label: check_colour(colour)}
         self._workspace.classes.update(names, colours, [label])
 
     def paint(self, label: int) -> None:
@@ -138,12 +138,12 @@ class StudyDock(ProjectActions, ResultDock):
         if panel is self._accuracy:
             self.status.say(*self._accuracy.said)
         else:
-            self.status.say(panel.hint, self._study.doubts())
+            self.status.say(panel.hint, self._study.warnings())
 
     def _on_failed(self, error: Exception) -> None:
-        self.status.say(str(error)) if isinstance(error, TooFewStrokes) else super()._on_failed(
-            error
-        )
+        self.status.say(str(error)) if isinstance(
+            error, TooFewScribblesError
+        ) else super()._on_failed(error)
 
     def _on_parent_changed(self) -> None:
         super()._on_parent_changed()

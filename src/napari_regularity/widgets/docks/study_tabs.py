@@ -28,17 +28,17 @@ from napari_regularity.widgets.controls.status import Status
 from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import NO_RESULT, button
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.jobs.validation import validating
+from napari_regularity.widgets.jobs.validation import cross_validate_job
 from napari_regularity.widgets.jobs.worker import Runner
-from napari_regularity.widgets.layers.file_metadata import georeference_of
+from napari_regularity.widgets.layers.file_metadata import layer_georeference
 from napari_regularity.widgets.layers.placement import (
-    frame_interval_of,
-    pixel_size_of,
-    time_axis_of,
+    find_time_axis,
+    frame_interval_text,
+    pixel_size_text,
 )
-from napari_regularity.widgets.model.opening import truth_from
+from napari_regularity.widgets.model.opening import open_truth_layer
 from napari_regularity.widgets.model.painting import add_polygons, paint
-from napari_regularity.widgets.model.study import Entry, Study
+from napari_regularity.widgets.model.study import Study, StudyEntry
 from napari_regularity.widgets.model.workspace import Workspace
 
 ROW_HEIGHT = 22
@@ -193,8 +193,10 @@ class ClassesPanel(Panel):
 
     def _ask(self) -> None:
         if path := self.host.ask_for_file("Polygons as strokes", f"Polygons ({POLYGON_FILES})"):
-            count, doubts = add_polygons(self.workspace, path)
-            self.host.status.say(f"Added the polygons of {count} class(es) to the strokes.", doubts)
+            count, warnings = add_polygons(self.workspace, path)
+            self.host.status.say(
+                f"Added the polygons of {count} class(es) to the strokes.", warnings
+            )
 
     def _on_double_click(self, row: int, column: int) -> None:
         label, colour, name = self._shown[row]
@@ -225,7 +227,7 @@ class ImagesPanel(Panel):
         self._all = button("run_all", "Run all…", "Label the whole folder, and write one table.")
         self.controls = [self._folder, self._locate, self._forget, self._all]
         self.table = QTableWidget()
-        self._shown: list[Entry] = []
+        self._shown: list[StudyEntry] = []
         self._texts: list[list[str]] = []
 
     def lay_out(self, form: Form) -> None:
@@ -261,7 +263,7 @@ class ImagesPanel(Panel):
         self._locate.visible = any(entry.problem for entry in self._shown)
         self._forget.enabled = any(entry.is_painted for entry in self._shown)
 
-    def _selected(self) -> Entry:
+    def _selected(self) -> StudyEntry:
         if self.table.currentRow() < 0:
             raise ValueError("Click an image in the list first.")
         return self._shown[self.table.currentRow()]
@@ -280,7 +282,7 @@ class ImagesPanel(Panel):
         entry = self._shown[row] if row >= 0 and self._shown[row] in lost else lost[0]
         if path := self.host.ask_for_file(f"Where is {entry.stored.name}?", "All files (*)"):
             self.study.locate(entry, path)
-            self.host.status.say(f"Found {entry.stored.name}.", self.study.doubts())
+            self.host.status.say(f"Found {entry.stored.name}.", self.study.warnings())
 
 
 class ScalePanel(Panel):
@@ -313,12 +315,12 @@ class ScalePanel(Panel):
     def refresh(self) -> None:
         whole = self.workspace.inputs.whole()
         full = whole and whole.resized(whole.full_shape)
-        texts = (pixel_size_of(full), frame_interval_of(full)) if full else ("", "")
+        texts = (pixel_size_text(full), frame_interval_text(full)) if full else ("", "")
         for control, text in zip((self._size, self._interval), texts, strict=True):
             if self._shown[control.name] != text or not control.native.hasFocus():
                 self._shown[control.name] = control.value = text
-        self._size.enabled = bool(full and georeference_of(full.layer) is None)
-        self._interval.enabled = bool(full and time_axis_of(full) is not None)
+        self._size.enabled = bool(full and layer_georeference(full.layer) is None)
+        self._interval.enabled = bool(full and find_time_axis(full) is not None)
 
     def _on_text(self, control: LineEdit, *_: object) -> None:
         if not control.native.isModified():  # set by a script, and not half typed
@@ -392,7 +394,7 @@ class AccuracyPanel(Panel):
                 self.host.attempt(partial(self._assess, outcome))
 
     def open_truth(self, path: PathLike) -> None:
-        layer = truth_from(
+        layer = open_truth_layer(
             path, self.workspace.inputs.selection(whole=True), self.workspace.classes.names
         )
         layers = self.workspace.viewer.layers
@@ -406,7 +408,7 @@ class AccuracyPanel(Panel):
         if not request.is_painted:
             raise ValueError("Paint some strokes first.")
         self._names = names
-        self.host.runner.start(partial(validating, request, names), self._show)
+        self.host.runner.start(partial(cross_validate_job, request, names), self._show)
 
     def export(self, path: PathLike) -> None:
         if self.report is None:
@@ -428,7 +430,7 @@ class AccuracyPanel(Panel):
     def _show_found(self, outcome: Outcome) -> None:
         self._show(outcome.assessment, "", outcome.unassessed)
 
-    def _show(self, report: Assessment | None, text: str = "", doubt: str = "") -> None:
+    def _show(self, report: Assessment | None, text: str = "", warning: str = "") -> None:
         self.report, self._export.enabled = report, report is not None
         self.table.setRowCount(0)
         self.table.setColumnCount(0)
@@ -437,8 +439,8 @@ class AccuracyPanel(Panel):
                 f"Accuracy {100 * report.accuracy:.1f} %, kappa {report.kappa:.2f}. {report.note}"
             )
             self._fill(report)
-        self.said = text, [doubt] if doubt else []
-        if self.table.isVisible() or report or doubt:
+        self.said = text, [warning] if warning else []
+        if self.table.isVisible() or report or warning:
             self.host.status.say(*self.said)
 
     def _fill(self, report: Assessment) -> None:

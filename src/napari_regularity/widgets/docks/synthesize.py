@@ -10,17 +10,17 @@ from magicgui.widgets import FloatSpinBox, SpinBox
 from napari.layers import Labels
 from napari.viewer import Viewer
 
-from napari_regularity.images.source import Array, load
-from napari_regularity.methods.settings import MOST_CLASSES
+from napari_regularity.images.source import Array, load_array
+from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.progress import stage
 from napari_regularity.synthesis import LOWEST_C2, PHANTOMS, phantom, synthesize
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.controls.sources import layer_choice
-from napari_regularity.widgets.controls.values import Choice, Composite, Control, unwrapped
+from napari_regularity.widgets.controls.values import Choice, Composite, Control, unwrap_proxy
 from napari_regularity.widgets.docks.base import Dock, button
 from napari_regularity.widgets.layers.events import LayerWatch
-from napari_regularity.widgets.layers.metadata import made_by
-from napari_regularity.widgets.layers.outputs import Content, show
+from napari_regularity.widgets.layers.metadata import provenance_record
+from napari_regularity.widgets.layers.outputs import LayerContent, show_result
 
 _LARGEST_SIDE = 8192
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -50,7 +50,7 @@ class _PerRegion(Composite):
 
     def __init__(self, value: tuple[float, ...], box: dict[str, Any], **options: Any) -> None:
         self._regions: Sequence[int] = (1, 2)
-        self._boxes = [FloatSpinBox(**box) for _ in range(MOST_CLASSES)]
+        self._boxes = [FloatSpinBox(**box) for _ in range(MAX_CLASSES)]
         super().__init__(self._boxes, value, layout="vertical", **options)
 
     def _draw(self) -> None:
@@ -76,7 +76,7 @@ class _Exponents(_PerRegion):
 
     def _checked(self, value: Any) -> tuple[float, ...]:
         h = np.atleast_1d(np.asarray(value, float))
-        if h.ndim != 1 or not 0 < len(h) <= MOST_CLASSES or not ((h > 0) & (h < 1)).all():
+        if h.ndim != 1 or not 0 < len(h) <= MAX_CLASSES or not ((h > 0) & (h < 1)).all():
             raise ValueError(f"h must be a value between 0 and 1 for each region, not {value!r}.")
         return tuple(h.tolist())
 
@@ -92,7 +92,7 @@ class _Bursts(_PerRegion):
     def _checked(self, value: Any) -> tuple[float, ...]:
         c2 = np.atleast_1d(np.asarray(value, float))
         within = ((c2 >= LOWEST_C2) & (c2 <= 0)).all()
-        if c2.ndim != 1 or not 0 < len(c2) <= MOST_CLASSES or not within:
+        if c2.ndim != 1 or not 0 < len(c2) <= MAX_CLASSES or not within:
             raise ValueError(
                 f"c2 must be from {LOWEST_C2} to 0, for all regions or for each, not {value!r}."
             )
@@ -102,8 +102,8 @@ class _Bursts(_PerRegion):
 @dataclass(frozen=True, eq=False)
 class _Field:
     regions: list[int]
-    image: Content | None = None
-    truth: Content | None = None
+    image: LayerContent | None = None
+    truth: LayerContent | None = None
 
 
 class SynthesizeDock(Dock):
@@ -111,7 +111,7 @@ class SynthesizeDock(Dock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         labels = layer_choice(
-            unwrapped(napari_viewer),
+            unwrap_proxy(napari_viewer),
             Labels,
             none="none: use the phantom",
             name="painted",
@@ -173,8 +173,8 @@ class SynthesizeDock(Dock):
         place["affine"] = model.affine.affine_matrix
         layout = {"phantom": self.phantom.value} if painted is None else {"labels": painted.name}
         values = {"h": list(self.h.value), "c2": list(self.c2.value), "seed": self.seed.value}
-        record = made_by(dock=self.title, **layout, **values)
-        add = partial(show, self._viewer, None, place=place, record=record, inputs=[painted])
+        record = provenance_record(dock=self.title, **layout, **values)
+        add = partial(show_result, self._viewer, None, place=place, record=record, inputs=[painted])
         add("texture", field.image, colormap="gray")
         add("texture truth", field.truth, visible=False)
         self.status.say(
@@ -185,10 +185,12 @@ class SynthesizeDock(Dock):
 def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
     shape = values["shape"] if wanted else (128, 128)
     seed = values["seed"]
-    layout = phantom(values["phantom"], shape, seed=seed) if painted is None else load(painted)
+    layout = (
+        phantom(values["phantom"], shape, seed=seed) if painted is None else load_array(painted)
+    )
     regions, index = np.unique(layout, return_inverse=True)
-    if len(regions) > MOST_CLASSES:
-        raise ValueError(f"The layer has {len(regions)} regions. Paint at most {MOST_CLASSES}.")
+    if len(regions) > MAX_CLASSES:
+        raise ValueError(f"The layer has {len(regions)} regions. Paint at most {MAX_CLASSES}.")
     if not wanted:
         yield _Field(regions.tolist())
         return
@@ -197,7 +199,7 @@ def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -
     with stage(0, 0.95):
         image = synthesize(h[index], c2=c2[index] if c2.any() else 0, seed=seed)
     rank = np.unique(np.c_[h, -c2], axis=0, return_inverse=True)[1].ravel().astype(np.uint8) + 1
-    yield _Field(regions.tolist(), Content.map(image), Content.labels(rank[index]))
+    yield _Field(regions.tolist(), LayerContent.map(image), LayerContent.labels(rank[index]))
 
 
 def _one_each(h: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:

@@ -7,21 +7,26 @@ import numpy as np
 from napari.layers import Labels
 from napari.viewer import Viewer
 
-from napari_regularity.images.areas import pixel_areas, rounded
+from napari_regularity.images.areas import pixel_areas, round_area
 from napari_regularity.images.geometry import Grid, unit_symbol
-from napari_regularity.images.stacks import cube_of, voxel_depth
+from napari_regularity.images.stacks import volume_unit, voxel_depth
 from napari_regularity.measurement.regions import Table
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import (
-    Content,
+    LayerContent,
     class_colours,
-    look_inside,
+    hide_surrounding_class,
     recolour,
-    results_of,
-    show,
+    result_layers,
+    show_result,
 )
-from napari_regularity.widgets.layers.placement import TIMES, grid_of, pixel_area, placement
+from napari_regularity.widgets.layers.placement import (
+    TIMES,
+    layer_transform,
+    pixel_area,
+    selection_grid,
+)
 
 
 def region_columns(
@@ -32,7 +37,7 @@ def region_columns(
     Rows of a volume also have a ``volume``, in ``volume_unit``.
     """
     selection = outcome.request.selection
-    grid, columns = grid_of(selection), dict[str, list[Any]]()
+    grid, columns = selection_grid(selection), dict[str, list[Any]]()
     table, stack = outcome.regions or {}, list[int]()
     if per_plane:
         table, stack = outcome.plane_regions or {}, selection.axes[:-2]
@@ -52,7 +57,7 @@ def region_columns(
         if known.unit in TIMES and not times:
             frames = columns[name]
             times = {f"{name}_unit": [unit_symbol(known.unit)] * len(frames), "frame": frames}
-            found = [rounded(frame * known.scale) for frame in frames]
+            found = [round_area(frame * known.scale) for frame in frames]
             columns[name] = [int(time) if time.is_integer() else time for time in found]
     for name, column in table.items():
         if name == "name":
@@ -62,8 +67,8 @@ def region_columns(
             columns["area_unit"] = [unit] * len(column)
             columns["pixels"] = column.tolist()
             if depth:
-                columns["volume"] = [rounded(area * depth) for area in columns[name]]
-                columns["volume_unit"] = [cube_of(grid)] * len(column)
+                columns["volume"] = [round_area(area * depth) for area in columns[name]]
+                columns["volume_unit"] = [volume_unit(grid)] * len(column)
         elif name not in ("plane", "t", "volume"):
             columns[name] = column.tolist()
     return columns | times
@@ -83,11 +88,11 @@ def _areas(outcome: Outcome, table: Table, grid: Grid) -> tuple[list[float], str
             found = (
                 sum(p.get(n, 0) for p in (planes if at is None else [planes[at]])) for n, at in rows
             )
-            return list(map(rounded, found)), _square_of(unit, size)
-    return [rounded(float(pixels * size)) for pixels in table["area"]], _square_of(unit, size)
+            return list(map(round_area, found)), _square_of(unit, size)
+    return [round_area(float(pixels * size)) for pixels in table["area"]], _square_of(unit, size)
 
 
-def features(outcome: Outcome) -> dict[str, list[Any]]:
+def label_features(outcome: Outcome) -> dict[str, list[Any]]:
     """napari pairs a row's position with the label, so 0 and unused labels get rows too."""
     columns = region_columns(outcome)
     rows = {label: row for row, label in enumerate(columns["label"])}
@@ -118,7 +123,7 @@ class Display:
     """Shows a run's labels once, though they come again with the rest of its outcome."""
 
     def __init__(self) -> None:
-        self._labels: Content | None = None
+        self._labels: LayerContent | None = None
         self._notes: tuple[str, ...] = ()
 
     def show(self, viewer: Viewer, outcome: Outcome, *, insist: bool) -> Outcome:
@@ -138,8 +143,8 @@ class Display:
 
 def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
     selection, inputs = outcome.request.selection, list(outcome.request.layers.values())
-    role, place, record = _roles(outcome)[0], placement(selection), outcome.record()
-    layer = show(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
+    role, place, record = _roles(outcome)[0], layer_transform(selection), outcome.record()
+    layer = show_result(viewer, selection.layer, role, outcome.labels, place, record, inputs=inputs)
     recolour(layer, outcome.classes.colours)
     return layer
 
@@ -147,22 +152,22 @@ def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
 def _show_details(viewer: Viewer, outcome: Outcome) -> None:
     """The maps and the table. The map of h starts hidden, since it would cover the image."""
     selection = outcome.request.selection
-    image, place, record = selection.layer, placement(selection), outcome.record()
+    image, place, record = selection.layer, layer_transform(selection), outcome.record()
     _, regularity, confidence = _roles(outcome)
     if outcome.regularity:
-        show(viewer, image, regularity, outcome.regularity, place, record, visible=False)
+        show_result(viewer, image, regularity, outcome.regularity, place, record, visible=False)
     if outcome.confidence:
-        show(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
-    elif (stale := results_of(viewer, image).get(confidence)) is not None:
+        show_result(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
+    elif (stale := result_layers(viewer, image).get(confidence)) is not None:
         stale.visible = False
     describe_labels(viewer, outcome)
 
 
 def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
     if (layer := labels_layer(viewer, outcome)) is not None:
-        layer.features = features(outcome)
+        layer.features = label_features(outcome)
         recolour(layer, outcome.classes.colours)
-        look_inside(viewer, layer, outcome.final_labels)
+        hide_surrounding_class(viewer, layer, outcome.final_labels)
         layer.metadata.setdefault(PLUGIN, {}).update(outcome.record())
 
 
@@ -171,7 +176,7 @@ def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
 
     Without `insist`, labels that the user has simply hidden stay so.
     """
-    own, layers = _roles(outcome), results_of(viewer, outcome.request.selection.layer)
+    own, layers = _roles(outcome), result_layers(viewer, outcome.request.selection.layer)
     rivals = [layers[r] for r in _RIVALS if r in layers and r not in own and layers[r].visible]
     for layer in rivals:
         layer.visible = False
@@ -180,10 +185,10 @@ def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
 
 
 def labels_layer(viewer: Viewer, outcome: Outcome) -> Labels | None:
-    return results_of(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
+    return result_layers(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
 
 
-def colours_of(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
+def layer_colours(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
     """Red, green and blue of each class, as its layer shows it."""
     layer = labels_layer(viewer, outcome)
     colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap
@@ -193,9 +198,9 @@ def colours_of(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
     }
 
 
-def colour_texts(viewer: Viewer, outcome: Outcome) -> dict[int, str]:
+def layer_hex_colours(viewer: Viewer, outcome: Outcome) -> dict[int, str]:
     """The same as ``"#rrggbb"``, for files."""
-    return {label: "#" + bytes(rgb).hex() for label, rgb in colours_of(viewer, outcome).items()}
+    return {label: "#" + bytes(rgb).hex() for label, rgb in layer_colours(viewer, outcome).items()}
 
 
 def _roles(outcome: Outcome) -> tuple[str, str, str]:

@@ -10,15 +10,19 @@ from napari.layers import Layer
 from qtpy.QtGui import QClipboard
 from qtpy.QtWidgets import QApplication
 
-from napari_regularity.estimation.parameters import Analysis
+from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.measurement.objects import MeasureSettings
-from napari_regularity.methods.arguments import arguments_of, changed_in, names_used_by
-from napari_regularity.methods.registry import METHODS, SOLVER, procedure_of
+from napari_regularity.methods.arguments import (
+    changed_arguments,
+    method_argument_names,
+    settings_to_arguments,
+)
+from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure
 from napari_regularity.methods.settings import Settings
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.layers.annotations import Drawing, Outlined
-from napari_regularity.widgets.layers.file_metadata import described
+from napari_regularity.widgets.layers.annotations import LayerAnnotation, ShapesAnnotation
+from napari_regularity.widgets.layers.file_metadata import read_file_metadata
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import Selection
 
@@ -29,11 +33,11 @@ _IMPORTS = {
     "polygon2mask(": "from skimage.draw import polygon2mask",
     "load_settings(": "from napari_regularity import load_settings",
     "segment(": "from napari_regularity import segment",
-    "in_decibels(": "from napari_regularity.files.channels import in_decibels",
+    "to_decibels(": "from napari_regularity.files.channels import to_decibels",
     "load_project(": "from napari_regularity.files.project import load_project",
     "from_record(": "from napari_regularity.files.settings import from_record",
-    "resampled(": f"{_LAYERS}.selection import resampled",
-    "described(": f"{_LAYERS}.file_metadata import described",
+    "resample(": f"{_LAYERS}.selection import resample",
+    "read_file_metadata(": f"{_LAYERS}.file_metadata import read_file_metadata",
 }
 
 
@@ -46,10 +50,10 @@ def script(request: Request[Settings], shown: Layer | None = None) -> str:
 def statements(request: Request[Settings], shown: Layer | None = None) -> str:
     """They leave the segmentation in ``result``. `shown` is the layer of its labels."""
     selection, code = request.selection, request.kept.code if request.kept else ""
-    changed = changed_in(request.settings)
+    changed = changed_arguments(request.settings)
     if request.classes:  # then a default that differs from theirs must be written out
-        learned = request.classes._learned
-        changed = changed_in(learned.adjusted(request.settings).settings, learned.settings)
+        fitted = request.classes.fitted
+        changed = changed_arguments(fitted.adjusted(request.settings).settings, fitted.settings)
     elif request.others or request.earlier:
         changed, code = {}, _classes_of(shown.name if shown else f"{request.name} labels")
     lines = [*filter(None, [code]), f"image = {_image(selection)}"]
@@ -79,25 +83,25 @@ def _image(selection: Selection) -> str:
     arrays = []
     for layer, array, matrix in zip(*selection.sources, strict=True):
         level, text = selection.level if matrix is None else 0, f"viewer.layers[{layer.name!r}]"
-        if described(layer) and (np.ma.isMaskedArray(array) or array.ndim > layer.ndim + layer.rgb):
-            text = f"described({text}).levels[{level}]"
+        if read_file_metadata(layer) and (
+            np.ma.isMaskedArray(array) or array.ndim > layer.ndim + layer.rgb
+        ):
+            text = f"read_file_metadata({text}).levels[{level}]"
         else:
             text += ".data" + (f"[{level}]" if layer.multiscale else "")
         if matrix is not None:
-            text = (
-                f"resampled({text}, {matrix.tolist()}, {selection.level_shape[-2:]}, smooth=True)"
-            )
+            text = f"resample({text}, {matrix.tolist()}, {selection.level_shape[-2:]}, smooth=True)"
         text += part if selection.is_view else ""
         arrays.append(f"np.transpose({text}, {selection.order})" if selection.plane else text)
-    stack = "np.ma.stack" if any("described(" in text for text in arrays) else "np.stack"
+    stack = "np.ma.stack" if any("read_file_metadata(" in text for text in arrays) else "np.stack"
     text = arrays[0] if len(arrays) == 1 else f"{stack}([{', '.join(arrays)}])"
     if selection.picked:
         text = f"np.take({text}, {list(selection.picked)}, {selection.array_channel_axis})"
-    return f"in_decibels({text})" if selection.decibels else text
+    return f"to_decibels({text})" if selection.decibels else text
 
 
-def _drawing(name: str, drawing: Drawing) -> list[str]:
-    if isinstance(drawing, Outlined):
+def _drawing(name: str, drawing: LayerAnnotation) -> list[str]:
+    if isinstance(drawing, ShapesAnnotation):
         return [f"{name} = np.zeros({drawing.shape}, np.uint8)", *_outlines(name, drawing)]
     text = f"viewer.layers[{drawing.name!r}].data{'[0]' if drawing.multiscale else ''}"
     if drawing.channel_axis is not None:
@@ -105,13 +109,13 @@ def _drawing(name: str, drawing: Drawing) -> list[str]:
     text += f".transpose{drawing.order}" if drawing.order else ""
     if (window := drawing.window) is None:
         text += f"[np.ix_{tuple(map(list, drawing.planes))}]" if drawing.planes else ""
-        text = f"resampled({text}, {drawing.matrix.tolist()}, {drawing.shape})"
+        text = f"resample({text}, {drawing.matrix.tolist()}, {drawing.shape})"
     elif tuple(part.stop - part.start for part in window) != drawing.own_shape:
         text += f"[{', '.join(f'{part.start}:{part.stop}' for part in window)}]"
     return [f"{name} = {text}"]
 
 
-def _outlines(name: str, drawing: Outlined) -> list[str]:
+def _outlines(name: str, drawing: ShapesAnnotation) -> list[str]:
     lines, plane = [], drawing.shape[-2:]
     for at, shape, label in drawing.in_order():
         if not all(0 <= n < length for n, length in zip(at, drawing.shape, strict=False)):
@@ -161,13 +165,13 @@ def copy_to_clipboard(text: str) -> None:
 
 
 def cite_segmentation(outcome: Outcome) -> str:
-    learned, result = outcome.classes._learned, outcome.result
-    settings, request = learned.settings, outcome.request
+    fitted, result = outcome.classes.fitted, outcome.result
+    settings, request = fitted.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
-    how = procedure_of(METHODS[method])
-    how += ", with the regions of neighbouring planes coupled" * bool(result._source.link)
-    arguments = arguments_of(settings)
-    values = {n: arguments[n] for n in names_used_by(method) if n not in _SAID_OTHERWISE}
+    how = describe_procedure(METHODS[method])
+    how += ", with the regions of neighbouring planes coupled" * bool(result.source.link)
+    arguments = settings_to_arguments(settings)
+    values = {n: arguments[n] for n in method_argument_names(method) if n not in _SAID_OTHERWISE}
     if outcome.thresholds:
         values["thresholds"] = ", ".join(f"{value:.3f}" for value in outcome.thresholds)
     chosen = " (chosen automatically)" * (request.settings.method != method and not request.kept)
@@ -179,14 +183,17 @@ def cite_segmentation(outcome: Outcome) -> str:
     return _with_references(
         f"Images were segmented by texture into {count} class{'es' * (count != 1)} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.drawn)}. "
-        f"{_leaders(learned.analysis)} {how}. The settings were: method {method}{chosen}, "
+        f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
         f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}. "
         "Each class's h is given with a 95 % interval from the scatter between blocks of the image."
     )
 
 
 def cite_map(
-    analysis: Analysis, denoise: str | None, smoothness: float | None, values: Mapping[str, object]
+    analysis: WaveletParameters,
+    denoise: str | None,
+    smoothness: float | None,
+    values: Mapping[str, object],
 ) -> str:
     text = f"Local regularity was mapped with {_software()}. {_leaders(analysis)}"
     if denoise:
@@ -196,7 +203,7 @@ def cite_map(
 
 
 def cite_measurement(
-    analysis: Analysis, settings: MeasureSettings, level: int, masked: bool
+    analysis: WaveletParameters, settings: MeasureSettings, level: int, masked: bool
 ) -> str:
     finest, coarsest = analysis.octaves[:3][[0, -1]]
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
@@ -226,7 +233,7 @@ def _pixels(level: int, masked: bool) -> str:
     return f", at pyramid level {level}" * bool(level) + ", within a mask" * masked
 
 
-def _leaders(analysis: Analysis) -> str:
+def _leaders(analysis: WaveletParameters) -> str:
     return (
         f"The local Hölder exponent h was estimated from undecimated {analysis.wavelet} wavelet "
         f"{analysis.quantity} at scales {analysis.scales[0]} to {analysis.scales[1]}, with "

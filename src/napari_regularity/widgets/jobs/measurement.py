@@ -19,19 +19,19 @@ from napari_regularity.measurement.labels import (
 from napari_regularity.measurement.objects import (
     Measurement,
     MeasureSettings,
-    in_units,
     measure_objects,
+    to_physical_units,
 )
 from napari_regularity.measurement.regions import Table
-from napari_regularity.tiling import Block, Layout, tiled_array
+from napari_regularity.tiling import TileIndex, TileLayout, tiled_array
 from napari_regularity.widgets.jobs.request import Request
-from napari_regularity.widgets.layers.annotations import Outlined
-from napari_regularity.widgets.layers.outputs import Content
-from napari_regularity.widgets.layers.placement import displayed
+from napari_regularity.widgets.layers.annotations import ShapesAnnotation
+from napari_regularity.widgets.layers.outputs import LayerContent
+from napari_regularity.widgets.layers.placement import to_layer_array
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class MeasureInputs:
     """What a measurement needs besides its request, taken from the layers on the GUI thread."""
 
     grid: Grid
@@ -41,23 +41,25 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasureOutcome:
     request: Request[MeasureSettings]
     found: Measurement  # in pixels, and under the labels of `objects`
     table: Table  # as it is shown and saved
     objects: Objects
-    pieces: Content | None
+    pieces: LayerContent | None
 
     @property
     def has_a_row_for_each_label(self) -> bool:
         return len(np.unique(self.table["label"])) == len(self.table["label"])
 
 
-def measuring(wanted: Wanted, request: Request[MeasureSettings]) -> Iterator[Measured]:
+def measure_job(
+    wanted: MeasureInputs, request: Request[MeasureSettings]
+) -> Iterator[MeasureOutcome]:
     selection, drawing = request.selection, request.drawn["objects"]
     labels: ObjectsLike
     pieces = classes = None
-    if isinstance(drawing, Outlined):
+    if isinstance(drawing, ShapesAnnotation):
         labels = [Outline([vertices], plane) for plane, vertices in drawing.polygons]
     elif not wanted.pieces:
         labels = drawing.read(lazy=selection.needs_store)
@@ -68,8 +70,8 @@ def measuring(wanted: Wanted, request: Request[MeasureSettings]) -> Iterator[Mea
         )
     else:
         labels, classes = connected_pieces(np.asarray(drawing.read()))
-        pieces = Content.labels(
-            displayed(selection, np.broadcast_to(labels, selection.shape).copy())
+        pieces = LayerContent.labels(
+            to_layer_array(selection, np.broadcast_to(labels, selection.shape).copy())
         )
     found = measure_objects(
         selection.read(), labels, request.settings, mask=request.read("mask"),
@@ -82,23 +84,23 @@ def measuring(wanted: Wanted, request: Request[MeasureSettings]) -> Iterator[Mea
         table["class"] = classes[table["label"] - 1]
     if wanted.shape_numbers is not None:
         table["label"] = wanted.shape_numbers[table["label"] - 1]
-    table = in_units(table, found.pixels, wanted.grid, wanted.areas)
-    yield Measured(request, found, table, open_objects(labels, selection.shape), pieces)
+    table = to_physical_units(table, found.pixels, wanted.grid, wanted.areas)
+    yield MeasureOutcome(request, found, table, open_objects(labels, selection.shape), pieces)
 
 
-def colouring(measured: Measured, column: str) -> Iterator[Content]:
+def value_map(measured: MeasureOutcome, column: str) -> Iterator[LayerContent]:
     """A map in which each object has its value in `column`."""
     selection, values = measured.request.selection, measured.table[column].astype(np.float32)
-    layout = Layout.of(selection.shape, 1, 0)
+    layout = TileLayout.of(selection.shape, 1, 0)
     paint = partial(_painted, measured.objects, layout, measured.found.table, values)
     image: Array = tiled_array(paint, layout, lazy=selection.needs_store)
     known = values[np.isfinite(values)]
     low, high = map(float, np.quantile(known, [0.02, 0.98])) if known.size else (0, 1)
-    yield Content(displayed(selection, image), (low, high if high > low else low + 1e-3))
+    yield LayerContent(to_layer_array(selection, image), (low, high if high > low else low + 1e-3))
 
 
 def _painted(
-    objects: Objects, layout: Layout, table: Table, values: np.ndarray, block: Block
+    objects: Objects, layout: TileLayout, table: Table, values: np.ndarray, block: TileIndex
 ) -> list[np.ndarray]:
     labels, window = table["label"], layout.window(block)
     for name, end in (("plane", -2), ("t", -3)):

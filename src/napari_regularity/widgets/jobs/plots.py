@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_regularity.estimation.scales import is_jpeg
 from napari_regularity.images.areas import PixelAreas
-from napari_regularity.images.geometry import Axis, Grid, meters, unit_symbol
-from napari_regularity.images.source import Array, load
-from napari_regularity.measurement.labels import Numbered
+from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_symbol
+from napari_regularity.images.source import Array, load_array
+from napari_regularity.measurement.labels import CompactLabels
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.texture import (
     CameraCurve,
@@ -22,7 +22,7 @@ from napari_regularity.measurement.wounds import Band, closing_rate
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
 
-_MOST_PIXELS = 4_000_000
+_MAX_PIXELS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +32,15 @@ class ClassTextures:
 
 
 def class_textures(result: Segmentation) -> ClassTextures:
-    pieces = [piece for piece in result._assembly.samples if piece.has_data]
-    analysis, labels = result._learned.analysis, list(result.classes.names)
+    pieces = [piece for piece in result.assembly.samples if piece.has_data]
+    analysis, labels = result.fitted.analysis, list(result.classes.names)
     rows = np.zeros(256, np.int32)
     rows[labels] = np.arange(1, len(labels) + 1)
     total = TextureSums.zeros(len(labels), bands=True).arrays()
-    for piece in pieces[:: -(-sum(piece.labels.size for piece in pieces) // _MOST_PIXELS) or 1]:
+    for piece in pieces[:: -(-sum(piece.labels.size for piece in pieces) // _MAX_PIXELS) or 1]:
         plane = piece.patch.plane
         whole = slice(0, plane.shape[0]), slice(0, plane.shape[1])
-        numbered = Numbered(np.array(labels), rows[piece.labels * ~plane.flat])
+        numbered = CompactLabels(np.array(labels), rows[piece.labels * ~plane.flat])
         sums = LocalTexture(plane, analysis, bands=True).sums(numbered, whole)
         total = [a + b for a, b in zip(total, sums.arrays(), strict=True)]
     sums = TextureSums(*total)
@@ -70,7 +70,7 @@ class Series:
     rate_unit: str
 
 
-def series_of(table: Table, labels: Array, grid: Grid, areas: PixelAreas | None) -> Series:
+def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | None) -> Series:
     """Along the axis t, or else the first. Planes are averaged over any other axis."""
     stack = labels.shape[:-2]
     along = next((n for n, axis in enumerate(grid.axes[:-2]) if axis.name == "t"), None)
@@ -102,7 +102,7 @@ def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
         step = "plane" if axis.name == "z" else "frame"
         return np.arange(count), step, step
     symbol = unit_symbol(unit) or unit
-    return times, f"{'depth' if meters(unit) else 'time'} ({symbol})", symbol
+    return times, f"{'depth' if unit_in_meters(unit) else 'time'} ({symbol})", symbol
 
 
 def _mean_along(values: np.ndarray, axis: int) -> np.ndarray:
@@ -114,7 +114,7 @@ def _spacing(grid: Grid, areas: PixelAreas | None) -> tuple[float, float]:
     """A pixel's sides, in the unit whose square `areas` are in."""
     if areas is None:
         return 1, 1
-    down, across = (axis.scale * (meters(axis.unit) or 1) for axis in grid.axes[-2:])
+    down, across = (axis.scale * (unit_in_meters(axis.unit) or 1) for axis in grid.axes[-2:])
     return float(np.sqrt(areas.mean * down / across)), float(np.sqrt(areas.mean * across / down))
 
 
@@ -128,7 +128,7 @@ def _widths(
         index = [n // 2 for n in labels.shape[:-2]]
         for index[along] in range(count):
             checkpoint(index[along] / count)
-            yield load(labels[(*index, slice(None, None, step), slice(None, None, step))])
+            yield load_array(labels[(*index, slice(None, None, step), slice(None, None, step))])
 
     first = next(frames())
     bands = {label: Band.find(first == label, (down, across)) for label in wanted if count > 1}

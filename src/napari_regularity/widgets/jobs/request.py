@@ -13,18 +13,18 @@ from napari_regularity.images.geometry import Grid
 from napari_regularity.images.source import Array
 from napari_regularity.measurement.assessment import (
     Assessment,
-    Zero,
+    ZeroMeaning,
     assess_map,
-    best_pairs,
-    overlap,
+    count_confusion,
+    match_classes,
 )
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.widgets.layers.annotations import Drawing, Painted
-from napari_regularity.widgets.layers.metadata import georeference_record, made_by
+from napari_regularity.widgets.layers.annotations import LabelsAnnotation, LayerAnnotation
+from napari_regularity.widgets.layers.metadata import georeference_record, provenance_record
 from napari_regularity.widgets.layers.placement import georeference
 from napari_regularity.widgets.layers.selection import Selection
 
@@ -49,8 +49,8 @@ class Named:
         sample = _sample(result)
         if not is_same_view or sample.shape != self.sample.shape:
             return dict(self.names) if _kind(result) == self.kind else {}
-        counts, names = overlap(sample, self.sample), {}
-        for label, old in best_pairs(counts).items():
+        counts, names = count_confusion(sample, self.sample), {}
+        for label, old in match_classes(counts).items():
             union = sum(n for (a, b), n in counts.items() if a == old or b == label)
             if old in self.names and counts[old, label] > least * union:
                 names[label] = self.names[old]
@@ -83,7 +83,7 @@ def styled(classes: Classes, names: Mapping[int, str], colours: Mapping[int, str
 
 
 def _sample(result: Segmentation) -> np.ndarray:
-    pieces = result._assembly.samples
+    pieces = result.assembly.samples
     step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // _SAMPLED
     return np.concatenate([piece.labels[::step, ::step].ravel() for piece in pieces])
 
@@ -96,7 +96,7 @@ AnySettings = TypeVar("AnySettings", bound=EstimationSettings)
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
+class SavedClasses:
     """Classes that were learned earlier, and the Python that gives them as ``classes``."""
 
     classes: Classes
@@ -109,16 +109,16 @@ class Request(Generic[AnySettings]):
     selection: Selection
     settings: AnySettings
     layers: Mapping[str, Layer]  # that are drawn over the image, by role; for the GUI thread only
-    drawn: Mapping[str, Drawing]  # the same, on the pixels of the selection
+    drawn: Mapping[str, LayerAnnotation]  # the same, on the pixels of the selection
     name: str = ""  # of the image
     pixel_size: str = ""
     store: Path | None = None
     grid: Grid | None = None  # for the store
     others: Sequence["Request[AnySettings]"] = ()  # images whose strokes train the same model
-    kept: Kept | None = None
-    earlier: Kept | None = None  # classes that the strokes add to
+    kept: SavedClasses | None = None
+    earlier: SavedClasses | None = None  # classes that the strokes add to
     naming: Naming = field(default_factory=Naming)
-    zero: Zero = "auto"  # what it means in the truth
+    zero: ZeroMeaning = "auto"  # what it means in the truth
     confidence: bool = False
     plots: bool = False
     is_drawn_on: bool = False  # its own scribbles are not empty
@@ -138,7 +138,7 @@ class Request(Generic[AnySettings]):
     def record(self, dock: str, **facts: object) -> dict[str, object]:
         """What a layer says of how it was made."""
         selection, names = self.selection, {role: each.name for role, each in self.layers.items()}
-        return made_by(
+        return provenance_record(
             dock=dock,
             images=[layer.name for layer in selection.layers],
             level=selection.level,
@@ -156,22 +156,22 @@ class Request(Generic[AnySettings]):
         drawing, lazy = self.drawn["truth"], self.selection.needs_store
         truth = drawing.read(lazy=lazy)
         counts = [] if (mask := self.read("mask")) is None else [mask != 0]
-        if isinstance(drawing, Painted) and drawing.window is None:
-            counts.append(drawing.reach(lazy=lazy))
+        if isinstance(drawing, LabelsAnnotation) and drawing.window is None:
+            counts.append(drawing.overlap(lazy=lazy))
         for inside in counts:
             truth = np.where(inside, truth, np.nan)
         return assess_map(
             labels,
             np.broadcast_to(truth, labels.shape),
             classes.names,
-            numbered=self.is_painted or classes._learned.method.needs_strokes,
-            zero=self.zero if isinstance(drawing, Painted) else "unlabelled",
+            numbered=self.is_painted or classes.fitted.method.needs_strokes,
+            zero=self.zero if isinstance(drawing, LabelsAnnotation) else "unlabelled",
             nodata=drawing.nodata,
             truth_names=drawing.names,
         )
 
 
-class Pipelines:
+class PipelineCache:
     """Keeps each image's pipeline, with its features, for as long as the pixels stay the same."""
 
     def __init__(self) -> None:
@@ -188,9 +188,9 @@ class Pipelines:
                 self._kept = self._kept | {key: (request, _pipeline(request))}
         return [self._kept[key][1] for key in keys]
 
-    def without(self, image: Layer | None) -> "Pipelines":
+    def without(self, image: Layer | None) -> "PipelineCache":
         """New ones, in which this image starts afresh. A run under way may still use these."""
-        others = Pipelines()
+        others = PipelineCache()
         others._kept = {k: v for k, v in self._kept.items() if image not in v[0].selection.layers}
         return others
 
@@ -211,12 +211,12 @@ def _pipeline(request: Request) -> Pipeline:
     )
 
 
-class TooFewStrokes(ValueError):
+class TooFewScribblesError(ValueError):
     """Not a mistake: every painting starts so."""
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingSet:
     """The image to label comes first."""
 
     pipelines: list[Pipeline]
@@ -225,19 +225,19 @@ class Lesson:
     adding_to: Classes | None
 
     @classmethod
-    def of(cls, request: Request[Settings], pipelines: Pipelines) -> "Lesson":
+    def of(cls, request: Request[Settings], pipelines: PipelineCache) -> "TrainingSet":
         examples = [request, *request.others]
         strokes = [example.read("scribbles") for example in examples]
         classes, earlier = request.classes, request.earlier.classes if request.earlier else None
         if not any(map(_is_lazy, strokes)):
-            labels = [labels_in(each) for each in strokes]
+            labels = [scribbled_labels(each) for each in strokes]
             strokes = [each if found else None for each, found in zip(strokes, labels, strict=True)]
             if earlier and not any(labels):
                 classes, earlier = earlier, None
             is_needed = request.is_painted or METHODS[request.settings.method].needs_strokes
             if is_needed and not (classes or earlier) and len(set().union(*labels)) < 2:
                 where = " in view" if request.selection.is_view else ""
-                raise TooFewStrokes(f"It takes strokes of at least two classes{where}.")
+                raise TooFewScribblesError(f"It takes strokes of at least two classes{where}.")
         return cls(pipelines.serving_all(examples), strokes, classes, earlier)
 
     def segment(self, settings: Settings) -> Segmentation:
@@ -248,7 +248,7 @@ class Lesson:
         )
 
 
-def labels_in(strokes: Array | None) -> set[int]:
+def scribbled_labels(strokes: Array | None) -> set[int]:
     return set() if strokes is None else set(np.unique(strokes[strokes != 0]).tolist())
 
 

@@ -9,19 +9,23 @@ import numpy as np
 from napari_regularity.files.settings import to_record
 from napari_regularity.files.writers.ome_zarr import write_store
 from napari_regularity.images.source import Array
-from napari_regularity.measurement.assessment import Assessment, WhatIsZero
+from napari_regularity.measurement.assessment import AmbiguousZeroError, Assessment
 from napari_regularity.measurement.regions import Table
-from napari_regularity.methods.arguments import arguments_of
+from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
-from napari_regularity.pipeline.plots import Scaling, class_scaling, histogram
+from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, histogram
 from napari_regularity.pipeline.result import Segmentation, corrected_tables
 from napari_regularity.progress import checkpoint, stage
-from napari_regularity.widgets.jobs.request import Lesson, Pipelines, Request
+from napari_regularity.widgets.jobs.request import PipelineCache, Request, TrainingSet
 from napari_regularity.widgets.layers.io_commands import axes_record
 from napari_regularity.widgets.layers.metadata import MAIN_DOCK
-from napari_regularity.widgets.layers.outputs import Content
-from napari_regularity.widgets.layers.placement import displayed, grid_of, undisplayed
+from napari_regularity.widgets.layers.outputs import LayerContent
+from napari_regularity.widgets.layers.placement import (
+    from_layer_array,
+    selection_grid,
+    to_layer_array,
+)
 from napari_regularity.widgets.layers.selection import Selection
 
 _SAY_WHICH = "Say which under Study ▸ Accuracy."
@@ -30,7 +34,7 @@ _SAY_WHICH = "Say which under Study ▸ Accuracy."
 @dataclass(frozen=True, eq=False)
 class Plots:
     histogram: tuple[np.ndarray, dict[int, np.ndarray]]
-    scalings: dict[int, Scaling]
+    scalings: dict[int, LogLogPlot]
 
     @classmethod
     def of(cls, result: Segmentation) -> "Plots":
@@ -44,9 +48,9 @@ class Outcome:
     request: Request[Settings]
     result: Segmentation
     classes: Classes
-    labels: Content
-    regularity: Content | None = None
-    confidence: Content | None = None
+    labels: LayerContent
+    regularity: LayerContent | None = None
+    confidence: LayerContent | None = None
     regions: Table | None = None
     plane_regions: Table | None = None
     volume_regions: Table | None = None
@@ -54,7 +58,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()  # that have a remedy; doubts about h stay in the table
     plots: Plots | None = None  # only if the request asks for them
     notes: tuple[str, ...] = ()  # on how it is shown
-    corrected: Content | None = None  # the labels with what the user has painted over them
+    corrected: LayerContent | None = None  # the labels with what the user has painted over them
     assessment: Assessment | None = None
     unassessed: str = ""  # why there is none, though there is a truth
 
@@ -91,7 +95,7 @@ class Outcome:
         try:
             found = self.request.assess(self.final_labels, self.classes)
         except ValueError as error:
-            text = f"{error} {_SAY_WHICH}" if isinstance(error, WhatIsZero) else str(error)
+            text = f"{error} {_SAY_WHICH}" if isinstance(error, AmbiguousZeroError) else str(error)
             return replace(self, assessment=None, unassessed=text)
         return replace(self, assessment=found, unassessed="")
 
@@ -106,10 +110,10 @@ class Outcome:
             smoothness=result.smoothness,
             scales=list(result.scales),
             warnings=list(self.warnings),
-            **axes_record(grid_of(request.selection)),
+            **axes_record(selection_grid(request.selection)),
         )
 
-    def doubts(self) -> list[str]:
+    def messages(self) -> list[str]:
         """Each once."""
         return list(dict.fromkeys(filter(None, [*self.notes, *self.warnings, self.unassessed])))
 
@@ -125,7 +129,7 @@ class Outcome:
                 exponents = ", ".join(f"{h:z.2f}" for h in self.regions["h"])
                 parts[0] += ", h = " + exponents.replace("nan", "–")
             parts = [f"{parts[0]}.", f"Scales {result.scales[0]} to {result.scales[1]}."]
-        if result._source.link:
+        if result.source.link:
             parts.append("The planes are linked.")
         if request.selection.plane:
             parts.append(
@@ -145,31 +149,31 @@ class Outcome:
         return " ".join(parts)
 
 
-def segmenting(
-    request: Request[Settings], pipelines: Pipelines, *, labels_first: bool
+def segment_job(
+    request: Request[Settings], pipelines: PipelineCache, *, labels_first: bool
 ) -> Iterator[Outcome]:
     selection = request.selection
     share = 0.05 if request.store else 0.85
     with stage(0, share):
-        result = Lesson.of(request, pipelines).segment(request.settings)
+        result = TrainingSet.of(request, pipelines).segment(request.settings)
     result.classes = request.naming.applied(result)
 
     if request.store:
         with stage(share, 0.99):
             stored = write_store(request.store, result, request.grid, colors=result.classes.colours)
-        labels = Content.labels(_displayed_levels(selection, stored.labels))
+        labels = LayerContent.labels(_displayed_levels(selection, stored.labels))
         outcome = Outcome(request, result, result.classes, labels)
         regularity = _displayed_levels(selection, stored.regularity)
     else:
         # A copy, so that a correction painted on the layer does not reach what a pipeline keeps.
-        labels = Content.labels(displayed(selection, np.array(result.labels)))
+        labels = LayerContent.labels(to_layer_array(selection, np.array(result.labels)))
         outcome = Outcome(request, result, result.classes, labels)
         if labels_first:
             yield outcome
         with stage(share, 0.92):
-            regularity, outcome = displayed(selection, result.regularity), outcome.assessed()
+            regularity, outcome = to_layer_array(selection, result.regularity), outcome.assessed()
             if request.confidence:
-                confidence = Content(displayed(selection, result.confidence), (0, 1))
+                confidence = LayerContent(to_layer_array(selection, result.confidence), (0, 1))
                 outcome = replace(outcome, confidence=confidence)
     with stage(0.92, 0.99):
         if set(request.naming.listed) <= result.classes.names.keys():
@@ -178,13 +182,15 @@ def segmenting(
             tables = corrected_tables(result, None, request.naming.listed)
         outcome = outcome.with_tables(*tables)
         checkpoint(0.5)
-        outcome = replace(outcome, warnings=result._calls_to_act, thresholds=result.thresholds)
+        outcome = replace(
+            outcome, warnings=result.actionable_warnings, thresholds=result.thresholds
+        )
     found = Plots.of(result) if request.plots else None
-    yield replace(outcome, regularity=Content.map(regularity), plots=found)
+    yield replace(outcome, regularity=LayerContent.map(regularity), plots=found)
 
 
 def _arguments(classes: Classes) -> dict[str, object]:
-    return arguments_of(classes._learned.settings) | {"classes": classes}
+    return settings_to_arguments(classes.fitted.settings) | {"classes": classes}
 
 
 @lru_cache(maxsize=1)
@@ -203,21 +209,21 @@ def _sources(request: Request[Settings]) -> str:
 
 def _displayed_levels(selection: Selection, levels: Sequence[Array]) -> Array | list[Array]:
     """As napari takes them: a list only if there are several."""
-    shown = [displayed(selection, level) for level in levels]
+    shown = [to_layer_array(selection, level) for level in levels]
     return shown if len(shown) > 1 else shown[0]
 
 
-def corrected(outcome: Outcome, shown: object) -> Outcome:
+def apply_corrections(outcome: Outcome, shown: object) -> Outcome:
     """With the tables of the labels that its layer now shows. The same, if those are as before."""
     if not isinstance(shown, np.ndarray) or shown.shape != np.shape(outcome.labels.data):
         return outcome
-    content = Content.labels(shown)
+    content = LayerContent.labels(shown)
     if content.checksum == (outcome.corrected or outcome.labels).checksum:
         return outcome
     selection = outcome.request.selection
-    labels = undisplayed(selection, shown)
+    labels = from_layer_array(selection, shown)
     if selection.channel_axis:  # each channel shows a copy, and any one may have been painted on
-        for other in (undisplayed(selection, shown, n) for n in range(selection.n_channels)):
+        for other in (from_layer_array(selection, shown, n) for n in range(selection.n_channels)):
             labels = np.where(other != outcome.result.labels, other, labels)
     labels = np.array(labels, np.uint8)
     outcome = outcome.with_tables(

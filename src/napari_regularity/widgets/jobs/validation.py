@@ -9,32 +9,39 @@ from scipy import ndimage
 
 from napari_regularity.measurement.assessment import (
     Assessment,
-    Overlap,
-    overlap,
-    report_of,
-    without,
+    ConfusionCounts,
+    build_assessment,
+    count_confusion,
+    drop_true_values,
 )
 from napari_regularity.methods.settings import Settings
 from napari_regularity.progress import stage
-from napari_regularity.widgets.jobs.request import Lesson, Pipelines, Request, labels_in
+from napari_regularity.widgets.jobs.request import (
+    PipelineCache,
+    Request,
+    TrainingSet,
+    scribbled_labels,
+)
 
-_MOST_ROUNDS = 5
-_LEAST_IMAGES = 3  # of two, the second is mostly painted where the first has misled
+_MAX_ROUNDS = 5
+_MIN_IMAGES = 3  # of two, the second is mostly painted where the first has misled
 _WORTH = (
     "It counts painted pixels only, so do not publish it: plain places make it too high, "
     "corrections too low."
 )
 
 
-def validating(request: Request[Settings], names: Mapping[int, str]) -> Iterator[Assessment]:
+def cross_validate_job(
+    request: Request[Settings], names: Mapping[int, str]
+) -> Iterator[Assessment]:
     if any(example.selection.needs_store for example in (request, *request.others)):
         raise ValueError("An image is too large to leave its strokes out in turn. Use a truth.")
-    lesson = Lesson.of(replace(request, earlier=None), Pipelines())
-    painted = [n for n, each in enumerate(lesson.strokes) if each is not None]
+    training_set = TrainingSet.of(replace(request, earlier=None), PipelineCache())
+    painted = [n for n, each in enumerate(training_set.strokes) if each is not None]
     shapes = [example.selection.shape for example in (request, *request.others)]
-    strokes = [np.broadcast_to(np.asarray(lesson.strokes[n]), shapes[n]) for n in painted]
+    strokes = [np.broadcast_to(np.asarray(training_set.strokes[n]), shapes[n]) for n in painted]
     groups, what = _by_image(strokes) or _by_stroke(strokes, names)
-    pipelines, counts = [lesson.pipelines[n] for n in painted], Overlap()
+    pipelines, counts = [training_set.pipelines[n] for n in painted], ConfusionCounts()
     rounds = max(int(each.max()) for each in groups)
     for turn in range(1, rounds + 1):
         rests = [each * (group != turn) for each, group in zip(strokes, groups, strict=True)]
@@ -50,16 +57,20 @@ def validating(request: Request[Settings], names: Mapping[int, str]) -> Iterator
                             .classes
                         )
                     labels = pipeline.segment(request.settings, None, classes).labels
-                counts += overlap(labels, left_out * (labels != 0))
+                counts += count_confusion(labels, left_out * (labels != 0))
     note = f"Estimated by leaving out {what}. {_WORTH}"
-    yield report_of(without(counts, [0]), note=note)
+    yield build_assessment(drop_true_values(counts, [0]), note=note)
 
 
 def _by_image(strokes: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str] | None:
     """Each image's round, if every class is still painted in every round."""
-    turns = [n % _MOST_ROUNDS + 1 for n in range(len(strokes))]
-    seen = {(label, n) for each, n in zip(strokes, turns, strict=True) for label in labels_in(each)}
-    if len(strokes) < _LEAST_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
+    turns = [n % _MAX_ROUNDS + 1 for n in range(len(strokes))]
+    seen = {
+        (label, n)
+        for each, n in zip(strokes, turns, strict=True)
+        for label in scribbled_labels(each)
+    }
+    if len(strokes) < _MIN_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
         return None
     return [np.array(turn) for turn in turns], f"each of {len(strokes)} painted images"
 
@@ -70,9 +81,9 @@ def _by_stroke(
     """Each pixel's round. A class's strokes take turns, so that some always remain."""
     groups, seen = [np.zeros(each.shape, np.uint8) for each in strokes], Counter[int]()
     for each, group in zip(strokes, groups, strict=True):
-        for label in labels_in(each):
+        for label in scribbled_labels(each):
             pieces, count = ndimage.label(each == label, np.ones((3,) * each.ndim))
-            np.copyto(group, (seen[label] + pieces - 1) % _MOST_ROUNDS + 1, "unsafe", pieces > 0)
+            np.copyto(group, (seen[label] + pieces - 1) % _MAX_ROUNDS + 1, "unsafe", pieces > 0)
             seen[label] += count
     if lone := [names.get(label, f"class {label}") for label, count in seen.items() if count < 2]:
         raise ValueError(

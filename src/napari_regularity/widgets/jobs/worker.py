@@ -19,10 +19,10 @@ from qtpy import QtCore
 from qtpy.compat import isalive
 from qtpy.QtWidgets import QApplication
 
-from napari_regularity.methods.arguments import settings_from
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, FOR_STROKES, METHODS
+from napari_regularity.methods.arguments import make_settings
+from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD
 from napari_regularity.pipeline.pipeline import Pipeline
-from napari_regularity.progress import Cancelled, checkpoint, watching
+from napari_regularity.progress import Cancelled, checkpoint, report_progress
 from napari_regularity.synthesis import phantom, synthesize
 
 _PATIENCE = 0.3  # seconds
@@ -141,7 +141,7 @@ class Runner:
         _running.set(job)
         error = None
         try:
-            with watching(job.check):
+            with report_progress(job.check):
                 checkpoint()
                 for item in job.work():
                     shown = threading.Event()
@@ -198,7 +198,7 @@ _relay = cache(_Relay)
 
 
 @cache
-def warming_up() -> threading.Thread:
+def start_warm_up() -> threading.Thread:
     """The thread that does it, started by the first call."""
     thread = threading.Thread(target=_run_every_method, name="regularity warm-up")
     thread.start()
@@ -211,11 +211,11 @@ def _run_every_method() -> None:
             raise Cancelled
 
     # A fault here comes again in the user's own run, which can show it.
-    with suppress(Exception), watching(check):
+    with suppress(Exception), report_progress(check):
         truth = phantom("ellipse", (192, 192))
         pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
         strokes = truth * (np.arange(len(truth)) % 32 < 4)
-        for name in dict.fromkeys([DEFAULT_IN_DOCK, FOR_STROKES, *METHODS]):
-            settings = settings_from(method=name, scales="auto")
+        for name in dict.fromkeys([DEFAULT_IN_DOCK, SCRIBBLE_METHOD, *METHODS]):
+            settings = make_settings(method=name, scales="auto")
             result = pipeline.segment(settings, strokes if METHODS[name].needs_strokes else None)
             _ = result.regularity, result.warnings, result.confidence

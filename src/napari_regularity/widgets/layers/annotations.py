@@ -11,25 +11,30 @@ import numpy as np
 from napari.layers import Labels, Layer, Shapes
 from napari.viewer import Viewer
 
-from napari_regularity.files.polygons import Shape, burnt, label_names
+from napari_regularity.files.polygons import Geometry, label_names, rasterize
 from napari_regularity.files.reading import read_labels
-from napari_regularity.images.source import Array, is_lazy, load
-from napari_regularity.measurement.assessment import numbered_by_colour
+from napari_regularity.images.source import Array, is_lazy, load_array
+from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import class_colours
-from napari_regularity.widgets.layers.placement import displayed, placement
+from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
 from napari_regularity.widgets.layers.selection import (
     Selection,
     as_dask,
-    assembled,
-    camera_of,
     full_shape,
-    resampled,
+    get_camera,
+    lazy_blocks,
+    resample,
 )
-from napari_regularity.widgets.layers.world import between, is_unplaced, on_the_map, share_covered
+from napari_regularity.widgets.layers.world import (
+    is_unplaced,
+    layer_to_layer,
+    map_transform,
+    share_covered,
+)
 
 
-def stated_by(layer: Layer) -> dict[str, Any]:
+def label_metadata(layer: Layer) -> dict[str, Any]:
     """Its ``nodata`` and the ``names`` of its classes, where it has them."""
     record = layer.metadata.get(PLUGIN, {})
     if "class_names" in record:
@@ -50,7 +55,7 @@ _TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
-class Outlined:
+class ShapesAnnotation:
     """Polygons of (row, column) in the pixels of a result, each with its plane or () for all."""
 
     shape: tuple[int, ...]
@@ -60,16 +65,18 @@ class Outlined:
     names: Mapping[int, str] = field(default_factory=dict)
     nodata = None
 
-    def in_order(self) -> list[tuple[tuple[int, ...], Shape, int]]:
+    def in_order(self) -> list[tuple[tuple[int, ...], Geometry, int]]:
         """Each one's plane, shape and label. Small ones come last, to lie over large ones."""
         items = zip(self.polygons, self.filled, self.labels, strict=True)
-        found = [(at, Shape((v[:, ::-1] + 0.5,), is_filled), n) for (at, v), is_filled, n in items]
+        found = [
+            (at, Geometry((v[:, ::-1] + 0.5,), is_filled), n) for (at, v), is_filled, n in items
+        ]
         return sorted(found, key=lambda item: -item[1].area)
 
     def read(self, *, lazy: bool = False) -> Array:
         items = self.in_order()
-        return assembled(
-            lambda index: burnt(items, [(part.start, part.stop) for part in index]),
+        return lazy_blocks(
+            lambda index: rasterize(items, [(part.start, part.stop) for part in index]),
             self.shape,
             np.uint8,
             lazy,
@@ -79,13 +86,13 @@ class Outlined:
         return self.labels, tuple((plane, vertices.tobytes()) for plane, vertices in self.polygons)
 
 
-def outlined(
+def shapes_annotation(
     role: str, layer: Shapes, selection: Selection, classes: Mapping[int, str]
-) -> Outlined:
+) -> ShapesAnnotation:
     """Only strokes and truths have classes, and only there do lines count."""
     image, has_classes = selection.layer, role in ("scribbles", "truth")
     padding = [0.0] * max(0, image.ndim - layer.ndim)
-    labels, names = classes_in(layer, classes) if has_classes else ([1] * layer.nshapes, {})
+    labels, names = shape_labels(layer, classes) if has_classes else ([1] * layer.nshapes, {})
     polygons, kept, filled = [], [], []
     for points, kind, label in zip(layer.data, layer.shape_type, labels, strict=True):
         is_filled = kind not in ("line", "path")
@@ -109,7 +116,7 @@ def outlined(
     planes, shape = {plane for plane, _ in polygons}, selection.shape
     if planes <= {()} or (len(planes) == 1 and not has_classes):
         shape, polygons = shape[-2:], [((), vertices) for _, vertices in polygons]
-    return Outlined(shape, tuple(polygons), tuple(kept), tuple(filled), names)
+    return ShapesAnnotation(shape, tuple(polygons), tuple(kept), tuple(filled), names)
 
 
 def class_column(layer: Shapes) -> str | None:
@@ -117,19 +124,21 @@ def class_column(layer: Shapes) -> str | None:
     return next((columns[key] for key in CLASS_COLUMNS if key in columns), None)
 
 
-def rename_in(layer: Shapes, names: Mapping[str, str]) -> None:
+def rename_shapes(layer: Shapes, names: Mapping[str, str]) -> None:
     """Shapes that bear a class's name follow it to its new one."""
     if names and (column := class_column(layer)) and layer.features[column].dtype.kind not in "iuf":
         new = {old.casefold(): name for old, name in names.items()}
         layer.features[column] = [new.get(str(v).casefold(), v) for v in layer.features[column]]
 
 
-def classes_in(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], dict[int, str]]:
+def shape_labels(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], dict[int, str]]:
     """Each shape's label, by a column of its features or else by its colours, and their names."""
     if (column := class_column(layer)) is None:
-        looks = list(map(tuple, np.c_[layer.face_color, layer.edge_color].round(3).tolist()))
-        order = list(dict.fromkeys(looks))
-        return [order.index(look) + 1 for look in looks], {}
+        prepared_images = list(
+            map(tuple, np.c_[layer.face_color, layer.edge_color].round(3).tolist())
+        )
+        order = list(dict.fromkeys(prepared_images))
+        return [order.index(prepared) + 1 for prepared in prepared_images], {}
     values = [None if v != v or v == "" else v for v in layer.features[column].tolist()]
     stated = [(None, None) if value is None else _stated(value) for value in values]
     labels = label_names({name: n for name, n in stated if name}, known, layer.name)
@@ -143,7 +152,7 @@ def _stated(value: object) -> tuple[str, int | None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Painted:
+class LabelsAnnotation:
     """A layer of labels."""
 
     name: str
@@ -180,13 +189,13 @@ class Painted:
         """0 where the layer does not reach."""
         data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)
         if self.rgb:
-            data = numbered_by_colour(data)
+            data = colours_to_labels(data)
         if self.channel_axis is not None:
             data = data.max(self.channel_axis)
         if self.order:
             data = data.transpose(self.order)
         if (window := self.window) is not None:
-            return data[window] if lazy else np.array(load(data[window]))
+            return data[window] if lazy else np.array(load_array(data[window]))
 
         def block(index: Sequence[slice]) -> np.ndarray:
             found = np.zeros([part.stop - part.start for part in index], data.dtype)
@@ -196,12 +205,12 @@ class Painted:
                     p[part.start + n] for p, part, n in zip(self.planes, index, at, strict=False)
                 ]
                 if all(0 <= n < length for n, length in zip(plane, data.shape, strict=False)):
-                    found[at] = resampled(data[tuple(plane)], matrix, found.shape[-2:])
+                    found[at] = resample(data[tuple(plane)], matrix, found.shape[-2:])
             return found
 
-        return assembled(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
+        return lazy_blocks(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
 
-    def reach(self, *, lazy: bool = False) -> Array:
+    def overlap(self, *, lazy: bool = False) -> Array:
         """Where the layer lies, whatever it holds."""
         ones = np.broadcast_to(True, self.own_shape)
         return replace(self, data=ones, rgb=False, channel_axis=None, order=()).read(lazy=lazy)
@@ -214,15 +223,15 @@ class Painted:
         return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), place
 
 
-Drawing = Painted | Outlined
+LayerAnnotation = LabelsAnnotation | ShapesAnnotation
 
 
-def drawing_of(
+def layer_annotation(
     role: str, layer: Layer, selection: Selection, classes: Mapping[int, str] | None = None
-) -> Drawing:
+) -> LayerAnnotation:
     """Shapes that bear the name of one of the `classes` get its label."""
     if isinstance(layer, Shapes):
-        return outlined(role, layer, selection, classes or {})
+        return shapes_annotation(role, layer, selection, classes or {})
     shape, image = full_shape(layer), selection.layer
     has_channels = selection.channel_axis is not None and len(shape) == image.ndim
     channel_axis = selection.channel_axis if has_channels else None
@@ -255,8 +264,8 @@ def drawing_of(
     data = layer.data[0] if layer.multiscale else layer.data
     matrix, rgb = matrix @ selection.to_full, bool(getattr(layer, "rgb", False))
     place = channel_axis, planes, matrix, selection.shape[-2:]
-    found = Painted(layer.name, data, layer.multiscale, rgb, *place, order=order)
-    return replace(found, **stated_by(layer)) if role == "truth" else found
+    found = LabelsAnnotation(layer.name, data, layer.multiscale, rgb, *place, order=order)
+    return replace(found, **label_metadata(layer)) if role == "truth" else found
 
 
 def _in_the_plane(
@@ -269,7 +278,7 @@ def _in_the_plane(
         return np.eye(3) if lengths == wanted else None
     is_larger = role != "truth" and all(np.greater_equal(lengths, wanted))  # as napari's new ones
     is_loose = is_unplaced(layer) and lengths != wanted and not (is_larger and is_unplaced(image))
-    return on_the_map(image, layer) if is_loose else between(image, layer)
+    return map_transform(image, layer) if is_loose else layer_to_layer(image, layer)
 
 
 def _planes(layer: Layer, own: int, selection: Selection, axis: int) -> tuple[int, ...]:
@@ -294,37 +303,39 @@ def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Sel
     return image.resized(tuple(shape))
 
 
-def labels_on(image: Selection, role: str, data: np.ndarray | None = None) -> Labels:
+def make_labels_layer(image: Selection, role: str, data: np.ndarray | None = None) -> Labels:
     """A layer that covers the image: empty, or with `data`, of which one plane may serve all."""
     grid = painting_grid(image, None if data is None else data.shape[-2:])
     if data is None:
         data = np.zeros(grid.shape, np.uint8)
     elif data.shape != grid.shape:
         data = np.broadcast_to(data, grid.shape).copy()
-    look = {"opacity": 1} if role == "scribbles" else {"visible": False}
-    name, place = f"{image.layer.name} {role}", placement(grid)
-    return Labels(displayed(grid, data), name=name, colormap=class_colours(), **look, **place)
+    prepared = {"opacity": 1} if role == "scribbles" else {"visible": False}
+    name, place = f"{image.layer.name} {role}", layer_transform(grid)
+    return Labels(
+        to_layer_array(grid, data), name=name, colormap=class_colours(), **prepared, **place
+    )
 
 
-def has_strokes(layer: Layer | None) -> bool:
+def has_scribbles(layer: Layer | None) -> bool:
     if isinstance(layer, Shapes):
         return layer.nshapes > 0
     return layer is not None and (not isinstance(layer.data, np.ndarray) or bool(layer.data.any()))
 
 
-def take_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> None:
+def activate_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> None:
     viewer.layers.selection.active = layer
     layer.visible = True
     if label is not None:
         layer.selected_label = label
     if layer.mode == "pan_zoom":
-        pixel = abs(layer.extent.step[-1]) * camera_of(viewer).zoom
+        pixel = abs(layer.extent.step[-1]) * get_camera(viewer).zoom
         layer.brush_size = max(1, round(_BRUSH / pixel))
     if layer.mode not in ("polygon", "fill"):
         layer.mode = "paint"
 
 
-def take_pen(
+def activate_polygon_tool(
     viewer: Viewer, layer: Shapes, label: int, names: Mapping[int, str], colour: str
 ) -> None:
     """The polygons drawn from now on are of this class."""

@@ -15,17 +15,17 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import ImageFile, UnreadableImage, is_large, without
-from napari_regularity.files.layout import looked_up
-from napari_regularity.files.readers.registry import suffix_of
-from napari_regularity.files.reading import Part, list_images, read_image
+from napari_regularity.files.image import ImageFile, UnreadableImageError, drop_item, is_large
+from napari_regularity.files.layout import look_up_palette
+from napari_regularity.files.readers.registry import image_suffix
+from napari_regularity.files.reading import ImageRef, list_images, read_image
 from napari_regularity.images.geometry import Axis, Georeference, unit_symbol
-from napari_regularity.images.source import Array, load
+from napari_regularity.images.source import Array, load_array
 from napari_regularity.widgets.layers.metadata import (
     PLUGIN,
-    georeference_in,
+    georeference_from_record,
     georeference_record,
-    made_by,
+    provenance_record,
 )
 
 LayerData = tuple[Array | list[Array], dict[str, Any], str]
@@ -33,7 +33,7 @@ LayerData = tuple[Array | list[Array], dict[str, Any], str]
 _PROBE = 512
 _CHANNELS = ("c", "channel", "channels", "band", "bands")
 _NAPARI_READS = (".tif", ".tiff", ".lsm", ".stk", ".png", ".jpg", ".jpeg", ".jp2", ".bmp", ".gif")
-_MOST_LOADED = 4  # images of one file; further ones stay in it until they are looked at
+_MAX_LOADED = 4  # images of one file; further ones stay in it until they are looked at
 
 
 def read_layer(
@@ -46,13 +46,13 @@ def read_layer(
     """
     parts = [part for part in list_images(path) if position in (None, part.position)]
     if not parts:
-        raise UnreadableImage(f"{path} has no image called “{position}”.")
+        raise UnreadableImageError(f"{path} has no image called “{position}”.")
     layers, errors = [], []
     for part in parts:
         try:
-            image = read_image(part, lazy=len(parts) > _MOST_LOADED or None)
+            image = read_image(part, lazy=len(parts) > _MAX_LOADED or None)
             layers.append(layer_data(image, part))
-        except UnreadableImage as error:
+        except UnreadableImageError as error:
             errors.append(error)
     if not layers:
         raise errors[0]
@@ -60,17 +60,17 @@ def read_layer(
     return layers
 
 
-def layer_data(image: ImageFile, part: Part) -> LayerData:
+def layer_data(image: ImageFile, part: ImageRef) -> LayerData:
     levels = image.levels if is_large(image.shape) else image.levels[:1]
     data = [_with_gaps(image, level) for level in levels]
     axes, axis = list(image.grid.axes), image.channel_axis
     if axis is not None:
         # napari shows the last two axes, and takes colours from one after them.
         shown = len(axes) if image.rgb else min(axis, len(axes) - 2)
-        order = list(without(range(len(axes) + 1), axis))
+        order = list(drop_item(range(len(axes) + 1), axis))
         data = [level.transpose(*order[:shown], axis, *order[shown:]) for level in data]
         axes[shown:shown] = [] if image.rgb else [Axis("c")]
-    record = made_by(
+    record = provenance_record(
         path=str(part.path),
         position=part.position,
         files=[str(file) for file in part.files],
@@ -93,7 +93,7 @@ def layer_data(image: ImageFile, part: Part) -> LayerData:
 
 
 @dataclass(frozen=True)
-class Described:
+class FileLayerData:
     """A dropped file's pixels as the command sees them, along the axes of its layer."""
 
     levels: tuple[Array, ...]  # masked where the file says that they are missing
@@ -105,19 +105,19 @@ class Described:
 class _Known:
     data: object  # the layer's, when this was found out
     file: ImageFile | None
-    described: Described | None
+    described: FileLayerData | None
     is_misread: bool
 
 
 _known: WeakKeyDictionary[Layer, _Known] = WeakKeyDictionary()
 
 
-def file_behind(layer: Layer) -> ImageFile | None:
+def source_file(layer: Layer) -> ImageFile | None:
     """The file that napari's own reader made this layer from, if there is one."""
     return _about(layer).file
 
 
-def described(layer: Layer) -> Described | None:
+def read_file_metadata(layer: Layer) -> FileLayerData | None:
     """None for any layer but one that napari's own reader made, and that still has its shape."""
     return _about(layer).described
 
@@ -127,7 +127,7 @@ def is_misread(layer: Layer) -> bool:
     return _about(layer).is_misread
 
 
-def has_more_to_tell(layer: Layer) -> bool:
+def has_unread_metadata(layer: Layer) -> bool:
     """Whether `read_layer` would show this file better, or give it a pixel size that it lacks."""
     known = _about(layer)
     if known.is_misread:
@@ -139,25 +139,25 @@ def has_more_to_tell(layer: Layer) -> bool:
     return is_placed or is_hidden or (file.rgb and not layer.rgb)
 
 
-def channel_axis_of(layer: Layer) -> int | None:
+def layer_channel_axis(layer: Layer) -> int | None:
     """The axis that the layer or its file says holds channels."""
     if layer.rgb:
         return None
-    if seen := described(layer):
+    if seen := read_file_metadata(layer):
         return seen.channel_axis
     named = (n for n, name in enumerate(layer.axis_labels) if name.lower() in _CHANNELS)
     return next(named, None)
 
 
-def channel_names_of(layer: Layer) -> tuple[str, ...]:
-    file = file_behind(layer)
+def layer_channel_names(layer: Layer) -> tuple[str, ...]:
+    file = source_file(layer)
     stated = layer.metadata.get(PLUGIN, {}).get("channel_names", ())
     return file.channel_names if file else tuple(stated)
 
 
-def georeference_of(layer: Layer) -> Georeference | None:
-    file = file_behind(layer)
-    return file.grid.georeference if file else georeference_in(layer.metadata)
+def layer_georeference(layer: Layer) -> Georeference | None:
+    file = source_file(layer)
+    return file.grid.georeference if file else georeference_from_record(layer.metadata)
 
 
 def _about(layer: Layer) -> _Known:
@@ -170,11 +170,11 @@ def _about(layer: Layer) -> _Known:
 def _find_out(layer: Layer) -> _Known:
     path = Path(layer.source.path or "")
     unknown = _Known(layer.data, None, None, False)
-    if PLUGIN in layer.metadata or suffix_of(path) not in _NAPARI_READS or not path.is_file():
+    if PLUGIN in layer.metadata or image_suffix(path) not in _NAPARI_READS or not path.is_file():
         return unknown
     try:
         file = read_image(path, lazy=True)
-    except (UnreadableImage, OSError):  # as without rasterio: the layer stays a plain image
+    except (UnreadableImageError, OSError):  # as without rasterio: the layer stays a plain image
         return unknown
     if file.format == "picture":  # a copy leaves the decoded pixels behind
         file = pickle.loads(pickle.dumps(file))
@@ -184,16 +184,20 @@ def _find_out(layer: Layer) -> _Known:
         if not (is_narrowed or (file.position and _shows_another(file, seen))):
             return _Known(layer.data, file, seen, False)
     shape = tuple(levels[0].shape)
-    if not any(without(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):
+    if not any(drop_item(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):
         return unknown  # it was cropped since
     has_alpha = file.visible is not None and file.n_channels + 1 in (shape[0], shape[-1])
     return _Known(layer.data, file, None, bool(seen or file.position or file.notes or has_alpha))
 
 
-def _along_layer(file: ImageFile, levels: list[Array], rgb: bool) -> Described | None:
+def _along_layer(file: ImageFile, levels: list[Array], rgb: bool) -> FileLayerData | None:
     shape = tuple(levels[0].shape)
     if shape == file.shape and file.palette is not None:
-        levels, rgb, axis = [looked_up(level, file.palette) for level in levels], True, len(shape)
+        levels, rgb, axis = (
+            [look_up_palette(level, file.palette) for level in levels],
+            True,
+            len(shape),
+        )
     elif shape == file.shape and file.n_channels == 1 and not rgb:
         axis = None
     elif rgb and shape[:-1] == file.shape and file.n_channels in (3, 4):
@@ -203,26 +207,26 @@ def _along_layer(file: ImageFile, levels: list[Array], rgb: bool) -> Described |
         fitting = (
             n
             for n in (file.channel_axis or 0, 0, len(shape) - 1)
-            if n < len(shape) and (without(shape, n), shape[n]) == (file.shape, file.n_channels)
+            if n < len(shape) and (drop_item(shape, n), shape[n]) == (file.shape, file.n_channels)
         )
         if rgb or (axis := next(fitting, None)) is None:
             return None
     if (valid := file.mask()) is not None:
         levels = [_masked(level, valid, axis) for level in levels]
-    return Described(tuple(levels), rgb, None if rgb else axis)
+    return FileLayerData(tuple(levels), rgb, None if rgb else axis)
 
 
 def _masked(level: Array, valid: Array, axis: int | None) -> Array:
-    hidden = ~_resized(valid, without(level.shape, axis))
+    hidden = ~_resized(valid, drop_item(level.shape, axis))
     if axis is not None:
         hidden = hidden[(*[slice(None)] * axis, None)]
     if isinstance(level, np.ndarray) and not is_large(valid.shape):
-        return np.ma.masked_array(level, np.broadcast_to(load(hidden), level.shape))
+        return np.ma.masked_array(level, np.broadcast_to(load_array(hidden), level.shape))
     lazy = level if isinstance(level, da.Array) else da.from_array(level, 2048, name=False)
     return da.ma.masked_array(lazy, da.broadcast_to(hidden, level.shape))
 
 
-def _shows_another(file: ImageFile, seen: Described) -> bool:
+def _shows_another(file: ImageFile, seen: FileLayerData) -> bool:
     """Of a set of files, napari shows the first image, whichever file was dropped."""
 
     def probe(array: Array, channel_axis: int | None) -> np.ndarray:
@@ -230,7 +234,7 @@ def _shows_another(file: ImageFile, seen: Described) -> bool:
         index += [slice(n // 2, n // 2 + 32) for n in file.shape[-2:]]
         if channel_axis is not None:
             index.insert(channel_axis, 0)
-        return np.ma.getdata(load(array[tuple(index)]))
+        return np.ma.getdata(load_array(array[tuple(index)]))
 
     shown = probe(seen.levels[0], len(file.shape) if seen.rgb else seen.channel_axis)
     return not np.array_equal(shown, probe(file.data, file.channel_axis), equal_nan=True)
@@ -246,7 +250,7 @@ def _resized(mask: Array, shape: Sequence[int]) -> Array:
 def _with_gaps(image: ImageFile, level: Array) -> Array:
     axis, visible = image.channel_axis, image.visible
     if visible is not None:
-        visible = _resized(visible, without(level.shape, axis))
+        visible = _resized(visible, drop_item(level.shape, axis))
     valid = replace(image, levels=(level,), visible=visible).mask()
     if valid is None or (isinstance(valid, np.ndarray) and valid.all()):
         return level
@@ -264,7 +268,7 @@ def _limits(level: Array, rgb: bool) -> tuple[float, float]:
     middle = [
         slice(max(0, n // 2 - r), n // 2 + r) for n, r in zip(level.shape, reach, strict=True)
     ]
-    values = load(level[tuple(middle)]).astype(float)
+    values = load_array(level[tuple(middle)]).astype(float)
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.005, 0.995]) if values.size else (0, 1)
     return float(low), float(high if high > low else low + 1)

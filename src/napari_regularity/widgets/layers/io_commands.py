@@ -16,14 +16,14 @@ from napari.utils.notifications import show_error, show_warning
 from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import UnreadableImage, without
+from napari_regularity.files.image import UnreadableImageError, drop_item
 from napari_regularity.files.readers.gdal import is_geotiff
 from napari_regularity.files.readers.registry import SUFFIXES
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.geometry import Axis, Grid, unit_name
 from napari_regularity.images.source import Array
 from napari_regularity.widgets.layers.file_metadata import LayerData, read_layer
-from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_in
+from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_from_record
 
 Meta = Mapping[str, Any]  # a layer's attributes, as napari hands them to a writer
 
@@ -69,7 +69,7 @@ def ask_for_images() -> None:
 def _explaining(paths: Sequence[Path] | None) -> None:
     try:
         open_scene(paths)
-    except (UnreadableImage, OSError) as error:
+    except (UnreadableImageError, OSError) as error:
         show_error(str(error))
 
 
@@ -127,7 +127,7 @@ def _result(data: Array, meta: Meta) -> tuple[Array, Grid]:
     axis = record.get("channel_axis") or 0
     if axis > 0 and data.ndim == len(record.get("window", ())):
         index: list[int | slice] = [*[slice(None)] * axis, 0]
-        data, axes = data[tuple(index)], list(without(axes, axis))
+        data, axes = data[tuple(index)], list(drop_item(axes, axis))
     if len(stated := record.get("axes", ())) == data.ndim and (stated[-1][2] or not axes[-1].unit):
         axes = [Axis(*entry) for entry in stated]
-    return data, Grid(tuple(axes), georeference_in(meta["metadata"]))
+    return data, Grid(tuple(axes), georeference_from_record(meta["metadata"]))

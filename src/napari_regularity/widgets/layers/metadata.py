@@ -13,12 +13,12 @@ MAIN_DOCK = "Segment texture"
 VERSION = 1
 
 
-def made_by(**facts: object) -> dict[str, object]:
+def provenance_record(**facts: object) -> dict[str, object]:
     """The record, in plain values."""
     return {"version": VERSION, "release": _release(), **facts}
 
 
-def georeference_in(metadata: Mapping[str, Any]) -> Georeference | None:
+def georeference_from_record(metadata: Mapping[str, Any]) -> Georeference | None:
     stated = metadata.get(PLUGIN, {}).get("georeference")
     return Georeference(**stated) if stated else None
 

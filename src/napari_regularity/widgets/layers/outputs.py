@@ -26,7 +26,7 @@ _SHARED_NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Content:
+class LayerContent:
     """What a layer shows, summed up in the worker so that the GUI thread need not look at it."""
 
     data: Array | list[Array]  # the latter are levels
@@ -34,11 +34,11 @@ class Content:
     checksum: int | None = None
 
     @classmethod
-    def labels(cls, data: Array | list[Array]) -> "Content":
+    def labels(cls, data: Array | list[Array]) -> "LayerContent":
         return cls(data, checksum=_checksum(data))
 
     @classmethod
-    def map(cls, data: Array | list[Array]) -> "Content":
+    def map(cls, data: Array | list[Array]) -> "LayerContent":
         values = data[-1] if isinstance(data, list) else data
         step = 1 + int(np.sqrt(values.size)) // 256
         values = np.asarray(values[..., ::step, ::step])
@@ -69,7 +69,7 @@ def is_result(layer: Layer) -> bool:
     return layer in _claims and _claims[layer].source is not None
 
 
-def results_of(viewer: Viewer, source: Layer | None) -> dict[str, Layer]:
+def result_layers(viewer: Viewer, source: Layer | None) -> dict[str, Layer]:
     """The layers that were made from `source`, by their role."""
     claims = ((layer, _claims[layer]) for layer in viewer.layers if layer in _claims)
     return {c.role: layer for layer, c in claims if (c.source and c.source()) is source}
@@ -116,11 +116,11 @@ def recolour(layer: Labels, colours: Mapping[int, str]) -> None:
         _coloured[layer] = dict(colours)
 
 
-def show(
+def show_result(
     viewer: Viewer,
     source: Layer | None,
     role: str,
-    content: Content,
+    content: LayerContent,
     place: Mapping[str, object],
     record: Mapping[str, object],
     *,
@@ -131,7 +131,7 @@ def show(
 
     A layer that the user has edited, or that is among the run's `inputs`, is left to the user.
     """
-    layer = results_of(viewer, source).get(role)
+    layer = result_layers(viewer, source).get(role)
     if layer is not None and (layer in inputs or not _can_take(layer, content)):
         del _claims[layer]
         layer.visible = layer.visible and layer in inputs
@@ -139,7 +139,7 @@ def show(
     names = [
         f"{source.name} {each}" if source else each for each in _SHARED_NAMES.get(role, [role])
     ]
-    taken = [_claims[other].name for r, other in results_of(viewer, source).items() if r != role]
+    taken = [_claims[other].name for r, other in result_layers(viewer, source).items() if r != role]
     name = names[-1] if names[0] in taken else names[0]
     if layer is None:
         layer = _new_layer(content, name=name, **place, **style)
@@ -163,13 +163,13 @@ def show(
     return layer
 
 
-def _can_take(layer: Layer, content: Content) -> bool:
+def _can_take(layer: Layer, content: LayerContent) -> bool:
     multiscale = isinstance(content.data, list)
     ndim = (content.data[0] if isinstance(content.data, list) else content.data).ndim
     return is_untouched(layer) and (layer.multiscale, layer.ndim) == (multiscale, ndim)
 
 
-def _new_layer(content: Content, **options: object) -> Layer:
+def _new_layer(content: LayerContent, **options: object) -> Layer:
     options["multiscale"] = isinstance(content.data, list)
     if content.limits is None:
         return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.33} | options)
@@ -203,7 +203,7 @@ _SURROUNDS = 0.7  # of the faces of the volume
 _surrounding: WeakKeyDictionary[Labels, int] = WeakKeyDictionary()
 
 
-def look_inside(viewer: Viewer, layer: Labels, labels: object) -> None:
+def hide_surrounding_class(viewer: Viewer, layer: Labels, labels: object) -> None:
     """For a layer that shows these labels, with the planes last."""
     if before := _surrounding.pop(layer, 0):
         _set_alpha(layer, before, 1)
@@ -241,7 +241,7 @@ RECORD = f"{PLUGIN} measurement"  # in the layer's metadata
 _SPARSE = 4  # times more numbers than labels
 
 
-def attach(layer: Labels | Shapes, table: Table, record: dict[str, object]) -> None:
+def attach_features(layer: Labels | Shapes, table: Table, record: dict[str, object]) -> None:
     """Replace the last measurement's columns. The user's own stay, renamed if need be."""
     before = layer.features
     ours = set(layer.metadata.get(RECORD, {}).get("columns", ()))

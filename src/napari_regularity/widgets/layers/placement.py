@@ -15,17 +15,17 @@ from napari_regularity.images.geometry import (
     Georeference,
     Grid,
     PixelSize,
-    meters,
+    unit_in_meters,
     unit_name,
     unit_symbol,
 )
 from napari_regularity.images.source import Array
-from napari_regularity.widgets.layers.file_metadata import file_behind, georeference_of
+from napari_regularity.widgets.layers.file_metadata import layer_georeference, source_file
 from napari_regularity.widgets.layers.selection import Selection, as_dask
-from napari_regularity.widgets.layers.world import carrying, move, to_world
+from napari_regularity.widgets.layers.world import keep_aligned, to_world, transform_layer
 
 
-def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
+def layer_transform(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
     """The arguments of a layer for `displayed` arrays, or for a stack of them along a new axis."""
     layer = selection.layer
     origin = _data_to_physical(layer)(selection.origin)
@@ -41,7 +41,7 @@ def placement(selection: Selection, *, stacked_as: str | None = None) -> dict[st
     return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
 
 
-def displayed(selection: Selection, result: Array, *, stacked: bool = False) -> Array:
+def to_layer_array(selection: Selection, result: Array, *, stacked: bool = False) -> Array:
     """A result that shows on every channel. napari itself repeats a layer along leading axes."""
     axis = selection.channel_axis
     if selection.plane:
@@ -52,14 +52,14 @@ def displayed(selection: Selection, result: Array, *, stacked: bool = False) -> 
     return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
 
 
-def undisplayed(selection: Selection, data: Array, channel: int = 0) -> Array:
+def from_layer_array(selection: Selection, data: Array, channel: int = 0) -> Array:
     axis = selection.channel_axis
     data = data[(slice(None),) * axis + (channel,)] if axis else data
     ranks = np.argsort(np.argsort(selection.axes)).tolist()
     return data.transpose(ranks) if selection.plane else data
 
 
-def grid_of(selection: Selection) -> Grid:
+def selection_grid(selection: Selection) -> Grid:
     """The size, unit and offset of a result's pixels, and their place on the map if known."""
     layer = selection.layer
     linear, offset = _linear(selection), layer.data_to_world(selection.origin)
@@ -71,7 +71,7 @@ def grid_of(selection: Selection) -> Grid:
             axis, name if name in ("t", "z") else "q"
         )
         axes.append(Axis(name, float(np.linalg.norm(linear[:, axis])), unit, float(offset[axis])))
-    if (file := file_behind(layer)) and len(file.grid.axes) == len(axes):
+    if (file := source_file(layer)) and len(file.grid.axes) == len(axes):
         for n, (axis, stated) in enumerate(zip(selection.axes, file.grid.axes, strict=True)):
             if layer.scale[axis] == 1 and axes[n].unit is None:  # napari has not read it
                 size, offset = (stated.scale * each for each in (axes[n].scale, axes[n].offset))
@@ -85,9 +85,11 @@ def pixel_area(selection: Selection) -> tuple[float, str | None]:
     plane = selection.axes[-2:]
     sides = _linear(selection)[:, plane]
     down, across = (unit_name(selection.layer.units[axis]) for axis in plane)
-    if down is None and (stated := grid_of(selection).pixel_area):
+    if down is None and (stated := selection_grid(selection).pixel_area):
         return stated
-    ratio = (meters(down) or 1.0) / (meters(across) or 1.0) if down and across else 1.0
+    ratio = (
+        (unit_in_meters(down) or 1.0) / (unit_in_meters(across) or 1.0) if down and across else 1.0
+    )
     return float(np.sqrt(np.linalg.det(sides.T @ sides))) * ratio, across
 
 
@@ -100,7 +102,7 @@ def to_full_resolution(selection: Selection) -> np.ndarray:
 
 
 def georeference(selection: Selection) -> Georeference | None:
-    place, part = georeference_of(selection.layer), to_full_resolution(selection)
+    place, part = layer_georeference(selection.layer), to_full_resolution(selection)
     if place is None or (part == np.eye(3)).all():
         return place
     if place.transform is None:
@@ -135,9 +137,9 @@ def _linear(selection: Selection) -> np.ndarray:
     return layer.affine.linear_matrix @ _data_to_physical(layer).linear_matrix * selection.factors
 
 
-def areas_of(selection: Selection) -> PixelAreas | None:
+def selection_areas(selection: Selection) -> PixelAreas | None:
     """On the ground for a scene, or else as the layer's transform says. None for plain pixels."""
-    grid, (height, width) = grid_of(selection), selection.shape[-2:]
+    grid, (height, width) = selection_grid(selection), selection.shape[-2:]
     if grid.georeference and grid.georeference.crs and grid.georeference.transform:
         return pixel_areas(grid, selection.shape)
     size, unit = pixel_area(selection)
@@ -149,28 +151,28 @@ def areas_of(selection: Selection) -> PixelAreas | None:
 TIMES = ("microsecond", "millisecond", "second", "minute", "hour", "day")
 
 
-def pixel_size_of(selection: Selection) -> str:
+def pixel_size_text(selection: Selection) -> str:
     """Of the selection's level; empty if unknown. Of oblong pixels, the side of an equal square."""
-    down, across = grid_of(selection).axes[-2:]
-    if not (meters(down.unit) and meters(across.unit)):
+    down, across = selection_grid(selection).axes[-2:]
+    if not (unit_in_meters(down.unit) and unit_in_meters(across.unit)):
         return ""
-    ratio = (meters(down.unit) or 1) / (meters(across.unit) or 1)
+    ratio = (unit_in_meters(down.unit) or 1) / (unit_in_meters(across.unit) or 1)
     return _text(Axis("x", math.sqrt(down.scale * ratio * across.scale), across.unit))
 
 
-def frame_interval_of(selection: Selection) -> str:
-    return next((_text(axis) for axis in grid_of(selection).axes if axis.unit in TIMES), "")
+def frame_interval_text(selection: Selection) -> str:
+    return next((_text(axis) for axis in selection_grid(selection).axes if axis.unit in TIMES), "")
 
 
-def time_axis_of(selection: Selection) -> int | None:
+def find_time_axis(selection: Selection) -> int | None:
     """Among the layer's: the one that is called t, or else the first that is not called z."""
-    names = [axis.name for axis in grid_of(selection).axes[:-2]]
+    names = [axis.name for axis in selection_grid(selection).axes[:-2]]
     return next((selection.axes[names.index(name)] for name in "tq" if name in names), None)
 
 
 def _parse_length(text: str) -> tuple[float, str]:
     size = PixelSize.of(text.replace(",", "."))
-    if size.unit is None or not meters(size.unit):
+    if size.unit is None or not unit_in_meters(size.unit):
         raise ValueError(f'Give the pixel size with its unit, such as "0.65 um", not {text!r}.')
     return size.value, size.unit
 
@@ -190,13 +192,13 @@ def set_pixel_size(image: Layer, others: Iterable[Layer], text: str) -> None:
     """The `others` stay on the image. Empty text goes back to pixels."""
     size, unit = _parse_length(text) if text else (1.0, "pixel")
     steps = np.linalg.norm(to_world(image)[:2, :2], axis=0)
-    with carrying(image, others):
-        move(image, np.diag([*(size / steps), 1]), (unit, unit))
+    with keep_aligned(image, others):
+        transform_layer(image, np.diag([*(size / steps), 1]), (unit, unit))
 
 
 def set_frame_interval(selection: Selection, others: Iterable[Layer], text: str) -> None:
     size, unit = _parse_interval(text) if text else (1.0, "pixel")
-    image, axis = selection.layer, time_axis_of(selection)
+    image, axis = selection.layer, find_time_axis(selection)
     if axis is None:
         return
     ratio, from_the_end = size / image.scale[axis], axis - image.ndim

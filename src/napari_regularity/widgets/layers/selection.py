@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy import ndimage
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
-from napari_regularity.files.channels import in_decibels
-from napari_regularity.images.source import Array, is_lazy, load
-from napari_regularity.widgets.layers.file_metadata import described
+from napari_regularity.files.channels import to_decibels
+from napari_regularity.images.source import Array, is_lazy, load_array
+from napari_regularity.widgets.layers.file_metadata import read_file_metadata
 
 _BLOCK = 1024
 
 
-def resampled(
+def resample(
     data: Array,
     matrix: ArrayLike,
     shape: Sequence[int],
@@ -36,7 +36,7 @@ def resampled(
     """
     block = partial(_block, data, np.asarray(matrix, float), smooth)
     dtype = np.result_type(data.dtype, np.float32) if smooth else data.dtype
-    return assembled(block, (*data.shape[:-2], *shape), dtype, lazy)
+    return lazy_blocks(block, (*data.shape[:-2], *shape), dtype, lazy)
 
 
 def _block(data: Array, matrix: np.ndarray, smooth: bool, index: Sequence[slice]) -> np.ndarray:
@@ -55,7 +55,7 @@ def _block(data: Array, matrix: np.ndarray, smooth: bool, index: Sequence[slice]
     inside = [(each >= 0) & (each < n) for each, n in zip(nearest, data.shape[-2:], strict=True)]
     nearest = [each.clip(0, n - 1) for each, n in zip(nearest, data.shape[-2:], strict=True)]
     box = [slice(max(0, each.min() - 1), each.max() + 2) for each in nearest]
-    values = load(data[(*index[:-2], *box)])
+    values = load_array(data[(*index[:-2], *box)])
     if not smooth:
         found = values[..., nearest[0] - box[0].start, nearest[1] - box[1].start]
         return np.where(inside[0] & inside[1], found, found.dtype.type(0))
@@ -67,7 +67,7 @@ def _block(data: Array, matrix: np.ndarray, smooth: bool, index: Sequence[slice]
     return found.reshape(*values.shape[:-2], *found.shape[1:])
 
 
-def assembled(
+def lazy_blocks(
     block: Callable[[Sequence[slice]], np.ndarray],
     shape: tuple[int, ...],
     dtype: DTypeLike,
@@ -118,7 +118,7 @@ class Selection:
 
     @classmethod
     def of(cls, layer: Layer, level: int, channel_axis: int | None) -> "Selection":
-        array, seen = _data_of(layer, level), described(layer)
+        array, seen = _data_of(layer, level), read_file_metadata(layer)
         shape, rgb = tuple(map(int, array.shape[: layer.ndim])), seen.rgb if seen else layer.rgb
         if channel_axis is None and not rgb and len(shape) > 2 and shape[-1] in (1, 3, 4):
             channel_axis = len(shape) - 1
@@ -228,15 +228,15 @@ class Selection:
         image = parts[0] if len(parts) == 1 else stack(parts)
         if self.picked:
             image = np.take(image, list(self.picked), self.array_channel_axis)
-        return in_decibels(image) if self.decibels else image
+        return to_decibels(image) if self.decibels else image
 
     def _part(self, array: Array, matrix: np.ndarray | None) -> Array:
         if matrix is None:
-            return as_dask(array) if self.needs_store else load(array[self.window])
+            return as_dask(array) if self.needs_store else load_array(array[self.window])
         *stack, rows, columns = self.window
         matrix = matrix @ [[1, 0, rows.start], [0, 1, columns.start], [0, 0, 1]]
         planes = (array if isinstance(array, np.ndarray) else as_dask(array))[tuple(stack)]
-        return resampled(planes, matrix, self.shape[-2:], smooth=True, lazy=self.needs_store)
+        return resample(planes, matrix, self.shape[-2:], smooth=True, lazy=self.needs_store)
 
     def resized(self, shape: tuple[int, ...]) -> "Selection":
         """The whole layer as if it had a level of this shape, for its geometry only."""
@@ -267,7 +267,7 @@ class Selection:
 
 def _data_of(layer: Layer, level: int) -> Array:
     """As the command reads it. np.asarray(layer.data) would silently give the coarsest level."""
-    if seen := described(layer):
+    if seen := read_file_metadata(layer):
         return seen.levels[level]
     return layer.data[level] if layer.multiscale else layer.data
 
@@ -286,13 +286,13 @@ def as_dask(array: Array) -> da.Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)
 
 
-def camera_of(viewer: Viewer) -> Camera:
+def get_camera(viewer: Viewer) -> Camera:
     return getattr(viewer, "scene", viewer).camera
 
 
 def _view_corners(viewer: Viewer) -> list[np.ndarray]:
     """The canvas's four corners in world coordinates."""
-    camera = camera_of(viewer)
+    camera = get_camera(viewer)
     canvas = getattr(viewer, "canvas", None)
     size = canvas.size if canvas is not None else viewer._canvas_size  # before napari 0.9
     half = np.array(size) / camera.zoom / 2

@@ -9,9 +9,9 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.viewer import Viewer
 
-from napari_regularity.files.image import UnreadableImage, library
-from napari_regularity.images.geometry import Georeference, meters, unit_name
-from napari_regularity.widgets.layers.file_metadata import georeference_of
+from napari_regularity.files.image import UnreadableImageError, import_optional
+from napari_regularity.images.geometry import Georeference, unit_in_meters, unit_name
+from napari_regularity.widgets.layers.file_metadata import layer_georeference
 from napari_regularity.widgets.layers.metadata import PLUGIN
 
 # From (row, column, 1) at pixels' centres to (column, row, 1) at their corners.
@@ -31,30 +31,30 @@ def is_unplaced(layer: Layer) -> bool:
     return bool(np.allclose(to_world(layer), np.eye(3), atol=1e-12))
 
 
-def plane_of(layer: Layer) -> tuple[int, ...]:
+def plane_shape(layer: Layer) -> tuple[int, ...]:
     return tuple(int(length) for length in layer.level_shapes[0][: layer.ndim][-2:])
 
 
-def between(image: Layer, layer: Layer) -> np.ndarray:
+def layer_to_layer(image: Layer, layer: Layer) -> np.ndarray:
     """From the pixels of `image` to those of `layer`, as they lie in the viewer.
 
     A layer that nothing has placed lies where its file says, or else, if it has the image's shape
     and the viewer cannot be meant, pixel on pixel.
     """
     if (is_unplaced(image) or is_unplaced(layer)) and (
-        found := on_the_map(image, layer)
+        found := map_transform(image, layer)
     ) is not None:
         return found
-    sizes = [meters(unit_name(each.units[-1])) or 0.0 for each in (image, layer)]
+    sizes = [unit_in_meters(unit_name(each.units[-1])) or 0.0 for each in (image, layer)]
     ratio = sizes[0] / sizes[1] if all(sizes) else 1.0
     matrix = np.linalg.inv(to_world(layer)) @ np.diag([ratio, ratio, 1]) @ to_world(image)
     if (
         isinstance(layer, Image | Labels)
         and is_unplaced(layer)
-        and plane_of(layer) == plane_of(image)
+        and plane_shape(layer) == plane_shape(image)
     ):
         is_shifted = np.allclose(matrix[:2, :2], np.eye(2))
-        if not (is_shifted and share_covered(matrix, plane_of(image), plane_of(layer))):
+        if not (is_shifted and share_covered(matrix, plane_shape(image), plane_shape(layer))):
             return np.eye(3)
     return matrix
 
@@ -68,20 +68,22 @@ def share_covered(matrix: np.ndarray, shape: tuple[int, ...], other: tuple[int, 
     return float(np.prod(shared / (high - low)))
 
 
-def on_the_map(image: Layer, layer: Layer) -> np.ndarray | None:
+def map_transform(image: Layer, layer: Layer) -> np.ndarray | None:
     """As `between`, by their georeferences. Between two systems it is the closest affine one."""
-    places = [georeference_of(n) if isinstance(n, Image | Labels) else None for n in (image, layer)]
+    places = [
+        layer_georeference(n) if isinstance(n, Image | Labels) else None for n in (image, layer)
+    ]
     if not (places[0] and places[0].transform and places[1] and places[1].transform):
         return None
     own, other = (_to_map(place) for place in places if place)
     if places[0].crs == places[1].crs or not (places[0].crs and places[1].crs):
         return np.linalg.inv(other) @ own
     try:
-        pyproj = library("pyproj", "geo", "Placing scenes")
+        pyproj = import_optional("pyproj", "geo", "Placing scenes")
         project = pyproj.Transformer.from_crs(places[0].crs, places[1].crs, always_xy=True)
-    except (UnreadableImage, RuntimeError):
+    except (UnreadableImageError, RuntimeError):
         return None
-    rows, columns = (np.linspace(0, length - 1, 5) for length in plane_of(image))
+    rows, columns = (np.linspace(0, length - 1, 5) for length in plane_shape(image))
     pixels = np.array([[row, column, 1] for row in rows for column in columns])
     there = np.column_stack([*project.transform(*(pixels @ own.T)[:, :2].T), pixels[:, 2]])
     if not np.isfinite(there).all():
@@ -109,28 +111,28 @@ def place_scenes(viewer: Viewer) -> None:
         record, first = layer.metadata[PLUGIN], scenes[0]
         is_waiting = layer is not first and not record.get("placed") and not layer.translate.any()
         record["placed"] = True
-        if is_waiting and (matrix := on_the_map(layer, first)) is not None:
-            lay_on(first, layer, np.linalg.inv(matrix))
+        if is_waiting and (matrix := map_transform(layer, first)) is not None:
+            align_layer(first, layer, np.linalg.inv(matrix))
 
 
-def lay_on(image: Layer, layer: Layer, matrix: np.ndarray) -> None:
+def align_layer(image: Layer, layer: Layer, matrix: np.ndarray) -> None:
     """Move a layer, so that `matrix` leads from the image's pixels to its own."""
     wanted = to_world(image) @ np.linalg.inv(matrix)
-    move(layer, wanted @ np.linalg.inv(to_world(layer)), image.units[-2:])
+    transform_layer(layer, wanted @ np.linalg.inv(to_world(layer)), image.units[-2:])
 
 
 @contextmanager
-def carrying(
+def keep_aligned(
     image: Layer, layers: Iterable[Layer], successor: Layer | None = None
 ) -> Iterator[None]:
     """The layers stay on the image while it is moved, or go over to another like it."""
-    places = {layer: between(image, layer) for layer in layers if layer is not image}
+    places = {layer: layer_to_layer(image, layer) for layer in layers if layer is not image}
     yield
     for layer, matrix in places.items():
-        lay_on(successor or image, layer, matrix)
+        align_layer(successor or image, layer, matrix)
 
 
-def move(layer: Layer, change: np.ndarray, units: tuple[object, ...]) -> None:
+def transform_layer(layer: Layer, change: np.ndarray, units: tuple[object, ...]) -> None:
     """Take the layer's last two axes through a `change` of the world's, into these units."""
     if np.allclose(change[:2, :2], np.diag(np.diag(change)[:2]), rtol=0, atol=1e-9) and _is_plain(
         layer
@@ -151,7 +153,7 @@ def _is_plain(layer: Layer) -> bool:
     return bool(np.allclose(to_world(layer), plain))
 
 
-_MOST_OF_IT = 0.9
+_MAX_OF_IT = 0.9
 _COARSEST = 12  # Sentinel-2's bands differ by 6, and a panchromatic band by 4 or so
 
 
@@ -159,8 +161,8 @@ def band_matrix(image: Image, layer: Image) -> np.ndarray | None:
     """From the image's pixels to the layer's, if that could be one of its channels."""
     if layer.rgb or image.rgb or _stack_of(layer) != _stack_of(image):
         return None
-    own, other = plane_of(image), plane_of(layer)
-    if is_unplaced(image) and is_unplaced(layer) and on_the_map(image, layer) is None:
+    own, other = plane_shape(image), plane_shape(layer)
+    if is_unplaced(image) and is_unplaced(layer) and map_transform(image, layer) is None:
         # Nothing but the shapes tells that these show the same ground with other pixels.
         factors = np.divide(other, own)
         ratio = round(max(factors[0], 1 / factors[0]))
@@ -171,13 +173,13 @@ def band_matrix(image: Image, layer: Image) -> np.ndarray | None:
         matrix = np.diag([*factors, 1])
         matrix[:2, 2] = (factors - 1) / 2
         return matrix
-    matrix = between(image, layer)
+    matrix = layer_to_layer(image, layer)
     shares = share_covered(matrix, own, other), share_covered(np.linalg.inv(matrix), other, own)
-    return matrix if min(shares) > _MOST_OF_IT else None
+    return matrix if min(shares) > _MAX_OF_IT else None
 
 
-def finest(layers: Sequence[Image], preferred: Image) -> Image:
-    return max([preferred, *layers], key=lambda layer: int(np.prod(plane_of(layer))))
+def finest_layer(layers: Sequence[Image], preferred: Image) -> Image:
+    return max([preferred, *layers], key=lambda layer: int(np.prod(plane_shape(layer))))
 
 
 def band_names(layers: Sequence[Image]) -> tuple[str, ...]:

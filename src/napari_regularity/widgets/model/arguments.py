@@ -6,21 +6,26 @@ from typing import cast
 
 from psygnal import Signal
 
-from napari_regularity.images.stacks import among_all, saved_axes, spacing_of, voxel_depth
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, FOR_STROKES, METHODS
+from napari_regularity.images.stacks import (
+    grid_spacing,
+    resolve_saved_axes,
+    to_image_axes,
+    voxel_depth,
+)
+from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.result import Segmentation, Split
-from napari_regularity.widgets.layers.placement import grid_of
+from napari_regularity.pipeline.result import Alternative, Segmentation
+from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import Selection
-from napari_regularity.widgets.model.session import Values
+from napari_regularity.widgets.model.session import SettingValues
 
 
-class Choosing:
+class MethodChoice:
     changed = Signal()
 
-    def __init__(self, settings: Values) -> None:
+    def __init__(self, settings: SettingValues) -> None:
         self._settings = settings
-        self.splits: Sequence[Split] = ()  # the chosen one first
+        self.splits: Sequence[Alternative] = ()  # the chosen one first
         self.picked: int | None = None  # the one that the settings give
         self.is_method_given = False  # by the user or a script, and not by a pick or a brush
         self._ran: Mapping[str, object] | None = None  # what a method that chooses chose
@@ -36,7 +41,7 @@ class Choosing:
 
     def offer(self, result: Segmentation) -> None:
         """After a run of a method that chooses."""
-        self.splits, self.picked = result._choices, 0
+        self.splits, self.picked = result.splits, 0
         self._ran = self.splits[0].arguments if self.splits else {"method": result.method}
         self.changed.emit()
 
@@ -68,7 +73,7 @@ class Choosing:
     def lead_to_strokes(self) -> None:
         is_free = self.is_choosing or not self.is_method_given
         if is_free and not METHODS[str(self._settings["method"])].needs_strokes:
-            self._take({"method": FOR_STROKES, "smoothness": None, "thresholds": None})
+            self._take({"method": SCRIBBLE_METHOD, "smoothness": None, "thresholds": None})
             self.is_method_given = False
         self.withdraw()
 
@@ -102,13 +107,13 @@ LINK_DEFAULTS = {"link_planes": False, "link_along": None, "link_step": None}
 Axes = tuple[int, ...]  # of a result's stack
 
 
-def ways_to_link(whole: Selection | None) -> list[tuple[str, Axes]]:
+def link_choices(whole: Selection | None) -> list[tuple[str, Axes]]:
     """Each with its text, the likeliest first: depth, then the axes before it, then all."""
     if whole is None or len(whole.shape) < 3:
         return []
     names = {
         n: f"axis {whole.axes[n]}" if axis.name == "q" else axis.name
-        for n, axis in enumerate(grid_of(whole).axes[:-2])
+        for n, axis in enumerate(selection_grid(whole).axes[:-2])
         if whole.shape[n] > 1
     }
     singles = sorted(names, key=lambda n: (names[n] != "z", -n))
@@ -118,22 +123,22 @@ def ways_to_link(whole: Selection | None) -> list[tuple[str, Axes]]:
 
 def axes_to_link(values: Mapping[str, object], whole: Selection | None) -> Axes:
     """Those that are chosen, whether or not the box is ticked."""
-    ways = [way for _, way in ways_to_link(whole)]
+    ways = [way for _, way in link_choices(whole)]
     return cast(Axes, values["link_along"]) if values["link_along"] in ways else (*ways, ())[0]
 
 
-def step_of(whole: Selection, axes: Axes) -> float:
+def plane_step(whole: Selection, axes: Axes) -> float:
     """From plane to plane along the last of these axes, in pixels, as the layer has it."""
-    return _in_pixels(spacing_of(grid_of(whole)), axes[-1])
+    return _in_pixels(grid_spacing(selection_grid(whole)), axes[-1])
 
 
 def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
     if whole is None or not (values["link_planes"] and (axes := axes_to_link(values, whole))):
         return {"linked_axes": None, "spacing": None, "link_strength": None}
-    spacing = list(spacing_of(grid_of(whole)))
+    spacing = list(grid_spacing(selection_grid(whole)))
     if isinstance(step := values["link_step"], int | float):
         spacing[axes[-1]] = float(f"{step * math.sqrt(spacing[-2] * spacing[-1]):.6g}")
-    return {"linked_axes": among_all(axes, whole.array_channel_axis), "spacing": tuple(spacing)}
+    return {"linked_axes": to_image_axes(axes, whole.array_channel_axis), "spacing": tuple(spacing)}
 
 
 def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
@@ -142,9 +147,9 @@ def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dic
     values: dict[str, object] = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
     if not numbers or whole is None or len(whole.shape) < 3:
         return values
-    axes = saved_axes(numbers, whole.array_channel_axis, len(whole.shape))
+    axes = resolve_saved_axes(numbers, whole.array_channel_axis, len(whole.shape))
     spacing, step = cast(tuple[float, ...], arguments.get("spacing") or ()), None
-    if len(spacing) == len(whole.shape) and voxel_depth(grid_of(whole)) is None:
+    if len(spacing) == len(whole.shape) and voxel_depth(selection_grid(whole)) is None:
         step = _in_pixels(spacing, axes[-1])
     along = None if axes == axes_to_link(values, whole) else axes
     return values | {"link_along": along, "link_step": None if step == 1 else step}

@@ -11,35 +11,35 @@ from napari.utils.events import Event
 from napari.viewer import Viewer
 from psygnal import Signal
 
-from napari_regularity.files.channels import Channels, places_of, usual_names
-from napari_regularity.widgets.jobs.request import AnySettings, Request, labels_in
-from napari_regularity.widgets.layers.annotations import drawing_of, painting_grid
+from napari_regularity.files.channels import ChannelSelection, default_channel_names, find_channels
+from napari_regularity.widgets.jobs.request import AnySettings, Request, scribbled_labels
+from napari_regularity.widgets.layers.annotations import layer_annotation, painting_grid
 from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.file_metadata import (
-    channel_axis_of,
-    channel_names_of,
-    georeference_of,
+    layer_channel_axis,
+    layer_channel_names,
+    layer_georeference,
 )
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_result
 from napari_regularity.widgets.layers.placement import (
-    pixel_size_of,
+    pixel_size_text,
     set_frame_interval,
     set_pixel_size,
 )
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection, full_shape
 from napari_regularity.widgets.layers.world import (
+    align_layer,
     band_matrix,
     band_names,
-    finest,
+    finest_layer,
     is_unplaced,
-    lay_on,
-    plane_of,
+    plane_shape,
 )
 
 
 @dataclass(eq=False)
-class Setup:
+class ImageInputs:
     image: Image
     level: int = 0
     channel_axis: int | str | None = None
@@ -54,8 +54,8 @@ class Setup:
     is_listed: bool = False  # among a study's images, so that it lasts while its layers are closed
 
     @classmethod
-    def of(cls, image: Image) -> "Setup":
-        axis = channel_axis_of(image)
+    def of(cls, image: Image) -> "ImageInputs":
+        axis = layer_channel_axis(image)
         return cls(image, channel_axis=axis if axis in channel_axes(image) else None)
 
     @property
@@ -70,7 +70,7 @@ class Setup:
         whole, names = self._with_all_channels(), self.all_names()
         if picked := tuple(n for n in self.picked if n < whole.n_channels):
             names = tuple(
-                (names or usual_names(whole.n_channels, rgb=whole.rgb))[n] for n in picked
+                (names or default_channel_names(whole.n_channels, rgb=whole.rgb))[n] for n in picked
             )
         whole = replace(whole, picked=picked, names=names, decibels=self.decibels)
         return whole.showing([self.image.ndim + axis for axis in self.shown])
@@ -79,26 +79,28 @@ class Setup:
         """Those of the channels, ticked or not; none if they have none."""
         if self.bands:
             return band_names(self.bands)
-        names = channel_names_of(self.image)
+        names = layer_channel_names(self.image)
         return tuple(names) if len(names) == self._with_all_channels().n_channels else ()
 
     def offered(self) -> tuple[str, ...]:
         """A name for each channel, ticked or not."""
         whole = self._with_all_channels()
-        return self.all_names() or usual_names(whole.n_channels, rgb=whole.rgb)
+        return self.all_names() or default_channel_names(whole.n_channels, rgb=whole.rgb)
 
     @property
-    def channels(self) -> Channels:
+    def channels(self) -> ChannelSelection:
         """The choice, for other images."""
-        return Channels(self.whole().names if self.bands or self.picked else (), self.decibels)
+        return ChannelSelection(
+            self.whole().names if self.bands or self.picked else (), self.decibels
+        )
 
-    def use(self, channels: Channels) -> None:
+    def use(self, channels: ChannelSelection) -> None:
         if channels.names and not self.bands:
-            places = tuple(places_of(channels.names, offered := self.offered()))
+            places = tuple(find_channels(channels.names, offered := self.offered()))
             self.picked = () if places == tuple(range(len(offered))) else places
         self.decibels = channels.decibels
 
-    def has_channels_of(self, other: "Setup") -> bool:
+    def has_channels_of(self, other: "ImageInputs") -> bool:
         """Whether one model could serve both."""
         own, theirs = self.whole(), other.whole()
         counts = [3 if each.rgb and not each.picked else each.n_used for each in (own, theirs)]
@@ -109,17 +111,17 @@ class Setup:
         """Make these layers the channels. Results then have the pixels of the finest."""
         self.bands, self.picked = tuple(bands), ()
         if bands:
-            self.image = finest(bands, self.image if self.image in bands else bands[0])
+            self.image = finest_layer(bands, self.image if self.image in bands else bands[0])
         for band in bands:
-            if is_unplaced(band) and plane_of(band) != plane_of(self.image):
-                lay_on(self.image, band, self._to(band))
+            if is_unplaced(band) and plane_shape(band) != plane_shape(self.image):
+                align_layer(self.image, band, self._to(band))
 
     def calibrate(
         self, pixel_size: str | None, frame_interval: str | None, others: Sequence[Layer] = ()
     ) -> None:
         """None leaves one as it is. Its layers and the `others` stay on the image."""
         layers = [*self.layers, *others]
-        if pixel_size is not None and georeference_of(self.image) is None:
+        if pixel_size is not None and layer_georeference(self.image) is None:
             set_pixel_size(self.image, layers, pixel_size)
             self.pixel_size = pixel_size
         if frame_interval is not None:
@@ -155,7 +157,7 @@ NO_IMAGE = (
 _OF_A_SETUP = {"image": None, "level": 0, "channel_axis": None, "decibels": False}
 
 
-class Inputs:
+class InputModel:
     switched = Signal()  # to another image, before `changed`
     changed = Signal()
     turned = Signal()  # the viewer shows other axes, which the next run will take as the planes'
@@ -163,8 +165,8 @@ class Inputs:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = ref(viewer)  # which owns the workspace
-        self.setup: Setup | None = None
-        self.setups: list[Setup] = []
+        self.setup: ImageInputs | None = None
+        self.setups: list[ImageInputs] = []
         self.is_picked = False  # by the user or a script; until then the image is the newest
         self.preview = False
         self.store: Path | None = None
@@ -206,7 +208,7 @@ class Inputs:
                 self._change(self.setup, name, value)
             self.announce()
 
-    def _change(self, setup: Setup, name: str, value: object) -> None:
+    def _change(self, setup: ImageInputs, name: str, value: object) -> None:
         if name == "bands":
             assert isinstance(value, Sequence)
             self._tick(setup, value)
@@ -231,14 +233,14 @@ class Inputs:
         known = (each for each in (before, *self.setups) if each and image in each.images)
         self.setup, self._deleted = next(known, None), {}
         if self.setup is None and image is not None:
-            self.setup = Setup.of(image)
+            self.setup = ImageInputs.of(image)
             self.setups.append(self.setup)
             self._follow_view()
             # A script may choose the layers first, and only then say which image they are for.
             if before and is_picked and not (was_picked or before.is_settled):
                 self.setup.drawn, before.drawn = before.drawn, {}
         elif self.setup is not None:
-            self.setup.image = finest(self.setup.bands, image)
+            self.setup.image = finest_layer(self.setup.bands, image)
         if self.setup is not before:
             whole = self.whole()
             self.preview = self.preview or bool(whole and whole.needs_store)
@@ -282,14 +284,14 @@ class Inputs:
         picked = self.setup.picked if self.setup else ()
         return tuple(offered[n] for n in picked if n < len(offered)) or offered
 
-    def _tick(self, setup: Setup, names: Sequence[str]) -> None:
+    def _tick(self, setup: ImageInputs, names: Sequence[str]) -> None:
         if setup.bands:
             layers = {layer.name: layer for layer in self.bands()}
             self._join(setup, [layers[name] for name in names])
         else:
-            setup.use(Channels(tuple(names), setup.decibels))
+            setup.use(ChannelSelection(tuple(names), setup.decibels))
 
-    def _join(self, setup: Setup, bands: Sequence[Image]) -> None:
+    def _join(self, setup: ImageInputs, bands: Sequence[Image]) -> None:
         setup.join(bands)
         for other in [each for each in self.setups if each is not setup and each.image in bands]:
             setup.drawn = other.drawn | setup.drawn
@@ -300,14 +302,14 @@ class Inputs:
         if self.setup:
             self.setup.is_settled = True
 
-    def adopt(self, setup: Setup) -> None:
+    def adopt(self, setup: ImageInputs) -> None:
         """In the place of any that its images had."""
         self.setups = [each for each in self.setups if each.image not in setup.images] + [setup]
         self._follow_view()
         if self.setup not in self.setups:
             self.setup = None
 
-    def loose_layers(self, setup: Setup) -> list[Layer]:
+    def loose_layers(self, setup: ImageInputs) -> list[Layer]:
         """Labels and shapes that can only be meant for this image, since no other is open."""
         if set(self.images()) != set(setup.images):
             return []
@@ -318,22 +320,27 @@ class Inputs:
         found = set[int]()
         for setup in (each for each in self.setups if "scribbles" in each.drawn):
             grid, known = painting_grid(setup.whole()), self.known_classes()
-            found |= labels_in(
-                drawing_of("scribbles", setup.drawn["scribbles"], grid, known).read()
+            found |= scribbled_labels(
+                layer_annotation("scribbles", setup.drawn["scribbles"], grid, known).read()
             )
         return found
 
     def request(
-        self, settings: AnySettings, setup: Setup | None = None, selection: Selection | None = None
+        self,
+        settings: AnySettings,
+        setup: ImageInputs | None = None,
+        selection: Selection | None = None,
     ) -> Request[AnySettings]:
         """For the chosen image, or for another, whose truth then plays no part."""
         if (setup := setup or self.setup) is None:
             raise ValueError(NO_IMAGE)
         selection, known = selection or setup.whole(), self.known_classes()
         layers = {r: each for r, each in setup.drawn.items() if r != "truth" or setup is self.setup}
-        drawn = {role: drawing_of(role, layer, selection, known) for role, layer in layers.items()}
+        drawn = {
+            role: layer_annotation(role, layer, selection, known) for role, layer in layers.items()
+        }
         return Request(
-            selection, settings, layers, drawn, setup.image.name, pixel_size_of(selection)
+            selection, settings, layers, drawn, setup.image.name, pixel_size_text(selection)
         )
 
     def whole(self) -> Selection | None:

@@ -9,18 +9,22 @@ from napari.layers import Labels
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.polygons import is_polygons, read_polygons
 from napari_regularity.files.reading import read_labels
-from napari_regularity.measurement.assessment import numbered_by_colour
-from napari_regularity.widgets.layers.annotations import drawing_of, labels_on, painting_grid
+from napari_regularity.measurement.assessment import colours_to_labels
+from napari_regularity.widgets.layers.annotations import (
+    layer_annotation,
+    make_labels_layer,
+    painting_grid,
+)
 from napari_regularity.widgets.layers.io_commands import open_scene
-from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_record, made_by
-from napari_regularity.widgets.layers.outputs import class_colours, is_untouched, results_of
-from napari_regularity.widgets.layers.placement import grid_of
+from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_record, provenance_record
+from napari_regularity.widgets.layers.outputs import class_colours, is_untouched, result_layers
+from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import Selection
-from napari_regularity.widgets.layers.world import carrying, lay_on, on_the_map
-from napari_regularity.widgets.model.inputs import Inputs, Setup
+from napari_regularity.widgets.layers.world import align_layer, keep_aligned, map_transform
+from napari_regularity.widgets.model.inputs import ImageInputs, InputModel
 
 
-def reopen(inputs: Inputs) -> None:
+def reopen(inputs: InputModel) -> None:
     """What is drawn on it goes along, and so do results that the user has edited."""
     viewer, old, whole = inputs.viewer, inputs.setup, inputs.selection(whole=True)
     assert old is not None
@@ -29,22 +33,24 @@ def reopen(inputs: Inputs) -> None:
         raise ValueError(
             "Open these bands together instead, with File ▸ IO Utilities ▸ Open image…."
         )
-    results = list(results_of(viewer, old.image).values())
+    results = list(result_layers(viewer, old.image).values())
     spent = [layer for layer in results if is_untouched(layer) and layer not in old.layers]
     others = [*old.drawn.values(), *results, *inputs.loose_layers(old)]
     was_picked, image = inputs.is_picked, open_scene(old.image.source.path, viewer)
-    new = Setup.of(image)
+    new = ImageInputs.of(image)
     if new.whole().shape[-2:] == whole.resized(whole.full_shape).shape[-2:]:
         new.drawn, old.drawn = old.drawn, {}
         new.picked, new.decibels = old.picked, old.decibels
         new.is_settled, new.is_listed, old.is_listed = True, old.is_listed, False
         for role, layer in new.drawn.items():
             if isinstance(layer, Labels) and layer.ndim > 2 and whole.axes != new.whole().axes:
-                data = np.asarray(drawing_of(role, layer, whole.resized(whole.full_shape)).read())
-                new.drawn[role] = viewer.add_layer(labels_on(new.whole(), role, data))
+                data = np.asarray(
+                    layer_annotation(role, layer, whole.resized(whole.full_shape)).read()
+                )
+                new.drawn[role] = viewer.add_layer(make_labels_layer(new.whole(), role, data))
                 spent.append(layer)  # its channels were along another axis
         moved = [layer for layer in dict.fromkeys(others) if layer not in spent]
-        with carrying(old.image, moved, image):
+        with keep_aligned(old.image, moved, image):
             pass
         for layer in moved:
             viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
@@ -58,19 +64,19 @@ def reopen(inputs: Inputs) -> None:
 _MISSING = -1
 
 
-def truth_from(path: PathLike, image: Selection, classes: Mapping[int, str]) -> Labels:
+def open_truth_layer(path: PathLike, image: Selection, classes: Mapping[int, str]) -> Labels:
     """It starts hidden. Polygons that bear the name of one of the `classes` get its label."""
     full = image.resized(image.full_shape)
     if not is_polygons(path):
         return _from_picture(Path(path), full)
     polygons, plane = read_polygons(path), painting_grid(image).shape[-2:]
     labels = polygons.labels(classes)
-    layer = labels_on(
+    layer = make_labels_layer(
         image,
         "truth",
-        np.asarray(polygons.burn(full.shape, grid_of(full), labels, reduced_to=plane)),
+        np.asarray(polygons.burn(full.shape, selection_grid(full), labels, reduced_to=plane)),
     )
-    layer.metadata[PLUGIN] = made_by(class_names={n: name for name, n in labels.items()})
+    layer.metadata[PLUGIN] = provenance_record(class_names={n: name for name, n in labels.items()})
     return layer
 
 
@@ -81,7 +87,7 @@ def _from_picture(path: Path, image: Selection) -> Labels:
         data = np.moveaxis(data, file.channel_axis, -1)  # type: ignore[type-var]
         if file.n_channels not in (1, 3):
             raise ValueError(f"{path.name} has {file.n_channels} channels, so it is no truth.")
-        data = numbered_by_colour(data) if file.n_channels == 3 else data[..., 0]
+        data = colours_to_labels(data) if file.n_channels == 3 else data[..., 0]
     if data.dtype.kind == "f":
         valid = np.isfinite(data) if valid is None else valid & np.isfinite(data)
         if np.any(np.where(valid, data, 0) % 1):
@@ -90,16 +96,16 @@ def _from_picture(path: Path, image: Selection) -> Labels:
         data = np.where(valid, data.astype(np.float64), _MISSING).astype(np.int32)
     place = georeference_record(file.grid.georeference)
     nodata = None if valid is None else _MISSING
-    record = made_by(class_names=dict(file.class_names), nodata=nodata, **place)
+    record = provenance_record(class_names=dict(file.class_names), nodata=nodata, **place)
     layer = Labels(
         data, name=path.stem, visible=False, colormap=class_colours(), metadata={PLUGIN: record}
     )
-    if (matrix := on_the_map(image.layer, layer)) is None:
+    if (matrix := map_transform(image.layer, layer)) is None:
         if file.shape not in (image.shape, image.shape[-2:]):
             raise ValueError(
                 f"{path.name} has shape {file.shape}, but {image.layer.name} has {image.shape}. "
                 "Choose this image's truth."
             )
         matrix = np.eye(3)
-    lay_on(image.layer, layer, matrix)
+    align_layer(image.layer, layer, matrix)
     return layer

@@ -9,14 +9,14 @@ from napari.layers import Labels, Layer, Shapes
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.polygons import read_polygons
 from napari_regularity.widgets.layers.annotations import (
-    drawing_of,
-    labels_on,
+    activate_brush,
+    activate_polygon_tool,
+    layer_annotation,
+    make_labels_layer,
     painting_grid,
-    take_brush,
-    take_pen,
 )
 from napari_regularity.widgets.layers.outputs import recolour
-from napari_regularity.widgets.layers.placement import grid_of
+from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.model.workspace import Workspace
 
 
@@ -27,9 +27,11 @@ def paint(workspace: Workspace, label: int | None = None) -> None:
         classes.update(labels=[label])
     if isinstance(layer, Shapes):
         label = label or classes.labels[0]
-        take_pen(workspace.viewer, layer, label, classes.all_names, classes.colour(label))
+        activate_polygon_tool(
+            workspace.viewer, layer, label, classes.all_names, classes.colour(label)
+        )
     else:
-        take_brush(workspace.viewer, layer, label)
+        activate_brush(workspace.viewer, layer, label)
     bind_keys(workspace, layer)
     workspace.settings.update({"live": True})
     if not was_busy:
@@ -62,16 +64,16 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     painted = workspace.inputs.labels_painted()
     labels = polygons.labels({n: classes.name(n) for n in {*classes.names, *painted}})
     strokes = np.asarray(
-        polygons.burn(full.shape, grid_of(full), labels, reduced_to=grid.shape[-2:])
+        polygons.burn(full.shape, selection_grid(full), labels, reduced_to=grid.shape[-2:])
     )
     if not strokes.any():
         raise ValueError(f"The polygons of {polygons.path.name} cover no pixel of this image.")
     if old is not None:
-        earlier = drawing_of("scribbles", old, grid, workspace.inputs.known_classes()).read()
+        earlier = layer_annotation("scribbles", old, grid, workspace.inputs.known_classes()).read()
         strokes = np.where(earlier != 0, earlier, strokes).astype(np.uint8)
     colours = {labels[name]: colour for name, colour in polygons.colours.items()}
     names = {label: name for name, label in labels.items()}
-    layer = labels_on(whole, "scribbles", strokes)
+    layer = make_labels_layer(whole, "scribbles", strokes)
     if isinstance(old, Labels) and old.name == layer.name and old.data.shape == layer.data.shape:
         old.data = layer.data
     else:
@@ -85,10 +87,10 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
 def _scribbles(workspace: Workspace) -> Layer:
     inputs = workspace.inputs
     whole = inputs.selection(whole=True)
-    workspace.latest.claim_list()
+    workspace.result_model.claim_list()
     workspace.learn_from_strokes()
     if "scribbles" not in inputs.drawn:
-        layer = labels_on(whole, "scribbles")
+        layer = make_labels_layer(whole, "scribbles")
         workspace.edit("scribbles", workspace.viewer.add_layer(layer))
     if isinstance(layer := inputs.drawn["scribbles"], Labels):
         recolour(layer, workspace.classes.colours)

@@ -21,11 +21,11 @@ from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.model.workspace import Workspace
 
 _DELAY_MS = 250
-_MOST_KEPT = 20
+_MAX_KEPT = 20
 _writer = ThreadPoolExecutor(1, "regularity recovery")  # Python waits for it before it exits
 
 
-def folder() -> Path:
+def recovery_folder() -> Path:
     return Path(os.environ.get("NAPARI_REGULARITY_UNSAVED") or user_state_path(PLUGIN) / "unsaved")
 
 
@@ -139,17 +139,17 @@ def _work_in(project: Project) -> object:
 
 
 def _new_path() -> Path:
-    return folder() / f"{os.getpid()}-{uuid.uuid4().hex}{SUFFIX}"
+    return recovery_folder() / f"{os.getpid()}-{uuid.uuid4().hex}{SUFFIX}"
 
 
 def _orphans() -> list[Path]:
     """The files that no open viewer is writing to. The oldest of too many are deleted."""
     with suppress(OSError):
-        times = {path: path.stat().st_mtime for path in folder().glob(f"*-*{SUFFIX}")}
+        times = {path: path.stat().st_mtime for path in recovery_folder().glob(f"*-*{SUFFIX}")}
         found = sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
-        for path in found[_MOST_KEPT:]:
+        for path in found[_MAX_KEPT:]:
             path.unlink()
-        return found[:_MOST_KEPT]
+        return found[:_MAX_KEPT]
     return []
 
 

@@ -10,16 +10,16 @@ from psygnal import Signal
 from qtpy.QtCore import QObject
 
 from napari_regularity.legend import CLASS_COLORS
-from napari_regularity.methods.settings import MOST_CLASSES, Settings
+from napari_regularity.methods.settings import MAX_CLASSES, Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.widgets.jobs.display import Display, describe_labels, labels_layer
 from napari_regularity.widgets.jobs.request import Named, Naming, Request, styled
-from napari_regularity.widgets.jobs.segmentation import Outcome, corrected
+from napari_regularity.widgets.jobs.segmentation import Outcome, apply_corrections
 from napari_regularity.widgets.jobs.worker import Runner
-from napari_regularity.widgets.layers.annotations import has_strokes, rename_in
+from napari_regularity.widgets.layers.annotations import has_scribbles, rename_shapes
 from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.outputs import colours_in, recolour
-from napari_regularity.widgets.model.inputs import Inputs
+from napari_regularity.widgets.model.inputs import InputModel
 
 
 class ClassList:
@@ -41,8 +41,8 @@ class ClassList:
         return {label: self.name(label) for label in self.labels}
 
     def add(self) -> int:
-        if len(self.labels) >= MOST_CLASSES:
-            raise ValueError(f"There can be at most {MOST_CLASSES} classes.")
+        if len(self.labels) >= MAX_CLASSES:
+            raise ValueError(f"There can be at most {MAX_CLASSES} classes.")
         self.update(labels=[label := min(set(range(1, 256)) - set(self.labels))])
         return label
 
@@ -73,10 +73,10 @@ class ClassList:
         self.replace(names, colours, [n for n in self.labels if n != label])
 
 
-class Latest:
+class ResultModel:
     changed = Signal()
 
-    def __init__(self, inputs: Inputs, classes: ClassList) -> None:
+    def __init__(self, inputs: InputModel, classes: ClassList) -> None:
         self.outcome: Outcome | None = None
         self.correcting = Runner(QObject())
         self._inputs, self._classes, self._display = inputs, classes, Display()
@@ -179,7 +179,7 @@ class Latest:
         """With every correction, also one that a script has made without an event."""
         if self.outcome and (layer := labels_layer(self._inputs.viewer, self.outcome)):
             self.correcting.forget_later()
-            if (outcome := corrected(self.outcome, layer.data)) is not self.outcome:
+            if (outcome := apply_corrections(self.outcome, layer.data)) is not self.outcome:
                 self._describe(outcome)
         return self.outcome
 
@@ -190,7 +190,7 @@ class Latest:
 
     @property
     def _has_strokes(self) -> bool:
-        return any(has_strokes(setup.drawn.get("scribbles")) for setup in self._inputs.setups)
+        return any(has_scribbles(setup.drawn.get("scribbles")) for setup in self._inputs.setups)
 
     def _follows_list(self, outcome: Outcome) -> bool:
         return outcome.request.is_painted or outcome.request.kept is not None
@@ -203,7 +203,7 @@ class Latest:
                 recolour(layer, classes.colours)
             elif isinstance(layer, Shapes) and not self._is_adopting:
                 changes = ((before.get(n, name), name) for n, name in self._names.items())
-                rename_in(layer, {old: name for old, name in changes if old != name})
+                rename_shapes(layer, {old: name for old, name in changes if old != name})
         if outcome is None or self._is_adopting:
             return
         is_free = not (self._has_strokes or "scribbles" in self._inputs.drawn)

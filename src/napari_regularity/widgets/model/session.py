@@ -13,14 +13,14 @@ from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import QObject
 
-from napari_regularity.widgets.jobs.request import AnySettings, Pipelines, Request
+from napari_regularity.widgets.jobs.request import AnySettings, PipelineCache, Request
 from napari_regularity.widgets.jobs.worker import Runner
-from napari_regularity.widgets.layers.placement import grid_of
-from napari_regularity.widgets.layers.selection import camera_of
-from napari_regularity.widgets.model.inputs import Inputs
+from napari_regularity.widgets.layers.placement import selection_grid
+from napari_regularity.widgets.layers.selection import get_camera
+from napari_regularity.widgets.model.inputs import InputModel
 
 
-class Values(Mapping[str, object]):
+class SettingValues(Mapping[str, object]):
     changed = Signal()
 
     def __init__(self, defaults: Mapping[str, object] | None = None) -> None:
@@ -49,13 +49,13 @@ _SETTLE_MS = 200  # after the view has moved
 Found = TypeVar("Found")
 
 
-class Bench:
+class LiveSession:
     changed = Signal()  # its inputs or its settings
 
-    def __init__(self, viewer: Viewer, settings: Values) -> None:
-        self.inputs, self.settings = Inputs(viewer), settings
+    def __init__(self, viewer: Viewer, settings: SettingValues) -> None:
+        self.inputs, self.settings = InputModel(viewer), settings
         self.runner = Runner(QObject())
-        self.pipelines = Pipelines()
+        self.pipelines = PipelineCache()
         self.docks: WeakSet[object] = WeakSet()  # that are open on it; with none, nothing is live
         self.is_clicked = False  # the run under way is not a live update
         self._submit: Callable[[], Callable[..., None] | None] = lambda: None
@@ -68,7 +68,7 @@ class Bench:
         settings.changed.connect(self._on_changed)
         viewer.layers.events.inserted.connect(self._on_layer_added, position="last")
         viewer.layers.events.removed.connect(self._on_layer_removed)
-        camera = camera_of(viewer).events
+        camera = get_camera(viewer).events
         for moved in (camera.center, camera.zoom, viewer.dims.events.point):
             moved.connect(self._on_view_moved)
 
@@ -87,7 +87,7 @@ class Bench:
     def attend(self, dock: object, *, is_open: bool) -> None:
         (self.docks.add if is_open else self.docks.discard)(dock)
         if not self.docks:
-            self.pipelines = Pipelines()  # frees their memory
+            self.pipelines = PipelineCache()  # frees their memory
 
     def run(self) -> None:
         """Start afresh, so that pixels that a script has changed in place are seen too."""
@@ -107,12 +107,12 @@ class Bench:
                 "“Preview what I see”."
             )
         request = self.inputs.request(settings, selection=selection)
-        return replace(request, store=store, grid=grid_of(selection) if store else None)
+        return replace(request, store=store, grid=selection_grid(selection) if store else None)
 
     def launch(
         self,
         request: Request[AnySettings],
-        work: Callable[[Request[AnySettings], Pipelines], Iterable[Found]],
+        work: Callable[[Request[AnySettings], PipelineCache], Iterable[Found]],
         show: Callable[[Found], None],
     ) -> None:
         self._follows_view, self._last_store = request.selection.is_view, request.store

@@ -16,44 +16,44 @@ from psygnal import Signal
 from napari_regularity.batch.inputs import find_inputs
 from napari_regularity.batch.run import FileReport
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.channels import Channels
+from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.project import (
-    Packed,
+    PackedLabels,
     Project,
     ProjectImage,
     load_project,
     save_project,
 )
-from napari_regularity.files.reading import Part, list_images, read_image
-from napari_regularity.widgets.jobs.request import Kept
+from napari_regularity.files.reading import ImageRef, list_images, read_image
+from napari_regularity.widgets.jobs.request import SavedClasses
 from napari_regularity.widgets.layers.annotations import (
-    drawing_of,
-    has_strokes,
-    labels_on,
+    has_scribbles,
+    layer_annotation,
+    make_labels_layer,
     painting_grid,
 )
 from napari_regularity.widgets.layers.file_metadata import layer_data
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.outputs import is_untouched, recolour, results_of
+from napari_regularity.widgets.layers.outputs import is_untouched, recolour, result_layers
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS
-from napari_regularity.widgets.model.inputs import Inputs, Setup, channel_axes
+from napari_regularity.widgets.model.inputs import ImageInputs, InputModel, channel_axes
 from napari_regularity.widgets.model.painting import bind_keys, paint
 from napari_regularity.widgets.model.recovery import Recovery
-from napari_regularity.widgets.model.workspace import Workspace, workspace_of
+from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 
 @dataclass(eq=False)
-class Entry:
+class StudyEntry:
     """One of a study's images. Until it has a `setup`, all that is known of it is `stored`."""
 
     stored: ProjectImage
-    setup: Setup | None = None
+    setup: ImageInputs | None = None
     problem: str = ""  # why it cannot be opened
     confidence: float | None = None  # in the latest folder run
     corrected: list[Layer] = field(default_factory=list)  # results, while the image is closed
 
     @classmethod
-    def of_part(cls, part: Part) -> "Entry":
+    def of_part(cls, part: ImageRef) -> "StudyEntry":
         name = f"{part.stem} {part.position}" if part.shares_file else part.stem
         return cls(ProjectImage(name, (part.path, *part.files), position=part.position))
 
@@ -61,11 +61,11 @@ class Entry:
     def is_painted(self) -> bool:
         if self.setup is None:
             return self.stored.strokes is not None
-        return has_strokes(self.setup.drawn.get("scribbles"))
+        return has_scribbles(self.setup.drawn.get("scribbles"))
 
     def is_same(self, other: ProjectImage) -> bool:
         own = self.stored
-        paths = files_of(own), files_of(other)
+        paths = source_files(own), source_files(other)
         if all(paths):
             is_place = own.position == other.position or not (own.position and other.position)
             return paths[0] == paths[1] and is_place
@@ -75,22 +75,24 @@ class Entry:
         """What a project file holds of it. Any thread may finish it."""
         if (setup := self.setup) is None:
             return lambda: self.stored
-        grid, stored = painting_grid(setup.whole().showing(())), described(setup)
+        grid, stored = painting_grid(setup.whole().showing(())), describe_inputs(setup)
         layers = {role: setup.drawn.get(role) for role in ("scribbles", "mask")}
         drawn = {
-            r: drawing_of(r, each, grid, classes) for r, each in layers.items() if has_strokes(each)
+            r: layer_annotation(r, each, grid, classes)
+            for r, each in layers.items()
+            if has_scribbles(each)
         }
 
         def finish() -> ProjectImage:
             read = {role: each.read(lazy=grid.is_large) for role, each in drawn.items()}
-            strokes = Packed.of(read["scribbles"]) if "scribbles" in read else None
-            mask = Packed.of(read["mask"] != 0) if "mask" in read else None
+            strokes = PackedLabels.of(read["scribbles"]) if "scribbles" in read else None
+            mask = PackedLabels.of(read["mask"] != 0) if "mask" in read else None
             return replace(stored, strokes=strokes, mask=mask)
 
         return finish
 
 
-def files_of(image: ProjectImage) -> frozenset[Path]:
+def source_files(image: ProjectImage) -> frozenset[Path]:
     return _resolved(image.paths)
 
 
@@ -99,7 +101,7 @@ def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
     return frozenset(path.resolve() for path in paths)
 
 
-def described(setup: Setup) -> ProjectImage:
+def describe_inputs(setup: ImageInputs) -> ProjectImage:
     """All but what is drawn."""
     image, whole = setup.image, setup.whole().showing(())
     paths = [_paths_of(band) for band in setup.bands or [image]]
@@ -126,10 +128,10 @@ def _paths_of(image: Image) -> list[Path]:
     return [Path(path).absolute()] if path and Path(path).exists() else []
 
 
-def set_up(stored: ProjectImage, inputs: Inputs) -> Setup:
+def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
     """From layers that are open, or else with new ones that are not in the viewer yet."""
     images = _open_already(stored, inputs) or _read(stored, inputs)
-    setup = Setup.of(images[0])
+    setup = ImageInputs.of(images[0])
     if stored.joins == OTHER_LAYERS:
         setup.channel_axis = OTHER_LAYERS
         setup.join(images)
@@ -143,15 +145,21 @@ def set_up(stored: ProjectImage, inputs: Inputs) -> Setup:
     setup.calibrate(stored.pixel_size or None, stored.frame_interval or None)
     for role, packed in (("mask", stored.mask), ("scribbles", stored.strokes)):
         if packed is not None:
-            setup.drawn[role] = labels_on(setup.whole(), role, np.asarray(packed.unpacked()))
+            setup.drawn[role] = make_labels_layer(
+                setup.whole(), role, np.asarray(packed.unpacked())
+            )
     setup.is_settled, setup.is_listed = True, bool(stored.paths)
     return setup
 
 
-def _open_already(stored: ProjectImage, inputs: Inputs) -> list[Image]:
+def _open_already(stored: ProjectImage, inputs: InputModel) -> list[Image]:
     images = inputs.images()
     if stored.joins != OTHER_LAYERS:
-        return [each for each in images if Entry(stored).is_same(described(Setup.of(each)))][-1:]
+        return [
+            each
+            for each in images
+            if StudyEntry(stored).is_same(describe_inputs(ImageInputs.of(each)))
+        ][-1:]
     if stored.paths:
         found = [[each for each in images if path in _paths_of(each)] for path in stored.paths]
     else:
@@ -159,7 +167,7 @@ def _open_already(stored: ProjectImage, inputs: Inputs) -> list[Image]:
     return [each[-1] for each in found] if all(found) else []
 
 
-def _read(stored: ProjectImage, inputs: Inputs) -> Sequence[Image]:
+def _read(stored: ProjectImage, inputs: InputModel) -> Sequence[Image]:
     if stored.missing:
         raise FileNotFoundError(f"{stored.missing[0].name} is not in {stored.missing[0].parent}.")
     if stored.joins == OTHER_LAYERS and stored.paths:
@@ -177,7 +185,7 @@ def _read(stored: ProjectImage, inputs: Inputs) -> Sequence[Image]:
     raise FileNotFoundError(f"{stored.name} came from no file, and no open layer is like it.")
 
 
-def _layer(part: Part) -> Image:
+def _layer(part: ImageRef) -> Image:
     data, options, _ = layer_data(read_image(part), part)
     options["metadata"][PLUGIN]["placed"] = True  # a study shows one image at a time
     return Image(data, **options)
@@ -189,7 +197,7 @@ class Study:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._inputs = workspace, workspace.inputs
-        self._entries: list[Entry] = []
+        self._entries: list[StudyEntry] = []
         self.folder: Path | None = None
         self.path: Path | None = None  # of its project file
         self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
@@ -197,12 +205,12 @@ class Study:
         workspace.inputs.changed.connect(self.changed)
 
     @property
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[StudyEntry]:
         """Those of its folder or its project, and any other open image that has strokes."""
         setups = self._inputs.setups
         self._entries = [e for e in self._entries if e.setup is None or e.setup in setups]
         for setup in (each for each in setups if all(e.setup is not each for e in self._entries)):
-            stored = described(setup)
+            stored = describe_inputs(setup)
             if same := [
                 e
                 for e in self._entries
@@ -210,20 +218,20 @@ class Study:
             ]:
                 same[0].setup, setup.is_listed = setup, True
             elif "scribbles" in setup.drawn:
-                self._entries.append(Entry(stored, setup))
+                self._entries.append(StudyEntry(stored, setup))
         return list(self._entries)
 
     @property
-    def current(self) -> Entry | None:
+    def current(self) -> StudyEntry | None:
         return next((e for e in self.entries if e.setup and e.setup is self._inputs.setup), None)
 
     @property
-    def channels(self) -> Channels:
+    def channels(self) -> ChannelSelection:
         """For further images: as in the chosen one, or else in a painted one."""
         setups = [self._inputs.setup, *(e.setup for e in self.entries if e.is_painted)]
-        return next((setup.channels for setup in setups if setup), Channels())
+        return next((setup.channels for setup in setups if setup), ChannelSelection())
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         lost = [entry for entry in self.entries if entry.problem]
         texts = [f"{e.problem}{' Its strokes do not count.' if e.is_painted else ''}" for e in lost]
         return [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
@@ -233,26 +241,26 @@ class Study:
         found = list_images(find_inputs([folder], folder, recursive=recursive))
         kept = [entry for entry in self.entries if entry.is_painted or entry.setup]
         self._entries, self.folder = kept, folder
-        listed = self._list(map(Entry.of_part, found))
+        listed = self._list(map(StudyEntry.of_part, found))
         self.changed.emit()
         if self.current not in listed:
             self.open(listed[0])
 
-    def rank(self, reports: Iterable[FileReport]) -> list[Entry]:
+    def rank(self, reports: Iterable[FileReport]) -> list[StudyEntry]:
         """Take in a folder run's images, and list them first in this order."""
         reports = [report for report in reports if report.part]
-        listed = self._list(Entry.of_part(report.part) for report in reports if report.part)
+        listed = self._list(StudyEntry.of_part(report.part) for report in reports if report.part)
         for entry, report in zip(listed, reports, strict=True):
             entry.confidence = report.confidence
         self.changed.emit()
         return listed
 
-    def _list(self, wanted: Iterable[Entry]) -> list[Entry]:
-        known, by_files = self.entries, defaultdict[object, list[Entry]](list)
+    def _list(self, wanted: Iterable[StudyEntry]) -> list[StudyEntry]:
+        known, by_files = self.entries, defaultdict[object, list[StudyEntry]](list)
         for entry in known:
-            by_files[files_of(entry.stored)].append(entry)
+            by_files[source_files(entry.stored)].append(entry)
         listed = [
-            next((e for e in by_files[files_of(new.stored)] if e.is_same(new.stored)), new)
+            next((e for e in by_files[source_files(new.stored)] if e.is_same(new.stored)), new)
             for new in wanted
         ]
         for setup in (entry.setup for entry in listed if entry.setup):
@@ -270,7 +278,7 @@ class Study:
             entries[(entries.index(current) + by) % len(entries) if current in entries else 0]
         )
 
-    def open(self, entry: Entry) -> None:
+    def open(self, entry: StudyEntry) -> None:
         """In the place of the study's image that is shown, whose strokes go on counting."""
         workspace, inputs, viewer = self._workspace, self._inputs, self._inputs.viewer
         before, held = self.current, inputs.drawn.get("scribbles")
@@ -289,13 +297,13 @@ class Study:
         workspace.update_soon()
         self.changed.emit()
 
-    def _set_up(self, entry: Entry, *, is_new: bool) -> Setup:
+    def _set_up(self, entry: StudyEntry, *, is_new: bool) -> ImageInputs:
         stored = entry.stored
         if is_new:
             typed = {"pixel_size": self.pixel_size, "frame_interval": self.frame_interval}
             stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
         try:
-            setup = set_up(stored, self._inputs)
+            setup = restore_inputs(stored, self._inputs)
         except (ValueError, OSError) as error:
             entry.problem = str(error)
             self.changed.emit()
@@ -307,28 +315,28 @@ class Study:
             bind_keys(self._workspace, layer)
         return setup
 
-    def _put_away(self, entry: Entry) -> None:
+    def _put_away(self, entry: StudyEntry) -> None:
         """Its layers leave the viewer. Only those that the user has worked on stay in memory."""
         viewer = self._inputs.viewer
         if (setup := entry.setup) is None or not setup.is_listed:
             return
-        results = results_of(viewer, setup.image).values()
+        results = result_layers(viewer, setup.image).values()
         entry.corrected = [layer for layer in results if not is_untouched(layer)]
         for layer in dict.fromkeys([*setup.layers, *results]):
             if layer in viewer.layers:
                 viewer.layers.remove(layer)
         if not (entry.is_painted or entry.corrected or setup.drawn.keys() - {"scribbles"}):
-            entry.stored, entry.setup = replace(described(setup), shape=()), None
+            entry.stored, entry.setup = replace(describe_inputs(setup), shape=()), None
             self._inputs.setups.remove(setup)
 
-    def forget_strokes(self, entry: Entry) -> None:
+    def forget_strokes(self, entry: StudyEntry) -> None:
         self.recovery.set_aside()
         entry.stored = replace(entry.stored, strokes=None)
         if entry.setup and (layer := entry.setup.drawn.pop("scribbles", None)) is not None:
             layer.visible = False
         self._inputs.announce()
 
-    def locate(self, entry: Entry, path: PathLike) -> None:
+    def locate(self, entry: StudyEntry, path: PathLike) -> None:
         """Other missing images that lie beside it are found too."""
         path, others = Path(path).absolute(), [each for each in self.entries if each.problem]
         for each in dict.fromkeys([entry, *others]):
@@ -357,17 +365,17 @@ class Study:
             e.setup for e in self.entries if e.setup and e.setup.is_listed and current.is_listed
         ]
         for setup in dict.fromkeys([current, *listed]):
-            results = results_of(self._inputs.viewer, setup.image).values()
+            results = result_layers(self._inputs.viewer, setup.image).values()
             setup.calibrate(
                 pixel_size, frame_interval, [*results, *self._inputs.loose_layers(setup)]
             )
         self.pixel_size, self.frame_interval = current.pixel_size, current.frame_interval
         self._inputs.viewer.reset_view()
-        self._workspace.latest.refresh()
+        self._workspace.result_model.refresh()
         self._inputs.announce()
 
     def save(self, path: PathLike) -> Project:
-        self._workspace.latest.up_to_date()
+        self._workspace.result_model.up_to_date()
         save_project(path, project := self._draft()())
         self.path = Path(path).absolute()
         self.recovery.note_saved(project)
@@ -376,7 +384,7 @@ class Study:
     def _draft(self) -> Callable[[], Project]:
         workspace, entries, setup = self._workspace, self.entries, self._inputs.setup
         if setup is not None and self.current is None:
-            entries.append(Entry(described(setup), setup))
+            entries.append(StudyEntry(describe_inputs(setup), setup))
         images = [entry.draft(self._inputs.known_classes()) for entry in entries]
         project = Project(
             settings=workspace.arguments(),
@@ -398,7 +406,7 @@ class Study:
         self.recovery.set_aside()
         for entry in self.entries:
             self.forget_strokes(entry)
-        self._entries = [Entry(stored) for stored in project.images]
+        self._entries = [StudyEntry(stored) for stored in project.images]
         for setup in list(inputs.setups):
             setup.is_listed = False
             if setup.image not in inputs.viewer.layers:
@@ -415,8 +423,10 @@ class Study:
         code = f"classes = load_project({str(Path(path).absolute())!r})"
         settings = project.settings if ready else {**project.settings, "channel": None}
         workspace.take_settings(settings, f"{code}.settings['classes']", keep=project.keeps_classes)
-        workspace.earlier = Kept(project.earlier, f"{code}.earlier") if project.earlier else None
-        workspace.latest.claim_list()
+        workspace.earlier = (
+            SavedClasses(project.earlier, f"{code}.earlier") if project.earlier else None
+        )
+        workspace.result_model.claim_list()
         workspace.classes.replace(project.names, project.colours)
         if workspace.is_painted:
             workspace.settings.update({"live": True})
@@ -426,13 +436,15 @@ class Study:
             self.recovery.note_saved(project)
         self.changed.emit()
         painted = sum(entry.is_painted for entry in self._entries)
-        self.loaded.emit(f"Opened {len(self._entries)} image(s), {painted} painted.", self.doubts())
+        self.loaded.emit(
+            f"Opened {len(self._entries)} image(s), {painted} painted.", self.warnings()
+        )
 
 
 _studies: WeakKeyDictionary[Viewer, Study] = WeakKeyDictionary()
 
 
-def study_of(viewer: Viewer) -> Study:
+def get_study(viewer: Viewer) -> Study:
     if viewer not in _studies:
-        _studies[viewer] = Study(workspace_of(viewer))
+        _studies[viewer] = Study(get_workspace(viewer))
     return _studies[viewer]

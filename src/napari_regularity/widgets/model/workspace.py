@@ -14,50 +14,54 @@ from psygnal import Signal
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.settings import load_settings
-from napari_regularity.measurement.assessment import Zero
-from napari_regularity.methods.arguments import arguments_of, names_used_by, settings_from
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, FOR_STROKES, METHODS, Method
+from napari_regularity.measurement.assessment import ZeroMeaning
+from napari_regularity.methods.arguments import (
+    make_settings,
+    method_argument_names,
+    settings_to_arguments,
+)
+from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
 from napari_regularity.widgets.jobs.display import labels_layer
 from napari_regularity.widgets.jobs.export import kept_code
-from napari_regularity.widgets.jobs.request import Kept, Request
-from napari_regularity.widgets.jobs.segmentation import Outcome, segmenting
-from napari_regularity.widgets.layers.annotations import classes_in, has_strokes
+from napari_regularity.widgets.jobs.request import Request, SavedClasses
+from napari_regularity.widgets.jobs.segmentation import Outcome, segment_job
+from napari_regularity.widgets.layers.annotations import has_scribbles, shape_labels
 from napari_regularity.widgets.layers.outputs import follow_view
 from napari_regularity.widgets.layers.world import place_scenes
 from napari_regularity.widgets.model.arguments import (
     LINK_DEFAULTS,
-    Choosing,
+    MethodChoice,
     link_arguments,
     link_values,
 )
-from napari_regularity.widgets.model.inputs import Setup
-from napari_regularity.widgets.model.result import ClassList, Latest
-from napari_regularity.widgets.model.session import Bench, Values
+from napari_regularity.widgets.model.inputs import ImageInputs
+from napari_regularity.widgets.model.result import ClassList, ResultModel
+from napari_regularity.widgets.model.session import LiveSession, SettingValues
 
 _OWN = {"live": False, "confidence": False, "truth_zero": "auto", **LINK_DEFAULTS}
 
 
-class Workspace(Bench):
+class Workspace(LiveSession):
     labelled = Signal(Outcome)  # as soon as its labels are shown
     finished = Signal(Outcome)
     posted = Signal()  # `outcome` is another, or has other names, units or corrections
 
     def __init__(self, viewer: Viewer) -> None:
-        usual = arguments_of(Settings()) | {"method": DEFAULT_IN_DOCK, "scales": "auto"}
-        super().__init__(viewer, Values(usual | _OWN))
-        self.kept: Kept | None = None  # classes that label every image
-        self.earlier: Kept | None = None  # or that strokes add to
+        usual = settings_to_arguments(Settings()) | {"method": DEFAULT_IN_DOCK, "scales": "auto"}
+        super().__init__(viewer, SettingValues(usual | _OWN))
+        self.kept: SavedClasses | None = None  # classes that label every image
+        self.earlier: SavedClasses | None = None  # or that strokes add to
         self.classes = ClassList()
-        self.choosing = Choosing(self.settings)
-        self.latest = Latest(self.inputs, self.classes)
+        self.choosing = MethodChoice(self.settings)
+        self.result_model = ResultModel(self.inputs, self.classes)
         self.is_stale = False  # the strokes have changed since the latest result
         self.plotters: WeakSet[object] = WeakSet()  # the open docks that want each run's plots
-        self._values: dict[str, Values] = {}
-        self._benches: dict[str, Bench] = {}
+        self._values: dict[str, SettingValues] = {}
+        self._sessions: dict[str, LiveSession] = {}
         self.serve(self._segment)
-        self.latest.changed.connect(self.posted)
+        self.result_model.changed.connect(self.posted)
         self.inputs.known_classes = self._known_classes
         viewer.layers.events.inserted.connect(self._place_scenes, position="first")
         viewer.dims.events.ndisplay.connect(self._on_depth_toggled)
@@ -66,17 +70,17 @@ class Workspace(Bench):
     @property
     def outcome(self) -> Outcome | None:
         """The latest segmentation."""
-        return self.latest.outcome
+        return self.result_model.outcome
 
-    def values_of(self, title: str) -> Values:
+    def values_of(self, title: str) -> SettingValues:
         """The settings that are one dock's own."""
-        return self._values.setdefault(title, Values())
+        return self._values.setdefault(title, SettingValues())
 
-    def bench_of(self, title: str) -> Bench:
+    def session_of(self, title: str) -> LiveSession:
         """For a dock that works on an image of its own choice."""
-        if title not in self._benches:
-            self._benches[title] = Bench(self.viewer, self.values_of(title))
-        return self._benches[title]
+        if title not in self._sessions:
+            self._sessions[title] = LiveSession(self.viewer, self.values_of(title))
+        return self._sessions[title]
 
     def edit(self, name: str, value: object, *, is_tuning: bool = True) -> None:
         """Change one setting, or the scribbles, and drop what no longer goes with it."""
@@ -104,7 +108,7 @@ class Workspace(Bench):
     def method(self) -> Method:
         """The one whose options apply."""
         method = METHODS[str(self.settings["method"])]
-        return METHODS[FOR_STROKES] if method.chooses and self.is_painted else method
+        return METHODS[SCRIBBLE_METHOD] if method.chooses and self.is_painted else method
 
     @property
     def is_painted(self) -> bool:
@@ -112,49 +116,49 @@ class Workspace(Bench):
         is_drawn = "scribbles" in self.inputs.drawn or self.earlier or self.painted_others()
         return bool(is_drawn) and self.kept is None
 
-    def painted_others(self, method: str | None = None) -> list[Setup]:
+    def painted_others(self, method: str | None = None) -> list[ImageInputs]:
         """The other images whose strokes count for this one."""
         setup, declared = self.inputs.setup, METHODS[method or str(self.settings["method"])]
         if setup is None or self.kept or not (declared.chooses or declared.needs_strokes):
             return []
         others = (each for each in self.inputs.setups if each is not setup)
-        painted = (each for each in others if has_strokes(each.drawn.get("scribbles")))
+        painted = (each for each in others if has_scribbles(each.drawn.get("scribbles")))
         return [each for each in painted if each.has_channels_of(setup)]
 
     def settings_in_use(self, **changes: object) -> Settings:
         """Those that apply to the method."""
         values = {**self.settings, "method": self.method.name, **changes}
         values |= link_arguments(values, self.inputs.whole())
-        names = names_used_by(str(values["method"]))
+        names = method_argument_names(str(values["method"]))
         if self.is_painted or (values["thresholds"] and "thresholds" in names):
             names.remove("n_classes")
-        return settings_from(**{name: values[name] for name in names})
+        return make_settings(**{name: values[name] for name in names})
 
     def _known_classes(self) -> dict[int, str]:
         """Labels without a name are free for named polygons, unless a brush has been used."""
         drawn = (setup.drawn.get("scribbles") for setup in self.inputs.setups)
-        is_brushed = any(isinstance(layer, Labels) and has_strokes(layer) for layer in drawn)
+        is_brushed = any(isinstance(layer, Labels) and has_scribbles(layer) for layer in drawn)
         return self.classes.all_names if is_brushed else self.classes.names
 
     def request(self, *, whole: bool = False) -> Request[Settings]:
         if isinstance(shapes := self.inputs.drawn.get("scribbles"), Shapes):
-            if named := classes_in(shapes, self._known_classes())[1]:
-                self.latest.claim_list()
+            if named := shape_labels(shapes, self._known_classes())[1]:
+                self.result_model.claim_list()
             self.classes.update(named | self.classes.names)
         request = replace(
             self.request_for(settings := self.settings_in_use(), whole=whole),
             others=[self.inputs.request(settings, each) for each in self.painted_others()],
             kept=self.kept,
             earlier=self.earlier,
-            zero=cast(Zero, self.settings["truth_zero"]),
+            zero=cast(ZeroMeaning, self.settings["truth_zero"]),
             confidence=bool(self.settings["confidence"]),
-            is_drawn_on=has_strokes(self.inputs.drawn.get("scribbles")),
+            is_drawn_on=has_scribbles(self.inputs.drawn.get("scribbles")),
             plots=bool(self.plotters),
         )
         if self.kept:  # the strokes stay with their image, and count again once the user paints
             drawn = {role: each for role, each in request.drawn.items() if role != "scribbles"}
             request = replace(request, drawn=drawn)
-        return replace(request, naming=self.latest.naming(request))
+        return replace(request, naming=self.result_model.naming(request))
 
     def arguments(self) -> dict[str, object]:
         """The settings as arguments of `segment`, with the classes if they belong to them."""
@@ -162,8 +166,8 @@ class Workspace(Bench):
         is_same = outcome and outcome.request.settings == settings
         if outcome and is_same and (kept is outcome.request.kept or not (kept or self.is_stale)):
             return outcome.arguments
-        classes = {"classes": self.latest.styled(kept.classes)} if kept else {}
-        return arguments_of(settings) | classes
+        classes = {"classes": self.result_model.styled(kept.classes)} if kept else {}
+        return settings_to_arguments(settings) | classes
 
     def load_settings(self, path: PathLike) -> None:
         code = f"classes = load_settings({str(Path(path).absolute())!r})['classes']"
@@ -175,23 +179,23 @@ class Workspace(Bench):
         """Those of a file. Its classes, which `code` gives, are kept unless told otherwise."""
         arguments = dict(arguments)
         if isinstance(classes := arguments.pop("classes", None), Classes):
-            arguments = arguments_of(classes._learned.settings_under(**arguments))
+            arguments = settings_to_arguments(classes.fitted.settings_under(**arguments))
         whole, channel = self.inputs.whole(), arguments.get("channel")
         if isinstance(channel, int) and not (whole and channel < whole.n_used > 1):
             raise ValueError(f"The settings are for channel {channel}, which this image lacks.")
-        usual = arguments_of(Settings()) | {"scales": "auto"}
+        usual = settings_to_arguments(Settings()) | {"scales": "auto"}
         arguments |= link_values(arguments, whole)
         self.choosing.reset(is_method_given=True)
         self.keep(
-            Kept(classes, code) if keep and isinstance(classes, Classes) else None,
+            SavedClasses(classes, code) if keep and isinstance(classes, Classes) else None,
             usual | arguments,
         )
 
-    def keep(self, kept: Kept | None, settings: Mapping[str, object] | None = None) -> None:
+    def keep(self, kept: SavedClasses | None, settings: Mapping[str, object] | None = None) -> None:
         """Label with these classes from now on, or learn anew for None."""
         self.kept, self.earlier = kept, None
         if kept is not None:
-            (self.latest.adopt if kept.strokes else self.latest.lend_list)(kept.classes)
+            (self.result_model.adopt if kept.strokes else self.result_model.lend_list)(kept.classes)
             self.choosing.withdraw()
         self.settings.update(settings or {})
         self._on_changed()
@@ -213,9 +217,11 @@ class Workspace(Bench):
         if not self.has_preview or (preview := self.outcome) is None:
             raise ValueError("Make a preview first: tick “Preview what I see” and click Segment.")
         kept = self._kept_from(preview)
-        settings = replace(kept.classes._learned.settings, given=frozenset())
+        settings = replace(kept.classes.fitted.settings, given=frozenset())
         request = replace(self.request(whole=True), settings=settings, kept=kept)
-        request = replace(request, others=(), earlier=None, naming=self.latest.naming(request))
+        request = replace(
+            request, others=(), earlier=None, naming=self.result_model.naming(request)
+        )
         self.is_clicked, self.pipelines = True, self.pipelines.without(self.inputs.image)
         self._segment(clicked=True, request=request)
 
@@ -227,16 +233,18 @@ class Workspace(Bench):
         self.choosing.lead_to_strokes()
         self._on_changed()
 
-    def _kept_from(self, outcome: Outcome) -> Kept:
+    def _kept_from(self, outcome: Outcome) -> SavedClasses:
         request = outcome.request
         code = kept_code(request, labels_layer(self.viewer, outcome))
         if request.kept or request.earlier or not request.is_painted:
-            return Kept(outcome.classes, code, request.kept.strokes if request.kept else ())
+            return SavedClasses(outcome.classes, code, request.kept.strokes if request.kept else ())
         strokes = [each.layers.get("scribbles") for each in (request, *request.others)]
-        return Kept(outcome.classes, code, tuple(each for each in strokes if each is not None))
+        return SavedClasses(
+            outcome.classes, code, tuple(each for each in strokes if each is not None)
+        )
 
-    def _to_add_to(self) -> Kept | None:
-        if (kept := self.kept) is None or not kept.classes._learned.method.needs_strokes:
+    def _to_add_to(self) -> SavedClasses | None:
+        if (kept := self.kept) is None or not kept.classes.fitted.method.needs_strokes:
             return self.earlier
         at_hand = [setup.drawn.get("scribbles") for setup in self.inputs.setups]
         return None if kept.strokes and all(each in at_hand for each in kept.strokes) else kept
@@ -247,12 +255,12 @@ class Workspace(Bench):
             self.choosing.leave_strokes()
 
     def _segment(self, *, clicked: bool, request: Request[Settings] | None = None) -> None:
-        work = partial(segmenting, labels_first=not clicked)
+        work = partial(segment_job, labels_first=not clicked)
         self.launch(request or self.request(), work, self._show)
         self.is_stale = True
 
     def _show(self, outcome: Outcome) -> None:
-        outcome = self.latest.show(outcome, insist=self.is_clicked)
+        outcome = self.result_model.show(outcome, insist=self.is_clicked)
         self.labelled.emit(outcome)
         if outcome.is_complete:
             self.is_stale = False
@@ -264,7 +272,7 @@ class Workspace(Bench):
 
     def _on_changed(self) -> None:
         if not (self.kept or self.earlier):
-            self.latest.take_list_back()
+            self.result_model.take_list_back()
         super()._on_changed()
 
     def _on_switched(self) -> None:
@@ -293,7 +301,7 @@ class Workspace(Bench):
 _workspaces: WeakKeyDictionary[Viewer, Workspace] = WeakKeyDictionary()
 
 
-def workspace_of(viewer: Viewer) -> Workspace:
+def get_workspace(viewer: Viewer) -> Workspace:
     if viewer not in _workspaces:
         _workspaces[viewer] = Workspace(viewer)
     return _workspaces[viewer]
