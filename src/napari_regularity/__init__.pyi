@@ -1,0 +1,26 @@
+# The public names. `__init__.py` imports each on first use, and type checkers read them here.
+
+from .api import estimate_regularity, measure, segment, train
+from .exceptions import RegularityWarning
+from .files.settings import load_settings, save_settings
+from .measurement.assessment import Assessment, assess, misclassification
+from .pipeline.classes import Classes
+from .pipeline.result import Segmentation
+from .synthesis import phantom, synthesize
+
+__all__ = [
+    "Assessment",
+    "Classes",
+    "RegularityWarning",
+    "Segmentation",
+    "assess",
+    "estimate_regularity",
+    "load_settings",
+    "measure",
+    "misclassification",
+    "phantom",
+    "save_settings",
+    "segment",
+    "synthesize",
+    "train",
+]
