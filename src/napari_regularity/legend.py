@@ -1,6 +1,6 @@
-"""The names and colours of classes, which every kind of result carries."""
+"""The names and colours of classes, which results, files and the docks all take from here."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,12 +17,57 @@ CLASS_COLORS = (
 _RGB = np.array([ImageColor.getrgb(color) for color in CLASS_COLORS], np.uint8)
 
 
+def default_name(label: float) -> str:
+    """Return the name of a class that nobody has named."""
+    return f"class {label:.15g}"
+
+
+def default_colour(label: int) -> str:
+    """Return the colour, as ``"#rrggbb"``, of a class that nobody has coloured."""
+    return CLASS_COLORS[(label - 1) % len(CLASS_COLORS)]
+
+
 @dataclass(frozen=True)
 class Legend:
-    """By label. A label that is not listed has its usual name or colour."""
+    """Names and colours by label. A label that is not listed has the default ones."""
 
     names: Mapping[int, str] = field(default_factory=dict)
     colours: Mapping[int, str] = field(default_factory=dict)  # such as "#0072b2"
+
+    @property
+    def labels(self) -> list[int]:
+        """The labels that are listed with a name or a colour, in rising order."""
+        return sorted({*self.names, *self.colours})
+
+    @property
+    def custom_names(self) -> dict[int, str]:
+        """The names that differ from the default ones."""
+        return {label: name for label, name in self.names.items() if name != default_name(label)}
+
+    @property
+    def has_own_names(self) -> bool:
+        """Whether any name differs from the default one."""
+        return bool(self.custom_names)
+
+    def name(self, label: int) -> str:
+        """Return the name of any label."""
+        return self.names.get(label, default_name(label))
+
+    def colour(self, label: int) -> str:
+        """Return the colour of any label, as ``"#rrggbb"``."""
+        return self.colours.get(label, default_colour(label))
+
+    def rgb(self, label: int) -> list[int]:
+        """Return the red, green and blue of any label, from 0 to 255."""
+        return list(ImageColor.getrgb(self.colour(label))[:3])
+
+    def palette(self, count: int = 256) -> np.ndarray:
+        """Return a lookup table of uint8 with the shape (count, 3). Label 0 is black."""
+        palette = _RGB[(np.arange(count) - 1) % len(_RGB)]
+        for label in (label for label in self.colours if 0 < label < count):
+            palette[label] = self.rgb(label)
+        palette[0] = 0
+        return palette
 
     def updated(
         self, names: Mapping[int, str] | None = None, colours: Mapping[int, str] | None = None
@@ -30,22 +75,7 @@ class Legend:
         """Return a legend in which these names and colours replace those of the same labels."""
         return Legend({**self.names, **(names or {})}, {**self.colours, **(colours or {})})
 
-    def name(self, label: int) -> str:
-        return self.names.get(label, f"class {label}")
-
-    def rgb(self, label: int) -> list[int]:
-        if label in self.colours:
-            return list(ImageColor.getrgb(self.colours[label])[:3])
-        return _RGB[(label - 1) % len(_RGB)].tolist()
-
-    @property
-    def has_own_names(self) -> bool:
-        return any(name != f"class {label}" for label, name in self.names.items())
-
-    def palette(self, count: int = 256) -> np.ndarray:
-        """(count, 3) of uint8, black for label 0."""
-        palette = _RGB[(np.arange(count) - 1) % len(_RGB)]
-        for label in (label for label in self.colours if 0 < label < count):
-            palette[label] = self.rgb(label)
-        palette[0] = 0
-        return palette
+    def for_labels(self, labels: Iterable[int]) -> "Legend":
+        """Return a legend that lists exactly these labels, each with its name."""
+        names = {label: self.name(label) for label in sorted(set(labels))}
+        return Legend(names, {n: colour for n, colour in self.colours.items() if n in names})
