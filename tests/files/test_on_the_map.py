@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 from rasterio import Affine
 
-from napari_regularity.files.reading import read_image, read_labels
+from napari_regularity.files.reading import read_image, read_label_file
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.areas import pixel_areas
 from napari_regularity.images.geometry import Axis, Georeference, Grid
@@ -133,7 +133,7 @@ def test_labels_keep_their_values_and_carry_colours_names_and_place(tmp_path, gr
         assert scene.crs == (
             grid.georeference and rasterio.CRS.from_user_input(grid.georeference.crs)
         )
-    again = read_labels(tmp_path / "a.tif")
+    again = read_label_file(tmp_path / "a.tif")
     np.testing.assert_array_equal(again.data, labels)
     assert again.class_names == LEGEND["names"]
     assert again.grid.pixel_area == ((600, "meter") if grid.georeference else (6, "micrometer"))

@@ -15,7 +15,7 @@ from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import BatchConfig, open_image
 from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.polygons import OutsideImageError, is_polygons, read_polygons
-from napari_regularity.files.reading import ImageRef, read_labels
+from napari_regularity.files.reading import ImageRef, read_label_file
 from napari_regularity.measurement.assessment import (
     AmbiguousZeroError,
     Assessment,
@@ -58,7 +58,7 @@ class RunAssessor:
         if laid.known is not None:
             masked = da.ma.masked_array if isinstance(values, da.Array) else np.ma.masked_array
             values, self._has_nodata = masked(values, ~laid.known), True
-        found = read_labels(labels / "labels" / "texture" if labels.is_dir() else labels).data
+        found = read_label_file(labels / "labels" / "texture" if labels.is_dir() else labels).data
         counts = count_confusion(found.reshape(image.shape), values)
         if job.mask:  # what the user has left out is not wrong
             counts = Counter({pair: n for pair, n in counts.items() if pair[1]})

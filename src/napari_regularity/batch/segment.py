@@ -14,7 +14,7 @@ import numpy as np
 from napari_regularity import segment
 from napari_regularity.batch.manifest import RECORDS, settings_fingerprint
 from napari_regularity.batch.plan import BatchJob
-from napari_regularity.exceptions import suppress_warnings
+from napari_regularity.exceptions import Kind, message_kind, suppress_warnings
 from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.channels import ChannelSelection, select_channels
 from napari_regularity.files.image import ImageFile, drop_item, is_large
@@ -120,7 +120,7 @@ def open_image(job: BatchJob, config: BatchConfig) -> ImageFile:
         stem = job.part.stem
         raise ValueError(f"No mask has its name. Call one {stem} or {stem}_mask, with any suffix.")
     image = open_part(job.part, config)
-    return image.hiding(read_annotation(job.mask, image).values != 0) if job.mask else image
+    return image.masked(read_annotation(job.mask, image).values != 0) if job.mask else image
 
 
 def open_part(part: ImageRef, config: BatchConfig) -> ImageFile:
@@ -131,7 +131,7 @@ def open_part(part: ImageRef, config: BatchConfig) -> ImageFile:
         note = "Its place on the map gives its pixel size, so the one that was given is not used."
         image = replace(image, notes=(*image.notes, note))
     elif size and size.unit:
-        notes = tuple(note for note in image.notes if "give its pixel size" not in note)
+        notes = tuple(n for n in image.notes if message_kind(n) is not Kind.PIXEL_SIZE_UNKNOWN)
         image = replace(image, grid=image.grid.with_pixel_size(size.value, size.unit), notes=notes)
     return image
 

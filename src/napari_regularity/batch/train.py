@@ -22,7 +22,7 @@ from napari_regularity.files.polygons import (
     label_names,
     read_polygons,
 )
-from napari_regularity.files.reading import load_if_small, read_labels
+from napari_regularity.files.reading import load_if_small, read_label_file
 from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.pipeline.classes import Classes
 
@@ -98,8 +98,8 @@ def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], 
             polygons.labels()  # refuses a file without classes, by its name
             stated |= {each.name: each.label for each in polygons.features if each.name}
             colours |= polygons.colours
-            warnings += polygons.doubts_as_strokes
+            warnings += polygons.notes
         else:
-            known |= read_labels(path, lazy=True).class_names
+            known |= read_label_file(path, lazy=True).class_names
     named = {name: label for label, name in known.items()}
     return named | label_names(stated, known, format_list(files)), colours, warnings

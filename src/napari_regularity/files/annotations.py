@@ -1,23 +1,21 @@
 """A file of labels or polygons, laid on an image's pixels: strokes, a mask or a truth."""
 
-import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from napari_regularity.files.image import ImageFile, import_optional, is_large
+from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.polygons import is_polygons, read_polygons
-from napari_regularity.files.reading import read_labels
+from napari_regularity.files.reading import read_label_file
 from napari_regularity.images.geometry import Georeference
 from napari_regularity.images.source import Array, load_array
 from napari_regularity.measurement.assessment import colours_to_labels
 
-_BLOCK = 1024
 _SAME = 1e-3  # of a pixel
 
 
@@ -35,9 +33,9 @@ def read_annotation(
 ) -> Annotation:
     """Polygons get the `labels` of their classes, or all 1. Files count where they lie."""
     if is_polygons(path):
-        burnt = read_polygons(path).burn(image.shape, image.grid, labels)
+        burnt = read_polygons(path).rasterize(image.shape, image.grid, labels)
         return Annotation(burnt, None, {label: name for name, label in (labels or {}).items()})
-    file = read_labels(path)
+    file = read_label_file(path)
     values, known = _numbers(file), file.mask()
     if values.dtype.kind == "f":
         known = np.isfinite(values) if known is None else known & np.isfinite(values)
@@ -106,19 +104,15 @@ def _in_pixels_of(
 
 def _moved(array: Array, own: Georeference, wanted: Georeference, shape: tuple[int, ...]) -> Array:
     """Each pixel takes the value that lies under its centre, or 0."""
-    chunks = da.core.normalize_chunks(
-        (*array.shape[:-2], _BLOCK, _BLOCK), (*array.shape[:-2], *shape[-2:])
-    )
-    meta = np.empty((0,) * array.ndim, array.dtype)
     sample = partial(_sampled, array, own, wanted)
-    # Naming it spares Dask hashing all the pixels.
-    return da.map_blocks(sample, chunks=chunks, meta=meta, name=f"moved-{uuid.uuid4().hex}")
+    return lazy_blocks(sample, (*array.shape[:-2], *shape[-2:]), array.dtype, lazy=True)
 
 
 def _sampled(
-    array: Array, own: Georeference, wanted: Georeference, block_info: Any = None
+    array: Array, own: Georeference, wanted: Georeference, index: Sequence[slice]
 ) -> np.ndarray:
-    down, across = block_info[None]["array-location"][-2:]
+    down, across = ((part.start, part.stop) for part in index[-2:])
+    array = array[tuple(index[:-2])]
     centres = np.meshgrid(np.arange(*across) + 0.5, np.arange(*down) + 0.5)
     x, y = np.floor(_in_pixels_of(own, wanted, *centres))
     inside = (x >= 0) & (x < array.shape[-1]) & (y >= 0) & (y < array.shape[-2])

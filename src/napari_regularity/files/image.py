@@ -77,7 +77,7 @@ class ImageFile:
             valid = valid.all(self.channel_axis)
         return valid if self.visible is None else valid & self.visible
 
-    def hiding(self, visible: Array, *notes: str) -> "ImageFile":
+    def masked(self, visible: Array, *notes: str) -> "ImageFile":
         """The same image, with no more visible than this."""
         if self.visible is not None:
             visible = self.visible & visible

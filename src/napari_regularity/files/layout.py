@@ -136,7 +136,7 @@ def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
     single = len(kept) == 1
     keep = kept[0] if single else slice(alpha) if alpha == len(kept) else list(kept)
     return replace(
-        image.hiding(_channel(image, alpha) > 0),
+        image.masked(_channel(image, alpha) > 0),
         levels=tuple(level[(*before, keep)] for level in image.levels),
         channel_axis=None if single else axis,
         channel_names=drop_item(image.channel_names, alpha),
@@ -229,7 +229,7 @@ def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
         f"{np.count_nonzero(~recorded)} of its {recorded.size} planes lack some or all channels, "
         "and get no class. They were not recorded, or their files are missing."
     )
-    return image.hiding(broadcast_lazily(image, recorded[..., None, None]), note)
+    return image.masked(broadcast_lazily(image, recorded[..., None, None]), note)
 
 
 def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:

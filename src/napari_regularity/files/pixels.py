@@ -2,15 +2,21 @@
 
 import math
 import threading
+import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Literal, Protocol, TypeVar
 
+import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_regularity.files.image import check_file_length
+from napari_regularity.images.source import Array
+
+_BLOCK = 1024
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
@@ -136,3 +142,22 @@ class FrameReader:
             for at in np.ndindex(*counts)
         ]
         return np.stack(frames).reshape(*counts, *frames[0].shape)
+
+
+def lazy_blocks(
+    block: Callable[[Sequence[slice]], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    lazy: bool,
+) -> Array:
+    """Return the array of which `block` computes any window: in memory, or in Dask chunks."""
+    if not lazy:
+        return block([slice(0, length) for length in shape])
+
+    def compute(block_info: dict[None, dict[str, list[tuple[int, int]]]]) -> np.ndarray:
+        return block([slice(*ends) for ends in block_info[None]["array-location"]])
+
+    chunks = da.core.normalize_chunks((*[1] * (len(shape) - 2), _BLOCK, _BLOCK), shape)
+    meta = np.empty((0,) * len(shape), dtype)
+    # Naming the array spares Dask hashing all the pixels that `block` refers to.
+    return da.map_blocks(compute, chunks=chunks, meta=meta, name=f"assembled-{uuid.uuid4().hex}")

@@ -7,11 +7,11 @@ from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 
-import dask.array as da
 import numpy as np
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import import_optional, is_large
+from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.settings import Json
 from napari_regularity.images.geometry import Grid
 from napari_regularity.images.source import Array
@@ -94,7 +94,6 @@ SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
 
 _CLASS_KEYS = ("classification", "name", "class", "class_name", "classname", "label", "class_id")
 _LONGITUDE_LATITUDE = "OGC:CRS84"
-_BLOCK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +116,7 @@ class Polygons:
         return {each.name: each.colour for each in self.features if each.name and each.colour}
 
     @property
-    def doubts_as_strokes(self) -> list[str]:
+    def notes(self) -> list[str]:
         count = sum(not each.name for each in self.features)
         text = f"{count} polygon(s) of {self.path.name} have no class, and were left out."
         return [text] if count else []
@@ -132,7 +131,7 @@ class Polygons:
             )
         return label_names(stated, known or {}, self.path.name)
 
-    def burn(
+    def rasterize(
         self,
         shape: Sequence[int],
         grid: Grid | None = None,
@@ -156,11 +155,7 @@ class Polygons:
             if (label := 1 if labels is None else labels.get(feature.name))
         ]
         items.sort(key=lambda item: -item[1].area)
-        if not is_large(whole):
-            return rasterize(items, [(0, length) for length in whole])
-        chunks = da.core.normalize_chunks((*[1] * len(names), _BLOCK, _BLOCK), whole)
-        meta = np.empty((0,) * len(whole), np.uint8)
-        return da.map_blocks(partial(_block, items), chunks=chunks, meta=meta)
+        return lazy_blocks(partial(_block, items), whole, np.uint8, is_large(whole))
 
     def in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Geometry]:
         """A file that names no CRS is in degrees, map units or pixels: whichever fits."""
@@ -333,5 +328,5 @@ def _plane_of(feature: Feature, axes: Sequence[str]) -> tuple[int | None, ...]:
     return tuple(stated.get("z" if name == "q" else name) for name in axes)
 
 
-def _block(items: Sequence[Item], block_info: Json) -> np.ndarray:
-    return rasterize(items, block_info[None]["array-location"])
+def _block(items: Sequence[Item], window: Sequence[slice]) -> np.ndarray:
+    return rasterize(items, [(part.start, part.stop) for part in window])

@@ -119,7 +119,7 @@ def read_image(
         return _loaded(apply_palette(_describe(source, path, position, channel_axis)), lazy)
 
 
-def read_labels(source: PathLike | ImageRef, *, lazy: bool | None = None) -> ImageFile:
+def read_label_file(source: PathLike | ImageRef, *, lazy: bool | None = None) -> ImageFile:
     """As `read_image`, but with the stored numbers where a palette gives them colours."""
     with _explaining(source) as path:
         return _loaded(_describe(source, path, None, None), lazy)

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from napari_regularity import checks
 from napari_regularity.exceptions import emit_warnings
 from napari_regularity.images.source import Array, ImageLike
+from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint
 
 ConfusionCounts: TypeAlias = Counter[
@@ -40,10 +41,12 @@ class Assessment:
     """If the classes were paired: the true value that each label stands for."""
     note: str = ""
     """How the truth was read, where that took a decision."""
+    is_reinterpreted: bool = False
+    """Whether a true value was taken for nodata, or 0 for a class. `note` says which."""
 
     def table(self, names: Mapping[int, str] | None = None) -> dict[str, list[object]]:
         """All of it as columns: a row for each true class, and a last one for the whole."""
-        called = [(names or {}).get(n, f"class {n}") for n in self.classes["label"].tolist()]
+        called = [Legend(names or {}).name(n) for n in self.classes["label"].tolist()]
         blank: list[object] = [None] * len(called)
         columns: dict[str, list[object]] = {"name": [*called, "all"]}
         columns |= {key: [*column.tolist(), None] for key, column in self.classes.items()}
@@ -192,6 +195,7 @@ def build_assessment(
     also: Iterable[int] = (),
     pairs: Mapping[int, int] | None = None,
     note: str = "",
+    is_reinterpreted: bool = False,
 ) -> Assessment:
     """With either side renumbered, and with a row for `also` even if no pixel has them."""
     cells = [
@@ -221,7 +225,9 @@ def build_assessment(
             "found_pixels": found_pixels,
         }
         kappa = (accuracy - chance) / (1 - chance)
-    return Assessment(float(accuracy), float(kappa), confusion, table, dict(pairs or {}), note)
+    return Assessment(
+        float(accuracy), float(kappa), confusion, table, dict(pairs or {}), note, is_reinterpreted
+    )
 
 
 def _listed(values: Iterable[int]) -> str:
@@ -290,6 +296,7 @@ def assess_counts(
     if not counts:
         raise ValueError("The truth has no labelled pixel on this image.")
 
+    is_reinterpreted = bool(notes)
     numbers = _by_name(values, names, truth_names or {})
     if not numbers and numbered and values <= names.keys():
         numbers = {value: value for value in values}
@@ -305,7 +312,12 @@ def assess_counts(
         text = (truth_names or {}).get(true, true)
         notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
     report = build_assessment(
-        counts, truth_as=numbers, also=names, pairs=pairs, note=" ".join(notes)
+        counts,
+        truth_as=numbers,
+        also=names,
+        pairs=pairs,
+        note=" ".join(notes),
+        is_reinterpreted=is_reinterpreted,
     )
     return report, numbers
 

@@ -44,7 +44,7 @@ def geojson(path, geometries, properties):
 
 def burnt(path, *where, **options):
     polygons = read_polygons(path)
-    return polygons.burn(*where, labels=polygons.labels(), **options)
+    return polygons.rasterize(*where, labels=polygons.labels(), **options)
 
 
 @pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:4326", "EPSG:3035"])
@@ -75,7 +75,7 @@ def test_qupath_with_small_polygons_on_top_in_blocks_and_on_coarse_pixels(tmp_pa
     polygons = read_polygons(path)
     assert polygons.colours["forest"] == "#c80001"
     assert polygons.labels({1: "water", 5: "Forest"}) == {"forest": 5, "clearing": 2}
-    np.testing.assert_array_equal(polygons.burn(SHAPE), WANTED > 0)
+    np.testing.assert_array_equal(polygons.rasterize(SHAPE), WANTED > 0)
     monkeypatch.setattr("napari_regularity.files.polygons._BLOCK", 32)
     monkeypatch.setattr("napari_regularity.files.polygons.is_large", bool)
     np.testing.assert_array_equal(burnt(path, (2, *SHAPE)).compute(), [WANTED] * 2)
@@ -99,9 +99,7 @@ def test_a_colour_with_points_and_a_polygon_without_a_class(tmp_path):
     boxes = [shapely.box(0, 0, 5, 5), shapely.box(5, 5, 9, 9)]
     polygons = read_polygons(geojson(tmp_path / "a.json", boxes, [named, {}]))
     assert polygons.colours == {"Tumor": "#c80000"}
-    assert polygons.doubts_as_strokes == [
-        "1 polygon(s) of a.json have no class, and were left out."
-    ]
+    assert polygons.notes == ["1 polygon(s) of a.json have no class, and were left out."]
 
 
 @pytest.mark.parametrize(

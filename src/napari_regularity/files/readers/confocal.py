@@ -245,7 +245,7 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
         )
         cover = normalize_axes(path, "instrument", [covered], axes[:-1], squeeze=True)
         axis = cover.channel_axis
-        image = image.hiding(cover.data if axis is None else da.all(cover.data, axis=axis))
+        image = image.masked(cover.data if axis is None else da.all(cover.data, axis=axis))
     whole = recorded.all(codes.index("C")) if "C" in codes else recorded
     return keep_recorded(image, np.reshape(whole, image.shape[:-2]))
 

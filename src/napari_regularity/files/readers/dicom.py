@@ -144,7 +144,7 @@ def describe_series(files: Sequence[Path]) -> ImageFile:
         for r in regions:
             rows = slice(r.RegionLocationMinY0, r.RegionLocationMaxY1 + 1)
             inside[rows, r.RegionLocationMinX0 : r.RegionLocationMaxX1 + 1] = True
-        image = image.hiding(broadcast_lazily(image, inside))
+        image = image.masked(broadcast_lazily(image, inside))
     return image
 
 

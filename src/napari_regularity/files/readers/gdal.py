@@ -241,7 +241,7 @@ def add_georeference(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageF
             image.path, image.format, [dataset.pixels(masks=True)], [*map(Axis, "cyx")]
         )
         used = masks.data[:1] if "per_dataset" in flags else masks.data
-        image, nodata = image.hiding(da.all(used > 0, axis=0)), None
+        image, nodata = image.masked(da.all(used > 0, axis=0)), None
     grid = scene_grid(scene, image.path, image.grid.axes[:-2])
     return replace(image, grid=grid or image.grid, nodata=nodata, notes=() if grid else image.notes)
 

@@ -149,7 +149,7 @@ def _describe(path: Path, opener: Opener, driver: str) -> ImageFile:
             return image
         palette = np.array(file.getpalette("RGB"), np.uint8).reshape(-1, 3)
         if "transparency" in file.info:
-            image = image.hiding(np.asarray(file.convert("RGBA"))[..., 3] > 0)
+            image = image.masked(np.asarray(file.convert("RGBA"))[..., 3] > 0)
         return replace(image, palette=palette)
 
 

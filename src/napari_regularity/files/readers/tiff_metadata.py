@@ -13,6 +13,7 @@ import numpy as np
 import tifffile
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+from napari_regularity.exceptions import Kind, Message
 from napari_regularity.files.image import ImageFile, UnreadableImageError
 from napari_regularity.files.layout import broadcast_lazily
 from napari_regularity.images.geometry import Axis, unit_in_meters, unit_name
@@ -150,7 +151,7 @@ def crop_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
     top = scanned if isinstance(scanned, int) and height // 2 < scanned <= height else None
     if (top := top or _top_of_bar(image)) == height:
         return image
-    return image.hiding(broadcast_lazily(image, np.arange(height)[:, None] < top))
+    return image.masked(broadcast_lazily(image, np.arange(height)[:, None] < top))
 
 
 def _top_of_bar(image: ImageFile) -> int:
@@ -227,9 +228,10 @@ def axes_from_dpi(
     """The axes of a plane, with a size only if these dots per inch are not for a printer."""
     if min(down, across) > 0 and (is_measured or max(down, across) > _PRINT_DPI):
         return (Axis.stated("y", 25400 / down, "µm"), Axis.stated("x", 25400 / across, "µm")), ()
-    note = (
+    note = Message(
         f"Its {across:.0f} dpi were taken for a printing resolution. If it is a scan, give its "
-        f"pixel size, {25400 / (across or 1):.4g} µm."
+        f"pixel size, {25400 / (across or 1):.4g} µm.",
+        Kind.PIXEL_SIZE_UNKNOWN,
     )
     return (Axis("y"), Axis("x")), (note,) if min(down, across) > _SCAN_DPI else ()
 

@@ -145,7 +145,7 @@ class Outcome:
             parts.append(
                 f"Error: {100 * (1 - report.accuracy):.2f} % of pixels differ from the truth."
             )
-            parts += [report.note] if "taken for" in report.note else []
+            parts += [report.note] if report.is_reinterpreted else []
         return " ".join(parts)
 
 

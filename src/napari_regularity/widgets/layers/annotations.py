@@ -11,8 +11,9 @@ import numpy as np
 from napari.layers import Labels, Layer, Shapes
 from napari.viewer import Viewer
 
+from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.polygons import Geometry, label_names, rasterize
-from napari_regularity.files.reading import read_labels
+from napari_regularity.files.reading import read_label_file
 from napari_regularity.images.source import Array, is_lazy, load_array
 from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
@@ -23,7 +24,6 @@ from napari_regularity.widgets.layers.selection import (
     as_dask,
     full_shape,
     get_camera,
-    lazy_blocks,
     resample,
 )
 from napari_regularity.widgets.layers.world import (
@@ -43,7 +43,7 @@ def label_metadata(layer: Layer) -> dict[str, Any]:
     if not (layer.source.path and Path(layer.source.path).is_file()):
         return {}
     try:
-        file = read_labels(layer.source.path, lazy=True)
+        file = read_label_file(layer.source.path, lazy=True)
     except (ValueError, OSError):  # napari has read what we cannot
         return {}
     return {"nodata": file.nodata, "names": file.class_names}

@@ -1,8 +1,7 @@
 """The pixels that a run works on, and the resampling of other layers onto them."""
 
 import math
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,15 +10,14 @@ import numpy as np
 from napari.components import Camera
 from napari.layers import Layer
 from napari.viewer import Viewer
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.channels import to_decibels
+from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.images.source import Array, is_lazy, load_array
 from napari_regularity.widgets.layers.file_metadata import read_file_metadata
-
-_BLOCK = 1024
 
 
 def resample(
@@ -65,24 +63,6 @@ def _block(data: Array, matrix: np.ndarray, smooth: bool, index: Sequence[slice]
     found = np.stack([ndimage.map_coordinates(p, points, order=1, mode="nearest") for p in planes])
     found[:, ~(inside[0] & inside[1])] = np.nan
     return found.reshape(*values.shape[:-2], *found.shape[1:])
-
-
-def lazy_blocks(
-    block: Callable[[Sequence[slice]], np.ndarray],
-    shape: tuple[int, ...],
-    dtype: DTypeLike,
-    lazy: bool,
-) -> Array:
-    """The array of which `block` gives any part."""
-    if not lazy:
-        return block([slice(0, length) for length in shape])
-
-    def at(block_info: dict[None, dict[str, list[tuple[int, int]]]]) -> np.ndarray:
-        return block([slice(*ends) for ends in block_info[None]["array-location"]])
-
-    chunks = da.core.normalize_chunks((*[1] * (len(shape) - 2), _BLOCK, _BLOCK), shape)
-    meta = np.empty((0,) * len(shape), dtype)
-    return da.map_blocks(at, chunks=chunks, meta=meta, name=f"assembled-{uuid.uuid4().hex}")
 
 
 OTHER_LAYERS = "layers"  # as a channel axis: several layers are the channels

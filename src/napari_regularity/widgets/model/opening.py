@@ -8,7 +8,7 @@ from napari.layers import Labels
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.polygons import is_polygons, read_polygons
-from napari_regularity.files.reading import read_labels
+from napari_regularity.files.reading import read_label_file
 from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.annotations import (
     layer_annotation,
@@ -74,14 +74,14 @@ def open_truth_layer(path: PathLike, image: Selection, classes: Mapping[int, str
     layer = make_labels_layer(
         image,
         "truth",
-        np.asarray(polygons.burn(full.shape, selection_grid(full), labels, reduced_to=plane)),
+        np.asarray(polygons.rasterize(full.shape, selection_grid(full), labels, reduced_to=plane)),
     )
     layer.metadata[PLUGIN] = provenance_record(class_names={n: name for name, n in labels.items()})
     return layer
 
 
 def _from_picture(path: Path, image: Selection) -> Labels:
-    file = read_labels(path)
+    file = read_label_file(path)
     data, valid = file.data, file.mask()
     if file.channel_axis is not None:
         data = np.moveaxis(data, file.channel_axis, -1)  # type: ignore[type-var]

@@ -64,7 +64,7 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     painted = workspace.inputs.labels_painted()
     labels = polygons.labels({n: classes.name(n) for n in {*classes.names, *painted}})
     strokes = np.asarray(
-        polygons.burn(full.shape, selection_grid(full), labels, reduced_to=grid.shape[-2:])
+        polygons.rasterize(full.shape, selection_grid(full), labels, reduced_to=grid.shape[-2:])
     )
     if not strokes.any():
         raise ValueError(f"The polygons of {polygons.path.name} cover no pixel of this image.")
@@ -81,7 +81,7 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     _scribbles(workspace)
     classes.update(names | classes.names, colours | classes.colours, names)
     workspace.update_soon()
-    return len(set(labels.values())), polygons.doubts_as_strokes
+    return len(set(labels.values())), polygons.notes
 
 
 def _scribbles(workspace: Workspace) -> Layer:
