@@ -18,12 +18,16 @@ _MAX_EXACT_VALUES = 32
 _GRID_STEP = 0.04
 _ALIASES = {2: 2, 3: 1}  # by dimension: folded in one by one on each side; the rest are an integral
 _TAIL_POINTS = np.linspace(0, 1, 129)[1::2]
+_MOSAIC_CLASSES = 4
+_MOSAIC_CELLS = 12
+
+Depth = np.ndarray | None  # of each pixel in a volume, from 0 to 1
 
 
 def synthesize(
     h: ArrayLike, *, c2: ArrayLike = 0.0, seed: int | None = None, trend: float | None = 16.0
 ) -> np.ndarray:
-    """A random field whose local Hölder exponent is `h`.
+    """Synthesize a random field whose local Hölder exponent is `h`.
 
     One white noise is filtered once per value of h, with the amplitude ``|ξ|^-(h+1)`` of a
     fractional Brownian field, and the fields are stitched together. Each has zero mean and unit
@@ -57,8 +61,8 @@ def synthesize(
     >>> synthesize(np.full((64, 96), 0.7), c2=-0.04, seed=0).shape
     (64, 96)
     """
-    h = _checked(h)
-    c2 = _checked_c2(c2, h)
+    h = _check_h(h)
+    c2 = _check_c2(c2, h)
     if trend is not None and not 0 < trend < np.inf:
         raise ValueError(f"trend must be a positive width in pixels or None, not {trend!r}.")
     # The Fourier field is periodic; the margin keeps opposite edges unrelated.
@@ -68,7 +72,7 @@ def synthesize(
     white = random.standard_normal(shape, np.float32)
     tilt = random.standard_normal(h.ndim)
     if c2.any():
-        white *= bursts(_around(c2, shape), shape, random)
+        white *= bursts(_extend_periodically(c2, shape), shape, random)
         h = h + c2
     noise = fft.rfftn(white)
 
@@ -84,29 +88,30 @@ def synthesize(
 
 
 def periodic_field(noise: np.ndarray, shape: tuple[int, ...], h: float) -> np.ndarray:
-    """A field of any exponent h > 0 and no set variance, from the `rfft2` of a white noise."""
+    """Filter the `rfft2` of a white noise into a field of any h > 0, of no set variance."""
     return fft.irfftn(noise * _amplitude(shape, h, None), shape)
 
 
 def bursts(
     c2: np.ndarray | float, shape: tuple[int, ...], random: np.random.Generator
 ) -> np.ndarray:
-    """The periodic multiplier ``exp(ω)``, whose mean square is 1."""
+    """Draw the periodic multiplier ``exp(ω)`` of a multifractal, whose mean square is 1."""
     squares = sum(f**2 for f in _frequencies(shape))
     lowest = 1 / (2 * np.pi * max(shape))  # the covariance is a logarithm up to the field's size
     # Over the area of the unit sphere, each factor e of frequency holds a variance of 1.
     spectrum = (squares + lowest**2) ** (-len(shape) / 2) / (2 * np.pi * (len(shape) - 1))
     spectrum.flat[0] = 0
-    spectrum = _unfolded(spectrum, shape)
+    spectrum = _unfold(spectrum, shape)
     logs = fft.irfftn(fft.rfftn(random.standard_normal(shape, np.float32)) * spectrum**0.5, shape)
-    variance = spectrum[..., _folded(shape[-1])].mean(dtype=np.float64)
+    variance = spectrum[..., _folded_indices(shape[-1])].mean(dtype=np.float64)
     return np.exp(np.sqrt(np.negative(c2)) * logs + c2 * variance).astype(np.float32)
 
 
 def sampled_spectrum(frequencies: list[np.ndarray], h: float) -> np.ndarray:
-    """The power at these frequencies, one broadcastable array for each axis, which start at 0.
+    """Return the power of a sampled fractional Brownian field at these frequencies.
 
-    Sampling folds all frequencies above Nyquist's back; without them scale 1 lacks energy.
+    There is one broadcastable array for each axis, which starts at 0. Sampling folds back all
+    frequencies above Nyquist's; without them scale 1 lacks energy.
     """
     ndim = len(frequencies)
     aliases = _ALIASES[ndim]
@@ -126,7 +131,7 @@ def _field(
     noise: np.ndarray, tilt: np.ndarray, shape: tuple[int, ...], h: float, trend: float | None
 ) -> np.ndarray:
     amplitude = _amplitude(shape, h, trend)
-    deviation = np.sqrt(np.mean(amplitude[..., _folded(shape[-1])] ** 2, dtype=np.float64))
+    deviation = np.sqrt(np.mean(amplitude[..., _folded_indices(shape[-1])] ** 2, dtype=np.float64))
     field = fft.irfftn(noise * amplitude, shape)
     if trend is None:
         # Waves longer than the period are missing. Within the image they amount to a plane.
@@ -143,24 +148,24 @@ def _amplitude(shape: tuple[int, ...], h: float, trend: float | None) -> np.ndar
     amplitude = np.sqrt(sampled_spectrum(frequencies, h))
     if trend is not None:
         amplitude *= -np.expm1(-2 * (np.pi * trend) ** 2 * sum(f**2 for f in frequencies))
-    return _unfolded(amplitude, shape)
+    return _unfold(amplitude, shape)
 
 
 def _frequencies(shape: tuple[int, ...]) -> list[np.ndarray]:
     return list(np.ix_(*(fft.rfftfreq(n).astype(np.float32) for n in shape)))
 
 
-def _unfolded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From `_frequencies` to the layout of `rfftn`."""
-    return values[np.ix_(*map(_folded, shape[:-1]))]
+def _unfold(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Spread values at `_frequencies` over the layout of `rfftn`."""
+    return values[np.ix_(*map(_folded_indices, shape[:-1]))]
 
 
-def _folded(n: int) -> np.ndarray:
-    """For each of n Fourier frequencies, the index of its absolute value."""
+def _folded_indices(n: int) -> np.ndarray:
+    """Return, for each of n Fourier frequencies, the index of its absolute value."""
     return np.minimum(np.arange(n), n - np.arange(n))
 
 
-def _around(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _extend_periodically(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Continue a map into the periodic margin, from the nearer of its two edges."""
     if not values.ndim:
         return values
@@ -171,7 +176,7 @@ def _around(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return values[np.ix_(*indices)]
 
 
-def _checked(h: ArrayLike) -> np.ndarray:
+def _check_h(h: ArrayLike) -> np.ndarray:
     h = np.asarray(h)
     if h.dtype.kind not in "fiu":
         raise TypeError(f"h must hold real numbers, not {h.dtype}.")
@@ -187,7 +192,7 @@ def _checked(h: ArrayLike) -> np.ndarray:
     return h.astype(np.float64)
 
 
-def _checked_c2(c2: ArrayLike, h: np.ndarray) -> np.ndarray:
+def _check_c2(c2: ArrayLike, h: np.ndarray) -> np.ndarray:
     c2 = np.asarray(c2)
     if c2.dtype.kind not in "fiu":
         raise TypeError(f"c2 must be a number or a map of real numbers, not {c2.dtype}.")
@@ -205,14 +210,8 @@ def _checked_c2(c2: ArrayLike, h: np.ndarray) -> np.ndarray:
     return c2.astype(np.float64)
 
 
-Depth = np.ndarray | None
-
-_MOSAIC_CLASSES = 4
-_MOSAIC_CELLS = 12
-
-
 def phantom(name: str, shape: tuple[int, ...] = (512, 512), *, seed: int = 0) -> np.ndarray:
-    """A layout of regions, as uint8 labels 1..Q.
+    """Draw a layout of regions, as uint8 labels 1..Q.
 
     Parameters
     ----------
@@ -242,8 +241,8 @@ def phantom(name: str, shape: tuple[int, ...] = (512, 512), *, seed: int = 0) ->
     return PHANTOMS[name](depth[0] if depth else None, y, x, seed).astype(np.uint8)
 
 
-def _off(z: Depth, centre: float) -> np.ndarray | float:
-    """How far each pixel lies from this depth. A single plane cuts every shape at its centre."""
+def _depth_offset(z: Depth, centre: float) -> np.ndarray | float:
+    """Return how far each pixel lies from this depth. One plane cuts shapes at their centre."""
     return 0.0 if z is None else np.abs(z - centre)
 
 
@@ -251,20 +250,20 @@ def _ellipse(z: Depth, y: np.ndarray, x: np.ndarray, seed: int) -> np.ndarray:
     tilt = np.radians(-25)
     along = (x - 0.5) * np.cos(tilt) + (y - 0.5) * np.sin(tilt)
     across = (y - 0.5) * np.cos(tilt) - (x - 0.5) * np.sin(tilt)
-    return 1 + (np.hypot(np.hypot(along / 0.36, across / 0.23), _off(z, 0.5) / 0.33) < 1)
+    return 1 + (np.hypot(np.hypot(along / 0.36, across / 0.23), _depth_offset(z, 0.5) / 0.33) < 1)
 
 
 def _three_regions(z: Depth, y: np.ndarray, x: np.ndarray, seed: int) -> np.ndarray:
-    square = (np.abs(y - 0.38) < 0.26) & (np.abs(x - 0.38) < 0.26) & (_off(z, 0.45) < 0.26)
-    disc = np.hypot(np.hypot(y - 0.68, x - 0.68), _off(z, 0.55)) < 0.22
+    square = (np.abs(y - 0.38) < 0.26) & (np.abs(x - 0.38) < 0.26) & (_depth_offset(z, 0.45) < 0.26)
+    disc = np.hypot(np.hypot(y - 0.68, x - 0.68), _depth_offset(z, 0.55)) < 0.22
     return np.where(disc, 3, 1 + square)
 
 
 def _thin_shapes(z: Depth, y: np.ndarray, x: np.ndarray, seed: int) -> np.ndarray:
-    inside, off = np.zeros(y.shape, bool), _off(z, 0.5)
+    inside, offset = np.zeros(y.shape, bool), _depth_offset(z, 0.5)
     for centre, size in zip((0.16, 0.42, 0.62, 0.77, 0.89), 0.2 / 1.8 ** np.arange(5), strict=True):
-        inside |= (np.abs(x - centre) < size / 2) & (np.abs(y - 0.33) < 0.25) & (off < 0.35)
-        inside |= np.hypot(np.hypot(y - 0.79, x - centre), off) < 0.6 * size
+        inside |= (np.abs(x - centre) < size / 2) & (np.abs(y - 0.33) < 0.25) & (offset < 0.35)
+        inside |= np.hypot(np.hypot(y - 0.79, x - centre), offset) < 0.6 * size
     return 1 + inside
 
 

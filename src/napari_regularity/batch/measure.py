@@ -15,12 +15,9 @@ from napari_regularity.files.reading import ImageRef, load_if_small
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.images.areas import pixel_areas
 from napari_regularity.measurement.labels import ObjectsLike, Outline, connected_pieces
-from napari_regularity.measurement.objects import (
-    MeasureSettings,
-    measure_objects,
-    to_physical_units,
-)
+from napari_regularity.measurement.objects import MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.units import to_physical_units
 from napari_regularity.progress import stage
 
 _MAX_TO_SPLIT = 2**28  # pixels; it is done in memory

@@ -1,9 +1,9 @@
 """Calibration from the raw slope to h, in closed form and from synthesized fields.
 
-A filter `a` that ignores constants, applied to such a field, has a variance proportional to
-``-1/2 Σ_k Σ_l a_k a_l |k - l|^(2h)``. That holds exactly at the finest scales too, where the plain
-power law does not. It continues past h = 1 for wavelets with more than one vanishing moment, and
-h = 0 is white noise.
+A filter `a` that ignores constants, applied to a fractional Brownian field, has a variance
+proportional to ``-1/2 Σ_k Σ_l a_k a_l |k - l|^(2h)``. That holds exactly at the finest scales too,
+where the plain power law does not. It continues past h = 1 for wavelets with more than one
+vanishing moment, and h = 0 is white noise.
 
 At fine scales the slope of the leaders reads up to 0.3 too low. The curve that undoes this is
 measured on synthesized fields, under the very same analysis, once per process.
@@ -28,20 +28,23 @@ from napari_regularity.images.pixels import Plane, normalize_plane
 from napari_regularity.progress import stage
 from napari_regularity.synthesis import periodic_field
 
-_HIGHEST = 3  # rounding errors swamp the sum beyond this
+_MAX_EXPONENT = 3  # rounding errors swamp the sum beyond this
 _EXACT_LAGS = 256
+_EXPONENTS = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9, 1.2, 1.5, 1.8])
+_FAR = 100.0  # beyond any slope
+_MIN_RISE = 0.1
 
 
 def exponent_grid(wavelet: str) -> np.ndarray:
-    """The values of h at which the variances are tabulated. At whole numbers the sum is 0/0."""
-    return np.arange(0.0125, min(vanishing_moments(wavelet), _HIGHEST), 0.025)
+    """Return the values of h at which variances are tabulated. At whole numbers the sum is 0/0."""
+    return np.arange(0.0125, min(vanishing_moments(wavelet), _MAX_EXPONENT), 0.025)
 
 
 @lru_cache(maxsize=1024)
 def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndarray:
-    """log2 of the variance at each of `exponents`, up to a term that depends on h alone.
+    """Return log2 of the variance at each h of `exponent_grid`, up to a term in h alone.
 
-    Row 0 is for the horizontal and vertical details, row 1 for the diagonal ones.
+    Row 0 is for the horizontal and vertical details, and row 1 for the diagonal ones.
     """
     bank = equivalent_filters(wavelet, scale)
     h = exponent_grid(wavelet)
@@ -61,13 +64,13 @@ def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndar
 
 
 def log_amplitudes(analysis: WaveletParameters, scales: np.ndarray) -> np.ndarray:
-    """log2 of the rms coefficient that `analysis` measures, as (scales, exponents)."""
+    """Return log2 of the expected rms coefficient, as an array of (scales, exponents)."""
     both = np.array([log_variances(analysis.wavelet, int(j), analysis.enlargement) for j in scales])
     return (both[:, 1] if analysis.diagonal_only else np.logaddexp2(both[:, 0] + 1, both[:, 1])) / 2
 
 
 def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:
-    """On the lattice of the original samples, with negative lags folded onto positive ones."""
+    """Return a filter's autocorrelation on the original samples, with negative lags folded in."""
     versions = [taps]
     if enlargement != NOT_ENLARGED:
         positions = KERNEL_RADIUS + np.arange(len(taps)) / enlargement.factor
@@ -78,14 +81,9 @@ def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:
     return folded
 
 
-_EXPONENTS = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9, 1.2, 1.5, 1.8])
-_FAR = 100.0  # beyond any slope
-_MIN_RISE = 0.1
-
-
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A rising curve of straight pieces."""
+    """A rising piecewise linear function."""
 
     inputs: np.ndarray
     outputs: np.ndarray
@@ -94,7 +92,7 @@ class Curve:
     def through(
         cls, inputs: np.ndarray, outputs: np.ndarray, end_slopes: tuple[float, float] = (1, 1)
     ) -> "Curve":
-        """The curve through these points, continued in a straight line at both ends."""
+        """Return the curve through these points, continued in a straight line at both ends."""
         first, last = outputs[0] - _FAR * end_slopes[0], outputs[-1] + _FAR * end_slopes[1]
         return cls(np.r_[inputs[0] - _FAR, inputs, inputs[-1] + _FAR], np.r_[first, outputs, last])
 
@@ -102,9 +100,11 @@ class Curve:
         return np.interp(values, self.inputs, self.outputs)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Return the inputs at which the curve has these values."""
         return np.interp(values, self.outputs, self.inputs)
 
     def after(self, inner: "Curve") -> "Curve":
+        """Return the composition that applies `inner` first, and then this curve."""
         inputs = np.union1d(inner.inputs, inner.inverse(self.inputs))
         return Curve(inputs, self(inner(inputs)))
 
@@ -114,7 +114,7 @@ IDENTITY = Curve.through(np.zeros(1), np.zeros(1))
 
 @lru_cache(maxsize=64)
 def calibration_curve(analysis: WaveletParameters) -> Curve:
-    """The curve from raw slope to h."""
+    """Return the curve from the raw slope of the leaders to h."""
     # The slope saturates as h nears the number of vanishing moments.
     h = _EXPONENTS[vanishing_moments(analysis.wavelet) > _EXPONENTS]
     factor = analysis.enlargement.factor
@@ -134,7 +134,7 @@ def calibration_curve(analysis: WaveletParameters) -> Curve:
 
 
 def regularity_map(plane: Plane, leaders: Leaders, curve: Curve) -> np.ndarray:
-    """The exponent at each pixel, not denoised."""
+    """Return the exponent at each pixel, not denoised, and NaN where the plane has no data."""
     h = upsample_cells(curve(leaders.slope), leaders.analysis.cell, plane.shape)
     h[~plane.valid] = np.nan
     return h

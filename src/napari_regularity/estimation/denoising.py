@@ -1,4 +1,4 @@
-"""A denoised map of h, with no classes."""
+"""Denoising of the map of h by total variation, or by total generalized variation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,19 +19,19 @@ from napari_regularity.solvers.tv import TVProblem, solve_tv
 DENOISERS = ("tv", "tgv")
 
 # The next four were tuned for the least rms error on synthesized ramps, hills and discs.
-_PER_NOISE = {"tv": 1.6, "tgv": 2.9}
+_WEIGHT_PER_NOISE = {"tv": 1.6, "tgv": 2.9}
 _PILOT = 0.62  # of the weight, in the pass that finds the jumps
 _LENGTH = 16  # cells
 _JUMP = 0.011  # in a cell; a steeper one is kept whole
 _BLOCK = 4  # cells; slopes nearer than this are much alike, so little is lost
 _BRIDGE = 4  # cells from each side of a gap
 _TOLERANCES = {"tv": 0.1, "tgv": 3e-4}
-_REACH = 64  # cells for each unit of weight
+_OVERLAP = 64  # cells for each unit of weight
 
 
 @dataclass(frozen=True)
 class Denoiser:
-    """The arguments `denoise` and `smoothness` of `estimate_regularity`, checked."""
+    """The validated arguments `denoise` and `smoothness` of `estimate_regularity`."""
 
     kind: str | None = None
     smoothness: float | None = None
@@ -46,20 +46,22 @@ class Denoiser:
 
     @property
     def is_automatic(self) -> bool:
+        """Whether the smoothness has yet to be chosen from the image."""
         return self.kind is not None and self.smoothness is None
 
     def suited_to(self, measured: Sequence[Leaders]) -> "Denoiser":
-        """With a smoothness in proportion to the noise of the slopes, unless one was given."""
+        """Return a denoiser whose smoothness follows the slopes' noise, unless one was given."""
         if self.kind is None or self.smoothness is not None:
             return self
         textured = [leaders for leaders in measured if leaders.data_weight.any()] or measured
-        return replace(self, smoothness=_PER_NOISE[self.kind] * noise_level(textured))
+        return replace(self, smoothness=_WEIGHT_PER_NOISE[self.kind] * noise_level(textured))
 
     def overlap(self, analysis: WaveletParameters) -> float:
-        """How far in pixels, beyond the leaders' own reach, the map depends on the image."""
-        return _REACH * (self.smoothness or 0) * analysis.cell
+        """Return how many pixels beyond the leaders' radius the map depends on the image."""
+        return _OVERLAP * (self.smoothness or 0) * analysis.cell
 
     def map_of_h(self, plane: Plane, leaders: Leaders, curve: Curve) -> np.ndarray:
+        """Denoise the slopes of a plane, and return them through `curve` at each pixel."""
         if not self.smoothness:
             return regularity_map(plane, leaders, curve)
         # The map reaches across narrow gaps, such as lost scan lines, but ends at wide ones.
@@ -77,7 +79,10 @@ NO_DENOISING = Denoiser()
 
 
 def _piecewise_smooth(problem: TVProblem, weight: float) -> np.ndarray:
-    """Twice: the first pass shrinks the jumps, and the second charges little for those it found."""
+    """Solve the TGV problem twice.
+
+    The first pass shrinks the jumps, so the second charges little for those that the first found.
+    """
     length, tolerance = _LENGTH / _BLOCK, _TOLERANCES["tgv"]
     with stage(0, 0.6):
         pilot = solve_tgv(problem, _PILOT * weight, length, tolerance)

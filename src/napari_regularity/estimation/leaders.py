@@ -20,7 +20,7 @@ _ROUNDING = 1e-6  # coefficients below this, on a plane of unit spread, are floa
 
 @dataclass(frozen=True, eq=False)
 class Leaders:
-    """What was measured in each cell of the working grid. All arrays are float32."""
+    """The wavelet leaders and their slope in each cell of the working grid, all as float32."""
 
     analysis: WaveletParameters
     slope: np.ndarray  # the raw exponent, γ already subtracted
@@ -33,23 +33,23 @@ class Leaders:
 
 
 def regression_weights(octaves: np.ndarray, weighting: str) -> np.ndarray:
-    """The w with ``Σ w = 0`` and ``Σ j w = 1`` that give the least-squares slope."""
+    """Return the weights w, with ``Σ w = 0`` and ``Σ j w = 1``, of the least-squares slope."""
     confidence = 4.0**-octaves if weighting == "count" else np.ones(len(octaves))
     centred = octaves - np.average(octaves, weights=confidence)
     return confidence * centred / (confidence @ centred**2)
 
 
 def leader_radius(analysis: WaveletParameters) -> int:
-    """How far in pixels a cell's slope depends on the image."""
+    """Return the distance in pixels up to which a cell's slope depends on the image."""
     coarsest = analysis.scales[1]
     return filter_support(analysis.wavelet, coarsest) // 2 + 2 ** (coarsest + 1)
 
 
 def compute_leaders(plane: Plane, analysis: WaveletParameters) -> Leaders:
-    """The slope of log2 leader against scale in each cell.
+    """Compute the leaders of a plane, and in each cell the slope of their log2 against the scale.
 
     The leader of scale j is the largest ``2^(j'γ) |coefficient|`` over all scales j' ≤ j and all
-    orientations, in a window three times ``2^j`` pixels wide.
+    orientations, in a window three times ``2^j`` pixels wide (Pustelnik et al., 2016).
     """
     image, gain = plane.luminance
     (finest, coarsest), gamma = analysis.scales, np.float32(analysis.gamma)
@@ -58,9 +58,8 @@ def compute_leaders(plane: Plane, analysis: WaveletParameters) -> Leaders:
     logs = np.empty((coarsest - finest + 1, *data_weight.shape), np.float32)
     energy = np.empty_like(logs)
     largest = np.zeros_like(data_weight)
-    for scale, level in enumerate(
-        wavelet_transform(image, analysis.wavelet, coarsest, analysis.cell), 1
-    ):
+    levels = wavelet_transform(image, analysis.wavelet, coarsest, analysis.cell)
+    for scale, level in enumerate(levels, 1):
         np.maximum(largest, level.peak * np.exp2(scale * gamma), out=largest)
         if (n := scale - finest) < 0:
             continue

@@ -10,17 +10,23 @@ import pywt
 from napari_regularity import checks
 from napari_regularity.estimation.wavelets import vanishing_moments
 
+WEIGHTINGS = ("count", "equal")
+QUANTITIES = ("leaders", "coefficients")
+MAX_SCALES = 10
+LARGEST_GAMMA = 4
 KERNEL_RADIUS = 8  # beyond this many samples, every kernel is zero or next to it
 
+Scales = tuple[int, int] | Literal["auto"]
 
-def _keys(t: np.ndarray) -> np.ndarray:
+
+def _cubic_convolution(t: np.ndarray) -> np.ndarray:
     t = np.abs(t)
     near, far = 1.5 * t**3 - 2.5 * t**2 + 1, -0.5 * t**3 + 2.5 * t**2 - 4 * t + 2
     return np.select([t < 1, t < 2], [near, far], 0.0)
 
 
 def _spline(t: np.ndarray) -> np.ndarray:
-    """The cubic spline through 1 at 0 and through 0 at all other integers, from four B-splines."""
+    """Evaluate the cubic spline through 1 at 0 and through 0 at all other integers."""
     knots = np.floor(t)[..., None] + np.arange(-1, 3)
     distance = np.abs(t[..., None] - knots)
     b_splines = (np.maximum(0, 2 - distance) ** 3 - 4 * np.maximum(0, 1 - distance) ** 3) / 6
@@ -36,13 +42,15 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "nearest": lambda t: 1.0 * ((t >= -0.5) & (t < 0.5)),
     "linear": _linear,
     "centred linear": _linear,  # a whole factor, with the new pixels set evenly about the old
-    "cubic": _keys,
+    "cubic": _cubic_convolution,
     "spline": _spline,
 }
 
 
 @dataclass(frozen=True)
 class Enlargement:
+    """An interpolation that made an image `factor` times larger, with one of `KERNELS`."""
+
     factor: float = 1.0
     kernel: str = "nearest"
 
@@ -53,19 +61,20 @@ class Enlargement:
 
     @property
     def is_centred(self) -> bool:
+        """Whether the new pixels lie evenly about each of the original samples."""
         return self.kernel in ("nearest", "centred linear") and self.factor.is_integer()
 
     def phases(self) -> np.ndarray:
-        """Where between two samples the pixels fall."""
+        """Return the positions between two samples at which the pixels fall."""
         count = int(self.factor) if self.is_centred else 8
         return (np.arange(count) + 0.5) / count - 0.5
 
     def weights(self, positions: np.ndarray, n_samples: int) -> np.ndarray:
-        """The matrix that takes samples to their interpolation at `positions`."""
+        """Return the matrix that takes samples to their interpolation at `positions`."""
         return KERNELS[self.kernel](positions[:, None] - np.arange(n_samples))
 
     def apply(self, samples: np.ndarray) -> np.ndarray:
-        """Enlarge a square image, less a margin."""
+        """Enlarge a square image, without the margin that the kernel cannot fill."""
         pixels = np.arange(int((len(samples) - 2 * KERNEL_RADIUS) * self.factor))
         drift = 0 if self.is_centred else pixels / len(pixels)  # so that all phases occur
         positions = KERNEL_RADIUS + (pixels + 0.5) / self.factor - 0.5 + drift
@@ -78,7 +87,7 @@ NOT_ENLARGED = Enlargement()
 
 @dataclass(frozen=True)
 class Blur(Enlargement):
-    """No enlargement, but easily taken for one: a Gaussian blur of the original samples."""
+    """A Gaussian blur of the original samples, which is easily mistaken for an enlargement."""
 
     sigma: float = 1.0
 
@@ -90,17 +99,9 @@ class Blur(Enlargement):
         return np.exp(-((distances / self.sigma) ** 2) / 2) * (np.abs(distances) < KERNEL_RADIUS)
 
 
-WEIGHTINGS = ("count", "equal")
-QUANTITIES = ("leaders", "coefficients")
-MAX_SCALES = 10
-LARGEST_GAMMA = 4
-
-Scales = tuple[int, int] | Literal["auto"]
-
-
 @dataclass(frozen=True, kw_only=True)
 class EstimationSettings:
-    """The options of `estimate_regularity`, checked."""
+    """The validated options of `estimate_regularity`."""
 
     wavelet: str = "db2"
     scales: Scales = (1, 4)
@@ -117,8 +118,8 @@ class EstimationSettings:
         if self.channel is not None and not checks.is_integer(self.channel):
             raise TypeError(f"channel must be a channel's index or None, not {self.channel!r}.")
         self._set(
-            wavelet=_checked_wavelet(self.wavelet),
-            scales=_checked_scales(self.scales),
+            wavelet=_check_wavelet(self.wavelet),
+            scales=_check_scales(self.scales),
             gamma=gamma,
             weighting=checks.check_choice("weighting", self.weighting, WEIGHTINGS),
             quantity=checks.check_choice("quantity", self.quantity, QUANTITIES),
@@ -133,7 +134,7 @@ class EstimationSettings:
 
 @dataclass(frozen=True)
 class WaveletParameters:
-    """All that decides the raw slopes of a plane and their calibration."""
+    """The parameters that decide the raw slopes of a plane, and their calibration."""
 
     wavelet: str = "db2"
     scales: tuple[int, int] = (1, 4)
@@ -157,10 +158,11 @@ class WaveletParameters:
 
     @property
     def octaves(self) -> np.ndarray:
+        """Every scale from the finest to the coarsest."""
         return np.arange(self.scales[0], self.scales[1] + 1)
 
 
-def _checked_wavelet(wavelet: object) -> str:
+def _check_wavelet(wavelet: object) -> str:
     # dmey only approximates a wavelet: it does not ignore a constant offset.
     if wavelet == "dmey" or wavelet not in pywt.wavelist(kind="discrete"):
         raise ValueError(
@@ -170,7 +172,7 @@ def _checked_wavelet(wavelet: object) -> str:
     return str(wavelet)
 
 
-def _checked_scales(scales: object) -> Scales:
+def _check_scales(scales: object) -> Scales:
     if isinstance(scales, str) and scales == "auto":
         return "auto"
     values = list(scales) if isinstance(scales, tuple | list | np.ndarray) else []

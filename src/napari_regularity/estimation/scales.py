@@ -1,7 +1,7 @@
 """Choice of the scales that hold texture, with detection of enlargement and JPEG compression.
 
-An enlarged image has none at its finest scales. Its energies at scales 1 to 4 are compared with
-those that theory gives for an original field and for fields enlarged in several ways.
+An enlarged image has no texture at its finest scales. Its energies at scales 1 to 4 are compared
+with those that theory gives for an original field and for fields enlarged in several ways.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ _ORIGINAL_FITS = 0.3
 _CLOSE_FIT = 0.13
 _CLOSE_FIT_WITH_NOISE = 0.09
 _FAR_BETTER = 0.23
-_SOME_PART, _SHARP = 0.9, 1.5  # a quantile of the blocks, and octaves of diagonal energy
+_SHARP_QUANTILE, _SHARP = 0.9, 1.5  # a quantile of the blocks, and octaves of diagonal energy
 _NOISE_SHARES = 1 - 2 ** -np.arange(0.25, 10, 0.25)
 _CANDIDATES = tuple(
     Enlargement(factor, kernel)
@@ -44,11 +44,16 @@ _CANDIDATES = tuple(
     if kernel != "nearest" and (kernel != "centred linear" or factor.is_integer())
 ) + tuple(Blur(sigma=0.05 * n) for n in range(13, 29))
 
+_JPEG_BLOCK = 8
+_JPEG_WINDOW = 512
+_FAINT = 0.05  # the share of all coefficients that count as next to 0
+_SIGNIFICANT = 8  # standard deviations
+
 
 def choose_wavelet_parameters(
     enlargement: Enlargement, shape: tuple[int, ...], settings: EstimationSettings
 ) -> tuple[WaveletParameters, list[str]]:
-    """The analysis that `settings` come to for an image of `shape`, and doubts about it."""
+    """Return the parameters that `settings` give for an image of `shape`, and any warnings."""
     largest = check_size(shape, settings)
     start = enlargement.first_scale
     warnings = []
@@ -72,11 +77,12 @@ def choose_wavelet_parameters(
 
 
 def largest_scale(shape: tuple[int, ...], wavelet: str) -> int:
+    """Return the coarsest scale whose filters fit into a plane of `shape`."""
     return int(pywt.dwt_max_level(min(shape[-2:]), wavelet))
 
 
 def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
-    """The largest scale that fits, or a refusal if that is less than `settings` need."""
+    """Return the largest scale that fits, or raise ValueError if `settings` need a larger one."""
     largest = largest_scale(shape, settings.wavelet)
     needed = _AUTO_SPAN if settings.scales == "auto" else settings.scales[1]
     if largest >= needed:
@@ -92,6 +98,7 @@ def check_size(shape: tuple[int, ...], settings: EstimationSettings) -> int:
 
 
 def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
+    """Detect whether the planes were enlarged, by repeating pixels or by interpolation."""
     planes = [plane for plane in planes if plane.valid.any()]
     planes = planes[:: -(-len(planes) // _PROBE_PLANES)]
     factor = round(2 * float(np.median([_repetition(plane) for plane in planes]))) / 2
@@ -101,7 +108,7 @@ def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
         return NOT_ENLARGED
 
     blocks = _log_energies(planes)
-    finest, second = np.quantile(blocks[:2, 1], _SOME_PART, axis=-1)
+    finest, second = np.quantile(blocks[:2, 1], _SHARP_QUANTILE, axis=-1)
     if finest > second - _SHARP:  # an enlarged image is soft all over
         return NOT_ENLARGED
     observed = blocks.mean(axis=-1)  # of logs, so that no region dominates
@@ -123,7 +130,7 @@ def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
 
 
 def _repetition(plane: Plane) -> float:
-    """How many times each row and each column occurs in a run."""
+    """Return how many times, on average, each row and each column is repeated."""
     image, runs = plane.luminance[0], []
     for values, valid in ((image, plane.valid), (image.T, plane.valid.T)):
         both = valid[1:] & valid[:-1]
@@ -133,7 +140,7 @@ def _repetition(plane: Plane) -> float:
 
 
 def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
-    """(scales, 2, blocks): for each block as in `log_variances`."""
+    """Return log2 of the straight and the diagonal energies, as (scales, 2, blocks)."""
     blocks, shares = [], []
     for plane in planes:
         levels = wavelet_transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
@@ -150,7 +157,7 @@ def _best_fit(observed: np.ndarray) -> tuple[float, Enlargement]:
 
 
 def _misfits(observed: np.ndarray, candidates: tuple[Enlargement, ...]) -> np.ndarray:
-    """The rms departure from each candidate's theory, at the best h and the best contrast."""
+    """Return the rms departure from each candidate's theory, at the best h and contrast."""
     centred = observed.ravel() - observed.mean()
     expected, norms = _expected(candidates)
     squares = (norms - 2 * expected @ centred).min(axis=1) + centred @ centred
@@ -159,7 +166,7 @@ def _misfits(observed: np.ndarray, candidates: tuple[Enlargement, ...]) -> np.nd
 
 @cache
 def _expected(candidates: tuple[Enlargement, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Centred log energies as (candidates, exponents, scales × 2), and their squared norms."""
+    """Return centred log energies as (candidates, exponents, scales × 2), and squared norms."""
     scales = range(1, _PROBE_SCALES + 1)
     table = np.array(
         [np.vstack([log_variances(_PROBE_WAVELET, j, c) for j in scales]).T for c in candidates]
@@ -168,32 +175,27 @@ def _expected(candidates: tuple[Enlargement, ...]) -> tuple[np.ndarray, np.ndarr
     return table, np.square(table).sum(axis=-1)
 
 
-_BLOCK = 8
-_SIDE = 512
-_FAINT = 0.05  # the share of all coefficients that count as next to 0
-_SIGNIFICANT = 8  # standard deviations
-
-
 def is_jpeg(planes: Sequence[Plane]) -> bool:
-    """JPEG rounds the cosine transform of each 8 × 8 block, mostly to 0 at the top frequency.
+    """Return whether the plane with the most data shows the blocks of JPEG compression.
 
-    So that coefficient is next to 0 far more often on one of the 64 possible grids.
+    JPEG rounds the cosine transform of each 8 × 8 block, mostly to 0 at the top frequency. So that
+    coefficient is next to 0 far more often on one of the 64 possible grids.
     """
     plane = max(planes, key=lambda plane: np.count_nonzero(plane.valid))
-    middle = central_window(plane, _SIDE)
+    middle = central_window(plane, _JPEG_WINDOW)
     image, valid = plane.luminance[0][middle], (plane.valid & ~plane.flat)[middle]
-    wave = np.cos(np.pi * (_BLOCK - 1) * (np.arange(_BLOCK) + 0.5) / _BLOCK)
+    wave = np.cos(np.pi * (_JPEG_BLOCK - 1) * (np.arange(_JPEG_BLOCK) + 0.5) / _JPEG_BLOCK)
     sizes = np.abs(ndimage.correlate1d(ndimage.correlate1d(image, wave, 0), wave, 1))
-    rows, columns = np.nonzero(ndimage.minimum_filter(valid, _BLOCK, mode="constant"))
-    if len(rows) < _BLOCK**4:
+    rows, columns = np.nonzero(ndimage.minimum_filter(valid, _JPEG_BLOCK, mode="constant"))
+    if len(rows) < _JPEG_BLOCK**4:
         return False
-    sizes, grids = sizes[rows, columns], rows % _BLOCK * _BLOCK + columns % _BLOCK
+    sizes, grids = sizes[rows, columns], rows % _JPEG_BLOCK * _JPEG_BLOCK + columns % _JPEG_BLOCK
     faint = np.bincount(grids, sizes <= np.quantile(sizes, _FAINT))
     usual = np.median(faint) + 1
     return bool(faint.max() > max(2 * usual, usual + _SIGNIFICANT * np.sqrt(usual)))
 
 
 def central_window(plane: Plane, side: int) -> tuple[slice, ...]:
-    """A square for a quick check: that in the middle, or all of the plane if it holds no data."""
+    """Return the square in the middle of a plane, or all of it if that square holds no data."""
     middle = tuple(slice(max(0, n - side) // 2, (n + side) // 2) for n in plane.shape)
     return middle if plane.valid[middle].any() else (slice(None), slice(None))

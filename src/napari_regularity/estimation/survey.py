@@ -21,30 +21,34 @@ RUN_SIDE, RUN_PLANES = 192, 10  # of a sample of linked planes
 
 # Steps of the additive sequence that covers a cube most evenly at every length.
 _STEPS = 1.2207440846057596 ** -np.arange(1.0, 4)
+_BATCH = 8  # windows that are read together
+_SEARCH = 6  # samples wide
+_MAX_TRIES = 12  # times the windows needed if all held data
 
 
 def is_small(source: ImageSource) -> bool:
+    """Return whether the image is small enough to be handled in one piece."""
     return math.prod(source.shape) <= WHOLE_PIXELS
 
 
-def spread_windows(source: ImageSource, side: int, most: int) -> Iterator[Window]:
-    """Up to `most` distinct windows, spread evenly however early the caller stops."""
+def spread_windows(source: ImageSource, side: int, max_count: int) -> Iterator[Window]:
+    """Yield up to `max_count` distinct windows, spread evenly however early the caller stops."""
     planes = source.shape[:-2]
-    seen = set()
-    for n in range(most):
+    visited = set()
+    for n in range(max_count):
         depth, *place = (0.5 + n * _STEPS) % 1
         index = np.unravel_index(int(depth * math.prod(planes)), planes) if planes else ()
         centre = [
             int(share * length) for share, length in zip(place, source.shape[-2:], strict=True)
         ]
         window = window_around(source, (*map(int, index), *centre), side)
-        if (key := (*window[:-2], window[-2].start, window[-1].start)) not in seen:
-            seen.add(key)
+        if (key := (*window[:-2], window[-2].start, window[-1].start)) not in visited:
+            visited.add(key)
             yield window
 
 
 def linked_window(source: ImageSource, window: Window) -> Window:
-    """The window with the linked planes around it: a slice for each linked axis."""
+    """Extend a window over the linked planes around it, with a slice for each linked axis."""
     run, axes = list(window), source.link.axes if source.link else ()
     for axis in axes:
         length = min(math.ceil(RUN_PLANES ** (1 / len(axes))), source.shape[axis])
@@ -54,7 +58,7 @@ def linked_window(source: ImageSource, window: Window) -> Window:
 
 
 def covering_windows(source: ImageSource, side: int) -> Iterator[Window]:
-    """Windows that cover the whole image."""
+    """Yield square windows that together cover the whole image."""
     height, width = source.shape[-2:]
     for index in np.ndindex(source.shape[:-2]):
         for top, left in product(range(0, height, side), range(0, width, side)):
@@ -62,7 +66,7 @@ def covering_windows(source: ImageSource, side: int) -> Iterator[Window]:
 
 
 def window_around(source: ImageSource, position: tuple[int, ...], side: int) -> Window:
-    """A window that holds `position`, within one chunk if it fits, so that less is read."""
+    """Return a window that holds `position`, within one chunk if it fits, so that less is read."""
     slices = []
     for centre, length, chunk in zip(position[-2:], source.shape[-2:], source.chunks, strict=True):
         first, last = 0, length
@@ -74,23 +78,22 @@ def window_around(source: ImageSource, position: tuple[int, ...], side: int) -> 
     return (*position[:-2], *slices)
 
 
-_ROUND = 8
-_SEARCH = 6  # samples wide
-_MAX_TRIES = 12  # times the windows needed if all held data
-
-
 @dataclass(frozen=True, eq=False)
 class ImageSample:
+    """The planes that stand for an image, and the windows that they were read from."""
+
     windows: list[Window]
     planes: list[Plane]
-    flat_share: float
+    flat_share: float  # of the pixels, which are left out for being flat
     n_required: int = 0  # the first windows, which were not chosen to stand for the image
 
     @cached_property
     def exposure(self) -> Exposure:
+        """The exposure of the image, as the windows that stand for it show it."""
         return measure_exposure(self.planes[self.n_required :] or self.planes)
 
     def check_has_data(self) -> None:
+        """Raise ValueError if every pixel is missing or flat."""
         if any(plane.valid.any() for plane in self.planes):
             return
         if self.flat_share:
@@ -104,6 +107,7 @@ class ImageSample:
         )
 
     def warnings(self) -> list[str]:
+        """Return a warning of flat areas, if there are any."""
         if not self.flat_share:
             return []
         percent = min(100 * self.flat_share, 99)
@@ -114,7 +118,7 @@ class ImageSample:
 
 
 def sample_side(settings: EstimationSettings, *, linked: bool = False) -> int:
-    """Wide enough to hold several of the coarsest wavelets."""
+    """Return a side for the samples that holds several of the coarsest wavelets."""
     coarsest = 4 if settings.scales == "auto" else settings.scales[1]
     return max(RUN_SIDE if linked else SAMPLE_SIDE, 4 * filter_support(settings.wavelet, coarsest))
 
@@ -122,7 +126,7 @@ def sample_side(settings: EstimationSettings, *, linked: bool = False) -> int:
 def sample_image(
     source: ImageSource, side: int, required: Sequence[Window], keep_flat: bool
 ) -> ImageSample:
-    """Every plane of a small image; of a large one, `required` and a spread of windows."""
+    """Read every plane of a small image, or `required` and a spread of windows of a large one."""
 
     def read(windows: Sequence[Window]) -> list[Plane]:
         return map_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
@@ -137,15 +141,15 @@ def sample_image(
     windows, planes, shares, pixels = list(required), read(required), [], 0
     area = min(side, source.shape[-2]) * min(side, source.shape[-1])
     candidates = list(spread_windows(source, side, _MAX_TRIES * -(-SAMPLE_PIXELS // area)))
-    size = _ROUND if source.link is None else 1
+    size = _BATCH if source.link is None else 1
     for start in range(0, len(candidates), size):
         batch = candidates[start : start + size]
         if source.link is None:
-            found = read(batch)
+            batch_planes = read(batch)
         else:
             batch = plane_windows(run := linked_window(source, batch[0]))
-            found = source.read_planes(run, keep_flat=keep_flat)
-        for window, plane in zip(batch, found, strict=True):
+            batch_planes = source.read_planes(run, keep_flat=keep_flat)
+        for window, plane in zip(batch, batch_planes, strict=True):
             if source.link is not None and window in windows[len(required) :]:
                 continue
             shares.append(_flat_share(plane))

@@ -19,12 +19,13 @@ from napari_regularity.solvers.parallel import map_row_ranges
 
 @dataclass(frozen=True, eq=False)
 class WaveletLevel:
-    """The coefficients of one scale, summed up cell by cell."""
+    """The coefficients of one scale, pooled in each cell."""
 
     peak: np.ndarray  # (rows, columns): the largest modulus in any orientation
     energy: np.ndarray  # (3, rows, columns): mean squares; horizontal, vertical, diagonal details
 
     def variance(self, diagonal_only: bool) -> np.ndarray:
+        """Return the mean squared coefficient of the diagonal details, or of all three."""
         return self.energy[2] if diagonal_only else self.energy.mean(axis=0)
 
 
@@ -41,7 +42,7 @@ class Filters:
 def wavelet_transform(
     image: np.ndarray, wavelet: str, n_scales: int, cell: int
 ) -> Iterator[WaveletLevel]:
-    """Scales 1 to `n_scales` of a float32 image. Cells at the far edges may be partial."""
+    """Yield scales 1 to `n_scales` of a float32 image. Cells at the far edges may be partial."""
     low, high = (np.pad(f, (0, -len(f) % 4)).astype(np.float32) for f in _taps(wavelet))
     grid = tuple(-(-n // cell) for n in image.shape)
     approximation = np.require(image, np.float32, ["C", "W"])
@@ -50,13 +51,23 @@ def wavelet_transform(
         level = WaveletLevel(np.empty(grid, np.float32), np.empty((3, *grid), np.float32))
         coarser = np.empty(image.shape, np.float32)
         step = 2 ** (scale - 1)
-        reach = max(len(low) * step, abs(shifts.low_shift), abs(shifts.high_shift)) * 2
-        rows, columns = (np.pad(np.arange(n), reach, "symmetric") for n in image.shape)
+        margin = max(len(low) * step, abs(shifts.low_shift), abs(shifts.high_shift)) * 2
+        rows, columns = (np.pad(np.arange(n), margin, "symmetric") for n in image.shape)
         analyse = partial(
-            _analyse, approximation, rows, columns, low, high, step,
-            reach - shifts.low_shift, reach - shifts.high_shift,
-            cell, coarser, level.peak, level.energy,
-        )  # fmt: skip
+            _analyse,
+            approximation,
+            rows,
+            columns,
+            low,
+            high,
+            step,
+            margin - shifts.low_shift,
+            margin - shifts.high_shift,
+            cell,
+            coarser,
+            level.peak,
+            level.energy,
+        )
         map_row_ranges(analyse, image.shape, cell)
         approximation = coarser
         checkpoint(scale / n_scales)
@@ -65,7 +76,7 @@ def wavelet_transform(
 
 @cache
 def equivalent_filters(wavelet: str, scale: int) -> Filters:
-    """The equivalent filters of a scale, and the shifts that centre them."""
+    """Return the filters that lead straight to a scale, and the shifts that centre them."""
     before, origin = np.ones(1), 0
     if scale > 1:
         before = equivalent_filters(wavelet, scale - 1).low
@@ -84,7 +95,7 @@ def equivalent_filters(wavelet: str, scale: int) -> Filters:
 
 @cache
 def vanishing_moments(wavelet: str) -> int:
-    """How many polynomial degrees the wavelet ignores. No h above that can be measured."""
+    """Return how many polynomial degrees the wavelet ignores. No h above that can be measured."""
     high = _taps(wavelet)[1]
     position = np.linspace(-1, 1, len(high))
     for degree in range(len(high)):
@@ -94,13 +105,16 @@ def vanishing_moments(wavelet: str) -> int:
 
 
 def filter_support(wavelet: str, scale: int) -> int:
-    """The width in pixels of the filters of a scale."""
+    """Return the width in pixels of the filters of a scale."""
     return (pywt.Wavelet(wavelet).dec_len - 1) * (2**scale - 1) + 1
 
 
 @cache
 def filter_footprint(wavelet: str, scale: int, tail: float = 1e-3) -> tuple[int, int]:
-    """How many pixels before and after its own a coefficient sees, but for `tail` of its energy."""
+    """Return how many pixels a coefficient spans before and after its position.
+
+    The share `tail` of its energy may lie beyond them, on each side.
+    """
     bank = equivalent_filters(wavelet, scale)
     origin = sum(equivalent_filters(wavelet, finer).low_shift for finer in range(1, scale))
     offsets: list[int] = []
@@ -118,7 +132,7 @@ def _taps(wavelet: str) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _filter(source: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """``out[x] = Σ taps[k] source[starts[k] + x]``, four taps to a pass so that it vectorizes."""
+    """Set ``out[x] = Σ taps[k] source[starts[k] + x]``, four taps to a pass, which vectorizes."""
     for k in range(0, len(taps), 4):
         s0, s1, s2, s3 = (
             np.uint64(starts[k]),
@@ -135,8 +149,9 @@ def _filter(source: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.nd
 
 
 @inlined
-def _pool(sums: np.ndarray, row: int, height: int, cell: int, peak: np.ndarray,
-          energy: np.ndarray) -> None:  # fmt: skip
+def _pool(
+    sums: np.ndarray, row: int, height: int, cell: int, peak: np.ndarray, energy: np.ndarray
+) -> None:
     """Reduce the running column totals to one row of cells, and clear them."""
     width = sums.shape[1]
     for column in range(peak.shape[1]):
@@ -160,11 +175,22 @@ def _pool(sums: np.ndarray, row: int, height: int, cell: int, peak: np.ndarray,
 
 @kernel
 def _analyse(
-    image: np.ndarray, rows: np.ndarray, columns: np.ndarray, low: np.ndarray, high: np.ndarray,
-    step: int, low_start: int, high_start: int,
-    cell: int, coarser: np.ndarray, peak: np.ndarray, energy: np.ndarray, top: int, bottom: int,
-) -> None:  # fmt: skip
-    """One scale, row by row, so that no detail image is ever stored.
+    image: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    step: int,
+    low_start: int,
+    high_start: int,
+    cell: int,
+    coarser: np.ndarray,
+    peak: np.ndarray,
+    energy: np.ndarray,
+    top: int,
+    bottom: int,
+) -> None:
+    """Compute one scale row by row, so that no detail image is ever stored.
 
     `rows` and `columns` index the symmetric extension; the filters start at `*_start` in it.
     """

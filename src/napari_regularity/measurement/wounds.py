@@ -6,27 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-_MAX_OF_THE_CLASS = 0.6
+_MIN_SHARE_OF_CLASS = 0.6
 _RIM = 0.03  # of a side: labels may end this far short of the image's edge
 _WIDENING = 0.25  # of the first width, on each side: a wound may gape or drift a little
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Where a band lies in the first frame."""
+    """The place and the length of a band in the first frame."""
 
     within: np.ndarray  # bool, a pixel each; later frames count here only
     length: float
 
     @classmethod
     def find(cls, inside: np.ndarray, spacing: tuple[float, float]) -> "Band | None":
-        """A band joins two opposite sides, touches no other, and is most of its class."""
+        """Find the band in the mask of a class, or return None if it has none.
+
+        A band joins two opposite sides, touches no other, and is most of its class.
+        """
         pieces, count = ndimage.label(inside)
         if not count:
             return None
         sizes = np.bincount(pieces.ravel())[1:]
         piece = pieces == sizes.argmax() + 1
-        if sizes.max() < _MAX_OF_THE_CLASS * sizes.sum():
+        if sizes.max() < _MIN_SHARE_OF_CLASS * sizes.sum():
             return None
         for axis in (0, 1):
             upright = piece.swapaxes(0, axis)
@@ -38,26 +41,26 @@ class Band:
         return None
 
     def widths(self, frames: Iterable[np.ndarray], pixel_area: float) -> np.ndarray:
-        """The mean width in each frame: the area left over the length, also once it has bridges."""
+        """Return the mean width in each frame: area over length, also once the band has bridges."""
         counts = [np.count_nonzero(inside & self.within) for inside in frames]
         return np.array(counts) * pixel_area / self.length
 
 
 def closing_rate(times: np.ndarray, widths: np.ndarray) -> float:
-    """How fast the width falls, by least squares, while it is over 5 % of the first."""
+    """Return how fast the width falls, by least squares, while it is over 5 % of the first."""
     is_open = np.logical_and.accumulate(widths > 0.05 * widths[0])
     count = max(2, int(is_open.sum()))
     return -float(np.polyfit(times[:count], widths[:count], 1)[0])
 
 
 def _touches(piece: np.ndarray) -> int:
-    """How many of the top and the bottom."""
+    """Count how many of the top and the bottom edge the piece touches."""
     rim = max(1, round(_RIM * len(piece)))
     return int(piece[:rim].any()) + int(piece[-rim:].any())
 
 
 def _envelope(piece: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of a band from top to bottom: its widened outline, and its columns for each row."""
+    """Return the widened outline of an upright band, and its slope in columns for each row."""
     rows = np.flatnonzero(piece.any(axis=1))
     left, right = piece[rows].argmax(axis=1), piece.shape[1] - piece[rows, ::-1].argmax(axis=1)
     margin = _WIDENING * np.mean(right - left)

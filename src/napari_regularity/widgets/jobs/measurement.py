@@ -16,13 +16,9 @@ from napari_regularity.measurement.labels import (
     connected_pieces,
     open_objects,
 )
-from napari_regularity.measurement.objects import (
-    Measurement,
-    MeasureSettings,
-    measure_objects,
-    to_physical_units,
-)
+from napari_regularity.measurement.objects import Measurement, MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.units import to_physical_units
 from napari_regularity.tiling import TileIndex, TileLayout, tiled_array
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.layers.annotations import ShapesAnnotation
