@@ -2,6 +2,8 @@
 
 from .api import estimate_regularity, measure, segment, train
 from .exceptions import RegularityWarning
+from .files.annotations import read_labels
+from .files.reading import read_image
 from .files.settings import load_settings, save_settings
 from .measurement.assessment import Assessment, assess, misclassification
 from .pipeline.classes import Classes
@@ -19,6 +21,8 @@ __all__ = [
     "measure",
     "misclassification",
     "phantom",
+    "read_image",
+    "read_labels",
     "save_settings",
     "segment",
     "synthesize",

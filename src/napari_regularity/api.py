@@ -12,6 +12,9 @@ from napari_regularity.checks import explicit_arguments, mark_default
 from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, Scales
 from napari_regularity.exceptions import emit_warnings
+from napari_regularity.files.annotations import Annotation
+from napari_regularity.files.arguments import measuring_scale, unpack_image, unpack_labels
+from napari_regularity.files.image import ImageFile
 from napari_regularity.images.source import (
     Array,
     ImageLike,
@@ -27,7 +30,7 @@ from napari_regularity.pipeline.result import Segmentation
 
 
 def estimate_regularity(
-    image: ImageLike,
+    image: ImageLike | ImageFile,
     *,
     denoise: Literal["tv", "tgv"] | None = None,
     smoothness: float | None = None,
@@ -37,7 +40,7 @@ def estimate_regularity(
     weighting: str = "count",
     quantity: str = "leaders",
     calibrate: bool = True,
-    mask: ImageLike | None = None,
+    mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
     channel: int | None = None,
 ) -> Array:
@@ -52,6 +55,7 @@ def estimate_regularity(
     image
         Real numbers, in a NumPy, Dask or Zarr array. Axes before the last two are a stack of
         planes. NaN, infinities, masked entries and flat areas are missing.
+        An image from `read_image` brings its channels, missing pixels and pixel size along.
     denoise
         ``"tv"``, total variation, suits regions of one h each. ``"tgv"``, total generalized
         variation, also follows an h that varies smoothly, and leaves no stairs on it.
@@ -92,21 +96,22 @@ def estimate_regularity(
         calibrate=calibrate, channel=channel,
     )  # fmt: skip
     denoiser = Denoiser(denoise, smoothness)
-    h, _, warnings = Pipeline(image, mask, channel_axis).estimate(settings, denoiser)
+    pipeline = Pipeline(*unpack_image(image, mask, channel_axis, channel=settings.channel))
+    h, _, warnings = pipeline.estimate(settings, denoiser)
     emit_warnings(warnings)
     return h
 
 
 def segment(
-    image: ImageLike,
+    image: ImageLike | ImageFile,
     n_classes: int | Literal["auto"] = mark_default(2),
     *,
     method: str = mark_default("tv"),
     smoothness: float | None = mark_default(None),
-    mask: ImageLike | None = None,
+    mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
     channel: int | None = mark_default(None),
-    scribbles: ImageLike | None = None,
+    scribbles: ImageLike | Annotation | None = None,
     brightness: bool = mark_default(False),
     orientation: bool = mark_default(True),
     thresholds: Sequence[float] | None = mark_default(None),
@@ -213,9 +218,12 @@ def segment(
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes.fitted.settings.method)
     settings = make_settings(**arguments)
+    image, mask, channel_axis, pixel_size, channel_names = unpack_image(
+        image, mask, channel_axis, pixel_size, channel_names, channel=settings.channel
+    )
     mask, scribbles = (
         broadcast_over_planes(name, array, image, channel_axis, settings.linked_axes)
-        for name, array in (("mask", mask), ("scribbles", scribbles))
+        for name, array in (("mask", mask), ("scribbles", unpack_labels(scribbles)))
     )
     pipeline = Pipeline(image, mask, channel_axis, pixel_size, channel_names)
     result = pipeline.segment(settings, scribbles, classes)
@@ -224,13 +232,13 @@ def segment(
 
 
 def train(
-    images: Sequence[ImageLike],
-    scribbles: Sequence[ImageLike | None],
+    images: Sequence[ImageLike | ImageFile],
+    scribbles: Sequence[ImageLike | Annotation | None],
     channel_axis: int | Sequence[int | None] | None = None,
     features: str = mark_default("wavelet"),
     *,
     intensity: str = mark_default("relative"),
-    masks: Sequence[ImageLike | None] | None = None,
+    masks: Sequence[ImageLike | Annotation | None] | None = None,
     pixel_size: str | float | Sequence[str | float | None] | None = None,
     channel_names: Sequence[str] | Sequence[Sequence[str] | None] | None = None,
     adding_to: Classes | None = None,
@@ -284,9 +292,9 @@ def train(
         _for_each("channel_names", names, count),
     )
     painted: list[ScribbledImage] = []
-    for number, strokes in enumerate(_for_each("scribbles", scribbles, count)):
+    for number, strokes in enumerate(map(unpack_labels, _for_each("scribbles", scribbles, count))):
         with _naming(number):
-            pipeline = Pipeline(*(column[number] for column in columns))
+            pipeline = Pipeline(*unpack_image(*(column[number] for column in columns)))
             if strokes is not None:
                 painted.append(
                     (pipeline, broadcast_to_image("scribbles", strokes, pipeline.source.shape))
@@ -322,10 +330,10 @@ def _naming(number: int) -> Iterator[None]:
 
 
 def measure(
-    image: ImageLike,
-    labels: ImageLike | Sequence[ArrayLike],
+    image: ImageLike | ImageFile,
+    labels: ImageLike | Annotation | Sequence[ArrayLike],
     spacing: ArrayLike | None = None,
-    mask: ImageLike | None = None,
+    mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
     correct: bool = False,
     *,
@@ -391,8 +399,13 @@ def measure(
         wavelet=wavelet, scales=scales, channel=channel, correct=correct, noise=noise,
         per_channel=per_channel, per_plane=per_plane,
     )  # fmt: skip
+    areas = None
+    if isinstance(image, ImageFile) and spacing is None:
+        spacing, areas = measuring_scale(image)
+    image, mask, channel_axis, *_ = unpack_image(image, mask, channel_axis, channel=channel)
+    objects = labels.objects if isinstance(labels, Annotation) else labels
     found = measure_objects(
-        image, labels, settings, spacing=spacing, mask=mask, channel_axis=channel_axis
+        image, objects, settings, spacing=spacing, mask=mask, channel_axis=channel_axis, areas=areas
     )
     emit_warnings(found.warnings)
     return found.table

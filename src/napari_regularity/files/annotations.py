@@ -1,13 +1,15 @@
 """A file of labels or polygons, laid on an image's pixels: strokes, a mask or a truth."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
+from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import ImageFile, import_optional, is_large
 from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.polygons import is_polygons, read_polygons
@@ -15,6 +17,7 @@ from napari_regularity.files.reading import read_label_file
 from napari_regularity.images.geometry import Georeference
 from napari_regularity.images.source import Array, load_array
 from napari_regularity.measurement.assessment import colours_to_labels
+from napari_regularity.measurement.labels import ObjectsLike, Outline
 
 _SAME = 1e-3  # of a pixel
 
@@ -26,6 +29,56 @@ class Annotation:
     values: Array  # 0 where they are not `known`
     known: Array | None = None  # false at the file's nodata, and where it does not reach
     names: Mapping[int, str] = field(default_factory=dict)
+    outlines: Sequence[Outline] | None = None  # of a file of polygons
+    covered: Array | None = None  # by any polygon, with or without a class
+
+    @property
+    def data(self) -> Array:
+        """The label of each pixel, which is 0 where there is none."""
+        return self.values
+
+    @property
+    def mask(self) -> Array:
+        """True wherever the file marks anything."""
+        return (self.values if self.covered is None else self.covered) != 0
+
+    @property
+    def objects(self) -> ObjectsLike:
+        """What `measure` gives a row each: the labels, or the polygons in their order."""
+        return self.values if self.outlines is None else self.outlines
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+
+def read_labels(path: PathLike, like: ImageFile | None = None) -> Annotation:
+    """Read a file of labels or polygons, and lay it on the image `like`.
+
+    The result serves as the `scribbles` or the `mask` of `segment`, or as the `labels` of
+    `measure`. Its `data` holds a label for each pixel, and its `names` those of the classes.
+    """
+    path = Path(path)
+    if not is_polygons(path):
+        if like is None:
+            like = read_label_file(path, lazy=True)
+        return read_annotation(path, like)
+    if like is None:
+        raise ValueError(f"{path.name} holds polygons. Give the image that they lie on as like.")
+    polygons = read_polygons(path)
+    has_classes = any(feature.name for feature in polygons.features)
+    annotation = read_annotation(path, like, polygons.labels() if has_classes else None)
+    shapes = polygons.in_pixels(like.shape, like.grid)
+    axes = ["z" if axis.name == "q" else axis.name for axis in like.grid.axes[:-2]]
+    outlines = [
+        Outline(
+            [ring[:, ::-1] - 0.5 for ring in shape.rings],
+            tuple(dict(feature.plane).get(axis, 0) for axis in axes) if feature.plane else (),
+        )
+        for feature, shape in zip(polygons.features, shapes, strict=True)
+        if shape.is_filled
+    ]
+    covered = polygons.rasterize(like.shape, like.grid)
+    return replace(annotation, outlines=outlines, covered=covered)
 
 
 def read_annotation(
