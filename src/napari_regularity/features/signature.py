@@ -18,15 +18,15 @@ from napari_regularity.progress import checkpoint
 STEPS_PER_CELL = 4
 _MAX_COMPONENTS = 64
 _FLOOR = np.float32(1e-6)  # of the energy of a typical difference; keeps log(0) out
-_DIFFERENCES = 16384
+_SAMPLE_SIZE = 16384  # pixels from which the principal components are estimated
 _BLUR_RATIO = 1.6  # under an octave, since a Gaussian reaches further than a wavelet
-_SPILL = 0.3
-_RIM_TRUST = 0.1
+_NEIGHBOUR_SHARE = 0.3
+_RIM_WEIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelPCA:
-    """Takes channels in their original units to components: ``mixing @ (channels - origin)``.
+    """A map from channels in their original units to components: ``mixing @ (channels - origin)``.
 
     The components are uncorrelated, and neighbouring pixels differ by about 1 in each.
     """
@@ -37,16 +37,18 @@ class ChannelPCA:
 
 
 def sampling_step(scales: tuple[int, int]) -> int:
+    """Return the side in pixels of one step, which doubles with each scale that is skipped."""
     return 2 ** (scales[0] - 1)
 
 
 def fit_channel_pca(planes: Sequence[Plane], step: int) -> ChannelPCA:
-    """Principal components of the differences between neighbours. Repeated channels drop out.
+    """Find the principal components of the differences between pixels that are `step` apart.
 
-    The energies of red, green and blue all measure luminance and hide the texture of the colour.
-    Channels that are unrelated already, such as two stains, are only scaled.
+    The energies of red, green and blue all measure luminance and hide the texture of the colour,
+    which the components bring out. Repeated channels drop out. Channels that are uncorrelated
+    already, such as two stains, are only scaled.
     """
-    stride = int(np.sqrt(sum(plane.valid.sum() for plane in planes) / _DIFFERENCES)) | 1
+    stride = int(np.sqrt(sum(plane.valid.sum() for plane in planes) / _SAMPLE_SIZE)) | 1
     differences = np.concatenate([_differences(plane, step, stride) for plane in planes], axis=1)
     if not differences.any():  # a lattice can miss every edge of a drawing
         differences = np.concatenate([_differences(plane, step, 1) for plane in planes], axis=1)
@@ -57,9 +59,9 @@ def fit_channel_pca(planes: Sequence[Plane], step: int) -> ChannelPCA:
     related = np.abs(covariance - np.diag(variances)) > 0.5 * np.sqrt(np.outer(*[variances] * 2))
     if related.any() or len(units) > _MAX_COMPONENTS:
         variances, axes = np.linalg.eigh(covariance)
-    kept = np.argsort(-variances, kind="stable")[:_MAX_COMPONENTS]
-    kept = kept[variances[kept] > 1e-7 * variances.max()]
-    mixing = (axes[:, kept] / np.sqrt(variances[kept])).T / units if len(kept) else axes[:1]
+    order = np.argsort(-variances, kind="stable")[:_MAX_COMPONENTS]
+    order = order[variances[order] > 1e-7 * variances.max()]
+    mixing = (axes[:, order] / np.sqrt(variances[order])).T / units if len(order) else axes[:1]
     origin = max(planes, key=lambda plane: plane.valid.sum()).offset
     first = [
         mixing[0] * plane.gain @ plane.values[:, ::stride, ::stride].reshape(len(units), -1)
@@ -69,16 +71,19 @@ def fit_channel_pca(planes: Sequence[Plane], step: int) -> ChannelPCA:
     return ChannelPCA(mixing, origin, np.quantile(np.concatenate(first), [0.002, 0.998]))
 
 
-def project_channels(plane: Plane, palette: ChannelPCA) -> tuple[np.ndarray, np.ndarray]:
-    """Float32 (components, rows, columns) less a level each, and those levels."""
-    mixing = (palette.mixing * plane.gain).astype(np.float32)
+def project_channels(plane: Plane, pca: ChannelPCA) -> tuple[np.ndarray, np.ndarray]:
+    """Return a plane's components as float32 (components, rows, columns), and their offsets.
+
+    The offsets are left out of the pixels, where they would swallow the texture in float32.
+    """
+    mixing = (pca.mixing * plane.gain).astype(np.float32)
     values = np.einsum("kc,cyx->kyx", mixing, plane.values)
     np.clip(values, -1e8, 1e8, out=values)  # so that powers of a hot pixel stay finite
-    return values, palette.mixing @ (plane.offset - palette.origin)
+    return values, pca.mixing @ (plane.offset - pca.origin)
 
 
 def block_means(values: np.ndarray, size: int) -> np.ndarray:
-    """Means over blocks of the last two axes. Blocks at the far edges may be partial."""
+    """Average over square blocks of the last two axes. Blocks at the far edges may be partial."""
     if size == 1:
         return values
     rows, columns = (np.minimum(size, n - np.arange(0, n, size)) for n in values.shape[-2:])
@@ -88,9 +93,11 @@ def block_means(values: np.ndarray, size: int) -> np.ndarray:
 def signature_features(
     values: np.ndarray, wavelet: str, scales: tuple[int, int], *, orientation: bool
 ) -> np.ndarray:
-    """The float32 (features, rows, columns) of the components `values`.
+    """Return the log energies in each cell of `values`, as float32 (features, rows, columns).
 
-    Each component has three features for each scale. With `orientation`, four more follow.
+    `values` is (components, rows, columns), and each component has three features for each scale.
+    With `orientation` they are the wavelet's three bands, and four diagonal energies of the first
+    component follow. Without it, they are invariant to rotation.
     """
     step = sampling_step(scales)
     energies: list[np.ndarray] = []
@@ -106,23 +113,24 @@ def signature_features(
     # the neighbours' energy steadies it.
     bands = np.concatenate(energies)
     for band in bands:
-        band += np.float32(_SPILL) * (box_blur(band, 1) - band)
+        band += np.float32(_NEIGHBOUR_SHARE) * (box_blur(band, 1) - band)
     return np.log(np.maximum(bands, 0) + _FLOOR)
 
 
 def append_brightness(
-    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, palette: ChannelPCA
+    features: np.ndarray, colours: np.ndarray, flat: np.ndarray, pca: ChannelPCA
 ) -> np.ndarray:
-    """Add three features of context and tone, then the cell means of `colours` (two to a cell).
+    """Append three features of context and tone, and then the mean colour of each cell.
 
-    The context is the energy around a cell: a lawn between houses is no meadow. The tones are the
-    logarithms of the distances from black and from white, which spread out water and cloud. Cells
-    that are `flat` get no energy at all, or the edge of a saturated area would reach far in.
+    `colours` has the components on a grid twice as fine as the cells. The context is the energy
+    around a cell: a lawn between houses is no meadow. The tones are the logarithms of the
+    distances from black and from white, which spread out water and cloud. Cells that are `flat`
+    get no energy at all, or the edge of a saturated area would reach far in.
     """
     context = blur(features[:3].mean(axis=0), 2)
     energies = np.where(flat, np.log(_FLOOR), np.concatenate([features, context[None]]))
     means = block_means(colours, 2)
-    low, high = map(float, palette.span)
+    low, high = map(float, pca.span)
     tone = np.clip((means[:1] - low) / max(high - low, 1), 0, 1)
     return np.concatenate([energies, np.log(tone + 0.03), np.log(1.03 - tone), means])
 
@@ -130,10 +138,10 @@ def append_brightness(
 def power_law_basis(
     n_components: int, scales: tuple[int, int], *, orientation: bool, brightness: bool
 ) -> np.ndarray:
-    """As columns, how the signature moves with each component's contrast, h and anisotropy.
+    """Return, as columns, how the features move with each component's contrast, h and anisotropy.
 
-    Anisotropy moves the third band of every scale against the other two.
-    Each feature that `brightness` adds is a column of its own.
+    Anisotropy moves the third band of every scale against the other two. Each feature that
+    `brightness` adds is a column of its own.
     """
     octaves = np.tile(np.repeat(np.arange(scales[1] - scales[0] + 1), 3), n_components)
     n_bands = len(octaves)
@@ -147,7 +155,7 @@ def power_law_basis(
 
 
 def cell_weights(valid: np.ndarray, cell: int) -> np.ndarray:
-    """How far each cell's signature can be believed: 0 in a gap, little on its rim, else 1.
+    """Return the weight of each cell's features: 0 in a gap, little on its rim, and else 1.
 
     The filters of a cell on the rim see the filling of the gap, which has a texture of its own,
     as has the mirror at the image's edge. Single missing pixels make no rim.
@@ -156,35 +164,35 @@ def cell_weights(valid: np.ndarray, cell: int) -> np.ndarray:
     rim = ndimage.maximum_filter(present < 0.5, size=3, mode="constant", cval=True) | (
         present < 0.75
     )
-    return np.where(rim, np.float32(_RIM_TRUST) * present, np.float32(1))
+    return np.where(rim, np.float32(_RIM_WEIGHT) * present, np.float32(1))
 
 
 def _differences(plane: Plane, step: int, stride: int) -> np.ndarray:
     here, there = slice(None, -step, stride), slice(step, None, stride)
-    found = []
+    differences = []
     for other in ((here, there), (there, here)):
         usable = plane.valid[here, here] & plane.valid[other] & ~plane.flat[other]
-        found.append((plane.values[:, *other] - plane.values[:, here, here])[:, usable])
-    return np.concatenate(found, axis=1) * plane.gain[:, None]
+        differences.append((plane.values[:, *other] - plane.values[:, here, here])[:, usable])
+    return np.concatenate(differences, axis=1) * plane.gain[:, None]
 
 
 def _diagonal_energies(image: np.ndarray) -> Iterator[np.ndarray]:
-    """Second differences along each diagonal, at the two finest scales.
+    """Yield the energy of second differences along each diagonal, at the two finest scales.
 
     A separable wavelet has one band for both diagonals, so it takes a twill for its mirror image.
     """
     for size in (1, 2):
         coarse = block_means(image, size)
         around, twice = np.pad(coarse, 1, "symmetric"), 2 * coarse
-        for ahead, behind in (
+        for forward, backward in (
             (around[2:, 2:], around[:-2, :-2]),
             (around[2:, :-2], around[:-2, 2:]),
         ):
-            yield block_means((ahead + behind - twice) ** 2, STEPS_PER_CELL // size)[None]
+            yield block_means((forward + backward - twice) ** 2, STEPS_PER_CELL // size)[None]
 
 
 def _isotropic_energies(image: np.ndarray, n_scales: int) -> Iterator[np.ndarray]:
-    """Energies that a rotation leaves alone, from the Hessian H of the image under Gaussian blurs.
+    """Yield rotation-invariant energies of the Hessian H of the image, for each Gaussian blur.
 
     They are the mean of (trace H)² and the two eigenvalues of the mean of H², which tell stripes
     from blobs. A separable wavelet will not do: its sum over orientations still shifts by half an
@@ -206,7 +214,10 @@ def _isotropic_energies(image: np.ndarray, n_scales: int) -> Iterator[np.ndarray
 
 
 def _gaussian_derivatives(sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Orders 0 to 2. Unlike SciPy's, the second sums to zero, so brightness does not leak in."""
+    """Return a Gaussian's kernel and those of its first two derivatives.
+
+    Unlike SciPy's, the second sums to zero, so brightness does not leak in.
+    """
     radius = int(3.5 * sigma + 1)
     position = np.arange(-radius, radius + 1) / sigma
     blur = np.exp(-(position**2) / 2)

@@ -26,11 +26,23 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature.gaussians import argmax_labels, relative_costs
 
 _FLOOR = 0.05  # of the usual step between pixels; keeps log(0) out
+# The Potts weight for each cue. These were tuned on real images of nine kinds.
+_SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
+_BROAD_RADIUS = 3  # cells
+_MIN_HUE = 0.01  # of the exposure's span
+_SAMPLE_SIZE = 4096  # cells that k-means is fitted on
+_NUM_ITER = 16
+_TOLERANCE = 5e-3
+_MAX_COUNTED = 8  # classes
+_VARIANCE_CUT = 4  # how many times a further class must lower the variance within classes
 
 
 @dataclass(frozen=True, eq=False)
 class ColourContrast:
-    """Float32 (layers, rows, columns), in units of an exposure."""
+    """The colour and contrast of each cell, relative to the image's exposure.
+
+    Both are float32 (layers, rows, columns).
+    """
 
     colours: np.ndarray  # a layer for each channel
     contrasts: np.ndarray  # the log energy of the two finest scales
@@ -39,6 +51,7 @@ class ColourContrast:
 
 
 def colour_contrast_features(plane: Plane, leaders: Leaders, exposure: Exposure) -> ColourContrast:
+    """Measure the mean colour and the fine contrast in cells twice as wide as the leaders' grid."""
     cell = 2 * leaders.analysis.cell
     gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
@@ -53,18 +66,10 @@ def colour_contrast_features(plane: Plane, leaders: Leaders, exposure: Exposure)
     return ColourContrast(colours, np.log(energy + np.float32(_FLOOR**2)), present, pool)
 
 
-# These were tuned on real images of nine kinds; see docs/auto.md.
-_SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
-_BROAD_RADIUS = 3
-_MIN_HUE = 0.01  # of the exposure's span
-_POINTS = 4096
-_STEPS = 16
-_TOLERANCE = 5e-3
-_MAX_COUNTED, _VARIANCE_CUT = 8, 4
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KMeansModel(Model):
+    """The centres of the classes, in the features of one cue."""
+
     centres: np.ndarray  # (classes, features)
     weights: np.ndarray  # of each feature's squared distance
 
@@ -77,25 +82,29 @@ class KMeansModel(Model):
 
 
 class Clusters(Algorithm[KMeansModel]):
+    """K-means on the cells' features, with the squared distances as costs of a Potts model."""
+
     def fit(self, training: TrainingData, settings: Settings) -> KMeansModel:
         cue = settings[CUE]
         if cue == "hue" and len(training.patches[0].plane.values) == 1:
             raise ValueError("One channel has no hue. Split by colour or brightness instead.")
-        points, painted = _points(training, cue)
+        points, scribbled = _sample_points(training, cue)
         units = points.std(axis=0) + 1e-6
         if cue == "both":  # the channels count as much together as the two contrasts
             units[:-2] *= np.sqrt((len(units) - 2) / 2)
         if cue == "hue":
             units[:] = units.mean()
         points /= units
-        if painted:
-            centres = np.array([own.mean(axis=0) / units for own in painted])
+        if scribbled:
+            centres = np.array([features.mean(axis=0) / units for features in scribbled])
         elif settings.n_classes == "auto":
-            centres = _counted(points, is_homogeneous([p.leaders for p in training.patches]))
+            centres = _k_means_of_best_count(
+                points, is_homogeneous([p.leaders for p in training.patches])
+            )
         else:
             centres = _k_means(points, settings.n_classes)
         smoothness = _SMOOTHNESS[cue] if settings.smoothness is None else settings.smoothness
-        weights = 1 / (2 * max(_within(points, centres), 1e-4) * units**2)
+        weights = 1 / (2 * max(_inertia(points, centres), 1e-4) * units**2)
         return KMeansModel(
             n_classes=len(centres), smoothness=smoothness, centres=centres * units, weights=weights
         )
@@ -103,11 +112,11 @@ class Clusters(Algorithm[KMeansModel]):
     def label(
         self, patch: Patch, model: KMeansModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return patch.compute_on_stack(_labels, model, settings[CUE])
+        return patch.compute_on_stack(_label_stack, model, settings[CUE])
 
     def costs(self, patch: Patch, model: KMeansModel, settings: Settings) -> np.ndarray:
         height, width = patch.leaders.data_weight.shape
-        costs = _costs(patch, model, settings[CUE])
+        costs = _cell_costs(patch, model, settings[CUE])
         return np.stack([upsample_cells(4 * layer, 2, (height, width)) for layer in costs])
 
     def overlap(self, model: KMeansModel, analysis: WaveletParameters) -> float:
@@ -132,98 +141,106 @@ class Clusters(Algorithm[KMeansModel]):
 
 
 def cached_features(patch: Patch) -> ColourContrast:
+    """Return the colour and contrast of a patch, which are computed once."""
     return patch.cache.call(colour_contrast_features, patch.plane, patch.leaders, patch.exposure)
 
 
 def cue_layers(patch: Patch, cue: str) -> np.ndarray:
-    """(layers, rows, columns) of cells."""
-    return patch.cache.recall((_layers, cue), (), lambda: _layers(patch, cue))
+    """Return the features that a cue clusters, as (layers, rows, columns) of cells."""
+    return patch.cache.recall((_compute_cue, cue), (), lambda: _compute_cue(patch, cue))
 
 
 def has_hue(patches: Sequence[Patch]) -> bool:
-    """False also for a grey image that was saved in three channels."""
+    """Return whether the hue varies. It does not in a grey image saved in three channels."""
     return any(
         len(patch.plane.values) > 1 and cue_layers(patch, "hue").std() > _MIN_HUE
         for patch in patches
     )
 
 
-def _layers(patch: Patch, cue: str) -> np.ndarray:
-    plain = cached_features(patch)
+def _compute_cue(patch: Patch, cue: str) -> np.ndarray:
+    features = cached_features(patch)
     if cue == "colour":
-        return plain.colours
+        return features.colours
     if cue == "hue":
-        return np.stack([plain.pool(c, 1) for c in plain.colours - plain.colours.mean(axis=0)])
+        return np.stack(
+            [features.pool(c, 1) for c in features.colours - features.colours.mean(axis=0)]
+        )
     if cue == "broad":  # a few strong edges make an area busy, so the energies are pooled first
-        logs = (np.log(np.maximum(plain.pool(np.exp(c), 1), 1e-9)) for c in plain.contrasts)
-        return np.stack([plain.pool(layer, _BROAD_RADIUS) for layer in logs])
-    contrasts = np.stack([plain.pool(layer, 1) for layer in plain.contrasts])
-    return contrasts if cue == "contrast" else np.concatenate([plain.colours, contrasts])
+        logs = (np.log(np.maximum(features.pool(np.exp(c), 1), 1e-9)) for c in features.contrasts)
+        return np.stack([features.pool(layer, _BROAD_RADIUS) for layer in logs])
+    contrasts = np.stack([features.pool(layer, 1) for layer in features.contrasts])
+    return contrasts if cue == "contrast" else np.concatenate([features.colours, contrasts])
 
 
-def _points(training: TrainingData, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Some cells as rows, and those under the strokes of each class."""
-    points, painted, classes = [], [], []
+def _sample_points(training: TrainingData, cue: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the features of a lattice of cells as rows, and those under each class's scribbles."""
+    points, scribbled, classes = [], [], []
     for patch, seeds in zip(training.patches, training.seeds, strict=True):
         layers, present = cue_layers(patch, cue), cached_features(patch).present
         usable = present >= present.max() / 2
-        stride = int(np.sqrt(usable.sum() * len(training.patches) / _POINTS)) or 1
+        stride = int(np.sqrt(usable.sum() * len(training.patches) / _SAMPLE_SIZE)) or 1
         stride = stride if usable[::stride, ::stride].any() else 1
         points.append(layers[:, ::stride, ::stride][:, usable[::stride, ::stride]].T)
         if seeds is not None:
             rows, columns = np.nonzero(seeds)
             cell = 2 * training.analysis.cell
-            painted.append(layers[:, rows // cell, columns // cell].T)
+            scribbled.append(layers[:, rows // cell, columns // cell].T)
             classes.append(seeds[rows, columns])
-    if not painted:
+    if not scribbled:
         return np.concatenate(points, dtype=np.float64), []
-    under, numbers = np.concatenate(painted), np.concatenate(classes)
-    return np.concatenate(points, dtype=np.float64), [
-        under[numbers == n] for n in np.unique(numbers)
-    ]
+    under, numbers = np.concatenate(scribbled), np.concatenate(classes)
+    by_class = [under[numbers == n] for n in np.unique(numbers)]
+    return np.concatenate(points, dtype=np.float64), by_class
 
 
 def _k_means(points: np.ndarray, count: int) -> np.ndarray:
-    """From centres that lie evenly along the first principal axis, so nothing is random."""
+    """Run Lloyd's algorithm from centres along the first principal axis, so nothing is random."""
     middle = points.mean(axis=0)
     axis = np.linalg.eigh(np.atleast_2d(np.cov(points.T, bias=True)))[1][:, -1]
     low, high = np.quantile((points - middle) @ axis, [0.02, 0.98])
     centres = middle + np.linspace(low, high, 2 * count + 1)[1::2, None] * axis
-    for _ in range(_STEPS):
-        member = _squares(points, centres).argmin(axis=1) == np.arange(count)[:, None]
+    for _ in range(_NUM_ITER):
+        member = _squared_distances(points, centres).argmin(axis=1) == np.arange(count)[:, None]
         sizes = member.sum(axis=1, keepdims=True)
         centres = np.where(sizes, member @ points / np.maximum(sizes, 1), centres)
     return centres
 
 
-def _counted(points: np.ndarray, is_one_texture: bool) -> np.ndarray:
-    """The most centres that still cut the variance within classes sharply."""
+def _k_means_of_best_count(points: np.ndarray, is_one_texture: bool) -> np.ndarray:
+    """Return the most centres that still cut the variance within classes sharply."""
     tried = [_k_means(points, count) for count in range(1, _MAX_COUNTED + 1)]
-    within = [_within(points, centres) for centres in tried]
+    within = [_inertia(points, centres) for centres in tried]
     sharp = [n for n in range(1, len(tried)) if within[n] * _VARIANCE_CUT < within[n - 1]]
     return tried[max(sharp, default=0 if is_one_texture else 1)]
 
 
-def _squares(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The squared distances, less that of each point from 0."""
+def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Return the squared distance of each point from each centre, less that from the origin."""
     return np.square(centres).sum(axis=1) - 2 * points @ centres.T
 
 
-def _within(points: np.ndarray, centres: np.ndarray) -> float:
-    return float(np.mean(_squares(points, centres).min(axis=1) + np.square(points).sum(axis=1)))
+def _inertia(points: np.ndarray, centres: np.ndarray) -> float:
+    """Return the mean squared distance of the points from their nearest centres."""
+    return float(
+        np.mean(_squared_distances(points, centres).min(axis=1) + np.square(points).sum(axis=1))
+    )
 
 
-def _labels(stack: Stack[Patch], model: KMeansModel, cue: str) -> list[np.ndarray]:
-    costs = stack.each(lambda patch: _costs(patch, model, cue))
+def _label_stack(stack: Stack[Patch], model: KMeansModel, cue: str) -> list[np.ndarray]:
+    costs = stack.each(lambda patch: _cell_costs(patch, model, cue))
     cell, shape = 2 * stack.patches[0].leaders.analysis.cell, stack.patches[0].plane.shape
-    tied = stack.tied_by(costs, [cached_features(patch).present for patch in stack.patches], cell)
-    found = tied.partition(costs, cell, model.smoothness, _TOLERANCE).shares
+    coupled = stack.tied_by(
+        costs, [cached_features(patch).present for patch in stack.patches], cell
+    )
+    solutions = coupled.partition(costs, cell, model.smoothness, _TOLERANCE).shares
     return [
-        argmax_labels(upsample_cells(share, cell, shape) for share in shares) for shares in found
+        argmax_labels(upsample_cells(share, cell, shape) for share in shares)
+        for shares in solutions
     ]
 
 
-def _costs(patch: Patch, model: KMeansModel, cue: str) -> np.ndarray:
+def _cell_costs(patch: Patch, model: KMeansModel, cue: str) -> np.ndarray:
     layers, weights = cue_layers(patch, cue), model.weights.astype(np.float32)
     if len(layers) != len(weights):
         raise ValueError("The saved classes are damaged: they have another number of features.")

@@ -1,4 +1,4 @@
-"""`multifractal`: classes that differ in c2, numbered from the most even to the most bursty.
+"""The method `multifractal`: classes that differ in c2, numbered from even to bursty.
 
 It is `tv` on another map. In place of the slopes, it denoises and cuts the local spread of the
 finest log amplitude, which tells c2 from far fewer pixels than the variances of leaders do.
@@ -26,8 +26,10 @@ from napari_regularity.methods.settings import Settings
 
 
 class Multifractal(Algorithm[ThresholdModel]):
+    """Total-variation denoising and thresholding of the local spread of log amplitudes."""
+
     def fit(self, training: TrainingData, settings: Settings) -> ThresholdModel:
-        spreads = training.cached(_training_of_spreads)
+        spreads = training.cached(_spread_training_data)
         if settings.n_classes == "auto" and has_uniform_intermittency(
             [p.leaders for p in training.patches]
         ):
@@ -37,10 +39,10 @@ class Multifractal(Algorithm[ThresholdModel]):
     def label(
         self, patch: Patch, model: ThresholdModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
-        return TV.label(patch.compute_on_stack(_spreads), model, settings, seeds)
+        return TV.label(patch.compute_on_stack(_spread_patches), model, settings, seeds)
 
     def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
-        return model.costs(patch.compute_on_stack(_spreads))
+        return model.costs(patch.compute_on_stack(_spread_patches))
 
     def overlap(self, model: ThresholdModel, analysis: WaveletParameters) -> float:
         return TV.overlap(model, analysis) + FAR * analysis.cell
@@ -52,22 +54,21 @@ class Multifractal(Algorithm[ThresholdModel]):
         return TV.least_area(model, analysis)
 
 
-def _training_of_spreads(training: TrainingData) -> TrainingData:
+def _spread_training_data(training: TrainingData) -> TrainingData:
     return TrainingData(
-        [patch.compute_on_stack(_spreads) for patch in training.patches], training.seeds
+        [patch.compute_on_stack(_spread_patches) for patch in training.patches], training.seeds
     )
 
 
-def _spreads(stack: Stack[Patch]) -> list[Patch]:
-    patches = stack.each(lambda patch: patch.cached(_with_spreads))
-    return (
-        patches
-        if stack.coupling is None
-        else stack_members(Stack(patches, stack.coupling, stack.loosens))
-    )
+def _spread_patches(stack: Stack[Patch]) -> list[Patch]:
+    patches = stack.each(lambda patch: patch.cached(_spread_patch))
+    if stack.coupling is None:
+        return patches
+    return stack_members(Stack(patches, stack.coupling, stack.loosens))
 
 
-def _with_spreads(patch: Patch) -> Patch:
+def _spread_patch(patch: Patch) -> Patch:
+    """Return a copy of the patch that has the local spread in place of its slopes."""
     spread, data_weight = local_spread(patch.leaders)
     if not data_weight.any():  # data too scattered for any pair
         data_weight = patch.leaders.data_weight

@@ -1,1 +1,1 @@
-"""`signature`: classes that differ in any scale, orientation or channel, not in h alone."""
+"""The method `signature`: classes that differ in any scale, orientation or channel."""

@@ -1,6 +1,6 @@
-"""The model of `signature`, with the autoregressive predictors that place its borders.
+"""The model of `signature`, the features that it reads, and the predictors that place its borders.
 
-Wavelet energies spill over a border, the stronger texture's into the weaker. These filters reach
+Wavelet energies spill over a border, the stronger texture's into the weaker. The predictors reach
 two pixels only, so they can say where the border is.
 """
 
@@ -30,17 +30,22 @@ from napari_regularity.methods.signature.gaussians import (
     whiten_features,
 )
 
-MAX_COMPONENTS = 3
-_REACH = 2
+MAX_COMPONENTS = 3  # that get predictors
+_RADIUS = 2  # pixels
 # One of each two opposite neighbours: a stationary texture weights both alike.
 _NEIGHBOURS = np.array([(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)])
 _STRIDE = 3  # odd, so that the samples do not fall in step with JPEG's blocks
 _TAILS = 8  # degrees of freedom of the errors' Student distribution
 _MIN_VARIANCE = 1e-4
+FAINT_MARGIN = 1.0  # nats for each cell
+
+Component = TypeVar("Component")
 
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
+    """Linear filters that predict a pixel from its 5×5 neighbours, for each class and component."""
+
     weights: np.ndarray  # (components, classes, neighbours), summing to 1/2
     variances: np.ndarray  # (components, classes), of the errors
 
@@ -48,109 +53,117 @@ class Predictors:
 def fit_predictors(
     images: Sequence[np.ndarray], labels: Sequence[np.ndarray], n_classes: int, *, orientation: bool
 ) -> Predictors:
-    """Least squares on (components, rows, columns) images and their labels on cells of 4 pixels."""
+    """Fit each class's autoregressive filter by least squares.
+
+    `images` are (components, rows, columns). `labels` are on their cells of 4×4 pixels, with 0
+    where a cell is not to be used.
+    """
     n = len(_NEIGHBOURS)
     products = np.zeros((len(images[0]), n_classes, n, n))
     counts = np.zeros(n_classes, np.int64)
     for image, cells in zip(images, labels, strict=True):
         for component, total in zip(image, products, strict=True):
-            _add_products(_padded(component), cells, _NEIGHBOURS, total, counts)
+            _accumulate_products(_pad(component), cells, _NEIGHBOURS, total, counts)
     products /= np.maximum(counts / len(products), 1)[:, None, None]
 
     # Without orientation, neighbours at the same distance share one weight.
     distances = (_NEIGHBOURS**2).sum(axis=1)
-    coupling = np.eye(n) if orientation else (distances[:, None] == np.unique(distances)) * 1.0
+    sharing = np.eye(n) if orientation else (distances[:, None] == np.unique(distances)) * 1.0
     ridge = 1e-6 * np.trace(products, axis1=2, axis2=3) + _MIN_VARIANCE
-    system = coupling.T @ (products + ridge[..., None, None] * np.eye(n)) @ coupling
-    weights = np.linalg.inv(system) @ coupling.sum(axis=0) @ coupling.T
+    system = sharing.T @ (products + ridge[..., None, None] * np.eye(n)) @ sharing
+    weights = np.linalg.inv(system) @ sharing.sum(axis=0) @ sharing.T
     weights /= 2 * weights.sum(axis=-1, keepdims=True)
     variances = np.einsum("kqi,kqij,kqj->kq", weights, products, weights)
     return Predictors(weights, variances + _MIN_VARIANCE)
 
 
 def pixel_negative_log_likelihood(image: np.ndarray, predictors: Predictors) -> np.ndarray:
-    """The negative log-likelihood of each 2×2 block in each class, as a mean over components."""
+    """Return the cost of each 2×2 block of pixels in each class, from the errors of its predictor.
+
+    The errors follow Student's distribution, and the costs are averaged over the components.
+    """
     shape = (predictors.variances.shape[1], *(-(-n // 2) for n in image.shape[1:]))
     total, odds = np.zeros(shape, np.float32), np.empty(shape, np.float32)
     for component, weights, variances in zip(
         image, predictors.weights, predictors.variances, strict=True
     ):
         standard = (weights / np.sqrt(_TAILS * variances)[:, None]).astype(np.float32)
-        _block_odds(_padded(component), _NEIGHBOURS, standard, odds)
+        _block_odds(_pad(component), _NEIGHBOURS, standard, odds)
         total += np.float32((_TAILS + 1) / 2) * np.log(odds, out=odds)
         total += 2 * np.log(variances, dtype=np.float32)[:, None, None]
     return total / len(image)
 
 
-def _padded(image: np.ndarray) -> np.ndarray:
-    return np.pad(image, [(_REACH, _REACH + n % 2) for n in image.shape], "reflect")
+def _pad(image: np.ndarray) -> np.ndarray:
+    return np.pad(image, [(_RADIUS, _RADIUS + n % 2) for n in image.shape], "reflect")
 
 
 @kernel
-def _add_products(
-    image: np.ndarray, cells: np.ndarray, neighbours: np.ndarray,
-    products: np.ndarray, counts: np.ndarray,
-) -> None:  # fmt: skip
-    bends = np.empty(len(neighbours))
-    for y in range(_REACH + 1, image.shape[0] - _REACH, _STRIDE):
-        for x in range(_REACH + 1, image.shape[1] - _REACH, _STRIDE):
-            q = np.int64(cells[(y - _REACH) >> 2, (x - _REACH) >> 2]) - 1
+def _accumulate_products(
+    image: np.ndarray,
+    cells: np.ndarray,
+    neighbours: np.ndarray,
+    products: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Add to each class the outer products of the second differences around a lattice of pixels."""
+    differences = np.empty(len(neighbours))
+    for y in range(_RADIUS + 1, image.shape[0] - _RADIUS, _STRIDE):
+        for x in range(_RADIUS + 1, image.shape[1] - _RADIUS, _STRIDE):
+            q = np.int64(cells[(y - _RADIUS) >> 2, (x - _RADIUS) >> 2]) - 1
             if q < 0:
                 continue
             counts[q] += 1
-            for k in range(len(bends)):
+            for k in range(len(differences)):
                 dy, dx = neighbours[k, 0], neighbours[k, 1]
-                bends[k] = image[y + dy, x + dx] + image[y - dy, x - dx] - 2 * image[y, x]
-            for k in range(len(bends)):
-                for m in range(len(bends)):
-                    products[q, k, m] += bends[k] * bends[m]
+                differences[k] = image[y + dy, x + dx] + image[y - dy, x - dx] - 2 * image[y, x]
+            for k in range(len(differences)):
+                for m in range(len(differences)):
+                    products[q, k, m] += differences[k] * differences[m]
 
 
 @kernel
 def _block_odds(
     image: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    """The product of ``1 + error²`` over each 2×2 block, which needs one logarithm, not four."""
+    """Multiply ``1 + error²`` over each 2×2 block, which then needs one logarithm, not four."""
     width = 2 * out.shape[2]
-    one, most = np.float32(1), np.float32(1e8)
-    bends, error = np.empty((len(neighbours), width), np.float32), np.empty(width, np.float32)
+    one, ceiling = np.float32(1), np.float32(1e8)
+    differences, error = np.empty((len(neighbours), width), np.float32), np.empty(width, np.float32)
     for y in range(2 * out.shape[1]):
-        here = image[y + _REACH, _REACH:]
+        here = image[y + _RADIUS, _RADIUS:]
         for k in range(len(neighbours)):
             dy, dx = neighbours[k, 0], neighbours[k, 1]
-            ahead = image[y + _REACH + dy, _REACH + dx :]
-            behind = image[y + _REACH - dy, _REACH - dx :]
+            forward = image[y + _RADIUS + dy, _RADIUS + dx :]
+            backward = image[y + _RADIUS - dy, _RADIUS - dx :]
             for x in range(width):
-                bends[k, x] = ahead[x] + behind[x] - here[x] - here[x]
+                differences[k, x] = forward[x] + backward[x] - here[x] - here[x]
         for q in range(len(weights)):
             for x in range(width):
                 error[x] = 0
             for k in range(len(neighbours)):
                 weight = weights[q, k]
                 for x in range(width):
-                    error[x] += weight * bends[k, x]
+                    error[x] += weight * differences[k, x]
             for x in range(width):
-                error[x] = min(one + error[x] * error[x], most)
+                error[x] = min(one + error[x] * error[x], ceiling)
             for x in range(out.shape[2]):
                 pair = error[2 * x] * error[2 * x + 1]
                 out[q, y >> 1, x] = pair * out[q, y >> 1, x] if y & 1 else pair
 
 
-Part = TypeVar("Part")
-FAINT_MARGIN = 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class ProjectedClassifier:
-    """A distribution for each class, in some projection of the features."""
+    """A distribution for each class, in a linear projection of the features."""
 
     centre: np.ndarray
     projection: np.ndarray
     gaussians: Gaussians
-    tails: float = 0.0  # see `surprise`
+    tails: float = 0.0  # the degrees of freedom of a Student distribution, or 0 for a Gaussian
     weight: float = 1.0
 
     def costs(self, cells: CellFeatures) -> np.ndarray:
+        """Return the weighted negative log-likelihoods, as (classes, rows, columns)."""
         features = whiten_features(cells, self.centre, self.projection).features
         return np.float32(self.weight) * negative_log_likelihood(
             features, self.gaussians, float(self.tails)
@@ -159,8 +172,13 @@ class ProjectedClassifier:
 
 @dataclass(frozen=True, eq=False)
 class TextureClasses:
+    """All that was learned of the classes, apart from the smoothness.
+
+    The names of the fields, and of their own fields, are the keys of saved classes.
+    """
+
     palette: ChannelPCA
-    orientation: bool
+    orientation: bool  # whether the features tell directions apart
     textures: ProjectedClassifier
     tones: ProjectedClassifier | None  # a second opinion, from colour alone
     rarities: np.ndarray  # nats added to each class's cost
@@ -170,11 +188,13 @@ class TextureClasses:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "TextureClasses":
-        def build(kind: type[Part], prefix: str, **parts: object) -> Part:
-            names = (name for name in kind.__annotations__ if name not in parts)
-            return kind(**parts, **{name: arrays[prefix + name] for name in names})
+        """Rebuild the classes from the arrays of `flatten_arrays`."""
 
-        def judge(prefix: str) -> ProjectedClassifier:
+        def build(kind: type[Component], prefix: str, **nested: object) -> Component:
+            names = (name for name in kind.__annotations__ if name not in nested)
+            return kind(**nested, **{name: arrays[prefix + name] for name in names})
+
+        def classifier(prefix: str) -> ProjectedClassifier:
             return build(
                 ProjectedClassifier, prefix, gaussians=build(Gaussians, f"{prefix}gaussians.")
             )
@@ -182,8 +202,8 @@ class TextureClasses:
         return cls(
             palette=build(ChannelPCA, "palette."),
             orientation=bool(arrays["orientation"]),
-            textures=judge("textures."),
-            tones=judge("tones.") if "tones.centre" in arrays else None,
+            textures=classifier("textures."),
+            tones=classifier("tones.") if "tones.centre" in arrays else None,
             rarities=arrays["rarities"],
             margin=float(arrays["margin"]),
             predictors=build(Predictors, "predictors."),
@@ -193,9 +213,10 @@ class TextureClasses:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SignatureModel(Model):
-    textures: (
-        TextureClasses  # one object whatever the smoothness, so that its evidence stays cached
-    )
+    """The classes of `signature`, with the weight of their Potts model."""
+
+    # It is one object whatever the smoothness, so that the costs computed from it stay cached.
+    textures: TextureClasses
 
     @property
     def may_be_faint(self) -> bool:
@@ -205,10 +226,10 @@ class SignatureModel(Model):
         return flatten_arrays(self.textures)
 
 
-def flatten_arrays(part: object, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays in nested dataclasses, under names such as ``textures.gaussians.means``."""
+def flatten_arrays(instance: object, prefix: str = "") -> dict[str, np.ndarray]:
+    """Return the arrays in nested dataclasses, under names such as ``textures.centre``."""
     arrays: dict[str, np.ndarray] = {}
-    for name, value in vars(part).items():
+    for name, value in vars(instance).items():
         if is_dataclass(value):
             arrays |= flatten_arrays(value, f"{prefix}{name}.")
         elif value is not None:
@@ -218,7 +239,7 @@ def flatten_arrays(part: object, prefix: str = "") -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class PatchFeatures:
-    """A patch in the components of a palette."""
+    """What `signature` reads of a patch, in the principal components of its channels."""
 
     cells: CellFeatures
     pixels: np.ndarray  # the leading components, with one pixel per step
@@ -226,42 +247,45 @@ class PatchFeatures:
 
 
 def patch_features(
-    patch: Patch, palette: ChannelPCA, *, orientation: bool, brightness: bool
+    patch: Patch, pca: ChannelPCA, *, orientation: bool, brightness: bool
 ) -> PatchFeatures:
+    """Return the features of a patch in the components of `pca`, which are computed once."""
     plane = patch.plane
-    if len(plane.values) != len(palette.origin):
+    if len(plane.values) != len(pca.origin):
         raise ValueError(
-            f"These classes were learned on {len(palette.origin)} channel(s), but the image has "
+            f"These classes were learned on {len(pca.origin)} channel(s), but the image has "
             f"{len(plane.values)}. Check channel_axis and channel, or learn the classes again."
         )
-    arrays = palette.mixing, palette.origin, palette.span
-    return patch.cached(_view, *arrays, orientation, brightness)
+    arrays = pca.mixing, pca.origin, pca.span
+    return patch.cached(_compute_features, *arrays, orientation, brightness)
 
 
-def _measured(
+def _texture_features(
     patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What a view with brightness shares with one without."""
+    """Return the components, their offsets and their energies, which brightness does not alter."""
     analysis = patch.leaders.analysis
-    values, levels = project_channels(patch.plane, ChannelPCA(mixing, origin, span))
+    values, offsets = project_channels(patch.plane, ChannelPCA(mixing, origin, span))
     features = signature_features(
         values, analysis.wavelet, analysis.scales, orientation=orientation
     )
-    return block_means(values, sampling_step(analysis.scales)), levels, features
+    return block_means(values, sampling_step(analysis.scales)), offsets, features
 
 
-def _view(
-    patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool,
+def _compute_features(
+    patch: Patch,
+    mixing: np.ndarray,
+    origin: np.ndarray,
+    span: np.ndarray,
+    orientation: bool,
     brightness: bool,
-) -> PatchFeatures:  # fmt: skip
-    plane, analysis, palette = patch.plane, patch.leaders.analysis, ChannelPCA(mixing, origin, span)
+) -> PatchFeatures:
+    plane, analysis, pca = patch.plane, patch.leaders.analysis, ChannelPCA(mixing, origin, span)
     cell = STEPS_PER_CELL * sampling_step(analysis.scales)
-    pixels, levels, features = patch.cached(_measured, mixing, origin, span, orientation)
+    pixels, offsets, features = patch.cached(_texture_features, mixing, origin, span, orientation)
     colours = None
     if brightness:
-        colours = block_means(pixels, 2) + levels.astype(np.float32)[:, None, None]
-        features = append_brightness(
-            features, colours, cell_coverage(plane.flat, cell) == 1, palette
-        )
+        colours = block_means(pixels, 2) + offsets.astype(np.float32)[:, None, None]
+        features = append_brightness(features, colours, cell_coverage(plane.flat, cell) == 1, pca)
     cells = CellFeatures(features, cell_weights(plane.valid, cell))
     return PatchFeatures(cells, pixels[:MAX_COMPONENTS], colours)
