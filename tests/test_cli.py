@@ -115,7 +115,8 @@ def test_a_killed_run_goes_on_without_a_display(tmp_path):
     assert "23_labels.tif" not in visible(out)
     early = (out / "00_labels.tif").stat().st_mtime_ns
 
-    assert "other settings" in command(folder, "-o", out, "--classes", "3").output
+    refusal = command(folder, "-o", out, "--classes", "3").output
+    assert ("other settings" in refusal, "--overwrite" in refusal) == (True, True)
     with start(folder, "-o", out) as process:
         assert "24/24 done" in process.communicate()[1]
     assert (process.returncode, (out / "00_labels.tif").stat().st_mtime_ns) == (0, early)

@@ -13,6 +13,7 @@ import zarr
 from PIL import Image
 
 from napari_regularity import segment
+from napari_regularity.batch.plan import WouldOverwriteError
 from napari_regularity.batch.run import run_batch
 from tests.batch.folders import contents, folder_of, rows, texture, visible
 from tests.files.examples import geotiff
@@ -108,22 +109,21 @@ def test_names_as_long_as_the_file_system_allows(tmp_path, out):
     assert all((out / f"{row['results']}_labels.tif").exists() for row in rows(out))
 
 
-def as_version_1(out, **columns):
-    for path in out.glob(".*/*.json"):
-        record = json.loads(path.read_text())
-        kept = ("name", "source", "source_stamp", "settings", "outputs", "messages", "columns")
-        record["columns"] |= columns
-        path.write_text(json.dumps({"version": 1} | {key: record[key] for key in kept}))
-
-
-def test_records_of_version_1_count_unless_their_areas_were_wrong(tmp_path, out):
-    geotiff(tmp_path / "a.tif", texture()[None])
-    run_batch([tmp_path], out)
-    as_version_1(out)
-    assert statuses([tmp_path], out) == ["kept"]
-    as_version_1(out, physical_area=[0.1, 0.2])
-    with pytest.raises(FileExistsError, match="misread"):
-        run_batch([tmp_path], out)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_records_of_earlier_releases_claim_their_results(tmp_path, out, version):
+    folder = folder_of(tmp_path / "in", "a.tif")
+    run_batch([folder], out)
+    (path,) = out.glob(".*/a.json")
+    keys = ["name", "source", "source_stamp", "outputs", "messages", "columns"]
+    if version == 2:
+        keys += ["position", "digest", "confidence", "is_superseded", "volumes"]
+    record = json.loads(path.read_text())
+    stored = {"version": version, "settings": "of that release"} | {k: record[k] for k in keys}
+    path.write_text(json.dumps(stored))
+    with pytest.raises(WouldOverwriteError, match="other settings"):
+        run_batch([folder], out)
+    assert statuses([folder], out, overwrite=True) == ["done"]
+    assert not list(out.glob(".*/kept"))  # as there would be of files that no record claims
 
 
 def test_each_position_has_its_own_results_and_rows(tmp_path, out):

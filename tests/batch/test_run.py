@@ -170,7 +170,7 @@ def test_an_input_is_never_overwritten(tmp_path):
 def test_foreign_files_are_overwritten_only_on_request(three, out, name):
     out.mkdir()
     (out / name).write_text("mine")
-    with pytest.raises(FileExistsError, match=f"{name}.*--overwrite"):
+    with pytest.raises(FileExistsError, match=name):
         run_batch([three], out)
     assert [(path.name, path.read_text()) for path in out.iterdir()] == [(name, "mine")]
     run_batch([three], out, overwrite=True)

@@ -9,10 +9,11 @@ import dask.array as da
 import numpy as np
 
 from napari_regularity.batch.inputs import format_list
-from napari_regularity.batch.manifest import load_records, write_own_table
+from napari_regularity.batch.manifest import load_records
 from napari_regularity.batch.outputs import RunSummary, replacing_table
 from napari_regularity.batch.plan import BatchJob
-from napari_regularity.batch.segment import BatchConfig, open_image
+from napari_regularity.batch.segment import BatchConfig, open_job
+from napari_regularity.batch.tables import write_own_table
 from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.polygons import OutsideImageError, is_polygons, read_polygons
 from napari_regularity.files.reading import ImageRef, read_label_file
@@ -33,6 +34,8 @@ ASSESSMENT = "assessment.csv"
 
 @dataclass(frozen=True)
 class RunAssessment:
+    """The assessment of all images together, and the rows of assessment.csv."""
+
     whole: Assessment
     table: dict[str, list[object]]
 
@@ -48,24 +51,28 @@ class RunAssessor:
         self._has_nodata = False
 
     def add(self, job: BatchJob, labels: Path, truth: Path) -> None:
-        image = open_image(job, self._config)
+        """Count the pixels of one image's labels against its truth."""
+        image = open_job(job, self._config)
         numbers = None
         if is_polygons(truth):
             known = (self._classes.names if self._classes else {}) | self._truth_names
             numbers = read_polygons(truth).labels(known)
-        laid = read_annotation(truth, image, numbers)
-        values = laid.values
-        if laid.known is not None:
+        annotation = read_annotation(truth, image, numbers)
+        values = annotation.values
+        if annotation.known is not None:
             masked = da.ma.masked_array if isinstance(values, da.Array) else np.ma.masked_array
-            values, self._has_nodata = masked(values, ~laid.known), True
-        found = read_label_file(labels / "labels" / "texture" if labels.is_dir() else labels).data
-        counts = count_confusion(found.reshape(image.shape), values)
+            values, self._has_nodata = masked(values, ~annotation.known), True
+        predicted = read_label_file(
+            labels / "labels" / "texture" if labels.is_dir() else labels
+        ).data
+        counts = count_confusion(predicted.reshape(image.shape), values)
         if job.mask:  # what the user has left out is not wrong
             counts = Counter({pair: n for pair, n in counts.items() if pair[1]})
         self._counts[job] = counts
-        self._truth_names |= laid.names
+        self._truth_names |= annotation.names
 
     def result(self, names: Mapping[int, str]) -> RunAssessment | None:
+        """Assess the images that were added, if any. `names` are those of the run's classes."""
         if not self._counts:
             return None
         method = METHODS[self._classes.fitted.settings.method] if self._classes else None
@@ -77,19 +84,19 @@ class RunAssessor:
             has_nodata=self._has_nodata,
             truth_names=self._truth_names,
         )
-        each = {job: _renumbered(counts, numbers) for job, counts in self._counts.items()}
-        if not self._config.has_classes and len(each) > 1:
-            each = {job: _paired(counts) for job, counts in each.items()}
+        by_job = {job: _renumber_truth(counts, numbers) for job, counts in self._counts.items()}
+        if not self._config.has_classes and len(by_job) > 1:
+            by_job = {job: _pair_by_overlap(counts) for job, counts in by_job.items()}
             note = f"{whole.note} Each image's classes were paired with the truth by themselves."
-            whole = build_assessment(sum(each.values(), Counter()), also=names, note=note.strip())
+            whole = build_assessment(sum(by_job.values(), Counter()), also=names, note=note.strip())
         labels = whole.classes["label"].tolist()
-        called = {numbers[true]: n for true, n in self._truth_names.items() if true in numbers}
-        tables = [("all", "", whole.table({**names, **called}))]
-        for job, counts in each.items() if len(each) > 1 else ():
+        true_names = {numbers[true]: n for true, n in self._truth_names.items() if true in numbers}
+        tables = [("all", "", whole.table({**names, **true_names}))]
+        for job, counts in by_job.items() if len(by_job) > 1 else ():
             if counts:
                 report = build_assessment(counts, also=labels)
-                tables.append((job.part.title, job.name, report.table({**names, **called})))
-        return RunAssessment(whole, _stacked(tables))
+                tables.append((job.ref.title, job.name, report.table({**names, **true_names})))
+        return RunAssessment(whole, _stack_tables(tables))
 
 
 def assess_run(
@@ -99,9 +106,12 @@ def assess_run(
     assessor: RunAssessor,
     out: Path,
 ) -> RunSummary:
-    """From the label files, so that a truth can be given later, and corrections count."""
+    """Write assessment.csv, and add its figures to the summary.
+
+    It reads the label files, so that a truth can be given later, and corrections count.
+    """
     names: dict[int, str] = {}
-    errors, lacking, records = [], [], load_records(out)
+    errors, without_truth, records = [], [], load_records(out)
     for job, file in zip(jobs, summary.files, strict=True):
         if file.labels is None:
             continue
@@ -109,61 +119,60 @@ def assess_run(
         names |= {
             int(n or 0): str(x) for n, x in zip(columns["label"], columns["name"], strict=True)
         }
-        if job.part not in truths:
-            lacking.append(job.part.title)
+        if job.ref not in truths:
+            without_truth.append(job.ref.title)
             continue
         try:
-            assessor.add(job, file.labels, truths[job.part])
+            assessor.add(job, file.labels, truths[job.ref])
         except OutsideImageError:
-            lacking.append(job.part.title)
+            without_truth.append(job.ref.title)
         except (ValueError, OSError) as error:
-            errors.append(f"{job.part.title} was not assessed. {error}")
-    notes = [f"No truth was found for {format_list(lacking)}."] if lacking else []
+            errors.append(f"{job.ref.title} was not assessed. {error}")
+    notes = [f"No truth was found for {format_list(without_truth)}."] if without_truth else []
     try:
         result = assessor.result(names)
     except ValueError as error:
-        remedy = " Say so with --truth-zero class, or --truth-zero unlabelled."
-        return replace(
-            summary,
-            unassessed=(*errors, str(error) + remedy * isinstance(error, AmbiguousZeroError)),
-        )
+        reason = str(error)
+        if isinstance(error, AmbiguousZeroError):
+            reason += " Say so with --truth-zero class, or --truth-zero unlabelled."
+        return replace(summary, unassessed=(*errors, reason))
     if result is None:
         return replace(summary, unassessed=(*errors, *notes))
-    with replacing_table(out, ASSESSMENT) as kept:
+    with replacing_table(out, ASSESSMENT) as backups:
         write_own_table(out, ASSESSMENT, result.table)
     whole = result.whole
     figures = f"Against the truth: accuracy {whole.accuracy:.2%}, kappa {whole.kappa:.3f}."
     notes += [
-        *kept,
+        *backups,
         f"{figures} {whole.note} All figures are in {out / ASSESSMENT}".replace("  ", " "),
     ]
     return replace(summary, notes=(*summary.notes, *notes), assessment=whole, unassessed=(*errors,))
 
 
-def _renumbered(counts: ConfusionCounts, numbers: Mapping[int, int]) -> ConfusionCounts:
-    """With the truth in the numbers of the labels, and without what it does not label."""
+def _renumber_truth(counts: ConfusionCounts, numbers: Mapping[int, int]) -> ConfusionCounts:
+    """Give the truth the numbers of the labels, and drop the pixels that it does not label."""
     return Counter({(numbers[t], label): n for (t, label), n in counts.items() if t in numbers})
 
 
-def _paired(counts: ConfusionCounts) -> ConfusionCounts:
-    """A label that no true class is left for counts as none."""
+def _pair_by_overlap(counts: ConfusionCounts) -> ConfusionCounts:
+    """Give each label the number of its true class, or 0 if none is left for it."""
     pairs, paired = match_classes(counts), Counter[tuple[int, int]]()
     for (true, label), n in counts.items():
         paired[true, pairs.get(label, 0)] += n
     return paired
 
 
-def _stacked(
+def _stack_tables(
     tables: Sequence[tuple[str, str, Mapping[str, list[object]]]],
 ) -> dict[str, list[object]]:
     stacked: dict[str, list[object]] = {key: [] for key in ("file", "results", *tables[0][2])}
     for file, name, table in tables:
         count = len(table["name"])
-        own: dict[str, Sequence[object]] = {
+        columns: dict[str, Sequence[object]] = {
             "file": [file] * count,
             "results": [name] * count,
             **table,
         }
         for key, column in stacked.items():
-            column += own.get(key, [0] * count)
+            column += columns.get(key, [0] * count)
     return stacked

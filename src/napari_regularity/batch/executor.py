@@ -1,36 +1,36 @@
-"""Parallel execution of a batch, with small images side by side and in bounded memory.
+"""The execution of a run's jobs, in threads, worker processes or a cluster, in bounded memory.
 
-`multiprocessing` would run the caller's script again in each, and leave them behind if this
-process is killed. These end as soon as their input is closed, however that comes about.
+Small images are segmented side by side. A large image has all cores, or the whole cluster, for
+its tiles. Only the calling process publishes results.
 """
 
 import math
 import os
-import pickle
 import shutil
-import subprocess
-import sys
+import signal
 import threading
+import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields, replace
 from functools import cache, partial
-from importlib import import_module
 from pathlib import Path
-from queue import Empty, SimpleQueue
-from typing import IO, TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING
 
+import loky
 import numpy as np
+import psutil
 
 from napari_regularity.batch.manifest import RECORDS
 from napari_regularity.batch.outputs import Drafts, draft_results
 from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import (
     BatchConfig,
-    ClusterExecutor,
+    ResultArrays,
     SegmentedImage,
-    open_image,
+    open_job,
     segment_image,
 )
 from napari_regularity.files.image import ImageFile, is_large
@@ -43,220 +43,209 @@ from napari_regularity.progress import (
     stage,
 )
 
-Outcome = TypeVar("Outcome")
-
-_SERVE = "import sys; sys.path[:] = sys.argv[2:]; from {0} import serve; serve(sys.argv[1])"
-
-
-class NotDone(Exception):
-    """No helper was free, or the call failed in it. The caller can still make it itself."""
-
-
-class Helpers:
-    def __init__(self, count: int, module: str) -> None:
-        """Each is free once it has imported `module`."""
-        self._free: SimpleQueue[subprocess.Popen[bytes]] = SimpleQueue()
-        self._all: list[subprocess.Popen[bytes]] = []
-        line = [sys.executable, "-c", _SERVE.format(__name__), module, *map(str, sys.path)]
-        # Each has one core. The command of a frozen application is not Python.
-        environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        with suppress(OSError):
-            for _ in range(count if sys.executable and not hasattr(sys, "frozen") else 0):
-                process = subprocess.Popen(
-                    line, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL, env=environment,
-                )  # fmt: skip
-                self._all.append(process)
-                threading.Thread(target=self._await, args=[process], daemon=True).start()
-
-    def call(self, function: Callable[[], Outcome]) -> Outcome:
-        try:
-            process = self._free.get_nowait()
-        except Empty:
-            raise NotDone from None
-        try:
-            _send(function, process.stdin)
-            is_done, outcome = _receive(process.stdout)
-        except Exception:  # it has died, or the call cannot be pickled
-            _end(process)
-            raise NotDone from None
-        self._free.put(process)
-        if not is_done:
-            raise NotDone
-        return cast(Outcome, outcome)
-
-    def close(self) -> None:
-        """Calls under way raise `NotDone`."""
-        for process in self._all:
-            _end(process)
-
-    def _await(self, process: "subprocess.Popen[bytes]") -> None:
-        with suppress(Exception):
-            _receive(process.stdout)
-            self._free.put(process)
-
-
-def serve(module: str) -> None:
-    """A helper's life."""
-    answers, calls = os.fdopen(os.dup(1), "wb"), SimpleQueue[Callable[[], object]]()
-    os.dup2(2, 1)  # whatever a library prints must not get among the answers
-    # On Windows, a thread that waits on the standard input would block the loading of libraries.
-    questions = os.fdopen(os.dup(0), "rb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    import_module(module)
-
-    def listen() -> None:
-        try:
-            while True:
-                calls.put(pickle.load(questions))
-        finally:
-            os._exit(0)
-
-    threading.Thread(target=listen, daemon=True).start()
-    _send((True, None), answers)
-    while True:
-        try:
-            answer = True, calls.get()()
-        except Exception:
-            answer = False, None
-        _send(answer, answers)
-
-
-def _send(message: object, pipe: IO[bytes] | None) -> None:
-    assert pipe is not None
-    pipe.write(pickle.dumps(message))
-    pipe.flush()
-
-
-def _receive(pipe: IO[bytes] | None) -> tuple[bool, object]:
-    assert pipe is not None
-    return pickle.load(pipe)
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    process.kill()
-    with suppress(OSError), process:  # closes its pipes, and waits for it
-        pass
-
-
 if TYPE_CHECKING:
-    from distributed import Client
+    import distributed
 
 # Over all threads. A larger image has the cores to itself, and is not held in memory early.
-_VALUES_AT_ONCE = 2**24
+_MAX_VALUES_AT_ONCE = 2**24
 _MAX_THREADS = 8
-_JOBS_A_HELPER = 50  # fewer small images would be done before it has started
+_MAX_CLUSTER_TASKS = 32  # Their results wait in the workers' memory until they are written.
+_JOBS_PER_PROCESS = 50  # Fewer small images would be done before the process has started.
 _POLL_SECONDS = 0.05
 
 
-class _Task(NamedTuple):
+@dataclass(frozen=True)
+class _Task:
+    """A job with all that another process needs to draft its results."""
+
+    job: BatchJob
     config: BatchConfig
-    mark: str
-    folder: Path
+    fingerprint: str
+    scratch: Path
     out: Path
 
 
 class BatchExecutor:
-    """Gives the drafts of each of `jobs`, asked for in that order."""
+    """Drafts the results of `jobs`, which must be asked for in that order."""
 
     def __init__(
         self,
         jobs: Sequence[BatchJob],
         config: BatchConfig,
-        mark: str,
+        fingerprint: str,
         out: Path,
-        client: "Client | None",
+        client: "distributed.Client | None",
     ) -> None:
-        self._config, self._mark, self._out = config, mark, out
-        self._numbers = {job.name: number for number, job in enumerate(jobs)}
-        self._cluster = client and ClusterExecutor(jobs, config, client)
-        self._threads = 1 if client else min(cpu_count(), len(jobs), _MAX_THREADS)
-        self._pool = ThreadPoolExecutor(max(self._threads, 1))
-        self._waiting = deque(jobs if self._threads > 1 else ())
-        self._ahead: dict[str, Future[Drafts | None]] = {}
-        self._progress: dict[str, float] = {}
+        self._out = out
+        self._tasks = {
+            job: _Task(job, config, fingerprint, out / RECORDS / f".image{number}.partial", out)
+            for number, job in enumerate(jobs)
+        }
+        self._cluster = _ClusterQueue(jobs, config, client) if client else None
+        self._n_threads = 1 if client else max(1, min(cpu_count(), len(jobs), _MAX_THREADS))
+        self._threads = ThreadPoolExecutor(self._n_threads)
+        self._waiting = deque(jobs if self._n_threads > 1 else ())
+        self._futures: dict[BatchJob, Future[Drafts | None]] = {}
+        self._progress: dict[BatchJob, float] = {}
         self._is_closed = threading.Event()
-        self._helpers = Helpers(min(self._threads - 1, len(jobs) // _JOBS_A_HELPER), __name__)
+        self._remove_drafts()
+
+        # A thread hands its job to a process if one is idle, so none waits for a process to start.
+        n_processes = min(self._n_threads - 1, len(jobs) // _JOBS_PER_PROCESS)
+        self._idle_processes = threading.Semaphore(0)
+        self._processes = start_processes(n_processes) if n_processes else None
+        for _ in range(n_processes):
+            assert self._processes is not None
+            started = self._processes.submit(_retain_freed_memory)
+            started.add_done_callback(lambda _: self._idle_processes.release())
 
     @contextmanager
-    def drafts_of(self, job: BatchJob) -> Iterator[tuple[Drafts, Path]]:
-        """With their scratch folder, which is removed afterwards."""
+    def draft(self, job: BatchJob) -> Iterator[Drafts]:
+        """Yield the drafts of a job's results, and remove their scratch folder afterwards."""
         try:
-            yield self._from_threads(job) or self._here(job), self._folder(job)
+            yield self._draft_in_thread(job) or self._draft_here(job)
         finally:
-            shutil.rmtree(self._folder(job), ignore_errors=True)
+            shutil.rmtree(self._tasks[job].scratch, ignore_errors=True)
 
     def close(self) -> None:
+        """Stop all work that is under way, and remove its drafts."""
         self._is_closed.set()
-        self._helpers.close()
-        self._pool.shutdown(cancel_futures=True)
+        if self._processes:
+            self._processes.shutdown(kill_workers=True)
+        self._threads.shutdown(cancel_futures=True)
         if self._cluster:
             self._cluster.close()
-        self.clear()
+        self._remove_drafts()
 
-    def clear(self) -> None:
+    def _remove_drafts(self) -> None:
         """Remove all drafts, also those of a run that was killed."""
         for folder in (self._out / RECORDS).glob(".*.partial"):
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _folder(self, job: BatchJob) -> Path:
-        return self._out / RECORDS / f".image{self._numbers[job.name]}.partial"
-
-    def _from_threads(self, job: BatchJob) -> Drafts | None:
-        while self._waiting and len(self._ahead) < 2 * self._threads:
-            coming = self._waiting.popleft()
-            self._ahead[coming.name] = self._pool.submit(self._if_small, coming)
-        if (future := self._ahead.pop(job.name, None)) is None:
+    def _draft_in_thread(self, job: BatchJob) -> Drafts | None:
+        while self._waiting and len(self._futures) < 2 * self._n_threads:
+            upcoming = self._waiting.popleft()
+            self._futures[upcoming] = self._threads.submit(self._run_small, self._tasks[upcoming])
+        if (future := self._futures.pop(job, None)) is None:
             return None
         while wait([future], _POLL_SECONDS).not_done:
-            checkpoint(self._progress.get(job.name, 0.0))
-        self._progress.pop(job.name, None)
+            checkpoint(self._progress.get(job, 0.0))
+        self._progress.pop(job, None)
         return future.result()
 
-    def _if_small(self, job: BatchJob) -> Drafts | None:
-        draft = partial(_draft_if_small, job, self._task(job), _VALUES_AT_ONCE // self._threads)
-        with suppress(NotDone):
-            return self._helpers.call(draft)
-        with report_progress(partial(self._advance, job)), share_cores(self._threads):
+    def _run_small(self, task: _Task) -> Drafts | None:
+        max_values = _MAX_VALUES_AT_ONCE // self._n_threads
+        if self._processes and self._idle_processes.acquire(blocking=False):
+            try:
+                # If the process has died, the job runs here. If the job failed, it fails here too.
+                with suppress(Exception):
+                    return self._processes.submit(_draft_if_small, task, max_values).result()
+            finally:
+                self._idle_processes.release()
+        with report_progress(partial(self._advance, task.job)), share_cores(self._n_threads):
             checkpoint()
-            return draft()
+            return _draft_if_small(task, max_values)
 
     def _advance(self, job: BatchJob, fraction: float) -> None:
-        self._progress[job.name] = fraction
+        self._progress[job] = fraction
         if self._is_closed.is_set():
             raise Cancelled
 
-    def _here(self, job: BatchJob) -> Drafts:
-        segmented = self._cluster(job) if self._cluster else None
-        image = segmented.image if segmented else open_image(job, self._config)
-        return _draft(job, self._task(job), image, segmented)
-
-    def _task(self, job: BatchJob) -> _Task:
-        return _Task(self._config, self._mark, self._folder(job), self._out)
+    def _draft_here(self, job: BatchJob) -> Drafts:
+        task = self._tasks[job]
+        segmented = self._cluster.result(job) if self._cluster else None
+        return _draft(task, segmented.image if segmented else open_job(job, task.config), segmented)
 
 
-def _draft_if_small(job: BatchJob, task: _Task, most_values: int) -> Drafts | None:
-    image = open_image(job, task.config)
-    if is_large(image.shape) or math.prod(image.data.shape) > most_values:
+def start_processes(count: int) -> loky.ProcessPoolExecutor:
+    """Start a pool of single-threaded worker processes that end with this one.
+
+    Unlike `multiprocessing`, loky does not run the caller's script again in each.
+    """
+    return loky.ProcessPoolExecutor(
+        count, initializer=_exit_with, initargs=(os.getpid(),), env={"OMP_NUM_THREADS": "1"}
+    )
+
+
+def _exit_with(caller_pid: int) -> None:
+    """End this worker when its caller ends. Those of loky would outlive one that is killed."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            caller = psutil.Process(caller_pid)
+            while caller.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(4 * _POLL_SECONDS)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller answers Ctrl+C.
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _draft_if_small(task: _Task, max_values: int) -> Drafts | None:
+    image = open_job(task.job, task.config)
+    if is_large(image.shape) or math.prod(image.data.shape) > max_values:
         return None
-    _keep_memory()
-    return _draft(job, task, image, None)
+    _retain_freed_memory()
+    return _draft(task, image, None)
 
 
-def _draft(
-    job: BatchJob, task: _Task, image: ImageFile, segmented: SegmentedImage | None
-) -> Drafts:
+def _draft(task: _Task, image: ImageFile, segmented: SegmentedImage | None) -> Drafts:
     # Of a large image, only the classes are fitted before its tiles are written.
     share = 0.1 if is_large(image.shape) else 0.8
     with stage(0.0, share):
         segmented = segmented or segment_image(image, task.config)
-    shutil.rmtree(task.folder, ignore_errors=True)  # a helper may have failed halfway
-    task.folder.mkdir()
+    shutil.rmtree(task.scratch, ignore_errors=True)  # A process may have failed halfway.
+    task.scratch.mkdir()
     with stage(share, 1.0):
-        return draft_results(job, segmented, task.config, task.mark, task.folder, task.out)
+        return draft_results(
+            task.job, segmented, task.config, task.fingerprint, task.scratch, task.out
+        )
 
 
 @cache
-def _keep_memory() -> None:
-    """Once glibc has seen a block this large freed, it keeps memory from one image to the next."""
+def _retain_freed_memory() -> None:
+    """Free one large block, after which glibc keeps its memory from one image to the next."""
     np.empty(30 * 2**20, np.uint8)
+
+
+class _ClusterQueue:
+    """Segments whole small images on a client's workers, several at a time, in the order given."""
+
+    def __init__(
+        self, jobs: Sequence[BatchJob], config: BatchConfig, client: "distributed.Client"
+    ) -> None:
+        self._config, self._client = config, client
+        self._waiting = deque(jobs)
+        self._futures: dict[BatchJob, distributed.Future] = {}
+
+    def result(self, job: BatchJob) -> SegmentedImage | None:
+        """Wait for a job. Return None for a large image, whose tiles go to the workers instead."""
+        n_tasks = min(2 * sum(self._client.nthreads().values()) + 1, _MAX_CLUSTER_TASKS)
+        while self._waiting and (len(self._futures) < n_tasks or job not in self._futures):
+            upcoming = self._waiting.popleft()
+            self._futures[upcoming] = self._client.submit(
+                _segment_if_small, upcoming, self._config, pure=False
+            )
+        future = self._futures[job]
+        while not future.done():
+            checkpoint()
+            with suppress(TimeoutError):
+                future.exception(timeout=4 * _POLL_SECONDS)
+        return self._futures.pop(job).result()
+
+    def close(self) -> None:
+        for future in self._futures.values():
+            future.cancel()
+
+
+def _segment_if_small(job: BatchJob, config: BatchConfig) -> SegmentedImage | None:
+    if not job.ref.path.exists():
+        raise FileNotFoundError(
+            f"A worker cannot see {job.ref.path}. Mount the images at the same path everywhere."
+        )
+    image = open_job(job, config)
+    if is_large(image.shape):  # A task that waited for its tiles could starve the cluster.
+        return None
+    segmented = segment_image(image, config)
+    values = (getattr(segmented.result, field.name) for field in fields(ResultArrays))
+    return replace(segmented, result=ResultArrays(*values))

@@ -28,43 +28,46 @@ def find_inputs(
     out: Path,
     *,
     recursive: bool = False,
-    passed_over: list[Path] | None = None,
+    skipped: list[Path] | None = None,
 ) -> list[Path]:
-    """The images among files and folders, each once, without the results of earlier runs.
+    """List the images among files and folders, each once, without the results of earlier runs.
 
     Images of a kind that is not read are among them, so that reading them can say what helps.
-    `passed_over` gains the files that are neither known images nor known to be something else.
+    `skipped` gains the files that are neither known images nor known to be something else.
     """
     paths = [resolve_path(path) for path in given]
     if missing := [str(path) for path in paths if not path.exists()]:
         raise FileNotFoundError(f"Nothing is at {', '.join(missing)}. Check the spelling.")
-    found: list[Path] = []
-    unknown = [] if passed_over is None else passed_over
+    images: list[Path] = []
+    unknown = [] if skipped is None else skipped
     earlier = _results_in(out)
     for path in paths:
         if path.is_dir() and not is_store(path):
-            found += _search(path, recursive, unknown)
-        elif path.is_dir() or (not _is_clutter(path) and (path.suffix or _is_image(path))):
-            found += [] if path in earlier else [path]
-    if not found:
+            images += _search(path, recursive, unknown)
+        elif path.is_dir() or (not _is_never_image(path) and (path.suffix or _is_image(path))):
+            images += [] if path in earlier else [path]
+    if not images:
         others = f" Of no known kind: {format_list(unknown)}." if unknown else ""
         raise ValueError(
             f"No images in {', '.join(map(str, paths))}. Looked for {', '.join(SUFFIXES)}"
             f"{'' if recursive else ', but not in subfolders (--recursive)'}.{others}"
         )
-    for path in found:
+    for path in images:
         if path.is_dir() and out.is_relative_to(path.resolve()):
             raise ValueError(f"The output folder lies inside the image {path}. Choose another.")
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(images))
 
 
-def format_list(paths: Iterable[Path | str], most: int = 5) -> str:
+def format_list(paths: Iterable[Path | str], max_count: int = 5) -> str:
+    """Join names with commas, and count those beyond `max_count`."""
     names = [path if isinstance(path, str) else path.name for path in paths]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+    return ", ".join(names[:max_count]) + (
+        f" and {len(names) - max_count} more" if names[max_count:] else ""
+    )
 
 
 def resolve_path(given: PathLike) -> Path:
-    """One spelling for each path. A link to an image keeps its own name."""
+    """Return the one spelling of a path. A link to an image keeps its own name."""
     path = Path(given).expanduser()
     is_folder = path.is_dir() and not is_store(path)
     return path.resolve() if is_folder or not path.name else path.parent.resolve() / path.name
@@ -79,7 +82,7 @@ def _is_image(path: Path) -> bool:
         return False
 
 
-def _is_clutter(path: Path) -> bool:
+def _is_never_image(path: Path) -> bool:
     name = path.name.lower()
     return name.startswith("._") or name == "dicomdir" or bool(_NEVER_IMAGES.fullmatch(path.suffix))
 
@@ -93,7 +96,11 @@ def _results_in(folder: Path) -> set[Path]:
 def _search(folder: Path, recursive: bool, unknown: list[Path]) -> Iterator[Path]:
     results = _results_in(folder)
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path in results or (_is_clutter(path) and path.is_file()):
+        if (
+            path.name.startswith(".")
+            or path in results
+            or (_is_never_image(path) and path.is_file())
+        ):
             continue
         if _is_image(path):
             yield path
@@ -132,23 +139,21 @@ class AnnotationFiles:
             return cls(role, (path,), serves_all=True)
         return cls(role, tuple(_files_in(path, outside)))
 
-    def matched(self, parts: Sequence[ImageRef]) -> dict[ImageRef, Path]:
+    def matched(self, refs: Sequence[ImageRef]) -> dict[ImageRef, Path]:
         """For the images that have one."""
         if self.serves_all:
-            return {part: self.files[0] for part in parts if part.path != self.files[0]}
+            return {ref: self.files[0] for ref in refs if ref.path != self.files[0]}
         named: dict[str, list[tuple[int, Path]]] = defaultdict(list)
         for file in self.files:
             for rank, name in self._names_of(file):
                 named[name].append((rank, file))
-        found, inputs = {}, {part.path for part in parts}
-        for part in parts:
-            names = [f"{part.stem} {part.position}"] if part.shares_file else []
-            for name in map(_plain, (*names, part.stem)):
-                others = [
-                    pair for pair in named.get(name, ()) if not _is_own(pair[1], part, inputs)
-                ]
+        found, inputs = {}, {ref.path for ref in refs}
+        for ref in refs:
+            names = [f"{ref.stem} {ref.position}"] if ref.shares_file else []
+            for name in map(_plain, (*names, ref.stem)):
+                others = [pair for pair in named.get(name, ()) if not _is_own(pair[1], ref, inputs)]
                 if others:
-                    found[part] = self._best(part, others)
+                    found[ref] = self._best(ref, others)
                     break
         return found
 
@@ -160,14 +165,14 @@ class AnnotationFiles:
             if match := re.fullmatch(f"(.+)_(?:{words})|(?:{words})_(.+)", name):
                 yield 0 if role == self.role else 2 if role == "labels" else 3, match[1] or match[2]
 
-    def _best(self, part: ImageRef, ranked: list[tuple[int, Path]]) -> Path:
+    def _best(self, ref: ImageRef, ranked: list[tuple[int, Path]]) -> Path:
         def order(pair: tuple[int, Path]) -> tuple[int, int]:
-            return pair[0], -len(set(pair[1].parent.parts) & set(part.path.parent.parts))
+            return pair[0], -len(set(pair[1].parent.parts) & set(ref.path.parent.parts))
 
         best = [file for rank, file in ranked if order((rank, file)) == min(map(order, ranked))]
         if len(best) > 1:
             raise ValueError(
-                f"{format_list(map(str, best))} could each be the {self.role} of {part.title}. "
+                f"{format_list(map(str, best))} could each be the {self.role} of {ref.title}. "
                 "Keep one."
             )
         return best[0]
@@ -184,31 +189,32 @@ def pair_files(
     files = tuple(file for each in found for file in each.files)
     are_named = all(each.serves_all for each in found)
     inputs = find_inputs(images, Path(RECORDS).absolute())
-    parts = list_images([path for path in inputs if not (are_named and path in files)])
-    pairs = AnnotationFiles(role, files, are_named and len(files) == 1).matched(parts)
+    refs = list_images([path for path in inputs if not (are_named and path in files)])
+    pairs = AnnotationFiles(role, files, are_named and len(files) == 1).matched(refs)
     if are_named and len(files) > 1 and set(pairs.values()) != set(files):
-        if len(files) != len(parts):
+        if len(files) != len(refs):
             raise ValueError(
-                f"There are {len(parts)} images and {len(files)} files of {role}. Give one for "
+                f"There are {len(refs)} images and {len(files)} files of {role}. Give one for "
                 "each image, in the same order, or name them after their images."
             )
-        pairs = dict(zip(parts, files, strict=True))
+        pairs = dict(zip(refs, files, strict=True))
     if not pairs:
-        raise no_match_error(role, parts)
-    return pairs, [part for part in parts if part not in pairs and part.path not in pairs.values()]
+        raise no_match_error(role, refs)
+    return pairs, [ref for ref in refs if ref not in pairs and ref.path not in pairs.values()]
 
 
-def no_match_error(role: Role, parts: Sequence[ImageRef]) -> ValueError:
-    stem = parts[0].stem if parts else "a"
+def no_match_error(role: Role, refs: Sequence[ImageRef]) -> ValueError:
+    """Make the error for files whose names match no image."""
+    stem = refs[0].stem if refs else "a"
     return ValueError(
         f"No image has a file of {role} by its name. For {stem}, call it {stem} or {stem}_{role}, "
         "with any suffix."
     )
 
 
-def _is_own(file: Path, part: ImageRef, inputs: set[Path]) -> bool:
+def _is_own(file: Path, ref: ImageRef, inputs: set[Path]) -> bool:
     """Whether a file is the image itself, or another of the same name in another folder."""
-    return file in (part.path, *part.files) or (file.name == part.path.name and file in inputs)
+    return file in (ref.path, *ref.files) or (file.name == ref.path.name and file in inputs)
 
 
 def _plain(name: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_regularity.batch.inputs import pair_files
-from napari_regularity.batch.segment import BatchConfig, image_arguments, open_part
+from napari_regularity.batch.segment import BatchConfig, image_arguments, open_image_ref
 from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.polygons import is_polygons, read_polygons
@@ -25,6 +25,8 @@ _MAX_TO_SPLIT = 2**28  # pixels; it is done in memory
 
 @dataclass(frozen=True)
 class MeasureReport:
+    """The outcome of measuring one image."""
+
     title: str
     messages: Sequence[str]
     n_rows: int = 0
@@ -32,25 +34,31 @@ class MeasureReport:
 
 
 def measure_files(
-    images: Sequence[Path], labels: Sequence[Path], out: Path, settings: MeasureSettings,
-    config: BatchConfig, *, pieces: bool, overwrite: bool,
-) -> Iterator[MeasureReport]:  # fmt: skip
-    """News of each image, and after the last the table. One that fails does not stop the rest."""
+    images: Sequence[Path],
+    labels: Sequence[Path],
+    out: Path,
+    settings: MeasureSettings,
+    config: BatchConfig,
+    *,
+    pieces: bool,
+    overwrite: bool,
+) -> Iterator[MeasureReport]:
+    """Yield a report on each image, and then write the table. A failure does not stop the rest."""
     _check_out(out, [*images, *labels], overwrite)
     tables = []
-    found, alone = pair_files(images, "labels", labels)
-    pairs = [*found.items(), *((part, None) for part in alone)]
-    for n, (part, path) in enumerate(pairs):
+    paired, unpaired = pair_files(images, "labels", labels)
+    pairs = [*paired.items(), *((ref, None) for ref in unpaired)]
+    for n, (ref, path) in enumerate(pairs):
         try:
             with stage(n / len(pairs), (n + 1) / len(pairs)):
-                table, messages = _measured(part, path, settings, config, pieces)
+                table, messages = _measure_image(ref, path, settings, config, pieces)
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
             yield MeasureReport(
-                part.title, [str(error) or "There is not enough memory."], failed=True
+                ref.title, [str(error) or "There is not enough memory."], failed=True
             )
         else:
             tables.append(table)
-            yield MeasureReport(part.title, messages, len(table["label"]))
+            yield MeasureReport(ref.title, messages, len(table["label"]))
     if names := dict.fromkeys(name for table in tables if len(table["label"]) for name in table):
         write_table(out, {name: [*_cells(tables, name)] for name in names})
 
@@ -64,38 +72,42 @@ def _check_out(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
         raise FileNotFoundError(f"The folder {out.parent} does not exist. Create it first.")
 
 
-def _measured(
-    part: ImageRef, path: Path | None, settings: MeasureSettings, config: BatchConfig, pieces: bool
+def _measure_image(
+    ref: ImageRef, path: Path | None, settings: MeasureSettings, config: BatchConfig, pieces: bool
 ) -> tuple[Table, list[str]]:
     if path is None:
         raise ValueError(
-            f"No file of labels has its name. Call one {part.stem}_labels, with any suffix."
+            f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
         )
-    image = load_if_small(open_part(part, config))
-    objects, names = _objects(path, image, pieces)
-    given = image_arguments(image, settings.channel)
+    image = load_if_small(open_image_ref(ref, config))
+    objects, names = _read_objects(path, image, pieces)
+    arguments = image_arguments(image, settings.channel)
     areas = pixel_areas(image.grid, image.shape)
     settings = replace(
         settings,
         per_plane=settings.per_plane and len(image.shape) > 2,
         per_channel=settings.per_channel and image.n_channels > 1,
     )
-    found = measure_objects(
-        given["image"], objects, settings, mask=given["mask"], channel_axis=given["channel_axis"],
+    measured = measure_objects(
+        arguments["image"],
+        objects,
+        settings,
+        mask=arguments["mask"],
+        channel_axis=arguments["channel_axis"],
         areas=areas,
-    )  # fmt: skip
-    table, messages = dict(found.table), [*image.notes, *found.warnings]
+    )
+    table, messages = dict(measured.table), [*image.notes, *measured.warnings]
     if names:
         table["class"] = np.array([names.get(n, "") for n in table["label"].tolist()], object)
-    if not len(found.pixels):
+    if not len(measured.pixels):
         messages.append(f"{path.name} has no label but 0, so there is no row.")
-    files = {"image": part.title, "labels": path.name}
-    sources = {name: np.full(len(found.pixels), text, object) for name, text in files.items()}
-    return sources | to_physical_units(table, found.pixels, image.grid, areas), messages
+    files = {"image": ref.title, "labels": path.name}
+    sources = {name: np.full(len(measured.pixels), text, object) for name, text in files.items()}
+    return sources | to_physical_units(table, measured.pixels, image.grid, areas), messages
 
 
-def _objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, dict[int, str]]:
-    """With the class of each label that has one."""
+def _read_objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, dict[int, str]]:
+    """Read the objects on an image, and the class of each label that has one."""
     if is_polygons(path):
         polygons = read_polygons(path)
         shapes = polygons.in_pixels(image.shape, image.grid)
@@ -109,13 +121,13 @@ def _objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, d
             for feature, shape in filled
         ]
         return outlines, {n: f.name for n, (f, _) in enumerate(filled, 1) if f.name}
-    laid = read_annotation(path, image)
+    annotation = read_annotation(path, image)
     if not pieces:
-        return laid.values, dict(laid.names)
-    if laid.values.size > _MAX_TO_SPLIT:
+        return annotation.values, dict(annotation.names)
+    if annotation.values.size > _MAX_TO_SPLIT:
         raise ValueError(f"{path.name} is too large to split into pieces. Leave --pieces out.")
-    data, classes = connected_pieces(np.asarray(laid.values))
-    return data, {n: laid.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}
+    data, classes = connected_pieces(np.asarray(annotation.values))
+    return data, {n: annotation.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}
 
 
 def _cells(tables: Sequence[Table], name: str) -> Iterator[object]:

@@ -11,18 +11,15 @@ from typing import Literal
 
 from napari_regularity.batch.manifest import (
     RECORDS,
-    TABLE,
     Cell,
     Record,
     file_stamp,
-    image_columns,
-    is_own_table,
     record_path,
     relative_source,
-    volume_columns,
 )
 from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import BatchConfig, SegmentedImage
+from napari_regularity.batch.tables import TABLE, image_columns, is_own_table, volume_columns
 from napari_regularity.exceptions import Kind, message_kind
 from napari_regularity.files.atomic import publish
 from napari_regularity.files.image import drop_item
@@ -41,24 +38,30 @@ from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.progress import stage
 
+_BACKUPS = "kept"  # the folder for copies of files that the user has edited
+
 
 @dataclass(frozen=True)
 class Drafts:
+    """An image's results before they are published."""
+
     record: Record
     files: dict[str, Path]  # by their final names
+    scratch: Path  # the folder that holds them
 
 
 def draft_results(
     job: BatchJob,
     segmented: SegmentedImage,
     config: BatchConfig,
-    mark: str,
+    fingerprint: str,
     folder: Path,
     out: Path,
 ) -> Drafts:
+    """Write an image's results into the scratch `folder`, and make their record."""
     image, result = segmented.image, segmented.result
     drafts = {kind: folder / kind for kind in job.outputs}
-    labels = _draft(drafts, folder, segmented, config.class_colors)
+    labels = _write_drafts(drafts, folder, segmented, config.class_colors)
     files = {name: drafts[kind] for kind, name in job.outputs.items()}
     for name, draft in list(files.items()):
         if sidecar_path(draft).exists():
@@ -77,25 +80,25 @@ def draft_results(
         ),
     }
     record = Record(
-        job.name,
-        relative_source(job.part.path, out),
-        job.stamp,
-        mark,
-        {name: file_stamp(draft) for name, draft in files.items()},
-        [*image.notes, *result.actionable_warnings],
-        columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
-        job.part.position,
-        job.digest,
-        segmented.confidence,
+        name=job.name,
+        source=relative_source(job.ref.path, out),
+        source_stamp=job.stamp,
+        settings=fingerprint,
+        outputs={name: file_stamp(draft) for name, draft in files.items()},
+        messages=[*image.notes, *result.actionable_warnings],
+        columns=columns | {key: [value] * len(columns["plane"]) for key, value in used.items()},
+        position=job.ref.position,
+        digest=job.digest,
+        confidence=segmented.confidence,
         volumes=volume_columns(result.volume_regions, image.grid),
     )
-    return Drafts(record, files)
+    return Drafts(record, files, folder)
 
 
-def _draft(
+def _write_drafts(
     drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, colors: Mapping[int, str]
 ) -> Level:
-    """Returns the labels at full resolution."""
+    """Write each kind of result, and return the labels at full resolution."""
     image, result = segmented.image, segmented.result
     if image.format == "ome-zarr":
         with stage(0.0, 0.95):
@@ -108,13 +111,13 @@ def _draft(
         with stage(0.0, 0.8):
             write_levels(result, labels, regularity)
         legend = Legend(class_names(result), colors)
-        for kind, levels, own, span in (
+        for kind, levels, tiff_legend, span in (
             ("labels", labels, legend, (0.8, 0.83)),
             ("regularity", regularity, None, (0.83, 0.95)),
         ):
             with stage(*span):
                 sidecar = write_tiff(
-                    drafts[kind], levels, image.grid, like=image.format, legend=own
+                    drafts[kind], levels, image.grid, like=image.format, legend=tiff_legend
                 )
             if sidecar:
                 sidecar_path(drafts[kind]).write_bytes(sidecar)
@@ -135,16 +138,13 @@ def _draft(
 
 
 def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
-    """The coarsest level that has every plane, and pixels enough for an overlay."""
+    """Pick the coarsest level that has every plane, and pixels enough for an overlay."""
     stack = drop_item(levels[0].shape, channel_axis)[:-2]
     for level in reversed(levels):
         shape = drop_item(level.shape, channel_axis)
         if shape[:-2] == stack and max(shape[-2:]) > OVERLAY_SIDE // 2:
             return level
     return levels[0]
-
-
-_KEPT = "kept"
 
 
 class FileInUseError(PermissionError):
@@ -158,88 +158,87 @@ class FileInUseError(PermissionError):
         self.path = path
 
 
-def publish_results(
-    job: BatchJob, record: Record, drafts: Mapping[str, Path], scratch: Path, out: Path
-) -> list[str]:
-    """`drafts` are by their final names. Returns where the user's own files were moved to."""
-    own = job.earlier.outputs if job.earlier else {}
+def publish_results(job: BatchJob, drafts: Drafts, out: Path) -> list[str]:
+    """Replace an image's results all together, and say where the user's own files were moved."""
+    record, files, scratch = drafts.record, drafts.files, drafts.scratch
+    recorded = job.earlier.outputs if job.earlier else {}
     edited = job.earlier.edited(out) if job.earlier else []
-    sidecars = [sidecar_path(out / name).name for name in drafts if name.endswith(".tif")]
+    sidecars = [sidecar_path(out / name).name for name in files if name.endswith(".tif")]
     names = [
-        n for n in dict.fromkeys([TABLE, *drafts, *own, *sidecars]) if os.path.lexists(out / n)
+        n for n in dict.fromkeys([TABLE, *files, *recorded, *sidecars]) if os.path.lexists(out / n)
     ]
-    precious = [
+    to_back_up = [
         name
         for name in names
         if (
             not is_own_table(out)
             if name == TABLE
-            else name in edited or name not in (*own, *sidecars)
+            else name in edited or name not in (*recorded, *sidecars)
         )
     ]
-    kept = _new_keeping_folder(out) if precious else scratch
+    backup = _new_backup_folder(out) if to_back_up else scratch
     # The old files go first and the record last: wherever a crash cuts this off, old and new
     # are never mixed, and no result is without its record.
     moves = [
-        (out / name, kept / name if name in precious else scratch / f"old{number}")
+        (out / name, backup / name if name in to_back_up else scratch / f"old{number}")
         for number, name in enumerate(names)
     ]
     if (place := record_path(out, job.name)).exists():
         moves.append((place, scratch / "old record"))
-    (scratch / "record").write_text(record.text())
-    arrivals = [(scratch / "record", place), *((draft, out / n) for n, draft in drafts.items())]
+    (scratch / "record").write_text(record.to_json())
+    arrivals = [(scratch / "record", place), *((draft, out / n) for n, draft in files.items())]
     done: list[tuple[Path, Path]] = []
     try:
         for source, target in moves:
-            held = source
+            in_use = source
             source.rename(target)
             done.append((source, target))
         for source, target in arrivals:
-            held = target
+            in_use = target
             publish(source, target)
             done.append((source, target))
     except BaseException as error:
         for source, target in reversed(done):
             with suppress(OSError):
                 target.rename(source)
-        if precious:
+        if to_back_up:
             with suppress(OSError):
-                kept.rmdir()
+                backup.rmdir()
         if isinstance(error, PermissionError):
-            raise FileInUseError(held) from error
+            raise FileInUseError(in_use) from error
         raise
-    return [_kept_message(name, kept) for name in precious]
+    return [_backup_message(name, backup) for name in to_back_up]
 
 
 @contextmanager
 def replacing_table(out: Path, name: str) -> Iterator[list[str]]:
-    """Around writing a table: one that is not ours is kept, and the list says where."""
+    """Back up a table that was edited before the block replaces it, and yield notes on that."""
     try:
         notes = []
         if not is_own_table(out, name):
-            kept = _new_keeping_folder(out)
-            (out / name).rename(kept / name)
-            notes.append(_kept_message(name, kept))
+            backup = _new_backup_folder(out)
+            (out / name).rename(backup / name)
+            notes.append(_backup_message(name, backup))
         yield notes
     except PermissionError:
         raise FileInUseError(out / name) from None
 
 
-def _kept_message(name: str, kept: Path) -> str:
-    return f"{name} was edited, or not made here. A copy is kept as {kept / name}"
+def _backup_message(name: str, backup: Path) -> str:
+    return f"{name} was edited, or not made here. A copy is kept as {backup / name}"
 
 
-def _new_keeping_folder(out: Path) -> Path:
+def _new_backup_folder(out: Path) -> Path:
     now = time.strftime("%Y-%m-%d_%H-%M-%S")
     names = (f"{now}_{number}" if number > 1 else now for number in itertools.count(1))
-    folder = next(path for name in names if not (path := out / RECORDS / _KEPT / name).exists())
+    folder = next(path for name in names if not (path := out / RECORDS / _BACKUPS / name).exists())
     folder.mkdir(parents=True)
     return folder
 
 
 @dataclass(frozen=True)
 class FileReport:
-    """News of image `number` of `total`, counted from 1. "kept" means finished earlier."""
+    """The state of image `number` of `total`, counted from 1. "kept" means finished earlier."""
 
     path: Path
     number: int
@@ -253,11 +252,14 @@ class FileReport:
 
     @property
     def title(self) -> str:
+        """The file's name, with the position if it holds several images."""
         return ImageRef(self.path, self.position).title
 
 
 @dataclass(frozen=True)
 class RunSummary:
+    """The outcome of a run: a report on each image, and notes on the whole."""
+
     files: tuple[FileReport, ...]
     table: Path | None  # None if no image has results
     notes: tuple[str, ...]
@@ -266,6 +268,7 @@ class RunSummary:
 
     @property
     def failed(self) -> tuple[FileReport, ...]:
+        """The images that have no results."""
         return tuple(file for file in self.files if file.status == "failed")
 
     @property

@@ -1,7 +1,6 @@
 """The plan of a run: what each result is called, and what is kept, made or protected."""
 
 import itertools
-import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,24 +10,26 @@ from pathlib import Path
 
 from napari_regularity.batch.inputs import format_list
 from napari_regularity.batch.manifest import (
-    TABLE,
     Record,
     Stamp,
     file_digest,
     file_stamp,
-    is_own_table,
     load_records,
 )
+from napari_regularity.batch.tables import TABLE, is_own_table
 from napari_regularity.files.atomic import shorten_name
 from napari_regularity.files.readers.ome_zarr import is_bare_array
-from napari_regularity.files.reading import ImageRef, read_image
-from napari_regularity.images.areas import pixel_areas
+from napari_regularity.files.reading import ImageRef
 
-_LONGEST = 255 - len("_regularity.tif.aux.xml")
+_MAX_NAME_LENGTH = 255 - len("_regularity.tif.aux.xml")
+
+
+class WouldOverwriteError(FileExistsError):
+    """A run would replace files, but may not overwrite. The caller adds its own remedy."""
 
 
 def output_names(name: str, source: Path, *, geojson: bool) -> dict[str, str]:
-    """The file name of each kind of result."""
+    """Return the file name of each kind of result."""
     suffix = ".ome.zarr" if source.is_dir() and not is_bare_array(source) else ".tif"
     return {
         "labels": f"{name}_labels{suffix}",
@@ -38,105 +39,107 @@ def output_names(name: str, source: Path, *, geojson: bool) -> dict[str, str]:
 
 
 def name_results(
-    parts: Sequence[ImageRef], out: Path, records: Mapping[str, Record]
+    refs: Sequence[ImageRef], out: Path, records: Mapping[str, Record]
 ) -> dict[ImageRef, str]:
-    """A name for each image that no other has, even where file names ignore case.
+    """Give each image a name that no other has, even where file names ignore case.
 
     An image keeps the name that an earlier run gave it, also after its folder was moved.
     """
     known = {(record.path(out), record.position): name for name, record in records.items()}
-    gone = {
+    moved = {
         (path.name, position, *records[name].source_stamp): name
         for (path, position), name in known.items()
         if not path.exists()
     }
     names = {}
-    for part in parts:
-        name = known.pop((part.path, part.position), None)
-        if name is None and gone:
-            name = gone.pop(
-                (part.path.name, part.position, *file_stamp(part.path, *part.files)), None
-            )
-        if name is None and not part.shares_file:  # as when the release before knew no positions
-            name = known.pop((part.path, ""), None)
+    for ref in refs:
+        name = known.pop((ref.path, ref.position), None)
+        if name is None and moved:
+            name = moved.pop((ref.path.name, ref.position, *file_stamp(ref.path, *ref.files)), None)
+        if name is None and not ref.shares_file:  # Records of version 1 have no position.
+            name = known.pop((ref.path, ""), None)
         if name is not None:
-            names[part] = name
+            names[ref] = name
 
     taken = {name.casefold() for name in records}
-    inputs = (file for part in parts for file in (part.path, *part.files, *part.needs))
+    inputs = (file for ref in refs for file in (ref.path, *ref.files, *ref.needs))
     inputs_here = {file.name.casefold() for file in inputs if file.parent == out}
-    waiting = [part for part in parts if part not in names]
+    waiting = [ref for ref in refs if ref not in names]
     for attempt in itertools.count():
         if not waiting:
             break
-        offers = {
-            part: shorten_name(_offer(part, attempt, number), _LONGEST)
-            for number, part in enumerate(waiting)
+        candidates = {
+            ref: shorten_name(_candidate_name(ref, attempt, number), _MAX_NAME_LENGTH)
+            for number, ref in enumerate(waiting)
         }
-        counts = Counter(name.casefold() for name in offers.values())
-        for part, name in offers.items():
-            outputs = {f.casefold() for f in output_names(name, part.path, geojson=True).values()}
+        counts = Counter(name.casefold() for name in candidates.values())
+        for ref, name in candidates.items():
+            outputs = {f.casefold() for f in output_names(name, ref.path, geojson=True).values()}
             key = name.casefold()
             if counts[key] == 1 and key not in taken and not outputs & inputs_here:
-                names[part] = name
+                names[ref] = name
                 taken.add(key)
-        waiting = [part for part in waiting if part not in names]
-    return {part: names[part] for part in parts}
+        waiting = [ref for ref in waiting if ref not in names]
+    return {ref: names[ref] for ref in refs}
 
 
-def _offer(part: ImageRef, attempt: int, number: int) -> str:
-    """Ever longer names: a, a_tif, day1_a, day1_a_tif, plate_day1_a, ..., and at last a number."""
+def _candidate_name(ref: ImageRef, attempt: int, number: int) -> str:
+    """Return ever longer names: a, a_tif, day1_a, day1_a_tif, ..., and at last a number."""
     # A position's name comes from inside a file, and may hold anything.
-    position = [re.sub(r"[^\w+-]+", "_", part.position).strip("_")] if part.shares_file else []
+    position = [re.sub(r"[^\w+-]+", "_", ref.position).strip("_")] if ref.shares_file else []
     depth, with_suffix = divmod(attempt, 2)
     if depth > 4:
-        return "_".join([part.stem, *position, str(attempt - 9 + number)])
-    folders = part.path.parent.parts[1:][-depth:] if depth else ()
-    own = part.path.name.replace(".", "_") if with_suffix and part.joins != "bands" else part.stem
-    return "_".join([*folders, own, *position])
+        return "_".join([ref.stem, *position, str(attempt - 9 + number)])
+    folders = ref.path.parent.parts[1:][-depth:] if depth else ()
+    stem = ref.path.name.replace(".", "_") if with_suffix and ref.joins != "bands" else ref.stem
+    return "_".join([*folders, stem, *position])
 
 
 @dataclass(frozen=True, eq=False)
 class BatchJob:
-    part: ImageRef
+    """One image of a run, with the names of its results and the state of its files."""
+
+    ref: ImageRef
     stamp: Stamp
     digest: str
     name: str
     outputs: Mapping[str, str]  # file names by kind of result
-    earlier: Record | None
+    earlier: Record | None  # the record of an earlier run
     mask: Path | None = None
     is_finished: bool = False
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
+    """A run's jobs, and the records of earlier runs that they supersede."""
+
     jobs: list[BatchJob]
     superseded: dict[str, Record]  # by name
 
 
 def plan_run(
-    parts: Sequence[ImageRef],
+    refs: Sequence[ImageRef],
     out: Path,
     settings: str,
     *,
     masks: Mapping[ImageRef, Path],
     overwrite: bool,
     geojson: bool,
-) -> Plan:
-    """A job for each image. Raises FileExistsError if one would need `overwrite`."""
+) -> BatchPlan:
+    """Make a job for each image. Raise `WouldOverwriteError` if one would need `overwrite`."""
     records = load_records(out)
     jobs = []
     # The fields of a plate share their store, and going through it is slow.
     stamp_of, digest_of = cache(file_stamp), cache(file_digest)
     obstacles = [] if is_own_table(out) else [f"{TABLE} (edited, or not made here)"]
-    for part, name in name_results(parts, out, records).items():
-        files = part.path, *part.files
-        outputs = output_names(name, part.path, geojson=geojson)
+    for ref, name in name_results(refs, out, records).items():
+        files = ref.path, *ref.files
+        outputs = output_names(name, ref.path, geojson=geojson)
         record = records.pop(name, None)
-        mask = masks.get(part)
-        needs = (*part.needs, mask) if mask else part.needs
-        job = BatchJob(part, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
-        change = _change(record, job, settings) if record else None
+        mask = masks.get(ref)
+        needs = (*ref.needs, mask) if mask else ref.needs
+        job = BatchJob(ref, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
+        change = _describe_change(record, job, settings) if record else None
         if (
             record is not None
             and not change
@@ -146,9 +149,9 @@ def plan_run(
         ):
             job = replace(job, is_finished=True)
         else:
-            obstacles += _obstacles(job, out, change)
+            obstacles += _list_obstacles(job, out, change)
         jobs.append(job)
-    superseded = _superseded(records, jobs, out)
+    superseded = _find_superseded(records, jobs, out)
     obstacles += [
         f"the results of {record.path(out).name} (made with other settings)"
         for name, record in records.items()
@@ -157,62 +160,40 @@ def plan_run(
         and not (record.is_superseded or name in superseded)
     ]
     if obstacles and not overwrite:
-        raise FileExistsError(
-            f"{out} already holds {format_list(obstacles, 3)}. "
-            "Choose another output folder, or allow overwriting (--overwrite)."
-        )
-    return Plan(jobs, superseded)
+        raise WouldOverwriteError(f"{out} already holds {format_list(obstacles, 3)}.")
+    return BatchPlan(jobs, superseded)
 
 
-def _change(record: Record, job: BatchJob, settings: str) -> str | None:
-    """Why a record's results are not those that this job would make."""
+def _describe_change(record: Record, job: BatchJob, settings: str) -> str | None:
+    """Say why a record's results are not those that this job would make, if they are not."""
     if record.settings != settings:
         return "made with other settings"
     if record.source_stamp != job.stamp:
         return "the image has changed since"
-    if record.digest is None:
-        return None if _was_read_alike(record, job.part) else "made by a release that misread it"
     if record.digest != job.digest:
         return "the image has changed since, or a file that goes with it"
     return None
 
 
-def _was_read_alike(record: Record, part: ImageRef) -> bool:
-    """For a record of version 1, which may have another position's pixels or a wrong area."""
-    try:
-        image = read_image(part, lazy=True)
-        areas = pixel_areas(image.grid, image.shape)
-    except (ValueError, OSError):
-        return False
-    pixels, area = (
-        sum(float(n or 0) for n in record.columns[k]) for k in ("area", "physical_area")
-    )
-    return (
-        not part.position
-        and math.isclose(area, pixels * (areas.mean if areas else 0), rel_tol=1e-6)
-        and file_stamp(*part.needs)[1] <= min(changed for _, changed in record.outputs.values())
-    )
-
-
-def _obstacles(job: BatchJob, out: Path, change: str | None) -> list[str]:
+def _list_obstacles(job: BatchJob, out: Path, change: str | None) -> list[str]:
     record = job.earlier
-    own = record.outputs if record else {}
-    found = [
+    recorded = record.outputs if record else {}
+    obstacles = [
         f"{name} (not made here)"
         for name in job.outputs.values()
-        if name not in own and (out / name).exists()
+        if name not in recorded and (out / name).exists()
     ]
-    if record is None or not any((out / name).exists() for name in own):
-        return found
-    found += [f"the results of {job.part.title} ({change})"] if change else []
-    return found + [f"{name} (edited)" for name in record.edited(out)]
+    if record is None or not any((out / name).exists() for name in recorded):
+        return obstacles
+    obstacles += [f"the results of {job.ref.title} ({change})"] if change else []
+    return obstacles + [f"{name} (edited)" for name in record.edited(out)]
 
 
-def _superseded(
+def _find_superseded(
     records: Mapping[str, Record], jobs: Sequence[BatchJob], out: Path
 ) -> dict[str, Record]:
-    """The records, by name, of images that this run knows otherwise, and would count twice."""
-    members = {file for job in jobs for file in (job.part.path, *job.part.files)}
+    """Find the records of images that this run knows by another name, and would count twice."""
+    members = {file for job in jobs for file in (job.ref.path, *job.ref.files)}
     contents = {(*job.stamp, digest) for job in jobs for digest in (job.digest, None)}
     return {
         name: record

@@ -20,12 +20,9 @@ from napari_regularity.batch.inputs import (
 )
 from napari_regularity.batch.manifest import (
     RECORDS,
-    TABLE,
-    is_own_table,
     load_records,
     relative_source,
     save_record,
-    write_regions,
 )
 from napari_regularity.batch.outputs import FileInUseError, publish_results, replacing_table
 from napari_regularity.batch.outputs import FileReport as FileReport
@@ -38,6 +35,7 @@ from napari_regularity.batch.segment import (
     parse_link,
     parse_pixel_size,
 )
+from napari_regularity.batch.tables import TABLE, is_own_table, write_regions
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.reading import ImageRef, list_images
@@ -66,13 +64,13 @@ def run_batch(
     truth_zero: ZeroMeaning = "auto",
     link: str | None = None,
     client: "Client | None" = None,
-    report: Callable[[FileReport], None] = lambda news: None,
+    report: Callable[[FileReport], None] = lambda file: None,
 ) -> Summary:
     """Segment each image with `settings`, the keyword arguments of `segment`.
 
     A file that fails is reported and the others go on. What is wrong with the run as a whole
     raises ValueError or OSError before anything is written; so does, later, a full disk.
-    Progress and `Cancelled` go through `progress.watching`. The same call again goes on from
+    Progress and `Cancelled` go through `progress.report_progress`. The same call again goes on from
     wherever this one stops. `client` is a ``dask.distributed.Client`` that is Dask's default.
     `pixel_size`, such as ``"0.65 um"``, replaces the files' own. `colors` are by label.
     `mask` and `truth` are each a file of labels or polygons, or a folder matched by name.
@@ -90,65 +88,64 @@ def run_batch(
         settings, size, colors or {}, channels or ChannelSelection(), mask is not None
     )
     config = replace(config, link=parse_link(link))
-    mark = config.fingerprint
+    fingerprint = config.fingerprint
     unknown: list[Path] = []
-    parts = list_images(find_inputs(inputs, out, recursive=recursive, passed_over=unknown))
-    masks, truths = _matched("mask", mask, parts, out), _matched("truth", truth, parts, out)
+    refs = list_images(find_inputs(inputs, out, recursive=recursive, skipped=unknown))
+    masks, truths = _match_files("mask", mask, refs, out), _match_files("truth", truth, refs, out)
     companions = {*masks.values(), *truths.values()}
-    parts = [part for part in parts if part.path not in companions]
-    planned = plan_run(parts, out, mark, masks=masks, overwrite=overwrite, geojson=geojson)
+    refs = [ref for ref in refs if ref.path not in companions]
+    plan = plan_run(refs, out, fingerprint, masks=masks, overwrite=overwrite, geojson=geojson)
 
-    with _explaining_full_disk(out), _alone_in(out):
-        for record in planned.superseded.values():
-            save_record(out, replace(record, is_superseded=True))
-        config, notes = fit_shared_classes(config, planned.jobs, out)
-        waiting = [job for job in planned.jobs if not job.is_finished]
+    with _explaining_full_disk(out), _lock_folder(out):
+        for record in plan.superseded.values():
+            save_record(out, record.model_copy(update={"is_superseded": True}))
+        config, notes = fit_shared_classes(config, plan.jobs, out)
+        waiting = [job for job in plan.jobs if not job.is_finished]
         files: list[FileReport] = []
         try:
-            with closing(BatchExecutor(waiting, config, mark, out, client)) as executor:
-                executor.clear()
-                files += _carry_out_all(planned.jobs, executor, out, report)
+            with closing(BatchExecutor(waiting, config, fingerprint, out, client)) as executor:
+                files += _run_jobs(plan.jobs, executor, out, report)
         except BaseException as error:
             # A run that is cut off could not say where it had put an edited table.
             with suppress(OSError):
                 if is_own_table(out) and not isinstance(error, FileInUseError):
-                    _tabulate(out, mark, files)
+                    _write_tables(out, fingerprint, files)
             raise
-        notes += _tabulate(out, mark, files)
-        notes += _notes_on(parts, list(planned.superseded), unknown, config)
+        notes += _write_tables(out, fingerprint, files)
+        notes += _run_notes(refs, list(plan.superseded), unknown, config)
         summary = Summary(tuple(files), out / TABLE if (out / TABLE).exists() else None, (*notes,))
         if truth is None:
             return summary
-        return assess_run(summary, planned.jobs, truths, RunAssessor(config, truth_zero), out)
+        return assess_run(summary, plan.jobs, truths, RunAssessor(config, truth_zero), out)
 
 
-def _matched(
-    role: Role, given: PathLike | None, parts: Sequence[ImageRef], out: Path
+def _match_files(
+    role: Role, given: PathLike | None, refs: Sequence[ImageRef], out: Path
 ) -> dict[ImageRef, Path]:
     if given is None:
         return {}
-    if not (found := AnnotationFiles.at(role, given, outside=out).matched(parts)):
-        raise no_match_error(role, parts)
+    if not (found := AnnotationFiles.at(role, given, outside=out).matched(refs)):
+        raise no_match_error(role, refs)
     return found
 
 
-def _carry_out_all(
+def _run_jobs(
     jobs: Sequence[BatchJob],
     executor: BatchExecutor,
     out: Path,
     report: Callable[[FileReport], None],
 ) -> Iterator[FileReport]:
     for number, job in enumerate(jobs):
-        part = job.part
-        news = FileReport(part.path, number + 1, len(jobs), "started", (), part.position, part=part)
-        report(news)
+        ref = job.ref
+        file = FileReport(ref.path, number + 1, len(jobs), "started", (), ref.position, part=ref)
+        report(file)
         with stage(number / len(jobs), (number + 1) / len(jobs)):
-            yield (news := _carry_out(job, news, executor, out))
-            report(news)
+            yield (file := _run_job(job, file, executor, out))
+            report(file)
 
 
-def _notes_on(
-    parts: Sequence[ImageRef],
+def _run_notes(
+    refs: Sequence[ImageRef],
     superseded: Sequence[str],
     unknown: Sequence[Path],
     config: BatchConfig,
@@ -163,32 +160,31 @@ def _notes_on(
             f"Skipped, as no known kind of image: {format_list(unknown)}. Export any image "
             "among them as TIFF."
         )
-    paths = {part.path for part in parts}
-    if twice := [part.path for part in parts if paths.intersection(part.needs)]:
+    paths = {ref.path for ref in refs}
+    if twice := [ref.path for ref in refs if paths.intersection(ref.needs)]:
         yield f"{format_list(twice)} is made of other inputs, so {TABLE} has that ground twice."
-    if len(parts) > 1 and not config.has_classes:
+    if len(refs) > 1 and not config.has_classes:
         yield (
             "Each image was fitted alone, so a class may be another texture in each. For the same "
             "classes throughout, use a settings file saved from a result."
         )
 
 
-def _carry_out(job: BatchJob, news: FileReport, executor: BatchExecutor, out: Path) -> FileReport:
+def _run_job(job: BatchJob, file: FileReport, executor: BatchExecutor, out: Path) -> FileReport:
     labels = out / job.outputs["labels"]
     if job.is_finished and (record := job.earlier):
-        source = relative_source(job.part.path, out)
-        if (
-            now := replace(record, source=source, digest=job.digest, is_superseded=False)
-        ) != record:
-            save_record(out, now)
+        source = relative_source(job.ref.path, out)
+        current = record.model_copy(update={"source": source, "is_superseded": False})
+        if current != record:
+            save_record(out, current)
         edits = tuple(f"{name} was edited; the table is as before." for name in record.edited(out))
         return replace(
-            news, status="kept", messages=edits, confidence=record.confidence, labels=labels
+            file, status="kept", messages=edits, confidence=record.confidence, labels=labels
         )
     try:
-        with executor.drafts_of(job) as (drafts, scratch):
+        with executor.draft(job) as drafts:
             record = drafts.record
-            messages = (*record.messages, *publish_results(job, record, drafts.files, scratch, out))
+            messages = (*record.messages, *publish_results(job, drafts, out))
     except Cancelled:
         raise
     except Exception as error:  # whatever is wrong with one image, the others must finish
@@ -198,17 +194,19 @@ def _carry_out(job: BatchJob, news: FileReport, executor: BatchExecutor, out: Pa
             raise
         is_explained = isinstance(error, ValueError | TypeError | OSError)
         reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
-        return replace(news, status="failed", messages=(reason,))
+        return replace(file, status="failed", messages=(reason,))
     return replace(
-        news, status="done", messages=messages, confidence=record.confidence, labels=labels
+        file, status="done", messages=messages, confidence=record.confidence, labels=labels
     )
 
 
-def _tabulate(out: Path, mark: str, files: list[FileReport]) -> list[str]:
+def _write_tables(out: Path, fingerprint: str, files: list[FileReport]) -> list[str]:
     """List all results in the folder that these settings made, and say if there are others."""
     failed = {(file.path, file.position) for file in files if file.status == "failed"}
     records = [r for r in load_records(out).values() if r.is_complete(out) and not r.is_superseded]
-    rows = [r for r in records if r.settings == mark and (r.path(out), r.position) not in failed]
+    rows = [
+        r for r in records if r.settings == fingerprint and (r.path(out), r.position) not in failed
+    ]
     if not rows:
         return []
     with replacing_table(out, TABLE) as notes:
@@ -219,8 +217,8 @@ def _tabulate(out: Path, mark: str, files: list[FileReport]) -> list[str]:
 
 
 @contextmanager
-def _alone_in(out: Path) -> Iterator[None]:
-    """The system frees this lock when its process dies, so a killed run blocks no later one."""
+def _lock_folder(out: Path) -> Iterator[None]:
+    """Lock the output folder. The system frees the lock of a run that is killed."""
     (out / RECORDS).mkdir(parents=True, exist_ok=True)
     lock = locket.lock_file(str(out / RECORDS / "lock"), timeout=0)
     try:

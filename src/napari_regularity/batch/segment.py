@@ -1,13 +1,11 @@
-"""Reading and segmenting of one image of a batch, in this process or on a cluster."""
+"""The reading and segmenting of one image of a run."""
 
 import math
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import astuple, dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from napari_regularity.batch.plan import BatchJob
 from napari_regularity.exceptions import Kind, message_kind, suppress_warnings
 from napari_regularity.files.annotations import read_annotation
 from napari_regularity.files.channels import ChannelSelection, select_channels
-from napari_regularity.files.image import ImageFile, drop_item, is_large
+from napari_regularity.files.image import ImageFile, drop_item
 from napari_regularity.files.reading import ImageRef, load_if_small, read_image
 from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.files.writers.pyramid import Index
@@ -34,18 +32,12 @@ from napari_regularity.images.stacks import (
 from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.progress import Cancelled, checkpoint, stage
-
-if TYPE_CHECKING:
-    from distributed import Client, Future
-
-_MAX_AHEAD = 32  # results wait in the workers' memory until they are written
-_POLL_SECONDS = 0.2
+from napari_regularity.progress import Cancelled, stage
 
 
 @dataclass(frozen=True)
 class BatchConfig:
-    """What is done to every image of a run."""
+    """The settings that apply to every image of a run."""
 
     settings: Mapping[str, Any]  # the keyword arguments of `segment`
     pixel_size: PixelSize | None = None  # in place of the files' own
@@ -61,11 +53,13 @@ class BatchConfig:
 
     @property
     def class_colors(self) -> dict[int, str]:
+        """The colours of the saved classes, overridden by `colors`."""
         classes = self.settings.get("classes")
         return {**(classes.colours if classes else {}), **self.colors}
 
     @cached_property
     def fingerprint(self) -> str:
+        """A digest of all that decides the results."""
         return settings_fingerprint(
             self.settings,
             pixel_size=str(self.pixel_size or ""),
@@ -77,8 +71,8 @@ class BatchConfig:
 
 
 @dataclass(frozen=True, eq=False)
-class _Finished:
-    """What the writers use of a `Segmentation`, without its working arrays."""
+class ResultArrays:
+    """The attributes of a `Segmentation` that the writers use, without its working arrays."""
 
     labels: np.ndarray
     regularity: np.ndarray
@@ -91,18 +85,21 @@ class _Finished:
     actionable_warnings: tuple[str, ...]
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:
+        """Yield the whole image as one tile."""
         yield (slice(None),) * self.labels.ndim, self.labels, self.regularity
 
 
 @dataclass(frozen=True, eq=False)
 class SegmentedImage:
+    """An image with its result, and the mean confidence of its labelled pixels."""
+
     image: ImageFile
-    result: Segmentation | _Finished
+    result: Segmentation | ResultArrays
     confidence: float | None
 
 
 def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
-    """A pixel size that the user gave, which must have a unit of length."""
+    """Parse a pixel size that the user gave, which must have a unit of length."""
     if not given:
         return None
     size = PixelSize.of(given if isinstance(given, str) else "{} {}".format(*given))
@@ -114,30 +111,33 @@ def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
     return size
 
 
-def open_image(job: BatchJob, config: BatchConfig) -> ImageFile:
-    """Lazy, whatever its size, and with what lies outside its mask hidden."""
+def open_job(job: BatchJob, config: BatchConfig) -> ImageFile:
+    """Open a job's image lazily, with the pixels outside its mask hidden."""
     if config.needs_mask and job.mask is None:
-        stem = job.part.stem
+        stem = job.ref.stem
         raise ValueError(f"No mask has its name. Call one {stem} or {stem}_mask, with any suffix.")
-    image = open_part(job.part, config)
+    image = open_image_ref(job.ref, config)
     return image.masked(read_annotation(job.mask, image).values != 0) if job.mask else image
 
 
-def open_part(part: ImageRef, config: BatchConfig) -> ImageFile:
-    image = read_image(part, lazy=True, channel_axis=config.settings.get("channel_axis"))
+def open_image_ref(ref: ImageRef, config: BatchConfig) -> ImageFile:
+    """Open an image lazily, with the run's channels and pixel size."""
+    image = read_image(ref, lazy=True, channel_axis=config.settings.get("channel_axis"))
     image = select_channels(image, config.channels)
     place, size = image.grid.georeference, config.pixel_size
     if size and place and place.crs and place.transform:
         note = "Its place on the map gives its pixel size, so the one that was given is not used."
         image = replace(image, notes=(*image.notes, note))
     elif size and size.unit:
-        notes = tuple(n for n in image.notes if message_kind(n) is not Kind.PIXEL_SIZE_UNKNOWN)
+        notes = tuple(
+            note for note in image.notes if message_kind(note) is not Kind.PIXEL_SIZE_UNKNOWN
+        )
         image = replace(image, grid=image.grid.with_pixel_size(size.value, size.unit), notes=notes)
     return image
 
 
 def image_arguments(image: ImageFile, channel: int | None) -> dict[str, Any]:
-    """What `segment` is told of an image."""
+    """Return the arguments of `segment` that describe an image file."""
     data, axis = image.data, image.channel_axis
     if axis is not None and data.shape[axis] == 4:
         # The file has said that none is alpha. In the last place, the fourth could pass for it.
@@ -153,7 +153,7 @@ def image_arguments(image: ImageFile, channel: int | None) -> dict[str, Any]:
 
 
 def parse_link(text: str | None) -> tuple[str, ...] | None:
-    """From text such as ``"z"``, ``"t,z"`` or ``"none"``."""
+    """Parse the names of axes to link from text such as ``"z"``, ``"t,z"`` or ``"none"``."""
     if text is None or text.lower() == "none":
         return None if text is None else ()
     names = tuple(sorted(set(text.lower()) - set(", ")))
@@ -162,8 +162,10 @@ def parse_link(text: str | None) -> tuple[str, ...] | None:
     return names
 
 
-def _link_for(image: ImageFile, config: BatchConfig, channel_axis: int | None) -> dict[str, object]:
-    """The file's own spacing, if it states one, goes before that of the settings."""
+def _link_arguments(
+    image: ImageFile, config: BatchConfig, channel_axis: int | None
+) -> dict[str, object]:
+    """Return `linked_axes` and `spacing`. The file's spacing overrides that of the settings."""
     classes, grid = config.settings.get("classes"), image.grid
     saved = {
         **(settings_to_arguments(classes.fitted.settings) if classes else {}),
@@ -181,66 +183,27 @@ def _link_for(image: ImageFile, config: BatchConfig, channel_axis: int | None) -
 
 
 def segment_image(image: ImageFile, config: BatchConfig) -> SegmentedImage:
+    """Segment an image with the run's settings. The result of a large image is lazy."""
     image = load_if_small(image)
-    own = image_arguments(image, config.settings.get("channel"))
-    own |= _link_for(image, config, own["channel_axis"])
+    arguments = image_arguments(image, config.settings.get("channel"))
+    arguments |= _link_arguments(image, config, arguments["channel_axis"])
     if config.link and len(image.shape) == 2:
         image = replace(image, notes=(*image.notes, "It is one plane, so nothing was linked."))
-    with suppress_warnings():  # each image's doubts are reported with its name
-        result = segment(**{**config.settings, **own})
+    with suppress_warnings():  # Each image's warnings are reported with its name.
+        result = segment(**{**config.settings, **arguments})
     return SegmentedImage(image, result, _mean_confidence(result))
 
 
 def _mean_confidence(result: Segmentation) -> float | None:
-    """Of a large image, over the samples that stand for it: all tiles would cost a second pass."""
+    """Average the confidence. A large image's samples stand for it, which saves a second pass."""
     pieces = result.assembly.samples
     count = sum(np.count_nonzero(piece.labels) for piece in pieces)
     total = sum(float(piece.confidence.sum()) for piece in pieces)  # it is 0 without a label
     return round(total / int(count), 4) if count else None
 
 
-class ClusterExecutor:
-    """Segments whole small images on a client's workers, several at a time, in the order given."""
-
-    def __init__(self, jobs: Sequence[BatchJob], config: BatchConfig, client: "Client") -> None:
-        self._config, self._client = config, client
-        self._waiting = deque(jobs)
-        self._futures: dict[BatchJob, Future] = {}
-
-    def __call__(self, job: BatchJob) -> SegmentedImage | None:
-        """None for a large image, whose tiles go to the workers instead."""
-        ahead = min(2 * sum(self._client.nthreads().values()) + 1, _MAX_AHEAD)
-        while self._waiting and (len(self._futures) < ahead or job not in self._futures):
-            coming = self._waiting.popleft()
-            self._futures[coming] = self._client.submit(
-                _segment_if_small, coming, self._config, pure=False
-            )
-        future = self._futures[job]
-        while not future.done():
-            checkpoint()
-            with suppress(TimeoutError):
-                future.exception(timeout=_POLL_SECONDS)
-        return self._futures.pop(job).result()
-
-    def close(self) -> None:
-        for future in self._futures.values():
-            future.cancel()
-
-
-def _segment_if_small(job: BatchJob, config: BatchConfig) -> SegmentedImage | None:
-    if not job.part.path.exists():
-        raise FileNotFoundError(
-            f"A worker cannot see {job.part.path}. Mount the images at the same path everywhere."
-        )
-    image = open_image(job, config)
-    if is_large(image.shape):  # a task that waited for its tiles could starve the cluster
-        return None
-    segmented = segment_image(image, config)
-    kept = (getattr(segmented.result, kept.name) for kept in fields(_Finished))
-    return replace(segmented, result=_Finished(*kept))
-
-
 def is_automatic_method(settings: Mapping[str, object]) -> bool:
+    """Return whether the settings name a method that chooses among the others."""
     method = METHODS.get(str(settings.get("method")))
     return bool(method and method.chooses)
 
@@ -248,7 +211,7 @@ def is_automatic_method(settings: Mapping[str, object]) -> bool:
 def fit_shared_classes(
     config: BatchConfig, jobs: Sequence[BatchJob], out: Path
 ) -> tuple[BatchConfig, list[str]]:
-    """With the classes of the first image that gives any, and notes on them.
+    """Add the classes of the first image that gives any to `config`, and return notes on them.
 
     They are kept in the output folder, for a run that goes on and for images that are added.
     """
@@ -278,11 +241,11 @@ def _first_result(config: BatchConfig, jobs: Sequence[BatchJob]) -> tuple[str, S
     for job in jobs:
         try:
             with stage(0.0, 0.0):
-                result = segment_image(open_image(job, config), config).result
+                result = segment_image(open_job(job, config), config).result
         except Cancelled:
             raise
         except Exception:  # the run will say what is wrong with it
             continue
         assert isinstance(result, Segmentation)
-        return job.part.title, result
+        return job.ref.title, result
     return None

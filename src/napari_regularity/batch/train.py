@@ -1,6 +1,5 @@
 """Learn classes from image files and the files of their strokes."""
 
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +9,7 @@ from napari_regularity.batch.inputs import format_list, pair_files
 from napari_regularity.batch.segment import (
     BatchConfig,
     image_arguments,
-    open_part,
+    open_image_ref,
     parse_pixel_size,
 )
 from napari_regularity.exceptions import RegularityWarning
@@ -24,7 +23,9 @@ from napari_regularity.files.polygons import (
 )
 from napari_regularity.files.reading import load_if_small, read_label_file
 from napari_regularity.files.settings import load_settings, save_settings
+from napari_regularity.images.source import broadcast_to_image
 from napari_regularity.pipeline.classes import Classes
+from napari_regularity.pipeline.pipeline import Pipeline
 
 
 def train_on_files(
@@ -40,29 +41,29 @@ def train_on_files(
     config = BatchConfig(settings, parse_pixel_size(pixel_size))
     pairs, unpainted = pair_files(images, "strokes", strokes)
     labels, colours, notes = _classes_in(list(dict.fromkeys(pairs.values())))
-    arguments, painted, titles = [], [], []
-    for part, path in pairs.items():
-        image = open_part(part, config)
+    arguments, scribbles = [], []
+    for ref, path in pairs.items():
+        image = open_image_ref(ref, config)
         try:
-            painted.append(read_annotation(path, image, labels).values)
+            scribbles.append(read_annotation(path, image, labels).values)
         except OutsideImageError:
             if len(set(pairs.values())) > 1 or len(pairs) == 1:
                 raise
-            unpainted.append(part)  # one map of polygons for several scenes
+            unpainted.append(ref)  # one map of polygons for several scenes
             continue
         arguments.append(image_arguments(load_if_small(image), config.settings.get("channel")))
-        titles.append(part.title)
+        try:  # `train` would call the image by its place in the list.
+            shape = Pipeline(**arguments[-1]).source.shape
+            broadcast_to_image("scribbles", scribbles[-1], shape)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{ref.title}: {error}") from None
     if not arguments:
         raise ValueError(f"No polygon of {path.name} lies on these images. Check its CRS.")
     lists = {key: [each[key] for each in arguments] for key in arguments[0]}
     lists["masks"] = lists.pop("mask")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RegularityWarning)
-        try:
-            classes = train(lists.pop("image"), painted, **{**config.settings, **lists})
-        except (ValueError, TypeError) as error:
-            named = re.sub(r"images\[(\d+)]", lambda match: titles[int(match[1])], str(error))
-            raise ValueError(named) from None
+        classes = train(lists.pop("image"), scribbles, **{**config.settings, **lists})
     names = {label: name for name, label in labels.items() if label in classes.names}
     classes = classes.renamed(names).recoloured(
         {label: colours[name] for label, name in names.items() if name in colours}
@@ -87,7 +88,7 @@ def _check_target(out: Path) -> None:
 
 
 def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], list[str]]:
-    """By name, each class's label and colour, which are the same in all files; and doubts."""
+    """Return the label and the colour of each class name, alike in all files, and warnings."""
     warnings: list[str] = []
     known: dict[int, str] = {}
     stated: dict[str, int | None] = {}

@@ -16,7 +16,7 @@ from napari_regularity.cli.commands import (
     segment,
     train,
 )
-from napari_regularity.cli.options import ListingCommand, with_methods
+from napari_regularity.cli.options import ListingCommand, add_method_options
 
 
 def _print_version(asked: bool) -> None:
@@ -34,17 +34,20 @@ def _options(
 
 
 def make_app() -> typer.Typer:
-    """The command, with the methods that are in the table now."""
-    made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    made.callback(epilog=SEGMENT_EXAMPLES)(_options)
-    made.command(epilog=SEGMENT_EXAMPLES, no_args_is_help=True)(with_methods(segment))
-    made.command(cls=ListingCommand, epilog=TRAIN_EXAMPLES, no_args_is_help=True)(train)
-    made.command(cls=ListingCommand, epilog=MEASURE_EXAMPLES, no_args_is_help=True)(measure)
-    return made
+    """Build the command, with the methods that are registered now."""
+    application = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+    application.callback(epilog=SEGMENT_EXAMPLES)(_options)
+    application.command(epilog=SEGMENT_EXAMPLES, no_args_is_help=True)(add_method_options(segment))
+    application.command(cls=ListingCommand, epilog=TRAIN_EXAMPLES, no_args_is_help=True)(train)
+    application.command(cls=ListingCommand, epilog=MEASURE_EXAMPLES, no_args_is_help=True)(measure)
+    return application
 
 
 app = make_app()
 
 
 def main() -> None:
+    """Run the command on the process's arguments."""
     app()

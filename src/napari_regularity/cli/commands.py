@@ -15,18 +15,19 @@ from napari_regularity.cli.options import (
     ChannelOption,
     MinAreaOption,
     PixelSizeOption,
-    number_or_auto,
+    as_text,
+    parse_number_or_auto,
+    parse_scales,
     progress_bar,
     reporting,
-    scale_range,
     setting,
-    shown,
 )
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from napari_regularity.batch.outputs import FileReport, RunSummary
+    from napari_regularity.estimation.parameters import Scales
     from napari_regularity.measurement.assessment import ZeroMeaning
 
 _CONNECT_SECONDS = 10
@@ -39,6 +40,22 @@ napari-regularity segment scenes/ --out results --classes 4 --method signature -
 napari-regularity segment day1/ day2/ --out results --settings tuned.json
 
 napari-regularity segment slide.ome.zarr --out results --scheduler tcp://127.0.0.1:8786
+"""
+TRAIN_EXAMPLES = """Examples:
+
+napari-regularity train a.tif b.tif --strokes a_strokes.tif b.geojson --out classes.json
+
+napari-regularity train slides/ --strokes annotations/ --out classes.json
+
+napari-regularity segment slides/ --settings classes.json --out results
+"""
+MEASURE_EXAMPLES = """Examples:
+
+napari-regularity measure cells.tif --labels cells_cp_masks.tif --out cells.csv
+
+napari-regularity measure scene.tif --labels fields.gpkg --out fields.csv --per-channel
+
+napari-regularity measure wounds/ --labels results/ --out pieces.csv --pieces
 """
 
 
@@ -121,9 +138,9 @@ def segment(
     After an interruption, the same command goes on from where it stopped.
     """
     given = {
-        "n_classes": classes and number_or_auto(classes, int, "--classes", "3"),
-        "smoothness": smoothness and number_or_auto(smoothness, float, "--smoothness", "1.5"),
-        "scales": scales and scale_range(scales),
+        "n_classes": classes and parse_number_or_auto(classes, int, "--classes", "3"),
+        "smoothness": smoothness and parse_number_or_auto(smoothness, float, "--smoothness", "1.5"),
+        "scales": scales and parse_scales(scales),
         "channel": channel,
         "channel_axis": channel_axis,
         "min_area": min_area,
@@ -135,13 +152,13 @@ def segment(
     if changes.get("smoothness") == "auto":
         changes["smoothness"] = None
 
-    with reporting("The same command goes on from here.") as console:
+    with reporting("The same command goes on from here.") as console, _suggesting_overwrite():
         from napari_regularity.batch.run import run_batch
 
-        saved, study = _saved(settings)
-        chosen = _chosen(saved, settings, changes, refit=refit)
+        saved, study = _load_settings_or_project(settings)
+        chosen = _override_settings(saved, settings, changes, refit=refit)
         study |= {"pixel_size": pixel_size} if pixel_size is not None else {}
-        with _cluster(scheduler, console) as client, progress_bar(console) as describe:
+        with _connect(scheduler, console) as client, progress_bar(console) as describe:
             summary = run_batch(
                 inputs,
                 out,
@@ -154,16 +171,16 @@ def segment(
                 truth_zero=cast("ZeroMeaning", truth_zero),
                 link=link,
                 client=client,
-                report=_reporter(console, describe),
+                report=_file_reporter(console, describe),
                 **study,
             )
-    _sum_up(console, summary)
+    _print_summary(console, summary)
     if summary.failed or summary.unassessed:
         raise typer.Exit(SOME_FAILED)
 
 
-def _saved(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `segment` in a file, and those of `run_batch` if it is a project."""
+def _load_settings_or_project(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Load the arguments of `segment`, and those of `run_batch` if the file is a project."""
     from napari_regularity import load_settings
     from napari_regularity.files.project import is_project, load_project
 
@@ -179,15 +196,15 @@ def _saved(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
     return dict(project.settings), study | {"pixel_size": project.pixel_size}
 
 
-def _chosen(
+def _override_settings(
     saved: dict[str, Any], path: Path | None, changes: dict[str, Any], *, refit: bool
 ) -> dict[str, Any]:
-    """The settings in a file, overridden by the options."""
+    """Return the saved settings, overridden by the command's options."""
     from napari_regularity.pipeline.classes import SettingsConflictError
 
     if refit:
-        if "n_classes" not in saved and (kept := saved.get("classes")):
-            saved["n_classes"] = kept.fitted.settings.n_classes
+        if "n_classes" not in saved and (learned := saved.get("classes")):
+            saved["n_classes"] = learned.fitted.settings.n_classes
         elif saved.get("thresholds"):
             saved["n_classes"] = len(saved["thresholds"]) + 1
         return {k: v for k, v in saved.items() if k not in ("classes", "thresholds")} | changes
@@ -205,7 +222,18 @@ def _chosen(
 
 
 @contextmanager
-def _cluster(address: str | None, console: Console) -> Iterator["Client | None"]:
+def _suggesting_overwrite() -> Iterator[None]:
+    from napari_regularity.batch.plan import WouldOverwriteError
+
+    try:
+        yield
+    except WouldOverwriteError as error:
+        remedy = "Choose another output folder, or allow overwriting (--overwrite)."
+        raise FileExistsError(f"{error} {remedy}") from None
+
+
+@contextmanager
+def _connect(address: str | None, console: Console) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
@@ -223,48 +251,40 @@ def _cluster(address: str | None, console: Console) -> Iterator["Client | None"]
         ) from None
     with client:
         if not client.nthreads():
-            console.print(f"Waiting for a worker. Start one with: dask worker {shown(address)}")
+            console.print(f"Waiting for a worker. Start one with: dask worker {as_text(address)}")
             client.wait_for_workers(1)
         yield client
 
 
-def _reporter(console: Console, describe: Callable[[str], None]) -> "Callable[[FileReport], None]":
-    def report(news: "FileReport") -> None:
-        place = f"{news.number}/{news.total}"
-        if news.status == "started":
-            describe(f"{place} {news.title}")
+def _file_reporter(
+    console: Console, describe: Callable[[str], None]
+) -> "Callable[[FileReport], None]":
+    def report(file: "FileReport") -> None:
+        place = f"{file.number}/{file.total}"
+        if file.status == "started":
+            describe(f"{place} {file.title}")
             return
-        color = {"done": "green", "kept": "dim", "failed": "bold red"}[news.status]
-        console.print(f"{place} [{color}]{news.status}[/] {shown(news.title)}")
-        for message in news.messages:
-            console.print(f"    [yellow]{shown(message)}[/]")
+        color = {"done": "green", "kept": "dim", "failed": "bold red"}[file.status]
+        console.print(f"{place} [{color}]{file.status}[/] {as_text(file.title)}")
+        for message in file.messages:
+            console.print(f"    [yellow]{as_text(message)}[/]")
 
     return report
 
 
-def _sum_up(console: Console, summary: "RunSummary") -> None:
+def _print_summary(console: Console, summary: "RunSummary") -> None:
     counts = Counter(file.status for file in summary.files)
     console.print(
         f"{counts['done']} segmented, {counts['kept']} finished earlier, {counts['failed']} failed."
     )
     for file in summary.failed:
-        console.print(f"[bold red]Failed:[/] {shown(file.path.parent / file.title)}")
+        console.print(f"[bold red]Failed:[/] {as_text(file.path.parent / file.title)}")
     for note in summary.notes:
-        console.print(shown(note))
+        console.print(as_text(note))
     for reason in summary.unassessed:
-        console.print(f"[bold red]Error:[/] {shown(reason)}")
+        console.print(f"[bold red]Error:[/] {as_text(reason)}")
     if summary.table:
-        console.print(f"Table: {shown(summary.table)}")
-
-
-TRAIN_EXAMPLES = """Examples:
-
-napari-regularity train a.tif b.tif --strokes a_strokes.tif b.geojson --out classes.json
-
-napari-regularity train slides/ --strokes annotations/ --out classes.json
-
-napari-regularity segment slides/ --settings classes.json --out results
-"""
+        console.print(f"Table: {as_text(summary.table)}")
 
 
 def train(
@@ -310,7 +330,7 @@ def train(
         "features": features,
         "intensity": intensity,
         "smoothness": smoothness,
-        "scales": scale_range(scales),
+        "scales": parse_scales(scales),
         "channel": channel,
         "channel_axis": channel_axis,
         "min_area": min_area,
@@ -322,19 +342,9 @@ def train(
         with progress_bar(console):
             classes, notes = train_on_files(images, strokes, out, settings, pixel_size=pixel_size)
     for note in notes:
-        console.print(f"[yellow]{shown(note)}[/]")
+        console.print(f"[yellow]{as_text(note)}[/]")
     listed = ", ".join(f"{label} ({name})" for label, name in classes.names.items())
-    console.print(f"Learned {shown(listed)}. Saved as {shown(out)}")
-
-
-MEASURE_EXAMPLES = """Examples:
-
-napari-regularity measure cells.tif --labels cells_cp_masks.tif --out cells.csv
-
-napari-regularity measure scene.tif --labels fields.gpkg --out fields.csv --per-channel
-
-napari-regularity measure wounds/ --labels results/ --out pieces.csv --pieces
-"""
+    console.print(f"Learned {as_text(listed)}. Saved as {as_text(out)}")
 
 
 def measure(
@@ -368,17 +378,13 @@ def measure(
     ] = None,
     scales: Annotated[str, setting(metavar="A-B|auto", help="Default: 1-3.")] = "1-3",
     wavelet: Annotated[str, setting(metavar="NAME", help="Default: db2.")] = "db2",
-    channel: Annotated[
-        int | None, setting(min=0, metavar="N", help="Use only this channel, counted from 0.")
-    ] = None,
-    channel_axis: Annotated[
-        int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
-    ] = None,
+    channel: ChannelOption = None,
+    channel_axis: ChannelAxisOption = None,
     pixel_size: PixelSizeOption = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the table.")] = False,
 ) -> None:
     """Write one table with the area, place, h and c2 of each labelled object in each image."""
-    chosen_scales = scale_range(scales)
+    chosen_scales = parse_scales(scales)
     if noise is not None and not correct:
         raise typer.BadParameter("It is used only with --correct.", param_hint="--noise")
     with reporting("Nothing was written.") as console:
@@ -387,21 +393,26 @@ def measure(
         from napari_regularity.measurement.objects import MeasureSettings
 
         settings = MeasureSettings(
-            wavelet=wavelet, scales=chosen_scales, channel=channel, correct=correct,  # type: ignore[arg-type]
-            noise=noise, per_channel=per_channel, per_plane=not through_planes,
-        )  # fmt: skip
+            wavelet=wavelet,
+            scales=cast("Scales", chosen_scales),
+            channel=channel,
+            correct=correct,
+            noise=noise,
+            per_channel=per_channel,
+            per_plane=not through_planes,
+        )
         config = BatchConfig({"channel_axis": channel_axis}, parse_pixel_size(pixel_size))
         count = failed = 0
         with progress_bar(console):
-            for news in measure_files(
+            for file in measure_files(
                 images, labels, out, settings, config, pieces=pieces, overwrite=overwrite
             ):
-                count, failed = count + news.n_rows, failed + news.failed
-                status = "[bold red]failed[/]" if news.failed else "[green]done[/]"
-                console.print(f"{status} {shown(news.title)}")
-                for message in news.messages:
-                    console.print(f"    [yellow]{shown(message)}[/]")
+                count, failed = count + file.n_rows, failed + file.failed
+                status = "[bold red]failed[/]" if file.failed else "[green]done[/]"
+                console.print(f"{status} {as_text(file.title)}")
+                for message in file.messages:
+                    console.print(f"    [yellow]{as_text(message)}[/]")
     if count:
-        console.print(f"{count:,} rows. Table: {shown(out)}")
+        console.print(f"{count:,} rows. Table: {as_text(out)}")
     if failed or not count:
         raise typer.Exit(SOME_FAILED)

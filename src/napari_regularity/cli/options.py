@@ -17,8 +17,11 @@ from typer.core import TyperCommand
 from napari_regularity.methods.options import Option
 from napari_regularity.methods.registry import METHODS, all_options, methods_with
 
+SOME_FAILED, REFUSED, INTERRUPTED = 1, 2, 130  # exit statuses
+
 
 def setting(*names: str, **options: Any) -> Any:
+    """Declare an option that the help lists under Settings."""
     return typer.Option(*names, rich_help_panel="Settings", show_default=False, **options)
 
 
@@ -44,39 +47,43 @@ class ListingCommand(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         repeated = {name for each in self.params if each.multiple for name in each.opts}
-        spelt: list[str] = []
+        expanded: list[str] = []
         flag = None
         for word in args:
             if word.startswith("-"):
                 flag = name if (name := word.partition("=")[0]) in repeated else None
-            elif flag and spelt[-1] != flag:
-                spelt.append(flag)
-            spelt.append(word)
-        return super().parse_args(ctx, spelt)
+            elif flag and expanded[-1] != flag:
+                expanded.append(flag)
+            expanded.append(word)
+        return super().parse_args(ctx, expanded)
 
 
-def with_methods(command: Callable[..., None]) -> Callable[..., None]:
+def add_method_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add what the methods declare: their names to the help, and a flag for each option."""
 
     @wraps(command)
     def run(**given: object) -> None:
         for name, option in all_options().items():
             if isinstance(text := given[name], str) and option.kind != "choice":
-                given[name] = _numbers(text, _flag(name))
+                given[name] = _parse_numbers(text, _flag(name))
         command(**given)
 
     listed = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
     method = Annotated[str | None, setting(metavar="M", help=f"{listed}. Default: tv.")]
-    added = {"method": method} | {n: _annotation(option) for n, option in all_options().items()}
-    *own, _ = inspect.signature(command).parameters.values()
+    added = {"method": method} | {
+        n: _option_annotation(option) for n, option in all_options().items()
+    }
+    *parameters, _ = inspect.signature(command).parameters.values()
     keyword = inspect.Parameter.KEYWORD_ONLY
-    own += [inspect.Parameter(n, keyword, default=None, annotation=a) for n, a in added.items()]
-    vars(run)["__signature__"] = inspect.Signature(own)
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+    parameters += [
+        inspect.Parameter(n, keyword, default=None, annotation=a) for n, a in added.items()
+    ]
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 
-def _annotation(option: Option[object]) -> object:
+def _option_annotation(option: Option[object]) -> object:
     flag, text = _flag(option.name), f"For {', '.join(methods_with(option))}. {option.help}"
     if option.kind == "flag":
         return Annotated[bool | None, setting(f"{flag}/--no-{flag[2:]}", help=text)]
@@ -87,7 +94,7 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _numbers(text: str, option: str) -> float | list[float]:
+def _parse_numbers(text: str, option: str) -> float | list[float]:
     try:
         numbers = [float(word) for word in text.split(",")]
     except ValueError:
@@ -95,9 +102,10 @@ def _numbers(text: str, option: str) -> float | list[float]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def number_or_auto(
+def parse_number_or_auto(
     text: str, kind: type[float] | type[int], option: str, example: str
 ) -> float | str:
+    """Parse the value of `option` as a number of this `kind`, or return ``"auto"``."""
     try:
         return text if text == "auto" else kind(text)
     except ValueError:
@@ -105,7 +113,8 @@ def number_or_auto(
         raise typer.BadParameter(hint, param_hint=option) from None
 
 
-def scale_range(text: str) -> tuple[int, int] | str:
+def parse_scales(text: str) -> tuple[int, int] | str:
+    """Parse a range of scales such as ``1-4``, or return ``"auto"``."""
     if match := re.fullmatch(r"(\d+)[-,: ](\d+)", text):
         return int(match[1]), int(match[2])
     if text != "auto":
@@ -114,19 +123,16 @@ def scale_range(text: str) -> tuple[int, int] | str:
     return text
 
 
-SOME_FAILED, REFUSED, INTERRUPTED = 1, 2, 130
-
-
 @contextmanager
 def reporting(if_interrupted: str = "") -> Iterator[Console]:
-    """A console. What the user can mend ends the command with a message, not a traceback."""
+    """Yield a console, and end the command with a message on errors that the user can mend."""
     console = Console(stderr=True, highlight=False, soft_wrap=True, emoji=False)
     # It would repeat, without the file's name, what the readers say with it.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         yield console
     except (ValueError, OSError, ImportError) as error:
-        console.print(f"[bold red]Error:[/] {shown(error)}")
+        console.print(f"[bold red]Error:[/] {as_text(error)}")
         raise typer.Exit(REFUSED) from None
     except KeyboardInterrupt:
         console.print(f"Interrupted. {if_interrupted}".strip())
@@ -135,7 +141,7 @@ def reporting(if_interrupted: str = "") -> Iterator[Console]:
 
 @contextmanager
 def progress_bar(console: Console) -> Iterator[Callable[[str], None]]:
-    """Follows the enclosed work, in a terminal. The function sets the text beside the bar."""
+    """Show the progress of the block in a terminal, and yield a function that sets its caption."""
     from napari_regularity.progress import report_progress
 
     bar = Progress(
@@ -149,10 +155,11 @@ def progress_bar(console: Console) -> Iterator[Callable[[str], None]]:
     )
     task = bar.add_task("", total=1.0)
     with bar, report_progress(lambda done: bar.update(task, completed=done)):
-        yield lambda text: bar.update(task, description=shown(text))
+        yield lambda text: bar.update(task, description=as_text(text))
 
 
-def shown(value: object) -> str:
+def as_text(value: object) -> str:
+    """Escape a value so that Rich prints it as plain text."""
     from napari_regularity.files.writers.table import printable
 
     return escape(printable(str(value)))

@@ -10,6 +10,7 @@ from magicgui.widgets import FileEdit
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
+from napari_regularity.batch.plan import WouldOverwriteError
 from napari_regularity.batch.run import FileReport, Summary, run_batch
 from napari_regularity.files.project import SUFFIX, Project, is_project, load_project
 from napari_regularity.files.settings import Json, load_settings
@@ -76,8 +77,9 @@ class FolderDock(Dock):
                 self.out.value = folder / "results"
 
     def _on_failed(self, error: Exception) -> None:
-        text = str(error).replace("allow overwriting (--overwrite)", "tick Overwrite")
-        super()._on_failed(error if text == str(error) else ValueError(text))
+        if isinstance(error, WouldOverwriteError):
+            error = ValueError(f"{error} Choose another output folder, or tick Overwrite.")
+        super()._on_failed(error)
 
     def _refresh(self) -> None:
         self.run.enabled = self._runner.job is None
