@@ -44,7 +44,7 @@ def estimate_regularity(
     channel_axis: int | None = None,
     channel: int | None = None,
 ) -> Array:
-    """The local Hölder exponent h at each pixel: low where rough, high where smooth.
+    """Estimate the local Hölder exponent h at each pixel: low where rough, high where smooth.
 
     Wavelet leaders grow across scales as ``2^(j (h + γ))``, so h is the slope of their logarithm
     against j, less γ (Pustelnik, Wendt, Abry and Dobigeon 2016, doi:10.1109/TCI.2016.2594139).
@@ -92,14 +92,19 @@ def estimate_regularity(
     0.7
     """
     settings = EstimationSettings(
-        wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
-        calibrate=calibrate, channel=channel,
-    )  # fmt: skip
+        wavelet=wavelet,
+        scales=scales,
+        gamma=gamma,
+        weighting=weighting,
+        quantity=quantity,
+        calibrate=calibrate,
+        channel=channel,
+    )
     denoiser = Denoiser(denoise, smoothness)
     pipeline = Pipeline(*unpack_image(image, mask, channel_axis, channel=settings.channel))
-    h, _, warnings = pipeline.estimate(settings, denoiser)
-    emit_warnings(warnings)
-    return h
+    estimate = pipeline.estimate(settings, denoiser)
+    emit_warnings(estimate.warnings)
+    return estimate.h
 
 
 def segment(
@@ -208,13 +213,31 @@ def segment(
     True
     """
     arguments = explicit_arguments(
-        n_classes=n_classes, method=method, smoothness=smoothness, channel=channel,
-        brightness=brightness, orientation=orientation, thresholds=thresholds, min_area=min_area,
-        wavelet=wavelet, scales=scales, gamma=gamma, weighting=weighting, quantity=quantity,
-        calibrate=calibrate, rho=rho, eta=eta, cue=cue, keep_surround=keep_surround,
-        features=features, intensity=intensity, linked_axes=linked_axes, spacing=spacing,
-        link_strength=link_strength, **options,
-    )  # fmt: skip
+        n_classes=n_classes,
+        method=method,
+        smoothness=smoothness,
+        channel=channel,
+        brightness=brightness,
+        orientation=orientation,
+        thresholds=thresholds,
+        min_area=min_area,
+        wavelet=wavelet,
+        scales=scales,
+        gamma=gamma,
+        weighting=weighting,
+        quantity=quantity,
+        calibrate=calibrate,
+        rho=rho,
+        eta=eta,
+        cue=cue,
+        keep_surround=keep_surround,
+        features=features,
+        intensity=intensity,
+        linked_axes=linked_axes,
+        spacing=spacing,
+        link_strength=link_strength,
+        **options,
+    )
     if isinstance(classes, Classes):
         arguments.setdefault("method", classes.fitted.settings.method)
     settings = make_settings(**arguments)
@@ -291,42 +314,21 @@ def train(
         _for_each("pixel_size", pixel_size, count),
         _for_each("channel_names", names, count),
     )
-    painted: list[ScribbledImage] = []
-    for number, strokes in enumerate(map(unpack_labels, _for_each("scribbles", scribbles, count))):
-        with _naming(number):
+    scribbled: list[ScribbledImage] = []
+    for number, labels in enumerate(map(unpack_labels, _for_each("scribbles", scribbles, count))):
+        with _name_image_in_errors(number):
             pipeline = Pipeline(*unpack_image(*(column[number] for column in columns)))
-            if strokes is not None:
-                painted.append(
-                    (pipeline, broadcast_to_image("scribbles", strokes, pipeline.source.shape))
+            if labels is not None:
+                scribbled.append(
+                    (pipeline, broadcast_to_image("scribbles", labels, pipeline.source.shape))
                 )
     arguments = {"method": SCRIBBLE_METHOD} | explicit_arguments(
         features=features, intensity=intensity, **options
     )
-    (first, own), *others = painted or [(pipeline, None)]
-    fitted, _, warnings = first.learn(make_settings(**arguments), own, others, adding_to)
-    emit_warnings(warnings)
-    return Classes(fitted)
-
-
-def _is_for_all(names: Sequence[object] | None) -> bool:
-    return names is not None and all(isinstance(name, str) for name in names)
-
-
-def _for_each(name: str, value: object, count: int) -> list[Any]:
-    """The pipeline checks each item."""
-    if not isinstance(value, list | tuple):
-        return [value] * count
-    if len(value) != count:
-        raise ValueError(f"There are {count} image(s), but {name} has {len(value)} item(s).")
-    return list(value)
-
-
-@contextmanager
-def _naming(number: int) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise type(error)(f"images[{number}]: {error}") from None
+    (first, first_scribbles), *others = scribbled or [(pipeline, None)]
+    fit = first.learn(make_settings(**arguments), first_scribbles, others, adding_to)
+    emit_warnings(fit.warnings)
+    return Classes(fit.fitted)
 
 
 def measure(
@@ -344,7 +346,7 @@ def measure(
     wavelet: str = "db2",
     scales: Scales = (1, 3),
 ) -> dict[str, np.ndarray]:
-    """The size, place, exponent h and intermittency c2 of each labelled object.
+    """Measure the size, place, exponent h and intermittency c2 of each labelled object.
 
     h is the slope of the mean log wavelet amplitude against the scale. c2 is 0 where the texture is
     even, and negative where its roughness comes in bursts. Both use only the coefficients that lie
@@ -396,16 +398,42 @@ def measure(
     array([0.5, 0.7])
     """
     settings = MeasureSettings(
-        wavelet=wavelet, scales=scales, channel=channel, correct=correct, noise=noise,
-        per_channel=per_channel, per_plane=per_plane,
-    )  # fmt: skip
+        wavelet=wavelet,
+        scales=scales,
+        channel=channel,
+        correct=correct,
+        noise=noise,
+        per_channel=per_channel,
+        per_plane=per_plane,
+    )
     areas = None
     if isinstance(image, ImageFile) and spacing is None:
         spacing, areas = measuring_scale(image)
     image, mask, channel_axis, *_ = unpack_image(image, mask, channel_axis, channel=channel)
     objects = labels.objects if isinstance(labels, Annotation) else labels
-    found = measure_objects(
+    measured = measure_objects(
         image, objects, settings, spacing=spacing, mask=mask, channel_axis=channel_axis, areas=areas
     )
-    emit_warnings(found.warnings)
-    return found.table
+    emit_warnings(measured.warnings)
+    return measured.table
+
+
+def _is_for_all(names: Sequence[object] | None) -> bool:
+    return names is not None and all(isinstance(name, str) for name in names)
+
+
+def _for_each(name: str, value: object, count: int) -> list[Any]:
+    """Return a list with an item for each image, from such a list or one value for all."""
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(f"There are {count} image(s), but {name} has {len(value)} item(s).")
+    return list(value)
+
+
+@contextmanager
+def _name_image_in_errors(number: int) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"images[{number}]: {error}") from None

@@ -10,18 +10,22 @@ Arguments = TypeVarTuple("Arguments")
 
 
 class Cache:
-    """The last value of each function. Neither arguments nor values may be changed in place."""
+    """Holds the last value of each function. Neither arguments nor values may change in place."""
 
     def __init__(self) -> None:
         self._last: dict[Hashable, tuple[object, object]] = {}
 
     def call(self, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
+        """Return ``function(*arguments)``, or its last value if the arguments are equal."""
         return self.recall(function, arguments, lambda: function(*arguments))
 
     def recall(self, function: Hashable, arguments: object, compute: Callable[[], Value]) -> Value:
-        """For a function with one more argument that never changes: the owner of this cache."""
+        """Return ``compute()``, or its last value under the key `function` for equal `arguments`.
+
+        This serves a computation that also depends on the owner of the cache, which never changes.
+        """
         entry = self._last.get(function)
-        if entry is None or not _same(entry[0], arguments):
+        if entry is None or not _are_equal(entry[0], arguments):
             entry = self._last[function] = arguments, compute()
         return cast(Value, entry[1])
 
@@ -39,19 +43,20 @@ class WarmStarts:
     def solve(
         self, solver: Hashable, problem: object, solve: Callable[[Value | None], Value]
     ) -> Value:
-        """The last answer if `problem` is the same, or else `solve` from that answer or None."""
+        """Return the last answer if `problem` is unchanged, or else `solve` from it or None."""
         entry = self._last.get(solver)
-        if entry is None or not _same(entry[0], problem):
+        if entry is None or not _are_equal(entry[0], problem):
             start = cast(Value, entry[1]) if entry and self._allowed else None
             self._used |= start is not None
             entry = self._last[solver] = problem, solve(start)
         return cast(Value, entry[1])
 
     def forget(self, solver: Hashable) -> None:
+        """Drop a solver's last answer, so that it starts afresh."""
         self._last.pop(solver, None)
 
     def allow(self, allowed: bool) -> bool:
-        """Switch them on or off. True if that drops answers which came from a warm start."""
+        """Switch warm starts on or off, and return whether that dropped answers that used one."""
         self._allowed = allowed
         if allowed or not self._used:
             return False
@@ -59,11 +64,11 @@ class WarmStarts:
         return True
 
 
-def _same(a: object, b: object) -> bool:
+def _are_equal(a: object, b: object) -> bool:
     if a is b:
         return True
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         return isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and np.array_equal(a, b)
     if isinstance(a, tuple | list) and isinstance(b, tuple | list):
-        return len(a) == len(b) and all(map(_same, a, b))
+        return len(a) == len(b) and all(map(_are_equal, a, b))
     return a == b

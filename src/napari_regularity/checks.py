@@ -7,20 +7,25 @@ from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
+Value = TypeVar("Value")
+
 
 def check_choice(name: str, value: object, allowed: Collection[str]) -> str:
+    """Return `value` as a string, or refuse it with the list of what is allowed."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(allowed)}.")
     return str(value)
 
 
 def check_flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, or refuse any other type."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def check_non_negative(name: str, value: object, *, infinite: bool = False) -> float:
+    """Return `value` as a float of 0 or more, which is finite unless `infinite` is set."""
     wanted = f"{name} must be a {'' if infinite else 'finite '}number, 0 or more, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(wanted)
@@ -30,14 +35,12 @@ def check_non_negative(name: str, value: object, *, infinite: bool = False) -> f
 
 
 def is_integer(value: object) -> TypeGuard[int]:
+    """Return whether `value` is a Python or NumPy integer, but no bool."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-Value = TypeVar("Value")
-
-
 class _DefaultValue:
-    """In help and in a signature, it shows and compares as its value."""
+    """Wraps a default, and shows and compares as its value in help and in a signature."""
 
     def __init__(self, value: object) -> None:
         self._value = value
@@ -53,11 +56,12 @@ class _DefaultValue:
 
 
 def mark_default(value: Value) -> Value:
-    """Mark the default of a parameter, for `given` to leave out."""
+    """Mark the default of a parameter, for `explicit_arguments` to leave out."""
     return cast(Value, _DefaultValue(value))
 
 
 def explicit_arguments(**arguments: object) -> dict[str, object]:
+    """Return the arguments that the caller gave, even if they equal their defaults."""
     return {
         name: value for name, value in arguments.items() if not isinstance(value, _DefaultValue)
     }

@@ -9,7 +9,7 @@ from napari_regularity.files.writers.overlay import write_overlay
 
 
 def has_display() -> bool:
-    """Qt's offscreen platform does not count: it lacks the OpenGL that napari needs."""
+    """Return whether napari can open. Qt's offscreen platform lacks the OpenGL that it needs."""
     if os.environ.get("QT_QPA_PLATFORM", "").startswith(("offscreen", "minimal")):
         return False
     if sys.platform in ("win32", "darwin"):
@@ -18,6 +18,7 @@ def has_display() -> bool:
 
 
 def main() -> None:
+    """Open napari on a segmented sample, or write the overlay to a PNG if there is no display."""
     if has_display():
         from napari_regularity.widgets.demo import run_viewer
 

@@ -18,7 +18,13 @@ class Kind(Enum):
 
     OTHER = auto()
     CLASSES_DO_NOT_FIT = auto()
+    EMPTY_CLASS = auto()
     PIXEL_SIZE_UNKNOWN = auto()
+    SLICES_LAST = auto()
+    SURROUND_LEFT_OUT = auto()
+    UNPAINTED_FLAT_AREA = auto()
+    UNSTABLE_CLASSES = auto()
+    WEAK_SPLIT = auto()
 
 
 class Message(str):

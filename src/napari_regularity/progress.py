@@ -23,16 +23,18 @@ class Cancelled(Exception):
 
 @dataclass(frozen=True)
 class _Span:
+    """The share of the whole run that the current stage takes, and whom to tell."""
+
     callback: Callable[[float], None]
     start: float = 0.0
     stop: float = 1.0
 
-    def at(self, fraction: float) -> float:
+    def overall(self, fraction: float) -> float:
         return self.start + fraction * (self.stop - self.start)
 
 
 _span: ContextVar[_Span | None] = ContextVar("progress", default=None)
-_sharers = ContextVar("sharers", default=1)  # threads that work beside each other
+_n_sharing = ContextVar("sharers", default=1)  # threads that work beside each other
 
 
 @contextmanager
@@ -64,14 +66,14 @@ def report_progress(callback: Callable[[float], None]) -> Iterator[None]:
 def checkpoint(fraction: float = 0.0) -> None:
     """Tell the observer how much of the current stage is done, and let it cancel."""
     if (span := _span.get()) is not None:
-        span.callback(span.at(fraction))
+        span.callback(span.overall(fraction))
 
 
 @contextmanager
 def stage(start: float, stop: float) -> Iterator[None]:
     """Count the enclosed work as the part from `start` to `stop` of the current stage."""
     span = _span.get()
-    with _within(span and replace(span, start=span.at(start), stop=span.at(stop))):
+    with _within(span and replace(span, start=span.overall(start), stop=span.overall(stop))):
         checkpoint()
         yield
         checkpoint(1.0)
@@ -84,7 +86,7 @@ def map_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
         with stage(position / len(items), (position + 1) / len(items)), share_cores(sharers):
             return function(items[position])
 
-    sharers = _sharers.get() * len(items)
+    sharers = _n_sharing.get() * len(items)
     if len(items) < 2:
         return [step(position) for position in range(len(items))]
     pool = ThreadPoolExecutor(min(len(items), cpu_count()))
@@ -98,7 +100,7 @@ def map_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
 def imap_threads(
     function: Callable[[Item], Outcome], items: Sequence[Item], n_threads: int, *, wait: bool = True
 ) -> Iterator[Outcome]:
-    """Each item's outcome in turn, computed a few ahead, so that memory stays bounded.
+    """Yield each item's outcome in turn, computed a few ahead, so that memory stays bounded.
 
     `wait` says whether stopping early waits for the calls under way.
     """
@@ -116,20 +118,21 @@ def imap_threads(
 
 @contextmanager
 def share_cores(n_threads: int) -> Iterator[None]:
-    """Say that the enclosed work is one of so many that share the cores."""
-    token = _sharers.set(n_threads)
+    """Declare that the enclosed work is one of `n_threads` jobs that share the cores."""
+    token = _n_sharing.set(n_threads)
     try:
         yield
     finally:
-        _sharers.reset(token)
+        _n_sharing.reset(token)
 
 
 def available_cores() -> int:
-    """Those that this thread may keep busy."""
-    return max(1, cpu_count() // _sharers.get())
+    """Return the number of cores that this thread may keep busy."""
+    return max(1, cpu_count() // _n_sharing.get())
 
 
 def cpu_count() -> int:
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -13,29 +13,30 @@ _SHAPE = (512, 512)
 
 
 def two_textures() -> list[LayerData]:
-    """The paper's ellipse, with h = 0.5 and 0.7."""
+    """Return the paper's ellipse, with h = 0.5 and 0.7."""
     return _field("ellipse", "ellipse", [0.5, 0.7])
 
 
 def three_textures() -> list[LayerData]:
+    """Return three regions, with h = 0.2, 0.45 and 0.7."""
     return _field("three regions", "three_regions", [0.2, 0.45, 0.7])
 
 
 def rising_regularity() -> list[LayerData]:
-    """h rises evenly from 0.1 on the left to 0.9 on the right."""
+    """Return a field whose h rises evenly from 0.1 on the left to 0.9 on the right."""
     h = np.broadcast_to(np.linspace(0.1, 0.9, _SHAPE[1]), _SHAPE)
     return [(synthesize(h, seed=0), {"name": "gradient"}, "image")]
 
 
 def two_multifractals() -> list[LayerData]:
-    """The ellipse, with h = 0.6 throughout and c2 = -0.02 and -0.08."""
+    """Return the ellipse, with h = 0.6 throughout and c2 = -0.02 and -0.08."""
     truth = phantom("ellipse", _SHAPE)
     image = synthesize(np.full(_SHAPE, 0.6), c2=np.array([-0.02, -0.08])[truth - 1], seed=0)
     return _with_truth("bursts", image, truth)
 
 
 def volume() -> list[LayerData]:
-    """An ellipsoid with h = 0.5 and 0.7, in slices that lie two pixels apart."""
+    """Return an ellipsoid with h = 0.5 and 0.7, in slices that lie two pixels apart."""
     truth = phantom("ellipse", (128, 128, 128))
     image = synthesize(np.array([0.5, 0.7])[truth - 1], seed=0)
     place = {"scale": (2, 1, 1), "axis_labels": ("z", "y", "x")}
@@ -44,7 +45,7 @@ def volume() -> list[LayerData]:
 
 
 def mosaic() -> list[LayerData]:
-    """Photographs of grass, gravel and brick, with the same brightness and contrast."""
+    """Return a mosaic of grass, gravel and brick, with the same brightness and contrast."""
     truth = phantom("three_regions", _SHAPE)
     photographs = [load().astype(np.float32) for load in (data.grass, data.gravel, data.brick)]
     image = np.choose(truth - 1, [(p - p.mean()) / p.std() for p in photographs])
@@ -52,11 +53,12 @@ def mosaic() -> list[LayerData]:
 
 
 def tissue() -> list[LayerData]:
-    """Colonic glands in stroma, stained by immunohistochemistry."""
+    """Return colonic glands in stroma, stained by immunohistochemistry."""
     return [(data.immunohistochemistry(), {"name": "tissue", "rgb": True}, "image")]
 
 
 def moon() -> list[LayerData]:
+    """Return a photograph of the moon's surface."""
     return [(data.moon(), {"name": "moon", "contrast_limits": (70, 150)}, "image")]
 
 

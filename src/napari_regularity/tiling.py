@@ -31,25 +31,36 @@ from napari_regularity.progress import checkpoint, cpu_count, imap_threads, shar
 TILE, _SMALL_TILE = 2048, 1024
 _ALIGNMENT = 32  # cells: every coarser grid of a tile then lines up with the whole image's
 _WIDEST_OVERLAP = 1024
+VOXELS = 18_000_000  # of one channel in a block, with its overlap
+_MARGIN = 6  # planes by which blocks overlap at a coupling of 1
+_MARGIN_RANGE = (2, 16)
+_one_at_a_time = threading.Lock()
+Outcome = TypeVar("Outcome")
+TileIndex = tuple[int, ...]
+_BYTES_PER_TILE = 2**30  # generously
+_MAX_THREADS = 16
 
 
 @dataclass(frozen=True)
 class TileLayout:
+    """Square tiles of `side` pixels in each plane, which are read with `overlap` more all round."""
+
     shape: tuple[int, ...]
     side: int
     overlap: int
 
     @classmethod
     def of(
-        cls, shape: tuple[int, ...], cell: int, reach: float, *, small: bool = False
+        cls, shape: tuple[int, ...], cell: int, radius: float, *, small: bool = False
     ) -> "TileLayout":
-        """For results that depend on the image up to `reach` pixels away."""
+        """Lay out tiles for results that depend on the image up to `radius` pixels away."""
         unit = _ALIGNMENT * cell
-        overlap = int(np.ceil(min(reach, _WIDEST_OVERLAP) / unit)) * unit
+        overlap = int(np.ceil(min(radius, _WIDEST_OVERLAP) / unit)) * unit
         return cls(shape, max(min(TILE, _SMALL_TILE) if small else TILE, unit), overlap)
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
+        """The sizes of the tiles along each axis, as Dask takes them."""
         planes = ((1,) * n for n in self.shape[:-2])
         sides = (
             tuple(min(self.side, n - a) for a in range(0, n, self.side)) for n in self.shape[-2:]
@@ -57,9 +68,11 @@ class TileLayout:
         return (*planes, *sides)
 
     def blocks(self) -> list[tuple[int, ...]]:
+        """Return the index of every tile, in row-major order."""
         return list(np.ndindex(*map(len, self.chunks)))
 
     def window(self, block: tuple[int, ...], overlap: int = 0) -> Window:
+        """Return the window of a tile, widened by `overlap` pixels within the image."""
         slices = (
             slice(max(0, k * self.side - overlap), min(n, (k + 1) * self.side + overlap))
             for k, n in zip(block[-2:], self.shape[-2:], strict=True)
@@ -67,7 +80,7 @@ class TileLayout:
         return (*block[:-2], *slices)
 
     def padded(self, block: tuple[int, ...]) -> tuple[Window, tuple[slice, slice]]:
-        """The window to read, and where in it the tile itself lies."""
+        """Return the window to read for a tile, and where in it the tile itself lies."""
         outer, inner = self.window(block, self.overlap), self.window(block)
         rows, columns = (
             slice(tile.start - around.start, tile.stop - around.start)
@@ -76,49 +89,44 @@ class TileLayout:
         return outer, (rows, columns)
 
 
-VOXELS = 18_000_000  # of one channel in a block, with its overlap
-
-_MARGIN = 6  # planes, under a full tie
-_MARGINS = (2, 16)
-_one_at_a_time = threading.Lock()
-
-
 @dataclass(frozen=True)
 class BlockLayout(TileLayout):
     """Tiles that are several planes deep. Their windows have a slice for every axis."""
 
-    depths: tuple[int, ...]  # for each axis of the stack
-    margins: tuple[int, ...]
+    depths: tuple[int, ...]  # the planes of a block, for each axis of the stack
+    margins: tuple[int, ...]  # the overlap in planes, for each axis of the stack
 
     @classmethod
     def linking(
-        cls, shape: tuple[int, ...], cell: int, reach: float, link: PlaneLink, weight: float
+        cls, shape: tuple[int, ...], cell: int, radius: float, link: PlaneLink, weight: float
     ) -> "BlockLayout":
-        """The blocks that waste least, where a voxel takes `weight` times the usual memory.
+        """Lay out the blocks that waste least, where a voxel takes `weight` times the usual memory.
 
-        Ties do most of the smoothing, so a label depends little on the far two thirds of the
-        `reach` within its plane, and an overlap costs far more in three dimensions.
+        The coupling of planes does most of the smoothing, so a label depends little on the far two
+        thirds of `radius` within its plane, and an overlap costs far more in three dimensions.
         """
         unit = TileLayout.of(shape, cell, 1).overlap
-        overlap = TileLayout.of(shape, cell, unit * max(1, reach / 3 // unit)).overlap
+        overlap = TileLayout.of(shape, cell, unit * max(1, radius / 3 // unit)).overlap
         wanted = dict(
-            zip(link.axes, np.clip(_MARGIN * np.array(link.coupling), *_MARGINS), strict=True)
+            zip(link.axes, np.clip(_MARGIN * np.array(link.coupling), *_MARGIN_RANGE), strict=True)
         )
 
         def with_side(side: int) -> BlockLayout:
-            area = math.prod(min(n, side + overlap * (1 + (n > 2 * side))) for n in shape[-2:])
+            area = math.prod(
+                min(n, side + overlap * (2 if n > 2 * side else 1)) for n in shape[-2:]
+            )
             planes = VOXELS / weight / area
             depths, margins = [1] * (len(shape) - 2), [0] * (len(shape) - 2)
             for done, axis in enumerate(sorted(link.axes, key=shape.__getitem__)):
                 room = max(3, int(planes ** (1 / (len(link.axes) - done))))
                 if room < shape[axis]:
                     margins[axis] = min(round(wanted[axis]), room // 3)
-                depths[axis] = _evened(shape[axis], room - 2 * margins[axis])
+                depths[axis] = _even_step(shape[axis], room - 2 * margins[axis])
                 planes /= min(room, shape[axis])
             return cls(shape, side, overlap, tuple(depths), tuple(margins))
 
         def work(blocks: BlockLayout) -> float:
-            """A margin that had to be cut short counts as much waste."""
+            """Count the voxels that are read. A margin that was cut short counts as much waste."""
             cut = [a for a in link.axes if blocks.depths[a] < shape[a]]
             lost = sum(round(wanted[axis]) - blocks.margins[axis] for axis in cut)
             cuts = zip(shape, blocks.chunks, blocks._steps(padded=True), strict=True)
@@ -132,44 +140,38 @@ class BlockLayout(TileLayout):
         return tuple(tuple(min(step, n - a) for a in range(0, n, step)) for n, (step, _) in steps)
 
     def window(self, block: tuple[int, ...], overlap: int = 0) -> Window:
-        parts = zip(block, self.shape, self._steps(padded=overlap > 0), strict=True)
+        axes = zip(block, self.shape, self._steps(padded=overlap > 0), strict=True)
         return tuple(
-            slice(max(0, k * step - more), min(n, (k + 1) * step + more))
-            for k, n, (step, more) in parts
+            slice(max(0, k * step - margin), min(n, (k + 1) * step + margin))
+            for k, n, (step, margin) in axes
         )
 
     def _steps(self, *, padded: bool) -> list[tuple[int, int]]:
         steps = [*zip(self.depths, self.margins, strict=True), *[(self.side, self.overlap)] * 2]
-        return [(step, more * padded) for step, more in steps]
+        return [(step, margin if padded else 0) for step, margin in steps]
 
 
 @contextmanager
 def exclusive_block() -> Iterator[None]:
-    """A block keeps all cores busy, so a process takes one at a time. That bounds its memory."""
+    """Let a process work on one block at a time, which bounds memory and keeps all cores busy."""
     while not _one_at_a_time.acquire(timeout=0.1):
         checkpoint()
     try:
         yield
     finally:
         _one_at_a_time.release()
-        _give_back_memory()
+        _trim_heap()
 
 
-def _give_back_memory() -> None:
-    """glibc keeps what each thread has freed, which would add up over hundreds of blocks."""
+def _trim_heap() -> None:
+    """Release what glibc keeps for each thread, which would add up over hundreds of blocks."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
-def _evened(length: int, most: int) -> int:
+def _even_step(length: int, most: int) -> int:
+    """Return the step, at most `most`, that cuts `length` into nearly equal pieces."""
     return -(-length // -(-length // most))
-
-
-Outcome = TypeVar("Outcome")
-TileIndex = tuple[int, ...]
-
-_BYTES_PER_TILE = 2**30  # generously
-_MAX_THREADS = 16
 
 
 def lazy_arrays(
@@ -177,7 +179,7 @@ def lazy_arrays(
     layout: TileLayout,
     dtypes: Sequence[type],
 ) -> list[da.Array]:
-    """An array for each plane that `function` gives for a tile. Together they run it once."""
+    """Return a Dask array for each output of `function`. Together they run it once per tile."""
     job = f"regularity-{uuid.uuid4().hex}"
     graph: dict[Hashable, object] = {job: _Opaque(function)}
     for block in layout.blocks():
@@ -193,9 +195,9 @@ def lazy_arrays(
 def stream_tiles(
     function: Callable[[TileIndex], Outcome], layout: TileLayout
 ) -> Iterator[tuple[TileIndex, Outcome]]:
-    """Each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
+    """Yield each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
     blocks = layout.blocks()
-    n_workers, remote = _workers()
+    n_workers, remote = _count_workers()
     if isinstance(layout, BlockLayout) and not remote:
         n_workers = 1
     job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
@@ -214,7 +216,7 @@ def stream_tiles(
 def tiled_array(
     function: Callable[[TileIndex], Sequence[np.ndarray]], layout: TileLayout, *, lazy: bool
 ) -> Array:
-    """The float32 array of a function that gives one plane for a tile."""
+    """Assemble the float32 array of a function that returns one output for each tile."""
     if lazy:
         return lazy_arrays(function, layout, [np.float32])[0]
     check_memory(layout.shape)
@@ -235,8 +237,8 @@ def check_memory(shape: tuple[int, ...]) -> None:
         )
 
 
-def _workers() -> tuple[int, bool]:
-    """How many tiles can run at once, and whether they run outside this process."""
+def _count_workers() -> tuple[int, bool]:
+    """Return how many tiles can run at once, and whether they run outside this process."""
     get = dask.base.get_scheduler()
     if get is dask.local.get_sync:
         return 1, False
@@ -266,16 +268,22 @@ def _pick(planes: Sequence[np.ndarray], *, position: int, ndim: int) -> np.ndarr
 def tiled_regularity_map(
     source: ImageSource, analysis: WaveletParameters, curve: Curve, denoiser: Denoiser
 ) -> Array:
+    """Compute the map of h tile by tile. It is lazy for a lazy image."""
     layout = TileLayout.of(
         source.shape, analysis.cell, leader_radius(analysis) + denoiser.overlap(analysis)
     )
     job = partial(
-        _tile, source=source, layout=layout, analysis=analysis, curve=curve, denoiser=denoiser
+        _regularity_tile,
+        source=source,
+        layout=layout,
+        analysis=analysis,
+        curve=curve,
+        denoiser=denoiser,
     )
     return tiled_array(job, layout, lazy=is_lazy(source.image))
 
 
-def _tile(
+def _regularity_tile(
     block: TileIndex,
     *,
     source: ImageSource,

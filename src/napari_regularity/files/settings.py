@@ -41,9 +41,85 @@ _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
     "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits", "needs",
 )  # fmt: skip
+VERSION = 2
+_IN_VERSION_1 = (
+    "wavelet", "scales", "gamma", "weighting", "quantity", "calibrate", "channel", "n_classes",
+    "method", "smoothness", "thresholds", "min_area", "brightness", "orientation", "rho", "eta",
+)  # fmt: skip
+_LARGEST_FILE = 50_000_000
+
+
+def save_settings(path: str | PathLike[str], source: Segmentation | Mapping[str, object]) -> None:
+    """Save a result's settings and classes, or a dict of `segment`'s options, as JSON.
+
+    Examples
+    --------
+    >>> save_settings(folder / "three.json", {"n_classes": 3, "method": "potts"})
+    >>> load_settings(folder / "three.json")["method"]
+    'potts'
+    """
+    record = to_record(source)
+    lines = (f"  {json.dumps(key)}: {_dump(value)}" for key, value in record.items())
+    with atomic_write(path) as draft:
+        draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def load_settings(path: str | PathLike[str]) -> dict[str, Json]:
+    """Load a saved file as keyword arguments for `segment`, with ``classes`` if it has any."""
+    path = Path(path)
+    try:
+        if path.stat().st_size > _LARGEST_FILE:
+            raise ValueError("It is far too large.")
+        # Given bytes, json finds the encoding and skips a byte-order mark.
+        return from_record(json.loads(path.read_bytes(), object_pairs_hook=_without_repeats))
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path.name} is not a settings file: it is not JSON ({error}).") from None
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"Cannot use the settings in {path.name}. {error}") from None
+
+
+def to_record(source: Segmentation | Mapping[str, object]) -> dict[str, Json]:
+    """Return the content of a settings file, in the oldest version that can hold it."""
+    if isinstance(source, Segmentation):
+        source = {"classes": source.classes}
+    check_names(source, [*settings_to_arguments(Settings()), "classes"])
+    given = {name: value for name, value in source.items() if name != "classes"}
+    classes = source.get("classes")
+    if classes is not None and not isinstance(classes, Classes):
+        raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
+    fitted = classes.fitted if classes else None
+    settings = _make_settings(given, fitted)
+    arguments, changed = settings_to_arguments(settings), changed_arguments(settings)
+    is_old = changed.keys() <= set(_IN_VERSION_1) and _make_settings(changed, fitted) == settings
+    is_old &= not (fitted and added_in_version_2(fitted))
+    names = dict.fromkeys([*_IN_VERSION_1, *changed])
+    record = {"version": 1 if is_old else VERSION} | to_json({n: arguments[n] for n in names})
+    return record if fitted is None else record | {"classes": classes_to_record(fitted)}
+
+
+def from_record(record: Json) -> dict[str, Json]:
+    """Check the content of a settings file, and return it as keyword arguments for `segment`."""
+    if not isinstance(record, dict):
+        raise ValueError('It must hold an object such as {"version": 2, "method": "tv"}.')
+    if (version := record.get("version", 1)) not in (1, VERSION):
+        remedy = "Update napari-regularity." if checks.is_integer(version) else "Write it as 2."
+        raise ValueError(
+            f"Its version is {version!r}, but this release reads versions 1 and {VERSION}. {remedy}"
+        )
+    default_values = settings_to_arguments(Settings())
+    check_names(record, [*default_values, "version", "classes"])
+    given = from_json({name: value for name, value in record.items() if name in default_values})
+    fitted = None if record.get("classes") is None else classes_from_record(record["classes"])
+    if version == 1:  # it spells out every default, which then means "not given"
+        defaults = to_json(default_values)
+        given = {n: v for n, v in given.items() if not _is_default(record[n], defaults[n])}
+    arguments = settings_to_arguments(_make_settings(given, fitted))
+    stored: dict[str, Json] = {name: value for name, value in arguments.items() if name in record}
+    return stored if fitted is None else stored | {"classes": Classes(fitted)}
 
 
 def classes_to_record(fitted: FittedClasses) -> dict[str, Json]:
+    """Return fitted classes as the plain values of the key ``classes``."""
     scales = fitted.analysis.scales
     frame = fitted.settings.method, scales, fitted.model.n_classes, fitted.n_channels
     return {
@@ -55,12 +131,13 @@ def classes_to_record(fitted: FittedClasses) -> dict[str, Json]:
         "labels": list(fitted.labels),
         "names": {str(label): name for label, name in fitted.legend.names.items()},
         "flat": [[list(colour), label] for colour, label in fitted.flat.items()],
-        **_parameters(frame, fitted.model),
+        **_model_record(frame, fitted.model),
         **added_in_version_2(fitted),
     }
 
 
 def added_in_version_2(fitted: FittedClasses) -> dict[str, Json]:
+    """Return the keys of the classes that version 1 of the format lacks, if they have a value."""
     origin = fitted.origin
     added = {
         "needs": fitted.model.needs,
@@ -75,6 +152,7 @@ def added_in_version_2(fitted: FittedClasses) -> dict[str, Json]:
 
 
 def classes_from_record(record: Json) -> FittedClasses:
+    """Rebuild fitted classes from the key ``classes``, or raise ValueError if it is damaged."""
     try:
         fitted = _parse_classes(record)
     except KeyError as error:
@@ -88,15 +166,18 @@ def classes_from_record(record: Json) -> FittedClasses:
 
 
 def to_json(arguments: Mapping[str, object]) -> dict[str, Json]:
-    """JSON has no tuples and no infinity."""
-    return {name: _swap(value, math.inf, None) for name, value in arguments.items()}
+    """Convert arguments of `segment` to JSON's values: tuples to lists, and infinity to null."""
+    return {name: _replace_value(value, math.inf, None) for name, value in arguments.items()}
 
 
 def from_json(values: Mapping[str, Json]) -> dict[str, object]:
+    """Convert JSON's values back to arguments of `segment`, and refuse an unknown name."""
     usual = settings_to_arguments(Settings())
     check_names(values, usual)
     return {
-        name: _whole(_swap(value, None, math.inf) if usual[name] == math.inf else value)
+        name: _floats_to_integers(
+            _replace_value(value, None, math.inf) if usual[name] == math.inf else value
+        )
         for name, value in values.items()
     }
 
@@ -104,7 +185,9 @@ def from_json(values: Mapping[str, Json]) -> dict[str, object]:
 def _parse_classes(record: Json) -> FittedClasses:
     check_names(record, _KEYS)
     settings = make_settings(**from_json(record["learned_with"]))
-    finest, coarsest = map(int, EstimationSettings(scales=_whole(record["scales"])).scales)
+    finest, coarsest = map(
+        int, EstimationSettings(scales=_floats_to_integers(record["scales"])).scales
+    )
     enlargement = Enlargement(
         float(np.clip(record["enlargement"]["factor"], 1, 16)),
         checks.check_choice("kernel", record["enlargement"]["kernel"], KERNELS),
@@ -141,24 +224,24 @@ def _parse_classes(record: Json) -> FittedClasses:
 
 
 def _statistics_from_record(record: Json, n_scales: int) -> ImageStatistics:
-    parts = [np.array(record[name], float) for name in ("levels", "amplitudes", "bursts")]
-    levels, amplitudes, bursts = parts
+    arrays = [np.array(record[name], float) for name in ("levels", "amplitudes", "bursts")]
+    levels, amplitudes, bursts = arrays
     is_whole = levels.ndim == 2 and len(levels) == 3 and bursts.ndim == 1 and bursts.size
-    is_finite = all(np.isfinite(part).all() for part in parts)
+    is_finite = all(np.isfinite(array).all() for array in arrays)
     if not (is_whole and is_finite and amplitudes.shape == (len(bursts), n_scales)):
         raise ValueError("The portraits of its classes are damaged. Save them again.")
-    return ImageStatistics(*parts)
+    return ImageStatistics(*arrays)
 
 
 @lru_cache(maxsize=1)  # a dock records the same model several times for each stroke
-def _parameters(frame: tuple[object, ...], model: Model) -> dict[str, Json]:
+def _model_record(frame: tuple[object, ...], model: Model) -> dict[str, Json]:
     arrays = model.to_arrays()
     listed = {name: np.asarray(values).tolist() for name, values in arrays.items()}
     return {"parameters": listed, "checksum": _checksum(frame, arrays)}
 
 
 def _checksum(frame: tuple[object, ...], arrays: Arrays) -> int:
-    """Of what only a fit can give, so that damage shows now and not in the middle of a batch."""
+    """Hash what only a fit can give, so that damage shows at once and not amid a batch."""
     content = [
         (name, np.shape(values), np.ravel(values).astype(float).tolist())
         for name, values in sorted(arrays.items())
@@ -166,98 +249,20 @@ def _checksum(frame: tuple[object, ...], arrays: Arrays) -> int:
     return zlib.crc32(json.dumps([frame, content]).encode())
 
 
-def _whole(value: Json) -> Json:
-    """JSON does not tell 3 from 3.0, and some programs write the second."""
+def _floats_to_integers(value: Json) -> Json:
+    """Turn 3.0 into 3. JSON does not tell them apart, and some programs write the first."""
     if isinstance(value, list):
-        return [_whole(item) for item in value]
+        return [_floats_to_integers(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() and value < 256 else value
 
 
-def _swap(value: object, old: object, new: object) -> object:
+def _replace_value(value: object, old: object, new: object) -> object:
     if isinstance(value, tuple | list):
-        return [_swap(item, old, new) for item in value]
+        return [_replace_value(item, old, new) for item in value]
     return new if value == old else value
 
 
-VERSION = 2
-
-_IN_VERSION_1 = (
-    "wavelet", "scales", "gamma", "weighting", "quantity", "calibrate", "channel", "n_classes",
-    "method", "smoothness", "thresholds", "min_area", "brightness", "orientation", "rho", "eta",
-)  # fmt: skip
-_LARGEST_FILE = 50_000_000
-
-
-def save_settings(path: str | PathLike[str], source: Segmentation | Mapping[str, object]) -> None:
-    """Save a result's settings and classes, or a dict of `segment`'s options, as JSON.
-
-    Examples
-    --------
-    >>> save_settings(folder / "three.json", {"n_classes": 3, "method": "potts"})
-    >>> load_settings(folder / "three.json")["method"]
-    'potts'
-    """
-    record = to_record(source)
-    lines = (f"  {json.dumps(key)}: {_text(value)}" for key, value in record.items())
-    with atomic_write(path) as draft:
-        draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-
-
-def load_settings(path: str | PathLike[str]) -> dict[str, Json]:
-    """The keyword arguments for `segment` in a saved file, with ``classes`` if it has any."""
-    path = Path(path)
-    try:
-        if path.stat().st_size > _LARGEST_FILE:
-            raise ValueError("It is far too large.")
-        # Given bytes, json finds the encoding and skips a byte-order mark.
-        return from_record(json.loads(path.read_bytes(), object_pairs_hook=_without_repeats))
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise ValueError(f"{path.name} is not a settings file: it is not JSON ({error}).") from None
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"Cannot use the settings in {path.name}. {error}") from None
-
-
-def to_record(source: Segmentation | Mapping[str, object]) -> dict[str, Json]:
-    """The content of the file, as plain values. It is of version 1 if that can say as much."""
-    if isinstance(source, Segmentation):
-        source = {"classes": source.classes}
-    check_names(source, [*settings_to_arguments(Settings()), "classes"])
-    given = {name: value for name, value in source.items() if name != "classes"}
-    classes = source.get("classes")
-    if classes is not None and not isinstance(classes, Classes):
-        raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
-    fitted = classes.fitted if classes else None
-    settings = _settings(given, fitted)
-    arguments, changed = settings_to_arguments(settings), changed_arguments(settings)
-    is_old = changed.keys() <= set(_IN_VERSION_1) and _settings(changed, fitted) == settings
-    is_old &= not (fitted and added_in_version_2(fitted))
-    names = dict.fromkeys([*_IN_VERSION_1, *changed])
-    record = {"version": 1 if is_old else VERSION} | to_json({n: arguments[n] for n in names})
-    return record if fitted is None else record | {"classes": classes_to_record(fitted)}
-
-
-def from_record(record: Json) -> dict[str, Json]:
-    """The keyword arguments for `segment` in the content of a file."""
-    if not isinstance(record, dict):
-        raise ValueError('It must hold an object such as {"version": 2, "method": "tv"}.')
-    if (version := record.get("version", 1)) not in (1, VERSION):
-        remedy = "Update napari-regularity." if checks.is_integer(version) else "Write it as 2."
-        raise ValueError(
-            f"Its version is {version!r}, but this release reads versions 1 and {VERSION}. {remedy}"
-        )
-    usual = settings_to_arguments(Settings())
-    check_names(record, [*usual, "version", "classes"])
-    given = from_json({name: value for name, value in record.items() if name in usual})
-    fitted = None if record.get("classes") is None else classes_from_record(record["classes"])
-    if version == 1:  # it spells out every default, which then means "not given"
-        defaults = to_json(usual)
-        given = {n: v for n, v in given.items() if not _is_default(record[n], defaults[n])}
-    arguments = settings_to_arguments(_settings(given, fitted))
-    found: dict[str, Json] = {name: value for name, value in arguments.items() if name in record}
-    return found if fitted is None else found | {"classes": Classes(fitted)}
-
-
-def _settings(given: Mapping[str, object], fitted: FittedClasses | None) -> Settings:
+def _make_settings(given: Mapping[str, object], fitted: FittedClasses | None) -> Settings:
     return make_settings(**given) if fitted is None else fitted.settings_under(**given)
 
 
@@ -265,7 +270,7 @@ def _is_default(value: Json, default: Json) -> bool:
     return value == default and isinstance(value, bool) == isinstance(default, bool)
 
 
-def _text(value: Json) -> str:
+def _dump(value: Json) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 

@@ -17,6 +17,8 @@ _BLOCK = 2048
 
 
 class Indexable(Protocol):
+    """An array, in memory or lazy, of which only slices are taken."""
+
     def __getitem__(self, index: Any, /) -> Any: ...
 
 
@@ -30,45 +32,54 @@ class PixelAreas:
 
     @property
     def is_even(self) -> bool:
+        """Whether all pixels have the same area."""
         return self.lattice.size == 1
 
     @property
     def mean(self) -> float:
-        rows, columns = (_weights(np.linspace(0, 1, 256), n) for n in self.lattice.shape)
+        """The mean area of a pixel."""
+        rows, columns = (
+            _interpolation_matrix(np.linspace(0, 1, 256), n) for n in self.lattice.shape
+        )
         return float(
             self.lattice[0, 0] if self.is_even else np.mean(rows @ self.lattice @ columns.T)
         )
 
     def of(self, rows: slice, columns: slice) -> np.ndarray:
-        """For each pixel of a window."""
+        """Return the area of each pixel of a window."""
         down, across = (
-            _weights(np.arange(length)[part] / max(length - 1, 1), nodes)
-            for part, length, nodes in zip(
+            _interpolation_matrix(np.arange(length)[window_axis] / max(length - 1, 1), nodes)
+            for window_axis, length, nodes in zip(
                 (rows, columns), self.shape, self.lattice.shape, strict=True
             )
         )
         return down @ self.lattice @ across.T
 
     def by_label(self, labels: Indexable, plane: tuple[int, ...] = ()) -> dict[int, float]:
-        """The area of each label in a plane. A lazy array is read a block at a time."""
+        """Return the area of each label in a plane. A lazy array is read a block at a time."""
         totals: dict[int, float] = {}
         for top in range(0, self.shape[0], _BLOCK):
             for left in range(0, self.shape[1], _BLOCK):
                 window = slice(top, top + _BLOCK), slice(left, left + _BLOCK)
-                found, index = np.unique(np.asarray(labels[(*plane, *window)]), return_inverse=True)
+                present, index = np.unique(
+                    np.asarray(labels[(*plane, *window)]), return_inverse=True
+                )
                 sums = np.bincount(index.ravel(), self.of(*window).ravel())
-                for label, area in zip(found.tolist(), sums.tolist(), strict=True):
+                for label, area in zip(present.tolist(), sums.tolist(), strict=True):
                     totals[label] = totals.get(label, 0.0) + area
         return totals
 
 
-def _weights(shares: np.ndarray, nodes: int) -> np.ndarray:
-    """Linear interpolation between evenly spread nodes, as a matrix."""
+def _interpolation_matrix(shares: np.ndarray, nodes: int) -> np.ndarray:
+    """Return the matrix that interpolates linearly between evenly spread nodes."""
     return np.maximum(0, 1 - np.abs(shares[:, None] * (nodes - 1) - np.arange(nodes)))
 
 
 def pixel_areas(grid: Grid, shape: Sequence[int]) -> PixelAreas | None:
-    """None if the pixel size is unknown. With a CRS, in m² on its ellipsoid."""
+    """Return the areas of a grid's pixels, or None if their size is unknown.
+
+    With a coordinate reference system they are in m² on its ellipsoid.
+    """
     plane, place = (int(shape[-2]), int(shape[-1])), grid.georeference
     if place and place.crs and place.transform:
         return _ellipsoidal_areas(place.crs, tuple(place.transform[:6]), plane)
@@ -124,5 +135,5 @@ def _ellipsoidal_areas(
 
 
 def round_area(area: float) -> float:
-    """Without the digits that only floating point adds."""
+    """Round an area to 12 digits, which removes those that only floating point adds."""
     return float(f"{area:.12g}") if math.isfinite(area) else area

@@ -7,11 +7,15 @@ from scipy import ndimage
 
 from napari_regularity.images.cells import block_sums
 
-WINDOW = 11
+WINDOW = 11  # the side of the smallest flat area
+_THUMBNAIL_SIDE = 128
+_MIN_RADIUS = 0.4  # of the shorter side; a smaller disc is a specimen on a black background
+_ROUNDNESS = 0.012  # the rms departure from a circle, over its radius
+_WIDEST_RIM = 0.08  # of the radius
 
 
 def find_flat_areas(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The valid pixels that lie in a constant 11×11 window, or in its clipped surroundings."""
+    """Mask the valid pixels in a constant 11×11 window, or in a clipped area around one."""
     nothing = np.zeros(valid.shape, bool)
     if min(valid.shape) < WINDOW:
         return nothing
@@ -30,7 +34,7 @@ def find_flat_areas(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 def _all_in_run(flags: np.ndarray, length: int) -> np.ndarray:
-    """Whether each run of `length` rows is all true; the run's length doubles at each step."""
+    """Return whether each run of `length` rows is all true, by doubling the run at each step."""
     covered = 1
     while covered < length:
         step = min(covered, length - covered)
@@ -52,29 +56,26 @@ def _with_clipped_tips(flat: np.ndarray, channels: np.ndarray, valid: np.ndarray
     return flat | touches[pieces]
 
 
-_SIDE = 128  # of the thumbnail
-_MIN_RADIUS = 0.4  # of the shorter side; a smaller disc is a specimen on a black background
-_ROUNDNESS = 0.012  # the rms departure from a circle, over its radius
-_WIDEST_RIM = 0.08  # of the radius
-
-
 @dataclass(frozen=True)
 class FieldOfView:
+    """A circle, by its centre and radius in pixels."""
+
     row: float
     column: float
     radius: float
 
     def inside(self, top: int, left: int, shape: tuple[int, ...]) -> np.ndarray:
+        """Mask the pixels within the circle, in a window whose corner is at (`top`, `left`)."""
         rows, columns = np.ogrid[top : top + shape[0], left : left + shape[1]]
         return (rows - self.row) ** 2 + (columns - self.column) ** 2 < self.radius**2
 
 
 def find_field_of_view(grey: np.ndarray) -> FieldOfView | None:
-    """A large, exact circle with only darkness outside it, less the rim where the light fades.
+    """Find a large, exact circle with only darkness outside it, less the rim where light fades.
 
     A surround that is exactly flat is not looked for: flat areas have rules of their own.
     """
-    size = max(1, min(grey.shape) // _SIDE)
+    size = max(1, min(grey.shape) // _THUMBNAIL_SIDE)
     edge = max(2, min(grey.shape) // 40)
     ends = slice(edge), slice(-edge, None)
     corners = np.array([grey[y, x] for y in ends for x in ends], np.float64)
@@ -87,7 +88,7 @@ def find_field_of_view(grey: np.ndarray) -> FieldOfView | None:
     small = block_sums((grey[:rows, :columns] - dark) / (light - dark), size) / size**2
     pieces, _ = ndimage.label(small < 0.4)
     outside = np.isin(pieces, pieces[:: len(pieces) - 1, :: pieces.shape[1] - 1]) & (pieces > 0)
-    circle = _circle_through(np.argwhere(ndimage.binary_dilation(outside) & ~outside))
+    circle = _fit_circle(np.argwhere(ndimage.binary_dilation(outside) & ~outside))
     if circle is None or circle.radius < _MIN_RADIUS * min(small.shape):
         return None
     y, x = np.indices(small.shape)
@@ -102,21 +103,24 @@ def find_field_of_view(grey: np.ndarray) -> FieldOfView | None:
     depths = np.arange(1, max(3, round(_WIDEST_RIM * circle.radius)) + 1)
     rings = [np.median(small[np.abs(circle.radius - distance - depth) < 0.5]) for depth in depths]
     rim = depths[np.argmax(np.array(rings) >= 0.93 * rings[-1])] + 1
-    row, column = ((at + 0.5) * size - 0.5 for at in (circle.row, circle.column))
+    row, column = ((position + 0.5) * size - 0.5 for position in (circle.row, circle.column))
     return FieldOfView(row, column, float(circle.radius - rim) * size)
 
 
-def _circle_through(points: np.ndarray) -> FieldOfView | None:
-    """If most lie on one, on at least three sides. Dark things on the rim make the others."""
-    kept = points
+def _fit_circle(points: np.ndarray) -> FieldOfView | None:
+    """Fit a circle, if most points lie on one and in at least three of its quadrants.
+
+    The other points come from dark things on the rim.
+    """
+    inliers = points
     for _ in range(4):
-        if len(kept) < 24:
+        if len(inliers) < 24:
             return None
-        system = np.c_[2 * kept, np.ones(len(kept))]
-        *centre, rest = np.linalg.lstsq(system, np.square(kept).sum(axis=1), rcond=None)[0]
+        system = np.c_[2 * inliers, np.ones(len(inliers))]
+        *centre, rest = np.linalg.lstsq(system, np.square(inliers).sum(axis=1), rcond=None)[0]
         radius = float(np.sqrt(max(rest + np.square(centre).sum(), 0)))
-        misses = np.abs(np.linalg.norm(points - centre, axis=1) - radius)
-        kept = points[misses <= np.quantile(misses, 0.7)]
-    sides = np.unique(kept > centre, axis=0)
-    is_round = np.quantile(misses, 0.7) < max(0.6, _ROUNDNESS * radius) and len(sides) >= 3
+        residuals = np.abs(np.linalg.norm(points - centre, axis=1) - radius)
+        inliers = points[residuals <= np.quantile(residuals, 0.7)]
+    sides = np.unique(inliers > centre, axis=0)
+    is_round = np.quantile(residuals, 0.7) < max(0.6, _ROUNDNESS * radius) and len(sides) >= 3
     return FieldOfView(float(centre[0]), float(centre[1]), radius) if is_round else None

@@ -1,4 +1,4 @@
-"""Between pixels and a grid of square cells. Cells at the far edges may be partial."""
+"""Operations between pixels and a grid of square cells. Cells at the far edges may be partial."""
 
 from functools import lru_cache
 
@@ -8,25 +8,25 @@ from napari_regularity.compiled import kernel
 
 
 def block_sums(values: np.ndarray, size: int) -> np.ndarray:
-    """Float32 sums over blocks of the last two axes."""
+    """Sum over square blocks of the last two axes, as float32."""
     for _ in range(2):
         total = values[..., ::size, :].astype(np.float32)
         for start in range(1, size):
-            part = values[..., start::size, :]
-            total[..., : part.shape[-2], :] += part
+            rows = values[..., start::size, :]
+            total[..., : rows.shape[-2], :] += rows
         values = total.swapaxes(-1, -2)
     return np.ascontiguousarray(values)
 
 
 def cell_coverage(flags: np.ndarray, cell: int) -> np.ndarray:
-    """The share of each cell's pixels that are true."""
+    """Return the share of each cell's pixels that are true."""
     if flags.all():
         return np.ones([-(-n // cell) for n in flags.shape], np.float32)
     return block_sums(flags, cell) / block_sums(np.ones_like(flags), cell)
 
 
 def sample_cells(values: np.ndarray, cell: int) -> np.ndarray:
-    """The pixel at the centre of each cell."""
+    """Return the pixel at the centre of each cell."""
     rows, columns = (np.minimum(np.arange(0, n, cell) + cell // 2, n - 1) for n in values.shape)
     return values.take(rows, axis=0).take(columns, axis=1)
 
@@ -39,7 +39,7 @@ def upsample_cells(grid: np.ndarray, cell: int, shape: tuple[int, int]) -> np.nd
 
 
 def box_blur(values: np.ndarray, radius: int) -> np.ndarray:
-    """The mean over a square window of side ``2 * radius + 1``, extended symmetrically."""
+    """Average over a square window of side ``2 * radius + 1``, with mirrored edges."""
     values = np.require(values, np.float32, ["C", "W"])
     out = np.empty_like(values)
     rows, columns = (_mirrored(n, radius + 1) for n in values.shape)
@@ -53,12 +53,12 @@ def _mirrored(length: int, margin: int) -> np.ndarray:
 
 
 def blur(values: np.ndarray, radius: int) -> np.ndarray:
-    """Two box blurs: close to a Gaussian whose σ is `radius`, at a cost that does not grow."""
+    """Apply two box blurs: nearly a Gaussian whose σ is `radius`, at a cost that does not grow."""
     return box_blur(box_blur(values, radius), radius)
 
 
 def window_max(values: np.ndarray, radius: int) -> np.ndarray:
-    """The maximum over a square window; several times faster than SciPy's for small windows."""
+    """Take the maximum over a square window, several times faster than SciPy for small ones."""
     values = np.pad(values, radius, "edge")
     for _ in range(2):
         covered = 1
@@ -71,7 +71,7 @@ def window_max(values: np.ndarray, radius: int) -> np.ndarray:
 
 
 def apply_curve(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """`np.interp` as float32, and several times faster where neighbours are alike."""
+    """Interpolate as `np.interp` does, in float32, and faster where neighbours are alike."""
     out = np.empty(values.shape, np.float32)
     slopes = np.diff(outputs) / np.maximum(np.diff(inputs), 1e-300)
     _follow_curve(np.ravel(values), inputs, outputs, slopes, out.ravel())
@@ -80,7 +80,7 @@ def apply_curve(values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> 
 
 @kernel
 def sums_by_label(values: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
-    """(layers, labels) from (layers, cells), run by run: `np.bincount` is slow on long runs."""
+    """Sum (layers, cells) into (layers, labels), run by run: `np.bincount` is slow on long runs."""
     sums = np.zeros((len(values), n_labels))
     start = 0
     for stop in range(1, len(labels) + 1):
@@ -109,7 +109,7 @@ def _follow_curve(
 
 @kernel
 def interpolate(grid: np.ndarray, cell: int, out: np.ndarray, top: int, bottom: int) -> None:
-    """These rows of `upsample_cells`."""
+    """Fill the rows from `top` to `bottom` of `out` as `upsample_cells` does."""
     width = out.shape[1]
     left, right = np.empty(width, np.uint64), np.empty(width, np.uint64)
     across = np.empty(width, np.float32)

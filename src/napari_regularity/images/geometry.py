@@ -42,7 +42,7 @@ _METERS = {
 
 
 def unit_name(text: object) -> str | None:
-    """The standard name of a unit, its own if it has none, or None for pixels."""
+    """Return the standard name of a unit, the text itself if it has none, or None for pixels."""
     given = str(text or "").strip()
     key = given.lower().replace("metre", "meter")
     if key in ("", "pixel", "pixels", "px", "unknown", "dimensionless"):
@@ -51,12 +51,12 @@ def unit_name(text: object) -> str | None:
 
 
 def unit_symbol(name: str | None) -> str | None:
-    """The OME symbol of a standard unit."""
+    """Return the OME symbol of a standard unit, or None for any other."""
     return _UNITS[name][0] if name in _UNITS else None
 
 
 def unit_in_meters(name: str | None) -> float | None:
-    """The size of a standard unit of length."""
+    """Return the size in metres of a standard unit of length, or None for any other."""
     return _METERS.get(name or "")
 
 
@@ -71,7 +71,7 @@ class Axis:
 
     @classmethod
     def stated(cls, name: str, scale: object, unit: object, offset: float = 0.0) -> "Axis":
-        """The axis that metadata describes, without a size if that is missing or nonsense."""
+        """Make the axis that metadata describes, without a size if that is missing or nonsense."""
         try:
             size = float(str(scale))
         except (TypeError, ValueError):
@@ -80,7 +80,7 @@ class Axis:
 
     @classmethod
     def in_meters(cls, name: str, size: object) -> "Axis":
-        """For a size stated in metres, in the unit that microscopists read."""
+        """Make an axis in micrometres from a pixel size that is stated in metres."""
         axis = cls.stated(name, size, "m")
         if axis.unit is None or axis.scale < 1e-15:  # an instrument's way of saying none
             return cls(name)
@@ -111,11 +111,11 @@ class Grid:
 
     @classmethod
     def plain(cls, ndim: int) -> "Grid":
-        """Unnamed axes without a size."""
+        """Make a grid whose stack has unnamed axes, and whose pixels have no size."""
         return cls((*[Axis("q")] * (ndim - 2), Axis("y"), Axis("x")))
 
     def with_pixel_size(self, size: float, unit: str) -> "Grid":
-        """With square pixels of this size, whatever the file said."""
+        """Return this grid with square pixels of the given size, whatever the file said."""
         plane = (Axis(axis.name, size, unit) for axis in self.axes[-2:])
         return Grid((*self.axes[:-2], *plane), self.georeference)
 
@@ -137,12 +137,14 @@ class Grid:
 
 @dataclass(frozen=True)
 class PixelSize:
+    """The side of a pixel, with its unit if that is known."""
+
     value: float
     unit: str | None = None
 
     @classmethod
     def of(cls, given: object) -> "PixelSize":
-        """From a number, or from text such as ``"0.65 um"``."""
+        """Parse a number, or text such as ``"0.65 um"``."""
         value, unit = math.nan, None
         if isinstance(given, str):
             if match := re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*)?", given):
@@ -156,17 +158,20 @@ class PixelSize:
         return cls(value, unit)
 
     def over(self, other: "PixelSize") -> float | None:
-        """The ratio of the two, if their units can be compared."""
+        """Return this size divided by `other`, or None if their units cannot be compared."""
         if self.unit == other.unit:
             return self.value / other.value
-        own, theirs = unit_in_meters(self.unit), unit_in_meters(other.unit)
-        return self.value * own / (other.value * theirs) if own and theirs else None
+        meters, other_meters = unit_in_meters(self.unit), unit_in_meters(other.unit)
+        return (
+            self.value * meters / (other.value * other_meters) if meters and other_meters else None
+        )
 
     def __str__(self) -> str:
         return f"{self.value:.6g} {self.unit or ''}".strip()
 
 
 def check_channel_names(names: Sequence[str] | None, n_channels: int) -> tuple[str, ...] | None:
+    """Return the names as a tuple, or refuse them unless there is one for each channel."""
     if names is None:
         return None
     if isinstance(names, str) or len(names) != n_channels:

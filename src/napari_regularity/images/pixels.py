@@ -10,8 +10,10 @@ from scipy import ndimage
 from napari_regularity.images.background import find_flat_areas
 
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # ITU-R BT.709
-_SAMPLES = 4096
+_SPREAD_SAMPLES = 4096
 _LARGEST = 1e15  # its square still fits in float32
+_EXPOSURE_SAMPLES = 16384
+_TAIL = 0.02  # the share of pixels below the low level, and above the high one
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Plane:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return self.values.shape[1], self.values.shape[2]
 
     @cached_property
@@ -47,14 +50,17 @@ class Plane:
 
 
 def luminance_weights(n_channels: int) -> np.ndarray:
-    """Three channels are weighted as red, green and blue, any other number equally."""
+    """Return the weight of each channel: those of red, green and blue for three, else equal."""
     return _LUMINANCE if n_channels == 3 else np.full(n_channels, 1 / n_channels)
 
 
 def normalize_plane(
     channels: np.ndarray, valid: np.ndarray | None = None, *, keep_flat: bool = False
 ) -> Plane:
-    """Prepare (channels, rows, columns) of any real type. The input is never changed."""
+    """Centre and scale (channels, rows, columns) of any real type, and fill its missing pixels.
+
+    Flat areas are missing too, unless `keep_flat` is set. The input is never changed.
+    """
     valid = np.ones(channels.shape[1:], bool) if valid is None else valid.copy()
     if channels.dtype.kind == "f":
         valid &= np.isfinite(channels).all(axis=0)
@@ -67,7 +73,7 @@ def normalize_plane(
     gain, offset = np.ones(len(channels)), np.zeros(len(channels))
     if valid.any():
         complete = bool(valid.all())
-        nearest = None if complete else _nearest(valid)
+        nearest = None if complete else _nearest_valid(valid)
         typical = textured if textured.any() else valid
         for n, channel in enumerate(channels):
             offset[n], gain[n] = _centre_and_spread(channel, typical)
@@ -79,7 +85,7 @@ def normalize_plane(
     return Plane(values, gain, offset, valid, flat, channels)
 
 
-def _nearest(valid: np.ndarray) -> tuple[np.ndarray, ...]:
+def _nearest_valid(valid: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(
         ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
     )
@@ -87,19 +93,15 @@ def _nearest(valid: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _centre_and_spread(channel: np.ndarray, where: np.ndarray) -> tuple[float, float]:
     values = channel.ravel() if where.all() else channel[where]
-    sample = values[:: (values.size // _SAMPLES) | 1].astype(np.float64)
+    sample = values[:: (values.size // _SPREAD_SAMPLES) | 1].astype(np.float64)
     centre = float(np.median(sample))
     spread = float(np.median(np.abs(sample - centre)))
     return centre, spread or (float(values.max()) - float(values.min())) or 1.0
 
 
-_EXPOSURE_SAMPLES = 16384
-_TAIL = 0.02
-
-
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """A value for each channel, in the image's own units."""
+    """The levels of an image, for each channel and in the image's own units."""
 
     low: np.ndarray
     centre: np.ndarray
@@ -108,17 +110,20 @@ class Exposure:
 
     @property
     def span(self) -> np.ndarray:
-        """Positive, also for a constant channel or one with a few bright spots."""
+        """The range of each channel. It is positive even for a constant one."""
         span = np.maximum(self.high - self.low, self.step)
         return np.where(span > 0, span, 1.0)
 
 
 def measure_exposure(planes: Sequence[Plane]) -> Exposure:
-    """From a lattice of the valid pixels, without flat areas, so that a border moves nothing."""
+    """Measure the 2nd, 50th and 98th percentiles and the mean step, on a lattice of pixels.
+
+    Flat areas are left out, so that a border moves nothing.
+    """
     stride = int(np.sqrt(sum(np.count_nonzero(p.valid) for p in planes) / _EXPOSURE_SAMPLES)) | 1
-    values, steps = _sampled(planes, stride, flat=False)
+    values, steps = _sample_lattice(planes, stride, flat=False)
     if values.shape[1] < 64:
-        values, steps = _sampled(planes, 1, flat=True)
+        values, steps = _sample_lattice(planes, 1, flat=True)
     if not values.size:
         values = steps = np.zeros((len(values), 1))
     low, centre, high = np.quantile(values, [_TAIL, 0.5, 1 - _TAIL], axis=1)
@@ -127,15 +132,19 @@ def measure_exposure(planes: Sequence[Plane]) -> Exposure:
     return Exposure(low, centre, high, steps.mean(axis=1))
 
 
-def _sampled(planes: Sequence[Plane], stride: int, *, flat: bool) -> tuple[np.ndarray, np.ndarray]:
+def _sample_lattice(
+    planes: Sequence[Plane], stride: int, *, flat: bool
+) -> tuple[np.ndarray, np.ndarray]:
     here, there = slice(None, -1, stride), slice(1, None, stride)
     values, steps = [], []
     for plane in planes:
-        usable, own = (
+        usable, centre = (
             plane.valid[here, here] & (flat | ~plane.flat[here, here]),
             plane.values[:, here, here],
         )
         down, across = plane.values[:, there, here], plane.values[:, here, there]
-        values.append(own[:, usable] * plane.gain[:, None] + plane.offset[:, None])
-        steps.append((np.abs(down - own) + np.abs(across - own))[:, usable] * plane.gain[:, None])
+        values.append(centre[:, usable] * plane.gain[:, None] + plane.offset[:, None])
+        steps.append(
+            (np.abs(down - centre) + np.abs(across - centre))[:, usable] * plane.gain[:, None]
+        )
     return np.concatenate(values, axis=1), np.concatenate(steps, axis=1) / 2

@@ -27,13 +27,13 @@ Window = tuple[Any, ...]  # the type system cannot index a tuple of open length 
 
 Turned = TypeVar("Turned", bound=Array)
 
-_PROBE = 256
+_PROBE_RADIUS = 256
 _PROBED_PLANES, _MAX_PROBED = 3, 16
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def is_lazy(array: object) -> bool:
-    """Whether this is a Dask, Zarr or other chunked array, which must not be read whole."""
+    """Return whether this is a Dask, Zarr or other chunked array, which must not be read whole."""
     return not isinstance(array, np.ndarray) and getattr(array, "chunks", None) is not None
 
 
@@ -55,10 +55,12 @@ class ImageSource:
 
     @property
     def n_channels(self) -> int:
+        """The number of channels in the array, whether they are used or not."""
         return 1 if self.channel_axis is None else self.image.shape[self.channel_axis]
 
     @property
     def names_in_use(self) -> tuple[str, ...] | None:
+        """The names of the channels that are used, if the image names them."""
         names = self.channel_names
         return names and tuple(names[channel] for channel in self.channels)
 
@@ -73,12 +75,14 @@ class ImageSource:
         return sizes[-2], sizes[-1]
 
     def whole_planes(self) -> list[Window]:
+        """Return a window for each plane, in row-major order."""
         height, width = self.shape[-2:]
         return [
             (*index, slice(0, height), slice(0, width)) for index in np.ndindex(self.shape[:-2])
         ]
 
     def with_channel(self, channel: int | None) -> "ImageSource":
+        """Return a source that uses only this channel, or itself for None."""
         if channel is None:
             return self
         if not 0 <= channel < self.n_channels:
@@ -89,7 +93,7 @@ class ImageSource:
         return replace(self, channels=(channel,))
 
     def turned(self, order: tuple[int, ...]) -> "ImageSource":
-        """With the axes of `shape` in this order. Nothing is read or copied."""
+        """Return a source with the axes of `shape` in this order. Nothing is read or copied."""
         if order == tuple(sorted(order)):
             return self
         others = [axis for axis in range(self.image.ndim) if axis != self.channel_axis]
@@ -104,11 +108,12 @@ class ImageSource:
         )
 
     def as_given(self, array: Turned) -> Turned:
-        """An array of this `shape`, with its axes in the user's order."""
+        """Transpose an array of this source's `shape` back to the user's order of axes."""
         back: Any = tuple(np.argsort(self.order).tolist())
         return cast(Turned, array.transpose(back)) if back else array
 
     def read(self, window: Window, *, keep_flat: bool = False) -> Plane:
+        """Read a window of one plane and normalize it, with all that is missing marked so."""
         channels = self.raw(window)
         valid = np.ones(channels.shape[1:], bool)
         if self.mask is not None:
@@ -125,24 +130,26 @@ class ImageSource:
         return normalize_plane(np.ma.getdata(channels), valid, keep_flat=keep_flat)
 
     def read_planes(self, window: Window, *, keep_flat: bool = False) -> list[Plane]:
-        """Those of `plane_windows` a window, on all cores. Each chunk is read once."""
+        """Read each plane of a window that spans several, on all cores. A chunk is read once."""
         box = tuple(p if isinstance(p, slice) else slice(p, p + 1) for p in window)
         axis, field = self.channel_axis, self.field
         image = load_array(
             self.image[box if axis is None else (*box[:axis], slice(None), *box[axis:])]
         )
-        top, left = (part.start for part in box[-2:])
-        held = replace(
+        top, left = (extent.start for extent in box[-2:])
+        loaded = replace(
             self,
             image=image,
             mask=None if self.mask is None else load_array(self.mask[box]),
-            shape=tuple(n for at, n in enumerate(image.shape) if at != axis),
+            shape=tuple(n for position, n in enumerate(image.shape) if position != axis),
             field=field and replace(field, row=field.row - top, column=field.column - left),
         )
-        return map_threads(lambda plane: held.read(plane, keep_flat=keep_flat), held.whole_planes())
+        return map_threads(
+            lambda plane: loaded.read(plane, keep_flat=keep_flat), loaded.whole_planes()
+        )
 
     def raw(self, window: Window) -> np.ndarray:
-        """All channels in a window, as (channels, rows, columns)."""
+        """Read all channels of a window as they are stored, as (channels, rows, columns)."""
         if self.channel_axis is None:
             return load_array(self.image[window])[None]
         index = (*window[: self.channel_axis], slice(None), *window[self.channel_axis :])
@@ -152,7 +159,7 @@ class ImageSource:
 
 
 def plane_windows(window: Window) -> list[Window]:
-    """Of a window that may have slices along the stack too, in row-major order."""
+    """Split a window that may span several planes into one for each, in row-major order."""
     ranges = (range(p.start, p.stop) if isinstance(p, slice) else [p] for p in window[:-2])
     return [(*index, *window[-2:]) for index in product(*ranges)]
 
@@ -200,11 +207,11 @@ def open_source(
         shape,
         channel_axis,
     )
-    return source if channel_axis is None else _with_channels_found(source)
+    return source if channel_axis is None else _detect_channels(source)
 
 
 def broadcast_to_image(name: str, array: ImageLike, shape: tuple[int, ...]) -> Array:
-    """An array with a value per pixel. One plane of values serves every plane of a stack."""
+    """Check that an array has a value per pixel. One plane of values serves a whole stack."""
     array = _as_array(array)
     if np.dtype(array.dtype).kind not in "biuf":
         raise TypeError(f"{name} must hold booleans or numbers, not {array.dtype}.")
@@ -218,10 +225,13 @@ def broadcast_to_image(name: str, array: ImageLike, shape: tuple[int, ...]) -> A
 
 
 def broadcast_over_planes(
-    name: str, array: ImageLike | None, image: ImageLike, channel_axis: int | None,
+    name: str,
+    array: ImageLike | None,
+    image: ImageLike,
+    channel_axis: int | None,
     linked_axes: Sequence[int] | None,
-) -> ImageLike | None:  # fmt: skip
-    """One plane of values in the image's shape, if its planes are not along its last axes."""
+) -> ImageLike | None:
+    """Repeat one plane of values to the image's shape, where planes are not its last two axes."""
     if array is None or not linked_axes or len(_as_array(array).shape) != 2:
         return array
     source = open_source(image, None, channel_axis)
@@ -239,7 +249,7 @@ def _as_array(array: Any) -> Array:
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=array.chunks)
 
 
-def _with_channels_found(source: ImageSource) -> ImageSource:
+def _detect_channels(source: ImageSource) -> ImageSource:
     """Tell transparency from a fourth band, and notice grey that was saved as colour."""
     count = source.n_channels
     source = replace(source, channels=tuple(range(count)))
@@ -262,15 +272,17 @@ def _with_channels_found(source: ImageSource) -> ImageSource:
 
 
 def _probe(source: ImageSource) -> np.ndarray:
-    """(channels, pixels) from some planes. A blank one says nothing of the channels."""
+    """Sample (channels, pixels) from some planes. A blank one says nothing of the channels."""
     *stack, height, width = source.shape
     if is_lazy(source.image):
-        part = [slice(max(0, n // 2 - _PROBE), n // 2 + _PROBE) for n in (height, width)]
+        window = [
+            slice(max(0, n // 2 - _PROBE_RADIUS), n // 2 + _PROBE_RADIUS) for n in (height, width)
+        ]
     else:
-        part = [slice(None, None, 1 + n // 2 // _PROBE) for n in (height, width)]
+        window = [slice(None, None, 1 + n // 2 // _PROBE_RADIUS) for n in (height, width)]
     probes, varied = [], []
     for index in select_probe_planes(stack):
-        probe = np.ma.getdata(source.raw((*index, *part))).reshape(source.n_channels, -1)
+        probe = np.ma.getdata(source.raw((*index, *window))).reshape(source.n_channels, -1)
         probes.append(probe)
         if not is_blank(probe[:3]):
             varied.append(probe)
@@ -280,7 +292,7 @@ def _probe(source: ImageSource) -> np.ndarray:
 
 
 def select_probe_planes(stack: Sequence[int]) -> list[tuple[int, ...]]:
-    """Some planes of a stack, spread evenly however early the caller stops."""
+    """Return the indices of some planes of a stack, evenly spread wherever the caller stops."""
     count = math.prod(stack)
     shares = (0.5 + _GOLDEN * np.arange(4 * _MAX_PROBED)) % 1
     numbers = list(dict.fromkeys((shares * count).astype(int).tolist()))[:_MAX_PROBED]
@@ -288,5 +300,5 @@ def select_probe_planes(stack: Sequence[int]) -> list[tuple[int, ...]]:
 
 
 def is_blank(channels: np.ndarray) -> bool:
-    """Whether each of these (channels, pixels) has one value or none."""
+    """Return whether each channel of (channels, pixels) has one value or none."""
     return bool(((channels == channels[:, :1]) | (channels != channels)).all())

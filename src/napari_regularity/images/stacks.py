@@ -14,18 +14,24 @@ _CLOSEST = 0.25  # pixels; planes that lie closer add nothing new
 
 @dataclass(frozen=True)
 class PlaneLink:
+    """The axes of a stack along which regions run on from plane to plane."""
+
     axes: tuple[int, ...]  # of the stack, in rising order
     steps: tuple[float, ...]  # from plane to plane along each, in pixels
     strength: float | None = None  # None takes it from the data
 
     @property
     def coupling(self) -> list[float]:
-        """Along each axis. Far planes share less of their regions, but less of their noise too."""
+        """The weight of the link along each axis, ``strength / sqrt(step)``.
+
+        Far planes share less of their regions, but less of their noise too.
+        """
         strength = 1 if self.strength is None else self.strength
         return [strength / math.sqrt(max(step, _CLOSEST)) for step in self.steps]
 
 
 def check_linked_axes(axes: object) -> tuple[int, ...] | None:
+    """Return one axis or several as a tuple of integers, or None for no axis."""
     if axes is None:
         return None
     values = list(axes) if isinstance(axes, tuple | list | np.ndarray) else [axes]
@@ -37,6 +43,7 @@ def check_linked_axes(axes: object) -> tuple[int, ...] | None:
 
 
 def check_spacing(spacing: object) -> tuple[float, ...] | None:
+    """Return the steps as a tuple of floats, or refuse any that is not finite and positive."""
     if spacing is None:
         return None
     values = np.asarray(spacing, object)
@@ -56,9 +63,10 @@ def make_link(
     spacing: Sequence[float] | None,
     strength: float | None,
 ) -> tuple[PlaneLink | None, tuple[int, ...]]:
-    """For an image of this shape. Also the order of its other axes that puts the planes last.
+    """Return the link for an image of `shape`, and the order of axes that puts its planes last.
 
-    The planes are the last two axes that are neither linked nor the channels'.
+    The planes are the last two axes that are neither linked nor the channels'. The order does not
+    count the channel axis.
     """
     ndim = len(shape)
     others = [axis for axis in range(ndim) if axis != channel_axis]
@@ -95,7 +103,10 @@ def make_link(
 
 
 def grid_spacing(grid: Grid) -> tuple[float, ...]:
-    """For `segment`, in the unit of the columns. Time and unknown steps count a pixel."""
+    """Return the `spacing` of a grid, in the unit of its columns.
+
+    Time, and a step that is unknown, count as one pixel.
+    """
     *stack, down, across = grid.axes
     plane = _step(down, across) or abs(across.scale), abs(across.scale)
     pixel = math.sqrt(plane[0] * plane[1])
@@ -104,7 +115,7 @@ def grid_spacing(grid: Grid) -> tuple[float, ...]:
 
 
 def voxel_depth(grid: Grid) -> float | None:
-    """The step between planes in the unit of the columns, if they are slices of a volume."""
+    """Return the step between planes in the unit of the columns, if they are slices of a volume."""
     if len(grid.axes) < 3:
         return None
     axis, across = grid.axes[-3], grid.axes[-1]
@@ -113,50 +124,52 @@ def voxel_depth(grid: Grid) -> float | None:
 
 
 def volume_unit(grid: Grid) -> str:
-    """The unit of a volume."""
+    """Return the unit in which a volume on this grid is measured, such as ``"µm³"``."""
     if (unit := grid.axes[-1].unit) is None:
         return "px" if all(axis.scale == 1 for axis in grid.axes[-3:]) else "units³"
     return f"{unit_symbol(unit) or unit}³"
 
 
 def find_named_axes(names: Sequence[str], grid: Grid) -> tuple[int, ...]:
-    """The axes of the stack called z or t. Unnamed ones are taken to be in the order t, z."""
-    own, found = [axis.name for axis in grid.axes[:-2]], set()
+    """Find the axes of the stack called z or t. Unnamed ones are taken to be in the order t, z."""
+    stack_names, axes = [axis.name for axis in grid.axes[:-2]], set()
     for name in names:
-        unnamed = [n for n, each in enumerate(own) if each == "q" and n not in found]
-        if name not in own and not unnamed:
-            has = f"only {' and '.join(own)}" if own else "one plane"
+        unnamed = [n for n, each in enumerate(stack_names) if each == "q" and n not in axes]
+        if name not in stack_names and not unnamed:
+            has = f"only {' and '.join(stack_names)}" if stack_names else "one plane"
             raise ValueError(f"It has no axis {name} to link: it has {has}.")
-        found.add(own.index(name) if name in own else unnamed[0 if name == "t" else -1])
-    return tuple(sorted(found))
+        axes.add(
+            stack_names.index(name) if name in stack_names else unnamed[0 if name == "t" else -1]
+        )
+    return tuple(sorted(axes))
 
 
 def to_image_axes(axes: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:
-    """Axes of a result as those of its image."""
+    """Convert axes of a result to those of its image, which may also have a channel axis."""
     return tuple(n + (channel_axis is not None and 0 <= channel_axis <= n) for n in axes)
 
 
 def resolve_saved_axes(axes: Sequence[int], channel_axis: int | None, ndim: int) -> tuple[int, ...]:
-    """The axes of a result's stack that `linked_axes` means, which were saved for another image.
+    """Convert `linked_axes` that were saved for another image to axes of a result's stack.
 
-    That one may have had its channels elsewhere, or more axes.
+    That image may have had its channels elsewhere, or more axes.
     """
     count = ndim - 2
     if len(axes) >= count:
         return tuple(range(count))
-    own = to_image_axes(range(count), channel_axis)
-    if not set(axes) <= set(own):
+    stack_axes = to_image_axes(range(count), channel_axis)
+    if not set(axes) <= set(stack_axes):
         raise ValueError(
             f"The settings link axis {', '.join(map(str, axes))}, but the planes of this image "
-            f"lie along its axes {', '.join(map(str, own))}. Say which to link."
+            f"lie along its axes {', '.join(map(str, stack_axes))}. Say which to link."
         )
-    return tuple(map(own.index, axes))
+    return tuple(map(stack_axes.index, axes))
 
 
 def _step(axis: Axis, across: Axis) -> float | None:
     if axis.name == "t" or not axis.scale:
         return None
-    own, unit = unit_in_meters(axis.unit), unit_in_meters(across.unit)
-    if own and unit:
-        return abs(axis.scale) * own / unit
+    meters, unit = unit_in_meters(axis.unit), unit_in_meters(across.unit)
+    if meters and unit:
+        return abs(axis.scale) * meters / unit
     return abs(axis.scale) if axis.unit == across.unit else None

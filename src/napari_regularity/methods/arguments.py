@@ -1,4 +1,4 @@
-"""Between the keyword arguments of `segment` and `Settings`, by what the methods declare."""
+"""Conversion between the keyword arguments of `segment` and `Settings`."""
 
 import difflib
 from collections.abc import Collection, Iterable, Mapping
@@ -12,21 +12,24 @@ _COMMON = [field.name for field in fields(Settings) if field.name not in ("optio
 
 
 def make_settings(**given: object) -> Settings:
-    """Check the arguments that were given. An option of another method is kept, but unused."""
+    """Check the given arguments of `segment`, and return them as `Settings`.
+
+    An option of another method is kept but unused, unless it is `strict`.
+    """
     options = all_options()
     check_names(given, [*_COMMON, *options], "argument", TypeError)
     method = METHODS[checks.check_choice("method", given.get("method", Settings.method), METHODS)]
-    own = {name: options[name].check(name, given[name]) for name in options if name in given}
-    own = {name: value for name, value in own.items() if value != options[name].default}
-    for option in map(options.__getitem__, own):
+    values = {name: options[name].check(name, given[name]) for name in options if name in given}
+    values = {name: value for name, value in values.items() if value != options[name].default}
+    for option in map(options.__getitem__, values):
         if option.strict and option not in method.options and not method.chooses:
             needed = " or ".join(f'"{name}"' for name in methods_with(option))
             raise ValueError(
-                f"{option.name}={own[option.name]!r} needs method={needed}: "
+                f"{option.name}={values[option.name]!r} needs method={needed}: "
                 f"{method.name} has no such option."
             )
     common = {name: value for name, value in given.items() if name in _COMMON}
-    settings = Settings(**common, options=own, given=frozenset(given))  # type: ignore[arg-type]
+    settings = Settings(**common, options=values, given=frozenset(given))  # type: ignore[arg-type]
     if settings.thresholds is None:
         return settings
     if not method.has_thresholds:
@@ -39,23 +42,23 @@ def make_settings(**given: object) -> Settings:
 
 
 def settings_to_arguments(settings: Settings) -> dict[str, object]:
-    """Every argument, with its default if it was not given."""
+    """Return every argument of `segment`, with its default where none was given."""
     common = {name: getattr(settings, name) for name in _COMMON}
     return common | {name: settings[option] for name, option in all_options().items()}
 
 
 def changed_arguments(settings: Settings, baseline: Settings | None = None) -> dict[str, object]:
-    """The arguments that differ from those of `baseline`, or else from their defaults."""
-    usual = settings_to_arguments(baseline or Settings())
+    """Return the arguments that differ from those of `baseline`, or else from their defaults."""
+    defaults = settings_to_arguments(baseline or Settings())
     return {
         name: value
         for name, value in settings_to_arguments(settings).items()
-        if value != usual[name]
+        if value != defaults[name]
     }
 
 
 def method_argument_names(method: str) -> list[str]:
-    """The arguments that make a difference to a method."""
+    """Return the names of the arguments that affect a method."""
     declared = METHODS[method]
     common = [name for name in _COMMON if name != "thresholds" or declared.has_thresholds]
     return [*common, *(option.name for option in declared.options)]
@@ -67,6 +70,7 @@ def check_names(
     kind: str = "key",
     error: type[Exception] = ValueError,
 ) -> None:
+    """Raise `error` for a name that is not allowed, and suggest the closest one that is."""
     for name in names:
         if name not in allowed:
             close = difflib.get_close_matches(str(name).lower(), allowed, 1)

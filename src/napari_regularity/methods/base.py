@@ -1,9 +1,9 @@
 """The interface of a segmentation method, and the patches and stacks that it works on.
 
-It first fits a small `Model` on whole planes, or on samples of a large image. The labels of each
-plane or tile then follow from the model and that patch alone, which is what makes tiles agree with
-each other, and the next image get the same classes. Where planes are linked, they follow from the
-patch's `Stack`, for a method that solves through `Patch.together`.
+A method first fits a small `Model` on whole planes, or on samples of a large image. The labels of
+each plane or tile then follow from the model and that patch alone. This is what makes tiles agree
+with each other, and gives the next image the same classes. Where planes are linked, the labels
+follow from the patch's `Stack`, for a method that solves through `Patch.compute_on_stack`.
 """
 
 import threading
@@ -29,34 +29,48 @@ from napari_regularity.solvers.stack_tv import StackPartition, partition_linked,
 Member = TypeVar("Member")
 Value = TypeVar("Value")
 Arguments = TypeVarTuple("Arguments")
+Arrays = Mapping[str, np.ndarray]
+Seeds = np.ndarray | None  # uint8 pixels: the painted class, 1..Q in the model's order, or 0
+_MIN_LAG = 10  # pixels between two planes that share no noise
 
 
 @dataclass(frozen=True, eq=False)
 class Stack(Generic[Member]):
-    """Its patches do not refer back to it, so their own caches hold nothing of the link."""
+    """The patches of linked planes, which are labelled together.
+
+    Its patches do not refer back to it, so nothing in their own caches depends on the link.
+    """
 
     patches: Sequence[Member]
-    coupling: PlaneCoupling | None = None  # from the spacing
-    loosens: bool = False  # the data may weaken them
+    coupling: PlaneCoupling | None = None  # None for a single plane
+    loosens: bool = False  # whether the data may weaken the coupling
     cache: Cache = field(default_factory=Cache)
     lock: threading.RLock = field(default_factory=threading.RLock)
 
     def cached(
         self, function: Callable[["Stack[Member]", *Arguments], Value], *arguments: *Arguments
     ) -> Value:
+        """Return ``function(self, *arguments)``, computed once while the arguments stay equal."""
         with self.lock:
             return self.cache.recall(function, arguments, lambda: function(self, *arguments))
 
     def each(self, function: Callable[..., Value], *columns: Sequence[object]) -> list[Value]:
-        """`function` of each patch and its item in each column, on all cores."""
+        """Call `function` with each patch and its item in each column, on all cores."""
         rows = list(zip(self.patches, *columns, strict=True))
         return map_threads(lambda row: function(*row), rows)
 
     def tied_by(
-        self, maps: Sequence[np.ndarray], data_weights: Sequence[np.ndarray], cell: int,
+        self,
+        maps: Sequence[np.ndarray],
+        data_weights: Sequence[np.ndarray],
+        cell: int,
         changes: tuple[float, float] = CHANGES,
-    ) -> "Stack[Member]":  # fmt: skip
-        """With the ties that suit these (layers, rows, columns), in cells of `cell` pixels."""
+    ) -> "Stack[Member]":
+        """Return this stack with its coupling weakened where `maps` change between planes.
+
+        Each map is (layers, rows, columns), in cells of `cell` pixels. A coupling whose strength
+        the user has fixed is left as it is.
+        """
         if self.coupling is None or not self.loosens:
             return self
         return replace(
@@ -64,25 +78,31 @@ class Stack(Generic[Member]):
         )
 
     def pooled(self, planes: Sequence[np.ndarray], width: float) -> Sequence[np.ndarray]:
+        """Average an array for each plane over about `width` linked planes."""
         return planes if self.coupling is None else self.coupling.pooled(planes, width)
 
     def partition(
-        self, costs: Sequence[np.ndarray], cell: int, weight: float, tolerance: float,
-        coarser: StackPartition | None = None, prices: Sequence[np.ndarray] | None = None,
-    ) -> StackPartition:  # fmt: skip
-        """The Potts model, from the answer on a grid half as fine or else coarse to fine."""
+        self,
+        costs: Sequence[np.ndarray],
+        cell: int,
+        weight: float,
+        tolerance: float,
+        coarser: StackPartition | None = None,
+        prices: Sequence[np.ndarray] | None = None,
+    ) -> StackPartition:
+        """Solve the relaxed Potts model for (classes, rows, columns) costs of each plane.
+
+        `weight` is the cost of a unit of border, which `prices` scale from cell to cell. The solver
+        starts from `coarser`, the answer on a grid half as fine, or else works from coarse to fine.
+        """
         if self.coupling is None:
             return partition_unlinked(costs, weight, tolerance, coarser, prices)
         return partition_linked(costs, self.coupling, cell, weight, tolerance, coarser, prices)
 
 
-Arrays = Mapping[str, np.ndarray]
-Seeds = np.ndarray | None  # uint8 pixels: the painted class, 1..Q in the model's order, or 0
-
-
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A plane, a tile or a sample, with its measurements."""
+    """A plane, a tile or a sample of an image, with its wavelet leaders."""
 
     plane: Plane
     leaders: Leaders
@@ -95,6 +115,7 @@ class Patch:
     number: int = 0  # its place among them
 
     def alone(self) -> "Stack[Patch]":
+        """Return a stack that holds only this patch and shares its cache."""
         return Stack([self], cache=self.cache)
 
     def compute_on_stack(
@@ -102,7 +123,10 @@ class Patch:
         function: Callable[["Stack[Patch]", *Arguments], Sequence[Value]],
         *arguments: *Arguments,
     ) -> Value:
-        """Its own part of what `function` gives for each plane of its stack, computed once."""
+        """Return this patch's item of ``function(stack, *arguments)``.
+
+        `function` returns an item for each plane, and runs once for the whole stack.
+        """
         if self.stack is None:
             return self.alone().cached(function, *arguments)[0]
         with share_cores(1):  # the threads of the other planes wait for this one
@@ -111,25 +135,28 @@ class Patch:
     def cached(
         self, function: Callable[["Patch", *Arguments], Value], *arguments: *Arguments
     ) -> Value:
+        """Return ``function(self, *arguments)``, computed once while the arguments stay equal."""
         return self.cache.recall(function, arguments, lambda: function(self, *arguments))
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """What a model is fitted on: patches of one or more images, each with some valid pixel."""
+    """The patches of one or more images that a model is fitted on. Each has a valid pixel."""
 
     patches: Sequence[Patch]
     seeds: Sequence[Seeds]  # for each patch
-    # A model to add to, and the class here of each of its classes. Only if it `needs_strokes`.
+    # A model to extend, and the number here of each of its classes, if the method `needs_strokes`.
     earlier: tuple["Model", Sequence[int]] | None = None
     cache: Cache = field(default_factory=Cache)
 
     @property
     def analysis(self) -> WaveletParameters:
+        """The wavelet parameters, which all patches share."""
         return self.patches[0].leaders.analysis
 
     @property
     def is_painted(self) -> bool:
+        """Whether any patch has scribbles."""
         return any(seeds is not None for seeds in self.seeds)
 
     @property
@@ -141,30 +168,35 @@ class TrainingData:
     def cached(
         self, function: Callable[["TrainingData", *Arguments], Value], *arguments: *Arguments
     ) -> Value:
+        """Return ``function(self, *arguments)``, computed once while the arguments stay equal."""
         return self.cache.recall(function, arguments, lambda: function(self, *arguments))
 
     def unpainted(self) -> "TrainingData":
+        """Return the same patches without their scribbles."""
         return TrainingData(self.patches, [None] * len(self.patches))
 
     def cold(self) -> "TrainingData":
-        """The same with no warm starts, for what goes into a cache."""
+        """Return a copy without warm starts, so that a fit does not depend on earlier ones."""
         return replace(self, patches=[replace(p, starts=WarmStarts()) for p in self.patches])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(ABC):
-    """What was fitted. The pipeline may replace its smoothness."""
+    """The fitted parameters of a method. The pipeline may replace the smoothness."""
 
     n_classes: int
     smoothness: float
 
     @abstractmethod
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The other fields, as finite numbers. Their names are stored, so they must not change."""
+        """Return the method's own fields as finite arrays.
+
+        The keys are stored in settings files, so they must not change.
+        """
 
     @property
     def needs(self) -> dict[str, str]:
-        """What it cannot be used without, in words, for the saved file."""
+        """The outside resources, such as a network's weights, that a saved file must name."""
         return {}
 
     @property
@@ -173,6 +205,7 @@ class Model(ABC):
         return False
 
     def as_one_class(self) -> Self:
+        """Return a model that gives every pixel the first class."""
         return replace(self, n_classes=1)
 
 
@@ -180,98 +213,102 @@ M = TypeVar("M", bound=Model)
 
 
 class Algorithm(ABC, Generic[M]):
+    """The code of a method. It holds no state, and five of its methods must be overridden."""
+
     @abstractmethod
     def fit(self, training: TrainingData, settings: Settings) -> M:
-        """``settings.smoothness`` is None for an automatic choice.
+        """Fit a model. ``settings.smoothness`` is None for an automatic choice.
 
-        With strokes, ``settings.n_classes`` is the number of painted classes, at least 2. Each has
-        a seed on a valid pixel, and the model must keep their order.
+        With scribbles, ``settings.n_classes`` is the number of painted classes, at least 2. Each
+        has a seed on a valid pixel, and the model must keep their order.
         """
 
     @abstractmethod
     def label(self, patch: Patch, model: M, settings: Settings, seeds: Seeds) -> np.ndarray:
-        """A class 1..Q as uint8 for every pixel, given two classes or more and some valid pixel.
+        """Return a class 1..Q for every pixel, as uint8.
 
-        If it sees brightness, it may leave a flat area at 0.
+        The model has two classes or more, and the patch some valid pixel. A method that sees
+        brightness may leave a flat area at 0.
         """
 
     def label_linked(
         self, stack: Stack[Patch], model: M, settings: Settings, seeds: Sequence[Seeds]
     ) -> list[np.ndarray] | None:
-        """`label` for all planes of a stack, if the strokes on one bear on the others."""
+        """Label all planes of a stack at once, or return None to have `label` called for each.
+
+        A method overrides this if the scribbles on one plane bear on the others.
+        """
         return None
 
     @abstractmethod
     def costs(self, patch: Patch, model: M, settings: Settings) -> np.ndarray:
-        """(Q, rows, columns) on the working grid. Confidence is made from them.
+        """Return the cost of each class, as (Q, rows, columns) on the working grid.
 
-        Their differences are log-odds once they are averaged over about 4 cells each way.
+        Confidence is computed from them. Their differences are log-odds once they are averaged over
+        about 4 cells each way.
         """
 
     @abstractmethod
     def overlap(self, model: M, analysis: WaveletParameters) -> float:
-        """How far in pixels, beyond the wavelets' own reach, a label depends on the image.
+        """Return how many pixels beyond the wavelets' support a label depends on the image.
 
         Tiles overlap by as much, and start at multiples of 32 cells.
         """
 
     @abstractmethod
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> M:
-        """The model of `to_arrays`. It may raise KeyError or ValueError."""
+        """Rebuild a model from `Model.to_arrays`. Damage raises KeyError or ValueError."""
 
     def automatic_smoothness(self, training: TrainingData, model: M, settings: Settings) -> float:
-        """For classes that were learned at a smoothness set by hand."""
+        """Choose a smoothness for a model that was fitted at one set by hand."""
         fresh = replace(settings, n_classes=max(2, model.n_classes), smoothness=None)
         return self.fit(training, fresh).smoothness
 
     def sees_brightness(self, settings: Settings) -> bool:
-        """Whether flat areas are data, and classes may differ in brightness alone."""
+        """Return whether flat areas are data, and classes may differ in brightness alone."""
         return False
 
     def sees_contrast(self, settings: Settings) -> bool:
-        """Whether a change of gain within or between images changes the labels."""
+        """Return whether a change of gain within an image changes the labels."""
         return False
 
     def is_relative(self, settings: Settings) -> bool:
-        """Whether it sees contrast and brightness only against each image's own exposure."""
+        """Return whether contrast and brightness count only against the patch's exposure."""
         return False
 
     def confidence(
         self, patch: Patch, model: M, settings: Settings, classes: np.ndarray
     ) -> np.ndarray | None:
-        """0..1 for the class of each cell of the working grid, if it knows better than `costs`."""
+        """Return 0..1 for the class of each cell, or None to have it derived from `costs`."""
         return None
 
     def depends_on_start(self, training: TrainingData, model: M, settings: Settings) -> bool:
-        """Whether warm starts could give other labels than a fresh run. They are then dropped."""
+        """Return whether warm starts could change the labels, and so must be dropped."""
         return False
 
     def least_area(self, model: M, analysis: WaveletParameters) -> float:
-        """Fragments with fewer pixels can only come from an inexact solver, and are merged away."""
+        """Return the area in pixels below which a fragment is an artefact of the solver."""
         return 0
 
     def denoised(self, patch: Patch, model: M, settings: Settings) -> np.ndarray | None:
-        """For a method with thresholds: the slopes that it cuts, at each pixel."""
+        """Return the slopes at each pixel that a method with thresholds cuts, or else None."""
         return None
 
     def weights(self, patch: Patch, model: M, settings: Settings) -> np.ndarray | None:
-        """For a method that learns them: the regression weights, (scales, rows, columns)."""
+        """Return the regression weights, (scales, rows, columns), if the method learns them."""
         return None
-
-
-_APART = 10  # pixels
 
 
 def link_patches(
     patches: list[Patch], windows: Sequence[Window], link: PlaneLink | None
 ) -> list[Patch]:
-    """The same patches, each with its stack. A blank plane is in none, and links no others."""
+    """Return the patches, each attached to its stack. A blank plane is in none and links none."""
     if link is None:
         return patches
     groups: dict[str, dict[tuple[int, ...], int]] = {}
     for number, (patch, window) in enumerate(zip(patches, windows, strict=True)):
         if patch.plane.valid.any():
-            shared = [part for axis, part in enumerate(window) if axis not in link.axes]
+            shared = [index for axis, index in enumerate(window) if axis not in link.axes]
             groups.setdefault(repr(shared), {})[tuple(window[axis] for axis in link.axes)] = number
     patches = list(patches)
     for group in groups.values():
@@ -283,34 +320,39 @@ def link_patches(
 
 
 def stack_members(stack: Stack[Patch]) -> list[Patch]:
+    """Return the patches of a stack, each with a reference to it."""
     return [replace(patch, stack=stack, number=n) for n, patch in enumerate(stack.patches)]
 
 
 def group_stacks(patches: Sequence[Patch]) -> list[tuple[Stack[Patch], list[int]]]:
-    """Each stack of these patches, which must hold all of it, and where in them its planes are."""
-    found: dict[Stack[Patch], list[int]] = {}
+    """Return each stack of `patches`, with the positions of its planes among them.
+
+    `patches` must hold every plane of each stack. An unlinked patch is a stack of its own.
+    """
+    positions: dict[Stack[Patch], list[int]] = {}
     for position, patch in enumerate(patches):
         stack = patch.stack or patch.alone()
-        found.setdefault(stack, [0] * len(stack.patches))[patch.number] = position
-    return list(found.items())
+        positions.setdefault(stack, [0] * len(stack.patches))[patch.number] = position
+    return list(positions.items())
 
 
 def is_one_texture(patches: Sequence[Patch]) -> bool:
+    """Return whether the patches show no regions, neither in a plane nor through a stack."""
     return is_homogeneous([patch.leaders for patch in patches]) and not has_lasting_regions(patches)
 
 
 def has_lasting_regions(patches: Sequence[Patch]) -> bool:
-    """Whether linked planes have the same regions, though they are too far apart to share noise."""
+    """Return whether linked planes that are too far apart to share noise have the same regions."""
     pairs = []
     for stack in {patch.stack for patch in patches if patch.stack}:
         assert stack.coupling is not None
-        lags = np.clip(np.ceil(_APART * stack.coupling.onward.max(axis=1) ** 2), 1, 4 * _APART)
+        lags = np.clip(np.ceil(_MIN_LAG * stack.coupling.onward.max(axis=1) ** 2), 1, 4 * _MIN_LAG)
         for axis, first, second in stack.coupling.pairs():
             following = np.full(len(stack.patches) + 1, -1)
             following[first] = second
             ends = starts = first[:: int(lags[axis])]
             for _ in range(int(lags[axis])):
                 ends = following[ends]
-            found = zip(starts[ends >= 0], ends[ends >= 0], strict=True)
-            pairs += [(stack.patches[a].leaders, stack.patches[b].leaders) for a, b in found]
+            lagged = zip(starts[ends >= 0], ends[ends >= 0], strict=True)
+            pairs += [(stack.patches[a].leaders, stack.patches[b].leaders) for a, b in lagged]
     return bool(pairs) and not are_uncorrelated(pairs)

@@ -1,4 +1,4 @@
-"""The arguments of `segment` that belong to some methods only. It imports nothing heavy."""
+"""The arguments of `segment` that only some methods have. Nothing heavy is imported here."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,17 +13,17 @@ Value = TypeVar("Value", covariant=True)
 
 @dataclass(frozen=True, kw_only=True)
 class Option(Generic[Value]):
-    """All that the checks, the dock and the command need to know of one argument."""
+    """The declaration of an argument, from which its check, control and flag are made."""
 
     name: str
     default: Value
-    check: Callable[[str, object], Value]  # gives the plain value, or says what is allowed
+    check: Callable[[str, object], Value]  # returns a plain value, or says what is allowed
     help: str
     kind: Literal["flag", "number", "numbers", "choice"]
     label: str = ""  # in the dock, if not the name
     expert: bool = False  # folded away in the dock
     strict: bool = False  # other methods refuse a changed value, and do not just ignore it
-    most: float = 1e6  # of a number
+    most: float = 1e6  # the largest number that the dock offers
     step: float = 0.25
     empty: str = ""  # what the default is called, for numbers
     choices: Mapping[str, str] = field(default_factory=dict)  # each value's text
@@ -38,11 +38,18 @@ def _checked_eta(name: str, eta: object) -> tuple[float, ...] | float:
 def _one_of(
     name: str, choices: Mapping[str, str], *, label: str, expert: bool, help: str
 ) -> Option[str]:
-    """The first is the default."""
+    """Declare a choice whose default is the first of `choices`."""
     return Option(
-        name=name, default=next(iter(choices)), check=partial(checks.check_choice, allowed=choices),
-        kind="choice", choices=choices, label=label, expert=expert, strict=True, help=help,
-    )  # fmt: skip
+        name=name,
+        default=next(iter(choices)),
+        check=partial(checks.check_choice, allowed=choices),
+        kind="choice",
+        choices=choices,
+        label=label,
+        expert=expert,
+        strict=True,
+        help=help,
+    )
 
 
 BRIGHTNESS = Option(

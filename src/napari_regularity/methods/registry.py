@@ -23,22 +23,26 @@ _HERE = "napari_regularity.methods"
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
+    """The name, options and properties of a method, for use without importing its code."""
+
     name: str
     summary: str  # a few words, after the name in the dock and in the command's help
     implementation: str = ""  # its `Algorithm`, as "module:name"
-    chooses: bool = False  # it has none, and runs another method
+    chooses: bool = False  # it has no algorithm, and picks another method to run
     options: tuple[Option[object], ...] = ()
     has_thresholds: bool = False  # then its model is a `ThresholdModel`
     ordered_by_h: bool = True  # otherwise the pipeline ranks its classes
     by_h_alone: bool = False  # then a drift of h through a series moves its borders
-    needs_same_channels: bool = False  # as those that its classes were learned on
-    needs_strokes: bool = False  # and then it can add to earlier classes
+    needs_same_channels: bool = False  # an image must have those that it was fitted on
+    needs_strokes: bool = False  # such a method can also extend earlier classes
+    uses_solver: bool = True  # that of Chambolle and Pock, which a paper then cites
     small_tiles: bool = False  # its features take too much memory for the usual ones
-    memory: float = 1.0  # that a linked voxel takes, against `tv`
-    smoothness_span: tuple[float, float] = (0.05, 50)  # of the slider
+    memory: float = 1.0  # per linked voxel, as a multiple of what `tv` takes
+    smoothness_span: tuple[float, float] = (0.05, 50)  # the range of the dock's slider
 
     @property
     def algorithm(self) -> "Algorithm[Model]":
+        """The method's code, which is imported on first use."""
         return resolve_name(self.implementation)
 
 
@@ -52,6 +56,7 @@ METHODS = {
             implementation=f"{_HERE}.paper.denoising:SMOOTH",
             has_thresholds=True,
             by_h_alone=True,
+            uses_solver=False,
             smoothness_span=(1, 200),
         ),
         Method(
@@ -116,16 +121,17 @@ SCRIBBLE_METHOD = "trained"
 
 
 def all_options() -> dict[str, Option[object]]:
-    """Those of every method, by name."""
+    """Return the options of all methods, by name."""
     return {option.name: option for method in METHODS.values() for option in method.options}
 
 
 def methods_with(option: Option[object]) -> list[str]:
+    """Return the names of the methods that have an option."""
     return [name for name, method in METHODS.items() if option in method.options]
 
 
 SOLVER = "(Chambolle and Pock, 2011)"
-_HOW = {
+_PROCEDURES = {
     "smooth": "The map of h was blurred with a Gaussian and thresholded",
     "tv": f"The map of h was denoised by total variation {SOLVER} and thresholded",
     "tvw": "The map of h was estimated jointly with its regression weights under a "
@@ -143,4 +149,5 @@ _HOW = {
 
 
 def describe_procedure(method: Method) -> str:
-    return _HOW.get(method.name, f"Labels were found ({method.summary})")
+    """Return a clause for a paper's methods section that says how a method finds labels."""
+    return _PROCEDURES.get(method.name, f"Labels were found ({method.summary})")

@@ -1,4 +1,4 @@
-"""The options of `segment`, checked. `arguments` makes them, and checks what a method allows."""
+"""The checked options of `segment`. `arguments.make_settings` also checks what a method allows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(EstimationSettings):
-    """But for the last two, each field is the argument of `segment` with the same name."""
+    """The arguments of `segment`. Index it with an `Option` for the value of that option."""
 
     n_classes: int | Literal["auto"] = 2
     method: str = "tv"
@@ -29,8 +29,10 @@ class Settings(EstimationSettings):
     linked_axes: tuple[int, ...] | None = None
     spacing: tuple[float, ...] | None = None
     link_strength: float | None = None
-    options: Mapping[str, object] = field(default_factory=dict)  # of methods, where not the default
-    given: frozenset[str] = field(default=frozenset(), compare=False)  # also if as the default
+    # The methods' own options, where they differ from their defaults.
+    options: Mapping[str, object] = field(default_factory=dict)
+    # The names of the arguments that the caller gave, even at their default value.
+    given: frozenset[str] = field(default=frozenset(), compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -29,11 +29,11 @@ ADJUSTABLE = (
 
 
 class SettingsConflictError(ValueError):
-    """A setting was given that the classes depend on, and they were learned with another value."""
+    """A setting was given with another value than the classes were learned with."""
 
-    def __init__(self, name: str, own: object, given: object) -> None:
-        super().__init__(name, own, given)
-        self.conflict = f"learned with {name}={own!r}, so {name}={given!r} cannot apply"
+    def __init__(self, name: str, learned: object, given: object) -> None:
+        super().__init__(name, learned, given)
+        self.conflict = f"learned with {name}={learned!r}, so {name}={given!r} cannot apply"
 
     def __str__(self) -> str:
         return (
@@ -44,51 +44,60 @@ class SettingsConflictError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class FittedClasses:
-    """What lies behind `Classes`."""
+    """A fitted model with all that is needed to apply it. `Classes` is its public face."""
 
     settings: Settings
     analysis: WaveletParameters
     model: Model
     labels: tuple[int, ...]  # for each of the model's classes
     n_channels: int
-    flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)  # painted flat colours
+    # The label that was painted on flat areas of each colour.
+    flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)
     legend: Legend = field(default_factory=Legend)
     origin: Provenance = field(default_factory=Provenance)
 
     @property
     def method(self) -> Method:
+        """The declaration of the method that was fitted."""
         return METHODS[self.settings.method]
 
     @property
     def algorithm(self) -> Algorithm[Model]:
+        """The code of that method."""
         return self.method.algorithm
 
     @property
     def sees_brightness(self) -> bool:
+        """Whether flat areas are data, and classes may differ in brightness alone."""
         return self.algorithm.sees_brightness(self.settings)
 
     @property
     def all_labels(self) -> list[int]:
+        """The labels of the model's classes and of painted flat areas, in rising order."""
         return sorted({*self.labels, *self.flat.values()})
 
     @property
     def min_area(self) -> float:
+        """The area in pixels below which a fragment is merged into its surroundings."""
         return max(self.settings.min_area, self.algorithm.least_area(self.model, self.analysis))
 
     def calibration(self) -> Curve:
+        """Return the curve from a raw slope to h, or the identity if calibration is off."""
         return calibration_curve(self.analysis) if self.settings.calibrate else IDENTITY
 
     def curve(self) -> Curve:
-        """From a denoised slope to the value in the map of h."""
+        """Return the curve from a denoised slope to the value in the map of h."""
         assert isinstance(self.model, ThresholdModel)
         return self.calibration().after(self.model.restoration)
 
     def thresholds(self) -> tuple[float, ...] | None:
+        """Return the values of h between the classes, or None for a method without them."""
         if not isinstance(self.model, ThresholdModel):
             return None
         return self.settings.thresholds or tuple(self.curve()(self.model.cuts).tolist())
 
     def check_channels(self, count: int) -> None:
+        """Refuse an image with `count` channels if the model needs another number."""
         if self.method.needs_same_channels and self.n_channels != count:
             names = self.origin.channel_names
             listed = f" ({', '.join(names)})" if names else ""
@@ -99,19 +108,22 @@ class FittedClasses:
             )
 
     def settings_under(self, **given: object) -> Settings:
-        """The settings of a call that has these classes. What is not given is theirs."""
+        """Return the settings of these classes, changed by the given arguments of `segment`."""
         return self.adjusted(make_settings(**{"method": self.settings.method, **given})).settings
 
     def adjusted(self, settings: Settings) -> "FittedClasses":
-        """These classes under what was given to a later call.
+        """Return these classes under the arguments that were given to a later call.
 
-        A smoothness that goes back to automatic stays in the model, for the pipeline to replace.
+        Only those in `ADJUSTABLE` may differ, or `SettingsConflictError` is raised. A smoothness
+        that goes back to automatic stays in the model, for the pipeline to replace.
         """
-        own, wanted = settings_to_arguments(self.settings), settings_to_arguments(settings)
+        learned, wanted = settings_to_arguments(self.settings), settings_to_arguments(settings)
         also_allowed = {"n_classes": len(self.all_labels), "scales": self.analysis.scales}
         for name in sorted(settings.given.difference(ADJUSTABLE)):
-            if wanted[name] not in (own[name], "auto", also_allowed.get(name, own[name])):
-                raise SettingsConflictError(name, also_allowed.get(name, own[name]), wanted[name])
+            if wanted[name] not in (learned[name], "auto", also_allowed.get(name, learned[name])):
+                raise SettingsConflictError(
+                    name, also_allowed.get(name, learned[name]), wanted[name]
+                )
         changes = {name: getattr(settings, name) for name in ADJUSTABLE if name in settings.given}
         after = replace(self.settings, **changes, given=settings.given)
         if after.calibrate != self.settings.calibrate and "thresholds" not in changes:
@@ -128,6 +140,7 @@ class FittedClasses:
         return adjusted
 
     def cut_at(self, thresholds: tuple[float, ...]) -> "FittedClasses":
+        """Return these classes with their borders at the given values of h."""
         model, count = self.model, self.model.n_classes
         assert isinstance(model, ThresholdModel)
         if len(thresholds) + 1 != count:
@@ -147,7 +160,7 @@ class Classes:
         return {label: self.fitted.legend.name(label) for label in self.fitted.all_labels}
 
     def renamed(self, names: Mapping[int, str]) -> "Classes":
-        """The same classes, with new names for some labels."""
+        """Return the same classes, with new names for some labels."""
         self._check_labels(names)
         if None in names.values():
             raise TypeError("The name of a class must be text, not None.")
@@ -160,7 +173,7 @@ class Classes:
         return dict(self.fitted.legend.colours)
 
     def recoloured(self, colours: Mapping[int, str]) -> "Classes":
-        """The same classes, with new colours for some labels."""
+        """Return the same classes, with new colours for some labels."""
         self._check_labels(colours)
         given = {int(label): check_colour(colour) for label, colour in colours.items()}
         return Classes(replace(self.fitted, legend=self.fitted.legend.updated(colours=given)))
@@ -174,6 +187,7 @@ class Classes:
 
 
 def check_colour(colour: object) -> str:
+    """Return a colour such as ``"#0072b2"`` in lower case, or refuse any other form."""
     if not isinstance(colour, str) or not re.fullmatch("#[0-9a-fA-F]{6}", colour):
         raise ValueError(f'A colour must be text such as "#0072b2", not {colour!r}.')
     return colour.lower()

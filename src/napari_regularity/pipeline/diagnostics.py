@@ -28,36 +28,46 @@ from napari_regularity.pipeline.provenance import (
 )
 
 _MAX_DRIFT = 0.4  # of the gap between two classes
-_MISSED = 0.6  # one synthesized texture leaves 0.1
-_ALL = 0.93
+_MAX_CONTRAST_MISSED = 0.6  # one synthesized texture leaves 0.1
+_ONE_CLASS_SHARE = 0.93
 _MAX_JUDGED = 4  # patches
 _MIN_SHARE = 0.15  # of a patch, for a class's mean there to count
+_MAX_PLANES = 64  # that are looked at one by one
 
 
 def split_warnings(
     pieces: Sequence[LabelledPatch], fitted: FittedClasses, *, unsupervised: bool
 ) -> list[str]:
+    """Warn of a split that divides noise, of an empty class, or of unlabelled flat areas."""
     wanted = fitted.model.n_classes
-    found = sum(any((piece.labels == label).any() for piece in pieces) for label in fitted.labels)
+    n_found = sum(any((piece.labels == label).any() for piece in pieces) for label in fitted.labels)
     if fitted.sees_brightness and (left_out := _flat_left_out(pieces)):
-        return [
+        text = (
             f"{min(100 * left_out, 99):.2g} % of the image is flat, and like no stroke, so it has "
             "label 0. If it belongs to a class, paint a stroke on it."
-        ]
-    if fitted.settings.thresholds and found < wanted and (outside := _outside(pieces, fitted)):
-        return [outside]
+        )
+        return [Message(text, Kind.UNPAINTED_FLAT_AREA)]
+    if (
+        fitted.settings.thresholds
+        and n_found < wanted
+        and (outside := _threshold_out_of_range(pieces, fitted))
+    ):
+        return [Message(outside, Kind.EMPTY_CLASS)]
     if not unsupervised or wanted == 1:
         return []
     if _is_weak(pieces, fitted):
-        return [
+        text = (
             f"The split is weak: the image looks like a single homogeneous texture, so these "
             f"{wanted} classes probably divide noise. If you can see regions, paint them."
-        ]
-    if found < wanted:
+        )
+        return [Message(text, Kind.WEAK_SPLIT)]
+    if n_found < wanted:
         remedy = (
             "Move the thresholds apart" if fitted.settings.thresholds else "Lower the smoothness"
         )
-        return [f"Only {found} of {wanted} classes were found. {remedy}."]
+        return [
+            Message(f"Only {n_found} of {wanted} classes were found. {remedy}.", Kind.EMPTY_CLASS)
+        ]
     return []
 
 
@@ -75,14 +85,14 @@ def _is_weak(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> bool:
 
 
 def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
-    """Whether a class's own h moves between planes by much of the gap to the next class."""
+    """Warn if a class's h moves between planes by much of the gap to the next class."""
     if len(pieces) < 2:
         return []
     counts, slopes = np.array([piece.sums.sums[:, :2] for piece in pieces]).T  # (classes, pieces)
-    seen = counts.sum(axis=1) > 0
-    if seen.sum() < 2:
+    occurs = counts.sum(axis=1) > 0
+    if occurs.sum() < 2:
         return []
-    gap = np.diff(np.sort(slopes.sum(axis=1)[seen] / counts.sum(axis=1)[seen])).min()
+    gap = np.diff(np.sort(slopes.sum(axis=1)[occurs] / counts.sum(axis=1)[occurs])).min()
     noise = pieces[0].patch.cache.call(noise_level, [piece.patch.leaders for piece in pieces])
     drifts = False
     for count, total in zip(counts, slopes, strict=True):
@@ -91,26 +101,31 @@ def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
         drifts |= ample.any() and (means - chance).max() - (means + chance).min() > _MAX_DRIFT * gap
     # Or a whole plane has crossed the threshold: it is one class, though its parts still differ.
     areas = np.array([piece.sums.area for piece in pieces])
-    is_one_class = areas.max(axis=1) > _ALL * areas.sum(axis=1)
+    is_one_class = areas.max(axis=1) > _ONE_CLASS_SHARE * areas.sum(axis=1)
     for piece in itertools.compress(pieces, is_one_class):
         allowed = _MAX_DRIFT * (2 if piece.patch.stack else 1)  # a link parts fainter classes
-        drifts |= _spread(piece.patch.leaders, noise) > allowed * gap
-    if not drifts and np.median([_contrast_missed(piece) for piece in pieces[:8]]) > _MISSED:
-        return [
+        drifts |= _slope_spread(piece.patch.leaders, noise) > allowed * gap
+    if (
+        not drifts
+        and np.median([_contrast_missed(piece) for piece in pieces[:8]]) > _MAX_CONTRAST_MISSED
+    ):
+        text = (
             "The classes may not be stable through the series: its regions differ far more in "
             "contrast than in h, and the classes do not follow them. Use the method auto."
-        ]
+        )
+        return [Message(text, Kind.UNSTABLE_CLASSES)]
     if not drifts:
         return []
-    return [
+    text = (
         "The classes are not stable through the series: h drifts from plane to plane by much of "
         "the gap between them, so their areas can change when nothing moves. Use the method auto, "
         "or paint strokes on early and late planes."
-    ]
+    )
+    return [Message(text, Kind.UNSTABLE_CLASSES)]
 
 
 def _contrast_missed(piece: LabelledPatch) -> float:
-    """The deviation of the blocks' log energies that the labels leave, if it is most of it."""
+    """Return the deviation of log energy that the labels leave unexplained, if it is most of it."""
     leaders = piece.patch.leaders
     side, cells = 4 * BLOCK, sample_cells(piece.labels, leaders.analysis.cell)
     full = block_sums(leaders.present, side) > 0.9 * side**2
@@ -122,8 +137,8 @@ def _contrast_missed(piece: LabelledPatch) -> float:
     return left if left > 0.7 * energy.std() else 0.0
 
 
-def _spread(leaders: Leaders, noise: float) -> float:
-    """Between the slopes of the low and the high parts of a plane, beyond what chance gives."""
+def _slope_spread(leaders: Leaders, noise: float) -> float:
+    """Return the range of the slope within a plane, beyond what chance gives."""
     side = max(8, min(leaders.data_weight.shape) // 6)
     mass, total = (
         block_sums(a, side) for a in (leaders.data_weight, leaders.data_weight * leaders.slope)
@@ -140,7 +155,7 @@ def _flat_left_out(pieces: Sequence[LabelledPatch]) -> float:
     return float(count / sum(piece.labels.size for piece in pieces))
 
 
-def _outside(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> str | None:
+def _threshold_out_of_range(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> str | None:
     h = np.concatenate([piece.regularity[::4, ::4].ravel() for piece in pieces])
     h = h[np.isfinite(h)]
     if not h.size:
@@ -155,21 +170,19 @@ def _outside(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> str | No
     return None
 
 
-_MAX_PLANES = 64  # that are looked at one by one
-
-
 def select_named_channels(source: ImageSource, names: Sequence[str] | None) -> ImageSource:
-    """The channels with these names, in this order, if the image has them all."""
-    own = [name.casefold() for name in source.channel_names or ()]
+    """Select the channels with these names, in this order, if the image has them all."""
+    available = [name.casefold() for name in source.channel_names or ()]
     wanted = [name.casefold() for name in names or ()]
-    if not wanted or len(set(wanted)) < len(wanted) or any(own.count(n) != 1 for n in wanted):
+    if not wanted or len(set(wanted)) < len(wanted) or any(available.count(n) != 1 for n in wanted):
         return source
-    return replace(source, channels=tuple(map(own.index, wanted)))
+    return replace(source, channels=tuple(map(available.index, wanted)))
 
 
 def record_provenance(
     prepared_images: Sequence[PreparedImage], fitted: FittedClasses
 ) -> Provenance:
+    """Return the provenance of the classes, extended by the images that they were fitted on."""
     image_statistics = [*fitted.origin.image_statistics]
     for prepared in prepared_images:
         image_statistics += _plane_statistics(prepared, fitted, MAX_STATISTICS // 2).values()
@@ -184,15 +197,15 @@ def record_provenance(
 
 
 def misfit_warnings(prepared: PreparedImage, fitted: FittedClasses) -> list[str]:
-    """One doubt that says all that differs, or none."""
+    """Return one warning that says how the image differs from the training images, or none."""
     origin, source = fitted.origin, prepared.source
-    found = describe_pixel_size_difference(source.pixel_size, origin.pixel_size)
-    own, known = (
+    differences = describe_pixel_size_difference(source.pixel_size, origin.pixel_size)
+    current, known = (
         [name.casefold() for name in names or ()]
         for names in (source.names_in_use, origin.channel_names)
     )
-    if own != known and set(own) & set(known):
-        found.append(f"its channels are {', '.join(own)}, not {', '.join(known)}")
+    if current != known and set(current) & set(known):
+        differences.append(f"its channels are {', '.join(current)}, not {', '.join(known)}")
     algorithm, settings = fitted.algorithm, fitted.settings
     sees = Sensitivity(
         algorithm.sees_contrast(settings), fitted.sees_brightness, algorithm.is_relative(settings)
@@ -205,35 +218,37 @@ def misfit_warnings(prepared: PreparedImage, fitted: FittedClasses) -> list[str]
     }
     if odd := [plane for plane, reasons in planes.items() if reasons]:
         some = f"in {len(odd)} of {len(planes)} planes checked, such as plane {odd[-1]}, "
-        found.append((some if len(planes) > 1 else "") + "; ".join(planes[odd[-1]]))
-    if not found:
+        differences.append((some if len(planes) > 1 else "") + "; ".join(planes[odd[-1]]))
+    if not differences:
         return []
     text = (
-        f"The saved classes may not fit this image: {'; '.join(found)}. Check the overlay. "
+        f"The saved classes may not fit this image: {'; '.join(differences)}. Check the overlay. "
         "Make the image like those that they were learned on, or learn classes on it too."
     )
     return [Message(text, Kind.CLASSES_DO_NOT_FIT)]
 
 
 def _plane_statistics(
-    prepared: PreparedImage, fitted: FittedClasses, most: int
+    prepared: PreparedImage, fitted: FittedClasses, limit: int
 ) -> dict[int, ImageStatistics]:
     relative = fitted.algorithm.is_relative(fitted.settings)
     planes = [window[:-2] for window in prepared.survey.windows]
-    return prepared.cache.call(_by_plane, prepared.patches(fitted.analysis), planes, relative, most)
+    return prepared.cache.call(
+        _statistics_by_plane, prepared.patches(fitted.analysis), planes, relative, limit
+    )
 
 
-def _by_plane(
-    patches: Sequence[Patch], planes: Sequence[tuple[int, ...]], relative: bool, most: int
+def _statistics_by_plane(
+    patches: Sequence[Patch], planes: Sequence[tuple[int, ...]], relative: bool, limit: int
 ) -> dict[int, ImageStatistics]:
-    """Of at most `most` planes, the first and the last among them, by their first index."""
+    """Measure at most `limit` planes, among them the first and the last, keyed by their index."""
     groups: dict[tuple[int, ...], list[Patch]] = {}
     for patch, plane in zip(patches, planes, strict=True):
         groups.setdefault(plane, []).append(patch)
-    ordered, found = sorted(groups), {}
-    for n in range(most):
-        position = round(n * (len(ordered) - 1) / (most - 1))
-        if position not in found:
-            found[position] = image_statistics(groups[ordered[position]], relative)
+    ordered, statistics = sorted(groups), {}
+    for n in range(limit):
+        position = round(n * (len(ordered) - 1) / (limit - 1))
+        if position not in statistics:
+            statistics[position] = image_statistics(groups[ordered[position]], relative)
     is_flat_stack = len(ordered[0]) == 1
-    return {ordered[n][0] if is_flat_stack else n: each for n, each in found.items() if each}
+    return {ordered[n][0] if is_flat_stack else n: each for n, each in statistics.items() if each}

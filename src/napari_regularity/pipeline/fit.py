@@ -1,4 +1,4 @@
-"""From measured patches to classes."""
+"""Fitting of one set of classes to the patches of one or more images."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,11 +24,11 @@ from napari_regularity.progress import map_threads, stage
 
 @dataclass(frozen=True, eq=False)
 class FitInputs:
-    """What there is to learn from."""
+    """The training data of a fit, with the labels that were painted."""
 
     training: TrainingData
-    labels: list[int]  # that were painted on texture; none without strokes
-    flat: dict[tuple[float, ...], int]
+    labels: list[int]  # those painted on texture; empty without scribbles
+    flat: dict[tuple[float, ...], int]  # the label painted on flat areas of each colour
 
 
 def fit_classes(
@@ -38,9 +38,10 @@ def fit_classes(
     cache: Cache,
     ranked: bool = True,
 ) -> tuple[FittedClasses, list[str]]:
-    """One set of classes from these images, and doubts. Either all have scribbles or none.
+    """Fit one set of classes to these images, and return it with warnings.
 
-    Without `ranked`, the classes stay in the model's order until `sort_classes_by_h`.
+    Either all images have scribbles or none has. `earlier` classes are extended. Without `ranked`,
+    the classes stay in the model's order until `sort_classes_by_h` is called.
     """
     method, is_painted = METHODS[settings.method], prepared_images[0].scribbles is not None
     if method.needs_strokes and not is_painted and earlier is None:
@@ -65,8 +66,8 @@ def fit_classes(
             else shared_wavelet_parameters(prepared_images, settings)
         )
         patches = [patch for prepared in prepared_images for patch in prepared.patches(analysis)]
-    strokes = (
-        [each for prepared in prepared_images for each in prepared.strokes()]
+    scribbles = (
+        [each for prepared in prepared_images for each in prepared.patch_scribbles()]
         if is_painted
         else None
     )
@@ -74,7 +75,9 @@ def fit_classes(
     # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
     for_fit = replace(settings, thresholds=None, min_area=0, calibrate=True)
     with stage(0.3, 1):
-        fitted = cache.call(_learn, cache.call(_gather, patches, strokes, before), for_fit, ranked)
+        fitted = cache.call(
+            _fit_classes, cache.call(_collect_inputs, patches, scribbles, before), for_fit, ranked
+        )
     fitted = replace(fitted, settings=replace(settings, n_classes=fitted.settings.n_classes))
     if earlier is not None:
         fitted = replace(fitted, legend=earlier.legend, origin=earlier.origin)
@@ -83,17 +86,18 @@ def fit_classes(
 
 
 def with_automatic_smoothness(fitted: FittedClasses, patches: Sequence[Patch]) -> FittedClasses:
-    training, model = _gather(patches, None, None).training.cold(), fitted.model
+    """Return the classes with the smoothness that their method chooses for these patches."""
+    training, model = _collect_inputs(patches, None, None).training.cold(), fitted.model
     smoothness = fitted.algorithm.automatic_smoothness(training, model, fitted.settings)
     return replace(fitted, model=replace(model, smoothness=smoothness))
 
 
-def _gather(
+def _collect_inputs(
     patches: Sequence[Patch],
-    strokes: Sequence[np.ndarray | None] | None,
+    scribbles: Sequence[np.ndarray | None] | None,
     earlier: tuple[Model, tuple[int, ...]] | None,
 ) -> FitInputs:
-    """`strokes` has the painted labels of each patch, if there are scribbles."""
+    """Pair the patches that have data with their seeds. `scribbles` is None if none is painted."""
     if not any(patch.leaders.data_weight.any() for patch in patches):
         raise ValueError(
             "The image is constant or an even ramp: it has no texture to measure. "
@@ -101,28 +105,28 @@ def _gather(
         )
     labels = sorted(earlier[1]) if earlier else []
     flat: dict[tuple[float, ...], int] = {}
-    if strokes is None:
-        strokes = [None] * len(patches)
+    if scribbles is None:
+        scribbles = [None] * len(patches)
     else:
-        labels, flat = scribbled_classes([patch.plane for patch in patches], strokes, labels)
-    pairs = [pair for pair in zip(patches, strokes, strict=True) if pair[0].plane.valid.any()]
-    seeds = [scribbles_to_seeds(painted, labels, patch.plane) for patch, painted in pairs]
+        labels, flat = scribbled_classes([patch.plane for patch in patches], scribbles, labels)
+    pairs = [pair for pair in zip(patches, scribbles, strict=True) if pair[0].plane.valid.any()]
+    seeds = [scribbles_to_seeds(marks, labels, patch.plane) for patch, marks in pairs]
     before = earlier and (earlier[0], [labels.index(label) + 1 for label in earlier[1]])
     return FitInputs(TrainingData([patch for patch, _ in pairs], seeds, before), labels, flat)
 
 
-def _learn(examples: FitInputs, settings: Settings, ranked: bool) -> FittedClasses:
-    training, labels, method = examples.training, examples.labels, METHODS[settings.method]
+def _fit_classes(inputs: FitInputs, settings: Settings, ranked: bool) -> FittedClasses:
+    training, labels, method = inputs.training, inputs.labels, METHODS[settings.method]
     if labels:
         settings = replace(settings, n_classes=max(2, len(labels)))
     with stage(0, 0.8):
         if len(labels) == 1:  # the others were painted on flat areas
-            model = _fit(method.algorithm, training.unpainted(), settings).as_one_class()
+            model = _fit_model(method.algorithm, training.unpainted(), settings).as_one_class()
         else:
-            model = _fit(method.algorithm, training, settings)
+            model = _fit_model(method.algorithm, training, settings)
     numbers = tuple(labels or range(1, model.n_classes + 1))
     n_channels = len(training.patches[0].plane.values)
-    fitted = FittedClasses(settings, training.analysis, model, numbers, n_channels, examples.flat)
+    fitted = FittedClasses(settings, training.analysis, model, numbers, n_channels, inputs.flat)
     if method.ordered_by_h or labels or not ranked:
         return fitted
     with stage(0.8, 1):
@@ -130,16 +134,17 @@ def _learn(examples: FitInputs, settings: Settings, ranked: bool) -> FittedClass
     return sort_classes_by_h(fitted, sums)
 
 
-def _fit(algorithm: Algorithm[Model], training: TrainingData, settings: Settings) -> Model:
-    """From warm starts, unless that could give other labels than a fresh run."""
+def _fit_model(algorithm: Algorithm[Model], training: TrainingData, settings: Settings) -> Model:
+    """Fit from warm starts, unless that could give other labels than a fresh run."""
     model = algorithm.fit(training, settings)
     allowed = not algorithm.depends_on_start(training, model, settings)
     dropped = [patch.starts.allow(allowed) for patch in training.patches]
     return algorithm.fit(training, settings) if any(dropped) else model
 
 
-def sort_classes_by_h(fitted: FittedClasses, each: Sequence[RegionSums]) -> FittedClasses:
-    sums = sum(each[1:], each[0])
+def sort_classes_by_h(fitted: FittedClasses, patch_sums: Sequence[RegionSums]) -> FittedClasses:
+    """Number the classes from 1 by rising h, as measured from the sums of each patch."""
+    sums = sum(patch_sums[1:], patch_sums[0])
     h = [
         estimate_exponent(*row, fitted.analysis).h
         for row in zip(sums.sums, sums.products, strict=True)

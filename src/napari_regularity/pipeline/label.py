@@ -1,10 +1,7 @@
-"""Labelling of one plane or tile, with its confidence and the merging of small fragments.
-
-It works on runs of equal labels along the rows. A label image has few, so this is fast enough to
-follow a slider.
-"""
+"""Labelling of one plane or tile, with its confidence and the merging of small fragments."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,133 +15,81 @@ from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.prepare import label_lookup, scribbles_to_seeds
 from napari_regularity.progress import map_threads
 
-_NEAR, _FAR = 4, 8  # cells
+_NEAR, _FAR = 4, 8  # radii in cells, over which confidence is pooled
 _PRIOR = 7.0  # log-odds that a region lends its own label; chance alone rarely outweighs it
-
-
-def cell_confidence(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:
-    """0..1 for each cell: low near a border, and where the data clearly favour another class."""
-    costs = np.array([blur(cost, _NEAR) for cost in costs])
-    against = np.minimum(costs - costs.min(axis=0) - np.float32(_PRIOR), 30)
-    confidence = np.zeros(cells.shape, np.float32)
-    for label, log_odds in zip(labels, against, strict=True):
-        inside = cells == label
-        agreement = (blur(inside, _NEAR) + blur(inside, _FAR)) / 2
-        confidence += inside * agreement / (1 + np.exp(log_odds))
-    return confidence
-
-
-_MAX_ROUNDS = 32
-
-
-def merge_fragments(
-    labels: np.ndarray, valid: np.ndarray, min_area: float, painted: np.ndarray | None
-) -> np.ndarray:
-    """Give each 4-connected fragment under `min_area` the label of its largest neighbour.
-
-    A fragment that the user painted in stays, and so does one with only missing pixels around it.
-    """
-    values = (labels * valid).ravel()
-    changes = np.ones(values.size, bool)
-    np.not_equal(values[1:], values[:-1], out=changes[1:])
-    changes[:: labels.shape[1]] = True
-    starts = np.flatnonzero(changes)
-    lengths, original = np.diff(starts, append=values.size), values[starts]
-    first, second = _touching(starts, labels.shape)
-    both_valid = (original[first] != 0) & (original[second] != 0)
-    first, second = first[both_valid], second[both_valid]
-
-    runs = original
-    for _ in range(_MAX_ROUNDS):
-        same = runs[first] == runs[second]
-        links = coo_array((same[same], (first[same], second[same])), (len(runs), len(runs)))
-        count, fragment = csgraph.connected_components(links, directed=False)
-        area = np.bincount(fragment, lengths)
-        small = area < min_area
-        if painted is not None:
-            small[fragment[np.searchsorted(starts, np.flatnonzero(painted), "right") - 1]] = False
-        # Ranks break ties, so that two equal fragments do not swap labels.
-        by_size = np.lexsort((area, ~small))
-        rank = np.argsort(by_size)
-        a, b = fragment[first[~same]], fragment[second[~same]]
-        largest = rank.copy()
-        np.maximum.at(largest, np.r_[a, b], rank[np.r_[b, a]])
-        host = np.where(small, by_size[largest], np.arange(count))
-        if (host == np.arange(count)).all():
-            break
-        own = np.empty(count, np.uint8)
-        own[fragment] = runs
-        runs = own[host][fragment]
-    if runs is original:
-        return labels
-    return np.where(valid, runs.repeat(lengths).reshape(labels.shape), labels)
-
-
-def _touching(starts: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of runs that share an edge."""
-    height, width = shape
-    corners = np.r_[starts[starts < (height - 1) * width], starts[starts >= width] - width]
-    above, below = (np.searchsorted(starts, corners + step, "right") - 1 for step in (0, width))
-    right = np.flatnonzero(starts % width)
-    return np.r_[above, right - 1], np.r_[below, right]
-
-
-_MAP_RADIUS = 8  # cells
+_MAX_ROUNDS = 32  # of merging fragments
+_MAP_RADIUS = 8  # cells, over which slopes are blurred within a class
 
 
 class LabelledPatch:
+    """The labels of a patch under fitted classes. Its maps and sums are computed on first use."""
+
     def __init__(
-        self, patch: Patch, fitted: FittedClasses, painted: np.ndarray | None,
-        found: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        """`found` has the method's classes, if they are known already."""
-        self.patch, self.fitted, self.painted = patch, fitted, painted
+        self,
+        patch: Patch,
+        fitted: FittedClasses,
+        scribbles: np.ndarray | None,
+        model_labels: np.ndarray | None = None,
+    ) -> None:
+        """Label the patch, unless `model_labels` already holds the classes in the model's order."""
+        self.patch, self.fitted, self.scribbles = patch, fitted, scribbles
         self._arguments = patch, fitted.model, fitted.settings
         plane = patch.plane
         self.has_data = bool(plane.valid.any())
         self._denoised = None
         # The labels as if nothing were missing.
-        self._everywhere = np.zeros(plane.shape, np.uint8)
+        self._unmasked = np.zeros(plane.shape, np.uint8)
         if self.has_data:
-            self._everywhere = self._textures(found)
+            self._unmasked = self._label_textures(model_labels)
             self._denoised = fitted.algorithm.denoised(*self._arguments)
-        self.labels = self._everywhere * plane.valid
+        self.labels = self._unmasked * plane.valid
         for colour, label in fitted.flat.items():
             coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
             self.labels[plane.flat & ~plane.valid & coloured] = label
-        if painted is not None:
-            np.copyto(self.labels, painted, where=(painted != 0) & (plane.valid | plane.flat))
+        if scribbles is not None:
+            np.copyto(self.labels, scribbles, where=(scribbles != 0) & (plane.valid | plane.flat))
 
     def renumbered(self, fitted: FittedClasses) -> "LabelledPatch":
-        """With the labels of `fitted` for the same classes, which were in the model's order."""
-        return LabelledPatch(self.patch, fitted, self.painted, self._everywhere.copy())
+        """Return a copy with the labels of `fitted`, for a patch labelled in the model's order."""
+        return LabelledPatch(self.patch, fitted, self.scribbles, self._unmasked.copy())
+
+    def repainted(self, labels: np.ndarray, fitted: FittedClasses) -> "LabelledPatch":
+        """Return a copy with labels that the user has edited, all of which `fitted` must have."""
+        edited = copy(self)
+        for name in ("sums", "core", "_cells"):  # cached properties that follow from the labels
+            vars(edited).pop(name, None)
+        edited.fitted, edited.labels = fitted, labels
+        edited._unmasked = np.where(labels == self.labels, self._unmasked, labels)
+        return edited
 
     @cached_property
     def regularity(self) -> np.ndarray:
+        """The denoised map of h, float32; NaN where there is none."""
         plane = self.patch.plane
         if not self.has_data:
             return np.full(plane.shape, np.nan, np.float32)
         if (denoised := self._denoised) is None:
-            return _masked(self.patch, self._calibrated_within_classes())
+            return _mask_missing(self.patch, self._calibrated_within_classes())
         curve = self.fitted.curve()
-        return self.patch.cached(_restored, denoised, curve.inputs, curve.outputs)
+        return self.patch.cached(_regularity_from_slopes, denoised, curve.inputs, curve.outputs)
 
     @cached_property
     def confidence(self) -> np.ndarray:
+        """The confidence of each pixel's label, 0..1; 1 where it was painted."""
         confidence = (self.labels != 0).astype(np.float32)
         if self.has_data and self.fitted.model.n_classes > 1:
             fitted = self.fitted
             classes = label_lookup(fitted.labels).take(self._cells)
-            own = fitted.algorithm.confidence(*self._arguments, classes)
-            if own is None:
+            of_cells = fitted.algorithm.confidence(*self._arguments, classes)
+            if of_cells is None:
                 costs = fitted.algorithm.costs(*self._arguments)
-                own = cell_confidence(self._cells, fitted.labels, costs)
-            pixels = upsample_cells(own, self.fitted.analysis.cell, confidence.shape)
+                of_cells = cell_confidence(self._cells, fitted.labels, costs)
+            pixels = upsample_cells(of_cells, self.fitted.analysis.cell, confidence.shape)
             np.copyto(
                 confidence, pixels.clip(0, 1), where=self.patch.plane.valid & (self.labels != 0)
             )
-        if self.painted is not None:
-            confidence[(self.painted != 0) & (self.labels != 0)] = 1
+        if self.scribbles is not None:
+            confidence[(self.scribbles != 0) & (self.labels != 0)] = 1
         return confidence
 
     @cached_property
@@ -155,37 +100,38 @@ class LabelledPatch:
 
     @cached_property
     def sums(self) -> RegionSums:
+        """The sums from which the table of regions is made."""
         return self.sums_within(np.s_[:, :])
 
     def sums_within(self, inner: tuple[slice, slice]) -> RegionSums:
-        """Of the pixels in `inner`, which must start on the border of a cell."""
+        """Return the sums of the pixels in `inner`, which must start on the border of a cell."""
         leaders, cell = self.patch.leaders, self.fitted.analysis.cell
         labels = self.labels[inner]
         area = np.array([np.count_nonzero(labels == label) for label in self.fitted.all_labels])
-        starts = [(part.start or 0) // cell for part in inner]
+        starts = [(axis.start or 0) // cell for axis in inner]
         cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
         inside = replace(leaders, slope=leaders.slope[*cells], energy=leaders.energy[:, *cells])
         return sum_cells(inside, self.core[*cells], area)
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        return sample_cells(self._everywhere, self.fitted.analysis.cell)
+        return sample_cells(self._unmasked, self.fitted.analysis.cell)
 
-    def _textures(self, labels: np.ndarray | None) -> np.ndarray:
+    def _label_textures(self, labels: np.ndarray | None) -> np.ndarray:
         fitted, plane = self.fitted, self.patch.plane
         if fitted.model.n_classes == 1:
             return np.full(plane.shape, fitted.labels[0], np.uint8)
         if labels is None:
-            seeds = scribbles_to_seeds(self.painted, fitted.labels, plane)
+            seeds = scribbles_to_seeds(self.scribbles, fitted.labels, plane)
             labels = fitted.algorithm.label(*self._arguments, seeds)
         if fitted.labels != tuple(range(1, len(fitted.labels) + 1)):
             labels = np.array([0, *fitted.labels], np.uint8).take(labels)
         if fitted.min_area > 1:
-            labels = merge_fragments(labels, plane.valid, fitted.min_area, self.painted)
+            labels = merge_fragments(labels, plane.valid, fitted.min_area, self.scribbles)
         return labels
 
     def _calibrated_within_classes(self) -> np.ndarray:
-        """For a method with no map of its own: the slopes, blurred but never across a border."""
+        """Blur the slopes within each class, for a method with no map of h of its own."""
         leaders = self.patch.leaders
         smooth = leaders.slope.copy()
         for label in self.fitted.labels:
@@ -199,31 +145,102 @@ class LabelledPatch:
 
 
 def label_patches(
-    patches: Sequence[Patch], fitted: FittedClasses, strokes: Sequence[np.ndarray | None],
+    patches: Sequence[Patch],
+    fitted: FittedClasses,
+    scribbles: Sequence[np.ndarray | None],
     wanted: Sequence[int] | None = None,
-) -> list[LabelledPatch]:  # fmt: skip
-    """All or those `wanted`. The patches must hold all planes of any stack that they are in."""
-    found: dict[int, np.ndarray] = {}
-    for stack, places in group_stacks(patches) if fitted.model.n_classes > 1 else ():
+) -> list[LabelledPatch]:
+    """Label all patches, or those at the positions `wanted`.
+
+    `patches` must hold every plane of each stack that one of them is in.
+    """
+    linked_labels: dict[int, np.ndarray] = {}
+    for stack, positions in group_stacks(patches) if fitted.model.n_classes > 1 else ():
         if stack.coupling is not None:
             seeds = [
-                scribbles_to_seeds(strokes[n], fitted.labels, patches[n].plane) for n in places
+                scribbles_to_seeds(scribbles[n], fitted.labels, patches[n].plane) for n in positions
             ]
             labels = fitted.algorithm.label_linked(stack, fitted.model, fitted.settings, seeds)
-            found.update(zip(places, labels or (), strict=False))
+            linked_labels.update(zip(positions, labels or (), strict=False))
     return map_threads(
-        lambda n: LabelledPatch(patches[n], fitted, strokes[n], found.get(n)),
+        lambda n: LabelledPatch(patches[n], fitted, scribbles[n], linked_labels.get(n)),
         wanted or range(len(patches)),
     )
 
 
-def _restored(
+def cell_confidence(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:
+    """Return 0..1 for each cell: low near a border, and where the costs favour another class."""
+    costs = np.array([blur(cost, _NEAR) for cost in costs])
+    against = np.minimum(costs - costs.min(axis=0) - np.float32(_PRIOR), 30)
+    confidence = np.zeros(cells.shape, np.float32)
+    for label, log_odds in zip(labels, against, strict=True):
+        inside = cells == label
+        agreement = (blur(inside, _NEAR) + blur(inside, _FAR)) / 2
+        confidence += inside * agreement / (1 + np.exp(log_odds))
+    return confidence
+
+
+def merge_fragments(
+    labels: np.ndarray, valid: np.ndarray, min_area: float, scribbles: np.ndarray | None
+) -> np.ndarray:
+    """Give each 4-connected fragment under `min_area` the label of its largest neighbour.
+
+    A fragment that the user painted in stays, and so does one with only missing pixels around it.
+    The work is done on runs of equal labels along the rows. A label image has few, so this is fast
+    enough to follow a slider.
+    """
+    values = (labels * valid).ravel()
+    changes = np.ones(values.size, bool)
+    np.not_equal(values[1:], values[:-1], out=changes[1:])
+    changes[:: labels.shape[1]] = True
+    starts = np.flatnonzero(changes)
+    lengths, original = np.diff(starts, append=values.size), values[starts]
+    first, second = _adjacent_runs(starts, labels.shape)
+    both_valid = (original[first] != 0) & (original[second] != 0)
+    first, second = first[both_valid], second[both_valid]
+
+    runs = original
+    for _ in range(_MAX_ROUNDS):
+        same = runs[first] == runs[second]
+        links = coo_array((same[same], (first[same], second[same])), (len(runs), len(runs)))
+        count, fragment = csgraph.connected_components(links, directed=False)
+        area = np.bincount(fragment, lengths)
+        small = area < min_area
+        if scribbles is not None:
+            small[fragment[np.searchsorted(starts, np.flatnonzero(scribbles), "right") - 1]] = False
+        # Ranks break ties, so that two equal fragments do not swap labels.
+        by_size = np.lexsort((area, ~small))
+        rank = np.argsort(by_size)
+        a, b = fragment[first[~same]], fragment[second[~same]]
+        largest = rank.copy()
+        np.maximum.at(largest, np.r_[a, b], rank[np.r_[b, a]])
+        host = np.where(small, by_size[largest], np.arange(count))
+        if (host == np.arange(count)).all():
+            break
+        fragment_labels = np.empty(count, np.uint8)
+        fragment_labels[fragment] = runs
+        runs = fragment_labels[host][fragment]
+    if runs is original:
+        return labels
+    return np.where(valid, runs.repeat(lengths).reshape(labels.shape), labels)
+
+
+def _adjacent_runs(starts: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of runs that share an edge."""
+    height, width = shape
+    corners = np.r_[starts[starts < (height - 1) * width], starts[starts >= width] - width]
+    above, below = (np.searchsorted(starts, corners + step, "right") - 1 for step in (0, width))
+    right = np.flatnonzero(starts % width)
+    return np.r_[above, right - 1], np.r_[below, right]
+
+
+def _regularity_from_slopes(
     patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
-    return _masked(patch, apply_curve(denoised, inputs, outputs))
+    return _mask_missing(patch, apply_curve(denoised, inputs, outputs))
 
 
-def _masked(patch: Patch, h: np.ndarray) -> np.ndarray:
+def _mask_missing(patch: Patch, h: np.ndarray) -> np.ndarray:
     h = h.astype(np.float32, copy=False)
     if (missing := ~patch.plane.valid | patch.plane.flat).any():
         h[missing] = np.nan

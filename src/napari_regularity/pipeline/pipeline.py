@@ -1,10 +1,10 @@
-"""The stages in order, each remembered, so that a changed setting runs only what follows it."""
+"""The stages of a run in order. Each is cached, so a changed setting reruns only what follows."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,27 @@ from napari_regularity.tiling import tiled_regularity_map
 ScribbledImage = tuple["Pipeline", ImageLike | None]
 
 
+class Estimate(NamedTuple):
+    """The outcome of `Pipeline.estimate`."""
+
+    h: Array
+    analysis: WaveletParameters
+    warnings: list[str]
+
+
+class Fit(NamedTuple):
+    """The outcome of `Pipeline.learn`."""
+
+    fitted: FittedClasses
+    prepared: PreparedImage  # the pipeline's own image
+    warnings: list[str]
+
+
 class Pipeline:
-    """Runs on one image, which must not change meanwhile. Use it from one thread at a time."""
+    """Estimates h in one image, learns classes from it and labels it.
+
+    The image must not change meanwhile. Use a pipeline from one thread at a time.
+    """
 
     def __init__(
         self,
@@ -61,13 +80,11 @@ class Pipeline:
             pixel_size=None if pixel_size is None else PixelSize.of(pixel_size),
             channel_names=check_channel_names(channel_names, source.n_channels),
         )
-        self._in_one_piece = is_small(source) and not is_lazy(source.image)
+        self._is_whole = is_small(source) and not is_lazy(source.image)
         self._cache = Cache()
 
-    def estimate(
-        self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING
-    ) -> tuple[Array, WaveletParameters, list[str]]:
-        """The map of h, the analysis that was used, and doubts."""
+    def estimate(self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING) -> Estimate:
+        """Compute the map of h."""
         with stage(0, 0.2):
             prepared = prepare_image(
                 self.source.with_channel(settings.channel), self._cache, settings
@@ -76,16 +93,16 @@ class Pipeline:
         curve = calibration_curve(analysis) if settings.calibrate else IDENTITY
         denoiser = self.denoiser(settings, denoiser)
         with stage(0.2, 1):
-            if self._in_one_piece:
+            if self._is_whole:
                 patches = prepared.patches(analysis)
                 maps = map_threads(lambda p: denoiser.map_of_h(p.plane, p.leaders, curve), patches)
                 h: Array = np.stack(maps).reshape(prepared.source.shape)
             else:
                 h = tiled_regularity_map(prepared.source, analysis, curve, denoiser)
-        return h, analysis, prepared.survey.warnings() + warnings
+        return Estimate(h, analysis, prepared.survey.warnings() + warnings)
 
     def denoiser(self, settings: EstimationSettings, wanted: Denoiser) -> Denoiser:
-        """With its smoothness chosen, if that was left open."""
+        """Return the denoiser with its smoothness chosen for this image, if that was left open."""
         if not wanted.is_automatic:
             return wanted
         prepared = prepare_image(self.source.with_channel(settings.channel), self._cache, settings)
@@ -101,30 +118,34 @@ class Pipeline:
         others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
     ) -> Segmentation:
-        """Label this image with `classes`, or else with those of `learn`."""
-        weight = 0.9 if self._in_one_piece or is_lazy(self.source.image) else 0.2
+        """Label this image with `classes`, or else with those that `learn` fits."""
+        weight = 0.9 if self._is_whole or is_lazy(self.source.image) else 0.2
         is_painted = scribbles is not None or bool(others or adding_to)
         splits: Sequence[Alternative] = ()
         with stage(0, weight):
             if METHODS[settings.method].chooses and classes is None and not is_painted:
                 trial, splits = self._choose(settings)
             else:
-                trial = self._try(settings, scribbles, classes, others, adding_to)
+                trial = self._run_trial(settings, scribbles, classes, others, adding_to)
         fitted, prepared = trial.fitted, trial.prepared
         is_new = classes is not None or (is_painted and scribbles is None)
-        unfit = misfit_warnings(prepared, fitted) if is_new else []
+        misfits = misfit_warnings(prepared, fitted) if is_new else []
         with stage(weight, 1):
             assembly: Assembly = (
                 WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape)
-                if self._in_one_piece
+                if self._is_whole
                 else Tiles(prepared.source, prepared.scribbles, fitted, trial.pieces)
             )
             return Segmentation(
-                prepared.source, fitted, assembly, [*unfit, *prepared.warnings(), *trial.warnings],
-                unsupervised=classes is None and not is_painted, choices=splits,
-            )  # fmt: skip
+                prepared.source,
+                fitted,
+                assembly,
+                [*misfits, *prepared.warnings(), *trial.warnings],
+                unsupervised=classes is None and not is_painted,
+                choices=splits,
+            )
 
-    def _try(
+    def _run_trial(
         self,
         settings: Settings,
         scribbles: ImageLike | None = None,
@@ -133,33 +154,31 @@ class Pipeline:
         adding_to: Classes | None = None,
         ranked: bool = True,
     ) -> Trial:
-        warnings: list[str] = []
         with stage(0, 0.8):
             if classes is None:
-                fitted, prepared, warnings = self.learn(
-                    settings, scribbles, others, adding_to, ranked
-                )
+                fit = self.learn(settings, scribbles, others, adding_to, ranked)
             else:
-                fitted, prepared = self._reuse(classes, settings, scribbles)
+                fit = self._prepare_for_classes(classes, settings, scribbles)
         with stage(0.8, 1):
-            pieces = label_patches(prepared.patches(fitted.analysis), fitted, prepared.strokes())
-        return Trial(fitted, prepared, pieces, warnings)
+            patches = fit.prepared.patches(fit.fitted.analysis)
+            pieces = label_patches(patches, fit.fitted, fit.prepared.patch_scribbles())
+        return Trial(fit.fitted, fit.prepared, pieces, fit.warnings)
 
     def _choose(self, settings: Settings) -> tuple[Trial, list[Alternative]]:
-        """Smoothness and the least area apply to the choice, and do not change it."""
+        """Try the candidates of `auto`. Smoothness and the least area apply to the winner only."""
         plain = replace(_with_scales_chosen(settings), smoothness=None, min_area=0)
         with stage(0, 0.9):
             trial, splits = self._cache.recall(
                 choose_segmentation,
                 plain,
-                lambda: choose_segmentation(partial(self._try, ranked=False), plain),
+                lambda: choose_segmentation(partial(self._run_trial, ranked=False), plain),
             )
         tuned = {"min_area": settings.min_area} if settings.min_area else {}
         tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
         if not tuned:
             return trial, splits
         splits = [replace(splits[0], arguments={**splits[0].arguments, **tuned}), *splits[1:]]
-        return self._try(make_settings(**splits[0].arguments)), splits
+        return self._run_trial(make_settings(**splits[0].arguments)), splits
 
     def learn(
         self,
@@ -168,8 +187,8 @@ class Pipeline:
         others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
         ranked: bool = True,
-    ) -> tuple[FittedClasses, PreparedImage, list[str]]:
-        """Classes from this image and from the strokes on `others`, the look at it, and doubts."""
+    ) -> Fit:
+        """Fit classes to this image and to the scribbles on `others`, or extend `adding_to`."""
         if METHODS[settings.method].chooses:
             given = settings_to_arguments(_with_scales_chosen(settings))
             given = {name: given[name] for name in {*settings.given, "scales"}}
@@ -182,22 +201,24 @@ class Pipeline:
             prepared_images = [self._prepare(settings, scribbles, names, to_learn=True)]
             names = names or prepared_images[0].source.names_in_use
             prepared_images += [
-                other._prepare(other._if_it_fits(settings), own, names, to_learn=True)
-                for other, own in others
+                other._prepare(
+                    other._drop_unusable_link(settings), other_scribbles, names, to_learn=True
+                )
+                for other, other_scribbles in others
             ]
-        taught = [
+        training_images = [
             prepared for prepared in prepared_images if prepared.scribbles is not None
         ] or prepared_images
         with stage(0.1, 1):
-            fitted, warnings = fit_classes(taught, settings, earlier, self._cache, ranked)
-        return fitted, prepared_images[0], warnings
+            fitted, warnings = fit_classes(training_images, settings, earlier, self._cache, ranked)
+        return Fit(fitted, prepared_images[0], warnings)
 
-    def _reuse(
+    def _prepare_for_classes(
         self, classes: Classes, settings: Settings, scribbles: ImageLike | None
-    ) -> tuple[FittedClasses, PreparedImage]:
+    ) -> Fit:
         before = _fitted_classes(classes)
         fitted = before.adjusted(settings)
-        fitted = replace(fitted, settings=self._if_it_fits(fitted.settings, settings.given))
+        fitted = replace(fitted, settings=self._drop_unusable_link(fitted.settings, settings.given))
         is_same_channel = fitted.settings.channel == before.settings.channel
         names = fitted.origin.channel_names if is_same_channel else None
         needs = replace(fitted.settings, scales=fitted.analysis.scales)
@@ -208,14 +229,14 @@ class Pipeline:
             patches = prepared.patches(fitted.analysis)
         if fitted.settings.smoothness is None and before.settings.smoothness is not None:
             fitted = with_automatic_smoothness(fitted, patches)
-        return fitted, prepared
+        return Fit(fitted, prepared, [])
 
     def _link(self, settings: Settings) -> tuple[PlaneLink | None, tuple[int, ...]]:
         image = self.source.image.shape, self.source.channel_axis
         return make_link(*image, settings.linked_axes, settings.spacing, settings.link_strength)
 
-    def _if_it_fits(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
-        """Without a link that was meant for an image with other axes, unless it was `asked` for."""
+    def _drop_unusable_link(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
+        """Remove a link that was meant for an image with other axes, unless it was `asked` for."""
         for dropped in ((), ("spacing",), ("spacing", "linked_axes")):
             changes: dict[str, Any] = {name: None for name in dropped if name not in asked}
             with suppress(ValueError):

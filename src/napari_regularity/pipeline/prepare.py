@@ -29,6 +29,7 @@ from napari_regularity.estimation.survey import (
     sample_side,
     window_around,
 )
+from napari_regularity.exceptions import Kind, Message
 from napari_regularity.images.background import FieldOfView, find_field_of_view
 from napari_regularity.images.pixels import Plane
 from napari_regularity.images.source import (
@@ -46,55 +47,173 @@ from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.progress import checkpoint, map_threads
 from napari_regularity.tiling import check_memory
 
-_SCAN = 8 * SAMPLE_SIDE
+_SCAN_SIDE = 8 * SAMPLE_SIDE
 _MAX_WINDOWS = 48
+_LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
+_SLIVER = 2
+_SLICES_LAST = (
+    "The planes were taken as {} × {} pixels. If the last axis counts slices, they were cut across "
+    "those: name it in linked_axes or move it first, or in napari roll the view to show a slice."
+)
+_SURROUND = Message(
+    "The dark surround of a round field of view was left out, and has label 0. To segment it too, "
+    "turn on keep_surround.",
+    Kind.SURROUND_LEFT_OUT,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedImage:
+    """The channels of an image that are in use, with its scribbles and the planes that were read.
+
+    `cache` belongs to the image's pipeline, and outlasts this object.
+    """
+
+    source: ImageSource
+    scribbles: Array | None
+    survey: ImageSample
+    cache: Cache
+
+    @property
+    def enlargement(self) -> Enlargement:
+        """How the image was enlarged by interpolation, if it was."""
+        return self.cache.call(find_enlargement, self.survey.planes)
+
+    def patches(self, analysis: WaveletParameters) -> list[Patch]:
+        """Return a patch for each plane or sample, linked as the source says."""
+        area = math.prod(self.source.shape[-2:])
+        patches = self.cache.call(_compute_patches, self.survey, analysis, area)
+        return self.cache.call(link_patches, patches, self.survey.windows, self.source.link)
+
+    def warnings(self) -> list[str]:
+        """Return warnings about what was left out of the image, and about its axes."""
+        warnings = [*self.survey.warnings(), *([_SURROUND] if self.source.field else [])]
+        *stack, rows, columns = self.source.shape
+        if stack and not self.source.link and _SLIVER * columns <= min(stack[-1], rows):
+            warnings.append(Message(_SLICES_LAST.format(rows, columns), Kind.SLICES_LAST))
+        return warnings
+
+    def patch_scribbles(self) -> list[np.ndarray | None]:
+        """Return the painted labels of each patch, or None for one without any."""
+        return [read_scribbles(self.scribbles, window) for window in self.survey.windows]
+
+
+def prepare_image(
+    source: ImageSource,
+    cache: Cache,
+    settings: EstimationSettings,
+    *,
+    scribbles: Array | None = None,
+    to_learn: bool = False,
+    keep_flat: bool = False,
+) -> PreparedImage:
+    """Read the planes of a small image, or samples of a large one.
+
+    With `to_learn`, the samples include the painted places. With `keep_flat`, flat areas are valid.
+    """
+    check_size(source.shape, settings)
+    side, required = 0, []
+    if not is_small(source):
+        if not is_lazy(source.image):
+            check_memory(source.shape)
+        side = sample_side(settings, linked=source.link is not None)
+        if to_learn and scribbles is not None:
+            required = windows_with_scribbles(source, scribbles)
+    runs = source.link.axes if side and source.link else ()
+    key = source.channels, source.order, source.field, side, required, runs
+    sample = cache.recall(sample_image, key, lambda: sample_image(source, side, required, False))
+    if keep_flat and (sample.flat_share or any(plane.flat.any() for plane in sample.planes)):
+        sample = cache.recall(
+            (sample_image, True), key, lambda: sample_image(source, side, required, True)
+        )
+    sample.check_has_data()
+    return PreparedImage(source, scribbles, sample, cache)
+
+
+def exclude_dark_border(source: ImageSource, scribbles: Array | None, cache: Cache) -> ImageSource:
+    """Mask the dark border around a circular field of view.
+
+    The source is returned unchanged if it has a mask, or if scribbles lie well within that border.
+    """
+    if source.mask is not None or math.prod(source.shape[-2:]) > _LARGEST_FRAME:
+        return source
+    field = cache.recall(
+        find_field_of_view, (source.channels, source.order), lambda: _detect_field_of_view(source)
+    )
+    if field is not None and isinstance(scribbles, np.ndarray):
+        rows, columns = np.nonzero(scribbles)[-2:]
+        distances = np.hypot(rows - field.row, columns - field.column)
+        if np.count_nonzero(distances > 1.05 * field.radius) > 0.02 * len(rows):
+            return source
+    return replace(source, field=field)
+
+
+def shared_wavelet_parameters(
+    prepared_images: Sequence[PreparedImage], settings: EstimationSettings
+) -> tuple[WaveletParameters, list[str]]:
+    """Choose one set of wavelet parameters for all these images, and return it with warnings."""
+    enlargements = sorted(
+        (prepared.enlargement for prepared in prepared_images), key=lambda each: each.factor
+    )
+    smallest = min(
+        (prepared.source.shape for prepared in prepared_images), key=lambda shape: min(shape[-2:])
+    )
+    analysis, warnings = choose_wavelet_parameters(
+        enlargements[(len(prepared_images) - 1) // 2], smallest, settings
+    )
+    return analysis, warnings + prepared_images[0].cache.call(
+        noise_warnings, prepared_images[0].survey.planes, analysis
+    )
 
 
 def read_scribbles(scribbles: Array | None, window: Window) -> np.ndarray | None:
-    """The painted labels in a window, as a new uint8 array, or None if there are none."""
+    """Return the painted labels in a window as a new uint8 array, or None if there are none."""
     if scribbles is None:
         return None
-    painted = np.ma.filled(load_array(scribbles[window]), 0)
-    if not painted.any():
+    labels = np.ma.filled(load_array(scribbles[window]), 0)
+    if not labels.any():
         return None
-    values = painted[painted != 0]
+    values = labels[labels != 0]
     if not (values.min() > 0 and values.max() < 256 and (values == np.round(values)).all()):
         raise ValueError(
             "scribbles must be whole numbers from 1 to 255, with 0 where nothing is painted, "
             f"but run from {values.min():g} to {values.max():g}."
         )
-    return painted.astype(np.uint8, order="C")
+    return labels.astype(np.uint8, order="C")
 
 
 def scribbles_to_seeds(
-    painted: np.ndarray | None, labels: Sequence[int], plane: Plane
+    scribbles: np.ndarray | None, labels: Sequence[int], plane: Plane
 ) -> np.ndarray | None:
-    """The strokes on valid pixels, with each label's place among `labels`, from 1."""
-    return None if painted is None else label_lookup(labels).take(painted) * plane.valid
+    """Return the scribbles on valid pixels, each as its label's position in `labels`, from 1."""
+    return None if scribbles is None else label_lookup(labels).take(scribbles) * plane.valid
 
 
 def label_lookup(labels: Sequence[int]) -> np.ndarray:
-    """A table from each label to its place among `labels`, from 1, or to 0."""
+    """Return a table from each uint8 label to its position in `labels`, from 1, or to 0."""
     numbers = np.zeros(256, np.uint8)
     numbers[list(labels)] = np.arange(1, len(labels) + 1)
     return numbers
 
 
 def scribbled_classes(
-    planes: Sequence[Plane], strokes: Sequence[np.ndarray | None], known: Sequence[int] = ()
+    planes: Sequence[Plane], scribbles: Sequence[np.ndarray | None], known: Sequence[int] = ()
 ) -> tuple[list[int], dict[tuple[float, ...], int]]:
-    """The labels that were painted on texture or `known`, and that of each painted flat colour."""
+    """Return the labels of the texture classes, and the label of each painted flat colour.
+
+    The texture classes are those painted on texture, and those in `known`.
+    """
     on_texture = Counter(known)
     on_flat: Counter[tuple[tuple[float, ...], int]] = Counter()
     everywhere = set(known)
-    for plane, painted in zip(planes, strokes, strict=True):
-        if painted is not None:
-            marked = painted != 0
-            everywhere.update(painted[marked].tolist())
-            on_texture.update(painted[marked & plane.valid].tolist())
+    for plane, plane_scribbles in zip(planes, scribbles, strict=True):
+        if plane_scribbles is not None:
+            marked = plane_scribbles != 0
+            everywhere.update(plane_scribbles[marked].tolist())
+            on_texture.update(plane_scribbles[marked & plane.valid].tolist())
             flat = marked & plane.flat & ~plane.valid
             colours = map(tuple, plane.original[:, flat].T.astype(np.float64).tolist())
-            on_flat.update(zip(colours, painted[flat].tolist(), strict=True))
+            on_flat.update(zip(colours, plane_scribbles[flat].tolist(), strict=True))
     flat_labels = {colour: label for (colour, label), _ in reversed(on_flat.most_common())}
     # A stroke on a flat area that brushes its rim does not make a texture class of the rim.
     flat_counts = Counter({label: on_flat[colour, label] for colour, label in flat_labels.items()})
@@ -116,117 +235,33 @@ def scribbled_classes(
 
 
 def windows_with_scribbles(source: ImageSource, scribbles: Array) -> list[Window]:
-    """Windows of a large image that between them show every painted label."""
-    found: dict[int, list[tuple[int, ...]]] = {}
-    for window in covering_windows(source, _SCAN):
+    """Return windows of a large image that between them show every painted label."""
+    positions: dict[int, list[tuple[int, ...]]] = {}
+    for window in covering_windows(source, _SCAN_SIDE):
         checkpoint()
-        if (painted := read_scribbles(scribbles, window)) is None:
+        if (window_scribbles := read_scribbles(scribbles, window)) is None:
             continue
-        rows, columns = np.nonzero(painted)
-        labels = painted[rows, columns]
+        rows, columns = np.nonzero(window_scribbles)
+        labels = window_scribbles[rows, columns]
         places = labels, rows // SAMPLE_SIDE, columns // SAMPLE_SIDE
-        keys = np.ravel_multi_index(places, (256, _SCAN, _SCAN))
+        keys = np.ravel_multi_index(places, (256, _SCAN_SIDE, _SCAN_SIDE))
         for key in np.unique(keys):
             members = np.flatnonzero(keys == key)
             n = members[len(members) // 2]
             position = window[-2].start + int(rows[n]), window[-1].start + int(columns[n])
-            found.setdefault(int(labels[n]), []).append((*window[:-2], *position))
-    in_turn = (position for position in chain(*zip_longest(*found.values())) if position)
+            positions.setdefault(int(labels[n]), []).append((*window[:-2], *position))
+    in_turn = (position for position in chain(*zip_longest(*positions.values())) if position)
     return [
         window_around(source, position, SAMPLE_SIDE) for position in islice(in_turn, _MAX_WINDOWS)
     ]
 
 
-_LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
-_SLIVER = 2
-_SLICES_LAST = (
-    "The planes were taken as {} × {} pixels. If the last axis counts slices, they were cut across "
-    "those: name it in linked_axes or move it first, or in napari roll the view to show a slice."
-)
-_SURROUND = (
-    "The dark surround of a round field of view was left out, and has label 0. To segment it too, "
-    "turn on keep_surround."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class PreparedImage:
-    """Some channels of an image, with its strokes. `cache` is the image's, and outlasts this."""
-
-    source: ImageSource
-    scribbles: Array | None
-    survey: ImageSample
-    cache: Cache
-
-    @property
-    def enlargement(self) -> Enlargement:
-        return self.cache.call(find_enlargement, self.survey.planes)
-
-    def patches(self, analysis: WaveletParameters) -> list[Patch]:
-        area = math.prod(self.source.shape[-2:])
-        patches = self.cache.call(_measured, self.survey, analysis, area)
-        return self.cache.call(link_patches, patches, self.survey.windows, self.source.link)
-
-    def warnings(self) -> list[str]:
-        warnings = [*self.survey.warnings(), *([_SURROUND] if self.source.field else [])]
-        *stack, rows, columns = self.source.shape
-        if stack and not self.source.link and _SLIVER * columns <= min(stack[-1], rows):
-            warnings.append(_SLICES_LAST.format(rows, columns))
-        return warnings
-
-    def strokes(self) -> list[np.ndarray | None]:
-        """For each patch."""
-        return [read_scribbles(self.scribbles, window) for window in self.survey.windows]
-
-
-def prepare_image(
-    source: ImageSource,
-    cache: Cache,
-    settings: EstimationSettings,
-    *,
-    scribbles: Array | None = None,
-    to_learn: bool = False,
-    keep_flat: bool = False,
-) -> PreparedImage:
-    """With `to_learn`, the samples of a large image include those that were painted."""
-    check_size(source.shape, settings)
-    side, required = 0, []
-    if not is_small(source):
-        if not is_lazy(source.image):
-            check_memory(source.shape)
-        side = sample_side(settings, linked=source.link is not None)
-        if to_learn and scribbles is not None:
-            required = windows_with_scribbles(source, scribbles)
-    runs = source.link.axes if side and source.link else ()
-    key = source.channels, source.order, source.field, side, required, runs
-    seen = cache.recall(sample_image, key, lambda: sample_image(source, side, required, False))
-    if keep_flat and (seen.flat_share or any(plane.flat.any() for plane in seen.planes)):
-        seen = cache.recall(
-            (sample_image, True), key, lambda: sample_image(source, side, required, True)
-        )
-    seen.check_has_data()
-    return PreparedImage(source, scribbles, seen, cache)
-
-
-def exclude_dark_border(source: ImageSource, scribbles: Array | None, cache: Cache) -> ImageSource:
-    """Unless there is a mask, or a stroke lies well outside the field of view."""
-    if source.mask is not None or math.prod(source.shape[-2:]) > _LARGEST_FRAME:
-        return source
-    field = cache.recall(
-        find_field_of_view, (source.channels, source.order), lambda: _field_of(source)
-    )
-    if field is not None and isinstance(scribbles, np.ndarray):
-        rows, columns = np.nonzero(scribbles)[-2:]
-        distances = np.hypot(rows - field.row, columns - field.column)
-        if np.count_nonzero(distances > 1.05 * field.radius) > 0.02 * len(rows):
-            return source
-    return replace(source, field=field)
-
-
-def _field_of(source: ImageSource) -> FieldOfView | None:
+def _detect_field_of_view(source: ImageSource) -> FieldOfView | None:
     height, width = source.shape[-2:]
     planes = select_probe_planes(source.shape[:-2])
-    read = (np.ma.getdata(source.raw((*at, slice(0, height), slice(0, width)))) for at in planes)
+    read = (
+        np.ma.getdata(source.raw((*index, slice(0, height), slice(0, width)))) for index in planes
+    )
     grey = next((each for each in read if not is_blank(each.reshape(len(each), -1))), None)
     if grey is None:
         return None
@@ -238,32 +273,14 @@ def _field_of(source: ImageSource) -> FieldOfView | None:
     return find_field_of_view(grey) if np.isfinite(grey).all() else None
 
 
-def shared_wavelet_parameters(
-    prepared_images: Sequence[PreparedImage], settings: EstimationSettings
-) -> tuple[WaveletParameters, list[str]]:
-    """One for all these images, and doubts about it."""
-    enlargements = sorted(
-        (prepared.enlargement for prepared in prepared_images), key=lambda each: each.factor
-    )
-    smallest = min(
-        (prepared.source.shape for prepared in prepared_images), key=lambda shape: min(shape[-2:])
-    )
-    analysis, warnings = choose_wavelet_parameters(
-        enlargements[(len(prepared_images) - 1) // 2], smallest, settings
-    )
-    return analysis, warnings + prepared_images[0].cache.call(
-        noise_warnings, prepared_images[0].survey.planes, analysis
-    )
+def _compute_patches(sample: ImageSample, analysis: WaveletParameters, area: int) -> list[Patch]:
+    exposure = sample.exposure
 
-
-def _measured(seen: ImageSample, analysis: WaveletParameters, area: int) -> list[Patch]:
-    exposure = seen.exposure
-
-    def measured(number: int) -> Patch:
-        plane, (*_, rows, columns) = seen.planes[number], seen.windows[number]
+    def compute(number: int) -> Patch:
+        plane, (*_, rows, columns) = sample.planes[number], sample.windows[number]
         corner = rows.start, columns.start
         return Patch(
             plane, compute_leaders(plane, analysis), exposure, plane.valid.size / area, corner
         )
 
-    return map_threads(measured, range(len(seen.planes)))
+    return map_threads(compute, range(len(sample.planes)))

@@ -1,9 +1,9 @@
 """The result of `segment`, and its tables."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from napari_regularity.images.source import Array, ImageSource
 from napari_regularity.measurement.regions import RegionSums, Table, exponent_warnings, region_table
 from napari_regularity.pipeline.classes import Classes, FittedClasses
 from napari_regularity.pipeline.diagnostics import drift_warnings, split_warnings
-from napari_regularity.pipeline.label import LabelledPatch
 from napari_regularity.pipeline.tiles import Assembly, Tile
 
 
@@ -24,6 +23,47 @@ class Alternative:
     text: str  # what it splits by
     labels: np.ndarray  # a small picture of one plane
     image: np.ndarray  # uint8, grey or RGB, of the same size
+
+
+class RegionTables(NamedTuple):
+    """The three tables of a `Segmentation`, under the names of its attributes."""
+
+    regions: Table
+    plane_regions: Table
+    volume_regions: Table
+
+
+@dataclass(frozen=True, eq=False)
+class _Tabulator:
+    """Turns the sums of each plane of an image into tables with a row for each class."""
+
+    fitted: FittedClasses
+    source: ImageSource
+    cache: Cache
+
+    def total(self, plane_sums: Sequence[RegionSums]) -> Table:
+        total, names = sum(plane_sums[1:], plane_sums[0]), Classes(self.fitted).names
+        table = self.cache.call(region_table, total, names, self.fitted.analysis)
+        return {name: column.copy() for name, column in table.items()}
+
+    def by_plane(self, plane_sums: Sequence[RegionSums]) -> Table:
+        return self._grouped("plane", plane_sums, 1)
+
+    def by_volume(self, plane_sums: Sequence[RegionSums]) -> Table:
+        return self.with_volume(self._grouped("t", plane_sums, (1, *self.source.shape)[-3]))
+
+    def with_volume(self, table: Table) -> Table:
+        spacing, order = self.fitted.settings.spacing, self.source.order
+        if spacing is None or len(spacing) < 3:
+            return table
+        voxel = np.prod([spacing[n] for n in order or range(len(spacing))][-3:])
+        return table | {"volume": table["area"] * voxel}
+
+    def _grouped(self, key: str, plane_sums: Sequence[RegionSums], size: int) -> Table:
+        """Concatenate a table for each `size` planes, and count them in the column `key`."""
+        tables = [self.total(plane_sums[n : n + size]) for n in range(0, len(plane_sums), size)]
+        number = np.arange(len(tables)).repeat(len(self.fitted.all_labels))
+        return {key: number} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
 
 
 class Segmentation:
@@ -85,13 +125,13 @@ class Segmentation:
         scale is 20 % off the line), and a ``note`` where h means little. Of three axes with a
         `spacing`, also ``volume``.
         """
-        table = self._table(self.assembly.plane_sums())
-        return self._with_volume(table) if len(self.source.shape) == 3 else table
+        table = self._tabulator.total(self.assembly.plane_sums())
+        return self._tabulator.with_volume(table) if len(self.source.shape) == 3 else table
 
     @cached_property
     def plane_regions(self) -> Table:
         """`regions` with a row per plane and class. ``plane`` counts in row-major order."""
-        return self._tables("plane", self.assembly.plane_sums(), 1)
+        return self._tabulator.by_plane(self.assembly.plane_sums())
 
     @cached_property
     def volume_regions(self) -> Table:
@@ -99,7 +139,7 @@ class Segmentation:
 
         ``area`` counts voxels. ``volume`` is in the units of `spacing`, if that was given.
         """
-        return self._volume_table(self.assembly.plane_sums())
+        return self._tabulator.by_volume(self.assembly.plane_sums())
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -113,22 +153,22 @@ class Segmentation:
             return None
         fitted = self.fitted
         each = [fitted.algorithm.weights(p.patch, fitted.model, fitted.settings) for p in pieces]
-        if not (found := [weights for weights in each if weights is not None]):
+        if not (learned := [weights for weights in each if weights is not None]):
             return None
-        weights = np.stack(found)
+        weights = np.stack(learned)
         return weights.reshape(*stack, *weights.shape[1:])
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """The doubts about this result, which `segment` also emits as `RegularityWarning`."""
+        """The warnings about this result, which `segment` also emits as `RegularityWarning`."""
         pieces = [piece for piece in self.assembly.samples if piece.has_data]
-        # Where the classes were not told by h, its flaws ask for no action, and stay in the table.
+        # Where h did not separate the classes, its flaws ask for no action, and stay in the table.
         is_about_h = not (self.splits or self.fitted.method.needs_strokes)
         if not (pieces and is_about_h):
             return self.actionable_warnings
         return (
             *self.actionable_warnings,
-            *exponent_warnings(self._table([piece.sums for piece in pieces])),
+            *exponent_warnings(self._tabulator.total([piece.sums for piece in pieces])),
         )
 
     @cached_property
@@ -143,36 +183,19 @@ class Segmentation:
         return tuple(dict.fromkeys(warnings))
 
     def tiles(self) -> Iterator[Tile]:
-        """``(index, labels, regularity)`` for each tile in row-major order, in bounded memory.
+        """Yield ``(index, labels, regularity)`` for each tile in turn, in bounded memory.
 
-        ``index`` is a tuple of slices into the result. After the last tile, `regions` is at hand.
-        The tiles of a large linked stack are several planes deep.
+        ``index`` is a tuple of slices into the result, in row-major order. After the last tile,
+        `regions` is at hand. The tiles of a large linked stack are several planes deep.
         """
         source = self.source
         places = np.argsort(source.order) if source.order else range(len(source.shape))
         for index, labels, h in self.assembly.tiles():
             yield tuple(index[n] for n in places), source.as_given(labels), source.as_given(h)
 
-    def _volume_table(self, plane_sums: Sequence[RegionSums]) -> Table:
-        return self._with_volume(self._tables("t", plane_sums, (1, *self.source.shape)[-3]))
-
-    def _with_volume(self, table: Table) -> Table:
-        spacing, order = self.fitted.settings.spacing, self.source.order
-        if spacing is None or len(spacing) < 3:
-            return table
-        voxel = np.prod([spacing[n] for n in order or range(len(spacing))][-3:])
-        return table | {"volume": table["area"] * voxel}
-
-    def _tables(self, key: str, plane_sums: Sequence[RegionSums], size: int) -> Table:
-        """One below the other, each for `size` planes."""
-        tables = [self._table(plane_sums[n : n + size]) for n in range(0, len(plane_sums), size)]
-        number = np.arange(len(tables)).repeat(len(self.classes.names))
-        return {key: number} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
-
-    def _table(self, plane_sums: Sequence[RegionSums]) -> Table:
-        total = sum(plane_sums[1:], plane_sums[0])
-        table = self._cache.call(region_table, total, self.classes.names, self.fitted.analysis)
-        return {name: column.copy() for name, column in table.items()}
+    @property
+    def _tabulator(self) -> _Tabulator:
+        return _Tabulator(self.classes.fitted, self.source, self._cache)
 
     def __repr__(self) -> str:
         return (
@@ -184,42 +207,32 @@ class Segmentation:
 
 def corrected_tables(
     result: Segmentation, labels: np.ndarray | None, also: Iterable[int] = ()
-) -> tuple[Table, Table, Table]:
-    """`regions`, `plane_regions` and `volume_regions` for these uint8 labels, or for its own.
+) -> RegionTables:
+    """Return the tables of a result for uint8 `labels` that the user has edited, or for its own.
 
-    Labels that it lacks get rows, as do those in `also`. Of a tiled image, whose measurements are
-    not at hand, only the areas change.
+    Labels that the result lacks get rows, as do those in `also`. Of a tiled image, whose
+    measurements are not at hand, only the areas change.
     """
     fitted, assembly = result.classes.fitted, result.assembly
     planes = [] if labels is None else list(labels.reshape(-1, *labels.shape[-2:]))
     areas = [np.bincount(plane.ravel(), minlength=256) for plane in planes]
-    found = {*also, *(int(n) for area in areas for n in np.flatnonzero(area))}
-    wider = replace(fitted, labels=(*fitted.labels, *sorted(found - {0, *fitted.all_labels})))
+    present = {*also, *(int(n) for area in areas for n in np.flatnonzero(area))}
+    wider = replace(fitted, labels=(*fitted.labels, *sorted(present - {0, *fitted.all_labels})))
     rows = np.searchsorted(wider.all_labels, fitted.all_labels)
-    sums = [_spread(each, rows, len(wider.all_labels)) for each in assembly.plane_sums()]
+    sums = [_insert_rows(each, rows, len(wider.all_labels)) for each in assembly.plane_sums()]
     is_whole = [piece.labels.shape for piece in assembly.samples] == [p.shape for p in planes]
     for n, (plane, area) in enumerate(zip(planes, areas, strict=True)):
         if not is_whole:
             sums[n] = replace(sums[n], area=area[wider.all_labels])
         elif not np.array_equal(plane, assembly.samples[n].labels):
-            sums[n] = _repainted(assembly.samples[n], plane, wider).sums
-    other = copy(result)
-    other.classes, other.fitted = Classes(wider), wider
-    return other._table(sums), other._tables("plane", sums, 1), other._volume_table(sums)
+            sums[n] = assembly.samples[n].repainted(plane, wider).sums
+    tabulator = _Tabulator(wider, result.source, Cache())
+    return RegionTables(tabulator.total(sums), tabulator.by_plane(sums), tabulator.by_volume(sums))
 
 
-def _spread(sums: RegionSums, rows: np.ndarray, count: int) -> RegionSums:
-    """With empty rows between its own."""
+def _insert_rows(sums: RegionSums, rows: np.ndarray, count: int) -> RegionSums:
+    """Return the sums with `count` rows, of which all but `rows` are empty."""
     arrays = {name: np.zeros((count, *a.shape[1:]), a.dtype) for name, a in vars(sums).items()}
     for name, array in arrays.items():
         array[rows] = getattr(sums, name)
     return RegionSums(**arrays)
-
-
-def _repainted(piece: LabelledPatch, labels: np.ndarray, fitted: FittedClasses) -> LabelledPatch:
-    other = copy(piece)
-    for name in ("sums", "core", "_cells"):
-        vars(other).pop(name, None)
-    other.fitted, other.labels = fitted, labels
-    other._everywhere = np.where(labels == piece.labels, piece._everywhere, labels)
-    return other

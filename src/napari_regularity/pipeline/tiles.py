@@ -29,33 +29,37 @@ from napari_regularity.tiling import (
 )
 
 Tile = tuple[tuple[slice, ...], np.ndarray, np.ndarray]
+_DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
+_PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # the share that each adds to the memory of a block
+_CONFIDENCE_RADIUS = 16  # cells; it serves the map within classes too
 
 
 class Assembly(Protocol):
-    """Planes in memory, or the tiles of a large image."""
+    """The labelled pieces of an image: planes in memory, or the tiles of a large image."""
 
     @property
     def samples(self) -> Sequence[LabelledPatch]:
         """The pieces that the classes were learned from, or that stand for the image."""
 
     def array(self, name: str) -> Array:
-        """The pieces' `labels`, `regularity` or `confidence`, in the image's shape."""
+        """Return the pieces' `labels`, `regularity` or `confidence`, in the image's shape."""
 
     def plane_sums(self) -> Sequence[RegionSums]:
-        """One for each plane."""
+        """Return the sums of the regions in each plane."""
 
-    def tiles(self) -> Iterator[Tile]: ...
+    def tiles(self) -> Iterator[Tile]:
+        """Yield the index, labels and map of h of each tile, in row-major order."""
 
 
 def as_tile(window: Window, labels: np.ndarray, regularity: np.ndarray) -> Tile:
-    """With a slice, and an axis of length 1, for each axis of the stack."""
+    """Return a tile that has a slice, and an axis of length 1, for each axis of the stack."""
     index = (*(n if isinstance(n, slice) else slice(n, n + 1) for n in window),)
     widen = (None,) * (len(window) - labels.ndim)
     return index, labels[widen], regularity[widen]
 
 
 class WholePlanes:
-    """Each plane is one piece."""
+    """The `Assembly` of a small image, in which each plane is one piece."""
 
     def __init__(
         self, pieces: Sequence[LabelledPatch], windows: Sequence[Window], shape: tuple[int, ...]
@@ -78,14 +82,9 @@ class WholePlanes:
         return map_threads(lambda piece: piece.sums, self.samples)
 
 
-_DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
-_PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # of the memory of a block
-_CONFIDENCE_REACH = 16  # cells; it serves the map within classes too
-
-
 @dataclass(frozen=True, eq=False)
 class _TileJob:
-    """All that a worker needs."""
+    """All that a worker needs to label any tile."""
 
     source: ImageSource
     scribbles: Array | None
@@ -99,9 +98,9 @@ class _TileJob:
     def run_with_sums(
         self, block: TileIndex, names: Sequence[str], *, summed: bool = True
     ) -> tuple[list[RegionSums], list[np.ndarray]]:
-        """The sums of each of its planes, and an array of its window's shape for each name."""
+        """Return the sums of each plane of a tile, and an array of its shape for each name."""
         (outer, inner), window = self.layout.padded(block), self.layout.window(block)
-        shape = [part.stop - part.start for part in window if isinstance(part, slice)]
+        shape = [axis.stop - axis.start for axis in window if isinstance(axis, slice)]
         arrays = [np.empty(shape, _DTYPES[name]) for name in names]
 
         def finish(number: int) -> RegionSums | None:
@@ -111,29 +110,32 @@ class _TileJob:
             return piece.sums_within(inner) if summed else None
 
         with exclusive_block() if self.source.link else nullcontext():
-            pieces = self._labelled(outer, [plane[:-2] for plane in plane_windows(window)])
+            pieces = self._label(outer, [plane[:-2] for plane in plane_windows(window)])
             sums = map_threads(finish, range(len(pieces)))
             pieces.clear()
         return [each for each in sums if each is not None], arrays
 
-    def _labelled(self, outer: Window, wanted: Sequence[Window]) -> list[LabelledPatch]:
+    def _label(self, outer: Window, wanted: Sequence[Window]) -> list[LabelledPatch]:
         windows, fitted = plane_windows(outer), self.fitted
         corner = outer[-2].start, outer[-1].start
 
-        def measured(plane: Plane) -> Patch:
+        def to_patch(plane: Plane) -> Patch:
             return Patch(
                 plane, compute_leaders(plane, fitted.analysis), self.exposure, corner=corner
             )
 
         planes = self.source.read_planes(outer, keep_flat=fitted.sees_brightness)
-        patches = link_patches(map_threads(measured, planes), windows, self.source.link)
-        strokes = [read_scribbles(self.scribbles, window) for window in windows]
+        patches = link_patches(map_threads(to_patch, planes), windows, self.source.link)
+        scribbles = [read_scribbles(self.scribbles, window) for window in windows]
         inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
-        return label_patches(patches, fitted, strokes, inside)
+        return label_patches(patches, fitted, scribbles, inside)
 
 
 class Tiles:
-    """Lazy for a lazy image. For one in memory, the arrays are filled when first asked for."""
+    """The `Assembly` of a large or lazy image, which is labelled in overlapping tiles.
+
+    The arrays of a lazy image are lazy. Those of an image in memory are filled on first use.
+    """
 
     def __init__(
         self,
@@ -147,19 +149,19 @@ class Tiles:
             fitted.algorithm.overlap(fitted.model, analysis) if fitted.model.n_classes > 1 else 0
         )
         by_fragments = 2 * np.sqrt(fitted.min_area)
-        far = leader_radius(analysis) + max(
-            by_method + by_fragments, _CONFIDENCE_REACH * analysis.cell
+        radius = leader_radius(analysis) + max(
+            by_method + by_fragments, _CONFIDENCE_RADIUS * analysis.cell
         )
         self.samples = samples
         self._layout = TileLayout.of(
-            source.shape, analysis.cell, far, small=fitted.method.small_tiles
+            source.shape, analysis.cell, radius, small=fitted.method.small_tiles
         )
         if source.link is not None:
             weight = fitted.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
             if not fitted.method.has_thresholds:
                 weight += _PER_CLASS * max(0, fitted.model.n_classes - 2)
             self._layout = BlockLayout.linking(
-                source.shape, analysis.cell, far, source.link, weight
+                source.shape, analysis.cell, radius, source.link, weight
             )
         self._job = _TileJob(source, scribbles, fitted, self._layout, samples[0].patch.exposure)
         self._lazy = is_lazy(source.image)
@@ -172,13 +174,13 @@ class Tiles:
 
     def plane_sums(self) -> Sequence[RegionSums]:
         if self._plane_sums is None:
-            for _ in self._summed([]):
+            for _ in self._stream_with_sums([]):
                 pass
         return self._plane_sums or []
 
     def tiles(self) -> Iterator[Tile]:
         if self._lazy:
-            for block, arrays in self._summed(["labels", "regularity"]):
+            for block, arrays in self._stream_with_sums(["labels", "regularity"]):
                 yield as_tile(self._layout.window(block), *arrays)
         else:
             for window in map(self._layout.window, self._layout.blocks()):
@@ -195,18 +197,20 @@ class Tiles:
         arrays: dict[str, Array] = {
             name: np.empty(self._layout.shape, dtype) for name, dtype in dtypes.items()
         }
-        for block, parts in self._summed(list(dtypes)):
-            for array, part in zip(arrays.values(), parts, strict=True):
-                array[self._layout.window(block)] = part
+        for block, tile_arrays in self._stream_with_sums(list(dtypes)):
+            for array, values in zip(arrays.values(), tile_arrays, strict=True):
+                array[self._layout.window(block)] = values
         return arrays
 
-    def _summed(self, names: list[str]) -> Iterator[tuple[TileIndex, list[np.ndarray]]]:
-        """One pass over the tiles, which adds up the regions on the way."""
+    def _stream_with_sums(self, names: list[str]) -> Iterator[tuple[TileIndex, list[np.ndarray]]]:
+        """Yield the named arrays of each tile, and add up the regions on the way."""
         totals: dict[tuple[int, ...], RegionSums] = {}
         job = partial(self._job.run_with_sums, names=names)
         for block, (sums, arrays) in stream_tiles(job, self._layout):
-            for window, own in zip(plane_windows(self._layout.window(block)), sums, strict=True):
+            for window, tile_sums in zip(
+                plane_windows(self._layout.window(block)), sums, strict=True
+            ):
                 plane = window[:-2]
-                totals[plane] = totals[plane] + own if plane in totals else own
+                totals[plane] = totals[plane] + tile_sums if plane in totals else tile_sums
             yield block, arrays
         self._plane_sums = [totals[plane] for plane in sorted(totals)]
