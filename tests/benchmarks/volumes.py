@@ -128,10 +128,10 @@ def cores():
     stack = _repeated(_pattern()[0], (96, 512, 512)).compute()
     with mock.patch.object(survey, "WHOLE_PIXELS", plane.size):
         flat, deep = quietly(plane[:4096, :4096]), quietly(stack, linked_axes=0)
-    problem = denoising._problem(flat.assembly.samples[0].patch, None)
+    problem = denoising._tv_problem(flat.assembly.samples[0].patch, None)
     planes = deep.assembly.samples[0].patch.stack
     problems, coupling = (
-        [denoising._problem(p, None) for p in planes.patches],
+        [denoising._tv_problem(p, None) for p in planes.patches],
         denoising.slope_coupling(planes),
     )
     solve_3d = partial(denoise_linked, problems, coupling, 2, deep.smoothness, 0.15)

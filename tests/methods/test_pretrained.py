@@ -48,7 +48,7 @@ def test_other_weights_and_a_wrong_folder_are_named(saved, tmp_path, monkeypatch
 def test_files_download_into_an_empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(network, "_FILES", ["config.json"])  # the small one of the two
-    folder = network._downloaded()
+    folder = network._download_weights()
     assert folder.is_relative_to(tmp_path)
     assert json.loads((folder / "config.json").read_text())["hidden_size"] == network.DEPTH
 
@@ -57,7 +57,7 @@ def test_offline_with_nothing_cached(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     with pytest.raises(ConnectionError, match=network.FOLDER_VARIABLE):
-        network._downloaded()
+        network._download_weights()
 
 
 def test_without_torch_the_default_works_and_the_extra_is_named():

@@ -44,7 +44,13 @@ def test_the_trees_vote_as_scikit_learn_does():
     classes = (values[:, 1] > 0) + (values[:, 4] > values[:, 2]).astype(int)
     columns, some = np.array([1, 2, 4]), slice(200)
     forest = fit_forest(
-        values[some], classes[some], np.ones(200), columns, n_classes=3, n_trees=1, least_leaf=5
+        values[some],
+        classes[some],
+        np.ones(200),
+        columns,
+        n_classes=3,
+        n_trees=1,
+        min_samples_leaf=5,
     )
     tree = ExtraTreeRegressor(min_samples_leaf=5, max_features="sqrt", random_state=0)
     expected = tree.fit(values[some, columns], np.eye(3)[classes[some]]).predict(values[:, columns])

@@ -1,7 +1,7 @@
-"""What `trained` sees in each cell: colour, and the energy, h and c2 of six scales.
+"""The features of `trained`: colour, and the energy, h, c2 and direction of six scales.
 
-A cell is four steps wide, as in `signature`. Nothing here depends on more of the image than its
-exposure and what lies within `RADIUS` cells, so tiles agree. Stored models refer to features by
+A cell is four sampling steps wide, as in `signature`. Its features depend only on the image's
+exposure and on what lies within `RADIUS` cells, so tiles agree. Stored models refer to features by
 position: any change to them needs a new `VERSION`, and the old ones kept.
 """
 
@@ -25,15 +25,17 @@ from napari_regularity.progress import checkpoint
 
 VERSION = 1
 RADIUS = 48
-UNIT = 1024  # features are stored as int16, in this many parts
+UNIT = 1024  # features are stored as int16, multiplied by this
 _MAX_CHANNELS = 12  # more are averaged in groups of neighbours
 _SCALES = 6
 _FLOOR = 0.03  # of the usual step between pixels; keeps log(0) out
 _COLOUR_GAIN = 4
-_NOT_IN_LARGE = 4  # the first scale that is too wide to pool over one cell
+_FIRST_WIDE_SCALE = 4  # the first scale that is too wide to pool over one cell
 
 
 class FeatureKind(NamedTuple):
+    """What a feature measures, at which scale, and over which radius it is pooled."""
+
     group: Literal["colour", "energy", "shape", "guided"]
     scale: int  # from 0
     radius: int  # in cells
@@ -41,6 +43,8 @@ class FeatureKind(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MultiscaleFeatures:
+    """The features of one plane, on the grid of cells and on a grid twice as fine."""
+
     kinds: tuple[FeatureKind, ...]
     cells: np.ndarray  # int16 (features, rows, columns)
     present: np.ndarray  # the share of each cell that has data
@@ -53,66 +57,77 @@ class MultiscaleFeatures:
 
 
 def multiscale_features(
-    plane: Plane, step: int, own: Exposure, scale: Exposure
+    plane: Plane, step: int, exposure: Exposure, colour_exposure: Exposure
 ) -> MultiscaleFeatures:
-    """Texture is measured against the image's `own` exposure, and colour against `scale`."""
-    textures = _components(plane, step, own)
-    colours = _components(plane, step, scale)
-    unit = np.float32(max(float(np.mean(own.step / own.span)) * np.sqrt(step), 1e-4))
-    colour_unit = np.float32(max(float(np.mean(own.step / scale.span)) * np.sqrt(step), 1e-4))
+    """Compute the features of a plane that is sampled every `step` pixels.
+
+    Texture is normalized by the image's `exposure`, and colour by `colour_exposure`.
+    """
+    textures = _components(plane, step, exposure)
+    colours = _components(plane, step, colour_exposure)
+    unit = np.float32(max(float(np.mean(exposure.step / exposure.span)) * np.sqrt(step), 1e-4))
+    colour_unit = np.float32(
+        max(float(np.mean(exposure.step / colour_exposure.span)) * np.sqrt(step), 1e-4)
+    )
     cell = STEPS_PER_CELL * step
     pool = WeightedBlur(None if plane.valid.all() else cell_weights(plane.valid, cell))
     halves = block_means(colours, 2)
     means = block_means(halves, 2)
-    edges = _edges(means / colour_unit)
+    edges = _colour_edges(means / colour_unit)
 
     kinds, layers = [], []
     guided: list[np.ndarray] = []
-    for kind, layer in _layers(textures, means, unit, pool, guided):
+    for kind, layer in _feature_layers(textures, means, unit, pool, guided):
         kinds.append(kind)
-        layers.append(_rounded(layer))
+        layers.append(_quantize(layer))
         checkpoint()
     for radius, sharpness in ((4, 1), (20, 2)):
         pooled = edge_aware_blur(np.stack(guided), sharpness * edges, radius)
         kinds += [FeatureKind("guided", 0, radius)] * len(pooled)
-        layers += list(_rounded(pooled))
+        layers += list(_quantize(pooled))
 
     grey = textures[:1] / unit
     detail = np.log(block_means(np.square(grey[0] - box_blur(grey[0], 1)), 2) + np.float32(0.01))
     small = [*(_COLOUR_GAIN * halves), detail]
-    fine = _rounded(np.stack([*small, *(box_blur(layer, 1) for layer in small)]))
+    fine = _quantize(np.stack([*small, *(box_blur(layer, 1) for layer in small)]))
     return MultiscaleFeatures(
-        tuple(kinds), np.stack(layers), cell_coverage(plane.valid, cell), edges, fine,
-        _edges(halves / colour_unit), grey, len(halves),
-    )  # fmt: skip
+        tuple(kinds),
+        np.stack(layers),
+        cell_coverage(plane.valid, cell),
+        edges,
+        fine,
+        _colour_edges(halves / colour_unit),
+        grey,
+        len(halves),
+    )
 
 
 def _components(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
-    """The mean of the channels, then each one's departure from it, with one value a step."""
+    """Return the mean of the channels and each one's departure from it, with one value a step."""
     gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
     values = block_means(np.clip(plane.values * gain + offset, -1e3, 1e3), step)
     if len(values) > _MAX_CHANNELS:
-        values = np.stack([part.mean(axis=0) for part in np.array_split(values, _MAX_CHANNELS)])
+        values = np.stack([group.mean(axis=0) for group in np.array_split(values, _MAX_CHANNELS)])
     grey = values.mean(axis=0, keepdims=True)
     return grey if len(values) == 1 else np.concatenate([grey, values - grey])
 
 
-def _edges(colours: np.ndarray) -> np.ndarray:
-    """Against their surroundings, so that a tile needs no average over the whole image."""
+def _colour_edges(colours: np.ndarray) -> np.ndarray:
+    """Return the squared colour gradients over their local mean, which a tile can compute alone."""
     steps = squared_gradients(colours)
     usual = box_blur(np.sqrt(steps).mean(axis=0), 32) + np.float32(0.3)
     return steps / np.square(usual)
 
 
-def _layers(
+def _feature_layers(
     textures: np.ndarray,
     means: np.ndarray,
     unit: np.float32,
     pool: WeightedBlur,
     guided: list[np.ndarray],
 ) -> Iterator[tuple[FeatureKind, np.ndarray]]:
-    """It adds to `guided` those that are to be pooled within edges too."""
+    """Yield each feature, and append to `guided` the layers to be pooled within edges too."""
     floor, shape = np.square(_FLOOR * unit), means.shape[1:]
     for colour in _COLOUR_GAIN * means:
         guided.append(colour)
@@ -127,23 +142,23 @@ def _layers(
         )
 
     for component in textures[1:]:
-        for scale, (_, band, size) in enumerate(_bands(component, 3)):
-            logs = np.log(_in_cells(band * band, size, shape) + floor)
+        for scale, (_, band, size) in enumerate(_laplacian_pyramid(component, 3)):
+            logs = np.log(_resample_to_cells(band * band, size, shape) + floor)
             yield from ((FeatureKind("energy", scale, r), pool(logs, r)) for r in (1, 3))
 
     finer: dict[int, np.ndarray] = {}
-    for scale, (image, band, size) in enumerate(_bands(textures[0], _SCALES)):
+    for scale, (image, band, size) in enumerate(_laplacian_pyramid(textures[0], _SCALES)):
         down, across = (_gradient(image, axis) for axis in (0, 1))
         squares = band * band, np.square(np.maximum(band, 0)), down * down + across * across
-        energy, bright, slope, *lean = (
-            _in_cells(product, size, shape)
+        energy, bright, slope, *anisotropy = (
+            _resample_to_cells(product, size, shape)
             for product in (*squares, across * across - down * down, 2 * across * down)
         )
         logs = np.log(energy + floor)
-        if scale < _NOT_IN_LARGE:
+        if scale < _FIRST_WIDE_SCALE:
             guided.append(logs)
             yield FeatureKind("energy", scale, 0), logs
-        for radius in (1, 3, 8) if scale < _NOT_IN_LARGE else (3, 8):
+        for radius in (1, 3, 8) if scale < _FIRST_WIDE_SCALE else (3, 8):
             mean, kind = pool(logs, radius), FeatureKind("shape", scale, radius)
             yield FeatureKind("energy", scale, radius), mean
             if radius in finer and scale < _SCALES - 1:
@@ -156,7 +171,7 @@ def _layers(
             yield kind, np.sqrt(np.maximum(pool(logs * logs, radius) - mean * mean, 0))
             yield kind, (pool(bright, radius) + floor / 2) / (pool(energy, radius) + floor)
             total = pool(slope, radius) + floor
-            first, second = (pool(part, radius) / total for part in lean)
+            first, second = (pool(component, radius) / total for component in anisotropy)
             yield kind, np.hypot(first, second)
             if scale < 3 and radius < 8:
                 yield from ((kind, first), (kind, second))
@@ -168,8 +183,10 @@ def _layers(
         yield FeatureKind("shape", 0, 2), layer
 
 
-def _bands(image: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """A pyramid: each scale's image, its band that no rotation changes, and the steps a value."""
+def _laplacian_pyramid(
+    image: np.ndarray, count: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """Yield each scale's image, its isotropic band-pass, and its pixel size in steps."""
     size = 1
     for scale in range(count):
         smooth = ndimage.gaussian_filter(image, 1.0, truncate=3)
@@ -181,11 +198,11 @@ def _gradient(image: np.ndarray, axis: int) -> np.ndarray:
     return np.gradient(image, axis=axis) if image.shape[axis] > 1 else np.zeros_like(image)
 
 
-def _in_cells(values: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
+def _resample_to_cells(values: np.ndarray, size: int, shape: tuple[int, ...]) -> np.ndarray:
     if size <= STEPS_PER_CELL:
         return block_means(values, STEPS_PER_CELL // size)
     return upsample_cells(values, size // STEPS_PER_CELL, (shape[0], shape[1]))
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def _quantize(values: np.ndarray) -> np.ndarray:
     return np.rint(np.clip(values * np.float32(UNIT), -32767, 32767)).astype(np.int16)

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 NAME = "facebook/dinov2-small"
 FOLDER_VARIABLE = "NAPARI_REGULARITY_WEIGHTS"
-DEPTH = 384
-CELLS = 3  # the width of a token
+DEPTH = 384  # the length of a token
+CELLS = 3  # the width of a token, in cells
 _STEPS = 4 * CELLS
 _PATCH = 14  # the network's own pixels to a token
 _WINDOW, _STRIDE = 36, 27  # tokens
@@ -31,78 +31,85 @@ _FILES = "config.json", "model.safetensors"
 _BYTES = 88e6
 _MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 
-_one_at_a_time = threading.Lock()  # torch uses every core by itself
+_torch_lock = threading.Lock()  # torch uses every core by itself
 
 
 @dataclass(frozen=True)
 class Network:
+    """The loaded network, with the hash that saved classes identify it by."""
+
     model: "Dinov2Model"
     digest: bytes  # the SHA-256 of the weights
 
 
 def load_network() -> Network:
-    with _one_at_a_time:
-        return _loaded(os.environ.get(FOLDER_VARIABLE))
+    """Load the network once, from the folder in `FOLDER_VARIABLE` or else from the model hub."""
+    with _torch_lock:
+        return _load_from(os.environ.get(FOLDER_VARIABLE))
 
 
 def compute_tokens(
     plane: Plane, step: int, exposure: Exposure, corner: tuple[int, int]
 ) -> np.ndarray:
-    """Float16 (DEPTH, rows, columns), from `lead` cells before the plane's first.
+    """Return the tokens of a plane as float16 (DEPTH, rows, columns).
 
-    Windows overlap, and lie on a grid that starts at the whole image's corner, so tiles agree.
+    The first token starts `token_offset` cells before the plane. The network sees overlapping
+    windows on a grid that starts at the whole image's corner, so tiles agree. `corner` is the
+    plane's first row and column in that image.
     """
     network = load_network()
     import torch
 
-    image = _as_photograph(plane, step, exposure)
+    image = _to_network_input(plane, step, exposure)
     before = [4 * cells for cells in token_offset(corner, step)]
     padding = [(b, -(b + n) % _STEPS) for b, n in zip(before, image.shape[1:], strict=True)]
     image = np.pad(image, [(0, 0), *padding], "symmetric")
     shape = [n // _STEPS for n in image.shape[1:]]
     total, weight = np.zeros((DEPTH, *shape), np.float32), np.zeros(shape, np.float32)
-    rows, columns = (_windows(n, at // step // _STEPS) for n, at in zip(shape, corner, strict=True))
+    rows, columns = (
+        _windows(n, start // step // _STEPS) for n, start in zip(shape, corner, strict=True)
+    )
     for done, (y, x) in enumerate((y, x) for y in rows for x in columns):
         checkpoint(done / (len(rows) * len(columns)))
         size = y.stop - y.start, x.stop - x.start
-        part = image[:, y.start * _STEPS : y.stop * _STEPS, x.start * _STEPS : x.stop * _STEPS]
-        with _one_at_a_time, torch.inference_mode():
-            batch = torch.from_numpy(np.ascontiguousarray(part))[None].to(network.model.device)
+        window = image[:, y.start * _STEPS : y.stop * _STEPS, x.start * _STEPS : x.stop * _STEPS]
+        with _torch_lock, torch.inference_mode():
+            batch = torch.from_numpy(np.ascontiguousarray(window))[None].to(network.model.device)
             batch = torch.nn.functional.interpolate(
                 batch, [_PATCH * n for n in size], mode="bicubic"
             )
-            found = network.model(batch).last_hidden_state[0, 1:].cpu().numpy()
+            tokens = network.model(batch).last_hidden_state[0, 1:].cpu().numpy()
         tent = np.outer(*(np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in size))
-        total[:, y, x] += found.T.reshape(DEPTH, *size) * tent
+        total[:, y, x] += tokens.T.reshape(DEPTH, *size) * tent
         weight[y, x] += tent
     return (total / weight).astype(np.float16)
 
 
 def token_offset(corner: tuple[int, int], step: int) -> tuple[int, int]:
-    """How many cells the first token starts before a plane with this corner in its image."""
+    """Return how many cells before a plane with this corner its first token starts."""
     return corner[0] // (4 * step) % CELLS, corner[1] // (4 * step) % CELLS
 
 
 def _windows(length: int, first: int) -> list[slice]:
-    """Along one axis, for tokens that start at number `first` of the whole image."""
+    """Return the windows along an axis whose tokens start at index `first` of the whole image."""
     starts = range(-(first % _STRIDE), max(length - _WINDOW, 0) + _STRIDE, _STRIDE)
     starts_inside = {max(0, min(start, length - _WINDOW)) for start in starts}
     return [slice(start, min(start + _WINDOW, length)) for start in sorted(starts_inside)]
 
 
-def _as_photograph(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
-    """Three channels, stretched as a display would. Other numbers are averaged to three."""
+def _to_network_input(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
+    """Return three channels, stretched as for display, and normalized for the network."""
     gain = (plane.gain / exposure.span)[:, None, None].astype(np.float32)
     offset = ((plane.offset - exposure.low) / exposure.span)[:, None, None].astype(np.float32)
     values = block_means(np.clip(0.1 + 0.8 * (plane.values * gain + offset), 0, 1), step)
     if len(values) < 3:
         values = np.stack([values[0], values.mean(axis=0), values[-1]])
-    values = np.stack([part.mean(axis=0) for part in np.array_split(values, 3)])
+    values = np.stack([group.mean(axis=0) for group in np.array_split(values, 3)])
     return ((values - _MEAN[:, None, None]) / _DEVIATION[:, None, None]).astype(np.float32)
 
 
 @cache
-def _loaded(folder: str | None) -> Network:
+def _load_from(folder: str | None) -> Network:
     # Triton, which torch brings on Linux, has its own LLVM. Importing it crashes the process once
     # Mesa's OpenGL driver has loaded another. It only serves torch.compile.
     if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "LLVMContextCreate"):
@@ -115,32 +122,32 @@ def _loaded(folder: str | None) -> Network:
             'features="pretrained" needs torch and transformers. Install them with: '
             'pip install "napari-regularity[pretrained]"'
         ) from None
-    place = Path(folder).expanduser() if folder else _downloaded()
-    if missing := [name for name in _FILES if not (place / name).is_file()]:
+    directory = Path(folder).expanduser() if folder else _download_weights()
+    if missing := [name for name in _FILES if not (directory / name).is_file()]:
         raise FileNotFoundError(
-            f"{FOLDER_VARIABLE} names {place}, which lacks {' and '.join(missing)} of {NAME}."
+            f"{FOLDER_VARIABLE} names {directory}, which lacks {' and '.join(missing)} of {NAME}."
         )
-    with (place / _FILES[1]).open("rb") as file:
+    with (directory / _FILES[1]).open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").digest()
     try:
-        model = Dinov2Model.from_pretrained(place, local_files_only=True, use_safetensors=True)
+        model = Dinov2Model.from_pretrained(directory, local_files_only=True, use_safetensors=True)
     except Exception as error:  # each library has its own type for a damaged file
-        raise ValueError(f"The weights in {place} cannot be read ({error}).") from error
+        raise ValueError(f"The weights in {directory} cannot be read ({error}).") from error
     if (model.config.hidden_size, model.config.patch_size) != (DEPTH, _PATCH):
-        raise ValueError(f"The weights in {place} are not those of {NAME}.")
+        raise ValueError(f"The weights in {directory} are not those of {NAME}.")
     has_apple_gpu = torch.backends.mps.is_available()
     device = "cuda" if torch.cuda.is_available() else "mps" if has_apple_gpu else "cpu"
     torch.nn.Module.to(model.eval(), device)
     return Network(model, digest)
 
 
-def _downloaded() -> Path:
-    """From the hub's cache if they are there, so that later runs need no network."""
+def _download_weights() -> Path:
+    """Return the folder of the weights, which are downloaded unless the hub's cache has them."""
     from huggingface_hub import snapshot_download, try_to_load_from_cache
     from huggingface_hub.utils import tqdm
 
     class Bar(tqdm):
-        """In a terminal it draws itself, and a dock's bar follows it too."""
+        """A progress bar that also reports to `checkpoint`, so that a dock's bar follows it."""
 
         received = 0.0  # tqdm's own count stays at 0 outside a terminal
 

@@ -1,4 +1,4 @@
-"""Convex problems on plain arrays. Nothing here knows of textures."""
+"""Convex optimization on plain arrays: total variation, its relatives, and the Potts model."""
 
 from napari_regularity.solvers.tv import denoise_tv
 

@@ -1,20 +1,21 @@
-"""The dual of total variation, one row at a time, as every primal-dual solver here uses it.
+"""Finite differences and the dual steps of total variation, which all primal-dual solvers share.
 
-Differences are forward and zero at the far edge, so ``‖D‖² ≤ 8``. The dual field is the flow
-through the edges between pixels: `across` has a column more than the image and `down` a row more,
-and the flow through the outer border stays zero. The image `extrapolated` repeats its last
-column. With that padding no inner loop has a special case, and each one vectorizes.
+The gradient D takes forward differences and is zero at the far edge, so ``‖D‖² ≤ 8``. The dual
+variable p has a value on each edge between two pixels. Its horizontal component `across` has one
+column more than the image, its vertical component `down` has one row more, and both stay zero on
+the outer border. The extrapolated primal variable repeats its last column. With that padding no
+inner loop has a special case, and each one vectorizes.
 """
 
 import numpy as np
 
 from napari_regularity.compiled import Real, inlined, kernel
 
-NORM_SQUARED = 8
+NORM_SQUARED = 8  # the bound on ‖D‖²
 
 
 def zero_dual(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The zero dual field for images of this shape, with any leading axes."""
+    """Return the components `across` and `down` of a zero dual variable for this image shape."""
     *leading, height, width = shape
     return (
         np.zeros((*leading, height, width + 1), np.float32),
@@ -23,11 +24,15 @@ def zero_dual(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def clear_dual(across: np.ndarray, down: np.ndarray, top: int, bottom: int) -> None:
-    """Write zeros to these rows, because memory that is first read stalls the other cores."""
+    """Write zeros to the rows `top` to `bottom` of a new dual variable.
+
+    Fresh memory that is read before it is written stalls the other cores.
+    """
     across[..., top:bottom, :] = down[..., top:bottom, :] = 0
 
 
 def pad_last_column(values: np.ndarray) -> np.ndarray:
+    """Return a copy of the array with its last column repeated."""
     return np.concatenate([values, values[..., -1:]], axis=-1)
 
 
@@ -35,7 +40,10 @@ def pad_last_column(values: np.ndarray) -> np.ndarray:
 def dual_ascent(
     extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, y: int, step: Real, radius: Real
 ) -> None:
-    """Move row `y` of the flow along the gradient, and project it on the disc of `radius`."""
+    """Update row `y` of the dual variable: ``p ← proj(p + step · D extrapolated)``.
+
+    The projection is on the disc ``|p| ≤ radius``.
+    """
     below = min(y + 1, extrapolated.shape[0] - 1)
     for x in range(down.shape[1]):
         a = across[y, x + 1] + step * (extrapolated[y, x + 1] - extrapolated[y, x])
@@ -54,7 +62,7 @@ def weighted_dual_ascent(
     step: Real,
     radii: np.ndarray,
 ) -> None:
-    """As `ascend`, with a positive radius for each pixel."""
+    """Update row `y` as `dual_ascent` does, with a positive radius for each pixel."""
     below = min(y + 1, extrapolated.shape[0] - 1)
     for x in range(down.shape[1]):
         a = across[y, x + 1] + step * (extrapolated[y, x + 1] - extrapolated[y, x])
@@ -67,12 +75,13 @@ def weighted_dual_ascent(
 
 @inlined
 def divergence(across: np.ndarray, down: np.ndarray, y: int, x: int) -> float:
+    """Return ``div p = -Dᵀp`` at one pixel."""
     return across[y, x + 1] - across[y, x] + down[y + 1, x] - down[y, x]
 
 
 @kernel
 def tv_gap(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Real) -> float:
-    """``radius · TV(values) - <flow, D values>``: total variation's part of a duality gap."""
+    """Return ``radius · TV(values) - <p, D values>``, the TV term's part of a duality gap."""
     height, width = values.shape
     total = 0.0
     for y in range(height):
@@ -88,7 +97,7 @@ def tv_gap(values: np.ndarray, across: np.ndarray, down: np.ndarray, radius: Rea
 
 @kernel
 def weighted_tv_discount(values: np.ndarray, radii: np.ndarray) -> float:
-    """What TV falls by when each pixel's gradient counts by its radius instead of by 1."""
+    """Return ``Σ (1 - radii) |D values|``, by which weighted TV is less than plain TV."""
     height, width = values.shape
     total = 0.0
     for y in range(height):
@@ -103,10 +112,14 @@ def weighted_tv_discount(values: np.ndarray, radii: np.ndarray) -> float:
 
 @kernel
 def add_upsampled_dual(
-    coarse_across: np.ndarray, coarse_down: np.ndarray, across: np.ndarray, down: np.ndarray,
-    top: int, bottom: int,
-) -> None:  # fmt: skip
-    """In these rows, add the flow with the same divergence on a grid twice as fine."""
+    coarse_across: np.ndarray,
+    coarse_down: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    top: int,
+    bottom: int,
+) -> None:
+    """Upsample a dual variable twofold, keeping its divergence, and add it to the given rows."""
     width = down.shape[1]
     for y in range(top, bottom):
         for x in range(1, width):

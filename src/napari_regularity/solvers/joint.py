@@ -1,4 +1,4 @@
-"""A map and its regression weights, estimated together: the paper's Algorithm 1.
+"""Joint estimation of a map and its regression weights: the paper's Algorithm 1.
 
 With X the series at a pixel and w its weights, minimizes over the map u and all w::
 
@@ -32,7 +32,7 @@ _CONSTRAINT_STEP = 1.0
 
 @dataclass(frozen=True, eq=False)
 class JointProblem:
-    """The data of the problem."""
+    """The series to regress at each pixel, and the prior on the regression weights."""
 
     series: np.ndarray  # X, float32 (J, rows, columns)
     data_weight: np.ndarray  # multiplies a pixel's squared error; zero where there is no data
@@ -41,20 +41,23 @@ class JointProblem:
     rho: float
 
     def residuals(self) -> np.ndarray:
-        """What the least-squares line through each series leaves, (J, rows, columns)."""
+        """Return the residuals of the least-squares line through each series."""
         lines = np.stack([np.ones(len(self.abscissae)), self.abscissae], axis=1)
         projection = np.eye(len(lines)) - lines @ np.linalg.pinv(lines)
         return np.einsum("ij,jyx->iyx", projection.astype(np.float32), self.series)
 
     def equivalent_weight(self) -> np.ndarray:
-        """With hard constraints w drops out, and leaves plain TV with this data weight."""
+        """Return the data weight of the plain TV problem that remains under hard constraints.
+
+        It is ``data_weight · rho / (rho + data_weight · ‖residuals‖²)``.
+        """
         squares = self.data_weight * np.square(self.residuals()).sum(axis=0)
         if len(self.prior) == 2:
             return self.data_weight  # two constraints fix two weights
         return self.data_weight * np.float32(self.rho) / (np.float32(self.rho + 1e-30) + squares)
 
     def constrained_weights(self, values: np.ndarray) -> np.ndarray:
-        """The best weights on both hyperplanes for the map `values`."""
+        """Return the optimal weights on both hyperplanes for the map `values`."""
         prior, residuals = self.prior.astype(np.float32), self.residuals()
         error = self.data_weight * (values - np.einsum("j,jyx->yx", prior, self.series))
         squares = self.data_weight * np.square(residuals).sum(axis=0)
@@ -68,9 +71,9 @@ def solve_joint(
     tolerance: float,
     start: TVSolution,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The map and the weights (J, rows, columns), from a first map and its flow.
+    """Return the optimal map and weights (J, rows, columns), starting from a solution of TV.
 
-    It stops when the root mean square of the optimality residual is below `tolerance`.
+    The solver stops when the root mean square of the optimality residual is below `tolerance`.
     """
     dual = start.across.copy(), start.down.copy()
     return _solve(problem, eta, weight, tolerance, start.values.copy(), *dual, _MAP_STEP)
@@ -79,14 +82,20 @@ def solve_joint(
 def best_weights(
     problem: JointProblem, eta: tuple[float, float], tolerance: float, values: np.ndarray
 ) -> np.ndarray:
-    """The weights of `solve_joint` for a map that is held still."""
+    """Return the weights that minimize the objective for the fixed map `values`."""
     return _solve(problem, eta, 0, tolerance, values.copy(), *zero_dual(values.shape), 0)[1]
 
 
 def _solve(
-    problem: JointProblem, eta: tuple[float, float], weight: float, tolerance: float,
-    values: np.ndarray, across: np.ndarray, down: np.ndarray, map_step: float,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    problem: JointProblem,
+    eta: tuple[float, float],
+    weight: float,
+    tolerance: float,
+    values: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    map_step: float,
+) -> tuple[np.ndarray, np.ndarray]:
     weights = problem.constrained_weights(values)
     extrapolated, multiplier = pad_last_column(values), np.zeros_like(values)
     # The paper's one step, set by the largest ‖X‖ anywhere, would let one outlier stall all pixels.
@@ -101,9 +110,19 @@ def _solve(
     for _ in range(_MAX_BATCHES):
         last_values, last_weights = values.copy(), weights.copy()
         _sweep(
-            problem.series, problem.data_weight, abscissae, prior, constants, steps,
-            values, weights, extrapolated, across, down, multiplier,
-        )  # fmt: skip
+            problem.series,
+            problem.data_weight,
+            abscissae,
+            prior,
+            constants,
+            steps,
+            values,
+            weights,
+            extrapolated,
+            across,
+            down,
+            multiplier,
+        )
         checkpoint()
         residual = np.mean(np.square((values - last_values) / _MAP_STEP))
         residual += np.mean(np.square((weights - last_weights) / steps).sum(axis=0))
@@ -114,11 +133,23 @@ def _solve(
 
 @kernel
 def _sweep(
-    series: np.ndarray, data_weight: np.ndarray, abscissae: np.ndarray, prior: np.ndarray,
-    constants: np.ndarray, steps: np.ndarray, values: np.ndarray, weights: np.ndarray,
-    extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, multiplier: np.ndarray,
-) -> None:  # fmt: skip
-    """The multiplier of ``Σ jw = 1`` always points along j, so one number per pixel holds it."""
+    series: np.ndarray,
+    data_weight: np.ndarray,
+    abscissae: np.ndarray,
+    prior: np.ndarray,
+    constants: np.ndarray,
+    steps: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    extrapolated: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    multiplier: np.ndarray,
+) -> None:
+    """Run a batch of iterations in place.
+
+    The multiplier of ``Σ jw = 1`` always points along j, so one number per pixel holds it.
+    """
     length, height, width = series.shape
     radius, rho, eta_sum, eta_slope = constants[0], constants[1], constants[2], constants[3]
     step, dual_step = constants[4], np.float32((1 / _MAP_STEP - 1) / NORM_SQUARED)
@@ -126,7 +157,7 @@ def _sweep(
     for j in range(length):
         squared_norm += abscissae[j] * abscissae[j]
     inverse_norm = np.float32(1) / np.sqrt(squared_norm)
-    share, reach = np.float32(1 / length), eta_sum / np.float32(np.sqrt(length))
+    share, max_shift = np.float32(1 / length), eta_sum / np.float32(np.sqrt(length))
     error, total = np.empty(width, np.float32), np.empty(width, np.float32)
     slope, moved = np.empty(width, np.float32), np.empty((length, width), np.float32)
     for front in range(height + _BATCH - 1):
@@ -150,7 +181,7 @@ def _sweep(
                     moved[j, x] = weights[j, y, x] - steps[y, x] * gradient
                     total[x] += moved[j, x]
             for x in range(width):
-                limit = steps[y, x] * reach
+                limit = steps[y, x] * max_shift
                 total[x] = min(limit, max(-limit, total[x] * share))
             for j in range(length):
                 abscissa = abscissae[j]

@@ -1,7 +1,7 @@
-"""A batch of primal-dual iterations on several cores, with exactly the answer of one.
+"""Primal-dual iterations on several cores, with exactly the result of one core.
 
-A row's dual step needs the row below, and its primal step the row above. So each core first takes
-a band of rows that narrows by a row at each end with each iteration. The wedges that this leaves
+A row's dual step needs the row below, and its primal step the row above. So each core first takes a
+band of rows that narrows by a row at each end with each iteration. The wedges that this leaves
 between the bands follow, also one to a core. No row is done twice, and none is copied.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from napari_regularity.progress import available_cores
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _MIN_CELLS = 2**15  # in a band; fewer do not pay for a thread
 
@@ -25,20 +25,34 @@ _MIN_CELLS = 2**15  # in a band; fewer do not pay for a thread
 def iterate_in_bands(
     sweep: Callable[[np.ndarray], None], shape: Sequence[int], iterations: int
 ) -> None:
-    """`sweep` gets, for each iteration, where its dual and its primal rows start and stop."""
+    """Run a batch of iterations over an image of this shape, in bands of rows.
+
+    `sweep` gets an (iterations, 4) array. Each of its rows holds the start and the stop of the
+    image rows that take a dual step in that iteration, and then those for the primal step.
+    """
     height = shape[-2]
     count = min(_n_bands(shape), height // (2 * iterations))
-    for phase in _phases(height, iterations, max(1, count)):
-        _side_by_side(lambda bands: list(map(sweep, bands)), phase)
+    for phase in _schedule(height, iterations, max(1, count)):
+        _map_on_pool(lambda bands: list(map(sweep, bands)), phase)
 
 
 def map_row_ranges(
-    function: Callable[[int, int], Outcome], shape: Sequence[int], unit: int = 2
-) -> list[Outcome]:
-    """The outcomes for ranges of rows that make up the image. Each starts at a whole `unit`."""
+    function: Callable[[int, int], Result], shape: Sequence[int], unit: int = 2
+) -> list[Result]:
+    """Split the rows among the cores, and return ``function(top, bottom)`` for each range.
+
+    Each range starts at a multiple of `unit`.
+    """
     count, height = _n_bands(shape), shape[-2]
     cuts = [*(height * n // count // unit * unit for n in range(count)), height]
-    return _side_by_side(lambda rows: function(*rows), list(pairwise(cuts)))
+    return _map_on_pool(lambda rows: function(*rows), list(pairwise(cuts)))
+
+
+def run_concurrently(tasks: Sequence[Callable[[], object]], shape: Sequence[int]) -> list[Any]:
+    """Return the result of each task, using threads if an image of this shape is worth them."""
+    if _n_bands(shape) == 1:
+        return [task() for task in tasks]
+    return _map_on_pool(lambda task: task(), tasks)
 
 
 def _n_bands(shape: Sequence[int]) -> int:
@@ -46,7 +60,8 @@ def _n_bands(shape: Sequence[int]) -> int:
 
 
 @lru_cache(maxsize=64)
-def _phases(height: int, iterations: int, count: int) -> list[list[list[np.ndarray]]]:
+def _schedule(height: int, iterations: int, count: int) -> list[list[list[np.ndarray]]]:
+    """Return the arguments of all sweeps, grouped by phase and then by core."""
     n = np.arange(iterations)[:, None]
     if count == 1:
         return [[[0 * n + [0, height, 0, height]]]]
@@ -58,14 +73,7 @@ def _phases(height: int, iterations: int, count: int) -> list[list[list[np.ndarr
     return [bands, [[top, bottom], *([wedge] for wedge in wedges)]]
 
 
-def run_concurrently(tasks: Sequence[Callable[[], object]], shape: Sequence[int]) -> list[Any]:
-    """The outcome of each of these passes over an image of this shape."""
-    if _n_bands(shape) == 1:
-        return [task() for task in tasks]
-    return _side_by_side(lambda task: task(), tasks)
-
-
-def _side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+def _map_on_pool(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     others = [_pool(os.getpid()).submit(function, item) for item in items[1:]]
     try:
         return [function(items[0]), *(future.result() for future in others)]
@@ -75,5 +83,8 @@ def _side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) ->
 
 @lru_cache(maxsize=1)
 def _pool(process: int) -> ThreadPoolExecutor:
-    """It lasts, since a new thread may take longer to reach a core than a band takes to solve."""
+    """Return this process's thread pool.
+
+    It is kept, since a new thread may take longer to reach a core than a band takes to solve.
+    """
     return ThreadPoolExecutor(os.cpu_count(), "regularity-band")

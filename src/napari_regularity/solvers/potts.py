@@ -1,12 +1,18 @@
-"""Convex relaxations of the Potts model, for ordered classes and on the simplex.
+"""Two convex relaxations of the Potts model, solved by the method of Chambolle and Pock (2011).
 
-Minimizes ``Σ_q <θ_q, cost_{q+1} - cost_q> + weight · Σ_q TV(θ_q)`` over
-``1 ≥ θ_1 ≥ ... ≥ θ_{Q-1} ≥ 0``, where θ_q says that a pixel's class is above q. Half of the order
-constraints are met by projection and the other half through multipliers.
+For Q ordered classes, `solve_ordered` minimizes::
 
-Minimizes ``Σ_q <u_q, cost_q> + weight · Σ_q TV(u_q)`` over shares ``u_q ≥ 0`` that sum to 1 in
-each pixel (Zach, Gallup, Frahm and Niethammer 2008), by the primal-dual method of Chambolle and
-Pock. Every border costs twice `weight` per unit of length, whichever classes it parts.
+    Σ_q <θ_q, cost_{q+1} - cost_q> + weight · Σ_q TV(θ_q)
+
+over ``1 ≥ θ_1 ≥ ... ≥ θ_{Q-1} ≥ 0``, where θ_q says that a pixel's class is above q. Half of the
+order constraints are met by projection and the other half through multipliers.
+
+For classes in no order, `solve_simplex` minimizes::
+
+    Σ_q <u_q, cost_q> + weight · Σ_q TV(u_q)
+
+over shares ``u_q ≥ 0`` that sum to 1 in each pixel (Zach, Gallup, Frahm and Niethammer 2008). Every
+border then costs twice `weight` per unit of length, whichever classes it separates.
 """
 
 from dataclasses import dataclass
@@ -28,15 +34,24 @@ from napari_regularity.solvers.differences import (
     zero_dual,
 )
 
+# The longest side of the coarsest grid, the iterations between two checks of the duality gap, the
+# most such batches, and the primal step in units of 1 / weight.
 _ORDERED_COARSEST = 16
 _ORDERED_BATCH = 16
 _ORDERED_MAX_BATCHES = 500
-_ORDERED_STEP = 0.4  # times 1 / weight
+_ORDERED_STEP = 0.4
+
+_SIMPLEX_COARSEST = 32
+_SIMPLEX_BATCH = 12
+_SIMPLEX_MAX_BATCHES = 2000
+_SIMPLEX_STEP = 0.35
+
+_NO_RADII = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class OrderedSolution:
-    """An answer, with all that the solver needs to start from it."""
+    """The primal and dual variables of `solve_ordered` on each grid, for a warm start."""
 
     above: np.ndarray  # θ, (Q - 1, rows, columns); threshold it at 1/2
     across: np.ndarray
@@ -46,53 +61,64 @@ class OrderedSolution:
 
 
 def solve_ordered(
-    rises: np.ndarray, weight: float, tolerance: float, start: OrderedSolution | None = None
+    cost_steps: np.ndarray, weight: float, tolerance: float, start: OrderedSolution | None = None
 ) -> OrderedSolution:
-    """Solve for float32 ``rises[q] = cost[q + 1] - cost[q]``, coarse to fine.
+    """Solve the relaxation for ordered classes, coarse to fine.
 
-    It stops when the duality gap is at most `tolerance` per pixel, times the least spread of a
-    level's rises.
+    `cost_steps` is float32 (Q - 1, rows, columns), and holds ``cost[q + 1] - cost[q]``. The solver
+    stops when the duality gap per pixel is at most `tolerance` times the smallest standard
+    deviation of a layer of `cost_steps`.
     """
-    shape = rises.shape[1:]
+    shape = cost_steps.shape[1:]
     weight = float(np.clip(weight, 1e-9, 1e9))
-    across, down = zero_dual(rises.shape)
-    above, coarser = np.full(rises.shape, 0.5, np.float32), None
+    across, down = zero_dual(cost_steps.shape)
+    above, coarser = np.full(cost_steps.shape, 0.5, np.float32), None
     if max(shape) > _ORDERED_COARSEST:
         last = start.coarser if start else None
-        coarser = solve_ordered(block_sums(rises, 2) / 4, weight / 2, tolerance * 0.7, last)
+        coarser = solve_ordered(block_sums(cost_steps, 2) / 4, weight / 2, tolerance * 0.7, last)
         change = [coarser.above, coarser.across, coarser.down]
         above[:] = 0
         if start is not None and last is not None:
-            # Keep the fine detail of the last answer, and take the change from the coarser grid.
+            # Keep the fine detail of the last solution, and take the change from the coarser grid.
             above, across, down = start.above.copy(), start.across.copy(), start.down.copy()
             change = [change[0] - last.above, change[1] - last.across, change[2] - last.down]
-        for q in range(len(rises)):
+        for q in range(len(cost_steps)):
             above[q] += upsample_cells(change[0][q], 2, shape)
             add_upsampled_dual(change[1][q], change[2][q], across[q], down[q], 0, shape[0])
 
     extrapolated = pad_last_column(above)
-    multipliers = np.zeros((len(rises) + 1, *shape), np.float32)
+    multipliers = np.zeros((len(cost_steps) + 1, *shape), np.float32)
     radius, step = np.float32(weight), np.float32(_ORDERED_STEP / weight)
-    allowed = tolerance * rises[0].size * float(rises.std(axis=(1, 2)).min()) + 1e-12
+    max_gap = tolerance * cost_steps[0].size * float(cost_steps.std(axis=(1, 2)).min()) + 1e-12
     for batch in range(1, _ORDERED_MAX_BATCHES + 1):  # noqa: B007
         _ordered_sweep(
-            rises, radius, step, _ORDERED_BATCH, above, extrapolated, across, down, multipliers
+            cost_steps, radius, step, _ORDERED_BATCH, above, extrapolated, across, down, multipliers
         )
         checkpoint()
-        gap = _ordered_regret(rises, above, across, down)
-        gap += sum(tv_gap(above[q], across[q], down[q], radius) for q in range(len(rises)))
-        if gap <= allowed:
+        gap = _ordered_data_gap(cost_steps, above, across, down)
+        gap += sum(tv_gap(above[q], across[q], down[q], radius) for q in range(len(cost_steps)))
+        if gap <= max_gap:
             break
     return OrderedSolution(above, across, down, coarser, batch * _ORDERED_BATCH)
 
 
 @kernel
 def _ordered_sweep(
-    rises: np.ndarray, radius: Real, step: Real, iterations: int, above: np.ndarray,
-    extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray, multipliers: np.ndarray,
-) -> None:  # fmt: skip
-    """``multipliers[q]`` holds level q below level q - 1, for even q; the others stay zero."""
-    levels, height, width = rises.shape
+    cost_steps: np.ndarray,
+    radius: Real,
+    step: Real,
+    iterations: int,
+    above: np.ndarray,
+    extrapolated: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    multipliers: np.ndarray,
+) -> None:
+    """Run a batch of iterations in place, each one row behind the one before.
+
+    For even q, ``multipliers[q]`` enforces ``θ_q ≤ θ_{q-1}``. The others stay zero.
+    """
+    levels, height, width = cost_steps.shape
     zero, one, half = np.float32(0), np.float32(1), np.float32(0.5)
     dual_step = one / (np.float32(NORM_SQUARED + (2 if levels > 2 else 0)) * step)
     moved = np.empty((levels, width), np.float32)
@@ -106,7 +132,7 @@ def _ordered_sweep(
                 level_across, level_down = across[q], down[q]
                 dual_ascent(extrapolated[q], level_across, level_down, y, dual_step, radius)
                 for x in range(width):
-                    force = divergence(level_across, level_down, y, x) - rises[q, y, x]
+                    force = divergence(level_across, level_down, y, x) - cost_steps[q, y, x]
                     force += multipliers[q + 1, y, x] - multipliers[q, y, x]
                     moved[q, x] = above[q, y, x] + step * force
             for q in range(1, levels, 2):
@@ -123,44 +149,37 @@ def _ordered_sweep(
 
 
 @kernel
-def _ordered_regret(
-    rises: np.ndarray, above: np.ndarray, across: np.ndarray, down: np.ndarray
+def _ordered_data_gap(
+    cost_steps: np.ndarray, above: np.ndarray, across: np.ndarray, down: np.ndarray
 ) -> float:
-    """The data term's part of the gap: what θ pays beyond each pixel's best class."""
-    levels, height, width = rises.shape
-    cost, least = np.empty(width, np.float32), np.empty(width, np.float32)
-    paid = np.empty(width, np.float32)
+    """Return the data term's part of the duality gap."""
+    levels, height, width = cost_steps.shape
+    cost, minimum = np.empty(width, np.float32), np.empty(width, np.float32)
+    primal = np.empty(width, np.float32)
     total = 0.0
     for y in range(height):
         for x in range(width):
-            cost[x] = least[x] = paid[x] = 0
+            cost[x] = minimum[x] = primal[x] = 0
         for q in range(levels):
             level_across, level_down = across[q], down[q]
             for x in range(width):
-                rise = rises[q, y, x] - divergence(level_across, level_down, y, x)
-                paid[x] += rise * above[q, y, x]
-                cost[x] += rise
-                least[x] = min(least[x], cost[x])
+                reduced_step = cost_steps[q, y, x] - divergence(level_across, level_down, y, x)
+                primal[x] += reduced_step * above[q, y, x]
+                cost[x] += reduced_step
+                minimum[x] = min(minimum[x], cost[x])
         row = np.float32(0)
         for x in range(width):
-            row += abs(paid[x] - least[x])
+            row += abs(primal[x] - minimum[x])
         total += float(row)
     return total
 
 
-_SIMPLEX_COARSEST = 32
-_SIMPLEX_BATCH = 12
-_SIMPLEX_MAX_BATCHES = 2000
-_SIMPLEX_STEP = 0.35
-_EVEN = np.empty((0, 0), np.float32)
-
-
 @dataclass(frozen=True, eq=False)
 class SimplexSolution:
-    """An answer, with all that the solver needs to start from it."""
+    """The primal and dual variables of `solve_simplex`, for a warm start."""
 
     shares: np.ndarray  # u, (Q, rows, columns); a pixel's class is that of its largest share
-    across: np.ndarray  # the dual flow, in units of the weight
+    across: np.ndarray  # the dual variable, in units of the weight
     down: np.ndarray
     iterations: int = 0
 
@@ -172,23 +191,24 @@ def solve_simplex(
     start: SimplexSolution | None = None,
     prices: np.ndarray | None = None,
 ) -> SimplexSolution:
-    """Solve for (Q, rows, columns) costs, from `start` or else coarse to fine.
+    """Solve the relaxation on the simplex, from `start` or else coarse to fine.
 
-    It stops when the duality gap is at most ``tolerance · weight`` per pixel. `prices`, positive
-    and float32, multiply the cost of a border between each pixel and the next ones.
+    `costs` is (Q, rows, columns). `prices`, positive and float32, multiply the cost of a border
+    between each pixel and the next ones. The solver stops when the duality gap per pixel is at most
+    ``tolerance · weight``.
     """
     if start is None:
-        start = _first_guess(costs, weight, tolerance, prices)
+        start = _initial_solution(costs, weight, tolerance, prices)
     scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
     extrapolated = pad_last_column(shares)
-    radii = _EVEN if prices is None else np.ascontiguousarray(prices)
+    radii = _NO_RADII if prices is None else np.ascontiguousarray(prices)
     for batch in range(1, _SIMPLEX_MAX_BATCHES + 1):  # noqa: B007
         _simplex_sweep(
             scaled, radii, _SIMPLEX_STEP, _SIMPLEX_BATCH, shares, extrapolated, across, down
         )
         checkpoint()
-        gap = _simplex_regret(scaled, shares, across, down)
+        gap = _simplex_data_gap(scaled, shares, across, down)
         gap += sum(
             tv_gap(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True)
         )
@@ -200,7 +220,7 @@ def solve_simplex(
 
 
 def upsample_solution(coarse: SimplexSolution, shape: tuple[int, int]) -> SimplexSolution:
-    """A start for the same problem on a grid twice as fine."""
+    """Return a warm start for the same problem on a grid twice as fine."""
     shares = np.stack([upsample_cells(share, 2, shape) for share in coarse.shares])
     across, down = zero_dual(shares.shape)
     for q in range(len(shares)):
@@ -208,7 +228,7 @@ def upsample_solution(coarse: SimplexSolution, shape: tuple[int, int]) -> Simple
     return SimplexSolution(shares, across / 2, down / 2)
 
 
-def _first_guess(
+def _initial_solution(
     costs: np.ndarray, weight: float, tolerance: float, prices: np.ndarray | None
 ) -> SimplexSolution:
     shape = costs.shape[1], costs.shape[2]
@@ -224,10 +244,16 @@ def _first_guess(
 
 @kernel
 def _simplex_sweep(
-    costs: np.ndarray, radii: np.ndarray, primal_step: float, iterations: int,
-    shares: np.ndarray, extrapolated: np.ndarray, across: np.ndarray, down: np.ndarray,
-) -> None:  # fmt: skip
-    """The iterations follow each other down the image a row apart, which keeps them in cache."""
+    costs: np.ndarray,
+    radii: np.ndarray,
+    primal_step: float,
+    iterations: int,
+    shares: np.ndarray,
+    extrapolated: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+) -> None:
+    """Run a batch of iterations in place, each one row behind the last to stay in the cache."""
     classes, height, width = costs.shape
     one, step = np.float32(1), np.float32(primal_step)
     dual_step = one / (np.float32(NORM_SQUARED) * step)
@@ -258,11 +284,20 @@ def _simplex_sweep(
 
 @inlined
 def project_row(
-    moved: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray,
-    shares: np.ndarray, extrapolated: np.ndarray, y: int,
-) -> None:  # fmt: skip
-    """Put `moved` on the simplex as row `y` of the shares, and fill `extrapolated`."""
-    _raise_level(moved, level, excess, count)
+    moved: np.ndarray,
+    level: np.ndarray,
+    excess: np.ndarray,
+    count: np.ndarray,
+    shares: np.ndarray,
+    extrapolated: np.ndarray,
+    y: int,
+) -> None:
+    """Project `moved` on the simplex, as row `y` of `shares`, and update `extrapolated`.
+
+    `level` must start at or below the threshold of the projection. `excess` and `count` are work
+    space, and must be zero.
+    """
+    _simplex_threshold(moved, level, excess, count)
     for q in range(len(moved)):
         for x in range(moved.shape[1]):
             value = max(np.float32(0), moved[q, x] - level[x])
@@ -271,13 +306,14 @@ def project_row(
 
 
 @inlined
-def _raise_level(
+def _simplex_threshold(
     values: np.ndarray, level: np.ndarray, excess: np.ndarray, count: np.ndarray
 ) -> None:
-    """Raise `level` until what stands above it sums to 1: the projection on the simplex.
+    """Raise `level` until ``Σ_q max(values_q - level, 0) = 1`` in each column.
 
-    These are Michelot's steps on a whole row at once, which vectorize where a sort would not.
-    A step is exact where at most two classes stand above the level, so one is often enough.
+    These are the steps of Michelot on a whole row at once, which vectorize where a sort
+    would not. A step is exact where at most two classes lie above the level, so one is often
+    enough.
     """
     classes, width = values.shape
     zero, one = np.float32(0), np.float32(1)
@@ -298,23 +334,23 @@ def _raise_level(
 
 
 @kernel
-def _simplex_regret(
+def _simplex_data_gap(
     costs: np.ndarray, shares: np.ndarray, across: np.ndarray, down: np.ndarray
 ) -> float:
-    """The data term's part of the gap: what u pays beyond each pixel's best class."""
+    """Return the data term's part of the duality gap."""
     classes, height, width = costs.shape
-    charged, least = np.empty((classes, width), np.float32), np.empty(width, np.float32)
+    reduced, minimum = np.empty((classes, width), np.float32), np.empty(width, np.float32)
     total = 0.0
     for y in range(height):
         for q in range(classes):
             class_across, class_down = across[q], down[q]
             for x in range(width):
-                charged[q, x] = costs[q, y, x] - divergence(class_across, class_down, y, x)
+                reduced[q, x] = costs[q, y, x] - divergence(class_across, class_down, y, x)
             for x in range(width):
-                least[x] = min(least[x], charged[q, x]) if q else charged[q, x]
+                minimum[x] = min(minimum[x], reduced[q, x]) if q else reduced[q, x]
         row = np.float32(0)
         for q in range(classes):
             for x in range(width):
-                row += shares[q, y, x] * (charged[q, x] - least[x])
+                row += shares[q, y, x] * (reduced[q, x] - minimum[x])
         total += float(row)
     return total

@@ -1,11 +1,14 @@
 """Denoising by total generalized variation of second order (Bredies, Kunisch and Pock 2010).
 
-Minimizes ``1/2 Σ trust (u - data)² + weight · (Σ edges |Du - w| + length · Σ |Ew|)`` over the map u
-and a field of slopes w, where E is the symmetrized derivative. A ramp costs nothing, so it does not
-turn into stairs, and a jump costs what it does under total variation. Differences are forward, and
-each term is left out where it would reach beyond the grid.
+The solver minimizes::
 
-The solver is Chambolle and Pock's, started from the answer on a grid half as fine.
+    1/2 Σ data_weight · (u - data)² + weight · (Σ edges · |Du - w| + length · Σ |Ew|)
+
+over the map u and a field of slopes w, where E is the symmetrized derivative. A ramp costs nothing,
+so it does not turn into stairs, and a jump costs what it does under total variation. Differences
+are forward, and each term is left out where it would reach beyond the grid.
+
+The method is Chambolle and Pock's, started from the solution on a grid half as fine.
 """
 
 from dataclasses import dataclass
@@ -28,17 +31,18 @@ _SLOPE_STEP = 0.1
 
 @dataclass(frozen=True, eq=False)
 class TGVSolution:
-    """An answer, with all that the solver needs to go on from it."""
+    """The primal and dual variables of `solve_tgv`, for a warm start."""
 
     state: np.ndarray  # (8, rows + 2, columns + 2): u, w across and down, and their five duals
     iterations: int = 0
 
     @property
     def values(self) -> np.ndarray:
+        """The denoised map u."""
         return self.state[0, 1:-1, 1:-1]
 
     def jumps(self) -> np.ndarray:
-        """``|Du - w|``: the part of each step that the slopes do not explain."""
+        """Return ``|Du - w|``, the part of each step that the slopes do not explain."""
         u, across, down = self.state[:3, 1:-1, 1:-1]
         squares = np.zeros_like(u)
         squares[:, :-1] += np.square(np.diff(u, axis=1) - across[:, :-1])
@@ -53,12 +57,14 @@ def solve_tgv(
     tolerance: float,
     start: TGVSolution | None = None,
 ) -> TGVSolution:
-    """`problem.domain` holds the `edges`, from 0 to 1. A bend costs a jump of `length` its slope.
+    """Denoise by total generalized variation, from `start` or else coarse to fine.
 
-    It stops once a batch of iterations moves u by less than `tolerance`, rms.
+    `problem.domain` holds the `edges`, from 0 to 1. A change of slope costs as much as a jump
+    `length` times as large. The solver stops once a batch of iterations moves u by less than
+    `tolerance`, as a root mean square.
     """
     data, data_weight = problem.data, problem.data_weight
-    state = (start or _first_guess(problem, weight, length, tolerance)).state.copy()
+    state = (start or _initial_solution(problem, weight, length, tolerance)).state.copy()
     if weight < 1e-9 or not data_weight.any():
         state[0, 1:-1, 1:-1] = data
         return TGVSolution(state)
@@ -69,17 +75,19 @@ def solve_tgv(
     # With these, the norm of the scaled operator stays below 1.
     dual = 0.9 / NORM_SQUARED / step
     constants = np.array([step, step * ratio, dual, dual / ratio, weight * length], np.float32)
-    extrapolated, answer = state[:3].copy(), TGVSolution(state)
+    extrapolated, solution = state[:3].copy(), TGVSolution(state)
     for batch in range(1, _MAX_BATCHES + 1):  # noqa: B007
-        before = answer.values.copy()
+        before = solution.values.copy()
         _iterate(data, data_weight, radii, constants, state, extrapolated)
         checkpoint()
-        if np.average(np.square(answer.values - before), weights=data_weight) < tolerance**2:
+        if np.average(np.square(solution.values - before), weights=data_weight) < tolerance**2:
             break
     return TGVSolution(state, batch * _BATCH)
 
 
-def _first_guess(problem: TVProblem, weight: float, length: float, tolerance: float) -> TGVSolution:
+def _initial_solution(
+    problem: TVProblem, weight: float, length: float, tolerance: float
+) -> TGVSolution:
     height, width = problem.data.shape
     state = np.zeros((8, height + 2, width + 2), np.float32)
     if max(height, width) <= _COARSEST:
@@ -87,8 +95,10 @@ def _first_guess(problem: TVProblem, weight: float, length: float, tolerance: fl
         return TGVSolution(state)
     coarse = solve_tgv(problem.coarsened(2), weight / 2, length / 2, tolerance).state
     # Slopes halve with the grid's step, and the duals grow as their weights do.
-    for plane, part, factor in zip(state, coarse, (1, 0.5, 0.5, 2, 2, 4, 4, 4), strict=True):
-        plane[1:-1, 1:-1] = factor * upsample_cells(part[1:-1, 1:-1], 2, (height, width))
+    for plane, coarse_plane, factor in zip(
+        state, coarse, (1, 0.5, 0.5, 2, 2, 4, 4, 4), strict=True
+    ):
+        plane[1:-1, 1:-1] = factor * upsample_cells(coarse_plane[1:-1, 1:-1], 2, (height, width))
     state[3, :, -2] = state[4, -2] = state[5, :, -3:] = state[6, -3:] = 0
     state[7, :, -2] = state[7, -2] = 0
     return TGVSolution(state)
@@ -96,10 +106,14 @@ def _first_guess(problem: TVProblem, weight: float, length: float, tolerance: fl
 
 @kernel
 def _iterate(
-    data: np.ndarray, data_weight: np.ndarray, radii: np.ndarray, constants: np.ndarray,
-    state: np.ndarray, extrapolated: np.ndarray,
-) -> None:  # fmt: skip
-    """The frame of zeros around `state` spares the inner loops any special case."""
+    data: np.ndarray,
+    data_weight: np.ndarray,
+    radii: np.ndarray,
+    constants: np.ndarray,
+    state: np.ndarray,
+    extrapolated: np.ndarray,
+) -> None:
+    """Run a batch of iterations in place. The zeros around `state` remove all edge cases."""
     step, slope_step, dual, bend_dual, bend_radius = constants
     height, width = data.shape
     u, a, d, pa, pd = state[0], state[1], state[2], state[3], state[4]

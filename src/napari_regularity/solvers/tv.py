@@ -1,7 +1,7 @@
 """Total-variation denoising.
 
 The accelerated primal-dual method (Chambolle and Pock 2011, algorithm 2) moves information one
-pixel per iteration, so wide flat regions take it hundreds. Starting each grid from the answer on
+pixel per iteration, so wide flat regions take it hundreds. Starting each grid from the solution on
 a grid half as fine leaves only local errors, and a few dozen iterations remove those.
 """
 
@@ -26,29 +26,29 @@ from napari_regularity.solvers.differences import (
 )
 from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
 
-_COARSEST = 16
-_BATCH = 16
+_COARSEST = 16  # the longest side of the coarsest grid
+_BATCH = 16  # iterations between two checks of the duality gap
 _MAX_BATCHES = 2000  # reached only where float32 cannot resolve the tolerance
-_MAX_COARSE_BATCHES = 64  # a coarse answer is only a start
+_MAX_COARSE_BATCHES = 64  # a coarse solution is only a start
 _SMALLEST_STEP = 0.002  # constant steps converge even where pixels have no data weight
-_COARSE_TIGHTENING = 0.8
+_COARSE_TIGHTENING = 0.8  # multiplies the tolerance on each coarser grid
 
 
 @dataclass(frozen=True, eq=False)
 class TVProblem:
-    """Contiguous float32 arrays of one shape."""
+    """The data term of a denoising problem, as contiguous float32 arrays of one shape."""
 
     data: np.ndarray
     data_weight: np.ndarray  # zero in holes, which are filled in from around them
     domain: np.ndarray | None = None  # 1 where TV counts; a gap of 0 is like the image's edge
 
     def coarsened(self, size: int) -> "TVProblem":
-        """The same on blocks, for a weight that is `size` times less."""
+        """Return the problem on blocks of `size` pixels a side, to solve at ``weight / size``."""
         means, data_weight = np.empty((2, *(-(-n // size) for n in self.data.shape)), np.float32)
 
         def fill(top: int, bottom: int) -> None:
-            own, rows = self.data_weight[top:bottom], slice(top // size, -(-bottom // size))
-            total, sums = (block_sums(a, size) for a in (own, own * self.data[top:bottom]))
+            weights, rows = self.data_weight[top:bottom], slice(top // size, -(-bottom // size))
+            total, sums = (block_sums(a, size) for a in (weights, weights * self.data[top:bottom]))
             np.divide(sums, np.maximum(total, np.float32(1e-30)), out=means[rows])
             np.divide(total, size**2, out=data_weight[rows])
 
@@ -59,7 +59,7 @@ class TVProblem:
 
 @dataclass(frozen=True, eq=False)
 class TVSolution:
-    """An answer, with all that the solver needs to start from it at another weight."""
+    """The primal and dual variables of `solve_tv` on each grid, for a warm start."""
 
     values: np.ndarray
     weight: float
@@ -115,12 +115,12 @@ def denoise_tv(values: ArrayLike, weight: float, *, tolerance: float | None = No
         return values.astype(dtype)
     data = (centred / spread).astype(np.float32)
     tolerance = tolerance or _default_tolerance(data, weight / spread)
-    answer = solve_tv(TVProblem(data, np.ones_like(data)), weight / spread, tolerance)
-    return (answer.values.astype(np.float64) * spread + centre).astype(dtype)
+    solution = solve_tv(TVProblem(data, np.ones_like(data)), weight / spread, tolerance)
+    return (solution.values.astype(np.float64) * spread + centre).astype(dtype)
 
 
 def _default_tolerance(data: np.ndarray, weight: float) -> float:
-    """The gap overstates the error more, the larger the weight is beside the data's deviation."""
+    """Return a tolerance that allows for the gap overstating the error at large weights."""
     overstatement = np.clip(np.sqrt(weight / (2 * float(data.std()))), 1, 2.5)
     return float(0.04 * overstatement * np.clip(np.sqrt(data.size) / 256, 0.05, 1))
 
@@ -128,7 +128,10 @@ def _default_tolerance(data: np.ndarray, weight: float) -> float:
 def solve_tv(
     problem: TVProblem, weight: float, tolerance: float, start: TVSolution | None = None
 ) -> TVSolution:
-    """Minimize ``1/2 Σ trust (u - data)² + weight · TV(u)``, from an answer for another weight."""
+    """Minimize ``1/2 Σ data_weight · (u - data)² + weight · TV(u)``.
+
+    `tolerance` is as in `denoise_tv`. `start` may be the solution for another weight.
+    """
     return _solve(problem, weight, tolerance, _MAX_BATCHES, start)
 
 
@@ -139,7 +142,7 @@ def _solve(
     across, down = zero_dual(data.shape)
     if weight < 1e-9 or not problem.data_weight.any():
         return TVSolution(data, weight, across, down, None, 0)
-    weight = min(weight, 1e9)  # far beyond a flat answer; its square must fit in float32
+    weight = min(weight, 1e9)  # far beyond a flat solution; its square must fit in float32
     if max(data.shape) <= _COARSEST:
         flat = np.full_like(data, np.average(data, weights=problem.data_weight))
         return _iterate(
@@ -160,7 +163,7 @@ def _solve(
 
         map_row_ranges(refine, data.shape)
     else:
-        # Keep the fine detail of the last answer, and take the change from the coarser grid.
+        # Keep the fine detail of the last solution, and take the change from the coarser grid.
         values = start.values + upsample_cells(coarser.values - last.values, 2, data.shape)
         across, down = start.across.copy(), start.down.copy()
         add_upsampled_dual(
@@ -171,9 +174,11 @@ def _solve(
     )
 
 
-def _iterate(problem: TVProblem, tolerance: float, batches: int, answer: TVSolution) -> TVSolution:
-    """Improve `answer` in place until its duality gap is small enough."""
-    data, data_weight, values = problem.data, problem.data_weight, answer.values
+def _iterate(
+    problem: TVProblem, tolerance: float, batches: int, solution: TVSolution
+) -> TVSolution:
+    """Improve `solution` in place until its duality gap is small enough."""
+    data, data_weight, values = problem.data, problem.data_weight, solution.values
 
     def moments() -> tuple[float, float, float]:
         mass = float(data_weight.sum())
@@ -194,22 +199,22 @@ def _iterate(problem: TVProblem, tolerance: float, batches: int, answer: TVSolut
         [moments, arrays], data.shape
     )
     typical_weight = mass / n_weighted
-    step = float(np.clip(0.25 * spread * typical_weight / answer.weight, _SMALLEST_STEP, 1))
+    step = float(np.clip(0.25 * spread * typical_weight / solution.weight, _SMALLEST_STEP, 1))
     # Holes converge slowly and matter little: all of them together count no more than the data.
-    in_holes = min(1, n_weighted / n_inside)
-    constants = np.array([answer.weight, mean, typical_weight, in_holes], np.float32)
-    dual = answer.across, answer.down
-    steps, inertia = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
-    cut = problem.domain is not None
+    hole_weight = min(1, n_weighted / n_inside)
+    constants = np.array([solution.weight, mean, typical_weight, hole_weight], np.float32)
+    dual = solution.across, solution.down
+    steps, momentum = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
+    has_domain = problem.domain is not None
     sweep = partial(
         _sweep,
         data,
         data_weight,
         domain,
-        cut,
+        has_domain,
         constants[0],
         steps,
-        inertia,
+        momentum,
         values,
         extrapolated,
         *dual,
@@ -217,20 +222,20 @@ def _iterate(problem: TVProblem, tolerance: float, batches: int, answer: TVSolut
     gaps = partial(_gaps, data, data_weight, domain, values, *dual, constants)
     for batch in range(1, batches + 1):  # noqa: B007
         for n in range(_BATCH):
-            slowing = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
-            steps[n], inertia[n] = step / typical_weight, slowing
-            step *= slowing
+            theta = (1 + step) ** -0.5 if step > _SMALLEST_STEP else 1.0
+            steps[n], momentum[n] = step / typical_weight, theta
+            step *= theta
         iterate_in_bands(sweep, data.shape, _BATCH)
         checkpoint()
-        moved, gap, gap_if_flat = np.sum(map_row_ranges(gaps, data.shape), axis=0)
-        allowed = tolerance**2 * moved + 1e-12 * mass * spread**2
-        if 2 * gap <= allowed:
+        residual, gap, gap_if_flat = np.sum(map_row_ranges(gaps, data.shape), axis=0)
+        max_gap = tolerance**2 * residual + 1e-12 * mass * spread**2
+        if 2 * gap <= max_gap:
             break
-        # At a huge weight, rounding alone keeps TV's slack up. A flat answer has none.
-        if 2 * gap_if_flat <= allowed / 100:
+        # At a huge weight, rounding alone keeps TV's gap up. A constant solution has none.
+        if 2 * gap_if_flat <= max_gap / 100:
             values[:] = mean
             break
-    return replace(answer, iterations=batch * _BATCH)
+    return replace(solution, iterations=batch * _BATCH)
 
 
 @kernel
@@ -238,26 +243,26 @@ def _sweep(
     data: np.ndarray,
     data_weight: np.ndarray,
     domain: np.ndarray,
-    cut: bool,
+    has_domain: bool,
     radius: Real,
     steps: np.ndarray,
-    inertia: np.ndarray,
+    momentum: np.ndarray,
     values: np.ndarray,
     extrapolated: np.ndarray,
     across: np.ndarray,
     down: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """A batch of iterations in one pass: each trails the one before by a row, within the cache."""
+    """Run a batch of iterations in place, each one row behind the last to stay in the cache."""
     width = data.shape[1]
     for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
         for n in range(len(rows)):
-            y, step, push = front - n, steps[n], inertia[n]
+            y, step, theta = front - n, steps[n], momentum[n]
             if rows[n, 0] <= y < rows[n, 1]:
                 dual_ascent(
                     extrapolated, across, down, y, np.float32(1 / NORM_SQUARED) / step, radius
                 )
-                for x in range(width if cut else 0):
+                for x in range(width if has_domain else 0):
                     across[y, x + 1] *= domain[y, x]
                     down[y + 1, x] *= domain[y, x]
             if not rows[n, 2] <= y < rows[n, 3]:
@@ -269,36 +274,43 @@ def _sweep(
                 change = step * force / (np.float32(1) + step * data_weight[y, x])
                 value = values[y, x] + change
                 values[y, x] = value
-                extrapolated[y, x] = value + push * change
+                extrapolated[y, x] = value + theta * change
             extrapolated[y, width] = extrapolated[y, width - 1]
 
 
 @kernel
 def _gaps(
-    data: np.ndarray, data_weight: np.ndarray, domain: np.ndarray, values: np.ndarray,
-    across: np.ndarray, down: np.ndarray, constants: np.ndarray, top: int, bottom: int,
-) -> tuple[float, float, float]:  # fmt: skip
-    """``‖u - data‖²``, the duality gap, and the gap that a flat answer would have."""
-    radius, mean, in_holes = constants[0], constants[1], constants[3]
+    data: np.ndarray,
+    data_weight: np.ndarray,
+    domain: np.ndarray,
+    values: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    constants: np.ndarray,
+    top: int,
+    bottom: int,
+) -> tuple[float, float, float]:
+    """Return ``‖u - data‖²``, the duality gap, and the gap of a constant u, in these rows."""
+    radius, mean, hole_weight = constants[0], constants[1], constants[3]
     half = np.float32(0.5) / constants[2]
     height, width = data.shape
     steps = np.zeros(width, np.float32)
-    moved = gap = gap_if_flat = 0.0
+    sum_of_squares = gap = gap_if_flat = 0.0
     for y in range(top, bottom):
         below = min(y + 1, height - 1)
         for x in range(width - 1):
             steps[x] = values[y, x + 1] - values[y, x]
-        row_moved = row_gap = row_if_flat = np.float32(0)
+        row_squares = row_gap = row_if_flat = np.float32(0)
         for x in range(width):
             a, d, w = steps[x], values[below, x] - values[y, x], data_weight[y, x]
-            slack = radius * domain[y, x] * np.sqrt(a * a + d * d)
-            slack -= across[y, x + 1] * a + down[y + 1, x] * d
-            inflow, residual = divergence(across, down, y, x), values[y, x] - data[y, x]
-            counts = max(in_holes, min(np.float32(1), np.float32(4) * half * w))
-            row_moved += w * residual * residual
-            row_gap += counts * (slack + half * (w * residual - inflow) ** 2)
-            row_if_flat += counts * half * (w * (mean - data[y, x]) - inflow) ** 2
-        moved += float(row_moved)
+            tv_term = radius * domain[y, x] * np.sqrt(a * a + d * d)
+            tv_term -= across[y, x + 1] * a + down[y + 1, x] * d
+            div, residual = divergence(across, down, y, x), values[y, x] - data[y, x]
+            gap_weight = max(hole_weight, min(np.float32(1), np.float32(4) * half * w))
+            row_squares += w * residual * residual
+            row_gap += gap_weight * (tv_term + half * (w * residual - div) ** 2)
+            row_if_flat += gap_weight * half * (w * (mean - data[y, x]) - div) ** 2
+        sum_of_squares += float(row_squares)
         gap += float(row_gap)
         gap_if_flat += float(row_if_flat)
-    return moved, gap, gap_if_flat
+    return sum_of_squares, gap, gap_if_flat

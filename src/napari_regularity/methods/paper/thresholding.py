@@ -1,8 +1,4 @@
-"""Classes from thresholds on a denoised map of slopes, as `smooth`, `tv` and `tvw` find them.
-
-The coarsest leaders reach about 24 pixels. Where one texture is many times stronger at that scale,
-as cells are beside a wound, the faint one's slopes read high that far in, whatever the threshold.
-"""
+"""Classes from thresholds on a denoised map of slopes, as `smooth`, `tv` and `tvw` find them."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -33,19 +29,36 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.progress import map_threads
 
 _BINS = 256
-_TAIL = 0.001
+_TAIL = 0.001  # the share of the values beyond each end of a histogram
+_MAX_HISTOGRAM_CELLS = 2**14  # more add nothing
 _VALLEY_BLUR = 1 / 8  # of the distance between two class means
-_VALLEY_KEEPS = 0.9  # of the variance between classes that Otsu's thresholds reach
+_MIN_VALLEY_VARIANCE = 0.9  # of the variance between classes that Otsu's thresholds reach
+
+_HALO_LOG_RATIO = np.log(4.0**2)  # of energies; synthesized fields stay under half of this
+_HALO_SAMPLES = 64  # along a side
+
+# The automatic number of classes.
+_MAX_AUTOMATIC_CLASSES = 8
+_VARIANCE_CUT = 4  # by which a further class must divide the variance within classes
+_MIN_SEPARATION = 15  # standard errors; splitting noise along TV's plateaus reaches about half
+_RAMP_RADIUS = 3  # cells
+_PLATEAU_SHARE = 0.75  # of the cells; the steeper rest counts as ramps
+
+_FAINT = 0.04  # a gap between denoised classes that needs a tighter tolerance
+_RIPPLE = 0.006  # a little more than the error that the solver leaves
+_MAX_UNDECIDED = 0.008  # the share of cells at a threshold up to which warm starts are safe
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
+    """A histogram with evenly spaced bins, and the thresholds that split it into classes."""
+
     centres: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Histogram":
-        """Over all but the extreme values, which count in the outer bins."""
+        """Bin the values linearly. Extreme values count in the outer bins."""
         low, high = map(float, np.quantile(values[:: 1 + values.size // 16384], [_TAIL, 1 - _TAIL]))
         width = max(high - low, 1e-4) / (_BINS - 1)
         position = np.clip((values - np.float32(low)) / np.float32(width), 0, _BINS - 1)
@@ -66,7 +79,7 @@ class Histogram:
         )
 
     def classes(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The size and the mean of each class. An empty one has the middle of its range."""
+        """Return the size and the mean of each class. An empty one has the middle of its range."""
         edges, mass, moment = self._cumulative
         bounds = np.r_[edges[0], cuts, edges[-1]]
         sizes, sums = (np.diff(np.interp(bounds, edges, total)) for total in (mass, moment))
@@ -74,44 +87,47 @@ class Histogram:
         return sizes, np.where(sizes > 1e-6, sums / np.maximum(sizes, 1e-6), middles)
 
     def variance_between(self, cuts: np.ndarray) -> float:
+        """Return the variance of the class means under these thresholds."""
         sizes, means = self.classes(cuts)
         return float(np.average((means - np.average(means, weights=sizes)) ** 2, weights=sizes))
 
     def variance_within(self, cuts: np.ndarray) -> float:
+        """Return the mean variance within the classes under these thresholds."""
         mean = np.average(self.centres, weights=self.counts)
         total = float(np.average((self.centres - mean) ** 2, weights=self.counts))
         return total - self.variance_between(cuts)
 
     def otsu(self, n_classes: int) -> np.ndarray:
-        """The thresholds with the largest variance between classes, by dynamic programming.
+        """Return the thresholds with the largest variance between classes (Otsu 1979).
 
-        scikit-image's search takes minutes from six classes on.
+        They are found by dynamic programming, since scikit-image's search takes minutes from six
+        classes on.
         """
         edges, mass, moment = self._cumulative
         moment = moment - mass * moment[-1] / mass[-1]
-        merit = (moment - moment[:, None]) ** 2 / np.maximum(mass - mass[:, None], 1e-9)
-        merit[np.tri(len(mass), dtype=bool)] = -np.inf
-        best, starts = merit[0], []
+        variance = (moment - moment[:, None]) ** 2 / np.maximum(mass - mass[:, None], 1e-9)
+        variance[np.tri(len(mass), dtype=bool)] = -np.inf
+        best, starts = variance[0], []
         for _ in range(n_classes - 1):
-            totals = best[:, None] + merit
+            totals = best[:, None] + variance
             starts.append(totals.argmax(axis=0))
             best = totals.max(axis=0)
         ends = [_BINS]
         for start in reversed(starts):
             ends.append(int(start[ends[-1]]))
-        return self.settled(edges[ends[:0:-1]], rounds=2)
+        return self.isodata(edges[ends[:0:-1]], rounds=2)
 
-    def settled(self, cuts: np.ndarray, rounds: int) -> np.ndarray:
-        """Move each threshold to halfway between the means of its classes, again and again."""
+    def isodata(self, cuts: np.ndarray, rounds: int) -> np.ndarray:
+        """Move each threshold to halfway between the means of its classes, `rounds` times."""
         for _ in range(rounds):
             means = self.classes(cuts)[1]
             cuts = (means[1:] + means[:-1]) / 2
         return cuts
 
     def thresholds(self, n_classes: int) -> np.ndarray:
-        """The minima of the smoothed histogram between its modes, or else Otsu's thresholds."""
+        """Return the minima between the modes of the histogram, or else Otsu's thresholds."""
         cuts = self.otsu(n_classes)
-        needed = _VALLEY_KEEPS * self.variance_between(cuts)
+        needed = _MIN_VALLEY_VARIANCE * self.variance_between(cuts)
         means = self.classes(cuts)[1]
         for n in range(len(cuts)):
             moved = cuts.copy()
@@ -121,7 +137,7 @@ class Histogram:
         return cuts
 
     def _valley(self, low: float, high: float) -> float:
-        """The centre of the lowest stretch. A bare minimum would hop between TV's small spikes."""
+        """Return the centre of the lowest stretch. A bare minimum would hop between TV's spikes."""
         places = np.linspace(low, high, 65)
         distance = (places[:, None] - self.centres) / (_VALLEY_BLUR * (high - low) + 1e-12)
         density = np.exp(-(distance**2) / 2) @ self.counts
@@ -132,70 +148,66 @@ class Histogram:
         return clarity * valley + (1 - clarity) * (low + high) / 2
 
 
-_STRONGER = np.log(4.0**2)  # in energy; between synthesized fields it stays under half of this
-_SAMPLES = 64  # along a side
-
-
 def remove_halos(labels: np.ndarray, leaders: Leaders, n_classes: int) -> np.ndarray:
-    """For labels by rising h. Near such a border, the finest scale's energy decides."""
-    cell, step = leaders.analysis.cell, 1 + max(leaders.data_weight.shape) // _SAMPLES
-    some = sample_cells(labels, cell)[::step, ::step] * (leaders.present[::step, ::step] > 0)
+    """Give a faint, rough texture back the rim that it loses beside a much stronger one.
+
+    The coarsest leaders reach about 24 pixels. Where one texture is many times stronger at that
+    scale, as cells are beside a wound, the faint one's slopes read high that far in, whatever the
+    threshold. In that rim, the energy of the finest scale decides. `labels` must be numbered by
+    rising h.
+    """
+    cell, step = leaders.analysis.cell, 1 + max(leaders.data_weight.shape) // _HALO_SAMPLES
+    sample = sample_cells(labels, cell)[::step, ::step] * (leaders.present[::step, ::step] > 0)
     coarse, fine = np.log(leaders.energy[[-1, 0], ::step, ::step] + np.float32(1e-30))
     levels = {
         label: (np.median(coarse[inside]), np.median(fine[inside]))
         for label in range(1, n_classes + 1)
-        if np.count_nonzero(inside := some == label) >= 16
+        if np.count_nonzero(inside := sample == label) >= 16
     }
-    reach = 2 ** (len(leaders.energy))  # cells
+    radius = 2 ** (len(leaders.energy))  # cells
     for faint, strong in ((a, b) for a in levels for b in levels if a < b):
         if (
-            levels[strong][0] - levels[faint][0] > _STRONGER
+            levels[strong][0] - levels[faint][0] > _HALO_LOG_RATIO
             and levels[strong][1] > levels[faint][1]
         ):
             cells = sample_cells(labels, cell)
             energy = blur(np.log(leaders.energy[0] + np.float32(1e-30)), 2)
             allowed = (cells == strong) & (energy < (levels[faint][1] + levels[strong][1]) / 2)
-            grown = own = cells == faint
-            for _ in range(reach):
-                grown = own | (window_max(grown, 1) & allowed)
-            share, before = blur(grown, 3), cells == strong
-            far = before & ~window_max(own, reach)
-            cut_off = _joined(before, far) & ~_joined(before & (share <= 0.5), far)
+            grown = faint_cells = cells == faint
+            for _ in range(radius):
+                grown = faint_cells | (window_max(grown, 1) & allowed)
+            share, strong_cells = blur(grown, 3), cells == strong
+            far = strong_cells & ~window_max(faint_cells, radius)
+            cut_off = _components_touching(strong_cells, far) & ~_components_touching(
+                strong_cells & (share <= 0.5), far
+            )
             share[window_max(cut_off & (share <= 0.5), 1)] = 1
-            taken = upsample_cells(share, cell, (labels.shape[0], labels.shape[1])) > 0.5
-            labels = np.where(taken & (labels == strong), np.uint8(faint), labels)
+            relabelled = upsample_cells(share, cell, (labels.shape[0], labels.shape[1])) > 0.5
+            labels = np.where(relabelled & (labels == strong), np.uint8(faint), labels)
     return labels
 
 
-def level_relabelled_rims(
+def _fill_relabelled_rims(
     denoised: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> np.ndarray:
-    """The map with each rim that changed its label at the usual value of its new class."""
+    """Return the map with each relabelled pixel at the median of its new class."""
     if after is before:
         return denoised
-    denoised, taken = denoised.copy(), after != before
-    for label in np.unique(after[taken]):
-        denoised[taken & (after == label)] = np.median(denoised[before == label])
+    denoised, relabelled = denoised.copy(), after != before
+    for label in np.unique(after[relabelled]):
+        denoised[relabelled & (after == label)] = np.median(denoised[before == label])
     return denoised
 
 
-def _joined(region: np.ndarray, to: np.ndarray) -> np.ndarray:
-    """The connected pieces of `region` that reach into `to`."""
-    pieces = ndimage.label(region)[0]
-    return region & np.isin(pieces, np.unique(pieces[to]))
-
-
-_MAX_AUTOMATIC_CLASSES = 8
-_VARIANCE_CUT = 4
-_APART = 15  # standard errors; splitting noise along TV's plateaus reaches about half of that
-_RAMP = 3  # cells
-_LEVEL_SHARE = 0.75
-_ENOUGH_CELLS = 2**14  # more add nothing to a histogram
+def _components_touching(region: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Mask the connected components of `region` that overlap `targets`."""
+    components = ndimage.label(region)[0]
+    return region & np.isin(components, np.unique(components[targets]))
 
 
 @dataclass(frozen=True, eq=False)
-class _Slopes:
-    """The denoised and the raw slope of trusted cells, from all patches."""
+class _SlopeSample:
+    """The denoised and the raw slopes of a sample of the cells that have data weight."""
 
     denoised: np.ndarray
     raw: np.ndarray
@@ -207,24 +219,24 @@ class _Slopes:
         patches: Sequence[Patch],
         maps: Sequence[np.ndarray],
         where: Sequence[np.ndarray] | None = None,
-    ) -> "_Slopes":
-        wanted = [patch.leaders.data_weight > 0 for patch in patches]
+    ) -> "_SlopeSample":
+        eligible = [patch.leaders.data_weight > 0 for patch in patches]
         if where is not None:
-            wanted = [a & b for a, b in zip(wanted, where, strict=True)]
-        n_cells = sum(map(np.count_nonzero, wanted))
-        step = max(1, int(np.sqrt(n_cells / _ENOUGH_CELLS)))
-        if not any(cells[::step, ::step].any() for cells in wanted):
+            eligible = [a & b for a, b in zip(eligible, where, strict=True)]
+        n_cells = sum(map(np.count_nonzero, eligible))
+        step = max(1, int(np.sqrt(n_cells / _MAX_HISTOGRAM_CELLS)))
+        if not any(cells[::step, ::step].any() for cells in eligible):
             step = 1
         sparse = np.s_[::step, ::step]
-        trusted = [cells[sparse] for cells in wanted]
+        selected = [cells[sparse] for cells in eligible]
         denoised, raw = (
-            np.concatenate([a[sparse][cells] for a, cells in zip(arrays, trusted, strict=True)])
+            np.concatenate([a[sparse][cells] for a, cells in zip(arrays, selected, strict=True)])
             for arrays in (maps, [patch.leaders.slope for patch in patches])
         )
         return cls(denoised, raw, n_cells)
 
     def classes(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each class's number of cells, denoised mean and raw mean. An empty one sits at a cut."""
+        """Return each class's size, denoised mean and raw mean. An empty one lies at a cut."""
         index = classify(self.denoised, cuts)
         sizes = np.bincount(index, minlength=len(cuts) + 2)[1:]
         fallback = np.r_[cuts, cuts[-1:]] if len(cuts) else np.zeros(1)
@@ -240,36 +252,45 @@ class _Slopes:
 def find_classes(
     training: TrainingData, maps: Sequence[np.ndarray], denoising: Denoising, settings: Settings
 ) -> ThresholdModel:
-    slopes = _Slopes.of(training.patches, maps)
+    """Fit thresholds to the denoised `maps` of the training patches, guided by any scribbles."""
+    slopes = _SlopeSample.of(training.patches, maps)
     histogram = Histogram.of(slopes.denoised)
     if training.is_painted:
-        painted = _painted_means(training, maps, int(settings.n_classes))
-        order = np.argsort(painted, kind="stable")
-        cuts = _painted_cuts(histogram, painted[order])
+        medians = _scribbled_medians(training, maps, int(settings.n_classes))
+        order = np.argsort(medians, kind="stable")
+        cuts = _scribbled_cuts(histogram, medians[order])
     else:
         count = settings.n_classes
-        cuts = histogram.thresholds(_count(training, maps) if count == "auto" else count)
+        cuts = histogram.thresholds(_count_classes(training, maps) if count == "auto" else count)
         order = np.arange(len(cuts) + 1)
 
     _, shrunk, means = slopes.classes(cuts)
     shifts = np.maximum.accumulate(means - shrunk)  # rising, so that the order of values is kept
     knots = restoration_knots(shrunk, cuts)
     return ThresholdModel(
-        **vars(denoising), n_classes=len(order), cuts=cuts, order=order + 1, means=np.sort(means),
-        noise=slope_noise(training), denoised_means=shrunk, shrunk=knots,
+        **vars(denoising),
+        n_classes=len(order),
+        cuts=cuts,
+        order=order + 1,
+        means=np.sort(means),
+        noise=slope_noise(training),
+        denoised_means=shrunk,
+        shrunk=knots,
         restored=knots + np.repeat(shifts, 2),
-    )  # fmt: skip
+    )
 
 
-def _count(training: TrainingData, maps: Sequence[np.ndarray]) -> int:
-    """The most classes that still cut the variance within classes sharply, and stand apart."""
+def _count_classes(training: TrainingData, maps: Sequence[np.ndarray]) -> int:
+    """Return the most classes that still cut the variance within classes, and stand apart."""
     patches = training.patches
     if is_one_texture(patches):
         return 1
     # The ramps between regions would blur the classes, and make some of their own.
-    ranges = [window_max(values, _RAMP) + window_max(-values, _RAMP) for values in maps]
-    steep = np.quantile(_Slopes.of(patches, ranges).denoised, _LEVEL_SHARE)
-    slopes = _Slopes.of(patches, maps, [values <= steep for values in ranges])
+    ranges = [
+        window_max(values, _RAMP_RADIUS) + window_max(-values, _RAMP_RADIUS) for values in maps
+    ]
+    steep = np.quantile(_SlopeSample.of(patches, ranges).denoised, _PLATEAU_SHARE)
+    slopes = _SlopeSample.of(patches, maps, [values <= steep for values in ranges])
     histogram = Histogram.of(slopes.denoised)
     count, before = 2, histogram.variance_within(histogram.otsu(2))
     for candidate in range(3, _MAX_AUTOMATIC_CLASSES + 1):
@@ -278,14 +299,16 @@ def _count(training: TrainingData, maps: Sequence[np.ndarray]) -> int:
         sizes, _, means = slopes.classes(cuts)
         inverse = 1 / np.maximum(sizes, 1)
         errors = slope_noise(training) * np.sqrt(inverse[1:] + inverse[:-1])
-        if within * _VARIANCE_CUT < before and (np.diff(means) > _APART * errors).all():
+        if within * _VARIANCE_CUT < before and (np.diff(means) > _MIN_SEPARATION * errors).all():
             count = candidate
         before = within
     return count
 
 
-def _painted_means(training: TrainingData, maps: Sequence[np.ndarray], count: int) -> np.ndarray:
-    """The median of the denoised map under each class's strokes."""
+def _scribbled_medians(
+    training: TrainingData, maps: Sequence[np.ndarray], count: int
+) -> np.ndarray:
+    """Return the median of the denoised map under each class's scribbles."""
     classes, values = [], []
     for seeds, denoised in zip(training.seeds, maps, strict=True):
         if seeds is not None:
@@ -293,41 +316,40 @@ def _painted_means(training: TrainingData, maps: Sequence[np.ndarray], count: in
             classes.append(seeds[rows, columns])
             cell = training.analysis.cell
             values.append(denoised[rows // cell, columns // cell])
-    painted, under = np.concatenate(classes), np.concatenate(values)
-    return np.array([np.median(under[painted == n + 1]) for n in range(count)], np.float64)
+    labels, slopes = np.concatenate(classes), np.concatenate(values)
+    return np.array([np.median(slopes[labels == n + 1]) for n in range(count)], np.float64)
 
 
-def _painted_cuts(histogram: Histogram, painted: np.ndarray) -> np.ndarray:
-    """Let the image settle the thresholds, but keep each well between its two painted values."""
-    gaps = np.diff(painted)
-    cuts = painted[:-1] + gaps / 2
+def _scribbled_cuts(histogram: Histogram, medians: np.ndarray) -> np.ndarray:
+    """Iterate the thresholds on the histogram, keeping each well between its classes' medians."""
+    gaps = np.diff(medians)
+    cuts = medians[:-1] + gaps / 2
     for _ in range(8):
-        cuts = np.clip(histogram.settled(cuts, 1), painted[:-1] + gaps / 4, painted[1:] - gaps / 4)
+        cuts = np.clip(histogram.isodata(cuts, 1), medians[:-1] + gaps / 4, medians[1:] - gaps / 4)
     return cuts
 
 
-_FAINT = 0.04  # between denoised classes
-_RIPPLE = 0.006  # a little more than the solver leaves
-_TOUCHY = 0.008  # of the cells
-
-
 class Thresholding(Algorithm[ThresholdModel]):
+    """A method that denoises the slopes and then thresholds them."""
+
     @abstractmethod
     def begin(self, training: TrainingData, settings: Settings) -> Denoising:
-        """How to denoise these patches."""
+        """Choose the parameters with which to denoise these patches."""
 
     @abstractmethod
     def denoise(self, patch: Patch, denoising: Denoising, settings: Settings) -> np.ndarray:
-        """The slopes on the working grid. A second call with the same values must be quick."""
+        """Return the denoised slopes on the working grid. A repeated call must be quick."""
 
     def fit(self, training: TrainingData, settings: Settings) -> ThresholdModel:
-        def classes(how: Denoising) -> ThresholdModel:
-            maps = map_threads(lambda patch: self.denoise(patch, how, settings), training.patches)
-            return find_classes(training, maps, how, settings)
+        def fit_with(denoising: Denoising) -> ThresholdModel:
+            maps = map_threads(
+                lambda patch: self.denoise(patch, denoising, settings), training.patches
+            )
+            return find_classes(training, maps, denoising, settings)
 
-        model = classes(self.begin(training, settings))
+        model = fit_with(self.begin(training, settings))
         if model.denoised_gap < _FAINT:  # the solver's ripples would show as ragged borders
-            return classes(replace(model.denoising, faint=True))
+            return fit_with(replace(model.denoising, faint=True))
         return model
 
     def label(
@@ -346,7 +368,7 @@ class Thresholding(Algorithm[ThresholdModel]):
             upsample_cells, cells, patch.leaders.analysis.cell, patch.plane.shape
         )
         # A threshold set by hand is followed to the letter.
-        return patch.cached(_cut, pixels, model.cuts, settings.thresholds is None)
+        return patch.cached(_threshold, pixels, model.cuts, settings.thresholds is None)
 
     def costs(self, patch: Patch, model: ThresholdModel, settings: Settings) -> np.ndarray:
         if settings.thresholds is None:
@@ -362,22 +384,22 @@ class Thresholding(Algorithm[ThresholdModel]):
     def depends_on_start(
         self, training: TrainingData, model: ThresholdModel, settings: Settings
     ) -> bool:
-        """It does where cells lie right at a threshold, or have no exponent to pull them."""
-        loose = present = 0
+        """Return whether many cells lie right at a threshold, or have no data weight."""
+        n_undecided = n_present = 0
         for patch in training.patches:
             values = self.denoise(patch, model.denoising, settings)[::2, ::2]
             undecided = patch.leaders.data_weight[::2, ::2] == 0
             for cut in model.cuts.astype(np.float32):
                 undecided |= np.abs(values - cut) < _RIPPLE
             has_data = patch.leaders.present[::2, ::2] > 0
-            loose += int(np.count_nonzero(undecided & has_data))
-            present += int(np.count_nonzero(has_data))
-        return loose > _TOUCHY * present
+            n_undecided += int(np.count_nonzero(undecided & has_data))
+            n_present += int(np.count_nonzero(has_data))
+        return n_undecided > _MAX_UNDECIDED * n_present
 
 
-def _cut(
-    patch: Patch, denoised: np.ndarray, cuts: np.ndarray, mends_halos: bool
+def _threshold(
+    patch: Patch, denoised: np.ndarray, cuts: np.ndarray, without_halos: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     ranks = classify(denoised, cuts)
-    mended = remove_halos(ranks, patch.leaders, len(cuts) + 1) if mends_halos else ranks
-    return mended, level_relabelled_rims(denoised, ranks, mended)
+    mended = remove_halos(ranks, patch.leaders, len(cuts) + 1) if without_halos else ranks
+    return mended, _fill_relabelled_rims(denoised, ranks, mended)

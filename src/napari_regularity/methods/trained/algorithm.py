@@ -82,9 +82,9 @@ def fit_model(
         examples += replace(earlier.examples, classes=order[earlier.examples.classes])
     examples = examples.thinned(_MAX_EXAMPLES // n_classes)
     cells = [patch_features(each.patch, feature_config) for each in painted]
-    background = np.concatenate([
-        _columns(f.cells, _anywhere(f.present, _BACKGROUND // len(cells), random)) for f in cells
-    ])  # fmt: skip
+    background = np.concatenate(
+        [_columns(f.cells, _anywhere(f.present, _BACKGROUND // len(cells), random)) for f in cells]
+    )
     with stage(0.6, 0.7):
         ensemble = _fit_ensemble(examples, background, cells[0].kinds, feature_config, random)
     with stage(0.7, 0.8):
@@ -93,10 +93,12 @@ def fit_model(
         )
     with stage(0.8, 1):
         fine, predictors = _border_examples(painted, ensemble, rarities, random)
-    colours = np.concatenate([
-        _columns(f.fine[: f.n_colours], scribbled_cells(each.seeds, size // 2)[0])
-        for f, each in zip(cells, painted, strict=True)
-    ])  # fmt: skip
+    colours = np.concatenate(
+        [
+            _columns(f.fine[: f.n_colours], scribbled_cells(each.seeds, size // 2)[0])
+            for f, each in zip(cells, painted, strict=True)
+        ]
+    )
     if earlier:
         colours, before = np.r_[colours, earlier.colours], earlier.borders
         unseen = ~np.isin(order, np.concatenate([each.classes for each in painted]))
@@ -104,9 +106,15 @@ def fit_model(
         predictors.variances[:, order[unseen]] = before.predictors.variances[:, unseen]
         fine += replace(before.examples, classes=order[before.examples.classes])
     forest = fit_forest(
-        fine.values, fine.classes, fine.weights(0.5), np.arange(fine.values.shape[1]),
-        n_classes=n_classes, n_trees=_FINE_TREES, least_leaf=_FINE_LEAF, tries=None,
-    )  # fmt: skip
+        fine.values,
+        fine.classes,
+        fine.weights(0.5),
+        np.arange(fine.values.shape[1]),
+        n_classes=n_classes,
+        n_trees=_FINE_TREES,
+        min_samples_leaf=_FINE_LEAF,
+        max_features=None,
+    )
     return TrainedModel(
         n_classes=n_classes,
         smoothness=labelling.DEFAULT_SMOOTHNESS,
@@ -159,9 +167,14 @@ def _fit_ensemble(
     def grow(training_set: tuple[Examples, np.ndarray]) -> Forest:
         taught, seen = training_set
         return fit_forest(
-            taught.values, taught.classes, taught.weights(), np.flatnonzero(seen),
-            n_classes=int(own.classes.max()) + 1, n_trees=_TREES, least_leaf=_LEAF,
-        )  # fmt: skip
+            taught.values,
+            taught.classes,
+            taught.weights(),
+            np.flatnonzero(seen),
+            n_classes=int(own.classes.max()) + 1,
+            n_trees=_TREES,
+            min_samples_leaf=_LEAF,
+        )
 
     forests = map(grow, [(own, ~guided), (leaning, ~guided), (own, small), (own, small | guided)])
     units = np.r_[background, own.values].std(axis=0) + 1e-3 * UNIT

@@ -9,13 +9,16 @@ from napari_regularity.compiled import kernel
 from napari_regularity.methods.base import Arrays
 from napari_regularity.progress import checkpoint
 
-_WHOLE = 255  # a leaf's shares add up to about this
-_RUN = 512  # cells that go through all trees together, which keeps their features in cache
+_LEAF_TOTAL = 255  # a leaf's shares add up to about this
+_CELLS_PER_BATCH = (
+    512  # cells that go through all trees together, which keeps their features in cache
+)
+_MAX_STEPS = 40  # of the logistic regression
 
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """All trees in one list of nodes, depth first: a node's lower child comes right after it."""
+    """Decision trees as one list of nodes, in which a node's lower child comes right after it."""
 
     roots: np.ndarray
     features: np.ndarray  # -1 for a leaf
@@ -24,14 +27,15 @@ class Forest:
     shares: np.ndarray  # (leaves, classes)
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """Return the fields, with `prefix` before their names."""
         return {f"{prefix}.{name}": values for name, values in vars(self).items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, prefix: str, n_features: int, n_classes: int) -> "Forest":
-        """Checked in full, since the kernel follows these indices blindly."""
-        parts = [arrays[f"{prefix}.{name}"] for name in cls.__annotations__]
-        is_plain = all(p.dtype.kind == "i" and p.size and abs(p).max() < 2**31 for p in parts)
-        roots, features, thresholds, upper, shares = parts
+        """Rebuild a forest, checking every index, since the kernel follows them blindly."""
+        fields = [arrays[f"{prefix}.{name}"] for name in cls.__annotations__]
+        is_plain = all(p.dtype.kind == "i" and p.size and abs(p).max() < 2**31 for p in fields)
+        roots, features, thresholds, upper, shares = fields
         if is_plain and roots.ndim == features.ndim == 1 and shares.shape[1:] == (n_classes,):
             count, splits = len(features), features >= 0
             if (
@@ -43,16 +47,16 @@ class Forest:
                 and (np.where(splits, np.arange(count) + 1, 0) <= upper).all()
                 and (upper < np.where(splits, count, len(shares))).all()
             ):
-                return cls(*(part.astype(np.int32) for part in parts))
+                return cls(*(field.astype(np.int32) for field in fields))
         raise ValueError("The trees of its classes are damaged. Save them again.")
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
-        """(classes, ...) for int16 (features, ...)."""
+        """Predict (classes, ...) probabilities from int16 (features, ...) values."""
         flat = values.reshape(len(values), -1)
         votes = np.zeros((flat.shape[1], self.shares.shape[1]), np.int32)
         _vote(flat, self.roots, self.features, self.thresholds, self.upper, self.shares, votes)
         checkpoint()
-        scale = np.float32(1 / (_WHOLE * len(self.roots)))
+        scale = np.float32(1 / (_LEAF_TOTAL * len(self.roots)))
         return np.multiply(votes.T, scale, dtype=np.float32, order="C").reshape(
             -1, *values.shape[1:]
         )
@@ -66,46 +70,58 @@ def fit_forest(
     *,
     n_classes: int,
     n_trees: int,
-    least_leaf: int,
-    tries: str | None = "sqrt",
+    min_samples_leaf: int,
+    max_features: str | None = "sqrt",
 ) -> Forest:
-    """On some `columns` of (examples, features), with `classes` from 0."""
+    """Fit extremely randomized trees (Geurts, Ernst and Wehenkel 2006) with a fixed seed.
+
+    `examples` is (examples, features), of which only `columns` are used. `classes` count from 0.
+    """
     from sklearn import config_context
     from sklearn.tree import ExtraTreeRegressor
 
     values = np.asfortranarray(examples[:, columns], np.float32)
     random, nodes, leaves = np.random.RandomState(0), 0, 0
     # Least squares on these is Gini's criterion, and spares the checks of a classifier.
-    targets, parts = np.eye(n_classes)[classes], []
+    targets, trees = np.eye(n_classes)[classes], []
     # Tree by tree: the checks and the job queue of scikit-learn's forest take ten times as long.
     with config_context(skip_parameter_validation=True):
         for _ in range(n_trees):
             fitted = ExtraTreeRegressor(
-                min_samples_leaf=least_leaf, max_features=tries, random_state=random
+                min_samples_leaf=min_samples_leaf, max_features=max_features, random_state=random
             ).fit(values, targets, sample_weight=weights, check_input=False)
             tree = fitted.tree_
             is_leaf = tree.children_left < 0
             shares = tree.value[is_leaf, :, 0]
-            parts.append((
-                [nodes],
-                np.where(is_leaf, -1, columns[np.maximum(tree.feature, 0)]),
-                np.floor(tree.threshold) * ~is_leaf,
-                np.where(is_leaf, leaves + is_leaf.cumsum() - 1, nodes + tree.children_right),
-                np.rint(_WHOLE * shares),
-            ))  # fmt: skip
+            trees.append(
+                (
+                    [nodes],
+                    np.where(is_leaf, -1, columns[np.maximum(tree.feature, 0)]),
+                    np.floor(tree.threshold) * ~is_leaf,
+                    np.where(is_leaf, leaves + is_leaf.cumsum() - 1, nodes + tree.children_right),
+                    np.rint(_LEAF_TOTAL * shares),
+                )
+            )
             nodes, leaves = nodes + len(is_leaf), leaves + len(shares)
     checkpoint()
-    return Forest(*(np.concatenate(part).astype(np.int32) for part in zip(*parts, strict=True)))
+    return Forest(*(np.concatenate(field).astype(np.int32) for field in zip(*trees, strict=True)))
 
 
 @kernel
 def _vote(
-    values: np.ndarray, roots: np.ndarray, features: np.ndarray, thresholds: np.ndarray,
-    upper: np.ndarray, shares: np.ndarray, votes: np.ndarray,
-) -> None:  # fmt: skip
-    for start in range(0, len(votes), _RUN):
+    values: np.ndarray,
+    roots: np.ndarray,
+    features: np.ndarray,
+    thresholds: np.ndarray,
+    upper: np.ndarray,
+    shares: np.ndarray,
+    votes: np.ndarray,
+) -> None:
+    for start in range(0, len(votes), _CELLS_PER_BATCH):
         for root in roots:
-            for cell in range(np.uint64(start), np.uint64(min(start + _RUN, len(votes)))):
+            for cell in range(
+                np.uint64(start), np.uint64(min(start + _CELLS_PER_BATCH, len(votes)))
+            ):
                 node = np.uint64(root)
                 while features[node] >= 0:
                     is_low = values[np.uint64(features[node]), cell] <= thresholds[node]
@@ -115,15 +131,14 @@ def _vote(
                     votes[cell, q] += shares[leaf, q]
 
 
-_MAX_STEPS = 40
-
-
 @dataclass(frozen=True, eq=False)
 class LinearClassifier:
+    """A multinomial logistic regression."""
+
     weights: np.ndarray  # (classes, 1 + features): the intercept, then the slopes
 
     def scores(self, values: np.ndarray) -> np.ndarray:
-        """Log-odds, (classes, ...), for (features, ...)."""
+        """Predict (classes, ...) log-odds from (features, ...) values."""
         flat, weights = values.reshape(len(values), -1), self.weights.astype(np.float32)
         scores = np.repeat(weights[:, :1], flat.shape[1], axis=1)
         if flat.dtype == np.int16:
@@ -138,9 +153,12 @@ def fit_linear(
     classes: np.ndarray,
     weights: np.ndarray,
     units: np.ndarray,
-    freedom: float,
+    inverse_penalty: float,
 ) -> LinearClassifier:
-    """Each feature counts in its `units`. Every class from 0 up must have an example."""
+    """Fit a logistic regression to the features divided by `units`.
+
+    `inverse_penalty` is scikit-learn's C. Every class from 0 up must have an example.
+    """
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
@@ -148,16 +166,19 @@ def fit_linear(
     fitted = LogisticRegression(max_iter=_MAX_STEPS, tol=2e-3)
     # scikit-learn 1.10 replaces C by its inverse, alpha.
     has_alpha = "alpha" in fitted.get_params()
-    fitted.set_params(**{"alpha": 1 / freedom} if has_alpha else {"C": freedom})
+    fitted.set_params(**{"alpha": 1 / inverse_penalty} if has_alpha else {"C": inverse_penalty})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fitted.fit((examples - centre) / units, classes, sample_weight=weights)
     slopes = fitted.coef_ / units
-    found = np.c_[fitted.intercept_ - slopes @ centre, slopes]
-    return LinearClassifier(np.r_[0 * found, found] if len(found) == 1 else found)
+    coefficients = np.c_[fitted.intercept_ - slopes @ centre, slopes]
+    return LinearClassifier(
+        np.r_[0 * coefficients, coefficients] if len(coefficients) == 1 else coefficients
+    )
 
 
 def softmax(scores: np.ndarray) -> np.ndarray:
+    """Convert log-odds to probabilities along the first axis."""
     odds = np.exp(np.maximum(scores - scores.max(axis=0), np.float32(-30)))
     return odds / odds.sum(axis=0)
 

@@ -30,13 +30,13 @@ from napari_regularity.solvers.coupling import PlaneCoupling
 from napari_regularity.solvers.stack_tv import StackPartition
 
 DEFAULT_SMOOTHNESS = 0.85
-_DOUBT = np.float32(0.02)  # no classifier is surer than this allows
+_MIN_PROBABILITY = np.float32(0.02)  # no classifier is surer than this allows
 _LINEAR_WEIGHT = 0.5  # against 1 for each forest
 _TOKEN_SHARE = 0.4
-_NEARNESS, _NEARNESS_RADIUS, _NEARNESS_SEEN = 1.0, 12, 0.06
-_NEARNESS_DEPTH = 8  # linked planes, where they are a pixel apart
+_PROXIMITY_WEIGHT, _PROXIMITY_RADIUS, _PROXIMITY_FLOOR = 1.0, 12, 0.06
+_PROXIMITY_DEPTH = 8  # linked planes, where they are a pixel apart
 # A classifier's mistakes are wide too, and change from plane to plane, so its ties give way later.
-_CHANGES, _TIE_PRICE = (0.4, 0.9), 0.6
+_CHANGES, _COUPLING_PRICE = (0.4, 0.9), 0.6
 _BARRIER = 100  # how much a change of the likeliest class stops a stroke's nearness
 _MIN_PRICE = 0.2  # of a border, where it follows an edge of colour
 _EDGE = 0.3
@@ -47,7 +47,7 @@ _UNSEEN_COLOUR = 0.6 * UNIT  # how far beyond the painted colours a flat area is
 
 
 def cell_costs(patch: Patch, ensemble: Ensemble) -> np.ndarray:
-    """(classes, rows, columns): the mean of the classifiers' surprise."""
+    """Return the ensemble's mean negative log probability, as (classes, rows, columns)."""
     with stage(0, 0.8):
         cells = patch_features(patch, ensemble.feature_config).cells
     if len(cells) != ensemble.linear.weights.shape[1] - 1:
@@ -76,15 +76,17 @@ def cell_costs(patch: Patch, ensemble: Ensemble) -> np.ndarray:
 def costs_with_context(
     stack: Stack[Patch], ensemble: Ensemble, rarities: np.ndarray, seeds: Sequence[Seeds]
 ) -> list[np.ndarray]:
-    """The costs of the cells, with a stroke's class favoured as far as no edge stops it."""
+    """Return each plane's cell costs, with a stroke's class favoured as far as no edge stops it."""
 
     def favoured(patch: Patch, near: np.ndarray) -> np.ndarray:
         costs = patch.cached(cell_costs, ensemble) + rarities.astype(np.float32)[:, None, None]
-        costs -= np.float32(_NEARNESS) * near / (near.sum(axis=0) + np.float32(_NEARNESS_SEEN))
+        costs -= (
+            np.float32(_PROXIMITY_WEIGHT) * near / (near.sum(axis=0) + np.float32(_PROXIMITY_FLOOR))
+        )
         return (costs - costs.min(axis=0)) * patch_features(patch, ensemble.feature_config).present
 
-    near = stack.each(lambda patch, own: _nearness(patch, ensemble, own), seeds)
-    return stack.each(favoured, _tied(stack, ensemble).pooled(near, _NEARNESS_DEPTH))
+    near = stack.each(lambda patch, own: _scribble_proximity(patch, ensemble, own), seeds)
+    return stack.each(favoured, _with_coupling(stack, ensemble).pooled(near, _PROXIMITY_DEPTH))
 
 
 def solve_regions(
@@ -94,16 +96,24 @@ def solve_regions(
     smoothness: float,
     seeds: Sequence[Seeds],
 ) -> StackPartition:
+    """Solve the Potts model on the cells."""
     cell = 2 * stack.patches[0].leaders.analysis.cell
     costs = stack.cached(costs_with_context, ensemble, rarities, seeds)
-    costs = stack.each(lambda _, own, held: _held(own, held, cell, smoothness), costs, seeds)
-    prices = stack.each(lambda patch: _prices(patch_features(patch, ensemble.feature_config).edges))
-    return _tied(stack, ensemble).partition(costs, cell, smoothness, _TOLERANCE, prices=prices)
+    costs = stack.each(
+        lambda _, own, held: _clamp_scribbled(own, held, cell, smoothness), costs, seeds
+    )
+    prices = stack.each(
+        lambda patch: _border_prices(patch_features(patch, ensemble.feature_config).edges)
+    )
+    return _with_coupling(stack, ensemble).partition(
+        costs, cell, smoothness, _TOLERANCE, prices=prices
+    )
 
 
 def label_stack(
     stack: Stack[Patch], model: TrainedModel, seeds: Sequence[Seeds]
 ) -> list[np.ndarray]:
+    """Label the pixels of each plane, from 1, with 0 in flat areas of an unknown colour."""
     ensemble, cell = model.ensemble, stack.patches[0].leaders.analysis.cell
     weight = _FINE_SMOOTHNESS * model.smoothness
 
@@ -111,7 +121,7 @@ def label_stack(
         costs = patch.cached(_border_costs, ensemble, model.borders).copy()
         for layer, of_cells in zip(costs, coarse, strict=True):
             layer += upsample_cells(of_cells, 2, (costs.shape[1], costs.shape[2]))
-        return _held(costs, held, cell, weight)
+        return _clamp_scribbled(costs, held, cell, weight)
 
     def at_pixels(patch: Patch, shares: np.ndarray) -> np.ndarray:
         labels = argmax_labels(upsample_cells(share, cell, patch.plane.shape) for share in shares)
@@ -129,15 +139,15 @@ def label_stack(
         coarse = stack.cached(costs_with_context, ensemble, model.rarities, seeds)
         costs = stack.each(fine_costs, coarse, seeds)
         prices = stack.each(
-            lambda patch: _prices(patch_features(patch, ensemble.feature_config).fine_edges)
+            lambda patch: _border_prices(patch_features(patch, ensemble.feature_config).fine_edges)
         )
-        borders = _tied(stack, ensemble).partition(
+        borders = _with_coupling(stack, ensemble).partition(
             costs, cell, weight, _FINE_TOLERANCE, found, prices
         )
     return stack.each(at_pixels, borders.shares)
 
 
-def _nearness(patch: Patch, ensemble: Ensemble, seeds: Seeds) -> np.ndarray:
+def _scribble_proximity(patch: Patch, ensemble: Ensemble, seeds: Seeds) -> np.ndarray:
     own = patch.cached(cell_costs, ensemble)
     paint = np.zeros_like(own)
     if seeds is None:
@@ -147,10 +157,10 @@ def _nearness(patch: Patch, ensemble: Ensemble, seeds: Seeds) -> np.ndarray:
     edges = patch_features(patch, ensemble.feature_config).edges + _BARRIER * squared_gradients(
         softmax(-own)
     )
-    return edge_aware_blur(paint, edges, _NEARNESS_RADIUS)
+    return edge_aware_blur(paint, edges, _PROXIMITY_RADIUS)
 
 
-def _tied(stack: Stack[Patch], ensemble: Ensemble) -> Stack[Patch]:
+def _with_coupling(stack: Stack[Patch], ensemble: Ensemble) -> Stack[Patch]:
     return (
         stack
         if stack.coupling is None
@@ -164,7 +174,7 @@ def _coupling(stack: Stack[Patch], ensemble: Ensemble) -> PlaneCoupling | None:
     coupling = stack.tied_by(
         beliefs, present, 2 * stack.patches[0].leaders.analysis.cell, _CHANGES
     ).coupling
-    return coupling and replace(coupling, price=_TIE_PRICE)
+    return coupling and replace(coupling, price=_COUPLING_PRICE)
 
 
 def _border_costs(patch: Patch, ensemble: Ensemble, borders: BorderClassifiers) -> np.ndarray:
@@ -183,8 +193,8 @@ def _border_costs(patch: Patch, ensemble: Ensemble, borders: BorderClassifiers) 
     return costs
 
 
-def _held(costs: np.ndarray, seeds: Seeds, size: int, smoothness: float) -> np.ndarray:
-    """With each painted cell bound to its class."""
+def _clamp_scribbled(costs: np.ndarray, seeds: Seeds, size: int, smoothness: float) -> np.ndarray:
+    """Return the costs with each scribbled cell bound to its class."""
     if seeds is None:
         return costs
     costs, (cells, classes) = costs.copy(), scribbled_cells(seeds, size)
@@ -196,7 +206,7 @@ def _held(costs: np.ndarray, seeds: Seeds, size: int, smoothness: float) -> np.n
 def _unseen_flat_areas(
     patch: Patch, features: MultiscaleFeatures, painted: np.ndarray
 ) -> np.ndarray:
-    """Flat areas of a colour that no stroke comes near, such as an empty border."""
+    """Mask the flat areas of a colour that no stroke comes near, such as an empty border."""
     colours, flat = features.fine[: features.n_colours], patch.plane.flat
     low, high = painted[:, :, None, None]
     unseen = ((colours < low - _UNSEEN_COLOUR) | (colours > high + _UNSEEN_COLOUR)).any(axis=0)
@@ -205,9 +215,9 @@ def _unseen_flat_areas(
     )
 
 
-def _prices(edges: np.ndarray) -> np.ndarray:
+def _border_prices(edges: np.ndarray) -> np.ndarray:
     return _MIN_PRICE + (1 - _MIN_PRICE) * np.exp(-_EDGE * (edges[0] + edges[1]))
 
 
 def _negative_log_likelihood(probabilities: np.ndarray) -> np.ndarray:
-    return -np.log(probabilities + _DOUBT)
+    return -np.log(probabilities + _MIN_PROBABILITY)
