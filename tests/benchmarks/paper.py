@@ -10,7 +10,7 @@ from PIL import Image
 from skimage.segmentation import find_boundaries
 
 from napari_regularity import misclassification
-from napari_regularity.files.writers.overlay import CLASS_COLORS
+from napari_regularity.legend import CLASS_COLORS
 from tests.benchmarks.report import table
 from tests.fields import PAPER_METHODS, field, quietly
 

@@ -1,4 +1,4 @@
-"""Files that appear under their final name whole or not at all."""
+"""Atomic writing: a file appears under its final name whole, or not at all."""
 
 import hashlib
 import os
@@ -10,17 +10,20 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-def shorten_name(name: str, most: int) -> str:
-    """A name of at most so many bytes, which is still its own. File systems allow 255."""
-    if len(whole := os.fsencode(name)) <= most:
+def shorten_name(name: str, max_bytes: int) -> str:
+    """Cut a name to at most `max_bytes` bytes, with a checksum that keeps it unique.
+
+    File systems allow 255 bytes.
+    """
+    if len(encoded := os.fsencode(name)) <= max_bytes:
         return name
-    start = whole[: most - 9].decode(errors="ignore")
-    return f"{start}_{hashlib.sha256(whole).hexdigest()[:8]}"
+    start = encoded[: max_bytes - 9].decode(errors="ignore")
+    return f"{start}_{hashlib.sha256(encoded).hexdigest()[:8]}"
 
 
 @contextmanager
 def scratch_folder(path: Path) -> Iterator[Path]:
-    """An empty hidden folder beside `path`, removed afterwards.
+    """Yield an empty hidden folder beside `path`, and remove it afterwards.
 
     Its name is fixed, so the next attempt clears what a killed one left.
     """
@@ -52,7 +55,7 @@ def publish(draft: Path, path: Path) -> None:
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
-    """A draft to write to, which becomes `path` if the block ends without an error."""
+    """Yield a draft to write to, which becomes `path` if the block ends without an error."""
     final = Path(path).absolute()
     with scratch_folder(final) as folder:
         # Without the suffix, so that no search for results finds what a killed run left.

@@ -1,4 +1,4 @@
-"""Which of an image's channels a study uses, by name, and whether in decibels."""
+"""The choice of an image's channels by name, and their conversion to decibels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,8 @@ _COLOURS = ("red", "green", "blue", "alpha")
 
 @dataclass(frozen=True)
 class ChannelSelection:
+    """The channels to use, and whether in decibels. It is false if it changes nothing."""
+
     names: tuple[str, ...] = ()  # in their order; none for all that the image has
     decibels: bool = False
 
@@ -22,32 +24,39 @@ class ChannelSelection:
 
 
 def default_channel_names(count: int, *, rgb: bool) -> tuple[str, ...]:
-    """For channels that have none."""
+    """Return names for channels that their file does not name."""
     return _COLOURS[:count] if rgb else tuple(f"channel {n}" for n in range(count))
 
 
 def find_channels(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    """In any case. "B04" also finds a lone "B04_10m" or "scene_B04", and the reverse."""
-    places = []
+    """Return the index in `names` of each wanted channel, whatever its case.
+
+    "B04" also finds a lone "B04_10m" or "scene_B04", and the reverse.
+    """
+    indices = []
     for name in wanted:
-        found = [n for n, own in enumerate(names) if own.casefold() == name.casefold()]
-        found = found or [n for n, own in enumerate(names) if _is_akin(own, name)]
-        if len(found) != 1:
+        matches = [
+            n for n, candidate in enumerate(names) if candidate.casefold() == name.casefold()
+        ]
+        matches = matches or [
+            n for n, candidate in enumerate(names) if _share_a_word(candidate, name)
+        ]
+        if len(matches) != 1:
             raise ValueError(
-                f"This image has {'several channels' if found else 'no channel'} called {name}. "
+                f"This image has {'several channels' if matches else 'no channel'} called {name}. "
                 f"It has {', '.join(names)}. Tick channels that every image has."
             )
-        places += found
-    return places
+        indices += matches
+    return indices
 
 
-def _is_akin(one: str, other: str) -> bool:
+def _share_a_word(one: str, other: str) -> bool:
     short, long = sorted((f"_{name.casefold()}_" for name in (one, other)), key=len)
     return short in long
 
 
 def to_decibels(power: Array) -> Array:
-    """10 log10, as float32. Where there is no power, the pixel is missing."""
+    """Return ``10 log10(power)`` as float32, with NaN where the power is not positive."""
     if isinstance(power, da.Array):
         return power.map_blocks(to_decibels, dtype=np.float32)
     values = np.ma.filled(np.asanyarray(power).astype(np.float64), np.nan)
@@ -55,12 +64,13 @@ def to_decibels(power: Array) -> Array:
 
 
 def select_channels(image: ImageFile, channels: ChannelSelection) -> ImageFile:
+    """Return the image with only the selected channels, in their order and unit."""
     if channels.names:
         names = image.channel_names or default_channel_names(image.n_channels, rgb=image.rgb)
-        places = find_channels(channels.names, names)
-        if image.channel_axis is not None and places != list(range(image.n_channels)):
+        indices = find_channels(channels.names, names)
+        if image.channel_axis is not None and indices != list(range(image.n_channels)):
             levels: tuple[Array, ...] = tuple(
-                np.take(level, places, image.channel_axis) for level in image.levels
+                np.take(level, indices, image.channel_axis) for level in image.levels
             )
             image = replace(image, levels=levels, rgb=False)
         image = replace(image, channel_names=channels.names)

@@ -32,7 +32,11 @@ class UnreadableImageError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """Pixels and metadata. Alpha is never among the channels: it has become `visible`."""
+    """The pixels of an image, with the metadata that its file states.
+
+    Planes are along the last two axes but the channels'. Alpha is never among the channels: it has
+    become `visible`.
+    """
 
     path: Path
     format: Format
@@ -52,19 +56,24 @@ class ImageFile:
 
     @property
     def data(self) -> Array:
+        """The pixels at full resolution."""
         return self.levels[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a result."""
+        """The shape of a result, which is that of `data` less its channel axis."""
         return drop_item(self.data.shape, self.channel_axis)
 
     @property
     def n_channels(self) -> int:
+        """The number of channels, which is 1 for a grey image."""
         return 1 if self.channel_axis is None else int(self.data.shape[self.channel_axis])
 
     def mask(self, channel: int | None = None) -> Array | None:
-        """True where the pixel is visible and no band in use is nodata. None if all count."""
+        """Return where pixels are visible and hold data in `channel`, or in all channels.
+
+        None means that all pixels do.
+        """
         if self.nodata is None or math.isnan(self.nodata):
             return self.visible
         if isinstance(self.data, da.Array):
@@ -78,13 +87,13 @@ class ImageFile:
         return valid if self.visible is None else valid & self.visible
 
     def masked(self, visible: Array, *notes: str) -> "ImageFile":
-        """The same image, with no more visible than this."""
+        """Return the image with all pixels outside `visible` hidden too, and with these notes."""
         if self.visible is not None:
             visible = self.visible & visible
         return replace(self, visible=visible, notes=(*self.notes, *notes))
 
     def rescaled(self, slope: float, intercept: float) -> "ImageFile":
-        """With the values that the stored numbers stand for."""
+        """Return the image with the values ``slope * stored + intercept``."""
         if (slope, intercept) == (1, 0):
             return self
         kind = np.result_type(self.data.dtype, np.float32)
@@ -93,7 +102,7 @@ class ImageFile:
 
 
 def _is_data(values: np.ndarray, nodata: float) -> np.ndarray:
-    """With GDAL's tolerance, since files state a floating nodata value in rounded decimals."""
+    """Compare with GDAL's tolerance, since files state a floating nodata in rounded decimals."""
     if values.dtype.kind != "f":
         return values != nodata
     with np.errstate(over="ignore", invalid="ignore"):
@@ -106,14 +115,14 @@ def _is_data(values: np.ndarray, nodata: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ImageEntry:
-    """One image that a reader has found. Finding is quick; `describe` does the rest.
+    """One image that a reader has found in a file. Finding is quick; `describe` does the rest.
 
     Readers yield entries while their file is open, and `describe` works only until the next.
     """
 
     describe: Callable[[], ImageFile]
     position: str = ""
-    files: tuple[Path, ...] = ()  # that hold its pixels, if not just the one asked; first its home
+    files: tuple[Path, ...] = ()  # all that hold its pixels, if not only the one that was opened
     is_alone: bool = False  # those files hold no other image
     needs: tuple[Path, ...] = ()  # further files that it depends on
 
@@ -129,11 +138,15 @@ def import_optional(name: str, extra: str, kind: str) -> ModuleType:
 
 
 def drop_item(items: Sequence[Item], position: int | None) -> tuple[Item, ...]:
+    """Return the items without the one at `position`, or all of them if that is None."""
     return tuple(item for n, item in enumerate(items) if n != position)
 
 
 def unique_names(names: Sequence[object]) -> list[str]:
-    """Names for the images of one file: none for a single one, and numbers where needed."""
+    """Return distinct names for the images of one file, numbered where they need it.
+
+    A single image gets an empty name.
+    """
     texts = [str(name or "").strip() for name in names]
     if len(texts) == 1:
         return [""]
@@ -175,16 +188,18 @@ def check_chunk_size(shape: Sequence[int], itemsize: int) -> None:
 
 
 def check_file_length(path: Path, needed: int) -> None:
+    """Refuse a file that has fewer bytes than its header calls for."""
     if path.stat().st_size < needed:
         raise truncated_error()
 
 
 def truncated_error() -> UnreadableImageError:
+    """Return the error for a file that ends too early."""
     return UnreadableImageError(
         "it is cut short, and holds less than its header claims. Copy or export it again."
     )
 
 
 def is_large(shape: Sequence[int]) -> bool:
-    """Whether `segment` goes by tiles, so that the pixels need never be in memory."""
+    """Return whether `segment` goes by tiles, so that the pixels need never be in memory."""
     return math.prod(shape) > WHOLE_PIXELS

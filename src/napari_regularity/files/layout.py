@@ -1,4 +1,4 @@
-"""From pixels as a file stores them to an image: planes last, one channel axis, no alpha."""
+"""The conversion of stored pixels to an image with planes last, one channel axis and no alpha."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,45 +32,47 @@ def normalize_axes(
     levels: Sequence[StoredArray],
     axes: Sequence[Axis],
     *,
-    at: Mapping[int, int] | None = None,
+    fixed: Mapping[int, int] | None = None,
     channel_names: Sequence[object] = (),
     rgb: bool = False,
     squeeze: bool = False,
 ) -> ImageFile:
-    """The image in `levels`, whose `axes` are as stored.
+    """Return a lazy image of the pyramid `levels`, whose `axes` are given as stored.
 
-    `at` picks one index of some axes, such as a position. `squeeze` drops axes of length 1.
+    Axes named "y" and "x", or else the last two, become the planes. Those named "c" and "s" become
+    one axis of channels. `fixed` picks one index of some axes, such as a position, and `squeeze`
+    drops axes of length 1.
     """
     if levels[0].dtype.kind not in "biuf":
         raise UnreadableImageError(
             f"it holds {levels[0].dtype} values. Save an image of real numbers, such as the "
             "modulus of complex ones."
         )
-    shape, at = levels[0].shape, dict(at or {})
+    shape, fixed = levels[0].shape, dict(fixed or {})
     names = [axis.name for axis in axes]
     channels = [n for n, name in enumerate(names) if name in CHANNELS]
-    others = [n for n in range(len(axes)) if n not in channels and n not in at]
+    others = [n for n in range(len(axes)) if n not in channels and n not in fixed]
     plane = others[-2:]
     if {"y", "x"} <= set(names) and {names[n] for n in plane} != {"y", "x"}:
         plane = [names.index("y"), names.index("x")]
     if squeeze:
-        at |= {n: 0 for n in (*channels, *others) if shape[n] == 1 and n not in plane}
-    channels = [n for n in channels if n not in at]
-    stack = [n for n in others if n not in plane and n not in at]
+        fixed |= {n: 0 for n in (*channels, *others) if shape[n] == 1 and n not in plane}
+    channels = [n for n in channels if n not in fixed]
+    stack = [n for n in others if n not in plane and n not in fixed]
     count = [math.prod(shape[n] for n in channels)] if channels else []
     check_size([*count, *(shape[n] for n in (*stack, *plane))], 0 if channels else None)
 
-    kept = [n for n in range(len(axes)) if n not in at]
-    is_in_order = plane == [n for n in kept if n not in channels][-2:] and len(channels) < 2
-    order = kept if is_in_order else [*channels, *stack, *plane]
+    remaining = [n for n in range(len(axes)) if n not in fixed]
+    is_in_order = plane == [n for n in remaining if n not in channels][-2:] and len(channels) < 2
+    order = remaining if is_in_order else [*channels, *stack, *plane]
     arrays = []
     for level in levels:
         check_chunk_size(level.chunks, level.dtype.itemsize)
         array = _chunked(level, plane, channels)
-        if at:
-            array = array[tuple(at.get(n, slice(None)) for n in range(len(axes)))]
+        if fixed:
+            array = array[tuple(fixed.get(n, slice(None)) for n in range(len(axes)))]
         if not is_in_order:
-            array = array.transpose([kept.index(n) for n in order])
+            array = array.transpose([remaining.index(n) for n in order])
         if len(channels) > 1:
             array = array.reshape(-1, *array.shape[len(channels) :])
         arrays.append(array)
@@ -91,7 +93,7 @@ def normalize_axes(
 
 
 def _chunked(source: StoredArray, plane: Sequence[int], channels: Sequence[int]) -> da.Array:
-    """In chunks of a plane that are multiples of the stored ones, with all channels."""
+    """Wrap an array for Dask, in multiples of its stored chunks that hold all channels."""
     chunks = [source.shape[n] if n in channels else size for n, size in enumerate(source.chunks)]
     row, column = plane
     chunks[column] = min(chunks[column] * max(1024 // chunks[column], 1), source.shape[column])
@@ -103,7 +105,10 @@ def _chunked(source: StoredArray, plane: Sequence[int], channels: Sequence[int])
 
 
 def guess_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
-    """For an array that names none. Channels are as given, or a last axis of 1, 3 or 4."""
+    """Return axes for an array that names none.
+
+    Its channels are along `channel_axis`, or else along a last axis of length 1, 3 or 4.
+    """
     axes = [Axis("q")] * len(shape)
     if len(shape) < 3 or (channel_axis is None and shape[-1] not in (1, 3, 4)):
         return axes
@@ -117,9 +122,10 @@ def guess_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
 
 
 def iter_positions(shape: Sequence[int], axes: Sequence[int]) -> Iterator[dict[int, int]]:
-    """Each `at` for these axes."""
+    """Yield each combination of indices along these axes, as `normalize_axes` takes it."""
     check_size([*(shape[n] for n in axes), 1, 1])
-    return (dict(zip(axes, at, strict=True)) for at in product(*(range(shape[n]) for n in axes)))
+    indices = product(*(range(shape[n]) for n in axes))
+    return (dict(zip(axes, index, strict=True)) for index in indices)
 
 
 def _channel(image: ImageFile, number: int) -> Array:
@@ -132,9 +138,9 @@ def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
     axis = image.channel_axis
     assert axis is not None
     before = (slice(None),) * axis
-    kept = drop_item(range(image.n_channels), alpha)
-    single = len(kept) == 1
-    keep = kept[0] if single else slice(alpha) if alpha == len(kept) else list(kept)
+    remaining = drop_item(range(image.n_channels), alpha)
+    single = len(remaining) == 1
+    keep = remaining[0] if single else slice(alpha) if alpha == len(remaining) else list(remaining)
     return replace(
         image.masked(_channel(image, alpha) > 0),
         levels=tuple(level[(*before, keep)] for level in image.levels),
@@ -144,9 +150,10 @@ def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
 
 
 def hide_alpha_unless_data(image: ImageFile, alpha: int) -> ImageFile:
-    """GDAL and tifffile call any fourth band alpha by default, also one of near infrared.
+    """Turn the channel `alpha` into `visible`, unless it holds a measurement.
 
-    Transparency is mostly at its maximum wherever it is not 0, and a measurement never is.
+    GDAL and tifffile call any fourth band alpha by default, also one of near infrared. Transparency
+    is mostly at its maximum wherever it is not 0, and a measurement never is.
     """
     if image.n_channels < 4 or image.channel_axis is None:
         return hide_alpha(image, alpha)
@@ -185,20 +192,17 @@ def apply_palette(image: ImageFile) -> ImageFile:
 
 
 def look_up_palette(indices: Array, palette: np.ndarray) -> Array:
+    """Return the colours of `indices`, along a new last axis."""
     if isinstance(indices, np.ndarray):
         return palette.take(indices, axis=0, mode="clip")
     return da.map_blocks(
-        _colours,
+        look_up_palette,
         indices,
         palette=palette,
         new_axis=indices.ndim,
         chunks=(*indices.chunks, (3,)),
         dtype=palette.dtype,
     )
-
-
-def _colours(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
-    return palette.take(indices, axis=0, mode="clip")
 
 
 def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
@@ -223,7 +227,7 @@ def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
                 f"are missing. The first {count} were read."
             )
             return keep_recorded(
-                _first(image, axis, count, note), recorded.take(range(count), axis)
+                _truncate_axis(image, axis, count, note), recorded.take(range(count), axis)
             )
     note = (
         f"{np.count_nonzero(~recorded)} of its {recorded.size} planes lack some or all channels, "
@@ -232,7 +236,7 @@ def keep_recorded(image: ImageFile, recorded: np.ndarray) -> ImageFile:
     return image.masked(broadcast_lazily(image, recorded[..., None, None]), note)
 
 
-def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
+def _truncate_axis(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
     stored = axis + (image.channel_axis is not None and image.channel_axis <= axis)
     index = (*[slice(None)] * stored, slice(count))
     visible = image.visible
@@ -245,7 +249,7 @@ def _first(image: ImageFile, axis: int, count: int, note: str) -> ImageFile:
 
 
 def broadcast_lazily(image: ImageFile, values: np.ndarray) -> da.Array:
-    """A small array, broadcast lazily to the shape of a result."""
+    """Broadcast a small boolean array to the shape of a result, without allocating that."""
     assert isinstance(image.data, da.Array)
     return (
         da.ones(image.shape, dtype=bool, chunks=drop_item(image.data.chunks, image.channel_axis))

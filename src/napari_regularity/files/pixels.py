@@ -1,4 +1,7 @@
-"""Pixels that stay in their file until they are asked for. All pickle, so a cluster reads them."""
+"""Lazy pixels, which stay in their file until they are asked for.
+
+All of these pickle, so that the workers of a cluster can read them.
+"""
 
 import math
 import threading
@@ -25,6 +28,8 @@ Handle = TypeVar("Handle")
 
 
 class StoredArray(Protocol):
+    """An array in a file, which gives NumPy arrays when it is indexed."""
+
     @property
     def shape(self) -> Shape: ...
 
@@ -33,13 +38,13 @@ class StoredArray(Protocol):
 
     @property
     def chunks(self) -> Shape:
-        """What is decoded together."""
+        """The shape of the pieces that are decoded together."""
 
     def __getitem__(self, index: Any) -> Any: ...
 
 
 class LazyHandle(Generic[Handle]):
-    """What is costly to open, so that each process does it once, on its first read."""
+    """A resource that is costly to open. Each process opens it once, on its first call."""
 
     def __init__(self, opener: Callable[[], Handle], handle: Handle | None = None) -> None:
         self._opener, self._handle, self.lock = opener, handle, threading.RLock()
@@ -82,18 +87,20 @@ class RawPixels(_Pixels):
 
     @property
     def end(self) -> int:
+        """The position in the file after the last pixel."""
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
 def raw_pixels(
     path: Path, shape: Shape, dtype: np.dtype, offset: int, order: Literal["C", "F"] = "C"
 ) -> RawPixels:
+    """Return the uncompressed array that starts at byte `offset` of a file."""
     return RawPixels(tuple(map(int, shape)), dtype, (1,) * len(shape), path, int(offset), order)
 
 
 @dataclass(frozen=True)
 class DecodedPixels(_Pixels):
-    """An array that a library gives, whole or lazy."""
+    """An array, whole or lazy, that a library opens on the first read."""
 
     array: LazyHandle[Any]
 
@@ -104,42 +111,49 @@ class DecodedPixels(_Pixels):
 def decoded_pixels(
     opener: Callable[[], object], shape: Shape, dtype: np.dtype, chunks: Shape | None = None
 ) -> DecodedPixels:
+    """Return the array that `opener` gives, without calling it yet."""
     return DecodedPixels(tuple(shape), dtype, chunks or (1,) * len(shape), LazyHandle(opener))
 
 
 @dataclass(frozen=True)
 class BoxedPixels(_Pixels):
-    """For a library that reads a box at a time, without steps or single indices."""
+    """An array whose library reads a box at a time, without steps or single indices."""
 
     read: Callable[[Box], np.ndarray]
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        parts = (*index, *[slice(None)] * self.ndim)[: self.ndim]
+        items = (*index, *[slice(None)] * self.ndim)[: self.ndim]
         box, inside = [], list[int | slice]()
-        for part, length in zip(parts, self.shape, strict=True):
-            at = range(length)[part]
-            if isinstance(at, int):
-                box.append(slice(at, at + 1))
+        for item, length in zip(items, self.shape, strict=True):
+            position = range(length)[item]
+            if isinstance(position, int):
+                box.append(slice(position, position + 1))
                 inside.append(0)
             else:
-                box.append(slice(min(at[0], at[-1]), max(at[0], at[-1]) + 1) if at else slice(0, 1))
-                inside.append(slice(None, None, at.step) if at else slice(0))
+                box.append(
+                    slice(min(position[0], position[-1]), max(position[0], position[-1]) + 1)
+                    if position
+                    else slice(0, 1)
+                )
+                inside.append(slice(None, None, position.step) if position else slice(0))
         return self.read(tuple(box))[tuple(inside)]
 
 
 @dataclass(frozen=True)
 class FrameReader:
-    """Reads a box frame by frame. The first `depth` axes count the frames."""
+    """A reader of boxes that goes frame by frame. The first `depth` axes count the frames."""
 
     frame: Callable[[Shape, Box], np.ndarray]
     depth: int
 
     def __call__(self, box: Box) -> np.ndarray:
         outer, inner = box[: self.depth], box[self.depth :]
-        counts = [part.stop - part.start for part in outer]
+        counts = [item.stop - item.start for item in outer]
         frames = [
-            self.frame(tuple(part.start + n for part, n in zip(outer, at, strict=True)), inner)
-            for at in np.ndindex(*counts)
+            self.frame(
+                tuple(item.start + n for item, n in zip(outer, position, strict=True)), inner
+            )
+            for position in np.ndindex(*counts)
         ]
         return np.stack(frames).reshape(*counts, *frames[0].shape)
 

@@ -15,6 +15,7 @@ from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.settings import Json
 from napari_regularity.images.geometry import Grid
 from napari_regularity.images.source import Array
+from napari_regularity.legend import default_name
 from napari_regularity.measurement.labels import fill_polygon
 
 
@@ -197,7 +198,7 @@ def label_names(
     """For each name: its label among the `known`, else the one `stated`, else the next free."""
     by_name = {name.casefold(): label for label, name in known.items()}
     for name, label in stated.items():
-        if label is not None and (label not in by_name.values() or name == f"class {label}"):
+        if label is not None and (label not in by_name.values() or name == default_name(label)):
             by_name.setdefault(name.casefold(), label)
     free = (n for n in range(1, 256) if n not in by_name.values())
     for name in sorted(stated, key=str.casefold):
@@ -266,7 +267,7 @@ def _features(geometry: Json, properties: Mapping[str, Json], crs: str | None) -
     label = next((n for n in (given.get("label"), name) if isinstance(n, int | float)), None)
     label = int(label) if label and label in range(1, 256) else None
     if isinstance(name, int | float):
-        name = f"class {name:g}"
+        name = default_name(name)
     plane = tuple((k, int(n)) for k, n in (geometry or {}).get("plane", {}).items() if k in "zt")
     blank = Feature(Geometry((), False), str(name).strip(), label, colour, crs, plane)
     yield from (replace(blank, shape=shape) for shape in _shapes(geometry))

@@ -22,12 +22,12 @@ from napari_regularity.files.readers.gdal import (
 )
 from napari_regularity.files.readers.registry import DICOM, find_reader, image_suffix, recognise
 
-_FEW = 4  # tasks, which take less time to run than to optimize
+_MAX_UNOPTIMIZED_TASKS = 4  # so few take less time to run than to optimize
 
 
 @dataclass(frozen=True)
 class ImageRef:
-    """One image: a file, one of several in a file, or what a set of files holds together."""
+    """A reference to one image: a file, one of several in a file, or a set of files."""
 
     path: Path  # of a set, the first file
     position: str = ""
@@ -38,7 +38,7 @@ class ImageRef:
 
     @property
     def stem(self) -> str:
-        """What to call the image, but for its position."""
+        """The name of the image, without its suffix and its position."""
         name = self.path.name
         name = name[: len(name) - len(image_suffix(self.path))] or name
         if self.joins == "bands":
@@ -47,34 +47,35 @@ class ImageRef:
 
     @property
     def title(self) -> str:
+        """The name of the image in messages and tables."""
         return f"{self.path.name} ({self.position})" if self.position else self.path.name
 
 
 def list_images(given: PathLike | Iterable[PathLike]) -> list[ImageRef]:
-    """Each image in these files, once. No pixels are read.
+    """Return each image in these files once, without reading any pixels.
 
-    Files that are given together can be one image: the bands of a scene, or a series' slices.
-    A file that cannot be listed counts as one image, and reading it will say what is wrong.
+    Files that are given together can be one image: the bands of a scene, or a series' slices. A
+    file that cannot be listed counts as one image, and reading it will say what is wrong.
     """
     paths = [Path(p).absolute() for p in ([given] if isinstance(given, str | OsPath) else given)]
     sets = [ImageRef(files[0], "", files[1:], joins="bands") for files in group_band_files(paths)]
     slices = group_series([path for path in paths if _is_dicom(path)])
     sets += [ImageRef(files[0], "", files[1:], joins="slices") for files in slices]
-    joined = {file: part for part in sets for file in (part.path, *part.files)}
-    parts: dict[tuple[Path, str], ImageRef] = {}
+    joined = {file: ref for ref in sets for file in (ref.path, *ref.files)}
+    refs: dict[tuple[Path, str], ImageRef] = {}
     done: set[Path] = set()
     for path in paths:
         if path in joined:
-            part = joined[path]
-            if (part.path, "") not in parts:
-                members = (part.path, *part.files) if part.joins == "bands" else ()
+            ref = joined[path]
+            if (ref.path, "") not in refs:
+                members = (ref.path, *ref.files) if ref.joins == "bands" else ()
                 needs = tuple(file for member in members for file in sidecars(member))
-                parts[part.path, ""] = replace(part, needs=needs)
+                refs[ref.path, ""] = replace(ref, needs=needs)
         elif path not in done:
-            for part, is_alone in _parts_in(path):
-                parts.setdefault((part.path, part.position), part)
-                done.update((part.path, *part.files) if is_alone else ())
-    return list(parts.values())
+            for ref, is_alone in _refs_in(path):
+                refs.setdefault((ref.path, ref.position), ref)
+                done.update((ref.path, *ref.files) if is_alone else ())
+    return list(refs.values())
 
 
 def _is_dicom(path: Path) -> bool:
@@ -84,21 +85,21 @@ def _is_dicom(path: Path) -> bool:
         return False
 
 
-def _parts_in(path: Path) -> list[tuple[ImageRef, bool]]:
+def _refs_in(path: Path) -> list[tuple[ImageRef, bool]]:
     try:
         entries = list(find_reader(path).images(path, None))
-        beside = tuple(sidecars(path))
+        sidecar_files = tuple(sidecars(path))
     except Exception:  # reading it will say what is wrong
         entries = []
-    found, homes = [], Counter((entry.files or (path,))[0] for entry in entries)
+    listed, homes = [], Counter((entry.files or (path,))[0] for entry in entries)
     for entry in entries:
         home, *others = entry.files or (path,)
         shares = homes[home] > 1
-        part = ImageRef(
-            home, entry.position, tuple(others), (*beside, *entry.needs), shares_file=shares
+        ref = ImageRef(
+            home, entry.position, tuple(others), (*sidecar_files, *entry.needs), shares_file=shares
         )
-        found.append((part, entry.is_alone))
-    return found or [(ImageRef(path), True)]
+        listed.append((ref, entry.is_alone))
+    return listed or [(ImageRef(path), True)]
 
 
 def read_image(
@@ -108,21 +109,37 @@ def read_image(
     lazy: bool | None = None,
     channel_axis: int | None = None,
 ) -> ImageFile:
-    """Read an image of any kind in the table of readers, whatever its suffix.
+    """Read an image with its axes, pixel size, channel names and missing pixels.
 
-    Of several in a file, it is the one at `position`, or the first, with a note.
-    The pixels come as a Dask array if `lazy`: by default, if `segment` goes by tiles. It pickles,
-    and reopens the file wherever it is computed. `channel_axis` serves files that name none.
-    Raises `UnreadableImageError`, a ValueError that names the file, the cause and the remedy.
+    Parameters
+    ----------
+    source
+        A file of any kind that the command reads. Its content decides its kind, not its suffix.
+    position
+        The name of one of several images in the file. By default the first is read, with a note.
+    lazy
+        Whether the pixels stay in the file, as a Dask array. By default those of large images do.
+    channel_axis
+        The axis of the channels, for a file that names none.
+
+    Returns
+    -------
+    An image that `segment`, `train`, `estimate_regularity` and `measure` take in place of an
+    array. Its pixels are in ``data``.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read. The message names the file, the cause and the remedy.
     """
-    with _explaining(source) as path:
-        return _loaded(apply_palette(_describe(source, path, position, channel_axis)), lazy)
+    with _naming_errors(source) as path:
+        return _load(apply_palette(_describe(source, path, position, channel_axis)), lazy)
 
 
 def read_label_file(source: PathLike | ImageRef, *, lazy: bool | None = None) -> ImageFile:
-    """As `read_image`, but with the stored numbers where a palette gives them colours."""
-    with _explaining(source) as path:
-        return _loaded(_describe(source, path, None, None), lazy)
+    """Read a file as `read_image` does, but keep the numbers that a palette colours."""
+    with _naming_errors(source) as path:
+        return _load(_describe(source, path, None, None), lazy)
 
 
 def _describe(
@@ -151,36 +168,39 @@ def _entries(path: Path, channel_axis: int | None) -> Generator[ImageEntry, None
 
 
 def load_if_small(image: ImageFile) -> ImageFile:
-    """A lazy image in memory, unless it is large."""
-    with _explaining(ImageRef(image.path, image.position)):
-        return _loaded(image, None)
+    """Load the pixels of a lazy image, unless it is large."""
+    with _naming_errors(ImageRef(image.path, image.position)):
+        return _load(image, None)
 
 
-def _loaded(image: ImageFile, lazy: bool | None) -> ImageFile:
+def _load(image: ImageFile, lazy: bool | None) -> ImageFile:
     if is_large(image.shape) if lazy is None else lazy:
         return image
     # Never on a cluster: the pixels are wanted here.
     arrays = image.data, image.visible
     n_tasks = sum(len(each.dask) for each in arrays if isinstance(each, da.Array))
-    data, visible = da.compute(*arrays, scheduler="synchronous", optimize_graph=n_tasks > _FEW)
+    data, visible = da.compute(
+        *arrays, scheduler="synchronous", optimize_graph=n_tasks > _MAX_UNOPTIMIZED_TASKS
+    )
     return replace(image, levels=(data, *image.levels[1:]), visible=visible)
 
 
 @contextmanager
-def _explaining(source: PathLike | ImageRef) -> Iterator[Path]:
-    part = source if isinstance(source, ImageRef) else ImageRef(Path(source).absolute())
-    if not part.path.exists():
-        raise FileNotFoundError(f"{part.path} does not exist.")
+def _naming_errors(source: PathLike | ImageRef) -> Iterator[Path]:
+    """Yield the path of an image, and turn what goes wrong into an error that names it."""
+    ref = source if isinstance(source, ImageRef) else ImageRef(Path(source).absolute())
+    if not ref.path.exists():
+        raise FileNotFoundError(f"{ref.path} does not exist.")
     try:
-        yield part.path
+        yield ref.path
     except UnreadableImageError as error:
-        raise UnreadableImageError(f"Cannot read {part.title}: {error}") from None
+        raise UnreadableImageError(f"Cannot read {ref.title}: {error}") from None
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # decoders fail with errors of every type, also on sound files
         cause = " ".join(str(error.__cause__ or error).split())
         raise UnreadableImageError(
-            f"Cannot read {part.title}: decoding failed ({cause}). If other "
+            f"Cannot read {ref.title}: decoding failed ({cause}). If other "
             "programs open it, export it from there as TIFF. If not, it may be cut short: copy it "
             "again."
         ) from error

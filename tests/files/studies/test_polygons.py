@@ -76,7 +76,7 @@ def test_qupath_with_small_polygons_on_top_in_blocks_and_on_coarse_pixels(tmp_pa
     assert polygons.colours["forest"] == "#c80001"
     assert polygons.labels({1: "water", 5: "Forest"}) == {"forest": 5, "clearing": 2}
     np.testing.assert_array_equal(polygons.rasterize(SHAPE), WANTED > 0)
-    monkeypatch.setattr("napari_regularity.files.polygons._BLOCK", 32)
+    monkeypatch.setattr("napari_regularity.files.pixels._BLOCK", 32)
     monkeypatch.setattr("napari_regularity.files.polygons.is_large", bool)
     np.testing.assert_array_equal(burnt(path, (2, *SHAPE)).compute(), [WANTED] * 2)
 

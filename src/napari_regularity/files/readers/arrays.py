@@ -32,6 +32,7 @@ Dataset = Any  # of h5py, which has no types
 
 
 def npy_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the array of a ``.npy`` file."""
     yield ImageEntry(partial(_describe_npy, path, channel_axis))
 
 
@@ -47,6 +48,7 @@ def _describe_npy(path: Path, channel_axis: int | None) -> ImageFile:
 
 
 def bare_array(path: Path, pixels: StoredArray, channel_axis: int | None) -> ImageFile:
+    """Return the image of an array that has no metadata."""
     axes = guess_axes(pixels.shape, channel_axis)
     return normalize_axes(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
 
@@ -56,7 +58,7 @@ def _is_rgb(pixels: StoredArray, axes: list[Axis]) -> bool:
 
 
 def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    """Each dataset of numbers with rows and columns is an image, named by its place in the file."""
+    """Yield each dataset of numbers with rows and columns, named by its place in the file."""
     h5py = import_optional("h5py", "formats", "HDF5")
     with h5py.File(path, "r") as file:
         names: list[str] = []
@@ -101,7 +103,7 @@ def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> Im
 
 
 def _named_axes(dataset: Dataset) -> list[Axis] | None:
-    """By ilastik's axis tags, an attribute such as "zyx", or HDF5's own labels."""
+    """Read the axes from ilastik's tags, an attribute such as "zyx", or HDF5's own labels."""
     if "axistags" in dataset.attrs:
         names = [axis["key"] for axis in json.loads(dataset.attrs["axistags"])["axes"]]
     elif isinstance(stated := dataset.attrs.get("axes"), str | bytes):
@@ -125,6 +127,7 @@ def _open_dataset(path: Path, name: str) -> Dataset:
 
 
 def nifti_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the volume of a NIfTI file."""
     yield ImageEntry(partial(_describe_nifti, path))
 
 
@@ -133,7 +136,7 @@ def _load_nifti(path: Path) -> Any:
 
 
 def _describe_nifti(path: Path) -> ImageFile:
-    """The file's x runs fastest, so its axes are read backwards: t, z, y, x."""
+    """Read the axes backwards, as t, z, y, x, since the file's x runs fastest."""
     volume = _load_nifti(path)
     stored = volume.dataobj
     space, time = volume.header.get_xyzt_units()
@@ -164,11 +167,12 @@ def _decode_nifti(path: Path) -> np.ndarray:
 
 
 def mrc_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the image, stack or volume of an MRC file."""
     yield ImageEntry(partial(_describe_mrc, path))
 
 
 def _describe_mrc(path: Path) -> ImageFile:
-    """Planes are the file's sections, whichever way these lie in the specimen."""
+    """Take the file's sections for planes, whichever way these lie in the specimen."""
     mrcfile = import_optional("mrcfile", "formats", "MRC")
     with warnings.catch_warnings():
         # Microscopes' own files often break the standard in ways that do no harm.

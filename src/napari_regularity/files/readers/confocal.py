@@ -35,22 +35,26 @@ from napari_regularity.images.geometry import Axis
 
 Handle = Any  # an object of nd2, liffile or czifile, which are imported on use
 
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_CZI_ORDER = "BVHIRTZC"  # block, view, phase, illumination, rotation, time, depth, channel
+
 
 def nd2_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the image at each stage position of an ND2 file."""
     with _open_nd2(path) as file:
         places = list(iter_positions(file.shape, [n for n, c in enumerate(file.sizes) if c == "P"]))
         loops = [loop.parameters for loop in file.experiment if loop.type == "XYPosLoop"]
         names = [point.name for loop in loops for point in loop.points]
         names = unique_names(names if len(names) == len(places) else [""] * len(places))
-        for at, name in zip(places, names, strict=True):
-            yield ImageEntry(partial(_describe_nd2, path, file, at), name)
+        for index, name in zip(places, names, strict=True):
+            yield ImageEntry(partial(_describe_nd2, path, file, index), name)
 
 
 def _open_nd2(path: Path) -> Handle:
     return import_optional("nd2", "formats", "ND2").ND2File(path)
 
 
-def _describe_nd2(path: Path, file: Handle, at: dict[int, int]) -> ImageFile:
+def _describe_nd2(path: Path, file: Handle, index: dict[int, int]) -> ImageFile:
     channels = [] if file.is_legacy else file.metadata.channels or []
     known = channels[0].volume.axesCalibrated if channels else (False,) * 3
     sizes = {
@@ -70,21 +74,22 @@ def _describe_nd2(path: Path, file: Handle, at: dict[int, int]) -> ImageFile:
         "instrument",
         [BoxedPixels(file.shape, file.dtype, chunks, read)],
         axes,
-        at=at,
+        fixed=index,
         channel_names=[channel.channel.name for channel in channels],
         rgb=file.is_rgb,
         squeeze=True,
     )
 
 
-def _nd2_frame(opened: LazyHandle[Handle], shape: Shape, at: Shape, box: Box) -> np.ndarray:
-    number = int(np.ravel_multi_index(at, shape[: len(at)])) if at else 0
+def _nd2_frame(opened: LazyHandle[Handle], shape: Shape, index: Shape, box: Box) -> np.ndarray:
+    number = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
     with opened.lock:
         # A copy, since the frame is a view of the open file.
-        return np.array(opened().read_frame(number).reshape(shape[len(at) :])[box])
+        return np.array(opened().read_frame(number).reshape(shape[len(index) :])[box])
 
 
 def lif_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield each image of a LIF project, and each tile of a scan that is not merged."""
     with import_optional("liffile", "formats", "LIF").LifFile(path) as file:
         images = list(file.images)
         names = unique_names([image.path for image in images])
@@ -95,8 +100,8 @@ def lif_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
             tiles = list(
                 iter_positions(image.shape, [n for n, c in enumerate(image.dims) if c == "M"])
             )
-            for at, tile in zip(tiles, unique_names([""] * len(tiles)), strict=True):
-                describe = partial(_describe_lif, path, image, number, at)
+            for index, tile in zip(tiles, unique_names([""] * len(tiles)), strict=True):
+                describe = partial(_describe_lif, path, image, number, index)
                 yield ImageEntry(describe, f"{name} {tile}".strip())
 
 
@@ -104,7 +109,7 @@ def _refuse_lifetimes() -> ImageFile:
     raise UnreadableImageError("it holds photon arrival times. Export its intensity from LAS X.")
 
 
-def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) -> ImageFile:
+def _describe_lif(path: Path, image: Handle, number: int, index: dict[int, int]) -> ImageFile:
     names = ["c" if code[0] in "CλΛ" else code.lower() for code in image.dims]
     plane = [name for name in names if name not in ("c", "s")][-2:]
     # A scan along x and z has sections for planes, and its y leads through the stack.
@@ -123,17 +128,19 @@ def _describe_lif(path: Path, image: Handle, number: int, at: dict[int, int]) ->
         "instrument",
         [pixels],
         axes,
-        at=at,
+        fixed=index,
         channel_names=_lif_channels(image),
         rgb=image.sizes.get("S") == 3,
         squeeze=True,
     )
     check_file_length(path, image.memory_block.offset + image.nbytes)
-    return replace(described, notes=("Its planes are sections along x and z.",) * is_section)
+    return replace(
+        described, notes=("Its planes are sections along x and z.",) if is_section else ()
+    )
 
 
 def _lif_step(image: Handle, code: str) -> float | None:
-    """A dimension's length runs from its first pixel's centre to its last's."""
+    """Return a pixel's size. A stated length runs from the first pixel's centre to the last's."""
     number = {"X": 1, "Y": 2, "Z": 3, "T": 4}.get(code)
     stated = image.xml_element.find(f"./Data/Image/*/Dimensions/*[@DimID='{number}']")
     if stated is None or stated.get("Unit") not in ("m", "s") or image.sizes[code] < 2:
@@ -142,7 +149,7 @@ def _lif_step(image: Handle, code: str) -> float | None:
 
 
 def _lif_channels(image: Handle) -> list[str]:
-    """The dyes, if each channel has one, and otherwise the colours in which they were shown."""
+    """Name the channels by their dyes if each has one, and otherwise by their tints."""
     xml = image.xml_element
     tints = [c.get("LUTName", "") for c in xml.iterfind("./Data/Image/*/Channels/*")]
     named = (band.get("DyeName", "") for band in xml.iterfind("./Data/Image//MultiBand"))
@@ -157,13 +164,10 @@ def _map_lif(path: Path, number: int) -> np.ndarray:
         return file.images[number].asarray(mode="c", out="memmap")
 
 
-# czifile changed its names in 2026, and Python 3.11 still gets the older release.
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6
-_ORDER = "BVHIRTZC"  # block, view, phase, illumination, rotation, time, depth, channel
-
-
 @dataclass(frozen=True)
 class _Tile:
+    """A subblock of a CZI file."""
+
     number: int  # in the file's directory
     start: Mapping[str, int]
     size: Mapping[str, int]
@@ -172,7 +176,8 @@ class _Tile:
 
 
 def czi_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    with _open(path) as file:
+    """Yield each scene of a CZI file, with its tiles put together."""
+    with _open_czi(path) as file:
         if file.header.file_part:
             raise UnreadableImageError("it continues another CZI file. Save them as one from ZEN.")
         check_file_length(
@@ -185,25 +190,28 @@ def czi_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
         for number, entry in listed:
             # The others are a pyramid, unless the acquisition itself was finer than its grid.
             if np.prod(entry.stored_shape) >= np.prod(entry.shape):
-                tile = _tile(number, entry)
+                tile = _czi_tile(number, entry)
                 scenes[tile.start.get("S", getattr(entry, "scene_index", 0))].append(tile)
         stated = {s.get("Index"): s.get("Name") for s in xml.iterfind(".//Dimensions/S/Scenes/*")}
         names = unique_names([stated.get(str(scene)) for scene in sorted(scenes)])
         for scene, name in zip(sorted(scenes), names, strict=True):
-            yield ImageEntry(partial(_describe, path, file, scenes[scene], xml), name)
+            yield ImageEntry(partial(_describe_czi, path, file, scenes[scene], xml), name)
 
 
-def _open(path: Path) -> Handle:
+def _open_czi(path: Path) -> Handle:
     return import_optional("czifile", "formats", "CZI").CziFile(str(path))
 
 
-def _tile(number: int, entry: Handle) -> _Tile:
+def _czi_tile(number: int, entry: Handle) -> _Tile:
+    # czifile changed its names in 2026, and Python 3.11 still gets the older release.
     codes = (entry.dims if hasattr(entry, "dims") else entry.axes)[:-1]
     start, size = (dict(zip(codes, map(int, v), strict=False)) for v in (entry.start, entry.shape))
     return _Tile(number, start, size, int(entry.shape[-1]), np.dtype(entry.dtype).base)
 
 
-def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Element) -> ImageFile:
+def _describe_czi(
+    path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Element
+) -> ImageFile:
     entries = [file.subblock_directory[tile.number] for tile in tiles]
     if any(e.stored_shape != e.shape or e.file_part for e in entries):
         raise UnreadableImageError(
@@ -211,7 +219,7 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
         )
     if len({tile.samples for tile in tiles}) > 1:
         raise UnreadableImageError("it mixes grey and colour channels. Export them apart from ZEN.")
-    codes = [code for code in (*_ORDER, "Y", "X") if code in tiles[0].start]
+    codes = [code for code in (*_CZI_ORDER, "Y", "X") if code in tiles[0].start]
     starts = np.array([[tile.start[code] for code in codes] for tile in tiles])
     starts -= starts.min(axis=0)
     stops = starts + [[tile.size[code] for code in codes] for tile in tiles]
@@ -221,11 +229,11 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
     check_chunk_size((*(stops - starts).max(axis=0), samples), dtype.itemsize)
     check_file_length(path, max(entry.file_position for entry in entries) + 256)
 
-    mosaic = _Mosaic(LazyHandle(partial(_open, path)), tiles, codes, starts, stops, dtype)
+    mosaic = _Mosaic(LazyHandle(partial(_open_czi, path)), tiles, codes, starts, stops, dtype)
     tile_shape = (stops - starts).max(axis=0)[-2:].tolist()
     full, depth = (*shape, min(samples, 3)), len(codes) - 2
     chunks = (*[1] * depth, *tile_shape, full[-1])
-    axes = [*(_axis(code, xml) for code in codes), Axis("s")]
+    axes = [*(_czi_axis(code, xml) for code in codes), Axis("s")]
     channels = xml.iterfind(".//Information/Image/Dimensions/Channels/Channel")
     image = normalize_axes(
         path,
@@ -250,7 +258,7 @@ def _describe(path: Path, file: Handle, tiles: list[_Tile], xml: ElementTree.Ele
     return keep_recorded(image, np.reshape(whole, image.shape[:-2]))
 
 
-def _axis(code: str, xml: ElementTree.Element) -> Axis:
+def _czi_axis(code: str, xml: ElementTree.Element) -> Axis:
     if code in "ZYX":
         size = xml.findtext(f".//Scaling/Items/Distance[@Id='{code}']/Value")
         return Axis.in_meters(code.lower(), size)
@@ -261,6 +269,8 @@ def _axis(code: str, xml: ElementTree.Element) -> Axis:
 
 @dataclass(frozen=True)
 class _Mosaic:
+    """The tiles of one CZI scene, read as frames."""
+
     file: LazyHandle[Handle]
     tiles: Sequence[_Tile]
     codes: Sequence[str]
@@ -268,22 +278,22 @@ class _Mosaic:
     stops: np.ndarray
     dtype: np.dtype
 
-    def pixels(self, at: Shape, box: Box) -> np.ndarray:
-        plane = np.zeros([part.stop - part.start for part in box], self.dtype)
-        for number, inside, target in self._overlaps(at, box):
+    def pixels(self, index: Shape, box: Box) -> np.ndarray:
+        plane = np.zeros([span.stop - span.start for span in box], self.dtype)
+        for number, inside, target in self._overlaps(index, box):
             plane[target] = self._decoded(self.tiles[number])[(*inside, box[2])]
         return plane
 
-    def covered(self, at: Shape, box: Box) -> np.ndarray:
-        plane = np.zeros([part.stop - part.start for part in box], bool)
-        for _, _, target in self._overlaps(at, box):
+    def covered(self, index: Shape, box: Box) -> np.ndarray:
+        plane = np.zeros([span.stop - span.start for span in box], bool)
+        for _, _, target in self._overlaps(index, box):
             plane[target] = True
         return plane
 
-    def _overlaps(self, at: Shape, box: Box) -> Iterator[tuple[int, Box, Box]]:
-        """Each tile in a window: its number, the part of it, and that part's place."""
-        low = np.array([*at, box[0].start, box[1].start])
-        high = np.array([*(n + 1 for n in at), box[0].stop, box[1].stop])
+    def _overlaps(self, index: Shape, box: Box) -> Iterator[tuple[int, Box, Box]]:
+        """Yield each tile in a window: its number, the box within it, and that box's place."""
+        low = np.array([*index, box[0].start, box[1].start])
+        high = np.array([*(n + 1 for n in index), box[0].stop, box[1].stop])
         for number in np.flatnonzero(((self.starts < high) & (self.stops > low)).all(axis=1)):
             start = self.starts[number]
             first, last = np.maximum(start, low), np.minimum(self.stops[number], high)
@@ -291,7 +301,7 @@ class _Mosaic:
             yield int(number), inside, tuple(map(slice, (first - low)[-2:], (last - low)[-2:]))
 
     def _decoded(self, tile: _Tile) -> np.ndarray:
-        """With the axes `codes`, and the samples last."""
+        """Decode a tile, with the axes `codes` and then the samples."""
         with self.file.lock:
             file = self.file()
             entry = file.subblock_directory[tile.number]
@@ -307,7 +317,7 @@ class _Mosaic:
 
 
 def _unzstd(content: bytes, compression: int, tile: _Tile) -> np.ndarray:
-    """ZEN's default since 2022, which the older czifile lacks."""
+    """Decode ZEN's default compression since 2022, which the older czifile lacks."""
     header = content[0] if compression == _ZSTD_WITH_HEADER else 0
     data = np.frombuffer(imagecodecs.zstd_decode(content[header:]), np.uint8)
     if header == 3 and content[1] == 1 and content[2] & 1:  # all low bytes, then all high ones

@@ -41,11 +41,12 @@ def _header(path: Path) -> Header:
 
 
 def dicom_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the image of a single DICOM file."""
     yield ImageEntry(partial(describe_series, [path]))
 
 
 def group_series(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """The sets of files that are parallel slices of one series, each in order."""
+    """Return the sets of files that are parallel slices of one series, each in order."""
     found: dict[object, list[tuple[float, int, Path]]] = defaultdict(list)
     for path in paths:
         try:
@@ -101,6 +102,7 @@ def _ultrasound_regions(header: Header) -> list[Header]:
 
 
 def describe_series(files: Sequence[Path]) -> ImageFile:
+    """Return the image of one file, or the stack of a series of slices."""
     header = _header(files[0])
     if "Rows" not in header:
         raise UnreadableImageError("it is a DICOM file without an image, such as a report.")

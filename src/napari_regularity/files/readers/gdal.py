@@ -32,21 +32,34 @@ from napari_regularity.files.pixels import Box, BoxedPixels
 from napari_regularity.images.geometry import Axis, Georeference, Grid, unit_name
 
 _AUX = ".aux.xml"
+# Pixel scale, tie points, transformation, the three GeoKey tables, and rational polynomials.
+GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
+_GDAL_METADATA = 42112
+# Landsat's _B4 and Sentinel-2's _B8A_20m, STAC's common names, and radar's polarisations.
+_COMMON = "coastal|blue|green|red|rededge\\d?|nir(?:0[89])?|swir(?:[12]|16|22)?|vv|vh|hh|hv"
+_BAND = re.compile(
+    rf"(?P<scene>.*[_.-]|)(?P<band>b(?:and)?_?\d\d?a?|{_COMMON})(?:_\d+m)?", re.IGNORECASE
+)
+_DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jp2": "JP2OpenJPEG"}
+_COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
+
+Scene = Any  # a dataset of rasterio, which has no types
 
 
 def world_files(path: Path) -> list[Path]:
-    """Named as GDAL looks for them: a.tfw, a.tifw or a.wld for a.tif."""
+    """Return an image's world files, as GDAL names them: a.tfw, a.tifw or a.wld for a.tif."""
     kind = path.suffix[1:]
     endings = [f".{kind[0]}{kind[-1]}w", f".{kind}w"] if kind else []
     return _existing(path, [path.stem + ending for ending in (*endings, ".wld")])
 
 
 def projection_files(path: Path) -> list[Path]:
+    """Return the ``.prj`` file beside an image, if there is one."""
     return _existing(path, [f"{path.stem}.prj"])
 
 
 def sidecars(path: Path) -> list[Path]:
-    """Those that change how the image is read."""
+    """Return the files beside an image that change how it is read."""
     others = (".rpb", "_rpc.txt")
     aux = [
         file for file in _existing(path, [path.name + _AUX]) if read_aux_without_statistics(file)
@@ -63,7 +76,7 @@ def _starts_with(path: Path, start: bytes) -> bool:
 
 
 def needs_gdal(path: Path) -> bool:
-    """Whether sidecars give the image a place or a mask, which only GDAL can read."""
+    """Return whether sidecars give the image a place or a mask, which only GDAL can read."""
     stated = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"NODATA_VALUES")
     return any(
         any(word in read_aux_without_statistics(file) for word in stated)
@@ -74,50 +87,48 @@ def needs_gdal(path: Path) -> bool:
 
 
 def is_aux(path: Path) -> bool:
+    """Return whether a file is one of GDAL's ``.aux.xml`` sidecars."""
     return path.name.lower().endswith(_AUX)
 
 
 def read_aux_without_statistics(aux: Path) -> bytes:
-    """An ``.aux.xml`` without the statistics that QGIS adds whenever it shows the image."""
+    """Read an ``.aux.xml`` without the statistics that QGIS adds on showing its image."""
     try:
         root = ElementTree.parse(aux).getroot()
     except ElementTree.ParseError:
         return aux.read_bytes()
-    return ElementTree.tostring(root) if _pruned(root) else b""
+    return ElementTree.tostring(root) if _prune_statistics(root) else b""
 
 
-def _pruned(element: ElementTree.Element) -> bool:
+def _prune_statistics(element: ElementTree.Element) -> bool:
     """Remove the statistics, and say whether anything is left."""
     if element.tag == "Histograms" or element.get("key", "").startswith("STATISTICS_"):
         return False
-    element[:] = [child for child in element if _pruned(child)]
+    element[:] = [child for child in element if _prune_statistics(child)]
     element.text, element.tail = (element.text or "").strip(), None
     return bool(len(element) or element.text or element.tag == "GCP")
 
 
 def _existing(path: Path, names: list[str]) -> list[Path]:
-    """With endings in either case. By text, since this runs for every file of a folder."""
+    """Return those of these siblings that exist, with endings in either case.
+
+    It works on text, since it runs for every file of a folder.
+    """
     whole, stem = str(path), path.stem
     start = whole[: len(whole) - len(path.suffix)]
     endings = [name[len(stem) :] for name in names]
-    spellings = dict.fromkeys(start + e for own in endings for e in (own, own.lower(), own.upper()))
-    found = {name.lower(): name for name in spellings if os.access(name, os.F_OK)}
-    return list(map(Path, found.values()))
-
-
-# Pixel scale, tie points, transformation, the three GeoKey tables, and rational polynomials.
-GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-_GDAL_METADATA = 42112
-
-Scene = Any  # a dataset of rasterio, which has no types
+    spellings = dict.fromkeys(start + e for end in endings for e in (end, end.lower(), end.upper()))
+    existing = {name.lower(): name for name in spellings if os.access(name, os.F_OK)}
+    return list(map(Path, existing.values()))
 
 
 def import_rasterio(kind: str = "GeoTIFF") -> ModuleType:
+    """Import rasterio, or say that this `kind` of file needs the extra."""
     return import_optional("rasterio", "geo", kind)
 
 
 def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
-    """Whether a TIFF has a place on the map, or a mask that only GDAL knows."""
+    """Return whether a TIFF has a place on the map, or a mask that only GDAL knows."""
     page = tiff.pages.first
     if any(code in page.tags for code in GEO_TAGS) or needs_gdal(path):
         return True
@@ -128,7 +139,7 @@ def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
 
 
 def is_geotiff(path: Path) -> bool:
-    """Whether a file is a TIFF with a place on the map. Quick, and needs no rasterio."""
+    """Return whether a file is a TIFF with a place on the map. This needs no rasterio."""
     try:
         with tifffile.TiffFile(path) as tiff:
             return any(code in tiff.pages.first.tags for code in GEO_TAGS) or needs_gdal(path)
@@ -138,7 +149,10 @@ def is_geotiff(path: Path) -> bool:
 
 @dataclass(frozen=True)
 class Dataset:
-    """What GDAL can open. Each read opens it anew: handles hoard blocks, and fail in threads."""
+    """Something that GDAL can open.
+
+    Each read opens it anew, since handles hoard blocks and fail in threads.
+    """
 
     name: str
     driver: str | None
@@ -147,6 +161,7 @@ class Dataset:
 
     @contextmanager
     def opened(self) -> Iterator[Scene]:
+        """Yield the open dataset of rasterio."""
         gdal = import_rasterio("A georeferenced image")
         options = {} if self.overview is None else {"overview_level": self.overview}
         with ExitStack() as stack:
@@ -160,7 +175,7 @@ class Dataset:
             yield scene
 
     def pixels(self, *, masks: bool = False) -> BoxedPixels:
-        """As (bands, rows, columns)."""
+        """Return the bands, or their masks, as a lazy array of (bands, rows, columns)."""
         with self.opened() as scene:
             kinds = [kind.replace("complex_int16", "complex64") for kind in scene.dtypes]
             dtype = np.dtype(np.uint8) if masks else np.result_type(*kinds)
@@ -169,7 +184,7 @@ class Dataset:
 
     def _read(self, masks: bool, dtype: np.dtype, box: Box) -> np.ndarray:
         bands = list(range(box[0].start + 1, box[0].stop + 1))
-        window = tuple((part.start, part.stop) for part in box[1:])
+        window = tuple((span.start, span.stop) for span in box[1:])
         with self.opened() as scene:
             if masks:
                 return scene.read_masks(bands, window=window)
@@ -186,6 +201,7 @@ def _expect_plain_images(gdal: ModuleType) -> None:
 
 
 def geotiff_images(path: Path) -> Iterator[ImageEntry]:
+    """Yield each page of a GeoTIFF."""
     import_rasterio()
     whole = Dataset(str(path), "GTiff")
     with whole.opened() as scene:
@@ -195,6 +211,7 @@ def geotiff_images(path: Path) -> Iterator[ImageEntry]:
 
 
 def vrt_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the scene of a virtual raster, which depends on its sources."""
     import_rasterio("VRT")
     dataset = Dataset(str(path), "VRT")
     with dataset.opened() as scene:
@@ -203,6 +220,7 @@ def vrt_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
 
 
 def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
+    """Return the image of a dataset, with its overviews, its place and its missing pixels."""
     with dataset.opened() as scene:
         roles = [role.name for role in scene.colorinterp]
         overviews = range(len(scene.overviews(1)))
@@ -231,7 +249,7 @@ def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
 
 
 def add_georeference(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
-    """With the place on the map and the missing pixels that GDAL finds."""
+    """Return the image with the place on the map and the missing pixels that GDAL finds."""
     flags = {flag.name for flag in scene.mask_flag_enums[0]}
     nodata = scene.nodata
     if ("per_dataset" in flags and "alpha" not in flags) or len(
@@ -247,7 +265,7 @@ def add_georeference(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageF
 
 
 def scene_grid(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
-    """None if the scene has no place. `crs` serves if it states none."""
+    """Return the grid of a scene, or None if it has no place. `crs` serves if it states none."""
     points, points_crs = scene.gcps
     crs = scene.crs or points_crs or crs
     transform = None if scene.transform.is_identity else tuple(scene.transform)[:6]
@@ -272,17 +290,8 @@ def scene_grid(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None)
     return Grid((*stack, *plane), georeference)
 
 
-# Landsat's _B4 and Sentinel-2's _B8A_20m, STAC's common names, and radar's polarisations.
-_COMMON = "coastal|blue|green|red|rededge\\d?|nir(?:0[89])?|swir(?:[12]|16|22)?|vv|vh|hh|hv"
-_BAND = re.compile(
-    rf"(?P<scene>.*[_.-]|)(?P<band>b(?:and)?_?\d\d?a?|{_COMMON})(?:_\d+m)?", re.IGNORECASE
-)
-_DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jp2": "JP2OpenJPEG"}
-_COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
-
-
 def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    """Variables on one grid are the channels of one image. Further dimensions are its stack."""
+    """Yield an image for each grid: its variables are channels, other dimensions a stack."""
     import_rasterio("NetCDF")
     _check_classic(path)
     whole = Dataset(str(path), "netCDF")
@@ -303,7 +312,7 @@ def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
 
 
 def _check_classic(path: Path) -> None:
-    """NetCDF's own library reads zeros past the end of a classic file. SciPy's does not."""
+    """Refuse a truncated classic file, past whose end NetCDF's own library reads zeros."""
     from scipy.io import netcdf_file
 
     with path.open("rb") as file:
@@ -320,13 +329,13 @@ def _check_classic(path: Path) -> None:
 
 
 def parse_band_name(path: Path) -> tuple[str, str] | None:
-    """The scene and the band that a file's name stands for."""
+    """Return the scene and the band that a file's name stands for, or None."""
     match = _BAND.fullmatch(path.stem) if path.suffix.lower() in _DRIVERS else None
     return (match["scene"].rstrip("_.-"), match["band"]) if match else None
 
 
 def group_band_files(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """The sets of files that are named as bands of one scene, and cover the same ground."""
+    """Return the sets of files that are named as bands of a scene, and cover one area."""
     named: dict[object, dict[str, Path]] = defaultdict(dict)
     for path in sorted(paths):
         if band := parse_band_name(path):
@@ -339,8 +348,8 @@ def group_band_files(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
             slack = max(size for _, _, size in extents.values())
             same = [
                 path
-                for path, (own_crs, own, _) in extents.items()
-                if own_crs == crs and np.abs(own - bounds).max() <= slack
+                for path, (band_crs, band_bounds, _) in extents.items()
+                if band_crs == crs and np.abs(band_bounds - bounds).max() <= slack
             ]
             scenes.append(tuple(sorted(same, key=_band_order)))
     return [scene for scene in scenes if len(scene) > 1]
@@ -368,7 +377,10 @@ def _band_order(path: Path) -> tuple[int, str]:
 
 
 def describe_bands(files: Sequence[Path]) -> ImageFile:
-    """On the finest grid that two bands share, so that a panchromatic one enlarges no other."""
+    """Join band files on the finest grid that two of them share.
+
+    A panchromatic band thus enlarges no other.
+    """
     datasets = {(parse_band_name(path) or ("", path.stem))[1]: _dataset(path) for path in files}
     grids: dict[str, tuple[tuple[float, ...], int, int]] = {}
     for name, dataset in datasets.items():
@@ -406,7 +418,7 @@ def _band(path: Path, dataset: Dataset) -> ImageFile:
 
 
 def _implied_crs(scene: Scene) -> object:
-    """NetCDF's conventions need no CRS for a grid of longitude and latitude."""
+    """Return WGS 84 for a grid of longitude and latitude, for which NetCDF needs no CRS."""
     units = {value.lower() for key, value in scene.tags().items() if key.endswith("#units")}
     is_degrees = {"degrees_east", "degrees_north"} <= units and abs(scene.bounds.top) <= 91
     is_placed = not scene.transform.is_identity

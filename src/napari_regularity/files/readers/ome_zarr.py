@@ -1,4 +1,4 @@
-"""Read OME-Zarr images, versions 0.3 to 0.5 (Zarr formats 2 and 3)."""
+"""The reader of OME-Zarr images, versions 0.3 to 0.5 (Zarr formats 2 and 3)."""
 
 import json
 from collections.abc import Iterator
@@ -19,11 +19,12 @@ _AXIS_TYPES = {"t": "time", "c": "channel"}
 
 
 def is_store(path: Path) -> bool:
+    """Return whether a folder is a Zarr group or array."""
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def is_bare_array(path: Path) -> bool:
-    """Whether a store is one array with no OME metadata around it."""
+    """Return whether a store is one array with no OME metadata around it."""
     try:
         return isinstance(open_store(path), zarr.Array)
     except Exception:  # reading it will say what is wrong
@@ -31,17 +32,18 @@ def is_bare_array(path: Path) -> bool:
 
 
 def open_store(path: Path) -> Any:
+    """Open a Zarr group or array for reading."""
     # Not by a string, which Zarr would parse as a URL if it held "::" or "://".
     return zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
 
 
 def axis_entry(name: str, unit: str | None = None) -> dict[str, str]:
-    """An axis as OME-Zarr describes it."""
+    """Return the OME-Zarr description of an axis."""
     return {"name": name, "type": _AXIS_TYPES.get(name, "space")} | ({"unit": unit} if unit else {})
 
 
 def store_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    """One array or image, the fields of a plate or well, or the series of bioformats2raw."""
+    """Yield a store's array or image, the fields of a plate, or bioformats2raw's series."""
     store = open_store(path)
     if isinstance(store, zarr.Array):
         yield ImageEntry(partial(bare_array, path, store, channel_axis))
@@ -89,7 +91,7 @@ def _describe(path: Path) -> ImageFile:
 
 
 def _attributes(path: Path) -> dict[str, Any]:
-    """Not through Zarr, which is far slower: a plate has thousands of groups."""
+    """Read a group's attributes without Zarr, which is far slower on a plate's many groups."""
     if (path / "zarr.json").is_file():
         attributes = json.loads((path / "zarr.json").read_bytes()).get("attributes", {})
     else:
@@ -100,7 +102,7 @@ def _attributes(path: Path) -> dict[str, Any]:
 
 
 def _completed(multiscale: dict[str, Any], shapes: list[tuple[int, ...]]) -> dict[str, Any]:
-    """With the axis types and the scales that version 0.3 leaves out."""
+    """Add the axis types and the scales that version 0.3 leaves out."""
     axes = [axis_entry(axis) if isinstance(axis, str) else axis for axis in multiscale["axes"]]
     datasets = [
         {

@@ -1,4 +1,4 @@
-"""PNG, JPEG, JPEG 2000, BMP and their like, with any place on the map that lies beside them."""
+"""The readers of PNG, JPEG, JPEG 2000, BMP and their like, with their sidecars' georeference."""
 
 import io
 import struct
@@ -41,14 +41,17 @@ _HEADER_BYTES = 2**20
 
 
 def png_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the picture or animation of a PNG file."""
     yield ImageEntry(partial(_describe_png, path))
 
 
 def jpeg_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the picture of a JPEG file of 8 to 16 bits."""
     yield ImageEntry(partial(_describe_jpeg, path))
 
 
 def jpeg2000_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the picture of a JPEG 2000 file, through GDAL if it has a place on the map."""
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
     if needs_gdal(path) or any(box in header for box in _GEO_BOXES):
@@ -58,6 +61,7 @@ def jpeg2000_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry
 
 
 def other_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the picture or animation of a BMP, GIF, WebP or PNM file."""
     with path.open("rb") as file:
         magic = file.read(2)
     kinds: dict[bytes, tuple[Opener, str]] = {
@@ -82,15 +86,15 @@ def _describe_png(path: Path) -> ImageFile:
 
 
 def _png_bytes(path: Path) -> bytes:
-    """Without comments and profiles, whose size or content can make a decoder refuse the file."""
-    content, at, kept = memoryview(path.read_bytes()), 8, []
-    while at + 12 <= len(content):
-        length, kind = struct.unpack_from(">I4s", content, at)
+    """Read a PNG without its comments and profiles, which can make a decoder refuse it."""
+    content, offset, chunks = memoryview(path.read_bytes()), 8, []
+    while offset + 12 <= len(content):
+        length, kind = struct.unpack_from(">I4s", content, offset)
         if kind not in _PNG_TEXT:
-            kept.append(content[at : at + 12 + length])
+            chunks.append(content[offset : offset + 12 + length])
         if kind == b"IEND":
-            return b"".join([content[:8], *kept])
-        at += 12 + length
+            return b"".join([content[:8], *chunks])
+        offset += 12 + length
     raise truncated_error()
 
 
@@ -115,15 +119,18 @@ def _describe_jpeg(path: Path) -> ImageFile:
 
 
 def _jpeg_shape(content: bytes) -> tuple[int, ...]:
-    """From the frame header. The decoder would fill up a truncated file with grey."""
-    at = 2
-    while at + 10 <= len(content):
-        marker, length, _, *shape = struct.unpack_from(">xBHBHHB", content, at)
+    """Read the shape from the frame header, and refuse a truncated file.
+
+    The decoder would fill one up with grey.
+    """
+    offset = 2
+    while offset + 10 <= len(content):
+        marker, length, _, *shape = struct.unpack_from(">xBHBHHB", content, offset)
         if 0xC0 <= marker <= 0xCF and marker not in (0xC4, 0xC8, 0xCC):
-            if b"\xff\xd9" not in content[at:]:
+            if b"\xff\xd9" not in content[offset:]:
                 break
             return tuple(shape)
-        at += 2 + length
+        offset += 2 + length
     raise truncated_error()
 
 

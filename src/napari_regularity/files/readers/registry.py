@@ -1,4 +1,4 @@
-"""The kinds of file that are read, and what helps with the others."""
+"""The kinds of file that are read, and the conversions that help with the others."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -18,6 +18,8 @@ _MAGIC_BYTES = 352
 
 @dataclass(frozen=True)
 class Reader:
+    """A kind of file: how it is recognised, and the function that lists its images."""
+
     name: str
     suffixes: str  # by which a folder's images are found
     magic: bytes  # a pattern for the start of the file, which decides
@@ -83,12 +85,13 @@ SUFFIXES = tuple(dict.fromkeys(s for reader in (*READERS, _ZARR) for s in reader
 
 
 def image_suffix(path: Path) -> str:
-    """The ending of an image's name, in lower case, whether or not such images are read."""
+    """Return the suffix, in lower case, if it is that of an image, even one that is not read."""
     name = path.name.lower()
     return next((suffix for suffix in (*SUFFIXES, *_UNREAD) if name.endswith(suffix)), "")
 
 
 def recognise(path: Path) -> Reader | None:
+    """Return the reader for a file or store by its content, or None if there is none."""
     if path.is_dir():
         return _ZARR if is_store(path) else None
     with path.open("rb") as file:
@@ -107,6 +110,7 @@ def recognise(path: Path) -> Reader | None:
 
 
 def find_reader(path: Path) -> Reader:
+    """Return the reader for a file or store, or refuse it with the remedy."""
     if reader := recognise(path):
         return reader
     if path.is_dir():

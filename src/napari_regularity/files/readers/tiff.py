@@ -62,141 +62,35 @@ from napari_regularity.files.readers.tiff_metadata import (
 )
 from napari_regularity.images.geometry import Axis
 
-_MARK = "_MMStack"
-_CHANNEL, _SLICE, _FRAME, _POSITION, _OFFSET = range(5)  # the columns of an index
-
-
-def is_micromanager_stack(tiff: TiffFile) -> bool:
-    stated = (tiff.micromanager_metadata if tiff.is_mmstack else None) or {}
-    return "Summary" in stated and len(stated.get("IndexMap", ())) > 0
-
-
-def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[ImageEntry]:
-    """Each position that has planes in this file, with those in the files that continue it."""
-    summary = (tiff.micromanager_metadata or {})["Summary"]
-    indexes = _indexes(path)
-    places = sorted({int(p) for index in indexes.values() for p in index[:, _POSITION]})
-    holders = {
-        place: tuple(file for file, index in indexes.items() if place in index[:, _POSITION])
-        for place in places
-    }
-    names = [_label(summary, place) for place in places]
-    if not all(names):
-        names = [holders[p][0].name.partition(f"{_MARK}_")[2].split(".")[0] for p in places]
-    if len(set(names)) < len(names) or not all(names):
-        names = [f"Pos{place}" for place in places]
-    if len(places) > 1 or int(summary.get("Positions", 1)) < 2:
-        names = unique_names(names)
-    for place, name in zip(places, names, strict=True):
-        if path in holders[place]:
-            own = {
-                file: indexes[file][indexes[file][:, _POSITION] == place] for file in holders[place]
-            }
-            yield ImageEntry(
-                partial(_describe_micromanager, path, tiff, summary, own), name, holders[place]
-            )
-
-
-def _label(summary: Mapping[str, Any], place: int) -> str:
-    listed = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
-    return str(listed[place].get("Label", "")) if place < len(listed) else ""
-
-
-def _indexes(path: Path) -> dict[Path, np.ndarray]:
-    """Of the files of one acquisition. A copy of a file repeats planes, and is not among them."""
-    prefix, mark, _ = path.name.partition(_MARK)
-    siblings = [f for f in path.parent.iterdir() if mark and f.name.startswith(prefix + mark)]
-    found, seen = {}, set[tuple[int, ...]]()
-    for file in (path, *sorted(f for f in siblings if f.suffix == path.suffix)):
-        with file.open("rb") as handle:
-            if handle.read(12)[8:] != (54773648).to_bytes(4, "little"):
-                continue
-            index = tifffile.read_micromanager_metadata(handle, {"IndexMap"}).get("IndexMap")
-        if index is None:
-            continue
-        index = index[index[:, _OFFSET] > 0]
-        if seen.isdisjoint(keys := set(map(tuple, index[:, :_OFFSET].tolist()))):
-            found[file] = index.astype(np.int64)
-            seen |= keys
-    return dict(sorted(found.items(), key=lambda item: (len(item[0].name), item[0].name)))
-
-
-@dataclass(frozen=True)
-class _Planes:
-    places: Mapping[Shape, tuple[Path, int]]  # by (frame, slice, channel): the file and its IFD
-    shape: Shape
-    dtype: np.dtype
-
-    def __call__(self, at: Shape, box: Box) -> np.ndarray:
-        if at not in self.places:
-            return np.zeros(self.shape, self.dtype)[box]
-        path, offset = self.places[at]
-        with path.open("rb") as file:
-            file.seek(offset)
-            tags = int.from_bytes(file.read(2), "little")
-        # The pixels follow their directory: a count, 12 bytes for each tag, and a pointer.
-        return raw_pixels(path, self.shape, self.dtype, offset + 6 + 12 * tags)[box]
-
-
-def _describe_micromanager(
-    path: Path, tiff: TiffFile, summary: Mapping[str, Any], indexes: Mapping[Path, np.ndarray]
-) -> ImageFile:
-    page = tiff.pages.first
-    assert page.dtype is not None
-    places: dict[Shape, tuple[Path, int]] = {}
-    for file, index in indexes.items():
-        check_file_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
-        places |= {(t, z, c): (file, offset) for c, z, t, _, offset in index.tolist()}
-    stack = tuple(int(n) + 1 for n in np.max(list(places), axis=0))
-    check_size((*stack, page.imagelength, page.imagewidth), 2)
-    recorded = np.zeros(stack, bool)
-    recorded[tuple(np.transpose(list(places)))] = True
-    axes = [
-        Axis.stated("t", float(summary.get("Interval_ms") or 0) / 1000, "s"),
-        Axis.stated("z", abs(float(summary.get("z-step_um") or 0)), "µm"),
-        Axis("c"),
-        *resolution_axes(page)[0],
-        *[Axis("s")] * (len(page.shape) - 2),
-    ]
-    shape = (*stack, *page.shape)
-    read = FrameReader(_Planes(places, page.shape, page.dtype), 3)
-    image = normalize_axes(
-        path,
-        "instrument",
-        [BoxedPixels(shape, page.dtype, (1,) * len(shape), read)],
-        axes,
-        channel_names=summary.get("ChNames") or (),
-        rgb=page.samplesperpixel == 3,
-        squeeze=True,
-    )
-    return keep_recorded(image, np.reshape(recorded.all(2), image.shape[:-2]))
-
-
 GDAL_NODATA = 42113
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 _COLOR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 # What slide scanners store beside the specimen.
 _NOT_SPECIMENS = {"label", "macro", "map", "overview", "thumbnail", "probability"}
+# Micro-Manager's.
+_MARK = "_MMStack"
+_CHANNEL, _SLICE, _FRAME, _POSITION, _OFFSET = range(5)  # the columns of an index
 
 
 def tiff_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    with _opened(path) as tiff:
+    """Yield each image of a TIFF file, but not thumbnails, masks or a slide's label."""
+    with _open_tiff(path) as tiff:
         if not tiff.pages:
             raise truncated_error()
         if is_micromanager_stack(tiff):
             yield from micromanager_images(path, tiff)
             return
         _check_claims(tiff)
-        found = _specimens(tiff)
+        images = _specimens(tiff)
         if is_for_gdal(path, tiff):
-            for number, level in found:
+            for number, level in images:
                 _check_complete(tiff, tiff.series[number].levels[level])
             yield from geotiff_images(path)
             return
-        yield from _entries(path, tiff, found, channel_axis)
+        yield from _entries(path, tiff, images, channel_axis)
 
 
-def _opened(path: Path) -> TiffFile:
+def _open_tiff(path: Path) -> TiffFile:
     tiff = TiffFile(path)
     if not (tiff.pages and (xml := companion_xml(path, tiff))):
         return tiff
@@ -205,32 +99,35 @@ def _opened(path: Path) -> TiffFile:
 
 
 def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
-    """The series and level of each image. tifffile takes any page of half the size for a level."""
-    found = []
+    """Return the series and level of each image.
+
+    tifffile takes any page of half the size for a level, though it may be an image of its own.
+    """
+    images = []
     for number, series in enumerate(tiff.series):
         name = series.name.lower().removesuffix(" image")
         is_slide = series.kind not in ("generic", "shaped")
         if series.keyframe.is_reduced or series.keyframe.is_mask:
             continue
         if not (is_slide and name in _NOT_SPECIMENS):
-            found.append((number, 0))
+            images.append((number, 0))
         for level, smaller in enumerate(series.levels[1:], 1):
             page = smaller.keyframe
             if not (is_slide or page.is_reduced or page.is_tiled or page.is_subifd):
-                found.append((number, level))
-    return found or [(0, 0)]
+                images.append((number, level))
+    return images or [(0, 0)]
 
 
 def _entries(
-    path: Path, tiff: TiffFile, found: list[tuple[int, int]], channel_axis: int | None
+    path: Path, tiff: TiffFile, images: list[tuple[int, int]], channel_axis: int | None
 ) -> Iterator[ImageEntry]:
     described = ome_images(tiff)
     names = unique_names(
-        [described[number].name if described else tiff.series[number].name for number, _ in found]
+        [described[number].name if described else tiff.series[number].name for number, _ in images]
     )
-    files = [_files_of(path, tiff.series[number]) for number, _ in found]
-    is_here = [path in own for own in files]
-    for (number, level), name, own, here in zip(found, names, files, is_here, strict=True):
+    files = [_files_of(path, tiff.series[number]) for number, _ in images]
+    is_here = [path in own_files for own_files in files]
+    for (number, level), name, own_files, here in zip(images, names, files, is_here, strict=True):
         if any(is_here) and not here:
             continue
         series = tiff.series[number].levels[level]
@@ -242,12 +139,12 @@ def _entries(
         levels = [
             n
             for n in range(level, len(tiff.series[number].levels))
-            if n == level or (level == 0 and (number, n) not in found)
+            if n == level or (level == 0 and (number, n) not in images)
         ]
         stated = described[number] if described else None
-        for at, place in zip(places, unique_names([""] * len(places)), strict=True):
-            describe = partial(_describe, path, tiff, number, levels, at, stated, channel_axis)
-            yield ImageEntry(describe, f"{name} {place}".strip(), own, is_alone=all(is_here))
+        for fixed, place in zip(places, unique_names([""] * len(places)), strict=True):
+            describe = partial(_describe, path, tiff, number, levels, fixed, stated, channel_axis)
+            yield ImageEntry(describe, f"{name} {place}".strip(), own_files, is_alone=all(is_here))
 
 
 def _files_of(path: Path, series: TiffPageSeries) -> tuple[Path, ...]:
@@ -264,7 +161,7 @@ def _describe(
     tiff: TiffFile,
     number: int,
     levels: list[int],
-    at: dict[int, int],
+    fixed: dict[int, int],
     stated: OmeImage | None,
     channel_axis: int | None,
 ) -> ImageFile:
@@ -280,7 +177,7 @@ def _describe(
         "instrument" if tiff.is_lsm else kind,
         [_level(path, tiff, number, level) for level in levels],
         axes,
-        at=at,
+        fixed=fixed,
         channel_names=channel_names,
         rgb="S" in series.axes and page.photometric in _COLOR and colours == 3,
     )
@@ -292,7 +189,7 @@ def _describe(
         class_names=read_class_names(page),
     )
     if not recorded.all():
-        image = keep_recorded(image, _by_plane(recorded, series, axes, at))
+        image = keep_recorded(image, _by_plane(recorded, series, axes, fixed))
     if "S" in series.axes and "C" not in series.axes:
         extras = page.extrasamples
         for sample, extra in enumerate(extras, page.samplesperpixel - len(extras)):
@@ -328,15 +225,15 @@ def _axes(series: TiffPageSeries, channel_axis: int | None) -> list[Axis]:
 
 
 def _by_plane(
-    recorded: np.ndarray, series: TiffPageSeries, axes: list[Axis], at: dict[int, int]
+    recorded: np.ndarray, series: TiffPageSeries, axes: list[Axis], fixed: dict[int, int]
 ) -> np.ndarray:
-    """From a flag for each page to one for each plane of the image."""
+    """Reduce a flag for each page to one for each plane of the image."""
     outer = len(series.shape) - len(series.keyframe.shape)
     flags = recorded.reshape(series.shape[:outer])
     channels = tuple(n for n in range(outer) if axes[n].name == "c")
     flags = np.asarray(flags.all(channels, keepdims=True))
     return np.asarray(
-        flags[tuple(at.get(n, 0 if axes[n].name == "c" else slice(None)) for n in range(outer))]
+        flags[tuple(fixed.get(n, 0 if axes[n].name == "c" else slice(None)) for n in range(outer))]
     )
 
 
@@ -350,7 +247,10 @@ def _check_claims(tiff: TiffFile) -> None:
 
 
 def _check_complete(tiff: TiffFile, series: TiffPageSeries) -> np.ndarray:
-    """Which pages were recorded. tifffile would fill in zeros, also for a truncated file."""
+    """Refuse a truncated file, and return which of its pages were recorded.
+
+    tifffile would fill in zeros for both.
+    """
     page, file = series.keyframe, tiff.filehandle
     claimed = int((tiff.imagej_metadata or {}).get("images", 1)) if series.kind != "ome" else 1
     if claimed * page.size > series.size * page.samplesperpixel:
@@ -402,7 +302,7 @@ def _level(path: Path, tiff: TiffFile, number: int, level: int) -> StoredArray:
 
 
 def _decode(path: Path, number: int, level: int) -> np.ndarray:
-    with _opened(path) as tiff:
+    with _open_tiff(path) as tiff:
         return tiff.series[number].levels[level].asarray()
 
 
@@ -419,8 +319,122 @@ class _ByteRangeStore(WrapperStore):
 
 
 def _open_level(path: Path, number: int, level: int) -> zarr.Array:
-    tiff = _opened(path)
+    tiff = _open_tiff(path)
     store = _ByteRangeStore(tiff.series[number].aszarr(level=level))
     array = zarr.open_array(store, mode="r")
     weakref.finalize(array, tiff.close)
     return array
+
+
+def is_micromanager_stack(tiff: TiffFile) -> bool:
+    """Return whether a TIFF has Micro-Manager's summary and index."""
+    stated = (tiff.micromanager_metadata if tiff.is_mmstack else None) or {}
+    return "Summary" in stated and len(stated.get("IndexMap", ())) > 0
+
+
+def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[ImageEntry]:
+    """Yield each position with planes in this file, with the files that continue it."""
+    summary = (tiff.micromanager_metadata or {})["Summary"]
+    indexes = _indexes(path)
+    places = sorted({int(p) for index in indexes.values() for p in index[:, _POSITION]})
+    holders = {
+        place: tuple(file for file, index in indexes.items() if place in index[:, _POSITION])
+        for place in places
+    }
+    names = [_label(summary, place) for place in places]
+    if not all(names):
+        names = [holders[p][0].name.partition(f"{_MARK}_")[2].split(".")[0] for p in places]
+    if len(set(names)) < len(names) or not all(names):
+        names = [f"Pos{place}" for place in places]
+    if len(places) > 1 or int(summary.get("Positions", 1)) < 2:
+        names = unique_names(names)
+    for place, name in zip(places, names, strict=True):
+        if path in holders[place]:
+            own_files = {
+                file: indexes[file][indexes[file][:, _POSITION] == place] for file in holders[place]
+            }
+            yield ImageEntry(
+                partial(_describe_micromanager, path, tiff, summary, own_files),
+                name,
+                holders[place],
+            )
+
+
+def _label(summary: Mapping[str, Any], place: int) -> str:
+    listed = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
+    return str(listed[place].get("Label", "")) if place < len(listed) else ""
+
+
+def _indexes(path: Path) -> dict[Path, np.ndarray]:
+    """Read the index of each file of one acquisition.
+
+    A copy of a file repeats planes, and is left out.
+    """
+    prefix, mark, _ = path.name.partition(_MARK)
+    siblings = [f for f in path.parent.iterdir() if mark and f.name.startswith(prefix + mark)]
+    indexes, seen = {}, set[tuple[int, ...]]()
+    for file in (path, *sorted(f for f in siblings if f.suffix == path.suffix)):
+        with file.open("rb") as handle:
+            if handle.read(12)[8:] != (54773648).to_bytes(4, "little"):
+                continue
+            index = tifffile.read_micromanager_metadata(handle, {"IndexMap"}).get("IndexMap")
+        if index is None:
+            continue
+        index = index[index[:, _OFFSET] > 0]
+        if seen.isdisjoint(keys := set(map(tuple, index[:, :_OFFSET].tolist()))):
+            indexes[file] = index.astype(np.int64)
+            seen |= keys
+    return dict(sorted(indexes.items(), key=lambda item: (len(item[0].name), item[0].name)))
+
+
+@dataclass(frozen=True)
+class _Planes:
+    """The planes of a Micro-Manager stack, read as frames."""
+
+    places: Mapping[Shape, tuple[Path, int]]  # by (frame, slice, channel): the file and its IFD
+    shape: Shape
+    dtype: np.dtype
+
+    def __call__(self, index: Shape, box: Box) -> np.ndarray:
+        if index not in self.places:
+            return np.zeros(self.shape, self.dtype)[box]
+        path, offset = self.places[index]
+        with path.open("rb") as file:
+            file.seek(offset)
+            tags = int.from_bytes(file.read(2), "little")
+        # The pixels follow their directory: a count, 12 bytes for each tag, and a pointer.
+        return raw_pixels(path, self.shape, self.dtype, offset + 6 + 12 * tags)[box]
+
+
+def _describe_micromanager(
+    path: Path, tiff: TiffFile, summary: Mapping[str, Any], indexes: Mapping[Path, np.ndarray]
+) -> ImageFile:
+    page = tiff.pages.first
+    assert page.dtype is not None
+    places: dict[Shape, tuple[Path, int]] = {}
+    for file, index in indexes.items():
+        check_file_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
+        places |= {(t, z, c): (file, offset) for c, z, t, _, offset in index.tolist()}
+    stack = tuple(int(n) + 1 for n in np.max(list(places), axis=0))
+    check_size((*stack, page.imagelength, page.imagewidth), 2)
+    recorded = np.zeros(stack, bool)
+    recorded[tuple(np.transpose(list(places)))] = True
+    axes = [
+        Axis.stated("t", float(summary.get("Interval_ms") or 0) / 1000, "s"),
+        Axis.stated("z", abs(float(summary.get("z-step_um") or 0)), "µm"),
+        Axis("c"),
+        *resolution_axes(page)[0],
+        *[Axis("s")] * (len(page.shape) - 2),
+    ]
+    shape = (*stack, *page.shape)
+    read = FrameReader(_Planes(places, page.shape, page.dtype), 3)
+    image = normalize_axes(
+        path,
+        "instrument",
+        [BoxedPixels(shape, page.dtype, (1,) * len(shape), read)],
+        axes,
+        channel_names=summary.get("ChNames") or (),
+        rgb=page.samplesperpixel == 3,
+        squeeze=True,
+    )
+    return keep_recorded(image, np.reshape(recorded.all(2), image.shape[:-2]))

@@ -19,25 +19,43 @@ from napari_regularity.files.layout import broadcast_lazily
 from napari_regularity.images.geometry import Axis, unit_in_meters, unit_name
 from napari_regularity.images.source import load_array
 
+GDAL_METADATA = 42112
+SOFTWARE = "napari-regularity"
+_UNITS_PER_INCH: dict[int, float] = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
+# Cameras and editors state up to this many dots per inch for a print, whatever the subject.
+_PRINT_DPI = 1201
+_SCAN_DPI = 399  # from here on, it may as well be a flatbed scanner's
+_ZEISS_WIDTH = 1024  # Zeiss states the size of a pixel as if the image were this wide
+# DigitalMicrograph's private tags for y and x: (the size, its unit).
+_GATAN = {"y": (65010, 65004), "x": (65009, 65003)}
+
+Sizes = Mapping[str, Axis]
+
 
 @dataclass(frozen=True)
 class OmeImage:
+    """One Image element of a file's OME-XML."""
+
     name: str
     pixels: ElementTree.Element
 
     @property
     def planes(self) -> int:
+        """The number of planes over all times, depths and channels."""
         return math.prod(int(self.pixels.get(f"Size{name}", 1)) for name in "TZC")
 
     @property
     def channel_names(self) -> list[str | None]:
+        """The name or the dye of each channel."""
         return [c.get("Name") or c.get("Fluor") for c in self.pixels.iterfind("{*}Channel")]
 
     def axis(self, name: str) -> Axis:
+        """Return the axis t, z, y or x, with its stated size."""
         key, unit = ("TimeIncrement", "s") if name == "t" else (f"PhysicalSize{name.upper()}", "µm")
         return Axis.stated(name, self.pixels.get(key), self.pixels.get(f"{key}Unit", unit))
 
     def holds(self, series: TiffPageSeries, own_name: str) -> bool:
+        """Return whether the first page of `series` is among this image's planes."""
         page = next(page for page in series if page is not None)
         return any(
             int(data.get("IFD", 0)) == page.index
@@ -48,6 +66,7 @@ class OmeImage:
 
 
 def stated_ome_images(tiff: TiffFile) -> list[OmeImage]:
+    """Return all images that the OME-XML describes, whichever files hold them."""
     if (root := _parsed(tiff)) is None:
         return []
     return [
@@ -58,16 +77,21 @@ def stated_ome_images(tiff: TiffFile) -> list[OmeImage]:
 
 
 def ome_images(tiff: TiffFile) -> list[OmeImage]:
-    """One for each series, or none if the file is not OME. tifffile skips absent files' images."""
+    """Return the image of each series, or none if the file is not OME.
+
+    tifffile has no series for the images of absent files.
+    """
     stated = stated_ome_images(tiff) if tiff.series[0].kind == "ome" else []
     if len(stated) in (0, len(tiff.series)):
         return stated
     root = _parsed(tiff)
     assert root is not None
     # A file that was renamed is still found by its UUID.
-    own = [u.get("FileName") for u in root.iterfind(".//{*}UUID") if u.text == root.get("UUID")]
+    own_names = [
+        u.get("FileName") for u in root.iterfind(".//{*}UUID") if u.text == root.get("UUID")
+    ]
     for uuid in (u for image in stated for u in image.pixels.iterfind(".//{*}UUID")):
-        if uuid.get("FileName") in own:
+        if uuid.get("FileName") in own_names:
             uuid.set("FileName", tiff.filename)
     return [
         next((image for image in stated if image.holds(series, tiff.filename)), stated[0])
@@ -76,7 +100,10 @@ def ome_images(tiff: TiffFile) -> list[OmeImage]:
 
 
 def companion_xml(path: Path, tiff: TiffFile) -> str | None:
-    """The XML of a set whose files only point to it, in a companion file or in the first TIFF."""
+    """Return the XML of a set whose files only point to it, or None for other files.
+
+    It lies in a companion file or in the first TIFF.
+    """
     if not tiff.is_ome or "BinaryOnly" not in (tiff.ome_metadata or ""):
         return None
     root = _parsed(tiff)
@@ -105,16 +132,13 @@ def _parsed(tiff: TiffFile) -> ElementTree.Element | None:
         return None
 
 
-_ZEISS_WIDTH = 1024  # Zeiss states the size of a pixel as if the image were this wide
-# DigitalMicrograph's private tags for y and x: (the size, its unit).
-_GATAN = {"y": (65010, 65004), "x": (65009, 65003)}
-
-
 def is_sem(page: TiffPage) -> bool:
+    """Return whether a page has the tags of an FEI or a Zeiss electron microscope."""
     return bool(page.is_fei or page.is_sem)
 
 
 def sem_pixel_size(tiff: TiffFile, page: TiffPage) -> tuple[Axis, Axis] | None:
+    """Return the axes y and x from an electron microscope's tags, or None without them."""
     if page.is_fei:
         scan = (tiff.fei_metadata or {}).get("Scan", {})
         down, across = scan.get("PixelHeight"), scan.get("PixelWidth")
@@ -145,7 +169,10 @@ def _zeiss_size(tiff: TiffFile, page: TiffPage) -> float | None:
 
 
 def crop_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
-    """FEI states how many rows were scanned. Zeiss draws its bar over the scan, and does not."""
+    """Hide the data bar below an electron micrograph.
+
+    FEI states how many rows were scanned. Zeiss draws its bar over the scan, so it is looked for.
+    """
     height = image.shape[-2]
     scanned = (tiff.fei_metadata or {}).get("Image", {}).get("ResolutionY")
     top = scanned if isinstance(scanned, int) and height // 2 < scanned <= height else None
@@ -155,7 +182,7 @@ def crop_data_bar(image: ImageFile, tiff: TiffFile) -> ImageFile:
 
 
 def _top_of_bar(image: ImageFile) -> int:
-    """The ruled line from which on the rows are drawn: equal neighbours, which noise never has."""
+    """Find the ruled line below which rows are drawn, with equal neighbours unlike noise."""
     height = image.shape[-2]
     first = height - height // 4
     index: list[int | slice] = [*[0] * (len(image.shape) - 2), slice(first, None), slice(None)]
@@ -171,20 +198,10 @@ def _top_of_bar(image: ImageFile) -> int:
     return height
 
 
-GDAL_METADATA = 42112
-SOFTWARE = "napari-regularity"
-_UNITS_PER_INCH: dict[int, float] = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
-# Cameras and editors state up to this many dots per inch for a print, whatever the subject.
-_PRINT_DPI = 1201
-_SCAN_DPI = 399  # from here on, it may as well be a flatbed scanner's
-
-Sizes = Mapping[str, Axis]
-
-
 def read_calibration(
     tiff: TiffFile, series: TiffPageSeries, axes: Sequence[Axis], stated: OmeImage | None
 ) -> tuple[list[Axis], Sequence[object], tuple[str, ...]]:
-    """The axes with their sizes, the names of the channels, and notes."""
+    """Return the axes with their sizes, the names of the channels, and notes."""
     page = series.keyframe
     names: Sequence[object] = ()
     sizes: Sizes = {}
@@ -213,6 +230,7 @@ def read_calibration(
 
 
 def resolution_axes(page: TiffPage) -> tuple[tuple[Axis, Axis], tuple[str, ...]]:
+    """Return the axes y and x from a page's resolution tags, and notes."""
     across, down = _resolution(page)
     factor = _UNITS_PER_INCH.get(page.resolutionunit, 0.0)
     # Bio-Formats leaves ImageJ's unit out, and states a real size in centimetres.
@@ -225,7 +243,7 @@ def resolution_axes(page: TiffPage) -> tuple[tuple[Axis, Axis], tuple[str, ...]]
 def axes_from_dpi(
     down: float, across: float, is_measured: bool = False
 ) -> tuple[tuple[Axis, Axis], tuple[str, ...]]:
-    """The axes of a plane, with a size only if these dots per inch are not for a printer."""
+    """Return the axes y and x, and notes. Dots per inch for a printer give no size."""
     if min(down, across) > 0 and (is_measured or max(down, across) > _PRINT_DPI):
         return (Axis.stated("y", 25400 / down, "µm"), Axis.stated("x", 25400 / across, "µm")), ()
     note = Message(
@@ -237,7 +255,7 @@ def axes_from_dpi(
 
 
 def read_class_names(page: TiffPage) -> dict[int, str]:
-    """As our own label files state them."""
+    """Return the names of the classes, as this package's label files state them."""
     items = re.findall(r'name="CLASS_(\d+)"[^>]*>([^<]*)<', page.tags.valueof(GDAL_METADATA, ""))
     return {int(label): unescape(unescape(name)) for label, name in items}
 

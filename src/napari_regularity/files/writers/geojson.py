@@ -48,7 +48,7 @@ class Component:
     runs: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     def rings(self) -> list[np.ndarray]:
-        """Closed, with the outer one first: it has the piece's first edge."""
+        """Return the closed rings. The outer one has the first edge, and so comes first."""
         waiting, rings = dict(self.runs), []
         for edge in sorted(self.runs):
             parts = []
@@ -64,6 +64,7 @@ class Component:
 def trace_components(
     read: Callable[[Index], np.ndarray], shape: tuple[int, ...], areas: PixelAreas | None
 ) -> Iterator[Component]:
+    """Yield the connected components of a plane, which `read` gives a block at a time."""
     windows = iter_blocks(shape, _BLOCK, _BLOCK)
     seams = _Seams(read, shape, windows)
     crossing: dict[int, Component] = defaultdict(Component)
@@ -93,7 +94,7 @@ def trace_components(
 
 
 class _Seams:
-    """One number for each piece, also across blocks, from a first pass over their edges."""
+    """A numbering of the components across blocks, from a first pass over the blocks' edges."""
 
     def __init__(
         self, read: Callable[[Index], np.ndarray], shape: tuple[int, ...], windows: list[Index]
@@ -106,8 +107,8 @@ class _Seams:
             labels = read(window)
             local = label_components(labels, connectivity=1)
             for axis in (0, 1):
-                own, along = window[axis], window[1 - axis]
-                for index, end in ((own.start, 0), (own.stop - 1, -1)):
+                across, along = window[axis], window[1 - axis]
+                for index, end in ((across.start, 0), (across.stop - 1, -1)):
                     blank = np.zeros((2, shape[1 - axis] + 2), np.int64)
                     line, pieces = (
                         self._lines.setdefault((axis, index), blank),
@@ -128,17 +129,17 @@ class _Seams:
         self.crossing = set(self._names[ends[0]].tolist())
 
     def names(self, number: int, count: int) -> np.ndarray:
-        """The number of each of a block's pieces, after a 0."""
+        """Return the number of each of a block's components, after a 0."""
         if not self._lines:
             return np.arange(count + 1, dtype=np.int32)
         return np.concatenate([[0], self._names[self._offsets[number] + 1 :][:count]], dtype="i4")
 
     def framed(self, pieces: np.ndarray, window: Index) -> np.ndarray:
-        """A block's pieces, with one pixel of its neighbours all round."""
+        """Return a block's components, with one pixel of its neighbours all round."""
         framed = np.pad(pieces, 1)
         for axis, view in enumerate((framed, framed.T)):
-            own, along = window[axis], window[1 - axis]
-            for index, end in ((own.start - 1, 0), (own.stop, -1)):
+            across, along = window[axis], window[1 - axis]
+            for index, end in ((across.start - 1, 0), (across.stop, -1)):
                 if (line := self._lines.get((axis, index))) is not None:
                     view[end] = self._names[line[0, along.start : along.stop + 2]]
         return framed
@@ -147,16 +148,16 @@ class _Seams:
 def _runs(
     framed: np.ndarray, corner: tuple[int, int], shape: tuple[int, ...]
 ) -> Iterator[tuple[int, int, int, np.ndarray]]:
-    """Each run of edges within a block: its piece, first edge, the edge after it, and its turns."""
+    """Yield each run of edges in a block: its component, first edge, next edge, and turns."""
     flat, width = framed.ravel(), framed.shape[1]
     steps = _STEPS @ (width, 1)
     lefts = np.roll(steps, 1)
-    is_own = np.pad(framed[1:-1, 1:-1] != 0, 1).ravel()
+    is_inside = np.pad(framed[1:-1, 1:-1] != 0, 1).ravel()
     # An edge is numbered 4 * pixel + heading.
     edges = np.sort(
         np.concatenate(
             [
-                4 * np.flatnonzero((flat != np.roll(flat, -left)) & is_own) + heading
+                4 * np.flatnonzero((flat != np.roll(flat, -left)) & is_inside) + heading
                 for heading, left in enumerate(lefts)
             ]
         )
@@ -175,9 +176,9 @@ def _runs(
         cell = np.column_stack(np.divmod(edge // 4, width)) - 1 + corner
         return cell, 4 * (cell @ (shape[1], 1)) + edge % 4
 
-    own, (cell, after) = in_plane(edges)[1], in_plane(following)
+    numbers, (cell, after) = in_plane(edges)[1], in_plane(following)
     ends, turns = cell + _STARTS[following % 4], following % 4 != heading
-    stays = is_own[following // 4]
+    stays = is_inside[following // 4]
     successor = np.where(stays, np.searchsorted(edges, following), len(edges))
     # Runs that enter from outside must be walked from their start. The rest are rings.
     enters = np.ones(len(edges) + 1, bool)
@@ -193,12 +194,12 @@ def _runs(
             # Cut at its least edge too, so that the least of all a piece's edges starts a run.
             least = walk.index(min(walk))
             for part in filter(None, (walk[:least], walk[least:])):
-                at = np.array(part)
+                run = np.array(part)
                 yield (
                     int(flat[pixel[first]]),
-                    int(own[at[0]]),
-                    int(after[at[-1]]),
-                    ends[at[turns[at]]],
+                    int(numbers[run[0]]),
+                    int(after[run[-1]]),
+                    ends[run[turns[run]]],
                 )
 
 
@@ -259,7 +260,11 @@ def _features(
             "classification": {"name": name, "color": legend.rgb(piece.label)},
         }
         if plane:
-            at = {axis.name: n for axis, n in zip(grid.axes, plane, strict=False)}
-            geometry["plane"] = {"c": -1, "z": at.get("z", at.get("q", 0)), "t": at.get("t", 0)}
+            index = {axis.name: n for axis, n in zip(grid.axes, plane, strict=False)}
+            geometry["plane"] = {
+                "c": -1,
+                "z": index.get("z", index.get("q", 0)),
+                "t": index.get("t", 0),
+            }
             properties["plane"] = plane
         yield {"type": "Feature", "geometry": geometry, "properties": properties}

@@ -1,7 +1,7 @@
-"""Write results as OME-Zarr.
+"""The writer of results as OME-Zarr.
 
-The metadata is written here because ome-zarr's writers take whole arrays, and would compute a
-lazy result once for its labels and once more for its regularity.
+The metadata is written here because ome-zarr's writers take whole arrays, and would compute a lazy
+result once for its labels and once more for its regularity.
 """
 
 import shutil
@@ -32,7 +32,7 @@ from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint, stage
 
 _LABELS = "texture"
-_OWN_KEY = "napari-regularity"
+_VERSION_KEY = "napari-regularity"
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def write_store(
     """
     path = Path(path).absolute()
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        if not (is_store(path) and _OWN_KEY in open_store(path).attrs):
+        if not (is_store(path) and _VERSION_KEY in open_store(path).attrs):
             raise FileExistsError(f"{path} exists and is not a result. Choose another name.")
         if not overwrite:
             raise FileExistsError(f"{path} exists already. Choose another name, or overwrite it.")
@@ -94,7 +94,7 @@ def write_like_store(
         for old, new in zip(source["datasets"], datasets, strict=True):
             _link_tree(image.path / old["path"], labels_path / new["path"])
     whole = {**source, "datasets": datasets}
-    _describe(root, image.ome | {"multiscales": [whole]})
+    _set_attributes(root, image.ome | {"multiscales": [whole]})
     shapes = [drop_item(level.shape, image.channel_axis) for level in image.levels]
     # The results lie in the store as its image does, whatever the order of its axes.
     order = image.stored_order or tuple(range(image.data.ndim))
@@ -103,7 +103,7 @@ def write_like_store(
     with stage(0.02, 1.0):
         regularity = _new_store(regularity_path, zarr_format)
         return _write_pyramids(
-            result, root, regularity, _drop(whole, channels), shapes, colors, stored
+            result, root, regularity, _drop_axis(whole, channels), shapes, colors, stored
         )
 
 
@@ -125,12 +125,12 @@ def _new_store(path: Path, zarr_format: Literal[2, 3]) -> zarr.Group:
     return zarr.create_group(
         zarr.storage.LocalStore(path),
         zarr_format=zarr_format,
-        attributes={_OWN_KEY: {"version": FORMAT_VERSION}},
+        attributes={_VERSION_KEY: {"version": FORMAT_VERSION}},
     )
 
 
-def _describe(group: zarr.Group, attributes: Mapping[str, Any]) -> None:
-    """Version 0.4 goes with Zarr format 2, and 0.5, which nests its attributes, with 3."""
+def _set_attributes(group: zarr.Group, attributes: Mapping[str, Any]) -> None:
+    """Set a group's OME attributes: version 0.4 for Zarr format 2, or 0.5, nested, for 3."""
     if group.metadata.zarr_format == 3:
         group.attrs["ome"] = {"version": "0.5", **attributes}
         return
@@ -162,14 +162,16 @@ def _write_pyramids(
         ],
         "properties": [{"label-value": n, "name": name} for n, name in classes.items()],
     }
-    _describe(regularity, {"multiscales": [{**multiscale, "name": "regularity"}]})
-    _describe(listing, {"labels": [_LABELS]})
-    _describe(labels, {"multiscales": [{**multiscale, "name": _LABELS}], "image-label": legend})
+    _set_attributes(regularity, {"multiscales": [{**multiscale, "name": "regularity"}]})
+    _set_attributes(listing, {"labels": [_LABELS]})
+    _set_attributes(
+        labels, {"multiscales": [{**multiscale, "name": _LABELS}], "image-label": legend}
+    )
     return levels
 
 
-def _drop(multiscale: dict[str, Any], axis: int | None) -> dict[str, Any]:
-    """The geometry of a multiscale image, less one axis."""
+def _drop_axis(multiscale: dict[str, Any], axis: int | None) -> dict[str, Any]:
+    """Return the geometry of a multiscale image, less one axis."""
 
     def placement(holder: dict[str, Any]) -> dict[str, Any]:
         steps = [
@@ -210,6 +212,6 @@ def _multiscale(grid: Grid, shapes: Sequence[Shape]) -> dict[str, Any]:
 
 
 def _fitting_unit(name: str, axis: Axis) -> str | None:
-    """The axis's unit, if it is a standard one of time for "t", or else of length."""
+    """Return the axis's unit, if it is a standard one of time for "t", or else of length."""
     unit = unit_name(axis.unit)
     return unit if unit_symbol(unit) and (unit_in_meters(unit) is None) == (name == "t") else None

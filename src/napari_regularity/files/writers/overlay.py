@@ -1,8 +1,6 @@
-"""A PNG of the labels over their image, for a quick look."""
+"""The writer of a PNG that shows the labels over their image."""
 
 import math
-import struct
-import zlib
 
 import imagecodecs
 import numpy as np
@@ -10,7 +8,6 @@ import numpy as np
 from napari_regularity.compiled import kernel
 from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.pyramid import Level
-from napari_regularity.legend import CLASS_COLORS as CLASS_COLORS
 from napari_regularity.legend import Legend
 
 OVERLAY_SIDE = 2048
@@ -61,37 +58,26 @@ def write_overlay(
         top, left = number // across * height, number % across * width
         sheet[top : top + height - _GAP, left : left + width - _GAP] = panel
     with atomic_write(path) as draft:
-        draft.write_bytes(_png(sheet))
+        # No filter suits a texture.
+        png = imagecodecs.png_encode(sheet, _effort(sheet), filter=imagecodecs.PNG.FILTER.NONE)
+        draft.write_bytes(png)
 
 
-def _png(colours: np.ndarray) -> bytes:
-    """With libdeflate, which takes half of libpng's time, and unfiltered: none suits a texture."""
-    height, width, _ = colours.shape
-    lines = np.zeros((height, 1 + 3 * width), np.uint8)  # each starts with its filter's number
-    lines[:, 1:] = colours.reshape(height, -1)
-    chunks = (
-        b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0),
-        b"IDAT" + imagecodecs.deflate_encode(lines.tobytes(), _effort(lines)),
-        b"IEND",
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-        for chunk in chunks
-    )
+def _effort(picture: np.ndarray) -> int:
+    """Return the level of compression, which is 0 for a small, busy picture.
 
-
-def _effort(lines: np.ndarray) -> int:
-    """None for a small, busy picture: a sixth of its segmenting time would not even halve it."""
-    if lines.size > _SMALL:
+    Compressing that would take a sixth of its segmenting time, and not even halve it.
+    """
+    if picture.size > _SMALL:
         return 1
-    sample = lines[:: 1 + len(lines) // 16].tobytes()
+    sample = picture[:: 1 + len(picture) // 16].tobytes()
     return int(2 * len(imagecodecs.deflate_encode(sample, 1)) < len(sample))
 
 
 def _thumbnail(
     array: Level, plane: tuple[int, ...], side: int, channel_axis: int | None
 ) -> np.ndarray:
-    """One plane, thinned to at most `side` pixels, with its channels averaged."""
+    """Return one plane, thinned to at most `side` pixels, with its channels averaged."""
     shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]
     step = slice(None, None, math.ceil(max(shape[-2:]) / side))
     index: list[int | slice] = [*plane, step, step]
@@ -126,17 +112,21 @@ def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> np.ndarray:
 
 @kernel
 def _draw(
-    greys: np.ndarray, low: float, high: float, labels: np.ndarray, table: np.ndarray,
+    greys: np.ndarray,
+    low: float,
+    high: float,
+    labels: np.ndarray,
+    table: np.ndarray,
     panel: np.ndarray,
-) -> None:  # fmt: skip
+) -> None:
     height, width = labels.shape
     gain = 255.99 / (high - low) if high > low else 0.0
     for y in range(height):
         above, row, below = labels[max(y - 1, 0)], labels[y], labels[min(y + 1, height - 1)]
         for x in range(width):
-            own = row[x]
-            is_edge = (above[x] != own) | (below[x] != own)
-            is_edge |= (row[max(x - 1, 0)] != own) | (row[min(x + 1, width - 1)] != own)
+            label = row[x]
+            is_edge = (above[x] != label) | (below[x] != label)
+            is_edge |= (row[max(x - 1, 0)] != label) | (row[min(x + 1, width - 1)] != label)
             grey = min(max(int((min(greys[y, x], high) - low) * gain), 0), 255)
             for channel in range(3):
-                panel[y, x, channel] = table[own + is_edge * (len(table) // 2), grey, channel]
+                panel[y, x, channel] = table[label + is_edge * (len(table) // 2), grey, channel]

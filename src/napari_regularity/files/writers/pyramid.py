@@ -1,4 +1,4 @@
-"""Fill all levels of a pyramid from tiles, in one pass and in bounded memory."""
+"""Pyramids whose levels are all filled from tiles, in one pass and in bounded memory."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ _H_STEP = 2.0**-12
 
 
 class WritableResult(Protocol):
-    """What the writers need of a segmentation."""
+    """The part of a segmentation that the writers need."""
 
     @property
     def labels(self) -> Array: ...
@@ -40,18 +40,22 @@ class WritableResult(Protocol):
 
 
 def read_window(level: Level, plane: Shape, window: Index) -> np.ndarray:
+    """Read a window of one plane."""
     index: tuple[int | slice, ...] = (*plane, *window)
     return np.asarray(level[index])
 
 
 def class_names(result: WritableResult) -> dict[int, str]:
-    """Ask only after the tiles: on a lazy result it would cost a pass of its own before."""
+    """Return the name of each label of a result.
+
+    Call it only after `write_levels`. Before, it would cost a lazy result a pass of its own.
+    """
     regions = result.regions
     return {int(n): str(name) for n, name in zip(regions["label"], regions["name"], strict=True)}
 
 
 def level_shapes(shape: Sequence[int]) -> list[Shape]:
-    """Planes halved until they are at most 1024 pixels a side."""
+    """Return the shapes of a pyramid, whose planes are halved down to 1024 pixels a side."""
     shapes = [tuple(shape)]
     while max(shapes[-1][-2:]) > _COARSEST:
         *stack, rows, columns = shapes[-1]
@@ -76,7 +80,7 @@ def create_levels(
     names: Sequence[str] | None = None,
     order: Sequence[int] | None = None,
 ) -> list[Level]:
-    """Empty arrays "0", "1", ... in which unwritten pixels are missing.
+    """Create empty arrays "0", "1", ... in which unwritten pixels are missing.
 
     `order` lists the axes of `shapes` as they are to be stored.
     """
@@ -110,16 +114,16 @@ class TransposedArray:
         self.ndim, self.dtype = array.ndim, array.dtype
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray:
-        kept = [n for n in self._order if isinstance(index[n], slice)]
+        sliced = [n for n in self._order if isinstance(index[n], slice)]
         stored = np.asarray(self._array[tuple(index[n] for n in self._order)])
-        return stored.transpose(np.argsort(kept))
+        return stored.transpose(np.argsort(sliced))
 
     def __setitem__(self, index: Index, values: np.ndarray) -> None:
         self._array[tuple(index[n] for n in self._order)] = values.transpose(self._order)
 
 
 def temporary_levels(folder: Path, shape: Shape, dtype: DTypeLike) -> list[Level]:
-    """One array in memory for a small image, and a pyramid in `folder` for a large one."""
+    """Return one array in memory for a small image, or else a pyramid in `folder`."""
     if not is_large(shape):
         return [np.empty(shape, dtype)]
     group = zarr.create_group(zarr.storage.LocalStore(folder))
@@ -136,8 +140,8 @@ def temporary_levels(folder: Path, shape: Shape, dtype: DTypeLike) -> list[Level
     ]
 
 
-def _chunks(shape: Shape, most: tuple[int, int]) -> Shape:
-    return (*[1] * (len(shape) - 2), *map(min, shape[-2:], most))
+def _chunks(shape: Shape, max_sides: tuple[int, int]) -> Shape:
+    return (*[1] * (len(shape) - 2), *map(min, shape[-2:], max_sides))
 
 
 def write_tile(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
@@ -149,8 +153,8 @@ def write_tile(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
     levels[0][index] = tile
     for level in levels[1:]:
         target, picks = [], []
-        for part, fine, coarse in zip(index, full, level.shape, strict=True):
-            start, stop, _ = part.indices(fine)
+        for span, fine, coarse in zip(index, full, level.shape, strict=True):
+            start, stop, _ = span.indices(fine)
             centres = (2 * np.arange(coarse, dtype=np.int64) + 1) * fine // (2 * coarse)
             first, last = np.searchsorted(centres, (start, stop))
             target.append(slice(int(first), int(last)))
@@ -166,7 +170,7 @@ def write_tile(levels: Sequence[Level], index: Index, tile: np.ndarray) -> None:
 def write_levels(
     result: WritableResult, labels: Sequence[Level], regularity: Sequence[Level]
 ) -> None:
-    """The one pass over a result's tiles."""
+    """Fill the pyramids of labels and of regularity, in one pass over a result's tiles."""
     rounded = is_large(labels[0].shape)
     for index, label_tile, h in result.tiles():
         write_tile(labels, index, label_tile)

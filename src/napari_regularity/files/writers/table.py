@@ -25,7 +25,7 @@ def write_table(path: PathLike, columns: Mapping[str, Collection[object]]) -> No
 
 
 def printable(text: str) -> str:
-    """`text` with escapes for the bytes of a file name that are not valid Unicode."""
+    """Return `text` with escapes for the bytes of a file name that are not valid Unicode."""
     return text.encode("utf-8", "backslashreplace").decode()
 
 

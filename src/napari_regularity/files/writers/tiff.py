@@ -33,150 +33,14 @@ from napari_regularity.images.geometry import Georeference, Grid, unit_in_meters
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint, cpu_count, imap_threads, stage
 
-Tag = tuple[Any, ...]  # as tifffile takes it
-
-
-def geotiff_tags(georeference: Georeference) -> tuple[list[Tag], bool]:
-    """The TIFF tags in which GDAL states this place, and whether they hold its CRS whole.
-
-    GDAL itself does not write the results, since it can close a file on a full disk in silence.
-    """
-    gdal = import_rasterio()
-    place: dict[str, object] = {"crs": georeference.crs}
-    if georeference.transform:
-        place["transform"] = gdal.Affine(*georeference.transform[:6])
-    if georeference.gcps:
-        place["gcps"] = [gdal.control.GroundControlPoint(*p) for p in georeference.gcps]
-    if georeference.rpcs:
-        place["rpcs"] = gdal.rpc.RPC(**georeference.rpcs)
-    warnings.filterwarnings(
-        "ignore", category=gdal.errors.NotGeoreferencedWarning, module="rasterio"
-    )
-    with gdal.MemoryFile() as memory:
-        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
-        content = memory.read()
-    with gdal.MemoryFile(content) as memory, memory.open() as scene:
-        found = scene.crs or scene.gcps[1]
-    is_whole = not georeference.crs or found == gdal.crs.CRS.from_user_input(georeference.crs)
-    with tifffile.TiffFile(io.BytesIO(content)) as tiff:
-        return [tag.astuple() for tag in tiff.pages.first.tags if tag.code in GEO_TAGS], is_whole
-
-
-def names_as_metadata(names: Mapping[int, str]) -> str:
-    """The content of GDAL's TIFF tag, which is ASCII and which GDAL escapes twice."""
-    items = (
-        f'<Item name="CLASS_{label}" sample="0">{escape(escape(name))}</Item>'
-        for label, name in names.items()
-    )
-    return f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode(
-        "ascii", "xmlcharrefreplace"
-    ).decode()
-
-
-def sidecar_path(path: Path) -> Path:
-    return path.with_name(f"{path.name}.aux.xml")
-
-
-def sidecar_content(crs: str | None, legend: Legend | None) -> bytes | None:
-    """For what a GeoTIFF cannot hold: some coordinate systems, and the names in QGIS's legend."""
-    root = ElementTree.Element("PAMDataset")
-    if crs:
-        ElementTree.SubElement(root, "SRS").text = (
-            import_rasterio().crs.CRS.from_user_input(crs).to_wkt()
-        )
-    if legend and legend.has_own_names:
-        band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
-        names = ElementTree.SubElement(band, "CategoryNames")
-        for label in range(max(legend.names) + 1):
-            ElementTree.SubElement(names, "Category").text = legend.names.get(label, "")
-    return ElementTree.tostring(root, encoding="utf-8") if len(root) else None
-
-
-def crs_name(crs: str) -> str:
-    """How GeoJSON names a coordinate system for GDAL and QGIS: by its code, or else in full."""
-    authority = (
-        import_rasterio().crs.CRS.from_user_input(crs).to_authority(confidence_threshold=100)
-    )
-    return "urn:ogc:def:crs:{}::{}".format(*authority) if authority else crs
-
-
-def choose_dialect(grid: Grid, dtype: np.dtype, like: Format, *, tiled: bool, big: bool) -> Format:
-    """That of the image where it can hold the result. Instruments' results are for Fiji."""
-    if grid.georeference:
-        return "geotiff"
-    names = [axis.name for axis in grid.axes[:-2]]
-    if len(names) > 2 or names in (["t", "t"], ["z", "z"]) or dtype in (np.int64, np.uint64):
-        return "tiff"
-    if like in ("imagej", "instrument"):
-        fits = dtype in (np.uint8, np.uint16, np.float32) and _known_axes(grid) != "ZTYX"
-        return "imagej" if fits and not (tiled or big) else "ome-tiff"
-    return "ome-tiff" if tiled or like == "ome-tiff" else "tiff"
-
-
-def first_page_options(dialect: Format, grid: Grid, names: Mapping[int, str]) -> dict[str, Any]:
-    """For tifffile. The names of classes go where GDAL shows them, and where Fiji does."""
-    lines = "\n".join(f"label {label} = {name}" for label, name in names.items())
-    options: dict[str, Any] = {"metadata": None}
-    if dialect == "imagej":
-        options = _imagej_options(grid)
-        options["metadata"] |= {"Info": lines} if names else {}
-    elif dialect == "ome-tiff":
-        described = {"Description": lines} if names else {}
-        options = {"metadata": _ome_metadata(grid) | described, **_resolution(grid)}
-    elif dialect == "tiff":
-        axes = "".join(axis.name if axis.name in "tzcyx" else "q" for axis in grid.axes).upper()
-        classes = {"classes": dict(names)} if names else {}
-        options = {"metadata": {"axes": axes, **classes}, **_resolution(grid)}
-    tags = [(GDAL_METADATA, "s", 0, names_as_metadata(names), True)] if names else []
-    return options | {"extratags": tags}
-
-
-def _resolution(grid: Grid) -> dict[str, Any]:
-    down, across = (
-        axis.scale * (unit_in_meters(axis.unit) or 0.0) * 100 for axis in grid.axes[-2:]
-    )
-    if not (down and across) or min(down, across) < 2**-31:
-        return {}
-    return {"resolution": (1 / across, 1 / down), "resolutionunit": "centimeter"}
-
-
-def _known_axes(grid: Grid) -> str:
-    """OME and ImageJ have no unnamed axes, so those become Z, then T."""
-    names = [axis.name for axis in grid.axes[:-2]]
-    spare = [name for name in "ctz" if name not in names]
-    return "".join([n if n in "tzc" else spare.pop() for n in names[::-1]][::-1]).upper() + "YX"
-
-
-def _ome_metadata(grid: Grid) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
-    for axis in grid.axes:
-        if axis.name in "tzyx" and (symbol := unit_symbol(axis.unit)):
-            key = "TimeIncrement" if axis.name == "t" else f"PhysicalSize{axis.name.upper()}"
-            metadata |= {key: axis.scale, f"{key}Unit": symbol}
-    return metadata
-
-
-def _imagej_options(grid: Grid) -> dict[str, Any]:
-    down, across = grid.axes[-2:]
-    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
-    for axis in grid.axes:
-        if axis.name in "tz" and (axis.unit or axis.scale != 1):
-            metadata["finterval" if axis.name == "t" else "spacing"] = axis.scale
-        if axis.offset:
-            metadata[f"{axis.name}origin"] = -axis.offset / axis.scale
-        if axis.unit and (axis is across or axis.unit != across.unit):
-            text = "micron" if axis.unit == "micrometer" else unit_symbol(axis.unit) or axis.unit
-            escaped = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
-            metadata["unit" if axis is across else f"{axis.name}unit"] = escaped
-    return {"metadata": metadata, "resolution": (1 / across.scale, 1 / down.scale)}
-
-
 _CLASSIC_BYTES = 2**31  # well short of 4 GiB, since a pyramid adds a third and noise can inflate
 _READ_SIDE = 4096
 _EFFORT = 1  # of Deflate
 _WORTH_COMPRESSING = 0.7
 _MAX_THREADS = 16
 _MAX_PIXELS_IN_STRIPS = 4096**2
+
+Tag = tuple[Any, ...]  # as tifffile takes it
 
 
 def write_geotiff(
@@ -211,9 +75,9 @@ def save_tiff(
     legend = Legend(names or {}, colors or {}) if is_labels else None
     with atomic_write(path) as draft:
         levels = temporary_levels(draft.with_name("levels.tmp"), values.shape, dtype)
-        parts = iter_blocks(values.shape, _READ_SIDE, _READ_SIDE)
-        for number, index in enumerate(parts):
-            checkpoint(0.5 * number / len(parts))
+        blocks = iter_blocks(values.shape, _READ_SIDE, _READ_SIDE)
+        for number, index in enumerate(blocks):
+            checkpoint(0.5 * number / len(blocks))
             write_tile(levels, index, np.asarray(values[index]))
         with stage(0.5, 1.0):
             sidecar = write_tiff(draft, levels, grid, like="instrument", legend=legend)
@@ -278,7 +142,10 @@ def write_tiff(
 
 
 def _compresses(level: Level) -> bool:
-    """A detailed map of h shrinks by a fifth, in a quarter of the time that segmenting takes."""
+    """Return whether Deflate is worth its time.
+
+    A detailed map of h shrinks by a fifth, in a quarter of the time that segmenting takes.
+    """
     if level.dtype.kind != "f" or not isinstance(level, np.ndarray):
         return True
     rows = level.reshape(-1, level.shape[-1])
@@ -294,7 +161,7 @@ def _planes(level: Level) -> Iterator[np.ndarray]:
 
 
 def _tiles(level: Level) -> Iterator[bytes]:
-    """Compressed already: tifffile would leave cores idle while it reads and writes."""
+    """Yield compressed tiles, since tifffile would leave cores idle while it reads and writes."""
 
     def compress(index: Index) -> list[bytes]:
         band = np.asarray(level[index])
@@ -308,3 +175,145 @@ def _tiles(level: Level) -> Iterator[bytes]:
     bands = iter_blocks(level.shape, CHUNK, _READ_SIDE)
     for tiles in imap_threads(compress, bands, min(cpu_count(), _MAX_THREADS)):
         yield from tiles
+
+
+def geotiff_tags(georeference: Georeference) -> tuple[list[Tag], bool]:
+    """Return the tags in which GDAL states this place, and whether they hold its whole CRS.
+
+    GDAL itself does not write the results, since it can close a file on a full disk in silence.
+    """
+    gdal = import_rasterio()
+    place: dict[str, object] = {"crs": georeference.crs}
+    if georeference.transform:
+        place["transform"] = gdal.Affine(*georeference.transform[:6])
+    if georeference.gcps:
+        place["gcps"] = [gdal.control.GroundControlPoint(*p) for p in georeference.gcps]
+    if georeference.rpcs:
+        place["rpcs"] = gdal.rpc.RPC(**georeference.rpcs)
+    warnings.filterwarnings(
+        "ignore", category=gdal.errors.NotGeoreferencedWarning, module="rasterio"
+    )
+    with gdal.MemoryFile() as memory:
+        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
+        content = memory.read()
+    with gdal.MemoryFile(content) as memory, memory.open() as scene:
+        stored_crs = scene.crs or scene.gcps[1]
+    is_whole = not georeference.crs or stored_crs == gdal.crs.CRS.from_user_input(georeference.crs)
+    with tifffile.TiffFile(io.BytesIO(content)) as tiff:
+        return [tag.astuple() for tag in tiff.pages.first.tags if tag.code in GEO_TAGS], is_whole
+
+
+def names_as_metadata(names: Mapping[int, str]) -> str:
+    """Return class names as the content of GDAL's tag, which is ASCII and escaped twice."""
+    items = (
+        f'<Item name="CLASS_{label}" sample="0">{escape(escape(name))}</Item>'
+        for label, name in names.items()
+    )
+    return f"<GDALMetadata>{''.join(items)}</GDALMetadata>".encode(
+        "ascii", "xmlcharrefreplace"
+    ).decode()
+
+
+def sidecar_path(path: Path) -> Path:
+    """Return the path of a file's ``.aux.xml``."""
+    return path.with_name(f"{path.name}.aux.xml")
+
+
+def sidecar_content(crs: str | None, legend: Legend | None) -> bytes | None:
+    """Return an ``.aux.xml`` for what a GeoTIFF cannot hold, or None if there is nothing.
+
+    That is some coordinate systems, and the names in QGIS's legend.
+    """
+    root = ElementTree.Element("PAMDataset")
+    if crs:
+        ElementTree.SubElement(root, "SRS").text = (
+            import_rasterio().crs.CRS.from_user_input(crs).to_wkt()
+        )
+    if legend and legend.has_own_names:
+        band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+        names = ElementTree.SubElement(band, "CategoryNames")
+        for label in range(max(legend.names) + 1):
+            ElementTree.SubElement(names, "Category").text = legend.names.get(label, "")
+    return ElementTree.tostring(root, encoding="utf-8") if len(root) else None
+
+
+def crs_name(crs: str) -> str:
+    """Return the name of a coordinate system in GeoJSON: its code, or else its full text."""
+    authority = (
+        import_rasterio().crs.CRS.from_user_input(crs).to_authority(confidence_threshold=100)
+    )
+    return "urn:ogc:def:crs:{}::{}".format(*authority) if authority else crs
+
+
+def choose_dialect(grid: Grid, dtype: np.dtype, like: Format, *, tiled: bool, big: bool) -> Format:
+    """Return the image's own dialect if it can hold the result, or else the nearest.
+
+    The results of instruments' formats are written for Fiji.
+    """
+    if grid.georeference:
+        return "geotiff"
+    names = [axis.name for axis in grid.axes[:-2]]
+    if len(names) > 2 or names in (["t", "t"], ["z", "z"]) or dtype in (np.int64, np.uint64):
+        return "tiff"
+    if like in ("imagej", "instrument"):
+        fits = dtype in (np.uint8, np.uint16, np.float32) and _known_axes(grid) != "ZTYX"
+        return "imagej" if fits and not (tiled or big) else "ome-tiff"
+    return "ome-tiff" if tiled or like == "ome-tiff" else "tiff"
+
+
+def first_page_options(dialect: Format, grid: Grid, names: Mapping[int, str]) -> dict[str, Any]:
+    """Return tifffile's options, with class names where GDAL and Fiji show them."""
+    lines = "\n".join(f"label {label} = {name}" for label, name in names.items())
+    options: dict[str, Any] = {"metadata": None}
+    if dialect == "imagej":
+        options = _imagej_options(grid)
+        options["metadata"] |= {"Info": lines} if names else {}
+    elif dialect == "ome-tiff":
+        described = {"Description": lines} if names else {}
+        options = {"metadata": _ome_metadata(grid) | described, **_resolution(grid)}
+    elif dialect == "tiff":
+        axes = "".join(axis.name if axis.name in "tzcyx" else "q" for axis in grid.axes).upper()
+        classes = {"classes": dict(names)} if names else {}
+        options = {"metadata": {"axes": axes, **classes}, **_resolution(grid)}
+    tags = [(GDAL_METADATA, "s", 0, names_as_metadata(names), True)] if names else []
+    return options | {"extratags": tags}
+
+
+def _resolution(grid: Grid) -> dict[str, Any]:
+    down, across = (
+        axis.scale * (unit_in_meters(axis.unit) or 0.0) * 100 for axis in grid.axes[-2:]
+    )
+    if not (down and across) or min(down, across) < 2**-31:
+        return {}
+    return {"resolution": (1 / across, 1 / down), "resolutionunit": "centimeter"}
+
+
+def _known_axes(grid: Grid) -> str:
+    """Name the axes for OME and ImageJ, which have no unnamed ones: those become Z, then T."""
+    names = [axis.name for axis in grid.axes[:-2]]
+    spare = [name for name in "ctz" if name not in names]
+    return "".join([n if n in "tzc" else spare.pop() for n in names[::-1]][::-1]).upper() + "YX"
+
+
+def _ome_metadata(grid: Grid) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
+    for axis in grid.axes:
+        if axis.name in "tzyx" and (symbol := unit_symbol(axis.unit)):
+            key = "TimeIncrement" if axis.name == "t" else f"PhysicalSize{axis.name.upper()}"
+            metadata |= {key: axis.scale, f"{key}Unit": symbol}
+    return metadata
+
+
+def _imagej_options(grid: Grid) -> dict[str, Any]:
+    down, across = grid.axes[-2:]
+    metadata: dict[str, Any] = {"axes": _known_axes(grid)}
+    for axis in grid.axes:
+        if axis.name in "tz" and (axis.unit or axis.scale != 1):
+            metadata["finterval" if axis.name == "t" else "spacing"] = axis.scale
+        if axis.offset:
+            metadata[f"{axis.name}origin"] = -axis.offset / axis.scale
+        if axis.unit and (axis is across or axis.unit != across.unit):
+            text = "micron" if axis.unit == "micrometer" else unit_symbol(axis.unit) or axis.unit
+            escaped = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
+            metadata["unit" if axis is across else f"{axis.name}unit"] = escaped
+    return {"metadata": metadata, "resolution": (1 / across.scale, 1 / down.scale)}
