@@ -3,7 +3,10 @@
 from .api import estimate_regularity, measure, segment, train
 from .exceptions import RegularityWarning
 from .files.annotations import read_labels
+from .files.channels import to_decibels
+from .files.project import load_project
 from .files.reading import read_image
+from .files.resampling import resample
 from .files.settings import load_settings, save_settings
 from .measurement.assessment import Assessment, assess, misclassification
 from .pipeline.classes import Classes
@@ -17,14 +20,17 @@ __all__ = [
     "Segmentation",
     "assess",
     "estimate_regularity",
+    "load_project",
     "load_settings",
     "measure",
     "misclassification",
     "phantom",
     "read_image",
     "read_labels",
+    "resample",
     "save_settings",
     "segment",
     "synthesize",
+    "to_decibels",
     "train",
 ]

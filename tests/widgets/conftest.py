@@ -29,9 +29,9 @@ def model(qapp):
 def space(model):
     """Its workspace, as with a dock open."""
     workspace = get_workspace(model)
-    workspace.attend(model, is_open=True)
+    workspace.session.attend(model, is_open=True)
     yield workspace
-    workspace.runner.cancel()
+    workspace.session.runner.cancel()
 
 
 @pytest.fixture

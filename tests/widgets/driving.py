@@ -1,6 +1,7 @@
 """What the tests of the docks share."""
 
 import os
+import re
 import tempfile
 import threading
 import time
@@ -14,9 +15,12 @@ from qtpy.QtGui import QMouseEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
+import napari_regularity
 from napari_regularity import RegularityWarning, phantom, segment, synthesize
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint
+from napari_regularity.widgets.jobs.export import script
+from napari_regularity.widgets.model.recovery import recovery_folder
 
 PLUGIN = "napari-regularity"
 SHAPE = (192, 256)
@@ -65,9 +69,9 @@ def run(dock):
 def finish(workspace):
     """The outcome of the run under way, or its error."""
     errors = []
-    workspace.runner.failed.connect(keep := lambda error: errors.append(error))
-    until(lambda: not workspace.runner.is_busy)
-    workspace.runner.failed.disconnect(keep)
+    workspace.session.runner.failed.connect(keep := lambda error: errors.append(error))
+    until(lambda: not workspace.session.runner.is_busy)
+    workspace.session.runner.failed.disconnect(keep)
     if errors:
         raise errors[0]
     return workspace.outcome
@@ -96,11 +100,26 @@ def close(viewer, dock):
 def pasted(viewer, dock):
     """The result of the code that "Copy as Python" gives."""
     dock.copy_as_python.native.click()
+    assert not is_refusal(dock), dock.status.value
+    return executed(viewer, QApplication.clipboard().text())["result"]
+
+
+def executed(viewer, code):
+    """The names that copied code leaves. It may import public names of the package only."""
+    for module, imported in re.findall(r"^from (napari_regularity\S*) import (.*)", code, re.M):
+        assert module == "napari_regularity"
+        assert set(imported.split(", ")) <= set(napari_regularity.__all__)
     namespace = {"viewer": viewer}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RegularityWarning)
-        exec(QApplication.clipboard().text(), namespace)
-    return namespace["result"]
+        exec(code, namespace)
+    return namespace
+
+
+def copied(space):
+    """The same for the latest result of a workspace."""
+    outcome = space.outcome
+    return executed(space.viewer, script(outcome.request, recovery_folder(), outcome.classes))
 
 
 def show_window(viewer):

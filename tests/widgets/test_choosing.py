@@ -1,7 +1,6 @@
 """Click, pick, paint."""
 
 import numpy as np
-import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QScrollArea
@@ -68,20 +67,12 @@ def test_click_pick_and_paint_on_a_small_screen(viewer, dock):
     assert scribbles.selected_label == 1
 
 
-@pytest.mark.parametrize("given", [{"smoothness": 0.7}, {"thresholds": (0.6,)}])
-def test_a_script_that_tunes_without_choosing_a_method_gets_tv(model, space, given):
-    model.add_image(field())
-    space.edit(*next(iter(given.items())), is_tuning=False)
-    space.run()
-    np.testing.assert_array_equal(finish(space).result.labels, expected(field(), **given).labels)
-
-
 def test_after_a_run_the_slider_tunes_what_was_chosen(model, space):
     model.add_image(data.immunohistochemistry()[:192, :192])
-    space.run()
+    space.session.run()
     chosen = finish(space).result
-    space.edit("smoothness", 1.1 * chosen.smoothness, is_tuning=False)
-    space.run()
+    space.edit("smoothness", 1.1 * chosen.smoothness)
+    space.session.run()
     assert space.settings["method"] == chosen.method != "tv"
     assert agreement(finish(space).result.labels, chosen.labels) > 0.95
 
@@ -90,7 +81,7 @@ def test_the_dock_offers_unsaved_strokes_back(model, space, viewer, cells, dock)
     get_study(model)
     model.add_image(field(), name="cells")
     painting.paint(space, 1)
-    space.inputs.drawn["scribbles"].data = strokes()
+    space.inputs.annotations["scribbles"].data = strokes()
     model.layers.clear()
     w = dock("Segment texture")
     assert w.offer.isVisibleTo(w.native)

@@ -13,7 +13,7 @@ from napari_regularity.widgets.layers.file_metadata import is_misread, read_file
 from tests.batch.folders import rows, texture
 from tests.files.examples import geotiff
 from tests.files.instruments import ome_set
-from tests.widgets.driving import PLUGIN, run
+from tests.widgets.driving import PLUGIN, pasted, run
 
 SHEARED = rasterio.Affine(30, 25, 5e5, 0, -30, 4e6)
 
@@ -51,6 +51,7 @@ def test_a_dropped_file_gives_the_commands_results(viewer, w, tmp_path, write):
     viewer.open(tmp_path / "a.tif", plugin=None)
     w.method.value = "tv"
     run(w)
+    np.testing.assert_array_equal(pasted(viewer, w).labels, w.result.labels)
     areas = [float(row["physical_area"]) for row in rows(tmp_path / "out")]
     assert viewer.layers["a labels"].features["area"][1:].tolist() == pytest.approx(areas)
     for kind in ("labels", "regularity"):

@@ -8,13 +8,14 @@ import tifffile
 from napari.layers._source import layer_source
 from skimage.transform import rescale
 
-from napari_regularity.widgets.jobs import export
 from napari_regularity.widgets.jobs.display import region_columns
+from napari_regularity.widgets.jobs.export import script
 from napari_regularity.widgets.layers.annotations import layer_annotation
 from napari_regularity.widgets.layers.io_commands import open_scene
 from napari_regularity.widgets.model import painting
 from napari_regularity.widgets.model.opening import open_truth_layer, reopen
-from tests.widgets.driving import SHAPE, TRUTH, field, finish, strokes
+from napari_regularity.widgets.model.recovery import recovery_folder
+from tests.widgets.driving import SHAPE, TRUTH, executed, field, finish, strokes
 
 
 def scene(path, data, *, left=500_000, top=4_000_000, size=10, crs="EPSG:32618", **options):
@@ -36,9 +37,7 @@ def read(space, layer, role="mask"):
 
 
 def pasted_inputs(model, space):
-    namespace = {"viewer": model}
-    exec(export.script(space.request()).rpartition("result = ")[0], namespace)
-    return namespace
+    return executed(model, script(space.request(), recovery_folder()).rpartition("result = ")[0])
 
 
 def test_ticked_bands_keep_their_order_and_a_coarser_one_is_resampled(model, space):
@@ -102,7 +101,7 @@ def test_scenes_lie_where_they_belong_in_any_crs(model, space, tmp_path):
     )
 
     space.edit("method", "smooth")
-    space.run()
+    space.session.run()
     lons, lats = left + np.array([0, 0.0256, 0.0256, 0]), top - np.array([0, 0, 0.0192, 0.0192])
     area, _ = pyproj.Geod(ellps="WGS84").polygon_area_perimeter(lons, lats)
     assert sum(region_columns(finish(space))["area"]) == pytest.approx(abs(area), rel=1e-3)
@@ -113,13 +112,13 @@ def test_what_is_drawn_goes_along_when_a_scene_is_reopened(model, space, tmp_pat
     path = scene(tmp_path / "a.tif", np.stack([field()] * bands), interleave="pixel")
     dropped(model, path)
     painting.paint(space, 1)
-    layer = space.inputs.drawn["scribbles"]
+    layer = space.inputs.annotations["scribbles"]
     layer.data = np.broadcast_to(strokes().T, layer.data.T.shape).T.astype(np.uint8)
     if bands == 1:
         space.inputs.set("mask", shapes := model.add_shapes([[[9.5, 19.5], [99.5, 199.5]]]))
     reopen(space.inputs)
     assert tuple(space.inputs.image.scale[-2:]) == (10, 10)
-    np.testing.assert_array_equal(read(space, space.inputs.drawn["scribbles"]), strokes())
+    np.testing.assert_array_equal(read(space, space.inputs.annotations["scribbles"]), strokes())
     if bands == 1:
         assert read(space, shapes).sum() == read(space, shapes)[10:100, 20:200].sum() == 90 * 180
 
@@ -127,7 +126,7 @@ def test_what_is_drawn_goes_along_when_a_scene_is_reopened(model, space, tmp_pat
 def test_a_truth_with_nodata_on_a_part_of_the_scene(model, space, tmp_path):
     open_scene(scene(tmp_path / "a.tif", field()), model)
     space.edit("method", "tv")
-    space.run()
+    space.session.run()
     truth = (finish(space).result.labels[40:, 60:] - 1).astype(np.uint8)
     truth[0, :50] = 255
     path = scene(tmp_path / "t.tif", truth, left=500_600, top=3_999_600, nodata=255)
@@ -135,6 +134,6 @@ def test_a_truth_with_nodata_on_a_part_of_the_scene(model, space, tmp_path):
     space.inputs.is_picked = True
     for layer in (opened, dropped(model, path)):
         space.inputs.set("truth", layer)
-        space.run()
+        space.session.run()
         report = finish(space).assessment
         assert (report.accuracy, report.confusion.sum()) == (1, truth.size - 50)

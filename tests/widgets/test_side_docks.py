@@ -25,6 +25,7 @@ from tests.widgets.driving import (
     expected,
     field,
     is_refusal,
+    pasted,
     run,
     settle,
     show_window,
@@ -182,6 +183,12 @@ def test_the_folder_run_uses_the_classes_of_the_dock(viewer, cells, dock, w, tmp
     )
     assert (tmp_path / "out" / "regions.csv").exists()
 
+    folder.ranking.setCurrentRow(0)
+    folder.ranking.itemClicked.emit(folder.ranking.item(0))
+    settle(w)
+    written = tifffile.imread(tmp_path / "out" / "rough_labels.tif")
+    np.testing.assert_array_equal(pasted(viewer, w).labels, written)
+
 
 def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cells, dock, w):
     run(w)
@@ -192,7 +199,7 @@ def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cell
     )
     close(viewer, w)
     plots.histogram.dragged.emit((0.7,))
-    until(lambda: not workspace.runner.is_busy)
+    until(lambda: not workspace.session.runner.is_busy)
     labels = viewer.layers["cells labels"]
     assert agreement(labels.data, expected(field(), thresholds=(0.7,)).labels) == 1
 
@@ -200,7 +207,7 @@ def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cell
     run(compare)
     compare.choices.setCurrentRow(0)
     compare.use.native.click()
-    until(lambda: not workspace.runner.is_busy)
+    until(lambda: not workspace.session.runner.is_busy)
     assert not any("Segment texture" in title for title in viewer.window.dock_widgets)
     again = dock("Segment texture")
     assert again.thresholds.value == (0.7,)

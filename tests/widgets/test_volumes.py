@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from napari_regularity import load_settings
-from napari_regularity.widgets.jobs import export
 from napari_regularity.widgets.jobs.display import region_columns
+from napari_regularity.widgets.model.workspace import get_workspace
 from tests.volumes import volume
-from tests.widgets.driving import expected, finish, run
+from tests.widgets.driving import copied, expected, finish, run
 
 IMAGE, TRUTH = volume((0.3, 0.8), 96, step=4, n_planes=6)
 PLACE = {"scale": (2, 0.5, 0.5), "units": ("um",) * 3, "axis_labels": ("z", "y", "x")}
@@ -16,7 +16,7 @@ PLACE = {"scale": (2, 0.5, 0.5), "units": ("um",) * 3, "axis_labels": ("z", "y",
 def segmented(space, **settings):
     space.inputs.take_likeliest()
     space.settings.update({"method": "tv", **settings})
-    space.run()
+    space.session.run()
     return finish(space)
 
 
@@ -35,13 +35,16 @@ def test_the_dock_links_a_stack_at_the_layer_s_spacing(viewer, w, cells, tmp_pat
     w.save_settings(tmp_path / "linked.json")
     assert load_settings(tmp_path / "linked.json")["spacing"] == (2, 0.5, 0.5)
     w.link_step.value = 9
-    assert w.settings().spacing == (4.5, 0.5, 0.5)
+    assert get_workspace(viewer).settings_in_use().spacing == (4.5, 0.5, 0.5)
     with pytest.raises(ValueError, match="above 0"):
         w.link_step.value = 0
     w.link_planes.value = False
-    assert w.settings().linked_axes is None
+    assert get_workspace(viewer).settings_in_use().linked_axes is None
     w.load_settings(tmp_path / "linked.json")
-    assert (w.link_planes.value, w.settings().spacing) == (True, (2, 0.5, 0.5))
+    assert (w.link_planes.value, get_workspace(viewer).settings_in_use().spacing) == (
+        True,
+        (2, 0.5, 0.5),
+    )
 
 
 @pytest.mark.parametrize("channels", [False, True])
@@ -65,8 +68,7 @@ def test_the_planes_are_those_on_show(model, space, channels):
     assert tuple(shown.scale) == (1, 1, 4)
     assert region_columns(outcome, per_plane=True)["z"] == sorted([*range(6)] * 2)
 
-    exec(export.script(outcome.request), names := {"viewer": model})
-    np.testing.assert_array_equal(names["result"].labels, outcome.result.labels)
+    np.testing.assert_array_equal(copied(space)["result"].labels, outcome.result.labels)
 
     shown.data[:8, :8, 2] = 2
     corrected = region_columns(space.result_model.up_to_date(), per_plane=True)

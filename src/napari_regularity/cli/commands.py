@@ -187,12 +187,12 @@ def _load_settings_or_project(path: Path | None) -> tuple[dict[str, Any], dict[s
     if path is None or not is_project(path):
         return load_settings(path) if path else {}, {}
     project = load_project(path)
-    if "classes" not in project.settings and any(image.strokes for image in project.images):
+    if "classes" not in project.settings and any(image.scribbles for image in project.images):
         raise ValueError(
             f"{path.name} has strokes, but no classes were learned from them. Open it in napari, "
             "click Segment, and save it again."
         )
-    study = {"channels": project.channels, "colors": project.colours}
+    study = {"channels": project.channels, "colors": project.legend.colours}
     return dict(project.settings), study | {"pixel_size": project.pixel_size}
 
 

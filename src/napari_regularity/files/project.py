@@ -1,23 +1,24 @@
-"""A study as a JSON file: images by relative path, strokes, classes, settings, calibration."""
+"""A study as a JSON file: images by relative path, scribbles, classes, settings and calibration."""
 
 import base64
-import binascii
 import json
 import math
 import os
-import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import AfterValidator, BaseModel, Field, PositiveInt, ValidationError
 
 from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.settings import Json, from_record, to_record
 from napari_regularity.images.source import Array, load_array
-from napari_regularity.pipeline.classes import Classes
+from napari_regularity.legend import Legend
+from napari_regularity.pipeline.classes import Classes, check_colour
 
 SUFFIX = ".regularity"
 VERSION = 1
@@ -28,21 +29,23 @@ _MAX_PIXELS = 2**32
 
 @dataclass(frozen=True)
 class PackedLabels:
-    """Labels from 0 to 255, compressed, so that the strokes of many images take little memory."""
+    """Labels from 0 to 255, compressed, so that the scribbles of many images take little memory."""
 
     shape: tuple[int, ...]
     data: bytes
 
     @classmethod
     def of(cls, labels: Array) -> "PackedLabels":
+        """Compress labels plane by plane, so that lazy ones are never in memory whole."""
         packer, parts = zlib.compressobj(3), []
-        for plane in (load_array(labels[at]) for at in np.ndindex(*labels.shape[:-2])):
+        for plane in (load_array(labels[index]) for index in np.ndindex(*labels.shape[:-2])):
             if plane.dtype != np.uint8 and not 0 <= plane.min() <= plane.max() <= 255:
                 raise ValueError(f"Strokes must have labels from 1 to 255, not {plane.max()}.")
             parts.append(packer.compress(np.ascontiguousarray(plane, np.uint8).data))
         return cls(tuple(map(int, labels.shape)), b"".join([*parts, packer.flush()]))
 
     def unpacked(self) -> np.ndarray:
+        """Return the labels as an array. No more is decompressed than their shape holds."""
         size = math.prod(self.shape)
         values = bytearray(zlib.decompressobj().decompress(self.data, size + 1))
         return np.frombuffer(values, np.uint8).reshape(self.shape)
@@ -50,6 +53,8 @@ class PackedLabels:
 
 @dataclass(frozen=True)
 class ProjectImage:
+    """One image of a project: where it is, how to read it, and what is painted on it."""
+
     name: str
     paths: tuple[Path, ...] = ()  # none for an image that came from no file
     joins: str = ""  # "layers" if each file is opened alone, as one channel
@@ -60,43 +65,88 @@ class ProjectImage:
     channels: ChannelSelection = field(default_factory=ChannelSelection)
     pixel_size: str = ""  # as typed, and so in the place of the file's
     frame_interval: str = ""
-    strokes: PackedLabels | None = None  # they cover the image, perhaps with coarser pixels
+    scribbles: PackedLabels | None = None  # they cover the image, perhaps with coarser pixels
     mask: PackedLabels | None = None
 
     @property
     def missing(self) -> list[Path]:
+        """The files of this image that do not exist."""
         return [path for path in self.paths if not path.exists()]
 
 
 @dataclass(frozen=True)
 class Project:
+    """The content of a project file. Of its attributes, only `settings` is public."""
+
     images: tuple[ProjectImage, ...] = ()
     settings: Mapping[str, Json] = field(default_factory=dict)  # of `segment`, with any classes
-    names: Mapping[int, str] = field(default_factory=dict)  # of the classes to paint
-    colours: Mapping[int, str] = field(default_factory=dict)
-    keeps_classes: bool = False  # those of `settings` were not learned from these strokes alone
-    earlier: Classes | None = None  # that the strokes add to
-    channels: ChannelSelection = field(
-        default_factory=ChannelSelection
-    )  # these three serve further images
+    legend: Legend = field(default_factory=Legend)  # of the classes to paint
+    keeps_classes: bool = False  # those of `settings` label every image unchanged
+    earlier: Classes | None = None  # that the scribbles add to
+    # These three serve further images.
+    channels: ChannelSelection = field(default_factory=ChannelSelection)
     pixel_size: str = ""
     frame_interval: str = ""
     folder: Path | None = None
     current: int = 0  # the image that was open
 
 
+class _ClassRecord(BaseModel):
+    label: int = Field(ge=1, le=255)
+    name: str | None
+    colour: Annotated[str, AfterValidator(check_colour)] | None
+
+
+class _LabelsRecord(BaseModel):
+    shape: tuple[PositiveInt, ...] = Field(min_length=2)
+    zlib: str  # in Base64
+
+
+class _CalibrationRecord(BaseModel):
+    channels: tuple[str, ...]
+    decibels: bool
+    pixel_size: str
+    frame_interval: str
+
+
+class _ImageRecord(_CalibrationRecord):
+    name: str
+    paths: list[str]
+    joins: str
+    position: str
+    sample: tuple[str, ...]
+    shape: tuple[int, ...]
+    channel_axis: int | None
+    strokes: _LabelsRecord | None
+    mask: _LabelsRecord | None
+
+
+class _ProjectRecord(_CalibrationRecord):
+    """The file, less its kind and version. `files.settings` checks the settings and classes."""
+
+    classes: list[_ClassRecord]
+    folder: str | None
+    current: int
+    images: list[_ImageRecord]
+    keeps_classes: bool
+    earlier: dict[str, Json] | None
+    settings: dict[str, Json]
+
+
 def is_project(path: PathLike) -> bool:
+    """Return whether a path has the suffix of a project file."""
     return Path(path).suffix.lower() == SUFFIX
 
 
 def save_project(path: PathLike, project: Project) -> None:
-    home = Path(path).absolute().parent.resolve()
+    """Write a project whole or not at all, with its paths relative to the file."""
+    home, legend = Path(path).absolute().parent.resolve(), project.legend
     record = {
         "kind": _KIND,
         "version": VERSION,
         "classes": [
-            {"label": n, "name": project.names.get(n), "colour": project.colours.get(n)}
-            for n in sorted({*project.names, *project.colours})
+            {"label": n, "name": legend.names.get(n), "colour": legend.colours.get(n)}
+            for n in legend.labels
         ],
         **_calibration_record(project),
         "folder": project.folder and _relative(project.folder, home),
@@ -112,7 +162,10 @@ def save_project(path: PathLike, project: Project) -> None:
 
 
 def load_project(path: PathLike) -> Project:
-    """Its paths are absolute. Images that are missing are no error here."""
+    """Read a project file. Its ``settings`` are the keyword arguments for `segment`.
+
+    Paths come back absolute, and images that are missing are no error here.
+    """
     path = Path(path).absolute()
     try:
         record = json.loads(path.read_bytes())
@@ -126,32 +179,56 @@ def load_project(path: PathLike) -> Project:
             "Update napari-regularity."
         )
     try:
-        return _project_in(record, path.parent.resolve())
-    except KeyError as error:
-        raise ValueError(f"{path.name} is damaged: it lacks {error}.") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        return _parse_project(_ProjectRecord.model_validate(record), path.parent.resolve())
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, first["loc"]))
+        cause = f"it lacks {key!r}" if first["type"] == "missing" else f"{key}: {first['msg']}"
+        raise ValueError(f"{path.name} is damaged: {cause.rstrip('.')}.") from None
+    except (ValueError, TypeError) as error:
         raise ValueError(f"{path.name} is damaged. {error}") from None
 
 
-def _project_in(record: Json, home: Path) -> Project:
-    classes = {int(each["label"]): each for each in record["classes"]}
-    colours = {n: each["colour"] for n, each in classes.items() if each["colour"]}
-    if not all(0 < label < 256 for label in classes):
-        raise ValueError("The labels of classes must be from 1 to 255.")
-    if not all(re.fullmatch("#[0-9a-fA-F]{6}", colour) for colour in colours.values()):
-        raise ValueError("Colours must be written as #rrggbb.")
-    images = tuple(_image_in(each, home) for each in record["images"])
+def _parse_project(record: _ProjectRecord, home: Path) -> Project:
+    earlier = from_record(record.earlier) if record.earlier else {}
     return Project(
-        images,
-        from_record(record["settings"]),
-        {n: str(each["name"]) for n, each in classes.items() if each["name"]},
-        colours,
-        bool(record["keeps_classes"]),
-        from_record(record["earlier"])["classes"] if record["earlier"] else None,
-        folder=_absolute(record["folder"], home) if record["folder"] else None,
-        current=min(max(0, int(record["current"])), max(0, len(images) - 1)),
-        **_calibration_in(record),
+        tuple(_parse_image(each, home) for each in record.images),
+        from_record(record.settings),
+        Legend(
+            {each.label: each.name for each in record.classes if each.name},
+            {each.label: each.colour for each in record.classes if each.colour},
+        ),
+        record.keeps_classes,
+        earlier.get("classes"),
+        ChannelSelection(record.channels, record.decibels),
+        record.pixel_size,
+        record.frame_interval,
+        _absolute(record.folder, home) if record.folder else None,
+        max(0, min(record.current, len(record.images) - 1)),
     )
+
+
+def _parse_image(record: _ImageRecord, home: Path) -> ProjectImage:
+    return ProjectImage(
+        **record.model_dump(exclude={"paths", "channels", "decibels", "strokes", "mask"}),
+        paths=tuple(_absolute(text, home) for text in record.paths),
+        channels=ChannelSelection(record.channels, record.decibels),
+        scribbles=_parse_labels(record.strokes, record.name),
+        mask=_parse_labels(record.mask, record.name),
+    )
+
+
+def _parse_labels(record: _LabelsRecord | None, name: str) -> PackedLabels | None:
+    if record is None:
+        return None
+    try:
+        if math.prod(record.shape) > _MAX_PIXELS:
+            raise ValueError(f"their shape is {record.shape}")
+        packed = PackedLabels(record.shape, base64.b64decode(record.zlib, validate=True))
+        packed.unpacked()
+    except (ValueError, zlib.error) as error:
+        raise ValueError(f"The strokes or the mask of {name} cannot be read: {error}.") from None
+    return packed
 
 
 def _calibration_record(owner: Project | ProjectImage) -> dict[str, Json]:
@@ -163,54 +240,19 @@ def _calibration_record(owner: Project | ProjectImage) -> dict[str, Json]:
     }
 
 
-def _calibration_in(record: Json) -> dict[str, Json]:
-    channels = ChannelSelection(tuple(map(str, record["channels"])), bool(record["decibels"]))
-    return {"channels": channels} | {k: str(record[k]) for k in ("pixel_size", "frame_interval")}
-
-
 def _image_record(image: ProjectImage, home: Path) -> dict[str, Json]:
     plain = ("name", "joins", "position", "sample", "shape", "channel_axis")
     return {
         **{key: getattr(image, key) for key in plain},
         "paths": [_relative(path, home) for path in image.paths],
         **_calibration_record(image),
-        "strokes": _packed_record(image.strokes),
+        "strokes": _packed_record(image.scribbles),
         "mask": _packed_record(image.mask),
     }
 
 
-def _image_in(record: Json, home: Path) -> ProjectImage:
-    name, axis = str(record["name"]), record["channel_axis"]
-    return ProjectImage(
-        name,
-        tuple(_absolute(text, home) for text in record["paths"]),
-        str(record["joins"]),
-        str(record["position"]),
-        tuple(map(str, record["sample"])),
-        tuple(map(int, record["shape"])),
-        None if axis is None else int(axis),
-        strokes=_packed_in(record["strokes"], name),
-        mask=_packed_in(record["mask"], name),
-        **_calibration_in(record),
-    )
-
-
 def _packed_record(packed: PackedLabels | None) -> Json:
     return packed and {"shape": packed.shape, "zlib": base64.b64encode(packed.data).decode()}
-
-
-def _packed_in(record: Json, name: str) -> PackedLabels | None:
-    if record is None:
-        return None
-    shape = tuple(map(int, record["shape"]))
-    try:
-        if len(shape) < 2 or min(shape) < 1 or math.prod(shape) > _MAX_PIXELS:
-            raise ValueError(f"their shape is {shape}")
-        packed = PackedLabels(shape, base64.b64decode(record["zlib"], validate=True))
-        packed.unpacked()
-    except (ValueError, binascii.Error, zlib.error) as error:
-        raise ValueError(f"The strokes or the mask of {name} cannot be read: {error}.") from None
-    return packed
 
 
 def _relative(path: Path, home: Path) -> str:

@@ -16,6 +16,7 @@ from napari_regularity.files.project import (
     save_project,
 )
 from napari_regularity.images.geometry import Grid
+from napari_regularity.legend import Legend
 from tests.fields import field, quietly
 
 STROKES = np.eye(40, 50, dtype=np.uint8) * 7
@@ -27,11 +28,12 @@ def project_in(folder, **settings):
     paths = [(folder / "slides" / name,) for name in ("é 1.png", "gone.png")]
     images = (
         ProjectImage(
-            "é 1", paths[0], shape=(40, 50), strokes=PackedLabels.of(STROKES), pixel_size="2 um"
+            "é 1", paths[0], shape=(40, 50), scribbles=PackedLabels.of(STROKES), pixel_size="2 um"
         ),
         ProjectImage("gone", paths[1], channels=ChannelSelection(("VV", "VH"), decibels=True)),
     )
-    return Project(images, settings, {7: "tumour"}, {7: "#ff0000"}, folder=folder / "slides")
+    legend = Legend({7: "tumour"}, {7: "#ff0000"})
+    return Project(images, settings, legend, folder=folder / "slides")
 
 
 def test_a_project_comes_back_whole_after_its_folder_has_moved(tmp_path):
@@ -43,7 +45,7 @@ def test_a_project_comes_back_whole_after_its_folder_has_moved(tmp_path):
     found = load_project(tmp_path / "b" / "p.regularity")
     (tmp_path / "b").rename(tmp_path / "c")
     assert replace(found, settings={}) == project_in(tmp_path / "b")
-    np.testing.assert_array_equal(found.images[0].strokes.unpacked(), STROKES)
+    np.testing.assert_array_equal(found.images[0].scribbles.unpacked(), STROKES)
     assert [[path.name for path in each.missing] for each in found.images] == [[], ["gone.png"]]
     np.testing.assert_array_equal(quietly(field()[0], **found.settings).labels, result.labels)
 
@@ -54,7 +56,10 @@ def test_a_project_comes_back_whole_after_its_folder_has_moved(tmp_path):
         (lambda r: r.update(version=2), "version 2"),
         (lambda r: r.pop("kind"), "not a project"),
         (lambda r: r.pop("images"), "lacks 'images'"),
-        (lambda r: r["classes"][0].update(colour="red"), "#rrggbb"),
+        (lambda r: r["classes"][0].update(colour="red"), "classes.0.colour.*#0072b2"),
+        (lambda r: r["classes"][0].update(label=256), "classes.0.label"),
+        (lambda r: r["images"][1].update(paths="a.png"), "images.1.paths"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[-40, -50]), "strokes.shape"),
         (lambda r: r["images"][0]["strokes"].update(shape=[10**6, 10**6]), "é 1"),
         (lambda r: r["images"][0]["strokes"].update(shape=[40, 49]), "é 1"),
         (lambda r: r["images"][0]["strokes"].update(zlib="AAAA"), "é 1"),

@@ -23,10 +23,12 @@ _FIRST_USE = "Preparing for first use. After installing, this takes up to a minu
 
 
 class Status(Label):
-    """The text keeps the theme's colour, and only the marks have their own."""
+    """What a dock has to say. The text keeps the theme's colour; only the marks have their own."""
 
     def __init__(self) -> None:
         super().__init__(name="status", tooltip="What the last run found.", gui_only=True)
+        self.is_refusal = False
+        self._covered: str | None = None  # what it said before a passing notice
         self.native.setWordWrap(True)
         self.native.setTextFormat(Qt.TextFormat.RichText)
         self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -34,22 +36,33 @@ class Status(Label):
         policy.setHeightForWidth(True)
         self.native.setSizePolicy(policy)
 
-    @property
-    def is_refusal(self) -> bool:
-        return "✖" in self.value
-
     def say(self, text: str, warnings: Iterable[str] = ()) -> None:
+        """Show plain text, with a line for each warning."""
         marked = [_marked("⚠", "#d98200", warning) for warning in warnings]
+        self.is_refusal, self._covered = False, None
         self.value = "<br>".join([escape(text, quote=False), *marked])
 
     def refuse(self, error: Exception) -> None:
+        """Show an error. One that is no fault of the input is logged too."""
         text = str(error)
         if isinstance(error, MemoryError):
             text = "There is not enough memory. Tune on a preview, or choose a coarser level."
         elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
             logging.getLogger(__name__).error("A run failed.", exc_info=error)
             text = f"Unexpected {type(error).__name__}: {error}"
+        self.is_refusal, self._covered = True, None
         self.value = _marked("✖", "#e5484d", text)
+
+    def cover(self, notice: str) -> None:
+        """Show a passing notice, until `uncover` or until there is something else to say."""
+        if self._covered is None:
+            self._covered = "" if self.is_refusal else self.value
+        self.is_refusal, self.value = False, notice
+
+    def uncover(self) -> None:
+        """Take back a passing notice, if one is shown."""
+        if self._covered is not None:
+            self.value, self._covered = self._covered, None
 
 
 def _marked(mark: str, colour: str, text: str) -> str:
@@ -66,7 +79,6 @@ class Activity(QWidget):
         self._bar.setTextVisible(False)
         self._mirror: progress | None = None
         self._since = 0.0
-        self._covered = ""  # what the status said before a passing notice
         self._timer = QTimer(self)
         self._timer.setInterval(_TICK_MS)
         self._timer.timeout.connect(self._tick)
@@ -79,14 +91,13 @@ class Activity(QWidget):
         runner.orphaned.connect(self._close_mirror)
 
     def _follow(self) -> None:
-        if not isalive(self):  # a bench's runner outlasts its dock
+        if not isalive(self):  # a session's runner outlasts its dock
             self._close_mirror()
         elif self._runner.job is None:
             self._timer.stop()
             self.hide()
             self._close_mirror()
-            if self._status.value in (_FIRST_USE, _WORKING):
-                self._status.value = self._covered
+            self._status.uncover()
         elif not self._timer.isActive():
             self._since = time.monotonic()
             self._timer.start()
@@ -96,11 +107,9 @@ class Activity(QWidget):
         if job is None or time.monotonic() - self._since < _QUIET_SECONDS:
             return
         if self.isHidden() and start_warm_up().is_alive():
-            self._notify(_FIRST_USE)
-        elif self._status.is_refusal or (
-            self._status.value == _FIRST_USE and not start_warm_up().is_alive()
-        ):
-            self._notify(_WORKING)
+            self._status.cover(_FIRST_USE)
+        elif self._status.is_refusal:
+            self._status.cover(_WORKING)
         percent = round(100 * job.fraction)
         self._bar.setRange(0, 100 if percent else 0)
         self._bar.setValue(percent)
@@ -110,12 +119,6 @@ class Activity(QWidget):
         self._mirror.update(percent - self._mirror.n)
         # napari's bar processes events, during which the run may have ended.
         self._follow()
-
-    def _notify(self, notice: str) -> None:
-        """Until the run ends. It may have shown its result already, which then comes back."""
-        if self._status.value not in (_FIRST_USE, _WORKING):
-            self._covered = "" if self._status.is_refusal else self._status.value
-        self._status.say(notice)
 
     def _close_mirror(self) -> None:
         mirror, self._mirror = self._mirror, None
@@ -156,7 +159,7 @@ class RecoveryOffer(QLabel):
 
 
 def _text(path: Path) -> str:
-    first, *others = (image.name for image in load_project(path).images if image.strokes)
+    first, *others = (image.name for image in load_project(path).images if image.scribbles)
     where = escape(first) + (f" and {len(others)} more" if others else "")
     when = time.strftime("%d %b, %H:%M", time.localtime(path.stat().st_mtime))
     restore, discard = (

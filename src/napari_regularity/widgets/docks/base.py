@@ -244,8 +244,8 @@ class ResultDock(Dock):
 
     def _open(self) -> None:
         super()._open()
-        self._listen(self._workspace.posted, self._on_posted)
-        self._listen(self._workspace.runner.failed, self._on_run_failed)
+        self._listen(self._workspace.result_model.changed, self._on_posted)
+        self._listen(self._workspace.session.runner.failed, self._on_run_failed)
         self._on_posted()
 
     def _on_posted(self) -> None:
@@ -253,7 +253,7 @@ class ResultDock(Dock):
             self._draw(self._workspace.outcome)
 
     def _on_run_failed(self, error: Exception) -> None:
-        if self._workspace.docks <= {self}:  # or else “Segment texture” says it
+        if self._workspace.session.docks <= {self}:  # or else “Segment texture” says it
             self._on_failed(error)
 
     def _draw(self, outcome: Outcome | None) -> None:
@@ -278,7 +278,7 @@ class ProjectActions(Dock):
             )
         if "classes" not in project.settings:
             warnings.append("To use it for a folder, click Segment and save it again.")
-        painted = sum(each.strokes is not None for each in project.images)
+        painted = sum(each.scribbles is not None for each in project.images)
         self.status.say(
             f"Saved {Path(path).name}, with the strokes of {painted} image(s).", warnings
         )
@@ -287,7 +287,7 @@ class ProjectActions(Dock):
         self._study.load(path)
 
     def _project_suggestion(self) -> str:
-        study, image = self._study, self._workspace.inputs.setup
+        study, image = self._study, self._workspace.inputs.current
         paths = [path.parent for entry in study.entries for path in entry.stored.paths[:1]]
         folder = study.folder or next(iter(paths), Path())
         name = folder.name if study.folder or image is None else image.image.name

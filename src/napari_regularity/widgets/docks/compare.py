@@ -10,6 +10,7 @@ from napari.utils.events import Event
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
+from napari_regularity.legend import Legend
 from napari_regularity.methods.arguments import method_argument_names, settings_to_arguments
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
@@ -17,7 +18,7 @@ from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import stage
 from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import ResultDock, button
-from napari_regularity.widgets.jobs.request import PipelineCache, Request, TrainingSet
+from napari_regularity.widgets.jobs.request import Learning, PipelineCache, Request, TrainingSet
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.metadata import provenance_record
 from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
@@ -84,10 +85,9 @@ class CompareDock(ResultDock):
         request = workspace.request()
         settings = []
         if self.vary.value == "method":
-            request = replace(request, kept=None, earlier=None)
-            if not request.is_drawn_on:
-                drawn = {r: each for r, each in request.drawn.items() if r != "scribbles"}
-                request = replace(request, drawn=drawn)
+            request = replace(request, learning=Learning())
+            if not request.has_scribbles:
+                request = request.without_scribbles()
             automatic = {"smoothness": None, "thresholds": None}
             settings = [
                 workspace.settings_in_use(method=name, **automatic)
@@ -126,7 +126,7 @@ class CompareDock(ResultDock):
             raise ValueError("Click Compare first, and then pick a row.")
         settings, workspace = self._tried[self.choices.currentRow()], self._workspace
         values = settings_to_arguments(settings)
-        workspace.choosing.reset(is_method_given=True)
+        workspace.method_choice.reset(is_method_given=True)
         workspace.edit("method", settings.method)
         for name in set(method_argument_names(settings.method)) - {
             "n_classes",
@@ -135,7 +135,7 @@ class CompareDock(ResultDock):
         }:
             workspace.edit(name, values[name])
         workspace.edit("smoothness", self.candidates[self.choices.currentRow()].smoothness)
-        self._workspace.run()
+        self._workspace.session.run()
 
     @property
     def _axis(self) -> int | None:
@@ -164,7 +164,7 @@ def _comparing(
     """With no `settings`, those of the request at a range of smoothness."""
     training_set = TrainingSet.of(request, PipelineCache())
     alone = replace(
-        training_set, pipelines=training_set.pipelines[:1], strokes=training_set.strokes[:1]
+        training_set, pipelines=training_set.pipelines[:1], scribbles=training_set.scribbles[:1]
     )
 
     def run(settings: Settings) -> Segmentation:
@@ -184,9 +184,7 @@ def _comparing(
         with stage(0.1 + 0.9 * done / len(settings), 0.1 + 0.9 * (done + 1) / len(settings)):
             result = run(each)
         report = (
-            Outcome(request, result, result.classes, LayerContent(result.labels))
-            .assessed()
-            .assessment
+            Outcome(request, result, Legend(), LayerContent(result.labels)).assessed().assessment
         )
         error = None if report is None else 1 - report.accuracy
         candidates.append(Variant(result.method, result.smoothness, error))

@@ -74,8 +74,8 @@ class EstimateDock(ImageDock):
         copy_to_clipboard(self._paragraph)
         self.status.say(COPIED)
 
-    def _submit(self, *, clicked: bool) -> None:
-        if self.is_too_large:
+    def _submit(self) -> None:
+        if self._inputs.is_too_large:
             raise ValueError(
                 "This image is too large for memory. Tick “Preview what I see”, or choose a "
                 "coarser level. “Segment texture” can write the whole map to a store."
@@ -117,7 +117,7 @@ class EstimateDock(ImageDock):
 def _estimating(
     denoiser: Denoiser, request: Request[EstimationSettings], pipelines: PipelineCache
 ) -> Iterator[_Map]:
-    pipeline = pipelines.serving(request)
+    (pipeline,) = pipelines.pipelines_for(request)
     denoiser = pipeline.denoiser(request.settings, denoiser)
     h, analysis, warnings = pipeline.estimate(request.settings, denoiser)
     yield _Map(

@@ -98,7 +98,7 @@ class FolderDock(Dock):
         workspace, source = self._workspace, cast(Study | Project, self._study)
         if not _is_given(self.settings):
             settings = workspace.arguments()
-            whole, setup = workspace.inputs.whole(), workspace.inputs.setup
+            whole, setup = workspace.inputs.whole(), workspace.inputs.current
             if whole and setup and not (setup.bands or layer_channel_axis(whole.layer) is not None):
                 settings |= (
                     {} if setup.channel_axis is None else {"channel_axis": whole.channel_axis}
@@ -123,8 +123,8 @@ class FolderDock(Dock):
         with self._reporting():
             self._study.open(self._ranked[self.ranking.currentRow()])
             self.overwrite.value = True  # a correction is for the next run into the same folder
-            if "classes" in used and not (workspace.is_painted or workspace.kept):
-                workspace.take_settings(used, "# classes: those of the folder run")
+            if "classes" in used and not (workspace.is_painted or workspace.learning.applied):
+                workspace.take_settings(used)
 
     def _show(self, news: FileReport | Summary) -> None:
         if isinstance(news, FileReport):

@@ -1,4 +1,4 @@
-"""What the docks that work on an image share: controls for the inputs of their bench."""
+"""The base of the docks that work on an image: controls for the inputs of their session."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,7 +26,10 @@ from napari_regularity.widgets.model.workspace import get_workspace
 
 
 class ImageDock(Dock):
-    """Without a `session` it has one of its own, whose runs start in its `_submit`."""
+    """A dock with controls for an image, its channels and its mask.
+
+    Without a `session` it gets one of its own, whose runs start in `_submit`.
+    """
 
     def __init__(
         self,
@@ -37,8 +40,9 @@ class ImageDock(Dock):
     ) -> None:
         viewer = unwrap_proxy(viewer)
         if session is None:
-            session = get_workspace(viewer).session_of(self.title)
-            session.serve(self._submit)
+            workspace = get_workspace(viewer)
+            values = workspace.values_of(self.title)
+            session = LiveSession(workspace.inputs_of(self.title), values, self._submit)
         self._session, self._inputs = session, session.inputs
         self._inputs.take_likeliest()
         source = SourceChoices(self._inputs)
@@ -92,12 +96,7 @@ class ImageDock(Dock):
         self._listen(self._inputs.changed, self._show_inputs)
         self._listen(self._session.changed, self._refresh)
 
-    @property
-    def is_too_large(self) -> bool:
-        """Whether a run would have to go to a store."""
-        return self._inputs.is_too_large
-
-    def _submit(self, *, clicked: bool) -> None:
+    def _submit(self) -> None:
         raise NotImplementedError
 
     def _source_rows(self, *, one_channel: bool = True) -> None:

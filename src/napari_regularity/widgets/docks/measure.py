@@ -161,13 +161,13 @@ class MeasureDock(ImageDock):
 
     def _take_likeliest_labels(self) -> None:
         layers = [layer for layer in self.objects.choices if layer and layer.visible]
-        if layers and "objects" not in self._inputs.drawn:
+        if layers and "objects" not in self._inputs.annotations:
             active = self._viewer.layers.selection.active
             self._inputs.set("objects", active if active in layers else layers[-1])
 
     def _refresh(self) -> None:
         super()._refresh()
-        whole, layer = self._inputs.whole(), self._inputs.drawn.get("objects")
+        whole, layer = self._inputs.whole(), self._inputs.annotations.get("objects")
         for control, shown in (
             (self.pieces, not isinstance(layer, Shapes)),
             (self.per_channel, whole and whole.n_channels > 1),
@@ -178,9 +178,9 @@ class MeasureDock(ImageDock):
         ):
             self.form.show_row(control, bool(shown))
 
-    def _submit(self, *, clicked: bool) -> None:
+    def _submit(self) -> None:
         self._take_likeliest_labels()
-        selection, layers = self._inputs.selection(whole=True), dict(self._inputs.drawn)
+        selection, layers = self._inputs.selection(whole=True), dict(self._inputs.annotations)
         if (layer := layers.get("objects")) is None:
             raise ValueError(_NO_LABELS)
         values = self.options_in_use()
@@ -297,7 +297,7 @@ class MeasureDock(ImageDock):
 
     def _copy_methods(self) -> None:
         request, analysis = self._result.request, self._result.found.analysis
-        level, masked = request.selection.level, "mask" in request.drawn
+        level, masked = request.selection.level, "mask" in request.annotations
         copy_to_clipboard(cite_measurement(analysis, request.settings, level, masked))
         self.status.say(COPIED)
 

@@ -30,8 +30,14 @@ from napari_regularity.widgets.controls.values import Choice
 from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
 from napari_regularity.widgets.jobs.display import layer_colours
 from napari_regularity.widgets.jobs.export import COPIED, cite_segmentation, copy_to_clipboard
-from napari_regularity.widgets.jobs.plots import ClassTextures, Series, class_series, class_textures
-from napari_regularity.widgets.jobs.segmentation import Outcome, Plots
+from napari_regularity.widgets.jobs.plots import (
+    ClassTextures,
+    Plots,
+    Series,
+    class_series,
+    class_textures,
+)
+from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.placement import (
     from_layer_array,
     selection_areas,
@@ -116,11 +122,11 @@ class PlotsDock(ResultDock):
     def _draw(self, outcome: Outcome | None) -> None:
         self._stop()
         self.spot = self._textures = self._series = self._wanted_spot = None
-        self._plots = outcome.plots if outcome else None
+        self._plots = None
         if outcome is None:
             self.histogram.empty()
         else:
-            self._plots = self._plots or Plots.of(outcome.result)  # it ran before this dock opened
+            self._plots = Plots.of(outcome.result)
             (edges, counts), colours = self._plots.histogram, layer_colours(self._viewer, outcome)
             bars = [(colours[label], count) for label, count in counts.items()]
             names = [outcome.classes.names[label] for label in counts]
@@ -244,7 +250,7 @@ class PlotsDock(ResultDock):
 
     def _set(self, name: str, value: object) -> None:
         self._workspace.edit(name, value)
-        self._workspace.update_soon()
+        self._workspace.session.update_soon()
 
     def _reset(self) -> None:
         is_histogram = self.tabs.currentWidget() is self.histogram
@@ -260,10 +266,8 @@ class PlotsDock(ResultDock):
         callbacks = self._viewer.mouse_drag_callbacks
         if self._on_mouse in callbacks:
             callbacks.remove(self._on_mouse)
-        self._workspace.plotters.discard(self)
         if not self.is_closed:
             callbacks.append(self._on_mouse)
-            self._workspace.plotters.add(self)
 
     def _on_mouse(self, viewer: Viewer, event: Event) -> Iterator[None]:
         start = np.array(event.pos)

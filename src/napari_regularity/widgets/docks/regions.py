@@ -19,6 +19,7 @@ from napari_regularity.files.writers.table import write_table
 from napari_regularity.files.writers.tiff import write_geotiff
 from napari_regularity.images.geometry import Georeference
 from napari_regularity.images.source import Array
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
 from napari_regularity.widgets.jobs.display import layer_colours, layer_hex_colours, region_columns
@@ -192,11 +193,11 @@ class RegionsDock(ResultDock):
     def _on_edited(self, item: QTableWidgetItem) -> None:
         if not self._is_setting and (label := item.data(_LABEL)):
             # Not now: drawing the table anew would delete the item that Qt is still editing.
-            self._renamed = label, item.text().strip() or f"class {label}"
+            self._renamed = label, item.text().strip() or default_name(label)
             self._update_soon()
 
     def _update(self) -> None:
-        self._workspace.result_model.rename(*self._renamed)
+        self._workspace.edit_result_legend(Legend(dict([self._renamed])))
 
 
 def _h(row: dict[str, Any]) -> str:

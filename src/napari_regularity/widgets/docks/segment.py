@@ -7,13 +7,12 @@ from pathlib import Path
 from magicgui.widgets import CheckBox, Widget
 from napari.layers import Labels, Shapes
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QApplication, QLabel, QWidget
+from qtpy.QtWidgets import QLabel, QWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX, is_project
-from napari_regularity.files.settings import save_settings
+from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, all_options, methods_with
-from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import (
@@ -28,17 +27,17 @@ from napari_regularity.widgets.controls.thumbnails import ThumbnailRow
 from napari_regularity.widgets.controls.values import Choice, unwrap_proxy
 from napari_regularity.widgets.docks.base import PROJECT_FILES, Dock, ProjectActions, button
 from napari_regularity.widgets.docks.image import ImageDock
-from napari_regularity.widgets.jobs.display import labels_layer
 from napari_regularity.widgets.jobs.export import (
     COPIED,
     cite_segmentation,
     copy_to_clipboard,
     script,
 )
-from napari_regularity.widgets.jobs.request import Request, TooFewScribblesError
+from napari_regularity.widgets.jobs.request import Learning, Mode, TooFewScribblesError
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.outputs import is_result
 from napari_regularity.widgets.model.painting import paint
+from napari_regularity.widgets.model.recovery import recovery_folder
 from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 
@@ -142,7 +141,7 @@ class SegmentDock(ProjectActions, ImageDock):
         options = [*segmentation_controls(), *estimation_controls(), confidence]
         linking = LinkControls(get_workspace(viewer).inputs)
         options += linking.controls
-        super().__init__(viewer, own_controls(viewer), options, get_workspace(viewer))
+        super().__init__(viewer, own_controls(viewer), options, get_workspace(viewer).session)
         workspace, self._linking = self._workspace, linking
         self.splits, self._invitation = ThumbnailRow(), QLabel()
         self.offer = RecoveryOffer(self._study, self.status.refuse)
@@ -168,7 +167,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self._listen(workspace.labelled, self._on_labelled)
         self._listen(workspace.inputs.turned, self._refresh)
         self._listen(workspace.finished, self._on_finished)
-        self._listen(workspace.choosing.changed, self._refresh)
+        self._listen(workspace.method_choice.changed, self._refresh)
         self._listen(self._study.recovery.changed, self._refresh)
         self._listen(self._study.loaded, self._on_project_loaded)
         self.method.picked.connect(partial(self._on_option_changed, "method"))
@@ -186,19 +185,8 @@ class SegmentDock(ProjectActions, ImageDock):
         outcome = self._workspace.outcome
         return outcome.result if outcome else None
 
-    def settings(self, **changes: object) -> Settings:
-        """Those of the controls that apply to the method."""
-        return self._workspace.settings_in_use(**changes)
-
-    def request(self, *, whole: bool = False) -> Request[Settings]:
-        return self._workspace.request(whole=whole)
-
-    def arguments(self) -> dict[str, object]:
-        """The settings as arguments of `segment`, with the classes if they belong to them."""
-        return self._workspace.arguments()
-
     def save_settings(self, path: PathLike) -> None:
-        save_settings(path, arguments := self.arguments())
+        save_settings(path, arguments := self._workspace.arguments())
         if "classes" in arguments:
             warnings = [_COARSE] if self.level.value else []
             warnings += (
@@ -210,16 +198,14 @@ class SegmentDock(ProjectActions, ImageDock):
             self.status.say(f"Saved the settings to {Path(path).name}.", [warning])
 
     def load_settings(self, path: PathLike) -> None:
-        self._workspace.load_settings(path)
+        self._workspace.take_settings(arguments := load_settings(path))
         self.form.unfold("Save and reuse")
-        self.status.say(f"Loaded the settings{' and the classes' if self._workspace.kept else ''}.")
-
-    def update_result(self) -> None:
-        """Run again with what has changed, whether or not `live` is ticked."""
-        self._workspace.update_soon()
+        self.status.say(
+            f"Loaded the settings{' and the classes' if 'classes' in arguments else ''}."
+        )
 
     def _edit(self, name: str, value: object) -> None:
-        self._workspace.edit(name, value, is_tuning=False)
+        self._workspace.edit(name, value)
 
     def _edit_input(self, name: str, value: object) -> None:
         (self._workspace.edit if name == "scribbles" else self._inputs.set)(name, value)
@@ -235,7 +221,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self._linking.refresh(form, workspace.settings)
         form.show_row(self.thresholds, method.has_thresholds)
         self.smoothness.span(*method.smoothness_span)
-        choosing = workspace.choosing
+        choosing = workspace.method_choice
         if method.chooses and workspace.outcome:
             self.smoothness.span(*METHODS[workspace.outcome.result.method].smoothness_span)
         form.show_row(self.smoothness, not method.chooses or choosing.has_run)
@@ -244,12 +230,12 @@ class SegmentDock(ProjectActions, ImageDock):
         form.show_row(self.scribbles, any(is_foreign) or self.scribbles.value is not None)
         form.show_row(self.offer, self.offer.follow())
         form.show_row(self.splits, len(choosing.splits) > 1)
-        self.splits.show_splits(choosing.splits, choosing.picked, workspace.classes.colours)
+        self.splits.show_splits(choosing.splits, choosing.picked, workspace.brush.legend.colours)
         self._invitation.setText(_invitation(workspace))
         self.paint.enabled = self.image.value is not None
-        self.keep_classes.enabled = bool(workspace.outcome or workspace.kept)
+        self.keep_classes.enabled = bool(workspace.outcome or workspace.learning.applied)
         with self._setting():
-            self.keep_classes.value = workspace.kept is not None
+            self.keep_classes.value = workspace.learning.mode is Mode.APPLY
         self.run.text = "Preview" if self.preview.value else "Segment"
         self.apply.visible = self.preview.value
         self.apply.enabled = workspace.has_preview and self.run.enabled
@@ -260,7 +246,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self.n_classes.show_chosen(len(outcome.classes.names))
 
     def _on_finished(self, outcome: Outcome) -> None:
-        choosing, text, study = self._workspace.choosing, outcome.summary(), self._study
+        choosing, text, study = self._workspace.method_choice, outcome.summary(), self._study
         warnings = [*outcome.messages(), *study.warnings()]
         if choosing.picked and not outcome.result.reason:
             text = f"Split by {choosing.splits[choosing.picked].text}. {text}"
@@ -282,9 +268,13 @@ class SegmentDock(ProjectActions, ImageDock):
             super()._on_failed(error)
 
     def _on_keep_toggled(self, is_ticked: bool) -> None:
-        if not self._is_setting:
-            self._workspace.keep_latest() if is_ticked else self._workspace.keep(None)
-            self._refresh()
+        if self._is_setting:
+            return
+        if is_ticked:
+            self._workspace.keep_latest()
+        else:
+            self._workspace.set_learning(Learning())
+        self._refresh()
 
     def _on_method_picked(self) -> None:
         """Each method has its own units. A script is left to know them."""
@@ -320,17 +310,17 @@ class SegmentDock(ProjectActions, ImageDock):
 
     def _copy(self) -> None:
         outcome = self._workspace.outcome
-        is_shown = outcome and outcome.request.selection.layer is self.image.value
-        request = outcome.request if outcome and is_shown else self.request()
-        shown = labels_layer(self._viewer, outcome) if outcome and is_shown else None
-        if (clipboard := QApplication.clipboard()) is not None:
-            clipboard.setText(script(request, shown))
+        if outcome and outcome.request.selection.layer is self.image.value:
+            code = script(outcome.request, recovery_folder(), outcome.classes)
+        else:
+            code = script(self._workspace.request(), recovery_folder())
+        copy_to_clipboard(code)
         self.status.say("Copied. Paste it into napari's console.")
 
 
 def _invitation(workspace: Workspace) -> str:
     if workspace.is_painted:
         return "Wrong somewhere? Correct it there:"
-    if len(workspace.choosing.splits) > 1:
+    if len(workspace.method_choice.splits) > 1:
         return "Pick a picture, or show it examples:"
     return "Not right? Show it examples:" if workspace.outcome else "Or show it examples:"

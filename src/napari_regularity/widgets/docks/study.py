@@ -8,6 +8,7 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QHBoxLayout, QTabWidget, QWidget
 
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.pipeline.classes import check_colour
 from napari_regularity.widgets.controls.form import Form
@@ -70,7 +71,7 @@ class StudyDock(ProjectActions, ResultDock):
         self._on_click(self.save, self._ask_to_save_project)
         self._on_click(self.run_all, partial(self._open_dock, "Segment folder"))
         self.tabs.currentChanged.connect(self._explain)
-        for signal in (workspace.changed, workspace.classes.changed, study.changed):
+        for signal in (workspace.session.changed, workspace.brush.changed, study.changed):
             self._listen(signal, self._show_all)
         self._listen(study.loaded, self._on_project_loaded)
         self._open()
@@ -78,7 +79,7 @@ class StudyDock(ProjectActions, ResultDock):
 
     @property
     def busy(self) -> bool:
-        return super().busy or self._workspace.runner.is_busy
+        return super().busy or self._workspace.session.runner.is_busy
 
     @property
     def report(self) -> Assessment | None:
@@ -89,9 +90,9 @@ class StudyDock(ProjectActions, ResultDock):
         """Add a class to the list, or change its name or its colour, given as ``"#rrggbb"``."""
         if label not in range(1, 256):
             raise ValueError(f"A label must be a whole number from 1 to 255, not {label!r}.")
-        names = {} if name is None else {label: name}
+        name = self._workspace.legend.name(label) if name is None else name or default_name(label)
         colours = {} if colour is None else {label: check_colour(colour)}
-        self._workspace.classes.update(names, colours, [label])
+        self._workspace.edit_legend(Legend({label: name}, colours))
 
     def paint(self, label: int) -> None:
         paint(self._workspace, label)
@@ -124,7 +125,7 @@ class StudyDock(ProjectActions, ResultDock):
         for panel in self._panels:
             panel.refresh()
         self.previous.enabled = self.next.enabled = len(self._study.entries) > 1
-        layer = self._workspace.inputs.drawn.get("scribbles")
+        layer = self._workspace.inputs.annotations.get("scribbles")
         if isinstance(layer, Labels) and layer is not self._held:
             self._held = layer
             layer.events.selected_label.connect(self._on_label_selected)
@@ -147,5 +148,5 @@ class StudyDock(ProjectActions, ResultDock):
 
     def _on_parent_changed(self) -> None:
         super()._on_parent_changed()
-        self._workspace.attend(self, is_open=not self.is_closed)
+        self._workspace.session.attend(self, is_open=not self.is_closed)
         self._study.recovery.flush()

@@ -21,7 +21,9 @@ from qtpy.QtWidgets import (
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.assessment import Assessment
+from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.sources import truth_choice
 from napari_regularity.widgets.controls.status import Status
@@ -156,7 +158,7 @@ class ClassesPanel(Panel):
         self.table.itemChanged.connect(self._on_renamed)
 
     def refresh(self) -> None:
-        classes = self.workspace.classes
+        classes = self.workspace.legend
         rows = [(n, classes.colour(n), classes.name(n)) for n in classes.labels]
         if rows != self._shown:
             self._shown = rows
@@ -171,7 +173,7 @@ class ClassesPanel(Panel):
                         item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsEditable)
                     self.table.setItem(row, column, item)
             self.table.blockSignals(False)
-        held = getattr(self.workspace.inputs.drawn.get("scribbles"), "selected_label", None)
+        held = getattr(self.workspace.inputs.annotations.get("scribbles"), "selected_label", None)
         if held in classes.labels and self.table.currentRow() != classes.labels.index(held):
             self.table.selectRow(classes.labels.index(held))
 
@@ -179,7 +181,11 @@ class ClassesPanel(Panel):
         self.host.attempt(partial(paint, self.workspace, label))
 
     def _add(self) -> None:
-        label = self.workspace.classes.add()
+        labels = self.workspace.legend.labels
+        if len(labels) >= MAX_CLASSES:
+            raise ValueError(f"There can be at most {MAX_CLASSES} classes.")
+        label = min(set(range(1, 256)) - set(labels))
+        self.workspace.edit_legend(Legend().for_labels([label]))
         if self.workspace.inputs.image is not None:
             paint(self.workspace, label)
 
@@ -189,7 +195,10 @@ class ClassesPanel(Panel):
         label, _, name = self._shown[self.table.currentRow()]
         if label in self.workspace.inputs.labels_painted():
             raise ValueError(f"{name} still has strokes. Erase them first, on every image.")
-        self.workspace.classes.remove(label)
+        brush = self.workspace.brush
+        if self.workspace.legend != brush.legend:
+            raise ValueError(f"{name} is a class of the result. Only classes to paint can go.")
+        brush.set_legend(brush.legend.for_labels(set(brush.legend.labels) - {label}))
 
     def _ask(self) -> None:
         if path := self.host.ask_for_file("Polygons as strokes", f"Polygons ({POLYGON_FILES})"):
@@ -203,12 +212,13 @@ class ClassesPanel(Panel):
         if column == _COLOUR:
             chosen = QColorDialog.getColor(QColor(colour), self.table, f"The colour of {name}")
             if chosen.isValid():
-                self.workspace.classes.update(colours={label: chosen.name()})
+                self.workspace.edit_legend(Legend(colours={label: chosen.name()}))
 
     def _on_renamed(self, item: QTableWidgetItem) -> None:
         # Not now: drawing the table anew would delete the item that Qt is still editing.
-        names = {self._shown[item.row()][0]: item.text().strip()}
-        self.host.runner.later(partial(self.workspace.classes.update, names))
+        label = self._shown[item.row()][0]
+        change = Legend({label: item.text().strip() or default_name(label)})
+        self.host.runner.later(partial(self.workspace.edit_legend, change))
 
 
 class ImagesPanel(Panel):
@@ -379,7 +389,7 @@ class AccuracyPanel(Panel):
 
     def refresh(self) -> None:
         workspace, self._is_mirroring = self.workspace, True
-        truth, zero = workspace.inputs.drawn.get("truth"), workspace.settings["truth_zero"]
+        truth, zero = workspace.inputs.annotations.get("truth"), workspace.settings["truth_zero"]
         self._truth.reset_choices()
         self._truth.value = truth if truth in self._truth.choices else None
         self._zero.value, self._is_mirroring = zero, False
@@ -395,7 +405,7 @@ class AccuracyPanel(Panel):
 
     def open_truth(self, path: PathLike) -> None:
         layer = open_truth_layer(
-            path, self.workspace.inputs.selection(whole=True), self.workspace.classes.names
+            path, self.workspace.inputs.selection(whole=True), self.workspace.legend.custom_names
         )
         layers = self.workspace.viewer.layers
         active = layers.selection.active
@@ -404,11 +414,11 @@ class AccuracyPanel(Panel):
         self.workspace.inputs.set("truth", layer)
 
     def estimate(self) -> None:
-        request, names = self.workspace.request(whole=True), self.workspace.classes.all_names
+        request, legend = self.workspace.request(whole=True), self.workspace.brush.legend
         if not request.is_painted:
             raise ValueError("Paint some strokes first.")
-        self._names = names
-        self.host.runner.start(partial(cross_validate_job, request, names), self._show)
+        self._names = dict(legend.names)
+        self.host.runner.start(partial(cross_validate_job, request, legend), self._show)
 
     def export(self, path: PathLike) -> None:
         if self.report is None:
@@ -421,8 +431,8 @@ class AccuracyPanel(Panel):
         """The truth may be another than the run had."""
         inputs, self._names = self.workspace.inputs, outcome.names
         now = inputs.request(outcome.request.settings, selection=outcome.request.selection)
-        drawn = {**outcome.request.drawn, "truth": now.drawn["truth"]}
-        request = replace(outcome.request, drawn=drawn, zero=self._zero.value, store=None)
+        drawn = {**outcome.request.annotations, "truth": now.annotations["truth"]}
+        request = replace(outcome.request, annotations=drawn, zero=self._zero.value, store=None)
         self.host.runner.start(
             partial(_assessing, replace(outcome, request=request)), self._show_found
         )
@@ -444,7 +454,7 @@ class AccuracyPanel(Panel):
             self.host.status.say(*self.said)
 
     def _fill(self, report: Assessment) -> None:
-        names = [self._names.get(n, f"class {n}") for n in report.classes["label"].tolist()]
+        names = [Legend(self._names).name(n) for n in report.classes["label"].tolist()]
         columns = [f"as {name}" for name in [*names, "none"][: report.confusion.shape[1]]]
         set_titles(self.table, ["true", *columns, *_FIGURES], stretched=None)
         self.table.setRowCount(len(names))

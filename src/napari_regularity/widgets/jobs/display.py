@@ -7,10 +7,10 @@ import numpy as np
 from napari.layers import Labels
 from napari.viewer import Viewer
 
-from napari_regularity.images.areas import pixel_areas, round_area
+from napari_regularity.images.areas import round_area
 from napari_regularity.images.geometry import Grid, unit_symbol
-from napari_regularity.images.stacks import volume_unit, voxel_depth
 from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.units import class_areas, to_volumes
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import (
@@ -24,7 +24,7 @@ from napari_regularity.widgets.layers.outputs import (
 from napari_regularity.widgets.layers.placement import (
     TIMES,
     layer_transform,
-    pixel_area,
+    selection_areas,
     selection_grid,
 )
 
@@ -43,7 +43,7 @@ def region_columns(
         table, stack = outcome.plane_regions or {}, selection.axes[:-2]
     elif per_volume and len(selection.axes) > 3:
         table, stack = outcome.volume_regions or {}, selection.axes[:-3]
-    depth = None if per_plane or len(selection.axes) - len(stack) != 3 else voxel_depth(grid)
+    is_volume = not per_plane and len(selection.axes) - len(stack) == 3
     if stack:
         places = np.unravel_index(
             table["plane" if per_plane else "t"], selection.shape[: len(stack)]
@@ -63,33 +63,29 @@ def region_columns(
         if name == "name":
             columns[name] = [outcome.names[label] for label in columns["label"]]
         elif name == "area":
-            columns[name], unit = _areas(outcome, table, grid)
-            columns["area_unit"] = [unit] * len(column)
-            columns["pixels"] = column.tolist()
-            if depth:
-                columns["volume"] = [round_area(area * depth) for area in columns[name]]
-                columns["volume_unit"] = [volume_unit(grid)] * len(column)
+            columns |= _size_columns(outcome, table, grid, is_volume=is_volume)
         elif name not in ("plane", "t", "volume"):
             columns[name] = column.tolist()
     return columns | times
 
 
-def _areas(outcome: Outcome, table: Table, grid: Grid) -> tuple[list[float], str]:
-    """On the ground where the image has a CRS, whose units may be degrees or stretched."""
-    selection, place = outcome.request.selection, grid.georeference
-    size, unit = pixel_area(selection)
-    if place and place.crs and (ground := pixel_areas(grid, selection.shape)):
-        size, unit, labels = ground.mean, ground.unit, outcome.final_labels
-        if not ground.is_even and isinstance(labels, np.ndarray):
-            planes = [ground.by_label(labels, at) for at in np.ndindex(*labels.shape[:-2])]
-            rows = zip(
-                table["label"], table.get("plane", [None] * len(table["label"])), strict=True
-            )
-            found = (
-                sum(p.get(n, 0) for p in (planes if at is None else [planes[at]])) for n, at in rows
-            )
-            return list(map(round_area, found)), _square_of(unit, size)
-    return [round_area(float(pixels * size)) for pixels in table["area"]], _square_of(unit, size)
+def _size_columns(
+    outcome: Outcome, table: Table, grid: Grid, *, is_volume: bool
+) -> dict[str, list[Any]]:
+    areas, pixels = selection_areas(outcome.request.selection), table["area"]
+    area = pixels if areas is None else pixels * areas.mean
+    if areas and isinstance(outcome.final_labels, np.ndarray):  # lazy ones would be computed anew
+        area = class_areas(table, outcome.final_labels, areas)
+    unit = "px" if areas is None else f"{unit_symbol(areas.unit) or areas.unit}²"
+    columns = {
+        "area": [round_area(float(each)) for each in area],
+        "area_unit": [unit] * len(area),
+        "pixels": pixels.tolist(),
+    }
+    if is_volume and (volumes := to_volumes(area, grid, areas)):
+        columns["volume"] = [round_area(float(each)) for each in volumes[0]]
+        columns["volume_unit"] = [volumes[1]] * len(area)
+    return columns
 
 
 def label_features(outcome: Outcome) -> dict[str, list[Any]]:
@@ -105,12 +101,6 @@ def label_features(outcome: Outcome) -> dict[str, list[Any]]:
         for name, column in columns.items()
     }
     return filled | {"label": list(labels)}
-
-
-def _square_of(unit: str | None, size: float) -> str:
-    if unit is None:
-        return "px" if abs(size - 1) < 1e-9 else "units²"
-    return f"{unit_symbol(unit) or unit}²"
 
 
 _OF_THE_WHOLE = "labels", "denoised regularity", "confidence"

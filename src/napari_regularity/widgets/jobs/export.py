@@ -1,8 +1,12 @@
 """A run as text: the Python that reproduces it, and a paragraph for a paper's methods."""
 
-from collections.abc import Mapping
+import ast
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import pairwise
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -10,7 +14,9 @@ from napari.layers import Layer
 from qtpy.QtGui import QClipboard
 from qtpy.QtWidgets import QApplication
 
+import napari_regularity
 from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.files.settings import save_settings, to_record
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.methods.arguments import (
     changed_arguments,
@@ -19,119 +25,145 @@ from napari_regularity.methods.arguments import (
 )
 from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure
 from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.classes import Classes
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.annotations import LayerAnnotation, ShapesAnnotation
-from napari_regularity.widgets.layers.file_metadata import read_file_metadata
+from napari_regularity.widgets.layers.file_metadata import read_file_metadata, source_file
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import Selection
 
-_LAYERS = "from napari_regularity.widgets.layers"
+_PUBLIC = "from napari_regularity import {}"
 _IMPORTS = {
-    "np.": "import numpy as np",
-    "line(": "from skimage.draw import line",
-    "polygon2mask(": "from skimage.draw import polygon2mask",
-    "load_settings(": "from napari_regularity import load_settings",
-    "segment(": "from napari_regularity import segment",
-    "to_decibels(": "from napari_regularity.files.channels import to_decibels",
-    "load_project(": "from napari_regularity.files.project import load_project",
-    "from_record(": "from napari_regularity.files.settings import from_record",
-    "resample(": f"{_LAYERS}.selection import resample",
-    "read_file_metadata(": f"{_LAYERS}.file_metadata import read_file_metadata",
+    "np": "import numpy as np",
+    "line": "from skimage.draw import line",
+    "polygon2mask": "from skimage.draw import polygon2mask",
 }
 
 
-def script(request: Request[Settings], shown: Layer | None = None) -> str:
-    body = statements(request, shown)
-    imports = [line for use, line in _IMPORTS.items() if use in body]
-    return "\n".join([*imports, "", body, ""])
+def script(request: Request[Settings], folder: Path, result: Classes | None = None) -> str:
+    """Return code for napari's console that leaves the segmentation of a request in ``result``.
 
-
-def statements(request: Request[Settings], shown: Layer | None = None) -> str:
-    """They leave the segmentation in ``result``. `shown` is the layer of its labels."""
-    selection, code = request.selection, request.kept.code if request.kept else ""
-    changed = changed_arguments(request.settings)
-    if request.classes:  # then a default that differs from theirs must be written out
-        fitted = request.classes.fitted
-        changed = changed_arguments(fitted.adjusted(request.settings).settings, fitted.settings)
-    elif request.others or request.earlier:
-        changed, code = {}, _classes_of(shown.name if shown else f"{request.name} labels")
-    lines = [*filter(None, [code]), f"image = {_image(selection)}"]
-    arguments = [f"{name}={_literal(value)}" for name, value in changed.items()]
+    Classes that the open layers cannot give again, such as those learned on other images, are
+    written to a settings file in `folder`. `result` is the classes of the run, if it has finished.
+    """
+    selection, settings = request.selection, request.settings
+    lines, arguments = _image_lines(selection), ["image"]
+    if classes := request.learning.applied:
+        classes = result or classes
+        settings = classes.fitted.adjusted(settings).settings
+    elif request.others or request.learning.extended:
+        if (classes := result) is None:
+            raise ValueError("Click Segment first, to learn from the strokes.")
+        settings = classes.fitted.settings
+    if classes:
+        path = _save_classes(settings_to_arguments(settings) | {"classes": classes}, folder)
+        lines.append(f"settings = load_settings({str(path)!r})")
+    else:
+        changed = {"method": settings.method, **changed_arguments(settings)}
+        arguments += [f"{name}={_literal(value)}" for name, value in changed.items()]
     if selection.array_channel_axis is not None:
         arguments.append(f"channel_axis={selection.array_channel_axis}")
-    arguments += [f"channel_names={list(selection.names)}"] if selection.names else []
-    arguments += [f"pixel_size={request.pixel_size!r}"] if request.pixel_size else []
-    for name in ("mask", "scribbles"):
-        if (drawing := request.drawn.get(name)) is not None:
-            lines += _drawing(name, drawing)
-            arguments.append(f"{name}={name}")
-    arguments += ["classes=classes"] if code else []
-    return "\n".join([*lines, f"result = segment({', '.join(['image', *arguments])})"])
+    if selection.names:
+        arguments.append(f"channel_names={list(selection.names)}")
+    if request.pixel_size:
+        arguments.append(f"pixel_size={request.pixel_size!r}")
+    for role in ("mask", "scribbles"):
+        if (annotation := request.annotations.get(role)) is not None:
+            lines += _annotation_lines(role, annotation)
+            arguments.append(f"{role}={role}")
+    if classes:
+        arguments.append("**settings")
+    body = "\n".join([*lines, f"result = segment({', '.join(arguments)})"])
+    return "\n".join([*_import_lines(body), "", body, ""])
 
 
-def _classes_of(name: str) -> str:
-    return (
-        "# Learned from several images, not all of which need be open. The labels layer has them.\n"
-        f"record = viewer.layers[{name!r}].metadata[{PLUGIN!r}]\n"
-        "classes = from_record(record['settings'])['classes']"
-    )
+def _save_classes(arguments: Mapping[str, object], folder: Path) -> Path:
+    """Write a settings file under a name that only this content has, so that none is replaced."""
+    digest = hashlib.sha256(json.dumps(to_record(arguments)).encode()).hexdigest()
+    path = folder.absolute() / f"classes_{digest[:12]}.json"
+    folder.mkdir(parents=True, exist_ok=True)
+    save_settings(path, arguments)
+    return path
 
 
-def _image(selection: Selection) -> str:
-    part = f"[{', '.join(f'{s.start}:{s.stop}' for s in selection.window)}]"
-    arrays = []
-    for layer, array, matrix in zip(*selection.sources, strict=True):
-        level, text = selection.level if matrix is None else 0, f"viewer.layers[{layer.name!r}]"
-        if read_file_metadata(layer) and (
-            np.ma.isMaskedArray(array) or array.ndim > layer.ndim + layer.rgb
-        ):
-            text = f"read_file_metadata({text}).levels[{level}]"
-        else:
-            text += ".data" + (f"[{level}]" if layer.multiscale else "")
+def _import_lines(code: str) -> list[str]:
+    used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+    public = ", ".join(sorted(used.intersection(napari_regularity.__all__)))
+    return [*(line for name, line in _IMPORTS.items() if name in used), _PUBLIC.format(public)]
+
+
+def _image_lines(selection: Selection) -> list[str]:
+    """Return the code that leaves the pixels of a selection in ``image``."""
+    window = f"[{', '.join(f'{part.start}:{part.stop}' for part in selection.window)}]"
+    lines, bands, is_stack = [], [], len(selection.layers) > 1
+    for number, (layer, matrix) in enumerate(
+        zip(selection.layers, selection.matrices, strict=True)
+    ):
+        name = f"band{number}" if is_stack else "image"
+        lines += _layer_lines(name, layer, selection.level if matrix is None else 0)
         if matrix is not None:
-            text = f"resample({text}, {matrix.tolist()}, {selection.level_shape[-2:]}, smooth=True)"
-        text += part if selection.is_view else ""
-        arrays.append(f"np.transpose({text}, {selection.order})" if selection.plane else text)
-    stack = "np.ma.stack" if any("read_file_metadata(" in text for text in arrays) else "np.stack"
-    text = arrays[0] if len(arrays) == 1 else f"{stack}([{', '.join(arrays)}])"
+            name = f"resample({name}, {matrix.tolist()}, {selection.level_shape[-2:]}, smooth=True)"
+        if selection.is_view:
+            name += window
+        bands.append(f"np.transpose({name}, {selection.order})" if selection.plane else name)
+    stack = "np.ma.stack" if any(map(np.ma.isMaskedArray, selection.arrays)) else "np.stack"
+    text = f"{stack}([{', '.join(bands)}])" if is_stack else bands[0]
     if selection.picked:
         text = f"np.take({text}, {list(selection.picked)}, {selection.array_channel_axis})"
-    return f"to_decibels({text})" if selection.decibels else text
+    if selection.decibels:
+        text = f"to_decibels({text})"
+    return lines if text == "image" else [*lines, f"image = {text}"]
 
 
-def _drawing(name: str, drawing: LayerAnnotation) -> list[str]:
-    if isinstance(drawing, ShapesAnnotation):
-        return [f"{name} = np.zeros({drawing.shape}, np.uint8)", *_outlines(name, drawing)]
-    text = f"viewer.layers[{drawing.name!r}].data{'[0]' if drawing.multiscale else ''}"
-    if drawing.channel_axis is not None:
-        text += f".max({drawing.channel_axis})"
-    text += f".transpose{drawing.order}" if drawing.order else ""
-    if (window := drawing.window) is None:
-        text += f"[np.ix_{tuple(map(list, drawing.planes))}]" if drawing.planes else ""
-        text = f"resample({text}, {drawing.matrix.tolist()}, {drawing.shape})"
-    elif tuple(part.stop - part.start for part in window) != drawing.own_shape:
+def _layer_lines(name: str, layer: Layer, level: int) -> list[str]:
+    """Return the code for a layer's pixels, with what napari's reader left unread in its file."""
+    text = f"viewer.layers[{layer.name!r}].data" + (f"[{level}]" if layer.multiscale else "")
+    described, file = read_file_metadata(layer), source_file(layer)
+    if described is None or file is None:
+        return [f"{name} = {text}"]
+    read, shape = f"read_image({str(file.path)!r}, lazy=False)", described.levels[level].shape
+    if len(shape) > layer.data.ndim:  # a palette
+        text = f"{read}.data"
+    elif shape != layer.data.shape:  # alpha
+        text += f"[..., :{shape[-1]}]"
+    if file.mask() is None:
+        return [f"{name} = {text}"]
+    missing, axis = f"~{read}.mask()", -1 if described.rgb else described.channel_axis
+    if axis is not None:
+        missing = f"np.broadcast_to(np.expand_dims({missing}, {axis}), {shape})"
+    return [f"{name} = np.ma.masked_array({text}, {missing})"]
+
+
+def _annotation_lines(name: str, annotation: LayerAnnotation) -> list[str]:
+    if isinstance(annotation, ShapesAnnotation):
+        return [f"{name} = np.zeros({annotation.shape}, np.uint8)", *_shape_lines(name, annotation)]
+    text = f"viewer.layers[{annotation.name!r}].data{'[0]' if annotation.multiscale else ''}"
+    if annotation.channel_axis is not None:
+        text += f".max({annotation.channel_axis})"
+    if annotation.order:
+        text += f".transpose{annotation.order}"
+    if (window := annotation.window) is None:
+        if annotation.planes:
+            text += f"[np.ix_{tuple(map(list, annotation.planes))}]"
+        text = f"resample({text}, {annotation.matrix.tolist()}, {annotation.shape})"
+    elif tuple(part.stop - part.start for part in window) != annotation.own_shape:
         text += f"[{', '.join(f'{part.start}:{part.stop}' for part in window)}]"
     return [f"{name} = {text}"]
 
 
-def _outlines(name: str, drawing: ShapesAnnotation) -> list[str]:
-    lines, plane = [], drawing.shape[-2:]
-    for at, shape, label in drawing.in_order():
-        if not all(0 <= n < length for n, length in zip(at, drawing.shape, strict=False)):
+def _shape_lines(name: str, annotation: ShapesAnnotation) -> list[str]:
+    lines, size = [], annotation.shape[-2:]
+    for plane, shape, label in annotation.in_order():
+        if not all(0 <= n < length for n, length in zip(plane, annotation.shape, strict=False)):
             continue
-        target, vertices = f"{name}{list(at) or ''}", (shape.rings[0][:, ::-1] - 0.5).round(3)
+        target, vertices = f"{name}{list(plane) or ''}", (shape.rings[0][:, ::-1] - 0.5).round(3)
         if shape.is_filled:
-            lines.append(f"{target}[polygon2mask({plane}, {vertices.tolist()})] = {label}")
+            lines.append(f"{target}[polygon2mask({size}, {vertices.tolist()})] = {label}")
         else:
-            points = vertices.round().clip(0, np.subtract(plane, 1)).astype(int).tolist()
+            points = vertices.round().clip(0, np.subtract(size, 1)).astype(int).tolist()
             lines += [f"{target}[line{(*a, *b)}] = {label}" for a, b in pairwise(points)]
     return lines
-
-
-def kept_code(request: Request[Settings], shown: Layer | None) -> str:
-    """For a `Kept` of this run's classes."""
-    return statements(request, shown) + "\nclasses = result.classes"
 
 
 def _literal(value: object) -> str:
@@ -140,52 +172,67 @@ def _literal(value: object) -> str:
 
 COPIED = "The paragraph and its references are on the clipboard."
 
-_REFERENCES = {
-    "napari contributors, 2019": "napari contributors (2019). napari: a multi-dimensional image "
-    "viewer for Python. doi:10.5281/zenodo.3555620",
-    "Pustelnik et al., 2016": "Pustelnik N, Wendt H, Abry P, Dobigeon N (2016). Combining local "
-    "regularity estimation and total variation optimization for scale-free texture segmentation. "
-    "IEEE Transactions on Computational Imaging 2(4). doi:10.1109/TCI.2016.2594139",
-    "Chambolle and Pock, 2011": "Chambolle A, Pock T (2011). A first-order primal-dual algorithm "
-    "for convex problems with applications to imaging. Journal of Mathematical Imaging and Vision "
-    "40, 120-145. doi:10.1007/s10851-010-0251-1",
-    "Bredies et al., 2010": "Bredies K, Kunisch K, Pock T (2010). Total generalized variation. "
-    "SIAM Journal on Imaging Sciences 3(3), 492-526. doi:10.1137/090769521",
-}
+_NAPARI = (
+    "napari contributors (2019). napari: a multi-dimensional image viewer for Python. "
+    "doi:10.5281/zenodo.3555620"
+)
+_PUSTELNIK = (
+    "Pustelnik N, Wendt H, Abry P, Dobigeon N (2016). Combining local regularity estimation and "
+    "total variation optimization for scale-free texture segmentation. IEEE Transactions on "
+    "Computational Imaging 2(4). doi:10.1109/TCI.2016.2594139"
+)
+_CHAMBOLLE = (
+    "Chambolle A, Pock T (2011). A first-order primal-dual algorithm for convex problems with "
+    "applications to imaging. Journal of Mathematical Imaging and Vision 40, 120-145. "
+    "doi:10.1007/s10851-010-0251-1"
+)
+_BREDIES = (
+    "Bredies K, Kunisch K, Pock T (2010). Total generalized variation. SIAM Journal on Imaging "
+    "Sciences 3(3), 492-526. doi:10.1137/090769521"
+)
 _DENOISING = {
-    "tv": f"total variation {SOLVER}",
-    "tgv": "total generalized variation of second order (Bredies et al., 2010), with the jumps "
-    "refitted",
+    "tv": (f"total variation {SOLVER}", _CHAMBOLLE),
+    "tgv": (
+        "total generalized variation of second order (Bredies et al., 2010), with the jumps "
+        "refitted",
+        _BREDIES,
+    ),
 }
-_SAID_OTHERWISE = {"method", "n_classes", "smoothness", "wavelet", "scales", "gamma", "quantity"}
+_IN_THE_TEXT = {"method", "n_classes", "smoothness", "wavelet", "scales", "gamma", "quantity"}
 
 
 def copy_to_clipboard(text: str) -> None:
+    """Put text on the system's clipboard."""
     cast(QClipboard, QApplication.clipboard()).setText(text)
 
 
 def cite_segmentation(outcome: Outcome) -> str:
+    """Return a paragraph on a segmentation for a paper, followed by its references."""
     fitted, result = outcome.classes.fitted, outcome.result
     settings, request = fitted.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
     how = describe_procedure(METHODS[method])
-    how += ", with the regions of neighbouring planes coupled" * bool(result.source.link)
+    if result.source.link:
+        how += ", with the regions of neighbouring planes coupled"
     arguments = settings_to_arguments(settings)
-    values = {n: arguments[n] for n in method_argument_names(method) if n not in _SAID_OTHERWISE}
+    values = {n: arguments[n] for n in method_argument_names(method) if n not in _IN_THE_TEXT}
     if outcome.thresholds:
         values["thresholds"] = ", ".join(f"{value:.3f}" for value in outcome.thresholds)
-    chosen = " (chosen automatically)" * (request.settings.method != method and not request.kept)
+    is_chosen = request.settings.method != method and not request.learning.applied
+    chosen = " (chosen automatically)" if is_chosen else ""
     source = "found from the image itself"
-    if request.kept:
+    if request.learning.applied:
         source = "learned beforehand and applied unchanged"
     elif request.is_painted:
         source = "set by painted examples"
     return _with_references(
-        f"Images were segmented by texture into {count} class{'es' * (count != 1)} with "
-        f"{_software()}{_pixels(request.selection.level, 'mask' in request.drawn)}. "
+        f"Images were segmented by texture into {count} class{'' if count == 1 else 'es'} with "
+        f"{_software()}{_pixels(request.selection.level, 'mask' in request.annotations)}. "
         f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
         f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}. "
-        "Each class's h is given with a 95 % interval from the scatter between blocks of the image."
+        "Each class's h is given with a 95 % interval from the scatter between blocks of the "
+        "image.",
+        [_CHAMBOLLE] if METHODS[method].uses_solver else [],
     )
 
 
@@ -195,16 +242,20 @@ def cite_map(
     smoothness: float | None,
     values: Mapping[str, object],
 ) -> str:
+    """Return a paragraph on a map of h for a paper, followed by its references."""
     text = f"Local regularity was mapped with {_software()}. {_leaders(analysis)}"
+    references: list[str] = []
     if denoise:
-        text += f" The map was denoised by {_DENOISING[denoise]}, at smoothness {smoothness:.3g}."
-    others = {name: value for name, value in values.items() if name not in _SAID_OTHERWISE}
-    return _with_references(f"{text} Other settings: {_listed(others)}.")
+        how, *references = _DENOISING[denoise]
+        text += f" The map was denoised by {how}, at smoothness {smoothness:.3g}."
+    others = {name: value for name, value in values.items() if name not in _IN_THE_TEXT}
+    return _with_references(f"{text} Other settings: {_listed(others)}.", references)
 
 
 def cite_measurement(
     analysis: WaveletParameters, settings: MeasureSettings, level: int, masked: bool
 ) -> str:
+    """Return a paragraph on a table of objects for a paper, followed by its references."""
     finest, coarsest = analysis.octaves[:3][[0, -1]]
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
     text = (
@@ -230,7 +281,7 @@ def _software() -> str:
 
 
 def _pixels(level: int, masked: bool) -> str:
-    return f", at pyramid level {level}" * bool(level) + ", within a mask" * masked
+    return (f", at pyramid level {level}" if level else "") + (", within a mask" if masked else "")
 
 
 def _leaders(analysis: WaveletParameters) -> str:
@@ -245,5 +296,5 @@ def _listed(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in values.items() if value is not None)
 
 
-def _with_references(text: str) -> str:
-    return "\n".join([text, "", *(entry for key, entry in _REFERENCES.items() if key in text), ""])
+def _with_references(text: str, further: Sequence[str] = ()) -> str:
+    return "\n".join([text, "", _NAPARI, _PUSTELNIK, *further, ""])

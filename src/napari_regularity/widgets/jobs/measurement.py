@@ -52,7 +52,7 @@ class MeasureOutcome:
 def measure_job(
     wanted: MeasureInputs, request: Request[MeasureSettings]
 ) -> Iterator[MeasureOutcome]:
-    selection, drawing = request.selection, request.drawn["objects"]
+    selection, drawing = request.selection, request.annotations["objects"]
     labels: ObjectsLike
     pieces = classes = None
     if isinstance(drawing, ShapesAnnotation):

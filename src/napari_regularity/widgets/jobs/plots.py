@@ -19,10 +19,21 @@ from napari_regularity.measurement.texture import (
     texture_columns,
 )
 from napari_regularity.measurement.wounds import Band, closing_rate
+from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, histogram
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
 
 _MAX_PIXELS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Plots:
+    histogram: tuple[np.ndarray, dict[int, np.ndarray]]
+    scalings: dict[int, LogLogPlot]
+
+    @classmethod
+    def of(cls, result: Segmentation) -> "Plots":
+        return cls(histogram(result), class_scaling(result))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,17 @@ import numpy as np
 from napari_regularity.files.settings import to_record
 from napari_regularity.files.writers.ome_zarr import write_store
 from napari_regularity.images.source import Array
-from napari_regularity.measurement.assessment import AmbiguousZeroError, Assessment
+from napari_regularity.legend import Legend
+from napari_regularity.measurement.assessment import (
+    AmbiguousZeroError,
+    Assessment,
+    count_confusion,
+    match_classes,
+)
 from napari_regularity.measurement.regions import Table
 from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
-from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, histogram
 from napari_regularity.pipeline.result import Segmentation, corrected_tables
 from napari_regularity.progress import checkpoint, stage
 from napari_regularity.widgets.jobs.request import PipelineCache, Request, TrainingSet
@@ -29,25 +34,68 @@ from napari_regularity.widgets.layers.placement import (
 from napari_regularity.widgets.layers.selection import Selection
 
 _SAY_WHICH = "Say which under Study ▸ Accuracy."
+_SAMPLED = 256  # pixels along a side
+_SAME_REGION = 0.4  # intersection over union
 
 
 @dataclass(frozen=True, eq=False)
-class Plots:
-    histogram: tuple[np.ndarray, dict[int, np.ndarray]]
-    scalings: dict[int, LogLogPlot]
+class NamedRegions:
+    """Where the classes of a result lay, so that their names can find them in a later one.
+
+    A run that nobody painted numbers its classes by h, so a texture may change its label.
+    """
+
+    legend: Legend
+    sample: np.ndarray  # of the labels
+    window: tuple[slice, ...]
+    method: str
 
     @classmethod
-    def of(cls, result: Segmentation) -> "Plots":
-        return cls(histogram(result), class_scaling(result))
+    def of(cls, outcome: "Outcome") -> "NamedRegions":
+        """Note the legend of this outcome, and where its classes lie."""
+        window, result = outcome.request.selection.window, outcome.result
+        return cls(outcome.classes.fitted.legend, _sample(result), window, result.method)
+
+    def legend_for(self, request: Request[Settings], result: Segmentation) -> Legend:
+        """Return the custom names and colours, under the labels that their regions have now."""
+        sample, pairs = _sample(result), {}
+        if request.selection.window == self.window and sample.shape == self.sample.shape:
+            # Scribbles may move the borders far, and still mean the same classes.
+            least = 0 if request.is_painted else _SAME_REGION
+            counts = count_confusion(sample, self.sample)
+            for label, old in match_classes(counts).items():
+                union = sum(n for (a, b), n in counts.items() if a == old or b == label)
+                if counts[old, label] > least * union:
+                    pairs[old] = label
+        elif (result.method, list(result.classes.names)) == (self.method, self.legend.labels):
+            pairs = {label: label for label in self.legend.labels}
+        return Legend(
+            {pairs[old]: name for old, name in self.legend.custom_names.items() if old in pairs},
+            {pairs[old]: colour for old, colour in self.legend.colours.items() if old in pairs},
+        )
+
+
+def _sample(result: Segmentation) -> np.ndarray:
+    pieces = result.assembly.samples
+    step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // _SAMPLED
+    return np.concatenate([piece.labels[::step, ::step].ravel() for piece in pieces])
+
+
+def with_legend(classes: Classes, legend: Legend) -> Classes:
+    """Return the classes with these names and colours. Labels that they lack are passed over."""
+    legend = legend.for_labels(classes.names)
+    if legend == classes.fitted.legend:
+        return classes
+    return Classes(replace(classes.fitted, legend=legend))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Until `is_complete`, it has the labels only."""
+    """A segmentation as the viewer shows it. Until `is_complete`, it has the labels only."""
 
     request: Request[Settings]
     result: Segmentation
-    classes: Classes
+    legend: Legend  # it may name more labels than the classes have
     labels: LayerContent
     regularity: LayerContent | None = None
     confidence: LayerContent | None = None
@@ -55,8 +103,7 @@ class Outcome:
     plane_regions: Table | None = None
     volume_regions: Table | None = None
     thresholds: tuple[float, ...] | None = None
-    warnings: tuple[str, ...] = ()  # that have a remedy; doubts about h stay in the table
-    plots: Plots | None = None  # only if the request asks for them
+    warnings: tuple[str, ...] = ()  # that have a remedy; those about h stay in the table
     notes: tuple[str, ...] = ()  # on how it is shown
     corrected: LayerContent | None = None  # the labels with what the user has painted over them
     assessment: Assessment | None = None
@@ -64,42 +111,57 @@ class Outcome:
 
     @property
     def is_complete(self) -> bool:
+        """Whether the maps and the tables have come too."""
         return self.regularity is not None
 
     @property
+    def classes(self) -> Classes:
+        """The fitted classes, with the names and colours of `legend`."""
+        return self.result.classes
+
+    def with_legend(self, legend: Legend) -> "Outcome":
+        """Return this outcome with other names and colours, which its result takes too."""
+        self.result.classes = with_legend(self.result.classes, legend)
+        return replace(self, legend=legend)
+
+    @property
     def arguments(self) -> dict[str, object]:
-        """Those of `segment` that give these classes in another image."""
+        """The arguments of `segment` that give these classes in another image."""
         return _arguments(self.classes)
 
     @property
     def names(self) -> dict[int, str]:
-        """For each row of the table, which may have more than the classes."""
+        """The name of each row of the table, which may have more rows than there are classes."""
         labels = [] if self.regions is None else self.regions["label"].tolist()
-        listed = self.request.naming.names
-        return {n: listed.get(n, f"class {n}") for n in labels} | self.classes.names
+        return dict(self.legend.for_labels([*labels, *self.classes.names]).names)
 
     @property
     def final_labels(self) -> Array:
-        """With any corrections, in the shape of the result."""
+        """The labels with any corrections, in the shape of the result."""
         if self.corrected is not None and isinstance(self.corrected.data, np.ndarray):
             return self.corrected.data
         return self.result.labels
 
     def with_tables(self, whole: Table, planes: Table, volumes: Table) -> "Outcome":
+        """Return this outcome with its tables of the whole, of each plane and of each volume."""
         return replace(self, regions=whole, plane_regions=planes, volume_regions=volumes)
 
     def assessed(self) -> "Outcome":
-        """A truth that cannot be used must not cost the result."""
-        if "truth" not in self.request.drawn or self.request.store:
+        """Return this outcome compared with its truth.
+
+        An unusable truth does not cost the result.
+        """
+        if "truth" not in self.request.annotations or self.request.store:
             return self
         try:
-            found = self.request.assess(self.final_labels, self.classes)
+            report = self.request.assess(self.final_labels, self.classes)
         except ValueError as error:
             text = f"{error} {_SAY_WHICH}" if isinstance(error, AmbiguousZeroError) else str(error)
             return replace(self, assessment=None, unassessed=text)
-        return replace(self, assessment=found, unassessed="")
+        return replace(self, assessment=report, unassessed="")
 
     def record(self) -> dict[str, object]:
+        """Return the metadata of this outcome's layers."""
         result, request = self.result, self.request
         return request.record(
             MAIN_DOCK,
@@ -114,10 +176,11 @@ class Outcome:
         )
 
     def messages(self) -> list[str]:
-        """Each once."""
+        """Return the notes and warnings, each once."""
         return list(dict.fromkeys(filter(None, [*self.notes, *self.warnings, self.unassessed])))
 
     def summary(self) -> str:
+        """Return the few sentences that a dock shows after the run."""
         count, result, request = len(self.classes.names), self.result, self.request
         parts = [f"{count} {'class' if count == 1 else 'classes'}"]
         if request.is_painted:
@@ -150,24 +213,36 @@ class Outcome:
 
 
 def segment_job(
-    request: Request[Settings], pipelines: PipelineCache, *, labels_first: bool
+    request: Request[Settings],
+    pipelines: PipelineCache,
+    *,
+    legend: Legend,
+    regions: NamedRegions | None,
+    labels_first: bool,
 ) -> Iterator[Outcome]:
+    """Segment, and yield the complete outcome. With `labels_first`, yield the labels before it.
+
+    The classes are named by `legend`, and by the earlier `regions` that they overlap.
+    """
     selection = request.selection
     share = 0.05 if request.store else 0.85
     with stage(0, share):
         result = TrainingSet.of(request, pipelines).segment(request.settings)
-    result.classes = request.naming.applied(result)
+    if regions is not None:
+        inherited = regions.legend_for(request, result)
+        legend = legend.updated(inherited.names, inherited.colours)
+    result.classes = with_legend(result.classes, legend)
 
     if request.store:
         with stage(share, 0.99):
             stored = write_store(request.store, result, request.grid, colors=result.classes.colours)
         labels = LayerContent.labels(_displayed_levels(selection, stored.labels))
-        outcome = Outcome(request, result, result.classes, labels)
+        outcome = Outcome(request, result, legend, labels)
         regularity = _displayed_levels(selection, stored.regularity)
     else:
         # A copy, so that a correction painted on the layer does not reach what a pipeline keeps.
         labels = LayerContent.labels(to_layer_array(selection, np.array(result.labels)))
-        outcome = Outcome(request, result, result.classes, labels)
+        outcome = Outcome(request, result, legend, labels)
         if labels_first:
             yield outcome
         with stage(share, 0.92):
@@ -176,17 +251,21 @@ def segment_job(
                 confidence = LayerContent(to_layer_array(selection, result.confidence), (0, 1))
                 outcome = replace(outcome, confidence=confidence)
     with stage(0.92, 0.99):
-        if set(request.naming.listed) <= result.classes.names.keys():
+        if _listed(outcome) <= result.classes.names.keys():
             tables = result.regions, result.plane_regions, result.volume_regions
         else:
-            tables = corrected_tables(result, None, request.naming.listed)
+            tables = corrected_tables(result, None, _listed(outcome))
         outcome = outcome.with_tables(*tables)
         checkpoint(0.5)
         outcome = replace(
             outcome, warnings=result.actionable_warnings, thresholds=result.thresholds
         )
-    found = Plots.of(result) if request.plots else None
-    yield replace(outcome, regularity=LayerContent.map(regularity), plots=found)
+    yield replace(outcome, regularity=LayerContent.map(regularity))
+
+
+def _listed(outcome: Outcome) -> set[int]:
+    """Return the labels that were named for painting, which keep their row even with no pixels."""
+    return set(outcome.legend.custom_names) if outcome.request.is_painted else set()
 
 
 def _arguments(classes: Classes) -> dict[str, object]:
@@ -195,26 +274,29 @@ def _arguments(classes: Classes) -> dict[str, object]:
 
 @lru_cache(maxsize=1)
 def _settings_record(classes: Classes) -> dict[str, object]:
-    """A run's layers share it."""
+    """Return the content of a settings file, which the layers of one run share."""
     return to_record(_arguments(classes))
 
 
 def _sources(request: Request[Settings]) -> str:
     names = [other.name for other in request.others]
-    where = ["this image"] if "scribbles" in request.drawn and request.is_drawn_on else []
+    where = ["this image"] if "scribbles" in request.annotations and request.has_scribbles else []
     where += names if len(names) < 3 else [f"{len(names)} other images"]
     sources = [f"the strokes on {' and '.join(where)}"] if where else []
-    return " and ".join([*sources, *(["the earlier classes"] if request.earlier else [])])
+    return " and ".join([*sources, *(["the earlier classes"] if request.learning.extended else [])])
 
 
 def _displayed_levels(selection: Selection, levels: Sequence[Array]) -> Array | list[Array]:
-    """As napari takes them: a list only if there are several."""
+    """Return the levels as napari takes them: in a list only if there are several."""
     shown = [to_layer_array(selection, level) for level in levels]
     return shown if len(shown) > 1 else shown[0]
 
 
 def apply_corrections(outcome: Outcome, shown: object) -> Outcome:
-    """With the tables of the labels that its layer now shows. The same, if those are as before."""
+    """Return the outcome with the tables of the labels that its layer now shows.
+
+    The same outcome is returned if those labels are as before.
+    """
     if not isinstance(shown, np.ndarray) or shown.shape != np.shape(outcome.labels.data):
         return outcome
     content = LayerContent.labels(shown)
@@ -226,7 +308,5 @@ def apply_corrections(outcome: Outcome, shown: object) -> Outcome:
         for other in (from_layer_array(selection, shown, n) for n in range(selection.n_channels)):
             labels = np.where(other != outcome.result.labels, other, labels)
     labels = np.array(labels, np.uint8)
-    outcome = outcome.with_tables(
-        *corrected_tables(outcome.result, labels, outcome.request.naming.listed)
-    )
+    outcome = outcome.with_tables(*corrected_tables(outcome.result, labels, _listed(outcome)))
     return replace(outcome, corrected=replace(content, data=labels)).assessed()

@@ -1,12 +1,13 @@
 """Accuracy without a truth: leave whole images or strokes out, and see how they are labelled."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import (
     Assessment,
     ConfusionCounts,
@@ -17,6 +18,7 @@ from napari_regularity.measurement.assessment import (
 from napari_regularity.methods.settings import Settings
 from napari_regularity.progress import stage
 from napari_regularity.widgets.jobs.request import (
+    Learning,
     PipelineCache,
     Request,
     TrainingSet,
@@ -31,23 +33,22 @@ _WORTH = (
 )
 
 
-def cross_validate_job(
-    request: Request[Settings], names: Mapping[int, str]
-) -> Iterator[Assessment]:
+def cross_validate_job(request: Request[Settings], legend: Legend) -> Iterator[Assessment]:
+    """Leave out painted images or strokes in turn, and yield how well the rest labels them."""
     if any(example.selection.needs_store for example in (request, *request.others)):
         raise ValueError("An image is too large to leave its strokes out in turn. Use a truth.")
-    training_set = TrainingSet.of(replace(request, earlier=None), PipelineCache())
-    painted = [n for n, each in enumerate(training_set.strokes) if each is not None]
+    training_set = TrainingSet.of(replace(request, learning=Learning()), PipelineCache())
+    painted = [n for n, each in enumerate(training_set.scribbles) if each is not None]
     shapes = [example.selection.shape for example in (request, *request.others)]
-    strokes = [np.broadcast_to(np.asarray(training_set.strokes[n]), shapes[n]) for n in painted]
-    groups, what = _by_image(strokes) or _by_stroke(strokes, names)
+    scribbles = [np.broadcast_to(np.asarray(training_set.scribbles[n]), shapes[n]) for n in painted]
+    groups, what = _by_image(scribbles) or _by_stroke(scribbles, legend)
     pipelines, counts = [training_set.pipelines[n] for n in painted], ConfusionCounts()
     rounds = max(int(each.max()) for each in groups)
     for turn in range(1, rounds + 1):
-        rests = [each * (group != turn) for each, group in zip(strokes, groups, strict=True)]
+        rests = [each * (group != turn) for each, group in zip(scribbles, groups, strict=True)]
         rest = [(p, each) for p, each in zip(pipelines, rests, strict=True) if each.any()]
         classes = None
-        for pipeline, each, group in zip(pipelines, strokes, groups, strict=True):
+        for pipeline, each, group in zip(pipelines, scribbles, groups, strict=True):
             if (left_out := each * (group == turn)).any():
                 with stage((turn - 1) / rounds, turn / rounds):
                     if classes is None:
@@ -62,30 +63,28 @@ def cross_validate_job(
     yield build_assessment(drop_true_values(counts, [0]), note=note)
 
 
-def _by_image(strokes: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str] | None:
-    """Each image's round, if every class is still painted in every round."""
-    turns = [n % _MAX_ROUNDS + 1 for n in range(len(strokes))]
+def _by_image(scribbles: Sequence[np.ndarray]) -> tuple[list[np.ndarray], str] | None:
+    """Return each image's round, if every class is still painted in every round."""
+    turns = [n % _MAX_ROUNDS + 1 for n in range(len(scribbles))]
     seen = {
         (label, n)
-        for each, n in zip(strokes, turns, strict=True)
+        for each, n in zip(scribbles, turns, strict=True)
         for label in scribbled_labels(each)
     }
-    if len(strokes) < _MIN_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
+    if len(scribbles) < _MIN_IMAGES or min(Counter(label for label, _ in seen).values()) < 2:
         return None
-    return [np.array(turn) for turn in turns], f"each of {len(strokes)} painted images"
+    return [np.array(turn) for turn in turns], f"each of {len(scribbles)} painted images"
 
 
-def _by_stroke(
-    strokes: Sequence[np.ndarray], names: Mapping[int, str]
-) -> tuple[list[np.ndarray], str]:
-    """Each pixel's round. A class's strokes take turns, so that some always remain."""
-    groups, seen = [np.zeros(each.shape, np.uint8) for each in strokes], Counter[int]()
-    for each, group in zip(strokes, groups, strict=True):
+def _by_stroke(scribbles: Sequence[np.ndarray], legend: Legend) -> tuple[list[np.ndarray], str]:
+    """Return each pixel's round. A class's strokes take turns, so that some always remain."""
+    groups, seen = [np.zeros(each.shape, np.uint8) for each in scribbles], Counter[int]()
+    for each, group in zip(scribbles, groups, strict=True):
         for label in scribbled_labels(each):
             pieces, count = ndimage.label(each == label, np.ones((3,) * each.ndim))
             np.copyto(group, (seen[label] + pieces - 1) % _MAX_ROUNDS + 1, "unsafe", pieces > 0)
             seen[label] += count
-    if lone := [names.get(label, f"class {label}") for label, count in seen.items() if count < 2]:
+    if lone := [legend.name(label) for label, count in seen.items() if count < 2]:
         raise ValueError(
             f"Paint a second, separate stroke of {' and of '.join(lone)}, so that one can be left "
             "out."

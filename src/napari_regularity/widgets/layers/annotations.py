@@ -14,18 +14,14 @@ from napari.viewer import Viewer
 from napari_regularity.files.pixels import lazy_blocks
 from napari_regularity.files.polygons import Geometry, label_names, rasterize
 from napari_regularity.files.reading import read_label_file
+from napari_regularity.files.resampling import resample
 from napari_regularity.images.source import Array, is_lazy, load_array
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import class_colours
 from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
-from napari_regularity.widgets.layers.selection import (
-    Selection,
-    as_dask,
-    full_shape,
-    get_camera,
-    resample,
-)
+from napari_regularity.widgets.layers.selection import Selection, as_dask, full_shape, get_camera
 from napari_regularity.widgets.layers.world import (
     is_unplaced,
     layer_to_layer,
@@ -147,7 +143,7 @@ def shape_labels(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], di
 
 def _stated(value: object) -> tuple[str, int | None]:
     if isinstance(value, int | float):
-        return f"class {value:g}", int(value) if value in range(1, 256) else None
+        return default_name(value), int(value) if value in range(1, 256) else None
     return str(value), None
 
 
@@ -335,9 +331,7 @@ def activate_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> N
         layer.mode = "paint"
 
 
-def activate_polygon_tool(
-    viewer: Viewer, layer: Shapes, label: int, names: Mapping[int, str], colour: str
-) -> None:
+def activate_polygon_tool(viewer: Viewer, layer: Shapes, label: int, legend: Legend) -> None:
     """The polygons drawn from now on are of this class."""
     viewer.layers.selection.active = layer
     layer.visible, layer.selected_data = True, set()
@@ -345,6 +339,6 @@ def activate_polygon_tool(
         layer.features = {(column := "label"): np.zeros(0, int)}
     if column is not None:
         is_numbered = layer.features[column].dtype.kind in "iuf"
-        layer.feature_defaults[column] = label if is_numbered else names[label]
-    layer.current_face_color = layer.current_edge_color = colour
+        layer.feature_defaults[column] = label if is_numbered else legend.name(label)
+    layer.current_face_color = layer.current_edge_color = legend.colour(label)
     layer.mode = "add_polygon"

@@ -1,10 +1,13 @@
-"""Hearing when the content of layers changes."""
+"""Detection of changes to the content of layers."""
 
 from collections.abc import Callable, Iterable
 
 from napari.layers import Labels, Layer
+from napari.layers.base import ActionType
 from napari.utils.events import Event, EventEmitter
 from napari.viewer import Viewer
+
+_ANNOUNCEMENTS = ActionType.ADDING, ActionType.REMOVING, ActionType.CHANGING
 
 
 class LayerWatch:
@@ -16,10 +19,11 @@ class LayerWatch:
         self._drawn_at: dict[int, object] = {}
 
     def watch(self, layers: Iterable[Layer | None]) -> None:
+        """Watch these layers in the place of those before."""
         for emitter, slot in self._connections():
             emitter.disconnect(slot)
         self._layers = list(dict.fromkeys(layer for layer in layers if layer is not None))
-        self._drawn_at = {id(layer): self._view() for layer in self._layers}
+        self._drawn_at = {id(layer): self._appearance(layer) for layer in self._layers}
         for emitter, slot in self._connections():
             emitter.connect(slot)
 
@@ -32,15 +36,16 @@ class LayerWatch:
 
     def _on_changed(self, event: Event) -> None:
         # A shapes layer also announces a change before it is made.
-        if not str(getattr(event, "action", "")).endswith("ing"):
+        if getattr(event, "action", None) not in _ANNOUNCEMENTS:
             self._callback(event.source)
 
     def _on_redrawn(self, event: Event) -> None:
-        """Undo has no event of its own. It shows as a redraw that the view does not explain."""
+        """Undo has no event of its own. It shows as a redraw that nothing else explains."""
         layer = event.source
-        before, self._drawn_at[id(layer)] = self._drawn_at[id(layer)], self._view()
-        if before == self._view() and layer.mode != "pan_zoom":
+        before, self._drawn_at[id(layer)] = self._drawn_at[id(layer)], self._appearance(layer)
+        if before == self._appearance(layer) and layer.mode != "pan_zoom":
             self._callback(layer)
 
-    def _view(self) -> object:
-        return self._dims.point, self._dims.displayed
+    def _appearance(self, layer: Layer) -> object:
+        style = (id(layer.colormap), layer.contour) if isinstance(layer, Labels) else None
+        return self._dims.point, self._dims.displayed, style

@@ -1,69 +1,20 @@
-"""The pixels that a run works on, and the resampling of other layers onto them."""
+"""The pixels of an image layer that a run works on."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import dask.array as da
 import numpy as np
 from napari.components import Camera
 from napari.layers import Layer
 from napari.viewer import Viewer
-from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.channels import to_decibels
-from napari_regularity.files.pixels import lazy_blocks
+from napari_regularity.files.resampling import resample
 from napari_regularity.images.source import Array, is_lazy, load_array
 from napari_regularity.widgets.layers.file_metadata import read_file_metadata
-
-
-def resample(
-    data: Array,
-    matrix: ArrayLike,
-    shape: Sequence[int],
-    *,
-    smooth: bool = False,
-    lazy: bool = False,
-) -> Array:
-    """Planes of this `shape`, whose pixel (row, column, 1) is at `matrix` times that in `data`.
-
-    Labels take the nearest pixel, and are 0 outside. `smooth` interpolates, with NaN outside.
-    """
-    block = partial(_block, data, np.asarray(matrix, float), smooth)
-    dtype = np.result_type(data.dtype, np.float32) if smooth else data.dtype
-    return lazy_blocks(block, (*data.shape[:-2], *shape), dtype, lazy)
-
-
-def _block(data: Array, matrix: np.ndarray, smooth: bool, index: Sequence[slice]) -> np.ndarray:
-    rows, columns = (np.arange(part.start, part.stop) for part in index[-2:])
-    # Without a turn, these stay a column and a row, and cost next to nothing.
-    at = [
-        sum(
-            step * line
-            for step, line in ((a, rows[:, None]), (b, columns[None]))
-            if abs(step) > 1e-9
-        )
-        + shift
-        for a, b, shift in matrix[:2]
-    ]
-    nearest = [np.floor(each + 0.5 + 1e-6).astype(np.intp) for each in at]
-    inside = [(each >= 0) & (each < n) for each, n in zip(nearest, data.shape[-2:], strict=True)]
-    nearest = [each.clip(0, n - 1) for each, n in zip(nearest, data.shape[-2:], strict=True)]
-    box = [slice(max(0, each.min() - 1), each.max() + 2) for each in nearest]
-    values = load_array(data[(*index[:-2], *box)])
-    if not smooth:
-        found = values[..., nearest[0] - box[0].start, nearest[1] - box[1].start]
-        return np.where(inside[0] & inside[1], found, found.dtype.type(0))
-    values = np.ma.filled(values.astype(np.result_type(data.dtype, np.float32)), np.nan)
-    points = np.broadcast_arrays(*(each - part.start for each, part in zip(at, box, strict=True)))
-    planes = values.reshape(-1, *values.shape[-2:])
-    found = np.stack([ndimage.map_coordinates(p, points, order=1, mode="nearest") for p in planes])
-    found[:, ~(inside[0] & inside[1])] = np.nan
-    return found.reshape(*values.shape[:-2], *found.shape[1:])
-
 
 OTHER_LAYERS = "layers"  # as a channel axis: several layers are the channels
 LARGEST_VIEW = 2048
@@ -120,10 +71,6 @@ class Selection:
             arrays.append(_data_of(band, level if is_direct else 0))
             matrices.append(None if is_direct else place @ whole.to_full)
         return replace(whole, layers=tuple(bands), arrays=tuple(arrays), matrices=tuple(matrices))
-
-    @property
-    def sources(self) -> tuple[Sequence[Layer], Sequence[Array], Sequence[np.ndarray | None]]:
-        return self.layers, self.arrays, self.matrices
 
     @property
     def to_full(self) -> np.ndarray:

@@ -13,14 +13,20 @@ from napari_regularity.images.stacks import (
     voxel_depth,
 )
 from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD
-from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Alternative, Segmentation
 from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.model.session import SettingValues
 
+# None stands for what the layer says.
+LINK_DEFAULTS = {"link_planes": False, "link_along": None, "link_step": None}
+
+Axes = tuple[int, ...]  # of a result's stack
+
 
 class MethodChoice:
+    """Sets the method as the user picks a split or starts to paint, and can take that back."""
+
     changed = Signal()
 
     def __init__(self, settings: SettingValues) -> None:
@@ -28,69 +34,70 @@ class MethodChoice:
         self.splits: Sequence[Alternative] = ()  # the chosen one first
         self.picked: int | None = None  # the one that the settings give
         self.is_method_given = False  # by the user or a script, and not by a pick or a brush
-        self._ran: Mapping[str, object] | None = None  # what a method that chooses chose
+        self._chosen: Mapping[str, object] | None = None  # what a method that chooses chose
         self._replaced: dict[str, tuple[object, object]] = {}  # by a pick: before it, and after
 
     @property
     def is_choosing(self) -> bool:
+        """Whether the method in the controls is one that chooses another."""
         return METHODS[str(self._settings["method"])].chooses
 
     @property
     def has_run(self) -> bool:
-        return self._ran is not None
+        """Whether a method that chooses has made its choice for this image."""
+        return self._chosen is not None
 
     def offer(self, result: Segmentation) -> None:
-        """After a run of a method that chooses."""
+        """Offer the splits that a method that chooses has found."""
         self.splits, self.picked = result.splits, 0
-        self._ran = self.splits[0].arguments if self.splits else {"method": result.method}
+        self._chosen = self.splits[0].arguments if self.splits else {"method": result.method}
         self.changed.emit()
 
     def withdraw(self) -> None:
-        """The splits were of other pixels, or of another number of classes."""
-        self.splits, self.picked, self._ran = (), None, None
+        """Drop the splits, which were of other pixels or of another number of classes."""
+        self.splits, self.picked, self._chosen = (), None, None
         self.changed.emit()
 
     def pick(self, number: int) -> None:
+        """Set the controls to one of the splits."""
         self._take(self.splits[number].arguments)
         self.picked, self.is_method_given = number, False
         self.changed.emit()
 
-    def before_edit(self, name: str, value: object, *, is_tuning: bool) -> None:
-        """A value that belongs to one method ends the choosing. Tuning starts from its choice."""
+    def before_edit(self, name: str, value: object) -> None:
+        """Prepare for a change of one setting. Tuning starts from the split that was chosen."""
         if name == "method":
             self._take({"method": value})
             self.picked, self.is_method_given = None, True
             self.changed.emit()
-        elif self.is_choosing and value is not None and name in ("smoothness", "thresholds"):
-            ran = self._ran or {}
-            has_thresholds = ran and METHODS[str(ran["method"])].has_thresholds
-            if ran and (name == "smoothness" or (is_tuning and has_thresholds)):
-                self._take(ran)
-            elif name == "thresholds" or not self.is_method_given:
-                self._settings.update({"method": Settings.method})
-                self.is_method_given = True
+        elif self.is_choosing and self._chosen and value is not None:
+            has_thresholds = METHODS[str(self._chosen["method"])].has_thresholds
+            if name == "smoothness" or (name == "thresholds" and has_thresholds):
+                self._take(self._chosen)
 
-    def lead_to_strokes(self) -> None:
+    def lead_to_scribbles(self) -> None:
+        """Switch to the method that learns from scribbles, unless the user has chosen one."""
         is_free = self.is_choosing or not self.is_method_given
         if is_free and not METHODS[str(self._settings["method"])].needs_strokes:
             self._take({"method": SCRIBBLE_METHOD, "smoothness": None, "thresholds": None})
             self.is_method_given = False
         self.withdraw()
 
-    def leave_strokes(self) -> None:
-        """With no strokes left, the method that painting has led to could not run."""
+    def leave_scribbles(self) -> None:
+        """Leave the method that painting has led to, which cannot run without scribbles."""
         if not self.is_method_given and METHODS[str(self._settings["method"])].needs_strokes:
             self._take({"method": DEFAULT_IN_DOCK, "smoothness": None})
 
     def reset(self, *, is_method_given: bool) -> None:
+        """Forget what picks have replaced, before all settings are set anew."""
         self._replaced, self.is_method_given = {}, is_method_given
         self.withdraw()
 
     def _take(self, arguments: Mapping[str, object]) -> None:
-        """In the place of those that were taken before, unless the user has changed them since."""
+        """Set these arguments in the place of those taken before, but keep the user's changes."""
         settings = self._settings
         back = {name: old for name, (old, new) in self._replaced.items() if settings[name] == new}
-        is_split = len(arguments) > 1 or arguments is self._ran
+        is_split = len(arguments) > 1 or arguments is self._chosen
         values = back | ({"smoothness": None, "thresholds": None} if is_split else {})
         values |= arguments
         self._replaced = {
@@ -101,14 +108,8 @@ class MethodChoice:
         settings.update(values)
 
 
-# None stands for what the layer says.
-LINK_DEFAULTS = {"link_planes": False, "link_along": None, "link_step": None}
-
-Axes = tuple[int, ...]  # of a result's stack
-
-
 def link_choices(whole: Selection | None) -> list[tuple[str, Axes]]:
-    """Each with its text, the likeliest first: depth, then the axes before it, then all."""
+    """Return each way to link a stack with its text: depth first, then other axes, then all."""
     if whole is None or len(whole.shape) < 3:
         return []
     names = {
@@ -122,17 +123,18 @@ def link_choices(whole: Selection | None) -> list[tuple[str, Axes]]:
 
 
 def axes_to_link(values: Mapping[str, object], whole: Selection | None) -> Axes:
-    """Those that are chosen, whether or not the box is ticked."""
+    """Return the axes that are chosen for the link, whether or not its box is ticked."""
     ways = [way for _, way in link_choices(whole)]
     return cast(Axes, values["link_along"]) if values["link_along"] in ways else (*ways, ())[0]
 
 
 def plane_step(whole: Selection, axes: Axes) -> float:
-    """From plane to plane along the last of these axes, in pixels, as the layer has it."""
+    """Return the distance between planes along the last of these axes, in pixels."""
     return _in_pixels(grid_spacing(selection_grid(whole)), axes[-1])
 
 
 def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
+    """Return the arguments of `segment` for the values of the link's controls."""
     if whole is None or not (values["link_planes"] and (axes := axes_to_link(values, whole))):
         return {"linked_axes": None, "spacing": None, "link_strength": None}
     spacing = list(grid_spacing(selection_grid(whole)))
@@ -142,7 +144,10 @@ def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dic
 
 
 def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
-    """For saved arguments. The layer's own step, if it has one, goes before theirs."""
+    """Return the values of the link's controls for saved arguments.
+
+    The layer's own step, if it has one, goes before the saved one.
+    """
     numbers = cast(Axes, arguments.get("linked_axes") or ())
     values: dict[str, object] = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
     if not numbers or whole is None or len(whole.shape) < 3:

@@ -13,7 +13,11 @@ from psygnal import Signal
 
 from napari_regularity.files.channels import ChannelSelection, default_channel_names, find_channels
 from napari_regularity.widgets.jobs.request import AnySettings, Request, scribbled_labels
-from napari_regularity.widgets.layers.annotations import layer_annotation, painting_grid
+from napari_regularity.widgets.layers.annotations import (
+    has_scribbles,
+    layer_annotation,
+    painting_grid,
+)
 from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.file_metadata import (
     layer_channel_axis,
@@ -46,7 +50,7 @@ class ImageInputs:
     bands: tuple[Image, ...] = ()  # the channels in their order, if they are `OTHER_LAYERS`
     picked: tuple[int, ...] = ()  # of the channels along an axis; none for all
     decibels: bool = False
-    drawn: dict[str, Layer] = field(default_factory=dict)  # by role: "mask", "scribbles", "truth"
+    annotations: dict[str, Layer] = field(default_factory=dict)  # by role, such as "mask"
     shown: tuple[int, ...] = ()  # the viewer's two axes on show, counted from its last
     pixel_size: str = ""  # as typed
     frame_interval: str = ""
@@ -64,7 +68,7 @@ class ImageInputs:
 
     @property
     def layers(self) -> list[Layer]:
-        return list(dict.fromkeys([*self.images, *self.drawn.values()]))
+        return list(dict.fromkeys([*self.images, *self.annotations.values()]))
 
     def whole(self) -> Selection:
         whole, names = self._with_all_channels(), self.all_names()
@@ -165,8 +169,8 @@ class InputModel:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = ref(viewer)  # which owns the workspace
-        self.setup: ImageInputs | None = None
-        self.setups: list[ImageInputs] = []
+        self.current: ImageInputs | None = None
+        self.known: list[ImageInputs] = []
         self.is_picked = False  # by the user or a script; until then the image is the newest
         self.preview = False
         self.store: Path | None = None
@@ -184,18 +188,18 @@ class InputModel:
 
     @property
     def image(self) -> Image | None:
-        return self.setup.image if self.setup else None
+        return self.current.image if self.current else None
 
     @property
-    def drawn(self) -> dict[str, Layer]:
-        return self.setup.drawn if self.setup else {}
+    def annotations(self) -> dict[str, Layer]:
+        return self.current.annotations if self.current else {}
 
     def value_of(self, name: str) -> object:
         if name in _OF_A_SETUP:
-            return getattr(self.setup, name, _OF_A_SETUP[name])
+            return getattr(self.current, name, _OF_A_SETUP[name])
         if name == "bands":
             return self.ticked()
-        return self.preview if name == "preview" else self.drawn.get(name)
+        return self.preview if name == "preview" else self.annotations.get(name)
 
     def set(self, name: str, value: object) -> None:
         """What a control of this name shows. Any other name is the role of a drawn layer."""
@@ -204,8 +208,8 @@ class InputModel:
         elif value != self.value_of(name):
             if name == "preview":
                 self.preview = bool(value)
-            elif self.setup is not None:
-                self._change(self.setup, name, value)
+            elif self.current is not None:
+                self._change(self.current, name, value)
             self.announce()
 
     def _change(self, setup: ImageInputs, name: str, value: object) -> None:
@@ -218,30 +222,30 @@ class InputModel:
                 shown = [band for band in self.bands() if band.visible or band is setup.image]
                 self._join(setup, shown if value == OTHER_LAYERS else [])
         elif value is None:
-            del setup.drawn[name]
+            del setup.annotations[name]
         else:
-            for other in self.setups:  # strokes train one image only
-                if name == "scribbles" and other.drawn.get(name) is value:
-                    del other.drawn[name]
-            setup.drawn[name] = value
+            for other in self.known:  # strokes train one image only
+                if name == "scribbles" and other.annotations.get(name) is value:
+                    del other.annotations[name]
+            setup.annotations[name] = value
 
     def take(self, image: Image | None, *, is_picked: bool = False) -> None:
         """Go to an image, and to what is drawn on that one."""
-        before, was_picked, self.is_picked = self.setup, self.is_picked, is_picked
+        before, was_picked, self.is_picked = self.current, self.is_picked, is_picked
         if image is self.image:
             return
-        known = (each for each in (before, *self.setups) if each and image in each.images)
-        self.setup, self._deleted = next(known, None), {}
-        if self.setup is None and image is not None:
-            self.setup = ImageInputs.of(image)
-            self.setups.append(self.setup)
+        known = (each for each in (before, *self.known) if each and image in each.images)
+        self.current, self._deleted = next(known, None), {}
+        if self.current is None and image is not None:
+            self.current = ImageInputs.of(image)
+            self.known.append(self.current)
             self._follow_view()
             # A script may choose the layers first, and only then say which image they are for.
             if before and is_picked and not (was_picked or before.is_settled):
-                self.setup.drawn, before.drawn = before.drawn, {}
-        elif self.setup is not None:
-            self.setup.image = finest_layer(self.setup.bands, image)
-        if self.setup is not before:
+                self.current.annotations, before.annotations = before.annotations, {}
+        elif self.current is not None:
+            self.current.image = finest_layer(self.current.bands, image)
+        if self.current is not before:
             whole = self.whole()
             self.preview = self.preview or bool(whole and whole.needs_store)
             self.suggest_store()
@@ -251,7 +255,7 @@ class InputModel:
     def take_likeliest(self) -> None:
         """The selected image, or else the one in use, or else the newest."""
         images, active = self.images(), self.viewer.layers.selection.active
-        if active in images and not (self.setup and active in self.setup.images):
+        if active in images and not (self.current and active in self.current.images):
             self.take(active)
         elif images and self.image is None:
             self.take(images[-1])
@@ -262,9 +266,9 @@ class InputModel:
 
     def bands(self) -> list[Image]:
         """The layers that could be channels with the chosen image, in their order of arrival."""
-        if self.setup is None:
+        if self.current is None:
             return []
-        image, ticked, images = self.setup.image, self.setup.bands, self.images()
+        image, ticked, images = self.current.image, self.current.bands, self.images()
         return [
             layer
             for layer in self._arrivals
@@ -273,15 +277,15 @@ class InputModel:
 
     def offered(self) -> tuple[str, ...]:
         """The names of the channels that can be ticked."""
-        if self.setup and self.setup.bands:
+        if self.current and self.current.bands:
             return tuple(layer.name for layer in self.bands())
-        return self.setup.offered() if self.setup else ()
+        return self.current.offered() if self.current else ()
 
     def ticked(self) -> tuple[str, ...]:
-        if self.setup and self.setup.bands:
-            return tuple(layer.name for layer in self.setup.bands)
+        if self.current and self.current.bands:
+            return tuple(layer.name for layer in self.current.bands)
         offered = self.offered()
-        picked = self.setup.picked if self.setup else ()
+        picked = self.current.picked if self.current else ()
         return tuple(offered[n] for n in picked if n < len(offered)) or offered
 
     def _tick(self, setup: ImageInputs, names: Sequence[str]) -> None:
@@ -293,21 +297,21 @@ class InputModel:
 
     def _join(self, setup: ImageInputs, bands: Sequence[Image]) -> None:
         setup.join(bands)
-        for other in [each for each in self.setups if each is not setup and each.image in bands]:
-            setup.drawn = other.drawn | setup.drawn
-            self.setups.remove(other)
+        for other in [each for each in self.known if each is not setup and each.image in bands]:
+            setup.annotations = other.annotations | setup.annotations
+            self.known.remove(other)
 
     def settle(self) -> None:
         """What is drawn belongs to this image from now on."""
-        if self.setup:
-            self.setup.is_settled = True
+        if self.current:
+            self.current.is_settled = True
 
     def adopt(self, setup: ImageInputs) -> None:
         """In the place of any that its images had."""
-        self.setups = [each for each in self.setups if each.image not in setup.images] + [setup]
+        self.known = [each for each in self.known if each.image not in setup.images] + [setup]
         self._follow_view()
-        if self.setup not in self.setups:
-            self.setup = None
+        if self.current not in self.known:
+            self.current = None
 
     def loose_layers(self, setup: ImageInputs) -> list[Layer]:
         """Labels and shapes that can only be meant for this image, since no other is open."""
@@ -315,13 +319,22 @@ class InputModel:
             return []
         return [layer for layer in self.viewer.layers if not isinstance(layer, Image)]
 
+    def scribble_layers(self) -> list[Layer]:
+        """Return the layer of scribbles of each image that has one, empty or not."""
+        layers = (each.annotations.get("scribbles") for each in self.known)
+        return [layer for layer in layers if layer is not None]
+
+    def has_scribbles(self) -> bool:
+        """Return whether anything is painted on any image."""
+        return any(map(has_scribbles, self.scribble_layers()))
+
     def labels_painted(self) -> Collection[int]:
         """On any image."""
         found = set[int]()
-        for setup in (each for each in self.setups if "scribbles" in each.drawn):
+        for setup in (each for each in self.known if "scribbles" in each.annotations):
             grid, known = painting_grid(setup.whole()), self.known_classes()
             found |= scribbled_labels(
-                layer_annotation("scribbles", setup.drawn["scribbles"], grid, known).read()
+                layer_annotation("scribbles", setup.annotations["scribbles"], grid, known).read()
             )
         return found
 
@@ -332,10 +345,14 @@ class InputModel:
         selection: Selection | None = None,
     ) -> Request[AnySettings]:
         """For the chosen image, or for another, whose truth then plays no part."""
-        if (setup := setup or self.setup) is None:
+        if (setup := setup or self.current) is None:
             raise ValueError(NO_IMAGE)
         selection, known = selection or setup.whole(), self.known_classes()
-        layers = {r: each for r, each in setup.drawn.items() if r != "truth" or setup is self.setup}
+        layers = {
+            r: each
+            for r, each in setup.annotations.items()
+            if r != "truth" or setup is self.current
+        }
         drawn = {
             role: layer_annotation(role, layer, selection, known) for role, layer in layers.items()
         }
@@ -344,7 +361,7 @@ class InputModel:
         )
 
     def whole(self) -> Selection | None:
-        return self.setup.whole() if self.setup else None
+        return self.current.whole() if self.current else None
 
     def selection(self, *, whole: bool = False) -> Selection:
         """What a run works on: all of the image, or the preview."""
@@ -370,12 +387,12 @@ class InputModel:
 
     def announce(self) -> None:
         """Also for whoever has changed a setup."""
-        self._watch.watch(self.setup.layers if self.setup else ())
+        self._watch.watch(self.current.layers if self.current else ())
         self.changed.emit()
 
     def _follow_view(self) -> None:
         order = self.viewer.dims.order
-        for setup in self.setups:
+        for setup in self.known:
             setup.shown = tuple(axis - len(order) for axis in order[-2:])
 
     def _on_turned(self) -> None:
@@ -386,22 +403,27 @@ class InputModel:
         self._arrivals.append(event.value)
 
     def _on_removed(self, event: Event) -> None:
-        layer, current = event.value, self.setup
+        layer, current = event.value, self.current
         self._arrivals = [each for each in self._arrivals if each is not layer]
-        for setup in [each for each in self.setups if layer in each.layers]:
+        for setup in [each for each in self.known if layer in each.layers]:
             if setup.is_listed and not all(each in self.viewer.layers for each in setup.images):
-                setup.drawn = (self._deleted if setup is current else {}) | setup.drawn
+                setup.annotations = (self._deleted if setup is current else {}) | setup.annotations
             elif layer in setup.images and len(setup.bands) > 1:
                 self._join(setup, [band for band in setup.bands if band is not layer])
             elif layer in setup.images:
-                self.setups.remove(setup)
+                self.known.remove(setup)
             else:
-                gone = {role: each for role, each in setup.drawn.items() if each is layer}
-                setup.drawn = {r: each for r, each in setup.drawn.items() if r not in gone}
+                gone = {role: each for role, each in setup.annotations.items() if each is layer}
+                setup.annotations = {
+                    r: each for r, each in setup.annotations.items() if r not in gone
+                }
                 self._deleted |= gone if setup is current else {}
             if setup is current and layer in setup.images:
-                self.setup = None
-                self.take(next(reversed(self.images()), None))
+                self.current = None
+                if others := self.images():
+                    self.take(others[-1])
+                    continue
+                self.store, self.is_picked = None, False
                 self.switched.emit()
             if setup is current:
                 self.announce()

@@ -26,7 +26,7 @@ from napari_regularity.widgets.model.inputs import ImageInputs, InputModel
 
 def reopen(inputs: InputModel) -> None:
     """What is drawn on it goes along, and so do results that the user has edited."""
-    viewer, old, whole = inputs.viewer, inputs.setup, inputs.selection(whole=True)
+    viewer, old, whole = inputs.viewer, inputs.current, inputs.selection(whole=True)
     assert old is not None
     whole = whole.showing(())
     if old.bands:
@@ -35,19 +35,19 @@ def reopen(inputs: InputModel) -> None:
         )
     results = list(result_layers(viewer, old.image).values())
     spent = [layer for layer in results if is_untouched(layer) and layer not in old.layers]
-    others = [*old.drawn.values(), *results, *inputs.loose_layers(old)]
+    others = [*old.annotations.values(), *results, *inputs.loose_layers(old)]
     was_picked, image = inputs.is_picked, open_scene(old.image.source.path, viewer)
     new = ImageInputs.of(image)
     if new.whole().shape[-2:] == whole.resized(whole.full_shape).shape[-2:]:
-        new.drawn, old.drawn = old.drawn, {}
+        new.annotations, old.annotations = old.annotations, {}
         new.picked, new.decibels = old.picked, old.decibels
         new.is_settled, new.is_listed, old.is_listed = True, old.is_listed, False
-        for role, layer in new.drawn.items():
+        for role, layer in new.annotations.items():
             if isinstance(layer, Labels) and layer.ndim > 2 and whole.axes != new.whole().axes:
                 data = np.asarray(
                     layer_annotation(role, layer, whole.resized(whole.full_shape)).read()
                 )
-                new.drawn[role] = viewer.add_layer(make_labels_layer(new.whole(), role, data))
+                new.annotations[role] = viewer.add_layer(make_labels_layer(new.whole(), role, data))
                 spent.append(layer)  # its channels were along another axis
         moved = [layer for layer in dict.fromkeys(others) if layer not in spent]
         with keep_aligned(old.image, moved, image):

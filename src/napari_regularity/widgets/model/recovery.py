@@ -43,7 +43,7 @@ class Recovery:
         _alive.add(self)
         workspace.inputs.edited.connect(self._on_edited)
         workspace.inputs.changed.connect(self._on_inputs_changed)
-        workspace.classes.changed.connect(self._on_classes_changed)
+        workspace.brush.changed.connect(self._on_classes_changed)
         workspace.viewer.layers.events.removing.connect(self._on_removing)
         app: QCoreApplication | None = QCoreApplication.instance()
         if app is not None:
@@ -94,7 +94,10 @@ class Recovery:
     def _save(self, finish: Callable[[], Project], path: Path) -> None:
         try:
             project = finish()
-            if any(image.strokes for image in project.images) and _work_in(project) != self._saved:
+            if (
+                any(image.scribbles for image in project.images)
+                and _work_in(project) != self._saved
+            ):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 save_project(path, project)
             else:
@@ -104,12 +107,12 @@ class Recovery:
             self.error = str(error)
 
     def _on_edited(self, layer: Layer) -> None:
-        if layer is self._workspace.inputs.drawn.get("scribbles"):
+        if layer is self._workspace.inputs.annotations.get("scribbles"):
             self._timer.later(self._write, _DELAY_MS)
 
     def _on_inputs_changed(self) -> None:
         """Strokes may also come whole, as from polygons. Going to another image changes none."""
-        strokes = self._workspace.inputs.drawn.get("scribbles")
+        strokes = self._workspace.inputs.annotations.get("scribbles")
         if strokes is not None and strokes not in _seen:
             _seen.add(strokes)
             self._timer.later(self._write, _DELAY_MS)
@@ -121,10 +124,10 @@ class Recovery:
     def _on_removing(self, event: Event) -> None:
         """Closing the window removes every layer, and so looks like a user who deletes them."""
         layers = self._workspace.viewer.layers
-        layer, setups = layers[event.index], self._workspace.inputs.setups
-        painted = (s for s in setups if "scribbles" in s.drawn)
-        owners = [s for s in painted if layer in (*s.images, s.drawn["scribbles"])]
-        is_put_away = all(s.is_listed and s is not self._workspace.inputs.setup for s in owners)
+        layer, setups = layers[event.index], self._workspace.inputs.known
+        painted = (s for s in setups if "scribbles" in s.annotations)
+        owners = [s for s in painted if layer in (*s.images, s.annotations["scribbles"])]
+        is_put_away = all(s.is_listed and s is not self._workspace.inputs.current for s in owners)
         if len(layers) == 1 or not is_put_away:
             self.set_aside()
 
@@ -134,8 +137,8 @@ _seen: WeakSet[Layer] = WeakSet()
 
 
 def _work_in(project: Project) -> object:
-    strokes = {image.strokes for image in project.images if image.strokes}
-    return strokes, dict(project.names), dict(project.colours)
+    strokes = {image.scribbles for image in project.images if image.scribbles}
+    return strokes, project.legend
 
 
 def _new_path() -> Path:

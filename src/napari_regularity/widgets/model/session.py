@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TypeVar
-from weakref import WeakMethod, WeakSet
+from weakref import WeakSet
 
 from napari.layers import Image, Layer
 from napari.utils.events import Event
-from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import QObject
 
@@ -19,8 +17,14 @@ from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import get_camera
 from napari_regularity.widgets.model.inputs import InputModel
 
+_SETTLE_MS = 200  # after the view has moved
+
+Item = TypeVar("Item")
+
 
 class SettingValues(Mapping[str, object]):
+    """The values of a dock's settings, which outlast its controls."""
+
     changed = Signal()
 
     def __init__(self, defaults: Mapping[str, object] | None = None) -> None:
@@ -28,7 +32,7 @@ class SettingValues(Mapping[str, object]):
         self._set: dict[str, object] = {}
 
     def update(self, values: Mapping[str, object]) -> None:
-        """Names that have no default are left out."""
+        """Set several values with one signal. Names that have no default are left out."""
         known = {name: value for name, value in values.items() if name in self.defaults}
         if changes := {name: value for name, value in known.items() if value != self[name]}:
             self._set |= changes
@@ -44,28 +48,29 @@ class SettingValues(Mapping[str, object]):
         return len(self.defaults)
 
 
-_SETTLE_MS = 200  # after the view has moved
-
-Found = TypeVar("Found")
-
-
 class LiveSession:
+    """Decides when a job must run: on a click, and while Live is ticked on every change.
+
+    `submit` starts the job, usually through `request_for` and `launch`.
+    """
+
     changed = Signal()  # its inputs or its settings
 
-    def __init__(self, viewer: Viewer, settings: SettingValues) -> None:
-        self.inputs, self.settings = InputModel(viewer), settings
+    def __init__(
+        self, inputs: InputModel, settings: SettingValues, submit: Callable[[], None]
+    ) -> None:
+        self.inputs, self.settings, self._submit = inputs, settings, submit
         self.runner = Runner(QObject())
         self.pipelines = PipelineCache()
         self.docks: WeakSet[object] = WeakSet()  # that are open on it; with none, nothing is live
-        self.is_clicked = False  # the run under way is not a live update
-        self._submit: Callable[[], Callable[..., None] | None] = lambda: None
-        self._follows_view = True  # until the preview is applied to everything
-        self._last_store: Path | None = None
-        self._is_unasked = False
-        self.inputs.switched.connect(self._on_switched)
-        self.inputs.changed.connect(self._on_changed)
-        self.inputs.edited.connect(self._on_edited)
-        settings.changed.connect(self._on_changed)
+        self.is_clicked = False  # the latest run was asked for, and is not a live update
+        self._launched: Request | None = None
+        self._image = inputs.image  # as of the latest change
+        inputs.switched.connect(self._on_switched)
+        inputs.changed.connect(self.notify)
+        inputs.edited.connect(self._on_edited)
+        settings.changed.connect(self.notify)
+        viewer = inputs.viewer
         viewer.layers.events.inserted.connect(self._on_layer_added, position="last")
         viewer.layers.events.removed.connect(self._on_layer_removed)
         camera = get_camera(viewer).events
@@ -73,32 +78,41 @@ class LiveSession:
             moved.connect(self._on_view_moved)
 
     @property
-    def viewer(self) -> Viewer:
-        return self.inputs.viewer
-
-    @property
     def is_live(self) -> bool:
+        """Whether a change starts a run by itself."""
         return bool(self.docks and self.settings.get("live"))
 
-    def serve(self, submit: Callable[..., None]) -> None:
-        """Name the method that starts a run. It takes the keyword `clicked`."""
-        self._submit = WeakMethod(submit)
-
     def attend(self, dock: object, *, is_open: bool) -> None:
-        (self.docks.add if is_open else self.docks.discard)(dock)
+        """Note that a dock was opened or closed. The last one to close frees the cache."""
+        if is_open:
+            self.docks.add(dock)
+        else:
+            self.docks.discard(dock)
         if not self.docks:
-            self.pipelines = PipelineCache()  # frees their memory
+            self.pipelines = PipelineCache()
 
-    def run(self) -> None:
-        """Start afresh, so that pixels that a script has changed in place are seen too."""
-        self.pipelines = self.pipelines.without(self.inputs.image)
-        self._start(clicked=True)
+    def run(self, submit: Callable[[], None] | None = None) -> None:
+        """Start the job, or `submit` in its place, as for a click.
+
+        Nothing cached is used, so that pixels that a script has changed in place are seen too.
+        """
+        self.is_clicked, self.pipelines = True, self.pipelines.without(self.inputs.image)
+        (submit or self._submit)()
 
     def update_soon(self, milliseconds: int = 0) -> None:
         """Run again what has changed. Changes that come together cause one run."""
         self.runner.later(self._update, milliseconds)
 
+    def notify(self) -> None:
+        """Announce a change, and follow it if live, unless it is an image that came unasked."""
+        is_unasked = self.inputs.image is not self._image and not self.inputs.is_picked
+        self._image = self.inputs.image
+        self.changed.emit()
+        if self.is_live and not is_unasked:
+            self.update_soon()
+
     def request_for(self, settings: AnySettings, *, whole: bool = False) -> Request[AnySettings]:
+        """Return a request for the preview if that is ticked, or else for the whole image."""
         selection = self.inputs.selection(whole=whole)
         store = self.inputs.store if selection.needs_store else None
         if selection.needs_store and store is None:
@@ -112,39 +126,29 @@ class LiveSession:
     def launch(
         self,
         request: Request[AnySettings],
-        work: Callable[[Request[AnySettings], PipelineCache], Iterable[Found]],
-        show: Callable[[Found], None],
+        work: Callable[[Request[AnySettings], PipelineCache], Iterable[Item]],
+        show: Callable[[Item], None],
     ) -> None:
-        self._follows_view, self._last_store = request.selection.is_view, request.store
+        """Run `work` in the worker, and hand each item that it yields to `show`."""
+        self._launched = request
         self.inputs.settle()
         self.runner.start(partial(work, request, self.pipelines), show)
 
-    def _start(self, *, clicked: bool) -> None:
-        self.is_clicked = clicked
-        if submit := self._submit():
-            submit(clicked=clicked)
-
     def _update(self) -> None:
         # A live change must not cancel what may have taken hours.
-        is_writing = self.runner.job is not None and self._last_store is not None
+        is_writing = self.runner.job and self._launched and self._launched.store
         if self.inputs.image is not None and not (self.inputs.is_too_large or is_writing):
-            self._start(clicked=False)
+            self.is_clicked = False
+            self._submit()
 
     def _on_switched(self) -> None:
         self.runner.cancel()
-        self._is_unasked = not self.inputs.is_picked
-
-    def _on_changed(self) -> None:
-        is_unasked, self._is_unasked = self._is_unasked, False
-        self.changed.emit()
-        if self.is_live and not is_unasked:
-            self.update_soon()
 
     def _on_edited(self, layer: Layer) -> None:
         if isinstance(layer, Image):
             self.runner.cancel()
             self.pipelines = self.pipelines.without(layer)
-        self._on_changed()
+        self.notify()
 
     def _on_layer_added(self, event: Event) -> None:
         is_free = self.docks and not self.inputs.is_picked and self.runner.job is None
@@ -152,9 +156,13 @@ class LiveSession:
             self.inputs.take(event.value)
 
     def _on_layer_removed(self, event: Event) -> None:
-        if not any(event.value in setup.images for setup in self.inputs.setups):
+        if not any(event.value in each.images for each in self.inputs.known):
             self.pipelines = self.pipelines.without(event.value)
+        if self._launched and event.value in self._launched.selection.layers:
+            self._launched = None  # it holds the pixels
 
     def _on_view_moved(self) -> None:
-        if self._follows_view and self.is_live and self.inputs.preview:
+        # Looking around must not replace a finished map of the whole image with a preview.
+        follows_view = self._launched is None or self._launched.selection.is_view
+        if follows_view and self.is_live and self.inputs.preview:
             self.update_soon(_SETTLE_MS)

@@ -25,7 +25,7 @@ from napari_regularity.files.project import (
     save_project,
 )
 from napari_regularity.files.reading import ImageRef, list_images, read_image
-from napari_regularity.widgets.jobs.request import SavedClasses
+from napari_regularity.widgets.jobs.request import Learning, Mode
 from napari_regularity.widgets.layers.annotations import (
     has_scribbles,
     layer_annotation,
@@ -47,7 +47,7 @@ class StudyEntry:
     """One of a study's images. Until it has a `setup`, all that is known of it is `stored`."""
 
     stored: ProjectImage
-    setup: ImageInputs | None = None
+    inputs: ImageInputs | None = None
     problem: str = ""  # why it cannot be opened
     confidence: float | None = None  # in the latest folder run
     corrected: list[Layer] = field(default_factory=list)  # results, while the image is closed
@@ -59,9 +59,9 @@ class StudyEntry:
 
     @property
     def is_painted(self) -> bool:
-        if self.setup is None:
-            return self.stored.strokes is not None
-        return has_scribbles(self.setup.drawn.get("scribbles"))
+        if self.inputs is None:
+            return self.stored.scribbles is not None
+        return has_scribbles(self.inputs.annotations.get("scribbles"))
 
     def is_same(self, other: ProjectImage) -> bool:
         own = self.stored
@@ -73,10 +73,10 @@ class StudyEntry:
 
     def draft(self, classes: Mapping[int, str]) -> Callable[[], ProjectImage]:
         """What a project file holds of it. Any thread may finish it."""
-        if (setup := self.setup) is None:
+        if (setup := self.inputs) is None:
             return lambda: self.stored
         grid, stored = painting_grid(setup.whole().showing(())), describe_inputs(setup)
-        layers = {role: setup.drawn.get(role) for role in ("scribbles", "mask")}
+        layers = {role: setup.annotations.get(role) for role in ("scribbles", "mask")}
         drawn = {
             r: layer_annotation(r, each, grid, classes)
             for r, each in layers.items()
@@ -87,7 +87,7 @@ class StudyEntry:
             read = {role: each.read(lazy=grid.is_large) for role, each in drawn.items()}
             strokes = PackedLabels.of(read["scribbles"]) if "scribbles" in read else None
             mask = PackedLabels.of(read["mask"] != 0) if "mask" in read else None
-            return replace(stored, strokes=strokes, mask=mask)
+            return replace(stored, scribbles=strokes, mask=mask)
 
         return finish
 
@@ -143,9 +143,9 @@ def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
         raise ValueError(f"{stored.name} had the shape {stored.shape}, but this file has {shape}.")
     setup.use(stored.channels)
     setup.calibrate(stored.pixel_size or None, stored.frame_interval or None)
-    for role, packed in (("mask", stored.mask), ("scribbles", stored.strokes)):
+    for role, packed in (("mask", stored.mask), ("scribbles", stored.scribbles)):
         if packed is not None:
-            setup.drawn[role] = make_labels_layer(
+            setup.annotations[role] = make_labels_layer(
                 setup.whole(), role, np.asarray(packed.unpacked())
             )
     setup.is_settled, setup.is_listed = True, bool(stored.paths)
@@ -207,28 +207,30 @@ class Study:
     @property
     def entries(self) -> list[StudyEntry]:
         """Those of its folder or its project, and any other open image that has strokes."""
-        setups = self._inputs.setups
-        self._entries = [e for e in self._entries if e.setup is None or e.setup in setups]
-        for setup in (each for each in setups if all(e.setup is not each for e in self._entries)):
+        setups = self._inputs.known
+        self._entries = [e for e in self._entries if e.inputs is None or e.inputs in setups]
+        for setup in (each for each in setups if all(e.inputs is not each for e in self._entries)):
             stored = describe_inputs(setup)
             if same := [
                 e
                 for e in self._entries
-                if e.setup is None and not e.is_painted and e.is_same(stored)
+                if e.inputs is None and not e.is_painted and e.is_same(stored)
             ]:
-                same[0].setup, setup.is_listed = setup, True
-            elif "scribbles" in setup.drawn:
+                same[0].inputs, setup.is_listed = setup, True
+            elif "scribbles" in setup.annotations:
                 self._entries.append(StudyEntry(stored, setup))
         return list(self._entries)
 
     @property
     def current(self) -> StudyEntry | None:
-        return next((e for e in self.entries if e.setup and e.setup is self._inputs.setup), None)
+        return next(
+            (e for e in self.entries if e.inputs and e.inputs is self._inputs.current), None
+        )
 
     @property
     def channels(self) -> ChannelSelection:
         """For further images: as in the chosen one, or else in a painted one."""
-        setups = [self._inputs.setup, *(e.setup for e in self.entries if e.is_painted)]
+        setups = [self._inputs.current, *(e.inputs for e in self.entries if e.is_painted)]
         return next((setup.channels for setup in setups if setup), ChannelSelection())
 
     def warnings(self) -> list[str]:
@@ -239,7 +241,7 @@ class Study:
     def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
         folder = Path(folder).expanduser().absolute()
         found = list_images(find_inputs([folder], folder, recursive=recursive))
-        kept = [entry for entry in self.entries if entry.is_painted or entry.setup]
+        kept = [entry for entry in self.entries if entry.is_painted or entry.inputs]
         self._entries, self.folder = kept, folder
         listed = self._list(map(StudyEntry.of_part, found))
         self.changed.emit()
@@ -263,7 +265,7 @@ class Study:
             next((e for e in by_files[source_files(new.stored)] if e.is_same(new.stored)), new)
             for new in wanted
         ]
-        for setup in (entry.setup for entry in listed if entry.setup):
+        for setup in (entry.inputs for entry in listed if entry.inputs):
             setup.is_listed = True
         self._entries = list(dict.fromkeys([*listed, *known]))
         return listed
@@ -281,10 +283,10 @@ class Study:
     def open(self, entry: StudyEntry) -> None:
         """In the place of the study's image that is shown, whose strokes go on counting."""
         workspace, inputs, viewer = self._workspace, self._inputs, self._inputs.viewer
-        before, held = self.current, inputs.drawn.get("scribbles")
+        before, held = self.current, inputs.annotations.get("scribbles")
         is_painting = held is not None and held is viewer.layers.selection.active
-        setup = entry.setup or self._set_up(entry, is_new=not entry.stored.shape)
-        for layer in (*setup.images, *entry.corrected, *setup.drawn.values()):
+        setup = entry.inputs or self._set_up(entry, is_new=not entry.stored.shape)
+        for layer in (*setup.images, *entry.corrected, *setup.annotations.values()):
             if layer not in viewer.layers:
                 viewer.add_layer(layer)
         entry.corrected = []
@@ -292,9 +294,9 @@ class Study:
         if before is not None and before is not entry:
             self._put_away(before)
         viewer.reset_view()
-        if is_painting and not workspace.kept:
+        if is_painting and not workspace.learning.applied:
             paint(workspace, getattr(held, "selected_label", None))
-        workspace.update_soon()
+        workspace.session.update_soon()
         self.changed.emit()
 
     def _set_up(self, entry: StudyEntry, *, is_new: bool) -> ImageInputs:
@@ -308,31 +310,31 @@ class Study:
             entry.problem = str(error)
             self.changed.emit()
             raise
-        entry.setup, entry.problem = setup, ""
+        entry.inputs, entry.problem = setup, ""
         self._inputs.adopt(setup)
-        if (layer := setup.drawn.get("scribbles")) is not None:
-            recolour(layer, self._workspace.classes.colours)
+        if (layer := setup.annotations.get("scribbles")) is not None:
+            recolour(layer, self._workspace.brush.legend.colours)
             bind_keys(self._workspace, layer)
         return setup
 
     def _put_away(self, entry: StudyEntry) -> None:
         """Its layers leave the viewer. Only those that the user has worked on stay in memory."""
         viewer = self._inputs.viewer
-        if (setup := entry.setup) is None or not setup.is_listed:
+        if (setup := entry.inputs) is None or not setup.is_listed:
             return
         results = result_layers(viewer, setup.image).values()
         entry.corrected = [layer for layer in results if not is_untouched(layer)]
         for layer in dict.fromkeys([*setup.layers, *results]):
             if layer in viewer.layers:
                 viewer.layers.remove(layer)
-        if not (entry.is_painted or entry.corrected or setup.drawn.keys() - {"scribbles"}):
-            entry.stored, entry.setup = replace(describe_inputs(setup), shape=()), None
-            self._inputs.setups.remove(setup)
+        if not (entry.is_painted or entry.corrected or setup.annotations.keys() - {"scribbles"}):
+            entry.stored, entry.inputs = replace(describe_inputs(setup), shape=()), None
+            self._inputs.known.remove(setup)
 
     def forget_strokes(self, entry: StudyEntry) -> None:
         self.recovery.set_aside()
-        entry.stored = replace(entry.stored, strokes=None)
-        if entry.setup and (layer := entry.setup.drawn.pop("scribbles", None)) is not None:
+        entry.stored = replace(entry.stored, scribbles=None)
+        if entry.inputs and (layer := entry.inputs.annotations.pop("scribbles", None)) is not None:
             layer.visible = False
         self._inputs.announce()
 
@@ -359,10 +361,10 @@ class Study:
     def calibrate(self, pixel_size: str | None = None, frame_interval: str | None = None) -> None:
         """The chosen image, and with a listed one all the study's. Empty text takes it back."""
         self._inputs.selection(whole=True)
-        current = self._inputs.setup
+        current = self._inputs.current
         assert current is not None
         listed = [
-            e.setup for e in self.entries if e.setup and e.setup.is_listed and current.is_listed
+            e.inputs for e in self.entries if e.inputs and e.inputs.is_listed and current.is_listed
         ]
         for setup in dict.fromkeys([current, *listed]):
             results = result_layers(self._inputs.viewer, setup.image).values()
@@ -382,21 +384,20 @@ class Study:
         return project
 
     def _draft(self) -> Callable[[], Project]:
-        workspace, entries, setup = self._workspace, self.entries, self._inputs.setup
+        workspace, entries, setup = self._workspace, self.entries, self._inputs.current
         if setup is not None and self.current is None:
             entries.append(StudyEntry(describe_inputs(setup), setup))
         images = [entry.draft(self._inputs.known_classes()) for entry in entries]
         project = Project(
             settings=workspace.arguments(),
-            names=workspace.classes.all_names,
-            colours=dict(workspace.classes.colours),
-            keeps_classes=workspace.kept is not None,
-            earlier=workspace.earlier.classes if workspace.earlier else None,
+            legend=workspace.brush.legend if self._inputs.has_scribbles() else workspace.legend,
+            keeps_classes=workspace.learning.mode is Mode.APPLY,
+            earlier=workspace.learning.extended,
             channels=self.channels,
             pixel_size=self.pixel_size,
             frame_interval=self.frame_interval,
             folder=self.folder,
-            current=next((n for n, e in enumerate(entries) if setup and e.setup is setup), 0),
+            current=next((n for n, e in enumerate(entries) if setup and e.inputs is setup), 0),
         )
         return lambda: replace(project, images=tuple(finish() for finish in images))
 
@@ -407,10 +408,10 @@ class Study:
         for entry in self.entries:
             self.forget_strokes(entry)
         self._entries = [StudyEntry(stored) for stored in project.images]
-        for setup in list(inputs.setups):
+        for setup in list(inputs.known):
             setup.is_listed = False
             if setup.image not in inputs.viewer.layers:
-                inputs.setups.remove(setup)
+                inputs.known.remove(setup)
         self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
         self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
         shown = self._entries[project.current : project.current + 1]
@@ -420,14 +421,11 @@ class Study:
                     self._set_up(entry, is_new=False)
         if ready := [entry for entry in (*shown, *self._entries) if not entry.problem]:
             self.open(ready[0])
-        code = f"classes = load_project({str(Path(path).absolute())!r})"
         settings = project.settings if ready else {**project.settings, "channel": None}
-        workspace.take_settings(settings, f"{code}.settings['classes']", keep=project.keeps_classes)
-        workspace.earlier = (
-            SavedClasses(project.earlier, f"{code}.earlier") if project.earlier else None
-        )
-        workspace.result_model.claim_list()
-        workspace.classes.replace(project.names, project.colours)
+        workspace.take_settings(settings, keep=project.keeps_classes)
+        if project.earlier:
+            workspace.set_learning(Learning(Mode.EXTEND, project.earlier))
+        workspace.brush.set_legend(project.legend.for_labels([1, 2, *project.legend.labels]))
         if workspace.is_painted:
             workspace.settings.update({"live": True})
         if is_recovered:

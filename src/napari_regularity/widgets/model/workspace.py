@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import cast
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 from napari.layers import Labels, Layer, Shapes
 from napari.utils.events import Event
 from napari.viewer import Viewer
 from psygnal import Signal
 
-from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.settings import load_settings
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import ZeroMeaning
 from napari_regularity.methods.arguments import (
     make_settings,
@@ -23,12 +21,10 @@ from napari_regularity.methods.arguments import (
 from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
-from napari_regularity.widgets.jobs.display import labels_layer
-from napari_regularity.widgets.jobs.export import kept_code
-from napari_regularity.widgets.jobs.request import Request, SavedClasses
-from napari_regularity.widgets.jobs.segmentation import Outcome, segment_job
+from napari_regularity.widgets.jobs.request import Learning, Mode, Request
+from napari_regularity.widgets.jobs.segmentation import Outcome, segment_job, with_legend
 from napari_regularity.widgets.layers.annotations import has_scribbles, shape_labels
-from napari_regularity.widgets.layers.outputs import follow_view
+from napari_regularity.widgets.layers.outputs import colours_in, follow_view
 from napari_regularity.widgets.layers.world import place_scenes
 from napari_regularity.widgets.model.arguments import (
     LINK_DEFAULTS,
@@ -36,36 +32,53 @@ from napari_regularity.widgets.model.arguments import (
     link_arguments,
     link_values,
 )
-from napari_regularity.widgets.model.inputs import ImageInputs
-from napari_regularity.widgets.model.result import ClassList, ResultModel
+from napari_regularity.widgets.model.inputs import ImageInputs, InputModel
+from napari_regularity.widgets.model.result import Brush, ResultModel
 from napari_regularity.widgets.model.session import LiveSession, SettingValues
 
-_OWN = {"live": False, "confidence": False, "truth_zero": "auto", **LINK_DEFAULTS}
+# Settings of the dock that are no arguments of `segment`.
+_DOCK_SETTINGS = {"live": False, "confidence": False, "truth_zero": "auto", **LINK_DEFAULTS}
+
+_workspaces: "WeakKeyDictionary[Viewer, Workspace]" = WeakKeyDictionary()
 
 
-class Workspace(LiveSession):
+def get_workspace(viewer: Viewer) -> "Workspace":
+    """Return the one workspace of a viewer."""
+    if viewer not in _workspaces:
+        _workspaces[viewer] = Workspace(viewer)
+    return _workspaces[viewer]
+
+
+class Workspace:
+    """Turns the state of the controls into requests, and their outcomes into the result."""
+
     labelled = Signal(Outcome)  # as soon as its labels are shown
     finished = Signal(Outcome)
-    posted = Signal()  # `outcome` is another, or has other names, units or corrections
 
     def __init__(self, viewer: Viewer) -> None:
         usual = settings_to_arguments(Settings()) | {"method": DEFAULT_IN_DOCK, "scales": "auto"}
-        super().__init__(viewer, SettingValues(usual | _OWN))
-        self.kept: SavedClasses | None = None  # classes that label every image
-        self.earlier: SavedClasses | None = None  # or that strokes add to
-        self.classes = ClassList()
-        self.choosing = MethodChoice(self.settings)
-        self.result_model = ResultModel(self.inputs, self.classes)
-        self.is_stale = False  # the strokes have changed since the latest result
-        self.plotters: WeakSet[object] = WeakSet()  # the open docks that want each run's plots
-        self._values: dict[str, SettingValues] = {}
-        self._sessions: dict[str, LiveSession] = {}
-        self.serve(self._segment)
-        self.result_model.changed.connect(self.posted)
-        self.inputs.known_classes = self._known_classes
+        self.inputs, self.settings = InputModel(viewer), SettingValues(usual | _DOCK_SETTINGS)
+        self.learning = Learning()
+        self.brush = Brush(self.inputs)
+        self.method_choice = MethodChoice(self.settings)
+        self.result_model = ResultModel(self.inputs)
+        self.is_stale = False  # what there is to learn from has changed since the latest result
+        self._dock_values: dict[str, SettingValues] = {}
+        self._dock_inputs: dict[str, InputModel] = {}
+        self.inputs.known_classes = self.brush.reserved_names
+        self.inputs.switched.connect(self._on_switched)
+        self.inputs.edited.connect(self._on_edited)
+        self.brush.changed.connect(self._on_brush_changed)
+        # Made last, so that it hears of a change only when this workspace has taken it in.
+        self.session = LiveSession(self.inputs, self.settings, self._segment)
         viewer.layers.events.inserted.connect(self._place_scenes, position="first")
         viewer.dims.events.ndisplay.connect(self._on_depth_toggled)
         place_scenes(viewer)
+
+    @property
+    def viewer(self) -> Viewer:
+        """The viewer that owns this workspace."""
+        return self.inputs.viewer
 
     @property
     def outcome(self) -> Outcome | None:
@@ -73,60 +86,54 @@ class Workspace(LiveSession):
         return self.result_model.outcome
 
     def values_of(self, title: str) -> SettingValues:
-        """The settings that are one dock's own."""
-        return self._values.setdefault(title, SettingValues())
+        """Return the settings that are one dock's own."""
+        return self._dock_values.setdefault(title, SettingValues())
 
-    def session_of(self, title: str) -> LiveSession:
-        """For a dock that works on an image of its own choice."""
-        if title not in self._sessions:
-            self._sessions[title] = LiveSession(self.viewer, self.values_of(title))
-        return self._sessions[title]
+    def inputs_of(self, title: str) -> InputModel:
+        """Return the inputs of a dock that works on an image of its own choice."""
+        if title not in self._dock_inputs:
+            self._dock_inputs[title] = InputModel(self.viewer)
+        return self._dock_inputs[title]
 
-    def edit(self, name: str, value: object, *, is_tuning: bool = True) -> None:
+    def edit(self, name: str, value: object) -> None:
         """Change one setting, or the scribbles, and drop what no longer goes with it."""
         is_input = name == "scribbles"
         is_new = value != (self.inputs.value_of(name) if is_input else self.settings[name])
-        if is_new and name not in (*ADJUSTABLE, *_OWN):
-            self.earlier = self._to_add_to() if is_input else None
-            self.kept = None
+        if is_new and is_input:
+            self._learn_from_scribbles()
+        elif is_new and name not in (*ADJUSTABLE, *_DOCK_SETTINGS):
+            self.learning = Learning()
         if is_new and name in ("n_classes", "scribbles", "calibrate"):
             self.settings.update({"thresholds": None})
-            self.choosing.withdraw()
+            self.method_choice.withdraw()
         if is_input:
             self.inputs.set(name, value)
-            self._follow_strokes()
+            self.is_stale = True
+            self._leave_scribbles_if_none()
         elif is_new or name == "method":
-            self.choosing.before_edit(name, value, is_tuning=is_tuning)
+            self.method_choice.before_edit(name, value)
             self.settings.update({name: value})
 
     def pick(self, number: int) -> None:
         """Apply one of the ways to split that the latest choice offers."""
-        self.choosing.pick(number)
-        self.update_soon()
+        self.method_choice.pick(number)
+        self.session.update_soon()
 
     @property
     def method(self) -> Method:
-        """The one whose options apply."""
+        """The method whose options apply."""
         method = METHODS[str(self.settings["method"])]
         return METHODS[SCRIBBLE_METHOD] if method.chooses and self.is_painted else method
 
     @property
     def is_painted(self) -> bool:
-        """Whether a run would learn from strokes."""
-        is_drawn = "scribbles" in self.inputs.drawn or self.earlier or self.painted_others()
-        return bool(is_drawn) and self.kept is None
-
-    def painted_others(self, method: str | None = None) -> list[ImageInputs]:
-        """The other images whose strokes count for this one."""
-        setup, declared = self.inputs.setup, METHODS[method or str(self.settings["method"])]
-        if setup is None or self.kept or not (declared.chooses or declared.needs_strokes):
-            return []
-        others = (each for each in self.inputs.setups if each is not setup)
-        painted = (each for each in others if has_scribbles(each.drawn.get("scribbles")))
-        return [each for each in painted if each.has_channels_of(setup)]
+        """Whether a run would learn from scribbles."""
+        if self.learning.mode is Mode.LEARN:
+            return bool("scribbles" in self.inputs.annotations or self._painted_others())
+        return self.learning.mode is Mode.EXTEND
 
     def settings_in_use(self, **changes: object) -> Settings:
-        """Those that apply to the method."""
+        """Return the settings that apply to the method, with any `changes`."""
         values = {**self.settings, "method": self.method.name, **changes}
         values |= link_arguments(values, self.inputs.whole())
         names = method_argument_names(str(values["method"]))
@@ -134,162 +141,211 @@ class Workspace(LiveSession):
             names.remove("n_classes")
         return make_settings(**{name: values[name] for name in names})
 
-    def _known_classes(self) -> dict[int, str]:
-        """Labels without a name are free for named polygons, unless a brush has been used."""
-        drawn = (setup.drawn.get("scribbles") for setup in self.inputs.setups)
-        is_brushed = any(isinstance(layer, Labels) and has_scribbles(layer) for layer in drawn)
-        return self.classes.all_names if is_brushed else self.classes.names
-
     def request(self, *, whole: bool = False) -> Request[Settings]:
-        if isinstance(shapes := self.inputs.drawn.get("scribbles"), Shapes):
-            if named := shape_labels(shapes, self._known_classes())[1]:
-                self.result_model.claim_list()
-            self.classes.update(named | self.classes.names)
+        """Return all that a run needs now: for the preview if it is ticked, unless `whole`."""
+        scribbles = self.inputs.annotations.get("scribbles")
+        if isinstance(scribbles, Shapes):
+            _, names = shape_labels(scribbles, self.brush.reserved_names())
+            self.brush.update(Legend(names).updated(self.brush.legend.custom_names))
         request = replace(
-            self.request_for(settings := self.settings_in_use(), whole=whole),
-            others=[self.inputs.request(settings, each) for each in self.painted_others()],
-            kept=self.kept,
-            earlier=self.earlier,
+            self.session.request_for(settings := self.settings_in_use(), whole=whole),
+            others=[self.inputs.request(settings, each) for each in self._painted_others()],
+            learning=self.learning,
             zero=cast(ZeroMeaning, self.settings["truth_zero"]),
             confidence=bool(self.settings["confidence"]),
-            is_drawn_on=has_scribbles(self.inputs.drawn.get("scribbles")),
-            plots=bool(self.plotters),
+            has_scribbles=has_scribbles(scribbles),
         )
-        if self.kept:  # the strokes stay with their image, and count again once the user paints
-            drawn = {role: each for role, each in request.drawn.items() if role != "scribbles"}
-            request = replace(request, drawn=drawn)
-        return replace(request, naming=self.result_model.naming(request))
+        # The scribbles stay with their image, and count again once the user paints.
+        return request.without_scribbles() if self.learning.applied else request
 
     def arguments(self) -> dict[str, object]:
-        """The settings as arguments of `segment`, with the classes if they belong to them."""
-        outcome, kept, settings = self.outcome, self.kept, self.settings_in_use()
-        is_same = outcome and outcome.request.settings == settings
-        if outcome and is_same and (kept is outcome.request.kept or not (kept or self.is_stale)):
+        """Return the settings as arguments of `segment`, with the classes that belong to them."""
+        outcome, settings = self.outcome, self.settings_in_use()
+        if outcome and outcome.request.settings == settings and not self.is_stale:
             return outcome.arguments
-        classes = {"classes": self.result_model.styled(kept.classes)} if kept else {}
+        classes = {"classes": self.learning.applied} if self.learning.applied else {}
         return settings_to_arguments(settings) | classes
 
-    def load_settings(self, path: PathLike) -> None:
-        code = f"classes = load_settings({str(Path(path).absolute())!r})['classes']"
-        self.take_settings(load_settings(path), code)
-
-    def take_settings(
-        self, arguments: Mapping[str, object], code: str, *, keep: bool = True
-    ) -> None:
-        """Those of a file. Its classes, which `code` gives, are kept unless told otherwise."""
-        arguments = dict(arguments)
+    def take_settings(self, arguments: Mapping[str, object], *, keep: bool = True) -> None:
+        """Set the controls to a file's arguments. With `keep`, its classes label every image."""
+        arguments, learning = dict(arguments), Learning()
         if isinstance(classes := arguments.pop("classes", None), Classes):
             arguments = settings_to_arguments(classes.fitted.settings_under(**arguments))
+            learning = Learning(Mode.APPLY, classes) if keep else learning
         whole, channel = self.inputs.whole(), arguments.get("channel")
         if isinstance(channel, int) and not (whole and channel < whole.n_used > 1):
             raise ValueError(f"The settings are for channel {channel}, which this image lacks.")
         usual = settings_to_arguments(Settings()) | {"scales": "auto"}
-        arguments |= link_values(arguments, whole)
-        self.choosing.reset(is_method_given=True)
-        self.keep(
-            SavedClasses(classes, code) if keep and isinstance(classes, Classes) else None,
-            usual | arguments,
-        )
+        self.method_choice.reset(is_method_given=True)
+        self.set_learning(learning, usual | arguments | link_values(arguments, whole))
 
-    def keep(self, kept: SavedClasses | None, settings: Mapping[str, object] | None = None) -> None:
-        """Label with these classes from now on, or learn anew for None."""
-        self.kept, self.earlier = kept, None
-        if kept is not None:
-            (self.result_model.adopt if kept.strokes else self.result_model.lend_list)(kept.classes)
-            self.choosing.withdraw()
+    def set_learning(
+        self, learning: Learning, settings: Mapping[str, object] | None = None
+    ) -> None:
+        """Say where the classes come from from now on, and set the settings that go with them."""
+        self.learning, self.is_stale = learning, True
+        if learning.applied:
+            self.method_choice.withdraw()
         self.settings.update(settings or {})
-        self._on_changed()
+        self.session.notify()
 
     def keep_latest(self) -> None:
+        """Label every image with the classes of the latest result."""
         if self.outcome:
-            self.keep(self._kept_from(self.outcome), self.outcome.arguments)
+            self.set_learning(_applying(self.outcome), self.outcome.arguments)
 
     def restore_defaults(self) -> None:
-        self.choosing.reset(is_method_given=False)
-        self.keep(None, self.settings.defaults | {"live": self.settings["live"]})
+        """Reset every setting but Live, and learn anew."""
+        self.method_choice.reset(is_method_given=False)
+        self.set_learning(Learning(), self.settings.defaults | {"live": self.settings["live"]})
 
     @property
     def has_preview(self) -> bool:
+        """Whether the latest result is a preview of the chosen image."""
         selection = self.outcome and self.outcome.request.selection
         return bool(selection and selection.is_view and selection.layer is self.inputs.image)
 
     def apply_preview(self) -> None:
+        """Label the whole image with the classes of the preview."""
         if not self.has_preview or (preview := self.outcome) is None:
             raise ValueError("Make a preview first: tick “Preview what I see” and click Segment.")
-        kept = self._kept_from(preview)
-        settings = replace(kept.classes.fitted.settings, given=frozenset())
-        request = replace(self.request(whole=True), settings=settings, kept=kept)
+        settings = replace(preview.classes.fitted.settings, given=frozenset())
         request = replace(
-            request, others=(), earlier=None, naming=self.result_model.naming(request)
+            self.request(whole=True), settings=settings, learning=_applying(preview), others=()
         )
-        self.is_clicked, self.pipelines = True, self.pipelines.without(self.inputs.image)
-        self._segment(clicked=True, request=request)
+        self.session.run(partial(self._segment, request))
 
-    def learn_from_strokes(self) -> None:
-        """From here on. Trained classes that were kept are added to, and not discarded."""
-        if self.kept is not None:  # the method came with the classes, and was nobody's choice
-            self.choosing.is_method_given = False
-        self.earlier, self.kept = self._to_add_to(), None
-        self.choosing.lead_to_strokes()
-        self._on_changed()
+    def start_painting(self) -> None:
+        """Learn from scribbles from here on. The brush starts with the classes that are listed."""
+        if not self.inputs.has_scribbles():
+            self.brush.update(self.legend)
+        if self.learning.applied:  # the method came with the classes, and was nobody's choice
+            self.method_choice.is_method_given = False
+        self._learn_from_scribbles()
+        self.method_choice.lead_to_scribbles()
+        self.session.notify()
 
-    def _kept_from(self, outcome: Outcome) -> SavedClasses:
-        request = outcome.request
-        code = kept_code(request, labels_layer(self.viewer, outcome))
-        if request.kept or request.earlier or not request.is_painted:
-            return SavedClasses(outcome.classes, code, request.kept.strokes if request.kept else ())
-        strokes = [each.layers.get("scribbles") for each in (request, *request.others)]
-        return SavedClasses(
-            outcome.classes, code, tuple(each for each in strokes if each is not None)
-        )
+    @property
+    def legend(self) -> Legend:
+        """The classes to list: those of the brush, unless the user is looking at others."""
+        classes = self._listed_classes()
+        return classes.fitted.legend.for_labels(classes.names) if classes else self.brush.legend
 
-    def _to_add_to(self) -> SavedClasses | None:
-        if (kept := self.kept) is None or not kept.classes.fitted.method.needs_strokes:
-            return self.earlier
-        at_hand = [setup.drawn.get("scribbles") for setup in self.inputs.setups]
-        return None if kept.strokes and all(each in at_hand for each in kept.strokes) else kept
+    def edit_legend(self, change: Legend) -> None:
+        """Rename or recolour the classes that are listed. A new label joins the brush's."""
+        classes = self._listed_classes()
+        if classes and set(change.labels) <= classes.names.keys():
+            self._edit_unpainted(change)
+        else:
+            self.brush.update(self.legend)
+            self.brush.set_legend(self.brush.legend.updated(change.names, change.colours))
 
-    def _follow_strokes(self) -> None:
+    def edit_result_legend(self, change: Legend) -> None:
+        """Rename or recolour classes of the result, and so of the results to come."""
+        if self.outcome and self.outcome.request.follows_brush:
+            self.brush.set_legend(self.brush.legend.updated(change.names, change.colours))
+        else:
+            self._edit_unpainted(change)
+
+    def _listed_classes(self) -> Classes | None:
+        """Return the classes that are listed in the place of the brush's, if there are such."""
+        if self.learning.applied:
+            return None if self.learning.scribbles else self.learning.applied
+        is_in_use = self.is_painted or self.inputs.scribble_layers()
+        if self.outcome is None or is_in_use or self.brush.legend.has_own_names:
+            return None
+        return None if self.outcome.request.follows_brush else self.outcome.classes
+
+    def _edit_unpainted(self, change: Legend) -> None:
+        if (classes := self.learning.applied) and not self.learning.scribbles:
+            legend = classes.fitted.legend.updated(change.names, change.colours)
+            self.learning = replace(self.learning, saved=with_legend(classes, legend))
+            self.session.changed.emit()
+        if self.outcome and not self.outcome.request.follows_brush:
+            self.result_model.set_legend(self.outcome.legend.updated(change.names, change.colours))
+
+    def _painted_others(self) -> list[ImageInputs]:
+        """Return the other images whose scribbles count for this one."""
+        current, method = self.inputs.current, METHODS[str(self.settings["method"])]
+        if current is None or self.learning.applied or not (method.chooses or method.needs_strokes):
+            return []
+        others = (each for each in self.inputs.known if each is not current)
+        painted = (each for each in others if has_scribbles(each.annotations.get("scribbles")))
+        return [each for each in painted if each.has_channels_of(current)]
+
+    def _learn_from_scribbles(self) -> None:
+        """Extend applied classes if they are trained ones, or else learn anew."""
+        if (classes := self.learning.applied) is None:
+            return
+        scribbles = self.learning.scribbles
+        is_at_hand = scribbles and set(scribbles) <= set(self.inputs.scribble_layers())
+        if classes.fitted.method.needs_strokes and not is_at_hand:
+            self.learning = Learning(Mode.EXTEND, classes)
+            self.brush.update(classes.fitted.legend.for_labels(classes.names))
+        else:
+            self.learning = Learning()
+
+    def _leave_scribbles_if_none(self) -> None:
+        if not (self.is_painted or self.learning.applied):
+            self.method_choice.leave_scribbles()
+
+    def _brush_legend(self, request: Request[Settings]) -> Legend:
+        """Return the brush's legend, with the colours that the user has given the layer itself."""
+        legend, layer = self.brush.legend, request.layers.get("scribbles")
+        colours = colours_in(layer, legend.labels) if isinstance(layer, Labels) else {}
+        return legend.updated(colours=colours | dict(legend.colours))
+
+    def _segment(self, request: Request[Settings] | None = None) -> None:
+        request = request or self.request()
+        regions = self.result_model.named_regions(request.selection.layer)
+        if request.follows_brush:
+            legend = self._brush_legend(request)
+            regions = None if legend.has_own_names else regions
+        elif classes := request.learning.applied:
+            legend, regions = classes.fitted.legend, None
+        else:
+            legend = Legend(
+                colours={} if self.inputs.has_scribbles() else self.brush.legend.colours
+            )
+        labels_first = not self.session.is_clicked
+        work = partial(segment_job, legend=legend, regions=regions, labels_first=labels_first)
+        self.session.launch(request, work, partial(self._show, regions is not None))
         self.is_stale = True
-        if not (self.is_painted or self.kept):
-            self.choosing.leave_strokes()
 
-    def _segment(self, *, clicked: bool, request: Request[Settings] | None = None) -> None:
-        work = partial(segment_job, labels_first=not clicked)
-        self.launch(request or self.request(), work, self._show)
-        self.is_stale = True
-
-    def _show(self, outcome: Outcome) -> None:
-        outcome = self.result_model.show(outcome, insist=self.is_clicked)
+    def _show(self, inherits_names: bool, outcome: Outcome) -> None:
+        if outcome.request.follows_brush:  # the user may have renamed a class during the run
+            names = outcome.classes.names if inherits_names else {}
+            self.brush.update(Legend(names).for_labels(outcome.classes.names))
+            outcome = outcome.with_legend(self._brush_legend(outcome.request))
+        outcome = self.result_model.show(outcome, insist=self.session.is_clicked)
         self.labelled.emit(outcome)
         if outcome.is_complete:
             self.is_stale = False
             if outcome.request.store:
                 self.inputs.suggest_store()
-            if self.choosing.is_choosing and outcome.request.kept is None:
-                self.choosing.offer(outcome.result)
+            if self.method_choice.is_choosing and not outcome.request.learning.applied:
+                self.method_choice.offer(outcome.result)
             self.finished.emit(outcome)
 
-    def _on_changed(self) -> None:
-        if not (self.kept or self.earlier):
-            self.result_model.take_list_back()
-        super()._on_changed()
+    def _on_brush_changed(self) -> None:
+        if (classes := self.learning.applied) and self.learning.scribbles:
+            self.learning = replace(self.learning, saved=with_legend(classes, self.brush.legend))
+        if self.outcome and self.outcome.request.follows_brush:
+            self.result_model.set_legend(self._brush_legend(self.outcome.request))
 
     def _on_switched(self) -> None:
         is_other = self.outcome and self.inputs.image is not self.outcome.request.selection.layer
-        if is_other and self.kept is None and not self.inputs.is_picked:
+        if is_other and not (self.learning.applied or self.inputs.is_picked):
             self.settings.update({"thresholds": None})
-        self.choosing.withdraw()
-        if self.inputs.setup and not (self.is_painted or self.kept):
-            self.choosing.leave_strokes()
-        super()._on_switched()
+        self.method_choice.withdraw()
+        if self.inputs.current:
+            self._leave_scribbles_if_none()
 
     def _on_edited(self, layer: Layer) -> None:
-        if layer is self.inputs.drawn.get("scribbles"):
+        if layer is self.inputs.annotations.get("scribbles"):
             self.is_stale = True
-            if self.kept:
-                self.learn_from_strokes()
-        super()._on_edited(layer)
+            if self.learning.applied:
+                self.start_painting()
 
     def _on_depth_toggled(self) -> None:
         follow_view(self.viewer)
@@ -298,10 +354,11 @@ class Workspace(LiveSession):
         place_scenes(self.viewer)
 
 
-_workspaces: WeakKeyDictionary[Viewer, Workspace] = WeakKeyDictionary()
-
-
-def get_workspace(viewer: Viewer) -> Workspace:
-    if viewer not in _workspaces:
-        _workspaces[viewer] = Workspace(viewer)
-    return _workspaces[viewer]
+def _applying(outcome: Outcome) -> Learning:
+    """Return the way to label other pixels with the classes of an outcome."""
+    request = outcome.request
+    scribbles = request.learning.scribbles
+    if request.is_painted and request.learning.mode is Mode.LEARN:
+        layers = (each.layers.get("scribbles") for each in (request, *request.others))
+        scribbles = tuple(layer for layer in layers if layer is not None)
+    return Learning(Mode.APPLY, outcome.classes, scribbles)
