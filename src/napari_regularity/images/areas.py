@@ -8,12 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from napari_regularity.images.geometry import Grid
+from napari_regularity.images.geometry import Grid, unit_in_meters
 
 _NODES = 65  # a side of the lattice on which areas are computed; enough for a map of the world
 # Within its zone and a little beyond, UTM distorts less, and a 30 m pixel keeps its 900 m².
 _NEGLIGIBLE = 0.005
 _BLOCK = 2048
+_METERS_PER_DEGREE = 111_133  # of latitude, on average
 
 
 class Indexable(Protocol):
@@ -137,3 +138,15 @@ def _ellipsoidal_areas(
 def round_area(area: float) -> float:
     """Round an area to 12 digits, which removes those that only floating point adds."""
     return float(f"{area:.12g}") if math.isfinite(area) else area
+
+
+def pixel_sides(grid: Grid, shape: Sequence[int]) -> tuple[float, float, str | None]:
+    """Return the height and the width of the mean pixel, and their unit, or None for pixels."""
+    if (areas := pixel_areas(grid, shape)) is None:
+        return 1.0, 1.0, None
+    down, across = (abs(axis.scale) * (unit_in_meters(axis.unit) or 1) for axis in grid.axes[-2:])
+    if grid.georeference and grid.georeference.crs and not unit_in_meters(grid.axes[-2].unit):
+        height = down * _METERS_PER_DEGREE  # Only a degree of longitude shrinks towards the poles.
+    else:
+        height = math.sqrt(areas.mean * down / across)
+    return height, areas.mean / height, areas.unit

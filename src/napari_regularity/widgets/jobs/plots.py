@@ -1,6 +1,5 @@
 """The data of the plots: the cumulants of each class, and its area and h through a stack."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from napari_regularity.estimation.scales import is_jpeg
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_symbol
-from napari_regularity.images.source import Array, load_array
+from napari_regularity.images.source import Array
+from napari_regularity.measurement.bands import measure_bands
 from napari_regularity.measurement.labels import CompactLabels
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.texture import (
@@ -18,7 +18,6 @@ from napari_regularity.measurement.texture import (
     camera_curve,
     texture_columns,
 )
-from napari_regularity.measurement.wounds import Band, closing_rate
 from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, histogram
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
@@ -67,7 +66,6 @@ def class_textures(result: Segmentation) -> ClassTextures:
 
 
 _SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
-_SIDE = 2048  # a larger frame is thinned out to find its band
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +93,11 @@ def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | No
             label: _mean_along(column[table["label"] == label].reshape(stack), along)
             for label in np.unique(table["label"]).tolist()
         }
-    values["width"] = _widths(labels, along, list(values["area"]), _spacing(grid, areas))
+    bands = measure_bands(labels, grid, list(values["area"])) if len(times) > 1 else {}
+    values["width"] = {label: band.widths for label, band in bands.items()}
     titles = {"time": time_title, "area": f"area ({unit}{'²' * bool(areas)})"}
     titles |= {"h": "h", "width": f"width ({unit})"}
-    rates = {n: closing_rate(times, widths) for n, widths in values["width"].items()}
+    rates = {label: band.closing_rate(times) for label, band in bands.items()}
     return Series(times, titles, values, rates, f"{unit}/{time_unit}")
 
 
@@ -119,32 +118,3 @@ def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
 def _mean_along(values: np.ndarray, axis: int) -> np.ndarray:
     rows = np.ma.masked_invalid(np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1))
     return rows.mean(axis=1).filled(np.nan)
-
-
-def _spacing(grid: Grid, areas: PixelAreas | None) -> tuple[float, float]:
-    """A pixel's sides, in the unit whose square `areas` are in."""
-    if areas is None:
-        return 1, 1
-    down, across = (axis.scale * (unit_in_meters(axis.unit) or 1) for axis in grid.axes[-2:])
-    return float(np.sqrt(areas.mean * down / across)), float(np.sqrt(areas.mean * across / down))
-
-
-def _widths(
-    labels: Array, along: int, wanted: list[int], spacing: tuple[float, float]
-) -> dict[int, np.ndarray]:
-    step, count = -(-max(labels.shape[-2:]) // _SIDE), labels.shape[along]
-    down, across = spacing[0] * step, spacing[1] * step
-
-    def frames() -> Iterator[np.ndarray]:
-        index = [n // 2 for n in labels.shape[:-2]]
-        for index[along] in range(count):
-            checkpoint(index[along] / count)
-            yield load_array(labels[(*index, slice(None, None, step), slice(None, None, step))])
-
-    first = next(frames())
-    bands = {label: Band.find(first == label, (down, across)) for label in wanted if count > 1}
-    return {
-        label: band.widths((frame == label for frame in frames()), down * across)
-        for label, band in bands.items()
-        if band
-    }
