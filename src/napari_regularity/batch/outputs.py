@@ -26,7 +26,7 @@ from napari_regularity.files.image import drop_item
 from napari_regularity.files.reading import ImageRef
 from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.ome_zarr import write_like_store
-from napari_regularity.files.writers.overlay import OVERLAY_SIDE, write_overlay
+from napari_regularity.files.writers.overlay import OVERLAY_SIDE, channel_colours, write_overlay
 from napari_regularity.files.writers.pyramid import (
     Level,
     class_names,
@@ -127,7 +127,9 @@ def _write_drafts(
             _overlay_level(image.levels, image.channel_axis),
             _overlay_level(labels, None),
             channel_axis=image.channel_axis,
+            colours=channel_colours(image.n_channels, image.channel_names, is_rgb=image.rgb),
             legend=legend,
+            grid=image.grid,
         )
     if "outlines" in drafts:
         with stage(0.97, 1.0):

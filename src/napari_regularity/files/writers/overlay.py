@@ -1,18 +1,33 @@
-"""The writer of a PNG that shows the labels over their image."""
+"""A figure of the labels over their image, with a legend and a scale bar, as a PNG."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
+from importlib.metadata import distribution
+from typing import Literal
 
 import imagecodecs
 import numpy as np
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
+from napari_regularity import checks
 from napari_regularity.compiled import kernel
 from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.pyramid import Level
+from napari_regularity.files.writers.table import printable
+from napari_regularity.images.areas import pixel_sides
+from napari_regularity.images.geometry import Grid, unit_in_meters, unit_symbol
 from napari_regularity.legend import Legend
 
+OverlayStyle = Literal["outlines", "fill"]
+
 OVERLAY_SIDE = 2048
+RGB = ("red", "lime", "blue")  # as Pillow names them
+_CHANNEL_COLOURS = ("cyan", "yellow", "magenta", *RGB)  # napari's
+_BAR_UNITS = ("kilometer", "meter", "millimeter", "micrometer", "nanometer")
 _MAX_PLANES = 16
-_TINT = 0.3
+_MIN_WIDTH = 256  # of the figure, so that the legend can be read
+_FILL_OPACITY = 0.35
 _GAP = 4
 _SMALL = 2**20  # bytes
 _SAMPLES = 2**14  # that set the contrast
@@ -24,14 +39,19 @@ def write_overlay(
     labels: Level,
     *,
     channel_axis: int | None = None,
+    colours: Sequence[str] | None = None,
     legend: Legend | None = None,
+    grid: Grid | None = None,
+    style: OverlayStyle = "outlines",
 ) -> None:
-    """Draw tinted, outlined classes over the image in grey, at most 2048 pixels a side.
+    """Draw the classes over the image, at most 2048 pixels a side, above a legend and a scale bar.
 
-    `image` may be a coarser level than `labels`. If it has one axis more, that is
-    `channel_axis`, or the last. A stack gives a sheet of up to 16 evenly spaced planes.
-    NumPy, Dask and Zarr arrays all serve, and none is loaded whole.
+    `image` may be a coarser level than `labels`. If it has one axis more, that is `channel_axis`,
+    or the last. `colours` has one for each channel, and is by default that of `channel_colours`.
+    `grid` is that of the labels; without a pixel size, the bar counts pixels. A stack gives a sheet
+    of up to 16 evenly spaced planes. Dask and Zarr arrays serve too, and are not loaded whole.
     """
+    checks.check_choice("style", style, ("outlines", "fill"))
     if image.ndim - labels.ndim not in (0, 1) or labels.ndim < 2:
         raise ValueError(
             f"Labels of shape {labels.shape} do not belong to an image of shape {image.shape}."
@@ -40,27 +60,56 @@ def write_overlay(
         channel_axis = (-1 if channel_axis is None else channel_axis) % image.ndim
     else:
         channel_axis = None
-    stack = labels.shape[:-2]
+    n_channels = 1 if channel_axis is None else image.shape[channel_axis]
+    colours = colours or channel_colours(n_channels, is_rgb=n_channels == 3)
+    if len(colours) != n_channels:
+        raise ValueError(f"The image has {n_channels} channel(s), but {len(colours)} colour(s).")
+    legend, stack = legend or Legend(), labels.shape[:-2]
     count = min(math.prod(stack), _MAX_PLANES)
-    across = math.ceil(math.sqrt(count))
-    side = (OVERLAY_SIDE + _GAP) // across - _GAP
-    panels = []
-    for number in np.linspace(0, math.prod(stack) - 1, count).round().astype(int):
-        plane = tuple(map(int, np.unravel_index(number, stack))) if stack else ()
-        small = _thumbnail(labels, plane, side, None)
-        panels.append(
-            _panel(_thumbnail(image, plane, side, channel_axis), small, legend or Legend())
-        )
-    height, width = (length + _GAP for length in panels[0].shape[:2])
-    rows = math.ceil(count / across) * height - _GAP
-    sheet = np.zeros((rows, across * width - _GAP, 3), np.uint8)
-    for number, panel in enumerate(panels):
-        top, left = number // across * height, number % across * width
-        sheet[top : top + height - _GAP, left : left + width - _GAP] = panel
+    side = (OVERLAY_SIDE + _GAP) // math.ceil(math.sqrt(count)) - _GAP
+    numbers = np.linspace(0, math.prod(stack) - 1, count).round().astype(int)
+    planes = [tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in numbers]
+    maps = np.concatenate([_thumbnail(labels, plane, side, None) for plane in planes])
+    shown = [n for n, colour in enumerate(colours) if any(ImageColor.getrgb(colour)[:3])] or [0]
+    pixels = np.stack([_thumbnail(image, plane, side, channel_axis, shown) for plane in planes])
+    for axis in (-2, -1):
+        if (length := maps.shape[axis]) != pixels.shape[axis]:
+            pixels = pixels.take(np.arange(length) * pixels.shape[axis] // length, axis)
+    panels = _to_rgb(pixels, maps > 0, [colours[n] for n in shown])
+    maps = np.require(maps, np.int32, ["C", "W"])
+    palette = legend.palette(int(maps.max()) + 1)
+    thickness = 1 + max(maps.shape[-2:]) // 500
+    for panel, plane_labels in zip(panels, maps, strict=True):
+        _draw(panel, plane_labels, palette, thickness, _FILL_OPACITY if style == "fill" else 0.0)
+    sheet = _tile(panels)
+    _, across, unit = pixel_sides(grid or Grid.plain(labels.ndim), labels.shape)
+    listed = legend.labels or (np.flatnonzero(np.bincount(maps.ravel())[1:]) + 1).tolist()
+    caption = _draw_caption(
+        sheet.shape[1],
+        tuple((legend.name(label), legend.colour(label)) for label in listed),
+        *_scale_bar(across * math.ceil(max(labels.shape[-2:]) / side), unit, maps.shape[-1]),
+    )
+    figure = np.concatenate([sheet, caption])
     with atomic_write(path) as draft:
         # No filter suits a texture.
-        png = imagecodecs.png_encode(sheet, _effort(sheet), filter=imagecodecs.PNG.FILTER.NONE)
+        png = imagecodecs.png_encode(figure, _effort(sheet), filter=imagecodecs.PNG.FILTER.NONE)
         draft.write_bytes(png)
+
+
+def channel_colours(count: int, names: Sequence[str] = (), *, is_rgb: bool = False) -> list[str]:
+    """Return the colour in which to show each of `count` channels. Black hides one.
+
+    A colour image, or bands named red, green and blue, get their true colours. Up to six other
+    channels get the colours that napari gives them, and more are averaged to grey.
+    """
+    words = ("red", "green", "blue")
+    keys = list(words) if is_rgb else [name.casefold() for name in names]
+    if set(words) <= set(keys):
+        named = [dict(zip(words, RGB, strict=True)).get(key, "black") for key in keys]
+        return named + ["black"] * (count - len(named))
+    if count == 2:
+        return ["magenta", "lime"]
+    return list(_CHANNEL_COLOURS[:count]) if 1 < count <= 6 else ["white"] * count
 
 
 def _effort(picture: np.ndarray) -> int:
@@ -75,58 +124,134 @@ def _effort(picture: np.ndarray) -> int:
 
 
 def _thumbnail(
-    array: Level, plane: tuple[int, ...], side: int, channel_axis: int | None
+    array: Level,
+    plane: tuple[int, ...],
+    side: int,
+    channel_axis: int | None,
+    channels: Sequence[int] = (0,),
 ) -> np.ndarray:
-    """Return one plane, thinned to at most `side` pixels, with its channels averaged."""
+    """Return the channels of one plane, along a first axis, thinned to at most `side` pixels."""
     shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]
     step = slice(None, None, math.ceil(max(shape[-2:]) / side))
     index: list[int | slice] = [*plane, step, step]
     if channel_axis is None:
-        return np.asarray(array[tuple(index)])
+        return np.asarray(array[tuple(index)])[None]
     index.insert(channel_axis, slice(None))
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.asarray(array[tuple(index)]).mean(max(channel_axis - len(plane), 0), dtype=float)
+    pixels = np.moveaxis(np.asarray(array[tuple(index)]), max(channel_axis - len(plane), 0), 0)
+    return pixels[list(channels)]
 
 
-def _panel(image: np.ndarray, labels: np.ndarray, legend: Legend) -> np.ndarray:
-    for axis, (n, m) in enumerate(zip(labels.shape, image.shape, strict=True)):
-        if n != m:
-            image = image.take(np.arange(n) * m // n, axis)
+def _to_rgb(pixels: np.ndarray, is_labelled: np.ndarray, colours: Sequence[str]) -> np.ndarray:
+    """Mix planes of shape (channels, rows, columns) into pictures with one contrast for all."""
+    is_colour = sorted(colours) == sorted(RGB)
+    weights = np.array([ImageColor.getrgb(colour)[:3] for colour in colours]) / 255
+    if len(set(colours)) == 1:
+        weights /= len(colours)
     # Only labelled pixels set the contrast: nodata values can be enormous.
-    step = 1 + np.count_nonzero(labels) // _SAMPLES
-    counted = image[labels > 0][::step].astype(float)
-    counted = counted[np.isfinite(counted)]
-    low, high = np.percentile(counted, (1, 99)) if counted.size else (0.0, 1.0)
-    greys = np.fmax(image, low, dtype=float)
-    count = int(labels.max()) + 1
-    # By table, with a row of 256 greys for each label from 0, and another for its outline.
-    colors = np.tile(legend.palette(count), (2, 1))[:, None]
-    tints = np.repeat([_TINT, 1.0], count)[:, None, None]
-    tints[[0, count]] = 0
-    table = ((1 - tints) * np.arange(256)[:, None] + tints * colors).round().astype(np.uint8)
-    panel = np.empty((*labels.shape, 3), np.uint8)
-    rows = np.require(labels, np.int32, ["C", "W"])
-    _draw(np.ascontiguousarray(greys), float(low), float(high), rows, table, panel)
-    return panel
+    step = 1 + np.count_nonzero(is_labelled) // _SAMPLES
+    samples = [channel[is_labelled][::step].astype(float) for channel in pixels.swapaxes(0, 1)]
+    if is_colour:  # One range for all three keeps the hues.
+        samples = [np.concatenate(samples)] * 3
+    samples = [values[np.isfinite(values)] for values in samples]
+    limits = np.array([np.percentile(v, (0.5, 99.5)) if v.size else (0.0, 1.0) for v in samples])
+    if is_colour and pixels.dtype == np.uint8:
+        limits[:] = 0, 255
+    panels = np.empty((*is_labelled.shape, 3), np.uint8)
+    for plane, panel in zip(pixels, panels, strict=True):
+        floored = np.fmax(plane, limits[:, :1, None], dtype=float, order="C")  # without NaN
+        _mix(floored, limits, weights, panel)
+    return panels
+
+
+@kernel
+def _mix(plane: np.ndarray, limits: np.ndarray, weights: np.ndarray, panel: np.ndarray) -> None:
+    n_channels, height, width = plane.shape
+    levels, sums = np.empty(width), np.empty((3, width))
+    for y in range(height):
+        sums[:] = 0.5
+        for channel in range(n_channels):
+            low, high = limits[channel]
+            gain = 255 / (high - low) if high > low else 0.0
+            for x in range(width):
+                levels[x] = (min(plane[channel, y, x], high) - low) * gain
+            for primary in range(3):
+                for x in range(width):
+                    sums[primary, x] += weights[channel, primary] * levels[x]
+        for x in range(width):
+            for primary in range(3):
+                panel[y, x, primary] = min(int(sums[primary, x]), 255)
 
 
 @kernel
 def _draw(
-    greys: np.ndarray,
-    low: float,
-    high: float,
-    labels: np.ndarray,
-    table: np.ndarray,
-    panel: np.ndarray,
+    panel: np.ndarray, labels: np.ndarray, palette: np.ndarray, thickness: int, opacity: float
 ) -> None:
+    """Outline each class on its own side of a border and along the edge, and tint the rest."""
     height, width = labels.shape
-    gain = 255.99 / (high - low) if high > low else 0.0
     for y in range(height):
-        above, row, below = labels[max(y - 1, 0)], labels[y], labels[min(y + 1, height - 1)]
         for x in range(width):
-            label = row[x]
-            is_edge = (above[x] != label) | (below[x] != label)
-            is_edge |= (row[max(x - 1, 0)] != label) | (row[min(x + 1, width - 1)] != label)
-            grey = min(max(int((min(greys[y, x], high) - low) * gain), 0), 255)
-            for channel in range(3):
-                panel[y, x, channel] = table[label + is_edge * (len(table) // 2), grey, channel]
+            label = labels[y, x]
+            is_outline = (
+                min(y, x, height - 1 - y, width - 1 - x) < thickness
+                or labels[y - thickness, x] != label
+                or labels[y + thickness, x] != label
+                or labels[y, x - thickness] != label
+                or labels[y, x + thickness] != label
+            )
+            weight = 1.0 if is_outline else opacity
+            if label and weight:
+                for primary in range(3):
+                    mixed = weight * palette[label, primary] + (1 - weight) * panel[y, x, primary]
+                    panel[y, x, primary] = int(mixed + 0.5)
+
+
+def _tile(panels: np.ndarray) -> np.ndarray:
+    """Lay the panels out in rows on a white sheet."""
+    count, height, width, _ = panels.shape
+    across = math.ceil(math.sqrt(count))
+    rows = math.ceil(count / across) * (height + _GAP) - _GAP
+    sheet = np.full((rows, max(across * (width + _GAP) - _GAP, _MIN_WIDTH), 3), 255, np.uint8)
+    for number, panel in enumerate(panels):
+        top, left = number // across * (height + _GAP), number % across * (width + _GAP)
+        sheet[top : top + height, left : left + width] = panel
+    return sheet
+
+
+def _scale_bar(pixel: float, unit: str | None, width: int) -> tuple[int, str]:
+    """Return the length in pixels and the text of a round bar, of at most a quarter of `width`."""
+    longest = pixel * max(width / 4, 1)
+    if meters := unit_in_meters(unit):
+        sizes = {name: (unit_in_meters(name) or 1) / meters for name in _BAR_UNITS}
+        unit = next((name for name in sizes if sizes[name] <= longest), _BAR_UNITS[-1])
+        longest, pixel = longest / sizes[unit], pixel / sizes[unit]
+    decade = 10.0 ** math.floor(math.log10(longest))
+    length = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= longest)
+    return round(length / pixel), f"{length:g} {unit_symbol(unit) or unit or 'px'}"
+
+
+@lru_cache(maxsize=4)  # The images of a folder mostly share one.
+def _draw_caption(
+    width: int, entries: tuple[tuple[str, str], ...], bar_length: int, bar_text: str
+) -> np.ndarray:
+    """Draw a white strip with the names and colours on the left, and the bar on the right."""
+    size = max(12, width // 45)
+    # Pillow's own font has neither µ nor accents. This is the one that napari's canvas uses.
+    font_file = distribution("vispy").locate_file("vispy/util/fonts/data/OpenSans-Regular.ttf")
+    font, pad, pitch = ImageFont.truetype(str(font_file), size), size // 2, size * 3 // 2
+    room = width - max(bar_length, font.getlength(bar_text)) - 2 * size
+    strip = Image.new("RGB", (width, 2 * pad + pitch * (len(entries) + 2)), "white")
+    draw = ImageDraw.Draw(strip)
+    left, top = float(pad), pad
+    for name, colour in entries:
+        text = " ".join(printable(name).split())[:200]
+        while len(text) > 1 and pad + pitch + font.getlength(text) > room:
+            text = f"{text[:-2]}…"
+        if left > pad and left + pitch + font.getlength(text) > room:
+            left, top = pad, top + pitch
+        draw.rectangle((left, top, left + size, top + size), colour)
+        draw.text((left + pitch, top + size / 2), text, "black", font, "lm")
+        left += pitch + font.getlength(text) + size
+    right = width - pad
+    draw.rectangle((right - bar_length, pad, right - 1, pad + size // 3), "black")
+    draw.text((right, pad + size // 2), bar_text, "black", font, "ra")
+    return np.asarray(strip)[: max(top + size, 2 * size + pad) + pad]
