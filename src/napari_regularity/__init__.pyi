@@ -9,6 +9,7 @@ from .files.reading import read_image
 from .files.resampling import resample
 from .files.settings import load_settings, save_settings
 from .measurement.assessment import Assessment, assess, misclassification
+from .measurement.points import estimate_shares, sample_points
 from .pipeline.classes import Classes
 from .pipeline.result import Segmentation
 from .synthesis import phantom, synthesize
@@ -20,6 +21,7 @@ __all__ = [
     "Segmentation",
     "assess",
     "estimate_regularity",
+    "estimate_shares",
     "load_project",
     "load_settings",
     "measure",
@@ -28,6 +30,7 @@ __all__ = [
     "read_image",
     "read_labels",
     "resample",
+    "sample_points",
     "save_settings",
     "segment",
     "synthesize",

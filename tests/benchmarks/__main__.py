@@ -10,6 +10,7 @@ NAMES = (
     "tiles",
     "volumes",
     "folder",
+    "findings",
     "accuracy",
     "exponents",
     "measuring",
