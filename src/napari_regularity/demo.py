@@ -27,7 +27,7 @@ def main() -> None:
     (image, *_), (truth, *_) = samples.two_textures()
     labels = segment(image).labels
     path = Path("overlay.png").absolute()
-    write_overlay(path, image, labels)
+    write_overlay(path, image, labels, style="fill")
     print(
         f"Segmented a sample with {100 * misclassification(labels, truth):.1f} % of pixels wrong."
     )
