@@ -130,7 +130,9 @@ def test_scattered_missing_pixels(share):
 
 def test_flat_areas_are_warned_of_with_their_share():
     with pytest.warns(RegularityWarning, match="75 % of the image is flat"):
-        labels = segment(np.pad(IMAGE, ((128, 128), (144, 144)), constant_values=9)).labels
+        labels = segment(
+            np.pad(IMAGE, ((128, 128), (144, 144)), constant_values=9), method="tv"
+        ).labels
     assert np.count_nonzero(labels) == IMAGE.size
     assert misclassification(labels[128:-128, 144:-144], TRUTH) < 0.03
 
@@ -210,7 +212,7 @@ def test_channels_among_the_axes_of_a_stack_and_one_mask_for_all_planes():
 @pytest.mark.parametrize(
     ("image", "cause"),
     [
-        (IMAGE[:40], "largest scale that fits is 3"),
+        (IMAGE[:20], "largest scale that fits is 2"),
         (np.zeros((100, 100, 2)), "channel_axis"),
         (np.full((64, 64), 7), "constant"),
         (np.full((64, 64), np.nan), "entirely missing"),
@@ -249,7 +251,7 @@ def test_unusable_images_are_refused(function, image, cause):
         ({"mask": np.zeros(IMAGE.shape, bool)}, "entirely missing"),
         ({"channel_axis": 2}, "from -2 to 1"),
         ({"channel": 1}, "from 0 to 0"),
-        ({"brightness": True}, "signature"),
+        ({"brightness": True, "method": "tv"}, "signature"),
         ({"thresholds": [0.6, 0.4]}, "rising"),
         ({"thresholds": [0.5], "method": "potts"}, "smooth, tv, tvw"),
         ({"thresholds": [0.5], "n_classes": 4}, "make 2 classes"),

@@ -44,7 +44,7 @@ def calls(monkeypatch):
     ids=str,
 )
 def test_only_the_stages_after_a_changed_setting_run_again(calls, change, expected):
-    live, settings = Pipeline(IMAGE), Settings(smoothness=1.5)
+    live, settings = Pipeline(IMAGE), Settings(smoothness=1.5, method="tv")
     live.segment(settings)
     calls.clear()
     live.segment(replace(settings, **change))

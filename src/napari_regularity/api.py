@@ -1,7 +1,7 @@
 """The public functions that estimate, segment, train and measure."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
@@ -15,17 +15,19 @@ from napari_regularity.exceptions import emit_warnings
 from napari_regularity.files.annotations import Annotation
 from napari_regularity.files.arguments import measuring_scale, unpack_image, unpack_labels
 from napari_regularity.files.image import ImageFile
+from napari_regularity.images.axes import refuse_bands_as_planes
 from napari_regularity.images.source import (
     Array,
     ImageLike,
     broadcast_over_planes,
     broadcast_to_image,
 )
+from napari_regularity.images.stacks import check_spacing, stated_link
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
 from napari_regularity.methods.arguments import make_settings
-from napari_regularity.methods.registry import SCRIBBLE_METHOD
-from napari_regularity.pipeline.classes import Classes
-from napari_regularity.pipeline.pipeline import Pipeline, ScribbledImage
+from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
+from napari_regularity.pipeline.pipeline import Pipeline, ScribbledImage, learn_shared_classes
 from napari_regularity.pipeline.result import Segmentation
 
 
@@ -35,7 +37,7 @@ def estimate_regularity(
     denoise: Literal["tv", "tgv"] | None = None,
     smoothness: float | None = None,
     wavelet: str = "db2",
-    scales: Scales = (1, 4),
+    scales: Scales = "auto",
     gamma: float = 1.0,
     weighting: str = "count",
     quantity: str = "leaders",
@@ -111,7 +113,7 @@ def segment(
     image: ImageLike | ImageFile,
     n_classes: int | Literal["auto"] = mark_default(2),
     *,
-    method: str = mark_default("tv"),
+    method: str = mark_default("auto"),
     smoothness: float | None = mark_default(None),
     mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
@@ -123,7 +125,7 @@ def segment(
     min_area: float = mark_default(0),
     classes: Classes | None = None,
     wavelet: str = mark_default("db2"),
-    scales: Scales = mark_default((1, 4)),  # noqa: B008
+    scales: Scales = mark_default("auto"),  # noqa: B008
     gamma: float = mark_default(1.0),
     weighting: str = mark_default("count"),
     quantity: str = mark_default("leaders"),
@@ -150,13 +152,13 @@ def segment(
     n_classes
         2 to 32, or ``"auto"``, which may also find 1.
     method
-        ``"tv"`` denoises the map of h by total variation and thresholds it. ``"tvw"`` also learns
-        the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
+        ``"auto"`` tries several of the methods below and takes the best. With `scribbles` it is
+        ``"trained"``, and an option that only some methods have picks one of those.
+        ``"trained"`` learns from `scribbles`. ``"clusters"`` groups by colour or contrast.
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
         ``"multifractal"`` splits by c2, and numbers the classes from even to bursty.
-        ``"trained"`` learns from `scribbles`, and is the one to use with them.
-        ``"clusters"`` groups by colour or contrast. ``"auto"`` tries several of these, and chooses
-        the scales too unless they are given; with `scribbles` it is ``"trained"``.
+        ``"tv"`` denoises the map of h by total variation and thresholds it. ``"tvw"`` also learns
+        the regression weights, ``"potts"`` finds the labels directly, and ``"smooth"`` only blurs.
     smoothness
         The weight λ of total variation, or for ``"smooth"`` the blur's σ in pixels.
         None chooses it from the image.
@@ -184,6 +186,7 @@ def segment(
     linked_axes
         The axis of depth or time, or several, along which regions run on from plane to plane.
         The planes are the last two axes that are neither linked nor the channels'.
+        None links the depth of a file that states its spacing, and ``()`` links nothing.
     spacing
         The step along each axis but the channels', in one unit. Planes that lie further apart are
         linked more weakly. Give time the step of a pixel.
@@ -238,17 +241,19 @@ def segment(
         link_strength=link_strength,
         **options,
     )
-    if isinstance(classes, Classes):
-        arguments.setdefault("method", classes.fitted.settings.method)
-    settings = make_settings(**arguments)
-    image, mask, channel_axis, pixel_size, channel_names = unpack_image(
+    fitted = None if classes is None else fitted_classes(classes)
+    make = make_settings if fitted is None else fitted.given_settings
+    settings = make(**arguments | _file_link(image, arguments, fitted))
+    data = unpack_image(
         image, mask, channel_axis, pixel_size, channel_names, channel=settings.channel
     )
     mask, scribbles = (
-        broadcast_over_planes(name, array, image, channel_axis, settings.linked_axes)
-        for name, array in (("mask", mask), ("scribbles", unpack_labels(scribbles)))
+        broadcast_over_planes(name, array, data.image, data.channel_axis, settings.linked_axes)
+        for name, array in (("mask", data.mask), ("scribbles", unpack_labels(scribbles)))
     )
-    pipeline = Pipeline(image, mask, channel_axis, pixel_size, channel_names)
+    pipeline = Pipeline(*data._replace(mask=mask))
+    if not (fitted and fitted.settings.linked_axes):
+        _check_axes(image, pipeline, settings, scribbles)
     result = pipeline.segment(settings, scribbles, classes)
     emit_warnings(result.warnings)
     return result
@@ -256,7 +261,7 @@ def segment(
 
 def train(
     images: Sequence[ImageLike | ImageFile],
-    scribbles: Sequence[ImageLike | Annotation | None],
+    scribbles: Sequence[ImageLike | Annotation | None] | None = None,
     channel_axis: int | Sequence[int | None] | None = None,
     features: str = mark_default("wavelet"),
     *,
@@ -267,7 +272,7 @@ def train(
     adding_to: Classes | None = None,
     **options: object,
 ) -> Classes:
-    """Learn classes from strokes on one or more images, for `segment` to find in others.
+    """Learn one set of classes from one or more images, for `segment` to find in others.
 
     Parameters
     ----------
@@ -275,7 +280,8 @@ def train(
         A list of images of any sizes, with the same channels.
     scribbles
         A list with labels 1..255 for each image, 0 where nothing is painted. An image may lack a
-        class, and have None if it has no strokes.
+        class, and have None if it has no strokes. Without this list, classes are found as
+        `segment` finds them without strokes, and a blank image takes no part.
     channel_axis, pixel_size, channel_names
         As for `segment`: one for all images, or a list with one for each.
     features
@@ -300,11 +306,11 @@ def train(
     >>> misclassification(segment(images[2], classes=classes).labels, truth) < 0.02
     True
     """
-    for name, each in (("images", images), ("scribbles", scribbles)):
+    for name, each in (("images", images), ("scribbles", [] if scribbles is None else scribbles)):
         if not isinstance(each, list | tuple):
             raise TypeError(f"{name} must be a list. For one image, pass [image], [scribbles].")
     if not images:
-        raise ValueError("images is empty. Give at least one image, with its scribbles.")
+        raise ValueError("images is empty. Give at least one image.")
     count = len(images)
     names = [channel_names] * count if _is_for_all(channel_names) else channel_names
     columns = (
@@ -314,19 +320,27 @@ def train(
         _for_each("pixel_size", pixel_size, count),
         _for_each("channel_names", names, count),
     )
+    arguments = explicit_arguments(features=features, intensity=intensity, **options)
+    earlier = None if adding_to is None else fitted_classes(adding_to)
+    settings = make_settings(**arguments | _file_link(images[0], arguments, earlier))
+    pipelines: list[Pipeline] = []
     scribbled: list[ScribbledImage] = []
     for number, labels in enumerate(map(unpack_labels, _for_each("scribbles", scribbles, count))):
         with _name_image_in_errors(number):
-            pipeline = Pipeline(*unpack_image(*(column[number] for column in columns)))
+            described = (column[number] for column in columns)
+            pipelines.append(
+                pipeline := Pipeline(*unpack_image(*described, channel=settings.channel))
+            )
+            _check_axes(images[number], pipeline, settings, labels)
             if labels is not None:
-                scribbled.append(
-                    (pipeline, broadcast_to_image("scribbles", labels, pipeline.source.shape))
-                )
-    arguments = {"method": SCRIBBLE_METHOD} | explicit_arguments(
-        features=features, intensity=intensity, **options
-    )
-    (first, first_scribbles), *others = scribbled or [(pipeline, None)]
-    fit = first.learn(make_settings(**arguments), first_scribbles, others, adding_to)
+                labels = broadcast_to_image("scribbles", labels, pipeline.source.shape)
+                scribbled.append((pipeline, labels))
+    if scribbles is None and adding_to is None:
+        shared = learn_shared_classes(pipelines, settings)
+        emit_warnings(shared.warnings)
+        return shared.classes
+    (first, first_scribbles), *others = scribbled or [(pipelines[-1], None)]
+    fit = first.learn(settings, first_scribbles, others, adding_to)
     emit_warnings(fit.warnings)
     return Classes(fit.fitted)
 
@@ -416,6 +430,38 @@ def measure(
     )
     emit_warnings(measured.warnings)
     return measured.table
+
+
+def _file_link(
+    image: ImageLike | ImageFile, arguments: Mapping[str, Any], fitted: FittedClasses | None
+) -> dict[str, Any]:
+    """Return the link that an image's file states, as far as the caller has left it open.
+
+    The file's spacing goes before one that saved classes bring from another image.
+    """
+    if not isinstance(image, ImageFile):
+        return {}
+    link = stated_link(image.grid, unpack_image(image).channel_axis)
+    saved = fitted.settings if fitted else Settings()
+    axes = arguments.get("linked_axes", saved.linked_axes)
+    if axes is not None:
+        link.pop("linked_axes", None)
+    if check_spacing(arguments.get("spacing")) not in (None, saved.spacing):
+        link.pop("spacing", None)
+    return link
+
+
+def _check_axes(
+    image: ImageLike | ImageFile,
+    pipeline: Pipeline,
+    settings: Settings,
+    scribbles: ImageLike | None,
+) -> None:
+    """Refuse what may be bands, unless the call or the file says that it is a stack."""
+    is_named = isinstance(image, ImageFile) and image.grid.axes[0].name != "q"
+    is_described = settings.linked_axes is not None or settings.spacing is not None
+    if not (is_named or is_described or np.ndim(scribbles) > 2):  # type: ignore[arg-type]
+        refuse_bands_as_planes(pipeline.source)
 
 
 def _is_for_all(names: Sequence[object] | None) -> bool:

@@ -20,7 +20,6 @@ class Kind(Enum):
     CLASSES_DO_NOT_FIT = auto()
     EMPTY_CLASS = auto()
     PIXEL_SIZE_UNKNOWN = auto()
-    SLICES_LAST = auto()
     SURROUND_LEFT_OUT = auto()
     UNPAINTED_FLAT_AREA = auto()
     UNSTABLE_CLASSES = auto()

@@ -91,10 +91,10 @@ def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
         tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw")
     else:
         ome_zarr(tmp_path / "a.ome.zarr", stack[:, None])
-    tiles, run = [], segmented._TileJob._labelled
+    tiles, run = [], segmented._TileJob._label
     monkeypatch.setattr(
         segmented._TileJob,
-        "_labelled",
+        "_label",
         lambda job, *where: tiles.append(where[1]) or run(job, *where),
     )
     assert statuses([tmp_path], out, geojson=True) == ["done"]

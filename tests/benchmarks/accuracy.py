@@ -43,9 +43,9 @@ def smoothness(sets):
 
 def counts(sets):
     def row(name, pairs):
-        found = [len(quietly(image, "auto").regions["h"]) for image, _ in pairs]
-        warned = sum(bool(quietly(image, int(t.max())).warnings) for image, t in pairs)
-        scales = {quietly(image, scales="auto").scales for image, _ in pairs}
+        found = [len(quietly(image, "auto", method="tv").regions["h"]) for image, _ in pairs]
+        warned = sum(bool(quietly(image, int(t.max()), method="tv").warnings) for image, t in pairs)
+        scales = {quietly(image, scales="auto", method="tv").scales for image, _ in pairs}
         return name, ", ".join(map(str, found)), warned, ", ".join(map(str, scales))
 
     header = ["Fields", "Classes found", "Warned", "Scales chosen"]
@@ -53,7 +53,10 @@ def counts(sets):
 
     def homogeneous(shape):
         images = (field((0.1 + 0.008 * seed,), shape, seed)[0] for seed in range(100))
-        return sum(any("homogeneous" in w for w in quietly(image).warnings) for image in images)
+        return sum(
+            any("homogeneous" in w for w in quietly(image, method="tv").warnings)
+            for image in images
+        )
 
     rows = ([shape, homogeneous(shape)] for shape in [(512, 512), (256, 256), (130, 700)])
     table("Homogeneous fields, h from 0.1 to 0.9", ["Shape", "Warned, of 100"], rows)
@@ -79,14 +82,21 @@ def enlargement(sets):
         errors, offsets, scales = [], [], set()
         for n, pair in enumerate(pairs):
             image, truth = enlarged(*pair, factor, order, centred=n % 2 == 0)
-            result = quietly(image, len(h), scales="auto")
+            result = quietly(image, len(h), scales="auto", method="tv")
             errors.append(100 * misclassification(result.labels, truth))
             means = [result.regularity[truth == label + 1].mean() for label in range(len(h))]
             offsets.append(np.abs([result.regions["h"] - h, np.subtract(means, h)]).max(axis=1))
             scales.add(result.scales)
         kind = {0: "nearest", 1: "linear", 3: "cubic"}[order]
         worst = np.max(offsets, axis=0)
-        return name, f"{factor}× {kind}", *scales, percent_wrong(pairs), np.mean(errors), *worst
+        return (
+            name,
+            f"{factor}× {kind}",
+            *scales,
+            percent_wrong(pairs, method="tv"),
+            np.mean(errors),
+            *worst,
+        )
 
     known = SHARED_SETS | {"0.5, 0.7 at 384×700": (0.5, 0.7)}
     rows = (

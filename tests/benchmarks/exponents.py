@@ -28,7 +28,7 @@ def truth():
     def row(name, pairs):
         h, offsets = np.array(SHARED_SETS[name]), []
         for image, regions in pairs:
-            result = quietly(image, len(h))
+            result = quietly(image, len(h), method="tv")
             maps = result.regularity, estimate_regularity(image)
             means = [[m[regions == label + 1].mean() for label in range(len(h))] for m in maps]
             offsets.append(np.abs([result.regions["h"], *means] - h).max(axis=1))
@@ -47,7 +47,7 @@ def coverage(options, size=1, trend=16):
         regions = phantom("ellipse", tuple(size * n for n in SHAPES[seed % len(SHAPES)]))
         image = synthesize(h[regions - 1], seed=1000 + seed, trend=trend)
         for rows, option in zip(found, options, strict=True):
-            regions = quietly(image, **option).regions
+            regions = quietly(image, **{"method": "tv", **option}).regions
             rows.extend(np.transpose([regions[k] - np.sort(h) for k in ("h", "h_low", "h_high")]))
 
     def row(option, offsets):

@@ -51,7 +51,9 @@ def classes():
             gap = random.uniform(0.1, 0.4) if count == 2 else random.uniform(0.17, 0.24)
             h = random.uniform(0.1, 0.9 - gap * (count - 1)) + gap * np.arange(count)
             layout = phantom(name, (side, side), seed=seed)
-            found = quietly(synthesize(random.permutation(h)[layout - 1], seed=seed), count).regions
+            found = quietly(
+                synthesize(random.permutation(h)[layout - 1], seed=seed), count, method="tv"
+            ).regions
             known = np.isfinite(found["h"])
             hits.extend(covered(found, "h", h)[known])
             halves.extend((found["h_high"] - found["h_low"])[known] / 2)

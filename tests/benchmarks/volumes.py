@@ -127,7 +127,10 @@ def cores():
     plane = np.tile(field((0.5, 0.7), (2048, 2048))[0], (4, 4))
     stack = _repeated(_pattern()[0], (96, 512, 512)).compute()
     with mock.patch.object(survey, "WHOLE_PIXELS", plane.size):
-        flat, deep = quietly(plane[:4096, :4096]), quietly(stack, linked_axes=0)
+        flat, deep = (
+            quietly(plane[:4096, :4096], method="tv"),
+            quietly(stack, linked_axes=0, method="tv"),
+        )
     problem = denoising._tv_problem(flat.assembly.samples[0].patch, None)
     planes = deep.assembly.samples[0].patch.stack
     problems, coupling = (
@@ -167,12 +170,12 @@ def cluster():
     from distributed import Client
 
     image = _repeated(_pattern()[0], (96, 768, 768))
-    result = quietly(image, linked_axes=0)
+    result = quietly(image, linked_axes=0, method="tv")
     here = result.labels.compute()
     with Client(
         host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None
     ) as client:
-        there = quietly(image, linked_axes=0).labels.compute()
+        there = quietly(image, linked_axes=0, method="tv").labels.compute()
         peak = max(client.run(_peak).values())
     rows = [[np.prod(result.labels.numblocks), 100 * np.mean(here != there), peak]]
     table("On two workers", ["Blocks", "% unlike one process", "Peak GB of a worker"], rows)

@@ -56,7 +56,7 @@ def test_an_enlargement_is_seen_through_rounding_to_8_bits():
 
 def test_scales_that_are_too_fine_name_better_ones():
     with pytest.warns(RegularityWarning, match=r"enlarged about 2 times.*scales=\(2, 5\)"):
-        estimate_regularity(enlarged(*field(), 2, 1)[0])
+        estimate_regularity(enlarged(*field(), 2, 1)[0], scales=(1, 4))
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_names_painted_numbers_flat_classes_and_enlargement_are_kept(path):
 
 
 def test_some_settings_still_apply_to_learned_classes_and_others_are_refused():
-    classes = segment(IMAGE).classes
+    classes = segment(IMAGE, method="tv").classes
     result = quietly(IMAGE, classes=classes, smoothness=0.2, thresholds=[0.6])
     assert (result.smoothness, result.thresholds) == (0.2, (0.6,))
     with pytest.raises(ValueError, match="learned with method='tv'"):
@@ -67,14 +67,14 @@ def test_as_windows_saves_it(path, encoding):
 
 def test_whole_numbers_may_have_a_point(path):
     path.write_text('{"version": 1.0, "n_classes": 3.0, "scales": [2.0, 5.0]}')
-    assert load_settings(path) == {"n_classes": 3, "scales": (2, 5)}
+    assert load_settings(path) == {"method": "tv", "n_classes": 3, "scales": (2, 5)}
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ('{"version": 1, "smoothnes": 2}', "'smoothnes'. Did you mean 'smoothness'"),
-        ('{"version": 3}', "version is 3"),
+        ('{"version": 4}', "version is 4"),
         ('{"method": "tv", "method": "potts"}', "'method' stands twice"),
         ('{"smoothness": "1,5"}', "smoothness must be"),
         ("[1]", "must hold an object"),

@@ -72,7 +72,7 @@ def test_it_chooses_the_scales_and_the_count_unless_given_and_learns_from_stroke
     assert quietly(large, method="auto", scales=(1, 4)).scales == (1, 4)
     assert quietly(field((0.2, 0.5, 0.8), (320, 384))[0], "auto", method="auto").labels.max() == 3
     assert quietly(large, method="auto", scribbles=strokes(truth)).method == "trained"
-    with pytest.raises(ValueError, match="features"):
+    with pytest.raises(ValueError, match="learns from strokes"):
         quietly(IMAGE, method="auto", features="pretrained")
 
 
@@ -149,7 +149,7 @@ def test_a_threshold_outside_the_range_of_h_is_named():
 def test_a_series_warns_only_if_its_h_drifts():
     def series(drift):
         frames = (synthesize(np.array([0.3, 0.5])[TRUTH - 1] + drift * t, seed=t) for t in range(4))
-        return " ".join(quietly(np.stack(list(frames))).warnings)
+        return " ".join(quietly(np.stack(list(frames)), method="tv").warnings)
 
     assert "not stable" in series(0.07)
     assert "stable" not in series(0)
@@ -158,7 +158,7 @@ def test_a_series_warns_only_if_its_h_drifts():
 def test_a_faint_texture_keeps_its_rim_beside_a_strong_one():
     band = np.abs(np.arange(384) - 192) < 70
     image = NOISE[0] + 150 * ndimage.gaussian_filter(NOISE[1], 2) * ~band
-    assert np.mean(quietly(image).labels == 1) == pytest.approx(band.mean(), abs=0.02)
+    assert np.mean(quietly(image, method="tv").labels == 1) == pytest.approx(band.mean(), abs=0.02)
 
 
 def test_the_wound_is_followed_or_the_classes_are_called_unstable():

@@ -30,7 +30,7 @@ def test_from_python_with_checks_and_saved_classes(labels, tmp_path):
     with pytest.raises(ValueError, match="rough_share must be"):
         quietly(IMAGE, method="tiny", rough_share=-1)
     with pytest.raises(ValueError, match='needs method="tiny"'):
-        quietly(IMAGE, rough_share=0.7)
+        quietly(IMAGE, method="tv", rough_share=0.7)
     with pytest.raises(ValueError, match="tiny has no thresholds"):
         quietly(IMAGE, method="tiny", thresholds=[0.5])
     with pytest.raises(TypeError, match="Did you mean 'rough_share'"):

@@ -27,7 +27,7 @@ RELEASED = Path(__file__).parents[1] / "files" / "released"
     ],
 )
 def test_a_default_applies_to_classes_and_is_saved(name, learned_with, default, tmp_path):
-    first, plain = quietly(IMAGE, 3, **{name: learned_with}), quietly(IMAGE, 3)
+    first, plain = (quietly(IMAGE, 3, method="tv", **more) for more in ({name: learned_with}, {}))
     save_settings(tmp_path / "a.json", {"classes": first.classes, name: default})
     left_out = quietly(IMAGE, classes=first.classes)
     np.testing.assert_array_equal(left_out.labels, first.labels)
@@ -64,8 +64,8 @@ def test_two_classes_are_refused_beside_two_thresholds():
 
 
 def test_the_signature_shows_the_defaults():
-    assert inspect.signature(segment).parameters["method"].default == "tv"
-    assert "= 'tv'" in str(inspect.signature(segment))
+    assert inspect.signature(segment).parameters["method"].default == "auto"
+    assert "= 'auto'" in str(inspect.signature(segment))
 
 
 def test_defaults_in_an_old_file_give_way_to_its_classes():

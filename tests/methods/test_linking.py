@@ -77,7 +77,7 @@ def test_a_cut_and_a_frame_that_stands_alone_are_kept(method):
 
 def test_flicker_falls_and_a_change_of_area_is_not_delayed():
     image, _ = series(discs([(64, 64)] * 12, [22] * 6 + [38] * 6), (0.5, 0.7))
-    linked, alone = (quietly(image, linked_axes=axis).labels for axis in (0, None))
+    linked, alone = (quietly(image, linked_axes=axis, method="tv").labels for axis in (0, None))
     flicker = [np.mean(labels[7:] != labels[6:-1]) for labels in (linked, alone)]
     assert flicker[0] < flicker[1] / 2
     areas = (linked == 2).sum(axis=(1, 2))
@@ -85,29 +85,27 @@ def test_flicker_falls_and_a_change_of_area_is_not_delayed():
 
 
 def test_no_strength_is_no_link_and_a_blank_frame_changes_nothing_beyond_it():
-    unlinked = quietly(IMAGE, linked_axes=0, link_strength=0)
-    np.testing.assert_array_equal(unlinked.labels, quietly(IMAGE).labels)
-    result = quietly(IMAGE, linked_axes=0)
+    unlinked = quietly(IMAGE, linked_axes=0, link_strength=0, method="tv")
+    np.testing.assert_array_equal(unlinked.labels, quietly(IMAGE, method="tv").labels)
+    result = quietly(IMAGE, linked_axes=0, method="tv")
     longer = quietly(np.r_[IMAGE, 0 * IMAGE[:1]], classes=result.classes)
     np.testing.assert_array_equal(longer.labels, np.r_[result.labels, 0 * result.labels[:1]])
 
 
-def test_slices_may_be_stored_last_and_are_not_cut_across_in_silence():
-    first = quietly(IMAGE, linked_axes=0, spacing=(4, 1, 1))
-    last = quietly(np.moveaxis(IMAGE, 0, -1), linked_axes=-1, spacing=(1, 1, 4))
+def test_slices_may_be_stored_last():
+    first = quietly(IMAGE, linked_axes=0, spacing=(4, 1, 1), method="tv")
+    last = quietly(np.moveaxis(IMAGE, 0, -1), linked_axes=-1, spacing=(1, 1, 4), method="tv")
     np.testing.assert_array_equal(last.labels, np.moveaxis(first.labels, 0, -1))
     np.testing.assert_array_equal(last.regularity, np.moveaxis(first.regularity, 0, -1))
     assert all(np.array_equal(last.labels[index], part) for index, part, _ in last.tiles())
     assert last.regions["volume"].tolist() == [4 * np.sum(first.labels == n) for n in (1, 2)]
     mask = np.tri(96, dtype=bool)
-    masked = quietly(np.moveaxis(IMAGE, 0, -1), linked_axes=-1, mask=mask).labels
+    masked = quietly(np.moveaxis(IMAGE, 0, -1), linked_axes=-1, mask=mask, method="tv").labels
     assert ((masked != 0) == mask[..., None]).all()
-    stored = np.random.default_rng(0).random((130, 130, 64))
-    assert "counts slices" in " ".join(quietly(stored, scales=(1, 2), method="smooth").warnings)
 
 
 def test_saved_classes_keep_their_link_where_it_fits(tmp_path):
-    result = quietly(IMAGE, linked_axes=0, spacing=(4, 1, 1))
+    result = quietly(IMAGE, linked_axes=0, spacing=(4, 1, 1), method="tv")
     save_settings(tmp_path / "linked.json", result)
     saved = load_settings(tmp_path / "linked.json")
     assert (saved["linked_axes"], saved["spacing"]) == ((0,), (4, 1, 1))
@@ -156,7 +154,7 @@ def test_blocks_agree_with_one_piece(method, monkeypatch):
 def test_depth_and_time_link_together_and_each_time_point_has_its_volumes():
     image, truth = (np.stack([each, each]) for each in series(moving(4)))
     image[1] = series(moving(4), seed=1)[0]
-    result = quietly(image, linked_axes=(0, 1), spacing=(0.5, 2, 0.5, 0.5))
+    result = quietly(image, linked_axes=(0, 1), spacing=(0.5, 2, 0.5, 0.5), method="tv")
     assert np.mean(result.labels != truth) < 0.04
     volumes = [0.5 * np.sum(each == label) for each in result.labels for label in (1, 2)]
     assert result.volume_regions["volume"].tolist() == volumes

@@ -25,7 +25,7 @@ def test_errors_on_fields_made_elsewhere(name):
 @pytest.mark.parametrize("name", SHARED_SETS)
 def test_automatic_choices_and_h_on_fields_made_elsewhere(name):
     for image, truth in synthetic_set(name):
-        result = quietly(image, "auto", scales="auto")
+        result = quietly(image, "auto", scales="auto", method="tv")
         assert (result.scales, result.warnings) == ((1, 4), ())
         np.testing.assert_allclose(result.regions["h"], SHARED_SETS[name], atol=0.03)
         means = ndimage.mean(result.regularity, truth, result.regions["label"])
@@ -34,7 +34,7 @@ def test_automatic_choices_and_h_on_fields_made_elsewhere(name):
 
 @pytest.mark.parametrize("frame", ["00", "03", "06", "09"])
 def test_the_wound_is_one_band_whose_h_agrees_with_the_map(frame):
-    result = quietly(iio.imread(shared(f"scratch-assay/{frame}.jpeg")), scales="auto")
+    result = quietly(iio.imread(shared(f"scratch-assay/{frame}.jpeg")), scales="auto", method="tv")
     wound = result.labels == 1
     assert (ndimage.label(wound)[1], ndimage.label(~wound)[1]) == (1, 2)
     assert wound[:, 720:800].mean() > 0.9
@@ -145,7 +145,7 @@ def test_calibration_does_not_move_the_labels():
 
 def test_min_area_merges_fragments():
     def areas(**options):
-        labels = segment(field()[0], smoothness=0.05, **options).labels
+        labels = segment(field()[0], smoothness=0.05, **options, method="tv").labels
         return np.concatenate(
             [np.bincount(ndimage.label(labels == n)[0].ravel())[1:] for n in (1, 2)]
         )

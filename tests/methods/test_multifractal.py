@@ -53,7 +53,7 @@ def test_classes_of_h_are_no_classes_of_c2():
 def test_walks_that_differ_in_h_or_in_contrast_are_not_homogeneous():
     truth = phantom("ellipse", (512, 512))
     image = synthesize(np.array([0.4, 0.7])[truth - 1], c2=-0.04, seed=0)
-    assert misclassification(quietly(image, "auto").labels, truth) < 0.06
+    assert misclassification(quietly(image, "auto", method="tv").labels, truth) < 0.06
     result = quietly(walk((-0.02,))[0] * np.array([1, 6])[truth - 1], method="signature")
     assert not any("homogeneous" in warning for warning in result.warnings)
 

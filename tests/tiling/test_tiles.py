@@ -62,7 +62,7 @@ def test_the_map_of_h_has_no_seams():
 
 def test_a_large_array_in_memory_goes_by_tiles_and_gives_arrays(fit_on_samples):
     fit_on_samples()
-    result = quietly(IMAGE, 3)
+    result = quietly(IMAGE, 3, method="tv")
     assert isinstance(result.labels, np.ndarray)
     assert isinstance(estimate_regularity(IMAGE), np.ndarray)
     assert misclassification(result.labels, TRUTH) < 0.02
@@ -71,7 +71,7 @@ def test_a_large_array_in_memory_goes_by_tiles_and_gives_arrays(fit_on_samples):
 def test_scribbles_are_found_in_a_large_image(fit_on_samples):
     fit_on_samples()
     truth = np.uint8([0, 6, 2, 4])[TRUTH]
-    result = quietly(da.from_array(IMAGE, chunks=400), scribbles=strokes(truth))
+    result = quietly(da.from_array(IMAGE, chunks=400), scribbles=strokes(truth), method="tv")
     assert misclassification(result.labels, truth) < 0.02
 
 
@@ -99,7 +99,7 @@ def test_a_huge_image_is_only_sampled():
         return IMAGE[400:912, 300:812]
 
     huge = da.map_blocks(block, chunks=((512,) * 80,) * 2, meta=np.empty((0, 0), np.float32))
-    result = quietly(huge, 3)
+    result = quietly(huge, 3, method="tv")
     assert result.labels.shape == (40960, 40960)
     assert len(read) < 60
     read.clear()
@@ -110,7 +110,7 @@ def test_a_huge_image_is_only_sampled():
 def test_data_that_the_samples_miss_is_still_found(fit_on_samples, monkeypatch):
     fit_on_samples()
     monkeypatch.setattr(survey, "spread_windows", lambda *_: [np.s_[900:1284, 1100:1484]])
-    assert misclassification(quietly(da.from_array(IMAGE), 3).labels, TRUTH) < 0.02
+    assert misclassification(quietly(da.from_array(IMAGE), 3, method="tv").labels, TRUTH) < 0.02
 
 
 def test_a_stream_can_be_cancelled():
@@ -118,7 +118,7 @@ def test_a_stream_can_be_cancelled():
         if fraction > 0.2:
             raise Cancelled
 
-    result = quietly(da.from_array(IMAGE), 3)
+    result = quietly(da.from_array(IMAGE), 3, method="tv")
     with report_progress(cancel), pytest.raises(Cancelled):
         list(result.tiles())
     assert result.regions["area"].sum() == np.count_nonzero(TRUTH)
@@ -126,10 +126,10 @@ def test_a_stream_can_be_cancelled():
 
 def test_on_a_cluster_that_loses_a_worker(tmp_path):
     store = zarr.create_array(tmp_path / "image.zarr", data=IMAGE, chunks=(400, 400))
-    expected = quietly(store, 3).labels.compute()
+    expected = quietly(store, 3, method="tv").labels.compute()
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        result, streamed = quietly(store, 3), np.zeros_like(expected)
+        result, streamed = quietly(store, 3, method="tv"), np.zeros_like(expected)
         workers = set(client.nthreads())
         for n, (index, labels, _) in enumerate(result.tiles()):
             streamed[index] = labels
@@ -139,5 +139,5 @@ def test_on_a_cluster_that_loses_a_worker(tmp_path):
         np.testing.assert_array_equal(result.labels.compute(), expected)
         assert set(client.nthreads()) != workers
 
-        persisted = quietly(client.persist(da.from_zarr(store)), 3)
+        persisted = quietly(client.persist(da.from_zarr(store)), 3, method="tv")
         np.testing.assert_array_equal(persisted.labels.compute(), expected)

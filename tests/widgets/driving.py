@@ -36,10 +36,10 @@ def field(seed=0, shape=SHAPE, layout="ellipse", h=(0.3, 0.8)):
 
 
 def expected(image, **options):
-    """What Python gives on the docks' defaults."""
+    """What Python gives, with `tv` unless another method is named."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RegularityWarning)
-        return segment(image, **{"scales": "auto", **options})
+        return segment(image, **{"method": "auto" if "classes" in options else "tv", **options})
 
 
 def isolate_settings():

@@ -69,7 +69,7 @@ def add_method_options(command: Callable[..., None]) -> Callable[..., None]:
         command(**given)
 
     listed = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
-    method = Annotated[str | None, setting(metavar="M", help=f"{listed}. Default: tv.")]
+    method = Annotated[str | None, setting(metavar="M", help=f"{listed}. Default: auto.")]
     added = {"method": method} | {
         n: _option_annotation(option) for n, option in all_options().items()
     }

@@ -104,7 +104,7 @@ class EstimationSettings:
     """The validated options of `estimate_regularity`."""
 
     wavelet: str = "db2"
-    scales: Scales = (1, 4)
+    scales: Scales = "auto"
     gamma: float = 1.0
     weighting: str = "count"
     quantity: str = "leaders"

@@ -26,9 +26,9 @@ _SEARCH = 6  # samples wide
 _MAX_TRIES = 12  # times the windows needed if all held data
 
 
-def is_small(source: ImageSource) -> bool:
+def is_small(source: ImageSource, share: float = 1.0) -> bool:
     """Return whether the image is small enough to be handled in one piece."""
-    return math.prod(source.shape) <= WHOLE_PIXELS
+    return math.prod(source.shape) <= share * WHOLE_PIXELS
 
 
 def spread_windows(source: ImageSource, side: int, max_count: int) -> Iterator[Window]:
@@ -124,14 +124,17 @@ def sample_side(settings: EstimationSettings, *, linked: bool = False) -> int:
 
 
 def sample_image(
-    source: ImageSource, side: int, required: Sequence[Window], keep_flat: bool
+    source: ImageSource, side: int, required: Sequence[Window], keep_flat: bool, share: float = 1.0
 ) -> ImageSample:
-    """Read every plane of a small image, or `required` and a spread of windows of a large one."""
+    """Read every plane of a small image, or `required` and a spread of windows of a large one.
+
+    An image that is one of several to learn from gets only a `share` of the usual pixels.
+    """
 
     def read(windows: Sequence[Window]) -> list[Plane]:
         return map_threads(lambda window: source.read(window, keep_flat=keep_flat), windows)
 
-    if is_small(source):
+    if is_small(source, share):
         windows = source.whole_planes()
         planes = read(windows)
         return ImageSample(
@@ -140,7 +143,9 @@ def sample_image(
 
     windows, planes, shares, pixels = list(required), read(required), [], 0
     area = min(side, source.shape[-2]) * min(side, source.shape[-1])
-    candidates = list(spread_windows(source, side, _MAX_TRIES * -(-SAMPLE_PIXELS // area)))
+    candidates = list(
+        spread_windows(source, side, _MAX_TRIES * math.ceil(share * SAMPLE_PIXELS / area))
+    )
     size = _BATCH if source.link is None else 1
     for start in range(0, len(candidates), size):
         batch = candidates[start : start + size]
@@ -157,7 +162,7 @@ def sample_image(
                 windows.append(window)
                 planes.append(plane)
                 pixels += max(int(plane.valid.sum()), area // 3)
-        if pixels >= SAMPLE_PIXELS:
+        if pixels >= share * SAMPLE_PIXELS:
             break
     if not any(plane.valid.any() for plane in planes):
         # Data too sparse for the samples to hit is no reason to refuse the image.

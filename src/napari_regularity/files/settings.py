@@ -31,26 +31,29 @@ from napari_regularity.methods.arguments import (
 from napari_regularity.methods.base import Arrays, Model
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.classes import Classes, FittedClasses, check_colour
+from napari_regularity.pipeline.classes import Classes, FittedClasses, check_colour, fitted_classes
 from napari_regularity.pipeline.provenance import ImageStatistics, Provenance
 from napari_regularity.pipeline.result import Segmentation
 
 Json: TypeAlias = Any  # as the json module has it
+Saveable: TypeAlias = Segmentation | Classes | Mapping[str, object]
 
 _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
     "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits", "needs",
 )  # fmt: skip
-VERSION = 2
-_IN_VERSION_1 = (
+VERSION = 3
+_ALWAYS_WRITTEN = (
     "wavelet", "scales", "gamma", "weighting", "quantity", "calibrate", "channel", "n_classes",
     "method", "smoothness", "thresholds", "min_area", "brightness", "orientation", "rho", "eta",
 )  # fmt: skip
+# Versions 1 and 2 leave out or spell out these defaults, which have changed since.
+_OLD_DEFAULTS = {"method": "tv", "scales": [1, 4]}
 _LARGEST_FILE = 50_000_000
 
 
-def save_settings(path: str | PathLike[str], source: Segmentation | Mapping[str, object]) -> None:
-    """Save a result's settings and classes, or a dict of `segment`'s options, as JSON.
+def save_settings(path: str | PathLike[str], source: Saveable) -> None:
+    """Save a result's settings and classes, the classes of `train`, or a dict of options, as JSON.
 
     Examples
     --------
@@ -69,7 +72,7 @@ def load_settings(path: str | PathLike[str]) -> dict[str, Json]:
     path = Path(path)
     try:
         if path.stat().st_size > _LARGEST_FILE:
-            raise ValueError("It is far too large.")
+            raise ValueError(f"It is larger than the limit of {_LARGEST_FILE // 10**6} MB.")
         # Given bytes, json finds the encoding and skips a byte-order mark.
         return from_record(json.loads(path.read_bytes(), object_pairs_hook=_without_repeats))
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -78,52 +81,71 @@ def load_settings(path: str | PathLike[str]) -> dict[str, Json]:
         raise ValueError(f"Cannot use the settings in {path.name}. {error}") from None
 
 
-def to_record(source: Segmentation | Mapping[str, object]) -> dict[str, Json]:
-    """Return the content of a settings file, in the oldest version that can hold it."""
+def to_record(source: Saveable) -> dict[str, Json]:
+    """Return the content of a settings file, as plain values."""
     if isinstance(source, Segmentation):
-        source = {"classes": source.classes}
+        source = source.classes
+    if isinstance(source, Classes):
+        source = {"classes": source}
+    if not isinstance(source, Mapping):
+        raise TypeError(
+            "Settings are saved from a result, its classes or a dict of options, not from a "
+            f"{type(source).__name__}."
+        )
     check_names(source, [*settings_to_arguments(Settings()), "classes"])
     given = {name: value for name, value in source.items() if name != "classes"}
     classes = source.get("classes")
-    if classes is not None and not isinstance(classes, Classes):
-        raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
-    fitted = classes.fitted if classes else None
+    fitted = None if classes is None else fitted_classes(classes)
     settings = _make_settings(given, fitted)
-    arguments, changed = settings_to_arguments(settings), changed_arguments(settings)
-    is_old = changed.keys() <= set(_IN_VERSION_1) and _make_settings(changed, fitted) == settings
-    is_old &= not (fitted and added_in_version_2(fitted))
-    names = dict.fromkeys([*_IN_VERSION_1, *changed])
-    record = {"version": 1 if is_old else VERSION} | to_json({n: arguments[n] for n in names})
+    changed = changed_arguments(settings)
+    changed |= changed_arguments(settings, fitted.settings) if fitted else {}
+    arguments = settings_to_arguments(settings)
+    record = {"version": VERSION} | to_json({n: arguments[n] for n in (*_ALWAYS_WRITTEN, *changed)})
     return record if fitted is None else record | {"classes": classes_to_record(fitted)}
 
 
 def from_record(record: Json) -> dict[str, Json]:
     """Check the content of a settings file, and return it as keyword arguments for `segment`."""
     if not isinstance(record, dict):
-        raise ValueError('It must hold an object such as {"version": 2, "method": "tv"}.')
-    if (version := record.get("version", 1)) not in (1, VERSION):
-        remedy = "Update napari-regularity." if checks.is_integer(version) else "Write it as 2."
         raise ValueError(
-            f"Its version is {version!r}, but this release reads versions 1 and {VERSION}. {remedy}"
+            f'It must hold an object such as {{"version": {VERSION}, "n_classes": 3}}.'
         )
-    default_values = settings_to_arguments(Settings())
-    check_names(record, [*default_values, "version", "classes"])
-    given = from_json({name: value for name, value in record.items() if name in default_values})
-    fitted = None if record.get("classes") is None else classes_from_record(record["classes"])
-    if version == 1:  # it spells out every default, which then means "not given"
-        defaults = to_json(default_values)
-        given = {n: v for n, v in given.items() if not _is_default(record[n], defaults[n])}
-    arguments = settings_to_arguments(_make_settings(given, fitted))
-    stored: dict[str, Json] = {name: value for name, value in arguments.items() if name in record}
-    return stored if fitted is None else stored | {"classes": Classes(fitted)}
+    if (version := record.get("version", 1)) not in range(1, VERSION + 1):
+        is_newer = checks.is_integer(version) and version > VERSION
+        remedy = "Update napari-regularity." if is_newer else f"Write it as {VERSION}."
+        raise ValueError(
+            f"Its version is {version!r}, but this release reads versions 1 to {VERSION}. {remedy}"
+        )
+    check_names(record, [*settings_to_arguments(Settings()), "version", "classes"])
+    stored = {name: value for name, value in record.items() if name not in ("version", "classes")}
+    classes = record.get("classes")
+    fitted = None if classes is None else classes_from_record(classes, version)
+    if version < 3:
+        stored = {"method": fitted.settings.method if fitted else _OLD_DEFAULTS["method"]} | stored
+    given = _given_in_version_1(stored, fitted) if version == 1 else stored
+    arguments = settings_to_arguments(_make_settings(from_json(given), fitted))
+    loaded: dict[str, Json] = {name: value for name, value in arguments.items() if name in stored}
+    return loaded if fitted is None else loaded | {"classes": Classes(fitted)}
+
+
+def _given_in_version_1(stored: Mapping[str, Json], fitted: FittedClasses | None) -> Json:
+    """Drop the defaults that version 1 spells out, where classes or thresholds overrule them."""
+    defaults = to_json(settings_to_arguments(Settings())) | _OLD_DEFAULTS
+    overruled = defaults if fitted else ["n_classes"]
+    return {
+        name: value
+        for name, value in stored.items()
+        if not (name in overruled and _is_default(value, defaults[name]))
+    }
 
 
 def classes_to_record(fitted: FittedClasses) -> dict[str, Json]:
     """Return fitted classes as the plain values of the key ``classes``."""
     scales = fitted.analysis.scales
+    learned_with = {"method": fitted.settings.method, "scales": fitted.settings.scales}
     frame = fitted.settings.method, scales, fitted.model.n_classes, fitted.n_channels
     return {
-        "learned_with": to_json(changed_arguments(fitted.settings)),
+        "learned_with": to_json(learned_with | changed_arguments(fitted.settings)),
         "scales": list(scales),
         "enlargement": asdict(fitted.analysis.enlargement),
         "n_channels": fitted.n_channels,
@@ -132,12 +154,12 @@ def classes_to_record(fitted: FittedClasses) -> dict[str, Json]:
         "names": {str(label): name for label, name in fitted.legend.names.items()},
         "flat": [[list(colour), label] for colour, label in fitted.flat.items()],
         **_model_record(frame, fitted.model),
-        **added_in_version_2(fitted),
+        **_optional_keys(fitted),
     }
 
 
-def added_in_version_2(fitted: FittedClasses) -> dict[str, Json]:
-    """Return the keys of the classes that version 1 of the format lacks, if they have a value."""
+def _optional_keys(fitted: FittedClasses) -> dict[str, Json]:
+    """Return the keys of the classes that are written only if they have a value."""
     origin = fitted.origin
     added = {
         "needs": fitted.model.needs,
@@ -151,10 +173,10 @@ def added_in_version_2(fitted: FittedClasses) -> dict[str, Json]:
     return {key: value for key, value in added.items() if value}
 
 
-def classes_from_record(record: Json) -> FittedClasses:
+def classes_from_record(record: Json, version: int) -> FittedClasses:
     """Rebuild fitted classes from the key ``classes``, or raise ValueError if it is damaged."""
     try:
-        fitted = _parse_classes(record)
+        fitted = _parse_classes(record, version)
     except KeyError as error:
         raise ValueError(f"Its classes lack the key {error}. Save them again.") from None
     except (AttributeError, IndexError, OverflowError) as error:
@@ -182,9 +204,11 @@ def from_json(values: Mapping[str, Json]) -> dict[str, object]:
     }
 
 
-def _parse_classes(record: Json) -> FittedClasses:
+def _parse_classes(record: Json, version: int) -> FittedClasses:
     check_names(record, _KEYS)
-    settings = make_settings(**from_json(record["learned_with"]))
+    # Before version 3, no stack was linked unasked.
+    implied: Json = _OLD_DEFAULTS | {"linked_axes": []} if version < 3 else {}
+    settings = make_settings(**from_json(implied | record["learned_with"]))
     finest, coarsest = map(
         int, EstimationSettings(scales=_floats_to_integers(record["scales"])).scales
     )

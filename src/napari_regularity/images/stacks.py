@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class PlaneLink:
 
 
 def check_linked_axes(axes: object) -> tuple[int, ...] | None:
-    """Return one axis or several as a tuple of integers, or None for no axis."""
+    """Return one axis or several as a tuple of integers, and None as it is."""
     if axes is None:
         return None
     values = list(axes) if isinstance(axes, tuple | list | np.ndarray) else [axes]
@@ -39,7 +40,7 @@ def check_linked_axes(axes: object) -> tuple[int, ...] | None:
         raise TypeError(
             f"linked_axes must be the number of an axis, such as 0, or several, not {axes!r}."
         )
-    return tuple(np.array(values, int).tolist()) or None
+    return tuple(np.array(values, int).tolist())
 
 
 def check_spacing(spacing: object) -> tuple[float, ...] | None:
@@ -121,6 +122,28 @@ def voxel_depth(grid: Grid) -> float | None:
     axis, across = grid.axes[-3], grid.axes[-1]
     is_depth = axis.name == "z" or unit_in_meters(axis.unit) or (axis.scale, across.scale) != (1, 1)
     return _step(axis, across) if is_depth else None
+
+
+def stated_link(grid: Grid, channel_axis: int | None) -> dict[str, Any]:
+    """Return `linked_axes` and `spacing` for a grid that gives a depth and its step, or else {}.
+
+    The depth is the last axis if that is called z, or if it alone has another step. Otherwise it
+    is the axis before the planes. A bare z with no step does not count: ImageJ calls any stack so.
+    """
+    if len(grid.axes) < 3:
+        return {}
+    first, second, last = grid.axes[-3:]
+    has_square_planes = first.name not in ("t", "z") and _step(first, second) == abs(second.scale)
+    if last.name == "z" or (has_square_planes and _step(last, second) != abs(second.scale)):
+        if last.name == "t" or not (step := _step(last, second)):
+            return {}
+        *spacing, _ = grid_spacing(Grid((*grid.axes[:-1], second)))
+        depth, spacing = len(grid.axes) - 1, [*spacing, step]
+    elif voxel_depth(grid) and (unit_in_meters(first.unit) or first.scale != 1):
+        depth, spacing = len(grid.axes) - 3, list(grid_spacing(grid))
+    else:
+        return {}
+    return {"linked_axes": to_image_axes([depth], channel_axis), "spacing": tuple(spacing)}
 
 
 def volume_unit(grid: Grid) -> str:

@@ -5,7 +5,13 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields, replace
 
 from napari_regularity import checks
-from napari_regularity.methods.registry import METHODS, all_options, methods_with
+from napari_regularity.methods.registry import (
+    METHODS,
+    THRESHOLD_METHOD,
+    Method,
+    all_options,
+    methods_with,
+)
 from napari_regularity.methods.settings import Settings
 
 _COMMON = [field.name for field in fields(Settings) if field.name not in ("options", "given")]
@@ -14,21 +20,25 @@ _COMMON = [field.name for field in fields(Settings) if field.name not in ("optio
 def make_settings(**given: object) -> Settings:
     """Check the given arguments of `segment`, and return them as `Settings`.
 
-    An option of another method is kept but unused, unless it is `strict`.
+    With `auto`, an argument that only some methods have picks one of those. With any other method,
+    an option that it lacks is kept but unused, unless the option is `strict`.
     """
     options = all_options()
     check_names(given, [*_COMMON, *options], "argument", TypeError)
     method = METHODS[checks.check_choice("method", given.get("method", Settings.method), METHODS)]
     values = {name: options[name].check(name, given[name]) for name in options if name in given}
     values = {name: value for name, value in values.items() if value != options[name].default}
+    if method.chooses:
+        method = _pick_method(given, changed=values) or method
     for option in map(options.__getitem__, values):
-        if option.strict and option not in method.options and not method.chooses:
+        if option.strict and option not in method.options:
             needed = " or ".join(f'"{name}"' for name in methods_with(option))
             raise ValueError(
                 f"{option.name}={values[option.name]!r} needs method={needed}: "
                 f"{method.name} has no such option."
             )
     common = {name: value for name, value in given.items() if name in _COMMON}
+    common["method"] = method.name
     settings = Settings(**common, options=values, given=frozenset(given))  # type: ignore[arg-type]
     if settings.thresholds is None:
         return settings
@@ -39,6 +49,25 @@ def make_settings(**given: object) -> Settings:
     if "n_classes" in given and settings.n_classes not in ("auto", count):
         raise ValueError(f"{count - 1} thresholds make {count} classes, not {settings.n_classes}.")
     return replace(settings, n_classes=count)
+
+
+def _pick_method(given: Mapping[str, object], changed: Collection[str]) -> Method | None:
+    """Return the method that the given options belong to, or None if they point to none."""
+    names = [*changed, *(["thresholds"] if given.get("thresholds") is not None else [])]
+    if names:
+        if not (method := _method_with(names)):
+            raise ValueError(f"No method has {' and '.join(names)} together. Leave one out.")
+        return method
+    # Saved settings spell out every default, but they also name their method.
+    names = [] if "method" in given else [name for name in all_options() if name in given]
+    method = _method_with(names) if names else None
+    return None if method and method.needs_strokes else method
+
+
+def _method_with(names: Collection[str]) -> Method | None:
+    """Return the first method that has all these arguments."""
+    order = [THRESHOLD_METHOD, *METHODS]
+    return next((METHODS[m] for m in order if set(names) <= set(method_argument_names(m))), None)
 
 
 def settings_to_arguments(settings: Settings) -> dict[str, object]:

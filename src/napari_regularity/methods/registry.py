@@ -116,8 +116,8 @@ METHODS = {
         ),
     )
 }
-DEFAULT_IN_DOCK = "auto"
-SCRIBBLE_METHOD = "trained"
+SCRIBBLE_METHOD = "trained"  # what `auto` runs if there are scribbles
+THRESHOLD_METHOD = "tv"  # and what it runs if thresholds are given
 
 
 def all_options() -> dict[str, Option[object]]:

@@ -21,12 +21,12 @@ class Settings(EstimationSettings):
     """The arguments of `segment`. Index it with an `Option` for the value of that option."""
 
     n_classes: int | Literal["auto"] = 2
-    method: str = "tv"
+    method: str = "auto"
     smoothness: float | None = None
     thresholds: tuple[float, ...] | None = None
     min_area: float = 0
     keep_surround: bool = False
-    linked_axes: tuple[int, ...] | None = None
+    linked_axes: tuple[int, ...] | None = None  # None leaves it to the file, and () links nothing
     spacing: tuple[float, ...] | None = None
     link_strength: float | None = None
     # The methods' own options, where they differ from their defaults.

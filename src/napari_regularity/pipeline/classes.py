@@ -104,12 +104,19 @@ class FittedClasses:
             raise ValueError(
                 f"The classes were learned on {self.n_channels} channel(s)"
                 f"{listed}, but this image has {count}. "
-                "Use an image with the same channels, or learn new classes."
+                "Say where its channels are with channel_axis, use an image with the same "
+                "channels, or learn new classes."
             )
+
+    def given_settings(self, **given: object) -> Settings:
+        """Check the arguments of a call that has these classes, whose method `auto` stands for."""
+        if given.get("method", Settings.method) == Settings.method:
+            given["method"] = self.settings.method
+        return make_settings(**given)
 
     def settings_under(self, **given: object) -> Settings:
         """Return the settings of these classes, changed by the given arguments of `segment`."""
-        return self.adjusted(make_settings(**{"method": self.settings.method, **given})).settings
+        return self.adjusted(self.given_settings(**given)).settings
 
     def adjusted(self, settings: Settings) -> "FittedClasses":
         """Return these classes under the arguments that were given to a later call.
@@ -184,6 +191,13 @@ class Classes:
 
     def __repr__(self) -> str:
         return f"<Classes of {self.fitted.settings.method}: {self.names}>"
+
+
+def fitted_classes(classes: object) -> FittedClasses:
+    """Return what lies behind the argument `classes`, or refuse anything but `Classes`."""
+    if not isinstance(classes, Classes):
+        raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
+    return classes.fitted
 
 
 def check_colour(colour: object) -> str:

@@ -54,7 +54,7 @@ def fit_classes(
     counts = {len(prepared.source.channels) for prepared in prepared_images}
     if len(counts) > 1:
         raise ValueError(
-            f"The painted images must have the same channels, but some have {min(counts)} and "
+            f"The training images must have the same channels, but some have {min(counts)} and "
             f"some {max(counts)}."
         )
     if earlier is not None:
@@ -92,17 +92,22 @@ def with_automatic_smoothness(fitted: FittedClasses, patches: Sequence[Patch]) -
     return replace(fitted, model=replace(model, smoothness=smoothness))
 
 
+def check_has_texture(patches: Sequence[Patch]) -> None:
+    """Refuse patches in which no cell has an exponent."""
+    if not any(patch.leaders.data_weight.any() for patch in patches):
+        raise ValueError(
+            "The image is constant or an even ramp: it has no texture to measure. "
+            "Check that the right layer and channel are chosen."
+        )
+
+
 def _collect_inputs(
     patches: Sequence[Patch],
     scribbles: Sequence[np.ndarray | None] | None,
     earlier: tuple[Model, tuple[int, ...]] | None,
 ) -> FitInputs:
     """Pair the patches that have data with their seeds. `scribbles` is None if none is painted."""
-    if not any(patch.leaders.data_weight.any() for patch in patches):
-        raise ValueError(
-            "The image is constant or an even ramp: it has no texture to measure. "
-            "Check that the right layer and channel are chosen."
-        )
+    check_has_texture(patches)
     labels = sorted(earlier[1]) if earlier else []
     flat: dict[tuple[float, ...], int] = {}
     if scribbles is None:

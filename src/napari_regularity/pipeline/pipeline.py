@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from napari_regularity.estimation.calibration import IDENTITY, calibration_curve
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.estimation.survey import is_small
+from napari_regularity.images.axes import has_slices_last
 from napari_regularity.images.geometry import PixelSize, check_channel_names
 from napari_regularity.images.source import (
     Array,
@@ -23,12 +25,17 @@ from napari_regularity.images.source import (
 )
 from napari_regularity.images.stacks import PlaneLink, make_link
 from napari_regularity.methods.arguments import make_settings, settings_to_arguments
-from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.base import is_one_texture
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, THRESHOLD_METHOD
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.auto import Trial, choose_segmentation
-from napari_regularity.pipeline.classes import Classes, FittedClasses
-from napari_regularity.pipeline.diagnostics import misfit_warnings, select_named_channels
-from napari_regularity.pipeline.fit import fit_classes, with_automatic_smoothness
+from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
+from napari_regularity.pipeline.diagnostics import (
+    misfit_warnings,
+    select_named_channels,
+    split_warnings,
+)
+from napari_regularity.pipeline.fit import check_has_texture, fit_classes, with_automatic_smoothness
 from napari_regularity.pipeline.label import label_patches
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
@@ -58,6 +65,15 @@ class Fit(NamedTuple):
     fitted: FittedClasses
     prepared: PreparedImage  # the pipeline's own image
     warnings: list[str]
+    others: Sequence[PreparedImage] = ()
+
+
+class SharedClasses(NamedTuple):
+    """The outcome of `learn_shared_classes`."""
+
+    classes: Classes
+    reason: str  # what `auto` split by, or empty
+    warnings: list[str]
 
 
 class Pipeline:
@@ -81,6 +97,7 @@ class Pipeline:
             channel_names=check_channel_names(channel_names, source.n_channels),
         )
         self._is_whole = is_small(source) and not is_lazy(source.image)
+        self._share = 1.0  # of the usual samples
         self._cache = Cache()
 
     def estimate(self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING) -> Estimate:
@@ -160,25 +177,33 @@ class Pipeline:
             else:
                 fit = self._prepare_for_classes(classes, settings, scribbles)
         with stage(0.8, 1):
-            patches = fit.prepared.patches(fit.fitted.analysis)
-            pieces = label_patches(patches, fit.fitted, fit.prepared.patch_scribbles())
+            # Classes that nobody painted are judged on all the images that they came from.
+            is_painted = adding_to or any(each is not None for _, each in others)
+            images = [fit.prepared, *([] if is_painted else fit.others)]
+            patches = [patch for image in images for patch in image.patches(fit.fitted.analysis)]
+            marks = [each for image in images for each in image.patch_scribbles()]
+            pieces = label_patches(patches, fit.fitted, marks)
         return Trial(fit.fitted, fit.prepared, pieces, fit.warnings)
 
-    def _choose(self, settings: Settings) -> tuple[Trial, list[Alternative]]:
+    def _choose(
+        self, settings: Settings, others: Sequence[ScribbledImage] = ()
+    ) -> tuple[Trial, list[Alternative]]:
         """Try the candidates of `auto`. Smoothness and the least area apply to the winner only."""
-        plain = replace(_with_scales_chosen(settings), smoothness=None, min_area=0)
+        plain = replace(settings, smoothness=None, min_area=0)
         with stage(0, 0.9):
             trial, splits = self._cache.recall(
                 choose_segmentation,
-                plain,
-                lambda: choose_segmentation(partial(self._run_trial, ranked=False), plain),
+                (plain, others),
+                lambda: choose_segmentation(
+                    partial(self._run_trial, others=others, ranked=False), plain
+                ),
             )
         tuned = {"min_area": settings.min_area} if settings.min_area else {}
         tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
         if not tuned:
             return trial, splits
         splits = [replace(splits[0], arguments={**splits[0].arguments, **tuned}), *splits[1:]]
-        return self._run_trial(make_settings(**splits[0].arguments)), splits
+        return self._run_trial(make_settings(**splits[0].arguments), others=others), splits
 
     def learn(
         self,
@@ -190,10 +215,10 @@ class Pipeline:
     ) -> Fit:
         """Fit classes to this image and to the scribbles on `others`, or extend `adding_to`."""
         if METHODS[settings.method].chooses:
-            given = settings_to_arguments(_with_scales_chosen(settings))
-            given = {name: given[name] for name in {*settings.given, "scales"}}
+            arguments = settings_to_arguments(settings)
+            given = {name: arguments[name] for name in settings.given}
             settings = make_settings(**given | {"method": SCRIBBLE_METHOD})
-        earlier = None if adding_to is None else _fitted_classes(adding_to).adjusted(settings)
+        earlier = None if adding_to is None else fitted_classes(adding_to).adjusted(settings)
         if earlier is not None:
             settings = replace(earlier.settings, scales=earlier.analysis.scales)
         names = earlier.origin.channel_names if earlier else None
@@ -211,12 +236,12 @@ class Pipeline:
         ] or prepared_images
         with stage(0.1, 1):
             fitted, warnings = fit_classes(training_images, settings, earlier, self._cache, ranked)
-        return Fit(fitted, prepared_images[0], warnings)
+        return Fit(fitted, prepared_images[0], warnings, prepared_images[1:])
 
     def _prepare_for_classes(
         self, classes: Classes, settings: Settings, scribbles: ImageLike | None
     ) -> Fit:
-        before = _fitted_classes(classes)
+        before = fitted_classes(classes)
         fitted = before.adjusted(settings)
         fitted = replace(fitted, settings=self._drop_unusable_link(fitted.settings, settings.given))
         is_same_channel = fitted.settings.channel == before.settings.channel
@@ -233,7 +258,12 @@ class Pipeline:
 
     def _link(self, settings: Settings) -> tuple[PlaneLink | None, tuple[int, ...]]:
         image = self.source.image.shape, self.source.channel_axis
-        return make_link(*image, settings.linked_axes, settings.spacing, settings.link_strength)
+        link, order = make_link(
+            *image, settings.linked_axes, settings.spacing, settings.link_strength
+        )
+        if not settings.linked_axes and self._cache.call(has_slices_last, self.source):
+            order = (2, 0, 1)
+        return link, order
 
     def _drop_unusable_link(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
         """Remove a link that was meant for an image with other axes, unless it was `asked` for."""
@@ -266,16 +296,55 @@ class Pipeline:
             source = exclude_dark_border(source, painted, self._cache)
         keep_flat = METHODS[settings.method].algorithm.sees_brightness(settings)
         return prepare_image(
-            source, self._cache, settings, scribbles=painted, to_learn=to_learn, keep_flat=keep_flat
+            source,
+            self._cache,
+            settings,
+            scribbles=painted,
+            to_learn=to_learn,
+            keep_flat=keep_flat,
+            share=self._share,
         )
 
 
-def _fitted_classes(classes: Classes) -> FittedClasses:
-    if not isinstance(classes, Classes):
-        raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
-    return classes.fitted
+def learn_shared_classes(pipelines: Sequence[Pipeline], settings: Settings) -> SharedClasses:
+    """Learn one set of classes, without scribbles, from images that have the same channels.
+
+    An image with no texture is left out. So is one with a single texture, such as an empty field
+    of view, unless all are like that. Together the images take the memory of one large image.
+    """
+    with stage(0, 0.2):
+        first, *rest = _select_informative(pipelines, settings)
+    others = [(pipeline, None) for pipeline in rest]
+    with stage(0.2, 1):
+        if METHODS[settings.method].chooses:
+            trial, splits = first._choose(settings, others)
+        else:
+            trial, splits = first._run_trial(settings, others=others), []
+    pieces = [piece for piece in trial.pieces if piece.has_data]
+    warnings = [*trial.warnings, *split_warnings(pieces, trial.fitted, unsupervised=True)]
+    reason = f"Split by {splits[0].text}." if splits else ""
+    return SharedClasses(Classes(trial.fitted), reason, warnings)
 
 
-def _with_scales_chosen(settings: Settings) -> Settings:
-    is_given = "scales" in settings.given or settings.scales != Settings.scales
-    return settings if is_given else replace(settings, scales="auto")
+def _select_informative(pipelines: Sequence[Pipeline], settings: Settings) -> list[Pipeline]:
+    """Return pipelines for the images that show regions, each with its share of the samples."""
+    plain = replace(settings, method=THRESHOLD_METHOD)  # to which flat areas are no data
+    usable, with_regions, errors = [], [], []
+    for pipeline in pipelines:
+        sampled = copy(pipeline)
+        sampled._share, sampled._cache = 1 / len(pipelines), Cache()
+        try:
+            prepared = sampled._prepare(
+                sampled._drop_unusable_link(plain), None, None, to_learn=True
+            )
+            patches = prepared.patches(shared_wavelet_parameters([prepared], plain)[0])
+            check_has_texture(patches)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        usable.append(sampled)
+        if not is_one_texture([patch for patch in patches if patch.plane.valid.any()]):
+            with_regions.append(sampled)
+    if not usable:
+        raise errors[0]
+    return with_regions or usable

@@ -50,11 +50,6 @@ from napari_regularity.tiling import check_memory
 _SCAN_SIDE = 8 * SAMPLE_SIDE
 _MAX_WINDOWS = 48
 _LARGEST_FRAME = 25_000_000  # pixels of a camera; a larger plane is a mosaic
-_SLIVER = 2
-_SLICES_LAST = (
-    "The planes were taken as {} × {} pixels. If the last axis counts slices, they were cut across "
-    "those: name it in linked_axes or move it first, or in napari roll the view to show a slice."
-)
 _SURROUND = Message(
     "The dark surround of a round field of view was left out, and has label 0. To segment it too, "
     "turn on keep_surround.",
@@ -86,12 +81,8 @@ class PreparedImage:
         return self.cache.call(link_patches, patches, self.survey.windows, self.source.link)
 
     def warnings(self) -> list[str]:
-        """Return warnings about what was left out of the image, and about its axes."""
-        warnings = [*self.survey.warnings(), *([_SURROUND] if self.source.field else [])]
-        *stack, rows, columns = self.source.shape
-        if stack and not self.source.link and _SLIVER * columns <= min(stack[-1], rows):
-            warnings.append(Message(_SLICES_LAST.format(rows, columns), Kind.SLICES_LAST))
-        return warnings
+        """Return warnings about what was left out of the image."""
+        return [*self.survey.warnings(), *([_SURROUND] if self.source.field else [])]
 
     def patch_scribbles(self) -> list[np.ndarray | None]:
         """Return the painted labels of each patch, or None for one without any."""
@@ -106,25 +97,29 @@ def prepare_image(
     scribbles: Array | None = None,
     to_learn: bool = False,
     keep_flat: bool = False,
+    share: float = 1.0,
 ) -> PreparedImage:
     """Read the planes of a small image, or samples of a large one.
 
     With `to_learn`, the samples include the painted places. With `keep_flat`, flat areas are valid.
+    An image that is one of several to learn from gets a `share` of the usual pixels.
     """
     check_size(source.shape, settings)
     side, required = 0, []
-    if not is_small(source):
-        if not is_lazy(source.image):
+    if not is_small(source, share):
+        if share == 1 and not is_lazy(source.image):
             check_memory(source.shape)
         side = sample_side(settings, linked=source.link is not None)
         if to_learn and scribbles is not None:
             required = windows_with_scribbles(source, scribbles)
     runs = source.link.axes if side and source.link else ()
-    key = source.channels, source.order, source.field, side, required, runs
-    sample = cache.recall(sample_image, key, lambda: sample_image(source, side, required, False))
+    key = source.channels, source.order, source.field, side, required, runs, share
+    sample = cache.recall(
+        sample_image, key, lambda: sample_image(source, side, required, False, share)
+    )
     if keep_flat and (sample.flat_share or any(plane.flat.any() for plane in sample.planes)):
         sample = cache.recall(
-            (sample_image, True), key, lambda: sample_image(source, side, required, True)
+            (sample_image, True), key, lambda: sample_image(source, side, required, True, share)
         )
     sample.check_has_data()
     return PreparedImage(source, scribbles, sample, cache)

@@ -142,7 +142,7 @@ class ScaleRange(Automatic):
     def __init__(self, **options: Any) -> None:
         self._finest = SpinBox(min=1, max=MAX_SCALES - 1, tooltip="The finest scale.")
         self._coarsest = SpinBox(min=2, max=MAX_SCALES, tooltip="The coarsest scale.")
-        super().__init__([self._finest, self._coarsest], "auto", Settings.scales, **options)
+        super().__init__([self._finest, self._coarsest], "auto", (1, 4), **options)
 
     def _draw_parts(self, shown: tuple[int, int]) -> None:
         self._finest.value, self._coarsest.value = shown

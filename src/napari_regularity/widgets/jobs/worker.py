@@ -20,7 +20,8 @@ from qtpy.compat import isalive
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity.methods.arguments import make_settings
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint, report_progress
 from napari_regularity.synthesis import phantom, synthesize
@@ -215,7 +216,7 @@ def _run_every_method() -> None:
         truth = phantom("ellipse", (192, 192))
         pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
         strokes = truth * (np.arange(len(truth)) % 32 < 4)
-        for name in dict.fromkeys([DEFAULT_IN_DOCK, SCRIBBLE_METHOD, *METHODS]):
+        for name in dict.fromkeys([Settings.method, SCRIBBLE_METHOD, *METHODS]):
             settings = make_settings(method=name, scales="auto")
             result = pipeline.segment(settings, strokes if METHODS[name].needs_strokes else None)
             _ = result.regularity, result.warnings, result.confidence

@@ -12,7 +12,8 @@ from napari_regularity.images.stacks import (
     to_image_axes,
     voxel_depth,
 )
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Alternative, Segmentation
 from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import Selection
@@ -86,7 +87,7 @@ class MethodChoice:
     def leave_scribbles(self) -> None:
         """Leave the method that painting has led to, which cannot run without scribbles."""
         if not self.is_method_given and METHODS[str(self._settings["method"])].needs_strokes:
-            self._take({"method": DEFAULT_IN_DOCK, "smoothness": None})
+            self._take({"method": Settings.method, "smoothness": None})
 
     def reset(self, *, is_method_given: bool) -> None:
         """Forget what picks have replaced, before all settings are set anew."""

@@ -18,7 +18,7 @@ from napari_regularity.methods.arguments import (
     method_argument_names,
     settings_to_arguments,
 )
-from napari_regularity.methods.registry import DEFAULT_IN_DOCK, METHODS, SCRIBBLE_METHOD, Method
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
 from napari_regularity.widgets.jobs.request import Learning, Mode, Request
@@ -56,7 +56,7 @@ class Workspace:
     finished = Signal(Outcome)
 
     def __init__(self, viewer: Viewer) -> None:
-        usual = settings_to_arguments(Settings()) | {"method": DEFAULT_IN_DOCK, "scales": "auto"}
+        usual = settings_to_arguments(Settings())
         self.inputs, self.settings = InputModel(viewer), SettingValues(usual | _DOCK_SETTINGS)
         self.learning = Learning()
         self.brush = Brush(self.inputs)
@@ -175,7 +175,7 @@ class Workspace:
         whole, channel = self.inputs.whole(), arguments.get("channel")
         if isinstance(channel, int) and not (whole and channel < whole.n_used > 1):
             raise ValueError(f"The settings are for channel {channel}, which this image lacks.")
-        usual = settings_to_arguments(Settings()) | {"scales": "auto"}
+        usual = settings_to_arguments(Settings())
         self.method_choice.reset(is_method_given=True)
         self.set_learning(learning, usual | arguments | link_values(arguments, whole))
 
