@@ -42,12 +42,17 @@ def ome_set(folder, images, *, pointer=False, **options):
 
 
 def micromanager(path, planes, **summary):
-    """`planes` maps (channel, slice, frame, position) to uint8 pixels, 0.25 µm a side."""
+    """`planes` maps (channel, slice, frame, position) to uint8 pixels, 0.25 µm a side.
+
+    Frame t was taken after t² seconds.
+    """
     stated = json.dumps({"MicroManagerVersion": "2.0.3", **summary}).encode()
     stated += b" " * (-len(stated) % 4)
     content = bytearray(40) + stated
-    resolution, note = len(content), len(content) + 8
-    content += struct.pack("<II", 40_000, 1) + b'{"Binning": 1}\0\0'
+    resolution, notes = len(content), len(content) + 8
+    content += struct.pack("<II", 40_000, 1)
+    for key in planes:
+        content += json.dumps({"ElapsedTime-ms": 1000 * key[2] ** 2}).encode().ljust(31) + b"\0"
     first, index = len(content), b""
     for number, (key, plane) in enumerate(planes.items(), 1):
         index += struct.pack("<5I", *key, len(content))
@@ -56,7 +61,11 @@ def micromanager(path, planes, **summary):
         longs = {256: width, 257: height, 273: start, 278: height, 279: plane.size}
         tags = [(code, 4, 1, value) for code, value in longs.items()]
         tags += [(code, 3, 1, v) for code, v in {258: 8, 259: 1, 262: 1, 277: 1, 296: 3}.items()]
-        tags += [(282, 5, 1, resolution), (283, 5, 1, resolution), (51123, 2, 15, note)]
+        tags += [
+            (282, 5, 1, resolution),
+            (283, 5, 1, resolution),
+            (51123, 2, 32, notes + 32 * (number - 1)),
+        ]
         content += b"\x0d\0" + b"".join(struct.pack("<HHII", *tag) for tag in sorted(tags))
         content += struct.pack("<I", (start + plane.size) * (number < len(planes)))
         content += plane.tobytes()
@@ -66,8 +75,8 @@ def micromanager(path, planes, **summary):
     return path
 
 
-def czi(path, tiles, *, zstd=False, claim=None):
-    """`tiles` are (the start along some of S, C, M, Y and X; uint16 pixels; a pyramid's factor)."""
+def czi(path, tiles, *, zstd=False, claim=None, times=None):
+    """`tiles` are (the start along some of STCMYX; uint16 pixels; a pyramid's factor)."""
 
     def segment(name, data):
         return struct.pack("<16sqq", name, len(data), len(data)) + data
@@ -75,8 +84,8 @@ def czi(path, tiles, *, zstd=False, claim=None):
     content, entries = bytearray(544), b""
     for start, pixels, factor in tiles:
         sizes = dict(zip("YX", claim or pixels.shape, strict=True))
-        entry = struct.pack("<2siqiiB5xi", b"DV", 1, len(content), 0, 6 * zstd, factor > 1, 5)
-        for code in "XYCSM":
+        entry = struct.pack("<2siqiiB5xi", b"DV", 1, len(content), 0, 6 * zstd, factor > 1, 6)
+        for code in "XYCTSM":
             stored = sizes.get(code, 1)
             size = stored * factor if code in sizes else 1
             entry += struct.pack("<4siifi", code.encode(), start.get(code, 0), size, 0, stored)
@@ -95,7 +104,15 @@ def czi(path, tiles, *, zstd=False, claim=None):
     )
     metadata = len(content)
     content += segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml)
-    header = struct.pack("<i44xiqqiq", 1, 0, len(content), metadata, 0, 0)
+    attachments = 0
+    if times:
+        stamps = struct.pack(f"<ii{len(times)}d", 8 + 8 * len(times), len(times), *times)
+        entry = struct.pack("<2s10xqi16x8s80s", b"A1", len(content), 0, b"CZTIMS", b"TimeStamps")
+        head = (struct.pack("<i12x", len(stamps)) + entry).ljust(256, b"\0")
+        content += segment(b"ZISRAWATTACH", head + stamps)
+        attachments = len(content)
+        content += segment(b"ZISRAWATTDIR", struct.pack("<i252x", 1) + entry)
+    header = struct.pack("<i44xiqqiq", 1, 0, len(content), metadata, 0, attachments)
     content[:544] = segment(b"ZISRAWFILE", header.ljust(512, b"\0"))
     content += segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(tiles)) + entries)
     path.write_bytes(content)

@@ -280,7 +280,7 @@ def test_absurd_sizes_are_refused(tmp_path, claim, size, message):
 @pytest.mark.parametrize("array", [np.zeros(9), np.zeros((9, 9), complex), np.full((9, 9), None)])
 def test_arrays_that_are_no_images(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
-    with pytest.raises(UnreadableImageError, match=r"rows and columns|real numbers"):
+    with pytest.raises(UnreadableImageError, match=r"rows and columns|real numbers|objects"):
         read_image(tmp_path / "a.npy")
 
 

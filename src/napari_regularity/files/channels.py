@@ -7,9 +7,11 @@ import dask.array as da
 import numpy as np
 
 from napari_regularity.files.image import ImageFile
-from napari_regularity.images.source import Array
+from napari_regularity.images.source import Array, load_array
 
 _COLOURS = ("red", "green", "blue", "alpha")
+_SAMPLES = 2**20
+_LOWEST_DECIBELS = -98  # -99 and -9999 are usual marks of nodata
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,41 @@ def _share_a_word(one: str, other: str) -> bool:
 
 
 def to_decibels(power: Array) -> Array:
-    """Return ``10 log10(power)`` as float32, with NaN where the power is not positive."""
+    """Return ``10 log10(power)`` as float32, with NaN where the power is not positive.
+
+    Values that are in decibels already are refused.
+    """
+    _check_is_power(power)
+    return _decibels(power)
+
+
+def _decibels(power: Array) -> Array:
     if isinstance(power, da.Array):
-        return power.map_blocks(to_decibels, dtype=np.float32)
+        return power.map_blocks(_decibels, dtype=np.float32)
     values = np.ma.filled(np.asanyarray(power).astype(np.float64), np.nan)
     return (10 * np.log10(np.where(values > 0, values, np.nan))).astype(np.float32)
+
+
+def _check_is_power(power: Array) -> None:
+    """Refuse values that are negative too often, or by too much, to be a power.
+
+    Subtracting the noise leaves a power slightly negative in places. Far lower values are nodata.
+    """
+    if power.dtype.kind in "bu":
+        return
+    if isinstance(power, da.Array):  # some chunks along the diagonal
+        indices = {tuple(int(n * share) for n in power.numblocks) for share in (0.25, 0.5, 0.75)}
+        pieces = [load_array(power.blocks[index]) for index in indices]
+    else:
+        pieces = [power]
+    samples = [np.ma.compressed(p.ravel()[:: 1 + 2 * (p.size // _SAMPLES)]) for p in pieces]
+    values = np.concatenate(samples)
+    values = values[(values != 0) & (values > _LOWEST_DECIBELS)]
+    if values.size and (np.mean(values < 0) > 0.6 or np.mean(values < -1) > 0.02):
+        raise ValueError(
+            f"This image seems to be in dB already: {np.mean(values < 0):.0%} of its values are "
+            "negative, which no power is. Turn the conversion to dB off."
+        )
 
 
 def select_channels(image: ImageFile, channels: ChannelSelection) -> ImageFile:
@@ -75,6 +107,7 @@ def select_channels(image: ImageFile, channels: ChannelSelection) -> ImageFile:
             image = replace(image, levels=levels, rgb=False)
         image = replace(image, channel_names=channels.names)
     if channels.decibels:
-        levels = tuple(to_decibels(level) for level in image.levels)
+        power = image.with_nan().levels
+        levels = (to_decibels(power[0]), *map(_decibels, power[1:]))
         image = replace(image, levels=levels, rgb=False, visible=image.mask(), nodata=None)
     return image

@@ -10,9 +10,10 @@ from typing import Any, Literal, TypeVar
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
-from napari_regularity.images.geometry import Grid
+from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.images.source import Array
 
 Format = Literal[
@@ -45,7 +46,7 @@ class ImageFile:
     channel_axis: int | None = None
     rgb: bool = False
     visible: Array | None = None  # false where alpha, a mask band or a data bar hides the pixel
-    nodata: float | None = None
+    nodata: float | None = None  # a value that marks missing pixels
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
     ome: dict[str, Any] = field(default_factory=dict)  # the attributes of an OME-Zarr image
     channel_names: tuple[str, ...] = ()  # one for each channel, or none if the file names none
@@ -53,6 +54,11 @@ class ImageFile:
     palette: np.ndarray | None = None  # (n, 3): the colours that the stored numbers stand for
     class_names: Mapping[int, str] = field(default_factory=dict)  # of a file of labels
     stored_order: tuple[int, ...] | None = None  # each axis's place in the file, if they differ
+    times: tuple[float, ...] = ()  # of each frame along t, in seconds since the first, if stated
+    affine: np.ndarray | None = None  # of a medical volume: from (z, y, x, 1) to RAS millimetres
+    orientation: int = 1  # EXIF's code for how to turn the stored pixels upright
+    is_result: bool = False  # this package wrote it
+    with_alpha: "ImageFile | None" = None  # the same image before a channel was taken for alpha
 
     @property
     def data(self) -> Array:
@@ -74,12 +80,9 @@ class ImageFile:
 
         None means that all pixels do.
         """
-        if self.nodata is None or math.isnan(self.nodata):
+        if self.nodata is None:
             return self.visible
-        if isinstance(self.data, da.Array):
-            valid = self.data.map_blocks(_is_data, self.nodata, dtype=bool)
-        else:
-            valid = _is_data(self.data, self.nodata)
+        valid: Any = _data_mask(self.data, self.nodata)
         if self.channel_axis is not None:
             if channel is not None and 0 <= channel < self.n_channels:
                 valid = np.take(valid, [channel], self.channel_axis)
@@ -92,17 +95,63 @@ class ImageFile:
             visible = self.visible & visible
         return replace(self, visible=visible, notes=(*self.notes, *notes))
 
-    def rescaled(self, slope: float, intercept: float) -> "ImageFile":
-        """Return the image with the values ``slope * stored + intercept``."""
-        if (slope, intercept) == (1, 0):
+    def with_nodata(self, nodata: float | None) -> "ImageFile":
+        """Return the image with the nodata value that its file states."""
+        # NaN is missing anyway, and a mask for it would read the file a second time.
+        return replace(self, nodata=None if nodata is None or math.isnan(nodata) else nodata)
+
+    def with_nan(self) -> "ImageFile":
+        """Return the image in floating point, with NaN in place of its nodata value."""
+        dtype = np.result_type(self.data.dtype, np.float32)
+        if self.nodata is None:
+            return replace(self, levels=tuple(level.astype(dtype) for level in self.levels))
+        levels = (
+            np.where(_data_mask(level, self.nodata), level.astype(dtype), dtype.type("nan"))
+            for level in self.levels
+        )
+        return replace(self, levels=tuple(levels), nodata=math.nan)
+
+    def rescaled(self, slope: ArrayLike, intercept: ArrayLike) -> "ImageFile":
+        """Return the image with the values ``slope * stored + intercept``, and NaN for nodata.
+
+        Each of the two is one number, or has one for each channel.
+        """
+        shape = [-1 if axis == self.channel_axis else 1 for axis in range(self.data.ndim)]
+        gain, offset = (np.asarray(each, float).reshape(shape) for each in (slope, intercept))
+        if (gain == 1).all() and (offset == 0).all():
             return self
-        kind = np.result_type(self.data.dtype, np.float32)
-        levels = (level.astype(kind) * float(slope) + float(intercept) for level in self.levels)
-        return replace(self, levels=tuple(levels))
+        image = self.with_nan()
+        # Beside a large offset, float32 would round neighbouring values to one.
+        dtype = np.float64 if (abs(offset) > 2**18 * abs(gain)).any() else image.data.dtype
+        levels = (level * gain.astype(dtype) + offset.astype(dtype) for level in image.levels)
+        return replace(image, levels=tuple(levels))
+
+    def with_times(self, seconds: ArrayLike) -> "ImageFile":
+        """Return the image with these times of its frames, and their mean step as that of t.
+
+        Times that do not rise, or are not one for each frame, are ignored.
+        """
+        axes, times = list(self.grid.axes), np.asarray(seconds, float).ravel()
+        names = [axis.name for axis in axes]
+        if "t" not in names or not 1 < len(times) == self.shape[names.index("t")]:
+            return self
+        if not (np.diff(times) > 0).all():
+            return self
+        times = (times - times[0]).round(6)
+        axes[names.index("t")] = Axis.stated("t", f"{times[-1] / (len(times) - 1):.9g}", "s")
+        return replace(self, grid=replace(self.grid, axes=tuple(axes)), times=tuple(times.tolist()))
+
+
+def _data_mask(values: Array, nodata: float) -> Array:
+    if isinstance(values, da.Array):
+        return values.map_blocks(_is_data, nodata, dtype=bool)
+    return _is_data(values, nodata)
 
 
 def _is_data(values: np.ndarray, nodata: float) -> np.ndarray:
     """Compare with GDAL's tolerance, since files state a floating nodata in rounded decimals."""
+    if math.isnan(nodata):
+        return values == values
     if values.dtype.kind != "f":
         return values != nodata
     with np.errstate(over="ignore", invalid="ignore"):
@@ -203,3 +252,13 @@ def truncated_error() -> UnreadableImageError:
 def is_large(shape: Sequence[int]) -> bool:
     """Return whether `segment` goes by tiles, so that the pixels need never be in memory."""
     return math.prod(shape) > WHOLE_PIXELS
+
+
+def stack_axis_names(grid: Grid) -> list[str]:
+    """Name the axes of a stack for formats that have no unnamed ones.
+
+    From the last to the first, those become z, then t, then c, where these are still free.
+    """
+    names = [axis.name for axis in grid.axes[:-2]]
+    spare = [name for name in "ctz" if name not in names]
+    return [spare.pop() if name == "q" and spare else name for name in names[::-1]][::-1]

@@ -1,6 +1,7 @@
 """The conversion of stored pixels to an image with planes last, one channel axis and no alpha."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -18,12 +19,27 @@ from napari_regularity.files.image import (
     drop_item,
 )
 from napari_regularity.files.pixels import StoredArray
-from napari_regularity.images.geometry import Axis, Grid
+from napari_regularity.images.geometry import Axis, Grid, unit_name
 from napari_regularity.images.source import Array, is_blank, load_array, select_probe_planes
 
 CHANNELS = ("c", "s")  # as names of axes: channels, and the samples of a colour
 _CHUNK_PIXELS = 2048 * 1024
 _PROBE = 256
+_SECONDS = {
+    "microsecond": 1e-6,
+    "millisecond": 1e-3,
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86400,
+}
+_AXIS_NAMES = {
+    "t": "t|times?|valid_time|frames?",
+    "z": "z|depth|height|altitude|lev|level|plev|slices?",
+    "c": "c|bands?|channels?|wavelengths?|rgba?",
+    "y": "y|r?lat|latitude|northing|rows?|south_north",
+    "x": "x|r?lon|longitude|easting|cols?|columns?|west_east",
+}
 
 
 def normalize_axes(
@@ -121,6 +137,36 @@ def guess_axes(shape: Sequence[int], channel_axis: int | None) -> list[Axis]:
     return axes
 
 
+def axis_name(dimension: str) -> str:
+    """Return t, z, c, y or x for the usual names of an array's dimension, and otherwise q."""
+    matches = (
+        name for name, words in _AXIS_NAMES.items() if re.fullmatch(words, dimension.lower())
+    )
+    return next(matches, "q")
+
+
+def name_slice_axis(axes: Sequence[Axis]) -> list[Axis]:
+    """Give the name z to the axis along which the slices of a volume are stacked.
+
+    That axis has at least 1.5 times the spacing of the other two, which are about equal.
+    """
+    spatial = sorted((a for a in axes if a.name in ("z", "y", "x")), key=lambda axis: axis.scale)
+    if len(spatial) != 3 or len({axis.unit for axis in spatial}) > 1:
+        return list(axes)
+    finest, middle, coarsest = spatial
+    is_sliced = middle.scale <= 1.1 * finest.scale and coarsest.scale >= 1.5 * middle.scale
+    if coarsest.name == "z" or not is_sliced:
+        return list(axes)
+    others = [axis.name for axis in axes if axis in (finest, middle)]
+    names = {coarsest.name: "z", **dict(zip(others, "yx", strict=True))}
+    return [replace(axis, name=names.get(axis.name, axis.name)) for axis in axes]
+
+
+def unit_in_seconds(text: str) -> float | None:
+    """Return the length of a unit of time, in any usual spelling."""
+    return _SECONDS.get(unit_name(text) or "")
+
+
 def iter_positions(shape: Sequence[int], axes: Sequence[int]) -> Iterator[dict[int, int]]:
     """Yield each combination of indices along these axes, as `normalize_axes` takes it."""
     check_size([*(shape[n] for n in axes), 1, 1])
@@ -146,6 +192,7 @@ def hide_alpha(image: ImageFile, alpha: int) -> ImageFile:
         levels=tuple(level[(*before, keep)] for level in image.levels),
         channel_axis=None if single else axis,
         channel_names=drop_item(image.channel_names, alpha),
+        with_alpha=image,
     )
 
 

@@ -62,14 +62,12 @@ def _describe_nd2(path: Path, file: Handle, index: dict[int, int]) -> ImageFile:
         for name, size, is_known in zip("xyz", file.voxel_size(), known, strict=True)
         if is_known
     }
-    for loop in (loop.parameters for loop in file.experiment if loop.type == "TimeLoop"):
-        sizes["t"] = Axis.stated("t", (loop.periodDiff.avg or loop.periodMs or 0) / 1000, "s")
     axes = [sizes.get(code.lower(), Axis(code.lower())) for code in file.sizes]
     depth = sum(code not in "CYXS" for code in file.sizes)
     is_coded = file.is_legacy or file.attributes.compressionType == "lossless"
     chunks = (*[1] * depth, *(n if is_coded else 1 for n in file.shape[depth:]))
     read = FrameReader(partial(_nd2_frame, LazyHandle(partial(_open_nd2, path)), file.shape), depth)
-    return normalize_axes(
+    image = normalize_axes(
         path,
         "instrument",
         [BoxedPixels(file.shape, file.dtype, chunks, read)],
@@ -79,13 +77,44 @@ def _describe_nd2(path: Path, file: Handle, index: dict[int, int]) -> ImageFile:
         rgb=file.is_rgb,
         squeeze=True,
     )
+    return image.with_times(_nd2_planned_times(file)).with_times(_nd2_times(file, index, depth))
+
+
+def _nd2_planned_times(file: Handle) -> np.ndarray:
+    """Return the times of the frames in seconds, by the interval of each phase."""
+    phases = []
+    for loop in file.experiment:
+        if loop.type == "TimeLoop":
+            phases.append((loop.parameters, loop.count))
+        elif loop.type == "NETimeLoop":
+            phases += [(period, period.count) for period in loop.parameters.periods]
+    steps = [p.periodDiff.avg or p.periodMs or 0 for p, count in phases for _ in range(count)]
+    return np.cumsum([0, *steps])[: file.sizes.get("T", 0)] / 1000
+
+
+def _nd2_times(file: Handle, position: Mapping[int, int], depth: int) -> list[float]:
+    """Return when the first plane of each frame was taken at a stage position, in seconds."""
+    if file.is_legacy or "T" not in file.sizes:
+        return []
+    index: list[Any] = [position.get(axis, 0) for axis in range(depth)]
+    index[list(file.sizes).index("T")] = np.arange(file.sizes["T"])
+    numbers = np.ravel_multi_index(index, file.shape[:depth]).tolist()
+    try:
+        return [
+            float(file.frame_metadata(n).channels[0].time.relativeTimeMs) / 1000 for n in numbers
+        ]
+    except IndexError:  # the acquisition was stopped
+        return []
 
 
 def _nd2_frame(opened: LazyHandle[Handle], shape: Shape, index: Shape, box: Box) -> np.ndarray:
     number = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
     with opened.lock:
-        # A copy, since the frame is a view of the open file.
-        return np.array(opened().read_frame(number).reshape(shape[len(index) :])[box])
+        file = opened()
+        frame = file.read_frame(number).reshape(shape[len(index) :])
+        if file.is_rgb and not file.is_legacy:  # stored as BGR, and nd2 leaves it so
+            frame = frame[..., [2, 1, 0, 3][: shape[-1]]]
+        return np.array(frame[box])  # a copy, since the frame is a view of the open file
 
 
 def lif_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
@@ -129,14 +158,25 @@ def _describe_lif(path: Path, image: Handle, number: int, index: dict[int, int])
         [pixels],
         axes,
         fixed=index,
-        channel_names=_lif_channels(image),
+        channel_names=() if "S" in image.sizes else _lif_channels(image),
         rgb=image.sizes.get("S") == 3,
         squeeze=True,
     )
     check_file_length(path, image.memory_block.offset + image.nbytes)
+    described = described.with_times(_lif_times(image, index))
     return replace(
         described, notes=("Its planes are sections along x and z.",) if is_section else ()
     )
+
+
+def _lif_times(image: Handle, tile: Mapping[int, int]) -> np.ndarray:
+    """Return the times of a tile's frames in seconds, if each stored plane has a time stamp."""
+    stamps = image.timestamps
+    shape = image.shape[: -3 if "S" in image.sizes else -2]
+    if stamps is None or "T" not in image.dims[: len(shape)] or stamps.size != np.prod(shape):
+        return np.empty(0)
+    index = (slice(None) if code == "T" else tile.get(n, 0) for n, code in enumerate(image.dims))
+    return stamps.reshape(shape)[tuple(index)[: len(shape)]].astype("M8[ms]").astype(float) / 1000
 
 
 def _lif_step(image: Handle, code: str) -> float | None:
@@ -151,7 +191,10 @@ def _lif_step(image: Handle, code: str) -> float | None:
 def _lif_channels(image: Handle) -> list[str]:
     """Name the channels by their dyes if each has one, and otherwise by their tints."""
     xml = image.xml_element
-    tints = [c.get("LUTName", "") for c in xml.iterfind("./Data/Image/*/Channels/*")]
+    channels = xml.iterfind("./Data/Image/*/Channels/*")
+    tints = [
+        c.get("LUTName", "") for c in sorted(channels, key=lambda c: int(c.get("BytesInc", 0)))
+    ]
     named = (band.get("DyeName", "") for band in xml.iterfind("./Data/Image//MultiBand"))
     dyes = list(dict.fromkeys(dye.removeprefix("Leica/") for dye in named if dye))
     is_sequential = xml.find("./Data/Image//LDM_Block_Sequential") is not None
@@ -255,7 +298,21 @@ def _describe_czi(
         axis = cover.channel_axis
         image = image.masked(cover.data if axis is None else da.all(cover.data, axis=axis))
     whole = recorded.all(codes.index("C")) if "C" in codes else recorded
-    return keep_recorded(image, np.reshape(whole, image.shape[:-2]))
+    image = keep_recorded(image, np.reshape(whole, image.shape[:-2]))
+    if "t" not in (names := [axis.name for axis in image.grid.axes]):
+        return image
+    first = min(tile.start["T"] for tile in tiles)
+    return image.with_times(_czi_times(file, xml)[first:][: image.shape[names.index("t")]])
+
+
+def _czi_times(file: Handle, xml: ElementTree.Element) -> np.ndarray:
+    """Return the times of the frames in seconds, as stamped, or else as the XML lists them."""
+    for entry in file.attachment_directory:
+        if entry.name == "TimeStamps":
+            has_new_names = hasattr(entry, "read_segment_data")
+            segment = entry.read_segment_data(file) if has_new_names else entry.data_segment()
+            return np.asarray(segment.data(), float)
+    return np.array((xml.findtext(".//Dimensions/T/Positions/List/Offsets") or "").split(), float)
 
 
 def _czi_axis(code: str, xml: ElementTree.Element) -> Axis:

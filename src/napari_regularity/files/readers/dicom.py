@@ -1,8 +1,13 @@
-"""DICOM: single files, files of many frames, and series with a file for each slice."""
+"""The reader of DICOM: single files, files of many frames, and series with a file a slice.
 
+Each frame has its own position, time and scale of values, whether its file states them at the top
+or in the functional groups of an enhanced file (PS3.3 C.7.6.16).
+"""
+
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -17,19 +22,132 @@ from napari_regularity.files.image import (
     UnreadableImageError,
     check_chunk_size,
     check_file_length,
+    check_size,
     import_optional,
+    unique_names,
 )
 from napari_regularity.files.layout import broadcast_lazily, normalize_axes
 from napari_regularity.files.pixels import Box, BoxedPixels, FrameReader, Shape
 from napari_regularity.images.geometry import Axis
 
-Header = Any  # a dataset of pydicom, whose attributes depend on the file
 _CENTIMETERS = 3  # in an ultrasound region's units
 # pydicom wants plugins for these, but imagecodecs is here already.
 _DECODERS = {
     **dict.fromkeys(("51", "57", "70"), "jpeg_decode"),
     **dict.fromkeys(("80", "81"), "jpegls_decode"),
 }
+_LPS_TO_RAS = np.diag([-1, -1, 1, 1])
+
+Header = Any  # a dataset of pydicom, whose attributes depend on the file
+Spacing = tuple[float, float]  # between rows and between columns, in millimetres
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    """One plane in a file."""
+
+    path: Path
+    number: int  # within its file
+    slope: float
+    intercept: float
+    spacing: Spacing | None
+    directions: np.ndarray | None  # (2, 3): along a row and along a column, in the patient
+    corner: np.ndarray | None  # the centre of its first pixel, in the patient
+    order: int  # among the frames at one place
+    time: float  # in seconds, or NaN
+
+    @property
+    def depth(self) -> float | None:
+        """Where it lies along its normal, in millimetres."""
+        if self.directions is None or self.corner is None:
+            return None
+        return round(float(np.cross(*self.directions) @ self.corner), 3)
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """What the slices of one volume have in common."""
+        directions = () if self.directions is None else self.directions.round(3).ravel().tolist()
+        return self.spacing and tuple(np.round(self.spacing, 5).tolist()), *directions
+
+
+def dicom_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
+    """Yield the image of a single file, or one for each scale on an ultrasound screen."""
+    scales: list[Spacing | None] = [*_ultrasound_regions(_header(path))] or [None]
+    for scale, name in zip(scales, unique_names([""] * len(scales)), strict=True):
+        yield ImageEntry(partial(describe_series, [path], scale), name)
+
+
+def group_series(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+    """Return the sets of files that are parallel slices of one series, each in order."""
+    series: dict[object, list[tuple[float, int, Path]]] = defaultdict(list)
+    for path in paths:
+        try:
+            header = _header(path)
+            if _n_frames(header) == 1 and (frame := _frame(path, header, 0)).depth is not None:
+                key = path.parent, header.SeriesInstanceUID, header.Rows, header.Columns
+                series[key, frame.layout].append((frame.depth, frame.order, path))
+        except Exception:  # reading it alone will say what is wrong
+            continue
+    return [tuple(path for *_, path in sorted(files)) for files in series.values() if files[1:]]
+
+
+def describe_series(files: Sequence[Path], scale: Spacing | None = None) -> ImageFile:
+    """Return the image of one file, or the stack of a series of slices.
+
+    `scale` picks the regions of an ultrasound screen that have this spacing.
+    """
+    header = _header(files[0])
+    _check_supported(header)
+    shape = (int(header.Rows), int(header.Columns), int(header.get("SamplesPerPixel") or 1))
+    check_chunk_size(shape, max(header.BitsAllocated // 8, 1))
+    check_size((_n_frames(header), *shape[:2]))
+    syntax, photometric = header.file_meta.TransferSyntaxUID, header.PhotometricInterpretation
+    if not (syntax.is_compressed or syntax.is_deflated or "422" in photometric):
+        for file in files:
+            check_file_length(
+                file, _n_frames(header) * math.prod(shape) * header.BitsAllocated // 8
+            )
+    if len(files) > 1:
+        frames = [_frame(file, _header(file), 0) for file in files]
+    else:
+        frames = [_frame(files[0], header, n) for n in range(_n_frames(header))]
+    if len({frame.layout[0] for frame in frames}) > 1:
+        raise UnreadableImageError(
+            "its frames have different pixel sizes. Split it into volumes with dcm2niix."
+        )
+    stack, axes, notes = _arrange(frames, header)
+    first = stack.flat[0]
+
+    shape = (*shape[:2], 3) if photometric == "PALETTE COLOR" else shape
+    is_rescaled = any((frame.slope, frame.intercept) != (1, 0) for frame in frames)
+    dtype = _decode(first).dtype
+    if shape[2] == 1 and (is_rescaled or len(files) > 1):
+        dtype = np.dtype(np.float32)
+    read = FrameReader(partial(_read_frame, stack, shape, dtype), stack.ndim)
+    pixels = BoxedPixels((*stack.shape, *shape), dtype, (*[1] * stack.ndim, *shape), read)
+    regions = _ultrasound_regions(header)
+    scale = scale or next(iter(regions), None)
+    spacing = scale or first.spacing
+    plane = map(Axis.stated, "yx", spacing or (None, None), ["mm"] * 2)
+    image = normalize_axes(
+        files[0],
+        "instrument",
+        [pixels],
+        [*axes, *plane, Axis("s")],
+        rgb=shape[2] == 3,
+        squeeze=True,
+    )
+    if _is_on_detector(header) and not _magnification(header):
+        notes += ("Its pixel size is that on the detector, since it states no magnification.",)
+    image = replace(
+        image,
+        notes=notes,
+        nodata=math.nan if _padding(header) else None,
+        affine=_affine(stack, axes[-1]),
+    )
+    if scale:  # the rest of the screen is text and menus
+        image = image.masked(broadcast_lazily(image, _region_mask(regions, scale, shape[:2])))
+    return image.with_times([frame.time for frame in stack.reshape(len(stack), -1)[:, 0]])
 
 
 def _pydicom() -> ModuleType:
@@ -40,182 +158,220 @@ def _header(path: Path) -> Header:
     return _pydicom().dcmread(path, stop_before_pixels=True)
 
 
-def dicom_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    """Yield the image of a single DICOM file."""
-    yield ImageEntry(partial(describe_series, [path]))
-
-
-def group_series(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """Return the sets of files that are parallel slices of one series, each in order."""
-    found: dict[object, list[tuple[float, int, Path]]] = defaultdict(list)
-    for path in paths:
-        try:
-            header = _header(path)
-            if _frames(header) > 1 or (depth := _depth(header)) is None:
-                continue
-            facing = tuple(np.round(np.array(header.ImageOrientationPatient, float), 3) + 0.0)
-            key = path.parent, header.SeriesInstanceUID, header.Rows, header.Columns, facing
-            order = int(header.get("InstanceNumber") or 0)
-            found[*key, str(_spacing(header))].append((round(depth, 3), order, path))
-        except Exception:  # reading it alone will say what is wrong
-            continue
-    return [tuple(path for *_, path in sorted(files)) for files in found.values() if len(files) > 1]
-
-
-def _frames(header: Header) -> int:
+def _n_frames(header: Header) -> int:
     return int(header.get("NumberOfFrames") or 1)
 
 
-def _depth(header: Header) -> float | None:
-    """Where a slice lies along its normal, in millimetres."""
-    facing, corner = header.get("ImageOrientationPatient"), header.get("ImagePositionPatient")
-    if not (facing and corner):
-        return None
-    return float(np.cross(*np.array(facing, float).reshape(2, 3)) @ np.array(corner, float))
-
-
-def _shared(header: Header, group: str) -> Header:
-    """Enhanced files keep in functional groups what the others state at the top."""
-    for name in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
-        if (groups := header.get(name)) and (found := groups[0].get(group)):
-            return found[0]
-    return header
-
-
-def _spacing(header: Header) -> Sequence[float | None]:
-    """Between rows, then between columns, in millimetres."""
-    measures = _shared(header, "PixelMeasuresSequence")
-    if stated := measures.get("PixelSpacing") or header.get("ImagerPixelSpacing"):
-        return list(map(float, stated))
-    for region in _ultrasound_regions(header):
-        return abs(10 * region.PhysicalDeltaY), abs(10 * region.PhysicalDeltaX)
-    return None, None
-
-
-def _ultrasound_regions(header: Header) -> list[Header]:
-    return [
-        region
-        for region in header.get("SequenceOfUltrasoundRegions") or ()
-        if region.get("PhysicalUnitsXDirection") == _CENTIMETERS
-        and region.get("PhysicalUnitsYDirection") == _CENTIMETERS
-    ]
-
-
-def describe_series(files: Sequence[Path]) -> ImageFile:
-    """Return the image of one file, or the stack of a series of slices."""
-    header = _header(files[0])
+def _check_supported(header: Header) -> None:
+    if header.get("Modality") in ("SEG", "RTSTRUCT"):
+        raise UnreadableImageError(
+            "DICOM segmentations and structure sets are not read. Export a NIfTI label map from "
+            "3D Slicer."
+        )
     if "Rows" not in header:
         raise UnreadableImageError("it is a DICOM file without an image, such as a report.")
-    if "TotalPixelMatrixColumns" in header and _frames(header) > 1:
+    if "TotalPixelMatrixColumns" in header and _n_frames(header) > 1:
         raise UnreadableImageError(
             "it is a tiled slide. Convert it to OME-Zarr with bioformats2raw."
         )
-    frame = (int(header.Rows), int(header.Columns), int(header.get("SamplesPerPixel") or 1))
-    check_chunk_size(frame, max(header.BitsAllocated // 8, 1))
-    notes: tuple[str, ...] = ()
-    if len(files) > 1:
-        stack, axes, places, notes = _slices(files)
-    else:
-        stack, axes, places = (_frames(header),), [_frame_axis(header)], [files[0]]
-    syntax = header.file_meta.TransferSyntaxUID
-    if not (
-        syntax.is_compressed or syntax.is_deflated or "422" in header.PhotometricInterpretation
-    ):
-        for file in files:
-            check_file_length(
-                file, _frames(header) * int(np.prod(frame)) * header.BitsAllocated // 8
-            )
-    is_palette = header.PhotometricInterpretation == "PALETTE COLOR"
-    frame = (*frame[:2], 3) if is_palette else frame
-    first = _decoded(places[0], 0)
-    dtype = first.dtype if len(files) == 1 or frame[2] > 1 else np.dtype(np.float32)
-    read = FrameReader(partial(_frame, places, stack, frame, dtype), len(stack))
-    pixels = BoxedPixels((*stack, *frame), dtype, (*[1] * len(stack), *frame), read)
-    plane = map(Axis.stated, "yx", _spacing(header), ["mm"] * 2)
-    image = normalize_axes(
-        files[0],
-        "instrument",
-        [pixels],
-        [*axes, *plane, Axis("s")],
-        rgb=frame[2] == 3,
-        squeeze=True,
+    if {"MOSAIC", "GRID", "VFRAME"} & set(header.get("ImageType") or ()):
+        raise UnreadableImageError(
+            "it is a mosaic, with many slices side by side. Convert it to NIfTI with dcm2niix."
+        )
+
+
+def _frame(path: Path, header: Header, number: int) -> _Frame:
+    """Collect what a file states about one of its frames."""
+    per_frame = header.get("PerFrameFunctionalGroupsSequence") or ()
+    holders = [*per_frame[number : number + 1], *header.get("SharedFunctionalGroupsSequence", ())]
+
+    def stated(group: str, key: str) -> Any:
+        items = (item for holder in holders for item in holder.get(group) or ())
+        return next((i.get(key) for i in (*items, header) if i.get(key) not in (None, "")), None)
+
+    spacing = stated("PixelMeasuresSequence", "PixelSpacing")
+    if _is_on_detector(header):
+        spacing = np.array(header.ImagerPixelSpacing, float) / (_magnification(header) or 1)
+    directions = stated("PlaneOrientationSequence", "ImageOrientationPatient")
+    corner = stated("PlanePositionSequence", "ImagePositionPatient")
+    if directions and corner and (offsets := header.get("GridFrameOffsetVector")):  # a dose
+        normal = np.cross(*np.array(directions, float).reshape(2, 3))
+        corner = list(np.array(corner, float) + (offsets[number] - offsets[0]) * normal)
+    slope = stated("PixelValueTransformationSequence", "RescaleSlope")
+    order = stated("FrameContentSequence", "TemporalPositionIndex") or header.get("InstanceNumber")
+    trigger = stated("CardiacSynchronizationSequence", "NominalCardiacTriggerDelayTime")
+    return _Frame(
+        path,
+        number,
+        float(slope or header.get("DoseGridScaling") or 1),
+        float(stated("PixelValueTransformationSequence", "RescaleIntercept") or 0),
+        None if spacing is None else (float(spacing[0]), float(spacing[1])),
+        np.array(directions, float).reshape(2, 3) if directions else None,
+        np.array(corner, float) if corner else None,
+        int(order or 0),
+        _seconds(
+            header, number, trigger, stated("FrameContentSequence", "FrameAcquisitionDateTime")
+        ),
     )
-    image = replace(image, notes=notes, nodata=_padding(header))
-    if regions := _ultrasound_regions(header):  # the rest of the screen is text and menus
-        inside = np.zeros(frame[:2], bool)
-        for r in regions:
-            rows = slice(r.RegionLocationMinY0, r.RegionLocationMaxY1 + 1)
-            inside[rows, r.RegionLocationMinX0 : r.RegionLocationMaxX1 + 1] = True
-        image = image.masked(broadcast_lazily(image, inside))
-    return image
 
 
-def _slices(files: Sequence[Path]) -> tuple[Shape, list[Axis], Sequence[Path], tuple[str, ...]]:
-    """Slices that were each taken several times are a series in time."""
-    depths = np.round([_depth(_header(file)) or 0.0 for file in files], 3)
+def _seconds(header: Header, number: int, trigger: float | None, stamp: str | None) -> float:
+    """Return when a frame was taken, from any start, or NaN."""
+    if steps := header.get("FrameTimeVector"):
+        return float(np.sum(np.array(steps, float, ndmin=1)[: number + 1])) / 1000
+    if interval := header.get("FrameTime"):
+        return number * float(interval) / 1000
+    if (trigger := header.get("TriggerTime") if trigger is None else trigger) not in (None, ""):
+        return float(trigger) / 1000
+    if not stamp and header.get("AcquisitionTime"):
+        stamp = f"{header.get('AcquisitionDate') or '20000101'}{header.AcquisitionTime}"
+    try:
+        return _pydicom().valuerep.DT(stamp).timestamp() if stamp else math.nan
+    except (ValueError, OSError, OverflowError):  # anonymizers leave dates that never were
+        return math.nan
+
+
+def _arrange(
+    frames: list[_Frame], header: Header
+) -> tuple[np.ndarray, list[Axis], tuple[str, ...]]:
+    """Return the frames as an array along time and depth, its axes, and notes.
+
+    Slices that were each taken several times are a series in time.
+    """
+    depths = [frame.depth for frame in frames if frame.depth is not None]
+    is_cine = "FrameTime" in header or "FrameTimeVector" in header
+    if is_cine or len(depths) < len(frames):
+        return np.array(frames, object), [Axis("t") if is_cine else _slice_axis(header)], ()
+    if len({frame.layout for frame in frames}) > 1:
+        return np.array(frames, object), [Axis("q")], ("Its frames are not parallel.",)
+    ordered = np.array(sorted(frames, key=lambda frame: (frame.depth, frame.order)), object)
     levels, counts = np.unique(depths, return_counts=True)
     if len(set(counts)) > 1:
-        return (len(files),), [Axis("q")], files, ("Some of its slices lie at the same place.",)
-    steps, repeats = np.diff(levels), int(counts[0])
+        return ordered, [Axis("q")], ("Some of its slices lie at the same place.",)
+    if counts[0] == _n_frames(header) > 1 and "PerFrameFunctionalGroupsSequence" not in header:
+        return ordered, [_slice_axis(header)], ()  # one position serves the whole file
+    steps = np.diff(levels)
     is_even = not steps.size or np.ptp(steps) <= 0.01 * steps.mean() + 0.002
     depth = Axis.stated("z", round(steps.mean(), 4), "mm") if is_even and steps.size else Axis("z")
     notes = () if is_even else ("Its slices are unevenly spaced, or some are missing.",)
-    by_time = [file for t in range(repeats) for file in files[t::repeats]]
-    return (repeats, len(levels)), [Axis("t"), depth], by_time, notes
+    return ordered.reshape(len(levels), -1).T, [Axis("t"), depth], notes
 
 
-def _frame_axis(header: Header) -> Axis:
-    if interval := header.get("FrameTime"):
-        return Axis.stated("t", float(interval) / 1000, "s")
-    measures = _shared(header, "PixelMeasuresSequence")
-    step = measures.get("SpacingBetweenSlices")
+def _slice_axis(header: Header) -> Axis:
+    """Return the axis of frames that have no positions, by the spacing that the file states."""
+    shared = header.get("SharedFunctionalGroupsSequence") or ()
+    measures = [item for holder in shared for item in holder.get("PixelMeasuresSequence") or ()]
+    step = [*measures, header][0].get("SpacingBetweenSlices")
     return Axis.stated("z", abs(float(step)), "mm") if step else Axis("q")
 
 
-def _rescaling(header: Header) -> tuple[float, float]:
-    stated = _shared(header, "PixelValueTransformationSequence")
-    return float(stated.get("RescaleSlope") or 1), float(stated.get("RescaleIntercept") or 0)
+def _affine(stack: np.ndarray, depth: Axis) -> np.ndarray | None:
+    """Return `ImageFile.affine` for evenly spaced slices."""
+    first, last = stack.flat[0], stack.flat[-1]
+    if stack.ndim < 2 or depth.unit is None or first.spacing is None:
+        return None
+    across, down = first.directions
+    step = (last.corner - first.corner) / (stack.shape[1] - 1)
+    columns = np.column_stack(
+        [step, down * first.spacing[0], across * first.spacing[1], first.corner]
+    )
+    return _LPS_TO_RAS @ np.vstack([columns, [0, 0, 0, 1]])
 
 
-def _padding(header: Header) -> float | None:
+def _is_on_detector(header: Header) -> bool:
+    """Return whether a radiograph's only spacing is that on its detector (PS3.3 10.7.1)."""
+    on_detector = header.get("ImagerPixelSpacing")
+    return bool(on_detector) and (header.get("PixelSpacing") or on_detector) == on_detector
+
+
+def _magnification(header: Header) -> float | None:
+    if factor := header.get("EstimatedRadiographicMagnificationFactor"):
+        return float(factor)
+    far, near = header.get("DistanceSourceToDetector"), header.get("DistanceSourceToPatient")
+    return float(far) / float(near) if far and near else None
+
+
+def _ultrasound_regions(header: Header) -> dict[Spacing, list[tuple[slice, slice]]]:
+    """Return the rows and columns of the screen's images, by their spacing (PS3.3 C.8.5.5)."""
+    regions = defaultdict(list)
+    for region in header.get("SequenceOfUltrasoundRegions") or ():
+        units = region.get("PhysicalUnitsXDirection"), region.get("PhysicalUnitsYDirection")
+        if units == (_CENTIMETERS, _CENTIMETERS):
+            steps = region.PhysicalDeltaY, region.PhysicalDeltaX
+            down, across = (float(f"{abs(10 * step):.6g}") for step in steps)
+            rows = slice(region.RegionLocationMinY0, region.RegionLocationMaxY1 + 1)
+            columns = slice(region.RegionLocationMinX0, region.RegionLocationMaxX1 + 1)
+            regions[down, across].append((rows, columns))
+    return regions
+
+
+def _region_mask(
+    regions: dict[Spacing, list[tuple[slice, slice]]], scale: Spacing, shape: Shape
+) -> np.ndarray:
+    """Mark the regions of one scale. A small one, such as a zoomed inset, covers a large one."""
+    mask = np.zeros(shape, bool)
+    boxes = [(box, spacing == scale) for spacing, listed in regions.items() for box in listed]
+    for box, is_chosen in sorted(boxes, key=lambda item: -mask[item[0]].size):
+        mask[box] = is_chosen
+    return mask
+
+
+def _padding(header: Header) -> tuple[int, int] | None:
+    """Return the lowest and the highest stored value that pads (PS3.3 C.7.5.1.1.2)."""
     if not isinstance(value := header.get("PixelPaddingValue"), int):
         return None
-    if header.PixelRepresentation and value >= 2**15:
-        value -= 2**16
-    slope, intercept = _rescaling(header)
-    return value * slope + intercept
+    limit = header.get("PixelPaddingRangeLimit")
+    ends = [value, limit if isinstance(limit, int) else value]
+    ends = [n - 2**16 if header.PixelRepresentation and n >= 2**15 else n for n in ends]
+    return min(ends), max(ends)
 
 
-def _frame(
-    files: Sequence[Path], stack: Shape, shape: Shape, dtype: np.dtype, at: Shape, box: Box
+def _read_frame(
+    stack: np.ndarray, shape: Shape, dtype: np.dtype, index: Shape, box: Box
 ) -> np.ndarray:
-    number = int(np.ravel_multi_index(at, stack))
-    pixels = _decoded(files[0], number) if len(files) == 1 else _decoded(files[number], 0)
-    return pixels.reshape(shape)[box].astype(dtype, copy=False)
+    return _decode(stack[index]).reshape(shape)[box].astype(dtype, copy=False)
 
 
-def _decoded(path: Path, number: int) -> np.ndarray:
-    """One frame in the modality's units, since each slice of a series may have its own slope."""
-    pydicom, header = _pydicom(), _header(path)
-    syntax = header.file_meta.TransferSyntaxUID
+def _decode(frame: _Frame) -> np.ndarray:
+    """Return a frame in RGB, or in the modality's units with white highest and NaN for padding."""
+    pydicom, header = _pydicom(), _header(frame.path)
+    stored = _stored_values(frame, header)
+    if header.PhotometricInterpretation == "PALETTE COLOR":
+        return pydicom.pixels.apply_color_lut(stored, header)[..., :3]
+    values = stored
+    if header.PhotometricInterpretation == "MONOCHROME1":  # the lowest value is white
+        values = ~stored if header.PixelRepresentation else 2**header.BitsStored - 1 - stored
+    if header.get("ModalityLUTSequence"):
+        values = pydicom.pixels.apply_modality_lut(stored, header)
+        if header.PhotometricInterpretation == "MONOCHROME1":
+            values = 2 ** header.ModalityLUTSequence[0].LUTDescriptor[2] - 1 - values
+    elif (frame.slope, frame.intercept) != (1, 0):
+        values = (values * frame.slope + frame.intercept).astype(np.float32)
+    if padding := _padding(header):
+        values = values.astype(np.float32)
+        values[(stored >= padding[0]) & (stored <= padding[1])] = np.nan
+    return values
+
+
+def _stored_values(frame: _Frame, header: Header) -> np.ndarray:
+    pydicom, syntax = _pydicom(), header.file_meta.TransferSyntaxUID
     if decoder := _DECODERS.get(syntax.removeprefix("1.2.840.10008.1.2.4.")):
-        coded = pydicom.dcmread(path).PixelData
-        content = pydicom.encaps.get_frame(coded, number, number_of_frames=_frames(header))
+        coded = pydicom.dcmread(frame.path).PixelData
+        content = pydicom.encaps.get_frame(coded, frame.number, number_of_frames=_n_frames(header))
         pixels = getattr(imagecodecs, decoder)(content)
         if header.PixelRepresentation:  # the codecs know no sign
             spare = 8 * pixels.itemsize - header.BitsStored
             pixels = (pixels << spare).view(f"i{pixels.itemsize}") >> spare
-    elif syntax.is_deflated:
-        pixels = pydicom.pixels.pixel_array(pydicom.dcmread(path), index=number)
-    else:
-        try:
-            pixels = pydicom.pixels.pixel_array(path, index=number)
-        except NotImplementedError:
-            raise UnreadableImageError(
-                f"no decoder is installed for its compression ({syntax.name}). Export it "
-                "uncompressed."
-            ) from None
-    if header.PhotometricInterpretation == "PALETTE COLOR":
-        return pydicom.pixels.apply_color_lut(pixels, header)[..., :3]
-    slope, intercept = _rescaling(header)
-    return pixels if (slope, intercept) == (1, 0) else (pixels * slope + intercept).astype("f4")
+        if pixels.shape == (3, header.Rows, header.Columns):
+            pixels = np.moveaxis(pixels, 0, -1)
+        # Only the lossy codec converts colours itself.
+        if header.PhotometricInterpretation == "YBR_FULL" and not syntax.endswith(".51"):
+            pixels = pydicom.pixels.convert_color_space(pixels, "YBR_FULL", "RGB")
+        return pixels
+    try:
+        source = pydicom.dcmread(frame.path) if syntax.is_deflated else frame.path
+        return pydicom.pixels.pixel_array(source, index=frame.number)
+    except NotImplementedError:
+        raise UnreadableImageError(
+            f"no decoder is installed for its compression ({syntax.name}). Export it uncompressed."
+        ) from None

@@ -6,8 +6,8 @@ import os
 import re
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,6 @@ from napari_regularity.files.image import (
     ImageFile,
     UnreadableImageError,
     import_optional,
-    truncated_error,
     unique_names,
 )
 from napari_regularity.files.layout import hide_alpha_unless_data, normalize_axes
@@ -41,8 +40,9 @@ _BAND = re.compile(
     rf"(?P<scene>.*[_.-]|)(?P<band>b(?:and)?_?\d\d?a?|{_COMMON})(?:_\d+m)?", re.IGNORECASE
 )
 _DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".jp2": "JP2OpenJPEG"}
-_COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
+_BANDS = (Axis("c"), Axis("y"), Axis("x"))
 
+PixelGrid = tuple[tuple[float, ...], int, int]  # a transform, rows and columns
 Scene = Any  # a dataset of rasterio, which has no types
 
 
@@ -76,8 +76,16 @@ def _starts_with(path: Path, start: bytes) -> bool:
 
 
 def needs_gdal(path: Path) -> bool:
-    """Return whether sidecars give the image a place or a mask, which only GDAL can read."""
-    stated = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"NODATA_VALUES")
+    """Return whether sidecars give the image a place, a mask or a scale, for GDAL to read."""
+    stated = (
+        b"<SRS",
+        b"<GeoTransform",
+        b"<GCPList",
+        b"<NoDataValue",
+        b"NODATA_VALUES",
+        b"<Scale",
+        b"<Offset",
+    )
     return any(
         any(word in read_aux_without_statistics(file) for word in stated)
         if is_aux(file)
@@ -98,6 +106,15 @@ def read_aux_without_statistics(aux: Path) -> bytes:
     except ElementTree.ParseError:
         return aux.read_bytes()
     return ElementTree.tostring(root) if _prune_statistics(root) else b""
+
+
+def read_category_names(path: Path) -> dict[int, str]:
+    """Return the names of a label image's values that QGIS's legend shows, from its sidecar."""
+    for aux in _existing(path, [path.name + _AUX]):
+        with suppress(ElementTree.ParseError):
+            names = ElementTree.parse(aux).iterfind("PAMRasterBand[@band='1']/CategoryNames/*")
+            return {n: name.text for n, name in enumerate(names) if name.text}
+    return {}
 
 
 def _prune_statistics(element: ElementTree.Element) -> bool:
@@ -128,12 +145,14 @@ def import_rasterio(kind: str = "GeoTIFF") -> ModuleType:
 
 
 def is_for_gdal(path: Path, tiff: tifffile.TiffFile) -> bool:
-    """Return whether a TIFF has a place on the map, or a mask that only GDAL knows."""
+    """Return whether a TIFF has a place on the map, or a mask or a scale that only GDAL knows."""
     page = tiff.pages.first
     if any(code in page.tags for code in GEO_TAGS) or needs_gdal(path):
         return True
     stated = page.tags.valueof(_GDAL_METADATA, "")
-    if "NODATA_VALUES" in stated or any(series.keyframe.is_mask for series in tiff.series):
+    if re.search('NODATA_VALUES|role="(scale|offset)"', stated) or any(
+        series.keyframe.is_mask for series in tiff.series
+    ):
         return True
     return 'role="description"' in stated and importlib.util.find_spec("rasterio") is not None
 
@@ -157,7 +176,9 @@ class Dataset:
     name: str
     driver: str | None
     overview: int | None = None
-    onto: tuple[tuple[float, ...], int, int] | None = None  # a transform, rows and columns
+    onto: PixelGrid | None = None  # to which it is warped
+    adds_alpha: bool = False  # as a last band of the warped dataset
+    keeps_row_order: bool = False  # of NetCDF, which GDAL otherwise takes to run upwards
 
     @contextmanager
     def opened(self) -> Iterator[Scene]:
@@ -166,12 +187,17 @@ class Dataset:
         options = {} if self.overview is None else {"overview_level": self.overview}
         with ExitStack() as stack:
             _expect_plain_images(gdal)
+            if self.keeps_row_order:
+                stack.enter_context(gdal.Env(GDAL_NETCDF_BOTTOMUP="NO"))
             scene = stack.enter_context(gdal.open(self.name, driver=self.driver, **options))
             if self.onto:
                 transform, height, width = self.onto
                 grid = {"transform": gdal.Affine(*transform), "height": height, "width": width}
                 method = gdal.enums.Resampling.bilinear
-                scene = stack.enter_context(gdal.vrt.WarpedVRT(scene, resampling=method, **grid))
+                warped = gdal.vrt.WarpedVRT(
+                    scene, resampling=method, add_alpha=self.adds_alpha, **grid
+                )
+                scene = stack.enter_context(warped)
             yield scene
 
     def pixels(self, *, masks: bool = False) -> BoxedPixels:
@@ -228,18 +254,19 @@ def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
             path,
             "geotiff",
             [replace(dataset, overview=level).pixels() for level in (None, *overviews)],
-            [Axis("c"), Axis("y"), Axis("x")],
+            _BANDS,
             channel_names=scene.descriptions,
             rgb=[role for role in roles if role != "alpha"] == ["red", "green", "blue"],
             squeeze=True,
         )
-        image = add_georeference(image, dataset, scene)
-        if roles == ["palette"]:
+        image = apply_gdal_metadata(image, dataset, scene)
+        tags = scene.tags(1).items()
+        names = {int(k[6:]): v for k, v in tags if k.startswith("CLASS_") and k[6:].isdigit()}
+        image = replace(image, class_names=names)
+        if roles == ["palette"] and image.data.dtype.kind != "f":
             colors = scene.colormap(1)
             palette = np.array([colors[n][:3] for n in sorted(colors)], np.uint8)
-            tags = scene.tags(1).items()
-            names = {int(k[6:]): v for k, v in tags if k.startswith("CLASS_") and k[6:].isdigit()}
-            return replace(image, palette=palette, class_names=names)
+            return replace(image, palette=palette)
     if "alpha" in roles[1:]:
         image = hide_alpha_unless_data(image, roles.index("alpha"))
     if image.rgb:
@@ -248,20 +275,20 @@ def describe_scene(path: Path, dataset: Dataset) -> ImageFile:
     return image
 
 
-def add_georeference(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
-    """Return the image with the place on the map and the missing pixels that GDAL finds."""
+def apply_gdal_metadata(image: ImageFile, dataset: Dataset, scene: Scene) -> ImageFile:
+    """Return the image with the place, the missing pixels and the values that GDAL finds."""
     flags = {flag.name for flag in scene.mask_flag_enums[0]}
     nodata = scene.nodata
     if ("per_dataset" in flags and "alpha" not in flags) or len(
         set(map(repr, scene.nodatavals))
     ) > 1:
-        masks = normalize_axes(
-            image.path, image.format, [dataset.pixels(masks=True)], [*map(Axis, "cyx")]
-        )
+        masks = normalize_axes(image.path, image.format, [dataset.pixels(masks=True)], _BANDS)
         used = masks.data[:1] if "per_dataset" in flags else masks.data
         image, nodata = image.masked(da.all(used > 0, axis=0)), None
     grid = scene_grid(scene, image.path, image.grid.axes[:-2])
-    return replace(image, grid=grid or image.grid, nodata=nodata, notes=() if grid else image.notes)
+    image = replace(image, grid=grid, notes=()) if grid else image
+    count = image.n_channels
+    return image.with_nodata(nodata).rescaled(scene.scales[:count], scene.offsets[:count])
 
 
 def scene_grid(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None) -> Grid | None:
@@ -288,44 +315,6 @@ def scene_grid(scene: Scene, path: Path, stack: Sequence[Axis], crs: Any = None)
     a, b, _, d, e, _ = transform
     plane = Axis("y", math.hypot(b, e), unit), Axis("x", math.hypot(a, d), unit)
     return Grid((*stack, *plane), georeference)
-
-
-def netcdf_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
-    """Yield an image for each grid: its variables are channels, other dimensions a stack."""
-    import_rasterio("NetCDF")
-    _check_classic(path)
-    whole = Dataset(str(path), "netCDF")
-    with whole.opened() as scene:
-        names = [name.rpartition(":")[2] for name in scene.subdatasets]
-        variables = {name: Dataset(f'NETCDF:"{path}":{name}', "netCDF") for name in names}
-        if not variables and scene.count:
-            variables = {scene.tags(1).get("NETCDF_VARNAME", ""): whole}
-    grids: dict[object, dict[str, Dataset]] = defaultdict(dict)
-    for name, dataset in variables.items():
-        if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
-            with dataset.opened() as scene:
-                grids[scene.count, scene.shape, scene.transform][name.lstrip("/")] = dataset
-    for bands, name in zip(
-        grids.values(), unique_names([min(b) for b in grids.values()]), strict=True
-    ):
-        yield ImageEntry(partial(_joined, path, bands), name)
-
-
-def _check_classic(path: Path) -> None:
-    """Refuse a truncated classic file, past whose end NetCDF's own library reads zeros."""
-    from scipy.io import netcdf_file
-
-    with path.open("rb") as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # that a failed reader left its map open
-        try:
-            netcdf_file(path, mmap=True).close()
-            return
-        except (ValueError, IndexError):
-            pass
-    raise truncated_error()
 
 
 def parse_band_name(path: Path) -> tuple[str, str] | None:
@@ -382,44 +371,58 @@ def describe_bands(files: Sequence[Path]) -> ImageFile:
     A panchromatic band thus enlarges no other.
     """
     datasets = {(parse_band_name(path) or ("", path.stem))[1]: _dataset(path) for path in files}
-    grids: dict[str, tuple[tuple[float, ...], int, int]] = {}
+    grids: dict[str, PixelGrid] = {}
     for name, dataset in datasets.items():
         with dataset.opened() as scene:
             grids[name] = tuple(scene.transform)[:6], scene.height, scene.width
     counts = Counter(grids.values())
     chosen = max(counts, key=lambda grid: (counts[grid] > 1, grid[1] * grid[2]))
     others = [name for name, grid in grids.items() if grid != chosen]
-    datasets |= {name: replace(datasets[name], onto=chosen) for name in others}
+    bands = {
+        name: _band(files[0], dataset, chosen if name in others else None)
+        for name, dataset in datasets.items()
+    }
     note = f"{', '.join(others)} had another pixel size, and got that of the other bands."
-    return replace(_joined(files[0], datasets), notes=(note,) if others else ())
+    return replace(join_channels(bands), notes=(note,) if others else ())
 
 
-def _joined(path: Path, bands: dict[str, Dataset]) -> ImageFile:
-    images = [_band(path, dataset) for dataset in bands.values()]
-    first = images[0]
-    if len(images) == 1:
-        return replace(first, channel_names=tuple(bands))
-    data = da.stack([image.data for image in images]).rechunk({0: -1})
-    joined = replace(first, levels=(data,), channel_axis=0, channel_names=tuple(bands))
-    if len({repr(image.nodata) for image in images}) == 1:
-        return joined
-    masks = [mask for image in images if (mask := image.mask()) is not None]
-    return replace(joined, nodata=None, visible=da.stack(masks).all(axis=0) if masks else None)
-
-
-def _band(path: Path, dataset: Dataset) -> ImageFile:
+def _band(path: Path, dataset: Dataset, onto: PixelGrid | None) -> ImageFile:
+    """Return a band's image, on its own grid or on `onto`."""
+    band = describe_scene(path, replace(dataset, onto=onto))
+    if onto is None:
+        return band
+    # A warped dataset keeps neither the scale nor the mask of its source.
     with dataset.opened() as scene:
-        extra = scene.tags().get("NETCDF_DIM_EXTRA", "").strip("{}").lower()
-        name = {"time": "t", "t": "t", "z": "z", "depth": "z", "band": "c"}.get(extra, "q")
-        axes = [Axis(name), Axis("y"), Axis("x")]
-        image = normalize_axes(path, "geotiff", [dataset.pixels()], axes, squeeze=True)
-        grid = scene_grid(scene, path, image.grid.axes[:-2], _implied_crs(scene))
-        return replace(image, grid=grid or image.grid, nodata=scene.nodata)
+        if "per_dataset" in {flag.name for flag in scene.mask_flag_enums[0]}:
+            alpha = replace(dataset, onto=onto, adds_alpha=True).pixels()
+            band = band.masked(normalize_axes(path, "geotiff", [alpha], _BANDS).data[-1] > 0)
+        with replace(dataset, onto=onto).opened() as warped:
+            is_rescaled = (warped.scales, warped.offsets) == (scene.scales, scene.offsets)
+        return band if is_rescaled else band.rescaled(scene.scales, scene.offsets)
 
 
-def _implied_crs(scene: Scene) -> object:
-    """Return WGS 84 for a grid of longitude and latitude, for which NetCDF needs no CRS."""
-    units = {value.lower() for key, value in scene.tags().items() if key.endswith("#units")}
-    is_degrees = {"degrees_east", "degrees_north"} <= units and abs(scene.bounds.top) <= 91
-    is_placed = not scene.transform.is_identity
-    return import_rasterio().crs.CRS.from_epsg(4326) if is_degrees and is_placed else None
+def join_channels(channels: Mapping[str, ImageFile]) -> ImageFile:
+    """Join grey images on one grid. Each channel keeps its own missing pixels."""
+    images = list(channels.values())
+    if len(images) == 1:
+        return (
+            images[0]
+            if images[0].n_channels > 1
+            else replace(images[0], channel_names=(*channels,))
+        )
+    is_alike = len({repr(image.nodata) for image in images}) == 1
+    nodata, arrays = images[0].nodata, [image.data for image in images]
+    if not is_alike or any(image.visible is not None for image in images):
+        nodata, arrays = math.nan, [image.with_nan().data for image in images]
+        for n, image in enumerate(images):
+            if image.visible is not None:
+                arrays[n] = np.where(image.visible, arrays[n], np.float32("nan"))
+    return replace(
+        images[0],
+        levels=(da.stack(arrays).rechunk({0: -1}),),
+        channel_axis=0,
+        channel_names=tuple(channels),
+        nodata=nodata,
+        visible=None,
+        palette=None,
+    )

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
 
 from napari_regularity.files.image import ImageEntry, ImageFile, UnreadableImageError
 from napari_regularity.files.layout import normalize_axes
-from napari_regularity.files.readers.arrays import bare_array
+from napari_regularity.files.readers.arrays import bare_array, unpack_values
 from napari_regularity.images.geometry import Axis
 
 _AXIS_TYPES = {"t": "time", "c": "channel"}
@@ -46,12 +46,29 @@ def store_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
     """Yield a store's array or image, the fields of a plate, or bioformats2raw's series."""
     store = open_store(path)
     if isinstance(store, zarr.Array):
-        yield ImageEntry(partial(bare_array, path, store, channel_axis))
+        yield ImageEntry(partial(_describe_array, path, store, channel_axis))
         return
     inner = list(_images_in(path))
     for place in inner:
         position = place.relative_to(path).as_posix() if len(inner) > 1 else ""
         yield ImageEntry(partial(_describe, place), position)
+
+
+def label_stores(path: Path) -> dict[str, Path]:
+    """Return by name the label images that the OME-Zarr image at `path` holds."""
+    listed = _attributes(path / "labels").get("labels", ())
+    inside = (name for name in listed if ".." not in Path(name).parts)
+    return {name: path / "labels" / name for name in inside if is_store(path / "labels" / name)}
+
+
+def _describe_array(path: Path, array: zarr.Array, channel_axis: int | None) -> ImageFile:
+    """Read an array with the names and the packing that xarray gives it."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    image = bare_array(path, array, channel_axis, list(map(str, cast(list, names or []))))
+    attributes: dict[str, Any] = dict(array.attrs)
+    if "_ARRAY_DIMENSIONS" in attributes:
+        attributes.setdefault("_FillValue", array.fill_value)
+    return unpack_values(image, attributes)
 
 
 def _images_in(path: Path) -> Iterator[Path]:
@@ -87,7 +104,12 @@ def _describe(path: Path) -> ImageFile:
     names = [channel.get("label") for channel in shown]
     image = normalize_axes(path, "ome-zarr", arrays, _axes(multiscale), channel_names=names)
     ome = {"multiscales": [multiscale]} | {k: v for k, v in attributes.items() if k == "omero"}
-    return replace(image, ome=ome)
+    classes = {
+        int(entry["label-value"]): str(name)
+        for entry in attributes.get("image-label", {}).get("properties", ())
+        if (name := entry.get("class") or entry.get("name")) and "label-value" in entry
+    }
+    return replace(image, ome=ome, class_names=classes)
 
 
 def _attributes(path: Path) -> dict[str, Any]:

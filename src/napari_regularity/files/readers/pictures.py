@@ -1,6 +1,8 @@
 """The readers of PNG, JPEG, JPEG 2000, BMP and their like, with their sidecars' georeference."""
 
 import io
+import math
+import re
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,6 +14,7 @@ import numpy as np
 from PIL import (
     BmpImagePlugin,
     GifImagePlugin,
+    Image,
     ImageSequence,
     Jpeg2KImagePlugin,
     JpegImagePlugin,
@@ -21,12 +24,18 @@ from PIL import (
 )
 from PIL import ImageFile as Pillow
 
-from napari_regularity.files.image import ImageEntry, ImageFile, check_chunk_size, truncated_error
+from napari_regularity.files.image import (
+    ImageEntry,
+    ImageFile,
+    UnreadableImageError,
+    check_chunk_size,
+    truncated_error,
+)
 from napari_regularity.files.layout import hide_alpha, normalize_axes
 from napari_regularity.files.pixels import DecodedPixels, LazyHandle
 from napari_regularity.files.readers.gdal import (
     Dataset,
-    add_georeference,
+    apply_gdal_metadata,
     describe_scene,
     needs_gdal,
 )
@@ -35,9 +44,11 @@ from napari_regularity.images.geometry import Axis
 
 # Not Image.open, whose limit on size is lower than ours and can only be changed for everyone.
 Opener = Callable[[Path], Pillow.ImageFile]
-_PNG_TEXT = (b"tEXt", b"zTXt", b"iTXt", b"iCCP", b"eXIf")
+_PNG_TEXT = (b"tEXt", b"zTXt", b"iTXt", b"iCCP")
 _GEO_BOXES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.root-instance")
 _HEADER_BYTES = 2**20
+_PNM_HEADER = re.compile(rb"P(\d)" + rb"(?:\s|#[^\r\n]*+)+(\d+)" * 3 + rb"\s")
+_ORIENTATION = 274  # EXIF's tag
 
 
 def png_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
@@ -69,9 +80,30 @@ def other_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
         b"GI": (GifImagePlugin.GifImageFile, "GIF"),
         b"RI": (WebPImagePlugin.WebPImageFile, "WEBP"),
     }
-    yield ImageEntry(
-        partial(_describe, path, *kinds.get(magic, (PpmImagePlugin.PpmImageFile, "PNM")))
-    )
+    if magic in (b"P2", b"P3", b"P5", b"P6"):
+        yield ImageEntry(partial(_picture, path, partial(_decode_pnm, path), {}, "PNM"))
+    else:
+        opener, driver = kinds.get(magic, (PpmImagePlugin.PpmImageFile, "PNM"))
+        yield ImageEntry(partial(_describe, path, opener, driver))
+
+
+def _decode_pnm(path: Path) -> np.ndarray:
+    """Decode the stored numbers, which Pillow would stretch to 255, or cut down to 8 bits."""
+    with path.open("rb") as file:
+        if not (header := _PNM_HEADER.match(file.read(_HEADER_BYTES))):
+            raise truncated_error()
+        kind, width, height, top = map(int, header.groups())
+        shape = (height, width, 3) if kind in (3, 6) else (height, width)
+        dtype = np.dtype(">u2" if top > 255 else "u1")
+        check_chunk_size(shape, dtype.itemsize)
+        file.seek(header.end())
+        if kind < 4:  # in decimal text
+            values = np.fromstring(file.read(), np.uint16, sep=" ")[: math.prod(shape)]
+        else:
+            values = np.fromfile(file, dtype, math.prod(shape))
+    if values.size < math.prod(shape):
+        raise truncated_error()
+    return values.reshape(shape).astype(dtype.newbyteorder("="))
 
 
 def _describe_png(path: Path) -> ImageFile:
@@ -82,15 +114,15 @@ def _describe_png(path: Path) -> ImageFile:
             depth = header.read(25)[-1]
         check_chunk_size((*file.size, len(file.getbands())), 2 if depth == 16 else 1)
         # Pillow would cut 16-bit colour down to 8 bits.
-        return _picture(path, partial(_decode_png, path), file.info, "PNG")
+        return _picture(path, partial(_decode_png, path, depth), file.info, "PNG")
 
 
-def _png_bytes(path: Path) -> bytes:
+def _png_bytes(path: Path, omitted: tuple[bytes, ...] = _PNG_TEXT) -> bytes:
     """Read a PNG without its comments and profiles, which can make a decoder refuse it."""
     content, offset, chunks = memoryview(path.read_bytes()), 8, []
     while offset + 12 <= len(content):
         length, kind = struct.unpack_from(">I4s", content, offset)
-        if kind not in _PNG_TEXT:
+        if kind not in omitted:
             chunks.append(content[offset : offset + 12 + length])
         if kind == b"IEND":
             return b"".join([content[:8], *chunks])
@@ -102,8 +134,10 @@ def _open_png(path: Path) -> Pillow.ImageFile:
     return PngImagePlugin.PngImageFile(io.BytesIO(_png_bytes(path)))
 
 
-def _decode_png(path: Path) -> np.ndarray:
-    return imagecodecs.png_decode(_png_bytes(path))
+def _decode_png(path: Path, depth: int) -> np.ndarray:
+    """Decode the stored numbers. The decoder stretches those of 2 or 4 bits to 255."""
+    pixels = imagecodecs.png_decode(_png_bytes(path, (*_PNG_TEXT, b"eXIf")))
+    return pixels // np.uint8(255 // (2**depth - 1)) if depth in (2, 4) else pixels
 
 
 def _describe_jpeg(path: Path) -> ImageFile:
@@ -113,6 +147,11 @@ def _describe_jpeg(path: Path) -> ImageFile:
         check_chunk_size(_jpeg_shape(path.read_bytes()), 2)
         return _picture(path, partial(_decode, imagecodecs.jpeg_decode, path), {}, "JPEG")
     with file:
+        if any(content.startswith(b"FLIR\0") for _, content in file.applist):
+            raise UnreadableImageError(
+                "it is a thermal image, of which the JPEG is only a preview. Export the "
+                "temperatures from FLIR's software as TIFF."
+            )
         check_chunk_size((*file.size, len(file.getbands())), 1)
         opener = partial(_decode_frames, JpegImagePlugin.JpegImageFile, path)
         return _picture(path, opener, file.info, "JPEG")
@@ -180,17 +219,27 @@ def _picture(
     across, down = info.get("dpi", (0.0, 0.0))
     plane, notes = axes_from_dpi(float(down), float(across))
     count = pixels.shape[-1] if pixels.ndim - is_stack == 3 else 1
-    axes = [*[Axis("t")] * is_stack, *plane, Axis("s")][: pixels.ndim]
+    axes = [*([Axis("t")] if is_stack else []), *plane, Axis("s")][: pixels.ndim]
     source = DecodedPixels(
         pixels.shape, pixels.dtype, (1,) * pixels.ndim, LazyHandle(decode, pixels)
     )
     image = replace(
         normalize_axes(path, "picture", [source], axes, rgb=count in (3, 4)), notes=notes
     )
+    image = replace(image, orientation=_orientation(info.get("exif", b"")))
     if count in (2, 4):
         image = hide_alpha(image, count - 1)
     if is_stack or not needs_gdal(path):
         return image
     dataset = Dataset(str(path), driver)
     with dataset.opened() as scene:
-        return add_georeference(image, dataset, scene)
+        return apply_gdal_metadata(image, dataset, scene)
+
+
+def _orientation(content: bytes) -> int:
+    exif = Image.Exif()
+    try:
+        exif.load(content)
+        return int(exif.get(_ORIENTATION, 1))
+    except (SyntaxError, struct.error, TypeError, ValueError):  # viewers then turn nothing either
+        return 1

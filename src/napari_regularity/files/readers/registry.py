@@ -9,9 +9,11 @@ from napari_regularity.files.image import ImageEntry, UnreadableImageError
 from napari_regularity.files.readers import dicom, pictures
 from napari_regularity.files.readers.arrays import hdf5_images, mrc_images, nifti_images, npy_images
 from napari_regularity.files.readers.confocal import czi_images, lif_images, nd2_images
-from napari_regularity.files.readers.gdal import netcdf_images, vrt_images
+from napari_regularity.files.readers.gdal import vrt_images
+from napari_regularity.files.readers.netcdf import netcdf_images
 from napari_regularity.files.readers.ome_zarr import is_store, store_images
 from napari_regularity.files.readers.tiff import tiff_images
+from napari_regularity.files.readers.tiff_metadata import AFM_EXPORT
 
 _MAGIC_BYTES = 352
 
@@ -71,7 +73,7 @@ _HELP = {
     ".oib .oif .oir .vsi .ims .mrxs .vms .bif .zvi .ics .dv .r3d .sld .lof .xlef .flex .pic"
     " .isyntax .nrrd .mha .mhd": _BIO_FORMATS,
     ".dm3 .dm4 .ser .emd .emi .bcf": "Export it as TIFF, or convert it with HyperSpy or Fiji.",
-    ".gwy .spm .ibw .sxm .jpk": "Export it as TIFF from Gwyddion.",
+    ".gwy .gsf .spm .ibw .sxm .nid .nhf .mdt .jpk .jpk-qi-image .h5-jpk": AFM_EXPORT,
     ".ecw .sid .img .hdf .h4 .ntf .nitf .grib .grb .grib2 .bil .bip .bsq .asc .dem .hgt .rst"
     " .pix .kea": "Convert it to GeoTIFF with QGIS or gdal_translate.",
     ".heic .heif .avif .jxl .psd .tga .exr .pcx .dng .cr2 .cr3 .nef .arw .orf .raf .rw2"
@@ -79,6 +81,8 @@ _HELP = {
     ".fits .fit .fts .mat .npz": "Save its array as TIFF or .npy.",
     ".avi .mp4 .mov .mkv": "Save its frames as a TIFF stack, for example from Fiji.",
 }
+# These hold a TIFF or HDF5 of their own design, in which we would find the wrong thing.
+_DISGUISED = ".dng .cr2 .nef .arw .vsi .ims .emd .mat .kea .nhf .jpk .jpk-qi-image .h5-jpk"
 _UNREAD = {suffix: text for suffixes, text in _HELP.items() for suffix in suffixes.split()}
 
 SUFFIXES = tuple(dict.fromkeys(s for reader in (*READERS, _ZARR) for s in reader.suffixes.split()))
@@ -97,8 +101,7 @@ def recognise(path: Path) -> Reader | None:
     with path.open("rb") as file:
         start = file.read(_MAGIC_BYTES)
     suffix = image_suffix(path)
-    # These hold a TIFF or HDF5 of their own design, in which we would find the wrong thing.
-    if suffix in (".dng", ".cr2", ".nef", ".arw", ".vsi", ".ims", ".emd", ".mat", ".kea", ".jpk"):
+    if suffix in _DISGUISED.split():
         return None
     fitting = (
         reader

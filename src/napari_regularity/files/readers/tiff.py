@@ -1,16 +1,12 @@
-"""The reader of TIFF files, and of the sets of files that OME and Micro-Manager write.
-
-tifffile's own series would join all positions, and any file with a similar name, such as a result.
-"""
+"""The reader of TIFF files, and of the sets of files that OME-TIFF allows."""
 
 import math
 import struct
 import weakref
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -26,7 +22,6 @@ from napari_regularity.files.image import (
     ImageFile,
     UnreadableImageError,
     check_chunk_size,
-    check_file_length,
     check_size,
     is_large,
     truncated_error,
@@ -40,36 +35,31 @@ from napari_regularity.files.layout import (
     normalize_axes,
 )
 from napari_regularity.files.pixels import (
-    Box,
-    BoxedPixels,
-    FrameReader,
-    Shape,
     StoredArray,
     decoded_pixels,
     raw_pixels,
 )
 from napari_regularity.files.readers.gdal import geotiff_images, is_for_gdal
+from napari_regularity.files.readers.micromanager import is_micromanager_stack, micromanager_images
 from napari_regularity.files.readers.tiff_metadata import (
+    SOFTWARE,
     OmeImage,
+    apply_frame_calibration,
+    check_not_preview,
     companion_xml,
     crop_data_bar,
     is_sem,
     ome_images,
     read_calibration,
     read_class_names,
-    resolution_axes,
     stated_ome_images,
 )
 from napari_regularity.images.geometry import Axis
 
 GDAL_NODATA = 42113
 _ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
-_COLOR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 # What slide scanners store beside the specimen.
 _NOT_SPECIMENS = {"label", "macro", "map", "overview", "thumbnail", "probability"}
-# Micro-Manager's.
-_MARK = "_MMStack"
-_CHANNEL, _SLICE, _FRAME, _POSITION, _OFFSET = range(5)  # the columns of an index
 
 
 def tiff_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
@@ -80,6 +70,7 @@ def tiff_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
         if is_micromanager_stack(tiff):
             yield from micromanager_images(path, tiff)
             return
+        check_not_preview(tiff.pages.first)
         _check_claims(tiff)
         images = _specimens(tiff)
         if is_for_gdal(path, tiff):
@@ -107,7 +98,7 @@ def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
     for number, series in enumerate(tiff.series):
         name = series.name.lower().removesuffix(" image")
         is_slide = series.kind not in ("generic", "shaped")
-        if series.keyframe.is_reduced or series.keyframe.is_mask:
+        if series.keyframe.is_reduced or series.keyframe.is_mask or _is_preview(series, tiff):
             continue
         if not (is_slide and name in _NOT_SPECIMENS):
             images.append((number, 0))
@@ -116,6 +107,19 @@ def _specimens(tiff: TiffFile) -> list[tuple[int, int]]:
             if not (is_slide or page.is_reduced or page.is_tiled or page.is_subifd):
                 images.append((number, level))
     return images or [(0, 0)]
+
+
+def _is_preview(series: TiffPageSeries, tiff: TiffFile) -> bool:
+    """Return whether a first page that has no flag is a small 8-bit copy of a deeper image."""
+    page = series.keyframe
+    if series is not tiff.series[0] or series.kind == "ome" or len(series) > 1:
+        return False
+    return any(
+        page.bitspersample <= 8 < other.bitspersample
+        and other.imagewidth >= 2 * page.imagewidth
+        and abs(other.imagelength * page.imagewidth / other.imagewidth - page.imagelength) <= 1
+        for other in (each.keyframe for each in tiff.series[1:])
+    )
 
 
 def _entries(
@@ -170,6 +174,7 @@ def _describe(
     axes, channel_names, notes = read_calibration(tiff, series, _axes(series, channel_axis), stated)
     recorded = _check_complete(tiff, series)
     _check_codec(page)
+    check_not_preview(page)
     kind: Format = "ome-tiff" if stated else "imagej" if tiff.is_imagej else "tiff"
     colours = page.samplesperpixel - sum(extra in _ALPHA for extra in page.extrasamples)
     image = normalize_axes(
@@ -179,17 +184,19 @@ def _describe(
         axes,
         fixed=fixed,
         channel_names=channel_names,
-        rgb="S" in series.axes and page.photometric in _COLOR and colours == 3,
+        rgb="S" in series.axes and _is_rgb(page) and colours == 3,
     )
     nodata = page.tags.valueof(GDAL_NODATA)
     image = replace(
-        image,
-        nodata=None if nodata is None else float(nodata.replace(",", ".")),
+        image.with_nodata(None if nodata is None else float(nodata.replace(",", "."))),
         notes=notes,
         class_names=read_class_names(page),
+        orientation=int(page.tags.valueof("Orientation", 1)) if kind == "tiff" else 1,
+        is_result=page.software.startswith(SOFTWARE),
     )
     if not recorded.all():
         image = keep_recorded(image, _by_plane(recorded, series, axes, fixed))
+    image = apply_frame_calibration(image, tiff, stated)
     if "S" in series.axes and "C" not in series.axes:
         extras = page.extrasamples
         for sample, extra in enumerate(extras, page.samplesperpixel - len(extras)):
@@ -207,6 +214,13 @@ def _describe(
     ):
         return replace(image, palette=np.array(page.colormap).T)
     return image
+
+
+def _is_rgb(page: TiffPage) -> bool:
+    """Return whether a page decodes to RGB. Of the codecs, only JPEG's convert from YCbCr."""
+    if page.photometric == tifffile.PHOTOMETRIC.YCBCR:
+        return "JP" in getattr(page.compression, "name", "")
+    return page.photometric == tifffile.PHOTOMETRIC.RGB
 
 
 def _axes(series: TiffPageSeries, channel_axis: int | None) -> list[Axis]:
@@ -290,7 +304,7 @@ def _check_codec(page: TiffPage) -> None:
 def _level(path: Path, tiff: TiffFile, number: int, level: int) -> StoredArray:
     series = tiff.series[number].levels[level]
     owner = series.keyframe.parent
-    if series.dataoffset is not None and not series.is_multifile:
+    if series.dataoffset is not None and not series.is_multifile and series.kind != "mdgel":
         dtype = series.dtype.newbyteorder(owner.byteorder)
         return raw_pixels(Path(owner.filehandle.path), series.shape, dtype, series.dataoffset)
     if not is_large(series.shape) and not series.keyframe.is_tiled:
@@ -324,117 +338,3 @@ def _open_level(path: Path, number: int, level: int) -> zarr.Array:
     array = zarr.open_array(store, mode="r")
     weakref.finalize(array, tiff.close)
     return array
-
-
-def is_micromanager_stack(tiff: TiffFile) -> bool:
-    """Return whether a TIFF has Micro-Manager's summary and index."""
-    stated = (tiff.micromanager_metadata if tiff.is_mmstack else None) or {}
-    return "Summary" in stated and len(stated.get("IndexMap", ())) > 0
-
-
-def micromanager_images(path: Path, tiff: TiffFile) -> Iterator[ImageEntry]:
-    """Yield each position with planes in this file, with the files that continue it."""
-    summary = (tiff.micromanager_metadata or {})["Summary"]
-    indexes = _indexes(path)
-    places = sorted({int(p) for index in indexes.values() for p in index[:, _POSITION]})
-    holders = {
-        place: tuple(file for file, index in indexes.items() if place in index[:, _POSITION])
-        for place in places
-    }
-    names = [_label(summary, place) for place in places]
-    if not all(names):
-        names = [holders[p][0].name.partition(f"{_MARK}_")[2].split(".")[0] for p in places]
-    if len(set(names)) < len(names) or not all(names):
-        names = [f"Pos{place}" for place in places]
-    if len(places) > 1 or int(summary.get("Positions", 1)) < 2:
-        names = unique_names(names)
-    for place, name in zip(places, names, strict=True):
-        if path in holders[place]:
-            own_files = {
-                file: indexes[file][indexes[file][:, _POSITION] == place] for file in holders[place]
-            }
-            yield ImageEntry(
-                partial(_describe_micromanager, path, tiff, summary, own_files),
-                name,
-                holders[place],
-            )
-
-
-def _label(summary: Mapping[str, Any], place: int) -> str:
-    listed = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
-    return str(listed[place].get("Label", "")) if place < len(listed) else ""
-
-
-def _indexes(path: Path) -> dict[Path, np.ndarray]:
-    """Read the index of each file of one acquisition.
-
-    A copy of a file repeats planes, and is left out.
-    """
-    prefix, mark, _ = path.name.partition(_MARK)
-    siblings = [f for f in path.parent.iterdir() if mark and f.name.startswith(prefix + mark)]
-    indexes, seen = {}, set[tuple[int, ...]]()
-    for file in (path, *sorted(f for f in siblings if f.suffix == path.suffix)):
-        with file.open("rb") as handle:
-            if handle.read(12)[8:] != (54773648).to_bytes(4, "little"):
-                continue
-            index = tifffile.read_micromanager_metadata(handle, {"IndexMap"}).get("IndexMap")
-        if index is None:
-            continue
-        index = index[index[:, _OFFSET] > 0]
-        if seen.isdisjoint(keys := set(map(tuple, index[:, :_OFFSET].tolist()))):
-            indexes[file] = index.astype(np.int64)
-            seen |= keys
-    return dict(sorted(indexes.items(), key=lambda item: (len(item[0].name), item[0].name)))
-
-
-@dataclass(frozen=True)
-class _Planes:
-    """The planes of a Micro-Manager stack, read as frames."""
-
-    places: Mapping[Shape, tuple[Path, int]]  # by (frame, slice, channel): the file and its IFD
-    shape: Shape
-    dtype: np.dtype
-
-    def __call__(self, index: Shape, box: Box) -> np.ndarray:
-        if index not in self.places:
-            return np.zeros(self.shape, self.dtype)[box]
-        path, offset = self.places[index]
-        with path.open("rb") as file:
-            file.seek(offset)
-            tags = int.from_bytes(file.read(2), "little")
-        # The pixels follow their directory: a count, 12 bytes for each tag, and a pointer.
-        return raw_pixels(path, self.shape, self.dtype, offset + 6 + 12 * tags)[box]
-
-
-def _describe_micromanager(
-    path: Path, tiff: TiffFile, summary: Mapping[str, Any], indexes: Mapping[Path, np.ndarray]
-) -> ImageFile:
-    page = tiff.pages.first
-    assert page.dtype is not None
-    places: dict[Shape, tuple[Path, int]] = {}
-    for file, index in indexes.items():
-        check_file_length(file, int(index[:, _OFFSET].max()) + page.nbytes)
-        places |= {(t, z, c): (file, offset) for c, z, t, _, offset in index.tolist()}
-    stack = tuple(int(n) + 1 for n in np.max(list(places), axis=0))
-    check_size((*stack, page.imagelength, page.imagewidth), 2)
-    recorded = np.zeros(stack, bool)
-    recorded[tuple(np.transpose(list(places)))] = True
-    axes = [
-        Axis.stated("t", float(summary.get("Interval_ms") or 0) / 1000, "s"),
-        Axis.stated("z", abs(float(summary.get("z-step_um") or 0)), "µm"),
-        Axis("c"),
-        *resolution_axes(page)[0],
-        *[Axis("s")] * (len(page.shape) - 2),
-    ]
-    shape = (*stack, *page.shape)
-    read = FrameReader(_Planes(places, page.shape, page.dtype), 3)
-    image = normalize_axes(
-        path,
-        "instrument",
-        [BoxedPixels(shape, page.dtype, (1,) * len(shape), read)],
-        axes,
-        channel_names=summary.get("ChNames") or (),
-        rgb=page.samplesperpixel == 3,
-        squeeze=True,
-    )
-    return keep_recorded(image, np.reshape(recorded.all(2), image.shape[:-2]))

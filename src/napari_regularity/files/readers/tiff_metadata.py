@@ -15,7 +15,7 @@ from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from napari_regularity.exceptions import Kind, Message
 from napari_regularity.files.image import ImageFile, UnreadableImageError
-from napari_regularity.files.layout import broadcast_lazily
+from napari_regularity.files.layout import broadcast_lazily, unit_in_seconds
 from napari_regularity.images.geometry import Axis, unit_in_meters, unit_name
 from napari_regularity.images.source import load_array
 
@@ -28,6 +28,9 @@ _SCAN_DPI = 399  # from here on, it may as well be a flatbed scanner's
 _ZEISS_WIDTH = 1024  # Zeiss states the size of a pixel as if the image were this wide
 # DigitalMicrograph's private tags for y and x: (the size, its unit).
 _GATAN = {"y": (65010, 65004), "x": (65009, 65003)}
+# Private tags of Park's and JPK's atomic force microscopes, whose first page is a preview.
+_AFM_TAGS = (50434, 32834)
+AFM_EXPORT = "Export the heights from Gwyddion as a 16-bit greyscale TIFF."
 
 Sizes = Mapping[str, Axis]
 
@@ -48,6 +51,16 @@ class OmeImage:
     def channel_names(self) -> list[str | None]:
         """The name or the dye of each channel."""
         return [c.get("Name") or c.get("Fluor") for c in self.pixels.iterfind("{*}Channel")]
+
+    @property
+    def times(self) -> list[float]:
+        """The time of each frame's earliest plane in seconds, if the planes state theirs."""
+        starts: dict[int, float] = {}
+        for plane in self.pixels.iterfind("{*}Plane[@DeltaT]"):
+            unit = unit_in_seconds(plane.get("DeltaTUnit", "s")) or math.nan
+            frame, time = int(plane.get("TheT", 0)), float(plane.attrib["DeltaT"]) * unit
+            starts[frame] = min(time, starts.get(frame, time))
+        return [starts[frame] for frame in sorted(starts)]
 
     def axis(self, name: str) -> Axis:
         """Return the axis t, z, y or x, with its stated size."""
@@ -130,6 +143,30 @@ def _parsed(tiff: TiffFile) -> ElementTree.Element | None:
         return ElementTree.fromstring(tiff.ome_metadata or "") if tiff.is_ome else None
     except ElementTree.ParseError:  # tifffile then reads the pages as they come
         return None
+
+
+def check_not_preview(page: TiffPage) -> None:
+    """Refuse a page that only illustrates the file's data, or is a sensor's raw mosaic."""
+    if any(code in page.tags for code in _AFM_TAGS):
+        raise UnreadableImageError(
+            f"it is an AFM scan, of which the TIFF image is only a preview. {AFM_EXPORT}"
+        )
+    if page.photometric == tifffile.PHOTOMETRIC.CFA:
+        raise UnreadableImageError(
+            "it is a camera's raw colour mosaic. Develop it, and export it as TIFF."
+        )
+
+
+def apply_frame_calibration(image: ImageFile, tiff: TiffFile, stated: OmeImage | None) -> ImageFile:
+    """Return the image with the times of its frames, and ImageJ's linear calibration of values."""
+    if stated:
+        return image.with_times(stated.times)
+    if lsm := tiff.lsm_metadata:
+        return image.with_times(lsm.get("TimeStamps", ()))
+    imagej = tiff.imagej_metadata or {}
+    if imagej.get("cf") == 0 and imagej.get("c1"):  # the function c0 + c1 * stored
+        return image.rescaled(imagej["c1"], imagej.get("c0", 0))
+    return image
 
 
 def is_sem(page: TiffPage) -> bool:
