@@ -65,7 +65,7 @@ def test_micromanager_positions_in_files_that_continue_each_other(tmp_path):
     shutil.copy(paths[0], tmp_path / "x_MMStack_Well0_copy.ome.tif")
     image, _ = assert_images(paths, {"Well0": stacks[0], "Well1": stacks[1]})
     assert image.channel_names == ("DAPI", "GFP")
-    assert image.grid.axes[:2] == (Axis("t", 0.5, "second"), Axis("y", 0.25, "micrometer"))
+    assert image.grid.axes[:2] == (Axis("t", 2, "second"), Axis("y", 0.25, "micrometer"))
 
 
 def test_micromanager_positions_in_one_file_and_stopped_early(tmp_path):
@@ -167,7 +167,8 @@ def test_a_file_for_each_band(tmp_path):
     image = read_image(part)
     assert (part.stem, image.channel_names) == ("S2", ("B02", "B04", "B08", "B11"))
     assert image.grid.georeference.transform == UTM["transform"][:6]
-    np.testing.assert_array_equal(image.data[:2], PLANES[1::-1])
+    blue = np.where(PLANES[1] == PLANES[1, 0, 0], np.nan, PLANES[1])
+    np.testing.assert_array_equal(image.data[:2], [blue, PLANES[0]])
     np.testing.assert_array_equal(image.data[3, 5, 1:-1], 105 + 10 * np.arange(48))
     np.testing.assert_array_equal(image.mask(), PLANES[1] != PLANES[1, 0, 0])
 

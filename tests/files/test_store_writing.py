@@ -95,3 +95,24 @@ def test_cancelling_keeps_the_earlier_store(tmp_path):
     with pytest.raises(Cancelled), report_progress(cancel):
         write_store(tmp_path / "a.zarr", Watched(np.full((9, 9), 2)), overwrite=True)
     assert contents(tmp_path) == before
+
+
+def test_a_result_shares_no_file_with_its_input(tmp_path):
+    source = ome_zarr(tmp_path / "in.zarr", noise(1, 1, 60, 90))
+    before, result = contents(source), KnownResult(noise(1, 60, 90) % 3)
+    write_like_store(tmp_path / "labels.zarr", tmp_path / "h.zarr", result, read_image(source))
+    for path in contents(tmp_path / "labels.zarr"):
+        path.write_bytes(b"edited")
+    assert contents(source) == before
+
+
+@pytest.mark.parametrize("names", ["zt", "qt", "zq"])
+def test_depth_before_time_is_stored_in_the_order_of_the_standard(tmp_path, names):
+    result = KnownResult(noise(3, 2, 20, 30) % 3)
+    grid = Grid((Axis(names[0], 4, "µm"), Axis(names[1], 9, "s"), Axis("y"), Axis("x")))
+    np.testing.assert_array_equal(
+        write_store(tmp_path / "a.zarr", result, grid).labels[0], result.labels
+    )
+    stored = read_image(tmp_path / "a.zarr/labels/texture")
+    np.testing.assert_array_equal(stored.data, result.labels.swapaxes(0, 1))
+    assert stored.grid.axes[:2] == (Axis("t", 9, "second"), Axis("z", 4, "micrometer"))

@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,9 +10,12 @@ from rasterio.control import GroundControlPoint
 from napari_regularity.files import image as image_module
 from napari_regularity.files.reading import read_image
 from napari_regularity.files.writers import tiff as tiff_writing
+from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.pyramid import temporary_levels, write_levels
-from napari_regularity.files.writers.tiff import write_geotiff, write_tiff
+from napari_regularity.files.writers.table import write_table
+from napari_regularity.files.writers.tiff import save_tiff, write_geotiff, write_tiff
 from napari_regularity.images.geometry import Axis, Georeference, Grid
+from napari_regularity.legend import Legend
 from napari_regularity.progress import Cancelled, report_progress
 from tests.files.examples import UTM, KnownResult, geotiff, noise
 from tests.shared_data import shared
@@ -121,3 +126,44 @@ def test_large_results_are_ome_tiff_pyramids_from_one_pass(tmp_path):
     np.testing.assert_array_equal(half, result.regularity[:, 0, 1::2, 1::2])
     expected = {"SizeT": 2, "PhysicalSizeX": 0.25, "PhysicalSizeYUnit": "µm", "TimeIncrement": 5}
     assert expected.items() <= pixels.items()
+
+
+def test_a_rewritten_geotiff_leaves_no_old_overview_or_mask(tmp_path):
+    path, place = tmp_path / "a.tif", Georeference("EPSG:32618", tuple(UTM["transform"])[:6])
+    write_geotiff(path, np.full((64, 64), 1), place)
+    external = rasterio.Env(TIFF_USE_OVR=True, GDAL_TIFF_INTERNAL_MASK=False)
+    with external, rasterio.open(path, "r+") as scene:
+        scene.write_mask(np.zeros((64, 64), bool))
+        scene.build_overviews([2])
+    assert len(list(tmp_path.iterdir())) > 2
+    write_geotiff(path, np.full((64, 64), 2), place)
+    with rasterio.open(path) as scene:
+        assert scene.read(1, out_shape=(32, 32), masked=True).filled(0).min() == 2
+
+
+@pytest.mark.parametrize("like", ["tiff", "imagej", "ome-tiff", "geotiff"])
+def test_any_class_name_leaves_the_xml_sound(tmp_path, like):
+    place = Georeference("EPSG:32618", tuple(UTM["transform"])[:6]) if like == "geotiff" else None
+    grid, legend = Grid(MICROSCOPE.axes[-2:], place), Legend({1: "a\x0bb\0c", 2: '<é & "\ud800">'})
+    sidecar = write_tiff(
+        tmp_path / "a.tif", [np.eye(9, dtype="u1") + 1], grid, like=like, legend=legend
+    )
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        for xml in filter(None, (sidecar, tiff.ome_metadata, tiff.pages.first.tags.valueof(42112))):
+            ElementTree.fromstring(xml)
+    assert read_image(tmp_path / "a.tif").class_names == {1: "a b c", 2: '<é & " ">'}
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.gpkg", write_outlines),
+        ("a.SHP", write_outlines),
+        ("a.png", lambda path, labels: save_tiff(path, labels, Grid.plain(2))),
+        ("a.xlsx", lambda path, labels: write_table(path, {"label": labels[0]})),
+    ],
+)
+def test_a_name_of_another_format_is_refused(tmp_path, name, write):
+    with pytest.raises(ValueError, match="not what its name says"):
+        write(tmp_path / name, np.ones((9, 9), "u1"))
+    assert not list(tmp_path.iterdir())

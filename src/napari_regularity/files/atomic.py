@@ -9,6 +9,22 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+_FORMATS = (
+    ".tif .tiff .png .jpg .jpeg .jp2 .bmp .gif .npy .npz .zarr .h5 .nc .nii .gz .zip .pdf .svg "
+    ".geojson .json .gpkg .shp .kml .kmz .gml .fgb .sqlite .dxf .roi .xml "
+    ".csv .tsv .txt .xls .xlsx .ods .parquet"
+)
+
+
+def check_suffix(path: PathLike, kind: str, *suffixes: str) -> None:
+    """Refuse a name that says that the file is of another format than the `kind` to be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _FORMATS.split() and suffix not in suffixes:
+        raise ValueError(
+            f"{Path(path).name} would hold {kind}, which is not what its name says. End the name "
+            f"in {suffixes[0]}."
+        )
+
 
 def shorten_name(name: str, max_bytes: int) -> str:
     """Cut a name to at most `max_bytes` bytes, with a checksum that keeps it unique.

@@ -16,7 +16,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from skimage.measure import label as label_components
 
-from napari_regularity.files.atomic import PathLike, atomic_write
+from napari_regularity.files.atomic import PathLike, atomic_write, check_suffix
+from napari_regularity.files.image import stack_axis_names
 from napari_regularity.files.writers.pyramid import (
     FORMAT_VERSION,
     Index,
@@ -217,6 +218,7 @@ def write_outlines(
     Coordinates are those of the map, for QGIS, if `grid` has a transform and `on_map` holds.
     Otherwise they are pixels, for QuPath.
     """
+    check_suffix(path, "GeoJSON", ".geojson", ".json")
     grid = grid or Grid.plain(labels.ndim)
     place = grid.georeference if on_map else None
     header: dict[str, object] = {"type": "FeatureCollection", "napari-regularity": FORMAT_VERSION}
@@ -260,10 +262,10 @@ def _features(
             "classification": {"name": name, "color": legend.rgb(piece.label)},
         }
         if plane:
-            index = {axis.name: n for axis, n in zip(grid.axes, plane, strict=False)}
+            index = dict(zip(stack_axis_names(grid), plane, strict=True))
             geometry["plane"] = {
                 "c": -1,
-                "z": index.get("z", index.get("q", 0)),
+                "z": index.get("z", 0),
                 "t": index.get("t", 0),
             }
             properties["plane"] = plane

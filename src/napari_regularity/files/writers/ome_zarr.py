@@ -14,8 +14,8 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from napari_regularity.files.atomic import PathLike, atomic_write
-from napari_regularity.files.image import ImageFile, drop_item
+from napari_regularity.files.atomic import PathLike, atomic_write, check_suffix
+from napari_regularity.files.image import ImageFile, drop_item, stack_axis_names
 from napari_regularity.files.readers.ome_zarr import axis_entry, is_store, open_store
 from napari_regularity.files.writers.pyramid import (
     FORMAT_VERSION,
@@ -56,19 +56,26 @@ def write_store(
     `overwrite` replaces an earlier result, but never another file or store.
     """
     path = Path(path).absolute()
+    check_suffix(path, "OME-Zarr", ".zarr")
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         if not (is_store(path) and _VERSION_KEY in open_store(path).attrs):
             raise FileExistsError(f"{path} exists and is not a result. Choose another name.")
         if not overwrite:
             raise FileExistsError(f"{path} exists already. Choose another name, or overwrite it.")
     shapes = level_shapes(result.labels.shape)
-    multiscale = _multiscale(grid or Grid.plain(len(shapes[0])), shapes)
+    grid = grid or Grid.plain(len(shapes[0]))
+    # The standard puts time first. Swapping two axes undoes itself.
+    order = (1, 0, 2, 3) if stack_axis_names(grid) == ["z", "t"] else tuple(range(len(shapes[0])))
+    multiscale = _multiscale(grid, shapes, order)
     with atomic_write(path) as draft:
         root = _new_store(draft, 3)
-        _write_pyramids(result, root, root, multiscale, shapes, colors)
+        _write_pyramids(result, root, root, multiscale, shapes, colors, order)
     stored = open_store(path)
     labels, regularity = (
-        [da.from_zarr(group[str(number)], name=False) for number in range(len(shapes))]
+        [
+            da.from_zarr(group[str(number)], name=False).transpose(order)
+            for number in range(len(shapes))
+        ]
         for group in (stored[f"labels/{_LABELS}"], stored)
     )
     return StoredLevels(labels, regularity)
@@ -92,7 +99,7 @@ def write_like_store(
     root = _new_store(labels_path, zarr_format)
     with stage(0.0, 0.02):
         for old, new in zip(source["datasets"], datasets, strict=True):
-            _link_tree(image.path / old["path"], labels_path / new["path"])
+            _copy_tree(image.path / old["path"], labels_path / new["path"])
     whole = {**source, "datasets": datasets}
     _set_attributes(root, image.ome | {"multiscales": [whole]})
     shapes = [drop_item(level.shape, image.channel_axis) for level in image.levels]
@@ -107,18 +114,12 @@ def write_like_store(
         )
 
 
-def _link_tree(source: Path, target: Path) -> None:
-    """Copy a folder, by hard links where the file system allows, which take no space."""
+def _copy_tree(source: Path, target: Path) -> None:
+    """Copy a folder. Through links, editing the result would change its input."""
     target.mkdir()
     for entry in source.iterdir():
         checkpoint()
-        if entry.is_dir():
-            _link_tree(entry, target / entry.name)
-            continue
-        try:
-            (target / entry.name).hardlink_to(entry.resolve())
-        except OSError:
-            shutil.copyfile(entry, target / entry.name)
+        (_copy_tree if entry.is_dir() else shutil.copyfile)(entry, target / entry.name)
 
 
 def _new_store(path: Path, zarr_format: Literal[2, 3]) -> zarr.Group:
@@ -187,7 +188,8 @@ def _drop_axis(multiscale: dict[str, Any], axis: int | None) -> dict[str, Any]:
     }
 
 
-def _multiscale(grid: Grid, shapes: Sequence[Shape]) -> dict[str, Any]:
+def _multiscale(grid: Grid, shapes: Sequence[Shape], order: Sequence[int]) -> dict[str, Any]:
+    """Describe a pyramid whose axes are stored in this `order`."""
     ndim = len(shapes[0])
     if len(grid.axes) != ndim:
         raise ValueError(f"The grid has {len(grid.axes)} axes, but the result has {ndim}.")
@@ -196,6 +198,8 @@ def _multiscale(grid: Grid, shapes: Sequence[Shape]) -> dict[str, Any]:
             f"OME-Zarr holds planes along time and depth only, but the result has {ndim - 2} such "
             "axes. Segment one part of the stack at a time."
         )
+    grid = Grid(tuple(grid.axes[n] for n in order))
+    shapes = [tuple(shape[n] for n in order) for shape in shapes]
     names = "tyx" if ndim == 3 and grid.axes[0].name == "t" else "tzyx"[-ndim:]
     scale, offset = np.array([(axis.scale, axis.offset) for axis in grid.axes], float).T
     datasets = []

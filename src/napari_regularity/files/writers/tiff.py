@@ -2,7 +2,7 @@
 
 import io
 import math
-import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,8 +14,8 @@ import imagecodecs
 import numpy as np
 import tifffile
 
-from napari_regularity.files.atomic import PathLike, atomic_write
-from napari_regularity.files.image import Format
+from napari_regularity.files.atomic import PathLike, atomic_write, check_suffix
+from napari_regularity.files.image import Format, stack_axis_names
 from napari_regularity.files.readers.gdal import GEO_TAGS, import_rasterio
 from napari_regularity.files.readers.tiff import GDAL_NODATA
 from napari_regularity.files.readers.tiff_metadata import GDAL_METADATA, SOFTWARE
@@ -39,6 +39,8 @@ _EFFORT = 1  # of Deflate
 _WORTH_COMPRESSING = 0.7
 _MAX_THREADS = 16
 _MAX_PIXELS_IN_STRIPS = 4096**2
+# XML cannot hold these, even as references.
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 Tag = tuple[Any, ...]  # as tifffile takes it
 
@@ -65,6 +67,7 @@ def save_tiff(
     colors: Mapping[int, str] | None = None,
 ) -> None:
     """Save labels or a map, NumPy, Dask or Zarr, with their pixel size and place on the map."""
+    check_suffix(path, "a TIFF", ".tif", ".tiff")
     is_labels, dtype = values.dtype.kind != "f", values.dtype
     if dtype.kind == "b":
         dtype = np.dtype(np.uint8)
@@ -84,8 +87,9 @@ def save_tiff(
     if sidecar:
         with atomic_write(sidecar_path(Path(path))) as draft:
             draft.write_bytes(sidecar)
-    elif os.path.lexists(sidecar_path(Path(path))):  # it would override this file's place and names
-        sidecar_path(Path(path)).unlink()
+    for stale in stale_sidecars(Path(path)):
+        if not (sidecar and stale == sidecar_path(Path(path))):
+            stale.unlink(missing_ok=True)
 
 
 def write_tiff(
@@ -95,6 +99,8 @@ def write_tiff(
 
     Large planes get tiles and a pyramid. Small ones get strips, which ImageJ reads unaided.
     """
+    if legend:
+        legend = legend.updated({n: _NOT_IN_XML.sub(" ", name) for n, name in legend.names.items()})
     full = levels[0]
     planes = math.prod(full.shape[:-2])
     as_bands = grid.georeference is not None and planes > 1
@@ -219,6 +225,24 @@ def sidecar_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.aux.xml")
 
 
+def stale_sidecars(path: Path) -> list[Path]:
+    """Return the files that GIS programs derive from a TIFF, and show in place of a new one's.
+
+    These hold its place and names, overviews, a mask, or the table of its values.
+    """
+    endings = (
+        ".aux.xml",
+        ".ovr",
+        ".ovr.aux.xml",
+        ".msk",
+        ".msk.ovr",
+        ".aux",
+        ".vat.dbf",
+        ".vat.cpg",
+    )
+    return [path.with_name(path.name + ending) for ending in endings]
+
+
 def sidecar_content(crs: str | None, legend: Legend | None) -> bytes | None:
     """Return an ``.aux.xml`` for what a GeoTIFF cannot hold, or None if there is nothing.
 
@@ -289,10 +313,7 @@ def _resolution(grid: Grid) -> dict[str, Any]:
 
 
 def _known_axes(grid: Grid) -> str:
-    """Name the axes for OME and ImageJ, which have no unnamed ones: those become Z, then T."""
-    names = [axis.name for axis in grid.axes[:-2]]
-    spare = [name for name in "ctz" if name not in names]
-    return "".join([n if n in "tzc" else spare.pop() for n in names[::-1]][::-1]).upper() + "YX"
+    return "".join(stack_axis_names(grid)).upper() + "YX"
 
 
 def _ome_metadata(grid: Grid) -> dict[str, Any]:
