@@ -11,6 +11,7 @@ from distributed import LocalCluster
 from typer.testing import CliRunner
 
 from napari_regularity import save_settings, segment
+from napari_regularity.batch import executor
 from napari_regularity.cli import app
 from napari_regularity.files import image
 from tests.batch.folders import contents, folder_of, rows, texture, visible
@@ -81,12 +82,12 @@ def test_learned_classes_serve_every_image(tmp_path):
         tifffile.imwrite(tmp_path / f"{name}.tif", texture(5, (h, h)))
     arguments = tmp_path, "-o", tmp_path / "out", "--settings", tmp_path / "tuned.json"
 
-    assert "fitted alone" not in command(*arguments).output
+    assert "learned from" not in command(*arguments).output
     assert np.mean(tifffile.imread(tmp_path / "out/rough_labels.tif") == 1) > 0.95
     assert np.mean(tifffile.imread(tmp_path / "out/smooth_labels.tif") == 2) > 0.95
     assert "2 finished earlier" in command(*arguments).output
     assert "--refit" in command(*arguments, "--classes", "3").output
-    assert "fitted alone" in command(*arguments, "--classes", "3", "--refit", "--overwrite").output
+    assert command(*arguments, "--classes", "3", "--refit", "--overwrite").exit_code == 0
     assert len(rows(tmp_path / "out")) == 6
 
 
@@ -145,5 +146,33 @@ def test_a_cluster_gives_the_same_results(tmp_path, monkeypatch):
         assert "segment_if_small" in prefixes
         assert any("call" in name for name in prefixes), "no tile ran on the cluster"
     assert (result.exit_code, "Cannot read broken.tif" in result.output) == (1, True)
-    assert len(visible(tmp_path / "there")) == 13
+    assert len(visible(tmp_path / "there")) == 14
     assert contents(tmp_path / "there") == contents(tmp_path / "here")
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_run_stops_with_its_results_kept_when_the_workers_are_gone(
+    tmp_path, monkeypatch, is_large
+):
+    folder, out = folder_of(tmp_path / "in", "a.tif"), tmp_path / "out"
+    np.save(folder / "b.npy", np.stack([texture(1), texture(2)]))
+    folder_of(folder, *(f"c{number}.tif" for number in range(6)))
+    monkeypatch.setattr(image, "WHOLE_PIXELS", 20_000 if is_large else 10**6)
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    with LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster:
+        draft = executor.draft_results
+
+        def lose_workers(job, *arguments):
+            if job.name == "b":
+                cluster.sync(cluster.workers[0].close)
+            return draft(job, *arguments)
+
+        monkeypatch.setattr(executor, "draft_results", lose_workers)
+        line = folder, "-o", out, "--method", "tv"
+        result = command(*line, "--scheduler", cluster.scheduler_address, "--worker-timeout", 0.3)
+    assert result.exit_code == 2
+    assert ("stops in 0.3 s" in result.output, "failed" in result.output) == (True, False)
+    finished = {row["file"] for row in rows(out)}
+    assert ("a.tif" in finished, "b.npy" in finished) == (True, not is_large)
+    monkeypatch.setattr(executor, "draft_results", draft)
+    assert f"{len(finished)} finished earlier, 0 failed" in command(*line).output

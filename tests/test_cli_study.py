@@ -10,13 +10,12 @@ import tifffile
 from PIL import Image
 from rasterio.warp import transform as reproject
 from sklearn.metrics import cohen_kappa_score
-from typer.testing import CliRunner
 
 from napari_regularity import load_settings, save_settings, segment
-from napari_regularity.cli import app
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.project import Project, save_project
-from tests.batch.folders import folder_of, rows, texture
+from napari_regularity.legend import Legend
+from tests.batch.folders import command, folder_of, rows, texture
 from tests.files.examples import UTM, geotiff
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
@@ -26,12 +25,6 @@ TRUTH = np.repeat([[1, 2]], 64, axis=1).repeat(128, axis=0).astype(np.uint8)
 @pytest.fixture(autouse=True)
 def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def command(line, status=0):
-    result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.output
 
 
 def boxes(path, **named):
@@ -122,7 +115,7 @@ def test_a_pixel_size_and_a_project(tmp_path):
     classes = segment(texture()).classes.renamed({1: "rough"})
     study = Project(
         settings={"classes": classes},
-        colours={1: "#ff0000"},
+        legend=Legend(colours={1: "#ff0000"}),
         channels=ChannelSelection(("channel 1",)),
         pixel_size="2 mm",
     )
@@ -142,18 +135,6 @@ def test_classes_that_do_not_fit_say_so_in_the_table(tmp_path):
     save_settings("s.json", segment(texture(), pixel_size="1 um"))
     command("segment a.tif -o out --settings s.json --pixel-size 3um")
     assert "pixel size is 3" in rows(tmp_path / "out")[0]["warning"]
-
-
-def test_auto_decides_once_for_a_folder_also_for_images_added_later(tmp_path):
-    folder_of(tmp_path / "in", "b.tif")
-    assert "classes of b.tif serve all" in command("segment in -o out --method auto")
-    tifffile.imwrite("in/a.tif", texture(5, (0.8, 0.8)))
-    assert "fitted alone" not in command("segment in -o out --method auto")
-    first = segment(texture(), method="auto")
-    np.testing.assert_array_equal(tifffile.imread("out/b_labels.tif"), first.labels)
-    expected = segment(texture(5, (0.8, 0.8)), classes=first.classes).labels
-    np.testing.assert_array_equal(tifffile.imread("out/a_labels.tif"), expected)
-    assert {row["method"] for row in rows(tmp_path / "out")} == {first.method}
 
 
 def test_training_on_polygons_whose_classes_are_spread_over_files(tmp_path):

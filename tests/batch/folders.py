@@ -5,8 +5,10 @@ from functools import cache
 
 import numpy as np
 import tifffile
+from typer.testing import CliRunner
 
 from napari_regularity import synthesize
+from napari_regularity.cli import app
 
 
 @cache
@@ -23,8 +25,8 @@ def folder_of(folder, *names):
     return folder
 
 
-def rows(out):
-    with (out / "regions.csv").open(encoding="utf-8-sig", newline="") as file:
+def rows(out, name="regions.csv"):
+    with (out / name).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -34,3 +36,10 @@ def visible(folder):
 
 def contents(folder):
     return {name: (folder / name).read_bytes() for name in visible(folder)}
+
+
+def command(line, *more, status=0):
+    """What the command prints, on one line."""
+    result = CliRunner().invoke(app, [*line.split(), *more], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return " ".join(result.output.split())

@@ -91,7 +91,7 @@ def test_a_renamed_image_is_listed_once_and_swapped_ones_are_noticed(tmp_path, o
         os.utime(path, (1e9, 1e9))  # as after unpacking: equal in size and time
     run_batch([folder], out)
     (folder / "a.tif").rename(folder / "c.tif")
-    assert "leaves out a_*" in run_batch([folder], out).notes[0]
+    assert "leave out a_*" in run_batch([folder], out).notes[0]
     run_batch([folder], out)
     assert {row["file"] for row in rows(out)} == {"b.tif", "c.tif"}
     for old, new in ("bx", "cb", "xc"):
@@ -156,7 +156,7 @@ def test_files_that_are_not_read_are_named(tmp_path, out):
     summary = run_batch([folder], out)
     found = {file.path.name: file.status for file in summary.files}
     assert found == {"a.tif": "done", "b.dm3": "failed", "no suffix": "done"}
-    assert "c.xyz" in summary.notes[0]
+    assert "c.xyz" in summary.notes[-1]
 
 
 def test_areas_follow_the_latitude_of_each_class(tmp_path, out):
@@ -184,8 +184,9 @@ def test_a_crs_that_needs_a_sidecar_gets_one(tmp_path, out):
             assert own.crs == scene.crs
     (tmp_path / "a.tif.aux.xml").unlink()
     geotiff(tmp_path / "a.tif", texture()[None])
+    (out / "a_labels.tif.ovr").write_bytes(b"overviews of the old labels")
     run_batch([tmp_path], out, overwrite=True)
-    assert not [name for name in visible(out) if name.endswith(".xml")]
+    assert not [name for name in visible(out) if name.endswith((".xml", ".ovr"))]
 
 
 def test_results_lie_in_a_store_as_its_image_does(tmp_path, out):

@@ -46,7 +46,7 @@ def test_the_files_hold_what_segment_gives(tmp_path, out):
     tifffile.imwrite(tmp_path / "my célls.ome.TIF", stack, imagej=True, **calibration)
     run_batch([tmp_path], out)
     kinds = ("labels.tif", "overlay.png", "regularity.tif")
-    assert visible(out) == [*(f"my célls_{kind}" for kind in kinds), "regions.csv"]
+    assert visible(out) == ["groups.csv", *(f"my célls_{kind}" for kind in kinds), "regions.csv"]
 
     expected = segment(stack, scales="auto")
     np.testing.assert_array_equal(tifffile.imread(out / "my célls_labels.tif"), expected.labels)
@@ -213,14 +213,14 @@ def test_results_of_other_settings_or_another_image_are_never_mixed_in(three, ou
 
     summary = run_batch([three / "a.tif"], out, OTHER, overwrite=True)
     assert {row["file"] for row in rows(out)} == {"a.tif"}
-    assert "leaves out the older results of 1" in summary.notes[0]
+    assert any("leave out b_*" in note for note in summary.notes)
     assert not (out / "a_outlines.geojson").exists()
 
 
 def test_a_moved_folder_is_recognised(three, out):
     run_batch([three], out)
     before = contents(out)
-    assert statuses([shutil.move(three, three.with_name("moved"))], out) == ["kept"] * 3
+    assert statuses([shutil.move(three, three.parent / "moved" / "in")], out) == ["kept"] * 3
     assert contents(out) == before
 
 
@@ -231,11 +231,12 @@ def test_formulas_in_file_names_stay_text(tmp_path, out):
     assert all(row["results"].startswith("'") for row in rows(out))
 
 
-@pytest.mark.parametrize("step", range(9))
+@pytest.mark.parametrize("step", range(13))
 def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
     folder = folder_of(tmp_path / "in", "a.tif", "b.tif")
-    run_batch([folder], tmp_path / "whole")
-    run_batch([folder / "a.tif"], out)
+    for each in (out, tmp_path / "whole"):
+        run_batch([folder / "a.tif"], each, OTHER)
+    run_batch([folder], tmp_path / "whole", OTHER)
     steps, replace = iter(range(99)), Path.replace
 
     def failing(draft, target):
@@ -245,15 +246,15 @@ def test_the_disk_fills_up_at_any_step(tmp_path, out, monkeypatch, step):
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", failing)
-        if step < 8:
+        if step < 12:
             with pytest.raises(OSError, match=r"is full.*run again"):
-                run_batch([folder], out)
+                run_batch([folder], out, OTHER)
         else:  # one more than there are, so every step has had its turn
-            run_batch([folder], out)
+            run_batch([folder], out, OTHER)
     whole = contents(tmp_path / "whole")
-    assert all(whole[name] == data for name, data in contents(out).items() if name != "regions.csv")
+    assert all(whole[name] == data for name, data in contents(out).items() if ".csv" not in name)
     assert not list(out.rglob("*.partial"))
-    assert statuses([folder], out)[0] == "kept"
+    assert statuses([folder], out, OTHER)[0] == "kept"
     assert contents(out) == whole
 
 
@@ -270,7 +271,13 @@ def test_cancelling_and_going_on(three, out, monkeypatch, cores):
     with pytest.raises(Cancelled), report_progress(cancel):
         run_batch([three], out)
     assert cores > 1 or len(set(fractions)) > 5
-    assert visible(out) == ["a_labels.tif", "a_overlay.png", "a_regularity.tif", "regions.csv"]
+    assert visible(out) == [
+        "a_labels.tif",
+        "a_overlay.png",
+        "a_regularity.tif",
+        "groups.csv",
+        "regions.csv",
+    ]
     assert not list(out.rglob("*.partial"))
     assert statuses([three], out) == ["kept", "done", "done"]
 
@@ -288,8 +295,9 @@ def test_mistakes_in_the_call_are_refused_before_anything_is_written(three, out)
         run_batch([three], out, {"method": "tvv"})
     with pytest.raises(FileNotFoundError, match=r"typo\.tif"):
         run_batch([three, three / "typo.tif"], out)
-    with pytest.raises(ValueError, match=r"No images.*--recursive"):
-        run_batch([three.parent], out)
+    (three / "empty").mkdir()
+    with pytest.raises(ValueError, match="No images"):
+        run_batch([three / "empty"], out)
     with pytest.raises(NotADirectoryError):
         run_batch([three], three / "a.tif")
     assert not out.exists()

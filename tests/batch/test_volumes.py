@@ -40,7 +40,7 @@ def series(tmp_path):
 
 def test_the_command_links_at_the_file_s_spacing_and_gives_volumes(series, tmp_path):
     (path, image), out = series, tmp_path / "out"
-    assert command("segment", path, "--out", out, "--link", "z").exit_code == 0
+    assert command("segment", path, "--out", out).exit_code == 0
     labels = tifffile.imread(out / "a_labels.tif")
     np.testing.assert_array_equal(labels, linked(image, 1))
     wanted = [0.5 * np.sum(each == label) for each in labels for label in (1, 2)]
@@ -56,14 +56,16 @@ def test_the_command_links_at_the_file_s_spacing_and_gives_volumes(series, tmp_p
     assert [float(row["volume (µm³)"]) for row in rows_of(table)] == wanted
 
     # Those results were linked, so a run without the link does not take them for its own.
-    assert "1 finished earlier" not in command("segment", path, "--out", out).output
+    assert (
+        "1 finished earlier" not in command("segment", path, "--out", out, "--link", "none").output
+    )
 
 
 def test_saved_settings_link_until_told_otherwise(tmp_path):
     np.save(tmp_path / "a.npy", IMAGE)
     np.save(tmp_path / "flat.npy", IMAGE[3])
     save_settings(saved := tmp_path / "s.json", {"linked_axes": 0, "spacing": (4, 1, 1)})
-    inputs = tmp_path / "a.npy", tmp_path / "flat.npy", "--settings", saved
+    inputs = tmp_path / "a.npy", tmp_path / "flat.npy", "--settings", saved, "--refit"
     for out, more, wanted in (("one", [], 0), ("two", ["--link", "none"], None)):
         assert command("segment", *inputs, "--out", tmp_path / out, *more).exit_code == 0
         labels = tifffile.imread(tmp_path / out / "a_labels.tif")
@@ -86,7 +88,7 @@ def test_a_store_with_its_slices_last_is_cut_along_them(tmp_path):
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 1, 4]}]}
     group.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
     out = tmp_path / "out"
-    assert command("segment", tmp_path / "a.zarr", "--out", out, "--link", "z").exit_code == 0
+    assert command("segment", tmp_path / "a.zarr", "--out", out).exit_code == 0
     (stored,) = out.glob("a_labels*/labels/*/0/.zarray")
     np.testing.assert_array_equal(np.squeeze(zarr.open_array(stored.parent)[:]).T, linked(IMAGE, 0))
     assert sorted({row["z"] for row in rows_of(out / "regions.csv")}) == list("012345")

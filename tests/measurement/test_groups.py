@@ -46,7 +46,8 @@ def test_n_counts_samples_however_many_images_they_have():
 def test_groups_that_were_imaged_otherwise_are_named_and_others_seldom():
     def warnings(shift):
         values = {"a": RNG.normal(1, 0.1, 5), "b": RNG.normal(1 + shift, 0.1, 5)}
-        return imaging_warnings(samples(values), {"x": "sharpness"})
+        rows = samples(values)
+        return imaging_warnings(rows | {"sharpness": rows["x"], "noise": RNG.random(10)})
 
     assert "a and b differ in sharpness" in warnings(0.5)[0]
     assert sum(bool(warnings(0)) for _ in range(200)) < 18

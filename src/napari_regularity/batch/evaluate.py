@@ -1,22 +1,23 @@
 """Compare a run's label files with their truths, image by image and all together."""
 
+import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 import dask.array as da
-import numpy as np
 
 from napari_regularity.batch.inputs import format_list
 from napari_regularity.batch.manifest import load_records
 from napari_regularity.batch.outputs import RunSummary, replacing_table
 from napari_regularity.batch.plan import BatchJob
-from napari_regularity.batch.segment import BatchConfig, open_job
+from napari_regularity.batch.segment import BatchConfig, open_image, unpack_onto
 from napari_regularity.batch.tables import write_own_table
-from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.annotations import read_annotation, read_labels
 from napari_regularity.files.polygons import OutsideImageError, is_polygons, read_polygons
-from napari_regularity.files.reading import ImageRef, read_label_file
+from napari_regularity.files.reading import ImageRef
 from napari_regularity.measurement.assessment import (
     AmbiguousZeroError,
     Assessment,
@@ -52,23 +53,22 @@ class RunAssessor:
 
     def add(self, job: BatchJob, labels: Path, truth: Path) -> None:
         """Count the pixels of one image's labels against its truth."""
-        image = open_job(job, self._config)
-        numbers = None
-        if is_polygons(truth):
-            known = (self._classes.names if self._classes else {}) | self._truth_names
-            numbers = read_polygons(truth).labels(known)
+        image = open_image(job.ref, job.config)
+        known = (self._classes.names if self._classes else {}) | self._truth_names
+        numbers = read_polygons(truth).labels(known) if is_polygons(truth) else None
         annotation = read_annotation(truth, image, numbers)
-        values = annotation.values
-        if annotation.known is not None:
-            masked = da.ma.masked_array if isinstance(values, da.Array) else np.ma.masked_array
-            values, self._has_nodata = masked(values, ~annotation.known), True
-        predicted = read_label_file(
-            labels / "labels" / "texture" if labels.is_dir() else labels
-        ).data
-        counts = count_confusion(predicted.reshape(image.shape), values)
-        if job.mask:  # what the user has left out is not wrong
-            counts = Counter({pair: n for pair, n in counts.items() if pair[1]})
-        self._counts[job] = counts
+        self._has_nodata |= annotation.known is not None
+        # Neither what the image or the mask leaves out counts, nor what the user has painted.
+        counted = [annotation.known, image.mask(job.config.settings.get("channel"))]
+        if job.config.scribbles:
+            counted.append(unpack_onto(job.config.scribbles, image) == 0)
+        values = annotation.data
+        if masks := [mask for mask in counted if mask is not None]:
+            values = da.ma.masked_array(
+                da.asarray(values), ~reduce(operator.and_, map(da.asarray, masks))
+            )
+        labels = labels / "labels" / "texture" if labels.is_dir() else labels
+        self._counts[job] = count_confusion(read_labels(labels, like=image).data, values)
         self._truth_names |= annotation.names
 
     def result(self, names: Mapping[int, str]) -> RunAssessment | None:
@@ -85,7 +85,7 @@ class RunAssessor:
             truth_names=self._truth_names,
         )
         by_job = {job: _renumber_truth(counts, numbers) for job, counts in self._counts.items()}
-        if not self._config.has_classes and len(by_job) > 1:
+        if self._config.refit and len(by_job) > 1:
             by_job = {job: _pair_by_overlap(counts) for job, counts in by_job.items()}
             note = f"{whole.note} Each image's classes were paired with the truth by themselves."
             whole = build_assessment(sum(by_job.values(), Counter()), also=names, note=note.strip())

@@ -27,10 +27,9 @@ from napari_regularity.batch.manifest import RECORDS
 from napari_regularity.batch.outputs import Drafts, draft_results
 from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import (
-    BatchConfig,
     ResultArrays,
     SegmentedImage,
-    open_job,
+    open_image,
     segment_image,
 )
 from napari_regularity.files.image import ImageFile, is_large
@@ -59,7 +58,6 @@ class _Task:
     """A job with all that another process needs to draft its results."""
 
     job: BatchJob
-    config: BatchConfig
     fingerprint: str
     scratch: Path
     out: Path
@@ -71,17 +69,16 @@ class BatchExecutor:
     def __init__(
         self,
         jobs: Sequence[BatchJob],
-        config: BatchConfig,
         fingerprint: str,
         out: Path,
         client: "distributed.Client | None",
     ) -> None:
         self._out = out
         self._tasks = {
-            job: _Task(job, config, fingerprint, out / RECORDS / f".image{number}.partial", out)
+            job: _Task(job, fingerprint, out / RECORDS / f".image{number}.partial", out)
             for number, job in enumerate(jobs)
         }
-        self._cluster = _ClusterQueue(jobs, config, client) if client else None
+        self._cluster = _ClusterQueue(jobs, client) if client else None
         self._n_threads = 1 if client else max(1, min(cpu_count(), len(jobs), _MAX_THREADS))
         self._threads = ThreadPoolExecutor(self._n_threads)
         self._waiting = deque(jobs if self._n_threads > 1 else ())
@@ -154,7 +151,9 @@ class BatchExecutor:
     def _draft_here(self, job: BatchJob) -> Drafts:
         task = self._tasks[job]
         segmented = self._cluster.result(job) if self._cluster else None
-        return _draft(task, segmented.image if segmented else open_job(job, task.config), segmented)
+        return _draft(
+            task, segmented.image if segmented else open_image(job.ref, job.config), segmented
+        )
 
 
 def start_processes(count: int) -> loky.ProcessPoolExecutor:
@@ -182,7 +181,7 @@ def _exit_with(caller_pid: int) -> None:
 
 
 def _draft_if_small(task: _Task, max_values: int) -> Drafts | None:
-    image = open_job(task.job, task.config)
+    image = open_image(task.job.ref, task.job.config)
     if is_large(image.shape) or math.prod(image.data.shape) > max_values:
         return None
     _retain_freed_memory()
@@ -193,13 +192,11 @@ def _draft(task: _Task, image: ImageFile, segmented: SegmentedImage | None) -> D
     # Of a large image, only the classes are fitted before its tiles are written.
     share = 0.1 if is_large(image.shape) else 0.8
     with stage(0.0, share):
-        segmented = segmented or segment_image(image, task.config)
+        segmented = segmented or segment_image(image, task.job.config)
     shutil.rmtree(task.scratch, ignore_errors=True)  # A process may have failed halfway.
     task.scratch.mkdir()
     with stage(share, 1.0):
-        return draft_results(
-            task.job, segmented, task.config, task.fingerprint, task.scratch, task.out
-        )
+        return draft_results(task.job, segmented, task.fingerprint, task.scratch, task.out)
 
 
 @cache
@@ -211,10 +208,8 @@ def _retain_freed_memory() -> None:
 class _ClusterQueue:
     """Segments whole small images on a client's workers, several at a time, in the order given."""
 
-    def __init__(
-        self, jobs: Sequence[BatchJob], config: BatchConfig, client: "distributed.Client"
-    ) -> None:
-        self._config, self._client = config, client
+    def __init__(self, jobs: Sequence[BatchJob], client: "distributed.Client") -> None:
+        self._client = client
         self._waiting = deque(jobs)
         self._futures: dict[BatchJob, distributed.Future] = {}
 
@@ -223,9 +218,7 @@ class _ClusterQueue:
         n_tasks = min(2 * sum(self._client.nthreads().values()) + 1, _MAX_CLUSTER_TASKS)
         while self._waiting and (len(self._futures) < n_tasks or job not in self._futures):
             upcoming = self._waiting.popleft()
-            self._futures[upcoming] = self._client.submit(
-                _segment_if_small, upcoming, self._config, pure=False
-            )
+            self._futures[upcoming] = self._client.submit(_segment_if_small, upcoming, pure=False)
         future = self._futures[job]
         while not future.done():
             checkpoint()
@@ -234,18 +227,17 @@ class _ClusterQueue:
         return self._futures.pop(job).result()
 
     def close(self) -> None:
-        for future in self._futures.values():
-            future.cancel()
+        self._futures.clear()  # The cluster drops a task that has no future.
 
 
-def _segment_if_small(job: BatchJob, config: BatchConfig) -> SegmentedImage | None:
+def _segment_if_small(job: BatchJob) -> SegmentedImage | None:
     if not job.ref.path.exists():
         raise FileNotFoundError(
             f"A worker cannot see {job.ref.path}. Mount the images at the same path everywhere."
         )
-    image = open_job(job, config)
+    image = open_image(job.ref, job.config)
     if is_large(image.shape):  # A task that waited for its tiles could starve the cluster.
         return None
-    segmented = segment_image(image, config)
+    segmented = segment_image(image, job.config)
     values = (getattr(segmented.result, field.name) for field in fields(ResultArrays))
     return replace(segmented, result=ResultArrays(*values))

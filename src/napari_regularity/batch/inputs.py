@@ -1,18 +1,18 @@
-"""Discovery of the input images, and of the mask, truth or scribbles that go with each."""
+"""The discovery of the input images, and of the group and the sample that each belongs to."""
 
+import csv
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
-from typing import Literal
+from typing import NamedTuple
 
 from napari_regularity.batch.manifest import RECORDS, load_records
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import is_polygons
 from napari_regularity.files.readers.ome_zarr import is_store
 from napari_regularity.files.readers.registry import SUFFIXES, image_suffix, recognise
-from napari_regularity.files.reading import ImageRef, list_images
+from napari_regularity.files.reading import ImageRef
 
 # What lies beside images: notes, tables, polygons, and sidecars, of which some are TIFF inside.
 _NEVER_IMAGES = re.compile(
@@ -21,6 +21,13 @@ _NEVER_IMAGES = re.compile(
     r"|wld|tab|rpb|ovr|msk|aux|rrd|(tf|tiff?|jg|jp|jpe?g|pg|png|bp|bmp|gf|gif|j2|jp2)w)",
     re.IGNORECASE,
 )
+
+
+class Membership(NamedTuple):
+    """The group of an image, such as a treatment, and its sample, such as an animal or a well."""
+
+    group: str
+    sample: str = ""  # Without one, the image is a sample of its own.
 
 
 def find_inputs(
@@ -33,6 +40,7 @@ def find_inputs(
     """List the images among files and folders, each once, without the results of earlier runs.
 
     Images of a kind that is not read are among them, so that reading them can say what helps.
+    A folder that holds no image itself is searched with its subfolders in any case.
     `skipped` gains the files that are neither known images nor known to be something else.
     """
     paths = [resolve_path(path) for path in given]
@@ -43,19 +51,97 @@ def find_inputs(
     earlier = _results_in(out)
     for path in paths:
         if path.is_dir() and not is_store(path):
-            images += _search(path, recursive, unknown)
+            others: list[Path] = []
+            inside = list(_search(path, recursive, others))
+            if not inside and not recursive:
+                others.clear()
+                inside = list(_search(path, True, others))
+            images += inside
+            unknown += others
         elif path.is_dir() or (not _is_never_image(path) and (path.suffix or _is_image(path))):
             images += [] if path in earlier else [path]
     if not images:
-        others = f" Of no known kind: {format_list(unknown)}." if unknown else ""
+        rest = f" Of no known kind: {format_list(unknown)}." if unknown else ""
         raise ValueError(
-            f"No images in {', '.join(map(str, paths))}. Looked for {', '.join(SUFFIXES)}"
-            f"{'' if recursive else ', but not in subfolders (--recursive)'}.{others}"
+            f"No images in {', '.join(map(str, paths))}. Looked for {', '.join(SUFFIXES)}.{rest}"
         )
     for path in images:
         if path.is_dir() and out.is_relative_to(path.resolve()):
             raise ValueError(f"The output folder lies inside the image {path}. Choose another.")
     return list(dict.fromkeys(images))
+
+
+def assign_groups(
+    refs: Sequence[ImageRef], given: Iterable[PathLike]
+) -> dict[ImageRef, Membership]:
+    """Take each image's group and sample from its folders, as in ``treated/mouse 1/a.tif``.
+
+    The group is the subfolder of a folder that was given, or else the folder that holds the image.
+    A further level of subfolders names the sample.
+    """
+    roots = set(map(resolve_path, given))
+    levels = {}
+    for ref in refs:
+        root = next((folder for folder in ref.path.parents if folder in roots), ref.path.parent)
+        below = ref.path.parent.relative_to(root).parts
+        levels[ref] = root.joinpath(*below[:1]), below[1:2]
+    names = short_paths(folder for folder, _ in levels.values())
+    return {ref: Membership(names[folder], *sample) for ref, (folder, sample) in levels.items()}
+
+
+def read_groups(path: Path, refs: Sequence[ImageRef]) -> dict[ImageRef, Membership]:
+    """Read the groups of images from a table with the columns file, group and perhaps sample."""
+    groups: dict[ImageRef, Membership] = {}
+    for line, row in read_table(path, ("file", "group")).items():
+        membership = Membership(row["group"], row.get("sample", ""))
+        for ref in match_file(row, refs, f"Line {line} of {path.name}"):
+            if not membership.group or groups.setdefault(ref, membership) != membership:
+                raise ValueError(f"Line {line} of {path.name} must give {ref.title} one group.")
+    return groups
+
+
+def read_table(path: Path, required: Sequence[str]) -> dict[int, dict[str, str]]:
+    """Read the rows of a CSV file that are not empty, by line number, with lower-case headers."""
+    try:
+        lines = path.read_text(encoding="utf-8-sig").splitlines(keepends=True)
+        reader = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:1]).count))
+        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except (UnicodeDecodeError, csv.Error):
+        raise ValueError(f"Cannot read {path.name}. Save it as CSV in UTF-8.") from None
+    # An apostrophe keeps a spreadsheet from running a name as a formula.
+    cells = {
+        line: [re.sub(r"^'(?=[=+@-])", "", cell.strip()) for cell in row] for line, row in rows
+    }
+    header = [name.casefold() for name in cells.pop(min(cells))] if cells else []
+    if unclear := [name for name in required if header.count(name) != 1]:
+        raise ValueError(f"The first line of {path.name} must name one column {unclear[0]!r}.")
+    if long := [line for line, row in cells.items() if any(row[len(header) :])]:
+        raise ValueError(f"Line {long[0]} of {path.name} has more cells than the first.")
+    return {line: dict(zip_longest(header, row, fillvalue="")) for line, row in cells.items()}
+
+
+def match_file(row: Mapping[str, str], refs: Sequence[ImageRef], where: str) -> list[ImageRef]:
+    """Return the images of the one file that a row names, as regions.csv does, at its position."""
+    parts = tuple(row["file"].replace("\\", "/").split("/"))
+    matches = [
+        ref
+        for ref in refs
+        if ref.path.parts[-len(parts) :] == parts and row.get("position", "") in ("", ref.position)
+    ]
+    if len({ref.path for ref in matches}) != 1:
+        problem = "several images. Add its folder" if matches else "none of the images"
+        raise ValueError(f"{where} names {row['file']!r}, which matches {problem}.")
+    return matches
+
+
+def short_paths(paths: Iterable[Path]) -> dict[Path, str]:
+    """Shorten paths to their names, with as many folders as it takes to tell them apart."""
+    short = {path: path.name for path in paths}
+    for depth in range(2, max((len(path.parts) for path in short), default=0) + 1):
+        counts = Counter(short.values())
+        for path in (path for path, text in short.items() if counts[text] > 1):
+            short[path] = Path(*path.parts[-depth:]).as_posix()
+    return short
 
 
 def format_list(paths: Iterable[Path | str], max_count: int = 5) -> str:
@@ -108,124 +194,3 @@ def _search(folder: Path, recursive: bool, unknown: list[Path]) -> Iterator[Path
             unknown.append(path)
         elif recursive and not path.is_symlink():
             yield from _search(path, recursive, unknown)
-
-
-Role = Literal["mask", "truth", "strokes", "labels"]
-
-# What such a file's name may add to its image's. Those of its own role are preferred.
-_WORDS: dict[Role, str] = {
-    "mask": "masks?|rois?",
-    "truth": "truths?|gt|ground_?truth",
-    "strokes": "strokes?|scribbles?",
-    "labels": "labels?|annotations?|seg|segmentation|cp_masks",
-}
-
-
-@dataclass(frozen=True)
-class AnnotationFiles:
-    """One file for all images, or files that are matched by name."""
-
-    role: Role
-    files: tuple[Path, ...]
-    serves_all: bool = False
-
-    @classmethod
-    def at(cls, role: Role, given: PathLike, *, outside: Path | None = None) -> "AnnotationFiles":
-        """A file, or all in a folder and its subfolders, but not those in `outside`."""
-        path = resolve_path(given)
-        if not path.exists():
-            raise FileNotFoundError(f"Nothing is at {path}. Check the spelling.")
-        if not path.is_dir() or is_store(path):
-            return cls(role, (path,), serves_all=True)
-        return cls(role, tuple(_files_in(path, outside)))
-
-    def matched(self, refs: Sequence[ImageRef]) -> dict[ImageRef, Path]:
-        """For the images that have one."""
-        if self.serves_all:
-            return {ref: self.files[0] for ref in refs if ref.path != self.files[0]}
-        named: dict[str, list[tuple[int, Path]]] = defaultdict(list)
-        for file in self.files:
-            for rank, name in self._names_of(file):
-                named[name].append((rank, file))
-        found, inputs = {}, {ref.path for ref in refs}
-        for ref in refs:
-            names = [f"{ref.stem} {ref.position}"] if ref.shares_file else []
-            for name in map(_plain, (*names, ref.stem)):
-                others = [pair for pair in named.get(name, ()) if not _is_own(pair[1], ref, inputs)]
-                if others:
-                    found[ref] = self._best(ref, others)
-                    break
-        return found
-
-    def _names_of(self, file: Path) -> Iterable[tuple[int, str]]:
-        """The images' names that a file may stand for, with lower ranks for likelier ones."""
-        name = _plain(ImageRef(file).stem if image_suffix(file) else file.stem)
-        yield 1, name
-        for role, words in _WORDS.items():
-            if match := re.fullmatch(f"(.+)_(?:{words})|(?:{words})_(.+)", name):
-                yield 0 if role == self.role else 2 if role == "labels" else 3, match[1] or match[2]
-
-    def _best(self, ref: ImageRef, ranked: list[tuple[int, Path]]) -> Path:
-        def order(pair: tuple[int, Path]) -> tuple[int, int]:
-            return pair[0], -len(set(pair[1].parent.parts) & set(ref.path.parent.parts))
-
-        best = [file for rank, file in ranked if order((rank, file)) == min(map(order, ranked))]
-        if len(best) > 1:
-            raise ValueError(
-                f"{format_list(map(str, best))} could each be the {self.role} of {ref.title}. "
-                "Keep one."
-            )
-        return best[0]
-
-
-def pair_files(
-    images: Iterable[PathLike], role: Role, given: Sequence[PathLike]
-) -> tuple[dict[ImageRef, Path], list[ImageRef]]:
-    """The file for each image, and the images that have none.
-
-    `given` is a folder, one file for all, or a file for each image: by name, or else in order.
-    """
-    found = [AnnotationFiles.at(role, path) for path in given]
-    files = tuple(file for each in found for file in each.files)
-    are_named = all(each.serves_all for each in found)
-    inputs = find_inputs(images, Path(RECORDS).absolute())
-    refs = list_images([path for path in inputs if not (are_named and path in files)])
-    pairs = AnnotationFiles(role, files, are_named and len(files) == 1).matched(refs)
-    if are_named and len(files) > 1 and set(pairs.values()) != set(files):
-        if len(files) != len(refs):
-            raise ValueError(
-                f"There are {len(refs)} images and {len(files)} files of {role}. Give one for "
-                "each image, in the same order, or name them after their images."
-            )
-        pairs = dict(zip(refs, files, strict=True))
-    if not pairs:
-        raise no_match_error(role, refs)
-    return pairs, [ref for ref in refs if ref not in pairs and ref.path not in pairs.values()]
-
-
-def no_match_error(role: Role, refs: Sequence[ImageRef]) -> ValueError:
-    """Make the error for files whose names match no image."""
-    stem = refs[0].stem if refs else "a"
-    return ValueError(
-        f"No image has a file of {role} by its name. For {stem}, call it {stem} or {stem}_{role}, "
-        "with any suffix."
-    )
-
-
-def _is_own(file: Path, ref: ImageRef, inputs: set[Path]) -> bool:
-    """Whether a file is the image itself, or another of the same name in another folder."""
-    return file in (ref.path, *ref.files) or (file.name == ref.path.name and file in inputs)
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
-
-
-def _files_in(folder: Path, outside: Path | None) -> Iterable[Path]:
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path == outside:
-            continue
-        if path.is_dir() and not is_store(path):
-            yield from () if path.is_symlink() else _files_in(path, outside)
-        elif image_suffix(path) or is_polygons(path):
-            yield path

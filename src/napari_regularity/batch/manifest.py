@@ -31,7 +31,7 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     name: str
     source: str  # relative to the output folder, so that the two can move together
     source_stamp: Stamp
@@ -45,6 +45,16 @@ class Record(BaseModel):
     confidence: float | None = None  # the mean over its labelled pixels
     is_superseded: bool = False  # its image now goes by another name, or is part of a larger one
     volumes: Columns = {}  # if its planes are slices
+    # Version 2 has none of the rest.
+    bands: Columns = {}
+    group: str = ""
+    sample: str = ""
+    edit_stamp: Stamp | None = None  # of the labels that the rows describe, if they were edited
+
+    @property
+    def labels(self) -> str:
+        """The file name of the labels."""
+        return next(name for name in self.outputs if name.startswith(f"{self.name}_labels."))
 
     def path(self, out: Path) -> Path:
         """Return the absolute path of the image."""
@@ -65,7 +75,7 @@ class Record(BaseModel):
     def to_json(self) -> str:
         """Serialize the record in the current version."""
         # Pydantic's own JSON refuses file names that are not valid Unicode.
-        return json.dumps(self.model_dump(exclude={"version"}) | {"version": 2})
+        return json.dumps(self.model_dump(exclude={"version"}) | {"version": 3})
 
 
 def record_path(out: Path, name: str) -> Path:
@@ -87,12 +97,13 @@ def file_stamp(*paths: Path) -> Stamp:
     return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
 
 
-def file_digest(files: Sequence[Path], needs: Sequence[Path]) -> str:
+def file_digest(files: Sequence[Path], needs: Sequence[Path], extra: bytes = b"") -> str:
     """Hash samples of the content of `files`, and of the files that they depend on.
 
-    Unpacked files often agree in both size and time, so a stamp cannot tell them apart.
+    Unpacked files often agree in both size and time, so a stamp cannot tell them apart. `extra`
+    is whatever else the results depend on.
     """
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(extra)
     for path in (*files, *needs):
         try:
             digest.update(

@@ -6,13 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.batch.inputs import pair_files
-from napari_regularity.batch.segment import BatchConfig, image_arguments, open_image_ref
+from napari_regularity.batch.inputs import assign_groups, short_paths
+from napari_regularity.batch.pairing import describe_pairs, pair_inputs
+from napari_regularity.batch.segment import BatchConfig, open_image
+from napari_regularity.batch.tables import stack_tables
 from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.polygons import is_polygons, read_polygons
 from napari_regularity.files.reading import ImageRef, load_if_small
-from napari_regularity.files.writers.table import write_table
+from napari_regularity.files.writers.table import check_table_name, write_table
 from napari_regularity.images.areas import pixel_areas
 from napari_regularity.measurement.labels import ObjectsLike, Outline, connected_pieces
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
@@ -31,6 +34,7 @@ class MeasureReport:
     messages: Sequence[str]
     n_rows: int = 0
     failed: bool = False
+    pairs: tuple[str, ...] = ()  # the file of labels that it was paired with
 
 
 def measure_files(
@@ -42,30 +46,40 @@ def measure_files(
     *,
     pieces: bool,
     overwrite: bool,
+    recursive: bool = False,
 ) -> Iterator[MeasureReport]:
     """Yield a report on each image, and then write the table. A failure does not stop the rest."""
-    _check_out(out, [*images, *labels], overwrite)
+    check_new_table(out, [*images, *labels], overwrite)
     tables = []
-    paired, unpaired = pair_files(images, "labels", labels)
-    pairs = [*paired.items(), *((ref, None) for ref in unpaired)]
-    for n, (ref, path) in enumerate(pairs):
+    pairs = pair_inputs(images, "labels", labels, recursive=recursive)
+    described, groups = describe_pairs("labels", pairs), assign_groups(list(pairs), images)
+    files = short_paths(ref.path for ref in pairs)
+    label_files = short_paths(path for path in pairs.values() if path)
+    for n, (ref, path) in enumerate(pairs.items()):
+        title = files[ref.path] + ref.title.removeprefix(ref.path.name)
+        paired = (described[ref],) if path else ()
         try:
             with stage(n / len(pairs), (n + 1) / len(pairs)):
                 table, messages = _measure_image(ref, path, settings, config, pieces)
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-            yield MeasureReport(
-                ref.title, [str(error) or "There is not enough memory."], failed=True
-            )
-        else:
-            tables.append(table)
-            yield MeasureReport(ref.title, messages, len(table["label"]))
-    if names := dict.fromkeys(name for table in tables if len(table["label"]) for name in table):
-        write_table(out, {name: [*_cells(tables, name)] for name in names})
+            reason = str(error) or "There is not enough memory."
+            yield MeasureReport(title, [reason], failed=True, pairs=paired)
+            continue
+        sources = {"image": title, "labels": label_files[path] if path else ""}
+        sources |= {"group": groups[ref].group, "sample": groups[ref].sample or title}
+        if count := len(table["label"]):
+            columns = {name: column.tolist() for name, column in table.items()}
+            tables.append({name: [text] * count for name, text in sources.items()} | columns)
+        yield MeasureReport(title, messages, count, pairs=paired)
+    if tables:
+        write_table(out, stack_tables(tables))
 
 
-def _check_out(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+def check_new_table(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+    """Refuse to write a table in the place of an input, or unasked in that of any file."""
     if out.is_dir() or out.resolve() in [path.resolve() for path in inputs]:
-        raise ValueError(f"--out must name a new table, such as objects.csv, not {out}.")
+        raise ValueError(f"--out must name a new table, such as table.csv, not {out}.")
+    check_table_name(out)
     if out.exists() and not overwrite:
         raise FileExistsError(f"{out} exists. Choose another name, or add --overwrite.")
     if not out.absolute().parent.is_dir():
@@ -79,9 +93,9 @@ def _measure_image(
         raise ValueError(
             f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
         )
-    image = load_if_small(open_image_ref(ref, config))
+    image = load_if_small(open_image(ref, config))
     objects, names = _read_objects(path, image, pieces)
-    arguments = image_arguments(image, settings.channel)
+    arguments = unpack_image(image, channel=settings.channel)
     areas = pixel_areas(image.grid, image.shape)
     settings = replace(
         settings,
@@ -89,11 +103,11 @@ def _measure_image(
         per_channel=settings.per_channel and image.n_channels > 1,
     )
     measured = measure_objects(
-        arguments["image"],
+        arguments.image,
         objects,
         settings,
-        mask=arguments["mask"],
-        channel_axis=arguments["channel_axis"],
+        mask=arguments.mask,
+        channel_axis=arguments.channel_axis,
         areas=areas,
     )
     table, messages = dict(measured.table), [*image.notes, *measured.warnings]
@@ -101,9 +115,7 @@ def _measure_image(
         table["class"] = np.array([names.get(n, "") for n in table["label"].tolist()], object)
     if not len(measured.pixels):
         messages.append(f"{path.name} has no label but 0, so there is no row.")
-    files = {"image": ref.title, "labels": path.name}
-    sources = {name: np.full(len(measured.pixels), text, object) for name, text in files.items()}
-    return sources | to_physical_units(table, measured.pixels, image.grid, areas), messages
+    return to_physical_units(table, measured.pixels, image.grid, areas), messages
 
 
 def _read_objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, dict[int, str]]:
@@ -128,8 +140,3 @@ def _read_objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLi
         raise ValueError(f"{path.name} is too large to split into pieces. Leave --pieces out.")
     data, classes = connected_pieces(np.asarray(annotation.values))
     return data, {n: annotation.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}
-
-
-def _cells(tables: Sequence[Table], name: str) -> Iterator[object]:
-    for table in tables:
-        yield from table[name].tolist() if name in table else [None] * len(table["label"])

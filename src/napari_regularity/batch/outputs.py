@@ -5,13 +5,14 @@ import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast
 
 from napari_regularity.batch.manifest import (
     RECORDS,
     Cell,
+    Columns,
     Record,
     file_stamp,
     record_path,
@@ -19,8 +20,13 @@ from napari_regularity.batch.manifest import (
 )
 from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import BatchConfig, SegmentedImage
-from napari_regularity.batch.tables import TABLE, image_columns, is_own_table, volume_columns
-from napari_regularity.exceptions import Kind, message_kind
+from napari_regularity.batch.tables import (
+    TABLES,
+    band_columns,
+    image_columns,
+    is_own_table,
+    volume_columns,
+)
 from napari_regularity.files.atomic import publish
 from napari_regularity.files.image import drop_item
 from napari_regularity.files.reading import ImageRef
@@ -33,9 +39,11 @@ from napari_regularity.files.writers.pyramid import (
     temporary_levels,
     write_levels,
 )
-from napari_regularity.files.writers.tiff import sidecar_path, write_tiff
+from napari_regularity.files.writers.tiff import sidecar_path, stale_sidecars, write_tiff
+from napari_regularity.images.source import Array
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import Assessment
+from napari_regularity.pipeline.classes import Classes
 from napari_regularity.progress import stage
 
 _BACKUPS = "kept"  # the folder for copies of files that the user has edited
@@ -53,31 +61,29 @@ class Drafts:
 def draft_results(
     job: BatchJob,
     segmented: SegmentedImage,
-    config: BatchConfig,
     fingerprint: str,
     folder: Path,
     out: Path,
 ) -> Drafts:
     """Write an image's results into the scratch `folder`, and make their record."""
-    image, result = segmented.image, segmented.result
+    image, result, config = segmented.image, segmented.result, job.config
     drafts = {kind: folder / kind for kind in job.outputs}
-    labels = _write_drafts(drafts, folder, segmented, config.class_colors)
+    labels = cast(Array, _write_drafts(drafts, folder, segmented, config))  # It is only sliced.
     files = {name: drafts[kind] for kind, name in job.outputs.items()}
     for name, draft in list(files.items()):
         if sidecar_path(draft).exists():
             files[sidecar_path(Path(name)).name] = sidecar_path(draft)
-    columns = image_columns(result.plane_regions, labels, image.grid)
+    columns = image_columns(result.plane_regions, labels, image)
+    shared_warnings = config.class_set.warnings if config.class_set else ()
+    class_set = config.class_set.number if config.class_set else job.name if config.refit else 1
     used: dict[str, Cell] = {
+        "class_set": class_set,
         "method": result.method,
         "smoothness": float(result.smoothness),
         "finest_scale": int(result.scales[0]),
         "coarsest_scale": int(result.scales[1]),
         "confidence": segmented.confidence,
-        "warning": " ".join(
-            text
-            for text in result.actionable_warnings
-            if message_kind(text) is Kind.CLASSES_DO_NOT_FIT
-        ),
+        "warning": " ".join(dict.fromkeys([*shared_warnings, *image.notes, *result.warnings])),
     }
     record = Record(
         name=job.name,
@@ -90,16 +96,19 @@ def draft_results(
         position=job.ref.position,
         digest=job.digest,
         confidence=segmented.confidence,
-        volumes=volume_columns(result.volume_regions, image.grid),
+        volumes=volume_columns(result.volume_regions, labels, image),
+        bands=band_columns(labels, image, class_names(result)),
+        group=job.membership.group,
+        sample=job.membership.sample,
     )
     return Drafts(record, files, folder)
 
 
 def _write_drafts(
-    drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, colors: Mapping[int, str]
+    drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, config: BatchConfig
 ) -> Level:
     """Write each kind of result, and return the labels at full resolution."""
-    image, result = segmented.image, segmented.result
+    image, result, colors = segmented.image, segmented.result, config.class_colors
     if image.format == "ome-zarr":
         with stage(0.0, 0.95):
             labels = write_like_store(drafts["labels"], drafts["regularity"], result, image, colors)
@@ -130,6 +139,7 @@ def _write_drafts(
             colours=channel_colours(image.n_channels, image.channel_names, is_rgb=image.rgb),
             legend=legend,
             grid=image.grid,
+            style=config.overlay,
         )
     if "outlines" in drafts:
         with stage(0.97, 1.0):
@@ -165,16 +175,19 @@ def publish_results(job: BatchJob, drafts: Drafts, out: Path) -> list[str]:
     record, files, scratch = drafts.record, drafts.files, drafts.scratch
     recorded = job.earlier.outputs if job.earlier else {}
     edited = job.earlier.edited(out) if job.earlier else []
-    sidecars = [sidecar_path(out / name).name for name in files if name.endswith(".tif")]
+    tiffs = [out / name for name in files if name.endswith(".tif")]
+    sidecars = [sidecar.name for path in tiffs for sidecar in stale_sidecars(path)]
     names = [
-        n for n in dict.fromkeys([TABLE, *files, *recorded, *sidecars]) if os.path.lexists(out / n)
+        n
+        for n in dict.fromkeys([*TABLES, *files, *recorded, *sidecars])
+        if os.path.lexists(out / n)
     ]
     to_back_up = [
         name
         for name in names
         if (
-            not is_own_table(out)
-            if name == TABLE
+            not is_own_table(out, name)
+            if name in TABLES
             else name in edited or name not in (*recorded, *sidecars)
         )
     ]
@@ -251,6 +264,7 @@ class FileReport:
     confidence: float | None = None  # the mean over its labelled pixels, from 0 to 1
     labels: Path | None = None
     part: ImageRef | None = None  # for `read_image`
+    pairs: tuple[str, ...] = ()  # the mask and the truth that it was paired with
 
     @property
     def title(self) -> str:
@@ -267,6 +281,9 @@ class RunSummary:
     notes: tuple[str, ...]
     assessment: Assessment | None = None  # of all images together, if a truth was given
     unassessed: tuple[str, ...] = ()  # why a truth could not be used
+    regions: Columns = field(default_factory=dict)  # the content of regions.csv
+    bands: Columns = field(default_factory=dict)  # the content of bands.csv
+    classes: tuple[Classes, ...] = ()  # that the run has learned: class set 1, 2 and so on
 
     @property
     def failed(self) -> tuple[FileReport, ...]:

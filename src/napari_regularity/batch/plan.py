@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from napari_regularity.batch.inputs import format_list
+from napari_regularity.batch.inputs import Membership, format_list
 from napari_regularity.batch.manifest import (
     Record,
     Stamp,
@@ -16,7 +16,8 @@ from napari_regularity.batch.manifest import (
     file_stamp,
     load_records,
 )
-from napari_regularity.batch.tables import TABLE, is_own_table
+from napari_regularity.batch.segment import BatchConfig
+from napari_regularity.batch.tables import TABLES, is_own_table
 from napari_regularity.files.atomic import shorten_name
 from napari_regularity.files.readers.ome_zarr import is_bare_array
 from napari_regularity.files.reading import ImageRef
@@ -100,13 +101,15 @@ class BatchJob:
     """One image of a run, with the names of its results and the state of its files."""
 
     ref: ImageRef
+    config: BatchConfig
     stamp: Stamp
     digest: str
     name: str
     outputs: Mapping[str, str]  # file names by kind of result
     earlier: Record | None  # the record of an earlier run
-    mask: Path | None = None
+    membership: Membership
     is_finished: bool = False
+    has_changed: bool = False  # so that the earlier results are no longer its own
 
 
 @dataclass(frozen=True)
@@ -118,27 +121,30 @@ class BatchPlan:
 
 
 def plan_run(
-    refs: Sequence[ImageRef],
+    configs: Mapping[ImageRef, BatchConfig],
+    groups: Mapping[ImageRef, Membership],
+    config: BatchConfig,
     out: Path,
-    settings: str,
     *,
-    masks: Mapping[ImageRef, Path],
     overwrite: bool,
     geojson: bool,
 ) -> BatchPlan:
-    """Make a job for each image. Raise `WouldOverwriteError` if one would need `overwrite`."""
-    records = load_records(out)
+    """Make a job for each image. Raise `WouldOverwriteError` if one would need `overwrite`.
+
+    `config` is that of the run, and `configs` adds what belongs to each image alone.
+    """
+    records, settings = load_records(out), config.fingerprint
     jobs = []
     # The fields of a plate share their store, and going through it is slow.
     stamp_of, digest_of = cache(file_stamp), cache(file_digest)
-    obstacles = [] if is_own_table(out) else [f"{TABLE} (edited, or not made here)"]
-    for ref, name in name_results(refs, out, records).items():
-        files = ref.path, *ref.files
+    obstacles = [f"{n} (edited, or not made here)" for n in TABLES if not is_own_table(out, n)]
+    for ref, name in name_results(list(configs), out, records).items():
+        files, own = (ref.path, *ref.files), configs[ref]
         outputs = output_names(name, ref.path, geojson=geojson)
         record = records.pop(name, None)
-        mask = masks.get(ref)
-        needs = (*ref.needs, mask) if mask else ref.needs
-        job = BatchJob(ref, stamp_of(*files), digest_of(files, needs), name, outputs, record, mask)
+        needs = (*ref.needs, own.mask_file) if own.mask_file else ref.needs
+        digest = digest_of(files, needs, own.describe_differences(config))
+        job = BatchJob(ref, own, stamp_of(*files), digest, name, outputs, record, groups[ref])
         change = _describe_change(record, job, settings) if record else None
         if (
             record is not None
@@ -149,6 +155,7 @@ def plan_run(
         ):
             job = replace(job, is_finished=True)
         else:
+            job = replace(job, has_changed=change is not None)
             obstacles += _list_obstacles(job, out, change)
         jobs.append(job)
     superseded = _find_superseded(records, jobs, out)

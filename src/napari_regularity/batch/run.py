@@ -1,4 +1,4 @@
-"""Segment files and folders into one output folder."""
+"""The run that segments files and folders into one output folder."""
 
 import errno
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,36 +9,52 @@ from typing import TYPE_CHECKING
 
 import locket
 
+from napari_regularity import checks
+from napari_regularity.batch.classes import assign_class_sets, forget_class_sets, load_class_sets
+from napari_regularity.batch.edits import has_stale_rows, remeasure
 from napari_regularity.batch.evaluate import RunAssessor, assess_run
 from napari_regularity.batch.executor import BatchExecutor
 from napari_regularity.batch.inputs import (
-    AnnotationFiles,
-    Role,
+    Membership,
+    assign_groups,
     find_inputs,
     format_list,
-    no_match_error,
+    read_groups,
+    resolve_path,
 )
 from napari_regularity.batch.manifest import (
     RECORDS,
+    Columns,
+    Record,
     load_records,
     relative_source,
     save_record,
 )
-from napari_regularity.batch.outputs import FileInUseError, publish_results, replacing_table
-from napari_regularity.batch.outputs import FileReport as FileReport
-from napari_regularity.batch.outputs import RunSummary as Summary
-from napari_regularity.batch.plan import BatchJob, plan_run
-from napari_regularity.batch.segment import (
-    BatchConfig,
-    fit_shared_classes,
-    is_automatic_method,
-    parse_link,
-    parse_pixel_size,
+from napari_regularity.batch.outputs import (
+    FileInUseError,
+    FileReport,
+    RunSummary,
+    publish_results,
+    replacing_table,
 )
-from napari_regularity.batch.tables import TABLE, is_own_table, write_regions
+from napari_regularity.batch.pairing import Role, describe_pairs, find_label_files, pair_files
+from napari_regularity.batch.plan import BatchJob, plan_run
+from napari_regularity.batch.segment import BatchConfig, open_image, parse_link, parse_pixel_size
+from napari_regularity.batch.tables import (
+    BANDS,
+    GROUPS,
+    TABLE,
+    TABLES,
+    is_own_table,
+    join_records,
+    write_own_table,
+)
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
+from napari_regularity.files.project import ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images
+from napari_regularity.files.writers.overlay import OverlayStyle
+from napari_regularity.images.geometry import parse_times
 from napari_regularity.measurement.assessment import ZEROS, ZeroMeaning
 from napari_regularity.progress import Cancelled, stage
 
@@ -46,6 +62,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+_CONTROLS = ("control", "controls", "ctrl")  # A group with such a name is the control.
 
 
 def run_batch(
@@ -53,167 +70,344 @@ def run_batch(
     out: PathLike,
     settings: Mapping[str, object] | None = None,
     *,
+    refit: bool = False,
     overwrite: bool = False,
     geojson: bool = False,
+    overlay: OverlayStyle = "outlines",
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
+    times: str | None = None,
     colors: Mapping[int, str] | None = None,
     channels: ChannelSelection | None = None,
+    project_images: Sequence[ProjectImage] = (),
     mask: PathLike | None = None,
     truth: PathLike | None = None,
     truth_zero: ZeroMeaning = "auto",
     link: str | None = None,
+    groups: PathLike | Mapping[ImageRef, Membership] | None = None,
+    control: str | None = None,
     client: "Client | None" = None,
     report: Callable[[FileReport], None] = lambda file: None,
-) -> Summary:
+) -> RunSummary:
     """Segment each image with `settings`, the keyword arguments of `segment`.
 
     A file that fails is reported and the others go on. What is wrong with the run as a whole
     raises ValueError or OSError before anything is written; so does, later, a full disk.
-    Progress and `Cancelled` go through `progress.report_progress`. The same call again goes on from
-    wherever this one stops. `client` is a ``dask.distributed.Client`` that is Dask's default.
-    `pixel_size`, such as ``"0.65 um"``, replaces the files' own. `colors` are by label.
-    `mask` and `truth` are each a file of labels or polygons, or a folder matched by name.
-    `link` names the axes along which planes are linked, such as ``"z"`` or ``"t,z"``.
+    Progress and `Cancelled` go through `progress.report_progress`. The same call again goes on
+    from wherever this one stops.
+
+    Parameters
+    ----------
+    refit
+        Fit each image alone. Otherwise, unless `settings` has classes or thresholds, one set of
+        classes is learned from a spread of the images.
+    pixel_size, times
+        Such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of the files' own.
+    project_images
+        An input that is among them has its own mask, strokes, channels and scale.
+    mask, truth
+        A file of labels or polygons, or a folder of them.
+    link
+        The axes along which planes are linked: ``"z"``, ``"t"``, ``"t,z"`` or ``"none"``.
+    groups, control
+        The groups and samples that are not those of the folders, or a table of them, and the
+        group that the others are compared with.
+    client
+        A ``dask.distributed.Client`` that is Dask's default.
     """
-    out = Path(out).expanduser().resolve()
+    inputs, out = list(inputs), Path(out).expanduser().resolve()
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"{out} is a file. Choose a folder for the results.")
-    if truth_zero not in ZEROS:
-        raise ValueError(f"The truth's 0 is one of {', '.join(ZEROS)}, not {truth_zero!r}.")
-    settings = settings or {}
-    settings = settings if is_automatic_method(settings) else {"scales": "auto", **settings}
-    size = parse_pixel_size(pixel_size)
+    checks.check_choice("truth_zero", truth_zero, ZEROS)
+    checks.check_choice("overlay", overlay, ("outlines", "fill"))
+    if times:
+        parse_times(times)
     config = BatchConfig(
-        settings, size, colors or {}, channels or ChannelSelection(), mask is not None
+        settings or {},
+        parse_pixel_size(pixel_size),
+        colors or {},
+        channels or ChannelSelection(),
+        needs_mask=mask is not None,
+        link=parse_link(link),
+        refit=refit,
+        times=times or "",
+        overlay=overlay,
     )
-    config = replace(config, link=parse_link(link))
-    fingerprint = config.fingerprint
-    unknown: list[Path] = []
-    refs = list_images(find_inputs(inputs, out, recursive=recursive, skipped=unknown))
-    masks, truths = _match_files("mask", mask, refs, out), _match_files("truth", truth, refs, out)
-    companions = {*masks.values(), *truths.values()}
-    refs = [ref for ref in refs if ref.path not in companions]
-    plan = plan_run(refs, out, fingerprint, masks=masks, overwrite=overwrite, geojson=geojson)
+    refs, pairs, notes = _find_images(inputs, out, recursive, {"mask": mask, "truth": truth})
+    memberships, control = _find_groups(refs, inputs, groups, control, out)
+    configs = _configure_images(refs, config, pairs["mask"], project_images)
+    plan = plan_run(configs, memberships, config, out, overwrite=overwrite, geojson=geojson)
 
     with _explaining_full_disk(out), _lock_folder(out):
         for record in plan.superseded.values():
             save_record(out, record.model_copy(update={"is_superseded": True}))
-        config, notes = fit_shared_classes(config, plan.jobs, out)
-        waiting = [job for job in plan.jobs if not job.is_finished]
-        files: list[FileReport] = []
+        run = _Run(plan.jobs, config, out, control)
+        with stage(0.0, min(0.5, 4 / len(refs))):
+            run.share_classes()
         try:
-            with closing(BatchExecutor(waiting, config, fingerprint, out, client)) as executor:
-                files += _run_jobs(plan.jobs, executor, out, report)
+            with stage(min(0.5, 4 / len(refs)), 1.0):
+                run.segment([describe_pairs(*each) for each in pairs.items()], client, report)
         except BaseException as error:
             # A run that is cut off could not say where it had put an edited table.
-            with suppress(OSError):
-                if is_own_table(out) and not isinstance(error, FileInUseError):
-                    _write_tables(out, fingerprint, files)
+            is_safe = all(is_own_table(out, name) for name in TABLES)
+            with suppress(OSError, Cancelled):
+                if is_safe and not isinstance(error, FileInUseError):
+                    run.write_tables()
             raise
-        notes += _write_tables(out, fingerprint, files)
-        notes += _run_notes(refs, list(plan.superseded), unknown, config)
-        summary = Summary(tuple(files), out / TABLE if (out / TABLE).exists() else None, (*notes,))
+        tables = run.write_tables()
+        summary = RunSummary(
+            tuple(run.files),
+            out / TABLE if tables[TABLE] else None,
+            (*run.notes, *notes),
+            regions=tables[TABLE],
+            bands=tables[BANDS],
+            classes=tuple(each.classes for each in load_class_sets(out, config.fingerprint)),
+        )
         if truth is None:
             return summary
-        return assess_run(summary, plan.jobs, truths, RunAssessor(config, truth_zero), out)
+        return assess_run(summary, plan.jobs, pairs["truth"], RunAssessor(config, truth_zero), out)
 
 
-def _match_files(
-    role: Role, given: PathLike | None, refs: Sequence[ImageRef], out: Path
-) -> dict[ImageRef, Path]:
-    if given is None:
-        return {}
-    if not (found := AnnotationFiles.at(role, given, outside=out).matched(refs)):
-        raise no_match_error(role, refs)
-    return found
-
-
-def _run_jobs(
-    jobs: Sequence[BatchJob],
-    executor: BatchExecutor,
-    out: Path,
-    report: Callable[[FileReport], None],
-) -> Iterator[FileReport]:
-    for number, job in enumerate(jobs):
-        ref = job.ref
-        file = FileReport(ref.path, number + 1, len(jobs), "started", (), ref.position, part=ref)
-        report(file)
-        with stage(number / len(jobs), (number + 1) / len(jobs)):
-            yield (file := _run_job(job, file, executor, out))
-            report(file)
-
-
-def _run_notes(
-    refs: Sequence[ImageRef],
-    superseded: Sequence[str],
-    unknown: Sequence[Path],
-    config: BatchConfig,
-) -> Iterator[str]:
-    if superseded:
-        yield (
-            f"{TABLE} leaves out {format_list(f'{name}_*' for name in superseded)}: their "
-            "images were renamed, or are now read as part of another. Those files can be deleted."
-        )
+def _find_images(
+    inputs: Sequence[PathLike], out: Path, recursive: bool, given: Mapping[Role, PathLike | None]
+) -> tuple[list[ImageRef], dict[Role, dict[ImageRef, Path]], list[str]]:
+    """Return the images, their files of each role, and notes on what was skipped."""
+    unknown: list[Path] = []
+    refs = list_images(find_inputs(inputs, out, recursive=recursive, skipped=unknown))
+    named = {resolve_path(path) for path in inputs}
+    label_files = find_label_files(refs, inputs)
+    refs = [ref for ref in refs if ref.path not in label_files]
+    pairs = {
+        role: {} if path is None else pair_files(refs, role, [path], outside=out)
+        for role, path in given.items()
+    }
+    paired = {path for files in pairs.values() for path in files.values()}
+    refs, notes = [ref for ref in refs if ref.path not in paired], []
+    if unused := [path for path in label_files if path not in paired]:
+        notes.append(f"Skipped, as the labels of other images: {format_list(unused)}.")
     if unknown:
-        yield (
+        notes.append(
             f"Skipped, as no known kind of image: {format_list(unknown)}. Export any image "
             "among them as TIFF."
         )
     paths = {ref.path for ref in refs}
-    if twice := [ref.path for ref in refs if paths.intersection(ref.needs)]:
-        yield f"{format_list(twice)} is made of other inputs, so {TABLE} has that ground twice."
-    if len(refs) > 1 and not config.has_classes:
-        yield (
-            "Each image was fitted alone, so a class may be another texture in each. For the same "
-            "classes throughout, use a settings file saved from a result."
-        )
+    # A mosaic and its tiles would count the same ground twice.
+    if mosaics := [ref for ref in refs if paths.intersection(ref.needs) and ref.path not in named]:
+        refs = [ref for ref in refs if ref not in mosaics]
+        notes.append(f"Skipped, as made of other inputs: {format_list(r.path for r in mosaics)}.")
+    return refs, pairs, notes
 
 
-def _run_job(job: BatchJob, file: FileReport, executor: BatchExecutor, out: Path) -> FileReport:
-    labels = out / job.outputs["labels"]
-    if job.is_finished and (record := job.earlier):
-        source = relative_source(job.ref.path, out)
-        current = record.model_copy(update={"source": source, "is_superseded": False})
-        if current != record:
-            save_record(out, current)
-        edits = tuple(f"{name} was edited; the table is as before." for name in record.edited(out))
+def _find_groups(
+    refs: Sequence[ImageRef],
+    inputs: Sequence[PathLike],
+    groups: PathLike | Mapping[ImageRef, Membership] | None,
+    control: str | None,
+    out: Path,
+) -> tuple[dict[ImageRef, Membership], str | None]:
+    """Return each image's group and sample, and the name of the control group."""
+    if groups is not None and not isinstance(groups, Mapping):
+        if resolve_path(groups) in [out / name for name in TABLES]:
+            raise ValueError(f"The run would replace {groups}. Give it another name.")
+        groups = read_groups(Path(groups), refs)
+    chosen = {(resolve_path(r.path), r.position): each for r, each in (groups or {}).items()}
+    earlier = {
+        (record.path(out), record.position): Membership(record.group, record.sample)
+        for record in load_records(out).values()
+        if record.group
+    }
+    memberships, named = assign_groups(refs, inputs), set(map(resolve_path, inputs))
+    for ref in refs:
+        key = ref.path, ref.position
+        if ref.path in named:  # A file that is given by itself shows no structure of folders.
+            memberships[ref] = earlier.get(key, memberships[ref] if refs[1:] else Membership(""))
+        memberships[ref] = earlier[key] = chosen.get(key, memberships[ref])
+    names = list(dict.fromkeys(each.group for each in earlier.values()))
+    if control is not None and control not in names:
+        raise ValueError(f"There is no group {control!r}. Choose from {format_list(names, 20)}.")
+    return memberships, control or next((n for n in names if n.casefold() in _CONTROLS), None)
+
+
+def _configure_images(
+    refs: Sequence[ImageRef],
+    config: BatchConfig,
+    masks: Mapping[ImageRef, Path],
+    project_images: Sequence[ProjectImage],
+) -> dict[ImageRef, BatchConfig]:
+    """Add to the run's settings each image's mask, and what a project holds of it."""
+    stored: dict[frozenset[Path], list[ProjectImage]] = {}
+    for image in project_images:
+        if image.shape:  # One that was never opened holds nothing of its own.
+            stored.setdefault(frozenset(path.resolve() for path in image.paths), []).append(image)
+    configs = {}
+    for ref in refs:
+        own = config
+        for image in stored.get(frozenset(path.resolve() for path in (ref.path, *ref.files)), ()):
+            if image.position == ref.position or not ref.shares_file:
+                own = config.for_project_image(image)
+        configs[ref] = replace(own, mask_file=masks.get(ref))
+    return configs
+
+
+class _Run:
+    """The steps of a run within its locked output folder."""
+
+    def __init__(
+        self, jobs: Sequence[BatchJob], config: BatchConfig, out: Path, control: str | None
+    ) -> None:
+        self._jobs, self._config, self._out, self._control = list(jobs), config, out, control
+        self._errors: dict[BatchJob, Exception] = {}  # of jobs that have failed before their turn
+        self.files: list[FileReport] = []
+        self.notes: list[str] = []
+
+    def share_classes(self) -> None:
+        """Give each job that is to be done the classes that it shares with others."""
+        config, out = self._config, self._out
+        if config.has_classes or config.refit:
+            return
+        names = {
+            n for n, record in load_records(out).items() if record.settings == config.fingerprint
+        }
+        # The results of an image that is gone still count, since it may come back.
+        if names <= {job.name for job in self._jobs if job.has_changed}:
+            forget_class_sets(out, config.fingerprint)
+        elif not load_class_sets(out, config.fingerprint):
+            raise ValueError(
+                f"The classes of the results in {out} were deleted from its folder {RECORDS}. "
+                "Choose another output folder."
+            )
+        jobs = [job for job in self._jobs if not job.is_finished]
+        assigned = assign_class_sets(jobs, config, out, self.notes.append)
+        for number, job in enumerate(self._jobs):
+            if isinstance(outcome := assigned.get(job), Exception):
+                self._errors[job] = outcome
+            elif outcome:
+                self._jobs[number] = replace(job, config=replace(job.config, class_set=outcome))
+                self.notes += [text for text in outcome.warnings if text not in self.notes]
+
+    def segment(
+        self,
+        pairs: Sequence[Mapping[ImageRef, str]],
+        client: "Client | None",
+        report: Callable[[FileReport], None],
+    ) -> None:
+        """Make and publish the results of each job, and report when it starts and ends."""
+        jobs, total = self._jobs, len(self._jobs)
+        waiting = [job for job in jobs if not job.is_finished and job not in self._errors]
+        with closing(
+            BatchExecutor(waiting, self._config.fingerprint, self._out, client)
+        ) as executor:
+            for number, job in enumerate(jobs):
+                ref = job.ref
+                paired = tuple(texts[ref] for texts in pairs if ref in texts)
+                file = FileReport(
+                    ref.path, number + 1, total, "started", (), ref.position, part=ref, pairs=paired
+                )
+                report(file)
+                with stage(number / total, (number + 1) / total):
+                    self.files.append(self._run_job(job, file, executor))
+                    report(self.files[-1])
+
+    def write_tables(self) -> dict[str, Columns]:
+        """Write the tables of all results in the folder that are current, and note the others."""
+        out, failed = self._out, {(f.path, f.position) for f in self.files if f.status == "failed"}
+        records = []
+        for record in self._current_records().values():
+            if (record.path(out), record.position) not in failed:
+                records += self._refresh(record)
+        tables = join_records(out, records, self._control)
+        stored = load_records(out)
+        # A run that has finished nothing leaves the tables of other settings alone.
+        has_results = any(each.settings == self._config.fingerprint for each in stored.values())
+        for name, table in tables.items():
+            if table or (has_results and is_own_table(out, name)):
+                with replacing_table(out, name) as backups:
+                    write_own_table(out, name, table)
+                self.notes += backups
+        listed = {record.name for record in records}
+        if has_results and (
+            others := [
+                f"{name}_*"
+                for name, record in stored.items()
+                if name not in listed and (out / record.labels).exists()
+            ]
+        ):
+            self.notes.append(
+                f"The tables leave out {format_list(others)}: their images are gone, were renamed "
+                "or have changed, or the settings were others."
+            )
+        self.notes += dict.fromkeys(str(text) for text in tables[GROUPS].get("warning", ()) if text)
+        return tables
+
+    def _current_records(self) -> dict[str, Record]:
+        """Return the records of complete results that these settings made of existing images."""
+        out = self._out
+        stale = {job.name for job in self._jobs if job.has_changed}
+        stale -= {
+            job.name for job, file in zip(self._jobs, self.files, strict=False) if file.labels
+        }
+        return {
+            name: record
+            for name, record in load_records(out).items()
+            if record.settings == self._config.fingerprint
+            and not (record.is_superseded or name in stale)
+            and record.is_complete(out)
+            and (record.path(out).exists() or any(job.name == name for job in self._jobs))
+        }
+
+    def _refresh(self, record: Record) -> list[Record]:
+        """Return the record with the rows of its labels as they are now, unless that fails."""
+        if not has_stale_rows(record, self._out):
+            return [record]
+        job = next((job for job in self._jobs if job.name == record.name), None)
+        ref = job.ref if job else ImageRef(record.path(self._out), record.position)
+        config = job.config if job else replace(self._config, needs_mask=False)
+        try:
+            with stage(1.0, 1.0):
+                image = open_image(ref, config)
+                record = remeasure(record, image, self._out, config.settings.get("channel"))
+        except (ValueError, TypeError, OSError) as error:
+            self.notes.append(f"{record.labels} was edited, and cannot be measured. {error}")
+            return []
+        save_record(self._out, record)
+        return [record]
+
+    def _run_job(self, job: BatchJob, file: FileReport, executor: BatchExecutor) -> FileReport:
+        out = self._out
+        labels = out / job.outputs["labels"]
+        if job.is_finished and (record := job.earlier):
+            source = relative_source(job.ref.path, out)
+            current = {
+                "source": source,
+                "is_superseded": False,
+                "group": job.membership.group,
+                "sample": job.membership.sample,
+            }
+            if any(getattr(record, key) != value for key, value in current.items()):
+                save_record(out, record.model_copy(update=current))
+            edits = tuple(f"{name} was edited, and is kept." for name in record.edited(out))
+            return replace(
+                file, status="kept", messages=edits, confidence=record.confidence, labels=labels
+            )
+        try:
+            if job in self._errors:
+                raise self._errors[job]
+            with executor.draft(job) as drafts:
+                record = drafts.record
+                messages = (*record.messages, *publish_results(job, drafts, out))
+        except Cancelled:
+            raise
+        except Exception as error:  # whatever is wrong with one image, the others must finish
+            if isinstance(error, OSError) and error.errno in _DISK_FULL:
+                raise
+            if isinstance(error, FileInUseError) and error.path.name in TABLES:
+                raise
+            is_explained = isinstance(error, ValueError | TypeError | OSError)
+            reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
+            return replace(file, status="failed", messages=(reason,))
         return replace(
-            file, status="kept", messages=edits, confidence=record.confidence, labels=labels
+            file, status="done", messages=messages, confidence=record.confidence, labels=labels
         )
-    try:
-        with executor.draft(job) as drafts:
-            record = drafts.record
-            messages = (*record.messages, *publish_results(job, drafts, out))
-    except Cancelled:
-        raise
-    except Exception as error:  # whatever is wrong with one image, the others must finish
-        if isinstance(error, OSError) and error.errno in _DISK_FULL:
-            raise
-        if isinstance(error, FileInUseError) and error.path.name == TABLE:
-            raise
-        is_explained = isinstance(error, ValueError | TypeError | OSError)
-        reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
-        return replace(file, status="failed", messages=(reason,))
-    return replace(
-        file, status="done", messages=messages, confidence=record.confidence, labels=labels
-    )
-
-
-def _write_tables(out: Path, fingerprint: str, files: list[FileReport]) -> list[str]:
-    """List all results in the folder that these settings made, and say if there are others."""
-    failed = {(file.path, file.position) for file in files if file.status == "failed"}
-    records = [r for r in load_records(out).values() if r.is_complete(out) and not r.is_superseded]
-    rows = [
-        r for r in records if r.settings == fingerprint and (r.path(out), r.position) not in failed
-    ]
-    if not rows:
-        return []
-    with replacing_table(out, TABLE) as notes:
-        write_regions(out, rows)
-    if others := len(records) - len(rows):
-        notes.append(f"{TABLE} leaves out the older results of {others} image(s).")
-    return notes
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The reading and segmenting of one image of a run."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,34 +9,45 @@ from typing import Any
 import numpy as np
 
 from napari_regularity import segment
-from napari_regularity.batch.manifest import RECORDS, settings_fingerprint
-from napari_regularity.batch.plan import BatchJob
+from napari_regularity.batch.manifest import settings_fingerprint
 from napari_regularity.exceptions import Kind, message_kind, suppress_warnings
-from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.annotations import read_labels
+from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.channels import ChannelSelection, select_channels
-from napari_regularity.files.image import ImageFile, drop_item
+from napari_regularity.files.image import ImageFile, is_large
+from napari_regularity.files.project import PackedLabels, ProjectImage
 from napari_regularity.files.reading import ImageRef, load_if_small, read_image
-from napari_regularity.files.settings import load_settings, save_settings
+from napari_regularity.files.resampling import resample
+from napari_regularity.files.writers.overlay import OverlayStyle
 from napari_regularity.files.writers.pyramid import Index
-from napari_regularity.images.areas import pixel_areas
-from napari_regularity.images.geometry import PixelSize, unit_in_meters
+from napari_regularity.images.geometry import SECONDS, Axis, PixelSize, parse_times, unit_in_meters
+from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import (
     check_linked_axes,
     find_named_axes,
     grid_spacing,
     resolve_saved_axes,
+    stated_link,
     to_image_axes,
     voxel_depth,
 )
 from napari_regularity.methods.arguments import settings_to_arguments
-from napari_regularity.methods.registry import METHODS
+from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.progress import Cancelled, stage
+
+
+@dataclass(frozen=True)
+class ClassSet:
+    """Classes that a run has learned for all its images that have the same channels."""
+
+    number: int  # from 1
+    classes: Classes
+    warnings: tuple[str, ...]  # They hold for every image.
 
 
 @dataclass(frozen=True)
 class BatchConfig:
-    """The settings that apply to every image of a run."""
+    """The settings of a run, or of one of its images."""
 
     settings: Mapping[str, Any]  # the keyword arguments of `segment`
     pixel_size: PixelSize | None = None  # in place of the files' own
@@ -45,10 +55,18 @@ class BatchConfig:
     channels: ChannelSelection = field(default_factory=ChannelSelection)
     needs_mask: bool = False
     link: tuple[str, ...] | None = None  # the names of the axes; None leaves it to the settings
+    refit: bool = False  # Each image is fitted alone.
+    times: str = ""  # the interval of frames or a list of their times, in place of the files' own
+    overlay: OverlayStyle = "outlines"
+    # The rest belongs to one image.
+    mask_file: Path | None = None
+    mask: PackedLabels | None = None
+    scribbles: PackedLabels | None = None
+    class_set: ClassSet | None = None
 
     @property
     def has_classes(self) -> bool:
-        """Whether a label means the same in every image."""
+        """Whether the settings fix the classes, so that nothing is learned."""
         return any(self.settings.get(name) is not None for name in ("classes", "thresholds"))
 
     @property
@@ -67,7 +85,29 @@ class BatchConfig:
             channels=astuple(self.channels) if self.channels else None,
             mask=self.needs_mask,
             link=None if self.link is None else "".join(self.link) or "none",
+            refit=self.refit,
+            times=self.times,
+            overlay=self.overlay,
         )
+
+    def for_project_image(self, image: ProjectImage) -> "BatchConfig":
+        """Return the settings of an image as a project holds it."""
+        axis = {} if image.channel_axis is None else {"channel_axis": image.channel_axis}
+        return replace(
+            self,
+            settings={**self.settings, **axis},
+            pixel_size=parse_pixel_size(image.pixel_size.replace(",", ".")),
+            channels=image.channels,
+            times=image.frame_interval,
+            mask=image.mask,
+            scribbles=image.scribbles if self.has_classes else None,
+        )
+
+    def describe_differences(self, other: "BatchConfig") -> bytes:
+        """Serialize what one image's settings add to those of its run, for a digest."""
+        names = "pixel_size", "channels", "times", "mask", "scribbles"
+        values = [getattr(self, n) for n in names if getattr(self, n) != getattr(other, n)]
+        return repr(values).encode() if values else b""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +122,7 @@ class ResultArrays:
     smoothness: float
     scales: tuple[int, int]
     method: str
+    warnings: tuple[str, ...]
     actionable_warnings: tuple[str, ...]
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:
@@ -111,17 +152,11 @@ def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
     return size
 
 
-def open_job(job: BatchJob, config: BatchConfig) -> ImageFile:
-    """Open a job's image lazily, with the pixels outside its mask hidden."""
-    if config.needs_mask and job.mask is None:
-        stem = job.ref.stem
+def open_image(ref: ImageRef, config: BatchConfig) -> ImageFile:
+    """Open an image lazily, with its channels, its scale and its mask."""
+    if config.needs_mask and config.mask_file is None:
+        stem = ref.stem
         raise ValueError(f"No mask has its name. Call one {stem} or {stem}_mask, with any suffix.")
-    image = open_image_ref(job.ref, config)
-    return image.masked(read_annotation(job.mask, image).values != 0) if job.mask else image
-
-
-def open_image_ref(ref: ImageRef, config: BatchConfig) -> ImageFile:
-    """Open an image lazily, with the run's channels and pixel size."""
     image = read_image(ref, lazy=True, channel_axis=config.settings.get("channel_axis"))
     image = select_channels(image, config.channels)
     place, size = image.grid.georeference, config.pixel_size
@@ -133,23 +168,38 @@ def open_image_ref(ref: ImageRef, config: BatchConfig) -> ImageFile:
             note for note in image.notes if message_kind(note) is not Kind.PIXEL_SIZE_UNKNOWN
         )
         image = replace(image, grid=image.grid.with_pixel_size(size.value, size.unit), notes=notes)
-    return image
+    if config.times:
+        image = _with_times(image, config.times)
+    if config.mask_file:
+        image = image.masked(read_labels(config.mask_file, like=image).mask)
+    return image.masked(unpack_onto(config.mask, image) != 0) if config.mask else image
 
 
-def image_arguments(image: ImageFile, channel: int | None) -> dict[str, Any]:
-    """Return the arguments of `segment` that describe an image file."""
-    data, axis = image.data, image.channel_axis
-    if axis is not None and data.shape[axis] == 4:
-        # The file has said that none is alpha. In the last place, the fourth could pass for it.
-        data, axis = data.transpose(axis, *drop_item(range(data.ndim), axis)), 0
-    areas = pixel_areas(image.grid, image.shape)
-    return {
-        "image": data,
-        "mask": image.mask(channel),
-        "channel_axis": axis,
-        "pixel_size": areas and f"{math.sqrt(areas.mean):.6g} {areas.unit}",
-        "channel_names": image.channel_names or None,
-    }
+def unpack_onto(packed: PackedLabels, image: ImageFile) -> Array:
+    """Return a project's strokes or mask in the image's shape, though their pixels be coarser."""
+    values: Array = packed.unpacked()
+    if values.shape[-2:] != image.shape[-2:]:
+        down, across = np.divide(values.shape[-2:], image.shape[-2:])
+        matrix = [[down, 0, (down - 1) / 2], [0, across, (across - 1) / 2], [0, 0, 1]]
+        values = resample(values, matrix, image.shape[-2:], lazy=is_large(image.shape))
+    return np.broadcast_to(values, image.shape)
+
+
+def _with_times(image: ImageFile, text: str) -> ImageFile:
+    """Give the frames an interval or a list of times. Only an unnamed axis can become t."""
+    numbers, unit = parse_times(text)
+    axes = list(image.grid.axes)
+    names = [axis.name for axis in axes[:-2]]
+    if (axis := next((names.index(name) for name in "tq" if name in names), None)) is None:
+        note = "Its planes are slices, not frames, so the times were not used."
+        return replace(image, notes=(*image.notes, note)) if names else image
+    axes[axis] = Axis("t", numbers[0] if len(numbers) == 1 else 1.0, unit)
+    image = replace(image, grid=replace(image.grid, axes=tuple(axes)), times=())
+    if len(numbers) == 1:
+        return image
+    if len(numbers) != image.shape[axis]:
+        raise ValueError(f"It has {image.shape[axis]} frames, but {len(numbers)} times were given.")
+    return replace(image, times=tuple(number * SECONDS[unit] for number in numbers))
 
 
 def parse_link(text: str | None) -> tuple[str, ...] | None:
@@ -162,20 +212,21 @@ def parse_link(text: str | None) -> tuple[str, ...] | None:
     return names
 
 
-def _link_arguments(
-    image: ImageFile, config: BatchConfig, channel_axis: int | None
-) -> dict[str, object]:
-    """Return `linked_axes` and `spacing`. The file's spacing overrides that of the settings."""
+def link_arguments(image: ImageFile, config: BatchConfig) -> dict[str, Any]:
+    """Return `linked_axes` and `spacing`: those asked for, else the settings', else the file's.
+
+    The file's spacing overrides that of the settings.
+    """
     classes, grid = config.settings.get("classes"), image.grid
-    saved = {
-        **(settings_to_arguments(classes.fitted.settings) if classes else {}),
-        **config.settings,
-    }
-    if config.link is None:
-        numbers = check_linked_axes(saved.get("linked_axes")) or ()
-        axes = resolve_saved_axes(numbers, channel_axis, len(grid.axes)) if numbers else ()
-    else:
+    channel_axis = unpack_image(image).channel_axis
+    saved: dict[str, Any] = settings_to_arguments(classes.fitted.settings) if classes else {}
+    saved |= config.settings
+    if config.link is not None:
         axes = find_named_axes(config.link, grid) if len(grid.axes) > 2 else ()
+    elif (numbers := check_linked_axes(saved.get("linked_axes"))) is None:
+        return stated_link(grid, channel_axis) or {"linked_axes": (), "spacing": None}
+    else:
+        axes = resolve_saved_axes(numbers, channel_axis, len(grid.axes)) if numbers else ()
     spacing = saved.get("spacing")
     if voxel_depth(grid) or spacing is None or len(spacing) != len(grid.axes):
         spacing = grid_spacing(grid)
@@ -183,14 +234,14 @@ def _link_arguments(
 
 
 def segment_image(image: ImageFile, config: BatchConfig) -> SegmentedImage:
-    """Segment an image with the run's settings. The result of a large image is lazy."""
+    """Segment an image with its settings. The result of a large image is lazy."""
     image = load_if_small(image)
-    arguments = image_arguments(image, config.settings.get("channel"))
-    arguments |= _link_arguments(image, config, arguments["channel_axis"])
-    if config.link and len(image.shape) == 2:
-        image = replace(image, notes=(*image.notes, "It is one plane, so nothing was linked."))
+    arguments = {"classes": config.class_set.classes} if config.class_set else {**config.settings}
+    arguments |= {"channel_axis": None, **link_arguments(image, config)}
+    if config.scribbles:
+        arguments["scribbles"] = unpack_onto(config.scribbles, image)
     with suppress_warnings():  # Each image's warnings are reported with its name.
-        result = segment(**{**config.settings, **arguments})
+        result = segment(image, **arguments)
     return SegmentedImage(image, result, _mean_confidence(result))
 
 
@@ -200,52 +251,3 @@ def _mean_confidence(result: Segmentation) -> float | None:
     count = sum(np.count_nonzero(piece.labels) for piece in pieces)
     total = sum(float(piece.confidence.sum()) for piece in pieces)  # it is 0 without a label
     return round(total / int(count), 4) if count else None
-
-
-def is_automatic_method(settings: Mapping[str, object]) -> bool:
-    """Return whether the settings name a method that chooses among the others."""
-    method = METHODS.get(str(settings.get("method")))
-    return bool(method and method.chooses)
-
-
-def fit_shared_classes(
-    config: BatchConfig, jobs: Sequence[BatchJob], out: Path
-) -> tuple[BatchConfig, list[str]]:
-    """Add the classes of the first image that gives any to `config`, and return notes on them.
-
-    They are kept in the output folder, for a run that goes on and for images that are added.
-    """
-    if config.has_classes or not is_automatic_method(config.settings):
-        return config, []
-    path = out / RECORDS / f"{config.fingerprint[:16]}.classes"
-    notes = []
-    if not (path.exists() and any(job.is_finished for job in jobs)):
-        if (first := _first_result(config, jobs)) is None:
-            return config, []
-        title, result = first
-        save_settings(path, result)
-        notes = [
-            " ".join(
-                [
-                    f"The classes of {title} serve all images.",
-                    result.reason,
-                    *result.actionable_warnings,
-                ]
-            )
-        ]
-    given = {key: value for key, value in config.settings.items() if key == "channel_axis"}
-    return replace(config, settings=load_settings(path) | given), notes
-
-
-def _first_result(config: BatchConfig, jobs: Sequence[BatchJob]) -> tuple[str, Segmentation] | None:
-    for job in jobs:
-        try:
-            with stage(0.0, 0.0):
-                result = segment_image(open_job(job, config), config).result
-        except Cancelled:
-            raise
-        except Exception:  # the run will say what is wrong with it
-            continue
-        assert isinstance(result, Segmentation)
-        return job.ref.title, result
-    return None

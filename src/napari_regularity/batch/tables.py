@@ -1,83 +1,204 @@
-"""The tables of an output folder, which are rebuilt from its records."""
+"""The tables of an output folder: each image's rows, and their joining from its records."""
 
 import hashlib
-import math
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
+from napari_regularity.batch.inputs import short_paths
 from napari_regularity.batch.manifest import RECORDS, Cell, Columns, Record
 from napari_regularity.files.atomic import atomic_write, publish, scratch_folder
-from napari_regularity.files.writers.pyramid import Level
+from napari_regularity.files.image import ImageFile
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.images.areas import pixel_areas, round_area
-from napari_regularity.images.geometry import Grid
-from napari_regularity.images.stacks import grid_spacing, volume_unit, voxel_depth
+from napari_regularity.images.geometry import SECONDS
+from napari_regularity.images.source import Array
+from napari_regularity.images.stacks import voxel_depth
+from napari_regularity.measurement.bands import measure_bands, series_axis
+from napari_regularity.measurement.groups import compare_groups, imaging_warnings, pool_samples
+from napari_regularity.measurement.units import class_areas, to_volumes
 
-TABLE, VOLUMES = "regions.csv", "volumes.csv"
+TABLE, VOLUMES, BANDS, GROUPS = TABLES = "regions.csv", "volumes.csv", "bands.csv", "groups.csv"
+
+_AXIS_COLUMNS = ("plane", "t", "time", "time_unit", "z")
 
 
-def image_columns(plane_regions: Mapping[str, np.ndarray], labels: Level, grid: Grid) -> Columns:
+def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
     """Return an image's rows, with the position of each plane and areas in physical units."""
-    measured = {key: _to_cells(column) for key, column in plane_regions.items()}
-    stack = labels.shape[:-2]
-    planes = [
-        tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in plane_regions["plane"]
-    ]
+    measured = {key: _to_cells(column) for key, column in regions.items()}
     columns: Columns = {"plane": measured.pop("plane")}
-    for position, axis in enumerate(grid.axes[:-2]):
+    stack = labels.shape[:-2]
+    indices = np.unravel_index(regions["plane"], stack) if stack else ()
+    for axis, index in zip(image.grid.axes, indices, strict=False):
         if axis.name in ("t", "z"):
-            columns[axis.name] = [plane[position] for plane in planes]
-        if axis.name == "t" and axis.unit:
-            columns["time"] = [round_area(plane[position] * axis.scale) for plane in planes]
-            columns["time_unit"] = [axis.unit] * len(planes)
-    areas = pixel_areas(grid, labels.shape)
-    sizes: list[float] | None = None
-    if areas and areas.is_even:
-        sizes = (plane_regions["area"] * areas.mean).tolist()
-    elif areas:
-        sums = {plane: areas.by_label(labels, plane) for plane in set(planes)}
-        rows = list(zip(planes, plane_regions["label"].tolist(), strict=True))
-        sizes = [sums[plane].get(label, 0.0) for plane, label in rows]
-        totals = {plane: sum(by.values()) - by.get(0, 0.0) for plane, by in sums.items()}
-        measured["share"] = [
-            size / totals[plane] if totals[plane] > 0 else share
-            for size, plane, share in zip(sizes, planes, measured["share"], strict=True)
-        ]
+            columns[axis.name] = index.tolist()
+        if axis.name == "t":
+            columns |= _time_columns(index, image)
+    count = len(regions["label"])
+    physical: Columns = {"physical_area": [None] * count, "area_unit": [None] * count}
+    if areas := pixel_areas(image.grid, labels.shape):
+        sizes = class_areas(regions, labels, areas)
+        physical = {"physical_area": _rounded(sizes), "area_unit": [f"{areas.unit}²"] * count}
+        if not areas.is_even:
+            counted = np.where(np.isnan(regions["share"]), np.nan, sizes)
+            totals = np.bincount(regions["plane"], np.nan_to_num(counted))[regions["plane"]]
+            shares = np.divide(counted, totals, out=regions["share"].copy(), where=totals > 0)
+            measured["share"] = shares.tolist()
     for key, column in measured.items():
-        columns[key] = column
-        if key == "area":
-            columns["physical_area"] = [*map(round_area, sizes)] if sizes else [None] * len(column)
-            columns["area_unit"] = [f"{areas.unit}²" if areas else None] * len(column)
+        columns |= {key: column, **(physical if key == "area" else {})}
     return columns
 
 
-def volume_columns(volume_regions: Mapping[str, np.ndarray], grid: Grid) -> Columns:
+def volume_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
     """Return a row for each time point and class, if the planes are slices of a volume."""
-    if (depth := voxel_depth(grid)) is None:
+    grid = image.grid
+    if voxel_depth(grid) is None:
         return {}
-    measured = {key: _to_cells(column) for key, column in volume_regions.items() if key != "volume"}
-    frames, count = measured.pop("t"), len(volume_regions["label"])
+    measured = {key: _to_cells(column) for key, column in regions.items() if key != "volume"}
+    frames = measured.pop("t")
     columns: Columns = {"t": frames} if len(grid.axes) > 3 else {}
-    if len(grid.axes) == 4 and (time := grid.axes[0]).name == "t" and time.unit:
-        columns["time"] = [*map(round_area, (volume_regions["t"] * time.scale).tolist())]
-        columns["time_unit"] = [time.unit] * count
-    voxel, unit = depth * math.prod(grid_spacing(grid)[-2:]), grid.axes[-1].unit
+    if len(grid.axes) == 4 and grid.axes[0].name == "t":
+        columns |= _time_columns(regions["t"], image)
+    areas = pixel_areas(grid, labels.shape)
+    sizes = class_areas(regions, labels, areas) if areas else regions["area"]
+    volumes, unit = to_volumes(sizes, grid, areas) or (sizes, "")
     for key, column in measured.items():
         columns["voxels" if key == "area" else key] = column
         if key == "area":
-            columns["volume"] = [*map(round_area, (volume_regions[key] * voxel).tolist())]
-            columns["volume_unit"] = [f"{unit}³" if unit else volume_unit(grid)] * count
+            columns["volume"] = _rounded(volumes)
+            columns["volume_unit"] = [f"{areas.unit}³" if areas else unit] * len(column)
     return columns
+
+
+def band_columns(labels: Array, image: ImageFile, names: Mapping[int, str]) -> Columns:
+    """Return a row for each class that forms a band.
+
+    A series has the width of its first frame and a closing rate. A volume has its mean width.
+    """
+    grid, columns = image.grid, Columns()
+    axis = series_axis(labels.shape, grid)
+    is_volume = axis == len(grid.axes) - 3 and voxel_depth(grid) is not None
+    for label, band in measure_bands(labels, grid, names).items():
+        seen, unit = band.widths[np.isfinite(band.widths)], band.unit or "pixel"
+        row: dict[str, Cell] = {"label": label, "name": names[label]}
+        row |= {"width": float(seen.mean() if is_volume else seen[0]), "width_unit": unit}
+        row |= {"closing_rate": None, "rate_unit": None, "n_frames": len(seen)}
+        if axis is not None and not is_volume:
+            frames = np.arange(len(band.widths))
+            timed = _time_columns(frames, image) if grid.axes[axis].name == "t" else {}
+            row["closing_rate"] = band.closing_rate(np.array(timed.get("time", frames), float))
+            row["rate_unit"] = f"{unit}/{timed['time_unit'][0] if timed else 'frame'}"
+        for key, value in row.items():
+            columns.setdefault(key, []).append(value)
+    return columns
+
+
+def _time_columns(frames: np.ndarray, image: ImageFile) -> Columns:
+    """Return the time of each of these frames, if the image has any."""
+    axis = next(axis for axis in image.grid.axes if axis.name == "t")
+    if not axis.unit:
+        return {}
+    is_listed = image.times and axis.unit in SECONDS
+    times = np.array(image.times)[frames] / SECONDS[axis.unit] if is_listed else frames * axis.scale
+    return {"time": _rounded(times), "time_unit": [axis.unit] * len(frames)}
+
+
+def _rounded(values: np.ndarray) -> list[Cell]:
+    return [round_area(value) for value in values.tolist()]
 
 
 def _to_cells(column: np.ndarray) -> list[Cell]:
     """Convert to Python values. By way of text, a float32 gains no digits that it never had."""
     values = np.asarray(column)
     return (values.astype(str).astype(float) if values.dtype == np.float32 else values).tolist()
+
+
+def join_records(out: Path, records: Sequence[Record], control: str | None) -> dict[str, Columns]:
+    """Return each of `TABLES` for these records. One that does not apply is empty."""
+    records = sorted(records, key=lambda record: (record.path(out), _natural_key(record.position)))
+    files = short_paths(record.path(out) for record in records)
+    has_positions = any(record.position for record in records)
+    parts: dict[str, list[Columns]] = {TABLE: [], VOLUMES: [], BANDS: []}
+    for record in records:
+        image: dict[str, Cell] = {"file": files[record.path(out)]}
+        image |= {"position": record.position} if has_positions else {}
+        image |= {"results": record.name, "group": record.group}
+        image["sample"] = record.sample or record.name
+        for name, rows in zip(parts, (record.columns, record.volumes, record.bands), strict=True):
+            if rows:
+                rows = {"class_set": record.columns["class_set"][:1] * len(rows["label"])} | rows
+                parts[name].append({k: [v] * len(rows["label"]) for k, v in image.items()} | rows)
+    tables = {name: stack_tables(rows) for name, rows in parts.items()}
+    return tables | {GROUPS: _group_columns(tables[TABLE], tables[BANDS], control)}
+
+
+def stack_tables(tables: Sequence[Mapping[str, Sequence[Cell]]]) -> Columns:
+    """Put tables below each other, with empty cells where one lacks a column."""
+    keys = list(dict.fromkeys(key for table in tables for key in table))
+    if "plane" in keys:  # The axes stay together, though only some images have them.
+        start = keys.index("plane")
+        keys[start:] = dict.fromkeys(
+            [*(key for key in _AXIS_COLUMNS if key in keys), *keys[start:]]
+        )
+    stacked: Columns = {key: [] for key in keys}
+    for table in tables:
+        blank = [None] * len(next(iter(table.values())))
+        for key, column in stacked.items():
+            column += table.get(key, blank)
+    return stacked
+
+
+def _group_columns(regions: Columns, bands: Columns, control: str | None) -> Columns:
+    """Compare the groups within each set of classes. Images that were fitted alone have none."""
+    tables = []
+    for number in sorted({n for n in regions.get("class_set", ()) if isinstance(n, int)}):
+        # An ignored class has no share, and an image that was given by itself has no group.
+        counts = np.isfinite(np.array(regions["share"], float)) & list(map(bool, regions["group"]))
+        rows = _select(regions, counts & [n == number for n in regions["class_set"]])
+        if not rows["label"]:
+            continue
+        if len(set(rows["area_unit"])) == 1 and rows["area_unit"][0]:
+            rows["area"] = rows["physical_area"]
+        own_control = control if control in rows["group"] else None
+        samples = pool_samples(rows, ["h"])
+        compared = [compare_groups(samples, name, own_control) for name in ("share", "h")]
+        table: Columns = {key: compared[0][key].tolist() for key in ("group", "label", "name", "n")}
+        for name, comparison in zip(("share", "h"), compared, strict=True):
+            table |= _statistics(name, comparison, table)
+        own_bands = _select(bands, [n == number for n in bands.get("class_set", ())])
+        for name, unit in (("width", "width_unit"), ("closing_rate", "rate_unit")):
+            # Values in different units have no mean.
+            if len(units := set(own_bands.get(unit, ())) - {None}) == 1:
+                pooled = pool_samples(own_bands | {"area": own_bands["width"]}, [name])
+                has_control = control in own_bands["group"]
+                comparison = compare_groups(pooled, name, control if has_control else None)
+                table |= _statistics(name, comparison, table)
+                table[unit] = list(units) * len(table["label"])
+        warning = " ".join(imaging_warnings(rows))
+        table |= {"class_set": [number] * len(table["n"]), "warning": [warning] * len(table["n"])}
+        tables.append(table)
+    return stack_tables(tables)
+
+
+def _select(table: Columns, is_wanted: Iterable[bool]) -> Columns:
+    return {key: list(compress(column, is_wanted)) for key, column in table.items()}
+
+
+def _statistics(name: str, comparison: Mapping[str, np.ndarray], table: Columns) -> Columns:
+    """Name the statistics of one quantity after it, and put them in the rows of `table`."""
+    rows = {
+        key: n for n, key in enumerate(zip(comparison["group"], comparison["label"], strict=True))
+    }
+    order = [rows.get(key) for key in zip(table["group"], table["label"], strict=True)]
+    titles = {"mean": name, "mean_low": f"{name}_low", "mean_high": f"{name}_high"}
+    return {
+        titles.get(key, f"{name}_{key}"): [None if n is None else column[n].item() for n in order]
+        for key, column in comparison.items()
+        if key not in ("group", "label", "name") and (key, name) != ("n", "share")
+    }
 
 
 def is_own_table(out: Path, name: str = TABLE) -> bool:
@@ -92,45 +213,14 @@ def _digest_path(out: Path, name: str) -> Path:
     return out / RECORDS / f"{'table' if name == TABLE else name}.sha256"
 
 
-def write_regions(out: Path, records: Sequence[Record]) -> None:
-    """Write regions.csv, and volumes.csv if any of the images is a volume."""
-    records = sorted(records, key=lambda record: (record.path(out), _natural_key(record.position)))
-    write_own_table(out, TABLE, _join_rows(out, records, [r.columns for r in records], "plane"))
-    volumes = [record for record in records if record.volumes]
-    if volumes and is_own_table(out, VOLUMES):
-        write_own_table(out, VOLUMES, _join_rows(out, volumes, [r.volumes for r in volumes]))
-    elif is_own_table(out, VOLUMES):
-        (out / VOLUMES).unlink(missing_ok=True)
-
-
-def _join_rows(
-    out: Path, records: Sequence[Record], rows: Sequence[Columns], *first: str
-) -> Columns:
-    position = ["position"] if any(record.position for record in records) else []
-    keys = dict.fromkeys(["file", *position, "results", *first])
-    keys |= dict.fromkeys(
-        key for key in ("t", "time", "time_unit", "z") if any(key in values for values in rows)
-    )
-    keys |= dict.fromkeys(key for values in rows for key in values)
-    table: Columns = {key: [] for key in keys}
-    paths = list(dict.fromkeys(record.path(out) for record in records))
-    files = dict(zip(paths, _short_paths(paths), strict=True))
-    for record, record_rows in zip(records, rows, strict=True):
-        count = len(record_rows["label"])
-        values = {
-            "file": files[record.path(out)],
-            "position": record.position,
-            "results": record.name,
-        }
-        columns: Columns = {key: [value] * count for key, value in values.items()}
-        columns |= record_rows
-        for key, column in table.items():
-            column += columns.get(key, [None] * count)
-    return table
-
-
 def write_own_table(out: Path, name: str, table: Mapping[str, Collection[object]]) -> None:
-    """Write a table with a digest, by which a later run knows whether it was edited."""
+    """Write a table with a digest, by which a later run knows whether it was edited.
+
+    An empty table is deleted.
+    """
+    if not table:
+        (out / name).unlink(missing_ok=True)
+        return
     with scratch_folder(out / RECORDS / "table") as folder:
         write_table(folder / "draft", table)
         digest = _digest(folder / "draft")
@@ -150,15 +240,3 @@ def _natural_key(text: str) -> str:
 
 def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def _short_paths(paths: Sequence[Path]) -> list[str]:
-    """Shorten paths to file names, with as many folders as it takes to tell them apart."""
-    short = [path.name for path in paths]
-    for depth in range(2, max((len(path.parts) for path in paths), default=0) + 1):
-        counts = Counter(short)
-        short = [
-            text if counts[text] == 1 else Path(*path.parts[-depth:]).as_posix()
-            for text, path in zip(short, paths, strict=True)
-        ]
-    return short

@@ -1,19 +1,20 @@
 """Learn classes from image files and the files of their strokes."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from napari_regularity.api import train
-from napari_regularity.batch.inputs import format_list, pair_files
+from napari_regularity.batch.inputs import format_list
+from napari_regularity.batch.pairing import describe_pairs, pair_inputs
 from napari_regularity.batch.segment import (
     BatchConfig,
-    image_arguments,
-    open_image_ref,
+    open_image,
     parse_pixel_size,
 )
 from napari_regularity.exceptions import RegularityWarning
 from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.polygons import (
     OutsideImageError,
@@ -29,21 +30,24 @@ from napari_regularity.pipeline.pipeline import Pipeline
 
 
 def train_on_files(
-    images: Iterable[PathLike],
+    images: Sequence[PathLike],
     strokes: Sequence[PathLike],
     out: Path,
     settings: Mapping[str, object],
     *,
     pixel_size: str | None = None,
+    recursive: bool = False,
 ) -> tuple[Classes, list[str]]:
     """Save the classes to `out`, and return them with what the user should know."""
     _check_target(out)
     config = BatchConfig(settings, parse_pixel_size(pixel_size))
-    pairs, unpainted = pair_files(images, "strokes", strokes)
+    found = pair_inputs(images, "strokes", strokes, recursive=recursive)
+    pairs = {ref: path for ref, path in found.items() if path}
+    unpainted = [ref for ref in found if ref not in pairs]
     labels, colours, notes = _classes_in(list(dict.fromkeys(pairs.values())))
     arguments, scribbles = [], []
     for ref, path in pairs.items():
-        image = open_image_ref(ref, config)
+        image = open_image(ref, config)
         try:
             scribbles.append(read_annotation(path, image, labels).values)
         except OutsideImageError:
@@ -51,7 +55,9 @@ def train_on_files(
                 raise
             unpainted.append(ref)  # one map of polygons for several scenes
             continue
-        arguments.append(image_arguments(load_if_small(image), config.settings.get("channel")))
+        arguments.append(
+            unpack_image(load_if_small(image), channel=config.settings.get("channel"))._asdict()
+        )
         try:  # `train` would call the image by its place in the list.
             shape = Pipeline(**arguments[-1]).source.shape
             broadcast_to_image("scribbles", scribbles[-1], shape)
@@ -70,6 +76,11 @@ def train_on_files(
     )
     save_settings(out, {"classes": classes})
     notes += [str(warning.message) for warning in caught if warning.category is RegularityWarning]
+    notes += [
+        f"{r.title}, {text}"
+        for r, text in describe_pairs("strokes", pairs).items()
+        if r not in unpainted
+    ]
     if unpainted:
         notes.append(f"Left out, for want of strokes: {format_list(p.title for p in unpainted)}.")
     return classes, notes

@@ -10,13 +10,15 @@ import typer
 
 from napari_regularity.cli.commands import (
     MEASURE_EXAMPLES,
-    SEGMENT_EXAMPLES,
+    POINTS_EXAMPLES,
     TRAIN_EXAMPLES,
     measure,
-    segment,
+    points,
+    shares,
     train,
 )
 from napari_regularity.cli.options import ListingCommand, add_method_options
+from napari_regularity.cli.segment import SEGMENT_EXAMPLES, segment
 
 
 def _print_version(asked: bool) -> None:
@@ -42,6 +44,8 @@ def make_app() -> typer.Typer:
     application.command(epilog=SEGMENT_EXAMPLES, no_args_is_help=True)(add_method_options(segment))
     application.command(cls=ListingCommand, epilog=TRAIN_EXAMPLES, no_args_is_help=True)(train)
     application.command(cls=ListingCommand, epilog=MEASURE_EXAMPLES, no_args_is_help=True)(measure)
+    for command in (points, shares):
+        application.command(epilog=POINTS_EXAMPLES, no_args_is_help=True)(command)
     return application
 
 

@@ -1,13 +1,9 @@
-"""The commands ``segment``, ``train`` and ``measure``."""
+"""The commands ``train``, ``measure``, ``points`` and ``shares``."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
-from rich.console import Console
 
 from napari_regularity.cli.options import (
     SOME_FAILED,
@@ -15,32 +11,20 @@ from napari_regularity.cli.options import (
     ChannelOption,
     MinAreaOption,
     PixelSizeOption,
+    RecursiveOption,
+    ReplaceTableOption,
+    TableOption,
     as_text,
-    parse_number_or_auto,
     parse_scales,
+    print_image,
     progress_bar,
     reporting,
     setting,
 )
 
 if TYPE_CHECKING:
-    from distributed import Client
-
-    from napari_regularity.batch.outputs import FileReport, RunSummary
     from napari_regularity.estimation.parameters import Scales
-    from napari_regularity.measurement.assessment import ZeroMeaning
 
-_CONNECT_SECONDS = 10
-SEGMENT_EXAMPLES = """Examples:
-
-napari-regularity segment wound.tif --out results
-
-napari-regularity segment scenes/ --out results --classes 4 --method signature --geojson
-
-napari-regularity segment day1/ day2/ --out results --settings tuned.json
-
-napari-regularity segment slide.ome.zarr --out results --scheduler tcp://127.0.0.1:8786
-"""
 TRAIN_EXAMPLES = """Examples:
 
 napari-regularity train a.tif b.tif --strokes a_strokes.tif b.geojson --out classes.json
@@ -57,234 +41,16 @@ napari-regularity measure scene.tif --labels fields.gpkg --out fields.csv --per-
 
 napari-regularity measure wounds/ --labels results/ --out pieces.csv --pieces
 """
+POINTS_EXAMPLES = """Examples:
 
+napari-regularity points results --out points.csv
 
-def segment(
-    inputs: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="INPUT...",
-            help="Image files, OME-Zarr stores, or folders of them.",
-        ),
-    ],
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where results go.")],
-    settings: Annotated[
-        Path | None,
-        setting(
-            metavar="FILE",
-            help="Saved settings, classes or a project. Its learned classes serve every image.",
-        ),
-    ] = None,
-    classes: Annotated[
-        str | None, setting(metavar="N|auto", help="How many textures to find. Default: 2.")
-    ] = None,
-    smoothness: Annotated[
-        str | None, setting(metavar="S|auto", help="Larger gives fewer pieces. Default: auto.")
-    ] = None,
-    scales: Annotated[
-        str | None, setting(metavar="A-B|auto", help="Such as 1-4. Default: auto.")
-    ] = None,
-    channel: ChannelOption = None,
-    channel_axis: ChannelAxisOption = None,
-    min_area: MinAreaOption = None,
-    keep_surround: Annotated[
-        bool, setting("--keep-surround", help="Also segment the dark around a round field of view.")
-    ] = False,
-    link: Annotated[
-        str | None,
-        setting(metavar="z|t|t,z|none", help="Link the planes of a stack, at the file's spacing."),
-    ] = None,
-    link_strength: Annotated[
-        float | None, setting(min=0, metavar="X", help="Fix it; 1 is full. Default: from the data.")
-    ] = None,
-    pixel_size: PixelSizeOption = None,
-    refit: Annotated[
-        bool, setting("--refit", help="Ignore the learned classes, and fit each image alone.")
-    ] = False,
-    mask: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE|DIR",
-            help="Labels or polygons: only what they cover counts. A folder is matched by name.",
-        ),
-    ] = None,
-    truth: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE|DIR", help="Labels or polygons to compare with, in assessment.csv."
-        ),
-    ] = None,
-    truth_zero: Annotated[
-        str, typer.Option(metavar="auto|class|unlabelled", help="What a 0 in the truth means.")
-    ] = "auto",
-    geojson: Annotated[
-        bool, typer.Option("--geojson", help="Also write outlines, for QGIS or QuPath.")
-    ] = False,
-    recursive: Annotated[
-        bool, typer.Option("--recursive", "-r", help="Also look in subfolders.")
-    ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace results that differ from this run's.")
-    ] = False,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")
-    ] = None,
-    **declared: object,
-) -> None:
-    """Write each image's labels, regularity and overlay, and one regions.csv for all.
+napari-regularity shares results --points points.csv --out shares.csv
+"""
 
-    Without learned classes from --settings, each image is fitted alone.
-
-    After an interruption, the same command goes on from where it stopped.
-    """
-    given = {
-        "n_classes": classes and parse_number_or_auto(classes, int, "--classes", "3"),
-        "smoothness": smoothness and parse_number_or_auto(smoothness, float, "--smoothness", "1.5"),
-        "scales": scales and parse_scales(scales),
-        "channel": channel,
-        "channel_axis": channel_axis,
-        "min_area": min_area,
-        "keep_surround": keep_surround or None,
-        "link_strength": link_strength,
-        **declared,
-    }
-    changes = {name: value for name, value in given.items() if value is not None}
-    if changes.get("smoothness") == "auto":
-        changes["smoothness"] = None
-
-    with reporting("The same command goes on from here.") as console, _suggesting_overwrite():
-        from napari_regularity.batch.run import run_batch
-
-        saved, study = _load_settings_or_project(settings)
-        chosen = _override_settings(saved, settings, changes, refit=refit)
-        study |= {"pixel_size": pixel_size} if pixel_size is not None else {}
-        with _connect(scheduler, console) as client, progress_bar(console) as describe:
-            summary = run_batch(
-                inputs,
-                out,
-                chosen,
-                overwrite=overwrite,
-                geojson=geojson,
-                recursive=recursive,
-                mask=mask,
-                truth=truth,
-                truth_zero=cast("ZeroMeaning", truth_zero),
-                link=link,
-                client=client,
-                report=_file_reporter(console, describe),
-                **study,
-            )
-    _print_summary(console, summary)
-    if summary.failed or summary.unassessed:
-        raise typer.Exit(SOME_FAILED)
-
-
-def _load_settings_or_project(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Load the arguments of `segment`, and those of `run_batch` if the file is a project."""
-    from napari_regularity import load_settings
-    from napari_regularity.files.project import is_project, load_project
-
-    if path is None or not is_project(path):
-        return load_settings(path) if path else {}, {}
-    project = load_project(path)
-    if "classes" not in project.settings and any(image.scribbles for image in project.images):
-        raise ValueError(
-            f"{path.name} has strokes, but no classes were learned from them. Open it in napari, "
-            "click Segment, and save it again."
-        )
-    study = {"channels": project.channels, "colors": project.legend.colours}
-    return dict(project.settings), study | {"pixel_size": project.pixel_size}
-
-
-def _override_settings(
-    saved: dict[str, Any], path: Path | None, changes: dict[str, Any], *, refit: bool
-) -> dict[str, Any]:
-    """Return the saved settings, overridden by the command's options."""
-    from napari_regularity.pipeline.classes import SettingsConflictError
-
-    if refit:
-        if "n_classes" not in saved and (learned := saved.get("classes")):
-            saved["n_classes"] = learned.fitted.settings.n_classes
-        elif saved.get("thresholds"):
-            saved["n_classes"] = len(saved["thresholds"]) + 1
-        return {k: v for k, v in saved.items() if k not in ("classes", "thresholds")} | changes
-    if (classes := saved.get("classes")) is not None:
-        try:
-            classes.fitted.settings_under(
-                **{k: v for k, v in changes.items() if k != "channel_axis"}
-            )
-        except SettingsConflictError as error:
-            raise ValueError(
-                f"The classes in {path} were {error.conflict}. Leave that option out, or add "
-                "--refit to fit anew."
-            ) from None
-    return saved | changes
-
-
-@contextmanager
-def _suggesting_overwrite() -> Iterator[None]:
-    from napari_regularity.batch.plan import WouldOverwriteError
-
-    try:
-        yield
-    except WouldOverwriteError as error:
-        remedy = "Choose another output folder, or allow overwriting (--overwrite)."
-        raise FileExistsError(f"{error} {remedy}") from None
-
-
-@contextmanager
-def _connect(address: str | None, console: Console) -> Iterator["Client | None"]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError(
-            '--scheduler needs more. Install it with: pip install "napari-regularity[distributed]"'
-        ) from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise ConnectionError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler"
-        ) from None
-    with client:
-        if not client.nthreads():
-            console.print(f"Waiting for a worker. Start one with: dask worker {as_text(address)}")
-            client.wait_for_workers(1)
-        yield client
-
-
-def _file_reporter(
-    console: Console, describe: Callable[[str], None]
-) -> "Callable[[FileReport], None]":
-    def report(file: "FileReport") -> None:
-        place = f"{file.number}/{file.total}"
-        if file.status == "started":
-            describe(f"{place} {file.title}")
-            return
-        color = {"done": "green", "kept": "dim", "failed": "bold red"}[file.status]
-        console.print(f"{place} [{color}]{file.status}[/] {as_text(file.title)}")
-        for message in file.messages:
-            console.print(f"    [yellow]{as_text(message)}[/]")
-
-    return report
-
-
-def _print_summary(console: Console, summary: "RunSummary") -> None:
-    counts = Counter(file.status for file in summary.files)
-    console.print(
-        f"{counts['done']} segmented, {counts['kept']} finished earlier, {counts['failed']} failed."
-    )
-    for file in summary.failed:
-        console.print(f"[bold red]Failed:[/] {as_text(file.path.parent / file.title)}")
-    for note in summary.notes:
-        console.print(as_text(note))
-    for reason in summary.unassessed:
-        console.print(f"[bold red]Error:[/] {as_text(reason)}")
-    if summary.table:
-        console.print(f"Table: {as_text(summary.table)}")
+ResultsArgument = Annotated[
+    Path, typer.Argument(metavar="RESULTS", help="The output folder of segment.")
+]
 
 
 def train(
@@ -320,6 +86,7 @@ def train(
     channel_axis: ChannelAxisOption = None,
     min_area: MinAreaOption = None,
     pixel_size: PixelSizeOption = None,
+    recursive: RecursiveOption = False,
 ) -> None:
     """Learn classes from strokes on one or more images, for segment --settings.
 
@@ -340,7 +107,9 @@ def train(
 
         settings = {name: value for name, value in given.items() if value is not None}
         with progress_bar(console):
-            classes, notes = train_on_files(images, strokes, out, settings, pixel_size=pixel_size)
+            classes, notes = train_on_files(
+                images, strokes, out, settings, pixel_size=pixel_size, recursive=recursive
+            )
     for note in notes:
         console.print(f"[yellow]{as_text(note)}[/]")
     listed = ", ".join(f"{label} ({name})" for label, name in classes.names.items())
@@ -360,7 +129,7 @@ def measure(
             "that is matched by name.",
         ),
     ],
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="The table, as CSV.")],
+    out: TableOption,
     pieces: Annotated[
         bool, setting("--pieces", help="Measure each connected piece of a label by itself.")
     ] = False,
@@ -381,7 +150,8 @@ def measure(
     channel: ChannelOption = None,
     channel_axis: ChannelAxisOption = None,
     pixel_size: PixelSizeOption = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the table.")] = False,
+    recursive: RecursiveOption = False,
+    overwrite: ReplaceTableOption = False,
 ) -> None:
     """Write one table with the area, place, h and c2 of each labelled object in each image."""
     chosen_scales = parse_scales(scales)
@@ -405,14 +175,61 @@ def measure(
         count = failed = 0
         with progress_bar(console):
             for file in measure_files(
-                images, labels, out, settings, config, pieces=pieces, overwrite=overwrite
+                images,
+                labels,
+                out,
+                settings,
+                config,
+                pieces=pieces,
+                overwrite=overwrite,
+                recursive=recursive,
             ):
                 count, failed = count + file.n_rows, failed + file.failed
                 status = "[bold red]failed[/]" if file.failed else "[green]done[/]"
-                console.print(f"{status} {as_text(file.title)}")
-                for message in file.messages:
-                    console.print(f"    [yellow]{as_text(message)}[/]")
+                print_image(console, f"{status} {as_text(file.title)}", file.pairs, file.messages)
     if count:
         console.print(f"{count:,} rows. Table: {as_text(out)}")
     if failed or not count:
         raise typer.Exit(SOME_FAILED)
+
+
+def points(
+    results: ResultsArgument,
+    out: TableOption,
+    count: Annotated[int, typer.Option(min=1, metavar="N", help="How many to draw.")] = 200,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Picks the sample.")] = 0,
+) -> None:
+    """Draw random points on a run's images. Enter each one's true class, and run shares."""
+    with reporting("Nothing was written.") as console:
+        from napari_regularity.batch.measure import check_new_table
+        from napari_regularity.batch.points import draw_points
+        from napari_regularity.files.writers.table import write_table
+
+        if out.exists():
+            raise FileExistsError(f"{out} exists, and may hold answers. Choose another name.")
+        check_new_table(out, [], overwrite=False)
+        with progress_bar(console):
+            write_table(out, draw_points(results, count, seed))
+    console.print(f"{count} points. Fill in the column answer of {as_text(out)}, from the top.")
+
+
+def shares(
+    results: ResultsArgument,
+    points: Annotated[Path, typer.Option(metavar="FILE", help="The points, with their answers.")],
+    out: TableOption,
+    overwrite: ReplaceTableOption = False,
+) -> None:
+    """Write each class's corrected share and area, and the accuracy, with 95 % intervals."""
+    with reporting("Nothing was written.") as console:
+        from napari_regularity.batch.measure import check_new_table
+        from napari_regularity.batch.points import estimate_from_file
+        from napari_regularity.files.writers.table import write_table
+
+        check_new_table(out, [points], overwrite)
+        with progress_bar(console):
+            write_table(out, table := estimate_from_file(results, points))
+    for row, name in [*enumerate(table["name"]), (0, None)]:
+        key = "share" if name else "accuracy"
+        value, low, high = (table[key + end][row] for end in ("", "_low", "_high"))
+        console.print(as_text(f"{name or 'Accuracy'}: {value:.1%} ({low:.1%} to {high:.1%})"))
+    console.print(f"From {table['n_points'].sum()} points. Table: {as_text(out)}")

@@ -3,9 +3,10 @@
 import inspect
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -40,6 +41,13 @@ PixelSizeOption = Annotated[
         metavar="LENGTH", help='The side of a pixel, such as "0.65 um", in place of the files\'.'
     ),
 ]
+RecursiveOption = Annotated[
+    bool, typer.Option("--recursive", "-r", help="Also look in subfolders.")
+]
+TableOption = Annotated[
+    Path, typer.Option("--out", "-o", metavar="FILE", help="The table, as CSV.")
+]
+ReplaceTableOption = Annotated[bool, typer.Option("--overwrite", help="Replace the table.")]
 
 
 class ListingCommand(TyperCommand):
@@ -163,3 +171,10 @@ def as_text(value: object) -> str:
     from napari_regularity.files.writers.table import printable
 
     return escape(printable(str(value)))
+
+
+def print_image(console: Console, head: str, pairs: Sequence[str], messages: Sequence[str]) -> None:
+    """Print a line on one image, with the files that it was paired with, and its messages below."""
+    console.print(head + (as_text(f" ({', '.join(pairs)})") if pairs else ""))
+    for message in messages:
+        console.print(f"    [yellow]{as_text(message)}[/]")

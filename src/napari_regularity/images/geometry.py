@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 # The names of OME-Zarr, which napari understands too, then the OME symbol and other spellings.
@@ -39,6 +40,14 @@ _METERS = {
     "inch": 0.0254,
     "foot": 0.3048,
 }
+SECONDS = {
+    "microsecond": 1e-6,
+    "millisecond": 1e-3,
+    "second": 1.0,
+    "minute": 60.0,
+    "hour": 3600.0,
+    "day": 86400.0,
+}
 
 
 def unit_name(text: object) -> str | None:
@@ -58,6 +67,26 @@ def unit_symbol(name: str | None) -> str | None:
 def unit_in_meters(name: str | None) -> float | None:
     """Return the size in metres of a standard unit of length, or None for any other."""
     return _METERS.get(name or "")
+
+
+def parse_times(text: str) -> tuple[tuple[float, ...], str]:
+    """Parse an interval such as ``"30 min"``, or the frames' times such as ``"0, 3, 12 h"``.
+
+    A single comma between two digits is a decimal comma.
+    """
+    digits, word = re.split(r"(?=[^\d\s.,;])|$", text, maxsplit=1)
+    if digits.count(",") == 1 or ";" in digits:
+        digits = re.sub(r"(?<=\d),(?=\d)", ".", digits)
+    words = re.findall(r"[^\s,;]+", digits)
+    are_numbers = all(re.fullmatch(r"\d*\.?\d+", each) for each in words)
+    values = tuple(map(float, words)) if are_numbers else ()
+    is_rising = any(values) and all(a < b for a, b in pairwise(values))
+    if not is_rising or (unit := unit_name(word)) is None or unit not in SECONDS:
+        raise ValueError(
+            f'{text!r} is neither an interval such as "10 min" nor rising times such as '
+            f'"0, 3, 12 h". The units are {", ".join(_UNITS[name][0] for name in SECONDS)}.'
+        )
+    return values, unit
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,19 @@ The unit of all statistics is the sample. Its images, objects and pixels are not
 they are pooled into one value first.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from napari_regularity.measurement.regions import Table
 
 _LEVEL = 0.05
+_IMAGING = ("sharpness", "noise")
 
 
-def pool_samples(rows: Mapping[str, ArrayLike], columns: Iterable[str]) -> Table:
+def pool_samples(rows: Mapping[str, Collection[object]], columns: Iterable[str]) -> Table:
     """Pool rows of images, planes or objects into a row for each group, sample and class.
 
     `rows` has the columns ``group``, ``sample`` and ``area``, and for classes ``label`` and
@@ -40,7 +40,7 @@ def pool_samples(rows: Mapping[str, ArrayLike], columns: Iterable[str]) -> Table
 
 
 def compare_groups(
-    samples: Mapping[str, ArrayLike], column: str, control: str | None = None
+    samples: Mapping[str, Collection[object]], column: str, control: str | None = None
 ) -> Table:
     """Return a row for each group and class, from a table of `pool_samples`.
 
@@ -70,26 +70,27 @@ def compare_groups(
     return compared
 
 
-def imaging_warnings(samples: Mapping[str, ArrayLike], columns: Mapping[str, str]) -> list[str]:
+def imaging_warnings(rows: Mapping[str, Collection[object]]) -> list[str]:
     """Warn where groups differ in how they were imaged, which changes h as the texture does.
 
-    `columns` maps each column of `samples` to test to what it measures. Each pair of groups gets
-    Welch's test, at 5 % over all tests together (Bonferroni).
+    `rows` are those of a table of `measure` or `segment`, with the columns ``group`` and
+    ``sample``. For the samples' sharpness and noise, each pair of groups gets Welch's test, at 5 %
+    over all tests together (Bonferroni).
     """
-    table = {name: np.asarray(values, object) for name, values in samples.items()}
+    table = {name: np.asarray(values, object) for name, values in rows.items()}
     members = _rows_by_key(table, ["group", "sample"])
     pairs = list(combinations(dict.fromkeys(table["group"]), 2))
     warnings = []
-    for column in (name for name in columns if name in table):
+    for column in (name for name in _IMAGING if name in table):
         values = _to_floats(table[column])
         means: dict[str, list[float]] = {}
         for (group, _), indices in members.items():
             means.setdefault(group, []).append(_mean_interval(values[indices])[1])
         for first, second in pairs:
             p = _welch(np.array(means[first]), np.array(means[second]))[3]
-            if p < _LEVEL / (len(pairs) * len(columns)):
+            if p < _LEVEL / (len(pairs) * len(_IMAGING)):
                 warnings.append(
-                    f"{first} and {second} differ in {columns[column]} "
+                    f"{first} and {second} differ in {column} "
                     f"({np.nanmean(means[first]):.3g} against {np.nanmean(means[second]):.3g}), so "
                     "a difference in h may come from the imaging."
                 )

@@ -10,7 +10,7 @@ Stevens and Olsen (2004), doi:10.1198/016214504000000250, for sampling along a s
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -19,8 +19,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
 from napari_regularity import checks
-from napari_regularity.images.areas import PixelAreas
+from napari_regularity.images.areas import PixelAreas, pixel_areas
+from napari_regularity.images.geometry import Grid, unit_in_meters
 from napari_regularity.images.source import ImageLike, load_array
+from napari_regularity.images.stacks import voxel_depth
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint
 
@@ -134,6 +136,28 @@ def estimate_shares(
         )
     counter = PointCounter(labels, points, pixel_area)
     return counter.estimate(answers, names=names, ignored=ignored)
+
+
+def common_pixel_sizes(
+    images: Sequence[tuple[Grid, Sequence[int]]],
+) -> tuple[list[float | PixelAreas], str]:
+    """Return `pixel_area` for maps with these grids and shapes, and the unit of their areas.
+
+    Volumes get the volume of a voxel. Unless all state their pixel size, the unit is the pixel.
+    """
+    areas = [each for grid, shape in images if (each := pixel_areas(grid, shape))]
+    meters = [size for each in areas if (size := unit_in_meters(each.unit))]
+    if len(meters) < len(images):
+        return [1.0] * len(images), "pixel"
+    depths = [voxel_depth(grid) or 0.0 for grid, _ in images]
+    is_volume = all(depths)
+    sizes: list[float | PixelAreas] = []
+    for each, size, depth in zip(areas, meters, depths, strict=True):
+        ratio = size / meters[0]
+        sizes.append(
+            replace(each, lattice=each.lattice * (depth * ratio**3 if is_volume else ratio**2))
+        )
+    return sizes, areas[0].unit + ("³" if is_volume else "²")
 
 
 class PointCounter:

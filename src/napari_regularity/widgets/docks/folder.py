@@ -10,8 +10,9 @@ from magicgui.widgets import FileEdit
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QListWidget
 
+from napari_regularity.batch.outputs import FileReport, RunSummary
 from napari_regularity.batch.plan import WouldOverwriteError
-from napari_regularity.batch.run import FileReport, Summary, run_batch
+from napari_regularity.batch.run import run_batch
 from napari_regularity.files.project import SUFFIX, Project, is_project, load_project
 from napari_regularity.files.settings import Json, load_settings
 from napari_regularity.methods.registry import METHODS
@@ -54,7 +55,7 @@ class FolderDock(Dock):
             "run", "Segment folder", "Run on every image. A cancelled run can go on later."
         )
         super().__init__(napari_viewer, [run], [*paths, *boxes])
-        self.summary: Summary | None = None
+        self.summary: RunSummary | None = None
         self.settings.line_edit.native.setPlaceholderText("as in the dock")
         for control in paths:
             self.form.row(control)
@@ -126,7 +127,7 @@ class FolderDock(Dock):
             if "classes" in used and not (workspace.is_painted or workspace.learning.applied):
                 workspace.take_settings(used)
 
-    def _show(self, news: FileReport | Summary) -> None:
+    def _show(self, news: FileReport | RunSummary) -> None:
         if isinstance(news, FileReport):
             self.status.say(f"{news.number} of {news.total}: {news.title}")
             return
@@ -158,5 +159,7 @@ def _is_given(control: FileEdit) -> bool:
     return control.line_edit.value.strip() != ""
 
 
-def _running(run: Callable[..., Summary], send: Callable[[FileReport], None]) -> Iterator[Summary]:
+def _running(
+    run: Callable[..., RunSummary], send: Callable[[FileReport], None]
+) -> Iterator[RunSummary]:
     yield run(report=send)

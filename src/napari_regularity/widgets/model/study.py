@@ -14,7 +14,7 @@ from napari.viewer import Viewer
 from psygnal import Signal
 
 from napari_regularity.batch.inputs import find_inputs
-from napari_regularity.batch.run import FileReport
+from napari_regularity.batch.outputs import FileReport
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.project import (
