@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.measurement.bands import Band, measure_bands
@@ -39,10 +40,18 @@ def test_a_wound_is_followed_as_it_drifts_breaks_up_and_closes(centres):
     frames = np.array(
         [np.abs(X + 0.5 - c - wave) < w for c, w in zip(centres, range(40, -1, -8), strict=True)]
     )
-    frames[3:, 40:70] = False  # a bridge of cells
+    frames[3:, 40:100] = False  # a bridge of cells
     true = frames.sum(axis=(1, 2)) / 200
     frames[:, 150:165, 5:20] = True  # a hole that stays
     np.testing.assert_allclose(bands(frames)[2].widths, true, rtol=0.01)
+
+
+def test_a_wound_that_is_bridged_from_the_start_has_a_width_and_scattered_cells_have_none():
+    assert bands((np.abs(X - 199.5) < 20) & (Y // 30 != 3))[2].widths == pytest.approx([34])
+    rng = np.random.default_rng(0)
+    for share in (0.1, 0.2, 0.3) * 4:
+        blobs = ndimage.gaussian_filter(rng.normal(size=Y.shape), 8)
+        assert bands(blobs < np.quantile(blobs, share)) == {}
 
 
 def test_a_layer_that_grows_is_not_cut_to_its_first_outline():

@@ -5,7 +5,7 @@ In a series, the band is followed from frame to frame, since the plate may drift
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +17,13 @@ from napari_regularity.images.source import Array, load_array
 from napari_regularity.progress import checkpoint
 
 _MAX_SIDE = 2048  # pixels; a larger frame is thinned out
+_MIN_SECTIONS = 128  # A band is measured along up to twice as many evenly spaced lines.
 _MIN_SHARE_OF_CLASS = 0.5
 _MAX_CONTACT = 0.25  # of its length, that a band may run along the edge of the field
 _RIM = 0.03  # of the length: labels may end this far short of the image's edge
-_CRACK = 0.02  # of the length: a gap this narrow does not break a band
+_GAPS = (0.02, 0.2)  # of the length: a crack, and failing that a bridge, does not break a band
+_MIN_COVER = 0.75  # of the length, that a band must be present along
+_MIN_FILL = 0.6  # of the space between its edges, that a band must fill
 _MARGIN = 0.25  # of the first width, on each side of a band
 _MIN_REMNANT = 0.25  # of a band's area, that must be found elsewhere to show that it has moved
 _CLOSED = 0.05  # of the first width
@@ -85,7 +88,7 @@ def measure_bands(labels: Array, grid: Grid, classes: Collection[int]) -> dict[i
 class _BandTracker:
     """Follows one band through frames, which it turns so that the band runs from top to bottom."""
 
-    def __init__(self, label: int, axis: int, piece: np.ndarray, sides: tuple[float, float]):
+    def __init__(self, label: int, axis: int, piece: np.ndarray, sides: Sequence[float]) -> None:
         self._label, self._axis = label, axis
         self._left, self._right = _edges(piece)
         self._area = np.count_nonzero(piece)
@@ -101,15 +104,17 @@ class _BandTracker:
     ) -> "_BandTracker | None":
         """Return a tracker if `label` forms a band in this frame."""
         for axis in (0, 1):
-            upright = frame.swapaxes(0, axis)
+            upright = _sections(frame, axis)
             piece = _crossing_piece(upright, label)
             if piece is not None and piece.sum() > _MIN_SHARE_OF_CLASS * np.sum(upright == label):
-                return cls(label, axis, piece, (down, across))
+                sides = [down, across]
+                sides[axis] *= max(1, frame.shape[axis] // _MIN_SECTIONS)
+                return cls(label, axis, piece, sides)
         return None
 
     def follow(self, frame: np.ndarray) -> float:
         """Find the band in the next frame, and return its width there."""
-        frame = frame.swapaxes(0, self._axis)
+        frame = _sections(frame, self._axis)
         inside = frame == self._label
         piece = _crossing_piece(frame, self._label)
         if piece is not None and piece.sum() >= _MIN_REMNANT * self._area:
@@ -152,18 +157,30 @@ class _BandTracker:
         return round(shifts[plateaus == plateaus[best]].mean())
 
 
+def _sections(frame: np.ndarray, axis: int) -> np.ndarray:
+    """Return evenly spaced lines across a band that runs along `axis`, as the rows of an array."""
+    step = max(1, frame.shape[axis] // _MIN_SECTIONS)
+    return np.ascontiguousarray(frame.swapaxes(0, axis)[step // 2 :: step])
+
+
 def _crossing_piece(frame: np.ndarray, label: int) -> np.ndarray | None:
     """Mask the largest piece of a class, if it runs from the top of the field to its bottom."""
     inside, rows = frame == label, np.flatnonzero(frame.any(axis=1))
-    if inside.any(axis=1).sum() < 0.8 * len(rows):  # This spares most frames the search.
+    if len(rows) < 3 or inside.any(axis=1).sum() < _MIN_COVER * len(rows):
         return None
-    bridged = ndimage.maximum_filter1d(inside, max(1, round(_CRACK * len(rows))), axis=0)
-    pieces, _ = ndimage.label(bridged)
-    piece = inside & (pieces == np.bincount(pieces[inside]).argmax())
     rim = max(1, round(_RIM * len(rows)))
-    crosses = piece[rows[:rim]].any() and piece[rows[-rim:]].any()
-    is_sheet = _reaches_edge(piece, frame).sum() > _MAX_CONTACT * len(rows)
-    return piece if crosses and not is_sheet and len(rows) > 2 else None
+    for gap in _GAPS:
+        bridged = ndimage.maximum_filter1d(inside, 1 + round(gap * len(rows)), axis=0)
+        pieces, _ = ndimage.label(bridged)
+        piece = inside & (pieces == np.bincount(pieces[inside]).argmax())
+        if _reaches_edge(piece, frame).sum() > _MAX_CONTACT * len(rows):
+            return None
+        first, last = _ends(piece)
+        is_solid = piece.sum() >= _MIN_FILL * np.sum((last + 1 - first).clip(0))
+        crosses = piece[rows[:rim]].any() and piece[rows[-rim:]].any()
+        if is_solid and crosses and piece.any(axis=1).sum() >= _MIN_COVER * len(rows):
+            return piece
+    return None
 
 
 def _ends(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
