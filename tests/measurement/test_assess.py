@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from napari_regularity import RegularityWarning
+from napari_regularity import misclassification
 from napari_regularity.measurement.assessment import (
     AmbiguousZeroError,
     assess,
-    assess_map,
     colours_to_labels,
 )
 
@@ -51,16 +50,14 @@ def test_matching_undoes_any_numbering_and_never_pairs_label_0():
     assert np.isnan(assess([1, 1], [1, 2]).classes["precision"][1])
 
 
-def test_gaps_are_ignored_and_doubtful_truths_warn():
+def test_gaps_are_ignored_and_a_mask_is_two_classes():
     for truth in ([1, 2, np.nan], np.ma.array([1, 2, 2], mask=[0, 0, 1])):
         assert assess([1, 2, 1], truth).accuracy == 1
     assert assess([1, 2, 1], [1, 2, -9999], nodata=-9999).accuracy == 1
-    for truth in (MAP - 1, 255 * (MAP - 1), MAP == 2):
-        with pytest.warns(RegularityWarning, match='zero="class"'):
-            assess(MAP, truth)
-        assert assess(MAP, truth, zero="class").accuracy == 1
-    with pytest.warns(RegularityWarning, match="match=True"):
-        assess(MAP, MAP * 100)
+    for truth in (MAP - 1, 255 * (MAP - 1), MAP == 2, MAP * 100):
+        assert assess(MAP, truth).accuracy == 1
+        assert misclassification(np.ones_like(MAP), truth) == 0.3
+    assert misclassification(np.ones_like(MAP), 3 - MAP) == 0.7  # the numbers are those of labels
 
 
 @pytest.mark.parametrize(
@@ -86,22 +83,25 @@ def test_a_map_with_one_wrong_pixel_reads_so_however_its_truth_is_numbered(value
     labels[0, 0] = 2
     gap = 10 if len(values) > 2 else 0
     truth[3, :gap] = values[-1]
-    report = assess_map(labels, truth, TWO, numbered=numbered)
+    report = assess(labels, truth, not numbered, names=TWO)
+    assert misclassification(labels, truth, match=not numbered) == 1 / (100 - gap)
     assert report.confusion.tolist() == [[69 - gap, 1], [0, 30]]
 
 
 def test_painted_numbers_and_names_are_taken_at_their_word():
-    assert assess_map(MAP, 3 - MAP, TWO, numbered=True).accuracy == 0
-    assert "2 is clear" in assess_map(MAP, 3 - MAP, TWO, numbered=False).note
-    assert assess_map(MAP, MAP, TWO, numbered=True, truth_names={1: "Cloud", 2: "clear"}).kappa < 0
+    assert assess(MAP, 3 - MAP, False, names=TWO).accuracy == 0
+    assert "2 is clear" in assess(MAP, 3 - MAP, True, names=TWO).note
+    assert assess(MAP, MAP, False, names=TWO, truth_names={1: "Cloud", 2: "clear"}).kappa < 0
     colours = np.array([[0, 0, 0], [255, 0, 0], [0, 255, 0]], np.uint8)[MAP]
-    assert assess_map(MAP, colours_to_labels(colours), TWO, numbered=True).accuracy == 1
+    assert assess(MAP, colours_to_labels(colours), False, names=TWO).accuracy == 1
 
 
 def test_it_asks_what_0_means_where_that_does_not_show():
     names, labels = {1: "a", 2: "b", 3: "c"}, TRUTH.clip(1)
     with pytest.raises(AmbiguousZeroError, match="0, 1, 2"):
-        assess_map(labels, labels - 1, names, numbered=True)
-    assert assess_map(labels, labels - 1, names, numbered=True, zero="class").accuracy == 1
-    report = assess_map(labels, labels * (labels < 3), names, numbered=True, zero="unlabelled")
+        assess(labels, labels - 1, False, names=names)
+    assert assess(labels, labels - 1, False, names=names, zero="class").accuracy == 1
+    report = assess(labels, labels * (labels < 3), False, names=names, zero="unlabelled")
     assert (report.accuracy, report.classes["true_pixels"][2]) == (1, 0)
+    with pytest.raises(ValueError, match='zero="class"'):
+        misclassification(labels, labels - 1)

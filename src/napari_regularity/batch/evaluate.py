@@ -1,10 +1,8 @@
 """Compare a run's label files with their truths, image by image and all together."""
 
-import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from pathlib import Path
 
 import dask.array as da
@@ -15,8 +13,8 @@ from napari_regularity.batch.outputs import RunSummary, replacing_table
 from napari_regularity.batch.plan import BatchJob
 from napari_regularity.batch.segment import BatchConfig, open_image, unpack_onto
 from napari_regularity.batch.tables import write_own_table
-from napari_regularity.files.annotations import read_annotation, read_labels
-from napari_regularity.files.polygons import OutsideImageError, is_polygons, read_polygons
+from napari_regularity.files.alignment import OutsideImageError
+from napari_regularity.files.annotations import read_labels
 from napari_regularity.files.reading import ImageRef
 from napari_regularity.measurement.assessment import (
     AmbiguousZeroError,
@@ -55,19 +53,12 @@ class RunAssessor:
         """Count the pixels of one image's labels against its truth."""
         image = open_image(job.ref, job.config)
         known = (self._classes.names if self._classes else {}) | self._truth_names
-        numbers = read_polygons(truth).labels(known) if is_polygons(truth) else None
-        annotation = read_annotation(truth, image, numbers)
-        self._has_nodata |= annotation.known is not None
-        # Neither what the image or the mask leaves out counts, nor what the user has painted.
-        counted = [annotation.known, image.mask(job.config.settings.get("channel"))]
-        if job.config.scribbles:
-            counted.append(unpack_onto(job.config.scribbles, image) == 0)
-        values = annotation.data
-        if masks := [mask for mask in counted if mask is not None]:
-            values = da.ma.masked_array(
-                da.asarray(values), ~reduce(operator.and_, map(da.asarray, masks))
-            )
-        labels = labels / "labels" / "texture" if labels.is_dir() else labels
+        annotation = read_labels(truth, image, classes=known)
+        self._has_nodata |= annotation.has_nodata
+        values = annotation.truth
+        if job.config.scribbles:  # what the user has painted does not count
+            painted = unpack_onto(job.config.scribbles, image) != 0
+            values = da.ma.masked_array(values, painted)
         self._counts[job] = count_confusion(read_labels(labels, like=image).data, values)
         self._truth_names |= annotation.names
 

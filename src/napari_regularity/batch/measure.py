@@ -10,14 +10,12 @@ from napari_regularity.batch.inputs import assign_groups, short_paths
 from napari_regularity.batch.pairing import describe_pairs, pair_inputs
 from napari_regularity.batch.segment import BatchConfig, open_image
 from napari_regularity.batch.tables import stack_tables
-from napari_regularity.files.annotations import read_annotation
+from napari_regularity.files.annotations import ImageAnnotation, read_labels
 from napari_regularity.files.arguments import unpack_image
-from napari_regularity.files.image import ImageFile
-from napari_regularity.files.polygons import is_polygons, read_polygons
 from napari_regularity.files.reading import ImageRef, load_if_small
 from napari_regularity.files.writers.table import check_table_name, write_table
 from napari_regularity.images.areas import pixel_areas
-from napari_regularity.measurement.labels import ObjectsLike, Outline, connected_pieces
+from napari_regularity.measurement.labels import ObjectsLike, connected_pieces
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.units import to_physical_units
@@ -94,7 +92,10 @@ def _measure_image(
             f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
         )
     image = load_if_small(open_image(ref, config))
-    objects, names = _read_objects(path, image, pieces)
+    annotation = read_labels(path, image)
+    objects, names = annotation.objects, None
+    if pieces and isinstance(annotation, ImageAnnotation):
+        objects, names = _split_into_pieces(annotation)
     arguments = unpack_image(image, channel=settings.channel)
     areas = pixel_areas(image.grid, image.shape)
     settings = replace(
@@ -111,32 +112,20 @@ def _measure_image(
         areas=areas,
     )
     table, messages = dict(measured.table), [*image.notes, *measured.warnings]
-    if names:
+    if names is None:
+        table = annotation.add_columns(table)
+    else:
         table["class"] = np.array([names.get(n, "") for n in table["label"].tolist()], object)
     if not len(measured.pixels):
         messages.append(f"{path.name} has no label but 0, so there is no row.")
     return to_physical_units(table, measured.pixels, image.grid, areas), messages
 
 
-def _read_objects(path: Path, image: ImageFile, pieces: bool) -> tuple[ObjectsLike, dict[int, str]]:
-    """Read the objects on an image, and the class of each label that has one."""
-    if is_polygons(path):
-        polygons = read_polygons(path)
-        shapes = polygons.in_pixels(image.shape, image.grid)
-        axes = ["z" if axis.name == "q" else axis.name for axis in image.grid.axes[:-2]]
-        filled = [(f, s) for f, s in zip(polygons.features, shapes, strict=True) if s.is_filled]
-        outlines = [
-            Outline(
-                [ring[:, ::-1] - 0.5 for ring in shape.rings],
-                tuple(dict(feature.plane).get(axis, 0) for axis in axes) if feature.plane else (),
-            )
-            for feature, shape in filled
-        ]
-        return outlines, {n: f.name for n, (f, _) in enumerate(filled, 1) if f.name}
-    annotation = read_annotation(path, image)
-    if not pieces:
-        return annotation.values, dict(annotation.names)
-    if annotation.values.size > _MAX_TO_SPLIT:
-        raise ValueError(f"{path.name} is too large to split into pieces. Leave --pieces out.")
-    data, classes = connected_pieces(np.asarray(annotation.values))
+def _split_into_pieces(annotation: ImageAnnotation) -> tuple[ObjectsLike, dict[int, str]]:
+    """Return the connected pieces of a label image, and the class of each."""
+    if annotation.data.size > _MAX_TO_SPLIT:
+        raise ValueError(
+            f"{annotation.path.name} is too large to split into pieces. Leave --pieces out."
+        )
+    data, classes = connected_pieces(np.asarray(annotation.data))
     return data, {n: annotation.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}

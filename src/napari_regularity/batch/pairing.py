@@ -16,8 +16,8 @@ import numpy as np
 from napari_regularity.batch.inputs import find_inputs, format_list, resolve_path, short_paths
 from napari_regularity.batch.manifest import RECORDS, load_records
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import is_polygons
 from napari_regularity.files.readers.ome_zarr import is_store
+from napari_regularity.files.readers.polygons import is_polygons
 from napari_regularity.files.readers.registry import image_suffix
 from napari_regularity.files.reading import ImageRef, list_images, read_image
 

@@ -13,18 +13,12 @@ from napari_regularity.batch.segment import (
     parse_pixel_size,
 )
 from napari_regularity.exceptions import RegularityWarning
-from napari_regularity.files.annotations import read_annotation
-from napari_regularity.files.arguments import unpack_image
+from napari_regularity.files.alignment import OutsideImageError
+from napari_regularity.files.annotations import read_labels
+from napari_regularity.files.arguments import name_classes, unpack_image, unpack_scribbles
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import (
-    OutsideImageError,
-    is_polygons,
-    label_names,
-    read_polygons,
-)
-from napari_regularity.files.reading import load_if_small, read_label_file
+from napari_regularity.files.reading import load_if_small
 from napari_regularity.files.settings import load_settings, save_settings
-from napari_regularity.images.source import broadcast_to_image
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.pipeline import Pipeline
 
@@ -44,12 +38,11 @@ def train_on_files(
     found = pair_inputs(images, "strokes", strokes, recursive=recursive)
     pairs = {ref: path for ref, path in found.items() if path}
     unpainted = [ref for ref in found if ref not in pairs]
-    labels, colours, notes = _classes_in(list(dict.fromkeys(pairs.values())))
     arguments, scribbles = [], []
     for ref, path in pairs.items():
         image = open_image(ref, config)
         try:
-            scribbles.append(read_annotation(path, image, labels).values)
+            scribbles.append(read_labels(path, image))
         except OutsideImageError:
             if len(set(pairs.values())) > 1 or len(pairs) == 1:
                 raise
@@ -59,23 +52,20 @@ def train_on_files(
             unpack_image(load_if_small(image), channel=config.settings.get("channel"))._asdict()
         )
         try:  # `train` would call the image by its place in the list.
-            shape = Pipeline(**arguments[-1]).source.shape
-            broadcast_to_image("scribbles", scribbles[-1], shape)
+            Pipeline(**arguments[-1])
         except (ValueError, TypeError) as error:
             raise ValueError(f"{ref.title}: {error}") from None
     if not arguments:
-        raise ValueError(f"No polygon of {path.name} lies on these images. Check its CRS.")
+        raise ValueError(f"Nothing in {path.name} lies on these images. Check its CRS.")
     lists = {key: [each[key] for each in arguments] for key in arguments[0]}
     lists["masks"] = lists.pop("mask")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RegularityWarning)
-        classes = train(lists.pop("image"), scribbles, **{**config.settings, **lists})
-    names = {label: name for name, label in labels.items() if label in classes.names}
-    classes = classes.renamed(names).recoloured(
-        {label: colours[name] for label, name in names.items() if name in colours}
-    )
+        arrays, legend = unpack_scribbles(scribbles)
+        classes = train(lists.pop("image"), arrays, **{**config.settings, **lists})
+    classes = name_classes(classes, legend)
     save_settings(out, {"classes": classes})
-    notes += [str(warning.message) for warning in caught if warning.category is RegularityWarning]
+    notes = [str(warning.message) for warning in caught if warning.category is RegularityWarning]
     notes += [
         f"{r.title}, {text}"
         for r, text in describe_pairs("strokes", pairs).items()
@@ -96,22 +86,3 @@ def _check_target(out: Path) -> None:
             raise FileExistsError(
                 f"{out} exists, and is not a settings file. Choose another name."
             ) from None
-
-
-def _classes_in(files: Sequence[Path]) -> tuple[dict[str, int], dict[str, str], list[str]]:
-    """Return the label and the colour of each class name, alike in all files, and warnings."""
-    warnings: list[str] = []
-    known: dict[int, str] = {}
-    stated: dict[str, int | None] = {}
-    colours: dict[str, str] = {}
-    for path in files:
-        if is_polygons(path):
-            polygons = read_polygons(path)
-            polygons.labels()  # refuses a file without classes, by its name
-            stated |= {each.name: each.label for each in polygons.features if each.name}
-            colours |= polygons.colours
-            warnings += polygons.notes
-        else:
-            known |= read_label_file(path, lazy=True).class_names
-    named = {name: label for label, name in known.items()}
-    return named | label_names(stated, known, format_list(files)), colours, warnings

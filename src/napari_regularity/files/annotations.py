@@ -1,178 +1,406 @@
-"""A file of labels or polygons, laid on an image's pixels: strokes, a mask or a truth."""
+"""Files of labels or polygons, laid on an image as its scribbles, mask, truth or objects."""
 
+import operator
+import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial, reduce
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_regularity.files.alignment import align_labels
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import ImageFile, import_optional, is_large
-from napari_regularity.files.pixels import lazy_blocks
-from napari_regularity.files.polygons import is_polygons, read_polygons
-from napari_regularity.files.reading import read_label_file
-from napari_regularity.images.geometry import Georeference
-from napari_regularity.images.source import Array, load_array
-from napari_regularity.measurement.assessment import colours_to_labels
+from napari_regularity.files.image import ImageFile
+from napari_regularity.files.polygons import Feature, draw_items, place_polygons
+from napari_regularity.files.readers.labels import read_label_image
+from napari_regularity.files.readers.polygons import is_polygons, read_polygons
+from napari_regularity.files.resampling import resample
+from napari_regularity.images.source import Array
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.labels import ObjectsLike, Outline
+from napari_regularity.measurement.regions import Table
 
-_SAME = 1e-3  # of a pixel
+# Columns that a table gains later, from its files and its units.
+_MEASURED = re.compile(
+    r"image|labels|group|sample|frame|plane|pixels|area_unit|map_[xy]|[tzyx]|volume"
+)
+_IMAGEJ = (
+    "ImageJ's ROIs are not read. Export a mask from Fiji, with Edit > Selection > Create Mask."
+)
+_AS_GEOJSON = "It is not read. Export the polygons as GeoJSON, from QuPath or QGIS."
+# Annotations of other programs, and the export that helps.
+UNREAD = {
+    ".roi": _IMAGEJ,
+    ".zip": f"Archives are not read: unpack a shapefile first. {_IMAGEJ}",
+    **dict.fromkeys((".xml", ".ndpa", ".qpdata", ".kml", ".kmz", ".gml", ".fgb"), _AS_GEOJSON),
+}
+
+
+def read_labels(
+    path: PathLike,
+    like: ImageFile | None = None,
+    *,
+    position: str | None = None,
+    classes: Mapping[int, str] | None = None,
+) -> "Annotation":
+    """Read a file of labels or polygons, and lay it on an image.
+
+    Parameters
+    ----------
+    path
+        A label image of any kind that `read_image` reads, or GeoJSON, a shapefile or a GeoPackage.
+    like
+        The image, from `read_image`. Labels count where they lie on it. Without it, a label image
+        keeps its own shape.
+    position
+        The name of a layer, dataset or image in a file that holds several. It may also follow the
+        file's name, as in ``"sites.gpkg/training"``. By default it is that of `like`.
+    classes
+        Names by label. The file's classes of these names get these labels.
+
+    Returns
+    -------
+    Labels that serve as the `scribbles` or the `mask` of `segment` and `train`, the `labels` of
+    `measure`, or the `truth` of `assess`. Their array is ``data``.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or it is in doubt which pixels it means.
+    """
+    file, inner = split_path(path)
+    if not file.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    if (suffix := file.suffix.lower()) in UNREAD:
+        raise ValueError(f"Cannot read {file.name}. {UNREAD[suffix]}")
+    annotation: Annotation
+    if not is_polygons(file):
+        labels = read_label_image(file, position or inner, like)
+        annotation = _align(labels, like or labels)
+    elif like is None:
+        raise ValueError(f"{file.name} holds polygons. Give the image that they lie on as like.")
+    else:
+        features = place_polygons(read_polygons(file, position or inner), like)
+        annotation = PolygonAnnotation(file, like, features)
+    return annotation if classes is None else join_classes([annotation], classes)[0]
+
+
+def split_path(path: PathLike) -> tuple[Path, str | None]:
+    """Split a path such as ``scan.h5/labels`` into its file, and the name of a part of that."""
+    whole = Path(path)
+    file = next((parent for parent in whole.parents if parent.is_file()), None)
+    return (file, whole.relative_to(file).as_posix()) if file else (whole, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Annotation:
-    """In the shape of the image's results, and lazy if that is large."""
+class Annotation(ABC):
+    """Labels on the pixels of an `image`. Its arrays are lazy if the image is large."""
 
-    values: Array  # 0 where they are not `known`
-    known: Array | None = None  # false at the file's nodata, and where it does not reach
-    names: Mapping[int, str] = field(default_factory=dict)
-    outlines: Sequence[Outline] | None = None  # of a file of polygons
-    covered: Array | None = None  # by any polygon, with or without a class
+    path: Path
+    image: ImageFile
+    # The label of each class by its name, where that is shared with other files.
+    shared_labels: Mapping[str, int] | None = field(default=None, kw_only=True)
 
     @property
+    @abstractmethod
     def data(self) -> Array:
         """The label of each pixel, which is 0 where there is none."""
-        return self.values
+
+    @property
+    @abstractmethod
+    def names(self) -> Mapping[int, str]:
+        """The name of each label in `data`, as far as the file states them."""
+
+    @property
+    @abstractmethod
+    def mask(self) -> Array:
+        """True wherever the file marks anything."""
+
+    @property
+    @abstractmethod
+    def objects(self) -> ObjectsLike:
+        """What `measure` gives a row each: the labels, or the polygons in their order."""
+
+    @abstractmethod
+    def stated_labels(self) -> dict[str, int | None]:
+        """Return the name of each class, with its label if the file states one."""
+
+    @abstractmethod
+    def object_properties(self) -> Mapping[int, Mapping[str, object]]:
+        """Return the ``class``, and what else the file states, for each label in `objects`."""
+
+    @abstractmethod
+    def resized(self, plane: tuple[int, ...]) -> Array:
+        """Return `data` on a grid with this number of rows and of columns."""
+
+    @property
+    def known(self) -> Array | None:
+        """False at the file's nodata, and where it does not reach. None if all is known."""
+        return None
+
+    @property
+    def has_nodata(self) -> bool:
+        """Whether the file marks unlabelled pixels otherwise than by 0."""
+        return self.known is not None
+
+    @property
+    def legend(self) -> Legend:
+        """The names of the classes, and their colours where the file states them."""
+        return Legend({label: name for label, name in self.names.items() if label})
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know when it serves as scribbles or as a truth."""
+        return []
+
+    @property
+    def truth(self) -> Array:
+        """`data`, masked where it is not known and where the image is missing."""
+        self.stated_labels()  # refuses polygons without classes
+        image = self.image
+        valid = [each for each in (self.known, image.mask()) if each is not None]
+        if image.data.dtype.kind == "f":
+            finite: Any = np.isfinite(image.data)
+            valid.append(finite if image.channel_axis is None else finite.all(image.channel_axis))
+        if not valid:
+            return self.data
+        hidden = ~reduce(operator.and_, valid)
+        is_lazy = isinstance(self.data, da.Array) or isinstance(hidden, da.Array)
+        return (da.ma if is_lazy else np.ma).masked_array(self.data, hidden)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `data`, which is that of the image less its channels."""
+        return self.image.shape
+
+    def add_columns(self, table: Table) -> Table:
+        """Return a table of `objects` with their properties, which never replace its columns."""
+        properties = self.object_properties()
+        rows = [properties.get(label, {}) for label in table["label"].tolist()]
+        return table | {
+            f"{key} (file)" if key in table or _MEASURED.fullmatch(key) else key: np.array(
+                [row.get(key) for row in rows], object
+            )
+            for key in dict.fromkeys(key for row in rows for key in row)
+        }
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data, dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageAnnotation(Annotation):
+    """The labels of a label image."""
+
+    file: ImageFile
+    values: Array  # as the file numbers them, and 0 where they are not `valid`
+    valid: Array | None
+
+    @cached_property
+    def data(self) -> Array:
+        if all(self._new_labels[old] == old for old in self._new_labels):
+            return self.values
+        renumber = partial(_renumber, self._new_labels, self.file.class_names, self.path.name)
+        if isinstance(self.values, da.Array):
+            return self.values.map_blocks(renumber, dtype=np.int32)
+        return renumber(self.values)
+
+    @property
+    def names(self) -> Mapping[int, str]:
+        return {self._new_labels[old]: name for old, name in self.file.class_names.items()}
 
     @property
     def mask(self) -> Array:
-        """True wherever the file marks anything."""
-        return (self.values if self.covered is None else self.covered) != 0
+        return self.values != 0
 
     @property
     def objects(self) -> ObjectsLike:
-        """What `measure` gives a row each: the labels, or the polygons in their order."""
-        return self.values if self.outlines is None else self.outlines
+        return self.values
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype)
+    @property
+    def known(self) -> Array | None:
+        return self.valid
+
+    def stated_labels(self) -> dict[str, int | None]:
+        names = self.file.class_names
+        return {name: label if label < 256 else None for label, name in names.items() if label > 0}
+
+    def object_properties(self) -> Mapping[int, Mapping[str, object]]:
+        return {label: {"class": name} for label, name in self.file.class_names.items()}
+
+    def resized(self, plane: tuple[int, ...]) -> Array:
+        steps = np.divide(self.shape[-2:], plane)
+        return resample(
+            self.data, np.column_stack([np.diag(steps), (steps - 1) / 2]), plane, lazy=True
+        )
+
+    @cached_property
+    def _new_labels(self) -> dict[int, int]:
+        shared, names = self.shared_labels or {}, self.file.class_names
+        return {old: shared.get(name, old) if old > 0 else old for old, name in names.items()}
 
 
-def read_labels(path: PathLike, like: ImageFile | None = None) -> Annotation:
-    """Read a file of labels or polygons, and lay it on the image `like`.
+@dataclass(frozen=True, eq=False)
+class PolygonAnnotation(Annotation):
+    """The features of a file of polygons. If none has a class, all have the label 1."""
 
-    The result serves as the `scribbles` or the `mask` of `segment`, or as the `labels` of
-    `measure`. Its `data` holds a label for each pixel, and its `names` those of the classes.
+    features: Sequence[Feature]
+
+    @cached_property
+    def data(self) -> Array:
+        return self.resized(self.shape[-2:])
+
+    @property
+    def names(self) -> Mapping[int, str]:
+        return {label: name for name, label in self._labels.items()}
+
+    @cached_property
+    def mask(self) -> Array:
+        parts = [(f, part) for f in self.features for part in f.parts]
+        inside, ignored = (
+            [(f.plane, p, 1) for f, p in parts if _is_ignore(f) is b] for b in (False, True)
+        )
+        mask = draw_items(inside, self.shape) != 0
+        return mask & (draw_items(ignored, self.shape) == 0) if ignored else mask
+
+    @property
+    def objects(self) -> ObjectsLike:
+        return [
+            Outline(
+                [ring[:, ::-1] - 0.5 for p in feature.parts if p.is_filled for ring in p.rings],
+                tuple(index for index in feature.plane if index is not None),
+            )
+            for feature in self._filled_features
+        ]
+
+    @property
+    def legend(self) -> Legend:
+        labels = self._labels
+        colours = {labels[f.name]: f.colour for f in self.features if f.colour and f.name in labels}
+        return Legend(self.names, colours)
+
+    @property
+    def notes(self) -> list[str]:
+        count = sum(not feature.name for feature in self.features)
+        text = f"{count} polygon(s) of {self.path.name} have no class, and were left out."
+        return [text] if count else []
+
+    def stated_labels(self) -> dict[str, int | None]:
+        if not self._has_classes:
+            raise ValueError(
+                f"No polygon in {self.path.name} has a class. Give each the property “class”, or "
+                "a classification in QuPath."
+            )
+        return {f.name: f.label for f in self.features if f.name and not _is_left_out(f)}
+
+    def object_properties(self) -> Mapping[int, Mapping[str, object]]:
+        return {
+            label: {**({"class": feature.name} if self._has_classes else {}), **feature.properties}
+            for label, feature in enumerate(self._filled_features, 1)
+        }
+
+    def resized(self, plane: tuple[int, ...]) -> Array:
+        zoom = np.divide(plane, self.shape[-2:])[::-1]
+        # What is left out is drawn too, as 0, so that it makes a hole in a larger polygon.
+        items = [
+            (feature.plane, part, 0 if _is_left_out(feature) else self._labels.get(feature.name, 1))
+            for feature in self.features
+            if feature.name or not self._has_classes
+            for part in feature.moved(partial(np.multiply, zoom)).parts
+        ]
+        return draw_items(items, (*self.shape[:-2], *plane))
+
+    @cached_property
+    def _has_classes(self) -> bool:
+        return any(feature.name and not _is_left_out(feature) for feature in self.features)
+
+    @cached_property
+    def _labels(self) -> dict[str, int]:
+        if not self._has_classes:
+            return {}
+        stated = self.stated_labels()
+        shared = self.shared_labels or label_names(stated, {}, self.path.name)
+        return {name: shared[name] for name in stated}
+
+    @cached_property
+    def _filled_features(self) -> list[Feature]:
+        filled = (f for f in self.features if any(part.is_filled for part in f.parts))
+        return [feature for feature in filled if not _is_ignore(feature)]
+
+
+def join_classes(
+    annotations: Sequence[Annotation], known: Mapping[int, str] | None = None
+) -> list[Annotation]:
+    """Renumber the classes of several files, so that each name has one label in all.
+
+    A name among the `known` gets its label there. Files that name no classes keep their numbers.
     """
-    path = Path(path)
-    if not is_polygons(path):
-        if like is None:
-            like = read_label_file(path, lazy=True)
-        return read_annotation(path, like)
-    if like is None:
-        raise ValueError(f"{path.name} holds polygons. Give the image that they lie on as like.")
-    polygons = read_polygons(path)
-    has_classes = any(feature.name for feature in polygons.features)
-    annotation = read_annotation(path, like, polygons.labels() if has_classes else None)
-    shapes = polygons.in_pixels(like.shape, like.grid)
-    axes = ["z" if axis.name == "q" else axis.name for axis in like.grid.axes[:-2]]
-    outlines = [
-        Outline(
-            [ring[:, ::-1] - 0.5 for ring in shape.rings],
-            tuple(dict(feature.plane).get(axis, 0) for axis in axes) if feature.plane else (),
-        )
-        for feature, shape in zip(polygons.features, shapes, strict=True)
-        if shape.is_filled
-    ]
-    covered = polygons.rasterize(like.shape, like.grid)
-    return replace(annotation, outlines=outlines, covered=covered)
+    stated: dict[str, int | None] = {}
+    for annotation in annotations:
+        stated |= {k: n for k, n in annotation.stated_labels().items() if stated.get(k) is None}
+    source = ", ".join(dict.fromkeys(annotation.path.name for annotation in annotations[:5]))
+    labels = label_names(stated, known or {}, source)
+    return [replace(annotation, shared_labels=labels) for annotation in annotations]
 
 
-def read_annotation(
-    path: Path, image: ImageFile, labels: Mapping[str, int] | None = None
-) -> Annotation:
-    """Polygons get the `labels` of their classes, or all 1. Files count where they lie."""
-    if is_polygons(path):
-        burnt = read_polygons(path).rasterize(image.shape, image.grid, labels)
-        return Annotation(burnt, None, {label: name for name, label in (labels or {}).items()})
-    file = read_label_file(path)
-    values, known = _numbers(file), file.mask()
-    if values.dtype.kind == "f":
-        known = np.isfinite(values) if known is None else known & np.isfinite(values)
-    own, wanted = file.grid.georeference, image.grid.georeference
-    if own and wanted and own.transform and wanted.transform and not _is_same_grid(file, image):
-        reached = da.ones(values.shape, dtype=bool) if known is None else known
-        values, known = (_moved(array, own, wanted, image.shape) for array in (values, reached))
-        if not is_large(image.shape):
-            values, known = load_array(values), load_array(known)
-            if not known.any():
-                raise ValueError(f"{path.name} lies elsewhere on the map than {image.path.name}.")
-    values = _fitted(values, image, path)
-    if known is None:
-        return Annotation(values, None, file.class_names)
-    known = _fitted(known, image, path)
-    return Annotation(np.where(known, values, values.dtype.type(0)), known, file.class_names)
-
-
-def _numbers(file: ImageFile) -> Array:
-    if file.channel_axis is None:
-        return file.data
-    order = [n for n in range(file.data.ndim) if n != file.channel_axis]
-    if file.rgb:
-        return colours_to_labels(file.data.transpose(*order, file.channel_axis))
-    # The labels of a stack on the map have a band for each plane.
-    return file.data.transpose(file.channel_axis, *order)
-
-
-def _fitted(array: Array, image: ImageFile, path: Path) -> Array:
-    """One plane serves every plane of a stack."""
-    shape, planes = image.shape, [length for length in array.shape[:-2] if length > 1]
-    stacks = [length for length in shape[:-2] if length > 1], [np.prod(shape[:-2])]
-    if array.shape[-2:] != shape[-2:] or (planes and planes not in stacks):
-        own, wanted = (" × ".join(map(str, each)) for each in (array.shape, shape))
+def label_names(
+    stated: Mapping[str, int | None], known: Mapping[int, str], source: str
+) -> dict[str, int]:
+    """Return each name's label: that among the `known`, the one `stated`, or the next free one."""
+    by_name = {name.casefold(): label for label, name in known.items()}
+    for name, label in stated.items():
+        if label is not None and (label not in by_name.values() or name == default_name(label)):
+            by_name.setdefault(name.casefold(), label)
+    free = (n for n in range(1, 256) if n not in by_name.values())
+    for name in sorted(stated, key=str.casefold):
+        if name.casefold() not in by_name:
+            by_name[name.casefold()] = next(free, 0)
+    labels = {name: by_name[name.casefold()] for name in stated}
+    if 0 in labels.values():
         raise ValueError(
-            f"{path.name} has {own} pixels, but {image.path.name} has {wanted}. Give one of the "
-            "same size, or polygons."
+            f"{source} has {len(stated)} classes. Give each polygon's class as the property "
+            "“class”, and not a name of its own."
         )
-    return array.reshape(shape) if planes else np.broadcast_to(array.reshape(shape[-2:]), shape)
+    return labels
 
 
-def _matrix(place: Georeference) -> np.ndarray:
-    return np.reshape([*(place.transform or ())[:6], 0, 0, 1], (3, 3))
+def _align(file: ImageFile, image: ImageFile) -> ImageAnnotation:
+    values = file.data
+    if values.dtype.kind == "f":
+        finite = np.isfinite(values)
+        if isinstance(finite, da.Array) or not finite.all():
+            file = file.masked(finite)
+    values, known = align_labels(values, file.mask(), file, image)
+    if known is not None:
+        values = np.where(known, values, values.dtype.type(0))
+    return ImageAnnotation(file.path, image, file, values, known)
 
 
-def _is_same_grid(file: ImageFile, image: ImageFile) -> bool:
-    own, wanted = file.grid.georeference, image.grid.georeference
-    assert own is not None
-    assert wanted is not None
-    corners = np.array([(0, 0), (image.shape[-1], 0), (0, image.shape[-2])], float).T
-    found = _in_pixels_of(own, wanted, *corners)
-    return file.shape[-2:] == image.shape[-2:] and bool(np.abs(found - corners).max() < _SAME)
-
-
-def _in_pixels_of(
-    own: Georeference, other: Georeference, columns: np.ndarray, rows: np.ndarray
+def _renumber(
+    new_labels: Mapping[int, int], names: Mapping[int, str], source: str, values: np.ndarray
 ) -> np.ndarray:
-    """The columns and rows in `own` of these in `other`."""
-    x, y, _ = np.tensordot(_matrix(other), [columns, rows, np.ones_like(rows)], 1)
-    if own.crs and other.crs and own.crs != other.crs:
-        pyproj = import_optional("pyproj", "geo", "A file in another CRS")
-        x, y = pyproj.Transformer.from_crs(other.crs, own.crs, always_xy=True).transform(x, y)
-    with np.errstate(invalid="ignore"):
-        return np.tensordot(np.linalg.inv(_matrix(own))[:2], [x, y, np.ones_like(x)], 1)
+    old, indices = np.unique(values, return_inverse=True)
+    new = [new_labels.get(value, value) for value in old.tolist()]
+    classes = {
+        (n, names.get(value, "").casefold()) for value, n in zip(old.tolist(), new, strict=True)
+    }
+    if len(classes) > len(set(new)):
+        raise ValueError(
+            f"{source} names only some of its classes, and numbers them otherwise than the other "
+            "files. Name them all."
+        )
+    return np.array(new, np.int32)[indices].reshape(values.shape)
 
 
-def _moved(array: Array, own: Georeference, wanted: Georeference, shape: tuple[int, ...]) -> Array:
-    """Each pixel takes the value that lies under its centre, or 0."""
-    sample = partial(_sampled, array, own, wanted)
-    return lazy_blocks(sample, (*array.shape[:-2], *shape[-2:]), array.dtype, lazy=True)
+def _is_left_out(feature: Feature) -> bool:
+    """Return whether QuPath would leave a class out of its figures, as it does Region*."""
+    return feature.name.endswith("*")
 
 
-def _sampled(
-    array: Array, own: Georeference, wanted: Georeference, index: Sequence[slice]
-) -> np.ndarray:
-    down, across = ((part.start, part.stop) for part in index[-2:])
-    array = array[tuple(index[:-2])]
-    centres = np.meshgrid(np.arange(*across) + 0.5, np.arange(*down) + 0.5)
-    x, y = np.floor(_in_pixels_of(own, wanted, *centres))
-    inside = (x >= 0) & (x < array.shape[-1]) & (y >= 0) & (y < array.shape[-2])
-    block = np.zeros((*array.shape[:-2], *inside.shape), array.dtype)
-    if inside.any():
-        rows, columns = y[inside].astype(np.int64), x[inside].astype(np.int64)
-        top, left = rows.min(), columns.min()
-        window = load_array(array[..., top : rows.max() + 1, left : columns.max() + 1])
-        block[..., inside] = window[..., rows - top, columns - left]
-    return block
+def _is_ignore(feature: Feature) -> bool:
+    return feature.name.casefold() == "ignore*"

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from napari_regularity.files.annotations import Annotation
+from napari_regularity.exceptions import emit_warnings
+from napari_regularity.files.annotations import Annotation, join_classes
 from napari_regularity.files.image import ImageFile, drop_item
 from napari_regularity.images.areas import PixelAreas, pixel_areas
 from napari_regularity.images.source import ImageLike, broadcast_to_image
 from napari_regularity.images.stacks import grid_spacing, voxel_depth
+from napari_regularity.legend import Legend
+from napari_regularity.pipeline.classes import Classes, FittedClasses
 
 
 class ImageArguments(NamedTuple):
@@ -66,6 +69,32 @@ def unpack_image(
 def unpack_labels(labels: ImageLike | Annotation | None) -> ImageLike | None:
     """Return the array of labels that were read from a file, and any other array as it is."""
     return labels.data if isinstance(labels, Annotation) else labels
+
+
+def unpack_scribbles(
+    scribbles: Sequence[ImageLike | Annotation | None], earlier: FittedClasses | None = None
+) -> tuple[list[ImageLike | None], Legend]:
+    """Return the scribbles of several images as arrays, and the legend that their files state.
+
+    Files that name their classes are joined by name, with each other and with `earlier` classes.
+    """
+    known = earlier.legend.for_labels(earlier.all_labels) if earlier else Legend()
+    files = [each for each in scribbles if isinstance(each, Annotation)]
+    joined, legend = join_classes(files, known.names), Legend()
+    for annotation in joined:
+        legend = annotation.legend.updated(legend.names, legend.colours)
+    emit_warnings(dict.fromkeys(note for annotation in joined for note in annotation.notes))
+    arrays = (annotation.data for annotation in joined)
+    unpacked = [next(arrays) if isinstance(each, Annotation) else each for each in scribbles]
+    return unpacked, legend.updated(known.custom_names, known.colours)
+
+
+def name_classes(classes: Classes, legend: Legend) -> Classes:
+    """Give classes the names and colours that the files of their scribbles state."""
+    stated = legend.for_labels(classes.names)
+    if not (stated.custom_names or stated.colours):
+        return classes
+    return classes.renamed(stated.custom_names).recoloured(stated.colours)
 
 
 def measuring_scale(image: ImageFile) -> tuple[list[float], PixelAreas | None]:

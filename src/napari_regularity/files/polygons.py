@@ -1,333 +1,228 @@
-"""Polygons with classes, from GeoJSON, QuPath, a shapefile or a GeoPackage, and their pixels."""
+"""Polygons with classes, as they lie on the pixels of an image."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import import_optional, is_large
+from napari_regularity.files.alignment import (
+    OutsideImageError,
+    is_geographic,
+    is_turned,
+    transform_matrix,
+    turned_image_error,
+)
+from napari_regularity.files.image import ImageFile, import_optional, is_large, stack_axis_names
 from napari_regularity.files.pixels import lazy_blocks
-from napari_regularity.files.settings import Json
-from napari_regularity.images.geometry import Grid
+from napari_regularity.images.geometry import Georeference
 from napari_regularity.images.source import Array
-from napari_regularity.legend import default_name
 from napari_regularity.measurement.labels import fill_polygon
+
+MAX_OUTLINE_PIXELS = 2**24  # drawing takes memory in proportion
+_MAX_LINE_STEPS = 10**6
+_LONGITUDE_LATITUDE = "OGC:CRS84"
+
+Plane = tuple[int | None, ...]  # an index along each axis of the stack, or None for all along it
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
+    """A polygon with its holes, a line, or a point."""
+
     rings: tuple[np.ndarray, ...]  # of points (x, y): an outline and its holes, or one line
     is_filled: bool
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Geometry":
+        """Return the geometry with `move` applied to the points of each ring."""
         return Geometry(tuple(map(move, self.rings)), self.is_filled)
 
     @cached_property
     def corners(self) -> np.ndarray:
+        """The lowest (x, y) and the highest."""
         points = np.concatenate(self.rings)
         return np.array([points.min(axis=0), points.max(axis=0)])
 
     @property
     def area(self) -> float:
-        """Inside its outline, holes and all."""
+        """The area inside its outline, holes and all."""
         if not (self.is_filled and np.isfinite(self.corners).all()):
             return 0
         x, y = (self.rings[0] - self.rings[0][0]).T
         return abs(float(x @ np.roll(y, 1) - y @ np.roll(x, 1))) / 2
 
+    def length(self, width: int, height: int) -> float:
+        """Return about how many pixels long its rings are, as far as drawing it goes through."""
+        low, high = (0, (width, height)) if self.is_filled else (-_MAX_LINE_STEPS, _MAX_LINE_STEPS)
+        return sum(np.abs(np.diff(ring.clip(low, high), axis=0)).sum() for ring in self.rings)
+
     def meets(self, top: int, bottom: int, left: int, right: int) -> bool:
-        """Whether its bounding box meets a window."""
+        """Return whether its bounding box meets a window."""
         low, high = self.corners
         is_finite = np.isfinite(self.corners).all()
         return bool(is_finite and (low < (right, bottom)).all() and (high >= (left, top)).all())
 
 
-Item = tuple[
-    tuple[int | None, ...], Geometry, int
-]  # its plane (None for all along an axis), and label
-
-
-def rasterize(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
-    """The labels from start to stop along each axis. Later items lie over earlier ones."""
-    labels = np.zeros([stop - start for start, stop in window], np.uint8)
-    for plane, shape, label in items:
-        ends = list(zip(plane, window, strict=False))
-        if all(at is None or start <= at < stop for at, (start, stop) in ends):
-            index = tuple(slice(None) if at is None else at - start for at, (start, _) in ends)
-            box, inside = _drawn(shape, *window[-2], *window[-1])
-            np.copyto(labels[(*index, *box)], label, where=inside, casting="unsafe")
-    return labels
-
-
-def _drawn(
-    shape: Geometry, top: int, bottom: int, left: int, right: int
-) -> tuple[tuple[slice, slice], np.ndarray]:
-    """A box within the window, and which of its pixels the shape covers."""
-    if not shape.meets(top, bottom, left, right):
-        return (slice(0), slice(0)), np.zeros((0, 0), bool)
-    ends = np.clip(np.floor(shape.corners) + np.array([[0], [1]]), (left, top), (right, bottom))
-    (x0, y0), (x1, y1) = ends.astype(int).tolist()
-    rings = [ring - (x0, y0) for ring in shape.rings]
-    inside = (_filled if shape.is_filled else _traced)(rings, y1 - y0, x1 - x0)
-    return (slice(y0 - top, y1 - top), slice(x0 - left, x1 - left)), inside
-
-
-def _filled(rings: list[np.ndarray], height: int, width: int) -> np.ndarray:
-    return fill_polygon([ring[:, ::-1] - 0.5 for ring in rings], height, width)
-
-
-def _traced(lines: list[np.ndarray], height: int, width: int) -> np.ndarray:
-    inside = np.zeros((height, width), bool)
-    for start, stop in pairwise([lines[0][0], *lines[0]]):
-        steps = int(min(2 * np.abs(stop - start).max(), 1e6)) + 2
-        points = np.floor(np.linspace(start, stop, steps))
-        x, y = points[((points >= 0) & (points < (width, height))).all(axis=1)].astype(int).T
-        inside[y, x] = True
-    return inside
-
-
-SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
-
-_CLASS_KEYS = ("classification", "name", "class", "class_name", "classname", "label", "class_id")
-_LONGITUDE_LATITUDE = "OGC:CRS84"
+Item = tuple[Plane, Geometry, int]  # with its label
 
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    shape: Geometry  # in the file's coordinates
-    name: str  # of its class; empty if it has none
+    """One object of a file, which may be in several parts."""
+
+    parts: tuple[Geometry, ...]
+    name: str = ""  # of its class; empty if it has none
     label: int | None = None  # if the file numbers its classes
     colour: str | None = None
-    crs: str | None = None
-    plane: tuple[tuple[str, int], ...] = ()  # QuPath's z and t
+    properties: Mapping[str, object] = field(default_factory=dict)  # its id and plain values
+    stated_plane: Mapping[str, int] | None = None  # QuPath's z and t; None for all planes
+    plane: Plane = ()  # on its image, once it has been placed
+
+    def moved(self, *moves: Callable[[np.ndarray], np.ndarray]) -> "Feature":
+        """Return the feature with a copy of its parts for each of these moves of their points."""
+        return replace(self, parts=tuple(part.moved(move) for move in moves for part in self.parts))
 
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
+    """The features of one file or layer, in its own coordinates."""
+
     path: Path
     features: tuple[Feature, ...]
-
-    @property
-    def colours(self) -> dict[str, str]:
-        return {each.name: each.colour for each in self.features if each.name and each.colour}
-
-    @property
-    def notes(self) -> list[str]:
-        count = sum(not each.name for each in self.features)
-        text = f"{count} polygon(s) of {self.path.name} have no class, and were left out."
-        return [text] if count else []
-
-    def labels(self, known: Mapping[int, str] | None = None) -> dict[str, int]:
-        """A label for each class: that of its name among `known`, the file's, or the next free."""
-        stated = {each.name: each.label for each in self.features if each.name}
-        if not stated:
-            raise ValueError(
-                f"No polygon in {self.path.name} has a class. Give each the property “name”, or a "
-                "classification in QuPath."
-            )
-        return label_names(stated, known or {}, self.path.name)
-
-    def rasterize(
-        self,
-        shape: Sequence[int],
-        grid: Grid | None = None,
-        labels: Mapping[str, int] | None = None,
-        *,
-        reduced_to: Sequence[int] | None = None,
-    ) -> Array:
-        """uint8 labels for an image of this `shape` and `grid`, lazy if it is large.
-
-        A pixel is in a polygon if its centre is, and small polygons lie over large ones. Without
-        `labels`, by the classes' names, all polygons get 1. Those that name no plane serve all.
-        `reduced_to` gives coarser pixels: their number of rows and of columns.
-        """
-        grid = grid or Grid.plain(len(shape))
-        whole = (*shape[:-2], *(reduced_to or shape[-2:]))
-        zoom = np.divide(whole[-2:], shape[-2:])[::-1]
-        names = [axis.name for axis in grid.axes[:-2]]
-        items = [
-            (_plane_of(feature, names), part.moved(lambda xy: xy * zoom), label)
-            for feature, part in zip(self.features, self.in_pixels(shape, grid), strict=True)
-            if (label := 1 if labels is None else labels.get(feature.name))
-        ]
-        items.sort(key=lambda item: -item[1].area)
-        return lazy_blocks(partial(_block, items), whole, np.uint8, is_large(whole))
-
-    def in_pixels(self, shape: Sequence[int], grid: Grid) -> list[Geometry]:
-        """A file that names no CRS is in degrees, map units or pixels: whichever fits."""
-        place = grid.georeference
-        transform = place.transform if place else None
-        if not transform and any(feature.crs for feature in self.features):
-            raise ValueError(
-                f"{self.path.name} has map coordinates, but the image has no place on the map. "
-                "Use its GeoTIFF, or polygons in pixels."
-            )
-        attempts: list[list[Geometry]] = []
-        if place and transform:
-            inverse = np.linalg.inv(np.reshape([*transform[:6], 0, 0, 1], (3, 3)))
-            points = np.concatenate([r for each in self.features for r in each.shape.rings])
-            is_in_degrees = place.crs and (np.abs(points) <= (180, 90)).all()
-            for assumed in [_LONGITUDE_LATITUDE, None] if is_in_degrees else [None]:
-                systems = {each.crs or assumed for each in self.features}
-                moves = {crs: _to_pixels(crs, place.crs, inverse) for crs in systems}
-                attempts.append([f.shape.moved(moves[f.crs or assumed]) for f in self.features])
-        is_of_qupath = any(feature.plane or feature.colour for feature in self.features)
-        if not any(feature.crs for feature in self.features) and (is_of_qupath or not transform):
-            attempts.append([feature.shape for feature in self.features])
-        for shapes in attempts:
-            if any(each.meets(0, shape[-2], 0, shape[-1]) for each in shapes):
-                return shapes
-        raise OutsideImageError(
-            f"No polygon of {self.path.name} lies on this image. Check that they belong together, "
-            "and that the file states its CRS."
-        )
+    crs: str | None = None
+    may_be_pixels: bool = False  # even on an image with a place on the map, as QuPath's are
 
 
-class OutsideImageError(ValueError):
-    """Among several images, that may be no mistake."""
+def place_polygons(polygons: Polygons, image: ImageFile) -> list[Feature]:
+    """Return the features in the pixels of an image, each with its plane.
 
-
-def label_names(
-    stated: Mapping[str, int | None], known: Mapping[int, str], source: str
-) -> dict[str, int]:
-    """For each name: its label among the `known`, else the one `stated`, else the next free."""
-    by_name = {name.casefold(): label for label, name in known.items()}
-    for name, label in stated.items():
-        if label is not None and (label not in by_name.values() or name == default_name(label)):
-            by_name.setdefault(name.casefold(), label)
-    free = (n for n in range(1, 256) if n not in by_name.values())
-    for name in sorted(stated, key=str.casefold):
-        if name.casefold() not in by_name:
-            by_name[name.casefold()] = next(free, 0)
-    if 0 in by_name.values():
+    A file that names no CRS is in degrees, map units or pixels: whichever fits.
+    """
+    name, place = polygons.path.name, image.grid.georeference
+    is_on_map = bool(place and place.transform)
+    if polygons.crs and not is_on_map:
         raise ValueError(
-            f"{source} has {len(stated)} classes. The property “name” must hold each polygon's "
-            "class, and not a name of its own."
+            f"{name} has map coordinates, but the image has no place on the map. Use its GeoTIFF, "
+            "or polygons in pixels."
         )
-    return {name: by_name[name.casefold()] for name in stated}
-
-
-def is_polygons(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in SUFFIXES
-
-
-def read_polygons(path: PathLike) -> Polygons:
-    """Lines and points count too, one pixel wide. Only GeoJSON needs no extra."""
-    path = Path(path)
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    read = _from_geojson if path.suffix.lower() in (".geojson", ".json") else _from_gdal
-    try:
-        features = tuple(read(path))
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise ValueError(f"{path.name} is not GeoJSON ({error}).") from None
-    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"Cannot read polygons from {path.name}: {error}.") from None
-    if not features:
-        raise ValueError(f"{path.name} holds no polygons.")
-    return Polygons(path, features)
-
-
-def _from_geojson(path: Path) -> Iterator[Feature]:
-    content = json.loads(path.read_bytes())
-    if isinstance(content, list):  # as QuPath writes without "FeatureCollection"
-        content = {"features": content}
-    crs = ((content.get("crs") or {}).get("properties") or {}).get("name")
-    for feature in content.get("features", [content]):
-        yield from _features(feature.get("geometry"), feature.get("properties") or {}, crs)
-
-
-def _from_gdal(path: Path) -> Iterator[Feature]:
-    kind = "A shapefile or a GeoPackage"
-    pyogrio, shapely = (
-        import_optional("pyogrio", "geo", kind),
-        import_optional("shapely", "geo", kind),
-    )
-    for layer, geometry_type in pyogrio.list_layers(path):
-        if geometry_type is not None:
-            about, _, geometries, columns = pyogrio.raw.read(path, layer=layer, force_2d=True)
-            rows = [column.tolist() for column in columns]
-            for n, geometry in enumerate(shapely.from_wkb(geometries)):
-                properties = {key: row[n] for key, row in zip(about["fields"], rows, strict=True)}
-                if geometry is not None:
-                    yield from _features(geometry.__geo_interface__, properties, about["crs"])
-
-
-def _features(geometry: Json, properties: Mapping[str, Json], crs: str | None) -> Iterator[Feature]:
-    given = {str(k).lower(): v for k, v in properties.items() if v not in (None, "") and v == v}
-    name, colour = next((given[key] for key in _CLASS_KEYS if key in given), ""), None
-    if isinstance(name, dict):
-        colour = _colour(name)
-        name = name.get("name") or ": ".join(name.get("names", ()))
-    label = next((n for n in (given.get("label"), name) if isinstance(n, int | float)), None)
-    label = int(label) if label and label in range(1, 256) else None
-    if isinstance(name, int | float):
-        name = default_name(name)
-    plane = tuple((k, int(n)) for k, n in (geometry or {}).get("plane", {}).items() if k in "zt")
-    blank = Feature(Geometry((), False), str(name).strip(), label, colour, crs, plane)
-    yield from (replace(blank, shape=shape) for shape in _shapes(geometry))
-
-
-def _colour(classification: Mapping[str, Json]) -> str | None:
-    if "colorRGB" in classification:  # before QuPath 0.4
-        return f"#{int(classification['colorRGB']) & 0xFFFFFF:06x}"
-    parts = classification.get("color")
-    return (
-        "#" + bytes(map(int, parts[:3])).hex()
-        if isinstance(parts, list) and len(parts) > 2
-        else None
+    if is_turned(image) and not (is_on_map or polygons.may_be_pixels):
+        raise turned_image_error(name, image)
+    systems = []
+    if place and is_on_map:
+        parts = (part for feature in polygons.features for part in feature.parts)
+        is_in_degrees = all((np.abs(part.corners) <= (360, 90)).all() for part in parts)
+        if place.crs and is_in_degrees and not polygons.crs:
+            systems.append(_to_pixels(_LONGITUDE_LATITUDE, place))
+        systems.append(_to_pixels(polygons.crs, place))
+    if not polygons.crs and (polygons.may_be_pixels or not is_on_map):
+        systems.append([np.asarray])
+    window = 0, image.shape[-2], 0, image.shape[-1]
+    for moves in systems:
+        features = [feature.moved(*moves) for feature in polygons.features]
+        if any(part.meets(*window) for feature in features for part in feature.parts):
+            return [_placed(feature, image, name) for feature in features]
+    raise OutsideImageError(
+        f"No polygon of {name} lies on this image. Check that they belong together, and that the "
+        "file states its CRS."
     )
 
 
-def _shapes(geometry: Json) -> Iterator[Geometry]:
-    kind = geometry["type"] if geometry else "GeometryCollection"
-    if kind == "GeometryCollection":
-        for part in (geometry or {}).get("geometries", ()):
-            yield from _shapes(part)
-    elif kind.startswith("Multi"):
-        for part in geometry["coordinates"]:
-            yield from _shapes({"type": kind.removeprefix("Multi"), "coordinates": part})
-    elif points := geometry["coordinates"]:
-        rings = {"Polygon": points, "LineString": [points], "Point": [[points]]}[kind]
-        arrays = tuple(
-            np.array([(float(p[0]), float(p[1])) for p in ring]) for ring in rings if ring
-        )
-        if not all(np.isfinite(ring).all() for ring in arrays):
-            raise ValueError("a coordinate is NaN or infinite")
-        if arrays:
-            yield Geometry(arrays, kind == "Polygon")
-
-
-def _to_pixels(
-    crs: str | None, own: str | None, inverse: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    project = None
-    if crs and own:
+def _to_pixels(crs: str | None, place: Georeference) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return the moves of points to an image's pixels: on a globe, one for each range of x."""
+    project, inverse = None, np.linalg.inv(transform_matrix(place))
+    if crs and place.crs:
         pyproj = import_optional("pyproj", "geo", "A file of polygons on the map")
         try:
-            project = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform
+            project = pyproj.Transformer.from_crs(crs, place.crs, always_xy=True).transform
         except pyproj.exceptions.ProjError as error:
             raise ValueError(
                 f"The polygons' CRS does not convert to the image's: {error}"
             ) from None
 
-    def move(points: np.ndarray) -> np.ndarray:
+    def move(turn: float, points: np.ndarray) -> np.ndarray:
         points = np.column_stack(project(*points.T)) if project else points
         with np.errstate(invalid="ignore"):  # a point outside the projection is infinite
-            return points @ inverse[:2, :2].T + inverse[:2, 2]
+            return np.add(points, (turn, 0)) @ inverse[:2, :2].T + inverse[:2, 2]
 
-    return move
-
-
-def _plane_of(feature: Feature, axes: Sequence[str]) -> tuple[int | None, ...]:
-    stated = dict(feature.plane)
-    return tuple(stated.get("z" if name == "q" else name) for name in axes)
+    return [partial(move, turn) for turn in ((0, 360, -360) if is_geographic(place.crs) else (0,))]
 
 
-def _block(items: Sequence[Item], window: Sequence[slice]) -> np.ndarray:
-    return rasterize(items, [(part.start, part.stop) for part in window])
+def _placed(feature: Feature, image: ImageFile, name: str) -> Feature:
+    """Keep the parts of a feature that meet the image, and find its plane."""
+    height, width = image.shape[-2:]
+    parts = tuple(part for part in feature.parts if part.meets(0, height, 0, width))
+    if sum(part.length(width, height) for part in parts) > MAX_OUTLINE_PIXELS:
+        raise ValueError(
+            f"An outline in {name} is over the limit of {MAX_OUTLINE_PIXELS:,} pixels in length. "
+            "Simplify it, or give a label image."
+        )
+    axes, stated = stack_axis_names(image.grid), dict(feature.stated_plane or {})
+    if len(axes) == 1 and not stated.get(axes[0]):  # programs differ in what they call a bare stack
+        stated = {axes[0]: max(stated.values(), default=0)}
+    lengths = dict(zip(axes, image.shape, strict=False))
+    if any(not 0 <= index < lengths.get(axis, 1) for axis, index in stated.items()):
+        planes = ", ".join(f"{axis} = {index}" for axis, index in stated.items() if index)
+        raise ValueError(
+            f"A polygon of {name} lies on the plane {planes}, which {image.path.name} lacks."
+        )
+    plane = tuple(None if feature.stated_plane is None else stated.get(axis, 0) for axis in axes)
+    # An object outside the image still gets its row, and an empty outline.
+    nowhere = tuple(part.moved(np.zeros_like) for part in feature.parts[:1] if part.is_filled)
+    return replace(feature, parts=parts or nowhere, plane=plane)
+
+
+def draw_items(items: Sequence[Item], shape: tuple[int, ...]) -> Array:
+    """Return uint8 labels of this shape, lazy if it is large. Small items lie over large ones.
+
+    A pixel is in a polygon if its centre is.
+    """
+    ordered = sorted(items, key=lambda item: -item[1].area)
+    return lazy_blocks(partial(_draw_block, ordered), shape, np.uint8, is_large(shape))
+
+
+def _draw_block(items: Sequence[Item], window: Sequence[slice]) -> np.ndarray:
+    return rasterize(items, [(span.start, span.stop) for span in window])
+
+
+def rasterize(items: Sequence[Item], window: Sequence[tuple[int, int]]) -> np.ndarray:
+    """Return the labels from start to stop along each axis. Later items cover earlier ones."""
+    labels = np.zeros([stop - start for start, stop in window], np.uint8)
+    for plane, shape, label in items:
+        ends = list(zip(plane, window, strict=False))
+        if all(position is None or start <= position < stop for position, (start, stop) in ends):
+            index = tuple(
+                slice(None) if position is None else position - start
+                for position, (start, _) in ends
+            )
+            box, inside = _draw(shape, *window[-2], *window[-1])
+            np.copyto(labels[(*index, *box)], label, where=inside, casting="unsafe")
+    return labels
+
+
+def _draw(
+    shape: Geometry, top: int, bottom: int, left: int, right: int
+) -> tuple[tuple[slice, slice], np.ndarray]:
+    """Return a box within the window, and which of its pixels the shape covers."""
+    if not shape.meets(top, bottom, left, right):
+        return (slice(0), slice(0)), np.zeros((0, 0), bool)
+    ends = np.clip(np.floor(shape.corners) + np.array([[0], [1]]), (left, top), (right, bottom))
+    (x0, y0), (x1, y1) = ends.astype(int).tolist()
+    rings = [ring - (x0, y0) for ring in shape.rings]
+    inside = (_fill if shape.is_filled else _trace)(rings, y1 - y0, x1 - x0)
+    return (slice(y0 - top, y1 - top), slice(x0 - left, x1 - left)), inside
+
+
+def _fill(rings: list[np.ndarray], height: int, width: int) -> np.ndarray:
+    return fill_polygon([ring[:, ::-1] - 0.5 for ring in rings], height, width)
+
+
+def _trace(lines: list[np.ndarray], height: int, width: int) -> np.ndarray:
+    inside = np.zeros((height, width), bool)
+    for start, stop in pairwise([lines[0][0], *lines[0]]):
+        steps = int(min(2 * np.abs(stop - start).max(), _MAX_LINE_STEPS)) + 2
+        points = np.floor(np.linspace(start, stop, steps))
+        x, y = points[((points >= 0) & (points < (width, height))).all(axis=1)].astype(int).T
+        inside[y, x] = True
+    return inside

@@ -1,27 +1,50 @@
-"""Accuracy of labels against a ground truth."""
+"""The accuracy of labels against a ground truth."""
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import dask.array as da
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from napari_regularity import checks
-from napari_regularity.exceptions import emit_warnings
-from napari_regularity.images.source import Array, ImageLike
+from napari_regularity.images.source import Array, ImageLike, ImageSource
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint
 
-ConfusionCounts: TypeAlias = Counter[
-    tuple[int, int]
-]  # pixels by (true value, label); they add over images
-
+ZEROS = ("auto", "unlabelled", "class")
 _BLOCK = 2048
 _MAX_VALUES = 256
+_FILLERS = (255, 65535, 2**31 - 1, 2**32 - 1)  # what programs write for "ignore", as are negatives
+_MAX_CLASSES = 32
+
+# The number of pixels for each (true value, label). Those of several images add up.
+ConfusionCounts: TypeAlias = Counter[tuple[int, int]]
+ZeroMeaning = Literal["auto", "unlabelled", "class"]
+
+
+class AmbiguousZeroError(ValueError):
+    """The truth does not show whether its 0 is a class. The caller adds how to say so."""
+
+
+@runtime_checkable
+class NamedTruth(Protocol):
+    """A truth that knows its classes and its gaps, as `read_labels` gives one."""
+
+    @property
+    def truth(self) -> Array:
+        """The true values, masked where they are not known."""
+
+    @property
+    def names(self) -> Mapping[int, str]:
+        """The name of each true value that has one."""
+
+    @property
+    def has_nodata(self) -> bool:
+        """Whether it marks unlabelled pixels otherwise than by 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +68,15 @@ class Assessment:
     """Whether a true value was taken for nodata, or 0 for a class. `note` says which."""
 
     def table(self, names: Mapping[int, str] | None = None) -> dict[str, list[object]]:
-        """All of it as columns: a row for each true class, and a last one for the whole."""
-        called = [Legend(names or {}).name(n) for n in self.classes["label"].tolist()]
-        blank: list[object] = [None] * len(called)
-        columns: dict[str, list[object]] = {"name": [*called, "all"]}
+        """Return all figures as columns, with a row for each true class and one for the whole."""
+        titles = [Legend(names or {}).name(n) for n in self.classes["label"].tolist()]
+        blank: list[object] = [None] * len(titles)
+        columns: dict[str, list[object]] = {"name": [*titles, "all"]}
         columns |= {key: [*column.tolist(), None] for key, column in self.classes.items()}
         for n, (name, counts) in enumerate(
-            zip([*called, "nothing"], self.confusion.T, strict=False)
+            zip([*titles, "nothing"], self.confusion.T, strict=False)
         ):
-            title = f"labelled {name}" + (f" ({n + 1})" if called.count(name) > 1 else "")
+            title = f"labelled {name}" + (f" ({n + 1})" if titles.count(name) > 1 else "")
             columns[title] = [*counts.tolist(), int(counts.sum())]
         return columns | {"accuracy": [*blank, self.accuracy], "kappa": [*blank, self.kappa]}
 
@@ -63,81 +86,187 @@ class Assessment:
 
 def assess(
     labels: ImageLike,
-    truth: ImageLike,
+    truth: ImageLike | NamedTruth,
     match: bool = False,
     *,
-    zero: Literal["unlabelled", "class"] | None = None,
+    zero: ZeroMeaning | None = None,
     nodata: float | None = None,
+    names: Mapping[int, str] | None = None,
+    truth_names: Mapping[int, str] | None = None,
 ) -> Assessment:
     """Compare labels with a truth of the same shape. Label 0 is wrong wherever there is a truth.
+
+    Classes are paired by name, then by number if the truth has the numbers of the labels, and
+    otherwise by their overlap. The report's ``note`` says what was decided.
 
     Parameters
     ----------
     labels, truth
-        Whole numbers. Pixels whose truth is 0, NaN or masked are ignored.
+        Whole numbers, or for the truth what `read_labels` gives. Pixels whose truth is NaN or
+        masked are ignored, and so is a value such as 255 or -1 beside a full set of classes.
     match
-        First pair the labels with the true classes as well as possible, for a truth that is
-        numbered otherwise. The report then has the truth's numbers.
+        Pair by overlap even if the truth has the numbers of the labels.
     zero
-        ``"class"`` for a truth in which 0 is a class, as in a mask of 0 and 255. It implies
-        `match`. ``"unlabelled"`` is the default, without its warning.
+        Whether the truth's 0 is a ``"class"`` or ``"unlabelled"``. By default it is a class in a
+        mask such as 0 and 255, and unlabelled beside a full set of classes.
     nodata
         A further value of the truth to ignore.
+    names, truth_names
+        The name of each label, and of each true value. With `names`, the report has the numbers
+        of the labels, and otherwise those of the truth.
 
-    Warns
-    -----
-    RegularityWarning
-        If 0 seems to be a class of the truth, or the truth seems to be numbered otherwise.
+    Raises
+    ------
+    ValueError
+        If the truth does not show what its 0 means. Then give `zero`.
 
     Examples
     --------
     >>> report = assess([1, 1, 2, 2, 2], [1, 2, 2, 2, 0])
     >>> report.accuracy, report.kappa, report.confusion.tolist()
     (0.75, 0.5, [[1, 0], [1, 2]])
-    >>> assess([1, 1, 2], [255, 255, 0], zero="class").accuracy
+    >>> assess([1, 1, 2], [255, 255, 0]).accuracy
     1.0
     """
-    if zero is not None:
-        checks.check_choice("zero", zero, ("unlabelled", "class"))
+    is_numbered, has_nodata = not checks.check_flag("match", match), bool(nodata)
+    if isinstance(truth, NamedTruth):
+        has_nodata |= truth.has_nodata
+        truth_names, truth = truth_names or truth.names, truth.truth
     counts = count_confusion(labels, truth, nodata)
-    known = counts if zero == "class" else drop_true_values(counts, [0])
-    if not known:
-        raise ValueError("truth is 0 or missing everywhere, so nothing can be compared.")
-    values, found = {true for true, _ in known}, {label for _, label in counts} - {0}
-    is_paired = checks.check_flag("match", match) or zero == "class"
-    if zero is None and len(known) < len(counts) and len(values) == len(found) - 1:
-        emit_warnings([
-            f"truth holds 0 and {_listed(values)}, for {len(found)} labelled classes. Its 0 was "
-            'ignored. Pass zero="class" if that is a class, or zero="unlabelled" if not.'
-        ])  # fmt: skip
-    elif not is_paired and values - found and found - values:
-        emit_warnings([
-            f"truth holds {_listed(values)}, but labels holds {_listed(found)}. Pass match=True "
-            "if they number the classes otherwise, or nodata for a value that is no class."
-        ])  # fmt: skip
-    if not is_paired:
-        return build_assessment(known)
-    pairs = match_classes(known)
-    spare = iter(range(max(values) + 1, max(values) + 1 + len(found)))
-    numbers = {label: pairs[label] if label in pairs else next(spare) for label in sorted(found)}
-    return build_assessment(known, labels_as=numbers, pairs=pairs)
+    options: dict[str, Any] = {
+        "zero": zero or "auto",
+        "has_nodata": has_nodata,
+        "truth_names": truth_names,
+    }
+    if names is not None:
+        return assess_counts(counts, names, numbered=is_numbered, **options)[0]
+    # Named classes have whatever numbers their file gave them.
+    is_numbered &= not Legend(truth_names or {}).has_own_names
+    try:
+        report, numbers = assess_counts(
+            counts, _likely_classes(counts), numbered=is_numbered, **options
+        )
+    except AmbiguousZeroError as error:
+        raise AmbiguousZeroError(f'{error} Pass zero="class" or zero="unlabelled".') from None
+    counts = Counter({pair: n for pair, n in counts.items() if pair[0] in numbers})
+    spare = itertools.count(max(numbers) + 1)
+    is_paired = match or any(label != true for label, true in report.pairs.items())
+    found = sorted({label for _, label in counts} - {0}) if is_paired else []
+    return build_assessment(
+        counts,
+        labels_as={n: report.pairs[n] if n in report.pairs else next(spare) for n in found},
+        pairs=report.pairs if is_paired else None,
+        note=report.note,
+        is_reinterpreted=report.is_reinterpreted,
+    )
+
+
+def misclassification(
+    labels: ImageLike,
+    truth: ImageLike | NamedTruth,
+    *,
+    match: bool = False,
+    zero: ZeroMeaning | None = None,
+) -> float:
+    """Return the fraction of the truth's pixels whose label is wrong, as `assess` reads them.
+
+    With both ranked by h, as `segment` and `phantom` give them, this is the paper's rate. For a
+    truth with the same numbers in another order, ``match=True`` pairs the classes by overlap.
+
+    Examples
+    --------
+    >>> misclassification([1, 1, 2, 2], [2, 2, 1, 0])
+    1.0
+    >>> misclassification([1, 1, 2, 2], [2, 2, 1, 0], match=True)
+    0.0
+    >>> misclassification([1, 1, 1, 2], [0, 0, 255, 255])
+    0.25
+    """
+    confusion = assess(labels, truth, match, zero=zero).confusion
+    return float((confusion.sum() - confusion.trace()) / confusion.sum())
+
+
+def _likely_classes(counts: ConfusionCounts) -> dict[int, str]:
+    """Return the classes that bare labels stand for, some of which may have got no pixel."""
+    found, values = {label for _, label in counts} - {0}, {true for true, _ in counts} - {0}
+    if found <= values:
+        found |= {value for value in values if 0 < value <= _MAX_CLASSES}
+    found |= set(sorted({1, 2} - found)[: max(2 - len(found), 0)])
+    return dict(Legend().for_labels(found).names)
+
+
+def assess_counts(
+    counts: ConfusionCounts,
+    names: Mapping[int, str],
+    *,
+    numbered: bool,
+    zero: ZeroMeaning = "auto",
+    has_nodata: bool = False,
+    truth_names: Mapping[int, str] | None = None,
+) -> tuple[Assessment, dict[int, int]]:
+    """Assess counts of pixels, and also return the class that each true value has there.
+
+    `names` has every class of the result. It is `numbered` if the user chose their numbers, as by
+    painting: a truth with those numbers is then taken at its word. Names come before numbers, and
+    classes that neither pairs are paired by overlap. A true class left over gets a new number.
+    """
+    checks.check_choice("zero", zero, ZEROS)
+    notes = []
+    if fillers := _fillers({true for true, _ in counts}, names, truth_names or {}):
+        counts = drop_true_values(counts, fillers)
+        notes.append(f"The truth's {', '.join(map(str, fillers))} was taken for nodata.")
+    values = {true for true, _ in counts}
+    if 0 in values and zero == "auto":
+        zero = _meaning_of_zero(values, len(names), truth_names, bool(fillers) or has_nodata)
+        notes += ["The truth's 0 was taken for a class."] if zero == "class" else []
+    if zero != "class":
+        counts, values = drop_true_values(counts, [0]), values - {0}
+    if not counts:
+        raise ValueError("The truth is 0 or missing everywhere, so nothing can be compared.")
+
+    is_reinterpreted = bool(notes)
+    numbers = _by_name(values, names, truth_names or {})
+    if numbered and values <= names.keys() and all(numbers[n] == n for n in numbers):
+        numbers = {value: value for value in values}
+    if rest := _unpaired(counts, numbers):
+        numbers |= (guessed := {true: label for label, true in match_classes(rest).items()})
+        titles = {true: (truth_names or {}).get(true, true) for true in sorted(guessed)}
+        listed = ", ".join(f"{text} is {names.get(guessed[n], n)}" for n, text in titles.items())
+        notes.append(f"Paired by overlap: {listed}.")
+    pairs = {label: true for true, label in numbers.items()}
+    first = max(*names, *(label for _, label in counts)) + 1
+    for n, true in enumerate(sorted(values - numbers.keys())):
+        numbers[true] = first + n
+        text = (truth_names or {}).get(true, true)
+        notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
+    report = build_assessment(
+        counts,
+        truth_as=numbers,
+        also=names,
+        pairs=pairs,
+        note=" ".join(notes),
+        is_reinterpreted=is_reinterpreted,
+    )
+    return report, numbers
 
 
 def count_confusion(
     labels: ImageLike, truth: ImageLike, nodata: float | None = None
 ) -> ConfusionCounts:
-    """Counted a block at a time, so that lazy arrays need little memory."""
+    """Count the pixels of each (true value, label), in blocks that bound the memory."""
     arrays = [each if hasattr(each, "shape") else np.asarray(each) for each in (labels, truth)]
     shape = tuple(arrays[0].shape)
     if shape != tuple(arrays[1].shape):
         raise ValueError(f"labels has shape {shape}, but truth has {tuple(arrays[1].shape)}.")
     sides = [*[1] * (len(shape) - 2), _BLOCK, _BLOCK][: len(shape)]
     counts: ConfusionCounts = Counter()
-    for at in np.ndindex(*(-(-n // side) for n, side in zip(shape, sides, strict=True))):
+    for block in np.ndindex(*(-(-n // side) for n, side in zip(shape, sides, strict=True))):
         checkpoint()
-        window = tuple(slice(n * side, (n + 1) * side) for n, side in zip(at, sides, strict=True))
-        parts = (each[window] for each in arrays)  # type: ignore[index]
-        found, true = (np.asanyarray(da.compute(p)[0]) for p in parts)
+        window = tuple(
+            slice(n * side, (n + 1) * side) for n, side in zip(block, sides, strict=True)
+        )
+        blocks = (each[window] for each in arrays)  # type: ignore[index]
+        found, true = (np.asanyarray(da.compute(p)[0]) for p in blocks)
         counts.update(_counted(found, true, nodata))
     return counts
 
@@ -161,7 +290,7 @@ def _counted(labels: np.ndarray, truth: np.ndarray, nodata: float | None) -> Con
 
 
 def _numbered(name: str, values: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The values that occur, and each pixel's place among them."""
+    """Return the values that occur, and each pixel's index among them."""
     if values.dtype == np.uint8:  # several times as fast as sorting
         occurs = np.bincount(values) > 0
         return np.flatnonzero(occurs).tolist(), (np.cumsum(occurs) - 1)[values]
@@ -174,13 +303,23 @@ def _numbered(name: str, values: np.ndarray) -> tuple[list[int], np.ndarray]:
     return [int(value) for value in distinct], places
 
 
+def present_pixels(source: ImageSource) -> Array:
+    """Return where an image has data. Elsewhere a truth does not count."""
+    image, axis = source.image, source.channel_axis
+    fill = da.ma.filled if isinstance(image, da.Array) else np.ma.filled
+    present: Any = fill(np.isfinite(image), False)
+    if axis is None:
+        return present
+    return present.all(axis) & (image[..., -1] != 0) if source.alpha else present.all(axis)
+
+
 def drop_true_values(counts: ConfusionCounts, values: Collection[int]) -> ConfusionCounts:
-    """Less the pixels whose truth is one of these."""
+    """Return the counts without the pixels whose truth is one of these values."""
     return Counter({pair: n for pair, n in counts.items() if pair[0] not in values})
 
 
 def match_classes(counts: ConfusionCounts) -> dict[int, int]:
-    """For each label but 0, a true value of its own, so that the most pixels agree."""
+    """Give each label but 0 a true value of its own, so that the most pixels agree."""
     values, found = sorted({t for t, _ in counts}), sorted({n for _, n in counts} - {0})
     shared = np.array([[counts[t, n] for t in values] for n in found]).reshape(-1, len(values))
     rows, columns = linear_sum_assignment(shared, maximize=True)
@@ -197,7 +336,10 @@ def build_assessment(
     note: str = "",
     is_reinterpreted: bool = False,
 ) -> Assessment:
-    """With either side renumbered, and with a row for `also` even if no pixel has them."""
+    """Compute the figures from counts, with either side renumbered.
+
+    The classes in `also` get a row even if no pixel has them.
+    """
     cells = [
         (
             (truth_as or {}).get(true, true),
@@ -230,100 +372,8 @@ def build_assessment(
     )
 
 
-def _listed(values: Iterable[int]) -> str:
-    return ", ".join(map(str, sorted(values)))
-
-
-ZeroMeaning = Literal["auto", "unlabelled", "class"]
-ZEROS = ("auto", "unlabelled", "class")
-
-_FILLERS = (255, 65535, 2**31 - 1, 2**32 - 1)  # what programs write for "ignore", as are negatives
-_SMALL = 32
-
-
-class AmbiguousZeroError(ValueError):
-    """The truth does not show whether its 0 is a class. The caller adds how to say so."""
-
-
-def assess_map(
-    labels: ImageLike,
-    truth: ImageLike,
-    names: Mapping[int, str],
-    *,
-    numbered: bool,
-    zero: ZeroMeaning = "auto",
-    nodata: float | None = None,
-    truth_names: Mapping[int, str] | None = None,
-) -> Assessment:
-    """The report has the labels' numbers, and its note says what was decided."""
-    counts = count_confusion(labels, truth, nodata)
-    return assess_counts(
-        counts,
-        names,
-        numbered=numbered,
-        zero=zero,
-        has_nodata=bool(nodata),
-        truth_names=truth_names,
-    )[0]
-
-
-def assess_counts(
-    counts: ConfusionCounts,
-    names: Mapping[int, str],
-    *,
-    numbered: bool,
-    zero: ZeroMeaning = "auto",
-    has_nodata: bool = False,
-    truth_names: Mapping[int, str] | None = None,
-) -> tuple[Assessment, dict[int, int]]:
-    """The report, and the class that each true value has in it.
-
-    `names` has every class of the result. It is `numbered` if the user chose their numbers, as by
-    painting: a truth with those numbers is then taken at its word. Names come before numbers, and
-    classes that neither pairs are paired by overlap. A true class left over gets a new number.
-    """
-    checks.check_choice("zero", zero, ZEROS)
-    notes = []
-    if fillers := _fillers({true for true, _ in counts}, names, truth_names or {}):
-        counts = drop_true_values(counts, fillers)
-        notes.append(f"The truth's {', '.join(map(str, fillers))} was taken for nodata.")
-    values = {true for true, _ in counts}
-    if 0 in values and zero == "auto":
-        zero = _meaning_of_zero(values, len(names), truth_names, bool(fillers) or has_nodata)
-        notes += ["The truth's 0 was taken for a class."] if zero == "class" else []
-    if zero != "class":
-        counts, values = drop_true_values(counts, [0]), values - {0}
-    if not counts:
-        raise ValueError("The truth has no labelled pixel on this image.")
-
-    is_reinterpreted = bool(notes)
-    numbers = _by_name(values, names, truth_names or {})
-    if not numbers and numbered and values <= names.keys():
-        numbers = {value: value for value in values}
-    if rest := _unpaired(counts, numbers):
-        numbers |= (guessed := {true: label for label, true in match_classes(rest).items()})
-        called = {true: (truth_names or {}).get(true, true) for true in sorted(guessed)}
-        said = ", ".join(f"{text} is {names.get(guessed[n], n)}" for n, text in called.items())
-        notes.append(f"Paired by overlap: {said}.")
-    pairs = {label: true for true, label in numbers.items()}
-    first = max(*names, *(label for _, label in counts)) + 1
-    for n, true in enumerate(sorted(values - numbers.keys())):
-        numbers[true] = first + n
-        text = (truth_names or {}).get(true, true)
-        notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
-    report = build_assessment(
-        counts,
-        truth_as=numbers,
-        also=names,
-        pairs=pairs,
-        note=" ".join(notes),
-        is_reinterpreted=is_reinterpreted,
-    )
-    return report, numbers
-
-
 def colours_to_labels(colours: Array) -> Array:
-    """For a truth painted in colours, along the last axis. Black is 0, and grey keeps its level."""
+    """Number the colours along the last axis. Black is 0, and grey keeps its level."""
     red, green, blue = (colours[..., n].astype(np.int64) for n in range(3))
     return np.where(
         (red == green) & (green == blue), red, (1 << 24) + (red << 16) + (green << 8) + blue
@@ -331,10 +381,10 @@ def colours_to_labels(colours: Array) -> Array:
 
 
 def _fillers(values: set[int], names: Mapping[int, str], named: Mapping[int, str]) -> list[int]:
-    """Values far from the others, which by themselves are enough for the classes."""
+    """Return the values that lie far from the others, if those are enough for the classes."""
     odd = {n for n in values - names.keys() - named.keys() if n < 0 or n in _FILLERS}
     rest = values - odd
-    is_enough = len(rest) >= len(names) and max(rest, default=0) <= _SMALL
+    is_enough = len(rest) >= len(names) and max(rest, default=0) <= _MAX_CLASSES
     return sorted(odd) if is_enough else []
 
 
@@ -356,42 +406,13 @@ def _meaning_of_zero(
 def _by_name(
     values: set[int], names: Mapping[int, str], truth_names: Mapping[int, str]
 ) -> dict[int, int]:
-    labels = {name.casefold(): label for label, name in names.items()}
-    called = {true: name.casefold() for true, name in truth_names.items() if true in values}
-    return {true: labels[name] for true, name in called.items() if name in labels}
+    """Pair the true values with the labels of the same name. "class 1" is no name, but a number."""
+    labels = {name.casefold(): label for label, name in Legend(names).custom_names.items()}
+    titles = {true: name.casefold() for true, name in truth_names.items() if true in values}
+    return {true: labels[name] for true, name in titles.items() if name in labels}
 
 
 def _unpaired(counts: ConfusionCounts, numbers: Mapping[int, int]) -> ConfusionCounts:
     taken = {0, *numbers.values()}
     rest = drop_true_values(counts, numbers)
     return type(counts)({pair: n for pair, n in rest.items() if pair[1] not in taken})
-
-
-def misclassification(labels: ArrayLike, truth: ArrayLike, *, match: bool = False) -> float:
-    """The fraction of pixels whose label is wrong. Pixels with truth 0 are ignored.
-
-    With both ranked by h, as `segment` and `phantom` give them, this is the paper's rate. For a
-    truth in another order, ``match=True`` first pairs the classes as well as possible. Label 0 is
-    never paired, so it is wrong wherever there is a truth.
-
-    Examples
-    --------
-    >>> misclassification([1, 1, 2, 2], [2, 2, 1, 0])
-    1.0
-    >>> misclassification([1, 1, 2, 2], [2, 2, 1, 0], match=True)
-    0.0
-    """
-    labels, truth = np.asarray(labels), np.asarray(truth)
-    if labels.shape != truth.shape:
-        raise ValueError(f"labels has shape {labels.shape}, but truth has {truth.shape}.")
-    known = truth != 0
-    if not known.any():
-        raise ValueError("truth is 0 everywhere, and 0 means unlabelled: nothing can be compared.")
-    labels, truth = labels[known], truth[known]
-    if not match:
-        return float(np.mean(labels != truth))
-    found, rows = np.unique(labels, return_inverse=True)
-    true, columns = np.unique(truth, return_inverse=True)
-    overlap = np.bincount(rows * len(true) + columns, minlength=len(found) * len(true))
-    overlap = overlap.reshape(len(found), len(true))[found != 0]
-    return float(1 - overlap[linear_sum_assignment(overlap, maximize=True)].sum() / truth.size)

@@ -1,6 +1,7 @@
 """Polygons on pixels, against GDAL's rasterizer."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pyogrio.raw
@@ -9,7 +10,8 @@ import pytest
 import rasterio.features
 import shapely
 
-from napari_regularity.files.polygons import read_polygons
+from napari_regularity import read_labels
+from napari_regularity.files.image import ImageFile
 from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.images.geometry import Axis, Georeference, Grid
 from napari_regularity.synthesis import phantom
@@ -42,9 +44,14 @@ def geojson(path, geometries, properties):
     return path
 
 
-def burnt(path, *where, **options):
-    polygons = read_polygons(path)
-    return polygons.rasterize(*where, labels=polygons.labels(), **options)
+def blank(shape, grid=None):
+    return ImageFile(
+        Path("image"), "array", (np.zeros(shape, "u1"),), grid or Grid.plain(len(shape))
+    )
+
+
+def burnt(path, *where):
+    return read_labels(path, blank(*where), classes={}).data
 
 
 @pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:4326", "EPSG:3035"])
@@ -71,14 +78,15 @@ def test_qupath_with_small_polygons_on_top_in_blocks_and_on_coarse_pixels(tmp_pa
     stated = [{"name": "mine", "classification": {"name": n, "color": [200, 0, 1]}} for n in NAMES]
     path = geojson(tmp_path / "a.geojson", IN_PIXELS[::-1], stated[::-1])
     np.testing.assert_array_equal(burnt(path, SHAPE), WANTED)
-    np.testing.assert_array_equal(burnt(path, SHAPE, reduced_to=(30, 40)), WANTED[1::3, 1::3])
-    polygons = read_polygons(path)
-    assert polygons.colours["forest"] == "#c80001"
-    assert polygons.labels({1: "water", 5: "Forest"}) == {"forest": 5, "clearing": 2}
-    np.testing.assert_array_equal(polygons.rasterize(SHAPE), WANTED > 0)
+    polygons = read_labels(path, blank(SHAPE), classes={1: "water", 5: "Forest"})
+    np.testing.assert_array_equal(
+        polygons.resized((30, 40)), np.array([0, 2, 5])[WANTED[1::3, 1::3]]
+    )
+    assert (polygons.names, polygons.legend.colours[5]) == ({5: "forest", 2: "clearing"}, "#c80001")
+    np.testing.assert_array_equal(polygons.mask, WANTED > 0)
     monkeypatch.setattr("napari_regularity.files.pixels._BLOCK", 32)
     monkeypatch.setattr("napari_regularity.files.polygons.is_large", bool)
-    np.testing.assert_array_equal(burnt(path, (2, *SHAPE)).compute(), [WANTED] * 2)
+    np.testing.assert_array_equal(burnt(path, (2, *SHAPE)).compute(), [WANTED, 0 * WANTED])
 
 
 def test_our_own_outlines_of_a_stack_come_back_exactly(tmp_path):
@@ -97,8 +105,8 @@ def test_lines_and_points(tmp_path):
 def test_a_colour_with_points_and_a_polygon_without_a_class(tmp_path):
     named = {"classification": {"name": "Tumor", "color": [200.0, 0.0, 0.0]}}
     boxes = [shapely.box(0, 0, 5, 5), shapely.box(5, 5, 9, 9)]
-    polygons = read_polygons(geojson(tmp_path / "a.json", boxes, [named, {}]))
-    assert polygons.colours == {"Tumor": "#c80000"}
+    polygons = read_labels(geojson(tmp_path / "a.json", boxes, [named, {}]), blank(SHAPE))
+    assert polygons.legend.colours == {1: "#c80000"}
     assert polygons.notes == ["1 polygon(s) of a.json have no class, and were left out."]
 
 
@@ -111,7 +119,7 @@ def test_a_colour_with_points_and_a_polygon_without_a_class(tmp_path):
         ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": [1, 1]}}]', "has a class"),
         ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": [NaN, 1]}}]', "NaN"),
         ("a.geojson", '[{"geometry": {"type": "Point", "coordinates": ["n/a", 1]}}]', "a.geojson"),
-        ("a.shp", "nonsense", "Cannot read"),
+        ("a.shp", "nonsense", "not GeoJSON, a shapefile"),
     ],
 )
 def test_refusals(tmp_path, name, text, words):

@@ -11,11 +11,12 @@ from napari.layers import Layer
 
 from napari_regularity.estimation.parameters import EstimationSettings
 from napari_regularity.images.geometry import Grid
-from napari_regularity.images.source import Array
+from napari_regularity.images.source import Array, open_source
 from napari_regularity.measurement.assessment import (
     Assessment,
     ZeroMeaning,
-    assess_map,
+    assess,
+    present_pixels,
 )
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
@@ -114,19 +115,22 @@ class Request(Generic[AnySettings]):
         )
 
     def assess(self, labels: Array, classes: Classes) -> Assessment:
-        """Compare `labels` with the truth, where that lies and the mask allows."""
+        """Compare `labels` with the truth, where that lies on data that the mask allows."""
         annotation, lazy = self.annotations["truth"], self.selection.needs_store
         truth = annotation.read(lazy=lazy)
         limits = [] if (mask := self.read("mask")) is None else [mask != 0]
         if isinstance(annotation, LabelsAnnotation) and annotation.window is None:
             limits.append(annotation.overlap(lazy=lazy))
+        if not (isinstance(labels, np.ndarray) and labels.all()):
+            image = open_source(self.selection.read(), None, self.selection.array_channel_axis)
+            limits.append(present_pixels(image))
         for inside in limits:
             truth = np.where(inside, truth, np.nan)
-        return assess_map(
+        return assess(
             labels,
             np.broadcast_to(truth, labels.shape),
-            classes.names,
-            numbered=self.is_painted or classes.fitted.method.needs_strokes,
+            match=not (self.is_painted or classes.fitted.method.needs_strokes),
+            names=classes.names,
             zero=self.zero if isinstance(annotation, LabelsAnnotation) else "unlabelled",
             nodata=annotation.nodata,
             truth_names=annotation.names,

@@ -11,12 +11,14 @@ import numpy as np
 from napari.layers import Labels, Layer, Shapes
 from napari.viewer import Viewer
 
+from napari_regularity.files.annotations import label_names
 from napari_regularity.files.pixels import lazy_blocks
-from napari_regularity.files.polygons import Geometry, label_names, rasterize
+from napari_regularity.files.polygons import Geometry, rasterize
+from napari_regularity.files.readers.polygons import parse_class
 from napari_regularity.files.reading import read_label_file
 from napari_regularity.files.resampling import resample
 from napari_regularity.images.source import Array, is_lazy, load_array
-from napari_regularity.legend import Legend, default_name
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import class_colours
@@ -45,7 +47,7 @@ def label_metadata(layer: Layer) -> dict[str, Any]:
     return {"nodata": file.nodata, "names": file.class_names}
 
 
-CLASS_COLUMNS = ("name", "class", "classification", "label")
+CLASS_COLUMNS = ("classification", "class", "name", "label")
 
 _TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
 
@@ -136,15 +138,9 @@ def shape_labels(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], di
         order = list(dict.fromkeys(prepared_images))
         return [order.index(prepared) + 1 for prepared in prepared_images], {}
     values = [None if v != v or v == "" else v for v in layer.features[column].tolist()]
-    stated = [(None, None) if value is None else _stated(value) for value in values]
+    stated = [(None, None) if value is None else parse_class(value) for value in values]
     labels = label_names({name: n for name, n in stated if name}, known, layer.name)
     return [labels.get(name or "", 0) for name, _ in stated], {n: k for k, n in labels.items()}
-
-
-def _stated(value: object) -> tuple[str, int | None]:
-    if isinstance(value, int | float):
-        return default_name(value), int(value) if value in range(1, 256) else None
-    return str(value), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -299,7 +295,7 @@ def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Sel
     return image.resized(tuple(shape))
 
 
-def make_labels_layer(image: Selection, role: str, data: np.ndarray | None = None) -> Labels:
+def make_labels_layer(image: Selection, role: str, data: Array | None = None) -> Labels:
     """A layer that covers the image: empty, or with `data`, of which one plane may serve all."""
     grid = painting_grid(image, None if data is None else data.shape[-2:])
     if data is None:

@@ -181,7 +181,8 @@ def _find_out(layer: Layer) -> _Known:
     levels = list(layer.data) if layer.multiscale else [layer.data]
     if seen := _along_layer(file, levels, layer.rgb):
         is_narrowed = file.palette is None and levels[0].dtype.itemsize < file.data.dtype.itemsize
-        if not (is_narrowed or (file.position and _shows_another(file, seen))):
+        may_differ = file.position or file.data.dtype.kind == "f"  # as by a stored scale
+        if not (is_narrowed or (may_differ and _shows_another(file, seen))):
             return _Known(layer.data, file, seen, False)
     shape = tuple(levels[0].shape)
     if not any(drop_item(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):

@@ -4,11 +4,14 @@ import math
 import re
 from collections.abc import Iterable
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from napari.layers import Layer
 from napari.utils.transforms import CompositeAffine
 
+from napari_regularity.files.image import ImageFile
+from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.areas import PixelAreas, pixel_areas
 from napari_regularity.images.geometry import (
     Axis,
@@ -21,6 +24,7 @@ from napari_regularity.images.geometry import (
 )
 from napari_regularity.images.source import Array
 from napari_regularity.widgets.layers.file_metadata import layer_georeference, source_file
+from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import Selection, as_dask
 from napari_regularity.widgets.layers.world import keep_aligned, to_world, transform_layer
 
@@ -78,6 +82,20 @@ def selection_grid(selection: Selection) -> Grid:
                 name = stated.name if axes[n].name == "q" else axes[n].name
                 axes[n] = Axis(name, size, stated.unit, offset)
     return Grid(tuple(axes), georeference(selection))
+
+
+def selection_image(selection: Selection) -> ImageFile:
+    """Describe a selection's whole image for `read_labels`, as the command would see its file."""
+    layer, full = selection.layer, selection.resized(selection.full_shape)
+    record, file = layer.metadata.get(PLUGIN, {}), source_file(layer)
+    if file is None and Path(record.get("path", "")).exists() and "position" in record:
+        files = [record["path"], *record.get("files", ())]
+        refs = [ref for ref in list_images(files) if ref.position == record["position"]]
+        file = read_image(refs[0], lazy=True) if refs else None
+    blank = (np.broadcast_to(np.uint8(0), full.shape),)
+    if file is None or file.shape != full.shape:
+        return ImageFile(Path(layer.name), "array", blank, selection_grid(full))
+    return file
 
 
 def pixel_area(selection: Selection) -> tuple[float, str | None]:

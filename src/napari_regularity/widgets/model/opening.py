@@ -1,26 +1,24 @@
 """Opening of files as layers for the chosen image: the image itself anew, or its truth."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 from napari.layers import Labels
 
+from napari_regularity.files.annotations import PolygonAnnotation, read_labels
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import is_polygons, read_polygons
-from napari_regularity.files.reading import read_label_file
-from napari_regularity.measurement.assessment import colours_to_labels
+from napari_regularity.images.source import Array
 from napari_regularity.widgets.layers.annotations import (
     layer_annotation,
     make_labels_layer,
     painting_grid,
 )
 from napari_regularity.widgets.layers.io_commands import open_scene
-from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_record, provenance_record
-from napari_regularity.widgets.layers.outputs import class_colours, is_untouched, result_layers
-from napari_regularity.widgets.layers.placement import selection_grid
+from napari_regularity.widgets.layers.metadata import PLUGIN, provenance_record
+from napari_regularity.widgets.layers.outputs import is_untouched, result_layers
+from napari_regularity.widgets.layers.placement import selection_image
 from napari_regularity.widgets.layers.selection import Selection
-from napari_regularity.widgets.layers.world import align_layer, keep_aligned, map_transform
+from napari_regularity.widgets.layers.world import keep_aligned
 from napari_regularity.widgets.model.inputs import ImageInputs, InputModel
 
 
@@ -66,46 +64,18 @@ _MISSING = -1
 
 def open_truth_layer(path: PathLike, image: Selection, classes: Mapping[int, str]) -> Labels:
     """It starts hidden. Polygons that bear the name of one of the `classes` get its label."""
-    full = image.resized(image.full_shape)
-    if not is_polygons(path):
-        return _from_picture(Path(path), full)
-    polygons, plane = read_polygons(path), painting_grid(image).shape[-2:]
-    labels = polygons.labels(classes)
+    truth = read_labels(path, selection_image(image), classes=classes)
+    if isinstance(truth, PolygonAnnotation):
+        data: Array = np.asarray(truth.resized(painting_grid(image).shape[-2:]))
+    else:
+        data = truth.data
+        if isinstance(data, np.ndarray) and data.dtype.kind == "f" and np.any(data % 1):
+            raise ValueError(f"{truth.path.name} holds fractions, so it is an image and no truth.")
+        if truth.known is not None:
+            data = np.where(truth.known, data.astype(np.int32), np.int32(_MISSING))
     layer = make_labels_layer(
-        image,
-        "truth",
-        np.asarray(polygons.rasterize(full.shape, selection_grid(full), labels, reduced_to=plane)),
+        image, "truth", data.astype(np.int32) if data.dtype.kind == "f" else data.copy()
     )
-    layer.metadata[PLUGIN] = provenance_record(class_names={n: name for name, n in labels.items()})
-    return layer
-
-
-def _from_picture(path: Path, image: Selection) -> Labels:
-    file = read_label_file(path)
-    data, valid = file.data, file.mask()
-    if file.channel_axis is not None:
-        data = np.moveaxis(data, file.channel_axis, -1)  # type: ignore[type-var]
-        if file.n_channels not in (1, 3):
-            raise ValueError(f"{path.name} has {file.n_channels} channels, so it is no truth.")
-        data = colours_to_labels(data) if file.n_channels == 3 else data[..., 0]
-    if data.dtype.kind == "f":
-        valid = np.isfinite(data) if valid is None else valid & np.isfinite(data)
-        if np.any(np.where(valid, data, 0) % 1):
-            raise ValueError(f"{path.name} holds fractions, so it is an image and no truth.")
-    if valid is not None:
-        data = np.where(valid, data.astype(np.float64), _MISSING).astype(np.int32)
-    place = georeference_record(file.grid.georeference)
-    nodata = None if valid is None else _MISSING
-    record = provenance_record(class_names=dict(file.class_names), nodata=nodata, **place)
-    layer = Labels(
-        data, name=path.stem, visible=False, colormap=class_colours(), metadata={PLUGIN: record}
-    )
-    if (matrix := map_transform(image.layer, layer)) is None:
-        if file.shape not in (image.shape, image.shape[-2:]):
-            raise ValueError(
-                f"{path.name} has shape {file.shape}, but {image.layer.name} has {image.shape}. "
-                "Choose this image's truth."
-            )
-        matrix = np.eye(3)
-    align_layer(image.layer, layer, matrix)
+    nodata = _MISSING if truth.has_nodata else None
+    layer.metadata[PLUGIN] = provenance_record(class_names=dict(truth.names), nodata=nodata)
     return layer

@@ -6,8 +6,8 @@ from weakref import ref
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
+from napari_regularity.files.annotations import read_labels
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.polygons import read_polygons
 from napari_regularity.legend import Legend
 from napari_regularity.widgets.layers.annotations import (
     activate_brush,
@@ -17,7 +17,7 @@ from napari_regularity.widgets.layers.annotations import (
     painting_grid,
 )
 from napari_regularity.widgets.layers.outputs import recolour
-from napari_regularity.widgets.layers.placement import selection_grid
+from napari_regularity.widgets.layers.placement import selection_image
 from napari_regularity.widgets.model.workspace import Workspace
 
 
@@ -58,35 +58,36 @@ def _on_key(workspace: ref[Workspace], label: int) -> Callable[[Layer], None]:
 
 
 def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
-    """Add a file's polygons to the scribbles, wherever nothing is painted yet.
+    """Add a file's polygons or labels to the scribbles, wherever nothing is painted yet.
 
     Return the number of their classes, and any warnings.
     """
     whole = workspace.inputs.selection(whole=True)
-    polygons, grid = read_polygons(path), painting_grid(whole)
-    full, old = whole.resized(whole.full_shape), workspace.inputs.annotations.get("scribbles")
+    grid, old = painting_grid(whole), workspace.inputs.annotations.get("scribbles")
     legend = workspace.brush.legend if workspace.inputs.has_scribbles() else workspace.legend
     taken = legend.for_labels([*legend.custom_names, *workspace.inputs.labels_painted()])
-    labels = polygons.labels(taken.names)
-    scribbles = np.asarray(
-        polygons.rasterize(full.shape, selection_grid(full), labels, reduced_to=grid.shape[-2:])
-    )
+    annotation = read_labels(path, selection_image(whole), classes=taken.names)
+    scribbles = np.asarray(annotation.resized(grid.shape[-2:]))
+    labels = np.unique(scribbles)
+    if labels[0] < 0 or labels[-1] > 255 or np.any(labels % 1):
+        raise ValueError(
+            f"Strokes are labels from 1 to 255, but {annotation.path.name} has others."
+        )
+    scribbles, count = scribbles.astype(np.uint8), int(np.count_nonzero(labels))
     if not scribbles.any():
-        raise ValueError(f"The polygons of {polygons.path.name} cover no pixel of this image.")
+        raise ValueError(f"{annotation.path.name} marks no pixel of this image.")
     if old is not None:
         earlier = layer_annotation("scribbles", old, grid, workspace.inputs.known_classes()).read()
         scribbles = np.where(earlier != 0, earlier, scribbles).astype(np.uint8)
-    colours = {labels[name]: colour for name, colour in polygons.colours.items()}
-    names = {label: name for name, label in labels.items()}
     layer = make_labels_layer(whole, "scribbles", scribbles)
     if isinstance(old, Labels) and old.name == layer.name and old.data.shape == layer.data.shape:
         old.data = layer.data
     else:
         workspace.edit("scribbles", workspace.viewer.add_layer(layer))
     _scribbles_layer(workspace)
-    workspace.brush.update(Legend(names, colours).updated(legend.custom_names, legend.colours))
+    workspace.brush.update(annotation.legend.updated(legend.custom_names, legend.colours))
     workspace.session.update_soon()
-    return len(set(labels.values())), polygons.notes
+    return count, annotation.notes
 
 
 def _scribbles_layer(workspace: Workspace) -> Layer:
