@@ -10,6 +10,7 @@ import pyogrio.raw
 import pytest
 import rasterio
 import rasterio.shutil
+import rasterio.vrt
 import shapely
 import tifffile
 from PIL import Image, ImageOps
@@ -25,6 +26,7 @@ from napari_regularity import (
     synthesize,
 )
 from napari_regularity.cli import app
+from napari_regularity.files.arguments import unpack_scribbles
 from napari_regularity.files.reading import list_images
 from napari_regularity.files.writers.ome_zarr import write_like_store
 from napari_regularity.files.writers.tiff import save_tiff
@@ -319,3 +321,24 @@ def test_refusals_name_the_program_or_the_limit(tmp_path, monkeypatch, name, con
     (tmp_path / name).write_text(json.dumps(content))
     with pytest.raises(ValueError, match=words):
         read_labels(tmp_path / name, like=saved(tmp_path / "a.tif", noise(20, 30)))
+
+
+def test_strokes_in_colours_are_joined_by_their_colours(tmp_path):
+    image, files = saved(tmp_path / "a.tif", noise(20, 30)), []
+    for colours in ([(255, 0, 0), (0, 0, 255)], [(255, 0, 0), (0, 128, 0)]):
+        picture = np.zeros((20, 30, 3), "u1")
+        picture[0, :2] = colours
+        Image.fromarray(picture).save(tmp_path / "a.png")
+        files.append(read_labels(tmp_path / "a.png", like=image))
+    arrays, legend = unpack_scribbles(files)
+    assert [array[0, :3].tolist() for array in arrays] == [[3, 1, 0], [3, 2, 0]]
+    assert legend.colours == {1: "#0000ff", 2: "#008000", 3: "#ff0000"}
+
+
+def test_labels_on_another_grid_of_the_map_are_where_gdal_warps_them(tmp_path):
+    image, labels = read_image(geotiff(tmp_path / "a.tif", noise(1, 20, 30))), noise(1, 9, 11) % 4
+    transform = UTM["transform"] * rasterio.Affine(2.3, 0.2, 1.17, 0.1, -1.9, 18.03)
+    path = geotiff(tmp_path / "b.tif", labels, transform=transform)
+    grid = {"height": 20, "width": 30, **UTM}
+    with rasterio.open(path) as scene, rasterio.vrt.WarpedVRT(scene, **grid) as warped:
+        np.testing.assert_array_equal(read_labels(path, like=image), warped.read(1))

@@ -18,7 +18,7 @@ from scipy.io import netcdf_file
 from napari_regularity import read_image, to_decibels
 from napari_regularity.files.channels import ChannelSelection, select_channels
 from napari_regularity.files.reading import list_images
-from napari_regularity.images.stacks import voxel_depth
+from napari_regularity.images.stacks import stated_link, voxel_depth
 from tests.files.examples import UTM, geotiff, noise
 from tests.files.instruments import czi, dicom, lif, micromanager
 from tests.shared_data import shared
@@ -72,8 +72,8 @@ def packed_hdf5(path):
 
 
 def packed_zarr(path):
-    attributes = {"_ARRAY_DIMENSIONS": ["y", "x"], "scale_factor": 0.25, "add_offset": -40}
-    zarr.create_array(path, data=STORED, zarr_format=2, fill_value=-1, attributes=attributes)
+    attributes = {"_ARRAY_DIMENSIONS": ["x", "y"], "scale_factor": 0.25, "add_offset": -40}
+    zarr.create_array(path, data=STORED.T, zarr_format=2, fill_value=-1, attributes=attributes)
 
 
 def packed_dicom(path):
@@ -367,3 +367,12 @@ def test_decibels_are_not_converted_twice(tmp_path, lazy):
             select_channels(image, convert)
         with pytest.raises(ValueError, match="in dB already"):
             to_decibels(image.data)
+
+
+def test_a_depth_that_is_stored_before_time_is_linked(tmp_path):
+    sizes = {f"PhysicalSize{axis}": size for axis, size in zip("ZYX", (2, 0.5, 0.5), strict=True)}
+    tifffile.imwrite(
+        tmp_path / "a.ome.tif", noise(5, 2, 24, 30), metadata={"axes": "ZTYX", **sizes}
+    )
+    link = stated_link(read_image(tmp_path / "a.ome.tif").grid, None)
+    assert link == {"linked_axes": (0,), "spacing": (2, 0.5, 0.5, 0.5)}

@@ -3,24 +3,28 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
-import dask.array as da
 import numpy as np
 
 from napari_regularity.files.image import ImageFile, import_optional, is_large, stack_axis_names
 from napari_regularity.files.pixels import lazy_blocks
+from napari_regularity.files.resampling import resample
 from napari_regularity.images.geometry import Georeference, unit_in_meters
 from napari_regularity.images.source import Array, Window, load_array
 
 _TOLERANCE = 1e-2  # of a pixel
+# From a pixel's index (row, column, 1) to the (column, row, 1) that a map's transform takes.
+_TO_CORNERS = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
 # For each of EXIF's orientations: whether to transpose, then the steps along rows and columns.
 _TO_UPRIGHT = {
     2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
     5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1),
 }  # fmt: skip
 
-# From the indices of an image's pixels along its last axes, one axis a row, to those in the labels.
-Locator = Callable[[np.ndarray], np.ndarray]
+# From the indices of an image's pixels along its last axes, one axis a row, to those in the labels:
+# an affine matrix, or a function for planes.
+Locator: TypeAlias = np.ndarray | Callable[[np.ndarray], np.ndarray]
 
 
 class OutsideImageError(ValueError):
@@ -34,19 +38,17 @@ def align_labels(
 
     Each pixel takes the label under its centre. Where the file does not reach, it is not known.
     """
-    if locator := _locator(file, image):
-        locate, ndim = locator
-        if values.ndim < ndim:  # one slice of a volume
-            values, known = values[None], None if known is None else known[None]
-        reached = da.ones(values.shape, dtype=bool) if known is None else known
-        values, known = (_resample(a, locate, image.shape[-ndim:]) for a in (values, reached))
+    locator = _locator(file, image)
+    if locator is not None:
+        reached = np.broadcast_to(True, values.shape) if known is None else known
+        values, known = (_resample(array, locator, image.shape) for array in (values, reached))
         if not is_large(image.shape):
             values, known = load_array(values), load_array(known)
             if not known.any():
                 raise OutsideImageError(f"{file.path.name} lies elsewhere than {image.path.name}.")
 
     def fit(array: Array) -> Array:
-        return _broadcast(array if locator else _orient(array, file, image), file, image)
+        return _broadcast(_orient(array, file, image) if locator is None else array, file, image)
 
     return fit(values), None if known is None else fit(known)
 
@@ -75,25 +77,31 @@ def turned_image_error(name: str, image: ImageFile) -> ValueError:
     )
 
 
-def _locator(file: ImageFile, image: ImageFile) -> tuple[Locator, int] | None:
-    """Return where the image's pixels lie in the file, and along how many axes.
+def _locator(file: ImageFile, image: ImageFile) -> Locator | None:
+    """Return where the image's pixels lie in the file.
 
     None means that the two have the same grid, or do not both state theirs.
     """
-    locate: Locator
+    locator: Locator | None
     source, target = file.grid.georeference, image.grid.georeference
     if source and target and source.transform and target.transform:
-        locate, ndim = _map_locator(source, target, file.shape), 2
-    elif (matrix := _volume_matrix(file, image)) is not None or (
-        matrix := _plane_matrix(file, image)
-    ) is not None:
-        locate, ndim = partial(_apply, matrix), len(matrix) - 1
-    else:
+        locator = _map_locator(source, target, file.shape)
+    elif (locator := _volume_matrix(file, image)) is None:
+        locator = _plane_matrix(file, image)
+    if locator is None:
         return None
-    shape = image.shape[-ndim:]
-    corners = np.column_stack([np.zeros(ndim), np.diag(shape)])
-    is_same = file.shape[-ndim:] == shape and np.abs(locate(corners) - corners).max() < _TOLERANCE
-    return None if is_same else (locate, ndim)
+    shape = image.shape[-_n_axes(locator) :]
+    corners = np.column_stack([np.zeros(len(shape)), np.diag(shape)])
+    is_unmoved = np.abs(_locate(locator, corners) - corners).max() < _TOLERANCE
+    return None if is_unmoved and file.shape[-len(shape) :] == shape else locator
+
+
+def _n_axes(locator: Locator) -> int:
+    return len(locator) - 1 if isinstance(locator, np.ndarray) else 2
+
+
+def _locate(locator: Locator, indices: np.ndarray) -> np.ndarray:
+    return _apply(locator, indices) if isinstance(locator, np.ndarray) else locator(indices)
 
 
 def _apply(matrix: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -102,8 +110,13 @@ def _apply(matrix: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def _map_locator(source: Georeference, target: Georeference, shape: Sequence[int]) -> Locator:
-    middle = transform_matrix(source)[0] @ (shape[-1] / 2, shape[-2] / 2, 1)
-    return partial(_locate_on_map, source, target, middle if is_geographic(source.crs) else None)
+    if is_geographic(source.crs):
+        meridian = transform_matrix(source)[0] @ (shape[-1] / 2, shape[-2] / 2, 1)
+        return partial(_locate_on_map, source, target, meridian)
+    if source.crs and target.crs and source.crs != target.crs:
+        return partial(_locate_on_map, source, target, None)
+    to_source, to_target = (transform_matrix(place) @ _TO_CORNERS for place in (source, target))
+    return np.linalg.solve(to_source, to_target)
 
 
 def _locate_on_map(
@@ -168,16 +181,22 @@ def _plane_matrix(file: ImageFile, image: ImageFile) -> np.ndarray | None:
     return np.vstack([np.column_stack([np.diag(steps), shifts]), [0, 0, 1]])
 
 
-def _resample(array: Array, locate: Locator, shape: tuple[int, ...]) -> Array:
-    """Lazily give the last axes of `array` this `shape`, with 0 where it does not reach."""
-    block = partial(_sample, array, locate, len(shape))
-    return lazy_blocks(block, (*array.shape[: -len(shape)], *shape), array.dtype, lazy=True)
+def _resample(array: Array, locator: Locator, shape: tuple[int, ...]) -> Array:
+    """Lazily give the last axes of `array` those of `shape`, with 0 where it does not reach."""
+    ndim = _n_axes(locator)
+    if isinstance(locator, np.ndarray) and ndim == 2:
+        return resample(array, locator, shape[-2:], lazy=True)
+    array = array if array.ndim >= ndim else array[None]  # one slice of a volume
+    block = partial(_sample, array, locator)
+    return lazy_blocks(block, (*array.shape[:-ndim], *shape[-ndim:]), array.dtype, lazy=True)
 
 
-def _sample(array: Array, locate: Locator, ndim: int, window: Sequence[slice]) -> np.ndarray:
-    array = array[tuple(window[:-ndim])]
-    nearest = np.floor(locate(np.mgrid[tuple(window[-ndim:])].astype(float)) + 0.5 + 1e-6)
-    inside = ((nearest.T >= 0) & (array.shape[-ndim:] > nearest.T)).T.all(axis=0)
+def _sample(array: Array, locator: Locator, window: Sequence[slice]) -> np.ndarray:
+    ndim = _n_axes(locator)
+    array, centres = array[tuple(window[:-ndim])], np.mgrid[tuple(window[-ndim:])].astype(float)
+    nearest = np.floor(_locate(locator, centres) + 0.5 + 1e-6)
+    lengths = np.reshape(array.shape[-ndim:], (-1, *[1] * ndim))
+    inside = ((nearest >= 0) & (nearest < lengths)).all(axis=0)
     block = np.zeros((*array.shape[:-ndim], *inside.shape), array.dtype)
     if inside.any():
         indices = nearest[:, inside].astype(np.int64)

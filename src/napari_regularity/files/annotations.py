@@ -20,7 +20,7 @@ from napari_regularity.files.polygons import Feature, draw_items, place_polygons
 from napari_regularity.files.readers.labels import read_label_image
 from napari_regularity.files.readers.polygons import is_polygons, read_polygons
 from napari_regularity.files.resampling import resample
-from napari_regularity.images.source import Array
+from napari_regularity.images.source import Array, load_array
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.labels import ObjectsLike, Outline
 from napari_regularity.measurement.regions import Table
@@ -29,6 +29,8 @@ from napari_regularity.measurement.regions import Table
 _MEASURED = re.compile(
     r"image|labels|group|sample|frame|plane|pixels|area_unit|map_[xy]|[tzyx]|volume"
 )
+_COLOUR = re.compile("#[0-9a-f]{6}")
+_MAX_COLOURS = 32
 _IMAGEJ = (
     "ImageJ's ROIs are not read. Export a mask from Fiji, with Edit > Selection > Create Mask."
 )
@@ -178,6 +180,10 @@ class Annotation(ABC):
         """The shape of `data`, which is that of the image less its channels."""
         return self.image.shape
 
+    def as_scribbles(self) -> "Annotation":
+        """Return the labels with a class for each colour, if they were painted in colours."""
+        return self
+
     def add_columns(self, table: Table) -> Table:
         """Return a table of `objects` with their properties, which never replace its columns."""
         properties = self.object_properties()
@@ -238,6 +244,24 @@ class ImageAnnotation(Annotation):
         return resample(
             self.data, np.column_stack([np.diag(steps), (steps - 1) / 2]), plane, lazy=True
         )
+
+    @property
+    def legend(self) -> Legend:
+        names = super().legend.names
+        return Legend(names, {n: name for n, name in names.items() if _COLOUR.fullmatch(name)})
+
+    def as_scribbles(self) -> Annotation:
+        if not self.file.rgb:
+            return self
+        values = load_array(np.unique(self.values[self.mask])).tolist()
+        if len(values) > _MAX_COLOURS:
+            raise ValueError(
+                f"{self.path.name} has {len(values):,} colours, so they are not classes. Paint "
+                "with a hard brush, on a layer of its own."
+            )
+        # Greys keep their levels as labels.
+        names = {n: f"#{n & 0xFFFFFF:06x}" if n > 0xFFFF else default_name(n) for n in values}
+        return replace(self, file=replace(self.file, class_names=names))
 
     @cached_property
     def _new_labels(self) -> dict[int, int]:

@@ -79,7 +79,7 @@ def unpack_scribbles(
     Files that name their classes are joined by name, with each other and with `earlier` classes.
     """
     known = earlier.legend.for_labels(earlier.all_labels) if earlier else Legend()
-    files = [each for each in scribbles if isinstance(each, Annotation)]
+    files = [each.as_scribbles() for each in scribbles if isinstance(each, Annotation)]
     joined, legend = join_classes(files, known.names), Legend()
     for annotation in joined:
         legend = annotation.legend.updated(legend.names, legend.colours)

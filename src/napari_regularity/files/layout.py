@@ -69,7 +69,7 @@ def normalize_axes(
     channels = [n for n, name in enumerate(names) if name in CHANNELS]
     others = [n for n in range(len(axes)) if n not in channels and n not in fixed]
     plane = others[-2:]
-    if {"y", "x"} <= set(names) and {names[n] for n in plane} != {"y", "x"}:
+    if {"y", "x"} <= set(names):
         plane = [names.index("y"), names.index("x")]
     if squeeze:
         fixed |= {n: 0 for n in (*channels, *others) if shape[n] == 1 and n not in plane}

@@ -141,6 +141,13 @@ def stated_link(grid: Grid, channel_axis: int | None) -> dict[str, Any]:
         depth, spacing = len(grid.axes) - 1, [*spacing, step]
     elif voxel_depth(grid) and (unit_in_meters(first.unit) or first.scale != 1):
         depth, spacing = len(grid.axes) - 3, list(grid_spacing(grid))
+    elif (
+        first.name == "t"
+        and (outer := grid.axes[0]).name == "z"
+        and _step(outer, last)
+        and outer.unit
+    ):
+        depth, spacing = 0, list(grid_spacing(grid))  # stored with depth before time
     else:
         return {}
     return {"linked_axes": to_image_axes([depth], channel_axis), "spacing": tuple(spacing)}

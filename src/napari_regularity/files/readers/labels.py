@@ -29,7 +29,8 @@ _MAX_CLASSES_IN_PROBE = 16
 def read_label_image(path: Path, position: str | None, like: ImageFile | None) -> ImageFile:
     """Read the labels in a file that belong to the image `like`, with one number for each pixel.
 
-    `position` names one of several images, datasets or channels.
+    `position` names one of several images, datasets or channels. The result is `rgb` if its
+    numbers stand for colours.
     """
     refs = list_images(path)
     if like and len(refs) > 1 and path.resolve() == like.path.resolve():
@@ -63,10 +64,10 @@ def _choose(path: Path, names: Sequence[str], wanted: str | None, like: ImageFil
     elif like and like.position and _points_elsewhere(candidates[0], like):
         candidates = []
     if len(candidates) != 1 or wanted:
-        example = (candidates or names)[0]
+        shown = f"{path.parent.name}/labels" if path.name == "labels" else path.name
         raise ValueError(
-            f"{path.name} holds {', '.join(names[:20])}{' and more' if names[20:] else ''}. Name "
-            f"the one with this image's labels, as in {Path(path, example)}."
+            f"{shown} holds {', '.join(names[:20])}{' and more' if names[20:] else ''}. Name "
+            f"the one with this image's labels, as in {shown}/{(candidates or names)[-1]}."
         )
     return names.index(candidates[0])
 
@@ -154,7 +155,7 @@ def _without_channels(file: ImageFile, wanted: str | None, like: ImageFile | Non
 
 def _with_data(file: ImageFile, data: Array, channel: int | None = None) -> ImageFile:
     visible = file.mask(channel)
-    return replace(file, levels=(data,), channel_axis=None, rgb=False, visible=visible, nodata=None)
+    return replace(file, levels=(data,), channel_axis=None, visible=visible, nodata=None)
 
 
 def _has_bright_colours(file: ImageFile) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,7 @@ def read_polygons(path: Path, layer: str | None = None) -> Polygons:
 
 def parse_class(value: object) -> tuple[str, int | None]:
     """Return the name of the class that a property states, and its label if that is a number."""
-    text = str(value).strip()
+    text = unicodedata.normalize("NFC", str(value).strip())
     if isinstance(value, int | float) or re.fullmatch(r"-?\d{1,15}", text, re.ASCII):
         number = float(value if isinstance(value, int | float) else text)
         return default_name(number), int(number) if number in range(1, 256) else None
@@ -110,12 +111,18 @@ def _read_with_gdal(path: Path, layer: str | None) -> tuple[list[Json], str | No
         raise ValueError(
             f"it has the layers {', '.join(layers)}. Name one, as in {path.name}/{layers[0]}"
         )
-    about, _, geometries, columns = pyogrio.raw.read(
-        name, layer=layer or layers[0], force_2d=True, max_features=MAX_FEATURES + 1
+    about, ids, geometries, columns = pyogrio.raw.read(
+        name,
+        layer=layer or layers[0],
+        force_2d=True,
+        max_features=MAX_FEATURES + 1,
+        return_fids=True,
     )
     values = [column.tolist() for column in columns]
     records = [
         {
+            # A shapefile's are only the numbers of its rows.
+            "id": int(ids[n]) if path.suffix.lower() == ".gpkg" else None,
             "geometry": geometry and geometry.__geo_interface__,
             "properties": {
                 key: column[n] for key, column in zip(about["fields"], values, strict=True)

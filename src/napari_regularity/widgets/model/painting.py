@@ -6,7 +6,7 @@ from weakref import ref
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
-from napari_regularity.files.annotations import read_labels
+from napari_regularity.files.annotations import join_classes, read_labels
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.legend import Legend
 from napari_regularity.widgets.layers.annotations import (
@@ -66,7 +66,9 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     grid, old = painting_grid(whole), workspace.inputs.annotations.get("scribbles")
     legend = workspace.brush.legend if workspace.inputs.has_scribbles() else workspace.legend
     taken = legend.for_labels([*legend.custom_names, *workspace.inputs.labels_painted()])
-    annotation = read_labels(path, selection_image(whole), classes=taken.names)
+    (annotation,) = join_classes(
+        [read_labels(path, selection_image(whole)).as_scribbles()], taken.names
+    )
     scribbles = np.asarray(annotation.resized(grid.shape[-2:]))
     labels = np.unique(scribbles)
     if labels[0] < 0 or labels[-1] > 255 or np.any(labels % 1):
