@@ -10,9 +10,8 @@ from napari_regularity.methods.base import Arrays
 from napari_regularity.progress import checkpoint
 
 _LEAF_TOTAL = 255  # a leaf's shares add up to about this
-_CELLS_PER_BATCH = (
-    512  # cells that go through all trees together, which keeps their features in cache
-)
+_MAX_TREES = 256  # whose votes add up within 16 bits
+_CELLS_PER_BATCH = 4096  # go through all trees together, which keeps their features in the cache
 _MAX_STEPS = 40  # of the logistic regression
 
 
@@ -40,10 +39,10 @@ class Forest:
             count, splits = len(features), features >= 0
             if (
                 thresholds.shape == upper.shape == (count,)
-                and len(roots) <= min(count, 1024)
+                and len(roots) <= min(count, _MAX_TREES)
                 and 0 <= roots.min() <= roots.max() < count
                 and features.max() < n_features
-                and shares.min() >= 0
+                and 0 <= shares.min() <= shares.max() <= _LEAF_TOTAL
                 and (np.where(splits, np.arange(count) + 1, 0) <= upper).all()
                 and (upper < np.where(splits, count, len(shares))).all()
             ):
@@ -52,14 +51,17 @@ class Forest:
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
         """Predict (classes, ...) probabilities from int16 (features, ...) values."""
-        flat = values.reshape(len(values), -1)
-        votes = np.zeros((flat.shape[1], self.shares.shape[1]), np.int32)
-        _vote(flat, self.roots, self.features, self.thresholds, self.upper, self.shares, votes)
+        flat, n_classes = values.reshape(len(values), -1), self.shares.shape[1]
+        # Four classes share a 64-bit word, so that one addition counts the votes for all four.
+        padded = np.pad(self.shares, [(0, 0), (0, -n_classes % 4)]).astype(np.uint16, order="C")
+        packed = np.ascontiguousarray(padded.view(np.uint64).T)
+        votes = np.zeros((len(packed), flat.shape[1]), np.uint64)
+        _vote(flat, self.roots, self.features, self.thresholds, self.upper, packed, votes)
         checkpoint()
+        unpacked = votes.view(np.uint16).reshape(len(packed), -1, 4).swapaxes(1, 2)
         scale = np.float32(1 / (_LEAF_TOTAL * len(self.roots)))
-        return np.multiply(votes.T, scale, dtype=np.float32, order="C").reshape(
-            -1, *values.shape[1:]
-        )
+        probabilities = np.multiply(unpacked, scale, dtype=np.float32, order="C")
+        return probabilities.reshape(padded.shape[1], *values.shape[1:])[:n_classes]
 
 
 def fit_forest(
@@ -117,18 +119,41 @@ def _vote(
     shares: np.ndarray,
     votes: np.ndarray,
 ) -> None:
-    for start in range(0, len(votes), _CELLS_PER_BATCH):
+    """Add each cell's leaves to its votes.
+
+    Each node partitions the list of the cells that reach it. Walking down the tree cell by cell
+    would take twice as long, because the processor cannot predict those branches.
+    """
+    batch, higher = np.empty(_CELLS_PER_BATCH, np.uint16), np.empty(_CELLS_PER_BATCH, np.uint16)
+    for start in range(0, values.shape[1], _CELLS_PER_BATCH):
+        count = min(_CELLS_PER_BATCH, values.shape[1] - start)
         for root in roots:
-            for cell in range(
-                np.uint64(start), np.uint64(min(start + _CELLS_PER_BATCH, len(votes)))
-            ):
-                node = np.uint64(root)
-                while features[node] >= 0:
-                    is_low = values[np.uint64(features[node]), cell] <= thresholds[node]
-                    node = node + np.uint64(1) if is_low else np.uint64(upper[node])
-                leaf = np.uint64(upper[node])
-                for q in range(shares.shape[1]):
-                    votes[cell, q] += shares[leaf, q]
+            for n in range(count):
+                batch[n] = n
+            pending = [(np.int64(root), np.int64(0), np.int64(count))]
+            while pending:
+                node, first, last = pending.pop()
+                cells = batch[first:last]
+                if features[node] < 0:
+                    for word in range(len(shares)):
+                        totals, share = votes[word, start:], shares[word, upper[node]]
+                        for cell in cells:
+                            totals[cell] += share
+                    continue
+                row, threshold = values[features[node], start:], thresholds[node]
+                n_lower = n_higher = np.uint64(0)
+                for cell in cells:
+                    is_lower = np.uint64(row[cell] <= threshold)
+                    cells[n_lower] = higher[n_higher] = cell
+                    n_lower += is_lower
+                    n_higher += np.uint64(1) - is_lower
+                middle = first + np.int64(n_lower)
+                for n in range(last - middle):
+                    batch[middle + n] = higher[n]
+                if n_higher:
+                    pending.append((np.int64(upper[node]), middle, last))
+                if n_lower:
+                    pending.append((node + 1, first, middle))
 
 
 @dataclass(frozen=True, eq=False)
