@@ -13,7 +13,12 @@ from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, Scales
 from napari_regularity.exceptions import emit_warnings
 from napari_regularity.files.annotations import Annotation
-from napari_regularity.files.arguments import measuring_scale, unpack_image, unpack_labels
+from napari_regularity.files.arguments import (
+    measuring_scale,
+    name_classes,
+    unpack_image,
+    unpack_scribbles,
+)
 from napari_regularity.files.image import ImageFile
 from napari_regularity.images.axes import refuse_bands_as_planes
 from napari_regularity.images.source import (
@@ -247,14 +252,16 @@ def segment(
     data = unpack_image(
         image, mask, channel_axis, pixel_size, channel_names, channel=settings.channel
     )
+    (scribbles,), legend = unpack_scribbles([scribbles], fitted)
     mask, scribbles = (
         broadcast_over_planes(name, array, data.image, data.channel_axis, settings.linked_axes)
-        for name, array in (("mask", data.mask), ("scribbles", unpack_labels(scribbles)))
+        for name, array in (("mask", data.mask), ("scribbles", scribbles))
     )
     pipeline = Pipeline(*data._replace(mask=mask))
     if not (fitted and fitted.settings.linked_axes):
         _check_axes(image, pipeline, settings, scribbles)
     result = pipeline.segment(settings, scribbles, classes)
+    result.classes = name_classes(result.classes, legend)
     emit_warnings(result.warnings)
     return result
 
@@ -325,7 +332,8 @@ def train(
     settings = make_settings(**arguments | _file_link(images[0], arguments, earlier))
     pipelines: list[Pipeline] = []
     scribbled: list[ScribbledImage] = []
-    for number, labels in enumerate(map(unpack_labels, _for_each("scribbles", scribbles, count))):
+    arrays, legend = unpack_scribbles(_for_each("scribbles", scribbles, count), earlier)
+    for number, labels in enumerate(arrays):
         with _name_image_in_errors(number):
             described = (column[number] for column in columns)
             pipelines.append(
@@ -342,7 +350,7 @@ def train(
     (first, first_scribbles), *others = scribbled or [(pipelines[-1], None)]
     fit = first.learn(settings, first_scribbles, others, adding_to)
     emit_warnings(fit.warnings)
-    return Classes(fit.fitted)
+    return name_classes(Classes(fit.fitted), legend)
 
 
 def measure(
@@ -429,7 +437,7 @@ def measure(
         image, objects, settings, spacing=spacing, mask=mask, channel_axis=channel_axis, areas=areas
     )
     emit_warnings(measured.warnings)
-    return measured.table
+    return labels.add_columns(measured.table) if isinstance(labels, Annotation) else measured.table
 
 
 def _file_link(

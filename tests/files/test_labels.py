@@ -24,6 +24,7 @@ from napari_regularity import (
     read_labels,
     segment,
     synthesize,
+    train,
 )
 from napari_regularity.cli import app
 from napari_regularity.files.arguments import unpack_scribbles
@@ -105,6 +106,48 @@ def test_qupath_planes_ignored_regions_and_objects_without_a_class(tmp_path):
         read_labels(tmp_path / "a.geojson", like=saved(tmp_path / "b.tif", noise(20, 30)))
     plain = read_labels(geojson(tmp_path / "b.geojson", rectangle(0, 0, 3, 3)), like=image)
     assert plain.mask.sum() == 6 * 9
+
+
+def test_a_feature_in_parts_is_one_row_with_its_properties(tmp_path):
+    image = saved(tmp_path / "a.tif", noise(64, 96))
+    plot = rectangle(0, 0, 10, 10, name="north", area=7, owner="Å") | {"id": "p1"}
+    rings = [rectangle(x, 0, x + 10, 10)["geometry"]["coordinates"] for x in (0, 40, 200)]
+    plot["geometry"] = {"type": "MultiPolygon", "coordinates": rings}
+    plot["properties"]["class"] = "wood"
+    outside = rectangle(300, 0, 310, 10, name="far")
+    path = geojson(tmp_path / "a.geojson", plot, outside, rectangle(0, 20, 5, 25, name="south"))
+    table = measure(image, read_labels(path, like=image))
+    assert (table["area"].tolist(), table["class"].tolist()) == ([200, 0, 25], ["wood", "", ""])
+    assert [table[key][0] for key in ("id", "name", "area (file)", "owner")] == [
+        "p1",
+        "north",
+        7,
+        "Å",
+    ]
+
+
+def test_files_that_name_their_classes_are_joined_by_name(tmp_path):
+    truth = np.tile(1 + (np.arange(128) >= 64).astype("u1"), (96, 1))
+    image = synthesize(np.array([0.2, 0.9])[truth - 1], seed=0)
+    like = saved(tmp_path / "image.tif", image)
+    strokes = truth * (np.arange(128) % 32 // 8 == 2)
+    save_tiff(tmp_path / "a.tif", strokes, like.grid, names={1: "rough", 2: "smooth"})
+    swapped = np.array([0, 2, 1], "u1")[strokes]
+    save_tiff(tmp_path / "b.tif", swapped, like.grid, names={2: "Rough", 1: "smooth"})
+    geojson(tmp_path / "c.json", rectangle(80, 0, 99, 96, name="smooth", label=1))
+    files = [read_labels(tmp_path / name, like=like) for name in ("a.tif", "b.tif", "c.json")]
+    classes = train([like] * 3, files)
+    assert classes.names == {1: "rough", 2: "smooth"}
+    labels = segment(like, classes=classes).labels
+    assert (
+        assess(labels, files[1]).accuracy
+        == assess(labels, files[1], names=classes.names).accuracy
+        > 0.99
+    )
+    assert segment(like, scribbles=files[1]).regions["name"].tolist() == ["smooth", "Rough"]
+    save_tiff(tmp_path / "d.tif", swapped, like.grid, names={2: "rough"})
+    with pytest.raises(ValueError, match="names only some"):
+        _ = read_labels(tmp_path / "d.tif", like=like, classes=classes.names).data
 
 
 def hdf5(path, datasets):

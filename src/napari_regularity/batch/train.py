@@ -15,7 +15,7 @@ from napari_regularity.batch.segment import (
 from napari_regularity.exceptions import RegularityWarning
 from napari_regularity.files.alignment import OutsideImageError
 from napari_regularity.files.annotations import read_labels
-from napari_regularity.files.arguments import name_classes, unpack_image, unpack_scribbles
+from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.reading import load_if_small
 from napari_regularity.files.settings import load_settings, save_settings
@@ -61,9 +61,7 @@ def train_on_files(
     lists["masks"] = lists.pop("mask")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RegularityWarning)
-        arrays, legend = unpack_scribbles(scribbles)
-        classes = train(lists.pop("image"), arrays, **{**config.settings, **lists})
-    classes = name_classes(classes, legend)
+        classes = train(lists.pop("image"), scribbles, **{**config.settings, **lists})
     save_settings(out, {"classes": classes})
     notes = [str(warning.message) for warning in caught if warning.category is RegularityWarning]
     notes += [

@@ -66,11 +66,6 @@ def unpack_image(
     return ImageArguments(data, image.mask(channel), axis, pixel_size, channel_names)
 
 
-def unpack_labels(labels: ImageLike | Annotation | None) -> ImageLike | None:
-    """Return the array of labels that were read from a file, and any other array as it is."""
-    return labels.data if isinstance(labels, Annotation) else labels
-
-
 def unpack_scribbles(
     scribbles: Sequence[ImageLike | Annotation | None], earlier: FittedClasses | None = None
 ) -> tuple[list[ImageLike | None], Legend]:
