@@ -43,6 +43,10 @@ def pairs(images, files, given=None):
         ("d1/i/a.tif d2/i/a.tif", "d1/masks/a.png", ".", "d1/masks/a.png -"),
         ("d1/a.tif d2/a.tif", "d1/a_mask.tif", ".", "d1/a_mask.tif -"),
         ("d1/a.tif d1/old/a.tif", "m/d1/a.png m/d1/old/a.png", "m", "m/d1/a.png m/d1/old/a.png"),
+        ("a.tif b.tif", "m/a.xml m/a_seg.npy m/b_RoiSet.zip", "m", "m/a_seg.npy m/b_RoiSet.zip"),
+        ("a.tif b.tif", "b.gpkg", "b.gpkg/training", "- b.gpkg/training"),
+        ("a.h5 b.h5", "", "b.h5/mask a.h5/mask", "a.h5/mask b.h5/mask"),
+        ("a.h5", "", "a.h5", "a.h5"),
         ("a.tif a.png", "m/a_png.tif m/a_tif.tif", "m", "m/a_tif.tif m/a_png.tif"),
     ],
 )

@@ -105,3 +105,9 @@ def test_it_asks_what_0_means_where_that_does_not_show():
     assert (report.accuracy, report.classes["true_pixels"][2]) == (1, 0)
     with pytest.raises(ValueError, match='zero="class"'):
         misclassification(labels, labels - 1)
+
+
+def test_painted_pixels_are_left_out():
+    truth = np.ma.masked_equal([[1, 1, 2, 2, 2, 9]], 9)
+    report = assess([[1, 1, 1, 2, 2, 2]], truth, scribbles=[[1, 0, 0, 0, 2, 0]])
+    assert report.confusion.tolist() == [[1, 0], [1, 1]]

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import dask.array as da
-
 from napari_regularity.batch.inputs import format_list
 from napari_regularity.batch.manifest import load_records
 from napari_regularity.batch.outputs import RunSummary, replacing_table
@@ -55,11 +53,9 @@ class RunAssessor:
         known = (self._classes.names if self._classes else {}) | self._truth_names
         annotation = read_labels(truth, image, classes=known)
         self._has_nodata |= annotation.has_nodata
-        values = annotation.truth
-        if job.config.scribbles:  # what the user has painted does not count
-            painted = unpack_onto(job.config.scribbles, image) != 0
-            values = da.ma.masked_array(values, painted)
-        self._counts[job] = count_confusion(read_labels(labels, like=image).data, values)
+        scribbles = unpack_onto(job.config.scribbles, image) if job.config.scribbles else None
+        predicted = read_labels(labels, like=image).data
+        self._counts[job] = count_confusion(predicted, annotation.truth, scribbles=scribbles)
         self._truth_names |= annotation.names
 
     def result(self, names: Mapping[int, str]) -> RunAssessment | None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from napari_regularity.batch.manifest import RECORDS, load_records
 from napari_regularity.files.atomic import PathLike
@@ -103,7 +104,7 @@ def read_groups(path: Path, refs: Sequence[ImageRef]) -> dict[ImageRef, Membersh
 def read_table(path: Path, required: Sequence[str]) -> dict[int, dict[str, str]]:
     """Read the rows of a CSV file that are not empty, by line number, with lower-case headers."""
     try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines(keepends=True)
+        lines = normalize("NFC", path.read_text(encoding="utf-8-sig")).splitlines(keepends=True)
         reader = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:1]).count))
         rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
     except (UnicodeDecodeError, csv.Error):
@@ -122,11 +123,12 @@ def read_table(path: Path, required: Sequence[str]) -> dict[int, dict[str, str]]
 
 def match_file(row: Mapping[str, str], refs: Sequence[ImageRef], where: str) -> list[ImageRef]:
     """Return the images of the one file that a row names, as regions.csv does, at its position."""
-    parts = tuple(row["file"].replace("\\", "/").split("/"))
+    ending = "/" + row["file"].replace("\\", "/")
     matches = [
         ref
         for ref in refs
-        if ref.path.parts[-len(parts) :] == parts and row.get("position", "") in ("", ref.position)
+        if normalize("NFC", ref.path.as_posix()).endswith(ending)
+        and row.get("position", "") in ("", ref.position)
     ]
     if len({ref.path for ref in matches}) != 1:
         problem = "several images. Add its folder" if matches else "none of the images"

@@ -15,6 +15,7 @@ import numpy as np
 
 from napari_regularity.batch.inputs import find_inputs, format_list, resolve_path, short_paths
 from napari_regularity.batch.manifest import RECORDS, load_records
+from napari_regularity.files.annotations import UNREAD, split_path
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.readers.ome_zarr import is_store
 from napari_regularity.files.readers.polygons import is_polygons
@@ -25,7 +26,7 @@ Role = Literal["mask", "truth", "strokes", "labels"]
 
 # What such a file's name may add to its image's. Those of its own role are preferred.
 _WORDS: dict[Role, str] = {
-    "mask": "masks?|rois?",
+    "mask": "masks?|rois?|roiset",
     "truth": "truths?|gt|ground_?truth",
     "strokes": "strokes?|scribbles?",
     "labels": "labels?|annotations?|seg|segmentation|cp_masks",
@@ -50,11 +51,13 @@ def pair_files(
     Those of `refs` that turn out to be such files themselves get none.
     """
     paths = [resolve_path(path) for path in given]
-    if missing := [path for path in paths if not path.exists()]:
+    if missing := [path for path in paths if not split_path(path)[0].exists()]:
         raise FileNotFoundError(f"Nothing is at {missing[0]}. Check the spelling.")
     folders = [path for path in paths if path.is_dir() and not is_store(path)]
     files = [path for path in paths if path not in folders]
-    refs = [ref for ref in refs if ref.path not in files]
+    # An image that is given as labels too is no input, unless it is a container that holds both.
+    containers = {ref: path for ref in refs for path in files if _holds_both(ref, path, len(refs))}
+    refs = [ref for ref in refs if ref.path not in files or ref in containers]
     candidates = [_Candidate(path) for path in files]
     recorded: dict[tuple[Path, str], Path] = {}
     for folder in folders:
@@ -66,6 +69,7 @@ def pair_files(
     claimed = {labels for (image, _), labels in recorded.items() if image.exists()}
     pairs = _pair_by_name(refs, role, [each for each in candidates if each.path not in claimed])
     pairs |= {ref: file for ref in refs if (file := recorded.get((ref.path, ref.position)))}
+    pairs |= containers
     if not folders and not set(files) <= set(pairs.values()):
         pairs = _pair_unnamed(refs, role, files, pairs)
     if not pairs:
@@ -75,7 +79,11 @@ def pair_files(
             f"{stem}_{role}, with any suffix."
         )
     used = set(pairs.values())
-    return {ref: pairs[ref] for ref in refs if ref in pairs and ref.path not in used}
+    return {
+        ref: pairs[ref]
+        for ref in refs
+        if ref in pairs and (ref.path not in used or ref in containers)
+    }
 
 
 def pair_inputs(
@@ -86,7 +94,7 @@ def pair_inputs(
     label_files = find_label_files(refs, inputs)
     pairs = pair_files([ref for ref in refs if ref.path not in label_files], role, given)
     others = {*label_files, *pairs.values(), *map(resolve_path, given)}
-    return {ref: pairs.get(ref) for ref in refs if ref.path not in others}
+    return {ref: pairs.get(ref) for ref in refs if ref in pairs or ref.path not in others}
 
 
 def describe_pairs(role: Role, pairs: Mapping[ImageRef, Path | None]) -> dict[ImageRef, str]:
@@ -106,6 +114,14 @@ def find_label_files(refs: Sequence[ImageRef], inputs: Iterable[PathLike]) -> li
         and any(rank != 1 and (ref.path.parent, name) in names for rank, name in _names(ref.path))
         and _is_piecewise_constant(ref)
     ]
+
+
+def _holds_both(ref: ImageRef, given: Path, n_images: int) -> bool:
+    """Return whether `given` is a part of the image's own file, or a container of its labels."""
+    file, part = split_path(given)
+    if ref.path == file and part is None:
+        return n_images == 1 or (file / "labels").is_dir()
+    return ref.path in (file, *given.parents)
 
 
 def _is_piecewise_constant(ref: ImageRef) -> bool:
@@ -146,7 +162,10 @@ def _pair_by_name(
             nearest = [(v, ref) for v, ref in matches if nearness[ref] == max(nearness.values())]
             images = list(dict.fromkeys(ref.path for _, ref in nearest))
             for vagueness, ref in nearest:
-                offers[ref].append(((vagueness, rank, -nearness[ref]), file.path, images))
+                is_unread = file.path.suffix.lower() in UNREAD
+                offers[ref].append(
+                    ((is_unread, vagueness, rank, -nearness[ref]), file.path, images)
+                )
     pairs = {}
     for ref, choices in offers.items():
         order, pairs[ref], images = min(choices)
@@ -206,6 +225,7 @@ def _image_names(ref: ImageRef) -> Iterator[tuple[int, str]]:
 
 def _names(file: Path, role: Role | None = None) -> Iterator[tuple[int, str]]:
     """Yield the images' names that a file may stand for, with lower ranks for likelier ones."""
+    file = split_path(file)[0]
     name = _normalize(ImageRef(file).stem if image_suffix(file) else file.stem)
     yield 1, name
     for other, words in _WORDS.items():
@@ -230,9 +250,9 @@ def _search(folder: Path, folders: tuple[str, ...], outside: Path | None) -> Ite
         if path.name.startswith(".") or path == outside:
             continue
         if not path.is_dir() or is_store(path):
-            yield from (
-                [_Candidate(path, folders)] if image_suffix(path) or is_polygons(path) else ()
-            )
+            # Reading ImageJ's ROIs and the like says which export helps.
+            if image_suffix(path) or is_polygons(path) or path.suffix.lower() in UNREAD:
+                yield _Candidate(path, folders)
         elif not path.is_symlink():
             # A folder called "masks" says what its files are, and not whose.
             says_role = re.fullmatch("|".join(_WORDS.values()), _normalize(path.name))

@@ -18,6 +18,7 @@ from napari_regularity.batch.manifest import (
 )
 from napari_regularity.batch.segment import BatchConfig
 from napari_regularity.batch.tables import TABLES, is_own_table
+from napari_regularity.files.annotations import split_path
 from napari_regularity.files.atomic import shorten_name
 from napari_regularity.files.readers.ome_zarr import is_bare_array
 from napari_regularity.files.reading import ImageRef
@@ -142,7 +143,7 @@ def plan_run(
         files, own = (ref.path, *ref.files), configs[ref]
         outputs = output_names(name, ref.path, geojson=geojson)
         record = records.pop(name, None)
-        needs = (*ref.needs, own.mask_file) if own.mask_file else ref.needs
+        needs = (*ref.needs, split_path(own.mask_file)[0]) if own.mask_file else ref.needs
         digest = digest_of(files, needs, own.describe_differences(config))
         job = BatchJob(ref, own, stamp_of(*files), digest, name, outputs, record, groups[ref])
         change = _describe_change(record, job, settings) if record else None

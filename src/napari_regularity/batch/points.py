@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def _open_results(folder: Path) -> _Results:
             path / "labels" / "texture" if path.is_dir() else path, lazy=True
         )
         for name, record in records.items()
-        if name in listed
+        if normalize("NFC", name).strip() in listed
         for path in [folder / record.labels]
     }
     names = {int(row["label"]): row["name"] for row in rows}

@@ -181,7 +181,7 @@ def _find_images(
         role: {} if path is None else pair_files(refs, role, [path], outside=out)
         for role, path in given.items()
     }
-    paired = {path for files in pairs.values() for path in files.values()}
+    paired = {path for files in pairs.values() for ref, path in files.items() if path != ref.path}
     refs, notes = [ref for ref in refs if ref.path not in paired], []
     if unused := [path for path in label_files if path not in paired]:
         notes.append(f"Skipped, as the labels of other images: {format_list(unused)}.")

@@ -11,7 +11,7 @@ import numpy as np
 from napari_regularity import segment
 from napari_regularity.batch.manifest import settings_fingerprint
 from napari_regularity.exceptions import Kind, message_kind, suppress_warnings
-from napari_regularity.files.annotations import read_labels
+from napari_regularity.files.annotations import read_labels, split_path
 from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.channels import ChannelSelection, select_channels
 from napari_regularity.files.image import ImageFile, is_large
@@ -107,6 +107,8 @@ class BatchConfig:
         """Serialize what one image's settings add to those of its run, for a digest."""
         names = "pixel_size", "channels", "times", "mask", "scribbles"
         values = [getattr(self, n) for n in names if getattr(self, n) != getattr(other, n)]
+        if self.mask_file and (part := split_path(self.mask_file)[1]):
+            values.append(part)
         return repr(values).encode() if values else b""
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from napari_regularity import checks
-from napari_regularity.images.source import Array, ImageLike, ImageSource
+from napari_regularity.images.source import Array, ImageLike, ImageSource, broadcast_to_image
 from napari_regularity.legend import Legend
 from napari_regularity.progress import checkpoint
 
@@ -91,6 +91,7 @@ def assess(
     *,
     zero: ZeroMeaning | None = None,
     nodata: float | None = None,
+    scribbles: ImageLike | None = None,
     names: Mapping[int, str] | None = None,
     truth_names: Mapping[int, str] | None = None,
 ) -> Assessment:
@@ -111,6 +112,9 @@ def assess(
         mask such as 0 and 255, and unlabelled beside a full set of classes.
     nodata
         A further value of the truth to ignore.
+    scribbles
+        The strokes that the labels were learned from. Painted pixels are right by definition, so
+        they are left out.
     names, truth_names
         The name of each label, and of each true value. With `names`, the report has the numbers
         of the labels, and otherwise those of the truth.
@@ -132,7 +136,7 @@ def assess(
     if isinstance(truth, NamedTruth):
         has_nodata |= truth.has_nodata
         truth_names, truth = truth_names or truth.names, truth.truth
-    counts = count_confusion(labels, truth, nodata)
+    counts = count_confusion(labels, truth, nodata, scribbles)
     options: dict[str, Any] = {
         "zero": zero or "auto",
         "has_nodata": has_nodata,
@@ -251,13 +255,18 @@ def assess_counts(
 
 
 def count_confusion(
-    labels: ImageLike, truth: ImageLike, nodata: float | None = None
+    labels: ImageLike,
+    truth: ImageLike,
+    nodata: float | None = None,
+    scribbles: ImageLike | None = None,
 ) -> ConfusionCounts:
-    """Count the pixels of each (true value, label), in blocks that bound the memory."""
+    """Count the unpainted pixels of each (true value, label), in blocks that bound the memory."""
     arrays = [each if hasattr(each, "shape") else np.asarray(each) for each in (labels, truth)]
     shape = tuple(arrays[0].shape)
     if shape != tuple(arrays[1].shape):
         raise ValueError(f"labels has shape {shape}, but truth has {tuple(arrays[1].shape)}.")
+    if scribbles is not None:
+        arrays.append(broadcast_to_image("scribbles", scribbles, shape))
     sides = [*[1] * (len(shape) - 2), _BLOCK, _BLOCK][: len(shape)]
     counts: ConfusionCounts = Counter()
     for block in np.ndindex(*(-(-n // side) for n, side in zip(shape, sides, strict=True))):
@@ -266,7 +275,9 @@ def count_confusion(
             slice(n * side, (n + 1) * side) for n, side in zip(block, sides, strict=True)
         )
         blocks = (each[window] for each in arrays)  # type: ignore[index]
-        found, true = (np.asanyarray(da.compute(p)[0]) for p in blocks)
+        found, true, *painted = (np.asanyarray(da.compute(p)[0]) for p in blocks)
+        if painted:
+            true = np.ma.masked_where(painted[0] != 0, true)
         counts.update(_counted(found, true, nodata))
     return counts
 

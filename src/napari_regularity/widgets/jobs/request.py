@@ -115,7 +115,7 @@ class Request(Generic[AnySettings]):
         )
 
     def assess(self, labels: Array, classes: Classes) -> Assessment:
-        """Compare `labels` with the truth, where that lies on data that the mask allows."""
+        """Compare `labels` with the truth, on unpainted data that the mask allows."""
         annotation, lazy = self.annotations["truth"], self.selection.needs_store
         truth = annotation.read(lazy=lazy)
         limits = [] if (mask := self.read("mask")) is None else [mask != 0]
@@ -133,6 +133,7 @@ class Request(Generic[AnySettings]):
             names=classes.names,
             zero=self.zero if isinstance(annotation, LabelsAnnotation) else "unlabelled",
             nodata=annotation.nodata,
+            scribbles=self.read("scribbles"),
             truth_names=annotation.names,
         )
 
