@@ -12,21 +12,9 @@ contributions:
     - id: napari-regularity.synthesize
       title: Synthesize texture
       python_name: napari_regularity.widgets.docks.synthesize:SynthesizeDock
-    - id: napari-regularity.plots
-      title: Texture plots
-      python_name: napari_regularity.widgets.docks.plots:PlotsDock
-    - id: napari-regularity.regions
-      title: Region table
-      python_name: napari_regularity.widgets.docks.regions:RegionsDock
     - id: napari-regularity.measure
       title: Measure regions
       python_name: napari_regularity.widgets.docks.measure:MeasureDock
-    - id: napari-regularity.compare
-      title: Compare settings
-      python_name: napari_regularity.widgets.docks.compare:CompareDock
-    - id: napari-regularity.folder
-      title: Segment folder
-      python_name: napari_regularity.widgets.docks.folder:FolderDock
     - id: napari-regularity.study
       title: Texture study
       python_name: napari_regularity.widgets.docks.study:StudyDock
@@ -81,16 +69,8 @@ contributions:
       display_name: Estimate regularity
     - command: napari-regularity.synthesize
       display_name: Synthesize texture
-    - command: napari-regularity.plots
-      display_name: Texture plots
-    - command: napari-regularity.regions
-      display_name: Region table
     - command: napari-regularity.measure
       display_name: Measure regions
-    - command: napari-regularity.compare
-      display_name: Compare settings
-    - command: napari-regularity.folder
-      display_name: Segment folder
   readers:
     # Not *.tif: napari would then ask which reader to use for every TIFF.
     - command: napari-regularity.read_geotiff
@@ -137,13 +117,9 @@ contributions:
     napari/layers/segment:
       - command: napari-regularity.segment
       - command: napari-regularity.study
-      - command: napari-regularity.compare
-      - command: napari-regularity.folder
     napari/layers/measure:
       - command: napari-regularity.estimate
       - command: napari-regularity.measure
-      - command: napari-regularity.regions
-      - command: napari-regularity.plots
     napari/file/io_utilities:
       - command: napari-regularity.open_image
       - command: napari-regularity.open_geotiff

@@ -38,15 +38,19 @@ def tissue(viewer, dock):
         for step in range(81):
             at = [a + (b - a) * step / 80 for a, b in zip(start, stop, strict=True)]
             scribbles.paint(at, label)
+    segment.outlines.value = True
+    dock("Measure regions")
 
 
 def moon(viewer, dock):
     viewer.theme = "light"
     viewer.open_sample(PLUGIN, "moon")
-    segment, plots = dock("Segment texture"), dock("Texture plots")
+    segment, measure = dock("Segment texture"), dock("Measure regions")
     segment.method.value = "tv"
     segment.run.clicked()
-    plots.tabs.setCurrentWidget(plots.log_log)
+    wait(segment)
+    segment.compare.clicked()
+    measure.tabs.setCurrentWidget(measure.plots.log_log)
 
 
 def wait(*docks):
@@ -64,7 +68,7 @@ def take(scene):
 
     viewer = napari.Viewer()
     viewer.theme = "dark"
-    viewer.window.resize(1280, 740)
+    viewer.window.resize(1366, 720)
     scene(viewer, lambda title: viewer.window.add_plugin_dock_widget(PLUGIN, title)[1])
     wait(*viewer.window.dock_widgets.values())
     viewer.reset_view()

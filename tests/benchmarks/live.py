@@ -10,7 +10,7 @@ from qtpy.QtCore import QEventLoop
 from skimage import data
 
 from napari_regularity import phantom, synthesize
-from napari_regularity.widgets.jobs.worker import start_warm_up
+from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from tests.widgets.driving import PLUGIN, expected, isolate_settings, settle
 
 SHAPE = (1024, 1024)

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from napari_regularity import load_settings, save_settings, tiling
 from napari_regularity.cli import make_app
 from napari_regularity.methods.registry import METHODS
-from napari_regularity.widgets.jobs.worker import start_warm_up
+from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from tests.fields import field, quietly
 from tests.tiny_method import TINY
 from tests.widgets.driving import PLUGIN, isolate_settings, run
@@ -61,6 +61,7 @@ def test_in_the_dock(labels, make_napari_viewer_proxy):
     viewer = make_napari_viewer_proxy().__wrapped__
     viewer.add_image(IMAGE, name="cells")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]
+    dock.form.unfold("More settings")
     assert not dock.rough_share.native.isVisibleTo(dock.native)
     dock.method.value, dock.rough_share.value = "tiny", 0.7
     assert dock.rough_share.native.isVisibleTo(dock.native)

@@ -3,7 +3,7 @@
 import pytest
 from napari.components import ViewerModel
 
-from napari_regularity.widgets.jobs.worker import start_warm_up
+from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from napari_regularity.widgets.model.workspace import get_workspace
 from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
 

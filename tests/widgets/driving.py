@@ -1,5 +1,6 @@
 """What the tests of the docks share."""
 
+import csv
 import os
 import re
 import tempfile
@@ -10,10 +11,10 @@ from functools import cache
 
 import napari.settings
 import numpy as np
-from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QCheckBox, QLineEdit
 
 import napari_regularity
 from napari_regularity import RegularityWarning, phantom, segment, synthesize
@@ -127,6 +128,48 @@ def show_window(viewer):
     viewer.window.resize(1366, 700)  # what a title bar and a task bar leave of 768
     QTest.qWaitForWindowExposed(viewer.window._qt_window)
     QApplication.processEvents()
+
+
+def click(control):
+    """With the mouse, on a control that must be on the screen."""
+    widget = getattr(control, "native", control)
+    until(widget.isVisible, 5)
+    at = (
+        QPoint(8, widget.height() // 2) if isinstance(widget, QCheckBox) else widget.rect().center()
+    )
+    QTest.mouseClick(widget, Qt.MouseButton.LeftButton, pos=at)
+
+
+def click_row(table, row, column=0):
+    at = table.visualRect(table.model().index(row, column)).center()
+    QTest.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=at)
+    return at
+
+
+def type_in_cell(table, row, title, text):
+    """Double-click it, type, and press Enter."""
+    at = click_row(table, row, table.titles.index(title))
+    QTest.mouseDClick(table.viewport(), Qt.MouseButton.LeftButton, pos=at)
+    editor = table.findChildren(QLineEdit)[-1]
+    QTest.keyClicks(editor, text)
+    QTest.keyClick(editor, Qt.Key.Key_Return)
+    until(lambda: table.state() != table.State.EditingState, 5)
+
+
+def column(table, title, role=Qt.ItemDataRole.DisplayRole):
+    model, number = table.model(), table.titles.index(title)
+    return [model.index(row, number).data(role) for row in range(model.rowCount())]
+
+
+def show_tab(dock, title):
+    bar = dock.tabs.tabBar()
+    dock.tabs.setCurrentIndex([bar.tabText(n) for n in range(bar.count())].index(title))
+    settle(dock)
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def drag(widget, start, stop):

@@ -1,6 +1,7 @@
 """Click, pick, paint."""
 
 import numpy as np
+import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QScrollArea
@@ -18,6 +19,7 @@ from tests.widgets.driving import (
     settle,
     show_window,
     strokes,
+    type_in_cell,
 )
 
 
@@ -49,13 +51,13 @@ def test_click_pick_and_paint_on_a_small_screen(viewer, dock):
 
     w.paint.native.click()
     scribbles, study = w.scribbles.value, dock("Texture study")
-    study.class_list.item(1, 2).setText("stroma")
+    type_in_cell(study.class_list, 1, "name", "stroma")
     settle(study)
     scribbles.paint((100, 100), 1)
     canvas = viewer.window._qt_viewer.canvas.native
     QTest.keyClick(canvas, Qt.Key.Key_2)
     assert (scribbles.selected_label, scribbles.mode) == (2, "paint")
-    assert study.class_list.currentRow() == 1
+    assert study.class_list.current_row == 1
     scribbles.paint((220, 290), 2)
     settle(w)
     assert w.method.value == w.result.method == "trained"
@@ -75,6 +77,16 @@ def test_after_a_run_the_slider_tunes_what_was_chosen(model, space):
     space.session.run()
     assert space.settings["method"] == chosen.method != "tv"
     assert agreement(finish(space).result.labels, chosen.labels) > 0.95
+
+
+@pytest.mark.parametrize("given", [{"thresholds": (0.6,)}, {"brightness": True}, {"smoothness": 2}])
+def test_a_setting_without_a_method_does_what_it_does_in_python(model, space, given):
+    model.add_image(field())
+    space.edit(*next(iter(given.items())))
+    space.session.run()
+    wanted = expected(field(), method="auto", **given)
+    assert finish(space).result.method == wanted.method
+    np.testing.assert_array_equal(space.outcome.result.labels, wanted.labels)
 
 
 def test_the_dock_offers_unsaved_strokes_back(model, space, viewer, cells, dock):

@@ -1,23 +1,34 @@
 """Two whole jobs on real images, from the first click to the table, with no Python but clicks."""
 
-import csv
 import os
 
 import numpy as np
 import tifffile
 from PIL import Image
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import QPoint
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from tests.shared_data import shared
-from tests.widgets.driving import agreement, close, is_refusal, run, settle, show_window
+from tests.widgets.driving import (
+    agreement,
+    click,
+    click_row,
+    close,
+    is_refusal,
+    rows_of,
+    run,
+    settle,
+    show_tab,
+    show_window,
+    type_in_cell,
+)
 
 MIDDLE = 128, 128, 512, 512  # of a slide, which takes a third of the time
 
 
-def prepared(viewer, name):
+def screenshot(viewer, name):
     """With SCREENSHOTS set to a folder, each step leaves its picture there."""
     if folder := os.environ.get("SCREENSHOTS"):
         QTest.qWait(400)
@@ -30,14 +41,9 @@ def answering(monkeypatch, path):
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
 
 
-def click_row(table, row):
-    at = table.visualRect(table.model().index(row, 0)).center()
-    QTest.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=at)
-
-
 def dab(study, w, where, truth, count):
     """In the middle of the largest patches of each class, within `where`."""
-    study.tabs.setCurrentIndex(0)
+    show_tab(study, "Classes")
     for label in np.unique(truth[truth > 0]).tolist():
         click_row(study.class_list, label - 1)
         depth = ndimage.distance_transform_edt(np.pad(where & (truth == label), 1))[1:-1, 1:-1]
@@ -50,11 +56,6 @@ def dab(study, w, where, truth, count):
     settle(w, study)
 
 
-def rows_of(path):
-    with path.open(encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
-
-
 def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatch):
     (slides := tmp_path / "slides").mkdir()
     truths = {}
@@ -63,48 +64,48 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
         truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")).crop(MIDDLE))
     show_window(viewer)
     w = dock("Segment texture")
-    prepared(viewer, "slides-0-empty")
+    screenshot(viewer, "slides-0-empty")
     w.study.native.click()
     study = dock("Texture study")
-    study.tabs.setCurrentIndex(1)
+    show_tab(study, "Images")
     answering(monkeypatch, slides)
     study.folder.native.click()
     settle(w)
-    prepared(viewer, "slides-1-first")
+    screenshot(viewer, "slides-1-first")
     study.pixel_size.value = "0.5 um"
-    w.paint.native.click()
+    click(w.paint)
+    show_tab(study, "Classes")
     for row, name in enumerate(["other", "tumour"]):
-        study.class_list.item(row, 2).setText(name)
+        type_in_cell(study.class_list, row, "name", name)
         settle(study)
     dab(study, w, True, truths["00"], 4)
-    prepared(viewer, "slides-2-painted")
+    screenshot(viewer, "slides-2-painted")
 
-    study.tabs.setCurrentIndex(1)
-    study.run_all.native.click()
-    folder = dock("Segment folder")
-    run(folder)
-    prepared(viewer, "slides-3-folder")
-    worst = folder.summary.least_confident[0].path.stem
-    click_row(folder.ranking, 0)
+    show_tab(study, "Images")
+    click(study.run_all)
+    click(study.run)
+    settle(study)
+    screenshot(viewer, "slides-3-folder")
+    worst = study.summary.least_confident[0].path.stem
+    click_row(study.image_list, 0)
     settle(w)
     assert w.image.value.name == worst
     before = agreement(w.result.labels, truths[worst])
-    dock("Texture study").native.parent().raise_()
     dab(study, w, w.result.labels != truths[worst], truths[worst], 4)
     assert agreement(w.result.labels, truths[worst]) > before
-    study.tabs.setCurrentIndex(1)
-    prepared(viewer, "slides-4-corrected")
-    study.tabs.setCurrentIndex(3)
+    show_tab(study, "Images")
+    screenshot(viewer, "slides-4-corrected")
+    show_tab(study, "Accuracy")
     study.estimate.native.click()
     settle(study)
-    prepared(viewer, "slides-5-estimate")
+    screenshot(viewer, "slides-5-estimate")
     assert "strokes. It counts" in study.status.value
     QTest.qWait(50)
     tabs, status = (each.mapToGlobal(QPoint()).y() for each in (study.tabs, study.status.native))
     assert tabs + study.tabs.height() <= status
 
-    run(folder)
-    assert not is_refusal(folder), folder.status.value
+    run(study)
+    assert not is_refusal(study), study.status.value
     found = {(row["file"], row["name"]): row for row in rows_of(slides / "results" / "regions.csv")}
     area = float(found[f"{worst}.png", "tumour"]["physical_area"])
     assert abs(area / ((w.result.labels == 2).sum() / 4) - 1) < 0.02
@@ -119,7 +120,7 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
         viewer.layers.remove(layer)
     viewer.open(slides / "study.regularity", plugin=None)
     settle(w := dock("Segment texture"))
-    prepared(viewer, "slides-6-reopened")
+    screenshot(viewer, "slides-6-reopened")
     assert agreement(w.result.labels, labels) > 0.995
     assert w.scribbles.value is viewer.layers[f"{worst} scribbles"]
     assert w.result.classes.names == {1: "other", 2: "tumour"}
@@ -134,7 +135,7 @@ def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
     w.channel_axis.value = "layers"
     assert w.bands.value == ("blue", "green", "red", "nir")
     run(w)
-    prepared(viewer, "bands-1-first")
+    screenshot(viewer, "bands-1-first")
     w.paint.native.click()
     study = dock("Texture study")
     study.set_class(1, "clear")
@@ -142,22 +143,24 @@ def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):
     study.pixel_size.value = "30 m"
     dab(study, w, True, truth, 3)
     dab(study, w, w.result.labels != truth, truth, 3)
-    prepared(viewer, "bands-2-painted")
+    screenshot(viewer, "bands-2-painted")
 
-    study.tabs.setCurrentIndex(3)
+    show_tab(study, "Accuracy")
     answering(monkeypatch, shared("cloud/gt.tif"))
     study.truth_file.native.click()
     settle(w, study)
-    prepared(viewer, "bands-3-accuracy")
-    assert study.report.accuracy == agreement(w.result.labels, truth) > 0.85
+    screenshot(viewer, "bands-3-accuracy")
+    unpainted = w.scribbles.value.data == 0
+    assert study.report.accuracy == agreement(w.result.labels[unpainted], truth[unpainted]) > 0.85
     answering(monkeypatch, tmp_path / "accuracy.csv")
     study.export.native.click()
     assert float(rows_of(tmp_path / "accuracy.csv")[-1]["kappa"]) == study.report.kappa
 
-    w.table.native.click()
-    regions = dock("Region table")
-    regions.save_table(tmp_path / "regions.csv")
-    settle(regions)
-    prepared(viewer, "bands-4-table")
+    click(w.table)
+    assert dock("Measure regions").class_table.titles == ["name", "area (ha)", "share"]
+    answering(monkeypatch, tmp_path / "regions.csv")
+    click(w.csv)
+    settle(w)
+    screenshot(viewer, "bands-4-table")
     cloud = rows_of(tmp_path / "regions.csv")[1]
     assert (cloud["name"], float(cloud["area"])) == ("cloud", 900 * (w.result.labels == 2).sum())

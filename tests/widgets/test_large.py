@@ -77,8 +77,8 @@ def test_a_cancelled_write_leaves_nothing(viewer, slide, dock, w, gate, tmp_path
     until(lambda: gate.cancelled)
     assert (list(tmp_path.iterdir()), names(viewer)) == ([], ["slide"])
 
-    estimate, compare = dock("Estimate regularity"), dock("Compare settings")
+    estimate = dock("Estimate regularity")
     estimate.preview.value = False
-    for other in (estimate, compare):
-        run(other)
+    for other, button in ((estimate, estimate.run), (w, w.compare)):
+        button.native.click()
         assert is_refusal(other, "too large", "Preview")

@@ -9,6 +9,7 @@ from qtpy.QtCore import QEvent, QObject, QPoint
 from napari_regularity.pipeline import prepare
 from napari_regularity.progress import checkpoint
 from napari_regularity.widgets.controls import status
+from napari_regularity.widgets.jobs import warm_up
 from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.selection import get_camera
 from tests.widgets.driving import (
@@ -86,7 +87,7 @@ def test_during_a_drag_a_quick_run_still_shows_its_labels(qapp, monkeypatch):
 
 
 def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, monkeypatch):
-    monkeypatch.setattr(status, "start_warm_up", threading.current_thread)
+    monkeypatch.setattr(status, "is_compiling", lambda: True)
     gate.hold(w)
     until(lambda: any(bar.desc.startswith(w.title) and bar.n for bar in progress._all_instances))
     assert w.cancel.native.isVisibleTo(w.native)
@@ -99,7 +100,7 @@ def test_a_long_run_shows_progress_and_can_be_cancelled(viewer, cells, w, gate, 
 
 
 def test_the_notice_of_first_use_gives_the_result_back(cells, w, monkeypatch):
-    monkeypatch.setattr(status, "start_warm_up", threading.current_thread)
+    monkeypatch.setattr(status, "is_compiling", lambda: True)
     monkeypatch.setattr(status, "_QUIET_SECONDS", 1e9)
     go = threading.Event()
 
@@ -107,7 +108,7 @@ def test_the_notice_of_first_use_gives_the_result_back(cells, w, monkeypatch):
         yield "2 classes"
         go.wait(60)
 
-    w._start(lingering, lambda text: w.status.say(text, ["a doubt"]))
+    w.runner.start(lingering, lambda text: w.status.say(text, ["a doubt"]))
     until(lambda: "2 classes" in w.status.value)
     result = w.status.value
     monkeypatch.setattr(status, "_QUIET_SECONDS", 0)
@@ -131,6 +132,28 @@ def test_a_run_stops_when_its_widget_is_destroyed(qapp):
     qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     until(lambda: runner.job is None, 10)
     assert news == ["orphaned"]
+
+
+def test_the_warm_up_compiles_in_another_process_and_waits_for_the_users_job(qapp, monkeypatch):
+    order, runner, go = [], Runner(qapp), threading.Event()
+    monkeypatch.setattr(warm_up, "_IDLE", 0)
+    monkeypatch.setattr(warm_up, "_POLL", 0.001)
+    monkeypatch.setattr(warm_up, "_fill_cache", lambda: order.append("process"))
+    monkeypatch.setattr(warm_up, "phantom", lambda *_: order.append("thread"))
+
+    def job():
+        order.append("begun")
+        go.wait(60)
+        order.append("ended")
+        yield
+
+    runner.start(job, lambda _: None)
+    until(lambda: order)
+    thread = warm_up.start_warm_up.__wrapped__()
+    thread.join(0.3)
+    go.set()
+    until(lambda: not (thread.is_alive() or runner.job))
+    assert order == ["begun", "process", "ended", "thread"]
 
 
 def test_the_preview_follows_the_view_and_is_what_the_user_gets(viewer, w):

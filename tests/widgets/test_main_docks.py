@@ -5,14 +5,16 @@ import math
 import re
 from pathlib import Path
 
+import npe2
 import numpy as np
 import pytest
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QScrollArea, QSlider
+from qtpy.QtWidgets import QSlider, QTabBar
 from scipy import ndimage
 
 from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
 from napari_regularity.widgets.demo import segment_sample
+from napari_regularity.widgets.layers.selection import get_camera
 from tests.shared_data import shared
 from tests.widgets.driving import (
     PLUGIN,
@@ -23,13 +25,11 @@ from tests.widgets.driving import (
     names,
     run,
     settle,
+    show_tab,
     show_window,
 )
 
-TITLES = [
-    "Segment texture", "Estimate regularity", "Synthesize texture", "Texture plots",
-    "Region table", "Compare settings", "Segment folder", "Texture study",
-]  # fmt: skip
+MANIFEST = Path(__file__).parents[2] / "napari.yaml"
 
 
 def test_the_demo_segments_its_sample_and_shows_the_error(viewer):
@@ -49,7 +49,7 @@ def test_the_demo_shows_its_whole_sample_beside_the_dock(viewer):
     show_window(viewer)
     viewer.window.resize(1000, 900)
     settle(segment_sample(viewer))
-    assert 512 * viewer.camera.zoom <= min(viewer.window._qt_viewer.canvas.size)
+    assert 512 * get_camera(viewer).zoom <= min(viewer.window._qt_viewer.canvas.size)
 
 
 def test_one_click_gives_what_python_gives(viewer, cells, w):
@@ -138,7 +138,9 @@ def test_estimate_adds_the_map_with_a_perceptual_colour_map(viewer, cells, dock)
     )
     np.testing.assert_array_equal(layer.data, h)
     assert (layer.visible, layer.colormap.name) == (True, "viridis")
-    np.testing.assert_allclose(layer.contrast_limits, np.quantile(h, [0.01, 0.99]), atol=0.02)
+    (low, high), ends = layer.contrast_limits, np.quantile(h, [0.01, 0.99])
+    assert low <= ends[0] < ends[1] <= high < low + 1.7 * np.ptp(ends)
+    assert not hasattr(layer, "colorbar") or layer.colorbar.visible
     assert layer.metadata[PLUGIN]["settings"]["wavelet"] == "db3"
 
     w.live.value, w.calibrate.value = True, False
@@ -177,20 +179,72 @@ def test_synthesize_from_painted_labels(viewer, dock):
     assert dock("Segment texture").image.value is viewer.layers["texture"]
 
 
-def test_every_dock_has_tooltips_and_fits_a_small_screen(viewer, cells, dock):
+def is_in_view(widget):
+    return widget.isVisible() and widget.visibleRegion().boundingRect() == widget.rect()
+
+
+def rows_in_view(table):
+    return table.viewport().visibleRegion().boundingRect().height() // table.rowHeight(0)
+
+
+def test_five_docks_have_tooltips_and_fit_a_small_screen_on_a_stack_of_bands(viewer, dock):
+    titles = [
+        each.display_name for each in npe2.PluginManifest.from_file(MANIFEST).contributions.widgets
+    ]
+    assert len(titles) == 5
     show_window(viewer)
-    run(dock(TITLES[0]))
-    window = viewer.window._qt_window
-    for title in TITLES:
-        w = dock(title)
-        assert [c.name for c in w if len(c.tooltip) < 25 or "None" in c.tooltip] == []
-        area = w.native.findChild(QScrollArea)
+    stack = np.stack([[field(seed, (96, 128)) for seed in range(5)]] * 3)
+    viewer.add_image(stack, axis_labels=tuple("tcyx"))
+    docks = {title: dock(title) for title in reversed(titles)}
+    w, study, m = (docks[f] for f in ("Segment texture", "Texture study", "Measure regions"))
+    w.image.value = viewer.layers[0]
+    for each in (w, m, docks["Estimate regularity"], docks["Synthesize texture"]):
+        run(each)
+    for title, each in docks.items():
+        each.native.parent().raise_()
         QTest.qWait(100)
-        assert area.isVisible()
-        assert area.height() > 200
-        assert (window.width(), window.height()) == (1366, 700)
-        assert area.widget().width() <= area.viewport().width() < 400
-        assert area.widget().minimumSizeHint().height() < 400
+        assert [c.name for c in each if len(c.tooltip) < 25 or "None" in c.tooltip] == []
+        if each is study:
+            show_tab(study, "Run")
+        for control in (each.run, each.status, w.run, w.status, w.paint):
+            assert is_in_view(control.native), (title, control.name)
+    study.native.parent().raise_()
+    for each, tab, table in (
+        (study, "Classes", study.class_list),
+        (m, "Classes", m.class_table),
+        (m, "Objects", m.table),
+    ):
+        show_tab(each, tab)
+        QTest.qWait(50)
+        assert rows_in_view(table) >= 5
+        assert is_in_view(each.status.native)
+    window = viewer.window._qt_window
+    assert (window.width(), window.height()) == (1366, 700)
+    assert m.native.width() > 600 > w.native.width() + 200
+    for bar in (bar for bar in window.findChildren(QTabBar) if bar.isVisible()):
+        for n in filter(bar.isTabVisible, range(bar.count())):
+            assert bar.tabRect(n).width() > bar.fontMetrics().horizontalAdvance(bar.tabText(n))
+            assert bar.tabRect(n).right() < bar.width()
+
+
+def test_the_methods_lead_with_three_in_plain_words(w):
+    texts = [w.method.native.itemText(n) for n in range(3)]
+    assert texts == ["automatic", "from your strokes", "by roughness"]
+    assert set(w.method.choices[2:6]) == {"smooth", "tv", "tvw", "potts"}
+
+
+def test_outlines_leave_the_inside_of_regions_clear_and_start_no_run(viewer, cells, w):
+    run(w)
+    w.live.value = True
+    settle(w)
+    w.outlines.value = True
+    assert not w.busy
+    viewer.add_image(field(1), name="next")
+    run(w)
+    for name in ("cells labels", "next labels"):
+        assert (viewer.layers[name].contour > 0, viewer.layers[name].opacity) == (True, 1)
+    w.outlines.value = False
+    assert (viewer.layers["next labels"].contour, viewer.layers["next labels"].opacity) == (0, 0.33)
 
 
 def test_one_click_outlines_the_wound_in_each_frame(viewer, w):

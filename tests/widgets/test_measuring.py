@@ -1,8 +1,9 @@
-import csv
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import tifffile
+from napari.layers import Labels
 from PIL import Image
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
@@ -10,12 +11,20 @@ from qtpy.QtWidgets import QApplication
 from napari_regularity import estimate_regularity, synthesize
 from napari_regularity.widgets.layers.selection import get_camera
 from tests.objects import grid, measured, through_camera
-from tests.widgets.driving import SHAPE, TRUTH, field, is_refusal, run, settle
-
-
-def rows_of(path):
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
+from tests.widgets.driving import (
+    SHAPE,
+    TRUTH,
+    click_row,
+    column,
+    field,
+    is_refusal,
+    rows_of,
+    run,
+    settle,
+    show_tab,
+    strokes,
+    until,
+)
 
 
 def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer, dock, tmp_path):
@@ -35,8 +44,8 @@ def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer,
     assert "21 objects" in m.status.value
     assert "1 too small" in m.status.value
 
-    m.table.sortByColumn(m.table.rows.names.index("h"), Qt.SortOrder.DescendingOrder)
-    m.table.selectRow(0)
+    m.table.sortByColumn(m.table.titles.index("h (95 %)"), Qt.SortOrder.DescendingOrder)
+    click_row(m.table, 0)
     assert layer.selected_label == expected["label"][np.nanargmax(expected["h"])]
     assert layer.get_value(get_camera(viewer).center[-2:], world=True) == layer.selected_label
 
@@ -76,6 +85,57 @@ def test_shapes_pieces_and_huge_labels(viewer, cells, dock):
     assert set(pieces.features["class"][1:]) == {10**9}
 
 
+def test_it_starts_on_the_result_and_its_plots_follow_the_table_to_the_next_image(
+    viewer, dock, w, tmp_path
+):
+    for seed in range(2):
+        tifffile.imwrite(tmp_path / f"{seed}.tif", np.stack([field(seed), field(seed + 2)]))
+    study = dock("Texture study")
+    study.open_folder(tmp_path)
+    w.method.value = "trained"
+    study.paint(1)
+    w.scribbles.value.data = np.stack([strokes()] * 2).astype(np.uint8)
+    settle(w)
+    m = dock("Measure regions")
+    assert m.objects.value is viewer.layers["0 labels"]
+    assert "h (95 %)" not in m.class_table.titles
+    m.show_h.value = True
+    assert column(m.class_table, "h (95 %)")[1].startswith("0.")
+
+    show_tab(m, "Series")
+    layer = viewer.layers["0 labels"]
+    layer.brush_size = 60
+    layer.paint((1, 40, 40), 2)
+    settle(m)
+    assert m.plots.series.columns["area (px)"][2:] == (layer.data == 2).sum((1, 2)).tolist()
+    study.next.native.click()
+    settle(study, m)
+    assert m.tabs.currentWidget() is m.plots.series
+    layer = viewer.layers["1 labels"]
+    assert m.plots.series.columns["area (px)"][2:] == (layer.data == 2).sum((1, 2)).tolist()
+
+    run(m)
+    click_row(m.table, 1)
+    show_tab(m, "Spectrum")
+    assert set(m.plots.spectrum.columns["name"]) == {"label 2"}
+    study.open_folder(tmp_path)
+    study.previous.native.click()
+    until(lambda: not (study.busy or m.busy) and m.measured)
+    assert (m.tabs.currentWidget(), m.objects.value.name) == (m.plots.spectrum, "0 labels")
+    assert m.measured.request.selection.layer.name == "0"
+
+
+def test_a_mask_of_32_bit_integers_that_napari_opens_as_labels(viewer, cells, dock, w, tmp_path):
+    tifffile.imwrite(tmp_path / "mask.tif", (TRUTH == 2).astype(np.int32))
+    (mask,) = viewer.open(tmp_path / "mask.tif")
+    assert isinstance(mask, Labels)
+    run(m := dock("Measure regions"))
+    assert m.measured.table["pixels"].tolist() == [(TRUTH == 2).sum()]
+    w.mask.value = mask
+    run(w)
+    np.testing.assert_array_equal(w.result.labels > 0, TRUTH == 2)
+
+
 def test_the_correction_and_its_curve(viewer, dock, w):
     truth = np.repeat([[1, 2]], 200, axis=1).repeat(300, axis=0)
     viewer.add_image(through_camera(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0), 0.3))
@@ -86,16 +146,16 @@ def test_the_correction_and_its_curve(viewer, dock, w):
     m.correct.value = True
     run(m)
     np.testing.assert_allclose(m.measured.table["h"], [0.3, 0.8], atol=0.08)
-    m.table.selectRow(1)
+    click_row(m.table, 1)
+    show_tab(m, "Log-log")
+    of_the_object = m.plots.log_log.columns
     m.copy_methods.native.click()
     assert "white noise" in QApplication.clipboard().text()
 
     run(w)
-    plots = dock("Texture plots")
-    plots.tabs.setCurrentWidget(plots.log_log)
-    plots.correct.value = True
-    settle(plots)
-    for drawn in (m.log_log.columns, {k: v[-5:] for k, v in plots.log_log.columns.items()}):
+    show_tab(m, "Classes")
+    show_tab(m, "Log-log")
+    for drawn in (of_the_object, {k: v[-5:] for k, v in m.plots.log_log.columns.items()}):
         np.testing.assert_allclose(drawn["fitted"], drawn["log2_amplitude"], atol=0.15)
         assert drawn["log2_amplitude"][0] > drawn["power_law"][0] + 0.5
         np.testing.assert_allclose(np.diff(drawn["power_law"]), 0.8, atol=0.1)
@@ -112,10 +172,8 @@ def test_a_synthesized_multifractal_is_split_and_has_its_spectrum(viewer, dock, 
     )
     w.method.value = "multifractal"
     run(w)
-    plots = dock("Texture plots")
-    plots.tabs.setCurrentWidget(plots.spectrum)
-    settle(plots)
-    exponents = np.reshape(plots.spectrum.columns["exponent"], (2, -1))
+    show_tab(plots := dock("Measure regions"), "Spectrum")
+    exponents = np.reshape(plots.plots.spectrum.columns["exponent"], (2, -1))
     np.testing.assert_allclose(np.ptp(exponents, axis=1), 4 * np.sqrt([0.02, 0.08]), rtol=0.15)
     plots.copy_methods.native.click()
     text = QApplication.clipboard().text()
@@ -132,34 +190,33 @@ def test_a_wound_closes_in_real_units_and_every_plot_is_saved(viewer, dock, w, t
     viewer.add_image(np.stack(frames), **axes)
     w.method.value = "tv"
     run(w)
-    plots = dock("Texture plots")
-    plots.tabs.setCurrentWidget(plots.series)
-    settle(plots)
-    assert "class 1 is a band" in plots.status.value
-    rate, unit = plots.status.value.rstrip(".").split()[-2:]
+    show_tab(m := dock("Measure regions"), "Series")
+    assert "class 1 is a band" in m.status.value
+    rate, unit = m.status.value.rstrip(".").split()[-2:]
     assert (float(rate), unit) == (pytest.approx(32, rel=0.1), "µm/h")
     for quantity, title, expected, within in (
         ("area", "area (µm²)", 512 * widths, 5000), ("h", "h", 0.2, 0.1),
         ("width", "width (µm)", 2 * widths, 20),
     ):  # fmt: skip
-        plots.quantity.value = quantity
-        plots.save_plot(tmp_path / "series.csv")
+        m.quantity.value = quantity
+        settle(m)
+        m.save_plot(tmp_path / "series.csv")
         rows = [row for row in rows_of(tmp_path / "series.csv") if row["name"] == "class 1"]
         assert [float(row["time (h)"]) for row in rows] == [n / 2 for n in range(11)]
         np.testing.assert_allclose([float(row[title]) for row in rows], expected, atol=within)
 
-    for tab, word in enumerate(("denoised h", "amplitude", "dimension", "width")):
-        plots.tabs.setCurrentIndex(tab)
-        settle(plots)
+    for tab, word in enumerate(("denoised h", "amplitude", "dimension", "width"), 2):
+        m.tabs.setCurrentIndex(tab)
+        settle(m)
         for kind in ("svg", "png", "csv"):
-            plots.save_plot(tmp_path / f"plot.{kind}")
+            m.save_plot(tmp_path / f"plot.{kind}")
         assert word in "".join(ElementTree.parse(tmp_path / "plot.svg").getroot().itertext())
         pixels = np.array(Image.open(tmp_path / "plot.png").convert("RGB"))
         assert pixels[0, 0].tolist() == [255] * 3
         assert np.ptp(pixels, axis=-1).max() > 100  # a class's colour
         assert rows_of(tmp_path / "plot.csv")[0]["name"] == "class 1"
     with pytest.raises(ValueError, match=r"\.svg, \.png or \.csv"):
-        plots.save_plot(tmp_path / "plot.doc")
+        m.save_plot(tmp_path / "plot.doc")
 
 
 def test_the_map_is_denoised_live(viewer, cells, dock):
@@ -177,12 +234,11 @@ def test_the_map_is_denoised_live(viewer, cells, dock):
     assert "Bredies K" in QApplication.clipboard().text()
 
 
-def test_every_method_has_its_paragraph(cells, dock, w):
-    plots = dock("Texture plots")
+def test_every_method_has_its_paragraph(cells, w):
     for method in ("smooth", "tvw", "potts", "signature"):
         w.method.value = method
         run(w)
-        plots.copy_methods.native.click()
+        w.copy_methods.native.click()
         paragraph, references = QApplication.clipboard().text().split("\n\n")
         assert f"method {method}," in paragraph
         assert ("rho = 1" in paragraph) == (method == "tvw")

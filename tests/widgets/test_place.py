@@ -12,6 +12,7 @@ from napari_regularity.widgets.jobs.display import region_columns
 from napari_regularity.widgets.jobs.export import script
 from napari_regularity.widgets.layers.annotations import layer_annotation
 from napari_regularity.widgets.layers.io_commands import open_scene
+from napari_regularity.widgets.layers.selection import get_camera
 from napari_regularity.widgets.model import painting
 from napari_regularity.widgets.model.opening import open_truth_layer, reopen
 from napari_regularity.widgets.model.recovery import recovery_folder
@@ -80,6 +81,19 @@ def test_a_layer_counts_where_it_lies(model, space):
     shifted.translate = (9000, 0)
     with pytest.raises(ValueError, match="does not lie on"):
         read(space, shifted)
+
+
+def test_shapes_and_the_preview_count_where_they_lie_among_layers_in_other_units(model, space):
+    image = model.add_image(np.zeros((1024, 1024), "f4"), scale=(0.5, 0.5), units="um")
+    model.add_image(np.zeros((64, 64), "f4"), scale=(5, 5), units="nm")
+    space.inputs.set("image", image)
+    square = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * 50_000 + 49_750
+    mask = read(space, model.add_shapes([square], units="nm"))
+    assert mask.sum() == mask[100:200, 100:200].sum() == 100 * 100
+    model.reset_view()
+    get_camera(model).zoom *= 8
+    rows, _ = space.inputs.whole().in_view(model).window
+    assert 256 < rows.start < 512 < rows.stop < 768
 
 
 def test_scenes_lie_where_they_belong_in_any_crs(model, space, tmp_path):

@@ -1,6 +1,5 @@
 """Plots, the table, the comparison and the folder run."""
 
-import csv
 import json
 import re
 from pathlib import Path
@@ -10,7 +9,7 @@ import pytest
 import tifffile
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QPointF, Qt
-from qtpy.QtGui import QColor
+from qtpy.QtGui import QColor, QTextDocument
 from qtpy.QtTest import QTest
 
 from napari_regularity import load_settings, misclassification
@@ -20,15 +19,23 @@ from napari_regularity.widgets.model.workspace import get_workspace
 from tests.widgets.driving import (
     TRUTH,
     agreement,
+    click,
+    click_row,
     close,
+    column,
     drag,
     expected,
     field,
     is_refusal,
+    names,
     pasted,
+    rows_of,
     run,
     settle,
+    show_tab,
     show_window,
+    strokes,
+    type_in_cell,
     until,
 )
 
@@ -43,8 +50,10 @@ def drag_in(chart, start, stop):
 def test_dragging_a_threshold_or_the_scales_moves_the_result(viewer, cells, dock, w):
     show_window(viewer)
     run(w)
-    w.plots.native.click()
-    plots, labels = dock("Texture plots"), viewer.layers["cells labels"]
+    click(w.table)
+    m, labels = dock("Measure regions"), viewer.layers["cells labels"]
+    show_tab(m, "Histogram")
+    plots = m.plots
     QTest.qWait(50)
     (line,), (automatic,) = plots.histogram.lines, w.result.thresholds
     assert line.value() == automatic
@@ -52,11 +61,11 @@ def test_dragging_a_threshold_or_the_scales_moves_the_result(viewer, cells, dock
     settle(w)
     assert w.thresholds.value == (line.value(),) == (pytest.approx(0.72, abs=0.02),)
     assert agreement(labels.data, expected(field(), thresholds=w.thresholds.value).labels) == 1
-    plots.reset.native.click()
-    settle(w)
+    click(plots.reset)
+    settle(w, m)
     assert line.value() == automatic
 
-    plots.tabs.setCurrentWidget(plots.log_log)
+    show_tab(m, "Log-log")
     QTest.qWait(50)
     drag_in(plots.log_log, 4.4, 3.3)
     settle(w)
@@ -72,10 +81,11 @@ def test_dragging_a_threshold_or_the_scales_moves_the_result(viewer, cells, dock
         assert plots.log_log.backgroundBrush().color() == QColor(
             get_theme(theme).background.as_hex()
         )
+    viewer.window._qt_window.hide()  # with Mesa, napari crashes on drawing the labels alone
     viewer.layers.remove(cells)
     assert (plots.histogram.lines, plots.spot) == ([], None)
-    close(viewer, plots)
-    assert plots._on_mouse not in viewer.mouse_drag_callbacks
+    close(viewer, m)
+    assert plots.on_mouse not in viewer.mouse_drag_callbacks
 
 
 def test_a_time_series_gives_a_table_of_named_areas_per_frame(viewer, dock, w, tmp_path):
@@ -83,25 +93,26 @@ def test_a_time_series_gives_a_table_of_named_areas_per_frame(viewer, dock, w, t
     viewer.add_image(
         stack, name="cells", scale=(1, 0.5, 0.5), units=("s", "um", "um"), axis_labels=tuple("tyx")
     )
-    regions = dock("Region table")
-    assert not regions.csv.enabled
+    regions = dock("Measure regions")
+    assert not regions.export.enabled
     run(w)
-    assert regions.table.rowCount() == 4
-    regions.table.item(1, 1).setText("wound")
+    type_in_cell(regions.class_table, 1, "name", "wound")
     settle(regions)
     labels = viewer.layers["cells labels"]
     assert labels.features["name"].tolist() == ["", "class 1", "wound"]
     run(w)
-    assert regions.table.item(3, 1).text() == "wound"
+    assert column(regions.class_table, "name") == ["class 1", "wound"] * 2
 
     regions.save_table(tmp_path / "t.csv")
     settle(regions)
-    with (tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
-        rows = [row for row in csv.DictReader(file) if row["name"] == "wound"]
+    w.save_table(tmp_path / "same.csv")
+    settle(w)
+    assert rows_of(tmp_path / "t.csv") == rows_of(tmp_path / "same.csv")
+    rows = [row for row in rows_of(tmp_path / "t.csv") if row["name"] == "wound"]
     assert [(row["t"], row["area_unit"]) for row in rows] == [("0", "µm²"), ("1", "µm²")]
     assert [float(row["area"]) for row in rows] == list((labels.data == 2).sum((1, 2)) / 4)
     assert float(rows[0]["h_low"]) < float(rows[0]["h"]) < float(rows[0]["h_high"])
-    h, low, high = map(float, re.findall(r"-?[\d.]+", regions.table.item(1, 4).text()))
+    h, low, high = map(float, re.findall(r"-?[\d.]+", column(regions.class_table, "h (95 %)")[1]))
     assert h == pytest.approx(float(rows[0]["h"]), abs=0.005)
     assert 0 <= float(rows[0]["h_low"]) - low < 0.01
     assert 0 <= high - float(rows[0]["h_high"]) < 0.01
@@ -114,120 +125,134 @@ def test_a_time_series_gives_a_table_of_named_areas_per_frame(viewer, dock, w, t
     assert is_refusal(regions)
 
 
-def test_the_table_of_a_stack_shows_whole_intervals_on_a_small_screen(viewer, dock, w):
-    show_window(viewer)
-    viewer.add_image(np.stack([field(seed) for seed in range(4)]), name="cells")
-    table = dock("Region table").table
-    run(w)
-    table.item(0, 1).setText("cell layer")
-    QTest.qWait(300)
-    assert table.columnWidth(4) >= table.sizeHintForColumn(4)
-    assert table.horizontalHeader().length() <= table.viewport().width()
-
-
 def test_outlines_of_a_coarse_level_are_in_the_pixels_of_the_full_image(viewer, dock, w, tmp_path):
     full = field(shape=(384, 512))
     viewer.add_image([full, full[::2, ::2]], name="cells")
     w.level.value = 1
     run(w)
-    regions = dock("Region table")
-    regions.save_outlines(tmp_path / "o.geojson")
-    settle(regions)
+    w.save_outlines(tmp_path / "o.geojson")
+    settle(w)
     features = json.loads((tmp_path / "o.geojson").read_text())["features"]
     corners = np.concatenate([f["geometry"]["coordinates"][0] for f in features])
     assert (corners.min(0).tolist(), corners.max(0).tolist()) == ([0, 0], [512, 384])
 
 
-def test_compare_gives_a_stack_to_flip_through_with_errors(viewer, cells, dock, w):
-    cells.scale, cells.rotate = (2, 3), 20
+def test_one_click_compares_the_papers_methods_as_pictures_and_leaves_no_slider(viewer, cells, w):
     w.truth.value = viewer.add_labels(TRUTH)
-    compare = dock("Compare settings")
-    run(compare)
-    stack = viewer.layers["cells comparison"]
-    assert [candidate.method for candidate in compare.candidates] == [
-        name for name, method in METHODS.items() if not (method.chooses or method.needs_strokes)
-    ]
-    for candidate, labels in zip(compare.candidates, stack.data, strict=True):
-        assert agreement(labels, expected(field(), method=candidate.method).labels) > 0.995
-        assert candidate.error == pytest.approx(misclassification(labels, TRUTH))
-    np.testing.assert_allclose(stack.data_to_world((0, 5, 9))[1:], cells.data_to_world((5, 9)))
-
-    compare.vary.value, w.smoothness.value = "smoothness", 1.0
-    run(compare)
-    assert [c.smoothness for c in compare.candidates][::4] == [0.25, 1, 4]
-    assert viewer.dims.current_step[0] == 4
-    viewer.dims.set_current_step(0, 6)
-    assert compare.choices.currentItem().text().startswith("tv, smoothness 2:")
-    compare.use.native.click()
+    w.compare.native.click()
     settle(w)
-    assert w.smoothness.value == 2
-    assert agreement(viewer.layers["cells labels"].data, stack.data[6]) > 0.995
-    assert not stack.visible
+    assert (names(viewer), viewer.dims.ndim) == (["cells", "TRUTH"], 2)
+    captions = [button.text().split() for button in w.splits.buttons]
+    assert [method for method, *_ in captions] == ["smooth", "tv", "tvw", "potts"]
+    for button, (method, percent, _) in zip(w.splits.buttons, captions, strict=True):
+        button.click()
+        settle(w)
+        labels = viewer.layers["cells labels"].data
+        assert (w.method.value, button.isChecked()) == (method, True)
+        assert agreement(labels, expected(field(), method=method).labels) > 0.995
+        assert float(percent) == pytest.approx(100 * misclassification(labels, TRUTH), abs=0.1)
+
+    w.method.value, w.vary.value, w.smoothness.value = "tv", "smoothness", 1.0
+    w.compare.native.click()
+    settle(w)
+    assert [button.text().split()[0] for button in w.splits.buttons][::4] == ["0.25", "1", "4"]
+    w.splits.buttons[6].click()
+    settle(w)
+    assert w.smoothness.value == w.result.smoothness == 2
+
+    w.vary.value = "all"
+    w.compare.native.click()
+    settle(w)
+    assert len(w.splits.buttons) == sum(
+        not (m.chooses or m.needs_strokes) for m in METHODS.values()
+    )
 
 
 def test_the_folder_run_uses_the_classes_of_the_dock(viewer, cells, dock, w, tmp_path, recwarn):
     tifffile.imwrite(tmp_path / "rough.tif", np.pad(field(1, h=(0.3, 0.3)), 32))
     (tmp_path / "broken.tif").write_bytes(b"II*\0")
     run(w)
-    folder = dock("Segment folder")
+    folder = dock("Texture study")
     run(folder)
     assert is_refusal(folder, "Choose the folder")
     folder.inputs.value, folder.out.value = tmp_path, tmp_path / "out"
     run(folder)
     assert "1 segmented, 1 failed" in folder.status.value
     assert "broken.tif" in folder.status.value
-    assert "flat" in folder.status.value
+    assert "flat" in column(folder.image_list, "image", Qt.ItemDataRole.ToolTipRole)[0]
     assert not [caught for caught in recwarn if "flat" in str(caught.message)]
     assert (
         agreement(tifffile.imread(tmp_path / "out" / "rough_labels.tif")[32:-32, 32:-32], 1) > 0.98
     )
     assert (tmp_path / "out" / "regions.csv").exists()
 
-    folder.ranking.setCurrentRow(0)
-    folder.ranking.itemClicked.emit(folder.ranking.item(0))
+    click_row(folder.image_list, 0)
     settle(w)
     written = tifffile.imread(tmp_path / "out" / "rough_labels.tif")
     np.testing.assert_array_equal(pasted(viewer, w).labels, written)
 
 
+def test_run_all_follows_the_studys_folder(viewer, dock, w, tmp_path):
+    study = dock("Texture study")
+    for name, seed in (("a", 0), ("b", 1)):
+        (folder := tmp_path / name).mkdir()
+        tifffile.imwrite(folder / "A1.tif", field(seed))
+        study.open_folder(folder)
+        settle(study)
+        study.run_all.native.click()
+        assert (study.inputs.value, study.out.value) == (folder, folder / "results")
+        run(study)
+        assert not is_refusal(study), study.status.value
+        labels = tifffile.imread(folder / "results" / "A1_labels.tif")
+        assert agreement(labels, w.result.labels) > 0.995
+    viewer.open(tmp_path / "a" / "A1.tif")
+    w.image.reset_choices()
+    assert [w.image.native.itemText(n) for n in range(2)] == ["b/A1.tif", "a/A1.tif"]
+
+
+def test_names_with_markup_stay_text(viewer, dock, w, tmp_path):
+    name = "<h1>A&B"
+    tifffile.imwrite(tmp_path / f"{name}.tif", field())
+    study, m = dock("Texture study"), dock("Measure regions")
+    study.open_folder(tmp_path)
+    study.paint(1)
+    study.set_class(1, name)
+    w.scribbles.value.data = strokes().astype(np.uint8)
+    settle(study, m)
+    assert column(m.class_table, "name")[0] == column(study.image_list, "image")[0] == name
+    study.remove_class.native.click()
+    show_tab(m, "Log-log")
+    for shown in (
+        study.status.value,
+        column(study.image_list, "image", Qt.ItemDataRole.ToolTipRole)[0],
+        m.plots.log_log.legend.items[0][1].text,
+    ):
+        (document := QTextDocument()).setHtml(shown)
+        assert name in document.toPlainText()
+
+
 def test_side_docks_work_without_the_main_dock_and_do_not_reopen_it(viewer, cells, dock, w):
     run(w)
-    plots, compare, workspace = (
-        dock("Texture plots"),
-        dock("Compare settings"),
-        get_workspace(viewer),
-    )
+    m, runner = dock("Measure regions"), get_workspace(viewer).session.runner
     close(viewer, w)
-    plots.histogram.dragged.emit((0.7,))
-    until(lambda: not workspace.session.runner.is_busy)
+    m.plots.histogram.dragged.emit((0.7,))
+    until(lambda: not runner.is_busy)
     labels = viewer.layers["cells labels"]
     assert agreement(labels.data, expected(field(), thresholds=(0.7,)).labels) == 1
-
-    compare.vary.value = "smoothness"
-    run(compare)
-    compare.choices.setCurrentRow(0)
-    compare.use.native.click()
-    until(lambda: not workspace.session.runner.is_busy)
     assert not any("Segment texture" in title for title in viewer.window.dock_widgets)
-    again = dock("Segment texture")
-    assert again.thresholds.value == (0.7,)
-    assert again.smoothness.value == again.result.smoothness == compare.candidates[0].smoothness
+    assert dock("Segment texture").thresholds.value == (0.7,)
 
 
 def test_no_dock_knows_another():
     """They import only their bases, and cannot get hold of one another."""
-    paths = list(Path(docks.__file__).parent.glob("*.py"))
-    titled = [
-        path
-        for path in paths
-        if re.search(
-            r"^class \w+\(\w*Dock\b.*\n(.*\n){,4}    title = ", path.read_text("utf-8"), re.M
-        )
-    ]
-    assert len(titled) >= 7
-    for path in Path(docks.__file__).parents[1].rglob("*.py"):
+    package = Path(docks.__file__).parents[1]
+    titled = re.findall(
+        r"(widgets\.docks\.\w+):", (package.parent / "napari.yaml").read_text("utf-8")
+    )
+    assert len(titled) == 5
+    for path in package.rglob("*.py"):
         text = path.read_text("utf-8")
-        assert not [other for other in titled if f"widgets.docks.{other.stem} import" in text]
+        assert not [module for module in titled if f"{module} import" in text]
         if path.name not in ("base.py", "demo.py"):
             assert not re.search("dock_widget", text), path
 
@@ -237,5 +262,5 @@ def test_the_result_and_its_table_have_the_colours_of_the_scribbles(viewer, cell
     w.scribbles.value = viewer.add_labels(TRUTH * (np.arange(256) % 32 < 4), colormap=colours)
     run(w)
     assert tuple(viewer.layers["cells labels"].get_color(2)) == (0, 1, 0, 1)
-    swatch = dock("Region table").table.item(0, 0).data(Qt.ItemDataRole.DecorationRole)
-    assert swatch.name() == "#ff0000"
+    swatch = column(dock("Measure regions").class_table, "name", Qt.ItemDataRole.DecorationRole)[0]
+    assert swatch.pixmap(8).toImage().pixelColor(1, 1).name() == "#ff0000"

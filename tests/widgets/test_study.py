@@ -236,6 +236,24 @@ def test_a_project_moves_with_its_folder_and_a_missing_image_is_located(model, s
     assert study.warnings() == []
 
 
+def test_images_of_one_name_are_told_apart_and_located_apart(model, space, tmp_path):
+    (tmp_path / "data").mkdir()
+    for day in ("day1", "day2"):
+        folder_of(tmp_path / "data" / day, 1)
+    study = get_study(model)
+    study.open_folder(tmp_path / "data", recursive=True)
+    assert study.titles() == ["day1/0.tif", "day2/0.tif"]
+    study.save(tmp_path / "p.regularity")
+    (tmp_path / "data").rename(tmp_path / "moved")
+
+    study = get_study(again := ViewerModel())
+    study.load(tmp_path / "p.regularity")
+    study.locate(study.entries[0], tmp_path / "moved" / "day1" / "0.tif")
+    get_workspace(again).session.runner.cancel()
+    assert [entry.stored.paths[0].parent.name for entry in study.entries] == ["day1", "day2"]
+    assert (study.folder, study.warnings()) == (tmp_path / "moved", [])
+
+
 def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, tmp_path):
     study = get_study(model)
     study.open_folder(folder_of(tmp_path / "a", 1))

@@ -24,7 +24,7 @@ def test_the_dock_links_a_stack_at_the_layer_s_spacing(viewer, w, cells, tmp_pat
     assert not w.link_planes.native.isVisibleTo(w.native)
     w.image.value = viewer.add_image(IMAGE, name="stack", **PLACE)
     assert w.link_planes.native.isVisibleTo(w.native)
-    w.link_planes.value = True
+    assert w.link_planes.value
     assert w.link_along.native.currentText() == "z"
     run(w)
     wanted = expected(IMAGE, linked_axes=0, spacing=(4, 1, 1)).labels
@@ -39,12 +39,34 @@ def test_the_dock_links_a_stack_at_the_layer_s_spacing(viewer, w, cells, tmp_pat
     with pytest.raises(ValueError, match="above 0"):
         w.link_step.value = 0
     w.link_planes.value = False
-    assert get_workspace(viewer).settings_in_use().linked_axes is None
+    assert get_workspace(viewer).settings_in_use().linked_axes == ()
     w.load_settings(tmp_path / "linked.json")
     assert (w.link_planes.value, get_workspace(viewer).settings_in_use().spacing) == (
         True,
         (2, 0.5, 0.5),
     )
+
+
+@pytest.mark.parametrize(
+    ("place", "is_linked"),
+    [
+        ({"scale": (1, 1, 4)}, True),
+        ({"scale": (0.5, 0.5, 2), "axis_labels": tuple("yxz"), "units": "um"}, True),
+        ({"scale": (4, 1, 1)}, True),
+        ({"scale": (4, 1, 1), "axis_labels": tuple("tyx")}, False),
+        ({"scale": (1, 1, 1)}, False),
+    ],
+)
+def test_a_stack_that_states_its_depth_is_linked_on_the_right_planes(
+    model, space, place, is_linked
+):
+    depth = int(np.argmax(place["scale"]))
+    model.add_image(np.moveaxis(IMAGE, 0, depth), name="stack", **place)
+    segmented(space)
+    link = {"linked_axes": 0, "spacing": (4, 1, 1)} if is_linked else {}
+    shown = np.moveaxis(model.layers["stack labels"].data, depth, 0)
+    np.testing.assert_array_equal(shown, expected(IMAGE, **link).labels)
+    np.testing.assert_array_equal(copied(space)["result"].labels, shown)
 
 
 @pytest.mark.parametrize("channels", [False, True])

@@ -12,6 +12,7 @@ from napari_regularity.widgets.model.study import get_study
 
 
 def get_reader(path: object) -> Callable[[str], list[tuple[None]]] | None:
+    """Return napari's reader for a project file, or None for any other path."""
     return _open if isinstance(path, str | Path) and is_project(path) else None
 
 

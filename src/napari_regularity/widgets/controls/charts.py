@@ -18,6 +18,7 @@ from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.measurement.texture import CameraCurve
 from napari_regularity.pipeline.plots import LogLogPlot
+from napari_regularity.widgets.controls.form import rich_text
 
 _MIN_GAP = 1e-3
 _MAX_NAMED = 5  # a longer legend would cover the plot
@@ -41,7 +42,7 @@ class Chart(pg.PlotWidget):
         self.legend.layout.setContentsMargins(4, 0, 0, 0)
         self.setMouseEnabled(False, False)
         self.hideButtons()
-        self.setToolTip(f"<p>{tooltip}</p>")
+        self.setToolTip(rich_text(tooltip))
         self.setStyleSheet("padding: 0; border: none")
 
     def set_colours(self, paper: str, ink: str) -> None:
@@ -52,8 +53,14 @@ class Chart(pg.PlotWidget):
             axis.setPen(ink)
             axis.setTextPen(ink)
             axis.enableAutoSIPrefix(False)
-            axis.setLabel(title, color=ink)
+            axis.setLabel(escape(title), color=ink)
         self._redraw()
+
+    def set_titles(self, across: str, up: str) -> None:
+        """Set the titles of the axes, which are plain text."""
+        self._titles = {"bottom": across, "left": up}
+        for side, title in self._titles.items():
+            self.getAxis(side).setLabel(escape(title), color=self.ink)
 
     def _tabulate(self, **columns: object) -> None:
         """Add rows. A single value serves them all."""
@@ -225,9 +232,7 @@ class LineChart(Chart):
 
     def draw(self, lines: Sequence[Line], titles: tuple[str, str] | None = None) -> None:
         self._redraw, self.columns = partial(self.draw, lines, titles), {}
-        self._titles |= dict(zip(("bottom", "left"), titles or (), strict=False))
-        for side, title in self._titles.items():
-            self.getAxis(side).setLabel(title, color=self.ink)
+        self.set_titles(*(titles or self._titles.values()))
         self.clear()
         self.legend.setLabelTextColor(self.ink)
         across, up = self._titles.values()

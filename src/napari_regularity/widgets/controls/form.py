@@ -1,5 +1,8 @@
 """The layout of a dock: labelled rows and folds, which scroll if the screen is short."""
 
+from collections.abc import Sequence
+from html import escape
+
 from magicgui.widgets import Widget
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import (
@@ -9,15 +12,22 @@ from qtpy.QtWidgets import (
     QLabel,
     QScrollArea,
     QSizePolicy,
+    QTabWidget,
     QToolButton,
     QWidget,
 )
 
-_LABEL_WIDTH = 90
-_MIN_HEIGHT = 110
+_LABEL_WIDTH = 82
+
+
+def rich_text(text: str) -> str:
+    """Return plain text as a tooltip. Qt wraps only rich text, and would guess at markup."""
+    return f"<p>{escape(text, quote=False)}</p>"
 
 
 class Form(QWidget):
+    """A grid of rows: controls with their labels, controls side by side, and folds."""
+
     def __init__(self, margin: int = 0) -> None:
         super().__init__()
         self._grid = QGridLayout(self)
@@ -29,7 +39,7 @@ class Form(QWidget):
         self._folds: dict[str, tuple[QToolButton, Form]] = {}
 
     def row(self, control: Widget, *beside: Widget) -> None:
-        """A control with its label, and small ones to its right."""
+        """Add a control with its label, and small ones to its right."""
         label = QLabel(control.label)
         label.setToolTip(control.tooltip)
         line, number = _side_by_side(control, *beside, equal=False), self._grid.rowCount()
@@ -37,28 +47,25 @@ class Form(QWidget):
         self._grid.addWidget(line, number, 1)
         self._rows[id(control)] = [label, line]
 
-    def wide(self, *controls: Widget | QWidget, stretch: int = 0, least: int = _MIN_HEIGHT) -> None:
-        """Controls or Qt widgets that share the whole width."""
+    def wide(self, *controls: Widget | QWidget, stretch: int = 0) -> None:
+        """Add controls that share the whole width. With `stretch`, they take the spare height."""
         line, number = _side_by_side(*controls, equal=True), self._grid.rowCount()
         self._grid.addWidget(line, number, 0, 1, 2)
         if stretch:
             self._grid.setRowStretch(number, stretch)
-            # It shrinks to its least height before the form starts to scroll.
-            line.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-            line.setMinimumHeight(least)
         self._rows[id(controls[0])] = [line]
 
     def beside(self, *controls: Widget | QWidget) -> None:
-        """The first takes the width that the others leave."""
+        """Add controls of which the first takes the width that the others leave."""
         line = _side_by_side(*controls, equal=False)
         self._grid.addWidget(line, self._grid.rowCount(), 0, 1, 2)
         self._rows[id(controls[0])] = [line]
 
     def fold(self, title: str) -> "Form":
-        """A part that is folded away until its title is clicked."""
+        """Add and return a form that is folded away until its title is clicked."""
         inner, button = Form(), QToolButton()
         button.setCheckable(True)
-        button.setStyleSheet("background: transparent; border: none; font-weight: bold")
+        button.setStyleSheet("background: transparent; border: none; padding: 0")
         button.setToolTip("Show or hide these settings.")
 
         def toggle(is_open: bool) -> None:
@@ -73,6 +80,7 @@ class Form(QWidget):
         return inner
 
     def unfold(self, title: str) -> None:
+        """Open the fold with this title."""
         self._folds[title][0].setChecked(True)
 
     def show_row(self, control: Widget | QWidget, shown: bool) -> None:
@@ -83,8 +91,8 @@ class Form(QWidget):
             inner.show_row(control, shown)
 
     def heightForWidth(self, width: int) -> int:
-        """Qt leaves out the least height of rows that stretch, so long text would cover them."""
-        return max(super().heightForWidth(width), self._grid.minimumHeightForWidth(width))
+        """Return the least height, so that tables and plots shrink before the form scrolls."""
+        return self._grid.minimumHeightForWidth(width)
 
     def finish(self) -> None:
         """Keep the rows at the top, unless one of them takes the spare height."""
@@ -94,6 +102,8 @@ class Form(QWidget):
 
 
 class Scrolled(QScrollArea):
+    """A form that scrolls if the dock is too short, and is never cut off at its side."""
+
     def __init__(self, form: Form) -> None:
         super().__init__()
         self.setWidget(form)
@@ -124,3 +134,14 @@ def _side_by_side(*controls: Widget | QWidget, equal: bool) -> QWidget:
         native = control.native if isinstance(control, Widget) else control
         layout.addWidget(native, int(equal or position == 0))
     return line
+
+
+def make_tabs(corner: Sequence[Widget] = ()) -> QTabWidget:
+    """Return compact tabs, with these controls at the right end of their bar."""
+    tabs = QTabWidget()
+    tabs.setUsesScrollButtons(False)
+    tabs.setStyleSheet(
+        "QTabBar::tab { padding: 3px 4px; margin: 0 } QTabWidget::pane { padding: 0 }"
+    )
+    tabs.setCornerWidget(_side_by_side(*corner, equal=False))
+    return tabs

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import pywt
 from magicgui.types import FileDialogMode
@@ -17,17 +18,35 @@ from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.values import (
     Choice,
     ClassCount,
+    Composite,
     Control,
     Number,
     NumberText,
     ScaleRange,
     Smoothness,
+    check_box,
 )
-from napari_regularity.widgets.model.arguments import axes_to_link, link_choices, plane_step
+from napari_regularity.widgets.model.arguments import (
+    axes_to_link,
+    is_linked,
+    link_choices,
+    plane_step,
+)
 from napari_regularity.widgets.model.inputs import InputModel
+
+# In the order of the list. The third is the first of the paper's four.
+_METHOD_TITLES = {
+    "auto": "automatic",
+    "trained": "from your strokes",
+    "tv": "by roughness",
+    "smooth": "by roughness, blurred (smooth)",
+    "tvw": "by roughness, weighted (tvw)",
+    "potts": "by roughness, direct (potts)",
+}
 
 
 def estimation_controls() -> list[Control]:
+    """Return a control for each setting of the wavelet analysis."""
     wavelets = [name for name in pywt.wavelist(kind="discrete") if name != "dmey"]
     return [
         ScaleRange(
@@ -68,13 +87,15 @@ def estimation_controls() -> list[Control]:
 
 
 def segmentation_controls() -> list[Control]:
+    """Return a control for each setting that only `segment` has, but for the link."""
     return [
         _listed(
             "method",
-            {name: f"{name}: {method.summary}" for name, method in METHODS.items()},
-            "auto tries several ways to split, and shows the others to pick from. trained learns "
-            "from your strokes. tv splits by roughness alone; tvw and potts are slower variants of "
-            "it, and smooth only blurs. signature also sees contrast, direction and colour.",
+            _METHOD_TITLES
+            | {n: f"{m.summary} ({n})" for n, m in METHODS.items() if n not in _METHOD_TITLES},
+            "Automatic (auto) tries several ways to split, and shows the others to pick from. From "
+            "your strokes (trained) learns what you paint. By roughness (tv) splits by h alone, as "
+            "do the paper's three variants below it.",
         ),
         ClassCount(
             name="n_classes",
@@ -101,7 +122,7 @@ def segmentation_controls() -> list[Control]:
             name="thresholds",
             empty="auto",
             tooltip="The values of h between the classes, such as 0.4, 0.7. You can also drag them "
-            "under Plots. Leave it empty to choose them from the image.",
+            "in the histogram. Leave it empty to choose them from the image.",
         ),
         *map(_declared, all_options().values()),
     ]
@@ -123,13 +144,10 @@ def _declared(option: Option[object]) -> Control:
     return choice
 
 
-def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> CheckBox:
-    return CheckBox(name=name, text=text, tooltip=tooltip, value=value)
-
-
 def path_control(
     name: str, label: str, mode: FileDialogMode, tooltip: str, filter: str | None = None
 ) -> FileEdit:
+    """Return a compact control for a file or a folder."""
     control = FileEdit(name=name, label=label, mode=mode, tooltip=tooltip, filter=filter)
     control.choose_btn.text = "…"
     control.choose_btn.min_width = 28
@@ -150,14 +168,44 @@ class _Step(NumberText):
         return None if value is None else float(value)
 
 
+class _LinkBox(Composite):
+    """A check box whose `argument` is None, for what each image states, until it is set."""
+
+    def __init__(self, **options: Any) -> None:
+        self._box, self._stated = CheckBox(text="Link planes"), False
+        super().__init__([self._box], None, **options)
+
+    @property
+    def argument(self) -> bool | None:
+        return self._value
+
+    def get_value(self) -> bool:
+        return self._stated if self._value is None else self._value
+
+    def show_stated(self, is_linked: bool) -> None:
+        self._stated = is_linked
+        self._redraw()
+
+    def _checked(self, value: object) -> bool | None:
+        return None if value is None else bool(value)
+
+    def _draw(self) -> None:
+        self._box.value = self.get_value()
+
+    def _read(self, part: Control) -> bool:
+        return self._box.value
+
+
 class LinkControls:
+    """The controls that link the planes of a stack."""
+
     def __init__(self, inputs: InputModel) -> None:
         self._inputs = inputs
-        self.planes = check_box(
-            "link_planes",
-            "Link planes",
-            "Let regions run on from plane to plane of a volume or a time series. Faint textures "
-            "are found far better, and labels stop flickering.",
+        self.planes = _LinkBox(
+            name="link_planes",
+            tooltip="Let regions run on from plane to plane of a volume or a time series. Faint "
+            "textures are found far better, and labels stop flickering. It is ticked for a stack "
+            "that states its depth.",
         )
         self.along = Choice(
             self._ways, name="link_along", label="along", tooltip="The axis of depth or of time."
@@ -179,9 +227,10 @@ class LinkControls:
         self.controls = [self.planes, self.along, self.step, self.strength]
 
     def refresh(self, form: Form, values: Mapping[str, object]) -> None:
+        """Show the controls that apply to the chosen image."""
         whole = self._inputs.whole()
         axes = axes_to_link(values, whole)
-        is_on = bool(axes and values["link_planes"])
+        self.planes.show_stated(is_on := is_linked(values, whole))
         self.along.reset_choices()
         form.show_row(self.planes, bool(axes))
         for control in (self.along, self.step, self.strength):
@@ -190,6 +239,6 @@ class LinkControls:
             self.step.suggest(f"{plane_step(whole, axes):.3g} px")
 
     def _ways(self) -> list[tuple[str, object]]:
-        """The first stands for whichever is likeliest in each image."""
+        """Return the ways to link. The first stands for whichever is likeliest in each image."""
         ways = link_choices(self._inputs.whole())
         return [(text, way if n else None) for n, (text, way) in enumerate(ways)] or [("", None)]

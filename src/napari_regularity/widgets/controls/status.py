@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterable
 from html import escape
 from pathlib import Path
 
-from magicgui.widgets import Label, PushButton
+from magicgui.widgets import Label, ProgressBar
 from napari.utils import progress
 from qtpy.compat import isalive
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
 
 from napari_regularity.files.project import load_project
-from napari_regularity.widgets.jobs.worker import Runner, start_warm_up
+from napari_regularity.widgets.controls.values import button
+from napari_regularity.widgets.jobs.warm_up import is_compiling
+from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.model.study import Study
 
 _QUIET_SECONDS = 0.3  # a bar that flashed at every live step would distract
@@ -72,11 +74,11 @@ def _marked(mark: str, colour: str, text: str) -> str:
 class Activity(QWidget):
     """A bar with a Cancel button for a run that lasts, mirrored in napari's activity panel."""
 
-    def __init__(self, title: str, runner: Runner, status: Status, cancel: PushButton) -> None:
+    def __init__(self, title: str, runner: Runner, status: Status, name: str) -> None:
         super().__init__()
         self._title, self._runner, self._status = title, runner, status
-        self._bar = QProgressBar()
-        self._bar.setTextVisible(False)
+        self.cancel = button(name, "Cancel", "Stop this run. Layers and files stay as they are.")
+        self._bar = ProgressBar()
         self._mirror: progress | None = None
         self._since = 0.0
         self._timer = QTimer(self)
@@ -84,11 +86,17 @@ class Activity(QWidget):
         self._timer.timeout.connect(self._tick)
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self._bar, 1)
-        layout.addWidget(cancel.native)
+        layout.addWidget(self._bar.native, 1)
+        layout.addWidget(self.cancel.native)
         self.hide()
+        self.cancel.clicked.connect(self._on_cancel)
         runner.changed.connect(self._follow)
         runner.orphaned.connect(self._close_mirror)
+
+    def _on_cancel(self) -> None:
+        if self._runner.is_busy:
+            self._runner.cancel()
+            self._status.say("Cancelled.")
 
     def _follow(self) -> None:
         if not isalive(self):  # a session's runner outlasts its dock
@@ -106,13 +114,12 @@ class Activity(QWidget):
         job = self._runner.job
         if job is None or time.monotonic() - self._since < _QUIET_SECONDS:
             return
-        if self.isHidden() and start_warm_up().is_alive():
+        if is_compiling():
             self._status.cover(_FIRST_USE)
         elif self._status.is_refusal:
             self._status.cover(_WORKING)
         percent = round(100 * job.fraction)
-        self._bar.setRange(0, 100 if percent else 0)
-        self._bar.setValue(percent)
+        self._bar.max, self._bar.value = 100 if percent else 0, percent
         self.show()
         if self._mirror is None:
             self._mirror = progress(total=100, desc=self._title)
@@ -127,11 +134,14 @@ class Activity(QWidget):
 
 
 class RecoveryOffer(QLabel):
+    """A line that offers back the strokes that an earlier session did not save."""
+
     def __init__(self, study: Study, refuse: Callable[[Exception], None]) -> None:
         super().__init__()
         self._study, self._refuse = study, refuse
         self._path: Path | None = None
         self.setWordWrap(True)
+        self.setTextFormat(Qt.TextFormat.RichText)
         self.linkActivated.connect(self._on_link)
 
     def follow(self) -> bool:
@@ -141,10 +151,7 @@ class RecoveryOffer(QLabel):
             try:
                 self.setText(_text(recovery.offers[0]))
                 self._path = recovery.offers[0]
-            except (
-                ValueError,
-                OSError,
-            ):  # another viewer has taken it, or a later release wrote it
+            except (ValueError, OSError):  # another viewer took it, or a later release wrote it
                 recovery.offers.pop(0)
         return bool(recovery.offers)
 

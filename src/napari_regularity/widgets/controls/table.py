@@ -1,68 +1,112 @@
-"""A table of any number of objects, which sorts by value and draws only the rows in view."""
+"""The docks' one table, which sorts by value and draws only the rows in view.
+
+magicgui's own table makes an item for every cell, which is too slow for many thousands of objects.
+"""
 
 import math
-from html import escape
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any, cast
 
 import numpy as np
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt, Signal
+from qtpy.QtGui import QColor, QIcon, QKeyEvent, QPixmap
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
 
-from napari_regularity.measurement.regions import Table
+from napari_regularity.widgets.controls.form import rich_text
 
+_ROW_HEIGHT = 20
+_MIN_ROWS = 5
 _ROOT = QModelIndex()
-_NOT_SHOWN = ("area_unit", "pixels", "coarsest_scale")
-_FIRST = ("plane", "label", "h", "area", "c2", "noise", "blur", "class")
+_Role = Qt.ItemDataRole
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column of a `TableView`."""
+
+    title: str
+    values: Sequence[Any] | np.ndarray
+    text: Callable[[int], str] | None = None  # of a row, if not that of its value
+    colours: Sequence[str] = ()  # of a swatch before each row's text
+    is_editable: bool = False
+
+
+def format_number(value: object) -> str:
+    """Return a value as a table shows it: with four digits, and a dash for NaN."""
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, Integral) else str(value)
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def interval_column(table: Mapping[str, Any], name: str) -> Column:
+    """Return a column of values with their 95 % intervals. An h that has a note is marked."""
+    digits = 2 if name.startswith("h") else 3
+
+    def text(row: int) -> str:
+        if math.isnan(value := table[name][row]):
+            return "–"
+        # Both ends, rounded outwards: on real images the interval is rarely centred on the value.
+        low, high = (table[end][row] * 10**digits for end in interval_ends(name))
+        ends = (f"{end / 10**digits:z.{digits}f}" for end in (np.floor(low), np.ceil(high)))
+        mark = " ⚠" if name == "h" and table["note"][row] else ""
+        return f"{value:z.{digits}f} ({', '.join(ends)}){mark}".replace("inf", "∞")
+
+    return Column(f"{name} (95 %)", table[name], text)
+
+
+def interval_ends(name: str) -> tuple[str, str]:
+    """Return the names of a column's interval: ``h_ch1`` has ``h_low_ch1`` and ``h_high_ch1``."""
+    stem, mark, channel = name.partition("_")
+    return f"{stem}_low{mark}{channel}", f"{stem}_high{mark}{channel}"
 
 
 class _Rows(QAbstractTableModel):
+    edited = Signal(int, str)
+
     def __init__(self) -> None:
         super().__init__()
-        self.show({})
-
-    def show(self, table: Table) -> None:
-        self.beginResetModel()
-        others = [n for n in table if n not in _FIRST + _NOT_SHOWN and not _is_interval_end(n)]
-        self.table, self.names = table, [name for name in _FIRST if name in table] + others
-        self.order = np.arange(len(table.get("label", ())))
-        self.endResetModel()
+        self.columns: Sequence[Column] = ()
+        self.tooltips: Sequence[str] | np.ndarray = ()
+        self.order = np.arange(0)  # the row of the columns that each row on the screen shows
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return len(self.order)
 
     def columnCount(self, parent: QModelIndex = _ROOT) -> int:
-        return len(self.names)
+        return len(self.columns)
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> str | None:
-        if role != Qt.ItemDataRole.DisplayRole or orientation != Qt.Orientation.Horizontal:
-            return None
-        name = self.names[section]
-        if name == "area" and len(self.order):
-            return f"area ({self.table['area_unit'][0]})"
-        return f"{name} (95 %)" if _ends(name)[0] in self.table else name
+        is_title = role == _Role.DisplayRole and orientation == Qt.Orientation.Horizontal
+        return self.columns[section].title if is_title and section < len(self.columns) else None
 
-    def data(self, index: QModelIndex, role: int = 0) -> str | None:
-        row, name = self.order[index.row()], self.names[index.column()]
-        note = self.table["note"][row]
-        if role == Qt.ItemDataRole.ToolTipRole:
-            return f"<p>{escape(note)}</p>" if note else None
-        if role != Qt.ItemDataRole.DisplayRole:
-            return None
-        value = self.table[name][row]
-        if not isinstance(value, float):
-            return str(value)
-        if math.isnan(value):
-            return "–"
-        if _ends(name)[0] not in self.table:
-            return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
-        digits = 2 if name.startswith("h") else 3
-        low, high = (self.table[end][row] * 10**digits for end in _ends(name))
-        ends = (f"{end / 10**digits:z.{digits}f}" for end in (np.floor(low), np.ceil(high)))
-        return f"{value:z.{digits}f} ({', '.join(ends)})" + " ⚠" * bool(note and name == "h")
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
+        flags = super().flags(index)
+        is_editable = index.isValid() and self.columns[index.column()].is_editable
+        return flags | Qt.ItemFlag.ItemIsEditable if is_editable else flags
+
+    def data(self, index: QModelIndex, role: int = 0) -> object:
+        row, column = int(self.order[index.row()]), self.columns[index.column()]
+        if role in (_Role.DisplayRole, _Role.EditRole):
+            return column.text(row) if column.text else format_number(column.values[row])
+        if role == _Role.ToolTipRole and len(self.tooltips) and self.tooltips[row]:
+            return rich_text(self.tooltips[row])
+        if role == _Role.DecorationRole and column.colours:
+            return _swatch(column.colours[row])
+        return None
+
+    def setData(self, index: QModelIndex, value: object, role: int = _Role.EditRole) -> bool:
+        self.edited.emit(int(self.order[index.row()]), str(value).strip())
+        return True
 
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
-        if not 0 <= column < len(self.names):
+        if not 0 <= column < len(self.columns):
             return
-        values = self.table[self.names[column]]
+        values = np.asarray(self.columns[column].values)
         self.beginResetModel()
         self.order = np.argsort(values, kind="stable")
         if order == Qt.SortOrder.DescendingOrder:  # what was not measured stays last
@@ -71,44 +115,110 @@ class _Rows(QAbstractTableModel):
         self.endResetModel()
 
 
-class ObjectTable(QTableView):
-    picked = Signal(int)  # a row of the table that was given, however it is sorted
+class TableView(QTableView):
+    """A table of `Column`s. Its signals count rows as they were given, however it is sorted."""
 
-    def __init__(self) -> None:
+    picked = Signal(int)  # with the mouse or the arrow keys
+    edited = Signal(int, str)
+    digit_typed = Signal(int)
+
+    def __init__(self, *, is_sortable: bool = False, stretched: int | None = None) -> None:
         super().__init__()
-        self.rows = _Rows()
-        self.setModel(self.rows)
-        self.setSortingEnabled(True)
+        self._rows, self._stretched = _Rows(), stretched
+        self._pending: Callable[[], None] | None = None  # what came while a cell was being edited
+        self._header = QHeaderView(Qt.Orientation.Horizontal)
+        self._header.setSectionsClickable(is_sortable)
+        self._header.setResizeContentsPrecision(50)
+        self._header.setMinimumSectionSize(28)
+        self._header.setFixedHeight(_ROW_HEIGHT)
+        self.setModel(self._rows)
+        self.setHorizontalHeader(self._header)
+        self.setSortingEnabled(is_sortable)
+        self._header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.setWordWrap(False)
+        self.setIconSize(QSize(14, 14))
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setEditTriggers(QAbstractItemView.EditTrigger.DoubleClicked)
         self.setStyleSheet("* { font-size: 8pt } QHeaderView::section { padding: 2px }")
-        self.setToolTip("<p>Click a row to go to its object, or a title to sort.</p>")
-        self._header = QHeaderView(Qt.Orientation.Horizontal)
-        self._header.setSectionsClickable(True)
-        self._header.setResizeContentsPrecision(50)
-        self.setHorizontalHeader(self._header)
-        if side := self.verticalHeader():
+        if (side := self.verticalHeader()) is not None:
             side.hide()
-            side.setMinimumSectionSize(16)
-            side.setDefaultSectionSize(22)
+            side.setMinimumSectionSize(_ROW_HEIGHT)
+            side.setDefaultSectionSize(_ROW_HEIGHT)
+        self._rows.edited.connect(self.edited)
+        self.clicked.connect(self._on_clicked)
 
-    def show_table(self, table: Table) -> None:
-        self.rows.show(table)
-        self.sortByColumn(-1, Qt.SortOrder.AscendingOrder)
+    @property
+    def titles(self) -> list[str]:
+        """The title of each column."""
+        return [column.title for column in self._rows.columns]
+
+    @property
+    def current_row(self) -> int | None:
+        """The row that is selected, if any."""
+        index = self.currentIndex()
+        return int(self._rows.order[index.row()]) if index.isValid() else None
+
+    def select(self, row: int) -> None:
+        """Select a row, with no signal."""
+        if row != self.current_row:
+            self.selectRow(int(np.argmax(self._rows.order == row)))
+
+    def show_columns(
+        self, columns: Sequence[Column], tooltips: Sequence[str] | np.ndarray = ()
+    ) -> None:
+        """Show these columns, with a tooltip of plain text for each row.
+
+        A table of the same shape keeps its order, its selection and its place.
+        """
+        if self.state() == QAbstractItemView.State.EditingState:
+            self._pending = partial(self.show_columns, columns, tooltips)
+            return
+        rows, count = self._rows, len(columns[0].values) if columns else 0
+        if [column.title for column in columns] == self.titles and count == len(rows.order):
+            rows.columns, rows.tooltips = columns, tooltips
+            cast(QWidget, self.viewport()).update()
+        else:
+            rows.beginResetModel()
+            rows.columns, rows.tooltips, rows.order = columns, tooltips, np.arange(count)
+            rows.endResetModel()
+            self._header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.resizeColumnsToContents()
+        if self._stretched is not None and columns:
+            self._header.setSectionResizeMode(self._stretched, QHeaderView.ResizeMode.Stretch)
 
-    def currentChanged(self, current: QModelIndex, previous: QModelIndex) -> None:
-        super().currentChanged(current, previous)
-        if current.isValid():
-            self.picked.emit(int(self.rows.order[current.row()]))
+    def minimumSizeHint(self) -> QSize:
+        # A table that cannot stretch may be wide, and then needs room for its scroll bar.
+        bar = cast(QWidget, self.horizontalScrollBar()).sizeHint().height()
+        margins = 2 * self.frameWidth() + (bar if self._stretched is None else 0)
+        return QSize(100, (1 + _MIN_ROWS) * _ROW_HEIGHT + margins)
+
+    def sizeHint(self) -> QSize:
+        return self.minimumSizeHint()
+
+    def closeEditor(self, editor: QWidget | None, hint: Any) -> None:
+        super().closeEditor(editor, hint)
+        pending, self._pending = self._pending, None
+        if pending:
+            pending()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event is not None and event.text() in list("123456789"):
+            self.digit_typed.emit(int(event.text()))
+            return
+        before = self.current_row
+        super().keyPressEvent(event)
+        if self.current_row not in (before, None):
+            self.picked.emit(self.current_row)
+
+    def _on_clicked(self, index: QModelIndex) -> None:
+        self.picked.emit(int(self._rows.order[index.row()]))
 
 
-def _ends(name: str) -> tuple[str, str]:
-    """``h_ch1`` has the interval ``h_low_ch1`` to ``h_high_ch1``."""
-    stem, mark, channel = name.partition("_")
-    return f"{stem}_low{mark}{channel}", f"{stem}_high{mark}{channel}"
-
-
-def _is_interval_end(name: str) -> bool:
-    return name.split("_")[1:2] in (["low"], ["high"]) or name.startswith("coarsest")
+def _swatch(colour: str) -> QIcon:
+    """Return a square of a colour, which Qt does not tint in the selected row."""
+    square, icon = QPixmap(14, 14), QIcon()
+    square.fill(QColor(colour))
+    for mode in (QIcon.Mode.Normal, QIcon.Mode.Selected):
+        icon.addPixmap(square, mode)
+    return icon

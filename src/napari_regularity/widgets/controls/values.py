@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
-from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, Slider, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, PushButton, Slider, SpinBox
 from magicgui.widgets.bases import BaseValueWidget, ValuedContainerWidget
 from psygnal import Signal
-from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QSizePolicy
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSizePolicy
 
 from napari_regularity.estimation.parameters import MAX_SCALES
 from napari_regularity.methods.arguments import settings_to_arguments
@@ -24,8 +24,18 @@ Entries: TypeAlias = Sequence[tuple[str, object]]  # of a list: each one's text 
 
 
 def unwrap_proxy(thing: Thing) -> Thing:
-    """Without the proxy that napari hands to plugins, which breaks tests of identity."""
+    """Return an object without napari's proxy for plugins, which breaks tests of identity."""
     return getattr(thing, "__wrapped__", thing)
+
+
+def button(name: str, text: str, tooltip: str) -> PushButton:
+    """Return a button that a script finds under this name."""
+    return PushButton(name=name, text=text, tooltip=tooltip, gui_only=True)
+
+
+def check_box(name: str, text: str, tooltip: str, *, value: bool = False) -> CheckBox:
+    """Return a check box that a script finds under this name."""
+    return CheckBox(name=name, text=text, tooltip=tooltip, value=value)
 
 
 class Composite(ValuedContainerWidget):
@@ -61,7 +71,7 @@ class Composite(ValuedContainerWidget):
         raise NotImplementedError
 
     def _read(self, part: Control) -> object:
-        """The value, after the user has changed this part."""
+        """Return the value, after the user has changed this part."""
         raise NotImplementedError
 
     def _listen_to(self, part: Control) -> None:
@@ -106,6 +116,7 @@ class Automatic(Composite):
         return self._value
 
     def show_chosen(self, chosen: object) -> None:
+        """Show the value that a run has chosen."""
         self._shown = chosen
         self._redraw()
 
@@ -126,6 +137,8 @@ class Automatic(Composite):
 
 
 class ClassCount(Automatic):
+    """The number of classes, or "auto"."""
+
     def __init__(self, **options: Any) -> None:
         self._count = SpinBox(min=2, max=MAX_CLASSES)
         super().__init__([self._count], Settings.n_classes, Settings.n_classes, **options)
@@ -139,6 +152,8 @@ class ClassCount(Automatic):
 
 
 class ScaleRange(Automatic):
+    """The finest and the coarsest scale, or "auto"."""
+
     def __init__(self, **options: Any) -> None:
         self._finest = SpinBox(min=1, max=MAX_SCALES - 1, tooltip="The finest scale.")
         self._coarsest = SpinBox(min=2, max=MAX_SCALES, tooltip="The coarsest scale.")
@@ -155,7 +170,7 @@ class ScaleRange(Automatic):
 
 
 class Smoothness(Automatic):
-    """On a logarithmic slider. `value` is the number in use, also where that was chosen."""
+    """A logarithmic slider. Its `value` is the number in use, also where that was chosen."""
 
     automatic = None
     _shown: float | None
@@ -164,12 +179,9 @@ class Smoothness(Automatic):
         self._slider = Slider(readout=False)
         self._number = FloatSpinBox(min=0, max=1e6, step=None)
         self._number.native.setDecimals(2)
-        super().__init__([self._slider, self._number], None, None, layout="vertical", **options)
-        # The slider gets a line of its own: a short one is too coarse to tune with.
-        line = QHBoxLayout()
-        line.addWidget(self._number.native, 1)
-        line.addWidget(self.auto.native)
-        self.native.layout().insertLayout(0, line)
+        super().__init__([self._slider, self._number], None, None, **options)
+        self._number.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
+        self._number.native.setStyleSheet("min-width: 40px; max-width: 40px; padding: 1px 2px")
         self.span(0.05, 50)
 
     def get_value(self) -> float | None:
@@ -203,6 +215,8 @@ def _position(smoothness: float) -> int:
 class NumberText(Composite):
     """One or more numbers as text. Left empty, it has the default."""
 
+    refused = Signal(ValueError)  # what was wrong with the text that was typed
+
     def __init__(self, *, name: str, empty: str, **options: Any) -> None:
         self._default = settings_to_arguments(Settings()).get(name)
         self._text = LineEdit()
@@ -220,14 +234,11 @@ class NumberText(Composite):
             self.set_value(numbers[0] if len(numbers) == 1 else numbers or self._default)
         except ValueError as error:
             self._redraw()
-            self.refused(error)
+            self.refused.emit(error)
 
     def suggest(self, empty: str) -> None:
+        """Set the text that shows while the box is empty."""
         self._text.native.setPlaceholderText(empty)
-
-    def refused(self, error: ValueError) -> None:
-        """The dock replaces this, to say what was wrong with the text."""
-        raise error
 
     def _draw(self) -> None:
         numbers = self._value if isinstance(self._value, tuple) else [self._value]

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
 from functools import partial
 
+from napari.layers import Labels
 from napari.viewer import Viewer
 
 from napari_regularity.estimation.denoising import Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.widgets.controls.options import estimation_controls
-from napari_regularity.widgets.controls.values import Choice, Smoothness
-from napari_regularity.widgets.docks.base import button
+from napari_regularity.widgets.controls.values import Choice, Smoothness, button
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.jobs.export import COPIED, cite_map, copy_to_clipboard
 from napari_regularity.widgets.jobs.request import PipelineCache, Request
-from napari_regularity.widgets.layers.outputs import LayerContent, show_result
+from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
 from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
 
 _DENOISERS = [("none", None), ("tv: even regions", "tv"), ("tgv: gradual changes too", "tgv")]
@@ -30,7 +30,9 @@ class _Map:
 
 
 class EstimateDock(ImageDock):
-    title = "Estimate regularity"
+    """Maps the local exponent h, raw or denoised."""
+
+    title, tab = "Estimate regularity", "Estimate"
 
     def __init__(self, napari_viewer: Viewer) -> None:
         run = button("run", "Estimate", "Map how rough the image is around each pixel.")
@@ -49,20 +51,26 @@ class EstimateDock(ImageDock):
         self._paragraph = ""
         super().__init__(napari_viewer, [run, defaults, methods], [denoise, smoothness, *options])
         form = self.form
-        self._source_rows()
-        for row in (self.mask, denoise, smoothness):
-            form.row(row)
-        form.wide(self.live, self.preview)
-        form.wide(run)
+        form.row(self.image)
+        self._source_rows(form)
+        form.row(denoise)
+        form.row(smoothness)
+        form.beside(run, self.live)
         form.wide(self._activity)
         form.wide(self.status)
+        more = form.fold("More settings")
+        more.wide(self.preview)
+        more.wide(self.decibels)
+        more.row(self.channel)
+        more.row(self.mask)
+        more.wide(methods)
         expert = form.fold("Expert")
         for control in options:
             (expert.wide if control is self.calibrate else expert.row)(control)
-        expert.wide(defaults, methods)
+        expert.wide(defaults)
         self.store.visible = False
-        self._on_click(defaults, lambda: self.set_options(self._values.defaults))
-        self._on_click(methods, self._copy_methods)
+        self.on_click(defaults, lambda: self._values.update(self._values.defaults))
+        self.on_click(methods, self._copy_methods)
         self._open()
 
     def _refresh(self) -> None:
@@ -77,8 +85,9 @@ class EstimateDock(ImageDock):
     def _submit(self) -> None:
         if self._inputs.is_too_large:
             raise ValueError(
-                "This image is too large for memory. Tick “Preview what I see”, or choose a "
-                "coarser level. “Segment texture” can write the whole map to a store."
+                "This image is too large for memory. Tick “Preview what I see” under More "
+                "settings, or choose a coarser level. “Segment texture” can write the whole map to "
+                "a store."
             )
         chosen = {field.name: self._values[field.name] for field in fields(EstimationSettings)}
         settings = EstimationSettings(**chosen)  # type: ignore[arg-type]
@@ -86,31 +95,40 @@ class EstimateDock(ImageDock):
         work = partial(_estimating, Denoiser(kind, kind and self.smoothness.argument))
         self._session.launch(self._session.request_for(settings), work, self._show)
 
-    def _show(self, found: _Map) -> None:
-        request, selection = found.request, found.request.selection
-        scales, denoiser, settings = found.analysis.scales, found.denoiser, asdict(request.settings)
+    def _show(self, estimate: _Map) -> None:
+        request, selection = estimate.request, estimate.request.selection
+        scales, denoiser, settings = (
+            estimate.analysis.scales,
+            estimate.denoiser,
+            asdict(request.settings),
+        )
         denoising = {"denoise": denoiser.kind, "smoothness": denoiser.smoothness}
         record = request.record(
             self.title,
             settings=settings | (denoising if denoiser.kind else {}),
             scales=list(scales),
-            warnings=found.warnings,
+            warnings=estimate.warnings,
         )
         role = "preview regularity" if selection.is_view else "regularity"
+        place = layer_transform(selection)
         layer = show_result(
-            self._viewer, selection.layer, role, found.content, layer_transform(selection), record
+            self._viewer, selection.layer, role, estimate.content, place, record, colour_bar=True
         )
-        layer.visible = layer.visible or self._session.is_clicked
+        if self._session.is_clicked:
+            layer.visible = True
+            for other in result_layers(self._viewer, selection.layer).values():
+                if isinstance(other, Labels) and not other.contour:
+                    other.visible = False  # its tint would falsify the map's colours
         self.scales.show_chosen(scales)
         self.smoothness.show_chosen(denoiser.smoothness)
-        self._paragraph = cite_map(found.analysis, denoiser.kind, denoiser.smoothness, settings)
+        self._paragraph = cite_map(estimate.analysis, denoiser.kind, denoiser.smoothness, settings)
         self.copy_methods.enabled = True
-        advice = "" if denoiser.kind else " Single pixels are noisy: denoise the map to read it."
-        low, high = found.content.limits or (0, 1)
+        advice = "" if denoiser.kind else " Single pixels are noisy: denoise it."
+        low, high = estimate.content.limits or (0, 1)
         self.status.say(
             f"h runs from about {low:z.2f} (rough) to {high:z.2f} (smooth), at scales "
             f"{scales[0]} to {scales[1]}.{advice}",
-            found.warnings,
+            estimate.warnings,
         )
 
 

@@ -10,10 +10,17 @@ from magicgui.widgets import Widget
 from napari.layers import Labels, Shapes
 from napari.viewer import Viewer
 
-from napari_regularity.widgets.controls.options import check_box, path_control
+from napari_regularity.widgets.controls.form import Form
+from napari_regularity.widgets.controls.options import path_control
 from napari_regularity.widgets.controls.sources import SourceChoices, layer_choice
-from napari_regularity.widgets.controls.values import Choice, Control, unwrap_proxy
-from napari_regularity.widgets.docks.base import Dock, button
+from napari_regularity.widgets.controls.values import (
+    Choice,
+    Control,
+    button,
+    check_box,
+    unwrap_proxy,
+)
+from napari_regularity.widgets.docks.base import Dock
 from napari_regularity.widgets.layers.file_metadata import (
     has_unread_metadata,
     is_misread,
@@ -73,46 +80,49 @@ class ImageDock(Dock):
             "Work only on the visible part of the current plane, which is quick on any image.",
         )
         decibels = check_box(
-            "decibels", "dB", "Take 10 log10 of each channel first, as for radar backscatter."
+            "decibels",
+            "dB, for radar",
+            "Take 10 log10 of each channel first, as for radar backscatter.",
         )
         channels = [source.channel_axis, source.bands, decibels]
         inputs = [source.image, source.level, *channels, mask, store, preview, reopen]
         super().__init__(viewer, [*inputs, *controls], [source.channel, live, *options], session)
-        for choice in self._drawing_choices():
+        for choice in self._annotation_choices():
             choice.convert = partial(source.as_layer, choice)
 
     def _open(self) -> None:
         self._show_inputs()
         super()._open()
         self._session.docks.add(self)
-        self._on_click(self.run, self._run)
-        self._on_click(self.reopen, self._reopen)
+        self.on_click(self.run, self._run)
+        self.on_click(self.reopen, self._reopen)
         for choice in self._input_choices():
             choice.picked.connect(partial(self._on_input_picked, choice.name))
         for control in (self.preview, self.bands, self.decibels):
             control.changed.connect(partial(self._on_input_picked, control.name))
         self.store.line_edit.changed.connect(self._on_store_typed)
-        self._listen(self._inputs.switched, self._on_switched)
-        self._listen(self._inputs.changed, self._show_inputs)
-        self._listen(self._session.changed, self._refresh)
+        self.listen(self._inputs.switched, self._on_switched)
+        self.listen(self._inputs.changed, self._show_inputs)
+        self.listen(self._session.changed, self._refresh)
 
     def _submit(self) -> None:
         raise NotImplementedError
 
-    def _source_rows(self, *, one_channel: bool = True) -> None:
-        for control in (self.image, self.level, self.channel_axis):
-            self.form.row(control)
-        self.form.row(self.bands, self.decibels)
-        if one_channel:
-            self.form.row(self.channel)
-        self.form.wide(self.reopen)
+    def _source_rows(self, form: Form) -> None:
+        """Add the rows that say which pixels to use, less those that are rarely needed."""
+        form.row(self.level)
+        form.row(self.channel_axis, self.bands)
+        form.wide(self.reopen)
 
-    def _drawing_choices(self) -> list[Choice]:
-        """Each one's layer is among the inputs' `drawn`, under its name."""
+    def _show_row(self, control: Widget, is_shown: bool) -> None:
+        self.form.show_row(control, is_shown)
+
+    def _annotation_choices(self) -> list[Choice]:
+        """Return the lists whose layers are among the inputs' `annotations`, under their names."""
         return [self.mask]
 
     def _input_choices(self) -> list[Choice]:
-        return [self.image, self.level, self.channel_axis, *self._drawing_choices()]
+        return [self.image, self.level, self.channel_axis, *self._annotation_choices()]
 
     def _on_input_picked(self, name: str, *_: object) -> None:
         if not self._is_setting:
@@ -133,31 +143,36 @@ class ImageDock(Dock):
                     control.value = inputs.value_of(control.name)
             self.store.line_edit.value = str(inputs.store or "")
         self.channel.reset_choices()
-        self.form.show_row(self.reopen, bool(inputs.image and has_unread_metadata(inputs.image)))
+        current = inputs.current
+        is_better = current and (current.is_sideways or has_unread_metadata(current.image))
+        self._show_row(self.reopen, bool(is_better))
         self._refresh()
 
     def _refresh(self) -> None:
         whole = self._inputs.whole()
-        for control in (self.level, self.channel_axis, self.channel):
-            self.form.show_row(control, len(control.choices) > 1)
+        for control in (self.level, self.channel):
+            self._show_row(control, len(control.choices) > 1)
         # Colours are rarely picked from, and a lone band is rarely radar unless it is on a map.
-        is_scene = whole is not None and (whole.n_channels > 1 or layer_georeference(whole.layer))
-        is_plain = whole is None or (
-            (whole.rgb or not is_scene) and not (whole.picked or whole.decibels)
-        )
-        self.form.show_row(self.bands, not is_plain or self.channel_axis.value is not None)
-        self.form.show_row(self.store, bool(whole and whole.needs_store))
-        self.run.enabled = whole is not None and not (self._session.is_clicked and self._runner.job)
+        current = self._inputs.current
+        has_bands = bool(current and (current.has_bands or current.picked))
+        is_scene = bool(whole and (whole.decibels or layer_georeference(whole.layer)))
+        self._show_row(self.channel_axis, has_bands or len(self.channel_axis.choices) > 1)
+        self.bands.visible = has_bands
+        self._show_row(self.decibels, has_bands or is_scene)
+        self._show_row(self.store, bool(whole and whole.needs_store))
+        self.run.enabled = whole is not None and not (self._session.is_clicked and self.runner.job)
         if whole is None:
             self.status.say(NO_IMAGE)
 
     def reset_choices(self, *_: object) -> None:
+        """Refresh the lists of layers, and the choices in them."""
         super().reset_choices()
         if not self.is_closed and self in self._session.docks:
-            self._show_inputs()  # a study's strokes enter the viewer after their image
+            self._show_inputs()  # a study's scribbles enter the viewer after their image
 
     def _run(self) -> None:
-        if self._inputs.image is not None and is_misread(self._inputs.image):
+        current = self._inputs.current
+        if current and (is_misread(current.image) or current.is_sideways):
             self._reopen()
         self._session.run()
 

@@ -1,29 +1,51 @@
-"""The dock “Measure regions”."""
+"""The dock “Measure regions”: the tables of classes and of objects, and their plots."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from magicgui.widgets import FloatSpinBox
+from magicgui.widgets import FloatSpinBox, Widget
 from napari.layers import Labels, Layer, Shapes
-from napari.utils.theme import get_theme
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QTabWidget
 
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
+from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.objects import MeasureSettings
-from napari_regularity.measurement.texture import camera_curve
-from napari_regularity.widgets.controls.charts import KINDS, LogLogChart, save_chart
-from napari_regularity.widgets.controls.options import check_box, estimation_controls
+from napari_regularity.measurement.regions import Table
+from napari_regularity.widgets.controls.charts import KINDS, Chart, save_chart
+from napari_regularity.widgets.controls.form import Form, Scrolled, make_tabs
+from napari_regularity.widgets.controls.options import estimation_controls
 from napari_regularity.widgets.controls.sources import layer_choice
-from napari_regularity.widgets.controls.table import ObjectTable
-from napari_regularity.widgets.controls.values import Choice, Control, Entries, unwrap_proxy
-from napari_regularity.widgets.docks.base import button
+from napari_regularity.widgets.controls.table import (
+    Column,
+    TableView,
+    interval_column,
+    interval_ends,
+)
+from napari_regularity.widgets.controls.values import (
+    Choice,
+    Control,
+    Entries,
+    button,
+    check_box,
+    unwrap_proxy,
+)
+from napari_regularity.widgets.docks.base import NO_RESULT
 from napari_regularity.widgets.docks.image import ImageDock
-from napari_regularity.widgets.jobs.export import COPIED, cite_measurement, copy_to_clipboard
+from napari_regularity.widgets.docks.plots import ObjectRows, PlotsPanel
+from napari_regularity.widgets.jobs.display import labels_layer, region_columns, shown_legend
+from napari_regularity.widgets.jobs.export import (
+    COPIED,
+    cite_measurement,
+    cite_segmentation,
+    copy_to_clipboard,
+    save_job,
+)
 from napari_regularity.widgets.jobs.measurement import (
     MeasureInputs,
     MeasureOutcome,
@@ -31,11 +53,14 @@ from napari_regularity.widgets.jobs.measurement import (
     value_map,
 )
 from napari_regularity.widgets.jobs.request import Request
+from napari_regularity.widgets.jobs.segmentation import Outcome, count_of
 from napari_regularity.widgets.layers.annotations import layer_annotation
 from napari_regularity.widgets.layers.outputs import (
     LayerContent,
     attach_features,
+    is_result,
     result_layers,
+    set_outlines,
     show_result,
 )
 from napari_regularity.widgets.layers.placement import (
@@ -43,9 +68,12 @@ from napari_regularity.widgets.layers.placement import (
     selection_areas,
     selection_grid,
 )
-from napari_regularity.widgets.layers.selection import get_camera
+from napari_regularity.widgets.layers.selection import get_camera, unit_factors
+from napari_regularity.widgets.model.inputs import NO_IMAGE
+from napari_regularity.widgets.model.workspace import get_workspace
 
 _NO_LABELS = "Choose a labels or shapes layer: cells, fields, ROIs or a segmentation."
+_HOW_TO_MEASURE = "Click Measure for a row for each label or shape, or for each connected piece."
 _FLAGS = {
     "pieces": ("Each connected piece", "Measure each separate piece of a label by itself."),
     "per_channel": ("Each channel", "Add the columns of every channel."),
@@ -55,78 +83,117 @@ _FLAGS = {
         "Fit the camera's noise and blur together with h, in objects of about 64 pixels a side "
         "and more. It needs raw images: JPEG and denoising defeat it.",
     ),
+    "show_h": ("Show h", "Add each class's roughness h, also where it did not tell them apart."),
 }
+_NOT_SHOWN = ("area_unit", "pixels", "coarsest_scale")
+_FIRST = ("plane", "label", "class", "area", "h", "c2", "noise", "blur")
+_HECTARE = 1e4
 _COLOURS = "objects by value"
 _OBJECT_ON_SCREEN = 160  # pixels
 _CLOSEST = 8  # pixels on the screen for one of the image
+_FOLLOW_MS = 300  # after the result has changed, so that painting comes first
 
 
 class MeasureDock(ImageDock):
-    title = "Measure regions"
+    """Tabs of tables, then of plots. It starts on the latest result, and follows that."""
+
+    title, is_wide = "Measure regions", True
 
     def __init__(self, napari_viewer: Viewer) -> None:
+        viewer = unwrap_proxy(napari_viewer)
         self.measured: MeasureOutcome | None = None
-        labels = layer_choice(
-            unwrap_proxy(napari_viewer), (Labels, Shapes), name="objects", tooltip=_NO_LABELS
-        )
+        self.plots = plots = PlotsPanel(get_workspace(viewer))
+        self.class_table, self.table = TableView(is_sortable=True), TableView(is_sortable=True)
+        self._followed = self.class_table  # by the plots
+        self._class_labels: list[int] = []  # of the rows of the table of classes
+        self._about_objects: tuple[str, list[str]] = _HOW_TO_MEASURE, []
+        self._is_on_result = False  # the objects were last measured on the result's layer
         flags = [check_box(n, *texts, value=n == "per_plane") for n, texts in _FLAGS.items()]
         noise = FloatSpinBox(
-            name="noise", max=1e9, step=None,
+            name="noise",
+            max=1e9,
+            step=None,
             tooltip="The noise's standard deviation in the image's units, if you have measured it.",
-        )  # fmt: skip
+        )
         noise.native.setDecimals(4)
         noise.native.setSpecialValueText("fit it")
         expert = [c for c in estimation_controls() if c.name in ("scales", "wavelet")]
         expert[0].value = MeasureSettings.scales
-        colour = Choice(
-            self._numeric_columns, name="colour_by", label="colour by",
-            tooltip="Add a layer in which each object has its value in this column.",
-        )  # fmt: skip
-        buttons = [
+        controls = [
+            layer_choice(
+                viewer, (Labels, Shapes), name="objects", tooltip=_NO_LABELS, none="no labels"
+            ),
+            Choice(
+                self._numeric_columns,
+                name="colour_by",
+                tooltip="Add a layer in which each object has its value in this column.",
+            ),
             button("run", "Measure", "Give each object its area, place, h and c2."),
-            button("export", "Save…", "Save the table as CSV, or the plot if that is in front."),
+            button("export", "Save…", "Save the table or the plot that is in front."),
             button("copy_methods", "Copy methods", "Copy a paragraph for a paper, with citations."),
         ]
-        super().__init__(napari_viewer, [labels, colour, *buttons], [*flags, noise, *expert])
-        self.table, self.log_log, self.tabs = ObjectTable(), LogLogChart(), QTabWidget()
-        self.tabs.addTab(self.table, "Table")
-        self.tabs.setTabBarAutoHide(True)
+        super().__init__(viewer, [*controls, plots.reset, plots.quantity], [*flags, noise, *expert])
         self._lay_out(expert)
+        plots.attach(self)
         self.table.picked.connect(self.go_to)
-        colour.changed.connect(self._colour)
-        self._on_click(self.export, self._ask_to_save)
-        self._on_click(self.copy_methods, self._copy_methods)
-        self._viewer.events.theme.connect(self._on_theme)
-        self._viewer.layers.events.removed.connect(self._on_layer_removed)
+        self.class_table.edited.connect(self._on_renamed)
+        self.tabs.currentChanged.connect(self._on_tab_changed)
+        self.colour_by.changed.connect(self._colour)
+        for control in (self.per_plane, self.show_h, self.correct):
+            control.changed.connect(self._show_front)
+        self.on_click(self.export, self._ask_to_save)
+        self.on_click(self.copy_methods, self._copy_methods)
+        self.listen(plots.changed, self._explain)
+        self.listen(self._workspace.result_model.changed, self._on_result_changed)
+        self.listen(self._workspace.session.runner.failed, self._on_run_failed)
+        viewer.layers.events.removed.connect(self._on_layer_removed)
         self._open()
-        self._on_theme()
         self._take_likeliest_labels()
+        if self._workspace.outcome is None and self.objects.value is not None:
+            self.tabs.setCurrentWidget(self.table)
+        self._show_front()
+
+    @property
+    def busy(self) -> bool:
+        """Whether a measurement, a plot or the recount of a correction is under way."""
+        return super().busy or self._workspace.result_model.correcting.is_busy
 
     def save_table(self, path: PathLike) -> None:
-        self._start(partial(_saving, path, self._result), self.status.say)
+        """Save as CSV the table that was last in front."""
+        columns: Mapping[str, Any]
+        if self._followed is self.table:
+            columns = self._measured.table
+        else:
+            self._workspace.result_model.up_to_date()
+            columns = self._class_columns(self._outcome)
+        work = partial(save_job, lambda path: write_table(path, columns), path)
+        self.runner.start(work, self.status.say)
+
+    def save_plot(self, path: PathLike) -> None:
+        """Save the plot in front as SVG, PNG or CSV, by the ending of the name."""
+        if not isinstance(chart := self.tabs.currentWidget(), Chart):
+            raise ValueError("Bring a plot to the front first.")
+        save_chart(chart, path)
+        self.status.say(f"Saved {Path(path).name}.")
 
     def go_to(self, row: int) -> None:
         """Centre the view on the object in this row of the table, and select it."""
-        measured, viewer = self._result, self._viewer
-        selection, found = measured.request.selection, measured.found
-        centre = np.array([found.table[f"centroid-{n}"][row] for n in range(len(selection.axes))])
-        if measured.request.settings.correct:
-            curve = np.isfinite(found.table["blur"][row]) and camera_curve(
-                found.texture, row, found.analysis, measured.request.settings.noise
-            )
-            name = f"label {measured.table['label'][row]}"
-            self.log_log.draw([(name, None, curve)] if curve else [], None)
+        measured, viewer = self._measured, self._viewer
+        selection, measurement = measured.request.selection, measured.found
+        self.table.select(row)
+        self._show_front()
+        centre = [measurement.table[f"centroid-{n}"][row] for n in range(len(selection.axes))]
         if np.isnan(centre).any():
             return
-        at = np.zeros(selection.layer.ndim)
-        at[selection.axes] = centre
-        world = np.array(selection.layer.data_to_world(at * selection.factors + selection.origin))
+        point, units = np.zeros(selection.layer.ndim), unit_factors(viewer, selection.layer)
+        point[selection.axes] = centre
+        world = units * selection.layer.data_to_world(point * selection.factors + selection.origin)
         for axis in selection.axes[:-2]:
             viewer.dims.set_point(axis + viewer.dims.ndim - len(world), world[axis])
         camera, plane = get_camera(viewer), selection.axes[-2:]
         camera.center = tuple(world[plane])
-        pixel = np.abs(selection.layer.extent.step * selection.factors)[plane].max()
-        camera.zoom = min(_OBJECT_ON_SCREEN / np.sqrt(found.pixels[row]), _CLOSEST) / pixel
+        pixel = np.abs(units * selection.layer.extent.step * selection.factors)[plane].max()
+        camera.zoom = min(_OBJECT_ON_SCREEN / np.sqrt(measurement.pixels[row]), _CLOSEST) / pixel
         layer, label = self._layer_of(measured), int(measured.table["label"][row])
         if isinstance(layer, Labels):
             layer.selected_label = label
@@ -134,49 +201,176 @@ class MeasureDock(ImageDock):
             layer.selected_data = {label - 1}
 
     @property
-    def _result(self) -> MeasureOutcome:
+    def _measured(self) -> MeasureOutcome:
         if self.measured is None:
             raise ValueError("Nothing is measured yet. Choose labels, and click Measure.")
         return self.measured
 
+    @property
+    def _outcome(self) -> Outcome:
+        if self._workspace.outcome is None:
+            raise ValueError(NO_RESULT)
+        return self._workspace.outcome
+
     def _lay_out(self, expert: list[Control]) -> None:
-        form = self.form
-        self._source_rows()
-        form.row(self.objects)
-        for row in (self.pieces, self.per_channel, self.per_plane, self.correct):
-            form.wide(row)
-        form.row(self.noise)
-        for row in (self.run, self._activity, self.status):
-            form.wide(row)
-        form.wide(self.tabs, stretch=1)
-        form.row(self.colour_by)
-        form.wide(self.export, self.copy_methods)
-        fold = form.fold("Expert")
+        self._columns = left, right = Form(), Form()
+        left.row(self.image)
+        self._source_rows(left)
+        left.wide(self.decibels)
+        left.row(self.channel)
+        left.wide(self.per_channel)
         for control in (self.mask, *expert):
-            fold.row(control)
+            right.row(control)
+        right.wide(self.correct)
+        right.row(self.noise)
+        for column in self._columns:
+            column.finish()
+        (settings := Form(margin=2)).wide(left, right)
+        plots, self._settings_tab = self.plots, Scrolled(settings)
+        self.tabs = make_tabs()
+        self.tabs.addTab(self.class_table, "Classes")
+        self.tabs.addTab(self.table, "Objects")
+        for title, chart in plots.charts.items():
+            self.tabs.addTab(chart, title)
+        self.tabs.addTab(self._settings_tab, "Settings")
+        self._settings_tab.setMinimumWidth(1)  # the tab bar alone sets the least width
+        self.form.beside(self.objects, self.pieces, self.run, self.export, self.copy_methods)
+        self.form.wide(self.tabs, stretch=1)
+        of_a_tab = self.colour_by, self.show_h, self.per_plane, plots.quantity, plots.reset
+        self.form.beside(self.status, self._activity, *of_a_tab)
         self.store.visible = self.live.visible = self.preview.visible = False
 
-    def _drawing_choices(self) -> list[Choice]:
-        return [self.mask, self.objects]
+    def _show_row(self, control: Widget, is_shown: bool) -> None:
+        for column in self._columns:
+            column.show_row(control, is_shown)
 
-    def _take_likeliest_labels(self) -> None:
-        layers = [layer for layer in self.objects.choices if layer and layer.visible]
-        if layers and "objects" not in self._inputs.annotations:
-            active = self._viewer.layers.selection.active
-            self._inputs.set("objects", active if active in layers else layers[-1])
+    def _annotation_choices(self) -> list[Choice]:
+        return [self.mask, self.objects]
 
     def _refresh(self) -> None:
         super()._refresh()
-        whole, layer = self._inputs.whole(), self._inputs.annotations.get("objects")
-        for control, shown in (
-            (self.pieces, not isinstance(layer, Shapes)),
-            (self.per_channel, whole and whole.n_channels > 1),
-            (self.per_plane, whole and len(whole.shape) > 2),
-            (self.noise, self.correct.value),
-            (self.colour_by, self.measured),
-            (self.export, self.measured),
-        ):
-            self.form.show_row(control, bool(shown))
+        whole = self._inputs.whole()
+        self.pieces.visible = not isinstance(self._inputs.annotations.get("objects"), Shapes)
+        self._show_row(self.per_channel, bool(whole and whole.n_channels > 1))
+        self._show_row(self.noise, self.correct.value)
+
+    def _take_likeliest_labels(self) -> None:
+        """Choose the selected labels of the user's own, or else the result, or else the newest."""
+        if "objects" in self._inputs.annotations:
+            return
+        others = self._workspace.inputs
+        layers = [layer for layer in self.objects.choices if layer and layer.visible]
+        layers = [layer for layer in layers if layer not in others.scribble_layers()]
+        active = self._viewer.layers.selection.active
+        if active in layers and not (is_result(active) or active in others.annotations.values()):
+            self._inputs.set("objects", active)
+        elif not self._take_result() and layers:
+            self._inputs.set("objects", layers[-1])
+
+    def _take_result(self) -> bool:
+        """Choose the result's labels, with its image and channels. Return whether there is one."""
+        outcome, source = self._workspace.outcome, self._workspace.inputs.current
+        layer = outcome and labels_layer(self._viewer, outcome)
+        if not (outcome and layer and source and source.image is outcome.request.selection.layer):
+            return False
+        if layer is not self._inputs.annotations.get("objects"):
+            annotations = self._inputs.annotations if self._inputs.image is source.image else {}
+            annotations = annotations | {"objects": layer}
+            self._inputs.adopt(replace(source, annotations=annotations, is_listed=False))
+            self._inputs.take(source.image)
+        return True
+
+    def _on_result_changed(self) -> None:
+        objects = self._inputs.annotations.get("objects")
+        is_free = not self._inputs.is_picked and (objects is None or is_result(objects))
+        if is_free and self._take_result() and self._is_on_result:
+            self._keep(None)  # its rows are of labels that are gone
+        self._show_front()
+
+    def _on_tab_changed(self) -> None:
+        if isinstance(page := self.tabs.currentWidget(), TableView):
+            self._followed = page
+        self._show_front()
+
+    def _show_front(self, *_: object) -> None:
+        """Bring the tab in front up to date. The others cost nothing until they are shown."""
+        outcome, front = self._workspace.outcome, self.tabs.currentWidget()
+        subject: Outcome | ObjectRows | None = outcome
+        selection = outcome.request.selection if outcome else None
+        if self._followed is self.table:
+            subject = ObjectRows(self.measured, self.table.current_row) if self.measured else None
+            selection = self._inputs.whole()
+            if self._is_on_result and not (
+                self.measured or self.runner.job or self._inputs.is_too_large
+            ):
+                self._session.update_soon(_FOLLOW_MS)
+        is_stack = selection is not None and math.prod(selection.shape[:-2]) > 1
+        if selection is not None:  # between two images, the tab stays
+            self.tabs.setTabVisible(self.tabs.indexOf(self.plots.series), is_stack)
+        self.per_plane.visible = is_stack and isinstance(front, TableView)
+        self.show_h.visible = front is self.class_table and bool(outcome and not outcome.is_about_h)
+        self.colour_by.visible = front is self.table and self.measured is not None
+        self.export.enabled = self.copy_methods.enabled = subject is not None
+        self._show_classes(outcome)
+        front = self.tabs.currentWidget()
+        self.plots.show(
+            subject, front if isinstance(front, Chart) else None, correct=self.correct.value
+        )
+        self._explain()
+
+    def _explain(self) -> None:
+        outcome, front = self._workspace.outcome, self.tabs.currentWidget()
+        if self._inputs.image is None:
+            self.status.say(NO_IMAGE)
+        elif front is self._settings_tab:
+            self.status.say("These settings apply when you click Measure.")
+        elif front is self.table or (self._followed is self.table and self.measured is None):
+            self.status.say(*self._about_objects)
+        elif front is not self.class_table:
+            self.status.say(*self.plots.message)
+        elif outcome is None:
+            self.status.say(NO_RESULT)
+        else:
+            text = "It includes your corrections. " if outcome.is_corrected else ""
+            warnings = ["This is the preview only."] if outcome.request.selection.is_view else []
+            self.status.say(f"{text}Double-click a name to change it.", warnings)
+
+    def _on_switched(self) -> None:
+        self._explain()
+
+    def _class_columns(self, outcome: Outcome) -> dict[str, list[Any]]:
+        return region_columns(outcome, per_plane=self.per_plane.value, per_volume=True)
+
+    def _show_classes(self, outcome: Outcome | None) -> None:
+        if outcome is None:
+            self.class_table.show_columns([])
+            return
+        table, legend = self._class_columns(outcome), shown_legend(self._viewer, outcome)
+        self._class_labels = labels = table["label"]
+        columns = [
+            Column(
+                f"{name} ({table[f'{name}_unit'][0]})" if f"{name}_unit" in table else name,
+                table[name],
+            )
+            for name in list(table)[: list(table).index("label")]
+        ]
+        colours = list(map(legend.colour, labels))
+        columns.append(Column("name", table["name"], colours=colours, is_editable=True))
+        size = "volume" if "volume" in table else "area"
+        values, unit = np.array(table[size]), table[f"{size}_unit"][0]
+        if unit == "m²" and values.max() >= _HECTARE:
+            values, unit = values / _HECTARE, "ha"
+        columns.append(Column(f"{size} ({unit})", values))
+        columns.append(Column("share", table["share"], lambda row: f"{table['share'][row]:.1%}"))
+        notes = []
+        if outcome.is_about_h or self.show_h.value:
+            columns.append(interval_column(table, "h"))
+            notes = [note and f"h means little: {note}." for note in table["note"]]
+        self.class_table.show_columns(columns, notes)
+
+    def _on_renamed(self, row: int, name: str) -> None:
+        label = self._class_labels[row]
+        self._workspace.edit_result_legend(Legend({label: name or default_name(label)}))
 
     def _submit(self) -> None:
         self._take_likeliest_labels()
@@ -193,58 +387,67 @@ class MeasureDock(ImageDock):
         numbers = None
         if isinstance(layer, Shapes):
             numbers = 1 + np.flatnonzero([k not in ("line", "path") for k in layer.shape_type])
-        drawn = {role: layer_annotation(role, each, selection) for role, each in layers.items()}
+        annotations = {
+            role: layer_annotation(role, each, selection) for role, each in layers.items()
+        }
         wanted = MeasureInputs(
             selection_grid(selection), selection_areas(selection), self.pieces.value, numbers
         )
-        request = Request(selection, settings, layers, drawn)
-        self._start(partial(measure_job, wanted, request), self._show)
+        request = Request(selection, settings, layers, annotations)
+        self.runner.start(partial(measure_job, wanted, request), self._show)
 
     def _show(self, measured: MeasureOutcome) -> None:
         request, table, analysis = measured.request, measured.table, measured.found.analysis
         selection, warnings = request.selection, list(measured.found.warnings)
         record = self._record(measured)
         if measured.pieces:
-            show_result(
+            is_new = "pieces" not in result_layers(self._viewer, selection.layer)
+            pieces = show_result(
                 self._viewer,
                 selection.layer,
                 "pieces",
                 measured.pieces,
                 layer_transform(selection),
                 record,
-                inputs=list(request.layers.values()),
+                inputs=[request.layers["objects"]],
                 colormap=None,
-                opacity=0.5,
             )
-        if not measured.has_a_row_for_each_label:
-            warnings.append("Labels recur in several planes, so the layer's features are not set.")
-        elif (layer := self._layer_of(measured)) is not None:
+            if is_new:  # filled, they would hide the image and the classes
+                set_outlines(self._viewer, pieces, True)
+        if measured.has_a_row_for_each_label and (layer := self._layer_of(measured)) is not None:
             attach_features(layer, table, record)
-        self._keep(measured)
         self.scales.show_chosen(analysis.scales)
         h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
-        text = f"{count:,} {'object' if count == 1 else 'objects'}"
+        text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
         text += f", median h {np.median(h):z.2f}." if h.size else "."
         if h.size < count:
             text += (
                 f" {count - h.size:,} too small or flat for h, which needs about 20 × 20 pixels."
             )
-        self.status.say(text, warnings)
+        outcome = self._workspace.outcome
+        result = outcome and labels_layer(self._viewer, outcome)
+        self._is_on_result = request.layers["objects"] is result
+        self._keep(measured)
+        self._about_objects = text, warnings
+        if self._session.is_clicked:
+            self._followed = self.table
+            self.tabs.setCurrentWidget(self.table)
+        self._show_front()
 
     def _keep(self, measured: MeasureOutcome | None) -> None:
-        self.measured = measured
-        self.table.show_table(measured.table if measured else {})
-        self.log_log.draw([], None)
-        self.tabs.removeTab(self.tabs.indexOf(self.log_log))
-        if measured and measured.request.settings.correct:
-            self.tabs.addTab(self.log_log, "Log-log of the chosen row")
+        self.measured, self._about_objects = measured, (_HOW_TO_MEASURE, [])
+        if measured is None:
+            self.runner.cancel()
+            self.table.show_columns([])
+            return
+        self.table.show_columns(_object_columns(measured.table), measured.table["note"])
         self.colour_by.reset_choices()
         self._refresh()
         self._colour()
 
     def _record(self, measured: MeasureOutcome) -> dict[str, object]:
-        request, found = measured.request, measured.found
-        facts = {"scales": list(found.analysis.scales), "warnings": found.warnings}
+        request, measurement = measured.request, measured.found
+        facts = {"scales": list(measurement.analysis.scales), "warnings": measurement.warnings}
         return request.record(self.title, settings=asdict(request.settings), **facts)
 
     def _layer_of(self, measured: MeasureOutcome) -> Layer | None:
@@ -256,60 +459,83 @@ class MeasureDock(ImageDock):
     def _numeric_columns(self) -> Entries:
         table = self.measured.table if self.measured else {}
         names = [name for name, column in table.items() if column.dtype.kind == "f"]
-        return [("nothing", None), *zip(names, names, strict=True)]
+        return [("colour by…", None), *zip(names, names, strict=True)]
 
     def _colour(self, *_: object) -> None:
         if self.measured is None:
             return
+        results = result_layers(self._viewer, self.measured.request.selection.layer)
         if (column := self.colour_by.value) is not None:
-            self._start(partial(value_map, self.measured, column), partial(self._paint, column))
-        elif layer := result_layers(self._viewer, self.measured.request.selection.layer).get(
-            _COLOURS
-        ):
+            work = partial(value_map, self.measured, column)
+            self.runner.start(work, partial(self._show_values_map, column))
+        elif layer := results.get(_COLOURS):
             if layer.visible and (objects := self._layer_of(self.measured)) is not None:
                 objects.visible = True
             layer.visible = False
 
-    def _paint(self, column: str, content: LayerContent) -> None:
-        measured = self._result
+    def _show_values_map(self, column: str, content: LayerContent) -> None:
+        measured, viewer = self._measured, self._viewer
         selection, record = measured.request.selection, self._record(measured) | {"column": column}
         place = layer_transform(selection)
         layer = show_result(
-            self._viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7
+            viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7, colour_bar=True
         )
         layer.contrast_limits_range = layer.contrast_limits = content.limits
         layer.visible = True
         for objects in (self._layer_of(measured), measured.request.layers["objects"]):
             if objects is not None:
                 objects.visible = False  # their own colours would show through, and pass for values
-        self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
+        viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
         low, high = content.limits or (0, 1)
         self.status.say(f"{column} runs from {low:.3g} (dark) to {high:.3g} (yellow).")
 
     def _ask_to_save(self) -> None:
-        stem = self._result.request.selection.layer.name
-        if self.tabs.currentWidget() is self.log_log:
-            if path := self._ask_for_file("Save the plot", KINDS, f"{stem}_log-log.svg"):
-                save_chart(self.log_log, path)
-                self.status.say(f"Saved {Path(path).name}.")
-        elif path := self._ask_for_file("Save the table", "*.csv", f"{stem}_objects.csv"):
+        subject = self._measured if self._followed is self.table else self._outcome
+        front = self.tabs.currentWidget()
+        title = self.tabs.tabText(
+            self.tabs.indexOf(front if isinstance(front, Chart) else self._followed)
+        ).lower()
+        stem = f"{subject.request.selection.layer.name}_{title}"
+        if isinstance(front, Chart):
+            if path := self.ask_for_file("Save the plot", KINDS, f"{stem}.svg"):
+                self.save_plot(path)
+        elif path := self.ask_for_file("Save the table", "*.csv", f"{stem}.csv"):
             self.save_table(path)
 
     def _copy_methods(self) -> None:
-        request, analysis = self._result.request, self._result.found.analysis
-        level, masked = request.selection.level, "mask" in request.annotations
-        copy_to_clipboard(cite_measurement(analysis, request.settings, level, masked))
+        if self._followed is self.table:
+            request, analysis = self._measured.request, self._measured.found.analysis
+            level, masked = request.selection.level, "mask" in request.annotations
+            copy_to_clipboard(cite_measurement(analysis, request.settings, level, masked))
+        else:
+            copy_to_clipboard(cite_segmentation(self._outcome))
         self.status.say(COPIED)
 
-    def _on_theme(self) -> None:
-        theme = get_theme(self._viewer.theme)
-        self.log_log.set_colours(theme.background.as_hex(), theme.text.as_hex())
+    def _on_run_failed(self, error: Exception) -> None:
+        if not self._workspace.session.docks:  # or else another dock says it
+            self._on_failed(error)
 
     def _on_layer_removed(self) -> None:
-        if self.measured and self.measured.request.selection.layer not in self._viewer.layers:
+        is_gone = self.measured and self.measured.request.selection.layer not in self._viewer.layers
+        if is_gone and not self.is_closed:
             self._keep(None)
+            self._show_front()
+
+    def _on_parent_changed(self) -> None:
+        super()._on_parent_changed()
+        callbacks = self._viewer.mouse_drag_callbacks
+        if self.plots.on_mouse in callbacks:
+            callbacks.remove(self.plots.on_mouse)
+        if not self.is_closed:
+            callbacks.append(self.plots.on_mouse)
 
 
-def _saving(path: PathLike, measured: MeasureOutcome) -> Iterator[str]:
-    write_table(path, measured.table)
-    yield f"Saved {Path(path).name}."
+def _object_columns(table: Table) -> list[Column]:
+    ends = {end for name in table for end in interval_ends(name)}
+    others = [n for n in table if n not in (*_FIRST, *_NOT_SHOWN, *ends) and "coarsest" not in n]
+    return [
+        interval_column(table, name)
+        if interval_ends(name)[0] in table
+        else Column(f"area ({table['area_unit'][0]})" if name == "area" else name, table[name])
+        for name in [*(name for name in _FIRST if name in table), *others]
+    ]

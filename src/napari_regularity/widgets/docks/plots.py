@@ -1,297 +1,260 @@
-"""The dock “Texture plots”."""
+"""The plots of the dock “Measure regions”, which follow the table that was last in front."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import cast
 
 import numpy as np
 from napari.utils.events import Event
 from napari.utils.theme import get_theme
 from napari.viewer import Viewer
-from qtpy.QtWidgets import QSizePolicy, QTabWidget
+from psygnal import Signal
+from qtpy.compat import isalive
 
-from napari_regularity.files.atomic import PathLike
-from napari_regularity.images.areas import PixelAreas
-from napari_regularity.images.geometry import Grid
-from napari_regularity.measurement.texture import CameraCurve, spectrum
-from napari_regularity.pipeline.plots import LogLogPlot, spot_scaling
+from napari_regularity.legend import Legend
+from napari_regularity.measurement.texture import spectrum
+from napari_regularity.pipeline.plots import LogLogPlot, histogram
 from napari_regularity.widgets.controls.charts import (
-    KINDS,
     Chart,
     HistogramChart,
     Line,
     LineChart,
     LogLogChart,
-    save_chart,
 )
-from napari_regularity.widgets.controls.options import check_box
-from napari_regularity.widgets.controls.values import Choice
-from napari_regularity.widgets.docks.base import NO_RESULT, ResultDock, button
-from napari_regularity.widgets.jobs.display import layer_colours
-from napari_regularity.widgets.jobs.export import COPIED, cite_segmentation, copy_to_clipboard
+from napari_regularity.widgets.controls.values import Choice, button
+from napari_regularity.widgets.docks.base import NO_RESULT, Dock
+from napari_regularity.widgets.jobs.display import shown_legend
+from napari_regularity.widgets.jobs.measurement import MeasureOutcome
 from napari_regularity.widgets.jobs.plots import (
     ClassTextures,
-    Plots,
+    LogLogPlots,
     Series,
     class_series,
     class_textures,
+    log_log_job,
+    object_curve,
 )
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.layers.placement import (
-    from_layer_array,
-    selection_areas,
-    selection_grid,
-)
+from napari_regularity.widgets.layers.placement import selection_areas, selection_grid
+from napari_regularity.widgets.layers.selection import Selection, view_to_data
+from napari_regularity.widgets.model.workspace import Workspace
 
 _CLICK = 4  # pixels on the screen that the mouse may slip
-_TABS = "Histogram", "Log-log", "Spectrum", "Series"
+_FEW_ROWS = 5  # of a table of objects, which are plotted until one is picked
+_OBJECT_BINS = 24
 _QUANTITIES = [("area", "area"), ("h", "h"), ("width", "width")]
 _SPECTRUM = (
     "The multifractal spectrum, from h and c2: the dimension of the points that have each exponent."
 )
+_ARCH = "A wide arch means bursts. Noise narrows it, and edges widen it."
 
 
-class PlotsDock(ResultDock):
-    title = "Texture plots"
+@dataclass(frozen=True, eq=False)
+class ObjectRows:
+    """A table of objects, and the row that is picked in it."""
 
-    def __init__(self, napari_viewer: Viewer) -> None:
-        reset = button("reset", "Auto", "Choose what you have dragged from the image again.")
-        export = button("export", "Save…", "Save this plot as SVG or PNG, or its numbers as CSV.")
-        methods = button(
-            "copy_methods", "Copy methods", "Copy a paragraph for a paper, with what to cite."
-        )
-        correct = check_box(
-            "correct",
-            "Noise, blur",
-            "Fit noise and blur. Each class gets its fitted curve and, dotted, the texture's own "
-            "line, whose slope is h.",
-        )
-        quantity = Choice(
+    measured: MeasureOutcome
+    row: int | None = None
+
+
+class PlotsPanel:
+    """Four charts of the result's classes, or of measured objects.
+
+    Only the chart in front is computed, in a worker of its own.
+    """
+
+    changed = Signal()  # what there is to say about the chart in front
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self.reset = button("reset", "Auto", "Choose what you have dragged from the image again.")
+        self.quantity = Choice(
             lambda: _QUANTITIES,
             name="quantity",
             tooltip="What to plot. Only a band, such as a wound, has a width.",
         )
-        super().__init__(napari_viewer, [reset, export, methods], [correct, quantity])
-        self.histogram, self.log_log, self.tabs = HistogramChart(), LogLogChart(), QTabWidget()
+        self.histogram, self.log_log = HistogramChart(), LogLogChart()
         self.spectrum = LineChart("exponent", "dimension", _SPECTRUM, points=False)
         self.series = LineChart("frame", "area", "Each class through the stack.", points=True)
+        self.charts: dict[str, Chart] = {
+            "Histogram": self.histogram,
+            "Log-log": self.log_log,
+            "Spectrum": self.spectrum,
+            "Series": self.series,
+        }
         self.spot: LogLogPlot | None = None
-        self._plots: Plots | None = None
-        self._textures: ClassTextures | None = None
-        self._series: Series | None = None
-        self._clicked_at: Sequence[float] | None = None
-        self._wanted_spot: tuple[int, ...] | None = None
-        for chart, title in zip(self._charts, _TABS, strict=True):
-            self.tabs.addTab(chart, title)
-        self.tabs.setStyleSheet("QTabBar::tab { padding: 2px 5px }")
-        self.form.wide(self.tabs, stretch=1)
-        self.tabs.setCornerWidget(reset.native)
-        self.form.wide(correct, quantity, export, methods)
-        self.form.wide(self.status)
-        for control in (correct, export, methods):  # one row, as the plot needs the height
-            control.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.message: tuple[str, list[str]] = "", []
+        self._subject: Outcome | ObjectRows | None = None
+        self._front: Chart | None = None
+        self._correct = False
+        self._position: Sequence[float] | None = None  # of the spot, in the viewer
+
+    def attach(self, dock: Dock) -> None:
+        """Connect the charts, once the dock that holds them exists."""
+        self._runner = dock.add_runner()
         self.histogram.dragged.connect(partial(self._set, "thresholds"))
         self.log_log.dragged.connect(partial(self._set, "scales"))
-        for changed in (self.tabs.currentChanged, correct.changed, quantity.changed):
-            changed.connect(self._on_view_changed)
-        self._on_click(reset, self._reset)
-        self._on_click(export, self._ask_to_save)
-        self._on_click(methods, self._copy_methods)
-        self._viewer.events.theme.connect(self._on_theme)
-        self._open()
+        self.quantity.changed.connect(self._draw)
+        dock.on_click(self.reset, self._reset)
+        self._workspace.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
 
-    @property
-    def _charts(self) -> tuple[Chart, ...]:
-        return self.histogram, self.log_log, self.spectrum, self.series
-
-    def save_plot(self, path: PathLike) -> None:
-        """The plot in front, as SVG, PNG or CSV by the name's ending."""
-        save_chart(cast(Chart, self.tabs.currentWidget()), path)
-        self.status.say(f"Saved {Path(path).name}.")
+    def show(
+        self, subject: Outcome | ObjectRows | None, front: Chart | None, *, correct: bool
+    ) -> None:
+        """Draw the chart in `front`. With `correct`, classes get the curve of noise and blur."""
+        self._subject, self._front, self._correct = subject, front, correct
+        self.reset.visible = isinstance(subject, Outcome) and front in (
+            self.histogram,
+            self.log_log,
+        )
+        self.quantity.visible = front is self.series
+        self._draw()
 
     def show_spot(self, position: Sequence[float]) -> None:
-        """Add the log-log plot around a point in world coordinates."""
-        selection = self._outcome.request.selection
-        at = (selection.layer.world_to_data(position) - selection.origin) / selection.factors
-        pixel = tuple(np.floor(at[selection.axes] + 0.5).astype(int).tolist())
-        self._clicked_at, self._wanted_spot = position, pixel
-        self._compute()
+        """Add to the log-log plot the surroundings of a position in the viewer."""
+        self._position = position
+        self._draw()
 
-    def _draw(self, outcome: Outcome | None) -> None:
-        self._stop()
-        self.spot = self._textures = self._series = self._wanted_spot = None
-        self._plots = None
-        if outcome is None:
+    def on_mouse(self, viewer: Viewer, event: Event) -> Iterator[None]:
+        """Take a click on the image for a spot, while the classes' log-log plot is in front."""
+        start = np.array(event.pos)
+        yield
+        while event.type == "mouse_move":
+            yield
+        is_idle = getattr(viewer.layers.selection.active, "mode", "pan_zoom") == "pan_zoom"
+        if is_idle and self._front is self.log_log and np.abs(event.pos - start).max() <= _CLICK:
+            self.show_spot(event.position)
+
+    def _draw(self, *_: object) -> None:
+        self._runner.cancel()
+        subject, front = self._subject, self._front
+        if subject is None:
+            self.spot = None
             self.histogram.empty()
+            self.log_log.draw([], None)
+            self.spectrum.draw([])
+            self.series.draw([])
+            self._say(NO_RESULT)
+        elif isinstance(subject, ObjectRows):
+            self._draw_objects(subject)
+        elif front is not None:
+            self._draw_classes(subject, shown_legend(self._workspace.viewer, subject))
+
+    def _draw_classes(self, outcome: Outcome, legend: Legend) -> None:
+        result, selection, start = outcome.result, outcome.request.selection, self._runner.start
+        if self._front is self.histogram:
+            start(lambda: [histogram(result)], partial(self._draw_histogram, outcome, legend))
+        elif self._front is self.log_log:
+            work = partial(log_log_job, outcome, self._spot_pixel(selection), correct=self._correct)
+            start(work, partial(self._draw_log_log, outcome, legend))
+        elif self._front is self.spectrum:
+            start(lambda: [class_textures(result)], partial(self._draw_spectra, legend))
         else:
-            self._plots = Plots.of(outcome.result)
-            (edges, counts), colours = self._plots.histogram, layer_colours(self._viewer, outcome)
-            bars = [(colours[label], count) for label, count in counts.items()]
-            names = [outcome.classes.names[label] for label in counts]
-            self.histogram.draw(edges, bars, outcome.thresholds or (), names)
-            if self._clicked_at is not None and len(self._clicked_at) == self._viewer.dims.ndim:
-                self.show_spot(self._clicked_at)
-        is_stack = outcome is not None and np.prod(outcome.request.selection.shape[:-2]) > 1
-        self.tabs.setTabVisible(self.tabs.indexOf(self.series), bool(is_stack))
-        self._on_view_changed()
+            place = selection_grid(selection), selection_areas(selection)
+            table, labels = outcome.plane_regions or {}, outcome.stored_labels
+            start(lambda: [class_series(table, labels, *place)], partial(self._draw_series, legend))
 
-    def _on_view_changed(self, *_: object) -> None:
-        self._compute()
-        self._draw_curves()
+    def _spot_pixel(self, selection: Selection) -> tuple[int, ...] | None:
+        viewer = self._workspace.viewer
+        if self._position is None or len(self._position) != viewer.dims.ndim:
+            return None
+        point = view_to_data(viewer, selection.layer, self._position)
+        point = (point - selection.origin) / selection.factors
+        return tuple(np.floor(point[selection.axes] + 0.5).astype(int).tolist())
 
-    def _compute(self) -> None:
-        """Start on what the plot in front still lacks. The others cost nothing until they show."""
-        if (outcome := self._workspace.outcome) is None:
-            return
-        front, selection = self.tabs.currentWidget(), outcome.request.selection
-        correct = front is self.log_log and self.correct.value
-        if self._wanted_spot is not None:
-            self._start(partial(_measuring, outcome, self._wanted_spot), self._on_spot)
-        elif front is self.series and self._series is None:
-            with self._reporting():
-                work = partial(
-                    _following, outcome, selection_grid(selection), selection_areas(selection)
-                )
-                self._start(work, self._on_series)
-        elif (correct or front is self.spectrum) and self._textures is None:
-            self._start(partial(_describing, outcome), self._on_textures)
-
-    def _draw_curves(self) -> None:
-        outcome, textures = self._workspace.outcome, self._textures
-        names, colours = (
-            (outcome.classes.names, layer_colours(self._viewer, outcome)) if outcome else ({}, {})
+    def _draw_histogram(
+        self, outcome: Outcome, legend: Legend, data: tuple[np.ndarray, dict[int, np.ndarray]]
+    ) -> None:
+        edges, counts = data
+        bars = [(tuple(legend.rgb(label)), count) for label, count in counts.items()]
+        self.histogram.set_titles("denoised h (rough to smooth)", "pixels")
+        self.histogram.draw(edges, bars, outcome.thresholds or (), list(map(legend.name, counts)))
+        has_lines = outcome.thresholds is not None
+        self._say(
+            "Drag a line to move a threshold." if has_lines else "The h of each class's pixels."
         )
-        scalings: dict[int, LogLogPlot | CameraCurve] = (
-            {**self._plots.scalings} if self._plots else {}
-        )
-        if textures and self.correct.value:
-            scalings |= textures.curves
-        curves: list[tuple[str, tuple[int, ...] | None, LogLogPlot | CameraCurve]]
-        curves = [(names[n], colours[n], each) for n, each in scalings.items()]
-        if self.spot is not None:
-            curves.append(("clicked spot", None, self.spot))
-        self.log_log.draw(curves, outcome.result.scales if outcome else (1, 4))
-        self.spectrum.draw(
-            [
-                Line(names[n], colours[n], *spectrum(h, c2), f": c1 {h:z.2f}, c2 {c2:z.3f}")
-                for n, (h, c2) in (textures.cumulants if textures else {}).items()
-            ]
-        )
-        lines, titles = [], None
-        if (series := self._series) is not None:
-            name, values = self.quantity.value, series.values
-            titles = series.titles["time"], series.titles[name]
-            for n, curve in values[name].items():
-                interval = (values["h_low"][n], values["h_high"][n]) if name == "h" else None
-                lines.append(Line(names[n], colours[n], series.times, curve, "", interval))
-        self.series.draw(lines, titles)
-        self._explain()
 
-    def _explain(self) -> None:
-        outcome, front = self._workspace.outcome, self.tabs.currentWidget()
-        warnings = []
-        if outcome is None:
-            text = NO_RESULT
-        elif front is self.series:
-            text = self._about_bands(outcome)
-        elif front is self.spectrum:
-            text = "A wide arch means bursts. Noise narrows it, and edges in a class widen it."
-        elif front is self.log_log:
-            text = "Drag the band. Click the image to add a spot."
-            if self.correct.value and self._textures and self._plots:
-                failed = self._plots.scalings.keys() - self._textures.curves.keys()
-                if listed := ", ".join(outcome.classes.names[n] for n in sorted(failed)):
-                    warnings.append(f"Noise and blur do not explain {listed}: not corrected.")
-        elif outcome.thresholds is None:
-            text = f"{outcome.arguments['method']} has no thresholds to drag."
-        else:
-            text = "Drag a line to move a threshold."
-        self.status.say(text, warnings)
-        self.correct.visible = front is self.log_log
-        self.quantity.visible = front is self.series
-        self.export.enabled = self.copy_methods.enabled = outcome is not None
-        self.reset.enabled = outcome is not None and front in (self.histogram, self.log_log)
+    def _draw_log_log(self, outcome: Outcome, legend: Legend, plots: LogLogPlots) -> None:
+        curves = [(legend.name(n), tuple(legend.rgb(n)), each) for n, each in plots.curves.items()]
+        self.spot = plots.spot
+        spots = [("clicked spot", None, plots.spot)] if plots.spot else []
+        self.log_log.draw([*curves, *spots], outcome.result.scales)
+        failed = ", ".join(map(legend.name, plots.unexplained))
+        warnings = [f"Noise and blur do not explain {failed}: not corrected."] if failed else []
+        self._say("Drag the band to choose the scales. Click the image to add a spot.", warnings)
 
-    def _about_bands(self, outcome: Outcome) -> str:
-        if (series := self._series) is None:
-            return ""
+    def _draw_spectra(self, legend: Legend, textures: ClassTextures) -> None:
+        items = textures.cumulants.items()
+        self.spectrum.draw([_arch(legend.name(n), legend.rgb(n), *each) for n, each in items])
+        self._say(_ARCH)
+
+    def _draw_series(self, legend: Legend, series: Series) -> None:
+        name, values, lines = self.quantity.value, series.values, []
+        for n, curve in values[name].items():
+            interval = (values["h_low"][n], values["h_high"][n]) if name == "h" else None
+            lines.append(
+                Line(legend.name(n), tuple(legend.rgb(n)), series.times, curve, "", interval)
+            )
+        self.series.draw(lines, (series.titles["time"], series.titles[name]))
         unit = series.rate_unit.split("/")[0]
-        texts = [
-            f"{outcome.classes.names[n]} is a band: {series.values['width'][n][0]:.4g} {unit} wide "
-            f"at first, {'closing' if rate >= 0 else 'widening'} by {abs(rate):.3g} "
-            f"{series.rate_unit}."
+        bands = [
+            f"{legend.name(n)} is a band: {values['width'][n][0]:.4g} {unit} wide at first, "
+            f"{'closing' if rate >= 0 else 'widening'} by {abs(rate):.3g} {series.rate_unit}."
             for n, rate in series.rates.items()
         ]
-        return " ".join(texts) or "No class is a band across the first frame, so none has a width."
+        no_band = "No class is a band across the first frame, so none has a width."
+        self._say(
+            " ".join(bands) or (no_band if name == "width" else "Each class through the stack.")
+        )
 
-    def _on_spot(self, spot: LogLogPlot | None) -> None:
-        self.spot, self._wanted_spot = spot, None
-        self._on_view_changed()
+    def _draw_objects(self, subject: ObjectRows) -> None:
+        measured, table = subject.measured, subject.measured.table
+        rows = np.flatnonzero(np.isfinite(table["h"]))[:_FEW_ROWS].tolist()
+        rows = rows if subject.row is None else [subject.row]
+        names = {row: f"label {table['label'][row]}" for row in rows}
+        colours = {row: tuple(Legend().rgb(n)) for n, row in enumerate(rows, 1)}
+        text = "Click a row under Objects to plot that object."
+        if self._front is self.histogram:
+            counts, edges = np.histogram(table["h"][np.isfinite(table["h"])], _OBJECT_BINS)
+            self.histogram.set_titles("h (rough to smooth)", "objects")
+            self.histogram.draw(edges, [(tuple(Legend().rgb(1)), counts)], (), ["objects"])
+            text = "The h of each object. Heights are square roots of the counts."
+        elif self._front is self.log_log:
+            curves = {row: object_curve(measured, row) for row in rows}
+            self.log_log.draw([(names[n], colours[n], c) for n, c in curves.items() if c], None)
+        elif self._front is self.spectrum:
+            known = [row for row in rows if np.isfinite(table["h"][row] + table["c2"][row])]
+            self.spectrum.draw(
+                [_arch(names[n], colours[n], table["h"][n], table["c2"][n]) for n in known]
+            )
+        elif self._front is self.series:
+            name, lines = "h" if self.quantity.value == "h" else "area", []
+            step = "plane" if "plane" in table else "frame"
+            for row in {table["label"][row]: row for row in rows}.values() if step in table else ():
+                same = table["label"] == table["label"][row]
+                lines.append(Line(names[row], colours[row], table[step][same], table[name][same]))
+            title = name if name == "h" else f"area ({table['area_unit'][0]})"
+            self.series.draw(lines, (step, title))
+        self._say(text)
 
-    def _on_series(self, series: Series) -> None:
-        self._series = series
-        self._draw_curves()
-
-    def _on_textures(self, textures: ClassTextures) -> None:
-        self._textures = textures
-        self._draw_curves()
-
-    def _ask_to_save(self) -> None:
-        title = self.tabs.tabText(self.tabs.currentIndex()).lower()
-        name = f"{self._outcome.request.selection.layer.name}_{title}.svg"
-        if path := self._ask_for_file("Save the plot", KINDS, name):
-            self.save_plot(path)
-
-    def _copy_methods(self) -> None:
-        copy_to_clipboard(cite_segmentation(self._outcome))
-        self.status.say(COPIED)
+    def _say(self, text: str, warnings: Sequence[str] = ()) -> None:
+        self.message = text, list(warnings)
+        self.changed.emit()
 
     def _set(self, name: str, value: object) -> None:
         self._workspace.edit(name, value)
         self._workspace.session.update_soon()
 
     def _reset(self) -> None:
-        is_histogram = self.tabs.currentWidget() is self.histogram
-        self._set(*(("thresholds", None) if is_histogram else ("scales", "auto")))
+        self._set(*(("thresholds", None) if self._front is self.histogram else ("scales", "auto")))
 
     def _on_theme(self) -> None:
-        theme = get_theme(self._viewer.theme)
-        for chart in self._charts:
-            chart.set_colours(theme.background.as_hex(), theme.text.as_hex())
-
-    def _on_parent_changed(self) -> None:
-        super()._on_parent_changed()
-        callbacks = self._viewer.mouse_drag_callbacks
-        if self._on_mouse in callbacks:
-            callbacks.remove(self._on_mouse)
-        if not self.is_closed:
-            callbacks.append(self._on_mouse)
-
-    def _on_mouse(self, viewer: Viewer, event: Event) -> Iterator[None]:
-        start = np.array(event.pos)
-        yield
-        while event.type == "mouse_move":
-            yield
-        is_idle = getattr(viewer.layers.selection.active, "mode", "pan_zoom") == "pan_zoom"
-        if is_idle and self._workspace.outcome and np.abs(event.pos - start).max() <= _CLICK:
-            self.tabs.setCurrentWidget(self.log_log)
-            self.show_spot(event.position)
+        theme = get_theme(self._workspace.viewer.theme)
+        for chart in self.charts.values():
+            if isalive(chart):
+                chart.set_colours(theme.background.as_hex(), theme.text.as_hex())
 
 
-def _measuring(outcome: Outcome, pixel: tuple[int, ...]) -> Iterator[LogLogPlot | None]:
-    yield spot_scaling(outcome.result, pixel)
-
-
-def _describing(outcome: Outcome) -> Iterator[ClassTextures]:
-    yield class_textures(outcome.result)
-
-
-def _following(outcome: Outcome, grid: Grid, areas: PixelAreas | None) -> Iterator[Series]:
-    labels, data = outcome.final_labels, outcome.labels.data
-    if outcome.request.store:  # reading them back is quicker than computing them again
-        labels = from_layer_array(
-            outcome.request.selection, data[0] if isinstance(data, list) else data
-        )
-    yield class_series(outcome.plane_regions or {}, labels, grid, areas)
+def _arch(name: str, colour: Sequence[int], h: float, c2: float) -> Line:
+    return Line(name, tuple(colour), *spectrum(h, c2), f": c1 {h:z.2f}, c2 {c2:z.3f}")

@@ -14,10 +14,16 @@ from napari_regularity.images.source import Array, load_array
 from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.progress import stage
 from napari_regularity.synthesis import LOWEST_C2, PHANTOMS, phantom, synthesize
-from napari_regularity.widgets.controls.options import check_box
 from napari_regularity.widgets.controls.sources import layer_choice
-from napari_regularity.widgets.controls.values import Choice, Composite, Control, unwrap_proxy
-from napari_regularity.widgets.docks.base import Dock, button
+from napari_regularity.widgets.controls.values import (
+    Choice,
+    Composite,
+    Control,
+    button,
+    check_box,
+    unwrap_proxy,
+)
+from napari_regularity.widgets.docks.base import Dock
 from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.metadata import provenance_record
 from napari_regularity.widgets.layers.outputs import LayerContent, show_result
@@ -46,7 +52,7 @@ class _Shape(Composite):
 
 
 class _PerRegion(Composite):
-    """A value for each region, in the order of their labels."""
+    """A box for each region, in the order of their labels."""
 
     def __init__(self, value: tuple[float, ...], box: dict[str, Any], **options: Any) -> None:
         self._regions: Sequence[int] = (1, 2)
@@ -107,7 +113,9 @@ class _Field:
 
 
 class SynthesizeDock(Dock):
-    title = "Synthesize texture"
+    """Makes a field whose regions have a known h and c2."""
+
+    title, tab = "Synthesize texture", "Synthesize"
 
     def __init__(self, napari_viewer: Viewer) -> None:
         labels = layer_choice(
@@ -132,12 +140,16 @@ class SynthesizeDock(Dock):
         ]
         run = button("run", "Synthesize", "Make an image whose regions differ in roughness alone.")
         super().__init__(napari_viewer, [labels, run], options)
-        for control in (labels, self.phantom, self.shape, self.h, self.c2, self.seed):
-            self.form.row(control)
-        for control in (self.live, run, self._activity, self.status):
-            self.form.wide(control)
+        self.form.row(self.phantom)
+        self.form.row(self.h)
+        self.form.beside(run, self.live)
+        self.form.wide(self._activity)
+        self.form.wide(self.status)
+        more = self.form.fold("More settings")
+        for control in (labels, self.shape, self.c2, self.seed):
+            more.row(control)
         self._watch = LayerWatch(self._viewer, lambda layer: self._update_soon())
-        self._on_click(run, partial(self._submit, wanted=True))
+        self.on_click(run, partial(self._submit, wanted=True))
         self._open()
         for control in (labels, *options):
             control.changed.connect(self._on_changed)
@@ -150,8 +162,12 @@ class SynthesizeDock(Dock):
         self._refresh()
         self._update_soon()
 
+    def _update_soon(self) -> None:
+        if not self.is_closed:
+            self.runner.later(self._update)
+
     def _update(self) -> None:
-        """Unless live, this only finds the regions, so that each has its h."""
+        """Synthesize if live, or else only find the regions, so that each has its h."""
         self._submit(wanted=self.live.value)
 
     def _submit(self, *, wanted: bool) -> None:
@@ -161,7 +177,9 @@ class SynthesizeDock(Dock):
                 f"{layer.name} must be one plane at one resolution. Paint a 2-D layer."
             )
         painted = None if layer is None else layer.data
-        self._start(partial(_synthesizing, painted, values, wanted), partial(self._show, layer))
+        self.runner.start(
+            partial(_synthesize_job, painted, values, wanted), partial(self._show, layer)
+        )
 
     def _show(self, painted: Labels | None, field: _Field) -> None:
         self.h.show_regions(field.regions)
@@ -182,7 +200,9 @@ class SynthesizeDock(Dock):
         )
 
 
-def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -> Iterator[_Field]:
+def _synthesize_job(
+    painted: Array | None, values: dict[str, Any], wanted: bool
+) -> Iterator[_Field]:
     shape = values["shape"] if wanted else (128, 128)
     seed = values["seed"]
     layout = (
@@ -203,7 +223,7 @@ def _synthesizing(painted: Array | None, values: dict[str, Any], wanted: bool) -
 
 
 def _one_each(h: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
-    """`h` if it has a value for each region, or else an even spread."""
+    """Return `h` if it has a value for each region, or else an even spread."""
     if len(h) == len(regions):
         return tuple(h)
     spread = np.linspace(0.2, 0.8, len(regions)) if len(regions) > 2 else [0.5, 0.7][: len(regions)]
@@ -211,5 +231,5 @@ def _one_each(h: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
 
 
 def _c2_of_each(c2: Sequence[float], regions: Sequence[int]) -> tuple[float, ...]:
-    """Further regions get the last value, so that one value serves all."""
+    """Return a c2 for each region. Further regions get the last value, so one serves all."""
     return (*c2, *[c2[-1]] * len(regions))[: len(regions)]

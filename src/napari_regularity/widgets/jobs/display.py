@@ -8,21 +8,21 @@ from napari.layers import Labels
 from napari.viewer import Viewer
 
 from napari_regularity.images.areas import round_area
-from napari_regularity.images.geometry import Grid, unit_symbol
+from napari_regularity.images.geometry import SECONDS, Grid, unit_symbol
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.units import class_areas, to_volumes
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import (
     LayerContent,
-    class_colours,
+    colours_in,
     hide_surrounding_class,
     recolour,
     result_layers,
     show_result,
 )
 from napari_regularity.widgets.layers.placement import (
-    TIMES,
     layer_transform,
     selection_areas,
     selection_grid,
@@ -32,9 +32,10 @@ from napari_regularity.widgets.layers.placement import (
 def region_columns(
     outcome: Outcome, *, per_plane: bool = False, per_volume: bool = False
 ) -> dict[str, list[Any]]:
-    """A row per class, or per plane or volume and class. ``area`` is in ``area_unit``.
+    """Return the table of classes in the image's units, with a row for each class.
 
-    Rows of a volume also have a ``volume``, in ``volume_unit``.
+    A stack has rows for each plane if `per_plane`, or for each volume if `per_volume`. ``area`` is
+    in ``area_unit``, and the rows of a volume also have a ``volume`` in ``volume_unit``.
     """
     selection = outcome.request.selection
     grid, columns = selection_grid(selection), dict[str, list[Any]]()
@@ -48,17 +49,17 @@ def region_columns(
         places = np.unravel_index(
             table["plane" if per_plane else "t"], selection.shape[: len(stack)]
         )
-        for axis, place, known in zip(stack, places, grid.axes, strict=False):
+        for axis, place, grid_axis in zip(stack, places, grid.axes, strict=False):
             unnamed = ("plane" if per_plane else "t") if len(stack) == 1 else f"axis_{axis}"
-            name = unnamed if known.name == "q" or known.name in columns else known.name
+            name = unnamed if grid_axis.name == "q" or grid_axis.name in columns else grid_axis.name
             columns[name] = (place + selection.window[axis].start).tolist()
     times: dict[str, list[Any]] = {}
-    for name, known in zip(list(columns), grid.axes, strict=False):
-        if known.unit in TIMES and not times:
+    for name, grid_axis in zip(list(columns), grid.axes, strict=False):
+        if grid_axis.unit in SECONDS and not times:
             frames = columns[name]
-            times = {f"{name}_unit": [unit_symbol(known.unit)] * len(frames), "frame": frames}
-            found = [round_area(frame * known.scale) for frame in frames]
-            columns[name] = [int(time) if time.is_integer() else time for time in found]
+            times = {f"{name}_unit": [unit_symbol(grid_axis.unit)] * len(frames), "frame": frames}
+            values = [round_area(frame * grid_axis.scale) for frame in frames]
+            columns[name] = [int(time) if time.is_integer() else time for time in values]
     for name, column in table.items():
         if name == "name":
             columns[name] = [outcome.names[label] for label in columns["label"]]
@@ -89,7 +90,10 @@ def _size_columns(
 
 
 def label_features(outcome: Outcome) -> dict[str, list[Any]]:
-    """napari pairs a row's position with the label, so 0 and unused labels get rows too."""
+    """Return the table as a layer's features.
+
+    napari pairs a row's position with the label, so 0 and unused labels get rows too.
+    """
     columns = region_columns(outcome)
     rows = {label: row for row, label in enumerate(columns["label"])}
     labels = range(max(rows) + 1)
@@ -105,7 +109,7 @@ def label_features(outcome: Outcome) -> dict[str, list[Any]]:
 
 _OF_THE_WHOLE = "labels", "denoised regularity", "confidence"
 _OF_A_VIEW = "preview", "preview denoised regularity", "preview confidence"
-_RIVALS = *_OF_THE_WHOLE, *_OF_A_VIEW, "comparison"
+_RIVALS = *_OF_THE_WHOLE, *_OF_A_VIEW
 _SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 
 
@@ -117,7 +121,7 @@ class Display:
         self._notes: tuple[str, ...] = ()
 
     def show(self, viewer: Viewer, outcome: Outcome, *, insist: bool) -> Outcome:
-        """Gives the outcome with its notes."""
+        """Put an outcome in its layers, and return it with any notes on that."""
         if outcome.labels is not self._labels:
             earlier, layer = labels_layer(viewer, outcome), _show_labels(viewer, outcome)
             self._notes = ()
@@ -140,12 +144,13 @@ def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
 
 
 def _show_details(viewer: Viewer, outcome: Outcome) -> None:
-    """The maps and the table. The map of h starts hidden, since it would cover the image."""
+    """Show the maps and the table. The map of h starts hidden, as it would cover the image."""
     selection = outcome.request.selection
     image, place, record = selection.layer, layer_transform(selection), outcome.record()
     _, regularity, confidence = _roles(outcome)
     if outcome.regularity:
-        show_result(viewer, image, regularity, outcome.regularity, place, record, visible=False)
+        style: dict[str, Any] = {"visible": False, "colour_bar": True}
+        show_result(viewer, image, regularity, outcome.regularity, place, record, **style)
     if outcome.confidence:
         show_result(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
     elif (stale := result_layers(viewer, image).get(confidence)) is not None:
@@ -154,6 +159,7 @@ def _show_details(viewer: Viewer, outcome: Outcome) -> None:
 
 
 def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
+    """Give the layer of an outcome's labels its table, its colours and its metadata."""
     if (layer := labels_layer(viewer, outcome)) is not None:
         layer.features = label_features(outcome)
         recolour(layer, outcome.classes.colours)
@@ -175,22 +181,15 @@ def _bring_forward(viewer: Viewer, outcome: Outcome, *, insist: bool) -> None:
 
 
 def labels_layer(viewer: Viewer, outcome: Outcome) -> Labels | None:
+    """Return the layer that shows an outcome's labels, unless the user has removed it."""
     return result_layers(viewer, outcome.request.selection.layer).get(_roles(outcome)[0])
 
 
-def layer_colours(viewer: Viewer, outcome: Outcome) -> dict[int, tuple[int, ...]]:
-    """Red, green and blue of each class, as its layer shows it."""
-    layer = labels_layer(viewer, outcome)
-    colormap = class_colours() if layer is None or layer.show_selected_label else layer.colormap
-    return {
-        label: tuple(round(255 * part) for part in np.ravel(colormap.map(np.uint8(label)))[:3])
-        for label in outcome.names
-    }
-
-
-def layer_hex_colours(viewer: Viewer, outcome: Outcome) -> dict[int, str]:
-    """The same as ``"#rrggbb"``, for files."""
-    return {label: "#" + bytes(rgb).hex() for label, rgb in layer_colours(viewer, outcome).items()}
+def shown_legend(viewer: Viewer, outcome: Outcome) -> Legend:
+    """Return the name of each row of an outcome's table, and its colour as its layer shows it."""
+    layer, legend = labels_layer(viewer, outcome), Legend(outcome.names)
+    colours = outcome.legend.colours if layer is None else colours_in(layer, legend.labels)
+    return legend.updated(colours=colours)
 
 
 def _roles(outcome: Outcome) -> tuple[str, str, str]:

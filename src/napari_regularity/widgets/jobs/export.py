@@ -1,9 +1,10 @@
-"""A run as text: the Python that reproduces it, and a paragraph for a paper's methods."""
+"""A run as text or files: its Python, a paragraph for a paper, and its labels and outlines."""
 
 import ast
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
@@ -16,7 +17,12 @@ from qtpy.QtWidgets import QApplication
 
 import napari_regularity
 from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.settings import save_settings, to_record
+from napari_regularity.files.writers.geojson import write_outlines
+from napari_regularity.files.writers.tiff import save_tiff
+from napari_regularity.images.geometry import Georeference
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.methods.arguments import (
     changed_arguments,
@@ -31,6 +37,7 @@ from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.annotations import LayerAnnotation, ShapesAnnotation
 from napari_regularity.widgets.layers.file_metadata import read_file_metadata, source_file
 from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.placement import selection_grid, to_full_resolution
 from napari_regularity.widgets.layers.selection import Selection
 
 _PUBLIC = "from napari_regularity import {}"
@@ -206,6 +213,30 @@ def copy_to_clipboard(text: str) -> None:
     cast(QClipboard, QApplication.clipboard()).setText(text)
 
 
+def save_job(write: Callable[[Path], None], path: PathLike) -> Iterator[str]:
+    """Write a file in the worker, and yield what to say of it."""
+    write(Path(path))
+    yield f"Saved {Path(path).name}."
+
+
+def outlines_writer(outcome: Outcome, legend: Legend, *, on_map: bool) -> Callable[[Path], None]:
+    """Return what writes the regions' outlines: on the map, or in the full image's pixels."""
+    grid = selection_grid(selection := outcome.request.selection)
+    if not (on_map and grid.georeference and grid.georeference.transform):
+        pixels = tuple(to_full_resolution(selection)[:2].ravel().tolist())
+        grid = replace(grid, georeference=Georeference(None, pixels))
+    labels = outcome.stored_labels
+    return lambda path: write_outlines(
+        path, labels, grid, names=legend.names, colors=legend.colours
+    )
+
+
+def labels_writer(outcome: Outcome, legend: Legend) -> Callable[[Path], None]:
+    """Return what writes the labels as a TIFF, with their pixel size and their place on a map."""
+    grid, labels = selection_grid(outcome.request.selection), outcome.stored_labels
+    return lambda path: save_tiff(path, labels, grid, names=legend.names, colors=legend.colours)
+
+
 def cite_segmentation(outcome: Outcome) -> str:
     """Return a paragraph on a segmentation for a paper, followed by its references."""
     fitted, result = outcome.classes.fitted, outcome.result
@@ -225,13 +256,13 @@ def cite_segmentation(outcome: Outcome) -> str:
         source = "learned beforehand and applied unchanged"
     elif request.is_painted:
         source = "set by painted examples"
+    about_h = " Each class's h is given with a 95 % interval." if outcome.is_about_h else ""
     return _with_references(
         f"Images were segmented by texture into {count} class{'' if count == 1 else 'es'} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.annotations)}. "
         f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
-        f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}. "
-        "Each class's h is given with a 95 % interval from the scatter between blocks of the "
-        "image.",
+        f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}."
+        f"{about_h}",
         [_CHAMBOLLE] if METHODS[method].uses_solver else [],
     )
 

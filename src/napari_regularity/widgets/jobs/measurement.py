@@ -22,7 +22,7 @@ from napari_regularity.measurement.units import to_physical_units
 from napari_regularity.tiling import TileIndex, TileLayout, tiled_array
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.layers.annotations import ShapesAnnotation
-from napari_regularity.widgets.layers.outputs import LayerContent
+from napari_regularity.widgets.layers.outputs import LayerContent, round_limits
 from napari_regularity.widgets.layers.placement import to_layer_array
 
 
@@ -38,6 +38,8 @@ class MeasureInputs:
 
 @dataclass(frozen=True, eq=False)
 class MeasureOutcome:
+    """A measurement as the viewer shows it."""
+
     request: Request[MeasureSettings]
     found: Measurement  # in pixels, and under the labels of `objects`
     table: Table  # as it is shown and saved
@@ -46,12 +48,14 @@ class MeasureOutcome:
 
     @property
     def has_a_row_for_each_label(self) -> bool:
+        """Whether no label has several rows, as it has for several planes."""
         return len(np.unique(self.table["label"])) == len(self.table["label"])
 
 
 def measure_job(
     wanted: MeasureInputs, request: Request[MeasureSettings]
 ) -> Iterator[MeasureOutcome]:
+    """Measure the objects of a request, and yield their table in the image's units."""
     selection, drawing = request.selection, request.annotations["objects"]
     labels: ObjectsLike
     pieces = classes = None
@@ -70,9 +74,13 @@ def measure_job(
             to_layer_array(selection, np.broadcast_to(labels, selection.shape).copy())
         )
     found = measure_objects(
-        selection.read(), labels, request.settings, mask=request.read("mask"),
-        channel_axis=selection.array_channel_axis, areas=wanted.areas,
-    )  # fmt: skip
+        selection.read(),
+        labels,
+        request.settings,
+        mask=request.read("mask"),
+        channel_axis=selection.array_channel_axis,
+        areas=wanted.areas,
+    )
     table = dict(found.table)
     if not len(table["label"]):
         raise ValueError("There is nothing to measure: no label lies on the image. Paint some.")
@@ -85,14 +93,14 @@ def measure_job(
 
 
 def value_map(measured: MeasureOutcome, column: str) -> Iterator[LayerContent]:
-    """A map in which each object has its value in `column`."""
+    """Yield a map in which each object has its value in `column`."""
     selection, values = measured.request.selection, measured.table[column].astype(np.float32)
     layout = TileLayout.of(selection.shape, 1, 0)
     paint = partial(_painted, measured.objects, layout, measured.found.table, values)
     image: Array = tiled_array(paint, layout, lazy=selection.needs_store)
     known = values[np.isfinite(values)]
     low, high = map(float, np.quantile(known, [0.02, 0.98])) if known.size else (0, 1)
-    yield LayerContent(to_layer_array(selection, image), (low, high if high > low else low + 1e-3))
+    yield LayerContent(to_layer_array(selection, image), round_limits(low, max(high, low + 1e-3)))
 
 
 def _painted(

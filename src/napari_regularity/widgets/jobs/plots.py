@@ -1,12 +1,13 @@
 """The data of the plots: the cumulants of each class, and its area and h through a stack."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_regularity.estimation.scales import is_jpeg
 from napari_regularity.images.areas import PixelAreas
-from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_symbol
+from napari_regularity.images.geometry import SECONDS, Axis, Grid, unit_in_meters, unit_symbol
 from napari_regularity.images.source import Array
 from napari_regularity.measurement.bands import measure_bands
 from napari_regularity.measurement.labels import CompactLabels
@@ -18,21 +19,40 @@ from napari_regularity.measurement.texture import (
     camera_curve,
     texture_columns,
 )
-from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, histogram
+from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, spot_scaling
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.progress import checkpoint
+from napari_regularity.widgets.jobs.measurement import MeasureOutcome
+from napari_regularity.widgets.jobs.segmentation import Outcome
 
 _MAX_PIXELS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Plots:
-    histogram: tuple[np.ndarray, dict[int, np.ndarray]]
-    scalings: dict[int, LogLogPlot]
+class LogLogPlots:
+    """The log-log plot of each class, and of a spot if one was asked for."""
 
-    @classmethod
-    def of(cls, result: Segmentation) -> "Plots":
-        return cls(histogram(result), class_scaling(result))
+    curves: dict[int, LogLogPlot | CameraCurve]
+    spot: LogLogPlot | None
+    unexplained: list[int]  # the classes that noise and blur do not explain
+
+
+def log_log_job(
+    outcome: Outcome, pixel: tuple[int, ...] | None, *, correct: bool
+) -> Iterator[LogLogPlots]:
+    """Yield the log-log plots of a result. With `correct`, noise and blur are fitted too."""
+    plain = class_scaling(outcome.result)
+    fitted = class_textures(outcome.result).curves if correct else {}
+    spot = None if pixel is None else spot_scaling(outcome.result, pixel)
+    yield LogLogPlots({**plain, **fitted}, spot, sorted(plain.keys() - fitted) if correct else [])
+
+
+def object_curve(measured: MeasureOutcome, row: int) -> CameraCurve | None:
+    """Return the log-log plot of one row of a table of objects, if it has one."""
+    found, settings = measured.found, measured.request.settings
+    if not (settings.correct and np.isfinite(found.table["blur"][row])):
+        return None
+    return camera_curve(found.texture, row, found.analysis, settings.noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +83,6 @@ def class_textures(result: Segmentation) -> ClassTextures:
         if not compressed and (curve := camera_curve(sums, row, analysis)):
             found.curves[label] = curve
     return found
-
-
-_SECONDS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +121,10 @@ def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | No
 def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
     """In the largest unit of time that the series lasts at least two of."""
     times, unit = np.arange(count) * axis.scale, axis.unit
-    if unit in _SECONDS:
-        seconds = times * _SECONDS[unit]
-        unit = next((u for u in ("hour", "minute") if seconds[-1] >= 2 * _SECONDS[u]), unit)
-        times = seconds / _SECONDS[unit]
+    if unit in SECONDS:
+        seconds = times * SECONDS[unit]
+        unit = next((u for u in ("hour", "minute") if seconds[-1] >= 2 * SECONDS[u]), unit)
+        times = seconds / SECONDS[unit]
     if unit is None:
         step = "plane" if axis.name == "z" else "frame"
         return np.arange(count), step, step

@@ -142,6 +142,27 @@ class Outcome:
             return self.corrected.data
         return self.result.labels
 
+    @property
+    def stored_labels(self) -> Array:
+        """The same, read back if they went to a store, which is quicker than computing them."""
+        if not self.request.store:
+            return self.final_labels
+        data = self.labels.data
+        return from_layer_array(self.request.selection, data[0] if isinstance(data, list) else data)
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the user has painted on the labels."""
+        return self.corrected is not None and self.corrected.checksum != self.labels.checksum
+
+    @property
+    def is_about_h(self) -> bool:
+        """Whether h is worth showing unasked: it told the classes apart, or has no flaw."""
+        method = self.classes.fitted.method
+        if method.needs_strokes or self.request.is_painted:
+            return False
+        return method.by_h_alone or (self.regions is not None and not any(self.regions["note"]))
+
     def with_tables(self, whole: Table, planes: Table, volumes: Table) -> "Outcome":
         """Return this outcome with its tables of the whole, of each plane and of each volume."""
         return replace(self, regions=whole, plane_regions=planes, volume_regions=volumes)
@@ -182,24 +203,22 @@ class Outcome:
     def summary(self) -> str:
         """Return the few sentences that a dock shows after the run."""
         count, result, request = len(self.classes.names), self.result, self.request
-        parts = [f"{count} {'class' if count == 1 else 'classes'}"]
+        parts = [count_of(count, "class", "classes")]
         if request.is_painted:
             parts[0] += f", learned from {_sources(request)}."
         elif result.reason:
             parts = [f"{parts[0]}.", result.reason]
         else:
-            if self.regions is not None and count <= 4:
+            if self.regions is not None and self.is_about_h and count <= 4:
                 exponents = ", ".join(f"{h:z.2f}" for h in self.regions["h"])
                 parts[0] += ", h = " + exponents.replace("nan", "–")
-            parts = [f"{parts[0]}.", f"Scales {result.scales[0]} to {result.scales[1]}."]
+            parts[0] += "."
+            if self.is_about_h:
+                parts.append(f"Scales {result.scales[0]} to {result.scales[1]}.")
         if result.source.link:
             parts.append("The planes are linked.")
         if request.selection.plane:
-            parts.append(
-                "The planes are those on show, along axes {} and {}.".format(
-                    *request.selection.plane
-                )
-            )
+            parts.append("The planes lie along axes {} and {}.".format(*request.selection.plane))
         if request.settings.thresholds:
             parts.append("Thresholds set by hand.")
         if request.store:
@@ -270,6 +289,11 @@ def _listed(outcome: Outcome) -> set[int]:
 
 def _arguments(classes: Classes) -> dict[str, object]:
     return settings_to_arguments(classes.fitted.settings) | {"classes": classes}
+
+
+def count_of(count: int, noun: str, plural: str = "") -> str:
+    """Return a number with its noun, such as "1 image" or "1,200 images"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
 
 
 @lru_cache(maxsize=1)

@@ -13,33 +13,26 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Generic, TypeVar
 
-import numpy as np
 from psygnal import Signal
 from qtpy import QtCore
 from qtpy.compat import isalive
 from qtpy.QtWidgets import QApplication
 
-from napari_regularity.methods.arguments import make_settings
-from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
-from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint, report_progress
-from napari_regularity.synthesis import phantom, synthesize
+from napari_regularity.widgets.jobs.warm_up import before_warm_up, napari_has_quit
 
 _PATIENCE = 0.3  # seconds
 _POLL = 0.02
 
-Found = TypeVar("Found")
-
-
-def napari_has_quit() -> bool:
-    return not threading.main_thread().is_alive()
+Item = TypeVar("Item")
 
 
 @dataclass(eq=False)
-class Job(Generic[Found]):
-    work: Callable[[], Iterable[Found]]
-    receive: Callable[[Found], None]
+class Job(Generic[Item]):
+    """One run of a generator, with the callback that receives its items on the GUI thread."""
+
+    work: Callable[[], Iterable[Item]]
+    receive: Callable[[Item], None]
     owner: QtCore.QObject
     fraction: float = 0.0
     begun: float = math.inf
@@ -47,6 +40,7 @@ class Job(Generic[Found]):
     superseded: bool = False
 
     def check(self, fraction: float) -> None:
+        """Note the progress, and raise `Cancelled` if nobody waits for this job any more."""
         self.fraction = fraction
         if time.monotonic() > self.expires or napari_has_quit() or not isalive(self.owner):
             raise Cancelled
@@ -75,6 +69,7 @@ class Runner:
 
     @property
     def is_busy(self) -> bool:
+        """Whether a job is under way, or something is to be done soon."""
         return self.job is not None or self._due is not None
 
     def later(self, action: Callable[[], object], milliseconds: int = 0) -> None:
@@ -83,6 +78,7 @@ class Runner:
         self._timer.start(milliseconds)
 
     def forget_later(self) -> None:
+        """Drop what was to be done soon."""
         self._due = None
 
     @property
@@ -92,8 +88,8 @@ class Runner:
 
     def start(
         self,
-        work: Callable[[], Iterable[Found]],
-        receive: Callable[[Found], None],
+        work: Callable[[], Iterable[Item]],
+        receive: Callable[[Item], None],
         *,
         patient: bool | None = None,
     ) -> None:
@@ -117,10 +113,11 @@ class Runner:
         self.changed.emit()
 
     def send(self, item: object) -> None:
-        """For a job's callbacks, which cannot yield: hand this over as if the job had."""
+        """Hand an item over as if the job had yielded it, for a callback that cannot yield."""
         self._post(self._deliver, _running.get(), item)
 
     def cancel(self) -> None:
+        """Stop every job, and drop what was to be done soon."""
         for job in self._jobs:
             job.expires = -math.inf
         self._jobs, self._due = [], None
@@ -131,7 +128,7 @@ class Runner:
         try:
             if action is not None:
                 action()
-        except (ValueError, TypeError, OSError) as error:
+        except Exception as error:  # PyQt would abort the viewer on any that got out
             self.cancel()  # even if new settings are refused, a run on the old ones is out of date
             self.failed.emit(error)
 
@@ -142,7 +139,7 @@ class Runner:
         _running.set(job)
         error = None
         try:
-            with report_progress(job.check):
+            with before_warm_up(), report_progress(job.check):
                 checkpoint()
                 for item in job.work():
                     shown = threading.Event()
@@ -196,27 +193,3 @@ class _Relay(QtCore.QObject):
 
 
 _relay = cache(_Relay)
-
-
-@cache
-def start_warm_up() -> threading.Thread:
-    """The thread that does it, started by the first call."""
-    thread = threading.Thread(target=_run_every_method, name="regularity warm-up")
-    thread.start()
-    return thread
-
-
-def _run_every_method() -> None:
-    def check(fraction: float) -> None:
-        if napari_has_quit():
-            raise Cancelled
-
-    # A fault here comes again in the user's own run, which can show it.
-    with suppress(Exception), report_progress(check):
-        truth = phantom("ellipse", (192, 192))
-        pipeline = Pipeline(synthesize(np.array([0.3, 0.8])[truth - 1], seed=0))
-        strokes = truth * (np.arange(len(truth)) % 32 < 4)
-        for name in dict.fromkeys([Settings.method, SCRIBBLE_METHOD, *METHODS]):
-            settings = make_settings(method=name, scales="auto")
-            result = pipeline.segment(settings, strokes if METHODS[name].needs_strokes else None)
-            _ = result.regularity, result.warnings, result.confidence

@@ -23,17 +23,24 @@ from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import class_colours
 from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
-from napari_regularity.widgets.layers.selection import Selection, as_dask, full_shape, get_camera
+from napari_regularity.widgets.layers.selection import (
+    Selection,
+    as_dask,
+    full_shape,
+    get_camera,
+    unit_factors,
+)
 from napari_regularity.widgets.layers.world import (
     is_unplaced,
     layer_to_layer,
     map_transform,
     share_covered,
+    unit_ratios,
 )
 
 
 def label_metadata(layer: Layer) -> dict[str, Any]:
-    """Its ``nodata`` and the ``names`` of its classes, where it has them."""
+    """Return the ``nodata`` of a layer of labels and the ``names`` of its classes, if known."""
     record = layer.metadata.get(PLUGIN, {})
     if "class_names" in record:
         names = {int(label): name for label, name in record["class_names"].items()}
@@ -54,7 +61,10 @@ _TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
 
 @dataclass(frozen=True, eq=False)
 class ShapesAnnotation:
-    """Polygons of (row, column) in the pixels of a result, each with its plane or () for all."""
+    """The shapes of a layer, as (row, column) in the pixels of a result.
+
+    Each has the index of its plane, or () if it lies on every plane.
+    """
 
     shape: tuple[int, ...]
     polygons: tuple[tuple[tuple[int, ...], np.ndarray], ...]
@@ -64,14 +74,16 @@ class ShapesAnnotation:
     nodata = None
 
     def in_order(self) -> list[tuple[tuple[int, ...], Geometry, int]]:
-        """Each one's plane, shape and label. Small ones come last, to lie over large ones."""
+        """Return each shape with its plane and label. Small ones come last, to lie on top."""
         items = zip(self.polygons, self.filled, self.labels, strict=True)
-        found = [
-            (at, Geometry((v[:, ::-1] + 0.5,), is_filled), n) for (at, v), is_filled, n in items
+        shapes = [
+            (plane, Geometry((v[:, ::-1] + 0.5,), is_filled), n)
+            for (plane, v), is_filled, n in items
         ]
-        return sorted(found, key=lambda item: -item[1].area)
+        return sorted(shapes, key=lambda item: -item[1].area)
 
     def read(self, *, lazy: bool = False) -> Array:
+        """Return the shapes as an array of labels."""
         items = self.in_order()
         return lazy_blocks(
             lambda index: rasterize(items, [(part.start, part.stop) for part in index]),
@@ -81,22 +93,24 @@ class ShapesAnnotation:
         )
 
     def fingerprint(self) -> Hashable:
+        """Return a value that changes whenever the shapes do."""
         return self.labels, tuple((plane, vertices.tobytes()) for plane, vertices in self.polygons)
 
 
 def shapes_annotation(
     role: str, layer: Shapes, selection: Selection, classes: Mapping[int, str]
 ) -> ShapesAnnotation:
-    """Only strokes and truths have classes, and only there do lines count."""
+    """Lay a shapes layer on a selection. Only scribbles and truths have classes, and lines."""
     image, has_classes = selection.layer, role in ("scribbles", "truth")
     padding = [0.0] * max(0, image.ndim - layer.ndim)
     labels, names = shape_labels(layer, classes) if has_classes else ([1] * layer.nshapes, {})
-    polygons, kept, filled = [], [], []
+    ratios = unit_ratios(layer, image)
+    polygons, used_labels, filled = [], [], []
     for points, kind, label in zip(layer.data, layer.shape_type, labels, strict=True):
         is_filled = kind not in ("line", "path")
         if not (label and (has_classes or is_filled)):
             continue
-        points = [image.world_to_data([*padding, *layer.data_to_world(p)]) for p in points]
+        points = [image.world_to_data([*padding, *layer.data_to_world(p) * ratios]) for p in points]
         points = ((np.array(points) - selection.origin) / selection.factors)[:, selection.axes]
         vertices = points[:, -2:]
         if kind == "ellipse":
@@ -104,7 +118,7 @@ def shapes_annotation(
             vertices = (b + d + np.cos(_TURN) * (b - a) + np.sin(_TURN) * (d - a)) / 2
         plane = () if padding else tuple(np.floor(points[0, :-2] + 0.5).astype(int).tolist())
         polygons.append((plane, vertices.round(3)))
-        kept.append(label)
+        used_labels.append(label)
         filled.append(is_filled)
     if not (polygons or has_classes):
         raise ValueError(
@@ -114,29 +128,28 @@ def shapes_annotation(
     planes, shape = {plane for plane, _ in polygons}, selection.shape
     if planes <= {()} or (len(planes) == 1 and not has_classes):
         shape, polygons = shape[-2:], [((), vertices) for _, vertices in polygons]
-    return ShapesAnnotation(shape, tuple(polygons), tuple(kept), tuple(filled), names)
+    return ShapesAnnotation(shape, tuple(polygons), tuple(used_labels), tuple(filled), names)
 
 
 def class_column(layer: Shapes) -> str | None:
+    """Return the feature that holds each shape's class, if the layer has one."""
     columns = {str(column).lower(): column for column in layer.features.columns}
     return next((columns[key] for key in CLASS_COLUMNS if key in columns), None)
 
 
 def rename_shapes(layer: Shapes, names: Mapping[str, str]) -> None:
-    """Shapes that bear a class's name follow it to its new one."""
+    """Give the shapes that bear a class's old name its new one."""
     if names and (column := class_column(layer)) and layer.features[column].dtype.kind not in "iuf":
         new = {old.casefold(): name for old, name in names.items()}
         layer.features[column] = [new.get(str(v).casefold(), v) for v in layer.features[column]]
 
 
 def shape_labels(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], dict[int, str]]:
-    """Each shape's label, by a column of its features or else by its colours, and their names."""
+    """Return each shape's label, by a feature or else by its colours, and the labels' names."""
     if (column := class_column(layer)) is None:
-        prepared_images = list(
-            map(tuple, np.c_[layer.face_color, layer.edge_color].round(3).tolist())
-        )
-        order = list(dict.fromkeys(prepared_images))
-        return [order.index(prepared) + 1 for prepared in prepared_images], {}
+        styles = list(map(tuple, np.c_[layer.face_color, layer.edge_color].round(3).tolist()))
+        order = list(dict.fromkeys(styles))
+        return [order.index(style) + 1 for style in styles], {}
     values = [None if v != v or v == "" else v for v in layer.features[column].tolist()]
     stated = [(None, None) if value is None else parse_class(value) for value in values]
     labels = label_names({name: n for name, n in stated if name}, known, layer.name)
@@ -145,7 +158,7 @@ def shape_labels(layer: Shapes, known: Mapping[int, str]) -> tuple[list[int], di
 
 @dataclass(frozen=True, eq=False)
 class LabelsAnnotation:
-    """A layer of labels."""
+    """A layer of labels, with what it takes to read it on the pixels of a result."""
 
     name: str
     data: Array
@@ -161,13 +174,14 @@ class LabelsAnnotation:
 
     @property
     def own_shape(self) -> tuple[int, ...]:
+        """The layer's shape without channels, in the order of a result's axes."""
         shape = self.data.shape[: -1 if self.rgb else None]
         shape = tuple(n for axis, n in enumerate(shape) if axis != self.channel_axis)
         return tuple(shape[n] for n in self.order) or shape
 
     @property
     def window(self) -> tuple[slice, ...] | None:
-        """The part of the layer that it is, if it need not be resampled."""
+        """The part of the layer that a result covers, or None if it must be resampled."""
         starts = np.round(self.matrix[:2, 2]).astype(int).tolist()
         wanted = [*self.planes, *(range(a, a + n) for a, n in zip(starts, self.shape, strict=True))]
         window = tuple(slice(each[0], each[-1] + 1) for each in wanted)
@@ -178,7 +192,7 @@ class LabelsAnnotation:
         return window if is_part else None
 
     def read(self, *, lazy: bool = False) -> Array:
-        """0 where the layer does not reach."""
+        """Return the labels on the pixels of a result, with 0 where the layer does not reach."""
         data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)
         if self.rgb:
             data = colours_to_labels(data)
@@ -190,25 +204,26 @@ class LabelsAnnotation:
             return data[window] if lazy else np.array(load_array(data[window]))
 
         def block(index: Sequence[slice]) -> np.ndarray:
-            found = np.zeros([part.stop - part.start for part in index], data.dtype)
+            labels = np.zeros([part.stop - part.start for part in index], data.dtype)
             matrix = self.matrix @ [[1, 0, index[-2].start], [0, 1, index[-1].start], [0, 0, 1]]
-            for at in np.ndindex(*found.shape[:-2]):
+            for position in np.ndindex(*labels.shape[:-2]):
                 plane = [
-                    p[part.start + n] for p, part, n in zip(self.planes, index, at, strict=False)
+                    p[part.start + n]
+                    for p, part, n in zip(self.planes, index, position, strict=False)
                 ]
                 if all(0 <= n < length for n, length in zip(plane, data.shape, strict=False)):
-                    found[at] = resample(data[tuple(plane)], matrix, found.shape[-2:])
-            return found
+                    labels[position] = resample(data[tuple(plane)], matrix, labels.shape[-2:])
+            return labels
 
         return lazy_blocks(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
 
     def overlap(self, *, lazy: bool = False) -> Array:
-        """Where the layer lies, whatever it holds."""
+        """Return a mask of where the layer lies, whatever it holds."""
         ones = np.broadcast_to(True, self.own_shape)
         return replace(self, data=ones, rgb=False, channel_axis=None, order=()).read(lazy=lazy)
 
     def fingerprint(self) -> Hashable:
-        """Changes with the content: undo and scripts alter it in place, without an event."""
+        """Return a hash of the content, which undo and scripts alter in place with no event."""
         place = self.planes, self.matrix.tobytes(), self.shape, self.order
         if is_lazy(self.data):
             return id(self.data), place
@@ -221,25 +236,31 @@ LayerAnnotation = LabelsAnnotation | ShapesAnnotation
 def layer_annotation(
     role: str, layer: Layer, selection: Selection, classes: Mapping[int, str] | None = None
 ) -> LayerAnnotation:
-    """Shapes that bear the name of one of the `classes` get its label."""
+    """Lay a layer on a selection as its mask, scribbles, truth or objects.
+
+    Shapes that bear the name of one of the `classes` get its label.
+    """
     if isinstance(layer, Shapes):
         return shapes_annotation(role, layer, selection, classes or {})
     shape, image = full_shape(layer), selection.layer
     has_channels = selection.channel_axis is not None and len(shape) == image.ndim
     channel_axis = selection.channel_axis if has_channels else None
-    own = [axis for axis in range(len(shape)) if axis != channel_axis]
-    axes, order = selection.axes[-len(own) :], tuple[int, ...]()
-    if selection.plane and len(own) == len(selection.axes):
+    layer_axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+    axes, order = selection.axes[-len(layer_axes) :], tuple[int, ...]()
+    if selection.plane and len(layer_axes) == len(selection.axes):
         order = tuple(np.argsort(np.argsort(axes)).tolist())
-        own = [own[n] for n in order]
+        layer_axes = [layer_axes[n] for n in order]
     elif selection.plane:
         raise ValueError(
             f"The {role} layer {layer.name} does not lie in the planes on show. Roll the view "
             "back, or choose another layer, or none."
         )
-    lengths, wanted = [shape[axis] for axis in own], [selection.full_shape[axis] for axis in axes]
+    lengths, wanted = (
+        [shape[axis] for axis in layer_axes],
+        [selection.full_shape[axis] for axis in axes],
+    )
     matrix = _in_the_plane(role, layer, selection, lengths[-2:])
-    if matrix is None or len(own) not in (2, len(selection.axes)):
+    if matrix is None or len(layer_axes) not in (2, len(selection.axes)):
         allowed = " or ".join(map(str, dict.fromkeys([full_shape(image), tuple(wanted[-2:])])))
         raise ValueError(
             f"The {role} layer {layer.name} has shape {shape}, but must have that of {image.name}: "
@@ -251,19 +272,20 @@ def layer_annotation(
             "another layer, or none."
         )
     planes = tuple(
-        _planes(layer, mine, selection, axis) for mine, axis in zip(own[:-2], axes, strict=False)
+        _planes(layer, mine, selection, axis)
+        for mine, axis in zip(layer_axes[:-2], axes, strict=False)
     )
     data = layer.data[0] if layer.multiscale else layer.data
     matrix, rgb = matrix @ selection.to_full, bool(getattr(layer, "rgb", False))
     place = channel_axis, planes, matrix, selection.shape[-2:]
-    found = LabelsAnnotation(layer.name, data, layer.multiscale, rgb, *place, order=order)
-    return replace(found, **label_metadata(layer)) if role == "truth" else found
+    annotation = LabelsAnnotation(layer.name, data, layer.multiscale, rgb, *place, order=order)
+    return replace(annotation, **label_metadata(layer)) if role == "truth" else annotation
 
 
 def _in_the_plane(
     role: str, layer: Layer, selection: Selection, lengths: list[int]
 ) -> np.ndarray | None:
-    """From the image's pixels to the layer's. None if nothing tells how the two go together."""
+    """Return the matrix from the image's pixels to the layer's, or None if nothing tells."""
     image, plane = selection.layer, selection.axes[-2:]
     wanted = [selection.full_shape[axis] for axis in plane]
     if plane != [image.ndim - 2, image.ndim - 1]:  # as where channels come last
@@ -273,12 +295,12 @@ def _in_the_plane(
     return map_transform(image, layer) if is_loose else layer_to_layer(image, layer)
 
 
-def _planes(layer: Layer, own: int, selection: Selection, axis: int) -> tuple[int, ...]:
+def _planes(layer: Layer, layer_axis: int, selection: Selection, axis: int) -> tuple[int, ...]:
     image, part = selection.layer, selection.window[axis]
     centres = (np.arange(part.start, part.stop) + 0.5) * selection.factors[axis] - 0.5
-    if full_shape(layer)[own] != selection.full_shape[axis]:
+    if full_shape(layer)[layer_axis] != selection.full_shape[axis]:
         world = image.translate[axis] + centres * image.scale[axis]
-        centres = (world - layer.translate[own]) / layer.scale[own]
+        centres = (world - layer.translate[layer_axis]) / layer.scale[layer_axis]
     return tuple(np.floor(centres + 0.5).astype(int).tolist())
 
 
@@ -287,7 +309,7 @@ _BRUSH = 12  # pixels on the screen
 
 
 def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Selection:
-    """The image with the pixels that strokes on it have, or with this many rows and columns."""
+    """Return the image with the pixels that scribbles on it have, or with this `plane` shape."""
     shape, axes = list(image.full_shape), image.axes[-2:]
     step = math.ceil(max(shape[axis] for axis in axes) / _LARGEST_SIDE)
     for n, axis in enumerate(axes):
@@ -296,39 +318,40 @@ def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Sel
 
 
 def make_labels_layer(image: Selection, role: str, data: Array | None = None) -> Labels:
-    """A layer that covers the image: empty, or with `data`, of which one plane may serve all."""
+    """Return a layer that covers the image: empty, or with `data`. One plane may serve all."""
     grid = painting_grid(image, None if data is None else data.shape[-2:])
     if data is None:
         data = np.zeros(grid.shape, np.uint8)
     elif data.shape != grid.shape:
         data = np.broadcast_to(data, grid.shape).copy()
-    prepared = {"opacity": 1} if role == "scribbles" else {"visible": False}
+    style = {"opacity": 1} if role == "scribbles" else {"visible": False}
     name, place = f"{image.layer.name} {role}", layer_transform(grid)
-    return Labels(
-        to_layer_array(grid, data), name=name, colormap=class_colours(), **prepared, **place
-    )
+    return Labels(to_layer_array(grid, data), name=name, colormap=class_colours(), **style, **place)
 
 
 def has_scribbles(layer: Layer | None) -> bool:
+    """Return whether anything is drawn in a layer. A lazy one is taken to have something."""
     if isinstance(layer, Shapes):
         return layer.nshapes > 0
     return layer is not None and (not isinstance(layer.data, np.ndarray) or bool(layer.data.any()))
 
 
 def activate_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> None:
+    """Select a layer and its brush, at a size that suits the zoom."""
     viewer.layers.selection.active = layer
     layer.visible = True
     if label is not None:
         layer.selected_label = label
     if layer.mode == "pan_zoom":
-        pixel = abs(layer.extent.step[-1]) * get_camera(viewer).zoom
+        step = abs(layer.extent.step[-1]) * unit_factors(viewer, layer)[-1]
+        pixel = step * get_camera(viewer).zoom
         layer.brush_size = max(1, round(_BRUSH / pixel))
     if layer.mode not in ("polygon", "fill"):
         layer.mode = "paint"
 
 
 def activate_polygon_tool(viewer: Viewer, layer: Shapes, label: int, legend: Legend) -> None:
-    """The polygons drawn from now on are of this class."""
+    """Select a layer and its polygon tool, so that the next polygons are of this class."""
     viewer.layers.selection.active = layer
     layer.visible, layer.selected_data = True, set()
     if (column := class_column(layer)) is None and not layer.nshapes:

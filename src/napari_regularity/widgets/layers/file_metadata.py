@@ -4,6 +4,7 @@ Both come from the description of the file that the command uses.
 """
 
 import pickle
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -39,10 +40,10 @@ _MAX_LOADED = 4  # images of one file; further ones stay in it until they are lo
 def read_layer(
     path: PathLike | Sequence[PathLike], *, position: str | None = None
 ) -> list[LayerData]:
-    """Layer data for each image in any files that the command reads, or for one `position`.
+    """Return layer data for each image in any files that the command reads, or for a `position`.
 
-    Nodata becomes transparent or NaN, so that it is missing to napari and to `segment`.
-    Images that cannot be read are left out with a note, unless none can.
+    Nodata becomes transparent or NaN, so that it is missing to napari and to `segment`. Images that
+    cannot be read are left out with a note, unless none can.
     """
     parts = [part for part in list_images(path) if position in (None, part.position)]
     if not parts:
@@ -61,6 +62,7 @@ def read_layer(
 
 
 def layer_data(image: ImageFile, part: ImageRef) -> LayerData:
+    """Return an image as napari's layer data, with its scale, units and metadata."""
     levels = image.levels if is_large(image.shape) else image.levels[:1]
     data = [_with_gaps(image, level) for level in levels]
     axes, axis = list(image.grid.axes), image.channel_axis
@@ -102,37 +104,68 @@ class FileLayerData:
 
 
 @dataclass(frozen=True)
-class _Known:
+class _FileInfo:
     data: object  # the layer's, when this was found out
     file: ImageFile | None
     described: FileLayerData | None
     is_misread: bool
 
 
-_known: WeakKeyDictionary[Layer, _Known] = WeakKeyDictionary()
+_file_infos: WeakKeyDictionary[Layer, _FileInfo] = WeakKeyDictionary()
 
 
 def source_file(layer: Layer) -> ImageFile | None:
-    """The file that napari's own reader made this layer from, if there is one."""
-    return _about(layer).file
+    """Return the file that napari's own reader made this layer from, if there is one."""
+    return _file_info(layer).file
+
+
+def image_paths(image: Layer) -> list[Path]:
+    """Return the files that a layer was read from, by napari or by this plugin."""
+    record = image.metadata.get(PLUGIN, {})
+    if "path" in record:
+        return [Path(path) for path in (record["path"], *record.get("files", ()))]
+    path = image.source.path
+    return [Path(path).absolute()] if path and Path(path).exists() else []
+
+
+def distinct_titles(images: Sequence[tuple[str, Path | None]]) -> list[str]:
+    """Return each image's name, or for files of one name as much of the path as differs."""
+    titles, groups = [name for name, _ in images], defaultdict[str, dict[int, Path]](dict)
+    for number, (_, path) in enumerate(images):
+        if path is not None:
+            groups[path.stem][number] = path
+    for paths in groups.values():
+        if len(distinct := set(paths.values())) > 1:
+            depth = 1
+            while len({path.parts[-depth:] for path in distinct}) < len(distinct):
+                depth += 1
+            for number, path in paths.items():
+                # A file that holds several images keeps the name, which has the position.
+                is_shared = list(paths.values()).count(path) > 1
+                last = titles[number] if is_shared else path.name
+                titles[number] = "/".join([*path.parts[-depth:-1], last])
+    return titles
 
 
 def read_file_metadata(layer: Layer) -> FileLayerData | None:
-    """None for any layer but one that napari's own reader made, and that still has its shape."""
-    return _about(layer).described
+    """Return the pixels of a dropped file as the command sees them.
+
+    It is None for any layer but one that napari's own reader made, and that still has its shape.
+    """
+    return _file_info(layer).described
 
 
 def is_misread(layer: Layer) -> bool:
-    """Whether napari shows other pixels than the file's, so that only reopening it helps."""
-    return _about(layer).is_misread
+    """Return whether napari shows other pixels than the file's, so that only reopening helps."""
+    return _file_info(layer).is_misread
 
 
 def has_unread_metadata(layer: Layer) -> bool:
-    """Whether `read_layer` would show this file better, or give it a pixel size that it lacks."""
-    known = _about(layer)
-    if known.is_misread:
+    """Return whether `read_layer` would show this file better, or give it a pixel size."""
+    info = _file_info(layer)
+    if info.is_misread:
         return True
-    if (file := known.file) is None or any(size != 1 for size in layer.scale):
+    if (file := info.file) is None or any(size != 1 for size in layer.scale):
         return False
     is_placed = bool(file.grid.pixel_area or file.grid.georeference or file.position)
     is_hidden = file.nodata is not None or (file.visible is not None and not layer.rgb)
@@ -140,36 +173,38 @@ def has_unread_metadata(layer: Layer) -> bool:
 
 
 def layer_channel_axis(layer: Layer) -> int | None:
-    """The axis that the layer or its file says holds channels."""
+    """Return the axis that the layer or its file says holds channels."""
     if layer.rgb:
         return None
-    if seen := read_file_metadata(layer):
-        return seen.channel_axis
+    if described := read_file_metadata(layer):
+        return described.channel_axis
     named = (n for n, name in enumerate(layer.axis_labels) if name.lower() in _CHANNELS)
     return next(named, None)
 
 
 def layer_channel_names(layer: Layer) -> tuple[str, ...]:
+    """Return the names of a layer's channels, or () if its file gives none."""
     file = source_file(layer)
     stated = layer.metadata.get(PLUGIN, {}).get("channel_names", ())
     return file.channel_names if file else tuple(stated)
 
 
 def layer_georeference(layer: Layer) -> Georeference | None:
+    """Return a layer's place on the map, from its metadata or its file."""
     file = source_file(layer)
     return file.grid.georeference if file else georeference_from_record(layer.metadata)
 
 
-def _about(layer: Layer) -> _Known:
+def _file_info(layer: Layer) -> _FileInfo:
     layer = getattr(layer, "__wrapped__", layer)
-    if layer not in _known or _known[layer].data is not layer.data:
-        _known[layer] = _find_out(layer)
-    return _known[layer]
+    if layer not in _file_infos or _file_infos[layer].data is not layer.data:
+        _file_infos[layer] = _inspect_file(layer)
+    return _file_infos[layer]
 
 
-def _find_out(layer: Layer) -> _Known:
+def _inspect_file(layer: Layer) -> _FileInfo:
     path = Path(layer.source.path or "")
-    unknown = _Known(layer.data, None, None, False)
+    unknown = _FileInfo(layer.data, None, None, False)
     if PLUGIN in layer.metadata or image_suffix(path) not in _NAPARI_READS or not path.is_file():
         return unknown
     try:
@@ -179,16 +214,19 @@ def _find_out(layer: Layer) -> _Known:
     if file.format == "picture":  # a copy leaves the decoded pixels behind
         file = pickle.loads(pickle.dumps(file))
     levels = list(layer.data) if layer.multiscale else [layer.data]
-    if seen := _along_layer(file, levels, layer.rgb):
+    # napari opens a file of 32-bit integers as labels, which have no `rgb`.
+    if described := _along_layer(file, levels, getattr(layer, "rgb", False)):
         is_narrowed = file.palette is None and levels[0].dtype.itemsize < file.data.dtype.itemsize
         may_differ = file.position or file.data.dtype.kind == "f"  # as by a stored scale
-        if not (is_narrowed or (may_differ and _shows_another(file, seen))):
-            return _Known(layer.data, file, seen, False)
+        if not (is_narrowed or (may_differ and _shows_another(file, described))):
+            return _FileInfo(layer.data, file, described, False)
     shape = tuple(levels[0].shape)
     if not any(drop_item(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):
         return unknown  # it was cropped since
     has_alpha = file.visible is not None and file.n_channels + 1 in (shape[0], shape[-1])
-    return _Known(layer.data, file, None, bool(seen or file.position or file.notes or has_alpha))
+    return _FileInfo(
+        layer.data, file, None, bool(described or file.position or file.notes or has_alpha)
+    )
 
 
 def _along_layer(file: ImageFile, levels: list[Array], rgb: bool) -> FileLayerData | None:
@@ -227,8 +265,8 @@ def _masked(level: Array, valid: Array, axis: int | None) -> Array:
     return da.ma.masked_array(lazy, da.broadcast_to(hidden, level.shape))
 
 
-def _shows_another(file: ImageFile, seen: FileLayerData) -> bool:
-    """Of a set of files, napari shows the first image, whichever file was dropped."""
+def _shows_another(file: ImageFile, described: FileLayerData) -> bool:
+    """Return whether napari shows the first image of a set in the place of the dropped one."""
 
     def probe(array: Array, channel_axis: int | None) -> np.ndarray:
         index: list[int | slice] = [0] * (len(file.shape) - 2)
@@ -237,7 +275,7 @@ def _shows_another(file: ImageFile, seen: FileLayerData) -> bool:
             index.insert(channel_axis, 0)
         return np.ma.getdata(load_array(array[tuple(index)]))
 
-    shown = probe(seen.levels[0], len(file.shape) if seen.rgb else seen.channel_axis)
+    shown = probe(described.levels[0], len(file.shape) if described.rgb else described.channel_axis)
     return not np.array_equal(shown, probe(file.data, file.channel_axis), equal_nan=True)
 
 
@@ -264,10 +302,10 @@ def _with_gaps(image: ImageFile, level: Array) -> Array:
 
 
 def _limits(level: Array, rgb: bool) -> tuple[float, float]:
-    """From the middle of the scene: napari's own guess is thrown by a few bright pixels."""
-    reach = [_PROBE if axis >= level.ndim - 2 - rgb else 2 for axis in range(level.ndim)]
+    """Return contrast limits from the middle of the scene. Bright pixels throw napari's own."""
+    radii = [_PROBE if axis >= level.ndim - 2 - rgb else 2 for axis in range(level.ndim)]
     middle = [
-        slice(max(0, n // 2 - r), n // 2 + r) for n, r in zip(level.shape, reach, strict=True)
+        slice(max(0, n // 2 - r), n // 2 + r) for n, r in zip(level.shape, radii, strict=True)
     ]
     values = load_array(level[tuple(middle)]).astype(float)
     values = values[np.isfinite(values)]

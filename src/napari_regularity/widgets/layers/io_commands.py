@@ -16,14 +16,22 @@ from napari.utils.notifications import show_error, show_warning
 from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.channels import default_channel_names
 from napari_regularity.files.image import UnreadableImageError, drop_item
 from napari_regularity.files.readers.gdal import is_geotiff
 from napari_regularity.files.readers.registry import SUFFIXES
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.geometry import Axis, Grid, unit_name
 from napari_regularity.images.source import Array
-from napari_regularity.widgets.layers.file_metadata import LayerData, read_layer
+from napari_regularity.widgets.layers.composite import default_colours, show_composite
+from napari_regularity.widgets.layers.file_metadata import (
+    LayerData,
+    layer_channel_axis,
+    layer_channel_names,
+    read_layer,
+)
 from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_from_record
+from napari_regularity.widgets.layers.selection import Selection
 
 Meta = Mapping[str, Any]  # a layer's attributes, as napari hands them to a writer
 
@@ -32,6 +40,7 @@ _FILTER = f"Images ({_PATTERNS} *.map zarr.json .zattrs);;All files (*)"
 
 
 def get_reader(path: object) -> Callable[[str], list[LayerData]] | None:
+    """Return napari's reader for a GeoTIFF, or None for any other path."""
     return read_layer if isinstance(path, str | Path) and is_geotiff(Path(path)) else None
 
 
@@ -42,31 +51,41 @@ def open_scene(
     path = path or QFileDialog.getOpenFileName(None, "Open image", "", _FILTER)[0]
     if not path:
         return None
-    viewer = viewer or napari.current_viewer()
-    assert viewer is not None
-    layers: list[Image] = []
-    for data, options, _ in read_layer(path):
-        layers.append(Image(data, visible=not layers, **options))
-        viewer.add_layer(layers[-1])
-        for note in options["metadata"][PLUGIN]["notes"]:
-            show_warning(f"{options['name']}: {note}")
-    viewer.layers.selection.active = layers[0]
+    layers = [Image(data, **options) for data, options, _ in read_layer(path)]
+    add_images(viewer or napari.current_viewer(), layers)
     return layers[0]
 
 
+def add_images(viewer: "napari.Viewer", layers: Sequence[Image]) -> None:
+    """Add the images of one file and show the first, in colour if it has several channels."""
+    first = layers[0]
+    for layer in layers:
+        layer.visible = layer is first
+        viewer.add_layer(layer)
+        for note in layer.metadata[PLUGIN]["notes"]:
+            show_warning(f"{layer.name}: {note}")
+    viewer.layers.selection.active = first
+    if (axis := layer_channel_axis(first)) is not None:
+        levels = [Selection.of(first, n, axis) for n in range(len(first.level_shapes))]
+        if (count := levels[0].n_channels) > 1:
+            names = layer_channel_names(first) or default_channel_names(count, rgb=False)
+            show_composite(viewer, levels, default_colours(names))
+
+
 def ask_for_scene() -> None:
-    _explaining(None)
+    """Ask for one file, and open it with its place on the map."""
+    _open_or_report(None)
 
 
 def ask_for_images() -> None:
-    """Files that are chosen together can be one image: a scene's bands, or a series' slices."""
+    """Ask for files and open them. Several can be one image, as bands or as slices."""
     chosen = map(Path, QFileDialog.getOpenFileNames(None, "Open image", "", _FILTER)[0])
     # A store is a folder, which this dialog cannot give.
     if paths := [p.parent if p.name in ("zarr.json", ".zattrs") else p for p in chosen]:
-        _explaining(paths)
+        _open_or_report(paths)
 
 
-def _explaining(paths: Sequence[Path] | None) -> None:
+def _open_or_report(paths: Sequence[Path] | None) -> None:
     try:
         open_scene(paths)
     except (UnreadableImageError, OSError) as error:
@@ -74,12 +93,12 @@ def _explaining(paths: Sequence[Path] | None) -> None:
 
 
 def axes_record(grid: Grid) -> dict[str, object]:
-    """For a result's metadata, so that saving it keeps a pixel size that its layer lacks."""
+    """Return the metadata by which a saved result keeps a pixel size that its layer lacks."""
     return {"axes": [list(astuple(axis)) for axis in grid.axes]}
 
 
 def write_labels(path: str, data: Array, meta: Meta) -> list[str]:
-    """Labels that no dock made are saved as napari itself saves them."""
+    """Save a dock's labels with their names, colours and place, and others as napari does."""
     from napari_builtins.io import napari_write_labels
 
     if PLUGIN not in meta.get("metadata", {}):
@@ -96,7 +115,7 @@ def write_labels(path: str, data: Array, meta: Meta) -> list[str]:
 
 
 def write_map(path: str, data: Array, meta: Meta) -> list[str]:
-    """Images that are not a dock's map are saved as napari itself saves them."""
+    """Save a dock's map with its pixel size and place, and other images as napari does."""
     from napari_builtins.io import napari_write_image
 
     if "dock" not in meta.get("metadata", {}).get(PLUGIN, {}) or meta.get("rgb"):
@@ -117,7 +136,7 @@ def _colors(meta: Meta, labels: list[int]) -> dict[int, str]:
 
 
 def _result(data: Array, meta: Meta) -> tuple[Array, Grid]:
-    """Without the copies that let it show on every channel of its image."""
+    """Return a result and its grid, without the copies that let it show on every channel."""
     record = meta["metadata"][PLUGIN]
     data = data[0] if meta.get("multiscale") else data
     labelled = [str(name).lower() for name in meta.get("axis_labels", "q" * data.ndim)]

@@ -1,5 +1,6 @@
 """The layers that the docks make, which later runs update in place."""
 
+import math
 import weakref
 import zlib
 from collections.abc import Collection, Iterable, Mapping
@@ -12,9 +13,10 @@ from napari.utils.colormaps import CyclicLabelColormap
 from napari.viewer import Viewer
 
 from napari_regularity.images.source import Array
-from napari_regularity.legend import CLASS_COLORS
+from napari_regularity.legend import CLASS_COLORS, Legend, default_colour
 from napari_regularity.measurement.regions import Table
 from napari_regularity.widgets.layers.metadata import PLUGIN
+from napari_regularity.widgets.layers.selection import get_camera, unit_factors
 
 # Two docks make a map of h. Whichever comes first has the plain name, and the other its own.
 _SHARED_NAMES = {
@@ -24,6 +26,9 @@ _SHARED_NAMES = {
     "preview denoised regularity": ("preview regularity", "preview denoised regularity"),
 }
 
+_COLORMAP = "texture classes"
+_FILL = 0.33  # the opacity of labels
+
 
 @dataclass(frozen=True, eq=False)
 class LayerContent:
@@ -32,25 +37,36 @@ class LayerContent:
     data: Array | list[Array]  # the latter are levels
     limits: tuple[float, float] | None = None  # of a map; labels have none
     checksum: int | None = None
+    is_rgb: bool = False
 
     @classmethod
     def labels(cls, data: Array | list[Array]) -> "LayerContent":
+        """Wrap labels, with the checksum by which the user's edits are noticed."""
         return cls(data, checksum=_checksum(data))
 
     @classmethod
     def map(cls, data: Array | list[Array]) -> "LayerContent":
+        """Wrap a map, with its 1st and 99th percentile, rounded outwards, as contrast limits."""
         values = data[-1] if isinstance(data, list) else data
         step = 1 + int(np.sqrt(values.size)) // 256
         values = np.asarray(values[..., ::step, ::step])
         values = values[np.isfinite(values)]
         low, high = np.quantile(values, [0.01, 0.99]) if values.size else (0, 1)
         margin = max(0.0, 0.05 - (high - low) / 2)
-        return cls(data, (float(low - margin), float(high + margin)))
+        return cls(data, round_limits(float(low - margin), float(high + margin)))
+
+
+def round_limits(low: float, high: float) -> tuple[float, float]:
+    """Widen contrast limits to round numbers. With others, a colour bar may label only one tick."""
+    third = (high - low) / 3
+    decade = 10.0 ** math.floor(math.log10(third))
+    step = max(n * decade for n in (1, 2, 5) if n == 1 or n * decade <= third)
+    return round(math.floor(low / step) * step, 12), round(math.ceil(high / step) * step, 12)
 
 
 @dataclass
 class _Claim:
-    """Not kept in the metadata, or a duplicate that the user made would be overwritten too."""
+    """Marks a layer as a dock's. In its metadata, it would mark the user's duplicates too."""
 
     source: weakref.ref | None
     role: str
@@ -65,55 +81,64 @@ _coloured: weakref.WeakKeyDictionary[Layer, dict[int, str]] = weakref.WeakKeyDic
 
 
 def is_result(layer: Layer) -> bool:
-    """Whether a dock made this layer from an image."""
+    """Return whether a dock made this layer from an image."""
     return layer in _claims and _claims[layer].source is not None
 
 
 def result_layers(viewer: Viewer, source: Layer | None) -> dict[str, Layer]:
-    """The layers that were made from `source`, by their role."""
+    """Return the layers that were made from `source`, by their role."""
     claims = ((layer, _claims[layer]) for layer in viewer.layers if layer in _claims)
     return {c.role: layer for layer, c in claims if (c.source and c.source()) is source}
 
 
 def is_untouched(layer: Layer) -> bool:
-    """Whether a result is as its run left it."""
+    """Return whether a result is as its run left it."""
     return isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
 
 
 def class_colours() -> CyclicLabelColormap:
-    return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name="texture classes")
+    """Return the default colours of classes as a colormap."""
+    return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name=_COLORMAP)
 
 
 def colours_in(layer: Labels, labels: Iterable[int]) -> dict[int, str]:
-    """Those that differ from the usual ones, as ``"#rrggbb"``."""
+    """Return the colours of a layer's labels that differ from the default, as ``"#rrggbb"``."""
     if layer.show_selected_label:
         return {}
     shown = {label: np.ravel(layer.colormap.map(np.uint8(label))) for label in labels}
-    found = {
+    colours = {
         n: "#" + bytes(np.rint(255 * c[:3]).astype(np.uint8)).hex()
         for n, c in shown.items()
         if c.any()
     }
-    return {
-        n: colour
-        for n, colour in found.items()
-        if colour != CLASS_COLORS[(n - 1) % len(CLASS_COLORS)]
-    }
+    return {n: colour for n, colour in colours.items() if colour != default_colour(n)}
 
 
 def recolour(layer: Labels, colours: Mapping[int, str]) -> None:
-    """Unless it was given these before: what the user has chosen since then stays."""
+    """Give a layer these colours, unless it had them before: the user's later choice stays."""
     if _coloured.get(layer, {}) != colours:
-        own = colours_in(layer, range(1, 256)) if layer not in _coloured else {}
-        listed = [
-            CLASS_COLORS[n % len(CLASS_COLORS)]
-            for n in range(max(len(CLASS_COLORS), *own, *colours, 0))
-        ]
-        listed = [{**own, **colours}.get(label, usual) for label, usual in enumerate(listed, 1)]
-        layer.colormap = CyclicLabelColormap(
-            colors=["transparent", *listed], name="texture classes"
-        )
+        chosen = colours_in(layer, range(1, 256)) if layer not in _coloured else {}
+        legend = Legend(colours={**chosen, **colours})
+        listed = map(legend.colour, range(1, max([len(CLASS_COLORS), *legend.labels]) + 1))
+        layer.colormap = CyclicLabelColormap(colors=["transparent", *listed], name=_COLORMAP)
         _coloured[layer] = dict(colours)
+
+
+def set_outlines(viewer: Viewer, layer: Labels, is_outlined: bool) -> None:
+    """Draw labels as opaque outlines, two pixels wide on the screen, or as a tint."""
+    if is_outlined != bool(layer.contour):
+        step = abs(layer.extent.step[-1]) * unit_factors(viewer, layer)[-1]
+        width = 1 if layer.multiscale else round(2 / (step * get_camera(viewer).zoom))
+        layer.contour, layer.opacity = (max(1, width), 1) if is_outlined else (0, _FILL)
+
+
+def show_scale_bar(viewer: Viewer, unit: str | None) -> None:
+    """Show napari's scale bar for an image in this unit of length, or hide it for None."""
+    canvas = getattr(viewer, "canvas", None)
+    bar = canvas.overlays.scale_bar if canvas is not None else viewer.scale_bar  # before napari 0.9
+    bar.visible = unit is not None
+    if not hasattr(viewer.layers, "units"):  # before napari 0.7, it does not ask the layers
+        bar.unit = unit
 
 
 def show_result(
@@ -142,7 +167,7 @@ def show_result(
     taken = [_claims[other].name for r, other in result_layers(viewer, source).items() if r != role]
     name = names[-1] if names[0] in taken else names[0]
     if layer is None:
-        layer = _new_layer(content, name=name, **place, **style)
+        layer = _new_layer(content, name=name, metadata={PLUGIN: dict(record)}, **place, **style)
         _claims[layer] = _Claim(source and weakref.ref(source), role, name, _text(place))
         _insert(viewer, layer, source, inputs)
     else:
@@ -166,23 +191,29 @@ def show_result(
 def _can_take(layer: Layer, content: LayerContent) -> bool:
     multiscale = isinstance(content.data, list)
     ndim = (content.data[0] if isinstance(content.data, list) else content.data).ndim
+    ndim -= content.is_rgb
     return is_untouched(layer) and (layer.multiscale, layer.ndim) == (multiscale, ndim)
 
 
-def _new_layer(content: LayerContent, **options: object) -> Layer:
+def _new_layer(content: LayerContent, *, colour_bar: object = False, **options: object) -> Layer:
     options["multiscale"] = isinstance(content.data, list)
+    if content.is_rgb:
+        return Image(content.data, rgb=True, contrast_limits=(0, 255), **options)
     if content.limits is None:
-        return Labels(content.data, **{"colormap": class_colours(), "opacity": 0.33} | options)
+        return Labels(content.data, **{"colormap": class_colours(), "opacity": _FILL} | options)
     options = {"colormap": "viridis", "rgb": False, "contrast_limits": content.limits} | options
-    return Image(content.data, **options)
+    layer = Image(content.data, **options)
+    if colour_bar and hasattr(layer, "colorbar"):  # napari has one from 0.6.5 on
+        layer.colorbar.visible = True
+    return layer
 
 
 def _insert(viewer: Viewer, layer: Layer, source: Layer | None, inputs: Collection[Layer]) -> None:
-    """Maps go under labels, and the brush stays in the hand of a user who is painting."""
+    """Add a layer, maps under labels. The brush stays in the hand of a user who is painting."""
     layers, active = viewer.layers, viewer.layers.selection.active
     position = len(layers)
     while source is not None and not isinstance(below := layers[position - 1], Image):
-        if isinstance(layer, Labels) and below not in inputs:
+        if isinstance(layer, Labels) and (below not in inputs or is_result(below)):
             break
         position -= 1
     layers.insert(position, layer)
@@ -204,7 +235,10 @@ _surrounding: WeakKeyDictionary[Labels, int] = WeakKeyDictionary()
 
 
 def hide_surrounding_class(viewer: Viewer, layer: Labels, labels: object) -> None:
-    """For a layer that shows these labels, with the planes last."""
+    """Leave out of the 3-D view a class that covers the faces of the volume.
+
+    The layer shows these `labels`, whose planes are along their last two axes.
+    """
     if before := _surrounding.pop(layer, 0):
         _set_alpha(layer, before, 1)
     if isinstance(labels, np.ndarray) and labels.ndim > 2 and min(labels.shape[-3:]) > 1:
@@ -217,6 +251,7 @@ def hide_surrounding_class(viewer: Viewer, layer: Labels, labels: object) -> Non
 
 
 def follow_view(viewer: Viewer) -> None:
+    """Hide the surrounding classes in the 3-D view, and show them in 2-D."""
     is_deep = viewer.dims.ndisplay == 3
     for layer, label in list(_surrounding.items()):
         if layer in viewer.layers and _set_alpha(layer, label, 0 if is_deep else 1) and is_deep:
@@ -224,9 +259,9 @@ def follow_view(viewer: Viewer) -> None:
 
 
 def _set_alpha(layer: Labels, label: int, alpha: float) -> bool:
-    """Whether that changed anything. A colormap of the user's own is left alone."""
+    """Set a label's opacity and return whether it changed. The user's own colormap stays."""
     colormap = layer.colormap
-    if not isinstance(colormap, CyclicLabelColormap) or colormap.name != "texture classes":
+    if not isinstance(colormap, CyclicLabelColormap) or colormap.name != _COLORMAP:
         return False
     colours = np.array(colormap.colors)
     if label >= len(colours) or colours[label, 3] == alpha:

@@ -1,8 +1,8 @@
 """The position, pixel size and frame interval of a layer, which its results inherit."""
 
 import math
-import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,49 +14,50 @@ from napari_regularity.files.image import ImageFile
 from napari_regularity.files.reading import list_images, read_image
 from napari_regularity.images.areas import PixelAreas, pixel_areas
 from napari_regularity.images.geometry import (
+    SECONDS,
     Axis,
     Georeference,
     Grid,
     PixelSize,
+    parse_times,
     unit_in_meters,
     unit_name,
     unit_symbol,
 )
 from napari_regularity.images.source import Array
+from napari_regularity.images.stacks import stated_link
 from napari_regularity.widgets.layers.file_metadata import layer_georeference, source_file
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import Selection, as_dask
 from napari_regularity.widgets.layers.world import keep_aligned, to_world, transform_layer
 
 
-def layer_transform(selection: Selection, *, stacked_as: str | None = None) -> dict[str, object]:
-    """The arguments of a layer for `displayed` arrays, or for a stack of them along a new axis."""
+def layer_transform(selection: Selection) -> dict[str, object]:
+    """Return the arguments that put a layer of `to_layer_array` on the selection's pixels."""
     layer = selection.layer
     origin = _data_to_physical(layer)(selection.origin)
     moved = _composite(layer.scale * selection.factors, origin, layer.rotate, layer.shear)
     affine, units, names = layer.affine, tuple(layer.units), tuple(layer.axis_labels)
-    if stacked_as:
-        moved, affine = moved.expand_dims([0]), affine.expand_dims([0])
-        units, names = ("pixel", *units), (stacked_as, *names)
-    elif selection.channel_axis == 0:
+    if selection.channel_axis == 0:
         moved, affine = (each.set_slice(sorted(selection.axes)) for each in (moved, affine))
         units, names = units[1:], names[1:]
     parts = {n: np.array(getattr(moved, n)) for n in ("scale", "translate", "rotate", "shear")}
     return parts | {"affine": affine.affine_matrix, "units": units, "axis_labels": names}
 
 
-def to_layer_array(selection: Selection, result: Array, *, stacked: bool = False) -> Array:
-    """A result that shows on every channel. napari itself repeats a layer along leading axes."""
+def to_layer_array(selection: Selection, result: Array) -> Array:
+    """Return a result with the axes of its image's layer, so that it shows on every channel."""
     axis = selection.channel_axis
     if selection.plane:
         result = result if isinstance(result, np.ndarray) else as_dask(result)
         result = result.transpose(np.argsort(selection.axes).tolist())
-    if axis is None or (axis == 0 and not stacked):
+    if not axis:  # napari itself repeats a layer along a leading axis
         return result
     return np.repeat(result[(*[slice(None)] * axis, None)], selection.n_channels, axis)
 
 
 def from_layer_array(selection: Selection, data: Array, channel: int = 0) -> Array:
+    """Undo `to_layer_array`, taking the copy that shows on this channel."""
     axis = selection.channel_axis
     data = data[(slice(None),) * axis + (channel,)] if axis else data
     ranks = np.argsort(np.argsort(selection.axes)).tolist()
@@ -64,7 +65,7 @@ def from_layer_array(selection: Selection, data: Array, channel: int = 0) -> Arr
 
 
 def selection_grid(selection: Selection) -> Grid:
-    """The size, unit and offset of a result's pixels, and their place on the map if known."""
+    """Return the size, unit and offset of a result's pixels, and their place on the map."""
     layer = selection.layer
     linear, offset = _linear(selection), layer.data_to_world(selection.origin)
     axes = []
@@ -98,8 +99,20 @@ def selection_image(selection: Selection) -> ImageFile:
     return file
 
 
+def stated_depth(selection: Selection) -> int | None:
+    """Return the layer's axis of depth, if the layer or its file gives one and its spacing."""
+    if len(selection.axes) < 3:
+        return None
+    stored = selection.showing(()).resized(selection.full_shape)
+    *axes, last = selection_grid(stored).axes
+    if (label := str(selection.layer.axis_labels[stored.axes[-1]]).lower()) in ("t", "z"):
+        last = replace(last, name=label)
+    link = stated_link(Grid((*axes, last)), None)
+    return stored.axes[link["linked_axes"][0]] if link else None
+
+
 def pixel_area(selection: Selection) -> tuple[float, str | None]:
-    """In the square of the layer's unit, with that unit if it has one."""
+    """Return a pixel's area in the square of the layer's unit, and that unit if it has one."""
     plane = selection.axes[-2:]
     sides = _linear(selection)[:, plane]
     down, across = (unit_name(selection.layer.units[axis]) for axis in plane)
@@ -112,7 +125,7 @@ def pixel_area(selection: Selection) -> tuple[float, str | None]:
 
 
 def to_full_resolution(selection: Selection) -> np.ndarray:
-    """The matrix from (column, row, 1) at a result's pixel corners to the same in the image."""
+    """Return the matrix from (column, row, 1) at a result's pixel corners to the image's."""
     rows, columns = selection.axes[-2:]
     (down, across), window = selection.factors[[rows, columns]], selection.window
     left, top = window[columns].start * across, window[rows].start * down
@@ -120,6 +133,7 @@ def to_full_resolution(selection: Selection) -> np.ndarray:
 
 
 def georeference(selection: Selection) -> Georeference | None:
+    """Return the place on the map of a selection's own pixels, if its image has one."""
     place, part = layer_georeference(selection.layer), to_full_resolution(selection)
     if place is None or (part == np.eye(3)).all():
         return place
@@ -139,7 +153,7 @@ def _data_to_physical(layer: Layer) -> CompositeAffine:
 
 
 def _composite(*parts: np.ndarray) -> CompositeAffine:
-    """From a scale, a translation, a rotation and a shear. It is shared, so do not change it."""
+    """Return the transform of a scale, a translation, a rotation and a shear. It is shared."""
     return _built(*((np.shape(part), *np.ravel(part).tolist()) for part in parts))
 
 
@@ -150,13 +164,13 @@ def _built(*parts: tuple) -> CompositeAffine:
 
 
 def _linear(selection: Selection) -> np.ndarray:
-    """A column per axis: the step in the world from one of the result's pixels to the next."""
+    """Return a column for each axis: the step in the world between a result's pixels."""
     layer = selection.layer
     return layer.affine.linear_matrix @ _data_to_physical(layer).linear_matrix * selection.factors
 
 
 def selection_areas(selection: Selection) -> PixelAreas | None:
-    """On the ground for a scene, or else as the layer's transform says. None for plain pixels."""
+    """Return the pixels' areas: on the ground for a scene, and None for plain pixels."""
     grid, (height, width) = selection_grid(selection), selection.shape[-2:]
     if grid.georeference and grid.georeference.crs and grid.georeference.transform:
         return pixel_areas(grid, selection.shape)
@@ -166,11 +180,11 @@ def selection_areas(selection: Selection) -> PixelAreas | None:
     return PixelAreas(unit or "units", (height, width), np.full((1, 1), size))
 
 
-TIMES = ("microsecond", "millisecond", "second", "minute", "hour", "day")
-
-
 def pixel_size_text(selection: Selection) -> str:
-    """Of the selection's level; empty if unknown. Of oblong pixels, the side of an equal square."""
+    """Return the side of the selection's pixels as text, or "" if it is unknown.
+
+    Oblong pixels give the side of a square of equal area.
+    """
     down, across = selection_grid(selection).axes[-2:]
     if not (unit_in_meters(down.unit) and unit_in_meters(across.unit)):
         return ""
@@ -179,11 +193,14 @@ def pixel_size_text(selection: Selection) -> str:
 
 
 def frame_interval_text(selection: Selection) -> str:
-    return next((_text(axis) for axis in selection_grid(selection).axes if axis.unit in TIMES), "")
+    """Return the time between planes as text, or "" if it is unknown."""
+    return next(
+        (_text(axis) for axis in selection_grid(selection).axes if axis.unit in SECONDS), ""
+    )
 
 
 def find_time_axis(selection: Selection) -> int | None:
-    """Among the layer's: the one that is called t, or else the first that is not called z."""
+    """Return the layer's axis that is called t, or else the first that is not called z."""
     names = [axis.name for axis in selection_grid(selection).axes[:-2]]
     return next((selection.axes[names.index(name)] for name in "tq" if name in names), None)
 
@@ -195,19 +212,8 @@ def _parse_length(text: str) -> tuple[float, str]:
     return size.value, size.unit
 
 
-def _parse_interval(text: str) -> tuple[float, str]:
-    match = re.fullmatch(r"\s*(\d*[.,]?\d+)\s*(\D+)", text)
-    size, unit = (float(match[1].replace(",", ".")), unit_name(match[2])) if match else (0, None)
-    if unit is None or unit not in TIMES or not size:
-        raise ValueError(
-            f'{text!r} is not an interval. Give a number above 0 and its unit, such as "10 min". '
-            f"The units are {', '.join(str(unit_symbol(name)) for name in TIMES)}."
-        )
-    return size, unit
-
-
 def set_pixel_size(image: Layer, others: Iterable[Layer], text: str) -> None:
-    """The `others` stay on the image. Empty text goes back to pixels."""
+    """Scale an image to a typed pixel size, with the `others` on it. "" goes back to pixels."""
     size, unit = _parse_length(text) if text else (1.0, "pixel")
     steps = np.linalg.norm(to_world(image)[:2, :2], axis=0)
     with keep_aligned(image, others):
@@ -215,7 +221,10 @@ def set_pixel_size(image: Layer, others: Iterable[Layer], text: str) -> None:
 
 
 def set_frame_interval(selection: Selection, others: Iterable[Layer], text: str) -> None:
-    size, unit = _parse_interval(text) if text else (1.0, "pixel")
+    """Scale the time axis of an image and of the `others` to a typed interval."""
+    (size, *later_times), unit = parse_times(text) if text else ((1.0,), "pixel")
+    if later_times:
+        raise ValueError(f'Give one interval, such as "10 min", not {text!r}.')
     image, axis = selection.layer, find_time_axis(selection)
     if axis is None:
         return

@@ -9,6 +9,7 @@ import numpy as np
 from napari.components import Camera
 from napari.layers import Layer
 from napari.viewer import Viewer
+from numpy.typing import ArrayLike
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.channels import to_decibels
@@ -25,9 +26,10 @@ _CONTEXT = 32
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Shapes and windows have the layer's axes, which do not include that of RGB.
+    """The pixels of an image that a run works on: a level, a window and some channels.
 
-    It is made on the GUI thread. A worker may use all of it but the layers.
+    Shapes and windows have the layer's axes, which do not include that of RGB. It is made on the
+    GUI thread, and a worker may use all of it but the layers.
     """
 
     layer: Layer
@@ -49,21 +51,37 @@ class Selection:
 
     @classmethod
     def of(cls, layer: Layer, level: int, channel_axis: int | None) -> "Selection":
-        array, seen = _data_of(layer, level), read_file_metadata(layer)
-        shape, rgb = tuple(map(int, array.shape[: layer.ndim])), seen.rgb if seen else layer.rgb
+        """Select all of one layer at this level."""
+        array, described = _data_of(layer, level), read_file_metadata(layer)
+        shape, rgb = (
+            tuple(map(int, array.shape[: layer.ndim])),
+            described.rgb if described else layer.rgb,
+        )
         if channel_axis is None and not rgb and len(shape) > 2 and shape[-1] in (1, 3, 4):
             channel_axis = len(shape) - 1
         window = tuple(slice(0, length) for length in shape)
         return cls(
-            layer, (layer,), (array,), (None,), level, full_shape(layer), shape, window,
-            channel_axis, rgb, layer.multiscale,
-        )  # fmt: skip
+            layer,
+            (layer,),
+            (array,),
+            (None,),
+            level,
+            full_shape(layer),
+            shape,
+            window,
+            channel_axis,
+            rgb,
+            layer.multiscale,
+        )
 
     @classmethod
     def of_bands(
         cls, layer: Layer, level: int, bands: Sequence[Layer], places: Sequence[np.ndarray]
     ) -> "Selection":
-        """On the pixels of `layer`. Each of the `places` leads from those to a band's."""
+        """Select several layers as channels, on the pixels of `layer`.
+
+        Each of the `places` is the matrix from those pixels to a band's.
+        """
         whole, arrays, matrices = cls.of(layer, level, None), [], []
         for band, place in zip(bands, places, strict=True):
             is_alike = np.array_equal(band.level_shapes, layer.level_shapes)
@@ -74,7 +92,7 @@ class Selection:
 
     @property
     def to_full(self) -> np.ndarray:
-        """From (row, column, 1) in a result to the same at the layer's full resolution."""
+        """The matrix from (row, column, 1) in a result to the same at full resolution."""
         matrix = np.diag([*self.factors[self.axes[-2:]], 1])
         matrix[:2, 2] = self.origin[self.axes[-2:]]
         return matrix
@@ -87,12 +105,12 @@ class Selection:
 
     @property
     def order(self) -> list[int]:
-        """The axes of the layer's data as `read` gives them, if it has a `plane` of its own."""
+        """The layer's axes in the order of `read`, if the planes are not the last two."""
         channels = len(self.full_shape) if self.rgb else self.channel_axis
         return self.axes if channels is None else [*self.axes, channels]
 
     def showing(self, axes: Sequence[int]) -> "Selection":
-        """With its planes along these two of the layer's axes, if they can be."""
+        """Return this selection with its planes along two of the layer's axes, if possible."""
         stored, plane = replace(self, plane=()), sorted(axes)
         is_possible = set(plane) <= set(stored.axes) and all(m is None for m in self.matrices)
         is_other = len(plane) == 2 and plane != stored.axes[-2:]
@@ -100,7 +118,7 @@ class Selection:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of a result."""
+        """The shape of a result."""
         return tuple(self.window[axis].stop - self.window[axis].start for axis in self.axes)
 
     @property
@@ -115,19 +133,22 @@ class Selection:
 
     @property
     def is_large(self) -> bool:
+        """Whether `segment` goes through it by tiles."""
         return math.prod(self.shape) > WHOLE_PIXELS
 
     @property
     def needs_store(self) -> bool:
+        """Whether its results are too large for memory."""
         return self.is_large and (self.multiscale or is_lazy(self.arrays[0]))
 
     @property
     def n_used(self) -> int:
+        """The number of channels that are ticked."""
         return len(self.picked) or self.n_channels
 
     @property
     def n_channels(self) -> int:
-        """Ticked or not."""
+        """The number of channels, ticked or not."""
         axis = self.array_channel_axis
         if len(self.arrays) > 1 or axis is None:
             return len(self.arrays)
@@ -141,44 +162,45 @@ class Selection:
 
     @property
     def key(self) -> tuple[object, ...]:
-        """Equal for selections of the same pixels, for as long as one of them is kept."""
+        """A value that is equal for selections of the same pixels, while one of them lives."""
         places = tuple(None if each is None else each.tobytes() for each in self.matrices)
         channels = self.channel_axis, self.picked, self.names, self.decibels
         return tuple(map(id, self.arrays)), places, repr(self.window), self.plane, channels
 
-    def read(self) -> Array:
-        """The image for the pipeline: in memory, unless its results go to a store."""
-        parts = list(map(self._part, self.arrays, self.matrices))
+    def read(self, *, lazy: bool = False) -> Array:
+        """Return the image for the pipeline: in memory, unless `lazy` or it needs a store."""
+        lazy = lazy or self.needs_store
+        bands = [self._band(*each, lazy) for each in zip(self.arrays, self.matrices, strict=True)]
         if self.plane:
-            parts = [part.transpose(self.order) for part in parts]
-        stack = np.ma.stack if any(map(np.ma.isMaskedArray, parts)) else np.stack
-        image = parts[0] if len(parts) == 1 else stack(parts)
+            bands = [band.transpose(self.order) for band in bands]
+        stack = np.ma.stack if any(map(np.ma.isMaskedArray, bands)) else np.stack
+        image = bands[0] if len(bands) == 1 else stack(bands)
         if self.picked:
             image = np.take(image, list(self.picked), self.array_channel_axis)
         return to_decibels(image) if self.decibels else image
 
-    def _part(self, array: Array, matrix: np.ndarray | None) -> Array:
+    def _band(self, array: Array, matrix: np.ndarray | None, lazy: bool) -> Array:
         if matrix is None:
-            return as_dask(array) if self.needs_store else load_array(array[self.window])
+            return as_dask(array)[self.window] if lazy else load_array(array[self.window])
         *stack, rows, columns = self.window
         matrix = matrix @ [[1, 0, rows.start], [0, 1, columns.start], [0, 0, 1]]
         planes = (array if isinstance(array, np.ndarray) else as_dask(array))[tuple(stack)]
-        return resample(planes, matrix, self.shape[-2:], smooth=True, lazy=self.needs_store)
+        return resample(planes, matrix, self.shape[-2:], smooth=True, lazy=lazy)
 
     def resized(self, shape: tuple[int, ...]) -> "Selection":
-        """The whole layer as if it had a level of this shape, for its geometry only."""
+        """Return the whole layer as if it had a level of this shape, for its geometry only."""
         return replace(self, level_shape=shape, window=tuple(slice(0, n) for n in shape))
 
     def in_view(self, viewer: Viewer) -> "Selection":
-        """The visible part of the current plane, or its middle if that is very large."""
+        """Return the visible part of the current plane, or its middle if that is very large."""
         layer, extra = self.layer, viewer.dims.ndim - self.layer.ndim
         plane = self.axes[-2:]
         if sorted(axis - extra for axis in viewer.dims.displayed) != plane:
             raise ValueError(
                 "The preview needs a 2-D view of the image's rows and columns. Switch the view "
-                "back, or untick the preview."
+                "back, or untick the preview under More settings."
             )
-        corners = np.array([layer.world_to_data(point) for point in _view_corners(viewer)])
+        corners = np.array([view_to_data(viewer, layer, point) for point in _view_corners(viewer)])
         corners = (corners + 0.5) / self.factors
         window = list(self.window)
         for axis in self.axes:
@@ -193,18 +215,20 @@ class Selection:
 
 
 def _data_of(layer: Layer, level: int) -> Array:
-    """As the command reads it. np.asarray(layer.data) would silently give the coarsest level."""
-    if seen := read_file_metadata(layer):
-        return seen.levels[level]
+    """Return a level as the command reads it. `np.asarray` would give the coarsest level."""
+    if described := read_file_metadata(layer):
+        return described.levels[level]
     return layer.data[level] if layer.multiscale else layer.data
 
 
 def full_shape(layer: Layer) -> tuple[int, ...]:
+    """Return a layer's shape at full resolution, without the axis of RGB."""
     data = layer.data[0] if layer.multiscale else layer.data
     return tuple(int(length) for length in data.shape[: layer.ndim])
 
 
 def as_dask(array: Array) -> da.Array:
+    """Wrap any array that napari can show as a Dask array, without reading it."""
     if isinstance(array, da.Array):
         return array
     array = getattr(array, "data", array) if hasattr(array, "dims") else array  # an xarray
@@ -214,11 +238,35 @@ def as_dask(array: Array) -> da.Array:
 
 
 def get_camera(viewer: Viewer) -> Camera:
+    """Return the viewer's camera, which napari 0.9 has moved."""
     return getattr(viewer, "scene", viewer).camera
 
 
+def unit_factors(viewer: Viewer, layer: Layer) -> np.ndarray:
+    """Return the length of the layer's unit in the viewer's, along each of the layer's axes.
+
+    From napari 0.7 on, the camera and the cursor are in the smallest unit of all layers.
+    """
+    units = getattr(viewer.layers, "units", None) or layer.units
+    pairs = zip(layer.units, units[-layer.ndim :], strict=False)
+    return np.array([(1 * own).to(shared).magnitude for own, shared in pairs], float)
+
+
+def view_to_data(viewer: Viewer, layer: Layer, position: ArrayLike) -> np.ndarray:
+    """Return the layer's data coordinates at a position of the camera or the cursor."""
+    return layer.world_to_data(np.asarray(position)[-layer.ndim :] / unit_factors(viewer, layer))
+
+
+def shows_everything(viewer: Viewer) -> bool:
+    """Return whether the 2-D view is far enough out for all layers to fit in it."""
+    if viewer.dims.ndisplay != 2 or not viewer.layers:
+        return False
+    sides = np.ptp(_view_corners(viewer), axis=0), np.ptp(viewer.layers.extent.world, axis=0)
+    return bool((sides[0] >= sides[1])[list(viewer.dims.displayed)].all())
+
+
 def _view_corners(viewer: Viewer) -> list[np.ndarray]:
-    """The canvas's four corners in world coordinates."""
+    """Return the canvas's four corners in world coordinates."""
     camera = get_camera(viewer)
     canvas = getattr(viewer, "canvas", None)
     size = canvas.size if canvas is not None else viewer._canvas_size  # before napari 0.9

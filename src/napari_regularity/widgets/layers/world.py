@@ -19,7 +19,7 @@ _TO_CORNERS = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
 
 
 def to_world(layer: Layer) -> np.ndarray:
-    """For the layer's last two axes."""
+    """Return the matrix from a layer's pixels to the world, for its last two axes."""
     before = [0.0] * (layer.ndim - 2)
     zero, down, across = (
         np.array(layer.data_to_world([*before, *point]))[-2:] for point in ((0, 0), (1, 0), (0, 1))
@@ -28,26 +28,36 @@ def to_world(layer: Layer) -> np.ndarray:
 
 
 def is_unplaced(layer: Layer) -> bool:
+    """Return whether a layer has no scale, shift or rotation in its plane."""
     return bool(np.allclose(to_world(layer), np.eye(3), atol=1e-12))
 
 
 def plane_shape(layer: Layer) -> tuple[int, ...]:
+    """Return the number of a layer's rows and columns, at full resolution."""
     return tuple(int(length) for length in layer.level_shapes[0][: layer.ndim][-2:])
 
 
-def layer_to_layer(image: Layer, layer: Layer) -> np.ndarray:
-    """From the pixels of `image` to those of `layer`, as they lie in the viewer.
+def unit_ratios(layer: Layer, other: Layer) -> np.ndarray:
+    """Return the length of the layer's unit in the other's along each axis, or 1 if unknown."""
+    ratios = np.ones(layer.ndim)
+    for axis in range(-min(layer.ndim, other.ndim), 0):
+        own, theirs = (unit_in_meters(unit_name(each.units[axis])) for each in (layer, other))
+        ratios[axis] = own / theirs if own and theirs else 1
+    return ratios
 
-    A layer that nothing has placed lies where its file says, or else, if it has the image's shape
-    and the viewer cannot be meant, pixel on pixel.
+
+def layer_to_layer(image: Layer, layer: Layer) -> np.ndarray:
+    """Return the matrix from the pixels of `image` to those of `layer`, as they lie.
+
+    A layer that nothing has placed lies where its file says. Failing that, it lies pixel on pixel
+    if it has the image's shape and its place in the viewer cannot be meant.
     """
-    if (is_unplaced(image) or is_unplaced(layer)) and (
-        found := map_transform(image, layer)
-    ) is not None:
-        return found
-    sizes = [unit_in_meters(unit_name(each.units[-1])) or 0.0 for each in (image, layer)]
-    ratio = sizes[0] / sizes[1] if all(sizes) else 1.0
-    matrix = np.linalg.inv(to_world(layer)) @ np.diag([ratio, ratio, 1]) @ to_world(image)
+    if is_unplaced(image) or is_unplaced(layer):
+        matrix = map_transform(image, layer)
+        if matrix is not None:
+            return matrix
+    change = np.diag([*unit_ratios(image, layer)[-2:], 1])
+    matrix = np.linalg.inv(to_world(layer)) @ change @ to_world(image)
     if (
         isinstance(layer, Image | Labels)
         and is_unplaced(layer)
@@ -60,7 +70,7 @@ def layer_to_layer(image: Layer, layer: Layer) -> np.ndarray:
 
 
 def share_covered(matrix: np.ndarray, shape: tuple[int, ...], other: tuple[int, ...]) -> float:
-    """Roughly, how much of a plane of `shape` lies on the `other`; 0 only if their boxes part."""
+    """Return roughly how much of a plane of `shape` lies on the `other`, by their boxes."""
     corners = np.array([[y - 0.5, x - 0.5, 1] for y in (0, shape[0]) for x in (0, shape[1])])
     moved = (corners @ matrix.T)[:, :2] + 0.5
     low, high = moved.min(axis=0), moved.max(axis=0)
@@ -69,7 +79,10 @@ def share_covered(matrix: np.ndarray, shape: tuple[int, ...], other: tuple[int, 
 
 
 def map_transform(image: Layer, layer: Layer) -> np.ndarray | None:
-    """As `between`, by their georeferences. Between two systems it is the closest affine one."""
+    """Return the matrix of `layer_to_layer` by the layers' georeferences, if both have one.
+
+    Between two coordinate systems it is the closest affine one.
+    """
     places = [
         layer_georeference(n) if isinstance(n, Image | Labels) else None for n in (image, layer)
     ]
@@ -125,7 +138,7 @@ def align_layer(image: Layer, layer: Layer, matrix: np.ndarray) -> None:
 def keep_aligned(
     image: Layer, layers: Iterable[Layer], successor: Layer | None = None
 ) -> Iterator[None]:
-    """The layers stay on the image while it is moved, or go over to another like it."""
+    """Keep the layers on the image while it is moved, or take them over to its `successor`."""
     places = {layer: layer_to_layer(image, layer) for layer in layers if layer is not image}
     yield
     for layer, matrix in places.items():
@@ -153,12 +166,12 @@ def _is_plain(layer: Layer) -> bool:
     return bool(np.allclose(to_world(layer), plain))
 
 
-_MAX_OF_IT = 0.9
+_MIN_OVERLAP = 0.9
 _COARSEST = 12  # Sentinel-2's bands differ by 6, and a panchromatic band by 4 or so
 
 
 def band_matrix(image: Image, layer: Image) -> np.ndarray | None:
-    """From the image's pixels to the layer's, if that could be one of its channels."""
+    """Return the matrix from the image's pixels to the layer's, if that can be a channel of it."""
     if layer.rgb or image.rgb or _stack_of(layer) != _stack_of(image):
         return None
     own, other = plane_shape(image), plane_shape(layer)
@@ -175,15 +188,16 @@ def band_matrix(image: Image, layer: Image) -> np.ndarray | None:
         return matrix
     matrix = layer_to_layer(image, layer)
     shares = share_covered(matrix, own, other), share_covered(np.linalg.inv(matrix), other, own)
-    return matrix if min(shares) > _MAX_OF_IT else None
+    return matrix if min(shares) > _MIN_OVERLAP else None
 
 
 def finest_layer(layers: Sequence[Image], preferred: Image) -> Image:
+    """Return the layer with the most pixels in a plane, or `preferred` among equals."""
     return max([preferred, *layers], key=lambda layer: int(np.prod(plane_shape(layer))))
 
 
 def band_names(layers: Sequence[Image]) -> tuple[str, ...]:
-    """Less the words that all start with, which name the scene, and so differ in the next."""
+    """Return the layers' names less their common start, which differs in the next scene."""
     names = [layer.name for layer in layers]
     same = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
     shared = re.match(r".*[\s_.:-]|", "".join(letters[0] for letters in same))

@@ -12,15 +12,16 @@ from napari_regularity.images.stacks import (
     to_image_axes,
     voxel_depth,
 )
-from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD
+from napari_regularity.methods.arguments import make_settings
+from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, all_options
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.result import Alternative, Segmentation
-from napari_regularity.widgets.layers.placement import selection_grid
+from napari_regularity.widgets.layers.placement import selection_grid, stated_depth
 from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.model.session import SettingValues
 
 # None stands for what the layer says.
-LINK_DEFAULTS = {"link_planes": False, "link_along": None, "link_step": None}
+LINK_DEFAULTS = {"link_planes": None, "link_along": None, "link_step": None}
 
 Axes = tuple[int, ...]  # of a result's stack
 
@@ -54,6 +55,11 @@ class MethodChoice:
         self._chosen = self.splits[0].arguments if self.splits else {"method": result.method}
         self.changed.emit()
 
+    def offer_variants(self, variants: Sequence[Alternative], current: int | None) -> None:
+        """Offer the runs of a comparison, of which the settings give the `current` one."""
+        self.splits, self.picked = variants, current
+        self.changed.emit()
+
     def withdraw(self) -> None:
         """Drop the splits, which were of other pixels or of another number of classes."""
         self.splits, self.picked, self._chosen = (), None, None
@@ -66,15 +72,29 @@ class MethodChoice:
         self.changed.emit()
 
     def before_edit(self, name: str, value: object) -> None:
-        """Prepare for a change of one setting. Tuning starts from the split that was chosen."""
+        """Prepare for a change of one setting. Tuning starts from the split that was chosen.
+
+        Any other setting that only some methods have picks one of those, as it does in Python.
+        """
         if name == "method":
             self._take({"method": value})
             self.picked, self.is_method_given = None, True
             self.changed.emit()
-        elif self.is_choosing and self._chosen and value is not None:
-            has_thresholds = METHODS[str(self._chosen["method"])].has_thresholds
-            if name == "smoothness" or (name == "thresholds" and has_thresholds):
+        elif self.is_choosing and value is not None:
+            chosen = METHODS[str(self._chosen["method"])] if self._chosen else None
+            is_tuning = name == "smoothness" or (
+                name == "thresholds" and chosen and chosen.has_thresholds
+            )
+            if self._chosen and is_tuning:
                 self._take(self._chosen)
+            elif name == "thresholds" or name in all_options():
+                self._take(
+                    {
+                        "method": make_settings(
+                            method=self._settings["method"], **{name: value}
+                        ).method
+                    }
+                )
 
     def lead_to_scribbles(self) -> None:
         """Switch to the method that learns from scribbles, unless the user has chosen one."""
@@ -98,7 +118,8 @@ class MethodChoice:
         """Set these arguments in the place of those taken before, but keep the user's changes."""
         settings = self._settings
         back = {name: old for name, (old, new) in self._replaced.items() if settings[name] == new}
-        is_split = len(arguments) > 1 or arguments is self._chosen
+        is_offered = any(arguments is split.arguments for split in self.splits)
+        is_split = len(arguments) > 1 or is_offered or arguments is self._chosen
         values = back | ({"smoothness": None, "thresholds": None} if is_split else {})
         values |= arguments
         self._replaced = {
@@ -118,7 +139,8 @@ def link_choices(whole: Selection | None) -> list[tuple[str, Axes]]:
         for n, axis in enumerate(selection_grid(whole).axes[:-2])
         if whole.shape[n] > 1
     }
-    singles = sorted(names, key=lambda n: (names[n] != "z", -n))
+    depth = stated_depth(whole)
+    singles = sorted(names, key=lambda n: (whole.axes[n] != depth, names[n] != "z", -n))
     ways = [*((n,) for n in singles), *([tuple(names)] if len(names) > 1 else [])]
     return [(" and ".join(names[n] for n in way), way) for way in ways]
 
@@ -129,6 +151,15 @@ def axes_to_link(values: Mapping[str, object], whole: Selection | None) -> Axes:
     return cast(Axes, values["link_along"]) if values["link_along"] in ways else (*ways, ())[0]
 
 
+def is_linked(values: Mapping[str, object], whole: Selection | None) -> bool:
+    """Return whether planes are linked: as ticked, or else if the layer gives their spacing."""
+    if whole is None or not axes_to_link(values, whole):
+        return False
+    if values["link_planes"] is None:
+        return stated_depth(whole) in whole.axes[:-2]
+    return bool(values["link_planes"])
+
+
 def plane_step(whole: Selection, axes: Axes) -> float:
     """Return the distance between planes along the last of these axes, in pixels."""
     return _in_pixels(grid_spacing(selection_grid(whole)), axes[-1])
@@ -136,8 +167,10 @@ def plane_step(whole: Selection, axes: Axes) -> float:
 
 def link_arguments(values: Mapping[str, object], whole: Selection | None) -> dict[str, object]:
     """Return the arguments of `segment` for the values of the link's controls."""
-    if whole is None or not (values["link_planes"] and (axes := axes_to_link(values, whole))):
-        return {"linked_axes": None, "spacing": None, "link_strength": None}
+    if whole is None or not is_linked(values, whole):
+        unlinked = () if values["link_planes"] is False else None  # None leaves it to each file
+        return {"linked_axes": unlinked, "spacing": None, "link_strength": None}
+    axes = axes_to_link(values, whole)
     spacing = list(grid_spacing(selection_grid(whole)))
     if isinstance(step := values["link_step"], int | float):
         spacing[axes[-1]] = float(f"{step * math.sqrt(spacing[-2] * spacing[-1]):.6g}")
@@ -149,8 +182,9 @@ def link_values(arguments: Mapping[str, object], whole: Selection | None) -> dic
 
     The layer's own step, if it has one, goes before the saved one.
     """
-    numbers = cast(Axes, arguments.get("linked_axes") or ())
-    values: dict[str, object] = {**LINK_DEFAULTS, "link_planes": bool(numbers)}
+    numbers = cast(Axes | None, arguments.get("linked_axes"))
+    values: dict[str, object] = {**LINK_DEFAULTS}
+    values["link_planes"] = None if numbers is None else bool(numbers)
     if not numbers or whole is None or len(whole.shape) < 3:
         return values
     axes = resolve_saved_axes(numbers, whole.array_channel_axis, len(whole.shape))

@@ -1,4 +1,4 @@
-"""Unsaved strokes, written aside after each change, so that they survive a crash."""
+"""Unsaved scribbles, written aside after each change, so that they survive a crash."""
 
 import os
 import uuid
@@ -26,10 +26,13 @@ _writer = ThreadPoolExecutor(1, "regularity recovery")  # Python waits for it be
 
 
 def recovery_folder() -> Path:
+    """Return the folder for unsaved work: the user's state folder, unless one is set."""
     return Path(os.environ.get("NAPARI_REGULARITY_UNSAVED") or user_state_path(PLUGIN) / "unsaved")
 
 
 class Recovery:
+    """Writes a study aside whenever its scribbles change, and offers back what others left."""
+
     changed = Signal()  # what is offered
 
     def __init__(self, workspace: Workspace, draft: Callable[[], Callable[[], Project]]) -> None:
@@ -56,12 +59,12 @@ class Recovery:
         wait([self._writing] if self._writing else [])
 
     def set_aside(self) -> None:
-        """Strokes are about to go. The file that has them stays, to be offered next time."""
+        """Leave the present file to be offered next time, before its scribbles go."""
         self.flush()
         self.path = _new_path()
 
     def note_saved(self, project: Project) -> None:
-        """A project file holds this, so it need not be offered back."""
+        """Delete the copy, since a project file now holds this work."""
         self._saved = _work_in(project)
         self._discard_own()
 
@@ -71,7 +74,7 @@ class Recovery:
         self.discard(self.path)
 
     def take_over(self, path: Path) -> None:
-        """A file that has been restored is this study's until that is saved."""
+        """Make a file that has been restored this study's own, until the study is saved."""
         self._saved = None
         self._discard_own()
         with suppress(OSError):
@@ -79,6 +82,7 @@ class Recovery:
         self.discard(path)
 
     def discard(self, path: Path) -> None:
+        """Delete a file, and stop offering it."""
         with suppress(OSError):
             path.unlink()
         self.offers = [each for each in self.offers if each != path]
@@ -111,10 +115,13 @@ class Recovery:
             self._timer.later(self._write, _DELAY_MS)
 
     def _on_inputs_changed(self) -> None:
-        """Strokes may also come whole, as from polygons. Going to another image changes none."""
-        strokes = self._workspace.inputs.annotations.get("scribbles")
-        if strokes is not None and strokes not in _seen:
-            _seen.add(strokes)
+        """Write scribbles that came whole, as from polygons.
+
+        Going to another image changes none.
+        """
+        scribbles = self._workspace.inputs.annotations.get("scribbles")
+        if scribbles is not None and scribbles not in _seen:
+            _seen.add(scribbles)
             self._timer.later(self._write, _DELAY_MS)
 
     def _on_classes_changed(self) -> None:
@@ -122,10 +129,10 @@ class Recovery:
             self._timer.later(self._write, _DELAY_MS)
 
     def _on_removing(self, event: Event) -> None:
-        """Closing the window removes every layer, and so looks like a user who deletes them."""
+        """Set the file aside, since closing the window looks like deleting every layer."""
         layers = self._workspace.viewer.layers
-        layer, setups = layers[event.index], self._workspace.inputs.known
-        painted = (s for s in setups if "scribbles" in s.annotations)
+        layer, known = layers[event.index], self._workspace.inputs.known
+        painted = (s for s in known if "scribbles" in s.annotations)
         owners = [s for s in painted if layer in (*s.images, s.annotations["scribbles"])]
         is_put_away = all(s.is_listed and s is not self._workspace.inputs.current for s in owners)
         if len(layers) == 1 or not is_put_away:
@@ -137,8 +144,8 @@ _seen: WeakSet[Layer] = WeakSet()
 
 
 def _work_in(project: Project) -> object:
-    strokes = {image.scribbles for image in project.images if image.scribbles}
-    return strokes, project.legend
+    scribbles = {image.scribbles for image in project.images if image.scribbles}
+    return scribbles, project.legend
 
 
 def _new_path() -> Path:
@@ -146,13 +153,13 @@ def _new_path() -> Path:
 
 
 def _orphans() -> list[Path]:
-    """The files that no open viewer is writing to. The oldest of too many are deleted."""
+    """Return the files that no open viewer is writing to, and delete the oldest of too many."""
     with suppress(OSError):
         times = {path: path.stat().st_mtime for path in recovery_folder().glob(f"*-*{SUFFIX}")}
-        found = sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
-        for path in found[_MAX_KEPT:]:
+        paths = sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
+        for path in paths[_MAX_KEPT:]:
             path.unlink()
-        return found[:_MAX_KEPT]
+        return paths[:_MAX_KEPT]
     return []
 
 

@@ -14,7 +14,7 @@ from napari_regularity.widgets.jobs.segmentation import NamedRegions, Outcome, a
 from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.annotations import has_scribbles, rename_shapes
 from napari_regularity.widgets.layers.events import LayerWatch
-from napari_regularity.widgets.layers.outputs import recolour
+from napari_regularity.widgets.layers.outputs import recolour, set_outlines
 from napari_regularity.widgets.model.inputs import InputModel
 
 _CORRECTION_DELAY_MS = 100
@@ -28,6 +28,7 @@ class ResultModel:
     def __init__(self, inputs: InputModel) -> None:
         self.outcome: Outcome | None = None
         self.correcting = Runner(QObject())
+        self.is_outlined = False  # new layers of labels are drawn as outlines
         self._inputs, self._display = inputs, Display()
         self._regions: WeakKeyDictionary[Layer, NamedRegions] = WeakKeyDictionary()  # by image
         self._watch = LayerWatch(inputs.viewer, self._on_corrected)
@@ -45,12 +46,15 @@ class ResultModel:
         viewer = self._inputs.viewer
         self._watch.watch([])
         self.correcting.cancel()
+        before = labels_layer(viewer, outcome)
         outcome = self._display.show(viewer, outcome, insist=insist)
+        if (layer := labels_layer(viewer, outcome)) is not before:
+            set_outlines(viewer, layer, self.is_outlined)
         if outcome.is_complete:
             self.outcome = outcome
             if outcome.request.follows_brush:
                 self._regions.pop(outcome.request.selection.layer, None)
-            self._watch.watch([labels_layer(viewer, outcome)])
+            self._watch.watch([layer])
             self.changed.emit()
         return outcome
 
@@ -62,6 +66,12 @@ class ResultModel:
         if not outcome.request.follows_brush:
             self._regions[outcome.request.selection.layer] = NamedRegions.of(outcome)
         self._describe(outcome)
+
+    def set_outlined(self, is_outlined: bool) -> None:
+        """Draw the result, and those to come, as outlines or as a tint."""
+        self.is_outlined, viewer = is_outlined, self._inputs.viewer
+        if self.outcome and (layer := labels_layer(viewer, self.outcome)):
+            set_outlines(viewer, layer, is_outlined)
 
     def up_to_date(self) -> Outcome | None:
         """Return the outcome with every correction, also one that a script made with no event."""

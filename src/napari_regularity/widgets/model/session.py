@@ -118,7 +118,7 @@ class LiveSession:
         if selection.needs_store and store is None:
             raise ValueError(
                 "This image is too large for memory. Choose a store beside “write to”, or tick "
-                "“Preview what I see”."
+                "“Preview what I see” under More settings."
             )
         request = self.inputs.request(settings, selection=selection)
         return replace(request, store=store, grid=selection_grid(selection) if store else None)

@@ -1,5 +1,6 @@
 """Many images with one set of classes: stepping through them, and the project file."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -26,13 +27,15 @@ from napari_regularity.files.project import (
 )
 from napari_regularity.files.reading import ImageRef, list_images, read_image
 from napari_regularity.widgets.jobs.request import Learning, Mode
+from napari_regularity.widgets.jobs.segmentation import count_of
 from napari_regularity.widgets.layers.annotations import (
     has_scribbles,
     layer_annotation,
     make_labels_layer,
     painting_grid,
 )
-from napari_regularity.widgets.layers.file_metadata import layer_data
+from napari_regularity.widgets.layers.composite import composite_layer, shown_colours
+from napari_regularity.widgets.layers.file_metadata import distinct_titles, image_paths, layer_data
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_untouched, recolour, result_layers
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS
@@ -44,26 +47,30 @@ from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 @dataclass(eq=False)
 class StudyEntry:
-    """One of a study's images. Until it has a `setup`, all that is known of it is `stored`."""
+    """One of a study's images. Until it has `inputs`, all that is known of it is `stored`."""
 
     stored: ProjectImage
     inputs: ImageInputs | None = None
     problem: str = ""  # why it cannot be opened
     confidence: float | None = None  # in the latest folder run
+    messages: tuple[str, ...] = ()  # its warnings in that run
     corrected: list[Layer] = field(default_factory=list)  # results, while the image is closed
 
     @classmethod
-    def of_part(cls, part: ImageRef) -> "StudyEntry":
+    def of_file(cls, part: ImageRef) -> "StudyEntry":
+        """Return the entry of an image in a file, which has not been opened yet."""
         name = f"{part.stem} {part.position}" if part.shares_file else part.stem
         return cls(ProjectImage(name, (part.path, *part.files), position=part.position))
 
     @property
     def is_painted(self) -> bool:
+        """Whether the image has scribbles, in a layer or in the project."""
         if self.inputs is None:
             return self.stored.scribbles is not None
         return has_scribbles(self.inputs.annotations.get("scribbles"))
 
     def is_same(self, other: ProjectImage) -> bool:
+        """Return whether another is this image: by its files, or else by name and shape."""
         own = self.stored
         paths = source_files(own), source_files(other)
         if all(paths):
@@ -72,27 +79,31 @@ class StudyEntry:
         return (own.name, own.shape) == (other.name, other.shape)
 
     def draft(self, classes: Mapping[int, str]) -> Callable[[], ProjectImage]:
-        """What a project file holds of it. Any thread may finish it."""
-        if (setup := self.inputs) is None:
+        """Return a function that gives what a project holds of this image, on any thread."""
+        if (image_inputs := self.inputs) is None:
             return lambda: self.stored
-        grid, stored = painting_grid(setup.whole().showing(())), describe_inputs(setup)
-        layers = {role: setup.annotations.get(role) for role in ("scribbles", "mask")}
-        drawn = {
+        grid, stored = (
+            painting_grid(image_inputs.whole().showing(())),
+            describe_inputs(image_inputs),
+        )
+        layers = {role: image_inputs.annotations.get(role) for role in ("scribbles", "mask")}
+        annotations = {
             r: layer_annotation(r, each, grid, classes)
             for r, each in layers.items()
             if has_scribbles(each)
         }
 
         def finish() -> ProjectImage:
-            read = {role: each.read(lazy=grid.is_large) for role, each in drawn.items()}
-            strokes = PackedLabels.of(read["scribbles"]) if "scribbles" in read else None
+            read = {role: each.read(lazy=grid.is_large) for role, each in annotations.items()}
+            scribbles = PackedLabels.of(read["scribbles"]) if "scribbles" in read else None
             mask = PackedLabels.of(read["mask"] != 0) if "mask" in read else None
-            return replace(stored, scribbles=strokes, mask=mask)
+            return replace(stored, scribbles=scribbles, mask=mask)
 
         return finish
 
 
 def source_files(image: ProjectImage) -> frozenset[Path]:
+    """Return the files of an image, with links resolved."""
     return _resolved(image.paths)
 
 
@@ -101,55 +112,49 @@ def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
     return frozenset(path.resolve() for path in paths)
 
 
-def describe_inputs(setup: ImageInputs) -> ProjectImage:
-    """All but what is drawn."""
-    image, whole = setup.image, setup.whole().showing(())
-    paths = [_paths_of(band) for band in setup.bands or [image]]
+def describe_inputs(image_inputs: ImageInputs) -> ProjectImage:
+    """Return what a project holds of an image, but for what is drawn on it."""
+    image, whole = image_inputs.image, image_inputs.whole().showing(())
+    paths = [image_paths(band) for band in image_inputs.bands or [image]]
     is_on_disk = all(paths) and len({each[0] for each in paths}) == len(paths)
     return ProjectImage(
         image.name,
         tuple(path for each in paths for path in each) if is_on_disk else (),
-        OTHER_LAYERS if setup.bands else "",
+        OTHER_LAYERS if image_inputs.bands else "",
         image.metadata.get(PLUGIN, {}).get("position", ""),
         tuple(image.source.sample or ()),
         tuple(whole.full_shape[axis] for axis in whole.axes),
-        setup.channel_axis if isinstance(setup.channel_axis, int) else None,
-        setup.channels,
-        setup.pixel_size,
-        setup.frame_interval,
+        image_inputs.channel_axis if isinstance(image_inputs.channel_axis, int) else None,
+        image_inputs.channels,
+        image_inputs.pixel_size,
+        image_inputs.frame_interval,
     )
 
 
-def _paths_of(image: Image) -> list[Path]:
-    record = image.metadata.get(PLUGIN, {})
-    if "path" in record:
-        return [Path(path) for path in (record["path"], *record.get("files", ()))]
-    path = image.source.path
-    return [Path(path).absolute()] if path and Path(path).exists() else []
-
-
 def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
-    """From layers that are open, or else with new ones that are not in the viewer yet."""
+    """Return the inputs of a stored image: from open layers, or with new ones yet to be added."""
     images = _open_already(stored, inputs) or _read(stored, inputs)
-    setup = ImageInputs.of(images[0])
+    image_inputs = ImageInputs.of(images[0])
     if stored.joins == OTHER_LAYERS:
-        setup.channel_axis = OTHER_LAYERS
-        setup.join(images)
-    elif setup.channel_axis is None and stored.channel_axis in channel_axes(setup.image):
-        setup.channel_axis = stored.channel_axis
-    whole = setup.whole().showing(())
+        image_inputs.channel_axis = OTHER_LAYERS
+        image_inputs.join(images)
+    elif image_inputs.channel_axis is None and stored.channel_axis in channel_axes(
+        image_inputs.image
+    ):
+        image_inputs.channel_axis = stored.channel_axis
+    whole = image_inputs.whole().showing(())
     shape = tuple(whole.full_shape[axis] for axis in whole.axes)
     if stored.shape and shape != stored.shape:
         raise ValueError(f"{stored.name} had the shape {stored.shape}, but this file has {shape}.")
-    setup.use(stored.channels)
-    setup.calibrate(stored.pixel_size or None, stored.frame_interval or None)
+    image_inputs.use(stored.channels)
+    image_inputs.calibrate(stored.pixel_size or None, stored.frame_interval or None)
     for role, packed in (("mask", stored.mask), ("scribbles", stored.scribbles)):
         if packed is not None:
-            setup.annotations[role] = make_labels_layer(
-                setup.whole(), role, np.asarray(packed.unpacked())
+            image_inputs.annotations[role] = make_labels_layer(
+                image_inputs.whole(), role, np.asarray(packed.unpacked())
             )
-    setup.is_settled, setup.is_listed = True, bool(stored.paths)
-    return setup
+    image_inputs.is_settled, image_inputs.is_listed = True, bool(stored.paths)
+    return image_inputs
 
 
 def _open_already(stored: ProjectImage, inputs: InputModel) -> list[Image]:
@@ -161,7 +166,7 @@ def _open_already(stored: ProjectImage, inputs: InputModel) -> list[Image]:
             if StudyEntry(stored).is_same(describe_inputs(ImageInputs.of(each)))
         ][-1:]
     if stored.paths:
-        found = [[each for each in images if path in _paths_of(each)] for path in stored.paths]
+        found = [[each for each in images if path in image_paths(each)] for path in stored.paths]
     else:
         found = [[each for each in images if each.name.endswith(n)] for n in stored.channels.names]
     return [each[-1] for each in found] if all(found) else []
@@ -191,9 +196,19 @@ def _layer(part: ImageRef) -> Image:
     return Image(data, **options)
 
 
+def _moved(path: Path, old: Path, new: Path) -> Path:
+    """Return where a path is, if it has moved along with a folder from `old` to `new`."""
+    try:
+        return Path(os.path.normpath(new / os.path.relpath(path, old)))
+    except ValueError:  # on another drive
+        return path
+
+
 class Study:
+    """The list of images that share a workspace's classes, and their project file."""
+
     changed = Signal()
-    loaded = Signal(str, list)  # what to say, and the doubts
+    loaded = Signal(str, list)  # what to say, and any warnings
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._inputs = workspace, workspace.inputs
@@ -201,61 +216,72 @@ class Study:
         self.folder: Path | None = None
         self.path: Path | None = None  # of its project file
         self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
-        self.recovery = Recovery(workspace, self._draft)
+        self.recovery = Recovery(workspace, self.draft)
         workspace.inputs.changed.connect(self.changed)
 
     @property
     def entries(self) -> list[StudyEntry]:
-        """Those of its folder or its project, and any other open image that has strokes."""
-        setups = self._inputs.known
-        self._entries = [e for e in self._entries if e.inputs is None or e.inputs in setups]
-        for setup in (each for each in setups if all(e.inputs is not each for e in self._entries)):
-            stored = describe_inputs(setup)
+        """The images of the folder or the project, and any other open one that has scribbles."""
+        known = self._inputs.known
+        self._entries = [e for e in self._entries if e.inputs is None or e.inputs in known]
+        for image_inputs in (
+            each for each in known if all(e.inputs is not each for e in self._entries)
+        ):
+            stored = describe_inputs(image_inputs)
             if same := [
                 e
                 for e in self._entries
                 if e.inputs is None and not e.is_painted and e.is_same(stored)
             ]:
-                same[0].inputs, setup.is_listed = setup, True
-            elif "scribbles" in setup.annotations:
-                self._entries.append(StudyEntry(stored, setup))
+                same[0].inputs, image_inputs.is_listed = image_inputs, True
+            elif "scribbles" in image_inputs.annotations:
+                self._entries.append(StudyEntry(stored, image_inputs))
         return list(self._entries)
 
     @property
     def current(self) -> StudyEntry | None:
+        """The entry of the chosen image, if it is listed."""
         return next(
             (e for e in self.entries if e.inputs and e.inputs is self._inputs.current), None
         )
 
+    def titles(self) -> list[str]:
+        """Return what to call each entry. Files of one name are told apart by their folders."""
+        images = (entry.stored for entry in self.entries)
+        return distinct_titles([(each.name, next(iter(each.paths), None)) for each in images])
+
     @property
     def channels(self) -> ChannelSelection:
-        """For further images: as in the chosen one, or else in a painted one."""
-        setups = [self._inputs.current, *(e.inputs for e in self.entries if e.is_painted)]
-        return next((setup.channels for setup in setups if setup), ChannelSelection())
+        """The channels for further images: as in the chosen one, or else in a painted one."""
+        known = [self._inputs.current, *(e.inputs for e in self.entries if e.is_painted)]
+        return next(
+            (image_inputs.channels for image_inputs in known if image_inputs), ChannelSelection()
+        )
 
     def warnings(self) -> list[str]:
+        """Return a warning if some images cannot be opened."""
         lost = [entry for entry in self.entries if entry.problem]
         texts = [f"{e.problem}{' Its strokes do not count.' if e.is_painted else ''}" for e in lost]
         return [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
 
     def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
+        """List the images of a folder beside those that are in use, and open the first."""
         folder = Path(folder).expanduser().absolute()
-        found = list_images(find_inputs([folder], folder, recursive=recursive))
-        kept = [entry for entry in self.entries if entry.is_painted or entry.inputs]
-        self._entries, self.folder = kept, folder
-        listed = self._list(map(StudyEntry.of_part, found))
+        images = list_images(find_inputs([folder], folder, recursive=recursive))
+        in_use = [entry for entry in self.entries if entry.is_painted or entry.inputs]
+        self._entries, self.folder = in_use, folder
+        listed = self._list(map(StudyEntry.of_file, images))
         self.changed.emit()
         if self.current not in listed:
             self.open(listed[0])
 
-    def rank(self, reports: Iterable[FileReport]) -> list[StudyEntry]:
+    def rank(self, reports: Iterable[FileReport]) -> None:
         """Take in a folder run's images, and list them first in this order."""
         reports = [report for report in reports if report.part]
-        listed = self._list(StudyEntry.of_part(report.part) for report in reports if report.part)
+        listed = self._list(StudyEntry.of_file(report.part) for report in reports if report.part)
         for entry, report in zip(listed, reports, strict=True):
-            entry.confidence = report.confidence
+            entry.confidence, entry.messages = report.confidence, report.messages
         self.changed.emit()
-        return listed
 
     def _list(self, wanted: Iterable[StudyEntry]) -> list[StudyEntry]:
         known, by_files = self.entries, defaultdict[object, list[StudyEntry]](list)
@@ -265,13 +291,13 @@ class Study:
             next((e for e in by_files[source_files(new.stored)] if e.is_same(new.stored)), new)
             for new in wanted
         ]
-        for setup in (entry.inputs for entry in listed if entry.inputs):
-            setup.is_listed = True
+        for image_inputs in (entry.inputs for entry in listed if entry.inputs):
+            image_inputs.is_listed = True
         self._entries = list(dict.fromkeys([*listed, *known]))
         return listed
 
     def step(self, by: int) -> None:
-        """To the next image that can be opened, going round."""
+        """Open the next or the previous image that can be opened, going round."""
         current = self.current
         entries = [entry for entry in self.entries if not entry.problem]
         if not entries:
@@ -281,16 +307,20 @@ class Study:
         )
 
     def open(self, entry: StudyEntry) -> None:
-        """In the place of the study's image that is shown, whose strokes go on counting."""
+        """Show an image in the place of the one that is shown, whose scribbles go on counting."""
         workspace, inputs, viewer = self._workspace, self._inputs, self._inputs.viewer
         before, held = self.current, inputs.annotations.get("scribbles")
         is_painting = held is not None and held is viewer.layers.selection.active
-        setup = entry.inputs or self._set_up(entry, is_new=not entry.stored.shape)
-        for layer in (*setup.images, *entry.corrected, *setup.annotations.values()):
+        colours = shown_colours(viewer, inputs.image) if inputs.image else ()
+        image_inputs = entry.inputs or self._set_up(entry, is_new=not entry.stored.shape)
+        for layer in (*image_inputs.images, *entry.corrected, *image_inputs.annotations.values()):
             if layer not in viewer.layers:
                 viewer.add_layer(layer)
         entry.corrected = []
-        inputs.take(setup.image)
+        if image_inputs.needs_colours and composite_layer(viewer, image_inputs.image) is None:
+            is_alike = colours and max(colours) < len(image_inputs.offered())
+            image_inputs.show_colours(viewer, colours if is_alike else None)
+        inputs.take(image_inputs.image)
         if before is not None and before is not entry:
             self._put_away(before)
         viewer.reset_view()
@@ -305,33 +335,39 @@ class Study:
             typed = {"pixel_size": self.pixel_size, "frame_interval": self.frame_interval}
             stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
         try:
-            setup = restore_inputs(stored, self._inputs)
+            image_inputs = restore_inputs(stored, self._inputs)
         except (ValueError, OSError) as error:
             entry.problem = str(error)
             self.changed.emit()
             raise
-        entry.inputs, entry.problem = setup, ""
-        self._inputs.adopt(setup)
-        if (layer := setup.annotations.get("scribbles")) is not None:
+        entry.inputs, entry.problem = image_inputs, ""
+        self._inputs.adopt(image_inputs)
+        if (layer := image_inputs.annotations.get("scribbles")) is not None:
             recolour(layer, self._workspace.brush.legend.colours)
             bind_keys(self._workspace, layer)
-        return setup
+        return image_inputs
 
     def _put_away(self, entry: StudyEntry) -> None:
-        """Its layers leave the viewer. Only those that the user has worked on stay in memory."""
+        """Take an image's layers out of the viewer.
+
+        Only those that were worked on stay in memory.
+        """
         viewer = self._inputs.viewer
-        if (setup := entry.inputs) is None or not setup.is_listed:
+        if (image_inputs := entry.inputs) is None or not image_inputs.is_listed:
             return
-        results = result_layers(viewer, setup.image).values()
+        results = result_layers(viewer, image_inputs.image).values()
         entry.corrected = [layer for layer in results if not is_untouched(layer)]
-        for layer in dict.fromkeys([*setup.layers, *results]):
+        for layer in dict.fromkeys([*image_inputs.layers, *results]):
             if layer in viewer.layers:
                 viewer.layers.remove(layer)
-        if not (entry.is_painted or entry.corrected or setup.annotations.keys() - {"scribbles"}):
-            entry.stored, entry.inputs = replace(describe_inputs(setup), shape=()), None
-            self._inputs.known.remove(setup)
+        if not (
+            entry.is_painted or entry.corrected or image_inputs.annotations.keys() - {"scribbles"}
+        ):
+            entry.stored, entry.inputs = replace(describe_inputs(image_inputs), shape=()), None
+            self._inputs.known.remove(image_inputs)
 
-    def forget_strokes(self, entry: StudyEntry) -> None:
+    def forget_scribbles(self, entry: StudyEntry) -> None:
+        """Stop learning from an image's scribbles. A copy is kept for recovery."""
         self.recovery.set_aside()
         entry.stored = replace(entry.stored, scribbles=None)
         if entry.inputs and (layer := entry.inputs.annotations.pop("scribbles", None)) is not None:
@@ -339,11 +375,12 @@ class Study:
         self._inputs.announce()
 
     def locate(self, entry: StudyEntry, path: PathLike) -> None:
-        """Other missing images that lie beside it are found too."""
+        """Say where a missing image is now. Other missing ones that moved along are found too."""
         path, others = Path(path).absolute(), [each for each in self.entries if each.problem]
+        home = entry.stored.paths[0].parent if entry.stored.paths else path.parent
         for each in dict.fromkeys([entry, *others]):
             before = each.stored
-            paths = [path.with_name(old.name) for old in before.paths]
+            paths = [_moved(old, home, path.parent) for old in before.paths]
             if each is entry and path not in paths:
                 paths[:1] = [path]
             if each is entry or (paths and all(new.exists() for new in paths)):
@@ -355,21 +392,21 @@ class Study:
                     if each is entry:
                         raise
         if self.folder and not self.folder.exists():
-            self.folder = path.parent
+            self.folder = _moved(self.folder, home, path.parent)
         self.open(entry)
 
     def calibrate(self, pixel_size: str | None = None, frame_interval: str | None = None) -> None:
-        """The chosen image, and with a listed one all the study's. Empty text takes it back."""
+        """Calibrate the chosen image, and with a listed one all the study's. "" takes it back."""
         self._inputs.selection(whole=True)
         current = self._inputs.current
         assert current is not None
         listed = [
             e.inputs for e in self.entries if e.inputs and e.inputs.is_listed and current.is_listed
         ]
-        for setup in dict.fromkeys([current, *listed]):
-            results = result_layers(self._inputs.viewer, setup.image).values()
-            setup.calibrate(
-                pixel_size, frame_interval, [*results, *self._inputs.loose_layers(setup)]
+        for image_inputs in dict.fromkeys([current, *listed]):
+            results = result_layers(self._inputs.viewer, image_inputs.image).values()
+            image_inputs.calibrate(
+                pixel_size, frame_interval, [*results, *self._inputs.loose_layers(image_inputs)]
             )
         self.pixel_size, self.frame_interval = current.pixel_size, current.frame_interval
         self._inputs.viewer.reset_view()
@@ -377,16 +414,18 @@ class Study:
         self._inputs.announce()
 
     def save(self, path: PathLike) -> Project:
+        """Write the project file, and return what it holds."""
         self._workspace.result_model.up_to_date()
-        save_project(path, project := self._draft()())
+        save_project(path, project := self.draft()())
         self.path = Path(path).absolute()
         self.recovery.note_saved(project)
         return project
 
-    def _draft(self) -> Callable[[], Project]:
-        workspace, entries, setup = self._workspace, self.entries, self._inputs.current
-        if setup is not None and self.current is None:
-            entries.append(StudyEntry(describe_inputs(setup), setup))
+    def draft(self) -> Callable[[], Project]:
+        """Return a function that gives the study as a project, and that any thread may call."""
+        workspace, entries, image_inputs = self._workspace, self.entries, self._inputs.current
+        if image_inputs is not None and self.current is None:
+            entries.append(StudyEntry(describe_inputs(image_inputs), image_inputs))
         images = [entry.draft(self._inputs.known_classes()) for entry in entries]
         project = Project(
             settings=workspace.arguments(),
@@ -397,21 +436,23 @@ class Study:
             pixel_size=self.pixel_size,
             frame_interval=self.frame_interval,
             folder=self.folder,
-            current=next((n for n, e in enumerate(entries) if setup and e.inputs is setup), 0),
+            current=next(
+                (n for n, e in enumerate(entries) if image_inputs and e.inputs is image_inputs), 0
+            ),
         )
         return lambda: replace(project, images=tuple(finish() for finish in images))
 
     def load(self, path: PathLike, *, is_recovered: bool = False) -> None:
-        """In the place of this study, whose unsaved strokes are set aside to be offered back."""
+        """Open a project in the place of this study, whose unsaved scribbles are set aside."""
         project, workspace, inputs = load_project(path), self._workspace, self._inputs
         self.recovery.set_aside()
         for entry in self.entries:
-            self.forget_strokes(entry)
+            self.forget_scribbles(entry)
         self._entries = [StudyEntry(stored) for stored in project.images]
-        for setup in list(inputs.known):
-            setup.is_listed = False
-            if setup.image not in inputs.viewer.layers:
-                inputs.known.remove(setup)
+        for image_inputs in list(inputs.known):
+            image_inputs.is_listed = False
+            if image_inputs.image not in inputs.viewer.layers:
+                inputs.known.remove(image_inputs)
         self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
         self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
         shown = self._entries[project.current : project.current + 1]
@@ -435,7 +476,7 @@ class Study:
         self.changed.emit()
         painted = sum(entry.is_painted for entry in self._entries)
         self.loaded.emit(
-            f"Opened {len(self._entries)} image(s), {painted} painted.", self.warnings()
+            f"Opened {count_of(len(self._entries), 'image')}, {painted} painted.", self.warnings()
         )
 
 
@@ -443,6 +484,7 @@ _studies: WeakKeyDictionary[Viewer, Study] = WeakKeyDictionary()
 
 
 def get_study(viewer: Viewer) -> Study:
+    """Return the one study of a viewer."""
     if viewer not in _studies:
         _studies[viewer] = Study(get_workspace(viewer))
     return _studies[viewer]

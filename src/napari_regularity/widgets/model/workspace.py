@@ -10,6 +10,7 @@ from napari.layers import Labels, Layer, Shapes
 from napari.utils.events import Event
 from napari.viewer import Viewer
 from psygnal import Signal
+from qtpy.QtCore import QObject
 
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import ZeroMeaning
@@ -21,9 +22,12 @@ from napari_regularity.methods.arguments import (
 from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
+from napari_regularity.widgets.jobs.compare import Variant, compare_methods, compare_smoothness
 from napari_regularity.widgets.jobs.request import Learning, Mode, Request
 from napari_regularity.widgets.jobs.segmentation import Outcome, segment_job, with_legend
+from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.annotations import has_scribbles, shape_labels
+from napari_regularity.widgets.layers.composite import composite_layer
 from napari_regularity.widgets.layers.outputs import colours_in, follow_view
 from napari_regularity.widgets.layers.world import place_scenes
 from napari_regularity.widgets.model.arguments import (
@@ -54,6 +58,7 @@ class Workspace:
 
     labelled = Signal(Outcome)  # as soon as its labels are shown
     finished = Signal(Outcome)
+    compared = Signal()
 
     def __init__(self, viewer: Viewer) -> None:
         usual = settings_to_arguments(Settings())
@@ -63,6 +68,7 @@ class Workspace:
         self.method_choice = MethodChoice(self.settings)
         self.result_model = ResultModel(self.inputs)
         self.is_stale = False  # what there is to learn from has changed since the latest result
+        self._tidying = Runner(QObject())
         self._dock_values: dict[str, SettingValues] = {}
         self._dock_inputs: dict[str, InputModel] = {}
         self.inputs.known_classes = self.brush.reserved_names
@@ -72,6 +78,7 @@ class Workspace:
         # Made last, so that it hears of a change only when this workspace has taken it in.
         self.session = LiveSession(self.inputs, self.settings, self._segment)
         viewer.layers.events.inserted.connect(self._place_scenes, position="first")
+        viewer.layers.events.removed.connect(self._on_layer_removed)
         viewer.dims.events.ndisplay.connect(self._on_depth_toggled)
         place_scenes(viewer)
 
@@ -115,9 +122,44 @@ class Workspace:
             self.settings.update({name: value})
 
     def pick(self, number: int) -> None:
-        """Apply one of the ways to split that the latest choice offers."""
+        """Apply one of the ways to split that are on offer."""
+        if self.method_choice.splits[number].arguments["method"] != self.method.name:
+            self.learning = Learning()
         self.method_choice.pick(number)
         self.session.update_soon()
+
+    def compare(self, what: str) -> None:
+        """Offer pictures of the "paper"'s methods, of "all" methods, or of the "smoothness"."""
+        if self.inputs.is_too_large:
+            raise ValueError(
+                "This image is too large to compare whole. Tick “Preview what I see”, under More "
+                "settings."
+            )
+        request = self.request()
+        if what == "smoothness":
+            self.session.launch(request, compare_smoothness, partial(self._offer_variants, None))
+            return
+        request = replace(request, learning=Learning())
+        if not request.has_scribbles:
+            request = request.without_scribbles()
+        methods = [
+            name
+            for name, method in METHODS.items()
+            if (method.by_h_alone if what == "paper" else not method.chooses)
+            and (request.is_painted or not method.needs_strokes)
+        ]
+        settings = [
+            self.settings_in_use(method=n, smoothness=None, thresholds=None) for n in methods
+        ]
+        show = partial(self._offer_variants, methods)
+        self.session.launch(request, partial(compare_methods, settings), show)
+
+    def _offer_variants(self, methods: list[str] | None, variants: list[Variant]) -> None:
+        current: int | None = len(variants) // 2
+        if methods is not None:
+            current = methods.index(self.method.name) if self.method.name in methods else None
+        self.method_choice.offer_variants(variants, current if self.outcome else None)
+        self.compared.emit()
 
     @property
     def method(self) -> Method:
@@ -208,7 +250,7 @@ class Workspace:
     def apply_preview(self) -> None:
         """Label the whole image with the classes of the preview."""
         if not self.has_preview or (preview := self.outcome) is None:
-            raise ValueError("Make a preview first: tick “Preview what I see” and click Segment.")
+            raise ValueError("Make a preview first: click Preview.")
         settings = replace(preview.classes.fitted.settings, given=frozenset())
         request = replace(
             self.request(whole=True), settings=settings, learning=_applying(preview), others=()
@@ -346,6 +388,13 @@ class Workspace:
             self.is_stale = True
             if self.learning.applied:
                 self.start_painting()
+
+    def _on_layer_removed(self, event: Event) -> None:
+        if (layer := composite_layer(self.viewer, event.value)) is not None:
+            # Not now: napari may be going through a list of layers to remove that has this one.
+            self._tidying.later(
+                lambda: layer in self.viewer.layers and self.viewer.layers.remove(layer)
+            )
 
     def _on_depth_toggled(self) -> None:
         follow_view(self.viewer)

@@ -1,0 +1,97 @@
+"""A colour composite of three channels, as a layer over an image that napari shows in grey."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from weakref import WeakSet
+
+import dask.array as da
+import numpy as np
+from napari.layers import Image, Layer
+from napari.viewer import Viewer
+
+from napari_regularity.files.channels import find_channels
+from napari_regularity.images.source import is_lazy
+from napari_regularity.widgets.layers.metadata import PLUGIN, provenance_record
+from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
+from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
+from napari_regularity.widgets.layers.selection import Selection, as_dask
+
+_ROLE = "colours"
+_SAMPLE = 512  # pixels along a side, from which the contrast is set
+_coloured: WeakSet[Layer] = WeakSet()
+# By name, then as Sentinel-2 and Landsat 8 number their bands.
+_TRUE_COLOURS = ("red", "green", "blue"), ("B04", "B03", "B02"), ("B4", "B3", "B2")
+
+
+def stretch_to_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Map `low` to 0 and `high` to 255, as uint8. Missing values become 0."""
+    shares = (np.ma.filled(values.astype(np.float32), np.nan) - low) / (high - low or 1)
+    return np.rint(255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8)
+
+
+def default_colours(names: Sequence[str]) -> tuple[int, ...]:
+    """Return the channels to show as red, green and blue: the true ones, or else the first.
+
+    Two channels are shown as green and magenta.
+    """
+    for wanted in _TRUE_COLOURS:
+        with suppress(ValueError):
+            return tuple(find_channels(wanted, names))
+    return (0, 1, 2) if len(names) > 2 else (1, 0, 1)
+
+
+def composite_layer(viewer: Viewer, image: Layer) -> Image | None:
+    """Return the layer that shows an image in colour, if it has one."""
+    return result_layers(viewer, image).get(_ROLE)
+
+
+def has_had_composite(image: Layer) -> bool:
+    """Return whether an image was ever shown in colour. The user may have removed that since."""
+    return image in _coloured
+
+
+def shown_colours(viewer: Viewer, image: Layer) -> tuple[int, ...]:
+    """Return the channels that are shown as red, green and blue, or () if none are."""
+    layer = composite_layer(viewer, image)
+    return () if layer is None else tuple(layer.metadata[PLUGIN]["colours"])
+
+
+def show_composite(viewer: Viewer, levels: Sequence[Selection], colours: Sequence[int]) -> None:
+    """Show three of an image's channels as red, green and blue, each stretched by itself.
+
+    `levels` has all channels at each resolution, the finest first. Pixels are read only as they
+    are drawn, unless they are in memory and few.
+    """
+    _coloured.add((whole := levels[0]).layer)
+    data = [_channels_last(level)[..., list(colours)] for level in levels]
+    limits = [_limits(data[-1][..., n]) for n in range(3)]
+    shown = []
+    for level, array in zip(levels, data, strict=True):
+        bands = [
+            array[..., n].map_blocks(stretch_to_bytes, *limits[n], meta=np.empty(0, np.uint8))
+            for n in range(3)
+        ]
+        rgb = da.stack([to_layer_array(level, band) for band in bands], axis=-1)
+        is_small = not (whole.is_large or any(map(is_lazy, whole.arrays)))
+        shown.append(rgb.compute() if is_small else rgb)
+    content = LayerContent(shown if len(shown) > 1 else shown[0], is_rgb=True)
+    record = provenance_record(images=[each.name for each in whole.layers], colours=list(colours))
+    top = max(viewer.layers.index(layer) for layer in whole.layers)
+    active, is_new = viewer.layers.selection.active, composite_layer(viewer, whole.layer) is None
+    layer = show_result(viewer, whole.layer, _ROLE, content, layer_transform(whole), record)
+    if is_new:
+        viewer.layers.move(viewer.layers.index(layer), top + 1)
+        layer.visible, viewer.layers.selection.active = whole.layer.visible, active
+
+
+def _channels_last(selection: Selection) -> da.Array:
+    return da.moveaxis(as_dask(selection.read(lazy=True)), selection.array_channel_axis, -1)
+
+
+def _limits(band: da.Array) -> tuple[float, float]:
+    """Return the 1st and 99th percentile of the middle plane, or of its middle if it is large."""
+    plane = band[tuple(length // 2 for length in band.shape[:-2])]
+    middle = [slice(max(0, n // 2 - _SAMPLE), n // 2 + _SAMPLE) for n in plane.shape]
+    values = np.ma.masked_invalid(plane[tuple(middle)].compute()).compressed()
+    low, high = np.quantile(values, [0.01, 0.99]) if values.size else (0, 1)
+    return float(low), float(high)
