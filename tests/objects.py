@@ -56,13 +56,6 @@ def c2_of_p_leaders(image, inside=None):
     return np.polyfit(np.log(2) * np.arange(3), variances[1:], 1, w=np.sqrt(counts[1:]))[0]
 
 
-def through_camera(image, noise=0.0, blur=0.0, seed=0):
-    """Blurred, then with noise of `noise` times the sharp image's rms step between pixels."""
-    deviation = noise * np.diff(image).std()
-    white = np.random.default_rng(seed + 10**6).standard_normal(image.shape)
-    return ndimage.gaussian_filter(image, blur) + deviation * white
-
-
 def as_jpeg(image, quality):
     file = io.BytesIO()
     grey = np.clip(128 + 30 * image, 0, 255).astype(np.uint8)

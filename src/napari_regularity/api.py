@@ -47,6 +47,7 @@ def estimate_regularity(
     weighting: str = "count",
     quantity: str = "leaders",
     calibrate: bool = True,
+    correct: bool = True,
     mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
     channel: int | None = None,
@@ -80,7 +81,10 @@ def estimate_regularity(
     quantity
         ``"leaders"``, or plain wavelet ``"coefficients"``.
     calibrate
-        Correct the bias of the raw slope at fine scales.
+        Turn the slope into h. False gives the paper's raw map, which reads low at fine scales.
+    correct
+        Take the sensor's aperture, blur and noise out of a calibrated map, where a power law fits
+        the image. False takes the pixels for samples at points.
     mask
         True where the image counts. One plane of it serves a whole stack.
     channel_axis
@@ -105,6 +109,7 @@ def estimate_regularity(
         weighting=weighting,
         quantity=quantity,
         calibrate=calibrate,
+        correct=correct,
         channel=channel,
     )
     denoiser = Denoiser(denoise, smoothness)
@@ -135,10 +140,12 @@ def segment(
     weighting: str = mark_default("count"),
     quantity: str = mark_default("leaders"),
     calibrate: bool = mark_default(True),
+    correct: bool = mark_default(True),
     rho: float = mark_default(1.0),
     eta: float | tuple[float, float] = mark_default(math.inf),
     cue: str = mark_default("both"),
     keep_surround: bool = mark_default(False),
+    table_scales: Scales = mark_default("auto"),  # noqa: B008
     linked_axes: int | Sequence[int] | None = mark_default(None),
     spacing: Sequence[float] | None = mark_default(None),
     link_strength: float | None = mark_default(None),
@@ -154,6 +161,8 @@ def segment(
     ----------
     image, mask, channel_axis, channel, wavelet, scales, gamma, weighting, quantity, calibrate
         As for `estimate_regularity`. All planes of a stack share one set of classes.
+    correct
+        As for `estimate_regularity`, and for the tables as for `measure`.
     n_classes
         2 to 32, or ``"auto"``, which may also find 1.
     method
@@ -179,8 +188,8 @@ def segment(
         Fragments with fewer pixels are merged into their surroundings.
     classes
         The ``classes`` of an earlier result. Nothing is learned anew, and their settings apply;
-        only `smoothness`, `thresholds`, `min_area`, `calibrate`, `channel` and the link can still
-        be set. Any other argument that is given must agree with them.
+        only `smoothness`, `thresholds`, `min_area`, `calibrate`, `correct`, `channel` and the link
+        can still be set. Any other argument that is given must agree with them.
     rho, eta
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
@@ -188,6 +197,8 @@ def segment(
         For ``"clusters"``: ``"colour"``, fine ``"contrast"``, or ``"both"``.
     keep_surround
         Segment the dark surround of a round field of view too, which is otherwise left out.
+    table_scales
+        The `scales` of `measure`, for the tables. Those that find the labels play no part in them.
     linked_axes
         The axis of depth or time, or several, along which regions run on from plane to plane.
         The planes are the last two axes that are neither linked nor the channels'.
@@ -235,10 +246,12 @@ def segment(
         weighting=weighting,
         quantity=quantity,
         calibrate=calibrate,
+        correct=correct,
         rho=rho,
         eta=eta,
         cue=cue,
         keep_surround=keep_surround,
+        table_scales=table_scales,
         features=features,
         intensity=intensity,
         linked_axes=linked_axes,
@@ -355,24 +368,29 @@ def train(
 
 def measure(
     image: ImageLike | ImageFile,
-    labels: ImageLike | Annotation | Sequence[ArrayLike],
+    labels: ImageLike | Annotation | Sequence[ArrayLike] | None = None,
     spacing: ArrayLike | None = None,
     mask: ImageLike | Annotation | None = None,
     channel_axis: int | None = None,
-    correct: bool = False,
+    correct: bool = True,
     *,
     noise: float | None = None,
     channel: int | None = None,
     per_channel: bool = False,
     per_plane: bool = False,
-    wavelet: str = "db2",
-    scales: Scales = (1, 3),
+    pieces: bool = False,
+    classes: Sequence[int] | None = None,
+    min_area: float = 0,
+    shape: bool = False,
+    wavelet: str = "haar",
+    scales: Scales = "auto",
 ) -> dict[str, np.ndarray]:
-    """Measure the size, place, exponent h and intermittency c2 of each labelled object.
+    """Measure the size, place, exponent h and intermittency c2 of each object, or of the image.
 
-    h is the slope of the mean log wavelet amplitude against the scale. c2 is 0 where the texture is
-    even, and negative where its roughness comes in bursts. Both use only the coefficients that lie
-    wholly inside an object, so its outline and its neighbours do not count.
+    h tells how the mean log amplitude of the details grows with their scale. The sensor's aperture,
+    blur and noise are fitted once for the image, and taken out of every h. c2 is 0 where the
+    texture is even, and negative where its roughness comes in bursts. Both use only the details
+    that lie wholly inside an object, so its outline and its neighbours do not count.
 
     Parameters
     ----------
@@ -381,42 +399,51 @@ def measure(
     labels
         Whole numbers of the image's shape, 0 for the background; one plane of them serves a whole
         stack. Or a list of polygons, each an array of (row, column) vertices as in a Shapes layer,
-        which are labelled from 1 and may overlap.
+        which are labelled from 1 and may overlap. None gives one row for the whole image.
     spacing
-        The size of a pixel: a number, two, or one for each axis but the channels'. It scales the
-        areas and centroids. h and c2 are measured in pixels.
+        The size of a pixel: a number, two, or one for each axis but the channels'. It scales areas,
+        centroids and lengths. h needs none, since the fit finds unequal sides by itself.
     correct
-        Fit the camera's noise and blur together with h, in objects of about 64 pixels a side and
-        more. Where the model does not fit, h is left as it is, with a note and a warning.
+        False gives the plain slope in every row. Otherwise only rows that no power law fits have
+        it, and their note says so.
     noise
-        With `correct`: the standard deviation of the noise in the image's units, if it is known.
+        The standard deviation of the noise in the image's units, if it is known.
     per_channel
         Add the columns of each channel, as ``h_ch0``, ``c2_ch0`` and so on.
     per_plane
         Give a row for each plane and label, and a column ``plane``. Otherwise a label is one object
         through the stack, and its ``area`` is a volume. With four axes, TZYX, each time point has
         its own rows, and a column ``t`` counts them.
+    pieces
+        Measure each connected piece of a label by itself, and give that label as its ``class``.
+        Pieces connect through the planes of a stack, unless `per_plane`.
+    classes, min_area
+        Keep only these labels or their pieces, and only objects of at least so many pixels.
+    shape
+        Add scikit-image's measures of shape, such as ``axis_major_length`` and ``solidity``.
     scales
-        The first three are used, or two in an object under about 48 pixels a side.
+        The finest and the coarsest scale j, whose differences span ``2^(j-1)`` pixels. ``"auto"``
+        takes the image's first three, and up to two more where noise covers those.
 
     Returns
     -------
     A dict of columns, with a row for each label but 0 in rising order: ``label``, ``area`` (less
-    what `mask` leaves out), ``centroid-0`` and so on for each axis, ``h`` and ``c2`` with their
-    95 % intervals ``h_low``, ``h_high``, ``c2_low`` and ``c2_high``, the ``coarsest_scale`` in h,
-    and a ``note`` that says why a value is NaN or means little. `correct` adds ``h_uncorrected``,
-    ``noise`` in the image's units, and ``blur``, a Gaussian's σ in pixels.
+    what `mask` leaves out), ``centroid-0`` and so on for each axis, ``mean`` and ``std``, ``h``
+    and ``c2`` with their 95 % intervals ``h_low``, ``h_high``, ``c2_low`` and ``c2_high``,
+    ``dimension`` (3 - h), ``h_uncorrected``, ``straightness``, the range of scales from
+    ``finest_scale`` to ``coarsest_scale``, the image's ``sharpness``, ``noise``, ``blur`` and
+    ``aperture``, and a ``note`` that says why a value is NaN or means little.
 
     Warns
     -----
     RegularityWarning
-        Of noise that lowers h by more than 0.1, scales that are too fine, and a failed correction.
+        Of scales that are too fine, and of a `noise` with which no power law fits.
 
     Examples
     --------
     >>> labels = phantom("ellipse", (512, 512))
-    >>> table = measure(synthesize(np.array([0.5, 0.7])[labels - 1], seed=0), labels)
-    >>> table["h"].round(1)
+    >>> image = synthesize(np.array([0.5, 0.7])[labels - 1], aperture="pixel", seed=0)
+    >>> measure(image, labels)["h"].round(1)
     array([0.5, 0.7])
     """
     settings = MeasureSettings(
@@ -427,6 +454,10 @@ def measure(
         noise=noise,
         per_channel=per_channel,
         per_plane=per_plane,
+        pieces=pieces,
+        classes=classes,
+        min_area=min_area,
+        shape=shape,
     )
     areas = None
     if isinstance(image, ImageFile) and spacing is None:
@@ -434,10 +465,19 @@ def measure(
     image, mask, channel_axis, *_ = unpack_image(image, mask, channel_axis, channel=channel)
     objects = labels.objects if isinstance(labels, Annotation) else labels
     measured = measure_objects(
-        image, objects, settings, spacing=spacing, mask=mask, channel_axis=channel_axis, areas=areas
+        image,
+        objects,
+        settings,
+        spacing=spacing,
+        mask=mask,
+        channel_axis=channel_axis,
+        areas=areas,
+        find_slices=True,
     )
     emit_warnings(measured.warnings)
-    return labels.add_columns(measured.table) if isinstance(labels, Annotation) else measured.table
+    if isinstance(labels, Annotation) and "class" not in measured.table:  # as pieces have it
+        return labels.add_columns(measured.table)
+    return measured.table
 
 
 def _file_link(

@@ -7,11 +7,13 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy import fft, special
 from scipy.spatial import KDTree
 
+from napari_regularity import checks
 from napari_regularity.progress import checkpoint
 
+APERTURES = ("point", "pixel", "band-limited")
 LOWEST_C2 = -0.25  # the fourth moment diverges at -0.5, and a few bursts are all there is
 
 _MAX_EXACT_VALUES = 32
@@ -25,7 +27,14 @@ Depth = np.ndarray | None  # of each pixel in a volume, from 0 to 1
 
 
 def synthesize(
-    h: ArrayLike, *, c2: ArrayLike = 0.0, seed: int | None = None, trend: float | None = 16.0
+    h: ArrayLike,
+    *,
+    c2: ArrayLike = 0.0,
+    seed: int | None = None,
+    trend: float | None = 16.0,
+    aperture: str = "point",
+    blur: float = 0.0,
+    noise: float = 0.0,
 ) -> np.ndarray:
     """Synthesize a random field whose local Hölder exponent is `h`.
 
@@ -51,6 +60,13 @@ def synthesize(
         smooth regions. The power law then holds up to scale 4 at the default, and one scale
         further for each doubling. ``None`` keeps the trend, which gives a true fractional
         Brownian field.
+    aperture
+        ``"point"`` samples the field at points. ``"pixel"`` averages it over each pixel, as a
+        camera does. ``"band-limited"`` keeps nothing above the Nyquist frequency.
+    blur
+        The σ in pixels of a Gaussian blur before the pixels, as of a lens.
+    noise
+        The standard deviation of a white noise that is added to the field, whose own is 1.
 
     Returns
     -------
@@ -65,6 +81,8 @@ def synthesize(
     c2 = _check_c2(c2, h)
     if trend is not None and not 0 < trend < np.inf:
         raise ValueError(f"trend must be a positive width in pixels or None, not {trend!r}.")
+    checks.check_choice("aperture", aperture, APERTURES)
+    blur, noise = checks.check_non_negative("blur", blur), checks.check_non_negative("noise", noise)
     # The Fourier field is periodic; the margin keeps opposite edges unrelated.
     margins = [n if trend is None else round(4 * trend) for n in h.shape]
     shape = tuple(fft.next_fast_len(n + m, True) for n, m in zip(h.shape, margins, strict=True))
@@ -74,16 +92,19 @@ def synthesize(
     if c2.any():
         white *= bursts(_extend_periodically(c2, shape), shape, random)
         h = h + c2
-    noise = fft.rfftn(white)
+    waves = fft.rfftn(white)
 
     values = np.unique(h)
     if len(values) > _MAX_EXACT_VALUES:
         values = np.linspace(h.min(), h.max(), 2 + int(np.ptp(h) / _GRID_STEP))
     image = np.zeros(h.shape, np.float32)
     for n, value in enumerate(values):
-        field = _field(noise, tilt, shape, float(value), trend)[*map(slice, h.shape)]
-        image += np.interp(h, values, np.arange(len(values)) == n) * field
+        amplitude = _amplitude(shape, float(value), trend, aperture, blur)
+        field = _field(waves, amplitude, tilt if trend is None else None, shape, float(value))
+        image += np.interp(h, values, np.arange(len(values)) == n) * field[*map(slice, h.shape)]
         checkpoint((n + 1) / len(values))
+    if noise:
+        image += np.float32(noise) * random.standard_normal(h.shape, np.float32)
     return image
 
 
@@ -107,33 +128,44 @@ def bursts(
     return np.exp(np.sqrt(np.negative(c2)) * logs + c2 * variance).astype(np.float32)
 
 
-def sampled_spectrum(frequencies: list[np.ndarray], h: float) -> np.ndarray:
+def _sampled_spectrum(
+    frequencies: list[np.ndarray], h: float, aperture: str, blur: float
+) -> np.ndarray:
     """Return the power of a sampled fractional Brownian field at these frequencies.
 
     There is one broadcastable array for each axis, which starts at 0. Sampling folds back all
     frequencies above Nyquist's; without them scale 1 lacks energy.
     """
     ndim = len(frequencies)
-    aliases = _ALIASES[ndim]
+    aliases = 0 if aperture == "band-limited" else _ALIASES[ndim]
     spectrum = np.zeros(np.broadcast_shapes(*(f.shape for f in frequencies)), np.float32)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         for shifts in product(range(-aliases, aliases + 1), repeat=ndim):
             squares = sum((f + n) ** 2 for f, n in zip(frequencies, shifts, strict=True))
-            spectrum += squares ** np.float32(-h - ndim / 2)
-    # The integral outside the cube, face by face.
-    face = np.mean((1 + sum(np.ix_(*[_TAIL_POINTS**2] * (ndim - 1)))) ** (-h - ndim / 2))
-    spectrum += ndim * 2 ** (ndim - 1) / h * face * (aliases + 0.5) ** (-2 * h)
+            power = squares ** np.float32(-h - ndim / 2)
+            for f, n in zip(frequencies, shifts, strict=True) if aperture == "pixel" else ():
+                power *= np.sinc(f + n) ** 2
+            spectrum += power * np.exp(-4 * (np.pi * blur) ** 2 * squares) if blur else power
+    if aperture == "point":  # the integral outside the cube, face by face
+        face = np.mean((1 + sum(np.ix_(*[_TAIL_POINTS**2] * (ndim - 1)))) ** (-h - ndim / 2))
+        tail = ndim * 2 ** (ndim - 1) / h * face * (aliases + 0.5) ** (-2 * h)
+        if cut := (2 * np.pi * blur * (aliases + 0.5)) ** 2:  # the share that the blur leaves
+            tail *= np.exp(-cut) - cut**h * special.gamma(1 - h) * special.gammaincc(1 - h, cut)
+        spectrum += tail
     spectrum[~np.isfinite(spectrum)] = 0
     return spectrum
 
 
 def _field(
-    noise: np.ndarray, tilt: np.ndarray, shape: tuple[int, ...], h: float, trend: float | None
+    noise: np.ndarray,
+    amplitude: np.ndarray,
+    tilt: np.ndarray | None,
+    shape: tuple[int, ...],
+    h: float,
 ) -> np.ndarray:
-    amplitude = _amplitude(shape, h, trend)
     deviation = np.sqrt(np.mean(amplitude[..., _folded_indices(shape[-1])] ** 2, dtype=np.float64))
     field = fft.irfftn(noise * amplitude, shape)
-    if trend is None:
+    if tilt is not None:
         # Waves longer than the period are missing. Within the image they amount to a plane.
         ball = np.pi if len(shape) == 2 else 4 * np.pi / 3
         radius = (ball * math.prod(shape)) ** (-1 / len(shape))
@@ -143,9 +175,11 @@ def _field(
     return field / (deviation or 1)
 
 
-def _amplitude(shape: tuple[int, ...], h: float, trend: float | None) -> np.ndarray:
+def _amplitude(
+    shape: tuple[int, ...], h: float, trend: float | None, aperture: str = "point", blur: float = 0
+) -> np.ndarray:
     frequencies = _frequencies(shape)
-    amplitude = np.sqrt(sampled_spectrum(frequencies, h))
+    amplitude = np.sqrt(_sampled_spectrum(frequencies, h, aperture, blur))
     if trend is not None:
         amplitude *= -np.expm1(-2 * (np.pi * trend) ** 2 * sum(f**2 for f in frequencies))
     return _unfold(amplitude, shape)

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from napari_regularity.cli import app
 from tests.batch.folders import folder_of, texture
 from tests.objects import measured
+from tests.sensors import recorded
 
 HALVES = np.repeat([[3, 700]], 64, axis=1).repeat(128, axis=0).astype(np.uint16)
 
@@ -25,8 +26,8 @@ def command(line, *more):
     return CliRunner().invoke(app, arguments, catch_exceptions=False)
 
 
-def column(name, kind=str):
-    with open("t.csv", encoding="utf-8-sig", newline="") as file:  # noqa: PTH123
+def column(name, kind=str, path="t.csv"):
+    with open(path, encoding="utf-8-sig", newline="") as file:  # noqa: PTH123
         return [kind(row[name]) for row in csv.DictReader(file)]
 
 
@@ -42,6 +43,31 @@ def test_the_table_is_that_of_measure_in_real_units(line):
     rows, expected = np.array(column("image")) == "a.tif", measured(texture(), HALVES, spacing=0.5)
     for ours, theirs in (("h", "h"), ("c2_low", "c2_low"), ("x (µm)", "centroid-1")):
         np.testing.assert_allclose(np.array(column(ours, float))[rows], expected[theirs])
+
+
+def test_without_labels_each_image_is_one_row_and_all_share_their_scales():
+    tifffile.imwrite("noisy.tif", recorded(0.7, (256, 256), noise=2).astype(np.float32))
+    assert measured(tifffile.imread("noisy.tif"))["coarsest_scale"] > 3
+    assert command("a.tif a_2.tif noisy.tif", "--pixel-size", "0.5 um").exit_code == 0
+    assert (column("coarsest_pixels"), column("coarsest_length", float)) == (["4"] * 3, [2] * 3)
+    assert column("length_unit") == ["µm"] * 3
+    assert column("dimension", float)[0] == pytest.approx(measured(texture())["dimension"][0])
+    arguments = "segment a.tif a_2.tif noisy.tif --method tv --out results"
+    assert CliRunner().invoke(app, arguments.split()).exit_code == 0
+    assert set(column("coarsest_scale", path="results/regions.csv")) == {"3"}
+
+
+def test_pieces_are_filtered_and_counted_in_each_image():
+    labels = np.zeros((128, 128), np.uint8)
+    labels[:20, :20] = labels[40:60, :30] = labels[100:103, :3] = 1
+    labels[70:90, 70:90] = 2
+    tifffile.imwrite("a_masks.tif", labels)
+    tifffile.imwrite("a_2_masks.tif", labels * (labels == 2))
+    line = ". --labels . --pieces --class 1 --min-area 10 --shape --counts n.csv"
+    assert command(line).exit_code == 0
+    assert (column("pixels", int), column("extent", float)) == ([400, 600], [1, 1])
+    counts = zip(*(column(name, path="n.csv") for name in ("image", "count 1")), strict=True)
+    assert dict(counts) == {"a.tif": "2", "a_2.tif": "0"}
 
 
 def test_each_polygon_is_an_object(tmp_path):

@@ -14,6 +14,7 @@ NAMES = (
     "accuracy",
     "exponents",
     "measuring",
+    "sensors",
     "beyond",
     "signature",
     "trained",

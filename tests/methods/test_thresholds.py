@@ -62,5 +62,5 @@ def test_misclassification():
     assert misclassification([0, 0, 1, 1, 1, 1], truth, match=True) == pytest.approx(0.6)
     with pytest.raises(ValueError, match="shape"):
         misclassification([1], truth)
-    with pytest.raises(ValueError, match="0 everywhere"):
+    with pytest.raises(ValueError, match="everywhere"):
         misclassification([1], [0])

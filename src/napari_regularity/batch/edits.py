@@ -19,13 +19,19 @@ from napari_regularity.legend import Legend
 from napari_regularity.measurement.regions import Table
 
 _BLOCK = 2048
-_RUN_COLUMNS = ("class_set", "method", "smoothness")
+_RUN_COLUMNS = ("class_set", "method", "smoothness", "method_scales")
 _WARNING = "Its labels were edited. These rows describe them, but its other results are as before."
 
 
 def has_stale_rows(record: Record, out: Path) -> bool:
     """Return whether the labels have changed since the record's rows were measured."""
     return file_stamp(out / record.labels) != (record.edit_stamp or record.outputs[record.labels])
+
+
+def table_scales(record: Record) -> tuple[int, int]:
+    """Return the range of scales that a record's h was measured over."""
+    finest, coarsest = (record.columns[f"{end}_scale"][0] for end in ("finest", "coarsest"))
+    return int(finest or 1), int(coarsest or 3)
 
 
 def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) -> Record:
@@ -52,13 +58,16 @@ def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) 
                 channel_axis=channel_axis,
                 channel=channel,
                 per_plane=per_plane,
+                scales=table_scales(record),
+                correct=before["h"] != before.get("h_uncorrected")
+                or not any(before.get("aperture", ())),
             )
         texture = {k: measured[k] for k in before if k in measured and k not in ("area", "t")}
         return _complete_rows(key, counts, names, {key: measured.get(key, np.array(0)), **texture})
 
     columns = image_columns(tabulate("plane", areas), labels, image)
     count = len(columns["label"])
-    columns |= {key: before[key][:1] * count for key in _RUN_COLUMNS}
+    columns |= {key: before[key][:1] * count for key in _RUN_COLUMNS if key in before}
     earlier = str(before["warning"][0]).removesuffix(_WARNING).strip()
     columns["warning"] = [f"{earlier} {_WARNING}".strip()] * count
     changes = {"columns": columns, "bands": band_columns(labels, image, names), "edit_stamp": stamp}

@@ -1,7 +1,11 @@
 """One table of objects from files of images and of their labels or polygons."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +14,25 @@ from napari_regularity.batch.inputs import assign_groups, short_paths
 from napari_regularity.batch.pairing import describe_pairs, pair_inputs
 from napari_regularity.batch.segment import BatchConfig, open_image
 from napari_regularity.batch.tables import stack_tables
-from napari_regularity.files.annotations import ImageAnnotation, read_labels
+from napari_regularity.files.annotations import Annotation, ImageAnnotation, read_labels
 from napari_regularity.files.arguments import unpack_image
 from napari_regularity.files.reading import ImageRef, load_if_small
 from napari_regularity.files.writers.table import check_table_name, write_table
 from napari_regularity.images.areas import pixel_areas
-from napari_regularity.measurement.labels import ObjectsLike, connected_pieces
-from napari_regularity.measurement.objects import MeasureSettings, measure_objects
+from napari_regularity.images.source import open_source
+from napari_regularity.measurement.labels import open_objects
+from napari_regularity.measurement.objects import (
+    MeasureSettings,
+    make_estimator,
+    measure_objects,
+    select_objects,
+)
 from napari_regularity.measurement.regions import Table
-from napari_regularity.measurement.units import to_physical_units
+from napari_regularity.measurement.units import pixel_sides, to_physical_units
 from napari_regularity.progress import stage
 
-_MAX_TO_SPLIT = 2**28  # pixels; it is done in memory
+_MAX_PROBED = 7
+_FAILURES = ValueError, TypeError, OSError, ImportError, MemoryError
 
 
 @dataclass(frozen=True)
@@ -42,24 +53,36 @@ def measure_files(
     settings: MeasureSettings,
     config: BatchConfig,
     *,
-    pieces: bool,
     overwrite: bool,
     recursive: bool = False,
+    classes: Sequence[str] = (),
+    counts: Path | None = None,
 ) -> Iterator[MeasureReport]:
-    """Yield a report on each image, and then write the table. A failure does not stop the rest."""
+    """Yield a report on each image, and then write the table. A failure does not stop the rest.
+
+    Without `labels`, each image is one object. `classes` are names or numbers of those to keep.
+    `counts` is a second table, with the number of objects in each image.
+    """
     check_new_table(out, [*images, *labels], overwrite)
-    tables = []
+    if counts:
+        check_new_table(counts, [*images, *labels, out], overwrite)
+    tables, totals = [], []
     pairs = pair_inputs(images, "labels", labels, recursive=recursive)
     described, groups = describe_pairs("labels", pairs), assign_groups(list(pairs), images)
     files = short_paths(ref.path for ref in pairs)
     label_files = short_paths(path for path in pairs.values() if path)
+    settings = shared_settings([(ref, config, path) for ref, path in pairs.items()], settings)
     for n, (ref, path) in enumerate(pairs.items()):
         title = files[ref.path] + ref.title.removeprefix(ref.path.name)
         paired = (described[ref],) if path else ()
         try:
+            if labels and path is None:
+                raise ValueError(
+                    f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
+                )
             with stage(n / len(pairs), (n + 1) / len(pairs)):
-                table, messages = _measure_image(ref, path, settings, config, pieces)
-        except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+                table, messages = _measure_image(ref, path, settings, config, classes)
+        except _FAILURES as error:
             reason = str(error) or "There is not enough memory."
             yield MeasureReport(title, [reason], failed=True, pairs=paired)
             continue
@@ -68,9 +91,40 @@ def measure_files(
         if count := len(table["label"]):
             columns = {name: column.tolist() for name, column in table.items()}
             tables.append({name: [text] * count for name, text in sources.items()} | columns)
+        totals += [sources | row for row in _count_objects(table)]
         yield MeasureReport(title, messages, count, pairs=paired)
     if tables:
         write_table(out, stack_tables(tables))
+    if counts and totals:
+        names = dict.fromkeys(name for row in totals for name in row)
+        absent = {name: 0 if name.startswith("count") else None for name in names}
+        write_table(counts, {n: [row.get(n, absent[n]) for row in totals] for n in names})
+
+
+def shared_settings(
+    images: Sequence[tuple[ImageRef, BatchConfig, Path | None]], settings: MeasureSettings
+) -> MeasureSettings:
+    """Return settings under which the h of these images can be compared, from a spread of them.
+
+    Each comes with its file of labels, if any. All get one range of scales. If most fit no power
+    law, none is corrected, since a few that fit by chance would stand apart from the rest.
+    """
+    estimators = []
+    for ref, config, path in images[:: math.ceil(len(images) / _MAX_PROBED)] if images[1:] else ():
+        with suppress(*_FAILURES):  # It is reported in its turn.
+            image = load_if_small(open_image(ref, config))
+            arrays = unpack_image(image, channel=settings.channel)[:3]
+            source = open_source(*arrays).with_channel(settings.channel)
+            objects = open_objects(read_labels(path, image).objects if path else None, source.shape)
+            estimators.append(
+                make_estimator(source, select_objects(objects, settings)[0], settings)[0]
+            )
+    if not estimators:
+        return settings
+    scales = sorted(each.increments.scales for each in estimators)[(len(estimators) - 1) // 2]
+    if 2 * sum(each.sensor.camera is not None for each in estimators) < len(estimators):
+        return replace(settings, scales=scales, correct=False, noise=None)
+    return replace(settings, scales=scales)
 
 
 def check_new_table(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
@@ -85,47 +139,64 @@ def check_new_table(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
 
 
 def _measure_image(
-    ref: ImageRef, path: Path | None, settings: MeasureSettings, config: BatchConfig, pieces: bool
+    ref: ImageRef,
+    path: Path | None,
+    settings: MeasureSettings,
+    config: BatchConfig,
+    classes: Sequence[str],
 ) -> tuple[Table, list[str]]:
-    if path is None:
-        raise ValueError(
-            f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
-        )
     image = load_if_small(open_image(ref, config))
-    annotation = read_labels(path, image)
-    objects, names = annotation.objects, None
-    if pieces and isinstance(annotation, ImageAnnotation):
-        objects, names = _split_into_pieces(annotation)
+    annotation = read_labels(path, image) if path else None
     arguments = unpack_image(image, channel=settings.channel)
     areas = pixel_areas(image.grid, image.shape)
     settings = replace(
         settings,
         per_plane=settings.per_plane and len(image.shape) > 2,
         per_channel=settings.per_channel and image.n_channels > 1,
+        classes=_find_classes(annotation, classes) if annotation and classes else None,
     )
     measured = measure_objects(
         arguments.image,
-        objects,
+        annotation.objects if annotation else None,
         settings,
         mask=arguments.mask,
         channel_axis=arguments.channel_axis,
         areas=areas,
+        sides=pixel_sides(image.grid, areas),
     )
     table, messages = dict(measured.table), [*image.notes, *measured.warnings]
-    if names is None:
+    if annotation and "class" in table:  # of connected pieces
+        properties = annotation.object_properties()
+        names = (properties.get(n, {}).get("class", str(n)) for n in table["class"].tolist())
+        table["class"] = np.fromiter(names, object)
+    elif annotation:
         table = annotation.add_columns(table)
-    else:
-        table["class"] = np.array([names.get(n, "") for n in table["label"].tolist()], object)
-    if not len(measured.pixels):
-        messages.append(f"{path.name} has no label but 0, so there is no row.")
+    if path and not len(measured.pixels):
+        which = (
+            "object of those classes and sizes" if classes or settings.min_area else "label but 0"
+        )
+        messages.append(f"{path.name} has no {which}, so there is no row.")
     return to_physical_units(table, measured.pixels, image.grid, areas), messages
 
 
-def _split_into_pieces(annotation: ImageAnnotation) -> tuple[ObjectsLike, dict[int, str]]:
-    """Return the connected pieces of a label image, and the class of each."""
-    if annotation.data.size > _MAX_TO_SPLIT:
-        raise ValueError(
-            f"{annotation.path.name} is too large to split into pieces. Leave --pieces out."
-        )
-    data, classes = connected_pieces(np.asarray(annotation.data))
-    return data, {n: annotation.names.get(c, str(c)) for n, c in enumerate(classes.tolist(), 1)}
+def _find_classes(annotation: Annotation, classes: Sequence[str]) -> list[int]:
+    """Return the labels of the objects whose class has one of these names or numbers."""
+    wanted = {name.casefold() for name in classes}
+    labels = [
+        label
+        for label, properties in annotation.object_properties().items()
+        if str(properties.get("class")).casefold() in wanted
+    ]
+    is_numbered = isinstance(annotation, ImageAnnotation)
+    return [*labels, *(int(name) for name in classes if is_numbered and name.isdecimal())]
+
+
+def _count_objects(table: Table) -> list[dict[str, object]]:
+    """Count the rows in all and of each class, for each plane or frame that has any."""
+    key = next((name for name in ("plane", "frame") if name in table), None)
+    places = table[key].tolist() if key else [None] * len(table["label"])
+    counts: dict[int | None, Counter[str]] = {}
+    for place, name in zip(places, table.get("class", repeat(None)), strict=False):
+        counts.setdefault(place, Counter()).update(["count", *([f"count {name}"] if name else [])])
+    rows = [{**({key: place} if key else {}), **each} for place, each in counts.items()]
+    return rows or [{"count": 0}]

@@ -80,8 +80,7 @@ def draft_results(
         "class_set": class_set,
         "method": result.method,
         "smoothness": float(result.smoothness),
-        "finest_scale": int(result.scales[0]),
-        "coarsest_scale": int(result.scales[1]),
+        "method_scales": "{} to {}".format(*result.scales),
         "confidence": segmented.confidence,
         "warning": " ".join(dict.fromkeys([*shared_warnings, *image.notes, *result.warnings])),
     }

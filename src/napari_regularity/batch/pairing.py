@@ -92,7 +92,8 @@ def pair_inputs(
     """Find the images among `inputs`, and return each with its file of `given`, or with None."""
     refs = list_images(find_inputs(inputs, Path(RECORDS).absolute(), recursive=recursive))
     label_files = find_label_files(refs, inputs)
-    pairs = pair_files([ref for ref in refs if ref.path not in label_files], role, given)
+    images = [ref for ref in refs if ref.path not in label_files]
+    pairs = pair_files(images, role, given) if given else {}
     others = {*label_files, *pairs.values(), *map(resolve_path, given)}
     return {ref: pairs.get(ref) for ref in refs if ref in pairs or ref.path not in others}
 

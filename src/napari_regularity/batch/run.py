@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import locket
 
 from napari_regularity import checks
 from napari_regularity.batch.classes import assign_class_sets, forget_class_sets, load_class_sets
-from napari_regularity.batch.edits import has_stale_rows, remeasure
+from napari_regularity.batch.edits import has_stale_rows, remeasure, table_scales
 from napari_regularity.batch.evaluate import RunAssessor, assess_run
 from napari_regularity.batch.executor import BatchExecutor
 from napari_regularity.batch.inputs import (
@@ -30,6 +30,7 @@ from napari_regularity.batch.manifest import (
     relative_source,
     save_record,
 )
+from napari_regularity.batch.measure import shared_settings
 from napari_regularity.batch.outputs import (
     FileInUseError,
     FileReport,
@@ -56,6 +57,8 @@ from napari_regularity.files.reading import ImageRef, list_images
 from napari_regularity.files.writers.overlay import OverlayStyle
 from napari_regularity.images.geometry import parse_times
 from napari_regularity.measurement.assessment import ZEROS, ZeroMeaning
+from napari_regularity.measurement.objects import MeasureSettings
+from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:
@@ -144,6 +147,7 @@ def run_batch(
         run = _Run(plan.jobs, config, out, control)
         with stage(0.0, min(0.5, 4 / len(refs))):
             run.share_classes()
+            run.share_scales()
         try:
             with stage(min(0.5, 4 / len(refs)), 1.0):
                 run.segment([describe_pairs(*each) for each in pairs.items()], client, report)
@@ -284,6 +288,23 @@ class _Run:
             elif outcome:
                 self._jobs[number] = replace(job, config=replace(job.config, class_set=outcome))
                 self.notes += [text for text in outcome.warnings if text not in self.notes]
+
+    def share_scales(self) -> None:
+        """Give the tables of all jobs one range of scales: that of any earlier results."""
+        if all(job.is_finished for job in self._jobs):
+            return
+        given = self._config.settings
+        stored = settings_to_arguments(c.fitted.settings) if (c := given.get("classes")) else {}
+        options: dict[str, Any] = stored | {**given}
+        wanted = MeasureSettings(
+            scales=options.get("table_scales", "auto"), channel=options.get("channel")
+        )
+        shared = shared_settings([(job.ref, job.config, None) for job in self._jobs], wanted)
+        earlier = map(table_scales, self._current_records().values())
+        table: dict[str, Any] = {"table_scales": next(earlier, shared.scales)}
+        if not shared.correct and not options.get("thresholds"):  # whose meaning would change
+            table["correct"] = False
+        self._jobs = [replace(job, config=replace(job.config, table=table)) for job in self._jobs]
 
     def segment(
         self,

@@ -63,6 +63,7 @@ class BatchConfig:
     mask: PackedLabels | None = None
     scribbles: PackedLabels | None = None
     class_set: ClassSet | None = None
+    table: Mapping[str, Any] = field(default_factory=dict)  # the arguments that all tables share
 
     @property
     def has_classes(self) -> bool:
@@ -239,7 +240,7 @@ def segment_image(image: ImageFile, config: BatchConfig) -> SegmentedImage:
     """Segment an image with its settings. The result of a large image is lazy."""
     image = load_if_small(image)
     arguments = {"classes": config.class_set.classes} if config.class_set else {**config.settings}
-    arguments |= {"channel_axis": None, **link_arguments(image, config)}
+    arguments |= {"channel_axis": None, **link_arguments(image, config), **config.table}
     if config.scribbles:
         arguments["scribbles"] = unpack_onto(config.scribbles, image)
     with suppress_warnings():  # Each image's warnings are reported with its name.

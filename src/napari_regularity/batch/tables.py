@@ -19,7 +19,7 @@ from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import voxel_depth
 from napari_regularity.measurement.bands import measure_bands, series_axis
 from napari_regularity.measurement.groups import compare_groups, imaging_warnings, pool_samples
-from napari_regularity.measurement.units import class_areas, to_volumes
+from napari_regularity.measurement.units import class_areas, to_volumes, with_unit
 
 TABLE, VOLUMES, BANDS, GROUPS = TABLES = "regions.csv", "volumes.csv", "bands.csv", "groups.csv"
 
@@ -28,7 +28,8 @@ _AXIS_COLUMNS = ("plane", "t", "time", "time_unit", "z")
 
 def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
     """Return an image's rows, with the position of each plane and areas in physical units."""
-    measured = {key: _to_cells(column) for key, column in regions.items()}
+    areas = pixel_areas(image.grid, labels.shape)
+    measured = {key: _to_cells(column) for key, column in with_unit(regions, areas).items()}
     columns: Columns = {"plane": measured.pop("plane")}
     stack = labels.shape[:-2]
     indices = np.unravel_index(regions["plane"], stack) if stack else ()
@@ -39,7 +40,7 @@ def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: Image
             columns |= _time_columns(index, image)
     count = len(regions["label"])
     physical: Columns = {"physical_area": [None] * count, "area_unit": [None] * count}
-    if areas := pixel_areas(image.grid, labels.shape):
+    if areas:
         sizes = class_areas(regions, labels, areas)
         physical = {"physical_area": _rounded(sizes), "area_unit": [f"{areas.unit}²"] * count}
         if not areas.is_even:
@@ -57,12 +58,14 @@ def volume_columns(regions: Mapping[str, np.ndarray], labels: Array, image: Imag
     grid = image.grid
     if voxel_depth(grid) is None:
         return {}
-    measured = {key: _to_cells(column) for key, column in regions.items() if key != "volume"}
+    areas = pixel_areas(grid, labels.shape)
+    measured = {
+        k: _to_cells(column) for k, column in with_unit(regions, areas).items() if k != "volume"
+    }
     frames = measured.pop("t")
     columns: Columns = {"t": frames} if len(grid.axes) > 3 else {}
     if len(grid.axes) == 4 and grid.axes[0].name == "t":
         columns |= _time_columns(regions["t"], image)
-    areas = pixel_areas(grid, labels.shape)
     sizes = class_areas(regions, labels, areas) if areas else regions["area"]
     volumes, unit = to_volumes(sizes, grid, areas) or (sizes, "")
     for key, column in measured.items():

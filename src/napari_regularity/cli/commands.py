@@ -121,18 +121,29 @@ def measure(
         list[Path],
         typer.Argument(metavar="IMAGE...", help="Image files, OME-Zarr stores, or folders."),
     ],
+    out: TableOption,
     labels: Annotated[
-        list[Path],
+        list[Path] | None,
         typer.Option(
             metavar="FILE...",
             help="Labels or polygons: a file for each image in order, one for all, or a folder "
-            "that is matched by name.",
+            "that is matched by name. Without them, each image is measured whole.",
         ),
-    ],
-    out: TableOption,
+    ] = None,
     pieces: Annotated[
         bool, setting("--pieces", help="Measure each connected piece of a label by itself.")
     ] = False,
+    classes: Annotated[
+        list[str] | None,
+        setting("--class", metavar="NAME", help="Keep only this class, by name or number."),
+    ] = None,
+    min_area: Annotated[
+        float, setting(min=0, metavar="PIXELS", help="Leave out smaller objects.")
+    ] = 0,
+    shape: Annotated[bool, setting("--shape", help="Add measures of shape.")] = False,
+    counts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of each image's number of objects.")
+    ] = None,
     per_channel: Annotated[
         bool, setting("--per-channel", help="Add the columns of every channel.")
     ] = False,
@@ -140,23 +151,25 @@ def measure(
         bool, setting("--through-planes", help="In a stack, take a label for one 3-D object.")
     ] = False,
     correct: Annotated[
-        bool, setting("--correct", help="Fit the camera's noise and blur together with h.")
-    ] = False,
+        bool, setting("--correct/--no-correct", help="Take the sensor out of h.")
+    ] = True,
     noise: Annotated[
-        float | None, setting(min=0, metavar="SD", help="With --correct: the measured noise.")
+        float | None, setting(min=0, metavar="SD", help="The noise, if it was measured.")
     ] = None,
-    scales: Annotated[str, setting(metavar="A-B|auto", help="Default: 1-3.")] = "1-3",
-    wavelet: Annotated[str, setting(metavar="NAME", help="Default: db2.")] = "db2",
+    scales: Annotated[str, setting(metavar="A-B|auto", help="Default: auto.")] = "auto",
+    wavelet: Annotated[str, setting(metavar="NAME", help="Default: haar.")] = "haar",
     channel: ChannelOption = None,
     channel_axis: ChannelAxisOption = None,
     pixel_size: PixelSizeOption = None,
     recursive: RecursiveOption = False,
     overwrite: ReplaceTableOption = False,
 ) -> None:
-    """Write one table with the area, place, h and c2 of each labelled object in each image."""
+    """Write one table with the area, place, h and c2 of each image, or of its objects."""
     chosen_scales = parse_scales(scales)
+    if classes and not labels:
+        raise typer.BadParameter("It needs --labels.", param_hint="--class")
     if noise is not None and not correct:
-        raise typer.BadParameter("It is used only with --correct.", param_hint="--noise")
+        raise typer.BadParameter("It cannot go with --no-correct.", param_hint="--noise")
     with reporting("Nothing was written.") as console:
         from napari_regularity.batch.measure import measure_files
         from napari_regularity.batch.segment import BatchConfig, parse_pixel_size
@@ -170,23 +183,29 @@ def measure(
             noise=noise,
             per_channel=per_channel,
             per_plane=not through_planes,
+            pieces=pieces,
+            min_area=min_area,
+            shape=shape,
         )
         config = BatchConfig({"channel_axis": channel_axis}, parse_pixel_size(pixel_size))
         count = failed = 0
         with progress_bar(console):
             for file in measure_files(
                 images,
-                labels,
+                labels or (),
                 out,
                 settings,
                 config,
-                pieces=pieces,
+                classes=classes or (),
+                counts=counts,
                 overwrite=overwrite,
                 recursive=recursive,
             ):
                 count, failed = count + file.n_rows, failed + file.failed
                 status = "[bold red]failed[/]" if file.failed else "[green]done[/]"
-                print_image(console, f"{status} {as_text(file.title)}", file.pairs, file.messages)
+                rows = f": {file.n_rows:,} rows" if file.n_rows > 1 else ""
+                title = f"{status} {as_text(file.title)}{rows}"
+                print_image(console, title, file.pairs, file.messages)
     if count:
         console.print(f"{count:,} rows. Table: {as_text(out)}")
     if failed or not count:

@@ -17,9 +17,8 @@ from scipy import fft
 
 from napari_regularity.estimation.leaders import Leaders, compute_leaders, leader_radius
 from napari_regularity.estimation.parameters import (
-    KERNEL_RADIUS,
-    NOT_ENLARGED,
     Enlargement,
+    EstimationSettings,
     WaveletParameters,
 )
 from napari_regularity.estimation.wavelets import equivalent_filters, vanishing_moments
@@ -51,7 +50,7 @@ def log_variances(wavelet: str, scale: int, enlargement: Enlargement) -> np.ndar
     if len(bank.high) > 4 * _EXACT_LAGS * enlargement.factor and scale > 3:
         # This far from the pixels the power law is exact, and the sum would be long.
         return log_variances(wavelet, scale - 1, enlargement) + 2 * h
-    low, high = (_autocorrelation(taps, enlargement) for taps in (bank.low, bank.high))
+    low, high = (enlargement.autocorrelation(taps) for taps in (bank.low, bank.high))
     lags = np.arange(len(low))
     squares, position = np.unique((lags[:, None] ** 2 + lags**2).ravel(), return_inverse=True)
     sums = np.stack([np.bincount(position, np.outer(f, high).ravel())[1:] for f in (low, high)])
@@ -67,18 +66,6 @@ def log_amplitudes(analysis: WaveletParameters, scales: np.ndarray) -> np.ndarra
     """Return log2 of the expected rms coefficient, as an array of (scales, exponents)."""
     both = np.array([log_variances(analysis.wavelet, int(j), analysis.enlargement) for j in scales])
     return (both[:, 1] if analysis.diagonal_only else np.logaddexp2(both[:, 0] + 1, both[:, 1])) / 2
-
-
-def _autocorrelation(taps: np.ndarray, enlargement: Enlargement) -> np.ndarray:
-    """Return a filter's autocorrelation on the original samples, with negative lags folded in."""
-    versions = [taps]
-    if enlargement != NOT_ENLARGED:
-        positions = KERNEL_RADIUS + np.arange(len(taps)) / enlargement.factor
-        length = int(positions[-1]) + KERNEL_RADIUS + 2
-        versions = [taps @ enlargement.weights(positions + p, length) for p in enlargement.phases()]
-    folded = np.mean([np.correlate(v, v, "full")[len(v) - 1 :] for v in versions], axis=0)
-    folded[1:] *= 2
-    return folded
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +118,16 @@ def calibration_curve(analysis: WaveletParameters) -> Curve:
         slopes[n] = slope[margin:-margin, margin:-margin].mean()
     slopes = np.maximum.accumulate(slopes - _MIN_RISE * h) + _MIN_RISE * h
     return Curve.through(slopes, h, ((h[1] - h[0]) / (slopes[1] - slopes[0]), 1))
+
+
+def map_curve(
+    settings: EstimationSettings, analysis: WaveletParameters, correction: Curve
+) -> Curve:
+    """Return the curve from the raw slope to the value in a map, given a sensor's `correction`."""
+    if not settings.calibrate:
+        return IDENTITY
+    curve = calibration_curve(analysis)
+    return correction.after(curve) if settings.correct and correction is not IDENTITY else curve
 
 
 def regularity_map(plane: Plane, leaders: Leaders, curve: Curve) -> np.ndarray:

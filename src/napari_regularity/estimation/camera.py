@@ -1,224 +1,330 @@
-"""A power law seen through a camera: a Gaussian blur, then white noise.
+"""The fit of a sensor's optics and noise to the spectra of an image's textures.
 
-The model gives the energy in the straight and in the diagonal details of each scale. It is fitted
-to their logarithms by generalized least squares, with the covariance that they have in a Gaussian
-field. Removing an image's shading takes energy from the coarsest bands, which would read as a lower
-h and more blur, so that is fitted too.
+Each texture is a power law with its own contrast and h, and all share the optics and a white noise.
+Aliases, a noise floor and a blur can stand in for each other, so a fit with all of them free would
+be imprecise. Several simpler sensors are therefore fitted side by side, by weighted least squares
+on the logarithms of the energies, and are weighted by ``exp(-(χ² + price) / 2)``.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
-from scipy.optimize import least_squares
 
-from napari_regularity.estimation.wavelets import WaveletLevel, equivalent_filters
-from napari_regularity.synthesis import sampled_spectrum
+from napari_regularity.estimation.optics import (
+    EXPONENT_STEP,
+    EXPONENTS,
+    FilterBank,
+    Optics,
+    interpolate_exponent,
+    locate,
+    log_energies,
+)
+from napari_regularity.estimation.parameters import NOT_ENLARGED, Enlargement
+from napari_regularity.estimation.spectra import Bands, Blocks, Spectra, ring_bands
 
-BAND_SCALES = (4, 5)  # the fifth tells shading from blur, where a region is large enough
-BAND_TAIL = 0.02  # of the coarsest filter's energy, which may lie beyond an object's border
+Family = tuple[Optics, ...]  # along one parameter, whose position between these nodes is fitted
 
-# The parameters: ln of the contrast, h, the variance of the blur's sampled kernel (in which the
-# energies are smooth at 0), the variance of the noise, and (16 / σ)² of a subtracted blur.
-_LEVEL, _H, _BLUR, _NOISE, _SHADING = range(5)
-_EXPONENTS = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5])
-_SIGMAS = np.array([0, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.5, 1.8, 2.1, 2.5, 3])
-_SHADINGS = np.array([0, 0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4])
-_FREQUENCIES = 96
-_NOISE_SHARES = np.r_[0, 1 / (1 + 4.0 ** np.arange(-3, 6))]
-# How far, in ln of energy, each scale of a good power law may lie from the model. Tuned on
-# synthesized fields, as are the next two.
-_SLACK = np.repeat([0.003, 0.003, 0.005, 0.01, 0.03], 2)
-_PRICES = (0, 4.0, 5.0)  # in χ², of neither, of noise or blur, and of both
-_FITS = 2e-3  # the least p-value
-
-
-def band_energies(levels: Sequence[WaveletLevel]) -> list[np.ndarray]:
-    """For each scale from 1, the mean of the two straight details' energies and the diagonal's."""
-    return [
-        band
-        for level in levels[: BAND_SCALES[-1]]
-        for band in ((level.energy[0] + level.energy[1]) / 2, level.energy[2])
-    ]
-
-
-def by_scale(bands: np.ndarray) -> np.ndarray:
-    """The mean energy of the three details, from `band_energies`."""
-    return (2 * bands[::2] + bands[1::2]) / 3
+_NODES = 21
+_POSITIONS = np.linspace(0, 1, _NODES)
+_BLURS = np.sqrt(0.07 * np.expm1(4.5 * _POSITIONS))  # up to 2.5, and at first even in σ²
+_SMOOTHINGS = np.r_[0, np.geomspace(0.3, 1.6, _NODES - 1)]
+_POINT = tuple(Optics(aperture=side) for side in _POSITIONS)
+_PIXEL = tuple(Optics(1, blur) for blur in _BLURS)
+_BAND_LIMITED = tuple(Optics(blur=blur, band_limited=True) for blur in _BLURS)
+_BINNED = tuple(Optics(side, binning=2) for side in _POSITIONS)  # more aliases than a pixel has
+_SMOOTHED = [
+    tuple(replace(optics, smoothing=sigma) for sigma in _SMOOTHINGS)
+    for optics in (_POINT[0], _BINNED[8], _PIXEL[0])
+]
+_ASPECTS = 8.0 ** (2 * _POSITIONS - 1)
 
 
 @dataclass(frozen=True, eq=False)
-class CameraFit:
+class _Candidate:
+    family: Family
+    start: float  # the position to search from, or 0 to stay at the family's first node
+    has_noise: bool
+    price: float  # in χ²: higher for more parameters, and for a rarer kind of sensor
+
+
+_CANDIDATES = tuple(
+    _Candidate(family, start, has_noise, price)
+    for family, start, prices in (
+        (_POINT, 0, (0, 5)),
+        (_PIXEL, 0, (0, 3)),
+        (_BAND_LIMITED, 0, (0, 7)),
+        (_POINT, 12, (4, 10)),
+        (_BINNED, 8, (2, 7)),
+        (_PIXEL, 6, (4, 6)),
+        (_BAND_LIMITED, 6, (6, 12)),
+        *((family, 8, (7, 11)) for family in _SMOOTHED),
+    )
+    for has_noise, price in zip((False, True), prices, strict=True)
+)
+_STRETCHED = tuple(
+    _Candidate(tuple(replace(optics, aspect=aspect) for aspect in _ASPECTS), 10, True, 0)
+    for optics in (Optics(), Optics(1), Optics(1, 0.5), Optics(1, 1), _BAND_LIMITED[0])
+)
+
+_REFERENCE_RADIUS = 0.3  # a texture's level is ln of its energy in the band nearest to this
+_SLACK = 0.003  # how far, in ln of energy, a good power law may lie from the model
+_SHADING = 0.07  # the radius at which an image's shading, or its removal, adds 5 % to that
+_MAX_ITERATIONS = 16
+_MAX_MISFIT, _MAX_MEAN_MISFIT = 2.5, 1.7  # χ² for each band beyond chance: in a group, and in all
+_MIN_SHARE = 0.15  # of the blocks, which must lie in groups that fit
+_MIN_AGREEMENT = 0.75  # the same, of the blocks that lie in any group
+_EXPONENT_RANGE = 0.03, 1.5
+_GRAIN_BLUR, _GRAIN_EXPONENT = 0.35, 0.17
+_MIN_TEXTURE = 0.3  # the share of a group's coarse energy that is not noise
+_MIN_ASYMMETRY = 0.15  # in ln of energy, between the two sides of the diagonal
+_MAX_STRETCHED_MISFIT = 15
+_ASPECT_STEPS = 12  # in an octave
+_MIN_WEIGHT = 0.004
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """The sensors that fit an image, each a mixture of `optics` with a noise."""
+
+    optics: Sequence[Optics]
+    mixtures: np.ndarray  # (sensors, optics); the first is the likeliest, the rest its uncertainty
+    gains: np.ndarray  # how much higher each puts the level of the same texture
+    noises: np.ndarray  # the variance for each sensor
+    weights: np.ndarray  # the probability of each, and 0 for the first
+    bands: Bands
+    level: float  # of the commonest texture
     h: float
-    deviation: float  # of h
-    noise: float  # its standard deviation, in the image's units
-    blur: float  # σ in pixels
-    misfit: float  # χ²
-    fits: bool
-    bands: np.ndarray  # the model's energies
-    noiseless: np.ndarray
-    texture: np.ndarray  # the power law alone
+    aperture: float  # of the likeliest sensor; NaN if that is band-limited
+    blur: float
+
+    @property
+    def sharpness(self) -> float:
+        """The share of its contrast that a wave with a period of four pixels keeps."""
+        return float(self.mixtures[0] @ [optics.sharpness for optics in self.optics])
+
+    def texture_shares(self, bank: FilterBank) -> np.ndarray:
+        """Return the share of each band's energy that is not noise, in the commonest texture."""
+        logs = self.level + interpolate_exponent(self.log_energies(bank)[0], np.array(self.h))[0]
+        return 1 / (1 + self.noises[0] * bank.noise_gains / np.exp(logs))
+
+    def log_energies(self, bank: FilterBank) -> np.ndarray:
+        """Return ln of the energies of a texture of level 0, as (sensors, `EXPONENTS`, bands)."""
+        tables = [log_energies(bank, each) - _reference(self.bands, each) for each in self.optics]
+        return np.tensordot(self.mixtures, tables, 1) + self.gains[:, None, None]
 
 
 def fit_camera(
-    bands: np.ndarray, n_pixels: float, wavelet: str, noise: float | None = None, slack: float = 1
-) -> CameraFit:
-    """Fit the mean `band_energies` of four or five scales, with the `noise` if it is known.
+    blocks: Blocks, noise: float | None, redundancy: float, enlargement: Enlargement
+) -> Camera | None:
+    """Fit the sensor to some blocks, or return None if no power law explains them.
 
-    Noise and blur are each kept only if the data call for them, so a clean field loses little.
-    `slack` multiplies how far the texture may be from a power law.
+    `noise` is its standard deviation, if that is known. `redundancy` is the factor by which the
+    blocks hold less information than independent ones.
     """
-    model, unit = _model(wavelet, len(bands) // 2), bands[0]
-    observed = np.log(bands / unit)
-    start = model.start(observed, None if noise is None else noise**2 / unit)
-    always, optional = [_LEVEL, _H, _SHADING], [_BLUR, _NOISE] if noise is None else [_BLUR]
-    for _ in range(2):  # the covariance depends on the answer
-        covariance = model.covariance(start) / n_pixels
-        covariance += np.diag(np.square(slack * _SLACK[: len(bands)]))
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        full = _Fit(model, observed, whiten, start, always + optional)
-        start = full.values
-    fits = [full]
-    for kept in [[], [_BLUR], [_NOISE]] if noise is None else [[]]:
-        values = start.copy()
-        values[[n for n in optional if n not in kept]] = 0
-        fits.append(_Fit(model, observed, whiten, values, always + kept))
-    best = min(fits, key=lambda fit: fit.misfit + _PRICES[len(fit.free) - len(always)])
-    values = best.values
-    within = model.low[_H] + 0.005 < values[_H] < model.high[_H] - 0.005
-    within &= values[_BLUR] < 0.99 * model.high[_BLUR]
-    # A parameter that was dropped may still be there, so the interval heeds the full fit too.
-    dropped = (values[_H] - full.values[_H]) / 2
-    return CameraFit(
-        h=float(values[_H]),
-        deviation=float(np.hypot((best.deviation + full.deviation) / 2, dropped)),
-        noise=float(np.sqrt(values[_NOISE] * unit)),
-        blur=float(np.interp(values[_BLUR], model.spreads, _SIGMAS)),
-        misfit=best.misfit,
-        fits=bool(within and special.chdtrc(len(bands) - len(best.free), best.misfit) > _FITS),
-        bands=unit * model.energies(values)[0],
-        noiseless=unit * model.energies(values * (np.arange(5) != _NOISE))[0],
-        texture=unit * model.energies(values * (np.arange(5) <= _H))[0],
+    if (spectra := blocks.spectra()) is None or spectra.shares.sum() < _MIN_SHARE:
+        return None
+    if (aspect := _find_aspect(blocks, noise)) is None:
+        return None
+    candidates = _candidates(aspect, enlargement)
+    if noise is not None:
+        candidates = tuple(each for each in candidates if each.has_noise)
+    fit = _Fit(candidates, spectra, noise, redundancy)
+    # A small group may be a rim of blocks that straddle two textures.
+    agree = fit.misfits() < _MAX_MISFIT + 3 * np.sqrt(2 / len(spectra.bands.counts))
+    share = spectra.shares[agree].sum()
+    if share < max(_MIN_SHARE, _MIN_AGREEMENT * spectra.shares.sum()):
+        return None
+    if not agree.all():
+        kept = spectra.logs[agree], spectra.variances[agree], spectra.shares[agree]
+        fit = _Fit(candidates, Spectra(spectra.bands, *kept), noise, redundancy)
+    chance = 2.5 * np.sqrt(2 / spectra.logs[agree].size)
+    misfit = np.average(fit.misfits(), weights=spectra.shares[agree])
+    return fit.camera() if misfit < _MAX_MEAN_MISFIT + chance else None
+
+
+def _find_aspect(blocks: Blocks, noise: float | None) -> float | None:
+    """Return by how much the commonest texture is stretched, or None if no stretch explains it.
+
+    Unequal pixel sides and a texture with a grain along an axis are the same to the spectrum.
+    """
+    spectra = blocks.spectra(halved=True)
+    assert spectra is not None
+    differences = np.subtract(*spectra.logs.reshape(2, -1))
+    weights = 1 / np.add(*spectra.variances.reshape(2, -1))
+    excess = abs(differences) - 2 / np.sqrt(weights)
+    if np.count_nonzero(excess > _MIN_ASYMMETRY) < 2:
+        return 1.0
+    fit = _Fit(_STRETCHED, spectra, noise, 1)
+    if fit.misfits()[0] > _MAX_STRETCHED_MISFIT:
+        return None
+    octaves = np.interp(fit.values[fit.best, -2], np.arange(_NODES), np.log2(_ASPECTS))
+    return 2 ** (round(octaves * _ASPECT_STEPS) / _ASPECT_STEPS)
+
+
+@lru_cache(maxsize=16)
+def _candidates(aspect: float, enlargement: Enlargement) -> tuple[_Candidate, ...]:
+    """Return all candidates for an image, whose enlargement may be other than was found."""
+    return tuple(
+        replace(each, family=tuple(replace(o, aspect=aspect, enlargement=way) for o in each.family))
+        for way in dict.fromkeys([enlargement, NOT_ENLARGED])
+        for each in _CANDIDATES
+        if way == NOT_ENLARGED or each.family in (_POINT, _PIXEL)
     )
 
 
-def log_variances_of_bands(wavelet: str, n_scales: int) -> np.ndarray:
-    """Of ln of each band's mean energy in a typical texture, times the number of pixels."""
-    return np.diag(_model(wavelet, n_scales).covariance(np.array([0, 0.5, 0, 0, 0])))
+def _reference(bands: Bands, optics: Optics) -> np.ndarray:
+    rings = ring_bands(bands.side)
+    return log_energies(rings.bank, optics)[:, [abs(rings.radii - _REFERENCE_RADIUS).argmin()]]
 
 
-class _Model:
-    def __init__(self, wavelet: str, n_scales: int) -> None:
-        # Nodes crowd towards 0, where the spectrum is steep and the coarse bands lie.
-        position = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
-        frequencies, widths = position**2 / 2, 2 * position / _FREQUENCIES
-
-        def power(taps: np.ndarray) -> np.ndarray:
-            waves = np.exp(2j * np.pi * np.outer(frequencies, np.arange(len(taps))))
-            return np.abs(waves @ taps) ** 2
-
-        bands = []
-        for scale in range(1, n_scales + 1):
-            low, high = (
-                power(equivalent_filters(wavelet, scale).low),
-                power(equivalent_filters(wavelet, scale).high),
-            )
-            bands += [(np.outer(low, high) + np.outer(high, low)) / 2, np.outer(high, high)]
-        self._bands = np.reshape(bands, (len(bands), -1))
-        self._areas = np.outer(widths, widths).ravel()
-        self._white = self._bands @ self._areas
-
-        offsets = np.arange(-12, 13)
-        kernels = np.exp(-0.5 * (offsets / np.maximum(_SIGMAS, 0.01)[:, None]) ** 2)
-        kernels /= kernels.sum(axis=1, keepdims=True)
-        self.spreads = kernels @ offsets**2
-        self._blurs = np.array([np.outer(p, p).ravel() for p in map(power, kernels)])
-        squares = np.add.outer(frequencies**2, frequencies**2).ravel()
-        shadings = np.expm1(-2 * (16 * np.pi) ** 2 * np.outer(1 / (_SHADINGS + 1e-9), squares)) ** 2
-        axes = list(np.ix_(*[frequencies.astype(np.float32)] * 2))
-        spectra = np.array([sampled_spectrum(axes, h).ravel() for h in _EXPONENTS], np.float64)
-        self._spectra = spectra / (spectra @ (self._bands[0] * self._areas))[:, None]
-
-        # Blur acts on fine bands and shading on coarse ones, so their logarithms simply add.
-        weighted = (self._spectra * self._areas)[:, None] * self._bands
-        self._blurred, shaded = (np.log(weighted @ f.T) for f in (self._blurs, shadings))
-        self._tables = [self._blurred, shaded - shaded[..., :1]]
-        self._splines = [
-            CubicSpline(nodes, np.eye(len(nodes)))
-            for nodes in (_EXPONENTS, self.spreads, _SHADINGS)
+@lru_cache(maxsize=16)
+def _tables(candidates: tuple[_Candidate, ...], bands: Bands) -> np.ndarray:
+    """Return ln of the energies as (candidates, nodes, `EXPONENTS`, bands)."""
+    return np.array(
+        [
+            [log_energies(bands.bank, optics) - _reference(bands, optics) for optics in each.family]
+            for each in candidates
         ]
-        self.low = np.array([-30, _EXPONENTS[0], 0, 0, 0])
-        self.high = np.array([np.inf, _EXPONENTS[-1], self.spreads[-1], np.inf, _SHADINGS[-1]])
-
-    def energies(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bands' energies, and the derivatives of their logarithms in the parameters."""
-        (h, dh), (blur, dblur), (shading, dshading) = (
-            (spline(at), spline(at, 1))
-            for spline, at in zip(self._splines, values[[_H, _BLUR, _SHADING]], strict=True)
-        )
-        blurred, shaded = self._tables[0] @ blur, self._tables[1] @ shading
-        texture = np.exp(values[_LEVEL] + h @ (blurred + shaded))
-        total = texture + values[_NOISE] * self._white
-        derivatives = [
-            texture,
-            texture * (dh @ (blurred + shaded)),
-            texture * (h @ (self._tables[0] @ dblur)),
-            self._white,
-            texture * (h @ (self._tables[1] @ dshading)),
-        ]
-        return total, np.transpose(derivatives) / total[:, None]
-
-    def start(self, observed: np.ndarray, noise: float | None) -> np.ndarray:
-        """The best node of a coarse grid, judged by the bands that shading leaves alone."""
-        bands = [0, 1, 2, 3, 4, 5, 7]
-        energy, white = np.exp(observed[bands]), self._white[bands]
-        floors = np.min(energy / white) * _NOISE_SHARES if noise is None else np.array([noise])
-        left = np.log(np.maximum(energy - floors[:, None] * white, 0.01 * energy))
-        table = self._blurred[:, bands].swapaxes(1, 2)[:, :, None]
-        levels = (left - table)[..., 4:].mean(axis=-1)
-        misfits = np.log((np.exp(levels[..., None] + table) + floors[:, None] * white) / energy)
-        h, blur, floor = np.unravel_index(np.square(misfits).sum(axis=-1).argmin(), levels.shape)
-        level = levels[h, blur, floor]
-        return np.array([level, _EXPONENTS[h], self.spreads[blur], floors[floor], _SHADINGS[2]])
-
-    def covariance(self, values: np.ndarray) -> np.ndarray:
-        """Of ln of the bands' energies, times the number of pixels."""
-        texture = self._spectra[np.abs(_EXPONENTS - values[_H]).argmin()]
-        texture = texture * self._blurs[np.abs(self.spreads - values[_BLUR]).argmin()]
-        shares = self._bands * (np.exp(values[_LEVEL]) * texture + values[_NOISE])
-        shares /= (shares @ self._areas)[:, None]
-        return 2 * (shares * self._areas) @ shares.T
+    )
 
 
 class _Fit:
-    """The best values of the `free` parameters; the others stay as in `start`."""
+    """Gauss–Newton fits of all candidates at once.
+
+    A row of `values` has each group's level, each group's h, the position, and the noise variance.
+    Energies are in units of the lowest that was observed.
+    """
 
     def __init__(
-        self, model: _Model, observed: np.ndarray, whiten: np.ndarray, start: np.ndarray,
-        free: list[int],
-    ) -> None:  # fmt: skip
-        self.free, self.values = free, start.copy()
+        self,
+        candidates: tuple[_Candidate, ...],
+        spectra: Spectra,
+        noise: float | None,
+        redundancy: float,
+    ) -> None:
+        self._candidates, self._spectra = candidates, spectra
+        self._tables = _tables(candidates, spectra.bands)
+        self._unit = float(spectra.logs.min())
+        observed, radii = spectra.logs - self._unit, spectra.bands.radii
+        slack = np.hypot(_SLACK, 0.05 * (_SHADING / radii) ** 3)
+        whitening = 1 / np.sqrt(redundancy * spectra.variances + slack**2)
 
-        def energies(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self.values[free] = values
-            return model.energies(self.values)
+        def by_kind(*values: float) -> np.ndarray:
+            return np.repeat(values, [len(observed), len(observed), 1, 1])
 
-        low, high = model.low[free], model.high[free]
-        answer = least_squares(
-            lambda values: whiten @ (np.log(energies(values)[0]) - observed),
-            np.clip(start[free], low + 1e-6, high - 1e-6),
-            lambda values: whiten @ energies(values)[1][:, free],
-            bounds=(low, high), x_scale="jac", ftol=1e-4, max_nfev=40,
-        )  # fmt: skip
-        self.values[free], self.misfit = answer.x, float(2 * answer.cost)
-        scales = np.linalg.norm(answer.jac, axis=0) + 1e-30
-        information = (answer.jac / scales).T @ (answer.jac / scales)
-        self.deviation = float(np.sqrt(abs(np.linalg.pinv(information)[_H, _H])) / scales[_H])
+        starts = np.array([(each.start, each.has_noise / 2) for each in candidates])
+        values = np.tile(by_kind(0, 0.5, 0, 0), (len(candidates), 1))
+        reference = observed[:, abs(radii - _REFERENCE_RADIUS).argmin()]
+        values[:, : len(observed)] = np.log(np.exp(reference) - 0.5)
+        values[:, -2:] = starts
+        free = np.c_[np.ones_like(values[:, 2:], bool), starts > 0]
+        if noise is not None:
+            values[:, -1], free[:, -1] = noise**2 / np.exp(self._unit), False
+        low, high = by_kind(-12, EXPONENTS[0], 0, 0), by_kind(99, EXPONENTS[-1], _NODES - 1, np.inf)
+        prices = np.array([each.price for each in candidates])
+        longest, ridge = by_kind(2, 0.4, 3, 0.5), np.diag(by_kind(0.05, 1, 0.01, 0.01))
 
+        for remaining in reversed(range(_MAX_ITERATIONS)):
+            logs, derivatives = self._model(values)
+            self._residuals = (observed - logs) * whitening
+            jacobian = (derivatives * whitening[..., None]).reshape(len(values), observed.size, -1)
+            gradient = (self._residuals.reshape(len(values), 1, -1) @ jacobian)[:, 0]
+            normal = jacobian.swapaxes(1, 2) @ jacobian
+            active = free & np.where(gradient < 0, values > low, values < high)
+            system = normal * active[:, None] * active[..., None] + ridge
+            step = np.linalg.solve(system, (gradient * active)[..., None])[..., 0]
+            misfit, gain = np.square(self._residuals).sum(axis=(1, 2)), (step * gradient).sum(1)
+            scores = misfit + prices
+            is_hopeless = scores - 2 * gain > scores.min() + 14
+            if not remaining or ((gain < 0.15) | is_hopeless).all():
+                break
+            step /= np.maximum(1, abs(step / longest).max(axis=1, keepdims=True))
+            values = np.clip(values + step, low, high)
 
-@cache
-def _model(wavelet: str, n_scales: int) -> _Model:
-    return _Model(wavelet, n_scales)
+        both_free = free[:, None] & free[..., None]
+        self._covariances = np.linalg.inv(normal * both_free + ridge) * both_free
+        self._weights = special.softmax(-scores / 2)
+        self.values, self.best = values, int(self._weights.argmax())
+
+    def misfits(self) -> np.ndarray:
+        """Return the best candidate's χ² for each band, in each group."""
+        return np.square(self._residuals[self.best]).mean(axis=-1)
+
+    def camera(self) -> Camera | None:
+        """Return the sensors, or None if they leave only noise, or an exponent out of range."""
+        *textures, position, noise = self.values[self.best]
+        levels, h = np.reshape(textures, (2, -1))
+        shares = self._spectra.shares * (
+            special.expit(levels - np.log(noise + 1e-30)) > _MIN_TEXTURE
+        )
+        likeliest = self._mixture(self.best, position)
+        blur = np.sqrt(sum(w * (o.blur**2 + o.smoothing**2) for o, w in likeliest.items()))
+        is_sound = (h > _EXPONENT_RANGE[0]) & (h < _EXPONENT_RANGE[1])
+        if blur > _GRAIN_BLUR:  # any texture with a grain passes for a blurred, almost white one
+            deviations = np.sqrt(np.diag(self._covariances[self.best])[len(h) : -2])
+            is_sound &= h + deviations > _GRAIN_EXPONENT
+        if not shares.any() or shares @ is_sound < _MIN_AGREEMENT * shares.sum():
+            return None
+        if position > _NODES - 1.01 and self._candidates[self.best].family[-1].sharpness < 0.5:
+            return None
+        commonest = np.argmax(shares * is_sound)
+        likely = np.flatnonzero(self._weights > _MIN_WEIGHT)
+        rows = np.vstack([self.values[self.best], *map(self._sigma_points, likely.tolist())])
+        mixtures = list(map(self._mixture, np.r_[self.best, likely.repeat(4)], rows[:, -2]))
+        optics = list({each: None for mixture in mixtures for each in mixture})
+        return Camera(
+            optics,
+            mixtures=np.array([[mixture.get(o, 0) for o in optics] for mixture in mixtures]),
+            gains=rows[:, commonest] - levels[commonest],
+            noises=np.exp(self._unit) * rows[:, -1],
+            weights=np.r_[0, self._weights[likely].repeat(4) / 4],
+            bands=self._spectra.bands,
+            level=levels[commonest] + self._unit,
+            h=h[commonest],
+            aperture=sum(
+                w * (np.nan if o.band_limited else max(o.aperture, o.binning - 1))
+                for o, w in likeliest.items()
+            ),
+            blur=blur,
+        )
+
+    def _sigma_points(self, candidate: int) -> np.ndarray:
+        """Return four rows of values that span the sensor's covariance, within its bounds."""
+        centre, covariance = self.values[candidate], self._covariances[candidate]
+        variances, axes = np.linalg.eigh(covariance[-2:, -2:])
+        steps = (covariance[:, -2:] @ axes * np.sqrt(2 / np.maximum(variances, 1e-20))).T
+        steps = np.r_[steps, -steps]
+        room = np.where(steps[:, -2:] < 0, centre[-2:], [_NODES - 1, np.inf] - centre[-2:])
+        room[:, 0] = np.minimum(room[:, 0], 3)  # further on, the model is far from linear
+        shares = np.minimum(1, (room + 1e-9) / (abs(steps[:, -2:]) + 1e-12))
+        return centre + steps * shares.min(axis=1, keepdims=True)
+
+    def _mixture(self, candidate: int, position: float) -> dict[Optics, float]:
+        index = min(int(position), _NODES - 2)
+        before, after = self._candidates[candidate].family[index : index + 2]
+        return {before: index + 1 - position, after: position - index}
+
+    def _model(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ln of the energies as (candidates, groups, bands), and its derivatives."""
+        levels, h = np.split(values[:, :-2], 2, axis=1)
+        row, towards_row = locate((h - EXPONENTS[0]) / EXPONENT_STEP, len(EXPONENTS))
+        node, towards_node = locate(values[:, -2:-1], _NODES)
+        candidate, pair = np.arange(len(values))[:, None], np.arange(2)[:, None, None]
+        corners = self._tables[candidate, node + pair, row + pair[:, None]]
+        rise = corners[1] - corners[0]
+        before, after = corners[0] + towards_row[..., None] * rise
+        towards_node = towards_node[..., None]
+        texture = np.exp(levels[..., None] + before + towards_node * (after - before))
+        total = texture + values[:, -1, None, None]
+        share, own = (texture / total)[..., None], np.eye(h.shape[1])[:, None]
+        in_h = (rise[0] + towards_node * (rise[1] - rise[0])) / EXPONENT_STEP
+        derivatives = (
+            share * own,
+            share * own * in_h[..., None],
+            share * (after - before)[..., None],
+            1 / total[..., None],
+        )
+        return np.log(total), np.concatenate(derivatives, axis=-1)

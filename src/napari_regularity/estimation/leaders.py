@@ -11,10 +11,12 @@ from napari_regularity.estimation.wavelets import (
     wavelet_transform,
 )
 from napari_regularity.images.cells import block_sums, cell_coverage, window_max
-from napari_regularity.images.pixels import Plane
+from napari_regularity.images.pixels import Plane, nearest_valid
 
 BLOCK = 8  # cells; slopes this far apart are close to independent
 _BEYOND_THE_LIMIT = {"leaders": 1.5, "coefficients": 5}  # single coefficients scatter far more
+_STEEP_TILT = 0.5  # a gentler one moves the map by under 0.02
+_TILT_LINES, _MIN_TILT_SITES = 64, 16
 _ROUNDING = 1e-6  # coefficients below this, on a plane of unit spread, are float32's own
 
 
@@ -45,6 +47,29 @@ def leader_radius(analysis: WaveletParameters) -> int:
     return filter_support(analysis.wavelet, coarsest) // 2 + 2 ** (coarsest + 1)
 
 
+def remove_tilt(image: np.ndarray, valid: np.ndarray, lag: int) -> np.ndarray:
+    """Subtract a tilt that is steep beside the texture's second differences at this lag.
+
+    The mirrored edges of the transform would fold it into a ridge, which reads as a smooth frame.
+    Any other image is returned as it is.
+    """
+    lattice = np.where(valid[::lag, ::lag], image[::lag, ::lag], np.nan)
+    slopes, is_steep = [], False
+    for values in (lattice.T, lattice):
+        steps = np.diff(values[:: 1 + len(values) // _TILT_LINES])
+        bends = abs(np.diff(steps))
+        if np.count_nonzero(known := np.isfinite(bends)) < _MIN_TILT_SITES:
+            return image
+        step = float(np.median(steps[:, 1:][known]))
+        slopes.append(np.float32(step / lag))
+        is_steep |= abs(step) > _STEEP_TILT * np.median(bends[known])
+    if not is_steep:
+        return image
+    # A missing pixel holds the value of the nearest valid one, and so must lose that one's tilt.
+    rows, columns = np.indices(image.shape, sparse=True) if valid.all() else nearest_valid(valid)
+    return image - slopes[0] * rows.astype(np.float32) - slopes[1] * columns.astype(np.float32)
+
+
 def compute_leaders(plane: Plane, analysis: WaveletParameters) -> Leaders:
     """Compute the leaders of a plane, and in each cell the slope of their log2 against the scale.
 
@@ -52,6 +77,7 @@ def compute_leaders(plane: Plane, analysis: WaveletParameters) -> Leaders:
     orientations, in a window three times ``2^j`` pixels wide (Pustelnik et al., 2016).
     """
     image, gain = plane.luminance
+    image = remove_tilt(image, plane.valid, 2 ** (analysis.scales[1] - 1))
     (finest, coarsest), gamma = analysis.scales, np.float32(analysis.gamma)
     present = cell_coverage(plane.valid, analysis.cell)
     data_weight = present.copy()

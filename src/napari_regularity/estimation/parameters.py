@@ -60,6 +60,11 @@ class Enlargement:
         return 1 + round(float(np.log2(self.factor)))
 
     @property
+    def step(self) -> int:
+        """The power of two that is nearest to the factor."""
+        return 2 ** (self.first_scale - 1)
+
+    @property
     def is_centred(self) -> bool:
         """Whether the new pixels lie evenly about each of the original samples."""
         return self.kernel in ("nearest", "centred linear") and self.factor.is_integer()
@@ -72,6 +77,17 @@ class Enlargement:
     def weights(self, positions: np.ndarray, n_samples: int) -> np.ndarray:
         """Return the matrix that takes samples to their interpolation at `positions`."""
         return KERNELS[self.kernel](positions[:, None] - np.arange(n_samples))
+
+    def autocorrelation(self, taps: np.ndarray) -> np.ndarray:
+        """Return a filter's autocorrelation on the original samples, negative lags folded in."""
+        versions = [taps]
+        if self != NOT_ENLARGED:
+            positions = KERNEL_RADIUS + np.arange(len(taps)) / self.factor
+            length = int(positions[-1]) + KERNEL_RADIUS + 2
+            versions = [taps @ self.weights(positions + p, length) for p in self.phases()]
+        folded = np.mean([np.correlate(v, v, "full")[len(v) - 1 :] for v in versions], axis=0)
+        folded[1:] *= 2
+        return folded
 
     def apply(self, samples: np.ndarray) -> np.ndarray:
         """Enlarge a square image, without the margin that the kernel cannot fill."""
@@ -109,6 +125,7 @@ class EstimationSettings:
     weighting: str = "count"
     quantity: str = "leaders"
     calibrate: bool = True
+    correct: bool = True
     channel: int | None = None
 
     def __post_init__(self) -> None:
@@ -119,11 +136,12 @@ class EstimationSettings:
             raise TypeError(f"channel must be a channel's index or None, not {self.channel!r}.")
         self._set(
             wavelet=_check_wavelet(self.wavelet),
-            scales=_check_scales(self.scales),
+            scales=check_scales(self.scales),
             gamma=gamma,
             weighting=checks.check_choice("weighting", self.weighting, WEIGHTINGS),
             quantity=checks.check_choice("quantity", self.quantity, QUANTITIES),
             calibrate=checks.check_flag("calibrate", self.calibrate),
+            correct=checks.check_flag("correct", self.correct),
             channel=None if self.channel is None else int(self.channel),
         )
 
@@ -172,7 +190,8 @@ def _check_wavelet(wavelet: object) -> str:
     return str(wavelet)
 
 
-def _check_scales(scales: object) -> Scales:
+def check_scales(scales: object) -> Scales:
+    """Return a range of scales as two integers or ``"auto"``, or raise ValueError."""
     if isinstance(scales, str) and scales == "auto":
         return "auto"
     values = list(scales) if isinstance(scales, tuple | list | np.ndarray) else []

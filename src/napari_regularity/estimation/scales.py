@@ -1,16 +1,15 @@
-"""Choice of the scales that hold texture, with detection of enlargement and JPEG compression.
+"""Choice of the scales that hold texture, with detection of enlargement.
 
 An enlarged image has no texture at its finest scales. Its energies at scales 1 to 4 are compared
 with those that theory gives for an original field and for fields enlarged in several ways.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from operator import itemgetter
 
 import numpy as np
 import pywt
-from scipy import ndimage
 
 from napari_regularity.estimation.calibration import log_variances
 from napari_regularity.estimation.parameters import (
@@ -19,6 +18,7 @@ from napari_regularity.estimation.parameters import (
     Blur,
     Enlargement,
     EstimationSettings,
+    Scales,
     WaveletParameters,
 )
 from napari_regularity.estimation.wavelets import wavelet_transform
@@ -43,11 +43,6 @@ _CANDIDATES = tuple(
     for kernel in KERNELS
     if kernel != "nearest" and (kernel != "centred linear" or factor.is_integer())
 ) + tuple(Blur(sigma=0.05 * n) for n in range(13, 29))
-
-_JPEG_BLOCK = 8
-_JPEG_WINDOW = 512
-_FAINT = 0.05  # the share of all coefficients that count as next to 0
-_SIGNIFICANT = 8  # standard deviations
 
 
 def choose_wavelet_parameters(
@@ -74,6 +69,11 @@ def choose_wavelet_parameters(
         enlargement = NOT_ENLARGED
     options = settings.gamma, settings.weighting, settings.quantity
     return WaveletParameters(settings.wavelet, scales, *options, enlargement), warnings
+
+
+def enlargement_at(enlargement: Enlargement, scales: Scales) -> Enlargement:
+    """Return the enlargement, or none if `scales` start among those that it has filled in."""
+    return enlargement if scales == "auto" or scales[0] >= enlargement.first_scale else NOT_ENLARGED
 
 
 def largest_scale(shape: tuple[int, ...], wavelet: str) -> int:
@@ -107,11 +107,12 @@ def find_enlargement(planes: Sequence[Plane]) -> Enlargement:
     if largest_scale(planes[0].shape, _PROBE_WAVELET) < _PROBE_SCALES:
         return NOT_ENLARGED
 
-    blocks = _log_energies(planes)
-    finest, second = np.quantile(blocks[:2, 1], _SHARP_QUANTILE, axis=-1)
+    by_scale = _log_energies(planes)
+    blocks = np.array([next(by_scale), next(by_scale)])
+    finest, second = np.quantile(blocks[:, 1], _SHARP_QUANTILE, axis=-1)
     if finest > second - _SHARP:  # an enlarged image is soft all over
         return NOT_ENLARGED
-    observed = blocks.mean(axis=-1)  # of logs, so that no region dominates
+    observed = np.mean([*blocks, *by_scale], axis=-1)  # of logs, so that no region dominates
     original = _misfits(observed, (NOT_ENLARGED,))[0]
     if not original > _ORIGINAL_FITS:
         return NOT_ENLARGED
@@ -139,16 +140,14 @@ def _repetition(plane: Plane) -> float:
     return float(min(runs))
 
 
-def _log_energies(planes: Sequence[Plane]) -> np.ndarray:
-    """Return log2 of the straight and the diagonal energies, as (scales, 2, blocks)."""
-    blocks, shares = [], []
-    for plane in planes:
-        levels = wavelet_transform(plane.luminance[0], _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK)
-        blocks.append([level.energy.reshape(3, -1) for level in levels])
-        shares.append(cell_coverage(plane.valid & ~plane.flat, _PROBE_BLOCK).ravel())
-    share = np.concatenate(shares)
-    energy = np.concatenate(blocks, axis=-1)[..., share >= 0.9 * share.max()] + 1e-20
-    return np.log2([energy[:, :2].mean(axis=1), energy[:, 2]]).swapaxes(0, 1)
+def _log_energies(planes: Sequence[Plane]) -> Iterator[np.ndarray]:
+    """Yield for each scale log2 of the straight and the diagonal energies, as (2, blocks)."""
+    share = np.concatenate([cell_coverage(p.valid & ~p.flat, _PROBE_BLOCK).ravel() for p in planes])
+    probe = _PROBE_WAVELET, _PROBE_SCALES, _PROBE_BLOCK
+    for levels in zip(*(wavelet_transform(p.luminance[0], *probe) for p in planes), strict=True):
+        energy = np.hstack([level.energy.reshape(3, -1) for level in levels])
+        energy = energy[:, share >= 0.9 * share.max()] + 1e-20
+        yield np.log2([energy[:2].mean(axis=0), energy[2]])
 
 
 def _best_fit(observed: np.ndarray) -> tuple[float, Enlargement]:
@@ -173,29 +172,3 @@ def _expected(candidates: tuple[Enlargement, ...]) -> tuple[np.ndarray, np.ndarr
     )
     table -= table.mean(axis=-1, keepdims=True)
     return table, np.square(table).sum(axis=-1)
-
-
-def is_jpeg(planes: Sequence[Plane]) -> bool:
-    """Return whether the plane with the most data shows the blocks of JPEG compression.
-
-    JPEG rounds the cosine transform of each 8 × 8 block, mostly to 0 at the top frequency. So that
-    coefficient is next to 0 far more often on one of the 64 possible grids.
-    """
-    plane = max(planes, key=lambda plane: np.count_nonzero(plane.valid))
-    middle = central_window(plane, _JPEG_WINDOW)
-    image, valid = plane.luminance[0][middle], (plane.valid & ~plane.flat)[middle]
-    wave = np.cos(np.pi * (_JPEG_BLOCK - 1) * (np.arange(_JPEG_BLOCK) + 0.5) / _JPEG_BLOCK)
-    sizes = np.abs(ndimage.correlate1d(ndimage.correlate1d(image, wave, 0), wave, 1))
-    rows, columns = np.nonzero(ndimage.minimum_filter(valid, _JPEG_BLOCK, mode="constant"))
-    if len(rows) < _JPEG_BLOCK**4:
-        return False
-    sizes, grids = sizes[rows, columns], rows % _JPEG_BLOCK * _JPEG_BLOCK + columns % _JPEG_BLOCK
-    faint = np.bincount(grids, sizes <= np.quantile(sizes, _FAINT))
-    usual = np.median(faint) + 1
-    return bool(faint.max() > max(2 * usual, usual + _SIGNIFICANT * np.sqrt(usual)))
-
-
-def central_window(plane: Plane, side: int) -> tuple[slice, ...]:
-    """Return the square in the middle of a plane, or all of it if that square holds no data."""
-    middle = tuple(slice(max(0, n - side) // 2, (n + side) // 2) for n in plane.shape)
-    return middle if plane.valid[middle].any() else (slice(None), slice(None))

@@ -109,21 +109,6 @@ def filter_support(wavelet: str, scale: int) -> int:
     return (pywt.Wavelet(wavelet).dec_len - 1) * (2**scale - 1) + 1
 
 
-@cache
-def filter_footprint(wavelet: str, scale: int, tail: float = 1e-3) -> tuple[int, int]:
-    """Return how many pixels a coefficient spans before and after its position.
-
-    The share `tail` of its energy may lie beyond them, on each side.
-    """
-    bank = equivalent_filters(wavelet, scale)
-    origin = sum(equivalent_filters(wavelet, finer).low_shift for finer in range(1, scale))
-    offsets: list[int] = []
-    for taps, shift in ((bank.low, bank.low_shift), (bank.high, bank.high_shift)):
-        share = np.cumsum(taps**2) / (taps @ taps)
-        offsets.extend(np.searchsorted(share, [tail, 1 - tail]) - origin - shift)
-    return max(0, -int(min(offsets))), max(0, int(max(offsets)))
-
-
 def _taps(wavelet: str) -> tuple[np.ndarray, np.ndarray]:
     bank = pywt.Wavelet(wavelet)
     # Reversed, because the kernel correlates where PyWavelets convolves.

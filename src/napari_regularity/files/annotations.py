@@ -27,7 +27,7 @@ from napari_regularity.measurement.regions import Table
 
 # Columns that a table gains later, from its files and its units.
 _MEASURED = re.compile(
-    r"image|labels|group|sample|frame|plane|pixels|area_unit|map_[xy]|[tzyx]|volume"
+    r"image|labels|group|sample|frame|plane|pixels|area_unit|length_unit|map_[xy]|[tzyx]|volume"
 )
 _COLOUR = re.compile("#[0-9a-f]{6}")
 _MAX_COLOURS = 32

@@ -122,7 +122,13 @@ def from_record(record: Json) -> dict[str, Json]:
     fitted = None if classes is None else classes_from_record(classes, version)
     if version < 3:
         stored = {"method": fitted.settings.method if fitted else _OLD_DEFAULTS["method"]} | stored
+        if stored.get("thresholds") is not None and not fitted:
+            stored["correct"] = False  # they are values in a map that is not corrected
     given = _given_in_version_1(stored, fitted) if version == 1 else stored
+    if version < 3 and fitted and given.get("thresholds") is not None:
+        # Cut them now, before an image brings its sensor.
+        changes = from_json({n: given[n] for n in ("thresholds", "calibrate") if n in given})
+        fitted = fitted.adjusted(fitted.given_settings(**changes))
     arguments = settings_to_arguments(_make_settings(from_json(given), fitted))
     loaded: dict[str, Json] = {name: value for name, value in arguments.items() if name in stored}
     return loaded if fitted is None else loaded | {"classes": Classes(fitted)}

@@ -73,7 +73,7 @@ def normalize_plane(
     gain, offset = np.ones(len(channels)), np.zeros(len(channels))
     if valid.any():
         complete = bool(valid.all())
-        nearest = None if complete else _nearest_valid(valid)
+        nearest = None if complete else nearest_valid(valid)
         typical = textured if textured.any() else valid
         for n, channel in enumerate(channels):
             offset[n], gain[n] = _centre_and_spread(channel, typical)
@@ -85,7 +85,8 @@ def normalize_plane(
     return Plane(values, gain, offset, valid, flat, channels)
 
 
-def _nearest_valid(valid: np.ndarray) -> tuple[np.ndarray, ...]:
+def nearest_valid(valid: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the row and the column of the valid pixel that is nearest to each pixel."""
     return tuple(
         ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
     )

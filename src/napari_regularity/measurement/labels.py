@@ -1,6 +1,7 @@
-"""The objects to measure, given as labels or as polygons, and their interior pixels."""
+"""The objects to measure, given as labels or as polygons."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, cast
 
@@ -8,21 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skimage import measure
 
-from napari_regularity.compiled import kernel
-from napari_regularity.estimation.wavelets import filter_footprint
 from napari_regularity.images.source import Array, ImageLike, Window, broadcast_to_image, load_array
+from napari_regularity.progress import checkpoint
+
+_MAX_TO_SPLIT = 2**28  # pixels; it is done in memory
 
 
 class Objects(Protocol):
+    """Labelled objects on an image, which are read one window at a time."""
+
     def layers(self, window: Window) -> list[np.ndarray]:
-        """The labels in a window: one array, or several where objects overlap."""
+        """Return the labels in a window: one array, or several where objects overlap."""
 
     def expected(self) -> np.ndarray:
-        """The labels that get a row even if they hold no pixel."""
+        """Return the labels that get a row even if they hold no pixel."""
 
 
 @dataclass(frozen=True, eq=False)
 class LabelObjects:
+    """Objects that are given as an array of labels, with 0 for the background."""
+
     labels: Array
 
     def layers(self, window: Window) -> list[np.ndarray]:
@@ -82,26 +88,63 @@ class PolygonObjects:
         return np.arange(1, len(self._outlines) + 1, dtype=np.int32)
 
 
-def open_objects(labels: ObjectsLike, shape: tuple[int, ...]) -> Objects:
-    """Labels of the image's shape, or a list of polygons as a Shapes layer holds them."""
+def open_objects(labels: ObjectsLike | None, shape: tuple[int, ...]) -> Objects:
+    """Open labels of the image's shape or a list of polygons. None makes the image one object."""
+    if labels is None:
+        return LabelObjects(np.broadcast_to(np.uint8(1), shape))
     if isinstance(labels, list | tuple) and all(_is_polygon(item, len(shape)) for item in labels):
         return PolygonObjects([_outline(item, n) for n, item in enumerate(labels, 1)])
     return LabelObjects(broadcast_to_image("labels", cast(ImageLike, labels), shape))
 
 
-def connected_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number from 1 for each connected piece of a label in a plane, and each piece's label."""
-    pieces, owners = np.zeros(labels.shape, np.int32), []
-    count = 0
-    for index in np.ndindex(labels.shape[:-2]):
-        plane = LabelObjects(labels).layers((*index, slice(None), slice(None)))[0]
-        found, n_found = measure.label(plane, connectivity=1, return_num=True)
-        owner = np.zeros(n_found + 1, plane.dtype)
-        owner[found] = plane
-        pieces[index] = np.where(found, found + count, 0)
+def connected_pieces(
+    labels: Array, *, per_plane: bool = False, classes: Sequence[int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the connected pieces of the labels from 1, and return them with each piece's label.
+
+    Pixels connect by their sides, and through the planes of a volume unless `per_plane`. With
+    `classes`, other labels have no pieces.
+    """
+    if labels.size > _MAX_TO_SPLIT:
+        raise ValueError(
+            "These labels are too large to split into pieces. Use a part of the image or a "
+            "coarser level, or measure the labels as they are."
+        )
+    pieces, owners, count = np.zeros(labels.shape, np.int32), [], 0
+    for index in np.ndindex(labels.shape[: -2 if per_plane else -3]):
+        values = LabelObjects(labels).layers((*index, ...))[0]
+        if classes is not None:
+            values = values * np.isin(values, classes)
+        numbers, n_pieces = measure.label(values, connectivity=1, return_num=True)
+        owner = np.zeros(n_pieces + 1, values.dtype)
+        owner[numbers] = values
+        pieces[index] = np.where(numbers, numbers + count, 0)
         owners.append(owner[1:])
-        count += n_found
+        count += n_pieces
     return pieces, np.concatenate(owners)
+
+
+def shape_columns(
+    labels: np.ndarray, wanted: np.ndarray, sides: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return scikit-image's measures of shape for the `wanted` labels of a plane or a volume.
+
+    A label that does not occur gets NaN. So does the perimeter, unless the pixels are square.
+    """
+    compact = CompactLabels.of(labels.reshape(-1, labels.shape[-1]))
+    names = ["equivalent_diameter_area", "axis_major_length", "axis_minor_length", "extent"]
+    names += ["eccentricity", "solidity", "perimeter_crofton"] if labels.ndim == 2 else []
+    table = {name: np.full(len(wanted), np.nan) for name in names}
+    is_square = np.isclose(sides[-1], sides[-2], rtol=1e-3)
+    rows = np.searchsorted(wanted, compact.labels) + 1
+    rows = np.r_[0, np.where(np.isin(compact.labels, wanted), rows, 0)].astype(np.int32)
+    spacing = np.r_[sides[:-1], sides[-2] if is_square else sides[-1]]
+    for region in measure.regionprops(rows[compact.rows].reshape(labels.shape), spacing=spacing):
+        checkpoint()
+        for name in names if is_square or labels.ndim > 2 else names[:-1]:
+            with suppress(ValueError):  # the root of a rounding error, in a flat body
+                table[name][region.label - 1] = region[name]
+    return table
 
 
 def _is_polygon(item: Outline | ArrayLike, ndim: int) -> bool:
@@ -123,7 +166,7 @@ def _outline(item: Outline | ArrayLike, number: int) -> Outline:
 
 
 def fill_polygon(rings: Sequence[np.ndarray], height: int, width: int) -> np.ndarray:
-    """The pixels whose centres, at whole (row, column), lie within an odd number of rings.
+    """Mask the pixels whose centres, at whole (row, column), lie within an odd number of rings.
 
     Polygons that share a side share no pixel.
     """
@@ -139,9 +182,6 @@ def fill_polygon(rings: Sequence[np.ndarray], height: int, width: int) -> np.nda
     return (crossings.cumsum(axis=1, dtype=np.uint8)[:, :-1] & 1).astype(bool)
 
 
-_WIDEST = 2**16 - 1
-
-
 @dataclass(frozen=True, eq=False)
 class CompactLabels:
     """The labels of a window as rows of a table. Row 0 is the background's."""
@@ -151,16 +191,17 @@ class CompactLabels:
 
     @classmethod
     def of(cls, labels: np.ndarray) -> "CompactLabels":
+        """Number the labels that occur in a window."""
         # Sorting the runs is many times faster than sorting the pixels.
         starts, lengths = _runs(labels)
         values = labels.ravel()[starts]
-        found = np.unique(values[values != 0])
-        rows = np.where(values == 0, 0, np.searchsorted(found, values) + 1).astype(np.int32)
-        return cls(found, rows.repeat(lengths).reshape(labels.shape))
+        present = np.unique(values[values != 0])
+        rows = np.where(values == 0, 0, np.searchsorted(present, values) + 1).astype(np.int32)
+        return cls(present, rows.repeat(lengths).reshape(labels.shape))
 
 
 def extents(rows: np.ndarray, n_rows: int) -> np.ndarray:
-    """For each row from 1: its number of pixels, and the sums of their two coordinates."""
+    """Return for each row from 1 its number of pixels, and the sums of their two coordinates."""
     starts, lengths = _runs(rows)
     y, x = np.divmod(starts, rows.shape[1])
     columns = lengths, lengths * y, lengths * (x + (lengths - 1) / 2)
@@ -168,39 +209,9 @@ def extents(rows: np.ndarray, n_rows: int) -> np.ndarray:
     return np.stack([np.bincount(owners, column, n_rows + 1)[1:] for column in columns], axis=1)
 
 
-class Interiors:
-    """An edge, or a neighbour with more contrast, would swamp a coefficient that touched it."""
-
-    def __init__(self, rows: np.ndarray, wavelet: str, cell: int) -> None:
-        self._rows, self._wavelet, self._cell = rows, wavelet, cell
-        self._sides = np.zeros(rows.shape, np.uint16)
-        _largest_squares(rows, self._sides)
-
-    def owners(self, scale: int, span: int, tail: float = 1e-3) -> np.ndarray:
-        """For each square of `span` cells: the row that holds all that `scale` sees there, or 0."""
-        cell, (before, after) = self._cell, filter_footprint(self._wavelet, scale, tail)
-        last = span * cell - 1 + after
-        corners = np.s_[last::cell, last::cell]
-        inside = self._rows[corners] * (self._sides[corners] > last + before)
-        owners = np.zeros([-(-n // cell) for n in self._rows.shape], np.int32)
-        owners[: inside.shape[0], : inside.shape[1]] = inside
-        return owners
-
-
 def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run of one value along a row starts, in row-major order, and its length."""
+    """Return where each run of one value along a row starts, and its length."""
     changes = np.ones(values.shape, bool)
     np.not_equal(values[:, 1:], values[:, :-1], out=changes[:, 1:])
     starts = np.flatnonzero(changes)
     return starts, np.diff(starts, append=values.size)
-
-
-@kernel
-def _largest_squares(rows: np.ndarray, sides: np.ndarray) -> None:
-    """The side of the largest square of one value that ends at each pixel."""
-    for y in range(rows.shape[0]):
-        for x in range(rows.shape[1]):
-            own, side = rows[y, x], 1
-            if y and x and own == rows[y - 1, x] == rows[y, x - 1] == rows[y - 1, x - 1]:
-                side += min(sides[y - 1, x], sides[y, x - 1], sides[y - 1, x - 1], _WIDEST - 1)
-            sides[y, x] = side

@@ -11,6 +11,7 @@ from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import grid_spacing, volume_unit, voxel_depth
 from napari_regularity.measurement.regions import Table
 
+_LENGTH_COLUMNS = "finest_length", "coarsest_length", "length_unit"
 _LEADING_COLUMNS = {"plane": "plane", "t": "frame", "label": "label", "class": "class"}
 
 
@@ -51,6 +52,36 @@ def to_volumes(
     return area * depth, f"{_symbol(areas.unit)}³"
 
 
+def pixel_sides(grid: Grid, areas: PixelAreas | None) -> list[float] | None:
+    """Return the step along each axis in ``areas.unit``, or None if the pixel size is unknown."""
+    if areas is None:
+        return None
+    *stack, down, across = grid_spacing(grid)
+    return [step * math.sqrt(areas.mean / (down * across)) for step in (*stack, down, across)]
+
+
+def with_lengths(
+    table: Mapping[str, np.ndarray], side: float | None, unit: str | None = None
+) -> Table:
+    """Give the range of scales in the unit of a pixel's `side` too, or only in pixels if None."""
+    columns = {}
+    for name, column in table.items():
+        if name not in _LENGTH_COLUMNS:
+            columns[name] = column
+        if name == "coarsest_pixels" and side:
+            columns["finest_length"] = table["finest_pixels"].astype(float) * side
+            columns["coarsest_length"] = column.astype(float) * side
+            columns |= {"length_unit": np.full(len(column), unit, object)} if unit else {}
+    return columns
+
+
+def with_unit(table: Mapping[str, np.ndarray], areas: PixelAreas | None) -> Table:
+    """Give the range of scales in the unit of `areas`, as a square pixel of that area has it."""
+    if areas is None:
+        return with_lengths(table, None)
+    return with_lengths(table, math.sqrt(areas.mean), _symbol(areas.unit))
+
+
 def to_physical_units(
     table: Table, pixels: np.ndarray, grid: Grid, areas: PixelAreas | None
 ) -> Table:
@@ -74,6 +105,7 @@ def to_physical_units(
         a, b, c, d, e, f = grid.georeference.transform[:6]
         row, column = centroids[-2] + 0.5, centroids[-1] + 0.5
         columns |= {"map_x": a * column + b * row + c, "map_y": d * column + e * row + f}
+    table = with_unit(table, areas)
     converted = {*columns, *_LEADING_COLUMNS, *(f"centroid-{n}" for n in range(len(centroids)))}
     return columns | {name: column for name, column in table.items() if name not in converted}
 

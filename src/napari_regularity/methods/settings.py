@@ -7,7 +7,7 @@ from typing import Literal, TypeVar, cast
 import numpy as np
 
 from napari_regularity import checks
-from napari_regularity.estimation.parameters import EstimationSettings
+from napari_regularity.estimation.parameters import EstimationSettings, Scales, check_scales
 from napari_regularity.images.stacks import check_linked_axes, check_spacing
 from napari_regularity.methods.options import Option
 
@@ -26,6 +26,7 @@ class Settings(EstimationSettings):
     thresholds: tuple[float, ...] | None = None
     min_area: float = 0
     keep_surround: bool = False
+    table_scales: Scales = "auto"
     linked_axes: tuple[int, ...] | None = None  # None leaves it to the file, and () links nothing
     spacing: tuple[float, ...] | None = None
     link_strength: float | None = None
@@ -45,6 +46,7 @@ class Settings(EstimationSettings):
             thresholds=None if self.thresholds is None else _checked_thresholds(self.thresholds),
             min_area=checks.check_non_negative("min_area", self.min_area),
             keep_surround=checks.check_flag("keep_surround", self.keep_surround),
+            table_scales=check_scales(self.table_scales),
             linked_axes=check_linked_axes(self.linked_axes),
             spacing=check_spacing(self.spacing),
             link_strength=None

@@ -94,9 +94,7 @@ def choose_segmentation(
 def _ranked(trial: Trial) -> Trial:
     if trial.fitted.method.ordered_by_h:
         return trial
-    fitted = sort_classes_by_h(
-        trial.fitted, [piece.sums for piece in trial.pieces if piece.has_data]
-    )
+    fitted = sort_classes_by_h(trial.fitted, trial.pieces, trial.prepared.estimator())
     return replace(trial, fitted=fitted, pieces=[p.renumbered(fitted) for p in trial.pieces])
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from napari_regularity.estimation.calibration import IDENTITY, Curve, calibration_curve
+from napari_regularity.estimation.calibration import IDENTITY, Curve, map_curve
 from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.legend import Legend
 from napari_regularity.methods.arguments import make_settings, settings_to_arguments
@@ -17,13 +17,15 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.provenance import Provenance
 
 LINKING = ("linked_axes", "spacing", "link_strength")
+_SCALING = ("calibrate", "correct")
 ADJUSTABLE = (
     "smoothness",
     "thresholds",
     "min_area",
-    "calibrate",
+    *_SCALING,
     "channel",
     "keep_surround",
+    "table_scales",
     *LINKING,
 )
 
@@ -55,6 +57,7 @@ class FittedClasses:
     flat: Mapping[tuple[float, ...], int] = field(default_factory=dict)
     legend: Legend = field(default_factory=Legend)
     origin: Provenance = field(default_factory=Provenance)
+    correction: Curve = IDENTITY  # for the sensor of the image at hand; it is not stored
 
     @property
     def method(self) -> Method:
@@ -83,7 +86,7 @@ class FittedClasses:
 
     def calibration(self) -> Curve:
         """Return the curve from a raw slope to h, or the identity if calibration is off."""
-        return calibration_curve(self.analysis) if self.settings.calibrate else IDENTITY
+        return map_curve(self.settings, self.analysis, self.correction)
 
     def curve(self) -> Curve:
         """Return the curve from a denoised slope to the value in the map of h."""
@@ -94,7 +97,9 @@ class FittedClasses:
         """Return the values of h between the classes, or None for a method without them."""
         if not isinstance(self.model, ThresholdModel):
             return None
-        return self.settings.thresholds or tuple(self.curve()(self.model.cuts).tolist())
+        values, given = self.curve()(self.model.cuts), self.settings.thresholds
+        # Saved classes keep their cuts, which another image's sensor puts at other values of h.
+        return given if given and np.allclose(given, values) else tuple(values.tolist())
 
     def check_channels(self, count: int) -> None:
         """Refuse an image with `count` channels if the model needs another number."""
@@ -133,13 +138,15 @@ class FittedClasses:
                 )
         changes = {name: getattr(settings, name) for name in ADJUSTABLE if name in settings.given}
         after = replace(self.settings, **changes, given=settings.given)
-        if after.calibrate != self.settings.calibrate and "thresholds" not in changes:
+        is_rescaled = any(getattr(after, n) != getattr(self.settings, n) for n in _SCALING)
+        if is_rescaled and "thresholds" not in changes:
             after = replace(after, thresholds=None)  # they were in other units; the cuts stay
         adjusted = replace(self, settings=after)
         if after.smoothness is not None:
             adjusted = replace(adjusted, model=replace(self.model, smoothness=after.smoothness))
         if after.thresholds is not None and "thresholds" in changes:
-            return adjusted.cut_at(after.thresholds)
+            is_new = is_rescaled or after.thresholds != self.settings.thresholds
+            return adjusted.cut_at(after.thresholds) if is_new else adjusted
         if self.settings.thresholds is not None and "thresholds" in changes:
             model = adjusted.model
             assert isinstance(model, ThresholdModel)

@@ -10,7 +10,7 @@ import numpy as np
 from napari_regularity.estimation.homogeneity import is_homogeneous, noise_level
 from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.exceptions import Kind, Message
-from napari_regularity.images.cells import block_sums, sample_cells
+from napari_regularity.images.cells import block_sums, sample_cells, sums_by_label, window_max
 from napari_regularity.images.source import ImageSource
 from napari_regularity.methods.auto import FAINT_GAIN, Traits
 from napari_regularity.methods.base import Patch, has_lasting_regions
@@ -27,6 +27,7 @@ from napari_regularity.pipeline.provenance import (
     image_statistics,
 )
 
+_BORDER = 4  # cells
 _MAX_DRIFT = 0.4  # of the gap between two classes
 _MAX_CONTRAST_MISSED = 0.6  # one synthesized texture leaves 0.1
 _ONE_CLASS_SHARE = 0.93
@@ -88,7 +89,7 @@ def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
     """Warn if a class's h moves between planes by much of the gap to the next class."""
     if len(pieces) < 2:
         return []
-    counts, slopes = np.array([piece.sums.sums[:, :2] for piece in pieces]).T  # (classes, pieces)
+    counts, slopes = np.transpose([_class_slopes(piece) for piece in pieces], (1, 2, 0))
     occurs = counts.sum(axis=1) > 0
     if occurs.sum() < 2:
         return []
@@ -100,7 +101,7 @@ def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
         means, chance = total[ample] / count[ample], 3 * noise / np.sqrt(count[ample])
         drifts |= ample.any() and (means - chance).max() - (means + chance).min() > _MAX_DRIFT * gap
     # Or a whole plane has crossed the threshold: it is one class, though its parts still differ.
-    areas = np.array([piece.sums.area for piece in pieces])
+    areas = np.array([np.bincount(p.labels[::2, ::2].ravel(), minlength=256)[1:] for p in pieces])
     is_one_class = areas.max(axis=1) > _ONE_CLASS_SHARE * areas.sum(axis=1)
     for piece in itertools.compress(pieces, is_one_class):
         allowed = _MAX_DRIFT * (2 if piece.patch.stack else 1)  # a link parts fainter classes
@@ -122,6 +123,15 @@ def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:
         "or paint strokes on early and late planes."
     )
     return [Message(text, Kind.UNSTABLE_CLASSES)]
+
+
+def _class_slopes(piece: LabelledPatch) -> np.ndarray:
+    """Return each class's number of cells away from its borders, and the sum of their slopes."""
+    leaders = piece.patch.leaders
+    cells = sample_cells(piece.labels, leaders.analysis.cell)
+    weight = leaders.data_weight * (window_max(cells, _BORDER) == ~window_max(~cells, _BORDER))
+    values = np.array([weight, weight * leaders.slope]).reshape(2, -1)
+    return sums_by_label(values, cells.ravel(), 256)[:, piece.fitted.all_labels]
 
 
 def _contrast_missed(piece: LabelledPatch) -> float:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_regularity.cache import Cache
-from napari_regularity.measurement.regions import RegionSums, estimate_exponent
+from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.methods.base import Algorithm, Model, Patch, TrainingData
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.diagnostics import record_provenance
-from napari_regularity.pipeline.label import LabelledPatch
+from napari_regularity.pipeline.label import LabelledPatch, total_sums
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
     scribbled_classes,
@@ -73,16 +73,17 @@ def fit_classes(
     )
     before = (earlier.model, earlier.labels) if earlier else None
     # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
-    for_fit = replace(settings, thresholds=None, min_area=0, calibrate=True)
+    for_fit = replace(
+        settings, thresholds=None, min_area=0, calibrate=True, correct=True, table_scales="auto"
+    )
     with stage(0.3, 1):
-        fitted = cache.call(
-            _fit_classes, cache.call(_collect_inputs, patches, scribbles, before), for_fit, ranked
-        )
+        inputs = cache.call(_collect_inputs, patches, scribbles, before)
+        estimator = prepared_images[0].estimator() if ranked else None
+        fitted = cache.call(_fit_classes, inputs, for_fit, estimator)
     fitted = replace(fitted, settings=replace(settings, n_classes=fitted.settings.n_classes))
     if earlier is not None:
         fitted = replace(fitted, legend=earlier.legend, origin=earlier.origin)
-    fitted = replace(fitted, origin=record_provenance(prepared_images, fitted))
-    return (fitted.cut_at(settings.thresholds) if settings.thresholds else fitted), warnings
+    return replace(fitted, origin=record_provenance(prepared_images, fitted)), warnings
 
 
 def with_automatic_smoothness(fitted: FittedClasses, patches: Sequence[Patch]) -> FittedClasses:
@@ -120,7 +121,10 @@ def _collect_inputs(
     return FitInputs(TrainingData([patch for patch, _ in pairs], seeds, before), labels, flat)
 
 
-def _fit_classes(inputs: FitInputs, settings: Settings, ranked: bool) -> FittedClasses:
+def _fit_classes(
+    inputs: FitInputs, settings: Settings, estimator: Estimator | None
+) -> FittedClasses:
+    """Fit the classes, and with an `estimator` number those that nobody painted by rising h."""
     training, labels, method = inputs.training, inputs.labels, METHODS[settings.method]
     if labels:
         settings = replace(settings, n_classes=max(2, len(labels)))
@@ -132,11 +136,11 @@ def _fit_classes(inputs: FitInputs, settings: Settings, ranked: bool) -> FittedC
     numbers = tuple(labels or range(1, model.n_classes + 1))
     n_channels = len(training.patches[0].plane.values)
     fitted = FittedClasses(settings, training.analysis, model, numbers, n_channels, inputs.flat)
-    if method.ordered_by_h or labels or not ranked:
+    if method.ordered_by_h or labels or estimator is None:
         return fitted
     with stage(0.8, 1):
-        sums = map_threads(lambda patch: LabelledPatch(patch, fitted, None).sums, training.patches)
-    return sort_classes_by_h(fitted, sums)
+        pieces = map_threads(lambda patch: LabelledPatch(patch, fitted, None), training.patches)
+    return sort_classes_by_h(fitted, pieces, estimator)
 
 
 def _fit_model(algorithm: Algorithm[Model], training: TrainingData, settings: Settings) -> Model:
@@ -147,11 +151,9 @@ def _fit_model(algorithm: Algorithm[Model], training: TrainingData, settings: Se
     return algorithm.fit(training, settings) if any(dropped) else model
 
 
-def sort_classes_by_h(fitted: FittedClasses, patch_sums: Sequence[RegionSums]) -> FittedClasses:
-    """Number the classes from 1 by rising h, as measured from the sums of each patch."""
-    sums = sum(patch_sums[1:], patch_sums[0])
-    h = [
-        estimate_exponent(*row, fitted.analysis).h
-        for row in zip(sums.sums, sums.products, strict=True)
-    ]
+def sort_classes_by_h(
+    fitted: FittedClasses, pieces: Sequence[LabelledPatch], estimator: Estimator
+) -> FittedClasses:
+    """Number the classes from 1 by rising h, as the table measures it in these pieces."""
+    h = estimator.fit(total_sums(pieces, estimator).texture).h
     return replace(fitted, labels=tuple((np.argsort(np.argsort(h, kind="stable")) + 1).tolist()))

@@ -1,15 +1,14 @@
 """Labelling of one plane or tile, with its confidence and the merging of small fragments."""
 
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from napari_regularity.images.cells import apply_curve, blur, sample_cells, upsample_cells
-from napari_regularity.measurement.regions import RegionSums, core_cells, sum_cells
+from napari_regularity.measurement.exponents import Estimator
+from napari_regularity.measurement.regions import RegionSums, sum_regions
 from napari_regularity.methods.base import Patch, group_stacks
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.prepare import label_lookup, scribbles_to_seeds
@@ -22,7 +21,7 @@ _MAP_RADIUS = 8  # cells, over which slopes are blurred within a class
 
 
 class LabelledPatch:
-    """The labels of a patch under fitted classes. Its maps and sums are computed on first use."""
+    """The labels of a patch under fitted classes. Its maps are computed on first use."""
 
     def __init__(
         self,
@@ -52,15 +51,6 @@ class LabelledPatch:
     def renumbered(self, fitted: FittedClasses) -> "LabelledPatch":
         """Return a copy with the labels of `fitted`, for a patch labelled in the model's order."""
         return LabelledPatch(self.patch, fitted, self.scribbles, self._unmasked.copy())
-
-    def repainted(self, labels: np.ndarray, fitted: FittedClasses) -> "LabelledPatch":
-        """Return a copy with labels that the user has edited, all of which `fitted` must have."""
-        edited = copy(self)
-        for name in ("sums", "core", "_cells"):  # cached properties that follow from the labels
-            vars(edited).pop(name, None)
-        edited.fitted, edited.labels = fitted, labels
-        edited._unmasked = np.where(labels == self.labels, self._unmasked, labels)
-        return edited
 
     @cached_property
     def regularity(self) -> np.ndarray:
@@ -92,26 +82,12 @@ class LabelledPatch:
             confidence[(self.scribbles != 0) & (self.labels != 0)] = 1
         return confidence
 
-    @cached_property
-    def core(self) -> np.ndarray:
-        """The cells from which h is measured, each with its row in the table, from 1."""
-        labels = self.fitted.all_labels
-        return core_cells(self.patch.leaders, label_lookup(labels).take(self._cells), len(labels))
-
-    @cached_property
-    def sums(self) -> RegionSums:
-        """The sums from which the table of regions is made."""
-        return self.sums_within(np.s_[:, :])
-
-    def sums_within(self, inner: tuple[slice, slice]) -> RegionSums:
-        """Return the sums of the pixels in `inner`, which must start on the border of a cell."""
-        leaders, cell = self.patch.leaders, self.fitted.analysis.cell
-        labels = self.labels[inner]
-        area = np.array([np.count_nonzero(labels == label) for label in self.fitted.all_labels])
-        starts = [(axis.start or 0) // cell for axis in inner]
-        cells = [slice(a, a - (-n // cell)) for a, n in zip(starts, labels.shape, strict=True)]
-        inside = replace(leaders, slope=leaders.slope[*cells], energy=leaders.energy[:, *cells])
-        return sum_cells(inside, self.core[*cells], area)
+    def sums(
+        self, estimator: Estimator, number: int, inner: tuple[slice, slice] = np.s_[:, :]
+    ) -> RegionSums:
+        """Return the sums of each class in `inner`, for the plane with this number in its stack."""
+        origin, classes = (number, *self.patch.corner), self.fitted.all_labels
+        return sum_regions(estimator, self.patch.plane, self.labels, classes, origin, inner)
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -166,6 +142,12 @@ def label_patches(
         lambda n: LabelledPatch(patches[n], fitted, scribbles[n], linked_labels.get(n)),
         wanted or range(len(patches)),
     )
+
+
+def total_sums(pieces: Sequence[LabelledPatch], estimator: Estimator) -> RegionSums:
+    """Add up the sums of some pieces, as if they were the planes of one stack."""
+    sums = map_threads(lambda n: pieces[n].sums(estimator, n), range(len(pieces)))
+    return sum(sums[1:], sums[0])
 
 
 def cell_confidence(cells: np.ndarray, labels: Sequence[int], costs: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_regularity.cache import Cache
-from napari_regularity.estimation.calibration import IDENTITY, calibration_curve
+from napari_regularity.estimation.calibration import map_curve
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.estimation.survey import is_small
@@ -107,7 +107,7 @@ class Pipeline:
                 self.source.with_channel(settings.channel), self._cache, settings
             )
             analysis, warnings = shared_wavelet_parameters([prepared], settings)
-        curve = calibration_curve(analysis) if settings.calibrate else IDENTITY
+        curve = map_curve(settings, analysis, prepared.correction(analysis))
         denoiser = self.denoiser(settings, denoiser)
         with stage(0.2, 1):
             if self._is_whole:
@@ -148,10 +148,11 @@ class Pipeline:
         is_new = classes is not None or (is_painted and scribbles is None)
         misfits = misfit_warnings(prepared, fitted) if is_new else []
         with stage(weight, 1):
+            estimator = prepared.estimator(fitted.settings.table_scales, fitted.settings.correct)
             assembly: Assembly = (
-                WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape)
+                WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape, estimator)
                 if self._is_whole
-                else Tiles(prepared.source, prepared.scribbles, fitted, trial.pieces)
+                else Tiles(prepared.source, prepared.scribbles, fitted, trial.pieces, estimator)
             )
             return Segmentation(
                 prepared.source,
@@ -236,6 +237,9 @@ class Pipeline:
         ] or prepared_images
         with stage(0.1, 1):
             fitted, warnings = fit_classes(training_images, settings, earlier, self._cache, ranked)
+        fitted = replace(fitted, correction=prepared_images[0].correction(fitted.analysis))
+        if settings.thresholds:
+            fitted = fitted.cut_at(settings.thresholds)
         return Fit(fitted, prepared_images[0], warnings, prepared_images[1:])
 
     def _prepare_for_classes(
@@ -250,6 +254,10 @@ class Pipeline:
         with stage(0, 0.3):
             prepared = self._prepare(needs, scribbles, names, to_learn=False)
         fitted.check_channels(len(prepared.source.channels))
+        # New thresholds are values in this image's map.
+        correction = prepared.correction(fitted.analysis)
+        model = replace(before, correction=correction).adjusted(settings).model
+        fitted = replace(fitted, model=model, correction=correction)
         with stage(0.3, 1):
             patches = prepared.patches(fitted.analysis)
         if fitted.settings.smoothness is None and before.settings.smoothness is not None:

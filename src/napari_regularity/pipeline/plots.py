@@ -1,34 +1,24 @@
 """The numbers behind the plots that explain a result."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from napari_regularity.estimation.parameters import MAX_SCALES, WaveletParameters
-from napari_regularity.estimation.scales import largest_scale
-from napari_regularity.estimation.wavelets import wavelet_transform
-from napari_regularity.images.cells import cell_coverage, sums_by_label
 from napari_regularity.images.pixels import Plane
-from napari_regularity.measurement.regions import expected_amplitudes, fit_exponent
-from napari_regularity.pipeline.result import Segmentation
+from napari_regularity.images.source import Window
+from napari_regularity.measurement.exponents import Estimator, LogLogPlot
+from napari_regularity.measurement.regions import sum_regions
+from napari_regularity.measurement.texture import Increments, TextureSums
+from napari_regularity.pipeline.label import LabelledPatch, total_sums
+from napari_regularity.pipeline.result import Segmentation, corrected_sums
 
-_MAX_PIECES = 8
-_EXTRA_SCALES = 2
-_SPOT = 16  # cells each way
-
-
-@dataclass(frozen=True, eq=False)
-class LogLogPlot:
-    """A log-log plot. Sampling bends even a perfect power law; `values` has that bend taken out."""
-
-    scales: np.ndarray  # 1, 2, ...: also those that were not used
-    values: np.ndarray  # log2 of the rms wavelet coefficient, in the image's units
-    line: np.ndarray  # the fitted line at `scales`; its slope is `h`
-    h: float
+_MAX_PIXELS = 4_000_000
+_EXTRA_SCALES = 2  # beyond those of the table, to show whether the power law goes on
+_SPOT = 32  # times the finest lag, each way
 
 
 def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """The edges of the bins of the denoised h, and each label's counts."""
+    """Return the edges of the bins of the denoised h, and each label's counts."""
     pieces = result.assembly.samples
     step = 1 + int(np.sqrt(sum(piece.labels.size for piece in pieces))) // 256
     h = np.concatenate([piece.regularity[::step, ::step].ravel() for piece in pieces])
@@ -44,58 +34,69 @@ def histogram(result: Segmentation, bins: int = 96) -> tuple[np.ndarray, dict[in
     }
 
 
-def class_scaling(result: Segmentation) -> dict[int, LogLogPlot]:
-    """The log-log plot of each label that has texture, from the cells that its h comes from."""
-    pieces = [piece for piece in result.assembly.samples if piece.has_data]
-    analysis, labels = result.fitted.analysis, result.fitted.all_labels
-    sums, counts = [], np.zeros(len(labels) + 1)
-    for piece in pieces[:: -(-len(pieces) // _MAX_PIECES) or 1]:
-        patch, core = piece.patch, piece.core.ravel()
-        energies = patch.cache.call(_energies, patch.plane, analysis)
-        sums.append(sums_by_label(energies.reshape(len(energies), -1), core, len(counts)))
-        counts += [np.count_nonzero(core == row) for row in range(len(counts))]
-    return {
-        label: _scaling(np.sum(sums, axis=0)[:, row] / counts[row], analysis)
-        for row, label in enumerate(labels, 1)
-        if counts[row]
-    }
+def class_scaling(result: Segmentation, labels: np.ndarray | None = None) -> dict[int, LogLogPlot]:
+    """Return the fit behind the h of each class, in the result's labels or in corrected ones."""
+    estimator, (fitted, plane_sums) = result.assembly.estimator, corrected_sums(result, labels)
+    sums, coarser = sum(plane_sums[1:], plane_sums[0]).texture, _coarser(estimator)
+    plots = {label: estimator.plot(sums, row) for row, label in enumerate(fitted.all_labels)}
+    if labels is None:
+        beyond = total_sums(_some_pieces(result), coarser).texture
+        for row, label in enumerate(fitted.all_labels):
+            plots[label] = _extend(plots[label], coarser, beyond, row)
+    return {label: plot for label, plot in plots.items() if plot}
+
+
+def class_cumulants(result: Segmentation) -> dict[int, tuple[float, float]]:
+    """Return h and c2 of each class that has both, from the samples of a large image."""
+    estimator = replace(result.assembly.estimator, with_c2=True)
+    table = estimator.columns(total_sums(_some_pieces(result), estimator).texture)
+    rows = zip(result.fitted.all_labels, table["h"].tolist(), table["c2"].tolist(), strict=True)
+    return {label: (h, c2) for label, h, c2 in rows if np.isfinite(h + c2)}
 
 
 def spot_scaling(result: Segmentation, position: tuple[int, ...]) -> LogLogPlot | None:
-    """The log-log plot around a pixel of the result, or None where there is no data."""
-    analysis, source = result.fitted.analysis, result.source
-    if not all(0 <= at < n for at, n in zip(position, source.shape, strict=True)):
+    """Return the fit in a square around a pixel of the result, or None where it has no h."""
+    estimator, source = result.assembly.estimator, result.source
+    if not all(0 <= index < n for index, n in zip(position, source.shape, strict=True)):
         return None
-    side = 8 * 2 ** (analysis.scales[1] + _EXTRA_SCALES)
-    starts = [
-        max(0, min(at - side // 2, n - side)) for at, n in zip(position, source.shape, strict=True)
-    ]
-    plane = source.read((*position[:-2], *(slice(start, start + side) for start in starts[-2:])))
-    row, column = (at - start for at, start in zip(position[-2:], starts[-2:], strict=True))
-    if not plane.valid[row, column]:
+    radius = _SPOT * int(estimator.increments.lags[0])
+    around = (slice(max(0, index - radius), index + radius) for index in position[-2:])
+    window: Window = (*position[:-2], *around)
+    plane = source.read(window)
+    if not plane.valid[position[-2] - window[-2].start, position[-1] - window[-1].start]:
         return None
-    weight = cell_coverage(plane.valid, analysis.cell)
-    y, x = np.indices(weight.shape)
-    weight *= np.hypot(y - row // analysis.cell, x - column // analysis.cell) <= _SPOT
-    return _scaling((_energies(plane, analysis) * weight).sum(axis=(1, 2)) / weight.sum(), analysis)
+    coarser = _coarser(estimator)
+    plot = estimator.plot(_sum_plane(estimator, plane), 0)
+    return _extend(plot, coarser, _sum_plane(coarser, plane), 0)
 
 
-def _energies(plane: Plane, analysis: WaveletParameters) -> np.ndarray:
-    coarsest = analysis.scales[1]
-    fits = min(largest_scale(plane.shape, analysis.wavelet), coarsest + _EXTRA_SCALES, MAX_SCALES)
-    image, gain = plane.luminance
-    levels = wavelet_transform(image, analysis.wavelet, max(coarsest, fits), analysis.cell)
-    return (
-        np.array([level.variance(analysis.diagonal_only) for level in levels], np.float64) * gain**2
+def _some_pieces(result: Segmentation) -> list[LabelledPatch]:
+    pieces = [piece for piece in result.assembly.samples if piece.has_data]
+    return pieces[:: -(-sum(piece.labels.size for piece in pieces) // _MAX_PIXELS) or 1]
+
+
+def _sum_plane(estimator: Estimator, plane: Plane) -> TextureSums:
+    return sum_regions(estimator, plane, np.ones(plane.shape, np.uint8), [1], (0, 0, 0)).texture
+
+
+def _coarser(estimator: Estimator) -> Estimator:
+    """Return an estimator of plain slopes, whose scales go on from the coarsest of this one."""
+    wavelet, (_, coarsest) = estimator.increments.wavelet, estimator.increments.scales
+    increments = Increments(wavelet, (coarsest, coarsest + _EXTRA_SCALES))
+    return replace(estimator, increments=increments, correct=False)
+
+
+def _extend(
+    plot: LogLogPlot | None, coarser: Estimator, sums: TextureSums, row: int
+) -> LogLogPlot | None:
+    """Add the coarser scales to a plot, if the region has room for them."""
+    if plot is None or (more := coarser.plot(sums, row)) is None:
+        return plot
+    rise = plot.h * np.arange(1, _EXTRA_SCALES + 1)
+    return replace(
+        plot,
+        scales=np.r_[plot.scales, more.scales[1:]],
+        values=np.r_[plot.values, more.values[1:] - more.values[0] + plot.values[-1]],
+        curve=np.r_[plot.curve, plot.curve[-1] + rise],
+        line=np.r_[plot.line, plot.line[-1] + rise],
     )
-
-
-def _scaling(energies: np.ndarray, analysis: WaveletParameters) -> LogLogPlot:
-    scales, used = np.arange(1, len(energies) + 1), analysis.octaves - 1
-    measured = np.log2(np.maximum(energies, 1e-300)) / 2
-    h, _ = fit_exponent(measured[used], analysis)
-    bend = expected_amplitudes(h, scales, analysis) - h * scales
-    bend[: analysis.enlargement.first_scale - 1] = bend[analysis.enlargement.first_scale - 1]
-    values = measured - (bend - bend[-1])
-    height = np.average((values - h * scales)[used], weights=4.0**-used)
-    return LogLogPlot(scales, values, height + h * scales, h)

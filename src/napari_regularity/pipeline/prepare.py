@@ -9,17 +9,21 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 
 from napari_regularity.cache import Cache
+from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.leaders import compute_leaders
 from napari_regularity.estimation.parameters import (
     Enlargement,
     EstimationSettings,
+    Scales,
     WaveletParameters,
 )
 from napari_regularity.estimation.scales import (
     check_size,
     choose_wavelet_parameters,
+    enlargement_at,
     find_enlargement,
 )
+from napari_regularity.estimation.sensor import Sensor, correction_curve, fit_sensor
 from napari_regularity.estimation.survey import (
     SAMPLE_SIDE,
     ImageSample,
@@ -41,7 +45,7 @@ from napari_regularity.images.source import (
     load_array,
     select_probe_planes,
 )
-from napari_regularity.measurement.noise import noise_warnings
+from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.methods.base import Patch, link_patches
 from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.progress import checkpoint, map_threads
@@ -73,6 +77,25 @@ class PreparedImage:
     def enlargement(self) -> Enlargement:
         """How the image was enlarged by interpolation, if it was."""
         return self.cache.call(find_enlargement, self.survey.planes)
+
+    def sensor(self, scales: Scales = "auto") -> Sensor:
+        """Return the sensor that `measure` finds in the image, when it is given these scales."""
+        source, enlargement = self.source, enlargement_at(self.enlargement, scales)
+        key, order = (fit_sensor, enlargement), (source.channels, source.order)
+        return self.cache.recall(key, order, lambda: fit_sensor(source, self.survey, enlargement))
+
+    def estimator(self, scales: Scales = "auto", correct: bool = True) -> Estimator:
+        """Return the estimator of `measure` for these arguments, without c2."""
+        key, sensor = (Estimator, scales, correct), self.sensor(scales)
+        return self.cache.recall(
+            key,
+            sensor,
+            lambda: replace(Estimator.of(sensor, scales=scales), correct=correct, with_c2=False),
+        )
+
+    def correction(self, analysis: WaveletParameters) -> Curve:
+        """Return the curve that takes the sensor out of a calibrated map of h."""
+        return self.cache.call(correction_curve, self.sensor(), analysis)
 
     def patches(self, analysis: WaveletParameters) -> list[Patch]:
         """Return a patch for each plane or sample, linked as the source says."""
@@ -153,11 +176,8 @@ def shared_wavelet_parameters(
     smallest = min(
         (prepared.source.shape for prepared in prepared_images), key=lambda shape: min(shape[-2:])
     )
-    analysis, warnings = choose_wavelet_parameters(
+    return choose_wavelet_parameters(
         enlargements[(len(prepared_images) - 1) // 2], smallest, settings
-    )
-    return analysis, warnings + prepared_images[0].cache.call(
-        noise_warnings, prepared_images[0].survey.planes, analysis
     )
 
 

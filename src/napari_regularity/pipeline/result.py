@@ -1,5 +1,6 @@
 """The result of `segment`, and its tables."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,12 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_regularity.cache import Cache
+from napari_regularity.images.geometry import unit_symbol
 from napari_regularity.images.source import Array, ImageSource
-from napari_regularity.measurement.regions import RegionSums, Table, exponent_warnings, region_table
+from napari_regularity.measurement.exponents import Estimator, Table
+from napari_regularity.measurement.regions import (
+    RegionSums,
+    exponent_warnings,
+    region_table,
+    sum_regions,
+)
+from napari_regularity.measurement.texture import TextureSums, window_origin
+from napari_regularity.measurement.units import with_lengths
 from napari_regularity.pipeline.classes import Classes, FittedClasses
 from napari_regularity.pipeline.diagnostics import drift_warnings, split_warnings
 from napari_regularity.pipeline.tiles import Assembly, Tile
+from napari_regularity.progress import checkpoint
+from napari_regularity.tiling import TileLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,31 +50,44 @@ class _Tabulator:
 
     fitted: FittedClasses
     source: ImageSource
-    cache: Cache
+    estimator: Estimator
 
     def total(self, plane_sums: Sequence[RegionSums]) -> Table:
-        total, names = sum(plane_sums[1:], plane_sums[0]), Classes(self.fitted).names
-        table = self.cache.call(region_table, total, names, self.fitted.analysis)
-        return {name: column.copy() for name, column in table.items()}
+        table = self._table([sum(plane_sums[1:], plane_sums[0])])
+        return self._with_volume(table) if len(self.source.shape) == 3 else table
 
     def by_plane(self, plane_sums: Sequence[RegionSums]) -> Table:
         return self._grouped("plane", plane_sums, 1)
 
     def by_volume(self, plane_sums: Sequence[RegionSums]) -> Table:
-        return self.with_volume(self._grouped("t", plane_sums, (1, *self.source.shape)[-3]))
+        return self._with_volume(self._grouped("t", plane_sums, (1, *self.source.shape)[-3]))
 
-    def with_volume(self, table: Table) -> Table:
-        spacing, order = self.fitted.settings.spacing, self.source.order
-        if spacing is None or len(spacing) < 3:
+    def _table(self, parts: Sequence[RegionSums]) -> Table:
+        table = region_table(parts, Classes(self.fitted).names, self.estimator)
+        if size := self.source.pixel_size:
+            return with_lengths(table, size.value, size.unit and unit_symbol(size.unit))
+        return (
+            with_lengths(table, math.sqrt(math.prod(steps[-2:])))
+            if (steps := self._steps)
+            else table
+        )
+
+    @property
+    def _steps(self) -> list[float]:
+        """The `spacing` along each axis of the source, if it was given."""
+        spacing = self.fitted.settings.spacing or ()
+        return [spacing[n] for n in self.source.order or range(len(spacing))] if spacing else []
+
+    def _with_volume(self, table: Table) -> Table:
+        if len(steps := self._steps) < 3:
             return table
-        voxel = np.prod([spacing[n] for n in order or range(len(spacing))][-3:])
-        return table | {"volume": table["area"] * voxel}
+        return table | {"volume": table["area"] * math.prod(steps[-3:])}
 
     def _grouped(self, key: str, plane_sums: Sequence[RegionSums], size: int) -> Table:
-        """Concatenate a table for each `size` planes, and count them in the column `key`."""
-        tables = [self.total(plane_sums[n : n + size]) for n in range(0, len(plane_sums), size)]
-        number = np.arange(len(tables)).repeat(len(self.fitted.all_labels))
-        return {key: number} | {k: np.concatenate([t[k] for t in tables]) for k in tables[0]}
+        """Return rows for each `size` planes, and count those in the column `key`."""
+        starts = range(0, len(plane_sums), size)
+        parts = [sum(plane_sums[n + 1 : n + size], plane_sums[n]) for n in starts]
+        return {key: np.arange(len(parts)).repeat(len(self.fitted.all_labels))} | self._table(parts)
 
 
 class Segmentation:
@@ -84,7 +108,6 @@ class Segmentation:
     ) -> None:
         self.source, self.fitted, self.assembly = source, fitted, assembly
         self._warnings, self._unsupervised = warnings, unsupervised
-        self._cache = Cache()
         self.splits = tuple(choices)  # the chosen one first
         self.labels: Array = source.as_given(assembly.array("labels"))
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
@@ -120,13 +143,11 @@ class Segmentation:
     def regions(self) -> Table:
         """A row per class, as a dict of columns.
 
-        ``label``, ``name``, ``area`` (pixels), ``share`` (of the labelled area), ``h``, its 95 %
-        interval ``h_low`` and ``h_high``, ``straightness`` (1 for a perfect power law; 0.8 if some
-        scale is 20 % off the line), and a ``note`` where h means little. Of three axes with a
+        ``label``, ``name``, ``area`` (pixels), ``share`` (of the labelled area), and the columns of
+        texture that `measure` gives for `labels` on its defaults, but for c2. Of three axes with a
         `spacing`, also ``volume``.
         """
-        table = self._tabulator.total(self.assembly.plane_sums())
-        return self._tabulator.with_volume(table) if len(self.source.shape) == 3 else table
+        return self._tabulator.total(self.assembly.plane_sums())
 
     @cached_property
     def plane_regions(self) -> Table:
@@ -161,15 +182,12 @@ class Segmentation:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """The warnings about this result, which `segment` also emits as `RegularityWarning`."""
-        pieces = [piece for piece in self.assembly.samples if piece.has_data]
         # Where h did not separate the classes, its flaws ask for no action, and stay in the table.
         is_about_h = not (self.splits or self.fitted.method.needs_strokes)
-        if not (pieces and is_about_h):
+        if not is_about_h:
             return self.actionable_warnings
-        return (
-            *self.actionable_warnings,
-            *exponent_warnings(self._tabulator.total([piece.sums for piece in pieces])),
-        )
+        caveats = self.assembly.estimator.fit(self.assembly.sample_sums().texture).reasons
+        return *self.actionable_warnings, *exponent_warnings(self.fitted.all_labels, caveats)
 
     @cached_property
     def actionable_warnings(self) -> tuple[str, ...]:
@@ -195,7 +213,7 @@ class Segmentation:
 
     @property
     def _tabulator(self) -> _Tabulator:
-        return _Tabulator(self.classes.fitted, self.source, self._cache)
+        return _Tabulator(self.classes.fitted, self.source, self.assembly.estimator)
 
     def __repr__(self) -> str:
         return (
@@ -205,34 +223,53 @@ class Segmentation:
         )
 
 
-def corrected_tables(
+def corrected_sums(
     result: Segmentation, labels: np.ndarray | None, also: Iterable[int] = ()
-) -> RegionTables:
-    """Return the tables of a result for uint8 `labels` that the user has edited, or for its own.
+) -> tuple[FittedClasses, list[RegionSums]]:
+    """Return the sums of each plane for uint8 `labels` that the user has edited, or for its own.
 
-    Labels that the result lacks get rows, as do those in `also`. Of a tiled image, whose
-    measurements are not at hand, only the areas change.
+    The classes that are returned with them also have the labels that were added, and `also`.
     """
-    fitted, assembly = result.classes.fitted, result.assembly
-    planes = [] if labels is None else list(labels.reshape(-1, *labels.shape[-2:]))
-    areas = [np.bincount(plane.ravel(), minlength=256) for plane in planes]
-    present = {*also, *(int(n) for area in areas for n in np.flatnonzero(area))}
+    fitted, assembly, source = result.classes.fitted, result.assembly, result.source
+    present = {
+        *also,
+        *(() if labels is None else np.flatnonzero(np.bincount(labels.ravel())).tolist()),
+    }
     wider = replace(fitted, labels=(*fitted.labels, *sorted(present - {0, *fitted.all_labels})))
     rows = np.searchsorted(wider.all_labels, fitted.all_labels)
     sums = [_insert_rows(each, rows, len(wider.all_labels)) for each in assembly.plane_sums()]
-    is_whole = [piece.labels.shape for piece in assembly.samples] == [p.shape for p in planes]
-    for n, (plane, area) in enumerate(zip(planes, areas, strict=True)):
-        if not is_whole:
-            sums[n] = replace(sums[n], area=area[wider.all_labels])
-        elif not np.array_equal(plane, assembly.samples[n].labels):
-            sums[n] = assembly.samples[n].repainted(plane, wider).sums
-    tabulator = _Tabulator(wider, result.source, Cache())
+    if labels is None:
+        return wider, sums
+    labels = labels.reshape(source.shape)
+    own = result.labels.transpose(source.order) if source.order else result.labels
+    layout = TileLayout.of(source.shape, 1, assembly.estimator.overlap, small=True)
+    for number, plane in enumerate(np.ndindex(source.shape[:-2])):
+        if isinstance(own, np.ndarray) and np.array_equal(labels[plane], own[plane]):
+            continue
+        parts = []
+        for place in np.ndindex(*map(len, layout.chunks[-2:])):
+            checkpoint()
+            outer, inner = layout.padded((*plane, *place))
+            arguments = source.read(outer), labels[outer], wider.all_labels
+            origin = window_origin(outer, source.shape)
+            parts.append(sum_regions(assembly.estimator, *arguments, origin, inner))
+        sums[number] = sum(parts[1:], parts[0])
+    return wider, sums
+
+
+def corrected_tables(
+    result: Segmentation, labels: np.ndarray | None, also: Iterable[int] = ()
+) -> RegionTables:
+    """Return the tables of a result for the labels of `corrected_sums`."""
+    fitted, sums = corrected_sums(result, labels, also)
+    tabulator = _Tabulator(fitted, result.source, result.assembly.estimator)
     return RegionTables(tabulator.total(sums), tabulator.by_plane(sums), tabulator.by_volume(sums))
 
 
 def _insert_rows(sums: RegionSums, rows: np.ndarray, count: int) -> RegionSums:
     """Return the sums with `count` rows, of which all but `rows` are empty."""
-    arrays = {name: np.zeros((count, *a.shape[1:]), a.dtype) for name, a in vars(sums).items()}
-    for name, array in arrays.items():
-        array[rows] = getattr(sums, name)
-    return RegionSums(**arrays)
+    arrays = [sums.area, *sums.texture.arrays()]
+    area, *texture = wider = [np.zeros((count, *a.shape[1:]), a.dtype) for a in arrays]
+    for target, array in zip(wider, arrays, strict=True):
+        target[rows] = array
+    return RegionSums(area, TextureSums(*texture))

@@ -12,10 +12,12 @@ import numpy as np
 from napari_regularity.estimation.leaders import compute_leaders, leader_radius
 from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.images.source import Array, ImageSource, Window, is_lazy, plane_windows
+from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.measurement.regions import RegionSums
+from napari_regularity.measurement.texture import window_origin
 from napari_regularity.methods.base import Patch, link_patches
 from napari_regularity.pipeline.classes import FittedClasses
-from napari_regularity.pipeline.label import LabelledPatch, label_patches
+from napari_regularity.pipeline.label import LabelledPatch, label_patches, total_sums
 from napari_regularity.pipeline.prepare import read_scribbles
 from napari_regularity.progress import map_threads
 from napari_regularity.tiling import (
@@ -37,6 +39,8 @@ _CONFIDENCE_RADIUS = 16  # cells; it serves the map within classes too
 class Assembly(Protocol):
     """The labelled pieces of an image: planes in memory, or the tiles of a large image."""
 
+    estimator: Estimator
+
     @property
     def samples(self) -> Sequence[LabelledPatch]:
         """The pieces that the classes were learned from, or that stand for the image."""
@@ -46,6 +50,9 @@ class Assembly(Protocol):
 
     def plane_sums(self) -> Sequence[RegionSums]:
         """Return the sums of the regions in each plane."""
+
+    def sample_sums(self) -> RegionSums:
+        """Return the sums of the regions in all `samples`, which costs no pass over the tiles."""
 
     def tiles(self) -> Iterator[Tile]:
         """Yield the index, labels and map of h of each tile, in row-major order."""
@@ -62,9 +69,14 @@ class WholePlanes:
     """The `Assembly` of a small image, in which each plane is one piece."""
 
     def __init__(
-        self, pieces: Sequence[LabelledPatch], windows: Sequence[Window], shape: tuple[int, ...]
+        self,
+        pieces: Sequence[LabelledPatch],
+        windows: Sequence[Window],
+        shape: tuple[int, ...],
+        estimator: Estimator,
     ):
         self.samples, self._windows, self._shape = pieces, windows, shape
+        self.estimator = estimator
 
     def array(self, name: str) -> np.ndarray:
         planes = map_threads(lambda piece: getattr(piece, name), self.samples)
@@ -73,13 +85,18 @@ class WholePlanes:
     def plane_sums(self) -> Sequence[RegionSums]:
         return self._plane_sums
 
+    def sample_sums(self) -> RegionSums:
+        return sum(self._plane_sums[1:], self._plane_sums[0])
+
     def tiles(self) -> Iterator[Tile]:
         for window, piece in zip(self._windows, self.samples, strict=True):
             yield as_tile(window, piece.labels, piece.regularity)
 
     @cached_property
     def _plane_sums(self) -> list[RegionSums]:
-        return map_threads(lambda piece: piece.sums, self.samples)
+        return map_threads(
+            lambda n: self.samples[n].sums(self.estimator, n), range(len(self.samples))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +108,7 @@ class _TileJob:
     fitted: FittedClasses
     layout: TileLayout
     exposure: Exposure
+    estimator: Estimator
 
     def run(self, block: TileIndex, names: Sequence[str]) -> list[np.ndarray]:
         return self.run_with_sums(block, names, summed=False)[1]
@@ -102,15 +120,17 @@ class _TileJob:
         (outer, inner), window = self.layout.padded(block), self.layout.window(block)
         shape = [axis.stop - axis.start for axis in window if isinstance(axis, slice)]
         arrays = [np.empty(shape, _DTYPES[name]) for name in names]
+        planes = plane_windows(window)
 
         def finish(number: int) -> RegionSums | None:
             piece = copy(pieces[number])  # what it computes now need not stay
             for name, array in zip(names, arrays, strict=True):
                 array.reshape(-1, *shape[-2:])[number] = getattr(piece, name)[inner]
-            return piece.sums_within(inner) if summed else None
+            plane_number = window_origin(planes[number], self.layout.shape)[0]
+            return piece.sums(self.estimator, plane_number, inner) if summed else None
 
         with exclusive_block() if self.source.link else nullcontext():
-            pieces = self._label(outer, [plane[:-2] for plane in plane_windows(window)])
+            pieces = self._label(outer, [plane[:-2] for plane in planes])
             sums = map_threads(finish, range(len(pieces)))
             pieces.clear()
         return [each for each in sums if each is not None], arrays
@@ -143,6 +163,7 @@ class Tiles:
         scribbles: Array | None,
         fitted: FittedClasses,
         samples: Sequence[LabelledPatch],
+        estimator: Estimator,
     ) -> None:
         analysis = fitted.analysis
         by_method = (
@@ -152,7 +173,7 @@ class Tiles:
         radius = leader_radius(analysis) + max(
             by_method + by_fragments, _CONFIDENCE_RADIUS * analysis.cell
         )
-        self.samples = samples
+        self.samples, self.estimator = samples, estimator
         self._layout = TileLayout.of(
             source.shape, analysis.cell, radius, small=fitted.method.small_tiles
         )
@@ -163,7 +184,9 @@ class Tiles:
             self._layout = BlockLayout.linking(
                 source.shape, analysis.cell, radius, source.link, weight
             )
-        self._job = _TileJob(source, scribbles, fitted, self._layout, samples[0].patch.exposure)
+        self._job = _TileJob(
+            source, scribbles, fitted, self._layout, samples[0].patch.exposure, estimator
+        )
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
@@ -177,6 +200,9 @@ class Tiles:
             for _ in self._stream_with_sums([]):
                 pass
         return self._plane_sums or []
+
+    def sample_sums(self) -> RegionSums:
+        return total_sums(self.samples, self.estimator)
 
     def tiles(self) -> Iterator[Tile]:
         if self._lazy:

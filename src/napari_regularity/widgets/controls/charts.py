@@ -16,8 +16,7 @@ from qtpy.QtSvg import QSvgGenerator, QSvgRenderer
 
 from napari_regularity.files.atomic import PathLike, atomic_write
 from napari_regularity.files.writers.table import write_table
-from napari_regularity.measurement.texture import CameraCurve
-from napari_regularity.pipeline.plots import LogLogPlot
+from napari_regularity.measurement.exponents import LogLogPlot
 from napari_regularity.widgets.controls.form import rich_text
 
 _MIN_GAP = 1e-3
@@ -163,7 +162,7 @@ class LogLogChart(Chart):
 
     def draw(
         self,
-        curves: Sequence[tuple[str, Colour | None, LogLogPlot | CameraCurve]],
+        curves: Sequence[tuple[str, Colour | None, LogLogPlot]],
         scales: tuple[int, int] | None,
     ) -> None:
         """Each curve has a name, and a colour unless it is that of a spot. No `scales`, no band."""
@@ -175,9 +174,8 @@ class LogLogChart(Chart):
             colour = own or self.ink
             style = Qt.PenStyle.DashLine if own is None else Qt.PenStyle.SolidLine
             text, fitted = f"{name}: slope {scaling.h:z.2f}", scaling.line
-            if isinstance(scaling, CameraCurve):
-                text = f"{name}: h {scaling.h:z.2f}, noise {scaling.noise:.3g}"
-                text, fitted = f"{text}, blur {scaling.blur:.1f}", scaling.curve
+            if scaling.is_corrected:
+                text, fitted = f"{name}: h {scaling.h:z.2f}", scaling.curve
                 texture = pg.mkPen(colour, style=Qt.PenStyle.DotLine)
                 self._curves.append(self.plot(scaling.scales, scaling.line, pen=texture))
             self._tabulate(

@@ -83,6 +83,12 @@ def estimation_controls() -> list[Control]:
             "Correct h for the bias that pixels cause. Keep it on for numbers that you report.",
             value=Settings.calibrate,
         ),
+        check_box(
+            "correct",
+            "Correct for the sensor",
+            "Take the camera's pixels, blur and noise out of h, where a power law fits the image.",
+            value=Settings.correct,
+        ),
     ]
 
 

@@ -66,7 +66,7 @@ class EstimateDock(ImageDock):
         more.wide(methods)
         expert = form.fold("Expert")
         for control in options:
-            (expert.wide if control is self.calibrate else expert.row)(control)
+            (expert.wide if control in (self.calibrate, self.correct) else expert.row)(control)
         expert.wide(defaults)
         self.store.visible = False
         self.on_click(defaults, lambda: self._values.update(self._values.defaults))

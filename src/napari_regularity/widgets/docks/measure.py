@@ -79,14 +79,14 @@ _FLAGS = {
     "per_channel": ("Each channel", "Add the columns of every channel."),
     "per_plane": ("Each plane", "A row for each plane. Unticked, a label is one 3-D object."),
     "correct": (
-        "Correct noise and blur",
-        "Fit the camera's noise and blur together with h, in objects of about 64 pixels a side "
-        "and more. It needs raw images: JPEG and denoising defeat it.",
+        "Correct for the sensor",
+        "Take the camera's pixels, blur and noise out of the objects' h, where a power law fits "
+        "the image. Unticked, h is the plain slope.",
     ),
     "show_h": ("Show h", "Add each class's roughness h, also where it did not tell them apart."),
 }
-_NOT_SHOWN = ("area_unit", "pixels", "coarsest_scale")
-_FIRST = ("plane", "label", "class", "area", "h", "c2", "noise", "blur")
+_NOT_SHOWN = ("area_unit", "pixels", "finest_scale", "coarsest_scale")
+_FIRST = ("plane", "label", "class", "area", "h", "c2")
 _HECTARE = 1e4
 _COLOURS = "objects by value"
 _OBJECT_ON_SCREEN = 160  # pixels
@@ -108,7 +108,9 @@ class MeasureDock(ImageDock):
         self._class_labels: list[int] = []  # of the rows of the table of classes
         self._about_objects: tuple[str, list[str]] = _HOW_TO_MEASURE, []
         self._is_on_result = False  # the objects were last measured on the result's layer
-        flags = [check_box(n, *texts, value=n == "per_plane") for n, texts in _FLAGS.items()]
+        flags = [
+            check_box(n, *texts, value=n in ("per_plane", "correct")) for n, texts in _FLAGS.items()
+        ]
         noise = FloatSpinBox(
             name="noise",
             max=1e9,
@@ -118,7 +120,7 @@ class MeasureDock(ImageDock):
         noise.native.setDecimals(4)
         noise.native.setSpecialValueText("fit it")
         expert = [c for c in estimation_controls() if c.name in ("scales", "wavelet")]
-        expert[0].value = MeasureSettings.scales
+        expert[0].value, expert[1].value = MeasureSettings.scales, MeasureSettings.wavelet
         controls = [
             layer_choice(
                 viewer, (Labels, Shapes), name="objects", tooltip=_NO_LABELS, none="no labels"
@@ -139,7 +141,7 @@ class MeasureDock(ImageDock):
         self.class_table.edited.connect(self._on_renamed)
         self.tabs.currentChanged.connect(self._on_tab_changed)
         self.colour_by.changed.connect(self._colour)
-        for control in (self.per_plane, self.show_h, self.correct):
+        for control in (self.per_plane, self.show_h):
             control.changed.connect(self._show_front)
         self.on_click(self.export, self._ask_to_save)
         self.on_click(self.copy_methods, self._copy_methods)
@@ -313,9 +315,7 @@ class MeasureDock(ImageDock):
         self.export.enabled = self.copy_methods.enabled = subject is not None
         self._show_classes(outcome)
         front = self.tabs.currentWidget()
-        self.plots.show(
-            subject, front if isinstance(front, Chart) else None, correct=self.correct.value
-        )
+        self.plots.show(subject, front if isinstance(front, Chart) else None)
         self._explain()
 
     def _explain(self) -> None:
@@ -365,7 +365,7 @@ class MeasureDock(ImageDock):
         notes = []
         if outcome.is_about_h or self.show_h.value:
             columns.append(interval_column(table, "h"))
-            notes = [note and f"h means little: {note}." for note in table["note"]]
+            notes = [note and f"{note.capitalize()}." for note in table["note"]]
         self.class_table.show_columns(columns, notes)
 
     def _on_renamed(self, row: int, name: str) -> None:
@@ -397,7 +397,7 @@ class MeasureDock(ImageDock):
         self.runner.start(partial(measure_job, wanted, request), self._show)
 
     def _show(self, measured: MeasureOutcome) -> None:
-        request, table, analysis = measured.request, measured.table, measured.found.analysis
+        request, table = measured.request, measured.table
         selection, warnings = request.selection, list(measured.found.warnings)
         record = self._record(measured)
         if measured.pieces:
@@ -416,14 +416,12 @@ class MeasureDock(ImageDock):
                 set_outlines(self._viewer, pieces, True)
         if measured.has_a_row_for_each_label and (layer := self._layer_of(measured)) is not None:
             attach_features(layer, table, record)
-        self.scales.show_chosen(analysis.scales)
+        self.scales.show_chosen(measured.found.scales)
         h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
         text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
         text += f", median h {np.median(h):z.2f}." if h.size else "."
         if h.size < count:
-            text += (
-                f" {count - h.size:,} too small or flat for h, which needs about 20 × 20 pixels."
-            )
+            text += f" {count - h.size:,} too small or flat for h, which needs 6 × 6 pixels."
         outcome = self._workspace.outcome
         result = outcome and labels_layer(self._viewer, outcome)
         self._is_on_result = request.layers["objects"] is result
@@ -447,7 +445,7 @@ class MeasureDock(ImageDock):
 
     def _record(self, measured: MeasureOutcome) -> dict[str, object]:
         request, measurement = measured.request, measured.found
-        facts = {"scales": list(measurement.analysis.scales), "warnings": measurement.warnings}
+        facts = {"scales": list(measurement.scales), "warnings": measurement.warnings}
         return request.record(self.title, settings=asdict(request.settings), **facts)
 
     def _layer_of(self, measured: MeasureOutcome) -> Layer | None:
@@ -504,9 +502,9 @@ class MeasureDock(ImageDock):
 
     def _copy_methods(self) -> None:
         if self._followed is self.table:
-            request, analysis = self._measured.request, self._measured.found.analysis
+            request, estimator = self._measured.request, self._measured.found.estimator
             level, masked = request.selection.level, "mask" in request.annotations
-            copy_to_clipboard(cite_measurement(analysis, request.settings, level, masked))
+            copy_to_clipboard(cite_measurement(estimator, request.settings, level, masked))
         else:
             copy_to_clipboard(cite_segmentation(self._outcome))
         self.status.say(COPIED)

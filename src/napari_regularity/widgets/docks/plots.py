@@ -12,8 +12,9 @@ from psygnal import Signal
 from qtpy.compat import isalive
 
 from napari_regularity.legend import Legend
-from napari_regularity.measurement.texture import spectrum
-from napari_regularity.pipeline.plots import LogLogPlot, histogram
+from napari_regularity.measurement.exponents import LogLogPlot
+from napari_regularity.measurement.regions import spectrum
+from napari_regularity.pipeline.plots import class_cumulants, histogram
 from napari_regularity.widgets.controls.charts import (
     Chart,
     HistogramChart,
@@ -26,13 +27,10 @@ from napari_regularity.widgets.docks.base import NO_RESULT, Dock
 from napari_regularity.widgets.jobs.display import shown_legend
 from napari_regularity.widgets.jobs.measurement import MeasureOutcome
 from napari_regularity.widgets.jobs.plots import (
-    ClassTextures,
     LogLogPlots,
     Series,
     class_series,
-    class_textures,
     log_log_job,
-    object_curve,
 )
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.placement import selection_areas, selection_grid
@@ -86,7 +84,6 @@ class PlotsPanel:
         self.message: tuple[str, list[str]] = "", []
         self._subject: Outcome | ObjectRows | None = None
         self._front: Chart | None = None
-        self._correct = False
         self._position: Sequence[float] | None = None  # of the spot, in the viewer
 
     def attach(self, dock: Dock) -> None:
@@ -99,11 +96,9 @@ class PlotsPanel:
         self._workspace.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
 
-    def show(
-        self, subject: Outcome | ObjectRows | None, front: Chart | None, *, correct: bool
-    ) -> None:
-        """Draw the chart in `front`. With `correct`, classes get the curve of noise and blur."""
-        self._subject, self._front, self._correct = subject, front, correct
+    def show(self, subject: Outcome | ObjectRows | None, front: Chart | None) -> None:
+        """Draw the chart in `front`."""
+        self._subject, self._front = subject, front
         self.reset.visible = isinstance(subject, Outcome) and front in (
             self.histogram,
             self.log_log,
@@ -146,10 +141,10 @@ class PlotsPanel:
         if self._front is self.histogram:
             start(lambda: [histogram(result)], partial(self._draw_histogram, outcome, legend))
         elif self._front is self.log_log:
-            work = partial(log_log_job, outcome, self._spot_pixel(selection), correct=self._correct)
+            work = partial(log_log_job, outcome, self._spot_pixel(selection))
             start(work, partial(self._draw_log_log, outcome, legend))
         elif self._front is self.spectrum:
-            start(lambda: [class_textures(result)], partial(self._draw_spectra, legend))
+            start(lambda: [class_cumulants(result)], partial(self._draw_spectra, legend))
         else:
             place = selection_grid(selection), selection_areas(selection)
             table, labels = outcome.plane_regions or {}, outcome.stored_labels
@@ -180,12 +175,10 @@ class PlotsPanel:
         self.spot = plots.spot
         spots = [("clicked spot", None, plots.spot)] if plots.spot else []
         self.log_log.draw([*curves, *spots], outcome.result.scales)
-        failed = ", ".join(map(legend.name, plots.unexplained))
-        warnings = [f"Noise and blur do not explain {failed}: not corrected."] if failed else []
-        self._say("Drag the band to choose the scales. Click the image to add a spot.", warnings)
+        self._say("Drag the band for the scales that split. Click the image to add a spot.")
 
-    def _draw_spectra(self, legend: Legend, textures: ClassTextures) -> None:
-        items = textures.cumulants.items()
+    def _draw_spectra(self, legend: Legend, cumulants: dict[int, tuple[float, float]]) -> None:
+        items = cumulants.items()
         self.spectrum.draw([_arch(legend.name(n), legend.rgb(n), *each) for n, each in items])
         self._say(_ARCH)
 
@@ -221,7 +214,7 @@ class PlotsPanel:
             self.histogram.draw(edges, [(tuple(Legend().rgb(1)), counts)], (), ["objects"])
             text = "The h of each object. Heights are square roots of the counts."
         elif self._front is self.log_log:
-            curves = {row: object_curve(measured, row) for row in rows}
+            curves = {row: measured.found.plot(row) for row in rows}
             self.log_log.draw([(names[n], colours[n], c) for n, c in curves.items() if c], None)
         elif self._front is self.spectrum:
             known = [row for row in rows if np.isfinite(table["h"][row] + table["c2"][row])]

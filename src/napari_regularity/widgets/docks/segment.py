@@ -220,6 +220,7 @@ class SegmentDock(ProjectActions, ImageDock):
         expert.row(self.link_strength)
         self._option_rows(expert, expert=True)
         expert.wide(self.calibrate)
+        expert.wide(self.correct)
 
     def _option_rows(self, form: Form, *, expert: bool) -> None:
         for name, option in all_options().items():

@@ -23,6 +23,7 @@ from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.geometry import Georeference
 from napari_regularity.legend import Legend
+from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.methods.arguments import (
     changed_arguments,
@@ -256,7 +257,7 @@ def cite_segmentation(outcome: Outcome) -> str:
         source = "learned beforehand and applied unchanged"
     elif request.is_painted:
         source = "set by painted examples"
-    about_h = " Each class's h is given with a 95 % interval." if outcome.is_about_h else ""
+    about_h = f" {_estimator(result.assembly.estimator)}" if outcome.is_about_h else ""
     return _with_references(
         f"Images were segmented by texture into {count} class{'' if count == 1 else 'es'} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.annotations)}. "
@@ -284,27 +285,32 @@ def cite_map(
 
 
 def cite_measurement(
-    analysis: WaveletParameters, settings: MeasureSettings, level: int, masked: bool
+    estimator: Estimator, settings: MeasureSettings, level: int, masked: bool
 ) -> str:
     """Return a paragraph on a table of objects for a paper, followed by its references."""
-    finest, coarsest = analysis.octaves[:3][[0, -1]]
     channel = "" if settings.channel is None else f" in channel {settings.channel}"
-    text = (
+    return _with_references(
         f"The texture of each region was measured{channel} with {_software()}"
-        f"{_pixels(level, masked)}, from the undecimated {analysis.wavelet} wavelet coefficients "
-        "that lie wholly inside it. The Hölder exponent h (Pustelnik et al., 2016) is the slope of "
-        f"their mean log amplitude over scales {finest} to {coarsest} (or {finest + 1} in small "
-        "regions), calibrated on fractional Brownian fields. The intermittency c2 is the slope of "
-        "the covariance of the finest log amplitude against the logarithm of distance. Both are "
-        "given with 95 % intervals."
+        f"{_pixels(level, masked)}. {_estimator(estimator)} The intermittency c2 is the slope of "
+        "the covariance of the finest log amplitude against the logarithm of distance, and has "
+        "such an interval too."
     )
-    if settings.correct:
-        known = "" if settings.noise is None else f" of known standard deviation {settings.noise:g}"
-        text += (
-            " Where it fitted, h was instead taken from a model of a power law seen through a "
-            f"Gaussian blur and white noise{known}, fitted to the energies of scales 1 to 5."
+
+
+def _estimator(estimator: Estimator) -> str:
+    sensor, increments = estimator.sensor, estimator.increments
+    how = "as a plain slope"
+    if estimator.correct and sensor.camera:
+        how = (
+            f"through a sensor that was fitted to the image (aperture: {sensor.aperture}; Gaussian "
+            f"blur: σ = {sensor.blur:.2f} pixels; white noise: {sensor.noise:.3g})"
         )
-    return _with_references(text)
+    return (
+        "The Hölder exponent h of each region (Pustelnik et al., 2016) was estimated from the mean "
+        f"log amplitude of the mixed {increments.wavelet} differences that lie wholly inside it, "
+        f"at lags of {increments.lags[0]} to {increments.lags[-1]} pixels, {how}, with a 95 % "
+        "interval."
+    )
 
 
 def _software() -> str:

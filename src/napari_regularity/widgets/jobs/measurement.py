@@ -69,7 +69,9 @@ def measure_job(
             "“Each connected piece”."
         )
     else:
-        labels, classes = connected_pieces(np.asarray(drawing.read()))
+        labels, classes = connected_pieces(
+            np.asarray(drawing.read()), per_plane=request.settings.per_plane
+        )
         pieces = LayerContent.labels(
             to_layer_array(selection, np.broadcast_to(labels, selection.shape).copy())
         )

@@ -1,88 +1,32 @@
-"""The data of the plots: the cumulants of each class, and its area and h through a stack."""
+"""The data of the plots: the fit of each class, and its area and h through a stack."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_regularity.estimation.scales import is_jpeg
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import SECONDS, Axis, Grid, unit_in_meters, unit_symbol
 from napari_regularity.images.source import Array
 from napari_regularity.measurement.bands import measure_bands
-from napari_regularity.measurement.labels import CompactLabels
+from napari_regularity.measurement.exponents import LogLogPlot
 from napari_regularity.measurement.regions import Table
-from napari_regularity.measurement.texture import (
-    CameraCurve,
-    LocalTexture,
-    TextureSums,
-    camera_curve,
-    texture_columns,
-)
-from napari_regularity.pipeline.plots import LogLogPlot, class_scaling, spot_scaling
-from napari_regularity.pipeline.result import Segmentation
-from napari_regularity.progress import checkpoint
-from napari_regularity.widgets.jobs.measurement import MeasureOutcome
+from napari_regularity.pipeline.plots import class_scaling, spot_scaling
 from napari_regularity.widgets.jobs.segmentation import Outcome
-
-_MAX_PIXELS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class LogLogPlots:
     """The log-log plot of each class, and of a spot if one was asked for."""
 
-    curves: dict[int, LogLogPlot | CameraCurve]
+    curves: dict[int, LogLogPlot]
     spot: LogLogPlot | None
-    unexplained: list[int]  # the classes that noise and blur do not explain
 
 
-def log_log_job(
-    outcome: Outcome, pixel: tuple[int, ...] | None, *, correct: bool
-) -> Iterator[LogLogPlots]:
-    """Yield the log-log plots of a result. With `correct`, noise and blur are fitted too."""
-    plain = class_scaling(outcome.result)
-    fitted = class_textures(outcome.result).curves if correct else {}
+def log_log_job(outcome: Outcome, pixel: tuple[int, ...] | None) -> Iterator[LogLogPlots]:
+    """Yield the fits behind the table of a result."""
     spot = None if pixel is None else spot_scaling(outcome.result, pixel)
-    yield LogLogPlots({**plain, **fitted}, spot, sorted(plain.keys() - fitted) if correct else [])
-
-
-def object_curve(measured: MeasureOutcome, row: int) -> CameraCurve | None:
-    """Return the log-log plot of one row of a table of objects, if it has one."""
-    found, settings = measured.found, measured.request.settings
-    if not (settings.correct and np.isfinite(found.table["blur"][row])):
-        return None
-    return camera_curve(found.texture, row, found.analysis, settings.noise)
-
-
-@dataclass(frozen=True, eq=False)
-class ClassTextures:
-    cumulants: dict[int, tuple[float, float]]  # h and c2, of each label that has them
-    curves: dict[int, CameraCurve]  # of each label that noise and blur explain
-
-
-def class_textures(result: Segmentation) -> ClassTextures:
-    pieces = [piece for piece in result.assembly.samples if piece.has_data]
-    analysis, labels = result.fitted.analysis, list(result.classes.names)
-    rows = np.zeros(256, np.int32)
-    rows[labels] = np.arange(1, len(labels) + 1)
-    total = TextureSums.zeros(len(labels), bands=True).arrays()
-    for piece in pieces[:: -(-sum(piece.labels.size for piece in pieces) // _MAX_PIXELS) or 1]:
-        plane = piece.patch.plane
-        whole = slice(0, plane.shape[0]), slice(0, plane.shape[1])
-        numbered = CompactLabels(np.array(labels), rows[piece.labels * ~plane.flat])
-        sums = LocalTexture(plane, analysis, bands=True).sums(numbered, whole)
-        total = [a + b for a, b in zip(total, sums.arrays(), strict=True)]
-    sums = TextureSums(*total)
-    table, found = texture_columns(sums, analysis), ClassTextures({}, {})
-    compressed = is_jpeg([piece.patch.plane for piece in pieces])
-    for row, label in enumerate(labels):
-        checkpoint()
-        if np.isfinite(table["h"][row] + table["c2"][row]):
-            found.cumulants[label] = float(table["h"][row]), float(table["c2"][row])
-        if not compressed and (curve := camera_curve(sums, row, analysis)):
-            found.curves[label] = curve
-    return found
+    yield LogLogPlots(class_scaling(outcome.result), spot)
 
 
 @dataclass(frozen=True, eq=False)

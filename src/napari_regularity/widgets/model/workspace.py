@@ -110,7 +110,7 @@ class Workspace:
             self._learn_from_scribbles()
         elif is_new and name not in (*ADJUSTABLE, *_DOCK_SETTINGS):
             self.learning = Learning()
-        if is_new and name in ("n_classes", "scribbles", "calibrate"):
+        if is_new and name in ("n_classes", "scribbles", "calibrate", "correct"):
             self.settings.update({"thresholds": None})
             self.method_choice.withdraw()
         if is_input:

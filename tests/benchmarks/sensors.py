@@ -1,0 +1,157 @@
+"""The figures of docs/measuring.md on sensors, volumes and real images. Arguments name parts."""
+
+import sys
+
+import numpy as np
+import tifffile
+from PIL import Image
+from scipy import ndimage
+from skimage import filters
+
+from napari_regularity import estimate_regularity
+from napari_regularity.estimation.parameters import NOT_ENLARGED
+from napari_regularity.estimation.sensor import fit_sensor
+from napari_regularity.estimation.survey import SAMPLE_SIDE, sample_image
+from tests.benchmarks.report import best_times, table
+from tests.fields import field, quietly
+from tests.objects import covered, grid, measured
+from tests.sensors import SENSORS, recorded
+from tests.shared_data import DATA
+
+EXPONENTS = (0.2, 0.35, 0.5, 0.65, 0.8)
+OTHERS = {
+    "Averaged 4 × 4 from a band-limited field, in 8 bits": {"fine": 4, "aliases": False, "bits": 8},
+    "Averaged, with offsets between columns, in 16 bits": {"lines": 2, "line_axis": -1, "bits": 16},
+    "Averaged, with twice the noise": {"noise": 2},
+    "Averaged, behind optics of σ = 1, with half the noise": {"blur": 1, "noise": 0.5, "fine": 2},
+    "Averaged over pixels twice as tall as wide": {"steps": (2, 1)},
+}
+
+
+def _rms(errors):
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def _fields(count, **options):
+    for n in range(count):
+        h = EXPONENTS[n % len(EXPONENTS)]
+        yield h, recorded(h, seed=50_000 + n, **options)
+
+
+def _sensor_rows(sensors, count):
+    def row(name, options):
+        values = []
+        for h, image in _fields(count, **options):
+            whole, small = measured(image), measured(image, grid(image.shape, 12, gap=0))
+            errors = whole["h_uncorrected"][0] - h, whole["h"][0] - h
+            half, of_map = whole["h_high"][0] - whole["h"][0], estimate_regularity(image).mean() - h
+            of_small = small["h"].mean() - h, covered(small, "h", h).mean()
+            values.append([*errors, covered(whole, "h", h)[0], half, of_map, *of_small])
+        plain, error, holds, half, of_map, small, small_holds = np.transpose(values)
+        worst = (np.abs(v.reshape(-1, len(EXPONENTS)).mean(axis=0)).max() for v in (of_map, small))
+        shares = 100 * holds.mean(), half.mean(), *worst, 100 * small_holds.mean()
+        return name, _rms(plain), _rms(error), *shares
+
+    header = ["Sensor", "Plain slope", "h", "Covered, %", "Half-width", "Bias of the map"]
+    header += ["Bias of 12 × 12", "Of those, covered, %"]
+    table(f"{count} fields of 512²", header, (row(*item) for item in sensors.items()))
+
+
+def exponents():
+    _sensor_rows(SENSORS, 60)
+
+
+def others():
+    _sensor_rows(OTHERS, 30)
+
+
+def intermittency():
+    def row(name, options):
+        cells = []
+        for c2 in (0, -0.04):
+            tables = [measured(recorded(0.6, seed=60_000 + n, c2=c2, **options)) for n in range(20)]
+            values, h = (np.concatenate([t[key] for t in tables]) for key in ("c2", "h"))
+            holds = np.mean([covered(t, "c2", c2) for t in tables])
+            cells += [f"{values.mean():z.3f} ± {values.std():.3f}", 100 * holds]
+        return name, *cells, h.mean()
+
+    header = ["Sensor", "c2 of 0", "Covered, %", "c2 of -0.04", "Covered, %", "Its h of 0.6"]
+    table("20 fields of 512²", header, (row(*item) for item in SENSORS.items()))
+
+
+def volumes():
+    def row(name, options):
+        errors, holds, parts = [], [], []
+        for h, volume in _fields(30, shape=(24, 128, 128), **options):
+            whole = measured(volume)
+            errors.append(whole["h"][0] - h)
+            holds.append(covered(whole, "h", h)[0])
+            parts.append(covered(measured(volume, grid(volume.shape[1:], 28)), "h", h).mean())
+        return name, _rms(errors), 100 * np.mean(holds), 100 * np.mean(parts)
+
+    cases = {
+        "Sampled at points": {"aperture": "point"},
+        "Planes a quarter of a pixel apart": {"aperture": "point", "steps": (0.25, 1, 1)},
+        "Averaged over each voxel": {"fine": 2, "aliases": False},
+        "The same, with noise": {"fine": 2, "aliases": False, "noise": 1},
+    }
+    header = ["Sensor", "Error of h", "Covered, %", "Columns of 28 × 28, covered, %"]
+    table("30 volumes of 24 × 128²", header, (row(*item) for item in cases.items()))
+
+
+def real():
+    if not DATA.exists():
+        return
+    paths = [path for kind in ("real", "more") for path in sorted(DATA.glob(f"{kind}/*/??.png"))]
+    images = [np.array(Image.open(path)) for path in paths]
+
+    def row(side):
+        tables = [measured(image[:side, :side]) for image in images]
+        h, fits = (np.concatenate([t[name] for t in tables]) for name in ("h", "aperture"))
+        return side or "Whole", len(h), np.count_nonzero(fits != ""), np.nanmin(h), np.nanmax(h)
+
+    header = ["Side", "Images", "A power law fits", "Least h", "Greatest h"]
+    table("Real images", header, map(row, (None, 256, 128)))
+    means = [
+        [np.nanmean(measured(part, grid(part.shape[:2], side, 0))["h"]) for side in (12, 40, 64)]
+        for part in (image[:320, :320] for image in images if min(image.shape[:2]) >= 320)
+    ]
+    gaps = np.ptp(np.compress(np.isfinite(means).all(axis=1), means, axis=0), axis=1)
+    print(f"\nSquares of 12, 40 and 64 differ by {np.median(gaps):.3f}, at most {gaps.max():.3f}.")
+
+    image = tifffile.imread(DATA / "microscopy/xy_16bit__scanR_datatype_issue.tif").astype(float)
+    nuclei = ndimage.binary_opening(image > filters.threshold_otsu(image), iterations=2)
+
+    def of_nuclei(sigma):
+        found = measured(ndimage.gaussian_filter(image, sigma), nuclei, pieces=True, min_area=50)
+        counts = len(found["h"]), np.isfinite(found["h"]).sum()
+        return sigma, *counts, np.nanmean(found["h"]), found["sharpness"][0], found["noise"][0]
+
+    header = ["Defocus, σ", "Nuclei", "With an h", "Mean h", "Sharpness", "Noise"]
+    table("Real nuclei", header, map(of_nuclei, (0, 0.5, 1)))
+
+
+def cost():
+    image = field((0.5, 0.7), (512, 512))[0]
+
+    def whole_call():
+        result = quietly(image, method="tv")
+        return result.labels, result.regularity, result.regions
+
+    result = quietly(image, method="tv")
+    piece, estimator = result.assembly.samples[0], result.assembly.estimator
+    sample = sample_image(result.source, SAMPLE_SIDE, [], keep_flat=False)
+    calls = {
+        "segment with tv": whole_call,
+        "Its sensor": lambda: fit_sensor(result.source, sample, NOT_ENLARGED),
+        "Its table": lambda: estimator.columns(piece.sums(estimator, 0).texture),
+    }
+    times = best_times(calls, 30)
+    rows = ((name, 1e3 * t, t / times["segment with tv"]) for name, t in times.items())
+    table("512²", ["Call", "ms", "Share"], rows)
+
+
+if __name__ == "__main__":
+    parts = {p.__name__: p for p in (exponents, others, intermittency, volumes, real, cost)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
