@@ -16,15 +16,17 @@ border then costs twice `weight` per unit of length, whichever classes it separa
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from napari_regularity.compiled import Real, inlined, kernel
-from napari_regularity.images.cells import block_sums, upsample_cells
+from napari_regularity.images.cells import block_sums, interpolate, upsample_cells
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.differences import (
     NORM_SQUARED,
     add_upsampled_dual,
+    clear_dual,
     divergence,
     dual_ascent,
     pad_last_column,
@@ -33,6 +35,7 @@ from napari_regularity.solvers.differences import (
     weighted_tv_discount,
     zero_dual,
 )
+from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
 
 # The longest side of the coarsest grid, the iterations between two checks of the duality gap, the
 # most such batches, and the primal step in units of 1 / weight.
@@ -203,17 +206,22 @@ def solve_simplex(
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
     extrapolated = pad_last_column(shares)
     radii = _NO_RADII if prices is None else np.ascontiguousarray(prices)
-    for batch in range(1, _SIMPLEX_MAX_BATCHES + 1):  # noqa: B007
-        _simplex_sweep(
-            scaled, radii, _SIMPLEX_STEP, _SIMPLEX_BATCH, shares, extrapolated, across, down
-        )
-        checkpoint()
+    sweep = partial(
+        _simplex_sweep, scaled, radii, _SIMPLEX_STEP, shares, extrapolated, across, down
+    )
+
+    def tv_term() -> float:
+        layers = zip(shares, across, down, strict=True)
+        return sum(tv_gap(*layer, np.float32(1)) for layer in layers)
+
+    def other_terms() -> float:
         gap = _simplex_data_gap(scaled, shares, across, down)
-        gap += sum(
-            tv_gap(*parts, np.float32(1)) for parts in zip(shares, across, down, strict=True)
-        )
-        if prices is not None:
-            gap -= sum(weighted_tv_discount(share, radii) for share in shares)
+        return gap - sum(weighted_tv_discount(share, radii) for share in shares if radii.size)
+
+    for batch in range(1, _SIMPLEX_MAX_BATCHES + 1):  # noqa: B007
+        iterate_in_bands(sweep, shares.shape, _SIMPLEX_BATCH)
+        checkpoint()
+        gap = sum(run_concurrently([tv_term, other_terms], shares.shape))
         if gap <= tolerance * scaled[0].size:
             break
     return SimplexSolution(shares, across, down, batch * _SIMPLEX_BATCH)
@@ -221,11 +229,18 @@ def solve_simplex(
 
 def upsample_solution(coarse: SimplexSolution, shape: tuple[int, int]) -> SimplexSolution:
     """Return a warm start for the same problem on a grid twice as fine."""
-    shares = np.stack([upsample_cells(share, 2, shape) for share in coarse.shares])
+    shares = np.empty((len(coarse.shares), *shape), np.float32)
     across, down = zero_dual(shares.shape)
-    for q in range(len(shares)):
-        add_upsampled_dual(coarse.across[q], coarse.down[q], across[q], down[q], 0, shape[0])
-    return SimplexSolution(shares, across / 2, down / 2)
+    half_across, half_down = coarse.across / 2, coarse.down / 2
+
+    def fill(top: int, bottom: int) -> None:
+        clear_dual(across, down, top, bottom)
+        for q in range(len(shares)):
+            interpolate(coarse.shares[q], 2, shares[q], top, bottom)
+            add_upsampled_dual(half_across[q], half_down[q], across[q], down[q], top, bottom)
+
+    map_row_ranges(fill, shares.shape)
+    return SimplexSolution(shares, across, down)
 
 
 def _initial_solution(
@@ -247,31 +262,33 @@ def _simplex_sweep(
     costs: np.ndarray,
     radii: np.ndarray,
     primal_step: float,
-    iterations: int,
     shares: np.ndarray,
     extrapolated: np.ndarray,
     across: np.ndarray,
     down: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """Run a batch of iterations in place, each one row behind the last to stay in the cache."""
-    classes, height, width = costs.shape
+    classes, _, width = costs.shape
     one, step = np.float32(1), np.float32(primal_step)
     dual_step = one / (np.float32(NORM_SQUARED) * step)
     moved = np.empty((classes, width), np.float32)
     level = np.empty(width, np.float32)
     excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for front in range(height + iterations - 1):
-        for y in range(min(height - 1, front), max(-1, front - iterations), -1):
+    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+        for n in range(len(rows)):
+            y = front - n
+            for q in range(classes if rows[n, 0] <= y < rows[n, 1] else 0):
+                if radii.size:
+                    weighted_dual_ascent(extrapolated[q], across[q], down[q], y, dual_step, radii)
+                else:
+                    dual_ascent(extrapolated[q], across[q], down[q], y, dual_step, one)
+            if not rows[n, 2] <= y < rows[n, 3]:
+                continue
             for x in range(width):
                 level[x] = np.float32(-1e30)
             for q in range(classes):
                 class_across, class_down = across[q], down[q]
-                if radii.size:
-                    weighted_dual_ascent(
-                        extrapolated[q], class_across, class_down, y, dual_step, radii
-                    )
-                else:
-                    dual_ascent(extrapolated[q], class_across, class_down, y, dual_step, one)
                 for x in range(width):
                     force = divergence(class_across, class_down, y, x) - costs[q, y, x]
                     moved[q, x] = shares[q, y, x] + step * force
