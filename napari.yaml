@@ -27,9 +27,6 @@ contributions:
     - id: napari-regularity.write_map
       title: Save a map of h with its pixel size
       python_name: napari_regularity.widgets.layers.io_commands:write_map
-    - id: napari-regularity.open_geotiff
-      title: Open GeoTIFF…
-      python_name: napari_regularity.widgets.layers.io_commands:ask_for_scene
     - id: napari-regularity.read_geotiff
       title: Read a GeoTIFF
       python_name: napari_regularity.widgets.layers.io_commands:get_reader
@@ -122,6 +119,5 @@ contributions:
       - command: napari-regularity.measure
     napari/file/io_utilities:
       - command: napari-regularity.open_image
-      - command: napari-regularity.open_geotiff
     napari/file/new_layer:
       - command: napari-regularity.synthesize

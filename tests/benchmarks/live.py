@@ -1,8 +1,11 @@
 """How soon a change in the dock reaches the labels layer, against a plain call of `segment`."""
 
+import os
+import tempfile
 import time
 from functools import partial
 from itertools import cycle
+from unittest.mock import patch
 
 import napari
 import numpy as np
@@ -39,8 +42,36 @@ def main():
     for method in ("smooth", "tv", "tvw", "potts", "signature"):
         for row in _rows(dock, viewer.layers["field labels"], method):
             print(f"| `{method}` | {row} |", flush=True)
+    print(f"\n{_while_compiling(dock, viewer.layers['field labels'])}")
     print(f"\n{_stroke(viewer, dock)}")
     viewer.close()
+
+
+def _while_compiling(dock, layer):
+    """The warm-up is given an empty cache, as after installing, and steps come at intervals."""
+    dock.live.value = False
+    dock.restore_defaults.clicked()
+    dock.method.value = "tv"
+    _seconds(dock, layer, dock.run.clicked)
+    dock.live.value = True
+    values = cycle([1.2 * dock.smoothness.value, dock.smoothness.value])
+
+    def step():
+        time.sleep(0.3)
+        return _seconds(dock, layer, partial(setattr, dock.smoothness, "value", next(values)))[0]
+
+    idle = [step() for _ in range(20)]
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+        thread = start_warm_up.__wrapped__()
+        busy = [step() for _ in range(40)]
+        assert thread.is_alive()
+        thread.join()
+    idle += [step() for _ in range(20)]
+    median, slowest = np.quantile(busy, [0.5, 0.95]) / np.quantile(idle, [0.5, 0.95])
+    return (
+        f"While the kernels compile, a step of `tv` takes {median:.2f} times as long at the "
+        f"median, and {slowest:.2f} times at the 95th percentile."
+    )
 
 
 def _stroke(viewer, dock):

@@ -48,8 +48,8 @@ def assert_in_place(path, labels):
 @pytest.mark.parametrize("bands", [1, 4])
 def test_a_scene_keeps_its_nodata_size_and_place(viewer, w, tmp_path, monkeypatch, bands):
     valid = write_scene(tmp_path / "scene.tif", bands)
-    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (tmp_path / "scene.tif", ""))
-    get_app_model().commands.execute_command(f"{PLUGIN}.open_geotiff").result()
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: ([tmp_path / "scene.tif"], ""))
+    get_app_model().commands.execute_command(f"{PLUGIN}.open_image").result()
     run(w)
     labels = viewer.layers["scene labels"]
     np.testing.assert_array_equal(labels.data > 0, valid)

@@ -12,6 +12,7 @@ from tests.widgets.driving import (
     field,
     is_refusal,
     names,
+    pasted,
     run,
     settle,
     until,
@@ -50,6 +51,7 @@ def test_tuned_on_the_view_and_written_to_a_store(viewer, slide, w, tmp_path):
         agreement(stored, expected(field(shape=SHAPE), classes=classes, mask=mask).labels) > 0.995
     )
     assert agreement(labels.data[0], stored) == 1
+    assert agreement(pasted(viewer, w).labels, stored) == 1
     assert labels.features["pixels"][2] == (stored == 2).sum()
 
 

@@ -38,6 +38,7 @@ class ChannelPicker(Composite):
 
     @property
     def choices(self) -> tuple[str, ...]:
+        """The names of all channels."""
         return tuple(self._offered())
 
     def _checked(self, value: object) -> tuple[str, ...]:

@@ -52,9 +52,11 @@ class Composite(ValuedContainerWidget):
         self._redraw()
 
     def get_value(self) -> Any:
+        """Return the value as it was set."""
         return self._value
 
     def set_value(self, value: object) -> None:
+        """Check a value, show it, and signal it if it is new."""
         value, before = self._checked(value), self._value
         self._value = value
         self._redraw()
@@ -288,6 +290,7 @@ class Choice(ComboBox):
 
     @property
     def value(self) -> Any:
+        """The value of the entry that is shown, or None."""
         index = self.native.currentIndex()
         return self._listed[index][1] if self._listed and index >= 0 else None
 
@@ -306,9 +309,11 @@ class Choice(ComboBox):
 
     @property  # type: ignore[misc]
     def choices(self) -> tuple[Any, ...]:
+        """The value of each entry."""
         return tuple(value for _, value in self._listed)
 
     def reset_choices(self, *_: object) -> None:
+        """List the entries anew, and keep the value if it is still among them."""
         if (entries := list(self._entries())) == self._listed:
             return
         before, self._listed = self.value, entries

@@ -40,9 +40,9 @@ _ANNOTATION_FILES = (
 
 _COLOUR, _NAME = 1, 2  # columns of the list of classes
 _ZEROS = [
-    ("0: tell from the truth", "auto"),
-    ("0 is unlabelled", "unlabelled"),
-    ("0 is a class", "class"),
+    ("0: auto", "auto"),
+    ("0: unlabelled", "unlabelled"),
+    ("0: a class", "class"),
 ]
 _FIGURES = {"IoU": "iou", "precision": "precision", "recall": "recall"}
 
@@ -316,7 +316,10 @@ class AccuracyPanel(Panel):
         return [
             Column("true", names),
             *(Column(f"as {name}", column) for name, column in counts),
-            *(Column(title, report.classes[key].round(2)) for title, key in _FIGURES.items()),
+            *(
+                Column(title, [f"{n:.2f}".replace("nan", "–") for n in report.classes[key]])
+                for title, key in _FIGURES.items()
+            ),
         ]
 
     def _on_picked(self) -> None:

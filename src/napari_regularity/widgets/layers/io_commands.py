@@ -44,13 +44,8 @@ def get_reader(path: object) -> Callable[[str], list[LayerData]] | None:
     return read_layer if isinstance(path, str | Path) and is_geotiff(Path(path)) else None
 
 
-def open_scene(
-    path: PathLike | Sequence[PathLike] | None = None, viewer: "napari.Viewer | None" = None
-) -> Image | None:
+def open_scene(path: PathLike | Sequence[PathLike], viewer: "napari.Viewer | None" = None) -> Image:
     """Add each image in any readable files, with its metadata, and return the first layer."""
-    path = path or QFileDialog.getOpenFileName(None, "Open image", "", _FILTER)[0]
-    if not path:
-        return None
     layers = [Image(data, **options) for data, options, _ in read_layer(path)]
     add_images(viewer or napari.current_viewer(), layers)
     return layers[0]
@@ -72,24 +67,15 @@ def add_images(viewer: "napari.Viewer", layers: Sequence[Image]) -> None:
             show_composite(viewer, levels, default_colours(names))
 
 
-def ask_for_scene() -> None:
-    """Ask for one file, and open it with its place on the map."""
-    _open_or_report(None)
-
-
 def ask_for_images() -> None:
     """Ask for files and open them. Several can be one image, as bands or as slices."""
     chosen = map(Path, QFileDialog.getOpenFileNames(None, "Open image", "", _FILTER)[0])
     # A store is a folder, which this dialog cannot give.
     if paths := [p.parent if p.name in ("zarr.json", ".zattrs") else p for p in chosen]:
-        _open_or_report(paths)
-
-
-def _open_or_report(paths: Sequence[Path] | None) -> None:
-    try:
-        open_scene(paths)
-    except (UnreadableImageError, OSError) as error:
-        show_error(str(error))
+        try:
+            open_scene(paths)
+        except (UnreadableImageError, OSError) as error:
+            show_error(str(error))
 
 
 def axes_record(grid: Grid) -> dict[str, object]:

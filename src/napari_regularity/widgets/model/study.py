@@ -166,10 +166,12 @@ def _open_already(stored: ProjectImage, inputs: InputModel) -> list[Image]:
             if StudyEntry(stored).is_same(describe_inputs(ImageInputs.of(each)))
         ][-1:]
     if stored.paths:
-        found = [[each for each in images if path in image_paths(each)] for path in stored.paths]
+        matches = [[each for each in images if path in image_paths(each)] for path in stored.paths]
     else:
-        found = [[each for each in images if each.name.endswith(n)] for n in stored.channels.names]
-    return [each[-1] for each in found] if all(found) else []
+        matches = [
+            [each for each in images if each.name.endswith(n)] for n in stored.channels.names
+        ]
+    return [each[-1] for each in matches] if all(matches) else []
 
 
 def _read(stored: ProjectImage, inputs: InputModel) -> Sequence[Image]:
