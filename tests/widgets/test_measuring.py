@@ -85,6 +85,20 @@ def test_shapes_pieces_and_huge_labels(viewer, cells, dock):
     assert set(pieces.features["class"][1:]) == {10**9}
 
 
+def test_every_plot_of_the_classes_has_the_corrections_that_the_table_has(viewer, cells, dock, w):
+    run(w)
+    layer = viewer.layers["cells labels"]
+    layer.data = np.where(np.indices(SHAPE)[0] < 32, 3, layer.data).astype(np.uint8)
+    settle(m := dock("Measure regions"))
+    h = float(column(m.class_table, "h (95 %)")[2].split()[0])
+    for title, chart in list(m.plots.charts.items())[:3]:
+        show_tab(m, title)
+        assert set(chart.columns["name"]) == {"class 1", "class 2", "class 3"}
+    assert m.plots.log_log.columns["h"][-1] == pytest.approx(h, abs=0.005)
+    shares = np.reshape(m.plots.histogram.columns["share"], (3, -1)).sum(axis=1)
+    assert shares[2] == pytest.approx(32 / SHAPE[0], abs=0.005)
+
+
 def test_it_starts_on_the_result_and_its_plots_follow_the_table_to_the_next_image(
     viewer, dock, w, tmp_path
 ):

@@ -27,6 +27,8 @@ Colour = tuple[int, ...]
 
 
 class Chart(pg.PlotWidget):
+    """A plot in the viewer's colours that keeps the numbers it has drawn, for saving."""
+
     dragged = Signal(object)
 
     def __init__(self, across: str, up: str, tooltip: str) -> None:
@@ -45,6 +47,7 @@ class Chart(pg.PlotWidget):
         self.setStyleSheet("padding: 0; border: none")
 
     def set_colours(self, paper: str, ink: str) -> None:
+        """Set the colours of the background and of the axes, and draw again."""
         self.paper, self.ink = paper, ink
         self.setBackground(paper)
         for side, title in self._titles.items():
@@ -69,6 +72,8 @@ class Chart(pg.PlotWidget):
 
 
 class HistogramChart(Chart):
+    """Stacked bars of h, with a line to drag for each threshold."""
+
     def __init__(self) -> None:
         super().__init__(
             "denoised h (rough to smooth)",
@@ -87,7 +92,7 @@ class HistogramChart(Chart):
         thresholds: Sequence[float],
         names: Sequence[str] = (),
     ) -> None:
-        """Each class has a colour and its counts."""
+        """Draw a colour and its counts for each class, and the thresholds."""
         self._redraw, self.columns = partial(self.draw, edges, counts, thresholds, names), {}
         for name, (_, count) in zip(names, counts, strict=False):
             share = count / max(1, sum(each.sum() for _, each in counts))
@@ -112,6 +117,7 @@ class HistogramChart(Chart):
             self.setRange(xRange=(min(ends), max(ends)), yRange=(0, 1.15 * base.max() or 1))
 
     def empty(self) -> None:
+        """Remove all that is drawn."""
         self.draw(np.array([0.0, 1.0]), [], ())
 
     def _place(self, thresholds: Sequence[float]) -> None:
@@ -147,6 +153,8 @@ class HistogramChart(Chart):
 
 
 class LogLogChart(Chart):
+    """Amplitude against scale, with a band to drag over the scales in use."""
+
     def __init__(self) -> None:
         super().__init__(
             "scale j (2ʲ pixels)",
@@ -165,7 +173,10 @@ class LogLogChart(Chart):
         curves: Sequence[tuple[str, Colour | None, LogLogPlot]],
         scales: tuple[int, int] | None,
     ) -> None:
-        """Each curve has a name, and a colour unless it is that of a spot. No `scales`, no band."""
+        """Draw curves, each with a name and a colour, or None for a spot's.
+
+        The band covers `scales`, and is hidden if they are None.
+        """
         self._redraw, self.columns = partial(self.draw, curves, scales), {}
         while self._curves:
             self.removeItem(self._curves.pop())
@@ -179,9 +190,13 @@ class LogLogChart(Chart):
                 texture = pg.mkPen(colour, style=Qt.PenStyle.DotLine)
                 self._curves.append(self.plot(scaling.scales, scaling.line, pen=texture))
             self._tabulate(
-                name=name, scale=scaling.scales, log2_amplitude=scaling.values, fitted=fitted,
-                power_law=scaling.line, h=scaling.h,
-            )  # fmt: skip
+                name=name,
+                scale=scaling.scales,
+                log2_amplitude=scaling.values,
+                fitted=fitted,
+                power_law=scaling.line,
+                h=scaling.h,
+            )
             title = escape(text) if position < _MAX_NAMED or own is None else None
             points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
             self._curves += [
@@ -211,6 +226,8 @@ class LogLogChart(Chart):
 
 @dataclass(frozen=True, eq=False)
 class Line:
+    """One curve of a `LineChart`."""
+
     name: str
     colour: Colour
     x: np.ndarray
@@ -229,6 +246,7 @@ class LineChart(Chart):
         self.getViewBox().sigResized.connect(self._keep_below_legend)
 
     def draw(self, lines: Sequence[Line], titles: tuple[str, str] | None = None) -> None:
+        """Draw these lines, with new `titles` for the axes if they are given."""
         self._redraw, self.columns = partial(self.draw, lines, titles), {}
         self.set_titles(*(titles or self._titles.values()))
         self.clear()
@@ -270,6 +288,7 @@ _MARGIN, _AXIS_WIDTH = 8, 64
 
 
 def save_chart(chart: Chart, path: PathLike) -> None:
+    """Save a chart as SVG or PNG, on white, or its numbers as CSV."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".svg", ".png", ".csv"):
         raise ValueError(f"The name {Path(path).name} must end in .svg, .png or .csv.")

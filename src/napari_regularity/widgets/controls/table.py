@@ -15,10 +15,15 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt, Signal
 from qtpy.QtGui import QColor, QIcon, QKeyEvent, QPixmap
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
 
+from napari_regularity.legend import Legend
+from napari_regularity.measurement.exponents import Table
 from napari_regularity.widgets.controls.form import rich_text
 
 _ROW_HEIGHT = 20
 _MIN_ROWS = 5
+_HECTARE = 1e4  # m²
+_FIRST = ("plane", "label", "class", "area", "h", "c2")  # of the columns of objects
+_NOT_SHOWN = ("area_unit", "pixels")
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
 
@@ -34,7 +39,40 @@ class Column:
     is_editable: bool = False
 
 
-def format_number(value: object) -> str:
+def class_columns(table: Mapping[str, list[Any]], legend: Legend, *, with_h: bool) -> list[Column]:
+    """Return the columns to show of a table of classes: the plane, the name, the size and h."""
+    columns = []
+    for name in list(table)[: list(table).index("label")]:
+        unit = f" ({table[f'{name}_unit'][0]})" if f"{name}_unit" in table else ""
+        columns.append(Column(name + unit, table[name]))
+    colours = list(map(legend.colour, table["label"]))
+    columns.append(Column("name", table["name"], colours=colours, is_editable=True))
+    size = "volume" if "volume" in table else "area"
+    values, unit = np.array(table[size]), table[f"{size}_unit"][0]
+    if unit == "m²" and values.max() >= _HECTARE:
+        values, unit = values / _HECTARE, "ha"
+    columns.append(Column(f"{size} ({unit})", values))
+    columns.append(Column("share", table["share"], lambda row: _format_share(table["share"][row])))
+    return [*columns, _interval_column(table, "h")] if with_h else columns
+
+
+def object_columns(table: Table) -> list[Column]:
+    """Return the columns to show of a table of objects, each value with its interval."""
+    ends = {end for name in table for end in _interval_ends(name)}
+    others = [n for n in table if n not in (*_FIRST, *_NOT_SHOWN, *ends) and "_scale" not in n]
+    return [
+        _interval_column(table, name)
+        if _interval_ends(name)[0] in table
+        else Column(f"area ({table['area_unit'][0]})" if name == "area" else name, table[name])
+        for name in [*(name for name in _FIRST if name in table), *others]
+    ]
+
+
+def _format_share(share: float) -> str:
+    return "–" if math.isnan(share) else f"{share:.1%}"
+
+
+def _format_number(value: object) -> str:
     """Return a value as a table shows it: with four digits, and a dash for NaN."""
     if not isinstance(value, float):
         return f"{value:,}" if isinstance(value, Integral) else str(value)
@@ -43,7 +81,7 @@ def format_number(value: object) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def interval_column(table: Mapping[str, Any], name: str) -> Column:
+def _interval_column(table: Mapping[str, Any], name: str) -> Column:
     """Return a column of values with their 95 % intervals. An h that has a note is marked."""
     digits = 2 if name.startswith("h") else 3
 
@@ -51,7 +89,7 @@ def interval_column(table: Mapping[str, Any], name: str) -> Column:
         if math.isnan(value := table[name][row]):
             return "–"
         # Both ends, rounded outwards: on real images the interval is rarely centred on the value.
-        low, high = (table[end][row] * 10**digits for end in interval_ends(name))
+        low, high = (table[end][row] * 10**digits for end in _interval_ends(name))
         ends = (f"{end / 10**digits:z.{digits}f}" for end in (np.floor(low), np.ceil(high)))
         mark = " ⚠" if name == "h" and table["note"][row] else ""
         return f"{value:z.{digits}f} ({', '.join(ends)}){mark}".replace("inf", "∞")
@@ -59,7 +97,7 @@ def interval_column(table: Mapping[str, Any], name: str) -> Column:
     return Column(f"{name} (95 %)", table[name], text)
 
 
-def interval_ends(name: str) -> tuple[str, str]:
+def _interval_ends(name: str) -> tuple[str, str]:
     """Return the names of a column's interval: ``h_ch1`` has ``h_low_ch1`` and ``h_high_ch1``."""
     stem, mark, channel = name.partition("_")
     return f"{stem}_low{mark}{channel}", f"{stem}_high{mark}{channel}"
@@ -92,7 +130,7 @@ class _Rows(QAbstractTableModel):
     def data(self, index: QModelIndex, role: int = 0) -> object:
         row, column = int(self.order[index.row()]), self.columns[index.column()]
         if role in (_Role.DisplayRole, _Role.EditRole):
-            return column.text(row) if column.text else format_number(column.values[row])
+            return column.text(row) if column.text else _format_number(column.values[row])
         if role == _Role.ToolTipRole and len(self.tooltips) and self.tooltips[row]:
             return rich_text(self.tooltips[row])
         if role == _Role.DecorationRole and column.colours:

@@ -16,16 +16,14 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.objects import MeasureSettings
-from napari_regularity.measurement.regions import Table
 from napari_regularity.widgets.controls.charts import KINDS, Chart, save_chart
 from napari_regularity.widgets.controls.form import Form, Scrolled, make_tabs
 from napari_regularity.widgets.controls.options import estimation_controls
 from napari_regularity.widgets.controls.sources import layer_choice
 from napari_regularity.widgets.controls.table import (
-    Column,
     TableView,
-    interval_column,
-    interval_ends,
+    class_columns,
+    object_columns,
 )
 from napari_regularity.widgets.controls.values import (
     Choice,
@@ -85,9 +83,6 @@ _FLAGS = {
     ),
     "show_h": ("Show h", "Add each class's roughness h, also where it did not tell them apart."),
 }
-_NOT_SHOWN = ("area_unit", "pixels", "finest_scale", "coarsest_scale")
-_FIRST = ("plane", "label", "class", "area", "h", "c2")
-_HECTARE = 1e4
 _COLOURS = "objects by value"
 _OBJECT_ON_SCREEN = 160  # pixels
 _CLOSEST = 8  # pixels on the screen for one of the image
@@ -167,7 +162,7 @@ class MeasureDock(ImageDock):
             columns = self._measured.table
         else:
             self._workspace.result_model.up_to_date()
-            columns = self._class_columns(self._outcome)
+            columns = self._class_table(self._outcome)
         work = partial(save_job, lambda path: write_table(path, columns), path)
         self.runner.start(work, self.status.say)
 
@@ -181,7 +176,7 @@ class MeasureDock(ImageDock):
     def go_to(self, row: int) -> None:
         """Centre the view on the object in this row of the table, and select it."""
         measured, viewer = self._measured, self._viewer
-        selection, measurement = measured.request.selection, measured.found
+        selection, measurement = measured.request.selection, measured.measurement
         self.table.select(row)
         self._show_front()
         centre = [measurement.table[f"centroid-{n}"][row] for n in range(len(selection.axes))]
@@ -338,35 +333,17 @@ class MeasureDock(ImageDock):
     def _on_switched(self) -> None:
         self._explain()
 
-    def _class_columns(self, outcome: Outcome) -> dict[str, list[Any]]:
+    def _class_table(self, outcome: Outcome) -> dict[str, list[Any]]:
         return region_columns(outcome, per_plane=self.per_plane.value, per_volume=True)
 
     def _show_classes(self, outcome: Outcome | None) -> None:
         if outcome is None:
             self.class_table.show_columns([])
             return
-        table, legend = self._class_columns(outcome), shown_legend(self._viewer, outcome)
-        self._class_labels = labels = table["label"]
-        columns = [
-            Column(
-                f"{name} ({table[f'{name}_unit'][0]})" if f"{name}_unit" in table else name,
-                table[name],
-            )
-            for name in list(table)[: list(table).index("label")]
-        ]
-        colours = list(map(legend.colour, labels))
-        columns.append(Column("name", table["name"], colours=colours, is_editable=True))
-        size = "volume" if "volume" in table else "area"
-        values, unit = np.array(table[size]), table[f"{size}_unit"][0]
-        if unit == "m²" and values.max() >= _HECTARE:
-            values, unit = values / _HECTARE, "ha"
-        columns.append(Column(f"{size} ({unit})", values))
-        columns.append(Column("share", table["share"], lambda row: f"{table['share'][row]:.1%}"))
-        notes = []
-        if outcome.is_about_h or self.show_h.value:
-            columns.append(interval_column(table, "h"))
-            notes = [note and f"{note.capitalize()}." for note in table["note"]]
-        self.class_table.show_columns(columns, notes)
+        table, legend = self._class_table(outcome), shown_legend(self._viewer, outcome)
+        self._class_labels, with_h = table["label"], outcome.is_about_h or self.show_h.value
+        columns = class_columns(table, legend, with_h=with_h)
+        self.class_table.show_columns(columns, table["note"] if with_h else ())
 
     def _on_renamed(self, row: int, name: str) -> None:
         label = self._class_labels[row]
@@ -398,7 +375,7 @@ class MeasureDock(ImageDock):
 
     def _show(self, measured: MeasureOutcome) -> None:
         request, table = measured.request, measured.table
-        selection, warnings = request.selection, list(measured.found.warnings)
+        selection, warnings = request.selection, list(measured.measurement.warnings)
         record = self._record(measured)
         if measured.pieces:
             is_new = "pieces" not in result_layers(self._viewer, selection.layer)
@@ -416,7 +393,7 @@ class MeasureDock(ImageDock):
                 set_outlines(self._viewer, pieces, True)
         if measured.has_a_row_for_each_label and (layer := self._layer_of(measured)) is not None:
             attach_features(layer, table, record)
-        self.scales.show_chosen(measured.found.scales)
+        self.scales.show_chosen(measured.measurement.scales)
         h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
         text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
         text += f", median h {np.median(h):z.2f}." if h.size else "."
@@ -438,13 +415,13 @@ class MeasureDock(ImageDock):
             self.runner.cancel()
             self.table.show_columns([])
             return
-        self.table.show_columns(_object_columns(measured.table), measured.table["note"])
+        self.table.show_columns(object_columns(measured.table), measured.table["note"])
         self.colour_by.reset_choices()
         self._refresh()
         self._colour()
 
     def _record(self, measured: MeasureOutcome) -> dict[str, object]:
-        request, measurement = measured.request, measured.found
+        request, measurement = measured.request, measured.measurement
         facts = {"scales": list(measurement.scales), "warnings": measurement.warnings}
         return request.record(self.title, settings=asdict(request.settings), **facts)
 
@@ -502,7 +479,7 @@ class MeasureDock(ImageDock):
 
     def _copy_methods(self) -> None:
         if self._followed is self.table:
-            request, estimator = self._measured.request, self._measured.found.estimator
+            request, estimator = self._measured.request, self._measured.measurement.estimator
             level, masked = request.selection.level, "mask" in request.annotations
             copy_to_clipboard(cite_measurement(estimator, request.settings, level, masked))
         else:
@@ -526,14 +503,3 @@ class MeasureDock(ImageDock):
             callbacks.remove(self.plots.on_mouse)
         if not self.is_closed:
             callbacks.append(self.plots.on_mouse)
-
-
-def _object_columns(table: Table) -> list[Column]:
-    ends = {end for name in table for end in interval_ends(name)}
-    others = [n for n in table if n not in (*_FIRST, *_NOT_SHOWN, *ends) and "coarsest" not in n]
-    return [
-        interval_column(table, name)
-        if interval_ends(name)[0] in table
-        else Column(f"area ({table['area_unit'][0]})" if name == "area" else name, table[name])
-        for name in [*(name for name in _FIRST if name in table), *others]
-    ]

@@ -14,7 +14,6 @@ from qtpy.compat import isalive
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.exponents import LogLogPlot
 from napari_regularity.measurement.regions import spectrum
-from napari_regularity.pipeline.plots import class_cumulants, histogram
 from napari_regularity.widgets.controls.charts import (
     Chart,
     HistogramChart,
@@ -30,6 +29,8 @@ from napari_regularity.widgets.jobs.plots import (
     LogLogPlots,
     Series,
     class_series,
+    cumulants_job,
+    histogram_job,
     log_log_job,
 )
 from napari_regularity.widgets.jobs.segmentation import Outcome
@@ -137,14 +138,14 @@ class PlotsPanel:
             self._draw_classes(subject, shown_legend(self._workspace.viewer, subject))
 
     def _draw_classes(self, outcome: Outcome, legend: Legend) -> None:
-        result, selection, start = outcome.result, outcome.request.selection, self._runner.start
+        selection, start = outcome.request.selection, self._runner.start
         if self._front is self.histogram:
-            start(lambda: [histogram(result)], partial(self._draw_histogram, outcome, legend))
+            start(partial(histogram_job, outcome), partial(self._draw_histogram, outcome, legend))
         elif self._front is self.log_log:
             work = partial(log_log_job, outcome, self._spot_pixel(selection))
             start(work, partial(self._draw_log_log, outcome, legend))
         elif self._front is self.spectrum:
-            start(lambda: [class_cumulants(result)], partial(self._draw_spectra, legend))
+            start(partial(cumulants_job, outcome), partial(self._draw_spectra, legend))
         else:
             place = selection_grid(selection), selection_areas(selection)
             table, labels = outcome.plane_regions or {}, outcome.stored_labels
@@ -214,7 +215,7 @@ class PlotsPanel:
             self.histogram.draw(edges, [(tuple(Legend().rgb(1)), counts)], (), ["objects"])
             text = "The h of each object. Heights are square roots of the counts."
         elif self._front is self.log_log:
-            curves = {row: measured.found.plot(row) for row in rows}
+            curves = {row: measured.measurement.plot(row) for row in rows}
             self.log_log.draw([(names[n], colours[n], c) for n, c in curves.items() if c], None)
         elif self._front is self.spectrum:
             known = [row for row in rows if np.isfinite(table["h"][row] + table["c2"][row])]

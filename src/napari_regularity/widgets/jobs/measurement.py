@@ -41,7 +41,7 @@ class MeasureOutcome:
     """A measurement as the viewer shows it."""
 
     request: Request[MeasureSettings]
-    found: Measurement  # in pixels, and under the labels of `objects`
+    measurement: Measurement  # in pixels, and under the labels of `objects`
     table: Table  # as it is shown and saved
     objects: Objects
     pieces: LayerContent | None
@@ -53,16 +53,16 @@ class MeasureOutcome:
 
 
 def measure_job(
-    wanted: MeasureInputs, request: Request[MeasureSettings]
+    inputs: MeasureInputs, request: Request[MeasureSettings]
 ) -> Iterator[MeasureOutcome]:
     """Measure the objects of a request, and yield their table in the image's units."""
-    selection, drawing = request.selection, request.annotations["objects"]
+    selection, annotation = request.selection, request.annotations["objects"]
     labels: ObjectsLike
     pieces = classes = None
-    if isinstance(drawing, ShapesAnnotation):
-        labels = [Outline([vertices], plane) for plane, vertices in drawing.polygons]
-    elif not wanted.pieces:
-        labels = drawing.read(lazy=selection.needs_store)
+    if isinstance(annotation, ShapesAnnotation):
+        labels = [Outline([vertices], plane) for plane, vertices in annotation.polygons]
+    elif not inputs.pieces:
+        labels = annotation.read(lazy=selection.needs_store)
     elif selection.needs_store:
         raise ValueError(
             "These labels are too large to split into pieces. Choose a coarser level, or untick "
@@ -70,35 +70,35 @@ def measure_job(
         )
     else:
         labels, classes = connected_pieces(
-            np.asarray(drawing.read()), per_plane=request.settings.per_plane
+            np.asarray(annotation.read()), per_plane=request.settings.per_plane
         )
         pieces = LayerContent.labels(
             to_layer_array(selection, np.broadcast_to(labels, selection.shape).copy())
         )
-    found = measure_objects(
+    measurement = measure_objects(
         selection.read(),
         labels,
         request.settings,
         mask=request.read("mask"),
         channel_axis=selection.array_channel_axis,
-        areas=wanted.areas,
+        areas=inputs.areas,
     )
-    table = dict(found.table)
+    table = dict(measurement.table)
     if not len(table["label"]):
         raise ValueError("There is nothing to measure: no label lies on the image. Paint some.")
     if classes is not None:
         table["class"] = classes[table["label"] - 1]
-    if wanted.shape_numbers is not None:
-        table["label"] = wanted.shape_numbers[table["label"] - 1]
-    table = to_physical_units(table, found.pixels, wanted.grid, wanted.areas)
-    yield MeasureOutcome(request, found, table, open_objects(labels, selection.shape), pieces)
+    if inputs.shape_numbers is not None:
+        table["label"] = inputs.shape_numbers[table["label"] - 1]
+    table = to_physical_units(table, measurement.pixels, inputs.grid, inputs.areas)
+    yield MeasureOutcome(request, measurement, table, open_objects(labels, selection.shape), pieces)
 
 
 def value_map(measured: MeasureOutcome, column: str) -> Iterator[LayerContent]:
     """Yield a map in which each object has its value in `column`."""
     selection, values = measured.request.selection, measured.table[column].astype(np.float32)
     layout = TileLayout.of(selection.shape, 1, 0)
-    paint = partial(_painted, measured.objects, layout, measured.found.table, values)
+    paint = partial(_painted, measured.objects, layout, measured.measurement.table, values)
     image: Array = tiled_array(paint, layout, lazy=selection.needs_store)
     known = values[np.isfinite(values)]
     low, high = map(float, np.quantile(known, [0.02, 0.98])) if known.size else (0, 1)

@@ -10,8 +10,9 @@ from napari_regularity.images.geometry import SECONDS, Axis, Grid, unit_in_meter
 from napari_regularity.images.source import Array
 from napari_regularity.measurement.bands import measure_bands
 from napari_regularity.measurement.exponents import LogLogPlot
+from napari_regularity.measurement.objects import MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
-from napari_regularity.pipeline.plots import class_scaling, spot_scaling
+from napari_regularity.pipeline.plots import class_cumulants, class_scaling, histogram, spot_scaling
 from napari_regularity.widgets.jobs.segmentation import Outcome
 
 
@@ -24,14 +25,42 @@ class LogLogPlots:
 
 
 def log_log_job(outcome: Outcome, pixel: tuple[int, ...] | None) -> Iterator[LogLogPlots]:
-    """Yield the fits behind the table of a result."""
+    """Yield the fits behind the table of a result, with the user's corrections."""
     spot = None if pixel is None else spot_scaling(outcome.result, pixel)
-    yield LogLogPlots(class_scaling(outcome.result), spot)
+    yield LogLogPlots(class_scaling(outcome.result, _corrected_labels(outcome)), spot)
+
+
+def histogram_job(outcome: Outcome) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray]]]:
+    """Yield the edges of the bins of the denoised h, and the counts of each class as corrected."""
+    edges, counts = histogram(outcome.result)
+    if (labels := _corrected_labels(outcome)) is not None:
+        h = np.asarray(outcome.result.regularity)
+        counts = {label: np.histogram(h[labels == label], edges)[0] for label in outcome.names}
+    yield edges, counts
+
+
+def cumulants_job(outcome: Outcome) -> Iterator[dict[int, tuple[float, float]]]:
+    """Yield h and c2 of each class that has both, with the user's corrections."""
+    labels, selection = _corrected_labels(outcome), outcome.request.selection
+    if labels is None or labels.ndim > 3:  # a series of volumes would get rows for each
+        yield class_cumulants(outcome.result)
+        return
+    fitted = outcome.classes.fitted.settings
+    settings = MeasureSettings(channel=fitted.channel, correct=fitted.correct)
+    table = measure_objects(
+        selection.read(), labels, settings, channel_axis=selection.array_channel_axis
+    ).table
+    rows = zip(*(table[name].tolist() for name in ("label", "h", "c2")), strict=True)
+    yield {label: (h, c2) for label, h, c2 in rows if np.isfinite(h + c2)}
+
+
+def _corrected_labels(outcome: Outcome) -> np.ndarray | None:
+    return np.asarray(outcome.final_labels) if outcome.is_corrected else None
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Each quantity has a value for each of `times`, by label."""
+    """The classes through a stack. Each quantity has a value for each of `times`, by label."""
 
     times: np.ndarray
     titles: dict[str, str]  # with units: of "time", and of each quantity
@@ -41,7 +70,7 @@ class Series:
 
 
 def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | None) -> Series:
-    """Along the axis t, or else the first. Planes are averaged over any other axis."""
+    """Follow the classes along the axis t, or else the first, averaged over any other."""
     stack = labels.shape[:-2]
     along = next((n for n, axis in enumerate(grid.axes[:-2]) if axis.name == "t"), None)
     along = int(np.argmax(np.array(stack) > 1)) if along is None else along
@@ -56,14 +85,14 @@ def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | No
         }
     bands = measure_bands(labels, grid, list(values["area"])) if len(times) > 1 else {}
     values["width"] = {label: band.widths for label, band in bands.items()}
-    titles = {"time": time_title, "area": f"area ({unit}{'²' * bool(areas)})"}
+    titles = {"time": time_title, "area": f"area ({unit}{'²' if areas else ''})"}
     titles |= {"h": "h", "width": f"width ({unit})"}
     rates = {label: band.closing_rate(times) for label, band in bands.items()}
     return Series(times, titles, values, rates, f"{unit}/{time_unit}")
 
 
 def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
-    """In the largest unit of time that the series lasts at least two of."""
+    """Return the times, in the largest unit that the series lasts two of, with title and unit."""
     times, unit = np.arange(count) * axis.scale, axis.unit
     if unit in SECONDS:
         seconds = times * SECONDS[unit]
