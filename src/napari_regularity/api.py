@@ -26,6 +26,7 @@ from napari_regularity.images.source import (
     ImageLike,
     broadcast_over_planes,
     broadcast_to_image,
+    open_source,
 )
 from napari_regularity.images.stacks import check_spacing, stated_link
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
@@ -462,7 +463,11 @@ def measure(
     areas = None
     if isinstance(image, ImageFile) and spacing is None:
         spacing, areas = measuring_scale(image)
+    is_described = isinstance(image, ImageFile) or spacing is not None or per_plane
     image, mask, channel_axis, *_ = unpack_image(image, mask, channel_axis, channel=channel)
+    if not (is_described or len(getattr(labels, "shape", ())) > 2):
+        remedy = "give their spacing, or pass per_plane=True"
+        refuse_bands_as_planes(open_source(image, None, channel_axis), remedy)
     objects = labels.objects if isinstance(labels, Annotation) else labels
     measured = measure_objects(
         image,

@@ -18,6 +18,7 @@ NAMES = (
     "beyond",
     "signature",
     "trained",
+    "saved",
     "auto",
     "peers",
     "paper",

@@ -10,6 +10,7 @@ from skimage import data
 from napari_regularity import (
     estimate_regularity,
     load_settings,
+    measure,
     misclassification,
     read_image,
     save_settings,
@@ -74,6 +75,8 @@ def test_bands_first_or_last_are_refused_until_they_are_named():
     bands = np.moveaxis(data.immunohistochemistry()[:192, :192], -1, 0)
     with pytest.raises(ValueError, match="channel_axis=0"):
         quietly(bands)
+    with pytest.raises(ValueError, match="channel_axis=0"):
+        measure(bands, np.ones(bands.shape[1:], int))
     with pytest.raises(ValueError, match="channel_axis=-1"):
         quietly(np.dstack([*bands] * 10))
     assert quietly(bands, method="tv", channel_axis=0).labels.shape == bands.shape[1:]
@@ -90,6 +93,8 @@ def test_slices_that_come_last_are_not_cut_across():
     expected = quietly(VOLUME, method="tv").labels
     labels = quietly(np.moveaxis(VOLUME, 0, -1), method="tv").labels
     np.testing.assert_array_equal(np.moveaxis(labels, -1, 0), expected)
+    h = estimate_regularity(np.moveaxis(VOLUME, 0, -1))
+    np.testing.assert_array_equal(np.moveaxis(h, -1, 0), estimate_regularity(VOLUME))
 
 
 def test_a_long_series_of_narrow_planes_keeps_its_planes():

@@ -21,6 +21,8 @@ from napari_regularity.estimation.parameters import (
 )
 from napari_regularity.files.atomic import atomic_write
 from napari_regularity.images.geometry import PixelSize, check_channel_names
+from napari_regularity.images.pixels import Exposure
+from napari_regularity.images.zoom import BANDS
 from napari_regularity.legend import Legend
 from napari_regularity.methods.arguments import (
     changed_arguments,
@@ -30,9 +32,15 @@ from napari_regularity.methods.arguments import (
 )
 from napari_regularity.methods.base import Arrays, Model
 from napari_regularity.methods.registry import METHODS
-from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.settings import MAX_CLASSES, Settings
+from napari_regularity.pipeline.adaptation import (
+    MAX_BLOCKS,
+    MAX_REFERENCES,
+    Reference,
+    count_features,
+)
 from napari_regularity.pipeline.classes import Classes, FittedClasses, check_colour, fitted_classes
-from napari_regularity.pipeline.provenance import ImageStatistics, Provenance
+from napari_regularity.pipeline.provenance import MAX_STATISTICS, ImageStatistics, Provenance
 from napari_regularity.pipeline.result import Segmentation
 
 Json: TypeAlias = Any  # as the json module has it
@@ -41,6 +49,7 @@ Saveable: TypeAlias = Segmentation | Classes | Mapping[str, object]
 _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
     "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits", "needs",
+    "references",
 )  # fmt: skip
 VERSION = 3
 _ALWAYS_WRITTEN = (
@@ -50,6 +59,7 @@ _ALWAYS_WRITTEN = (
 # Versions 1 and 2 leave out or spell out these defaults, which have changed since.
 _OLD_DEFAULTS = {"method": "tv", "scales": [1, 4]}
 _LARGEST_FILE = 50_000_000
+_MAX_CHANNELS, _MAX_FLAT_COLOURS = 100_000, 10_000
 
 
 def save_settings(path: str | PathLike[str], source: Saveable) -> None:
@@ -175,6 +185,7 @@ def _optional_keys(fitted: FittedClasses) -> dict[str, Json]:
         "portraits": [
             {k: v.tolist() for k, v in vars(each).items()} for each in origin.image_statistics
         ],
+        "references": [_reference_to_record(each) for each in origin.references],
     }
     return {key: value for key, value in added.items() if value}
 
@@ -212,6 +223,7 @@ def from_json(values: Mapping[str, Json]) -> dict[str, object]:
 
 def _parse_classes(record: Json, version: int) -> FittedClasses:
     check_names(record, _KEYS)
+    _check_counts(record)
     # Before version 3, no stack was linked unasked.
     implied: Json = _OLD_DEFAULTS | {"linked_axes": []} if version < 3 else {}
     settings = make_settings(**from_json(implied | record["learned_with"]))
@@ -249,6 +261,7 @@ def _parse_classes(record: Json, version: int) -> FittedClasses:
                 _statistics_from_record(each, min(4, coarsest - finest + 1))
                 for each in record.get("portraits", ())
             ],
+            [_reference_from_record(each, n_channels) for each in record.get("references", ())],
         ),
     )
 
@@ -261,6 +274,47 @@ def _statistics_from_record(record: Json, n_scales: int) -> ImageStatistics:
     if not (is_whole and is_finite and amplitudes.shape == (len(bursts), n_scales)):
         raise ValueError("The portraits of its classes are damaged. Save them again.")
     return ImageStatistics(*arrays)
+
+
+def _reference_to_record(reference: Reference) -> dict[str, Json]:
+    return {
+        "exposure": [levels.tolist() for levels in vars(reference.exposure).values()],
+        "quantum": reference.quantum,
+        "blocks": reference.blocks.tolist(),
+        "spectrum": None if reference.spectrum is None else reference.spectrum.tolist(),
+    }
+
+
+def _reference_from_record(record: Json, n_channels: int) -> Reference:
+    def read(name: str, *shape: int) -> np.ndarray:
+        values = np.array(record[name], float)
+        values = values.reshape(shape) if not values.size else values
+        if values.shape != shape or not np.isfinite(values).all():
+            raise ValueError("The references of its classes are damaged. Save them again.")
+        return values
+
+    return Reference(
+        Exposure(*read("exposure", 4, n_channels)),
+        checks.check_non_negative("quantum", record["quantum"]),
+        read("blocks", len(record["blocks"]), count_features(n_channels)),
+        None if record["spectrum"] is None else read("spectrum", BANDS, BANDS),
+    )
+
+
+def _check_counts(record: Json) -> None:
+    """Refuse classes that claim more than any fit gives, before anything is built from them."""
+    references = record.get("references", ())
+    counts = {
+        "labels": (len(record["labels"]), MAX_CLASSES),
+        "channels": (record["n_channels"], _MAX_CHANNELS),
+        "flat colours": (len(record["flat"]), _MAX_FLAT_COLOURS),
+        "portraits": (len(record.get("portraits", ())), 4 * MAX_STATISTICS),
+        "references": (len(references), MAX_REFERENCES),
+        "blocks": (max((len(each["blocks"]) for each in references), default=0), MAX_BLOCKS),
+    }
+    for name, (count, limit) in counts.items():
+        if count > limit:
+            raise ValueError(f"Its classes have {count} {name}, but the limit is {limit}.")
 
 
 @lru_cache(maxsize=1)  # a dock records the same model several times for each stroke

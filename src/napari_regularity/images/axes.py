@@ -7,6 +7,7 @@ import numpy as np
 from napari_regularity.images.cells import block_sums
 from napari_regularity.images.source import ImageSource, load_array
 
+SLICES_FIRST = (2, 0, 1)  # the order that turns slices which come last
 _SLIVER = 2  # how many times shorter than both others a last axis of slices is
 _MIN_SLICES = 24  # fewer may as well be bands
 _PROBE_SIDE, _PROBE_PLANES = 256, 5
@@ -33,8 +34,11 @@ def has_slices_last(source: ImageSource) -> bool:
         return not abs(steps[0] - steps[1]) > abs(steps[2] - steps[1]) + np.log(1.25)
 
 
-def refuse_bands_as_planes(source: ImageSource) -> None:
-    """Refuse an array without channels whose planes, first or last, may be bands of one scene."""
+def refuse_bands_as_planes(source: ImageSource, remedy: str | None = None) -> None:
+    """Refuse an array without channels whose planes, first or last, may be bands of one scene.
+
+    `remedy` says what to do if they are not, for a caller that has no `linked_axes`.
+    """
     if source.channel_axis is not None or len(source.shape) != 3:
         return
     shape = source.shape
@@ -42,13 +46,14 @@ def refuse_bands_as_planes(source: ImageSource) -> None:
     if is_last and (shape[-1] < _MIN_SLICES or _are_bands(source, 2)):
         raise ValueError(
             f"The last axis of this image of shape {shape} may count bands or slices. For bands or "
-            "channels, pass channel_axis=-1. For the slices of a volume, pass linked_axes=-1."
+            "channels, pass channel_axis=-1. For the slices of a volume, "
+            f"{'move that axis first' if remedy else 'pass linked_axes=-1'}."
         )
     if not is_last and _are_bands(source, 0):
+        remedy = remedy or "pass linked_axes=0 to link them, or linked_axes=() to keep them apart"
         raise ValueError(
             f"The {shape[0]} planes of this image look like the bands of one scene. If they are, "
-            "pass channel_axis=0. If they are slices or frames, pass linked_axes=0 to link them, "
-            "or linked_axes=() to label them one by one."
+            f"pass channel_axis=0. If they are slices or frames, {remedy}."
         )
 
 

@@ -115,6 +115,10 @@ class Exposure:
         span = np.maximum(self.high - self.low, self.step)
         return np.where(span > 0, span, 1.0)
 
+    def equals(self, other: "Exposure") -> bool:
+        """Return whether all levels and steps are exactly those of `other`."""
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
 
 def measure_exposure(planes: Sequence[Plane]) -> Exposure:
     """Measure the 2nd, 50th and 98th percentiles and the mean step, on a lattice of pixels.

@@ -113,6 +113,12 @@ class Patch:
     starts: WarmStarts = field(default_factory=WarmStarts)
     stack: "Stack[Patch] | None" = None  # of the planes that it is linked to
     number: int = 0  # its place among them
+    adapted: "Patch | None" = None  # to the exposure or pixel size of other images
+
+    @property
+    def seen(self) -> "Patch":
+        """The patch to hand to a method. Tables are measured on this one."""
+        return self.adapted or self
 
     def alone(self) -> "Stack[Patch]":
         """Return a stack that holds only this patch and shares its cache."""

@@ -11,9 +11,11 @@ from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.legend import Legend
 from napari_regularity.methods.arguments import make_settings, settings_to_arguments
 from napari_regularity.methods.base import Algorithm, Model
+from napari_regularity.methods.options import INTENSITY
 from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.registry import METHODS, Method
 from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.adaptation import Units
 from napari_regularity.pipeline.provenance import Provenance
 
 LINKING = ("linked_axes", "spacing", "link_strength")
@@ -205,6 +207,13 @@ def fitted_classes(classes: object) -> FittedClasses:
     if not isinstance(classes, Classes):
         raise TypeError(f"classes must be the `classes` of an earlier result, not {classes!r}.")
     return classes.fitted
+
+
+def value_units(settings: Settings) -> Units:
+    """Return how the method of these settings takes an image's values."""
+    if METHODS[settings.method].algorithm.is_relative(settings):
+        return "relative"
+    return "absolute" if settings[INTENSITY] == "absolute" else "matched"
 
 
 def check_colour(colour: object) -> str:

@@ -14,7 +14,7 @@ from napari_regularity.images.cells import block_sums, sample_cells, sums_by_lab
 from napari_regularity.images.source import ImageSource
 from napari_regularity.methods.auto import FAINT_GAIN, Traits
 from napari_regularity.methods.base import Patch, has_lasting_regions
-from napari_regularity.pipeline.classes import FittedClasses
+from napari_regularity.pipeline.classes import FittedClasses, value_units
 from napari_regularity.pipeline.label import LabelledPatch
 from napari_regularity.pipeline.prepare import PreparedImage
 from napari_regularity.pipeline.provenance import (
@@ -196,20 +196,21 @@ def record_provenance(
     image_statistics = [*fitted.origin.image_statistics]
     for prepared in prepared_images:
         image_statistics += _plane_statistics(prepared, fitted, MAX_STATISTICS // 2).values()
-    sizes = [
-        prepared.source.pixel_size for prepared in prepared_images if prepared.source.pixel_size
-    ]
-    return Provenance(
-        sizes[0] if sizes else fitted.origin.pixel_size,
-        prepared_images[0].source.names_in_use or fitted.origin.channel_names,
-        image_statistics[:: -(-len(image_statistics) // (4 * MAX_STATISTICS)) or 1],
+    return replace(
+        fitted.origin,
+        channel_names=prepared_images[0].source.names_in_use or fitted.origin.channel_names,
+        image_statistics=image_statistics[
+            :: -(-len(image_statistics) // (4 * MAX_STATISTICS)) or 1
+        ],
     )
 
 
 def misfit_warnings(prepared: PreparedImage, fitted: FittedClasses) -> list[str]:
     """Return one warning that says how the image differs from the training images, or none."""
     origin, source = fitted.origin, prepared.source
+    is_reduced = prepared.zoom.factor < 1  # wider pixels have lost details that no zoom restores
     differences = describe_pixel_size_difference(source.pixel_size, origin.pixel_size)
+    differences = [] if is_reduced else differences
     current, known = (
         [name.casefold() for name in names or ()]
         for names in (source.names_in_use, origin.channel_names)
@@ -220,7 +221,9 @@ def misfit_warnings(prepared: PreparedImage, fitted: FittedClasses) -> list[str]
     sees = Sensitivity(
         algorithm.sees_contrast(settings), fitted.sees_brightness, algorithm.is_relative(settings)
     )
-    if sees.relative and math.prod(source.shape[:-2]) == 1:  # one plane sets its own exposure
+    if origin.references and value_units(settings) == "matched":
+        sees = sees._replace(relative=True)
+    if sees.relative and math.prod(source.shape[:-2]) == 1:  # its exposure has been matched
         sees = Sensitivity(contrast=False, brightness=False, relative=True)
     planes = {
         plane: describe_differences(statistics, origin.image_statistics, sees)
@@ -243,9 +246,8 @@ def _plane_statistics(
 ) -> dict[int, ImageStatistics]:
     relative = fitted.algorithm.is_relative(fitted.settings)
     planes = [window[:-2] for window in prepared.survey.windows]
-    return prepared.cache.call(
-        _statistics_by_plane, prepared.patches(fitted.analysis), planes, relative, limit
-    )
+    patches = [patch.seen for patch in prepared.patches(fitted.analysis)]
+    return prepared.cache.call(_statistics_by_plane, patches, planes, relative, limit)
 
 
 def _statistics_by_plane(

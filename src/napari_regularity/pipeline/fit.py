@@ -6,19 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_regularity.cache import Cache
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.images.geometry import PixelSize
 from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.methods.base import Algorithm, Model, Patch, TrainingData
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
-from napari_regularity.pipeline.classes import FittedClasses
+from napari_regularity.pipeline.adaptation import MAX_REFERENCES, find_zoom_factor
+from napari_regularity.pipeline.classes import FittedClasses, value_units
 from napari_regularity.pipeline.diagnostics import record_provenance
 from napari_regularity.pipeline.label import LabelledPatch, total_sums
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
     scribbled_classes,
     scribbles_to_seeds,
+    seen_scribbles,
     shared_wavelet_parameters,
 )
+from napari_regularity.pipeline.provenance import Provenance
 from napari_regularity.progress import map_threads, stage
 
 
@@ -37,8 +42,8 @@ def fit_classes(
     earlier: FittedClasses | None,
     cache: Cache,
     ranked: bool = True,
-) -> tuple[FittedClasses, list[str]]:
-    """Fit one set of classes to these images, and return it with warnings.
+) -> tuple[FittedClasses, list[PreparedImage], list[str]]:
+    """Fit one set of classes, and return it with the images as it saw them, and with warnings.
 
     Either all images have scribbles or none has. `earlier` classes are extended. Without `ranked`,
     the classes stay in the model's order until `sort_classes_by_h` is called.
@@ -60,17 +65,16 @@ def fit_classes(
     if earlier is not None:
         earlier.check_channels(counts.pop())
     with stage(0, 0.3):
+        origin = earlier.origin if earlier else Provenance()
+        origin = replace(origin, pixel_size=origin.pixel_size or _usual_size(prepared_images))
+        in_size = [each for each in prepared_images if _has_size(each, origin.pixel_size)]
         analysis, warnings = (
-            (earlier.analysis, [])
-            if earlier
-            else shared_wavelet_parameters(prepared_images, settings)
+            (earlier.analysis, []) if earlier else shared_wavelet_parameters(in_size, settings)
         )
-        patches = [patch for prepared in prepared_images for patch in prepared.patches(analysis)]
-    scribbles = (
-        [each for prepared in prepared_images for each in prepared.patch_scribbles()]
-        if is_painted
-        else None
-    )
+        prepared_images, origin = _adapt_to_each_other(prepared_images, origin, analysis, settings)
+        patches = [patch.seen for each in prepared_images for patch in each.patches(analysis)]
+    marks = (marks for each in prepared_images for marks in each.patch_scribbles())
+    scribbles = list(map(seen_scribbles, patches, marks)) if is_painted else None
     before = (earlier.model, earlier.labels) if earlier else None
     # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
     for_fit = replace(
@@ -81,9 +85,48 @@ def fit_classes(
         estimator = prepared_images[0].estimator() if ranked else None
         fitted = cache.call(_fit_classes, inputs, for_fit, estimator)
     fitted = replace(fitted, settings=replace(settings, n_classes=fitted.settings.n_classes))
-    if earlier is not None:
-        fitted = replace(fitted, legend=earlier.legend, origin=earlier.origin)
-    return replace(fitted, origin=record_provenance(prepared_images, fitted)), warnings
+    fitted = replace(fitted, legend=(earlier or fitted).legend, origin=origin)
+    return (
+        replace(fitted, origin=record_provenance(prepared_images, fitted)),
+        prepared_images,
+        warnings,
+    )
+
+
+def _usual_size(images: Sequence[PreparedImage]) -> PixelSize | None:
+    """Return the median pixel size, and of two the wider: detail can be dropped, but not added."""
+    sizes = [image.source.pixel_size for image in images if image.source.pixel_size]
+    return (
+        sorted(sizes, key=lambda size: size.over(sizes[0]) or 1)[len(sizes) // 2] if sizes else None
+    )
+
+
+def _has_size(image: PreparedImage, size: PixelSize | None) -> bool:
+    return find_zoom_factor(image.source.pixel_size, size) == 1
+
+
+def _adapt_to_each_other(
+    images: Sequence[PreparedImage],
+    origin: Provenance,
+    analysis: WaveletParameters,
+    settings: Settings,
+) -> tuple[list[PreparedImage], Provenance]:
+    """Adapt each training image to those before it, and add its reference to `origin`.
+
+    Where brightness is relative, a painted image keeps its own exposure: its scribbles say what its
+    values mean, and the classes then do not depend on the order of the images.
+    """
+    units, is_painted = value_units(settings), images[0].scribbles is not None
+    sees_contrast = METHODS[settings.method].algorithm.sees_contrast(settings)
+    adapted = list(images)
+    if not (sees_contrast or is_painted or origin.pixel_size):
+        return adapted, origin
+    keep_exposure = is_painted and units == "relative"
+    for n in sorted(range(len(images)), key=lambda n: not _has_size(images[n], origin.pixel_size)):
+        adapted[n] = images[n].adapted(origin, analysis, units, keep_exposure=keep_exposure)
+        references = [*origin.references[: MAX_REFERENCES - 1], adapted[n].reference(analysis)]
+        origin = replace(origin, references=references)
+    return adapted, origin
 
 
 def with_automatic_smoothness(fitted: FittedClasses, patches: Sequence[Patch]) -> FittedClasses:

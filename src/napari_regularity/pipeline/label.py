@@ -7,15 +7,17 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from napari_regularity.images.cells import apply_curve, blur, sample_cells, upsample_cells
+from napari_regularity.images.zoom import resize, resize_nearest
 from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.measurement.regions import RegionSums, sum_regions
-from napari_regularity.methods.base import Patch, group_stacks
+from napari_regularity.methods.base import Patch, Seeds, group_stacks
 from napari_regularity.pipeline.classes import FittedClasses
-from napari_regularity.pipeline.prepare import label_lookup, scribbles_to_seeds
+from napari_regularity.pipeline.prepare import label_lookup, scribbles_to_seeds, seen_scribbles
 from napari_regularity.progress import map_threads
 
 _NEAR, _FAR = 4, 8  # radii in cells, over which confidence is pooled
 _PRIOR = 7.0  # log-odds that a region lends its own label; chance alone rarely outweighs it
+_COLOUR_TOLERANCE = 0.003  # of the exposure's span
 _MAX_ROUNDS = 32  # of merging fragments
 _MAP_RADIUS = 8  # cells, over which slopes are blurred within a class
 
@@ -32,9 +34,9 @@ class LabelledPatch:
     ) -> None:
         """Label the patch, unless `model_labels` already holds the classes in the model's order."""
         self.patch, self.fitted, self.scribbles = patch, fitted, scribbles
-        self._arguments = patch, fitted.model, fitted.settings
+        self._arguments = patch.seen, fitted.model, fitted.settings
         plane = patch.plane
-        self.has_data = bool(plane.valid.any())
+        self.has_data = bool(plane.valid.any() and patch.seen.plane.valid.any())
         self._denoised = None
         # The labels as if nothing were missing.
         self._unmasked = np.zeros(plane.shape, np.uint8)
@@ -43,7 +45,7 @@ class LabelledPatch:
             self._denoised = fitted.algorithm.denoised(*self._arguments)
         self.labels = self._unmasked * plane.valid
         for colour, label in fitted.flat.items():
-            coloured = (plane.original == np.reshape(colour, (-1, 1, 1))).all(axis=0)
+            coloured = resize_nearest(_has_colour(patch.seen, colour), plane.shape)
             self.labels[plane.flat & ~plane.valid & coloured] = label
         if scribbles is not None:
             np.copyto(self.labels, scribbles, where=(scribbles != 0) & (plane.valid | plane.flat))
@@ -69,11 +71,13 @@ class LabelledPatch:
         confidence = (self.labels != 0).astype(np.float32)
         if self.has_data and self.fitted.model.n_classes > 1:
             fitted = self.fitted
-            classes = label_lookup(fitted.labels).take(self._cells)
+            cells = resize_nearest(self._cells, self.patch.seen.leaders.slope.shape)
+            classes = label_lookup(fitted.labels).take(cells)
             of_cells = fitted.algorithm.confidence(*self._arguments, classes)
             if of_cells is None:
                 costs = fitted.algorithm.costs(*self._arguments)
-                of_cells = cell_confidence(self._cells, fitted.labels, costs)
+                of_cells = cell_confidence(cells, fitted.labels, costs)
+            of_cells = resize(of_cells, self._cells.shape)
             pixels = upsample_cells(of_cells, self.fitted.analysis.cell, confidence.shape)
             np.copyto(
                 confidence, pixels.clip(0, 1), where=self.patch.plane.valid & (self.labels != 0)
@@ -98,8 +102,9 @@ class LabelledPatch:
         if fitted.model.n_classes == 1:
             return np.full(plane.shape, fitted.labels[0], np.uint8)
         if labels is None:
-            seeds = scribbles_to_seeds(self.scribbles, fitted.labels, plane)
+            seeds = _seeds(self.patch, self.scribbles, fitted)
             labels = fitted.algorithm.label(*self._arguments, seeds)
+        labels = resize_nearest(labels, plane.shape)
         if fitted.labels != tuple(range(1, len(fitted.labels) + 1)):
             labels = np.array([0, *fitted.labels], np.uint8).take(labels)
         if fitted.min_area > 1:
@@ -131,11 +136,10 @@ def label_patches(
     `patches` must hold every plane of each stack that one of them is in.
     """
     linked_labels: dict[int, np.ndarray] = {}
-    for stack, positions in group_stacks(patches) if fitted.model.n_classes > 1 else ():
+    seen = [patch.seen for patch in patches]
+    for stack, positions in group_stacks(seen) if fitted.model.n_classes > 1 else ():
         if stack.coupling is not None:
-            seeds = [
-                scribbles_to_seeds(scribbles[n], fitted.labels, patches[n].plane) for n in positions
-            ]
+            seeds = [_seeds(patches[n], scribbles[n], fitted) for n in positions]
             labels = fitted.algorithm.label_linked(stack, fitted.model, fitted.settings, seeds)
             linked_labels.update(zip(positions, labels or (), strict=False))
     return map_threads(
@@ -216,10 +220,20 @@ def _adjacent_runs(starts: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarr
     return np.r_[above, right - 1], np.r_[below, right]
 
 
+def _seeds(patch: Patch, scribbles: np.ndarray | None, fitted: FittedClasses) -> Seeds:
+    return scribbles_to_seeds(seen_scribbles(patch, scribbles), fitted.labels, patch.seen.plane)
+
+
+def _has_colour(patch: Patch, colour: tuple[float, ...]) -> np.ndarray:
+    """Mask the pixels of this colour, give or take what matching an exposure can miss by."""
+    differences = np.abs(patch.plane.original - np.reshape(colour, (-1, 1, 1)))
+    return (differences <= _COLOUR_TOLERANCE * patch.exposure.span.max()).all(axis=0)
+
+
 def _regularity_from_slopes(
     patch: Patch, denoised: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
-    return _mask_missing(patch, apply_curve(denoised, inputs, outputs))
+    return _mask_missing(patch, apply_curve(resize(denoised, patch.plane.shape), inputs, outputs))
 
 
 def _mask_missing(patch: Patch, h: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from napari_regularity.estimation.calibration import map_curve
 from napari_regularity.estimation.denoising import NO_DENOISING, Denoiser
 from napari_regularity.estimation.parameters import EstimationSettings, WaveletParameters
 from napari_regularity.estimation.survey import is_small
-from napari_regularity.images.axes import has_slices_last
+from napari_regularity.images.axes import SLICES_FIRST, has_slices_last
 from napari_regularity.images.geometry import PixelSize, check_channel_names
 from napari_regularity.images.source import (
     Array,
@@ -28,8 +28,9 @@ from napari_regularity.methods.arguments import make_settings, settings_to_argum
 from napari_regularity.methods.base import is_one_texture
 from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, THRESHOLD_METHOD
 from napari_regularity.methods.settings import Settings
+from napari_regularity.pipeline.adaptation import find_zoom_factor
 from napari_regularity.pipeline.auto import Trial, choose_segmentation
-from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
+from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes, value_units
 from napari_regularity.pipeline.diagnostics import (
     misfit_warnings,
     select_named_channels,
@@ -40,6 +41,7 @@ from napari_regularity.pipeline.label import label_patches
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
     exclude_dark_border,
+    least_scales,
     prepare_image,
     shared_wavelet_parameters,
 )
@@ -103,9 +105,7 @@ class Pipeline:
     def estimate(self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING) -> Estimate:
         """Compute the map of h."""
         with stage(0, 0.2):
-            prepared = prepare_image(
-                self.source.with_channel(settings.channel), self._cache, settings
-            )
+            prepared = self._prepare_for_map(settings)
             analysis, warnings = shared_wavelet_parameters([prepared], settings)
         curve = map_curve(settings, analysis, prepared.correction(analysis))
         denoiser = self.denoiser(settings, denoiser)
@@ -116,13 +116,15 @@ class Pipeline:
                 h: Array = np.stack(maps).reshape(prepared.source.shape)
             else:
                 h = tiled_regularity_map(prepared.source, analysis, curve, denoiser)
-        return Estimate(h, analysis, prepared.survey.warnings() + warnings)
+        return Estimate(
+            prepared.source.as_given(h), analysis, prepared.survey.warnings() + warnings
+        )
 
     def denoiser(self, settings: EstimationSettings, wanted: Denoiser) -> Denoiser:
         """Return the denoiser with its smoothness chosen for this image, if that was left open."""
         if not wanted.is_automatic:
             return wanted
-        prepared = prepare_image(self.source.with_channel(settings.channel), self._cache, settings)
+        prepared = self._prepare_for_map(settings)
         patches = prepared.patches(shared_wavelet_parameters([prepared], settings)[0])
         return wanted.suited_to([patch.leaders for patch in patches])
 
@@ -151,8 +153,8 @@ class Pipeline:
             estimator = prepared.estimator(fitted.settings.table_scales, fitted.settings.correct)
             assembly: Assembly = (
                 WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape, estimator)
-                if self._is_whole
-                else Tiles(prepared.source, prepared.scribbles, fitted, trial.pieces, estimator)
+                if self._is_whole and prepared.is_whole
+                else Tiles(prepared, fitted, trial.pieces, estimator)
             )
             return Segmentation(
                 prepared.source,
@@ -162,6 +164,12 @@ class Pipeline:
                 unsupervised=classes is None and not is_painted,
                 choices=splits,
             )
+
+    def _prepare_for_map(self, settings: EstimationSettings) -> PreparedImage:
+        source = self.source.with_channel(settings.channel)
+        if self._cache.call(has_slices_last, self.source):
+            source = source.turned(SLICES_FIRST)
+        return prepare_image(source, self._cache, settings)
 
     def _run_trial(
         self,
@@ -236,7 +244,14 @@ class Pipeline:
             prepared for prepared in prepared_images if prepared.scribbles is not None
         ] or prepared_images
         with stage(0.1, 1):
-            fitted, warnings = fit_classes(training_images, settings, earlier, self._cache, ranked)
+            fitted, seen, warnings = fit_classes(
+                training_images, settings, earlier, self._cache, ranked
+            )
+        adapted = dict(zip(training_images, seen, strict=True))
+        prepared_images = [
+            adapted.get(each) or each.adapted(fitted.origin, fitted.analysis, value_units(settings))
+            for each in prepared_images
+        ]
         fitted = replace(fitted, correction=prepared_images[0].correction(fitted.analysis))
         if settings.thresholds:
             fitted = fitted.cut_at(settings.thresholds)
@@ -250,16 +265,20 @@ class Pipeline:
         fitted = replace(fitted, settings=self._drop_unusable_link(fitted.settings, settings.given))
         is_same_channel = fitted.settings.channel == before.settings.channel
         names = fitted.origin.channel_names if is_same_channel else None
-        needs = replace(fitted.settings, scales=fitted.analysis.scales)
+        needs = replace(fitted.settings, scales=least_scales(fitted.analysis).scales)
+        zoom = find_zoom_factor(self.source.pixel_size, fitted.origin.pixel_size)
         with stage(0, 0.3):
-            prepared = self._prepare(needs, scribbles, names, to_learn=False)
-        fitted.check_channels(len(prepared.source.channels))
+            prepared = self._prepare(
+                needs, scribbles, names, to_learn=False, zoom=zoom, n_channels=fitted.n_channels
+            )
+            fitted.check_channels(len(prepared.source.channels))
+            prepared = prepared.adapted(fitted.origin, fitted.analysis, value_units(needs))
         # New thresholds are values in this image's map.
         correction = prepared.correction(fitted.analysis)
         model = replace(before, correction=correction).adjusted(settings).model
         fitted = replace(fitted, model=model, correction=correction)
         with stage(0.3, 1):
-            patches = prepared.patches(fitted.analysis)
+            patches = [patch.seen for patch in prepared.patches(fitted.analysis)]
         if fitted.settings.smoothness is None and before.settings.smoothness is not None:
             fitted = with_automatic_smoothness(fitted, patches)
         return Fit(fitted, prepared, [])
@@ -270,7 +289,7 @@ class Pipeline:
             *image, settings.linked_axes, settings.spacing, settings.link_strength
         )
         if not settings.linked_axes and self._cache.call(has_slices_last, self.source):
-            order = (2, 0, 1)
+            order = SLICES_FIRST
         return link, order
 
     def _drop_unusable_link(self, settings: Settings, asked: Collection[str] = ()) -> Settings:
@@ -289,9 +308,14 @@ class Pipeline:
         names: Sequence[str] | None,
         *,
         to_learn: bool,
+        zoom: float = 1.0,
+        n_channels: int = 1,
     ) -> PreparedImage:
+        """Select channels, turn and mask the image, for classes of `n_channels` at a `zoom`."""
         source = select_named_channels(self.source, names)
         if source is self.source:
+            if n_channels == 3 and source.n_channels >= 3 and source.channels == (0,):
+                source = replace(source, channels=(0, 1, 2))  # colour that happens to be grey
             source = source.with_channel(settings.channel)
         painted = (
             None if scribbles is None else broadcast_to_image("scribbles", scribbles, source.shape)
@@ -310,7 +334,7 @@ class Pipeline:
             scribbles=painted,
             to_learn=to_learn,
             keep_flat=keep_flat,
-            share=self._share,
+            share=self._share / max(zoom, 1) ** 2,
         )
 
 

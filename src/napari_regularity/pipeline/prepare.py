@@ -45,9 +45,21 @@ from napari_regularity.images.source import (
     load_array,
     select_probe_planes,
 )
+from napari_regularity.images.zoom import Zoom, fit_zoom, measure_spectrum, resize_scribbles
 from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.methods.base import Patch, link_patches
 from napari_regularity.methods.settings import MAX_CLASSES
+from napari_regularity.pipeline.adaptation import (
+    Adaptation,
+    ImageSummary,
+    Reference,
+    Units,
+    choose_exposure,
+    find_zoom_factor,
+    make_reference,
+    zoom_patches,
+)
+from napari_regularity.pipeline.provenance import Provenance
 from napari_regularity.progress import checkpoint, map_threads
 from napari_regularity.tiling import check_memory
 
@@ -72,6 +84,8 @@ class PreparedImage:
     scribbles: Array | None
     survey: ImageSample
     cache: Cache
+    is_whole: bool  # the survey holds every plane, and not samples
+    adaptation: Adaptation | None = None  # to the images that classes are learned on
 
     @property
     def enlargement(self) -> Enlargement:
@@ -99,9 +113,48 @@ class PreparedImage:
 
     def patches(self, analysis: WaveletParameters) -> list[Patch]:
         """Return a patch for each plane or sample, linked as the source says."""
-        area = math.prod(self.source.shape[-2:])
-        patches = self.cache.call(_compute_patches, self.survey, analysis, area)
-        return self.cache.call(link_patches, patches, self.survey.windows, self.source.link)
+        patches, layout = self._unlinked_patches(analysis), (self.survey.windows, self.source.link)
+        if self.adaptation is not None:
+            patches = self.cache.call(Adaptation.attach, self.adaptation, patches, *layout)
+        return self.cache.call(link_patches, patches, *layout)
+
+    def adapted(
+        self,
+        origin: Provenance,
+        analysis: WaveletParameters,
+        units: Units,
+        *,
+        keep_exposure: bool = False,
+    ) -> "PreparedImage":
+        """Return this image at the pixel size and under an exposure of the images in `origin`."""
+        if not (references := origin.references):
+            return self
+        zoom, own = Zoom(), self.survey.exposure
+        if (factor := find_zoom_factor(self.source.pixel_size, origin.pixel_size)) != 1:
+            check_size(Zoom(factor).shape(self.source.shape), least_scales(analysis))
+            spectra = [each.spectrum for each in references if each.spectrum is not None]
+            zoom = self.cache.call(fit_zoom, self.survey.planes, factor, spectra)
+        summary = self._summary(analysis, zoom)
+        exposure, target = summary.exposure, None
+        if not keep_exposure and len(references[0].exposure.low) == len(own.low):
+            exposure = self.cache.call(choose_exposure, summary, references, units)
+            target = None if units == "relative" else references[0].exposure
+        if factor == 1 and exposure.equals(own) and own.equals(target or own):
+            return self
+        return replace(self, adaptation=self.cache.call(Adaptation, exposure, target, zoom))
+
+    def reference(self, analysis: WaveletParameters) -> Reference:
+        """Describe this image as it is seen, for other images to be adapted to."""
+        summary = self._summary(analysis, self.zoom)
+        exposure = self.adaptation.exposure if self.adaptation else summary.exposure
+        has_size = self.source.pixel_size and self.zoom.factor == 1
+        spectrum = self.cache.call(measure_spectrum, self.survey.planes) if has_size else None
+        return self.cache.call(make_reference, summary, exposure, spectrum)
+
+    @property
+    def zoom(self) -> Zoom:
+        """The resampling that its patches are seen through."""
+        return self.adaptation.zoom if self.adaptation else Zoom()
 
     def warnings(self) -> list[str]:
         """Return warnings about what was left out of the image."""
@@ -110,6 +163,17 @@ class PreparedImage:
     def patch_scribbles(self) -> list[np.ndarray | None]:
         """Return the painted labels of each patch, or None for one without any."""
         return [read_scribbles(self.scribbles, window) for window in self.survey.windows]
+
+    def _unlinked_patches(self, analysis: WaveletParameters) -> list[Patch]:
+        area = math.prod(self.source.shape[-2:])
+        return self.cache.call(_compute_patches, self.survey, analysis, area)
+
+    def _summary(self, analysis: WaveletParameters, zoom: Zoom) -> ImageSummary:
+        sample = self.survey
+        if zoom.factor != 1:
+            planes = [patch.plane for patch in zoom_patches(self._unlinked_patches(analysis), zoom)]
+            sample = self.cache.recall(Zoom, planes, lambda: replace(self.survey, planes=planes))
+        return self.cache.call(ImageSummary.measure, sample.planes, sample.exposure, analysis.cell)
 
 
 def prepare_image(
@@ -145,7 +209,18 @@ def prepare_image(
             (sample_image, True), key, lambda: sample_image(source, side, required, True, share)
         )
     sample.check_has_data()
-    return PreparedImage(source, scribbles, sample, cache)
+    return PreparedImage(source, scribbles, sample, cache, is_whole=not side)
+
+
+def least_scales(analysis: WaveletParameters) -> EstimationSettings:
+    """Return the settings that an image must be large enough for, to take saved classes.
+
+    The coarsest scale need not fit: it counts least, and no other scales are on offer.
+    """
+    finest, coarsest = analysis.scales
+    return EstimationSettings(
+        wavelet=analysis.wavelet, scales=(finest, max(finest + 1, coarsest - 1))
+    )
 
 
 def exclude_dark_border(source: ImageSource, scribbles: Array | None, cache: Cache) -> ImageSource:
@@ -195,6 +270,14 @@ def read_scribbles(scribbles: Array | None, window: Window) -> np.ndarray | None
             f"but run from {values.min():g} to {values.max():g}."
         )
     return labels.astype(np.uint8, order="C")
+
+
+def seen_scribbles(patch: Patch, scribbles: np.ndarray | None) -> np.ndarray | None:
+    """Return a patch's scribbles on the pixels that a method sees."""
+    shape = patch.seen.plane.shape
+    if scribbles is None or scribbles.shape == shape:
+        return scribbles
+    return resize_scribbles(scribbles, shape)
 
 
 def scribbles_to_seeds(

@@ -10,6 +10,7 @@ import numpy as np
 from napari_regularity.images.geometry import PixelSize
 from napari_regularity.images.pixels import luminance_weights, measure_exposure
 from napari_regularity.methods.base import Patch
+from napari_regularity.pipeline.adaptation import Reference
 
 _BLOCK = 16  # cells
 _MAX_BLOCKS = 96
@@ -58,6 +59,7 @@ class Provenance:
     pixel_size: PixelSize | None = None
     channel_names: tuple[str, ...] | None = None
     image_statistics: Sequence[ImageStatistics] = ()
+    references: Sequence[Reference] = ()  # without any, no image is adapted to the classes
 
 
 class Sensitivity(NamedTuple):

@@ -173,7 +173,9 @@ class Segmentation:
         if not whole:
             return None
         fitted = self.fitted
-        each = [fitted.algorithm.weights(p.patch, fitted.model, fitted.settings) for p in pieces]
+        each = [
+            fitted.algorithm.weights(p.patch.seen, fitted.model, fitted.settings) for p in pieces
+        ]
         if not (learned := [weights for weights in each if weights is not None]):
             return None
         weights = np.stack(learned)

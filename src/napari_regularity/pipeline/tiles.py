@@ -16,9 +16,10 @@ from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.measurement.regions import RegionSums
 from napari_regularity.measurement.texture import window_origin
 from napari_regularity.methods.base import Patch, link_patches
+from napari_regularity.pipeline.adaptation import Adaptation
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.label import LabelledPatch, label_patches, total_sums
-from napari_regularity.pipeline.prepare import read_scribbles
+from napari_regularity.pipeline.prepare import PreparedImage, read_scribbles
 from napari_regularity.progress import map_threads
 from napari_regularity.tiling import (
     BlockLayout,
@@ -108,6 +109,7 @@ class _TileJob:
     fitted: FittedClasses
     layout: TileLayout
     exposure: Exposure
+    adaptation: Adaptation | None
     estimator: Estimator
 
     def run(self, block: TileIndex, names: Sequence[str]) -> list[np.ndarray]:
@@ -145,7 +147,10 @@ class _TileJob:
             )
 
         planes = self.source.read_planes(outer, keep_flat=fitted.sees_brightness)
-        patches = link_patches(map_threads(to_patch, planes), windows, self.source.link)
+        patches = map_threads(to_patch, planes)
+        if self.adaptation is not None:
+            patches = self.adaptation.attach(patches, windows, self.source.link)
+        patches = link_patches(patches, windows, self.source.link)
         scribbles = [read_scribbles(self.scribbles, window) for window in windows]
         inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
         return label_patches(patches, fitted, scribbles, inside)
@@ -159,33 +164,39 @@ class Tiles:
 
     def __init__(
         self,
-        source: ImageSource,
-        scribbles: Array | None,
+        prepared: PreparedImage,
         fitted: FittedClasses,
         samples: Sequence[LabelledPatch],
         estimator: Estimator,
     ) -> None:
-        analysis = fitted.analysis
+        source, analysis, zoom = prepared.source, fitted.analysis, prepared.zoom.factor
         by_method = (
             fitted.algorithm.overlap(fitted.model, analysis) if fitted.model.n_classes > 1 else 0
         )
         by_fragments = 2 * np.sqrt(fitted.min_area)
-        radius = leader_radius(analysis) + max(
+        radius: float = leader_radius(analysis) + max(
             by_method + by_fragments, _CONFIDENCE_RADIUS * analysis.cell
         )
+        radius /= min(zoom, 1)
         self.samples, self.estimator = samples, estimator
         self._layout = TileLayout.of(
-            source.shape, analysis.cell, radius, small=fitted.method.small_tiles
+            source.shape, analysis.cell, radius, small=fitted.method.small_tiles or zoom > 1
         )
         if source.link is not None:
             weight = fitted.method.memory + _PER_CHANNEL * (len(source.channels) - 1)
             if not fitted.method.has_thresholds:
                 weight += _PER_CLASS * max(0, fitted.model.n_classes - 2)
             self._layout = BlockLayout.linking(
-                source.shape, analysis.cell, radius, source.link, weight
+                source.shape, analysis.cell, radius, source.link, weight * max(zoom, 1) ** 2
             )
         self._job = _TileJob(
-            source, scribbles, fitted, self._layout, samples[0].patch.exposure, estimator
+            source,
+            prepared.scribbles,
+            fitted,
+            self._layout,
+            prepared.survey.exposure,
+            prepared.adaptation,
+            estimator,
         )
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
