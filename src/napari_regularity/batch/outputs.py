@@ -262,7 +262,7 @@ class FileReport:
     position: str = ""  # where a file or a set of files holds several images
     confidence: float | None = None  # the mean over its labelled pixels, from 0 to 1
     labels: Path | None = None
-    part: ImageRef | None = None  # for `read_image`
+    ref: ImageRef | None = None  # for `read_image`
     pairs: tuple[str, ...] = ()  # the mask and the truth that it was paired with
 
     @property

@@ -51,8 +51,7 @@ from napari_regularity.batch.tables import (
     write_own_table,
 )
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.channels import ChannelSelection
-from napari_regularity.files.project import ProjectImage
+from napari_regularity.files.project import Project, ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images
 from napari_regularity.files.writers.overlay import OverlayStyle
 from napari_regularity.images.geometry import parse_times
@@ -80,9 +79,7 @@ def run_batch(
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
     times: str | None = None,
-    colors: Mapping[int, str] | None = None,
-    channels: ChannelSelection | None = None,
-    project_images: Sequence[ProjectImage] = (),
+    project: Project | None = None,
     mask: PathLike | None = None,
     truth: PathLike | None = None,
     truth_zero: ZeroMeaning = "auto",
@@ -105,9 +102,11 @@ def run_batch(
         Fit each image alone. Otherwise, unless `settings` has classes or thresholds, one set of
         classes is learned from a spread of the images.
     pixel_size, times
-        Such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of the files' own.
-    project_images
-        An input that is among them has its own mask, strokes, channels and scale.
+        Such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of those of the
+        files and the project.
+    project
+        Its channels, scale and colours serve all images. An input that is one of its images also
+        has its own mask, strokes and scale.
     mask, truth
         A file of labels or polygons, or a folder of them.
     link
@@ -123,21 +122,32 @@ def run_batch(
         raise NotADirectoryError(f"{out} is a file. Choose a folder for the results.")
     checks.check_choice("truth_zero", truth_zero, ZEROS)
     checks.check_choice("overlay", overlay, ("outlines", "fill"))
-    if times:
-        parse_times(times)
+    project, settings = project or Project(), settings or {}
+    if run_times := times or project.frame_interval:
+        parse_times(run_times)
     config = BatchConfig(
-        settings or {},
-        parse_pixel_size(pixel_size),
-        colors or {},
-        channels or ChannelSelection(),
+        settings,
+        parse_pixel_size(pixel_size or project.pixel_size),
+        project.legend.colours if settings.get("classes") else {},
+        project.channels,
         needs_mask=mask is not None,
         link=parse_link(link),
         refit=refit,
-        times=times or "",
+        times=run_times,
         overlay=overlay,
     )
     refs, pairs, notes = _find_images(inputs, out, recursive, {"mask": mask, "truth": truth})
     memberships, control = _find_groups(refs, inputs, groups, control, out)
+    project_images = [
+        replace(
+            image,
+            pixel_size="" if pixel_size else image.pixel_size,
+            frame_interval="" if times else image.frame_interval,
+            # Beside classes that are kept, strokes may be numbered for other ones.
+            scribbles=None if project.keeps_classes else image.scribbles,
+        )
+        for image in project.images
+    ]
     configs = _configure_images(refs, config, pairs["mask"], project_images)
     plan = plan_run(configs, memberships, config, out, overwrite=overwrite, geojson=geojson)
 
@@ -241,8 +251,7 @@ def _configure_images(
     """Add to the run's settings each image's mask, and what a project holds of it."""
     stored: dict[frozenset[Path], list[ProjectImage]] = {}
     for image in project_images:
-        if image.shape:  # One that was never opened holds nothing of its own.
-            stored.setdefault(frozenset(path.resolve() for path in image.paths), []).append(image)
+        stored.setdefault(frozenset(path.resolve() for path in image.paths), []).append(image)
     configs = {}
     for ref in refs:
         own = config
@@ -322,7 +331,7 @@ class _Run:
                 ref = job.ref
                 paired = tuple(texts[ref] for texts in pairs if ref in texts)
                 file = FileReport(
-                    ref.path, number + 1, total, "started", (), ref.position, part=ref, pairs=paired
+                    ref.path, number + 1, total, "started", (), ref.position, ref=ref, pairs=paired
                 )
                 report(file)
                 with stage(number / total, (number + 1) / total):

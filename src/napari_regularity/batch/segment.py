@@ -97,9 +97,9 @@ class BatchConfig:
         return replace(
             self,
             settings={**self.settings, **axis},
-            pixel_size=parse_pixel_size(image.pixel_size.replace(",", ".")),
-            channels=image.channels,
-            times=image.frame_interval,
+            pixel_size=parse_pixel_size(image.pixel_size) or self.pixel_size,
+            channels=image.channels or self.channels,
+            times=image.frame_interval or self.times,
             mask=image.mask,
             scribbles=image.scribbles if self.has_classes else None,
         )
@@ -146,7 +146,8 @@ def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
     """Parse a pixel size that the user gave, which must have a unit of length."""
     if not given:
         return None
-    size = PixelSize.of(given if isinstance(given, str) else "{} {}".format(*given))
+    text = given if isinstance(given, str) else "{} {}".format(*given)
+    size = PixelSize.of(text.replace(",", "."))
     if not unit_in_meters(size.unit):
         raise ValueError(
             f'The pixel size {size} needs a unit of length, as in "0.65 um": Å, nm, um, mm, cm, m, '

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from napari_regularity.batch.outputs import FileReport, RunSummary
+    from napari_regularity.files.project import Project
     from napari_regularity.files.writers.overlay import OverlayStyle
     from napari_regularity.measurement.assessment import ZeroMeaning
 
@@ -164,9 +164,8 @@ def segment(
     with reporting("The same command goes on from here.") as console, _suggesting_overwrite():
         from napari_regularity.batch.run import run_batch
 
-        saved, study = _load_settings_or_project(settings)
+        saved, project = _load_settings_or_project(settings)
         chosen = _override_settings(saved, settings, changes, refit=refit)
-        _override_scale(study, pixel_size, times)
         with (
             _connect(scheduler, worker_timeout, console) as (client, check_workers),
             progress_bar(console) as describe,
@@ -188,41 +187,29 @@ def segment(
                 link=link,
                 client=client,
                 report=_file_reporter(console, describe, check_workers),
-                **study,
+                pixel_size=pixel_size,
+                times=times,
+                project=project,
             )
     _print_summary(console, summary)
     if summary.failed or summary.unassessed:
         raise typer.Exit(SOME_FAILED)
 
 
-def _load_settings_or_project(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Load the arguments of `segment`, and those of `run_batch` if the file is a project."""
+def _load_settings_or_project(path: Path | None) -> tuple[dict[str, Any], "Project | None"]:
+    """Load the arguments of `segment`, and the project if the file is one."""
     from napari_regularity import load_settings
     from napari_regularity.files.project import is_project, load_project
 
     if path is None or not is_project(path):
-        return load_settings(path) if path else {}, {}
+        return load_settings(path) if path else {}, None
     project = load_project(path)
     if "classes" not in project.settings and any(image.scribbles for image in project.images):
         raise ValueError(
             f"{path.name} has strokes, but no classes were learned from them. Open it in napari, "
             "click Segment, and save it again."
         )
-    study = {"channels": project.channels, "colors": project.legend.colours}
-    scale = {"pixel_size": project.pixel_size, "times": project.frame_interval}
-    return dict(project.settings), study | scale | {"project_images": project.images}
-
-
-def _override_scale(study: dict[str, Any], pixel_size: str | None, times: str | None) -> None:
-    """Put the options in the place of a project's scale, and of that of each of its images."""
-    images = study.get("project_images", ())
-    if pixel_size is not None:
-        study["pixel_size"] = pixel_size
-        images = [replace(image, pixel_size=pixel_size) for image in images]
-    if times is not None:
-        study["times"] = times
-        images = [replace(image, frame_interval=times) for image in images]
-    study["project_images"] = images
+    return dict(project.settings), project
 
 
 def _override_settings(

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -246,12 +245,4 @@ def _path_in(control: FileEdit) -> Path | None:
 def _folder_job(
     run: Callable[..., RunSummary], draft: Callable[[], Project]
 ) -> Iterator[RunSummary]:
-    images = (project := draft()).images
-    if project.keeps_classes:  # then no scribbles count in the dock either
-        images = tuple(replace(image, scribbles=None) for image in images)
-    yield run(
-        channels=project.channels or None,
-        pixel_size=project.pixel_size or None,
-        times=project.frame_interval or None,
-        project_images=[image for image in images if image.scribbles or image.mask],
-    )
+    yield run(project=draft())

@@ -279,8 +279,8 @@ class Study:
 
     def rank(self, reports: Iterable[FileReport]) -> None:
         """Take in a folder run's images, and list them first in this order."""
-        reports = [report for report in reports if report.part]
-        listed = self._list(StudyEntry.of_file(report.part) for report in reports if report.part)
+        reports = [report for report in reports if report.ref]
+        listed = self._list(StudyEntry.of_file(report.ref) for report in reports if report.ref)
         for entry, report in zip(listed, reports, strict=True):
             entry.confidence, entry.messages = report.confidence, report.messages
         self.changed.emit()
