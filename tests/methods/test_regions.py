@@ -122,6 +122,13 @@ def test_log_log_plots_are_straight_with_the_slope_h():
     assert spot_scaling(result, (-1, 30)) is None
 
 
+def test_the_plot_follows_the_sensor_beyond_the_fitted_scales():
+    result = quietly(recorded(0.4, blur=0.6, noise=0.2, fine=2), "auto", method="tv")
+    (plot,) = class_scaling(result).values()
+    assert plot.scales[-1] > plot.fitted_scales[1]
+    np.testing.assert_allclose(plot.curve, plot.values, atol=0.05)
+
+
 def test_the_histogram_has_each_class_at_its_h():
     edges, counts = histogram(segment(field(tuple(H), (512, 512))[0], method="tv"))
     np.testing.assert_allclose([edges[c.argmax()] for c in counts.values()], H, atol=0.04)

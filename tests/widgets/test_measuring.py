@@ -167,7 +167,7 @@ def test_the_correction_and_its_curve(viewer, dock, w):
     show_tab(m, "Classes")
     show_tab(m, "Log-log")
     for drawn in (of_the_object, {k: v[-5:] for k, v in m.plots.log_log.columns.items()}):
-        np.testing.assert_allclose(drawn["fitted"][:3], drawn["log2_amplitude"][:3], atol=0.15)
+        np.testing.assert_allclose(drawn["fitted"], drawn["log2_amplitude"], atol=0.15)
         assert drawn["log2_amplitude"][0] > drawn["power_law"][0] + 0.5
         np.testing.assert_allclose(np.diff(drawn["power_law"]), 0.8, atol=0.1)
 

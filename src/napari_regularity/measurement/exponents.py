@@ -162,6 +162,10 @@ class Estimator:
             scales, values, curve, line, h, bool(fit.is_corrected[0]), self.increments.scales
         )
 
+    def expected_logs(self, h: float) -> np.ndarray:
+        """Return ln of each scale's variance through the fitted optics, up to a constant."""
+        return interpolate_exponent(self._tables[0], np.array(h))[0]
+
     def fit(self, sums: TextureSums) -> Exponents:
         """Fit each row, through the sensor where its power law holds and else as a plain slope."""
         means = _Means.of(sums, self.increments, self.sensor)

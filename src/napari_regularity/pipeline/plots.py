@@ -93,10 +93,15 @@ def _extend(
     if plot is None or (more := coarser.plot(sums, row)) is None:
         return plot
     rise = plot.h * np.arange(1, _EXTRA_SCALES + 1)
+    curve = plot.curve[-1] + rise
+    if plot.is_corrected:
+        noise = max(0, 4 ** plot.curve[-1] - 4 ** plot.line[-1])
+        logs = coarser.expected_logs(plot.h)
+        curve = np.log2(4 ** plot.line[-1] * np.exp(logs[1:] - logs[0]) + noise) / 2
     return replace(
         plot,
         scales=np.r_[plot.scales, more.scales[1:]],
         values=np.r_[plot.values, more.values[1:] - more.values[0] + plot.values[-1]],
-        curve=np.r_[plot.curve, plot.curve[-1] + rise],
+        curve=np.r_[plot.curve, curve],
         line=np.r_[plot.line, plot.line[-1] + rise],
     )
