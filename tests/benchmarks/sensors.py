@@ -80,23 +80,33 @@ def intermittency():
 
 
 def volumes():
+    def drifting():
+        """Planes that each differ a little from the one before, as frames or thin slices do."""
+        for n in range(30):
+            h = EXPONENTS[n % len(EXPONENTS)]
+            fields = [recorded(h, (128, 128), 70_000 + 4 * n + k) for k in range(4)]
+            weights = np.exp(-np.square(np.linspace(0, 3, 24)[:, None] - np.arange(4)))
+            yield h, np.tensordot(weights / np.linalg.norm(weights, axis=1)[:, None], fields, 1)
+
     def row(name, options):
         errors, holds, parts = [], [], []
-        for h, volume in _fields(30, shape=(24, 128, 128), **options):
-            whole = measured(volume)
+        for h, volume in _fields(30, shape=(48, 96, 96), **options) if options else drifting():
+            whole = measured(volume, spacing=(1, 1, 1))
             errors.append(whole["h"][0] - h)
             holds.append(covered(whole, "h", h)[0])
-            parts.append(covered(measured(volume, grid(volume.shape[1:], 28)), "h", h).mean())
+            parts.append(
+                covered(measured(volume, grid(volume.shape[1:], 28), (1, 1, 1)), "h", h).mean()
+            )
         return name, _rms(errors), 100 * np.mean(holds), 100 * np.mean(parts)
 
     cases = {
         "Sampled at points": {"aperture": "point"},
-        "Planes a quarter of a pixel apart": {"aperture": "point", "steps": (0.25, 1, 1)},
         "Averaged over each voxel": {"fine": 2, "aliases": False},
         "The same, with noise": {"fine": 2, "aliases": False, "noise": 1},
+        "Averaged over each pixel, in planes that are almost alike": None,
     }
     header = ["Sensor", "Error of h", "Covered, %", "Columns of 28 × 28, covered, %"]
-    table("30 volumes of 24 × 128²", header, (row(*item) for item in cases.items()))
+    table("30 volumes", header, (row(*item) for item in cases.items()))
 
 
 def real():

@@ -64,6 +64,13 @@ _CANDIDATES = tuple(
     )
     for has_noise, price in zip((False, True), prices, strict=True)
 )
+_OF_VOLUMES = tuple(
+    replace(
+        each, family=tuple(replace(o, is_voxel=True) for o in each.family), price=each.price + 1
+    )
+    for each in _CANDIDATES
+    if each.family in (_PIXEL, _BINNED)
+)
 _STRETCHED = tuple(
     _Candidate(tuple(replace(optics, aspect=aspect) for aspect in _ASPECTS), 10, True, 0)
     for optics in (Optics(), Optics(1), Optics(1, 0.5), Optics(1, 1), _BAND_LIMITED[0])
@@ -82,7 +89,7 @@ _MIN_TEXTURE = 0.3  # the share of a group's coarse energy that is not noise
 _MIN_ASYMMETRY = 0.15  # in ln of energy, between the two sides of the diagonal
 _MAX_STRETCHED_MISFIT = 15
 _ASPECT_STEPS = 12  # in an octave
-_MIN_WEIGHT = 0.004
+_MIN_WEIGHT = 0.008
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,17 +114,28 @@ class Camera:
 
     def texture_shares(self, bank: FilterBank) -> np.ndarray:
         """Return the share of each band's energy that is not noise, in the commonest texture."""
-        logs = self.level + interpolate_exponent(self.log_energies(bank)[0], np.array(self.h))[0]
+        logs = self.level + interpolate_exponent(self.log_energies(bank), np.array(self.h))[0]
         return 1 / (1 + self.noises[0] * bank.noise_gains / np.exp(logs))
 
     def log_energies(self, bank: FilterBank) -> np.ndarray:
-        """Return ln of the energies of a texture of level 0, as (sensors, `EXPONENTS`, bands)."""
-        tables = [log_energies(bank, each) - _reference(self.bands, each) for each in self.optics]
-        return np.tensordot(self.mixtures, tables, 1) + self.gains[:, None, None]
+        """Return ln of the energies of a texture of level 0, as (`EXPONENTS`, bands)."""
+        pairs = zip(self.mixtures[0].tolist(), self.optics, strict=True)
+        return np.sum([w * _relative(bank, self.bands.side, each) for w, each in pairs if w], 0)
+
+    def variations(self, bank: FilterBank) -> np.ndarray:
+        """Return how far ln of the commonest texture's energies differs in each of the sensors."""
+        tables = np.hstack([_relative(bank, self.bands.side, each) for each in self.optics])
+        logs = interpolate_exponent(tables, np.array(self.h))[0].reshape(len(self.optics), -1)
+        return (self.mixtures - self.mixtures[0]) @ logs + self.gains[:, None]
 
 
 def fit_camera(
-    blocks: Blocks, noise: float | None, redundancy: float, enlargement: Enlargement
+    blocks: Blocks,
+    noise: float | None,
+    redundancy: float,
+    enlargement: Enlargement,
+    *,
+    is_stack: bool,
 ) -> Camera | None:
     """Fit the sensor to some blocks, or return None if no power law explains them.
 
@@ -128,7 +146,7 @@ def fit_camera(
         return None
     if (aspect := _find_aspect(blocks, noise)) is None:
         return None
-    candidates = _candidates(aspect, enlargement)
+    candidates = _candidates(aspect, enlargement, is_stack)
     if noise is not None:
         candidates = tuple(each for each in candidates if each.has_noise)
     fit = _Fit(candidates, spectra, noise, redundancy)
@@ -165,19 +183,22 @@ def _find_aspect(blocks: Blocks, noise: float | None) -> float | None:
 
 
 @lru_cache(maxsize=16)
-def _candidates(aspect: float, enlargement: Enlargement) -> tuple[_Candidate, ...]:
+def _candidates(aspect: float, enlargement: Enlargement, is_stack: bool) -> tuple[_Candidate, ...]:
     """Return all candidates for an image, whose enlargement may be other than was found."""
     return tuple(
         replace(each, family=tuple(replace(o, aspect=aspect, enlargement=way) for o in each.family))
         for way in dict.fromkeys([enlargement, NOT_ENLARGED])
-        for each in _CANDIDATES
+        for each in (*_CANDIDATES, *(_OF_VOLUMES if is_stack else ()))
         if way == NOT_ENLARGED or each.family in (_POINT, _PIXEL)
     )
 
 
-def _reference(bands: Bands, optics: Optics) -> np.ndarray:
-    rings = ring_bands(bands.side)
-    return log_energies(rings.bank, optics)[:, [abs(rings.radii - _REFERENCE_RADIUS).argmin()]]
+@lru_cache(maxsize=4096)
+def _relative(bank: FilterBank, side: int, optics: Optics) -> np.ndarray:
+    """Return `log_energies`, less those of the band that sets the level in blocks of this side."""
+    rings = ring_bands(side)
+    reference = log_energies(rings.bank, optics)[:, [abs(rings.radii - _REFERENCE_RADIUS).argmin()]]
+    return log_energies(bank, optics) - reference
 
 
 @lru_cache(maxsize=16)
@@ -185,7 +206,7 @@ def _tables(candidates: tuple[_Candidate, ...], bands: Bands) -> np.ndarray:
     """Return ln of the energies as (candidates, nodes, `EXPONENTS`, bands)."""
     return np.array(
         [
-            [log_energies(bands.bank, optics) - _reference(bands, optics) for optics in each.family]
+            [_relative(bands.bank, bands.side, optics) for optics in each.family]
             for each in candidates
         ]
     )
@@ -225,7 +246,7 @@ class _Fit:
             values[:, -1], free[:, -1] = noise**2 / np.exp(self._unit), False
         low, high = by_kind(-12, EXPONENTS[0], 0, 0), by_kind(99, EXPONENTS[-1], _NODES - 1, np.inf)
         prices = np.array([each.price for each in candidates])
-        longest, ridge = by_kind(2, 0.4, 3, 0.5), np.diag(by_kind(0.05, 1, 0.01, 0.01))
+        longest, ridge = by_kind(2, 0.4, 5, 0.5), np.diag(by_kind(0.05, 1, 0.01, 0.01))
 
         for remaining in reversed(range(_MAX_ITERATIONS)):
             logs, derivatives = self._model(values)
@@ -242,7 +263,7 @@ class _Fit:
             if not remaining or ((gain < 0.15) | is_hopeless).all():
                 break
             step /= np.maximum(1, abs(step / longest).max(axis=1, keepdims=True))
-            values = np.clip(values + step, low, high)
+            values = np.minimum(np.maximum(values + step, low), high)
 
         both_free = free[:, None] & free[..., None]
         self._covariances = np.linalg.inv(normal * both_free + ridge) * both_free
@@ -272,7 +293,7 @@ class _Fit:
             return None
         commonest = np.argmax(shares * is_sound)
         likely = np.flatnonzero(self._weights > _MIN_WEIGHT)
-        rows = np.vstack([self.values[self.best], *map(self._sigma_points, likely.tolist())])
+        rows = np.vstack([self.values[self.best], self._sigma_points(likely)])
         mixtures = list(map(self._mixture, np.r_[self.best, likely.repeat(4)], rows[:, -2]))
         optics = list({each: None for mixture in mixtures for each in mixture})
         return Camera(
@@ -291,16 +312,17 @@ class _Fit:
             blur=blur,
         )
 
-    def _sigma_points(self, candidate: int) -> np.ndarray:
-        """Return four rows of values that span the sensor's covariance, within its bounds."""
-        centre, covariance = self.values[candidate], self._covariances[candidate]
-        variances, axes = np.linalg.eigh(covariance[-2:, -2:])
-        steps = (covariance[:, -2:] @ axes * np.sqrt(2 / np.maximum(variances, 1e-20))).T
-        steps = np.r_[steps, -steps]
-        room = np.where(steps[:, -2:] < 0, centre[-2:], [_NODES - 1, np.inf] - centre[-2:])
-        room[:, 0] = np.minimum(room[:, 0], 3)  # further on, the model is far from linear
-        shares = np.minimum(1, (room + 1e-9) / (abs(steps[:, -2:]) + 1e-12))
-        return centre + steps * shares.min(axis=1, keepdims=True)
+    def _sigma_points(self, candidates: np.ndarray) -> np.ndarray:
+        """Return for each candidate four rows of values that span its sensor's covariance."""
+        centres, covariances = self.values[candidates, None], self._covariances[candidates]
+        variances, axes = np.linalg.eigh(covariances[:, -2:, -2:])
+        steps = covariances[..., -2:] @ axes * np.sqrt(2 / np.maximum(variances, 1e-20))[:, None]
+        steps = np.concatenate([steps, -steps], axis=2).swapaxes(1, 2)
+        sensors, moves = centres[..., -2:], steps[..., -2:]
+        room = np.where(moves < 0, sensors, [_NODES - 1, np.inf] - sensors)
+        room[..., 0] = np.minimum(room[..., 0], 3)  # further on, the model is far from linear
+        shares = np.minimum(1, (room + 1e-9) / (abs(moves) + 1e-12)).min(axis=-1, keepdims=True)
+        return (centres + steps * shares).reshape(-1, centres.shape[-1])
 
     def _mixture(self, candidate: int, position: float) -> dict[Optics, float]:
         index = min(int(position), _NODES - 2)
@@ -309,7 +331,8 @@ class _Fit:
 
     def _model(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ln of the energies as (candidates, groups, bands), and its derivatives."""
-        levels, h = np.split(values[:, :-2], 2, axis=1)
+        count = len(self._spectra.logs)
+        levels, h = values[:, :count], values[:, count:-2]
         row, towards_row = locate((h - EXPONENTS[0]) / EXPONENT_STEP, len(EXPONENTS))
         node, towards_node = locate(values[:, -2:-1], _NODES)
         candidate, pair = np.arange(len(values))[:, None], np.arange(2)[:, None, None]
@@ -319,7 +342,7 @@ class _Fit:
         towards_node = towards_node[..., None]
         texture = np.exp(levels[..., None] + before + towards_node * (after - before))
         total = texture + values[:, -1, None, None]
-        share, own = (texture / total)[..., None], np.eye(h.shape[1])[:, None]
+        share, own = (texture / total)[..., None], np.eye(count)[:, None]
         in_h = (rise[0] + towards_node * (rise[1] - rise[0])) / EXPONENT_STEP
         derivatives = (
             share * own,

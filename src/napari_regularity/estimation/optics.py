@@ -32,9 +32,17 @@ class Optics:
     blur: float = 0.0  # σ of a Gaussian before the pixels, as of a lens
     smoothing: float = 0.0  # σ of a Gaussian after them, as of resampling
     binning: int = 1  # a pixel is the mean of so many finer ones a side, each with that aperture
+    is_voxel: bool = False  # the aperture and the blur also act across the planes of a volume
     band_limited: bool = False  # nothing above the Nyquist frequency reaches the pixels
     aspect: float = 1.0  # a pixel's height over its width, in the lengths of an isotropic texture
     enlargement: Enlargement = NOT_ENLARGED  # filters then read every `step`-th of the new pixels
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:  # tables are looked up hundreds of times for each image
+        return hash((self.aperture, self.blur, self.smoothing, self.aspect))
 
     @cached_property
     def sharpness(self) -> float:
@@ -100,6 +108,9 @@ def log_energies(bank: FilterBank, optics: Optics) -> np.ndarray:
     across = down if optics.aspect == 1 else along(_WIDTHS * optics.aspect)
     weights = _WIDTHS ** EXPONENTS[:, None]
     weights[:, 0] /= -np.expm1(-_LOG_STEP * EXPONENTS)  # all narrower ones are white noise too
+    if optics.is_voxel:
+        constant = np.sqrt(_WIDTHS / (_WIDTHS + optics.spread[2]))
+        weights *= optics.covariances(np.zeros(1), _WIDTHS)[:, 0] + constant
     return np.log(weights @ np.tensordot(down[:, :, None] * across[:, None], bank.pooling))
 
 
@@ -134,5 +145,5 @@ def interpolate_exponent(table: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, 
 
 def locate(positions: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the node of a table before each position, and how far towards the next it lies."""
-    index = np.clip(positions.astype(int), 0, length - 2)
+    index = np.minimum(np.maximum(positions.astype(int), 0), length - 2)
     return index, positions - index

@@ -105,12 +105,12 @@ def fit_sensor(
     )
     known = None if noise is None else noise / quantum
     blocks = _largest_blocks(inside)
-    camera = fit_camera(blocks, known, redundancy, enlargement)
+    camera = fit_camera(blocks, known, redundancy, enlargement, is_stack=len(arrays) > 1)
     # Smaller blocks find more of a texture that has many edges, but would hide any other misfit.
     if not camera and blocks.side > _BLOCK_SIDES[-1] and blocks.textured_share() < 0.5:
         checkpoint()
         blocks = Blocks(inside, _BLOCK_SIDES[-1])
-        camera = fit_camera(blocks, known, redundancy, enlargement)
+        camera = fit_camera(blocks, known, redundancy, enlargement, is_stack=len(arrays) > 1)
     if camera:
         floor, sharpness, busy = np.sqrt(camera.noises[0]), camera.sharpness, 0.0
     else:
@@ -220,8 +220,14 @@ def _mask_outlines(windows: list[np.ndarray], labels: Sequence[np.ndarray]) -> l
 
 def _find_limits(crops: Sequence[_Crop], centre: float, quantum: float) -> tuple[float, float]:
     """Find a least and a greatest value that far more pixels have than the values next to it."""
-    parts = [c.plane.original[:, *c.window][:, ::3, ::3][:, c.textured[::3, ::3]] for c in crops]
-    values = luminance_weights(len(parts[0])) @ np.hstack(parts) - centre
+    parts = []
+    for crop in crops:
+        channels = crop.plane.original[:, *crop.window][:, ::4, ::4]
+        values = np.einsum(
+            "c,cyx->yx", luminance_weights(len(channels)), channels, casting="unsafe", dtype=float
+        )
+        parts.append(values[crop.textured[::4, ::4]] - centre)
+    values = np.concatenate(parts)
     limits = []
     for sign in (-1, 1):
         end = np.max(sign * values, initial=0) - quantum / 2
@@ -302,7 +308,7 @@ def correction_curve(sensor: Sensor, analysis: WaveletParameters) -> Curve:
     enlargement = analysis.enlargement if analysis.enlargement.step == sensor.step else NOT_ENLARGED
     exact = log_energies(bank, Optics(enlargement=enlargement))[known] @ weights
     reading = Curve.through(exact, EXPONENTS[known], (1 / np.log(4),) * 2)
-    table = camera.log_energies(bank)[0]
+    table = camera.log_energies(bank)
     clean = camera.level + interpolate_exponent(table, np.array(camera.h))[0]
     of_lines = sum(sensor.lines) * np.array([high @ high for high in bank.filters[1::2]]) / 3
     noisy = np.log(np.exp(clean) + camera.noises[0] * bank.noise_gains + of_lines)

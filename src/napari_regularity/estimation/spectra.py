@@ -7,7 +7,7 @@ They hold all that a tilt or the offsets between scan lines add.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -39,6 +39,14 @@ class Bands:
     bank: FilterBank
     counts: np.ndarray  # of independent coefficients in each band
     radii: np.ndarray
+
+    @cached_property
+    def members(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places and weights of the coefficients band by band, and where each band starts."""
+        pooling = self.bank.pooling.reshape(-1, len(self.counts)).T
+        band, places = np.nonzero(pooling)
+        starts = np.searchsorted(band, np.arange(len(pooling)))
+        return places, pooling[band, places].astype(np.float32), starts
 
 
 @cache
@@ -118,8 +126,10 @@ class Blocks:
         return float(np.sqrt(np.quantile(highest, _QUIET)))
 
     def _pool(self, bands: Bands) -> np.ndarray:
-        pooling = bands.bank.pooling.reshape(-1, len(bands.counts)).astype(np.float32)
-        return (self._energies @ pooling).astype(np.float64) + 1e-30
+        # A product of matrices would wake the threads of BLAS, which then hold up the solver's.
+        places, weights, starts = bands.members
+        sums = np.add.reduceat(self._energies.take(places, axis=1) * weights, starts, axis=1)
+        return sums.astype(np.float64) + 1e-30
 
     def _group(self, unevenness: np.ndarray) -> list[np.ndarray]:
         """Take out the densest cluster in level and slope, again and again."""
@@ -191,8 +201,7 @@ def _pack(window: np.ndarray, side: int) -> np.ndarray:
 
 def _transform(blocks: np.ndarray) -> np.ndarray:
     matrix = np.array(ring_bands(blocks.shape[-1]).bank.filters, np.float32)
-    side = blocks.shape[-1]
-    return matrix @ (blocks.reshape(-1, side) @ matrix.T).reshape(len(blocks), side, side - 1)
+    return matrix @ blocks @ np.ascontiguousarray(matrix.T)
 
 
 def _unevenness(blocks: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from scipy import ndimage, special
 
+from napari_regularity.cache import Cache
 from napari_regularity.estimation.calibration import Curve
 from napari_regularity.estimation.optics import (
     EXPONENTS,
@@ -68,13 +69,13 @@ _BLANK_LEVELS = 4  # an rms of so few grey levels is faint in any image
 _C2_BINS, _C2_TEXTURE = (1, 2, 4, 8), 0.75  # the finest bin whose energy is this much texture
 _PROXIES = np.array([0.02, 0.3, 0.6, 0.9, 1.2, 1.5])  # slopes at which the scatter is tabulated
 _MAX_ITERATIONS = 8  # three do without noise, where the model is all but linear
-_PULL = 0.15, 0.12  # deviations of the level and of h
+_PULL = 0.1, 0.1  # deviations of the level and of h
 _CHUNK = 20_000  # rows, to bound memory
 # These were tuned on synthesized fields, for the intervals to hold the truth 95 times in 100.
 _OVERHANG = 0.25  # of a footprint: sites on a rim are correlated with fewer others
 _PRIOR_SETS = 8  # what a Gaussian field's scatter counts for, beside that between the sets
 _UNMODELLED = 0.003  # the deviation of h from borders, shading and the form of the optics
-_UNMODELLED_SHARE = 0.018  # the same, as a share of the correction
+_UNMODELLED_SHARES = 0.018, 0.04  # the same of the correction: in a plane, and in thick ones
 _C2_EVEN, _C2_BURSTY = 3.6, 6.7  # half-widths, in standard errors of independent quadruples
 _C2_GAUSSIAN_SCATTER = 0.16
 _C2_UNMODELLED = 0.001  # and more behind a blur, which makes neighbouring sites alike
@@ -136,14 +137,14 @@ class Estimator:
     @property
     def overlap(self) -> int:
         """How many pixels beyond a window its sums depend on."""
-        of_c2 = (2 * C2_SITES[-1] + 6) * self._c2_bin[0] * self.sensor.step
-        return max(
-            self.increments.footprint + 6 * int(self.increments.lags[0]), self.with_c2 * of_c2
-        )
+        of_c2 = (2 * C2_SITES[-1] + 6) * self._c2_bin[0] * self.sensor.step if self.with_c2 else 0
+        return max(self.increments.footprint + 6 * int(self.increments.lags[0]), of_c2)
 
     def columns(self, sums: TextureSums) -> Table:
         """Return h, c2, their intervals, the scales, the sensor and a note, for each row."""
-        starts = range(0, max(1, len(sums)), _CHUNK)
+        if len(sums) <= _CHUNK:
+            return self._columns(sums)
+        starts = range(0, len(sums), _CHUNK)
         parts = [self._columns(sums[start : start + _CHUNK]) for start in starts]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -164,10 +165,17 @@ class Estimator:
 
     def expected_logs(self, h: float) -> np.ndarray:
         """Return ln of each scale's variance through the fitted optics, up to a constant."""
-        return interpolate_exponent(self._tables[0], np.array(h))[0]
+        return interpolate_exponent(self._table, np.array(h))[0]
 
     def fit(self, sums: TextureSums) -> Exponents:
         """Fit each row, through the sensor where its power law holds and else as a plain slope."""
+        return self._cache.call(self._fit, sums)
+
+    @cached_property
+    def _cache(self) -> Cache:
+        return Cache()
+
+    def _fit(self, sums: TextureSums) -> Exponents:
         means = _Means.of(sums, self.increments, self.sensor)
         logs, abscissa = means.logs, 2 * np.log(self.increments.lags)
         weights = 1 / np.diagonal(_site_covariances(len(abscissa), means.finest)[2])
@@ -183,7 +191,8 @@ class Estimator:
         if self.correct and self.sensor.camera:
             fit = self._fit_through_sensor(logs, errors, weights)
             own = means.variance(fit.gradient, np.minimum(plain, (plain + fit.h) / 2))
-            own += fit.sensor_variance + np.square(_UNMODELLED_SHARE * (fit.h - plain))
+            unmodelled = _UNMODELLED_SHARES[bool(self.sensor.planes_alike > 1.05)]
+            own += fit.sensor_variance + np.square(unmodelled * (fit.h - plain))
             excess = logs[:, -1] - fit.noise_log
             is_noise |= excess < 2 * errors[:, -1]
             is_corrected = (
@@ -217,7 +226,11 @@ class Estimator:
         count = np.where(count > 0, count, np.nan)
         table = {"mean": sensor.centre + total / count}
         table["std"] = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
-        table |= {"h": fit.h, "h_low": fit.h - fit.half_width, "h_high": fit.h + fit.half_width}
+        table |= {
+            "h": fit.h.copy(),
+            "h_low": fit.h - fit.half_width,
+            "h_high": fit.h + fit.half_width,
+        }
         table["dimension"] = 3 - fit.h
         if self.with_c2:
             c2 = np.where(known, self._c2(sums), np.nan)
@@ -226,7 +239,7 @@ class Estimator:
             lacks_c2 = np.isnan(c2[0]) & (caveats == places.index(Caveat.NONE))
             caveats = np.where(lacks_c2, places.index(Caveat.NO_C2), caveats)
         departure = abs(fit.logs - fit.model).max(axis=1) / 2
-        table["h_uncorrected"] = fit.plain
+        table["h_uncorrected"] = fit.plain.copy()
         table["straightness"] = np.where(known, np.exp(-departure), np.nan)
         constants = {
             "finest_scale": self.increments.scales[0],
@@ -262,7 +275,7 @@ class Estimator:
         return is_faint & (amplitude < _NOISE_FACTOR * floor) & (self.sensor.camera is None)
 
     @cached_property
-    def _tables(self) -> np.ndarray:
+    def _table(self) -> np.ndarray:
         assert self.sensor.camera is not None
         return self.sensor.camera.log_energies(increment_bank(self.increments, self.sensor.step))
 
@@ -274,16 +287,16 @@ class Estimator:
         In a small, noisy object the plain fit would run away. So the steps are drawn towards the
         image's commonest texture, all but the last, which undoes that pull.
         """
-        camera, tables = self.sensor.camera, self._tables
+        camera, table = self.sensor.camera, self._table
         assert camera is not None
         noises = 4 * camera.noises
         usual = np.array([camera.level, camera.h])
         values = np.tile(usual, (len(logs), 1))
-        at_usual = camera.level + interpolate_exponent(tables[0], usual[1:])[0][0]
+        at_usual = camera.level + interpolate_exponent(table, usual[1:])[0][0]
         values[:, 0] += np.maximum(logs[:, -1] - np.log(np.exp(at_usual[-1]) + noises[0]), -1)
         precision = weights / weights[-1] / errors[:, -1:] ** 2
         for remaining in reversed(range(_MAX_ITERATIONS if noises[0] else 3)):
-            shape, in_h = interpolate_exponent(tables[0], values[:, 1])
+            shape, in_h = interpolate_exponent(table, values[:, 1])
             texture = np.exp(values[:, :1] + shape)
             total = texture + noises[0]
             jacobian = np.stack([texture / total, texture / total * in_h], axis=1)
@@ -298,9 +311,8 @@ class Estimator:
                 values = values + np.clip(step, -3, 3) / np.maximum(1, 2 * abs(step[:, 1:]))
                 values[:, 1] = np.clip(values[:, 1], -0.5, 2.5)
         # How far each other sensor would move h, to first order.
-        side_by_side = np.concatenate(list(tables), axis=1)
-        others = interpolate_exponent(side_by_side, usual[1:])[0].reshape(len(tables), -1)
-        changes = np.c_[np.expm1(others - others[0]), noises - noises[0]]
+        variations = camera.variations(increment_bank(self.increments, self.sensor.step))
+        changes = np.column_stack([np.expm1(variations), noises - noises[0]])
         effect = np.c_[gradient[:, 1] * jacobian[:, 0], (gradient[:, 1] / total).sum(axis=1)]
         covariance = changes.T * camera.weights @ changes
         return _SensorFit(
@@ -341,7 +353,10 @@ class Estimator:
         unit, share = 2 * np.log(C2_SITES[-1] / C2_SITES[1]), self._c2_bin[1]
         values = np.array([mean, mean - widening * down, mean + widening * up]) / unit
         corrected = values / share**2
-        low, high = corrected[1], np.maximum(corrected[2], values[2])
+        low, high = (
+            np.minimum(corrected[1], corrected[1] / share),
+            np.maximum(corrected[2], values[2]),
+        )
         more = _C2_UNMODELLED * (1 + 2 * np.nan_to_num(self.sensor.blur) / self._c2_bin[0])
         return np.array([corrected[0], low - more, high + more])
 
@@ -448,12 +463,13 @@ def _is_bent(logs: np.ndarray, model: np.ndarray, errors: np.ndarray) -> np.ndar
 
 def _invert(matrices: np.ndarray) -> np.ndarray:
     """Invert symmetric 2 × 2 matrices, many times faster than `np.linalg.inv`."""
-    (a, b), (_, d) = np.moveaxis(matrices, 0, -1)
-    return np.moveaxis(np.array([[d, -b], [-b, a]]) / (a * d - b * b), -1, 0)
+    (a, b), (_, d) = matrices.T
+    return (np.array([[d, -b], [-b, a]]) / (a * d - b * b)).T
 
 
 def _proxy_weights(slopes: np.ndarray) -> np.ndarray:
-    return np.array([np.interp(slopes, _PROXIES, row) for row in np.eye(len(_PROXIES))]).T
+    places = np.interp(slopes, _PROXIES, np.arange(len(_PROXIES)))
+    return np.maximum(0, 1 - abs(places[:, None] - np.arange(len(_PROXIES))))
 
 
 @cache
