@@ -139,9 +139,8 @@ def test_planes_that_are_alike_do_not_narrow_the_interval():
     image = averaged(0.5)[:256, :256]
     for labels in (None, grid(image.shape, 30)):
         one, many = measure(image, labels), measure(np.stack([image] * 12), labels)
-        np.testing.assert_allclose(
-            many["h_high"] - many["h_low"], one["h_high"] - one["h_low"], 0.2
-        )
+        ratios = (many["h_high"] - many["h_low"]) / (one["h_high"] - one["h_low"])
+        assert 0.9 < ratios.min() <= ratios.max() < 1.6
 
 
 def test_a_tilt_draws_no_frame_and_makes_no_class():

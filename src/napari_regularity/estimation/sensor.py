@@ -30,7 +30,7 @@ from napari_regularity.progress import checkpoint
 
 _BLOCK_SIDES = 32, 24, 16  # the smaller fit inside objects, but tell less
 _WINDOW, _MAX_WINDOWS, _MAX_TRIES = 256, 12, 256
-_MIN_PLANES = 4
+_MAX_IN_A_PLANE, _MIN_PLANES = 8, 4
 _GOLDEN = (5**0.5 - 1) / 2
 _VALUES = 4096  # from which the step between grey levels is found
 _ROUNDING = 2e-5  # of the quartiles' distance: differences far below this are float32's own
@@ -159,7 +159,7 @@ def _sample_planes(source: ImageSource, sample: ImageSample, step: int) -> list[
     stack, (height, width), side = source.shape[:-2], source.shape[-2:], _WINDOW * step
     n_planes, across = math.prod(stack), -(-width // side)
     n_windows = -(-height // side) * across
-    wanted = min(n_windows, _MAX_WINDOWS // min(n_planes, _MIN_PLANES))
+    wanted = min(n_windows, _MAX_IN_A_PLANE, _MAX_WINDOWS // min(n_planes, _MIN_PLANES))
     count = min(n_planes, _MAX_WINDOWS // wanted)
     numbers = ((np.arange(count) + 0.5) * n_planes / count).astype(int).tolist()
     is_read = source.field is None and sample.windows == source.whole_planes()

@@ -8,6 +8,7 @@ from operator import add
 
 import numpy as np
 
+from napari_regularity.compiled import kernel
 from napari_regularity.images.pixels import Plane
 from napari_regularity.measurement.exponents import Caveat, Estimator
 from napari_regularity.measurement.exponents import Table as Table
@@ -53,7 +54,9 @@ def sum_regions(
         )
         corner = origin[0], origin[1] + start, origin[2]
         local = estimator.local_texture(plane, strip)
-        return local.sums(rows.take(labels[strip]), len(classes), within, corner)
+        return local.sums(
+            _look_up(rows, np.ascontiguousarray(labels[strip])), len(classes), within, corner
+        )
 
     def sum_band(top: int, bottom: int) -> list[TextureSums]:
         cuts = [*range(first + top, first + bottom, _STRIP_HEIGHT * unit), first + bottom]
@@ -62,6 +65,16 @@ def sum_regions(
     _ = plane.luminance  # computed once, before the threads ask for it
     bands = map_row_ranges(sum_band, (last - first, labels.shape[1]), unit)
     return RegionSums(area, reduce(add, chain(*bands)))
+
+
+@kernel
+def _look_up(table: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return ``table[labels]``, without first widening the labels as NumPy does."""
+    out = np.empty(labels.shape, table.dtype)
+    for y in range(labels.shape[0]):
+        for x in range(labels.shape[1]):
+            out[y, x] = table[labels[y, x]]
+    return out
 
 
 def region_table(

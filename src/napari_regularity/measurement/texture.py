@@ -16,7 +16,7 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 import pywt
 
-from napari_regularity.compiled import kernel
+from napari_regularity.compiled import inlined, kernel
 from napari_regularity.estimation.optics import FilterBank
 from napari_regularity.estimation.sensor import Sensor
 from napari_regularity.images.cells import block_sums
@@ -168,9 +168,7 @@ def _log_energies(image: np.ndarray, increments: Increments, floor: np.float32) 
     logs = np.empty((len(increments.lags), height, width), np.float32)
     for out, lag in zip(logs, increments.lags.tolist(), strict=True):
         start = (footprint - 1 - (len(taps) - 1) * lag) // 2
-        _squares(np.require(image, np.float32, ["C", "W"]), taps, lag, start, floor, out)
-    np.log(logs, out=logs)
-    logs -= np.log(floor)
+        _filter_logs(np.require(image, np.float32, ["C", "W"]), taps, lag, start, floor, out)
     return logs
 
 
@@ -182,12 +180,24 @@ def _log_amplitudes(image: np.ndarray, size: int, floor: np.float32) -> np.ndarr
     return np.log(energy[:, 1:] + energy[:, :-1] + floor) / 2
 
 
+@inlined
+def _log(value: np.float32) -> np.float32:
+    """Return ln of a positive number to 2e-6, in a way that vectorizes, as `np.log` does not."""
+    bits = np.float32(value).view(np.int32)
+    mantissa = np.int32((bits & 0x7FFFFF) | 0x3F800000).view(np.float32)  # from 1 to 2
+    s = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+    series = np.float32(2 / 9)
+    for coefficient in (2 / 7, 2 / 5, 2 / 3, 2.0):
+        series = series * s * s + np.float32(coefficient)
+    return s * series + np.float32(np.int32((bits >> 23) - 127)) * np.float32(np.log(2))
+
+
 @kernel
-def _squares(
+def _filter_logs(
     image: np.ndarray, taps: np.ndarray, lag: int, start: int, floor: np.float32, out: np.ndarray
 ) -> None:
-    """Filter along both axes with taps `lag` apart, and write the squares plus `floor`."""
-    line = np.empty(image.shape[1], np.float32)
+    """Filter along both axes with taps `lag` apart, and write ``ln(1 + square / floor)``."""
+    line, offset = np.empty(image.shape[1], np.float32), np.log(floor)
     for y in range(out.shape[0]):
         line[:] = 0
         result = out[y]
@@ -201,7 +211,7 @@ def _squares(
             for x in range(len(result)):
                 result[x] += tap * source[x]
         for x in range(len(result)):
-            result[x] = result[x] * result[x] + floor
+            result[x] = _log(result[x] * result[x] + floor) - offset
 
 
 @kernel
