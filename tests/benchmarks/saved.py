@@ -8,12 +8,12 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from skimage.transform import downscale_local_mean, rescale
+from skimage.transform import downscale_local_mean, rescale, resize
 
 from napari_regularity import misclassification, train
 from napari_regularity.exceptions import suppress_warnings
 from tests.benchmarks.report import table
-from tests.fields import quietly
+from tests.fields import field, quietly
 from tests.painted import painter
 from tests.shared_data import DATA
 
@@ -38,15 +38,20 @@ VALUES = {
 SIZES = {
     "Pixels half as wide": (0.5, lambda x, axis: rescale(x, 2, order=1, channel_axis=axis)),
     "A quarter wider": (1.25, lambda x, axis: rescale(x, 0.8, channel_axis=axis)),
-    "Twice as wide": (2, lambda x, axis: downscale_local_mean(x, (2, 2, 1)[: x.ndim])),
+    "Twice as wide": (
+        2,
+        lambda x, axis: downscale_local_mean(
+            x[: len(x) // 2 * 2, : x.shape[1] // 2 * 2], (2, 2, 1)[: x.ndim]
+        ),
+    ),
 }
 COLUMNS = ["Worst quarter", *VALUES, *SIZES]
 
 
 def images(name):
-    """The middle of the first four images of a set, in a size that all the zooms divide."""
+    """The middle of the first four images of a set."""
     for image, truth in list(painter().images(name))[:4]:
-        sides = [min(SIDE, n) // 10 * 10 for n in truth.shape]
+        sides = [min(SIDE, n) for n in truth.shape]
         window = tuple(
             slice((n - s) // 2, (n + s) // 2) for n, s in zip(truth.shape, sides, strict=True)
         )
@@ -68,8 +73,7 @@ def changes(image, classes):
     changed += [np.mean(label(change(image)) != whole) for change in VALUES.values()]
     for size, change in SIZES.values():
         labels = label(change(image.astype(float), axis), size)
-        rows, columns = (((np.arange(n) + 0.5) * size).astype(int) for n in labels.shape)
-        changed.append(np.mean(labels != whole[np.ix_(rows, columns)]))
+        changed.append(np.mean(resize(labels, whole.shape, order=0) != whole))
     return 100 * np.array(changed)
 
 
@@ -109,6 +113,23 @@ def same_image():
     _report("The image that the classes were learned on", 0, METHODS)
 
 
+def fields():
+    """Regions that do differ in h, which is what the paper's methods are for."""
+    pairs = [field((0.4, 0.7), (SIDE, SIDE), seed) for seed in range(3)]
+    pairs = [(np.rint(128 + 25 * image).clip(0, 255), truth) for image, truth in pairs]
+    with suppress_warnings():
+        rows = [
+            [
+                method,
+                *np.mean(
+                    [changes(image, learn(image, truth, method)) for image, truth in pairs], 0
+                ).round(1),
+            ]
+            for method in METHODS[:-1]
+        ]
+    table("Fields with h = 0.4 and 0.7", ["Method", *COLUMNS], rows)
+
+
 def other_image():
     _report("Another image of its kind", 1, METHODS[:2])
 
@@ -118,10 +139,9 @@ def _folder(name, method):
     with suppress_warnings():
         count = max(len(np.unique(truth[truth > 0])) for _, truth in pairs)
         classes = train([image for image, _ in pairs], n_classes=count, method=method)
-    labels = np.concatenate([quietly(image, classes=classes).labels.ravel() for image, _ in pairs])
-    return 100 * misclassification(
-        labels[None], np.concatenate([t.ravel() for _, t in pairs])[None]
-    )
+    labels = [quietly(image, classes=classes).labels.ravel() for image, _ in pairs]
+    truths = [truth.ravel() for _, truth in pairs]
+    return 100 * misclassification(np.hstack(labels)[None], np.hstack(truths)[None], match=True)
 
 
 def folders():
@@ -136,5 +156,5 @@ def folders():
 
 
 if __name__ == "__main__" and DATA.exists():
-    for part in sys.argv[1:] or ["same_image", "other_image", "folders"]:
+    for part in sys.argv[1:] or ["same_image", "fields", "other_image", "folders"]:
         globals()[part]()

@@ -10,14 +10,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL import Image
 from scipy import fft
+from skimage.util import view_as_blocks
 
+from napari_regularity.images.cells import block_sums
 from napari_regularity.images.pixels import Plane
 
 BANDS = 8  # of frequency along each axis, up to Nyquist's
 _SPECTRUM_SIDE, _SPECTRUM_PLANES = 1024, 8
+_BLOCK = 16  # pixels
+_ROUNDS = 3
+_MAX_GAIN = 300
 _POWERS = np.array([2, 4, 6])  # of the frequency, in the logarithm of the filter
-_PRIOR = 4.0  # the deviation of the filter's coefficients, if pixels become wider
-_PRIOR_ENLARGED = 30.0  # and if they become narrower, where the finest details are all but absent
+_PRIOR = 10.0  # the deviation of the filter's coefficients
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,17 @@ class Zoom:
             return plane
         shape = self.shape(plane.shape)
         kernel = Image.Resampling.LANCZOS if self.factor < 1 else Image.Resampling.BICUBIC
-        values = np.stack([resize(channel, shape, kernel) for channel in plane.values])
-        valid, flat = resize_nearest(plane.valid, shape), resize_nearest(plane.flat, shape)
-        if self.sharpening:
-            down, across = (np.exp(_terms(np.arange(n) / n) @ self.sharpening / 2) for n in shape)
-            gains = np.outer(down, across).astype(np.float32)
-            values = fft.idctn(fft.dctn(values, axes=(1, 2)) * gains, axes=(1, 2))
+        resampled = replace(
+            plane,
+            values=np.stack([resize(channel, shape, kernel) for channel in plane.values]),
+            valid=resize_nearest(plane.valid, shape),
+            flat=(flat := resize_nearest(plane.flat, shape)),
+            original=resize_nearest(plane.original, shape),
+        )
+        resampled = _sharpen(resampled, self.sharpening)
         if flat.any():  # both filters ring
-            values[:, flat] = resize_nearest(plane.values, shape)[:, flat]
-        original = resize_nearest(plane.original, shape)
-        return replace(plane, values=values, valid=valid, flat=flat, original=original)
+            resampled.values[:, flat] = resize_nearest(plane.values, shape)[:, flat]
+        return resampled
 
 
 def resize(
@@ -79,16 +84,26 @@ def resize_scribbles(scribbles: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def measure_spectrum(planes: Sequence[Plane]) -> np.ndarray:
-    """Return the log power of the luminance in (BANDS, BANDS) bands, less its mean."""
-    power = np.zeros((BANDS, BANDS))
-    for plane in planes[:: -(-len(planes) // _SPECTRUM_PLANES)]:
-        grey, gain = plane.luminance
-        grey = grey[:_SPECTRUM_SIDE, :_SPECTRUM_SIDE]
-        squares = np.square(fft.dctn(grey, norm="ortho"), dtype=np.float64) * gain**2
-        rows, columns = (np.arange(BANDS) * n // BANDS for n in grey.shape)
-        power += np.add.reduceat(np.add.reduceat(squares, rows, axis=0), columns, axis=1)
-    logs = np.log(power + 1e-12 * power.max() + 1e-300)
-    return (logs - logs.mean()).round(3)
+    """Return the log power of the luminance in (BANDS, BANDS) bands, less its mean.
+
+    It is a mean of logarithms over blocks, as h is, so that a few strong edges do not decide it.
+    """
+    logs = []
+    for plane in _some(planes):
+        window = tuple(slice(min(n, _SPECTRUM_SIDE) // _BLOCK * _BLOCK) for n in plane.shape)
+        blocks, textured = (
+            view_as_blocks(values[window], (_BLOCK, _BLOCK))
+            for values in (plane.luminance[0], plane.valid & ~plane.flat)
+        )
+        blocks = blocks[textured.all(axis=(2, 3))]
+        power = block_sums(np.square(fft.dctn(blocks, axes=(1, 2), norm="ortho")), _BLOCK // BANDS)
+        logs.append(np.log(power + np.float32(1e-12)))
+    spectrum = np.concatenate(logs).sum(axis=0, dtype=float) / max(1, sum(map(len, logs)))
+    return (spectrum - spectrum.mean()).round(3)
+
+
+def _some(planes: Sequence[Plane]) -> list[Plane]:
+    return list(planes[:: -(-len(planes) // _SPECTRUM_PLANES)])
 
 
 def fit_zoom(planes: Sequence[Plane], factor: float, spectra: Sequence[np.ndarray]) -> Zoom:
@@ -97,24 +112,32 @@ def fit_zoom(planes: Sequence[Plane], factor: float, spectra: Sequence[np.ndarra
     The ratio of two spectra is fitted as a power law, which other textures account for, times a
     filter along each axis, which only the imaging can. The worse that fits, the less it filters.
     """
-    zoom = Zoom(factor)
-    if not spectra:
-        return zoom
-    some = planes[:: -(-len(planes) // _SPECTRUM_PLANES)]
     centres = (np.arange(BANDS) + 0.5) / BANDS
     down, across = (each.ravel()[1:] for each in np.meshgrid(centres, centres, indexing="ij"))
-    law = np.c_[np.ones_like(down), np.log(np.hypot(down, across))]
-    design = np.c_[law, _terms(down) + _terms(across)]
-    prior = _PRIOR if factor < 1 else _PRIOR_ENLARGED
-    current = measure_spectrum([zoom.apply(plane) for plane in some])
-    ratios = np.array([(spectrum - current).ravel()[1:] for spectrum in spectra]).T
-    misfits = np.mean((ratios - design @ np.linalg.lstsq(design, ratios, rcond=None)[0]) ** 2, 0)
-    # The misfits of neighbouring bands are alike, so all of them count as about one.
-    ridge = np.r_[0, 0, np.ones(len(_POWERS))] * misfits.min() * len(design) / prior**2
-    fit = np.linalg.solve(
-        design.T @ design + np.diag(ridge), design.T @ ratios[:, misfits.argmin()]
-    )
-    return Zoom(factor, tuple(fit[2:].tolist()))
+    terms = _terms(down) + _terms(across)
+    design = np.c_[np.ones_like(down), np.log(np.hypot(down, across)), terms]
+    resampled = [Zoom(factor).apply(plane) for plane in _some(planes)]
+    sharpening = np.zeros(len(_POWERS))
+    for _ in range(_ROUNDS if spectra else 0):  # blocks leak between bands, so one is not exact
+        current = measure_spectrum([_sharpen(plane, sharpening) for plane in resampled])
+        ratios = np.array([(each - current).ravel()[1:] + terms @ sharpening for each in spectra]).T
+        misfits = np.mean(
+            (ratios - design @ np.linalg.lstsq(design, ratios, rcond=None)[0]) ** 2, 0
+        )
+        # The misfits of neighbouring bands are alike, so all of them count as about one.
+        ridge = np.r_[0, 0, np.full(len(_POWERS), _PRIOR**-2)] * misfits.min() * len(design)
+        best = ratios[:, misfits.argmin()]
+        sharpening = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ best)[2:]
+    return Zoom(factor, tuple(sharpening.tolist()))
+
+
+def _sharpen(plane: Plane, sharpening: Sequence[float] | np.ndarray) -> Plane:
+    if not np.any(sharpening):
+        return plane
+    down, across = (np.exp(_terms(np.arange(n) / n) @ sharpening / 2) for n in plane.shape)
+    gains = np.minimum(np.outer(down, across), _MAX_GAIN).astype(np.float32)
+    values = fft.idctn(fft.dctn(plane.values, axes=(1, 2)) * gains, axes=(1, 2))
+    return replace(plane, values=values)
 
 
 def _terms(frequencies: np.ndarray) -> np.ndarray:

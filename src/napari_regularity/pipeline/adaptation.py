@@ -3,15 +3,17 @@
 Methods that see brightness or contrast measure them against an exposure. An image's own exposure
 follows its gain, offset and bit depth, but also its content: it stretches a dry corner of a flooded
 scene until that has water. The exposure of a training image does not, but is wrong for another
-gain. So both are tried, and the one is taken under which the image looks more like the training.
+gain. So both are tried, the second with any conversion of the values undone, and the one is taken
+under which the image looks more like the training images.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.optimize import minimize_scalar
+from scipy.spatial import KDTree
 
 from napari_regularity.estimation.leaders import compute_leaders
 from napari_regularity.images.cells import block_sums
@@ -36,7 +38,8 @@ _COLOUR_WEIGHT = 8  # of a whole span, against a factor of e in contrast
 _SLOPE_WEIGHT = 2
 _FAINT = 0.03  # of the usual step between pixels; keeps log(0) out
 _SAME = 0.1  # blocks closer than this are as good as equal
-_BENEFIT = 1.03  # of the doubt, for an exposure of the training
+_BENEFIT = 1.03  # the factor by which a training exposure may fit worse, and still be taken
+_OFFSETS, _NO_OFFSET = np.linspace(-0.6, 0.6, 13), 0.04  # that are tried, and ignored; in spans
 _BIT_DEPTHS = np.array([1 / 257, 1 / 16, 1, 16, 257])  # between 8, 12 and 16 bits
 
 
@@ -155,27 +158,49 @@ def choose_exposure(
     Each block counts its distance to the nearest known one. The known blocks need not all recur,
     so an image may lack a class.
     """
+    own, first = summary.exposure, references[0].exposure
+    if units == "absolute":  # contrast may still differ, as with the focus
+        fallback = replace(first, step=own.step)
+    else:
+        fallback = own if units == "relative" else _fitted_to(first, own)
+    most = max(_COMPARED_BLOCKS, 4 * MAX_BLOCKS // len(references))
+    known = np.concatenate([reference.blocks[:most] for reference in references])
+    if not (len(known) and len(summary.steps)):  # too few pixels to tell
+        return fallback
+    tree = KDTree(known)
+
+    def misfit(exposure: Exposure) -> float:
+        distances = tree.query(summary.features(exposure)[:_COMPARED_BLOCKS])[0]
+        return float(np.hypot(distances, _SAME).mean())
+
     candidates = [
         _scaled(reference.exposure, gain)
         for reference in references
         for gain in _likely_gains(summary, reference, units)
     ]
-    benefits = [_BENEFIT] * len(candidates)
     if units != "absolute":
-        own = summary.exposure
-        candidates.append(own if units == "relative" else _fitted_to(references[0].exposure, own))
-    else:  # contrast may still differ, as with the focus
-        candidates.append(replace(candidates[0], step=summary.exposure.step))
-    benefits.append(1)
-    most = max(_COMPARED_BLOCKS, 4 * MAX_BLOCKS // len(references))
-    known = np.concatenate([reference.blocks[:most] for reference in references])
-    if not (len(known) and len(summary.steps)):  # too few pixels to tell
-        return candidates[-1]
-    misfits = [
-        np.hypot(cdist(summary.features(each)[:_COMPARED_BLOCKS], known).min(axis=1), _SAME).mean()
-        for each in candidates
-    ]
-    return candidates[int(np.argmin(np.divide(misfits, benefits)))]
+        candidates = [_with_best_offset(each, own, misfit) for each in candidates]
+    best = min(candidates, key=misfit)
+    return best if misfit(best) < _BENEFIT * misfit(fallback) else fallback
+
+
+def _with_best_offset(
+    exposure: Exposure, own: Exposure, misfit: Callable[[Exposure], float]
+) -> Exposure:
+    """Shift an exposure to where `misfit` is least, unless that is hardly any shift at all."""
+    span, centred = exposure.span.mean(), (own.centre - exposure.centre).mean()
+
+    def cost(offset: float) -> float:
+        return misfit(_scaled(exposure, 1, offset))
+
+    start = min(centred + span * _OFFSETS, key=cost)
+    step = span * (_OFFSETS[1] - _OFFSETS[0])
+    options = {"xatol": 0.002 * span}
+    fit = minimize_scalar(lambda x: cost(start + x), bounds=(-step, step), options=options)
+    offset = start + fit.x
+    if abs(offset) < _NO_OFFSET * span or cost(0) < _BENEFIT * fit.fun:
+        return exposure
+    return _scaled(exposure, 1, offset)
 
 
 def _likely_gains(summary: ImageSummary, reference: Reference, units: Units) -> list[float]:
@@ -236,5 +261,6 @@ def _find_quantum(plane: Plane) -> float:
     if len(levels) < 8:
         return 0.0
     gaps = np.diff(levels)
-    is_one_step = np.abs(gaps / np.median(gaps) - 1) < 0.01
+    # Rounding to whole numbers after a gain leaves steps such as 11 and 12.
+    is_one_step = np.abs(gaps / np.median(gaps) - 1) < 0.2
     return float(gaps[is_one_step].mean()) if is_one_step.mean() > 0.5 else 0.0

@@ -116,14 +116,14 @@ def _adapt_to_each_other(
     Where brightness is relative, a painted image keeps its own exposure: its scribbles say what its
     values mean, and the classes then do not depend on the order of the images.
     """
-    units, is_painted = value_units(settings), images[0].scribbles is not None
+    is_painted = images[0].scribbles is not None
     sees_contrast = METHODS[settings.method].algorithm.sees_contrast(settings)
     adapted = list(images)
     if not (sees_contrast or is_painted or origin.pixel_size):
         return adapted, origin
-    keep_exposure = is_painted and units == "relative"
+    keep_exposure = is_painted and value_units(settings) == "relative"
     for n in sorted(range(len(images)), key=lambda n: not _has_size(images[n], origin.pixel_size)):
-        adapted[n] = images[n].adapted(origin, analysis, units, keep_exposure=keep_exposure)
+        adapted[n] = images[n].adapted(origin, analysis, settings, keep_exposure=keep_exposure)
         references = [*origin.references[: MAX_REFERENCES - 1], adapted[n].reference(analysis)]
         origin = replace(origin, references=references)
     return adapted, origin

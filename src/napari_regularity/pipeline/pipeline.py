@@ -30,7 +30,7 @@ from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, THRESHO
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.adaptation import find_zoom_factor
 from napari_regularity.pipeline.auto import Trial, choose_segmentation
-from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes, value_units
+from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
 from napari_regularity.pipeline.diagnostics import (
     misfit_warnings,
     select_named_channels,
@@ -249,7 +249,7 @@ class Pipeline:
             )
         adapted = dict(zip(training_images, seen, strict=True))
         prepared_images = [
-            adapted.get(each) or each.adapted(fitted.origin, fitted.analysis, value_units(settings))
+            adapted.get(each) or each.adapted(fitted.origin, fitted.analysis, settings)
             for each in prepared_images
         ]
         fitted = replace(fitted, correction=prepared_images[0].correction(fitted.analysis))
@@ -272,7 +272,7 @@ class Pipeline:
                 needs, scribbles, names, to_learn=False, zoom=zoom, n_channels=fitted.n_channels
             )
             fitted.check_channels(len(prepared.source.channels))
-            prepared = prepared.adapted(fitted.origin, fitted.analysis, value_units(needs))
+            prepared = prepared.adapted(fitted.origin, fitted.analysis, needs)
         # New thresholds are values in this image's map.
         correction = prepared.correction(fitted.analysis)
         model = replace(before, correction=correction).adjusted(settings).model

@@ -48,17 +48,18 @@ from napari_regularity.images.source import (
 from napari_regularity.images.zoom import Zoom, fit_zoom, measure_spectrum, resize_scribbles
 from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.methods.base import Patch, link_patches
-from napari_regularity.methods.settings import MAX_CLASSES
+from napari_regularity.methods.registry import METHODS
+from napari_regularity.methods.settings import MAX_CLASSES, Settings
 from napari_regularity.pipeline.adaptation import (
     Adaptation,
     ImageSummary,
     Reference,
-    Units,
     choose_exposure,
     find_zoom_factor,
     make_reference,
     zoom_patches,
 )
+from napari_regularity.pipeline.classes import value_units
 from napari_regularity.pipeline.provenance import Provenance
 from napari_regularity.progress import checkpoint, map_threads
 from napari_regularity.tiling import check_memory
@@ -122,15 +123,18 @@ class PreparedImage:
         self,
         origin: Provenance,
         analysis: WaveletParameters,
-        units: Units,
+        settings: Settings,
         *,
         keep_exposure: bool = False,
     ) -> "PreparedImage":
         """Return this image at the pixel size and under an exposure of the images in `origin`."""
         if not (references := origin.references):
             return self
-        zoom, own = Zoom(), self.survey.exposure
-        if (factor := find_zoom_factor(self.source.pixel_size, origin.pixel_size)) != 1:
+        zoom, own, units = Zoom(), self.survey.exposure, value_units(settings)
+        factor = find_zoom_factor(self.source.pixel_size, origin.pixel_size)
+        if not METHODS[settings.method].algorithm.sees_contrast(settings):
+            factor = min(factor, 1)  # h holds at any scale, but not in interpolated details
+        if factor != 1:
             check_size(Zoom(factor).shape(self.source.shape), least_scales(analysis))
             spectra = [each.spectrum for each in references if each.spectrum is not None]
             zoom = self.cache.call(fit_zoom, self.survey.planes, factor, spectra)
