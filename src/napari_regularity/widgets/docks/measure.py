@@ -231,7 +231,7 @@ class MeasureDock(ImageDock):
             self.tabs.addTab(chart, title)
         self.tabs.addTab(self._settings_tab, "Settings")
         self._settings_tab.setMinimumWidth(1)  # the tab bar alone sets the least width
-        self.form.beside(self.objects, self.pieces, self.run, self.export, self.copy_methods)
+        self.form.row(self.objects, self.pieces, self.run, self.export, self.copy_methods)
         self.form.wide(self.tabs, stretch=1)
         of_a_tab = self.colour_by, self.show_h, self.per_plane, plots.quantity, plots.reset
         self.form.beside(self.status, self._activity, *of_a_tab)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 from magicgui.widgets import CheckBox, Label, Widget
 from napari.layers import Labels, Shapes
@@ -15,6 +16,7 @@ from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.files.settings import load_settings, save_settings
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.methods.registry import METHODS, all_options
+from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation
 from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import (
@@ -53,7 +55,7 @@ from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 _STUDY, _MEASURE = "Texture study", "Measure regions"
 _SETTINGS_FILES = "Settings and classes (*.json)"
-_COARSE = "They were learned on a coarse level, and suit only images with that pixel size."
+_COARSE = "They were learned on a coarse level. To use them on others, give the pixel size first."
 _HOW_TO_PAINT = "Paint a stroke in one class. Press 2, and paint the next. The result follows."
 _BETTER = "The method “from your strokes” learns more from them than this one."
 _COMPARISONS = [
@@ -133,7 +135,8 @@ class SegmentDock(ProjectActions, ImageDock):
         """Save the settings, with the classes if they have been run."""
         save_settings(path, arguments := self._workspace.arguments())
         if "classes" in arguments:
-            warnings = [_COARSE] if self.level.value else []
+            is_sized = cast(Classes, arguments["classes"]).fitted.origin.pixel_size
+            warnings = [_COARSE] if self.level.value and not is_sized else []
             if self._workspace.is_painted:
                 warnings.append("Only a project file keeps the strokes.")
             self.status.say(f"Saved the settings and the classes to {Path(path).name}.", warnings)

@@ -31,7 +31,9 @@ from napari_regularity.widgets.layers.file_metadata import (
     read_layer,
 )
 from napari_regularity.widgets.layers.metadata import PLUGIN, georeference_from_record
+from napari_regularity.widgets.layers.outputs import show_scale_bar
 from napari_regularity.widgets.layers.selection import Selection
+from napari_regularity.widgets.layers.world import length_unit
 
 Meta = Mapping[str, Any]  # a layer's attributes, as napari hands them to a writer
 
@@ -60,6 +62,8 @@ def add_images(viewer: "napari.Viewer", layers: Sequence[Image]) -> None:
         for note in layer.metadata[PLUGIN]["notes"]:
             show_warning(f"{layer.name}: {note}")
     viewer.layers.selection.active = first
+    if unit := length_unit(first):
+        show_scale_bar(viewer, unit)
     if (axis := layer_channel_axis(first)) is not None:
         levels = [Selection.of(first, n, axis) for n in range(len(first.level_shapes))]
         if (count := levels[0].n_channels) > 1:

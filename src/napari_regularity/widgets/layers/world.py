@@ -37,6 +37,12 @@ def plane_shape(layer: Layer) -> tuple[int, ...]:
     return tuple(int(length) for length in layer.level_shapes[0][: layer.ndim][-2:])
 
 
+def length_unit(layer: Layer) -> str | None:
+    """Return the unit of a layer's columns, if that is a length."""
+    unit = unit_name(layer.units[-1])
+    return unit if unit_in_meters(unit) else None
+
+
 def unit_ratios(layer: Layer, other: Layer) -> np.ndarray:
     """Return the length of the layer's unit in the other's along each axis, or 1 if unknown."""
     ratios = np.ones(layer.ndim)

@@ -12,7 +12,6 @@ from napari.viewer import Viewer
 from psygnal import Signal
 
 from napari_regularity.files.channels import ChannelSelection, default_channel_names, find_channels
-from napari_regularity.images.geometry import unit_in_meters, unit_name
 from napari_regularity.widgets.jobs.request import AnySettings, Request, scribbled_labels
 from napari_regularity.widgets.layers.annotations import (
     has_scribbles,
@@ -44,6 +43,7 @@ from napari_regularity.widgets.layers.world import (
     band_names,
     finest_layer,
     is_unplaced,
+    length_unit,
     plane_shape,
 )
 
@@ -453,8 +453,7 @@ class InputModel:
 
     def _follow_unit(self) -> None:
         """Show the scale bar with a calibrated image. In between, it is the user's to hide."""
-        unit = unit_name(self.image.units[-1]) if self.image else None
-        if (unit := unit if unit_in_meters(unit) else None) != self._unit:
+        if (unit := length_unit(self.image) if self.image else None) != self._unit:
             self._unit = unit
             show_scale_bar(self.viewer, unit)
 
