@@ -221,6 +221,7 @@ def test_five_docks_have_tooltips_and_fit_a_small_screen_on_a_stack_of_bands(vie
     window = viewer.window._qt_window
     assert (window.width(), window.height()) == (1366, 700)
     assert m.native.width() > 600 > w.native.width() + 200
+    assert m.native.minimumSizeHint().width() < 560  # napari's own controls can be 60 wider
     for bar in (bar for bar in window.findChildren(QTabBar) if bar.isVisible()):
         for n in filter(bar.isTabVisible, range(bar.count())):
             assert bar.tabRect(n).width() > bar.fontMetrics().horizontalAdvance(bar.tabText(n))

@@ -216,6 +216,7 @@ class MeasureDock(ImageDock):
         left.wide(self.decibels)
         left.row(self.channel)
         left.wide(self.per_channel)
+        left.wide(self.copy_methods)
         for control in (self.mask, *expert):
             right.row(control)
         right.wide(self.correct)
@@ -231,7 +232,7 @@ class MeasureDock(ImageDock):
             self.tabs.addTab(chart, title)
         self.tabs.addTab(self._settings_tab, "Settings")
         self._settings_tab.setMinimumWidth(1)  # the tab bar alone sets the least width
-        self.form.row(self.objects, self.pieces, self.run, self.export, self.copy_methods)
+        self.form.row(self.objects, self.pieces, self.run, self.export)
         self.form.wide(self.tabs, stretch=1)
         of_a_tab = self.colour_by, self.show_h, self.per_plane, plots.quantity, plots.reset
         self.form.beside(self.status, self._activity, *of_a_tab)
