@@ -9,10 +9,9 @@ from typer.testing import CliRunner
 from napari_regularity import load_settings, save_settings, tiling
 from napari_regularity.cli import make_app
 from napari_regularity.methods.registry import METHODS
-from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from tests.fields import field, quietly
 from tests.tiny_method import TINY
-from tests.widgets.driving import PLUGIN, isolate_settings, run
+from tests.widgets.driving import PLUGIN, isolate_settings, run, skip_warm_up
 
 IMAGE = field()[0]
 
@@ -57,7 +56,7 @@ def test_from_the_command(labels, tmp_path):
 
 def test_in_the_dock(labels, make_napari_viewer_proxy):
     isolate_settings()
-    start_warm_up().join()
+    skip_warm_up()
     viewer = make_napari_viewer_proxy().__wrapped__
     viewer.add_image(IMAGE, name="cells")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]

@@ -3,9 +3,8 @@
 import pytest
 from napari.components import ViewerModel
 
-from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from napari_regularity.widgets.model.workspace import get_workspace
-from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings
+from tests.widgets.driving import PLUGIN, Gate, field, isolate_settings, skip_warm_up
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +14,7 @@ def _private_settings():
 
 @pytest.fixture
 def viewer(_private_settings, make_napari_viewer_proxy):
-    start_warm_up().join()
+    skip_warm_up()
     return make_napari_viewer_proxy().__wrapped__
 
 

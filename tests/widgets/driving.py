@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import napari.settings
 import numpy as np
@@ -20,6 +21,7 @@ import napari_regularity
 from napari_regularity import RegularityWarning, phantom, segment, synthesize
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint
+from napari_regularity.widgets.jobs import warm_up
 from napari_regularity.widgets.jobs.export import script
 from napari_regularity.widgets.model.recovery import recovery_folder
 
@@ -47,6 +49,12 @@ def isolate_settings():
     """Keep napari from reading or writing the user's own settings, or unsaved strokes."""
     napari.settings._SETTINGS = napari.settings.NapariSettings(config_path=None)
     os.environ["NAPARI_REGULARITY_UNSAVED"] = tempfile.mkdtemp(dir=_UNSAVED.name)
+
+
+def skip_warm_up():
+    """On a busy machine, its process of low priority could take minutes."""
+    with patch.object(warm_up, "_warm_up"):
+        warm_up.start_warm_up().join()
 
 
 def until(condition, seconds=120):

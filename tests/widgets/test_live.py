@@ -7,7 +7,7 @@ from napari.utils import progress
 from qtpy.QtCore import QEvent, QObject, QPoint
 
 from napari_regularity.pipeline import prepare
-from napari_regularity.progress import checkpoint
+from napari_regularity.progress import checkpoint, report_progress
 from napari_regularity.widgets.controls import status
 from napari_regularity.widgets.jobs import warm_up
 from napari_regularity.widgets.jobs.worker import Runner
@@ -132,6 +132,14 @@ def test_a_run_stops_when_its_widget_is_destroyed(qapp):
     qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     until(lambda: runner.job is None, 10)
     assert news == ["orphaned"]
+
+
+def test_the_warm_up_can_run_every_method():
+    """It hides its faults, so only this would show one."""
+    ran = []
+    with report_progress(ran.append):
+        warm_up._run_every_method()
+    assert ran
 
 
 def test_the_warm_up_compiles_in_another_process_and_waits_for_the_users_job(qapp, monkeypatch):
