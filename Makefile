@@ -44,7 +44,7 @@ benchmark: system-libraries .venv/installed-test .venv/installed-benchmark
 	$(ON_A_SCREEN) $(BIN)/python -m tests.benchmarks $(ONLY)
 
 screenshots: system-libraries .venv/installed-all
-	$(ON_A_SCREEN) $(BIN)/python docs/screenshots.py
+	$(ON_A_SCREEN) $(BIN)/python -m docs.screenshots $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -260,7 +260,7 @@ def test_one_click_outlines_the_wound_in_each_frame(viewer, w):
 
 
 def test_the_script_in_the_manual_runs(viewer):
-    page = (Path(__file__).parents[2] / "docs" / "docks.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "docks" / "index.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(code, {"viewer": viewer})
     labels, truth = (viewer.layers[f"three regions {name}"].data for name in ("labels", "truth"))
