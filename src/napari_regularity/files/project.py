@@ -6,9 +6,9 @@ import math
 import os
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, PositiveInt, ValidationError
@@ -21,7 +21,7 @@ from napari_regularity.legend import Legend
 from napari_regularity.pipeline.classes import Classes, check_colour
 
 SUFFIX = ".regularity"
-VERSION = 1
+VERSION = 2
 
 _KIND = "napari-regularity project"
 _MAX_PIXELS = 2**32
@@ -91,6 +91,9 @@ class Project:
     current: int = 0  # the image that was open
 
 
+_Owner = TypeVar("_Owner", Project, ProjectImage)
+
+
 class _ClassRecord(BaseModel):
     label: int = Field(ge=1, le=255)
     name: str | None
@@ -122,7 +125,12 @@ class _ImageRecord(_CalibrationRecord):
 
 
 class _ProjectRecord(_CalibrationRecord):
-    """The file, less its kind and version. `files.settings` checks the settings and classes."""
+    """The file, less its kind and version. `files.settings` checks the settings and classes.
+
+    Here and in `_ImageRecord`, the keys that version 2 added have defaults, which is all the
+    migration that version 1 needs. A key is copied to and from the attribute of its name, unless
+    it is converted.
+    """
 
     classes: list[_ClassRecord]
     folder: str | None
@@ -141,21 +149,18 @@ def is_project(path: PathLike) -> bool:
 def save_project(path: PathLike, project: Project) -> None:
     """Write a project whole or not at all, with its paths relative to the file."""
     home, legend = Path(path).absolute().parent.resolve(), project.legend
-    record = {
-        "kind": _KIND,
-        "version": VERSION,
+    converted = {
         "classes": [
             {"label": n, "name": legend.names.get(n), "colour": legend.colours.get(n)}
             for n in legend.labels
         ],
-        **_calibration_record(project),
+        **_channels_record(project.channels),
         "folder": project.folder and _relative(project.folder, home),
-        "current": project.current,
         "images": [_image_record(image, home) for image in project.images],
-        "keeps_classes": project.keeps_classes,
         "earlier": project.earlier and to_record({"classes": project.earlier}),
         "settings": to_record(project.settings),
     }
+    record = {"kind": _KIND, "version": VERSION} | _to_record(project, _ProjectRecord, converted)
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
     with atomic_write(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
@@ -173,9 +178,9 @@ def load_project(path: PathLike) -> Project:
         raise ValueError(f"{path.name} is not a project file, or it is cut short.") from None
     if not isinstance(record, dict) or record.get("kind") != _KIND:
         raise ValueError(f"{path.name} is not a project file.")
-    if (version := record.get("version")) != VERSION:
+    if (version := record.get("version")) not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path.name} has version {version!r}, but this release reads version {VERSION}. "
+            f"{path.name} has version {version!r}, but this release reads versions 1 to {VERSION}. "
             "Update napari-regularity."
         )
     try:
@@ -191,26 +196,26 @@ def load_project(path: PathLike) -> Project:
 
 def _parse_project(record: _ProjectRecord, home: Path) -> Project:
     earlier = from_record(record.earlier) if record.earlier else {}
-    return Project(
-        tuple(_parse_image(each, home) for each in record.images),
-        from_record(record.settings),
-        Legend(
+    return _from_record(
+        record,
+        Project,
+        images=tuple(_parse_image(each, home) for each in record.images),
+        settings=from_record(record.settings),
+        legend=Legend(
             {each.label: each.name for each in record.classes if each.name},
             {each.label: each.colour for each in record.classes if each.colour},
         ),
-        record.keeps_classes,
-        earlier.get("classes"),
-        ChannelSelection(record.channels, record.decibels),
-        record.pixel_size,
-        record.frame_interval,
-        _absolute(record.folder, home) if record.folder else None,
-        max(0, min(record.current, len(record.images) - 1)),
+        earlier=earlier.get("classes"),
+        channels=ChannelSelection(record.channels, record.decibels),
+        folder=_absolute(record.folder, home) if record.folder else None,
+        current=max(0, min(record.current, len(record.images) - 1)),
     )
 
 
 def _parse_image(record: _ImageRecord, home: Path) -> ProjectImage:
-    return ProjectImage(
-        **record.model_dump(exclude={"paths", "channels", "decibels", "strokes", "mask"}),
+    return _from_record(
+        record,
+        ProjectImage,
         paths=tuple(_absolute(text, home) for text in record.paths),
         channels=ChannelSelection(record.channels, record.decibels),
         scribbles=_parse_labels(record.strokes, record.name),
@@ -231,24 +236,32 @@ def _parse_labels(record: _LabelsRecord | None, name: str) -> PackedLabels | Non
     return packed
 
 
-def _calibration_record(owner: Project | ProjectImage) -> dict[str, Json]:
+def _from_record(record: BaseModel, kind: type[_Owner], **converted: Json) -> _Owner:
+    """Build a project or an image. What is not `converted` is the record's key of that name."""
+    names = {each.name for each in fields(kind)}
+    return kind(**{key: value for key, value in record if key in names} | converted)
+
+
+def _to_record(owner: object, kind: type[BaseModel], converted: dict[str, Json]) -> dict[str, Json]:
+    """Return the keys of a record. What is not `converted` is the attribute of that name."""
     return {
-        "channels": list(owner.channels.names),
-        "decibels": owner.channels.decibels,
-        "pixel_size": owner.pixel_size,
-        "frame_interval": owner.frame_interval,
+        key: converted[key] if key in converted else getattr(owner, key)
+        for key in kind.model_fields
     }
+
+
+def _channels_record(channels: ChannelSelection) -> dict[str, Json]:
+    return {"channels": list(channels.names), "decibels": channels.decibels}
 
 
 def _image_record(image: ProjectImage, home: Path) -> dict[str, Json]:
-    plain = ("name", "joins", "position", "sample", "shape", "channel_axis")
-    return {
-        **{key: getattr(image, key) for key in plain},
+    converted = {
         "paths": [_relative(path, home) for path in image.paths],
-        **_calibration_record(image),
+        **_channels_record(image.channels),
         "strokes": _packed_record(image.scribbles),
         "mask": _packed_record(image.mask),
     }
+    return _to_record(image, _ImageRecord, converted)
 
 
 def _packed_record(packed: PackedLabels | None) -> Json:

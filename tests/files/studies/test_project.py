@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,10 +51,25 @@ def test_a_project_comes_back_whole_after_its_folder_has_moved(tmp_path):
     np.testing.assert_array_equal(quietly(field()[0], **found.settings).labels, result.labels)
 
 
+@pytest.mark.parametrize("kind", ["painted", "kept", "extended"])
+def test_version_1_is_saved_as_version_2_with_all_that_it_held(tmp_path, kind):
+    text = (Path(__file__).parents[1] / f"released/v1-{kind}.regularity").read_text()
+    (path := tmp_path / "p.regularity").write_text(text)
+    save_project(path, load_project(path))
+    old, new = json.loads(text), json.loads(path.read_text())
+    assert (old.pop("version"), new["version"]) == (1, 2)
+    for before, after in zip(old.pop("images"), new["images"], strict=True):
+        assert before.items() <= after.items()
+    for key in ("settings", "earlier"):
+        if classes := (old.pop(key) or {}).get("classes"):
+            assert classes["parameters"].items() <= new[key]["classes"]["parameters"].items()
+    assert old.items() <= new.items()
+
+
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda r: r.update(version=2), "version 2"),
+        (lambda r: r.update(version=3), "version 3"),
         (lambda r: r.pop("kind"), "not a project"),
         (lambda r: r.pop("images"), "lacks 'images'"),
         (lambda r: r["classes"][0].update(colour="red"), "classes.0.colour.*#0072b2"),

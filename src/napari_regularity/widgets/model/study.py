@@ -82,10 +82,8 @@ class StudyEntry:
         """Return a function that gives what a project holds of this image, on any thread."""
         if (image_inputs := self.inputs) is None:
             return lambda: self.stored
-        grid, stored = (
-            painting_grid(image_inputs.whole().showing(())),
-            describe_inputs(image_inputs),
-        )
+        grid = painting_grid(image_inputs.whole().showing(()))
+        stored = describe_inputs(image_inputs, self.stored)
         layers = {role: image_inputs.annotations.get(role) for role in ("scribbles", "mask")}
         annotations = {
             r: layer_annotation(r, each, grid, classes)
@@ -112,22 +110,29 @@ def _resolved(paths: tuple[Path, ...]) -> frozenset[Path]:
     return frozenset(path.resolve() for path in paths)
 
 
-def describe_inputs(image_inputs: ImageInputs) -> ProjectImage:
-    """Return what a project holds of an image, but for what is drawn on it."""
+def describe_inputs(image_inputs: ImageInputs, stored: ProjectImage | None = None) -> ProjectImage:
+    """Return what a project holds of an image, but for what is drawn on it.
+
+    What the layers do not tell is taken over from `stored`.
+    """
     image, whole = image_inputs.image, image_inputs.whole().showing(())
     paths = [image_paths(band) for band in image_inputs.bands or [image]]
     is_on_disk = all(paths) and len({each[0] for each in paths}) == len(paths)
-    return ProjectImage(
-        image.name,
-        tuple(path for each in paths for path in each) if is_on_disk else (),
-        OTHER_LAYERS if image_inputs.bands else "",
-        image.metadata.get(PLUGIN, {}).get("position", ""),
-        tuple(image.source.sample or ()),
-        tuple(whole.full_shape[axis] for axis in whole.axes),
-        image_inputs.channel_axis if isinstance(image_inputs.channel_axis, int) else None,
-        image_inputs.channels,
-        image_inputs.pixel_size,
-        image_inputs.frame_interval,
+    axis = image_inputs.channel_axis
+    return replace(
+        stored or ProjectImage(image.name),
+        name=image.name,
+        paths=tuple(path for each in paths for path in each) if is_on_disk else (),
+        joins=OTHER_LAYERS if image_inputs.bands else "",
+        position=image.metadata.get(PLUGIN, {}).get("position", ""),
+        sample=tuple(image.source.sample or ()),
+        shape=tuple(whole.full_shape[axis] for axis in whole.axes),
+        channel_axis=axis if isinstance(axis, int) else None,
+        channels=image_inputs.channels,
+        pixel_size=image_inputs.pixel_size,
+        frame_interval=image_inputs.frame_interval,
+        scribbles=None,
+        mask=None,
     )
 
 
@@ -365,7 +370,8 @@ class Study:
         if not (
             entry.is_painted or entry.corrected or image_inputs.annotations.keys() - {"scribbles"}
         ):
-            entry.stored, entry.inputs = replace(describe_inputs(image_inputs), shape=()), None
+            entry.stored = replace(describe_inputs(image_inputs, entry.stored), shape=())
+            entry.inputs = None
             self._inputs.known.remove(image_inputs)
 
     def forget_scribbles(self, entry: StudyEntry) -> None:
