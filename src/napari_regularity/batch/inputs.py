@@ -22,6 +22,7 @@ _NEVER_IMAGES = re.compile(
     r"|wld|tab|rpb|ovr|msk|aux|rrd|(tf|tiff?|jg|jp|jpe?g|pg|png|bp|bmp|gf|gif|j2|jp2)w)",
     re.IGNORECASE,
 )
+_CONTROLS = ("control", "controls", "ctrl")
 
 
 class Membership(NamedTuple):
@@ -88,6 +89,14 @@ def assign_groups(
         levels[ref] = root.joinpath(*below[:1]), below[1:2]
     names = short_paths(folder for folder, _ in levels.values())
     return {ref: Membership(names[folder], *sample) for ref, (folder, sample) in levels.items()}
+
+
+def find_control(groups: Iterable[str], wanted: str | None) -> str | None:
+    """Return the group that is `wanted`, if there is one, or else a group called control."""
+    names = list(groups)
+    if wanted in names:
+        return wanted
+    return next((name for name in names if name.casefold() in _CONTROLS), None)
 
 
 def read_groups(path: Path, refs: Sequence[ImageRef]) -> dict[ImageRef, Membership]:

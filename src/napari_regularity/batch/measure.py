@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.batch.inputs import assign_groups, short_paths
-from napari_regularity.batch.pairing import describe_pairs, pair_inputs
+from napari_regularity.batch.inputs import Membership, assign_groups, short_paths
+from napari_regularity.batch.manifest import Cell, Columns
+from napari_regularity.batch.pairing import pair_inputs
 from napari_regularity.batch.segment import BatchConfig, open_image
 from napari_regularity.batch.tables import stack_tables
 from napari_regularity.files.annotations import Annotation, ImageAnnotation, read_labels
@@ -39,11 +40,16 @@ _FAILURES = ValueError, TypeError, OSError, ImportError, MemoryError
 class MeasureReport:
     """The outcome of measuring one image."""
 
+    ref: ImageRef
     title: str
     messages: Sequence[str]
-    n_rows: int = 0
-    failed: bool = False
-    pairs: tuple[str, ...] = ()  # the file of labels that it was paired with
+    table: Table | None = None  # of its objects, unless it has failed
+    labels: str = ""  # the name of the file that it was paired with
+
+    @property
+    def n_rows(self) -> int:
+        """The number of its objects."""
+        return len(self.table["label"]) if self.table else 0
 
 
 def measure_files(
@@ -58,47 +64,78 @@ def measure_files(
     classes: Sequence[str] = (),
     counts: Path | None = None,
 ) -> Iterator[MeasureReport]:
-    """Yield a report on each image, and then write the table. A failure does not stop the rest.
+    """Yield a report on each image, and then write the table.
 
-    Without `labels`, each image is one object. `classes` are names or numbers of those to keep.
-    `counts` is a second table, with the number of objects in each image.
+    Without `labels`, each image is one object. `counts` is a second table, with the number of
+    objects in each image.
     """
     check_new_table(out, [*images, *labels], overwrite)
     if counts:
         check_new_table(counts, [*images, *labels, out], overwrite)
-    tables, totals = [], []
     pairs = pair_inputs(images, "labels", labels, recursive=recursive)
-    described, groups = describe_pairs("labels", pairs), assign_groups(list(pairs), images)
-    files = short_paths(ref.path for ref in pairs)
-    label_files = short_paths(path for path in pairs.values() if path)
-    settings = shared_settings([(ref, config, path) for ref, path in pairs.items()], settings)
-    for n, (ref, path) in enumerate(pairs.items()):
-        title = files[ref.path] + ref.title.removeprefix(ref.path.name)
-        paired = (described[ref],) if path else ()
-        try:
-            if labels and path is None:
-                raise ValueError(
-                    f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
-                )
-            with stage(n / len(pairs), (n + 1) / len(pairs)):
-                table, messages = _measure_image(ref, path, settings, config, classes)
-        except _FAILURES as error:
-            reason = str(error) or "There is not enough memory."
-            yield MeasureReport(title, [reason], failed=True, pairs=paired)
-            continue
-        sources = {"image": title, "labels": label_files[path] if path else ""}
-        sources |= {"group": groups[ref].group, "sample": groups[ref].sample or title}
-        if count := len(table["label"]):
-            columns = {name: column.tolist() for name, column in table.items()}
-            tables.append({name: [text] * count for name, text in sources.items()} | columns)
-        totals += [sources | row for row in _count_objects(table)]
-        yield MeasureReport(title, messages, count, pairs=paired)
-    if tables:
-        write_table(out, stack_tables(tables))
+    groups, reports = assign_groups(list(pairs), images), []
+    for report in measure_images(pairs, dict.fromkeys(pairs, config), settings, classes):
+        reports.append(report)
+        yield report
+    if table := join_objects(reports, groups):
+        write_table(out, table)
+    totals = [
+        _sources(report, groups) | row
+        for report in reports
+        if report.table
+        for row in _count_objects(report.table)
+    ]
     if counts and totals:
         names = dict.fromkeys(name for row in totals for name in row)
         absent = {name: 0 if name.startswith("count") else None for name in names}
         write_table(counts, {n: [row.get(n, absent[n]) for row in totals] for n in names})
+
+
+def measure_images(
+    pairs: Mapping[ImageRef, Path | None],
+    configs: Mapping[ImageRef, BatchConfig],
+    settings: MeasureSettings,
+    classes: Sequence[str] = (),
+) -> Iterator[MeasureReport]:
+    """Measure images with their files of labels, one at a time. A failure does not stop the rest.
+
+    `classes` are names or numbers of those to keep.
+    """
+    files = short_paths(ref.path for ref in pairs)
+    label_files = short_paths(path for path in pairs.values() if path)
+    settings = shared_settings([(ref, configs[ref], path) for ref, path in pairs.items()], settings)
+    for n, (ref, path) in enumerate(pairs.items()):
+        title = files[ref.path] + ref.title.removeprefix(ref.path.name)
+        try:
+            if label_files and path is None:
+                raise ValueError(
+                    f"No file of labels has its name. Call one {ref.stem}_labels, with any suffix."
+                )
+            with stage(n / len(pairs), (n + 1) / len(pairs)):
+                table, messages = _measure_image(ref, path, settings, configs[ref], classes)
+        except _FAILURES as error:
+            table, messages = None, [str(error) or "There is not enough memory."]
+        yield MeasureReport(ref, title, messages, table, label_files[path] if path else "")
+
+
+def join_objects(
+    reports: Sequence[MeasureReport], groups: Mapping[ImageRef, Membership]
+) -> Columns:
+    """Return the objects of all images in one table, each with its image, group and sample."""
+    return stack_tables(
+        [
+            {name: [text] * report.n_rows for name, text in _sources(report, groups).items()}
+            | {name: column.tolist() for name, column in report.table.items()}
+            for report in reports
+            if report.table and report.n_rows
+        ]
+    )
+
+
+def _sources(report: MeasureReport, groups: Mapping[ImageRef, Membership]) -> dict[str, Cell]:
+    group, sample = groups[report.ref]
+    files: dict[str, Cell] = {"image": report.title, "labels": report.labels}
+    return files | {"group": group, "sample": sample or report.title}
 
 
 def shared_settings(

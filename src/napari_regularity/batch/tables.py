@@ -18,12 +18,19 @@ from napari_regularity.images.geometry import SECONDS
 from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import voxel_depth
 from napari_regularity.measurement.bands import measure_bands, series_axis
-from napari_regularity.measurement.groups import compare_groups, imaging_warnings, pool_samples
+from napari_regularity.measurement.groups import (
+    compare_groups,
+    imaging_warnings,
+    join_samples,
+    pool_samples,
+)
+from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.units import class_areas, to_volumes, with_unit
 
 TABLE, VOLUMES, BANDS, GROUPS = TABLES = "regions.csv", "volumes.csv", "bands.csv", "groups.csv"
 
 _AXIS_COLUMNS = ("plane", "t", "time", "time_unit", "z")
+_BAND_UNITS = {"width": "width_unit", "closing_rate": "rate_unit"}
 
 
 def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
@@ -154,54 +161,69 @@ def stack_tables(tables: Sequence[Mapping[str, Sequence[Cell]]]) -> Columns:
     return stacked
 
 
-def _group_columns(regions: Columns, bands: Columns, control: str | None) -> Columns:
-    """Compare the groups within each set of classes. Images that were fitted alone have none."""
-    tables = []
+def split_class_sets(regions: Columns) -> dict[int, Columns]:
+    """Return the rows that can be compared, by set of classes. Images fitted alone have none.
+
+    Their ``area`` is the physical one, in ``area_unit``, only if all have the same unit.
+    """
+    sets = {}
     for number in sorted({n for n in regions.get("class_set", ()) if isinstance(n, int)}):
         # An ignored class has no share, and an image that was given by itself has no group.
         counts = np.isfinite(np.array(regions["share"], float)) & list(map(bool, regions["group"]))
-        rows = _select(regions, counts & [n == number for n in regions["class_set"]])
-        if not rows["label"]:
-            continue
+        rows = select_rows(regions, counts & [n == number for n in regions["class_set"]])
         if len(set(rows["area_unit"])) == 1 and rows["area_unit"][0]:
-            rows["area"] = rows["physical_area"]
-        own_control = control if control in rows["group"] else None
-        samples = pool_samples(rows, ["h"])
-        compared = [compare_groups(samples, name, own_control) for name in ("share", "h")]
-        table: Columns = {key: compared[0][key].tolist() for key in ("group", "label", "name", "n")}
-        for name, comparison in zip(("share", "h"), compared, strict=True):
-            table |= _statistics(name, comparison, table)
-        own_bands = _select(bands, [n == number for n in bands.get("class_set", ())])
-        for name, unit in (("width", "width_unit"), ("closing_rate", "rate_unit")):
-            # Values in different units have no mean.
-            if len(units := set(own_bands.get(unit, ())) - {None}) == 1:
-                pooled = pool_samples(own_bands | {"area": own_bands["width"]}, [name])
-                has_control = control in own_bands["group"]
-                comparison = compare_groups(pooled, name, control if has_control else None)
-                table |= _statistics(name, comparison, table)
-                table[unit] = list(units) * len(table["label"])
+            sets[number] = rows | {"area": rows["physical_area"]}
+        elif rows["label"]:
+            sets[number] = rows | {"area_unit": ["px"] * len(rows["label"])}
+    return sets
+
+
+def pool_classes(
+    rows: Columns, bands: Columns, columns: Iterable[str]
+) -> tuple[Table, dict[str, str]]:
+    """Pool the rows of one set of classes into samples, with their share, `columns` and bands.
+
+    Return also the unit of each column of the bands.
+    """
+    samples, units = pool_samples(rows, columns), {}
+    bands = select_rows(bands, [n == rows["class_set"][0] for n in bands.get("class_set", ())])
+    for name, unit in _BAND_UNITS.items():
+        # Values in different units have no mean.
+        if len(found := set(bands.get(unit, ())) - {None}) == 1:
+            pooled = pool_samples(bands | {"area": bands["width"]}, [name])
+            samples, units[name] = join_samples(samples, pooled, [name]), str(*found)
+    return samples, units
+
+
+def _group_columns(regions: Columns, bands: Columns, control: str | None) -> Columns:
+    """Compare the groups within each set of classes."""
+    tables = []
+    for number, rows in split_class_sets(regions).items():
+        samples, units = pool_classes(rows, bands, ["h"])
+        table: Columns = {}
+        for name in ("share", "h", *units):
+            comparison = compare_groups(
+                samples, name, control if control in rows["group"] else None
+            )
+            table |= {_title(name, key): column.tolist() for key, column in comparison.items()}
+            if name in units:
+                table[_BAND_UNITS[name]] = [units[name]] * len(table["n"])
         warning = " ".join(imaging_warnings(rows))
         table |= {"class_set": [number] * len(table["n"]), "warning": [warning] * len(table["n"])}
         tables.append(table)
     return stack_tables(tables)
 
 
-def _select(table: Columns, is_wanted: Iterable[bool]) -> Columns:
+def select_rows(table: Columns, is_wanted: Sequence[bool] | np.ndarray) -> Columns:
+    """Return the rows of a table at which `is_wanted` is true."""
     return {key: list(compress(column, is_wanted)) for key, column in table.items()}
 
 
-def _statistics(name: str, comparison: Mapping[str, np.ndarray], table: Columns) -> Columns:
-    """Name the statistics of one quantity after it, and put them in the rows of `table`."""
-    rows = {
-        key: n for n, key in enumerate(zip(comparison["group"], comparison["label"], strict=True))
-    }
-    order = [rows.get(key) for key in zip(table["group"], table["label"], strict=True)]
-    titles = {"mean": name, "mean_low": f"{name}_low", "mean_high": f"{name}_high"}
-    return {
-        titles.get(key, f"{name}_{key}"): [None if n is None else column[n].item() for n in order]
-        for key, column in comparison.items()
-        if key not in ("group", "label", "name") and (key, name) != ("n", "share")
-    }
+def _title(name: str, statistic: str) -> str:
+    """Return the column of groups.csv that holds a statistic of the quantity `name`."""
+    if statistic in ("group", "label", "name") or (name, statistic) == ("share", "n"):
+        return statistic
+    return statistic.replace("mean", name) if "mean" in statistic else f"{name}_{statistic}"
 
 
 def is_own_table(out: Path, name: str = TABLE) -> bool:

@@ -201,11 +201,12 @@ def measure(
                 overwrite=overwrite,
                 recursive=recursive,
             ):
-                count, failed = count + file.n_rows, failed + file.failed
-                status = "[bold red]failed[/]" if file.failed else "[green]done[/]"
+                count, failed = count + file.n_rows, failed + (file.table is None)
+                status = "[green]done[/]" if file.table else "[bold red]failed[/]"
                 rows = f": {file.n_rows:,} rows" if file.n_rows > 1 else ""
                 title = f"{status} {as_text(file.title)}{rows}"
-                print_image(console, title, file.pairs, file.messages)
+                pairs = [f"labels: {file.labels}"] if file.labels else []
+                print_image(console, title, pairs, file.messages)
     if count:
         console.print(f"{count:,} rows. Table: {as_text(out)}")
     if failed or not count:

@@ -39,6 +39,14 @@ def pool_samples(rows: Mapping[str, Collection[object]], columns: Iterable[str])
     return pooled
 
 
+def join_samples(samples: Table, others: Table, columns: Iterable[str]) -> Table:
+    """Add columns of another table of `pool_samples`, with NaN for the samples that it lacks."""
+    keys: list[str] = [name for name in ("group", "sample", "label") if name in samples]
+    rows = _rows_by_key(others, keys)
+    order = [rows.get(key, [-1])[0] for key in zip(*(samples[n] for n in keys), strict=True)]
+    return samples | {name: np.r_[others[name], np.nan][order] for name in columns}
+
+
 def compare_groups(
     samples: Mapping[str, Collection[object]], column: str, control: str | None = None
 ) -> Table:
