@@ -40,13 +40,15 @@ def test_a_colour_image_keeps_its_colours_on_any_axis_and_in_any_order(tmp_path)
     for axis in (0, 1):
         moved = drawn(tmp_path, np.moveaxis(image, -1, axis), labels, channel_axis=axis)
         np.testing.assert_array_equal(moved, last)
-    colours = channel_colours(4, ["Blue", "Green", "Red", "NIR"])
-    bands = image[..., [2, 1, 0, 0]]
-    np.testing.assert_array_equal(drawn(tmp_path, bands, labels, colours=colours), last)
+    colours = channel_colours(["B02", "B03", "B04", "B08"])
+    bands = drawn(tmp_path, image[..., [2, 1, 0, 0]] * [1, 10, 100, 1], labels, colours=colours)
+    stretched = (image[1, 1:-1, 1:-1] - 40.0) * 255 / 159
+    np.testing.assert_allclose(bands[1:19, 35:63], stretched, atol=4)
 
 
-def test_large_labels_are_thinned_over_a_coarser_image_and_the_bar_is_true(tmp_path):
-    labels = da.zeros((400, 8000), dtype=np.uint8, chunks=2000) + 1
+@pytest.mark.parametrize("steps", [[1], [1, 2, 4, 8]])
+def test_large_labels_are_thinned_over_a_coarser_image_and_the_bar_is_true(tmp_path, steps):
+    labels = [da.ones((400 // n, 8000 // n), dtype=np.uint8, chunks=2000) for n in steps]
     grid = Grid.plain(2).with_pixel_size(0.65, "micrometer")
     picture = drawn(tmp_path, np.tile(np.arange(1000.0), (50, 1)), labels, grid=grid)
     assert picture.shape[1] == 2000

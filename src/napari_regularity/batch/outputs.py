@@ -3,7 +3,7 @@
 import itertools
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +19,7 @@ from napari_regularity.batch.manifest import (
     relative_source,
 )
 from napari_regularity.batch.plan import BatchJob
-from napari_regularity.batch.segment import BatchConfig, SegmentedImage
+from napari_regularity.batch.segment import SegmentedImage
 from napari_regularity.batch.tables import (
     TABLES,
     band_columns,
@@ -28,11 +28,10 @@ from napari_regularity.batch.tables import (
     volume_columns,
 )
 from napari_regularity.files.atomic import publish
-from napari_regularity.files.image import drop_item
-from napari_regularity.files.reading import ImageRef
+from napari_regularity.files.reading import ImageRef, read_image
 from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.ome_zarr import write_like_store
-from napari_regularity.files.writers.overlay import OVERLAY_SIDE, channel_colours, write_overlay
+from napari_regularity.files.writers.overlay import channel_colours, write_overlay
 from napari_regularity.files.writers.pyramid import (
     Level,
     class_names,
@@ -68,7 +67,7 @@ def draft_results(
     """Write an image's results into the scratch `folder`, and make their record."""
     image, result, config = segmented.image, segmented.result, job.config
     drafts = {kind: folder / kind for kind in job.outputs}
-    labels = cast(Array, _write_drafts(drafts, folder, segmented, config))  # It is only sliced.
+    labels = cast(Array, _write_drafts(drafts, folder, segmented, job))  # It is only sliced.
     files = {name: drafts[kind] for kind, name in job.outputs.items()}
     for name, draft in list(files.items()):
         if sidecar_path(draft).exists():
@@ -104,10 +103,11 @@ def draft_results(
 
 
 def _write_drafts(
-    drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, config: BatchConfig
+    drafts: Mapping[str, Path], folder: Path, segmented: SegmentedImage, job: BatchJob
 ) -> Level:
     """Write each kind of result, and return the labels at full resolution."""
-    image, result, colors = segmented.image, segmented.result, config.class_colors
+    image, result, config = segmented.image, segmented.result, job.config
+    colors = config.class_colors
     if image.format == "ome-zarr":
         with stage(0.0, 0.95):
             labels = write_like_store(drafts["labels"], drafts["regularity"], result, image, colors)
@@ -130,12 +130,16 @@ def _write_drafts(
             if sidecar:
                 sidecar_path(drafts[kind]).write_bytes(sidecar)
     with stage(0.95, 0.97):
+        shown = image
+        if config.channels:  # The figure shows the file as the viewer does, whatever is analysed.
+            shown = read_image(job.ref, lazy=True, channel_axis=config.settings.get("channel_axis"))
+        names = shown.channel_names or [""] * shown.n_channels
         write_overlay(
             drafts["overlay"],
-            _overlay_level(image.levels, image.channel_axis),
-            _overlay_level(labels, None),
-            channel_axis=image.channel_axis,
-            colours=channel_colours(image.n_channels, image.channel_names, is_rgb=image.rgb),
+            shown.levels,
+            labels,
+            channel_axis=shown.channel_axis,
+            colours=None if shown.rgb else channel_colours(names),
             legend=legend,
             grid=image.grid,
             style=config.overlay,
@@ -146,16 +150,6 @@ def _write_drafts(
                 drafts["outlines"], labels[0], image.grid, names=legend.names, colors=colors
             )
     return labels[0]
-
-
-def _overlay_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
-    """Pick the coarsest level that has every plane, and pixels enough for an overlay."""
-    stack = drop_item(levels[0].shape, channel_axis)[:-2]
-    for level in reversed(levels):
-        shape = drop_item(level.shape, channel_axis)
-        if shape[:-2] == stack and max(shape[-2:]) > OVERLAY_SIDE // 2:
-            return level
-    return levels[0]
 
 
 class FileInUseError(PermissionError):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import distribution
 from typing import Literal
@@ -13,6 +14,8 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 from napari_regularity import checks
 from napari_regularity.compiled import kernel
 from napari_regularity.files.atomic import PathLike, atomic_write
+from napari_regularity.files.channels import find_channels
+from napari_regularity.files.image import drop_item
 from napari_regularity.files.writers.pyramid import Level
 from napari_regularity.files.writers.table import printable
 from napari_regularity.images.areas import pixel_sides
@@ -21,9 +24,9 @@ from napari_regularity.legend import Legend
 
 OverlayStyle = Literal["outlines", "fill"]
 
-OVERLAY_SIDE = 2048
-RGB = ("red", "lime", "blue")  # as Pillow names them
-_CHANNEL_COLOURS = ("cyan", "yellow", "magenta", *RGB)  # napari's
+_SIDE = 2048
+# By name, then as Sentinel-2 and Landsat 8 number their bands.
+_TRUE_COLOURS = ("red", "green", "blue"), ("B04", "B03", "B02"), ("B4", "B3", "B2")
 _BAR_UNITS = ("kilometer", "meter", "millimeter", "micrometer", "nanometer")
 _MAX_PLANES = 16
 _MIN_WIDTH = 256  # of the figure, so that the legend can be read
@@ -35,8 +38,8 @@ _SAMPLES = 2**14  # that set the contrast
 
 def write_overlay(
     path: PathLike,
-    image: Level,
-    labels: Level,
+    image: "Level | Sequence[Level]",
+    labels: "Level | Sequence[Level]",
     *,
     channel_axis: int | None = None,
     colours: Sequence[str] | None = None,
@@ -46,12 +49,14 @@ def write_overlay(
 ) -> None:
     """Draw the classes over the image, at most 2048 pixels a side, above a legend and a scale bar.
 
-    `image` may be a coarser level than `labels`. If it has one axis more, that is `channel_axis`,
-    or the last. `colours` has one for each channel, and is by default that of `channel_colours`.
-    `grid` is that of the labels; without a pixel size, the bar counts pixels. A stack gives a sheet
-    of up to 16 evenly spaced planes. Dask and Zarr arrays serve too, and are not loaded whole.
+    `image` and `labels` may each be the levels of a pyramid, the finest first. If `image` has one
+    axis more, that is `channel_axis`, or the last. `colours` is as for `mix_channels`. `grid` is
+    that of the finest labels; without a pixel size, the bar counts pixels. A stack gives a sheet of
+    up to 16 evenly spaced planes. Dask and Zarr arrays serve too, and are not loaded whole.
     """
     checks.check_choice("style", style, ("outlines", "fill"))
+    images, label_levels = (v if isinstance(v, Sequence) else [v] for v in (image, labels))
+    image, labels = images[0], label_levels[0]
     if image.ndim - labels.ndim not in (0, 1) or labels.ndim < 2:
         raise ValueError(
             f"Labels of shape {labels.shape} do not belong to an image of shape {image.shape}."
@@ -60,29 +65,27 @@ def write_overlay(
         channel_axis = (-1 if channel_axis is None else channel_axis) % image.ndim
     else:
         channel_axis = None
-    n_channels = 1 if channel_axis is None else image.shape[channel_axis]
-    colours = colours or channel_colours(n_channels, is_rgb=n_channels == 3)
-    if len(colours) != n_channels:
-        raise ValueError(f"The image has {n_channels} channel(s), but {len(colours)} colour(s).")
+    _, across, unit = pixel_sides(grid or Grid.plain(labels.ndim), labels.shape)
+    across *= labels.shape[-1]
+    image, labels = _pick_level(images, channel_axis), _pick_level(label_levels, None)
+    across /= labels.shape[-1]
     legend, stack = legend or Legend(), labels.shape[:-2]
     count = min(math.prod(stack), _MAX_PLANES)
-    side = (OVERLAY_SIDE + _GAP) // math.ceil(math.sqrt(count)) - _GAP
+    side = (_SIDE + _GAP) // math.ceil(math.sqrt(count)) - _GAP
     numbers = np.linspace(0, math.prod(stack) - 1, count).round().astype(int)
     planes = [tuple(map(int, np.unravel_index(n, stack))) if stack else () for n in numbers]
     maps = np.concatenate([_thumbnail(labels, plane, side, None) for plane in planes])
-    shown = [n for n, colour in enumerate(colours) if any(ImageColor.getrgb(colour)[:3])] or [0]
-    pixels = np.stack([_thumbnail(image, plane, side, channel_axis, shown) for plane in planes])
+    pixels = np.stack([_thumbnail(image, plane, side, channel_axis) for plane in planes])
     for axis in (-2, -1):
         if (length := maps.shape[axis]) != pixels.shape[axis]:
             pixels = pixels.take(np.arange(length) * pixels.shape[axis] // length, axis)
-    panels = _to_rgb(pixels, maps > 0, [colours[n] for n in shown])
+    panels = mix_channels(pixels, maps > 0, colours)
     maps = np.require(maps, np.int32, ["C", "W"])
     palette = legend.palette(int(maps.max()) + 1)
     thickness = 1 + max(maps.shape[-2:]) // 500
     for panel, plane_labels in zip(panels, maps, strict=True):
         _draw(panel, plane_labels, palette, thickness, _FILL_OPACITY if style == "fill" else 0.0)
     sheet = _tile(panels)
-    _, across, unit = pixel_sides(grid or Grid.plain(labels.ndim), labels.shape)
     listed = legend.labels or (np.flatnonzero(np.bincount(maps.ravel())[1:]) + 1).tolist()
     caption = _draw_caption(
         sheet.shape[1],
@@ -96,20 +99,31 @@ def write_overlay(
         draft.write_bytes(png)
 
 
-def channel_colours(count: int, names: Sequence[str] = (), *, is_rgb: bool = False) -> list[str]:
-    """Return the colour in which to show each of `count` channels. Black hides one.
+def default_colours(names: Sequence[str]) -> tuple[int, ...]:
+    """Return the channels to show as red, green and blue: the true ones, or else the first.
 
-    A colour image, or bands named red, green and blue, get their true colours. Up to six other
-    channels get the colours that napari gives them, and more are averaged to grey.
+    Two channels are shown as green and magenta.
     """
-    words = ("red", "green", "blue")
-    keys = list(words) if is_rgb else [name.casefold() for name in names]
-    if set(words) <= set(keys):
-        named = [dict(zip(words, RGB, strict=True)).get(key, "black") for key in keys]
-        return named + ["black"] * (count - len(named))
-    if count == 2:
-        return ["magenta", "lime"]
-    return list(_CHANNEL_COLOURS[:count]) if 1 < count <= 6 else ["white"] * count
+    for wanted in _TRUE_COLOURS:
+        with suppress(ValueError):
+            return tuple(find_channels(wanted, names))
+    return (0, 1, 2) if len(names) > 2 else (1, 0, 1)
+
+
+def channel_colours(names: Sequence[str], shown: Sequence[int] = ()) -> list[str]:
+    """Return each channel's colour, if those `shown` or the default ones are red, green, blue."""
+    shown = shown or (default_colours(names) if len(names) > 1 else (0, 0, 0))
+    return ["#" + bytes(255 * (n == each) for each in shown).hex() for n in range(len(names))]
+
+
+def _pick_level(levels: Sequence[Level], channel_axis: int | None) -> Level:
+    """Pick the coarsest level that has every plane, and pixels enough for a figure."""
+    stack = drop_item(levels[0].shape, channel_axis)[:-2]
+    for level in reversed(levels):
+        shape = drop_item(level.shape, channel_axis)
+        if shape[:-2] == stack and max(shape[-2:]) > _SIDE // 2:
+            return level
+    return levels[0]
 
 
 def _effort(picture: np.ndarray) -> int:
@@ -128,7 +142,6 @@ def _thumbnail(
     plane: tuple[int, ...],
     side: int,
     channel_axis: int | None,
-    channels: Sequence[int] = (0,),
 ) -> np.ndarray:
     """Return the channels of one plane, along a first axis, thinned to at most `side` pixels."""
     shape = [length for axis, length in enumerate(array.shape) if axis != channel_axis]
@@ -137,16 +150,25 @@ def _thumbnail(
     if channel_axis is None:
         return np.asarray(array[tuple(index)])[None]
     index.insert(channel_axis, slice(None))
-    pixels = np.moveaxis(np.asarray(array[tuple(index)]), max(channel_axis - len(plane), 0), 0)
-    return pixels[list(channels)]
+    return np.moveaxis(np.asarray(array[tuple(index)]), max(channel_axis - len(plane), 0), 0)
 
 
-def _to_rgb(pixels: np.ndarray, is_labelled: np.ndarray, colours: Sequence[str]) -> np.ndarray:
-    """Mix planes of shape (channels, rows, columns) into pictures with one contrast for all."""
-    is_colour = sorted(colours) == sorted(RGB)
+def mix_channels(
+    pixels: np.ndarray, is_labelled: np.ndarray, colours: Sequence[str] | None = None
+) -> np.ndarray:
+    """Mix planes of shape (channels, rows, columns) into RGB pictures with one contrast for all.
+
+    `colours` has one for each channel, which is stretched by itself. Without them, three channels
+    are a colour image, and others get those of `channel_colours`.
+    """
+    n_channels = pixels.shape[1]
+    is_colour = colours is None and n_channels == 3
+    colours = colours or channel_colours([""] * n_channels)
+    if len(colours) != n_channels:
+        raise ValueError(f"The image has {n_channels} channel(s), but {len(colours)} colour(s).")
     weights = np.array([ImageColor.getrgb(colour)[:3] for colour in colours]) / 255
-    if len(set(colours)) == 1:
-        weights /= len(colours)
+    if not (is_shown := weights.any(axis=1)).all():
+        pixels, weights = pixels[:, is_shown], weights[is_shown]
     # Only labelled pixels set the contrast: nodata values can be enormous.
     step = 1 + np.count_nonzero(is_labelled) // _SAMPLES
     samples = [channel[is_labelled][::step].astype(float) for channel in pixels.swapaxes(0, 1)]

@@ -9,8 +9,8 @@ from napari.layers import Image, Labels, Layer, Shapes
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QMenu, QWidgetAction
 
+from napari_regularity.files.writers.overlay import default_colours
 from napari_regularity.widgets.controls.values import Choice, Composite, Control, Entries
-from napari_regularity.widgets.layers.composite import default_colours
 from napari_regularity.widgets.layers.file_metadata import distinct_titles, image_paths
 from napari_regularity.widgets.layers.outputs import is_result
 from napari_regularity.widgets.layers.placement import layer_transform

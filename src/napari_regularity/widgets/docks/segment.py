@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.files.settings import load_settings, save_settings
+from napari_regularity.files.writers.overlay import OverlayStyle
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.methods.registry import METHODS, all_options
 from napari_regularity.pipeline.classes import Classes
@@ -36,6 +37,7 @@ from napari_regularity.widgets.jobs.export import (
     COPIED,
     cite_segmentation,
     copy_to_clipboard,
+    figure_writer,
     labels_writer,
     outlines_writer,
     save_job,
@@ -45,6 +47,7 @@ from napari_regularity.widgets.jobs.request import Learning, Mode, TooFewScribbl
 from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.composite import (
     composite_layer,
+    figure_colours,
     has_had_composite,
     shown_colours,
 )
@@ -93,6 +96,7 @@ class SegmentDock(ProjectActions, ImageDock):
             (self.csv, partial(self._ask_to_export, "regions.csv", self.save_table)),
             (self.geojson, partial(self._ask_to_export, "outlines.geojson", self.save_outlines)),
             (self.geotiff, partial(self._ask_to_export, "labels.tif", self.save_labels)),
+            (self.figure, partial(self._ask_to_export, "figure.png", self.save_figure)),
             (self.save, self._ask_to_save),
             (self.load, self._ask_to_load),
             (self.copy_as_python, self._copy_code),
@@ -168,6 +172,15 @@ class SegmentDock(ProjectActions, ImageDock):
         outcome = self._final_outcome()
         self._export(labels_writer(outcome, shown_legend(self._viewer, outcome)), path)
 
+    def save_figure(self, path: PathLike) -> None:
+        """Save the image with the result's outlines or fill, a legend and a scale bar, as a PNG."""
+        outcome = self._final_outcome()
+        selection, legend = outcome.request.selection, shown_legend(self._viewer, outcome)
+        image = next(each for each in self._inputs.known if selection.layer in each.images)
+        colours = figure_colours(self._viewer, selection, image.offered())
+        style: OverlayStyle = "outlines" if self.outlines.value else "fill"
+        self._export(figure_writer(outcome, legend, image.levels(), colours, style), path)
+
     def _lay_out(self) -> None:
         form = self.form
         form.wide(self.offer)
@@ -184,7 +197,7 @@ class SegmentDock(ProjectActions, ImageDock):
         form.beside(self._invitation, self.paint)
         form.row(self.smoothness)
         form.wide(self.table, self.study, self.compare)
-        form.wide(self.csv, self.geojson, self.geotiff)
+        form.wide(self.csv, self.geojson, self.geotiff, self.figure)
         form.wide(Activity(self.title, self._saving, self.status, "cancel_saving"))
         self.run.native.setStyleSheet("font-weight: bold")
         self.paint.max_width = 70
@@ -437,6 +450,12 @@ def _own_controls(workspace: Workspace) -> list[Widget]:
         button("csv", "CSV…", "Save the table of classes, with all its columns."),
         button("geojson", "Outlines…", "Save the regions as polygons, for QGIS or QuPath."),
         button("geotiff", "TIFF…", "Save the labels, with their pixel size and place on the map."),
+        button(
+            "figure",
+            "Figure…",
+            "Save the image with its classes, a legend and a scale bar. They are tinted, unless "
+            "Outlines is ticked.",
+        ),
         button(
             "save", "Save…", "Save the settings and the classes, or the project with its strokes."
         ),

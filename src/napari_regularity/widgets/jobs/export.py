@@ -1,4 +1,4 @@
-"""A run as text or files: its Python, a paragraph for a paper, and its labels and outlines."""
+"""A run as text or files: its Python, a paragraph for a paper, and labels, outlines, a figure."""
 
 import ast
 import hashlib
@@ -20,6 +20,7 @@ from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.settings import save_settings, to_record
 from napari_regularity.files.writers.geojson import write_outlines
+from napari_regularity.files.writers.overlay import OverlayStyle, write_overlay
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.geometry import Georeference
 from napari_regularity.legend import Legend
@@ -38,7 +39,11 @@ from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.annotations import LayerAnnotation, ShapesAnnotation
 from napari_regularity.widgets.layers.file_metadata import read_file_metadata, source_file
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.placement import selection_grid, to_full_resolution
+from napari_regularity.widgets.layers.placement import (
+    from_layer_array,
+    selection_grid,
+    to_full_resolution,
+)
 from napari_regularity.widgets.layers.selection import Selection
 
 _PUBLIC = "from napari_regularity import {}"
@@ -236,6 +241,32 @@ def labels_writer(outcome: Outcome, legend: Legend) -> Callable[[Path], None]:
     """Return what writes the labels as a TIFF, with their pixel size and their place on a map."""
     grid, labels = selection_grid(outcome.request.selection), outcome.stored_labels
     return lambda path: save_tiff(path, labels, grid, names=legend.names, colors=legend.colours)
+
+
+def figure_writer(
+    outcome: Outcome,
+    legend: Legend,
+    levels: Sequence[Selection],
+    colours: Sequence[str] | None,
+    style: OverlayStyle,
+) -> Callable[[Path], None]:
+    """Return what draws the command's overlay. `levels` has all channels at each resolution."""
+    selection = outcome.request.selection
+    images, labels = [replace(selection, picked=(), decibels=False)], [outcome.stored_labels]
+    if outcome.request.store and isinstance(stored := outcome.labels.data, list):
+        images += [replace(each, plane=selection.plane) for each in levels[selection.level + 1 :]]
+        labels = [from_layer_array(selection, level) for level in stored]
+    grid = selection_grid(selection)
+    return lambda path: write_overlay(
+        path,
+        [image.read(lazy=True) for image in images],
+        labels,
+        channel_axis=selection.array_channel_axis,
+        colours=colours,
+        legend=legend,
+        grid=grid,
+        style=style,
+    )
 
 
 def cite_segmentation(outcome: Outcome) -> str:

@@ -1,7 +1,6 @@
 """A colour composite of three channels, as a layer over an image that napari shows in grey."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from weakref import WeakSet
 
 import dask.array as da
@@ -9,7 +8,7 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
-from napari_regularity.files.channels import find_channels
+from napari_regularity.files.writers.overlay import channel_colours
 from napari_regularity.images.source import is_lazy
 from napari_regularity.widgets.layers.metadata import PLUGIN, provenance_record
 from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
@@ -19,25 +18,12 @@ from napari_regularity.widgets.layers.selection import Selection, as_dask
 _ROLE = "colours"
 _SAMPLE = 512  # pixels along a side, from which the contrast is set
 _coloured: WeakSet[Layer] = WeakSet()
-# By name, then as Sentinel-2 and Landsat 8 number their bands.
-_TRUE_COLOURS = ("red", "green", "blue"), ("B04", "B03", "B02"), ("B4", "B3", "B2")
 
 
 def stretch_to_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
     """Map `low` to 0 and `high` to 255, as uint8. Missing values become 0."""
     shares = (np.ma.filled(values.astype(np.float32), np.nan) - low) / (high - low or 1)
     return np.rint(255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8)
-
-
-def default_colours(names: Sequence[str]) -> tuple[int, ...]:
-    """Return the channels to show as red, green and blue: the true ones, or else the first.
-
-    Two channels are shown as green and magenta.
-    """
-    for wanted in _TRUE_COLOURS:
-        with suppress(ValueError):
-            return tuple(find_channels(wanted, names))
-    return (0, 1, 2) if len(names) > 2 else (1, 0, 1)
 
 
 def composite_layer(viewer: Viewer, image: Layer) -> Image | None:
@@ -54,6 +40,21 @@ def shown_colours(viewer: Viewer, image: Layer) -> tuple[int, ...]:
     """Return the channels that are shown as red, green and blue, or () if none are."""
     layer = composite_layer(viewer, image)
     return () if layer is None else tuple(layer.metadata[PLUGIN]["colours"])
+
+
+def figure_colours(viewer: Viewer, whole: Selection, names: Sequence[str]) -> list[str] | None:
+    """Return the colour in which the viewer shows each channel, or None for a colour image."""
+    if shown := shown_colours(viewer, whole.layer):
+        return channel_colours(names, shown)
+    if whole.rgb and len(names) == 3:
+        return None
+    ramps = [layer.colormap.colors[:, :3] for layer in whole.layers]
+    tints = [
+        "#" + bytes(np.rint(255 * ramp[1]).astype(np.uint8)).hex()
+        for ramp in ramps
+        if len(ramp) == 2 and not ramp[0].any()
+    ]
+    return tints if len(set(tints)) == len(names) else channel_colours(names)
 
 
 def show_composite(viewer: Viewer, levels: Sequence[Selection], colours: Sequence[int]) -> None:

@@ -20,10 +20,11 @@ from napari_regularity.files.channels import default_channel_names
 from napari_regularity.files.image import UnreadableImageError, drop_item
 from napari_regularity.files.readers.gdal import is_geotiff
 from napari_regularity.files.readers.registry import SUFFIXES
+from napari_regularity.files.writers.overlay import default_colours
 from napari_regularity.files.writers.tiff import save_tiff
 from napari_regularity.images.geometry import Axis, Grid, unit_name
 from napari_regularity.images.source import Array
-from napari_regularity.widgets.layers.composite import default_colours, show_composite
+from napari_regularity.widgets.layers.composite import show_composite
 from napari_regularity.widgets.layers.file_metadata import (
     LayerData,
     layer_channel_axis,

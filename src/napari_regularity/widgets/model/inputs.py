@@ -12,13 +12,14 @@ from napari.viewer import Viewer
 from psygnal import Signal
 
 from napari_regularity.files.channels import ChannelSelection, default_channel_names, find_channels
+from napari_regularity.files.writers.overlay import default_colours
 from napari_regularity.widgets.jobs.request import AnySettings, Request, scribbled_labels
 from napari_regularity.widgets.layers.annotations import (
     has_scribbles,
     layer_annotation,
     painting_grid,
 )
-from napari_regularity.widgets.layers.composite import default_colours, show_composite
+from napari_regularity.widgets.layers.composite import show_composite
 from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.file_metadata import (
     image_paths,
@@ -178,9 +179,12 @@ class ImageInputs:
 
     def show_colours(self, viewer: Viewer, colours: Sequence[int] | None = None) -> None:
         """Show these three channels as red, green and blue, or the likeliest three."""
+        show_composite(viewer, self.levels(), colours or default_colours(self.offered()))
+
+    def levels(self) -> list[Selection]:
+        """Return all pixels and all channels at each resolution, the finest first."""
         count = len(self.image.level_shapes)
-        levels = [replace(self, level=n)._with_all_channels() for n in range(count)]
-        show_composite(viewer, levels, colours or default_colours(self.offered()))
+        return [replace(self, level=n)._with_all_channels() for n in range(count)]
 
     def _with_all_channels(self) -> Selection:
         image, axis = self.image, self.channel_axis
