@@ -67,6 +67,9 @@ class ProjectImage:
     frame_interval: str = ""
     scribbles: PackedLabels | None = None  # they cover the image, perhaps with coarser pixels
     mask: PackedLabels | None = None
+    z_step: str = ""
+    group: str = ""  # Without one, a run takes the group and its sample from the folders.
+    group_sample: str = ""  # such as an animal or a well
 
     @property
     def missing(self) -> list[Path]:
@@ -89,6 +92,8 @@ class Project:
     frame_interval: str = ""
     folder: Path | None = None
     current: int = 0  # the image that was open
+    z_step: str = ""  # for further images
+    control: str = ""  # the group that the others are compared with
 
 
 _Owner = TypeVar("_Owner", Project, ProjectImage)
@@ -110,6 +115,7 @@ class _CalibrationRecord(BaseModel):
     decibels: bool
     pixel_size: str
     frame_interval: str
+    z_step: str = ""
 
 
 class _ImageRecord(_CalibrationRecord):
@@ -122,6 +128,8 @@ class _ImageRecord(_CalibrationRecord):
     channel_axis: int | None
     strokes: _LabelsRecord | None
     mask: _LabelsRecord | None
+    group: str = ""
+    group_sample: str = ""
 
 
 class _ProjectRecord(_CalibrationRecord):
@@ -136,6 +144,7 @@ class _ProjectRecord(_CalibrationRecord):
     folder: str | None
     current: int
     images: list[_ImageRecord]
+    control: str = ""
     keeps_classes: bool
     earlier: dict[str, Json] | None
     settings: dict[str, Json]

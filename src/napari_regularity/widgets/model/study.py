@@ -14,8 +14,9 @@ from napari.layers import Image, Layer
 from napari.viewer import Viewer
 from psygnal import Signal
 
-from napari_regularity.batch.inputs import find_inputs
+from napari_regularity.batch.inputs import Membership, assign_groups, find_inputs
 from napari_regularity.batch.outputs import FileReport
+from napari_regularity.batch.pairing import find_label_files
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.project import (
@@ -223,6 +224,7 @@ class Study:
         self.folder: Path | None = None
         self.path: Path | None = None  # of its project file
         self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
+        self.control = ""  # the group that the others are compared with, if one was chosen
         self.recovery = Recovery(workspace, self.draft)
         workspace.inputs.changed.connect(self.changed)
 
@@ -272,12 +274,20 @@ class Study:
         return [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
 
     def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
-        """List the images of a folder beside those that are in use, and open the first."""
+        """List the images of a folder beside those that are in use, and open the first.
+
+        Its subfolders are the groups. If it is open already, the groups stay as they were edited.
+        """
         folder = Path(folder).expanduser().absolute()
         images = list_images(find_inputs([folder], folder, recursive=recursive))
+        label_files = find_label_files(images, [folder])
+        images = [ref for ref in images if ref.path not in label_files]
+        is_new = folder != self.folder
+        groups = assign_groups(images, [folder]) if is_new else self.memberships(images)
         in_use = [entry for entry in self.entries if entry.is_painted or entry.inputs]
         self._entries, self.folder = in_use, folder
         listed = self._list(map(StudyEntry.of_file, images))
+        self.assign(groups)
         self.changed.emit()
         if self.current not in listed:
             self.open(listed[0])
@@ -290,14 +300,33 @@ class Study:
             entry.confidence, entry.messages = report.confidence, report.messages
         self.changed.emit()
 
-    def _list(self, wanted: Iterable[StudyEntry]) -> list[StudyEntry]:
-        known, by_files = self.entries, defaultdict[object, list[StudyEntry]](list)
-        for entry in known:
+    def memberships(self, refs: Sequence[ImageRef]) -> dict[ImageRef, Membership]:
+        """Return the group and the sample of each image: as listed, or else by its folders."""
+        groups = assign_groups(refs, [self.folder] if self.folder else [])
+        for ref, entry in zip(refs, self._find(map(StudyEntry.of_file, refs)), strict=True):
+            if entry.stored.group:
+                groups[ref] = Membership(entry.stored.group, entry.stored.group_sample)
+        return groups
+
+    def assign(self, groups: Mapping[ImageRef, Membership], *, only_new: bool = False) -> None:
+        """Give listed images their group and sample, or with `only_new` those that have none."""
+        entries = self._find(map(StudyEntry.of_file, groups))
+        for entry, (group, sample) in zip(entries, groups.values(), strict=True):
+            if not (only_new and entry.stored.group):
+                entry.stored = replace(entry.stored, group=group, group_sample=sample)
+
+    def _find(self, wanted: Iterable[StudyEntry]) -> list[StudyEntry]:
+        """Return these entries, with the listed one in the place of each that is listed."""
+        by_files = defaultdict[object, list[StudyEntry]](list)
+        for entry in self.entries:
             by_files[source_files(entry.stored)].append(entry)
-        listed = [
+        return [
             next((e for e in by_files[source_files(new.stored)] if e.is_same(new.stored)), new)
             for new in wanted
         ]
+
+    def _list(self, wanted: Iterable[StudyEntry]) -> list[StudyEntry]:
+        listed, known = self._find(wanted), self.entries
         for image_inputs in (entry.inputs for entry in listed if entry.inputs):
             image_inputs.is_listed = True
         self._entries = list(dict.fromkeys([*listed, *known]))
@@ -444,6 +473,7 @@ class Study:
             pixel_size=self.pixel_size,
             frame_interval=self.frame_interval,
             folder=self.folder,
+            control=self.control,
             current=next(
                 (n for n, e in enumerate(entries) if image_inputs and e.inputs is image_inputs), 0
             ),
@@ -463,6 +493,7 @@ class Study:
                 inputs.known.remove(image_inputs)
         self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
         self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
+        self.control = project.control
         shown = self._entries[project.current : project.current + 1]
         for entry in list(self._entries):
             if entry.is_painted or entry in shown or entry.stored.missing:
