@@ -1,9 +1,10 @@
 """The public functions that estimate, segment, train and measure."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,8 +30,9 @@ from napari_regularity.images.source import (
     open_source,
 )
 from napari_regularity.images.stacks import check_spacing, stated_link
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.objects import MeasureSettings, measure_objects
-from napari_regularity.methods.arguments import make_settings
+from napari_regularity.methods.arguments import changed_arguments, make_settings
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
 from napari_regularity.pipeline.pipeline import Pipeline, ScribbledImage, learn_shared_classes
@@ -130,6 +132,8 @@ def segment(
     channel_axis: int | None = None,
     channel: int | None = mark_default(None),
     scribbles: ImageLike | Annotation | None = None,
+    previous: Segmentation | None = None,
+    ignored: Iterable[int | str] | None = None,
     brightness: bool = mark_default(False),
     orientation: bool = mark_default(True),
     thresholds: Sequence[float] | None = mark_default(None),
@@ -179,6 +183,12 @@ def segment(
         None chooses it from the image.
     scribbles
         Labels 1..255 painted on a few pixels, 0 elsewhere. They set the classes and their numbers.
+    previous
+        The result that the user was looking at. `scribbles` then holds all strokes, and the new
+        ones correct that result, whose settings and names stay. A stroke that is gone leaves no
+        trace. Only ``"trained"`` goes on from a result; other methods start afresh.
+    ignored
+        The labels or names of classes, such as glass or cloud, that get no share.
     brightness
         For ``"signature"``: let brightness and colour count too, and flat areas be data.
     orientation
@@ -261,12 +271,16 @@ def segment(
         **options,
     )
     fitted = None if classes is None else fitted_classes(classes)
+    if previous is not None:
+        _check_previous(previous, scribbles, classes)
+    before = _continued(previous.classes if previous else None, arguments)
+    arguments = before.arguments
     make = make_settings if fitted is None else fitted.given_settings
     settings = make(**arguments | _file_link(image, arguments, fitted))
     data = unpack_image(
         image, mask, channel_axis, pixel_size, channel_names, channel=settings.channel
     )
-    (scribbles,), legend = unpack_scribbles([scribbles], fitted)
+    (scribbles,), legend = unpack_scribbles([scribbles], fitted or before.fitted)
     mask, scribbles = (
         broadcast_over_planes(name, array, data.image, data.channel_axis, settings.linked_axes)
         for name, array in (("mask", data.mask), ("scribbles", scribbles))
@@ -274,8 +288,14 @@ def segment(
     pipeline = Pipeline(*data._replace(mask=mask))
     if not (fitted and fitted.settings.linked_axes):
         _check_axes(image, pipeline, settings, scribbles)
-    result = pipeline.segment(settings, scribbles, classes)
-    result.classes = name_classes(result.classes, legend)
+    if previous is not None and previous.source.image.size != pipeline.source.image.size:
+        raise ValueError(
+            "previous is the result of another image. To label this one alike, pass its classes."
+        )
+    result = pipeline.segment(
+        settings, scribbles, classes, adding_to=before.base, previous=before.classes
+    )
+    result.classes = _described(result.classes, legend, ignored)
     emit_warnings(result.warnings)
     return result
 
@@ -291,6 +311,8 @@ def train(
     pixel_size: str | float | Sequence[str | float | None] | None = None,
     channel_names: Sequence[str] | Sequence[Sequence[str] | None] | None = None,
     adding_to: Classes | None = None,
+    previous: Classes | None = None,
+    ignored: Iterable[int | str] | None = None,
     **options: object,
 ) -> Classes:
     """Learn one set of classes from one or more images, for `segment` to find in others.
@@ -315,6 +337,8 @@ def train(
         A list with a mask or None for each image.
     adding_to
         Classes of an earlier training, whose examples are learned from too.
+    previous, ignored
+        As for `segment`. `previous` is what `train` returned before the latest strokes.
     **options
         Other arguments of `segment`, such as `smoothness`, `scales` or `channel`.
 
@@ -342,11 +366,15 @@ def train(
         _for_each("channel_names", names, count),
     )
     arguments = explicit_arguments(features=features, intensity=intensity, **options)
+    before = _continued(previous, arguments)
+    arguments, adding_to = before.arguments, adding_to or before.base
     earlier = None if adding_to is None else fitted_classes(adding_to)
     settings = make_settings(**arguments | _file_link(images[0], arguments, earlier))
     pipelines: list[Pipeline] = []
     scribbled: list[ScribbledImage] = []
-    arrays, legend = unpack_scribbles(_for_each("scribbles", scribbles, count), earlier)
+    arrays, legend = unpack_scribbles(
+        _for_each("scribbles", scribbles, count), before.fitted or earlier
+    )
     for number, labels in enumerate(arrays):
         with _name_image_in_errors(number):
             described = (column[number] for column in columns)
@@ -360,11 +388,11 @@ def train(
     if scribbles is None and adding_to is None:
         shared = learn_shared_classes(pipelines, settings)
         emit_warnings(shared.warnings)
-        return shared.classes
+        return _described(shared.classes, legend, ignored)
     (first, first_scribbles), *others = scribbled or [(pipelines[-1], None)]
-    fit = first.learn(settings, first_scribbles, others, adding_to)
+    fit = first.learn(settings, first_scribbles, others, adding_to, previous=before.classes)
     emit_warnings(fit.warnings)
-    return name_classes(Classes(fit.fitted), legend)
+    return _described(Classes(fit.fitted), legend, ignored)
 
 
 def measure(
@@ -483,6 +511,45 @@ def measure(
     if isinstance(labels, Annotation) and "class" not in measured.table:  # as pieces have it
         return labels.add_columns(measured.table)
     return measured.table
+
+
+class _Continuation(NamedTuple):
+    """What a call takes over from the classes before it."""
+
+    arguments: dict[str, Any]  # those given, over those of the classes
+    classes: Classes | None = None
+    base: Classes | None = None  # saved classes that the strokes add to
+
+    @property
+    def fitted(self) -> FittedClasses | None:
+        return self.classes.fitted if self.classes else None
+
+
+def _continued(previous: Classes | None, arguments: dict[str, Any]) -> _Continuation:
+    """Go on from classes of `trained`, unless the arguments ask for another method."""
+    if previous is None:
+        return _Continuation(arguments)
+    fitted = fitted_classes(previous)
+    method = make_settings(**arguments).method
+    if not fitted.method.needs_strokes or method not in (Settings.method, fitted.method.name):
+        return _Continuation(arguments)
+    inherited = changed_arguments(replace(fitted.settings, n_classes=Settings.n_classes))
+    base = fitted if fitted.history is None else fitted.base
+    return _Continuation(inherited | arguments, previous, Classes(base) if base else None)
+
+
+def _check_previous(previous: object, scribbles: object, classes: Classes | None) -> None:
+    if not isinstance(previous, Segmentation):
+        raise TypeError(f"previous must be an earlier result of segment, not {previous!r}.")
+    if scribbles is None:
+        raise ValueError("previous needs scribbles: all strokes, the old and the new.")
+    if classes is not None:
+        raise ValueError("Give previous or classes, not both: with classes, nothing is learned.")
+
+
+def _described(classes: Classes, legend: Legend, ignored: Iterable[int | str] | None) -> Classes:
+    classes = name_classes(classes, legend)
+    return classes if ignored is None else classes.ignoring(ignored)
 
 
 def _file_link(

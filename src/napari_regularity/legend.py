@@ -33,6 +33,7 @@ class Legend:
 
     names: Mapping[int, str] = field(default_factory=dict)
     colours: Mapping[int, str] = field(default_factory=dict)  # such as "#0072b2"
+    ignored: frozenset[int] = frozenset()  # classes that count in no share and no accuracy
 
     @property
     def labels(self) -> list[int]:
@@ -73,9 +74,11 @@ class Legend:
         self, names: Mapping[int, str] | None = None, colours: Mapping[int, str] | None = None
     ) -> "Legend":
         """Return a legend in which these names and colours replace those of the same labels."""
-        return Legend({**self.names, **(names or {})}, {**self.colours, **(colours or {})})
+        names, colours = {**self.names, **(names or {})}, {**self.colours, **(colours or {})}
+        return Legend(names, colours, self.ignored)
 
     def for_labels(self, labels: Iterable[int]) -> "Legend":
         """Return a legend that lists exactly these labels, each with its name."""
         names = {label: self.name(label) for label in sorted(set(labels))}
-        return Legend(names, {n: colour for n, colour in self.colours.items() if n in names})
+        colours = {n: colour for n, colour in self.colours.items() if n in names}
+        return Legend(names, colours, self.ignored.intersection(names))

@@ -213,17 +213,22 @@ def stream_tiles(
     return imap_threads(run, range(len(blocks)), n_workers, wait=not remote)
 
 
-def tiled_array(
-    function: Callable[[TileIndex], Sequence[np.ndarray]], layout: TileLayout, *, lazy: bool
+def tiled_arrays(
+    function: Callable[[TileIndex], Sequence[np.ndarray]],
+    layout: TileLayout,
+    count: int,
+    *,
+    lazy: bool,
 ) -> Array:
-    """Assemble the float32 array of a function that returns one output for each tile."""
+    """Assemble the `count` float32 outputs that a function has for each tile, on a first axis."""
     if lazy:
-        return lazy_arrays(function, layout, [np.float32])[0]
-    check_memory(layout.shape)
-    array = np.empty(layout.shape, np.float32)
-    for block, (values,) in stream_tiles(function, layout):
-        array[layout.window(block)] = values
-    return array
+        return da.stack(lazy_arrays(function, layout, [np.float32] * count))
+    check_memory((count, *layout.shape) if count > 1 else layout.shape)
+    arrays = np.empty((count, *layout.shape), np.float32)
+    for block, outputs in stream_tiles(function, layout):
+        for array, values in zip(arrays, outputs, strict=True):
+            array[layout.window(block)] = values
+    return arrays
 
 
 def check_memory(shape: tuple[int, ...]) -> None:
@@ -280,7 +285,7 @@ def tiled_regularity_map(
         curve=curve,
         denoiser=denoiser,
     )
-    return tiled_array(job, layout, lazy=is_lazy(source.image))
+    return tiled_arrays(job, layout, 1, lazy=is_lazy(source.image))[0]
 
 
 def _regularity_tile(

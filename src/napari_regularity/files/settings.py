@@ -49,7 +49,7 @@ Saveable: TypeAlias = Segmentation | Classes | Mapping[str, object]
 _KEYS = (
     "learned_with", "scales", "enlargement", "n_channels", "smoothness", "labels", "names", "flat",
     "parameters", "checksum", "colours", "pixel_size", "channel_names", "portraits", "needs",
-    "references",
+    "references", "ignored",
 )  # fmt: skip
 VERSION = 3
 _ALWAYS_WRITTEN = (
@@ -180,6 +180,7 @@ def _optional_keys(fitted: FittedClasses) -> dict[str, Json]:
     added = {
         "needs": fitted.model.needs,
         "colours": {str(label): colour for label, colour in fitted.legend.colours.items()},
+        "ignored": sorted(fitted.legend.ignored),
         "pixel_size": origin.pixel_size and str(origin.pixel_size),
         "channel_names": list(origin.channel_names or ()),
         "portraits": [
@@ -253,6 +254,7 @@ def _parse_classes(record: Json, version: int) -> FittedClasses:
         Legend(
             {int(label): str(name) for label, name in record["names"].items() if name is not None},
             {int(label): check_colour(text) for label, text in record.get("colours", {}).items()},
+            frozenset(map(int, record.get("ignored", ()))),
         ),
         Provenance(
             PixelSize.of(size) if (size := record.get("pixel_size")) else None,

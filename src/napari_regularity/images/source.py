@@ -112,6 +112,19 @@ class ImageSource:
         back: Any = tuple(np.argsort(self.order).tolist())
         return cast(Turned, array.transpose(back)) if back else array
 
+    def cropped(self, box: Sequence[slice]) -> "ImageSource":
+        """Return a part of the image, with a slice for each axis. Nothing is read or copied."""
+        axis, field = self.channel_axis, self.field
+        image = self.image[*box] if axis is None else self.image[*box[:axis], :, *box[axis:]]
+        top, left = (extent.start for extent in box[-2:])
+        return replace(
+            self,
+            image=image,
+            mask=None if self.mask is None else self.mask[*box],
+            shape=tuple(n for position, n in enumerate(image.shape) if position != axis),
+            field=field and replace(field, row=field.row - top, column=field.column - left),
+        )
+
     def read(self, window: Window, *, keep_flat: bool = False) -> Plane:
         """Read a window of one plane and normalize it, with all that is missing marked so."""
         channels = self.raw(window)
@@ -132,18 +145,9 @@ class ImageSource:
     def read_planes(self, window: Window, *, keep_flat: bool = False) -> list[Plane]:
         """Read each plane of a window that spans several, on all cores. A chunk is read once."""
         box = tuple(p if isinstance(p, slice) else slice(p, p + 1) for p in window)
-        axis, field = self.channel_axis, self.field
-        image = load_array(
-            self.image[box if axis is None else (*box[:axis], slice(None), *box[axis:])]
-        )
-        top, left = (extent.start for extent in box[-2:])
-        loaded = replace(
-            self,
-            image=image,
-            mask=None if self.mask is None else load_array(self.mask[box]),
-            shape=tuple(n for position, n in enumerate(image.shape) if position != axis),
-            field=field and replace(field, row=field.row - top, column=field.column - left),
-        )
+        part = self.cropped(box)
+        mask = None if part.mask is None else load_array(part.mask)
+        loaded = replace(part, image=load_array(part.image), mask=mask)
         return map_threads(
             lambda plane: loaded.read(plane, keep_flat=keep_flat), loaded.whole_planes()
         )

@@ -94,6 +94,7 @@ def assess(
     scribbles: ImageLike | None = None,
     names: Mapping[int, str] | None = None,
     truth_names: Mapping[int, str] | None = None,
+    ignored: Collection[int] = (),
 ) -> Assessment:
     """Compare labels with a truth of the same shape. Label 0 is wrong wherever there is a truth.
 
@@ -118,6 +119,9 @@ def assess(
     names, truth_names
         The name of each label, and of each true value. With `names`, the report has the numbers
         of the labels, and otherwise those of the truth.
+    ignored
+        Labels such as `Classes.ignored`. A pixel that is of such a class in the labels or in the
+        truth is left out.
 
     Raises
     ------
@@ -141,6 +145,7 @@ def assess(
         "zero": zero or "auto",
         "has_nodata": has_nodata,
         "truth_names": truth_names,
+        "ignored": ignored,
     }
     if names is not None:
         return assess_counts(counts, names, numbered=is_numbered, **options)[0]
@@ -153,6 +158,7 @@ def assess(
     except AmbiguousZeroError as error:
         raise AmbiguousZeroError(f'{error} Pass zero="class" or zero="unlabelled".') from None
     counts = Counter({pair: n for pair, n in counts.items() if pair[0] in numbers})
+    counts = drop_labels(counts, ignored)
     spare = itertools.count(max(numbers) + 1)
     is_paired = match or any(label != true for label, true in report.pairs.items())
     found = sorted({label for _, label in counts} - {0}) if is_paired else []
@@ -207,15 +213,24 @@ def assess_counts(
     zero: ZeroMeaning = "auto",
     has_nodata: bool = False,
     truth_names: Mapping[int, str] | None = None,
+    ignored: Collection[int] = (),
 ) -> tuple[Assessment, dict[int, int]]:
     """Assess counts of pixels, and also return the class that each true value has there.
 
     `names` has every class of the result. It is `numbered` if the user chose their numbers, as by
     painting: a truth with those numbers is then taken at its word. Names come before numbers, and
     classes that neither pairs are paired by overlap. A true class left over gets a new number.
+    The `ignored` labels, and the true values that they are paired with, are left out.
     """
     checks.check_choice("zero", zero, ZEROS)
     notes = []
+    # A truth need not have an ignored class, so it counts only if the truth shows that it has.
+    values = {true for true, _ in counts}
+    stated = {*values, *_by_name(values, names, truth_names or {}).values()}
+    names = {
+        label: name for label, name in names.items() if label in stated or label not in ignored
+    }
+    counts = drop_labels(counts, set(ignored) - set(names))
     if fillers := _fillers({true for true, _ in counts}, names, truth_names or {}):
         counts = drop_true_values(counts, fillers)
         notes.append(f"The truth's {', '.join(map(str, fillers))} was taken for nodata.")
@@ -243,10 +258,16 @@ def assess_counts(
         numbers[true] = first + n
         text = (truth_names or {}).get(true, true)
         notes.append(f"No class stands for the truth's {text}, which is class {first + n} here.")
+    if ignored:
+        numbers = {true: label for true, label in numbers.items() if label not in ignored}
+        counts = drop_labels(drop_true_values(counts, values - numbers.keys()), ignored)
+        if not counts:
+            raise ValueError("All pixels with a truth are of ignored classes.")
+        notes.append("Pixels of the ignored classes were left out.")
     report = build_assessment(
         counts,
         truth_as=numbers,
-        also=names,
+        also=names.keys() - set(ignored),
         pairs=pairs,
         note=" ".join(notes),
         is_reinterpreted=is_reinterpreted,
@@ -322,6 +343,11 @@ def present_pixels(source: ImageSource) -> Array:
     if axis is None:
         return present
     return present.all(axis) & (image[..., -1] != 0) if source.alpha else present.all(axis)
+
+
+def drop_labels(counts: ConfusionCounts, labels: Collection[int]) -> ConfusionCounts:
+    """Return the counts without the pixels that have one of these labels."""
+    return Counter({pair: n for pair, n in counts.items() if pair[1] not in labels})
 
 
 def drop_true_values(counts: ConfusionCounts, values: Collection[int]) -> ConfusionCounts:

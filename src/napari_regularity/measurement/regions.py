@@ -1,6 +1,6 @@
 """The table of a segmentation, with a row for each class. Its h is that of `measure`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, pairwise
@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_regularity.compiled import kernel
 from napari_regularity.images.pixels import Plane
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.exponents import Caveat, Estimator
 from napari_regularity.measurement.exponents import Table as Table
 from napari_regularity.measurement.texture import TextureSums
@@ -77,16 +78,21 @@ def _look_up(table: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return out
 
 
-def region_table(
-    parts: Sequence[RegionSums], names: Mapping[int, str], estimator: Estimator
-) -> Table:
+def region_table(parts: Sequence[RegionSums], legend: Legend, estimator: Estimator) -> Table:
     """Return a row for each class of each part, such as the planes of a stack."""
+    names = legend.names
     return {
         "label": np.tile(np.array(list(names), np.uint8), len(parts)),
         "name": np.tile(list(names.values()), len(parts)),
         "area": np.concatenate([part.area for part in parts]),
-        "share": np.concatenate([part.area / max(1, part.area.sum()) for part in parts]),
+        "share": np.concatenate([class_shares(part.area, legend) for part in parts]),
     } | estimator.columns(TextureSums.concatenate([part.texture for part in parts]))
+
+
+def class_shares(areas: np.ndarray, legend: Legend) -> np.ndarray:
+    """Divide the areas of a legend's classes by the sum of those that count. The others get NaN."""
+    counted = np.where([label in legend.ignored for label in legend.names], np.nan, areas)
+    return counted / np.maximum(np.nansum(counted, axis=-1, keepdims=True), 1)
 
 
 def exponent_warnings(labels: Sequence[int], caveats: Sequence[Caveat]) -> list[str]:

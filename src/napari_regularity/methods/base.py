@@ -151,8 +151,6 @@ class TrainingData:
 
     patches: Sequence[Patch]
     seeds: Sequence[Seeds]  # for each patch
-    # A model to extend, and the number here of each of its classes, if the method `needs_strokes`.
-    earlier: tuple["Model", Sequence[int]] | None = None
     cache: Cache = field(default_factory=Cache)
 
     @property
@@ -287,6 +285,13 @@ class Algorithm(ABC, Generic[M]):
     ) -> np.ndarray | None:
         """Return 0..1 for the class of each cell, or None to have it derived from `costs`."""
         return None
+
+    def probabilities(self, patch: Patch, model: M, classes: np.ndarray) -> np.ndarray:
+        """Return (Q, rows, columns) on the working grid, whose cells got these `classes`.
+
+        Only a method that learns from strokes has them.
+        """
+        raise NotImplementedError
 
     def depends_on_start(self, training: TrainingData, model: M, settings: Settings) -> bool:
         """Return whether warm starts could change the labels, and so must be dropped."""

@@ -16,6 +16,7 @@ from napari_regularity.methods.paper.model import ThresholdModel
 from napari_regularity.methods.registry import METHODS, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.adaptation import Units
+from napari_regularity.pipeline.history import History
 from napari_regularity.pipeline.provenance import Provenance
 
 LINKING = ("linked_axes", "spacing", "link_strength")
@@ -60,6 +61,9 @@ class FittedClasses:
     legend: Legend = field(default_factory=Legend)
     origin: Provenance = field(default_factory=Provenance)
     correction: Curve = IDENTITY  # for the sensor of the image at hand; it is not stored
+    # What further strokes go on from, if these classes have just been learned from strokes.
+    history: History | None = None
+    base: "FittedClasses | None" = None  # the classes that those strokes were added to
 
     @property
     def method(self) -> Method:
@@ -193,6 +197,26 @@ class Classes:
         self._check_labels(colours)
         given = {int(label): check_colour(colour) for label, colour in colours.items()}
         return Classes(replace(self.fitted, legend=self.fitted.legend.updated(colours=given)))
+
+    @property
+    def ignored(self) -> list[int]:
+        """The labels of the classes that count in no share and no accuracy."""
+        return sorted(self.fitted.legend.ignored)
+
+    def ignoring(self, classes: Iterable[int | str]) -> "Classes":
+        """Return the same classes, of which exactly these are ignored, by label or by name."""
+        if isinstance(classes, str) or not isinstance(classes, Iterable):
+            raise TypeError(f"The ignored classes must be a list, such as [{classes!r}].")
+        by_name: dict[object, int] = {name: label for label, name in self.names.items()}
+        labels = {by_name.get(each, each) for each in classes}
+        if unknown := labels - set(self.names):
+            raise ValueError(
+                f"There is no class {unknown.pop()!r} to ignore. Choose from {self.names}."
+            )
+        if len(labels) == len(self.names):
+            raise ValueError("At least one class must not be ignored.")
+        legend = replace(self.fitted.legend, ignored=frozenset(map(int, labels)))
+        return Classes(replace(self.fitted, legend=legend))
 
     def _check_labels(self, labels: Iterable[int]) -> None:
         if unknown := set(labels) - set(self.names):

@@ -15,7 +15,9 @@ from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.adaptation import MAX_REFERENCES, find_zoom_factor
 from napari_regularity.pipeline.classes import FittedClasses, value_units
 from napari_regularity.pipeline.diagnostics import record_provenance
+from napari_regularity.pipeline.history import History
 from napari_regularity.pipeline.label import LabelledPatch, total_sums
+from napari_regularity.pipeline.places import fit_painted
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
     scribbled_classes,
@@ -42,18 +44,15 @@ def fit_classes(
     earlier: FittedClasses | None,
     cache: Cache,
     ranked: bool = True,
+    history: History | None = None,
 ) -> tuple[FittedClasses, list[PreparedImage], list[str]]:
     """Fit one set of classes, and return it with the images as it saw them, and with warnings.
 
-    Either all images have scribbles or none has. `earlier` classes are extended. Without `ranked`,
-    the classes stay in the model's order until `sort_classes_by_h` is called.
+    Either all images have scribbles or none has. `earlier` classes are extended, and the
+    scribbles go on from `history`. Without `ranked`, the classes stay in the model's order until
+    `sort_classes_by_h` is called.
     """
     method, is_painted = METHODS[settings.method], prepared_images[0].scribbles is not None
-    if method.needs_strokes and not is_painted and earlier is None:
-        raise ValueError(
-            f"{method.name} learns from strokes. Paint one in each kind of texture, each with its "
-            "own label, and give them as scribbles."
-        )
     if earlier is not None and not method.needs_strokes:
         raise ValueError(f"Strokes cannot be added to classes of {method.name}. Learn new ones.")
     counts = {len(prepared.source.channels) for prepared in prepared_images}
@@ -73,24 +72,36 @@ def fit_classes(
         )
         prepared_images, origin = _adapt_to_each_other(prepared_images, origin, analysis, settings)
         patches = [patch.seen for each in prepared_images for patch in each.patches(analysis)]
-    marks = (marks for each in prepared_images for marks in each.patch_scribbles())
-    scribbles = list(map(seen_scribbles, patches, marks)) if is_painted else None
-    before = (earlier.model, earlier.labels) if earlier else None
-    # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
-    for_fit = replace(
-        settings, thresholds=None, min_area=0, calibrate=True, correct=True, table_scales="auto"
-    )
+    check_has_texture(patches)
     with stage(0.3, 1):
-        inputs = cache.call(_collect_inputs, patches, scribbles, before)
-        estimator = prepared_images[0].estimator() if ranked else None
-        fitted = cache.call(_fit_classes, inputs, for_fit, estimator)
-    fitted = replace(fitted, settings=replace(settings, n_classes=fitted.settings.n_classes))
+        if method.needs_strokes and (is_painted or earlier):
+            fitted = fit_painted(prepared_images, settings, analysis, earlier, history or History())
+        else:
+            fitted = _fit_patches(prepared_images, patches, settings, cache, ranked)
     fitted = replace(fitted, legend=(earlier or fitted).legend, origin=origin)
     return (
         replace(fitted, origin=record_provenance(prepared_images, fitted)),
         prepared_images,
         warnings,
     )
+
+
+def _fit_patches(
+    images: Sequence[PreparedImage],
+    patches: list[Patch],
+    settings: Settings,
+    cache: Cache,
+    ranked: bool,
+) -> FittedClasses:
+    marks = (marks for image in images for marks in image.patch_scribbles())
+    scribbles = None if images[0].scribbles is None else list(map(seen_scribbles, patches, marks))
+    # Thresholds, the least area and the calibration apply afterwards, and need no new fit.
+    for_fit = replace(
+        settings, thresholds=None, min_area=0, calibrate=True, correct=True, table_scales="auto"
+    )
+    inputs = cache.call(_collect_inputs, patches, scribbles)
+    fitted = cache.call(_fit_classes, inputs, for_fit, images[0].estimator() if ranked else None)
+    return replace(fitted, settings=replace(settings, n_classes=fitted.settings.n_classes))
 
 
 def _usual_size(images: Sequence[PreparedImage]) -> PixelSize | None:
@@ -131,7 +142,8 @@ def _adapt_to_each_other(
 
 def with_automatic_smoothness(fitted: FittedClasses, patches: Sequence[Patch]) -> FittedClasses:
     """Return the classes with the smoothness that their method chooses for these patches."""
-    training, model = _collect_inputs(patches, None, None).training.cold(), fitted.model
+    check_has_texture(patches)
+    training, model = _collect_inputs(patches, None).training.cold(), fitted.model
     smoothness = fitted.algorithm.automatic_smoothness(training, model, fitted.settings)
     return replace(fitted, model=replace(model, smoothness=smoothness))
 
@@ -148,20 +160,17 @@ def check_has_texture(patches: Sequence[Patch]) -> None:
 def _collect_inputs(
     patches: Sequence[Patch],
     scribbles: Sequence[np.ndarray | None] | None,
-    earlier: tuple[Model, tuple[int, ...]] | None,
 ) -> FitInputs:
     """Pair the patches that have data with their seeds. `scribbles` is None if none is painted."""
-    check_has_texture(patches)
-    labels = sorted(earlier[1]) if earlier else []
+    labels: list[int] = []
     flat: dict[tuple[float, ...], int] = {}
     if scribbles is None:
         scribbles = [None] * len(patches)
     else:
-        labels, flat = scribbled_classes([patch.plane for patch in patches], scribbles, labels)
+        labels, flat = scribbled_classes([patch.plane for patch in patches], scribbles)
     pairs = [pair for pair in zip(patches, scribbles, strict=True) if pair[0].plane.valid.any()]
     seeds = [scribbles_to_seeds(marks, labels, patch.plane) for patch, marks in pairs]
-    before = earlier and (earlier[0], [labels.index(label) + 1 for label in earlier[1]])
-    return FitInputs(TrainingData([patch for patch, _ in pairs], seeds, before), labels, flat)
+    return FitInputs(TrainingData([patch for patch, _ in pairs], seeds), labels, flat)
 
 
 def _fit_classes(

@@ -86,6 +86,28 @@ class LabelledPatch:
             confidence[(self.scribbles != 0) & (self.labels != 0)] = 1
         return confidence
 
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """(classes, rows, columns), float32, in which a pixel's label is the likeliest class."""
+        fitted, plane = self.fitted, self.patch.plane
+        odds = np.full((len(fitted.labels), *plane.shape), np.nan, np.float32)
+        if not self.has_data:
+            return odds
+        cells = resize_nearest(self._cells, self.patch.seen.leaders.slope.shape)
+        classes = label_lookup(fitted.labels).take(cells)
+        of_cells = fitted.algorithm.probabilities(self.patch.seen, fitted.model, classes)
+        for layer, values in zip(odds, of_cells, strict=True):
+            values = resize(values, self._cells.shape)
+            layer[:] = upsample_cells(values, fitted.analysis.cell, plane.shape)
+        # The labels also follow strokes, edges and linked planes, and have the last word.
+        lead = odds.max(axis=0) * np.float32(1.01)
+        for layer, label in zip(odds, fitted.labels, strict=True):
+            np.copyto(layer, lead, where=self.labels == label)
+            if self.scribbles is not None:
+                is_known = label_lookup(fitted.labels).take(self.scribbles) != 0
+                np.copyto(layer, self.scribbles == label, where=is_known)
+        return np.where(plane.valid, odds / odds.sum(axis=0), np.float32(np.nan))
+
     def sums(
         self, estimator: Estimator, number: int, inner: tuple[slice, slice] = np.s_[:, :]
     ) -> RegionSums:

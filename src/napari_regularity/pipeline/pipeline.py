@@ -37,7 +37,8 @@ from napari_regularity.pipeline.diagnostics import (
     split_warnings,
 )
 from napari_regularity.pipeline.fit import check_has_texture, fit_classes, with_automatic_smoothness
-from napari_regularity.pipeline.label import label_patches
+from napari_regularity.pipeline.label import LabelledPatch, label_patches
+from napari_regularity.pipeline.places import sort_by_content
 from napari_regularity.pipeline.prepare import (
     PreparedImage,
     exclude_dark_border,
@@ -46,7 +47,7 @@ from napari_regularity.pipeline.prepare import (
     shared_wavelet_parameters,
 )
 from napari_regularity.pipeline.result import Alternative, Segmentation
-from napari_regularity.pipeline.tiles import Assembly, Tiles, WholePlanes
+from napari_regularity.pipeline.tiles import Tiles, WholePlanes, label_view
 from napari_regularity.progress import map_threads, stage
 from napari_regularity.tiling import tiled_regularity_map
 
@@ -136,8 +137,14 @@ class Pipeline:
         *,
         others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
+        previous: Classes | None = None,
+        window: Sequence[slice] | None = None,
     ) -> Segmentation:
-        """Label this image with `classes`, or else with those that `learn` fits."""
+        """Label this image with `classes`, or else with those that `learn` fits.
+
+        With a `window`, which has a slice for each axis of the labels, the classes are still those
+        of the whole image, but the result is of that part alone and is never lazy.
+        """
         weight = 0.9 if self._is_whole or is_lazy(self.source.image) else 0.2
         is_painted = scribbles is not None or bool(others or adding_to)
         splits: Sequence[Alternative] = ()
@@ -145,21 +152,30 @@ class Pipeline:
             if METHODS[settings.method].chooses and classes is None and not is_painted:
                 trial, splits = self._choose(settings)
             else:
-                trial = self._run_trial(settings, scribbles, classes, others, adding_to)
+                with stage(0, 0.8):
+                    if classes is None:
+                        fit = self.learn(settings, scribbles, others, adding_to, previous=previous)
+                    else:
+                        fit = self._prepare_for_classes(classes, settings, scribbles)
+                with stage(0.8, 1):
+                    pieces = [] if window else _label_samples([fit.prepared], fit.fitted)
+                trial = Trial(fit.fitted, fit.prepared, pieces, fit.warnings)
         fitted, prepared = trial.fitted, trial.prepared
         is_new = classes is not None or (is_painted and scribbles is None)
         misfits = misfit_warnings(prepared, fitted) if is_new else []
         with stage(weight, 1):
             estimator = prepared.estimator(fitted.settings.table_scales, fitted.settings.correct)
-            assembly: Assembly = (
-                WholePlanes(trial.pieces, prepared.survey.windows, prepared.source.shape, estimator)
-                if self._is_whole and prepared.is_whole
-                else Tiles(prepared, fitted, trial.pieces, estimator)
-            )
+            source, assembly = prepared.source, None
+            if window:
+                source, assembly = label_view(prepared, fitted, estimator, window)
+            elif self._is_whole and prepared.is_whole:
+                assembly = WholePlanes(
+                    trial.pieces, prepared.survey.windows, source.shape, estimator
+                )
             return Segmentation(
-                prepared.source,
+                source,
                 fitted,
-                assembly,
+                assembly or Tiles(prepared, fitted, trial.pieces, estimator),
                 [*misfits, *prepared.warnings(), *trial.warnings],
                 unsupervised=classes is None and not is_painted,
                 choices=splits,
@@ -172,26 +188,13 @@ class Pipeline:
         return prepare_image(source, self._cache, settings)
 
     def _run_trial(
-        self,
-        settings: Settings,
-        scribbles: ImageLike | None = None,
-        classes: Classes | None = None,
-        others: Sequence[ScribbledImage] = (),
-        adding_to: Classes | None = None,
-        ranked: bool = True,
+        self, settings: Settings, others: Sequence[ScribbledImage] = (), ranked: bool = True
     ) -> Trial:
+        """Find classes without scribbles, and label all the images that they came from."""
         with stage(0, 0.8):
-            if classes is None:
-                fit = self.learn(settings, scribbles, others, adding_to, ranked)
-            else:
-                fit = self._prepare_for_classes(classes, settings, scribbles)
+            fit = self.learn(settings, others=others, ranked=ranked)
         with stage(0.8, 1):
-            # Classes that nobody painted are judged on all the images that they came from.
-            is_painted = adding_to or any(each is not None for _, each in others)
-            images = [fit.prepared, *([] if is_painted else fit.others)]
-            patches = [patch for image in images for patch in image.patches(fit.fitted.analysis)]
-            marks = [each for image in images for each in image.patch_scribbles()]
-            pieces = label_patches(patches, fit.fitted, marks)
+            pieces = _label_samples([fit.prepared, *fit.others], fit.fitted)
         return Trial(fit.fitted, fit.prepared, pieces, fit.warnings)
 
     def _choose(
@@ -221,8 +224,12 @@ class Pipeline:
         others: Sequence[ScribbledImage] = (),
         adding_to: Classes | None = None,
         ranked: bool = True,
+        previous: Classes | None = None,
     ) -> Fit:
-        """Fit classes to this image and to the scribbles on `others`, or extend `adding_to`."""
+        """Fit classes to this image and to the scribbles on `others`, or extend `adding_to`.
+
+        For `trained`, the scribbles that are new since the classes `previous` correct those.
+        """
         if METHODS[settings.method].chooses:
             arguments = settings_to_arguments(settings)
             given = {name: arguments[name] for name in settings.given}
@@ -231,22 +238,35 @@ class Pipeline:
         if earlier is not None:
             settings = replace(earlier.settings, scales=earlier.analysis.scales)
         names = earlier.origin.channel_names if earlier else None
+        named = {each.source.names_in_use or () for each in (self, *(other for other, _ in others))}
+        if not names and len(named) > 1 and len(set(map(frozenset, named))) == 1:
+            names = min(named)  # the same channels in several orders
+        # A method that needs strokes finds all of them by itself, and takes no samples of them.
+        is_trained = METHODS[settings.method].needs_strokes
         with stage(0, 0.1):
-            prepared_images = [self._prepare(settings, scribbles, names, to_learn=True)]
+            prepared_images = [self._prepare(settings, scribbles, names, to_learn=not is_trained)]
             names = names or prepared_images[0].source.names_in_use
             prepared_images += [
                 other._prepare(
-                    other._drop_unusable_link(settings), other_scribbles, names, to_learn=True
+                    other._drop_unusable_link(settings),
+                    other_scribbles,
+                    names,
+                    to_learn=not is_trained,
                 )
                 for other, other_scribbles in others
             ]
         training_images = [
             prepared for prepared in prepared_images if prepared.scribbles is not None
         ] or prepared_images
+        if is_trained:
+            training_images = sort_by_content(training_images)
+        history = previous.fitted.history if previous else None
         with stage(0.1, 1):
             fitted, seen, warnings = fit_classes(
-                training_images, settings, earlier, self._cache, ranked
+                training_images, settings, earlier, self._cache, ranked, history
             )
+        if previous and history:
+            fitted = replace(fitted, legend=previous.fitted.legend.for_labels(fitted.labels))
         adapted = dict(zip(training_images, seen, strict=True))
         prepared_images = [
             adapted.get(each) or each.adapted(fitted.origin, fitted.analysis, settings)
@@ -276,7 +296,7 @@ class Pipeline:
         # New thresholds are values in this image's map.
         correction = prepared.correction(fitted.analysis)
         model = replace(before, correction=correction).adjusted(settings).model
-        fitted = replace(fitted, model=model, correction=correction)
+        fitted = replace(fitted, model=model, correction=correction, history=None, base=None)
         with stage(0.3, 1):
             patches = [patch.seen for patch in prepared.patches(fitted.analysis)]
         if fitted.settings.smoothness is None and before.settings.smoothness is not None:
@@ -356,6 +376,11 @@ def learn_shared_classes(pipelines: Sequence[Pipeline], settings: Settings) -> S
     warnings = [*trial.warnings, *split_warnings(pieces, trial.fitted, unsupervised=True)]
     reason = f"Split by {splits[0].text}." if splits else ""
     return SharedClasses(Classes(trial.fitted), reason, warnings)
+
+
+def _label_samples(images: Sequence[PreparedImage], fitted: FittedClasses) -> list[LabelledPatch]:
+    patches = [patch for image in images for patch in image.patches(fitted.analysis)]
+    return label_patches(patches, fitted, [s for image in images for s in image.patch_scribbles()])
 
 
 def _select_informative(pipelines: Sequence[Pipeline], settings: Settings) -> list[Pipeline]:

@@ -35,7 +35,7 @@ from napari_regularity.estimation.survey import (
 )
 from napari_regularity.exceptions import Kind, Message
 from napari_regularity.images.background import FieldOfView, find_field_of_view
-from napari_regularity.images.pixels import Plane
+from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.images.source import (
     Array,
     ImageSource,
@@ -43,6 +43,7 @@ from napari_regularity.images.source import (
     is_blank,
     is_lazy,
     load_array,
+    plane_windows,
     select_probe_planes,
 )
 from napari_regularity.images.zoom import Zoom, fit_zoom, measure_spectrum, resize_scribbles
@@ -72,6 +73,29 @@ _SURROUND = Message(
     "turn on keep_surround.",
     Kind.SURROUND_LEFT_OUT,
 )
+
+
+@dataclass(frozen=True, eq=False)
+class WindowReader:
+    """Reads and measures any part of an image, as a tile or a view needs it."""
+
+    source: ImageSource
+    analysis: WaveletParameters
+    exposure: Exposure  # of the whole image
+    adaptation: Adaptation | None
+    keep_flat: bool
+
+    def read(self, window: Window) -> list[Patch]:
+        """Return a patch for each plane of a window, linked as the source says."""
+        windows, corner = plane_windows(window), (window[-2].start, window[-1].start)
+
+        def to_patch(plane: Plane) -> Patch:
+            return Patch(plane, compute_leaders(plane, self.analysis), self.exposure, corner=corner)
+
+        patches = map_threads(to_patch, self.source.read_planes(window, keep_flat=self.keep_flat))
+        if self.adaptation is not None:
+            patches = self.adaptation.attach(patches, windows, self.source.link)
+        return link_patches(patches, windows, self.source.link)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +142,10 @@ class PreparedImage:
         if self.adaptation is not None:
             patches = self.cache.call(Adaptation.attach, self.adaptation, patches, *layout)
         return self.cache.call(link_patches, patches, *layout)
+
+    def window_reader(self, analysis: WaveletParameters, *, keep_flat: bool) -> WindowReader:
+        """Return what turns any window of the image into patches like those of `patches`."""
+        return WindowReader(self.source, analysis, self.survey.exposure, self.adaptation, keep_flat)
 
     def adapted(
         self,
@@ -299,15 +327,12 @@ def label_lookup(labels: Sequence[int]) -> np.ndarray:
 
 
 def scribbled_classes(
-    planes: Sequence[Plane], scribbles: Sequence[np.ndarray | None], known: Sequence[int] = ()
+    planes: Sequence[Plane], scribbles: Sequence[np.ndarray | None]
 ) -> tuple[list[int], dict[tuple[float, ...], int]]:
-    """Return the labels of the texture classes, and the label of each painted flat colour.
-
-    The texture classes are those painted on texture, and those in `known`.
-    """
-    on_texture = Counter(known)
+    """Return the labels that were painted on texture, and the label of each painted flat colour."""
+    on_texture: Counter[int] = Counter()
     on_flat: Counter[tuple[tuple[float, ...], int]] = Counter()
-    everywhere = set(known)
+    everywhere: set[int] = set()
     for plane, plane_scribbles in zip(planes, scribbles, strict=True):
         if plane_scribbles is not None:
             marked = plane_scribbles != 0
@@ -321,19 +346,24 @@ def scribbled_classes(
     flat_counts = Counter({label: on_flat[colour, label] for colour, label in flat_labels.items()})
     labels = sorted(label for label, n in on_texture.items() if 4 * n > flat_counts[label])
 
-    if not 2 <= len(everywhere) <= MAX_CLASSES:
+    check_scribbled_labels(everywhere, {*labels, *flat_labels.values()})
+    if not labels:
+        raise ValueError("All scribbles lie on flat areas. Paint a stroke on some texture too.")
+    return labels, flat_labels
+
+
+def check_scribbled_labels(painted: set[int], usable: set[int]) -> None:
+    """Refuse too few or too many painted labels, and one that has nothing to learn from."""
+    if not 2 <= len(painted) <= MAX_CLASSES:
         raise ValueError(
-            f"scribbles must hold 2 to {MAX_CLASSES} classes, but hold {len(everywhere)}. "
+            f"scribbles must hold 2 to {MAX_CLASSES} classes, but hold {len(painted)}. "
             "Paint a stroke in each kind of texture, each with its own label."
         )
-    if lost := everywhere - {*labels, *flat_labels.values()}:
+    if lost := painted - usable:
         raise ValueError(
             f"Label {min(lost)} is painted only where the image is masked or missing, or on a "
             "flat area that another label claims. Paint it on the image too, or erase it."
         )
-    if not labels:
-        raise ValueError("All scribbles lie on flat areas. Paint a stroke on some texture too.")
-    return labels, flat_labels
 
 
 def windows_with_scribbles(source: ImageSource, scribbles: Array) -> list[Window]:

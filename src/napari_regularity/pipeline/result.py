@@ -63,7 +63,9 @@ class _Tabulator:
         return self._with_volume(self._grouped("t", plane_sums, (1, *self.source.shape)[-3]))
 
     def _table(self, parts: Sequence[RegionSums]) -> Table:
-        table = region_table(parts, Classes(self.fitted).names, self.estimator)
+        table = region_table(
+            parts, self.fitted.legend.for_labels(self.fitted.all_labels), self.estimator
+        )
         if size := self.source.pixel_size:
             return with_lengths(table, size.value, size.unit and unit_symbol(size.unit))
         return (
@@ -134,6 +136,18 @@ class Segmentation:
         """0..1, float32; low where the label is likely wrong. A ranking, not a probability."""
         return self.source.as_given(self.assembly.array("confidence"))
 
+    @cached_property
+    def probabilities(self) -> Array | None:
+        """For ``"trained"``: float32 with a first axis of classes, in the order of their labels.
+
+        They add up to 1, and a pixel's label has the largest. They are NaN where the image is
+        masked or missing. Other methods have None.
+        """
+        if not self.fitted.method.needs_strokes:
+            return None
+        array, order = self.assembly.array("probabilities"), self.source.order
+        return array.transpose(0, *(1 + np.argsort(order)).tolist()) if order else array
+
     @property
     def thresholds(self) -> tuple[float, ...] | None:
         """The values of `regularity` between the classes; None for a method without them."""
@@ -143,9 +157,9 @@ class Segmentation:
     def regions(self) -> Table:
         """A row per class, as a dict of columns.
 
-        ``label``, ``name``, ``area`` (pixels), ``share`` (of the labelled area), and the columns of
-        texture that `measure` gives for `labels` on its defaults, but for c2. Of three axes with a
-        `spacing`, also ``volume``.
+        ``label``, ``name``, ``area`` (pixels), ``share`` (of the area of the classes that are not
+        ignored; NaN for those that are), and the columns of texture that `measure` gives for
+        `labels` on its defaults, but for c2. Of three axes with a `spacing`, also ``volume``.
         """
         return self._tabulator.total(self.assembly.plane_sums())
 

@@ -5,21 +5,20 @@ from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
 
-from napari_regularity.estimation.leaders import compute_leaders, leader_radius
-from napari_regularity.images.pixels import Exposure, Plane
+from napari_regularity.estimation.leaders import leader_radius
 from napari_regularity.images.source import Array, ImageSource, Window, is_lazy, plane_windows
 from napari_regularity.measurement.exponents import Estimator
 from napari_regularity.measurement.regions import RegionSums
 from napari_regularity.measurement.texture import window_origin
-from napari_regularity.methods.base import Patch, link_patches
-from napari_regularity.pipeline.adaptation import Adaptation
+from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.label import LabelledPatch, label_patches, total_sums
-from napari_regularity.pipeline.prepare import PreparedImage, read_scribbles
+from napari_regularity.pipeline.prepare import PreparedImage, WindowReader, read_scribbles
 from napari_regularity.progress import map_threads
 from napari_regularity.tiling import (
     BlockLayout,
@@ -28,12 +27,15 @@ from napari_regularity.tiling import (
     exclusive_block,
     lazy_arrays,
     stream_tiles,
-    tiled_array,
+    tiled_arrays,
 )
 
 Tile = tuple[tuple[slice, ...], np.ndarray, np.ndarray]
-_DTYPES = {"labels": np.uint8, "regularity": np.float32, "confidence": np.float32}
+_DTYPES = {"labels": np.uint8} | dict.fromkeys(
+    ["regularity", "confidence", "probabilities"], np.float32
+)
 _PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # the share that each adds to the memory of a block
+_VIEW_MARGIN, _VIEW_DEPTH = 32, 6  # cells and linked planes that are labelled around a view
 _CONFIDENCE_RADIUS = 16  # cells; it serves the map within classes too
 
 
@@ -47,7 +49,10 @@ class Assembly(Protocol):
         """The pieces that the classes were learned from, or that stand for the image."""
 
     def array(self, name: str) -> Array:
-        """Return the pieces' `labels`, `regularity` or `confidence`, in the image's shape."""
+        """Return the pieces' `labels`, `regularity` or `confidence`, in the image's shape.
+
+        Their `probabilities` have an axis of classes before that.
+        """
 
     def plane_sums(self) -> Sequence[RegionSums]:
         """Return the sums of the regions in each plane."""
@@ -67,7 +72,10 @@ def as_tile(window: Window, labels: np.ndarray, regularity: np.ndarray) -> Tile:
 
 
 class WholePlanes:
-    """The `Assembly` of a small image, in which each plane is one piece."""
+    """The `Assembly` of a small image or a view, in which each plane is one piece.
+
+    Only the `inner` part of the pieces counts.
+    """
 
     def __init__(
         self,
@@ -75,13 +83,14 @@ class WholePlanes:
         windows: Sequence[Window],
         shape: tuple[int, ...],
         estimator: Estimator,
+        inner: tuple[slice, slice] = np.s_[:, :],
     ):
         self.samples, self._windows, self._shape = pieces, windows, shape
-        self.estimator = estimator
+        self.estimator, self._inner = estimator, inner
 
     def array(self, name: str) -> np.ndarray:
-        planes = map_threads(lambda piece: getattr(piece, name), self.samples)
-        return np.stack(planes).reshape(self._shape)
+        planes = map_threads(lambda piece: getattr(piece, name)[..., *self._inner], self.samples)
+        return np.stack(planes, axis=-3).reshape(*planes[0].shape[:-2], *self._shape)
 
     def plane_sums(self) -> Sequence[RegionSums]:
         return self._plane_sums
@@ -91,12 +100,12 @@ class WholePlanes:
 
     def tiles(self) -> Iterator[Tile]:
         for window, piece in zip(self._windows, self.samples, strict=True):
-            yield as_tile(window, piece.labels, piece.regularity)
+            yield as_tile(window, piece.labels[self._inner], piece.regularity[self._inner])
 
     @cached_property
     def _plane_sums(self) -> list[RegionSums]:
         return map_threads(
-            lambda n: self.samples[n].sums(self.estimator, n), range(len(self.samples))
+            lambda n: self.samples[n].sums(self.estimator, n, self._inner), range(len(self.samples))
         )
 
 
@@ -104,12 +113,10 @@ class WholePlanes:
 class _TileJob:
     """All that a worker needs to label any tile."""
 
-    source: ImageSource
+    reader: WindowReader
     scribbles: Array | None
     fitted: FittedClasses
     layout: TileLayout
-    exposure: Exposure
-    adaptation: Adaptation | None
     estimator: Estimator
 
     def run(self, block: TileIndex, names: Sequence[str]) -> list[np.ndarray]:
@@ -118,42 +125,34 @@ class _TileJob:
     def run_with_sums(
         self, block: TileIndex, names: Sequence[str], *, summed: bool = True
     ) -> tuple[list[RegionSums], list[np.ndarray]]:
-        """Return the sums of each plane of a tile, and an array of its shape for each name."""
+        """Return the sums of each plane of a tile, and an array of its shape for each name.
+
+        The probabilities are an array for each class.
+        """
         (outer, inner), window = self.layout.padded(block), self.layout.window(block)
         shape = [axis.stop - axis.start for axis in window if isinstance(axis, slice)]
-        arrays = [np.empty(shape, _DTYPES[name]) for name in names]
+        counts = [len(self.fitted.labels) if name == "probabilities" else 1 for name in names]
+        arrays = [
+            np.empty((n, *shape), _DTYPES[name]) for n, name in zip(counts, names, strict=True)
+        ]
         planes = plane_windows(window)
 
         def finish(number: int) -> RegionSums | None:
             piece = copy(pieces[number])  # what it computes now need not stay
             for name, array in zip(names, arrays, strict=True):
-                array.reshape(-1, *shape[-2:])[number] = getattr(piece, name)[inner]
+                array.reshape(len(array), -1, *shape[-2:])[:, number] = getattr(piece, name)[
+                    ..., *inner
+                ]
             plane_number = window_origin(planes[number], self.layout.shape)[0]
             return piece.sums(self.estimator, plane_number, inner) if summed else None
 
-        with exclusive_block() if self.source.link else nullcontext():
-            pieces = self._label(outer, [plane[:-2] for plane in planes])
+        with exclusive_block() if self.reader.source.link else nullcontext():
+            pieces = _label_window(
+                self.reader.read(outer), self.fitted, self.scribbles, outer, window
+            )
             sums = map_threads(finish, range(len(pieces)))
             pieces.clear()
-        return [each for each in sums if each is not None], arrays
-
-    def _label(self, outer: Window, wanted: Sequence[Window]) -> list[LabelledPatch]:
-        windows, fitted = plane_windows(outer), self.fitted
-        corner = outer[-2].start, outer[-1].start
-
-        def to_patch(plane: Plane) -> Patch:
-            return Patch(
-                plane, compute_leaders(plane, fitted.analysis), self.exposure, corner=corner
-            )
-
-        planes = self.source.read_planes(outer, keep_flat=fitted.sees_brightness)
-        patches = map_threads(to_patch, planes)
-        if self.adaptation is not None:
-            patches = self.adaptation.attach(patches, windows, self.source.link)
-        patches = link_patches(patches, windows, self.source.link)
-        scribbles = [read_scribbles(self.scribbles, window) for window in windows]
-        inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
-        return label_patches(patches, fitted, scribbles, inside)
+        return [each for each in sums if each is not None], list(chain(*arrays))
 
 
 class Tiles:
@@ -189,22 +188,18 @@ class Tiles:
             self._layout = BlockLayout.linking(
                 source.shape, analysis.cell, radius, source.link, weight * max(zoom, 1) ** 2
             )
-        self._job = _TileJob(
-            source,
-            prepared.scribbles,
-            fitted,
-            self._layout,
-            prepared.survey.exposure,
-            prepared.adaptation,
-            estimator,
-        )
+        reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
+        self._job = _TileJob(reader, prepared.scribbles, fitted, self._layout, estimator)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
     def array(self, name: str) -> Array:
-        if name != "confidence":
+        if name in ("labels", "regularity"):
             return self._main_arrays[name]
-        return tiled_array(partial(self._job.run, names=[name]), self._layout, lazy=self._lazy)
+        job = partial(self._job.run, names=[name])
+        if name == "confidence":
+            return tiled_arrays(job, self._layout, 1, lazy=self._lazy)[0]
+        return tiled_arrays(job, self._layout, len(self._job.fitted.labels), lazy=self._lazy)
 
     def plane_sums(self) -> Sequence[RegionSums]:
         if self._plane_sums is None:
@@ -251,3 +246,51 @@ class Tiles:
                 totals[plane] = totals[plane] + tile_sums if plane in totals else tile_sums
             yield block, arrays
         self._plane_sums = [totals[plane] for plane in sorted(totals)]
+
+
+def label_view(
+    prepared: PreparedImage, fitted: FittedClasses, estimator: Estimator, window: Sequence[slice]
+) -> tuple[ImageSource, WholePlanes]:
+    """Label a part of an image as the whole would be, and return it with that part of the source.
+
+    `window` has a slice for each axis of the result. The measurements of the last view are kept.
+    """
+    source, analysis = prepared.source, fitted.analysis
+    if len(window) != len(source.shape):
+        raise ValueError(f"The window needs a slice for each of {len(source.shape)} axes.")
+    parts = [window[axis] for axis in source.order or range(len(window))]
+    box = tuple(slice(*part.indices(n)[:2]) for part, n in zip(parts, source.shape, strict=True))
+    if any(part.start >= part.stop for part in box):
+        raise ValueError(f"The window {tuple(window)} holds no pixel of the image.")
+    linked = source.link.axes if source.link else ()
+    margins = [_VIEW_DEPTH if axis in linked else 0 for axis in range(len(box) - 2)]
+    margins += [round(_VIEW_MARGIN * analysis.cell / min(prepared.zoom.factor, 1))] * 2
+    # The coarse scales of the features must lie on the grid that they have in the whole image.
+    units = [1] * (len(box) - 2) + [8 * analysis.cell] * 2
+    outer = tuple(
+        slice(max(0, (part.start - margin) // unit * unit), min(n, part.stop + margin))
+        for part, margin, unit, n in zip(box, margins, units, source.shape, strict=True)
+    )
+    reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
+    key = outer, prepared.patches(analysis)
+    patches = prepared.cache.recall(label_view, key, partial(reader.read, outer))
+    pieces = _label_window(patches, fitted, prepared.scribbles, outer, box)
+    rows, columns = (
+        slice(part.start - around.start, part.stop - around.start)
+        for part, around in zip(box[-2:], outer[-2:], strict=True)
+    )
+    part = source.cropped(box)
+    return part, WholePlanes(pieces, part.whole_planes(), part.shape, estimator, (rows, columns))
+
+
+def _label_window(
+    patches: Sequence[Patch],
+    fitted: FittedClasses,
+    scribbles: Array | None,
+    outer: Window,
+    inner: Window,
+) -> list[LabelledPatch]:
+    """Label the patches of the window `outer`, and return those of the planes in `inner`."""
+    windows, wanted = plane_windows(outer), [plane[:-2] for plane in plane_windows(inner)]
+    inside = [n for n, window in enumerate(windows) if window[:-2] in wanted]
+    return label_patches(patches, fitted, [read_scribbles(scribbles, w) for w in windows], inside)

@@ -1,13 +1,15 @@
 """The method `trained`, and how it is fitted to scribbles.
 
-The constants were tuned with a simulated painter on nine kinds of image; see docs/trained.md.
+The constants were tuned with a simulated painter; see docs/trained.md.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice, zip_longest
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from napari_regularity.estimation.parameters import WaveletParameters
@@ -15,96 +17,323 @@ from napari_regularity.features import network
 from napari_regularity.features.multiscale import RADIUS, UNIT, FeatureKind
 from napari_regularity.images.cells import blur, upsample_cells
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Stack, TrainingData
-from napari_regularity.methods.options import FEATURES, INTENSITY
+from napari_regularity.methods.options import INTENSITY
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.signature.gaussians import argmax_labels
-from napari_regularity.methods.signature.model import Predictors, fit_predictors
+from napari_regularity.methods.signature.model import fit_predictors
 from napari_regularity.methods.trained import labelling
-from napari_regularity.methods.trained.classifiers import Forest, fit_forest, fit_linear, softmax
+from napari_regularity.methods.trained.classifiers import (
+    Forest,
+    LinearClassifier,
+    fit_forest,
+    fit_linear,
+    softmax,
+)
+from napari_regularity.methods.trained.examples import (
+    Correction,
+    LabelledModel,
+    Place,
+    PlaceExamples,
+    Runs,
+    cell_values,
+    draw_anchors,
+    drop_contradicted,
+    random_cells,
+    select_scribbled,
+    take_cells,
+)
 from napari_regularity.methods.trained.model import (
+    TOKEN_UNIT,
     BorderClassifiers,
     Ensemble,
     Examples,
     FeatureConfig,
     TrainedModel,
-    make_feature_config,
     patch_features,
-    patch_token_offset,
-    patch_tokens,
-    scribbled_cells,
 )
 from napari_regularity.progress import map_threads, stage
 
+MAX_LABELLED = 12  # places that one fit labels; the others only lend their examples
+
 _MAX_EXAMPLES, _STORED_EXAMPLES = 2400, 480  # of all classes together
 _BACKGROUND = 1500  # random cells, which stand for the images
-_TREES = 14
-_LEAF = 2
+_TREES, _LEAF = 14, 2
 _LEANING = 0.8
-_FREEDOM, _TOKEN_FREEDOM = 0.1, 0.03
+_INVERSE_PENALTY, _TOKEN_INVERSE_PENALTY = 0.1, 0.03
 _FINE_EXAMPLES, _FINE_TREES, _FINE_LEAF = 4000, 4, 25
-_BY_BREADTH, _BY_CERTAINTY = 0.35, 0.2
+_BY_BREADTH, _BY_CERTAINTY = 0.35, 0.2  # the weights of two signs that a class is small
 _FEW_STROKES = 3  # for each class in each image
-_TOKEN_UNIT = 256
+_NEAR_A_BORDER = 3  # cells
+_REGION_LOG_ODDS = 1.5  # for a class deep inside its region
+
+# Painted cells for each class. Below the first, a result is too poor to be kept. Below the second,
+# strokes that mostly agree with it are further first strokes, and no corrections.
+_POOR, _YOUNG, _AGREEING = 60, 95, 0.7
+_KEPT_TREES = 6  # of the previous model, in each forest
+_ANCHORS, _ANCHORS_ELSEWHERE = 1.5, 0.5  # for each painted cell
+_MIN_PAINT, _MAX_ANCHORS = 200, 1500
 
 
-@dataclass(frozen=True, eq=False)
-class _Painted:
-    patch: Patch
-    seeds: np.ndarray
-    cells: np.ndarray
-    classes: np.ndarray
+class _Fit(NamedTuple):
+    """What the stages of one fit share. Classes count from 0, in the order of `labels`."""
+
+    places: dict[Place, PlaceExamples]
+    labels: tuple[int, ...]
+    config: FeatureConfig
+    scribbled: Examples
+    background: np.ndarray
+    random: np.random.Generator
+
+    @property
+    def kinds(self) -> tuple[FeatureKind, ...]:
+        return next(iter(self.places.values())).kinds
+
+    def classes(self, labels: Sequence[int] | np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.labels, labels)
 
 
 def fit_model(
-    training: TrainingData, n_classes: int, absolute: bool, pretrained: bool
-) -> TrainedModel:
-    earlier, numbers = training.earlier or (None, ())
-    assert earlier is None or isinstance(earlier, TrainedModel)
-    size, order = 2 * training.analysis.cell, np.array(numbers, np.intp) - 1
-    pairs = zip(training.patches, training.seeds, strict=True)
-    painted = [
-        _Painted(p, s, *scribbled_cells(s, size)) for p, s in pairs if s is not None and s.any()
-    ]
-    if not painted:
-        assert earlier is not None
-        return earlier
-    exposure = painted[0].patch.exposure
-    feature_config = (
-        earlier.ensemble.feature_config
-        if earlier
-        else make_feature_config(exposure, absolute, pretrained)
-    )
-    random = np.random.default_rng(0)
-    with stage(0, 0.6):
-        first, *others = map_threads(lambda each: _examples(each, feature_config), painted)
-        examples = sum(others, first)
+    places: Sequence[Place],
+    config: FeatureConfig,
+    previous: LabelledModel | None = None,
+    earlier: LabelledModel | None = None,
+) -> LabelledModel | None:
+    """Fit a model to the scribbles of some places, or return None if they have under two classes.
+
+    The new scribbles correct the `previous` model. `earlier` is a model of other scribbles, whose
+    stored examples are learned from too.
+    """
+    with stage(0, 0.5):
+        found = map_threads(lambda place: place.examples(config), places)
+    examples = {place: each for place, each in zip(places, found, strict=True) if each}
+    painted = {int(label) for each in examples.values() for label in set(each.scribbled.classes)}
+    labels = tuple(sorted({*painted, *(earlier.labels if earlier else ())}))
+    if not examples or len(labels) < 2:
+        return None if examples else earlier
+
+    scribbled = select_scribbled([*examples.values()], _MAX_EXAMPLES // len(labels))
     if earlier:
-        examples += replace(earlier.examples, classes=order[earlier.examples.classes])
-    examples = examples.thinned(_MAX_EXAMPLES // n_classes)
-    cells = [patch_features(each.patch, feature_config) for each in painted]
-    background = np.concatenate(
-        [_columns(f.cells, _anywhere(f.present, _BACKGROUND // len(cells), random)) for f in cells]
+        stored = earlier.model.examples
+        scribbled += replace(stored, classes=np.take(earlier.labels, stored.classes))
+    scribbled = replace(scribbled, classes=np.searchsorted(labels, scribbled.classes))
+    count = -(-_BACKGROUND // len(examples))
+    background = np.concatenate([each.background[:count] for each in examples.values()])
+    # The seed changes as paint is added, so that the trees of successive models differ.
+    random = np.random.default_rng(sum(each.n_cells for each in examples.values()))
+    fit = _Fit(examples, labels, config, scribbled, background, random)
+    with stage(0.5, 1):
+        model = _fit_correction(fit, previous, earlier) if previous else None
+        return LabelledModel(model or _fit_afresh(fit, earlier), labels)
+
+
+def _fit_afresh(fit: _Fit, earlier: LabelledModel | None) -> TrainedModel:
+    with stage(0, 0.3):
+        ensemble = _fit_ensemble(fit, fit.scribbled.take(np.arange(0)), _TREES)
+    places = _representative(fit, [*fit.places])
+    with stage(0.3, 0.6):
+        rarities = np.zeros(len(fit.labels)) if earlier else _rarities(fit, places, ensemble)
+    with stage(0.6, 1):
+        borders = _fit_borders(fit, places, ensemble, rarities, earlier)
+    return _assemble(fit, ensemble, rarities, borders, earlier)
+
+
+def _fit_correction(
+    fit: _Fit, previous: LabelledModel, earlier: LabelledModel | None
+) -> TrainedModel | None:
+    """Fit the scribbles and anchors, or return None while the first strokes are being painted."""
+    old = previous.model
+    changed = [place for place in fit.places if place.scribbles != place.before]
+    places, n_classes = _representative(fit, changed), len(fit.labels)
+    if not places or not set(previous.labels) <= set(fit.labels):
+        return None if places else old
+
+    def compare(place: Place) -> tuple[np.ndarray, Correction]:
+        regions = _regions(place, place.before, previous.labels, old.ensemble, old.rarities)
+        patch, now = place.load(place.scribbles)
+        new = now if place.before is None else now * (now != place.load(place.before)[1])
+        cell = 2 * patch.leaders.analysis.cell
+        return regions, Correction.measure(new, cell, np.take(previous.labels, regions))
+
+    with stage(0, 0.2):
+        compared = dict(zip(places, map_threads(compare, places), strict=True))
+    new_labels = np.concatenate([correction.labels for _, correction in compared.values()])
+    depths = np.concatenate([correction.depths for _, correction in compared.values()])
+    n_painted = sum(each.n_cells for each in fit.places.values())
+    is_agreeing = np.sum((depths == 0) | ~np.isin(new_labels, previous.labels)) > _AGREEING * len(
+        depths
     )
-    with stage(0.6, 0.7):
-        ensemble = _fit_ensemble(examples, background, cells[0].kinds, feature_config, random)
-    with stage(0.7, 0.8):
-        rarities = (
-            np.zeros(n_classes) if earlier else _rarities(painted, ensemble, examples, background)
+    if not earlier and n_painted - len(depths) < n_classes * (_YOUNG if is_agreeing else _POOR):
+        return None
+
+    with stage(0.2, 0.6):
+        anchors = _anchors(fit, previous, compared)
+        is_same = previous.labels == fit.labels
+        ensemble = _fit_ensemble(fit, anchors, _TREES - _KEPT_TREES if is_same else _TREES)
+        rarities = np.zeros(n_classes)
+        if is_same:
+            ensemble = ensemble.blended(old.ensemble, _KEPT_TREES)
+            rarities = old.rarities * _KEPT_TREES / _TREES
+    with stage(0.6, 1):
+        is_everywhere = len(places) == len(fit.places)
+        borders = _fit_borders(
+            fit, places, ensemble, rarities, earlier if is_everywhere else previous
         )
-    with stage(0.8, 1):
-        fine, predictors = _border_examples(painted, ensemble, rarities, random)
-    colours = np.concatenate(
-        [
-            _columns(f.fine[: f.n_colours], scribbled_cells(each.seeds, size // 2)[0])
-            for f, each in zip(cells, painted, strict=True)
-        ]
+    return _assemble(fit, ensemble, rarities, borders, earlier)
+
+
+def _anchors(
+    fit: _Fit, previous: LabelledModel, compared: dict[Place, tuple[np.ndarray, Correction]]
+) -> Examples:
+    """Return cells of the previous result with its classes, except where it has been corrected."""
+    old, classes = previous.model, fit.classes(previous.labels)
+    anchors, corrected = [], []
+    for place, (regions, correction) in compared.items():
+        patch = place.load(place.scribbles)[0]
+        costs = patch.cached(labelling.cell_costs, old.ensemble) + old.rarities[:, None, None]
+        confidence = np.take_along_axis(softmax(-costs), regions[None], axis=0)[0]
+        confidence *= patch_features(patch, fit.config).present
+        n_painted = max(fit.places[place].n_cells, _MIN_PAINT / len(compared))
+        count = int(min(_ANCHORS * n_painted, _MAX_ANCHORS / len(compared)))
+        cells = draw_anchors(regions, confidence, correction, count, fit.random)
+        anchors.append(
+            Examples(cell_values(patch, fit.config, cells), classes[regions.flat[cells]])
+        )
+        new = Examples(correction.cells, fit.classes(correction.labels)).thinned(_MIN_PAINT)
+        corrected.append(replace(new, values=cell_values(patch, fit.config, new.values)))
+    # To label the other places would take too long, so the classifiers alone speak for them.
+    if others := [each for place, each in fit.places.items() if place not in compared]:
+        n_painted = sum(each.n_cells for each in others)
+        count = 1 + int(min(_ANCHORS_ELSEWHERE * n_painted, _MAX_ANCHORS) / len(others))
+        values = np.concatenate([fit.random.choice(each.background, count) for each in others])
+        costs = labelling.example_costs(values, old.ensemble) + old.rarities[:, None]
+        anchors.append(Examples(values, classes[costs.argmin(axis=0)]))
+    units = fit.background.std(axis=0) + 1
+    return drop_contradicted(
+        Examples.concatenate(anchors), Examples.concatenate(corrected), fit.scribbled, units
     )
-    if earlier:
-        colours, before = np.r_[colours, earlier.colours], earlier.borders
-        unseen = ~np.isin(order, np.concatenate([each.classes for each in painted]))
-        predictors.weights[:, order[unseen]] = before.predictors.weights[:, unseen]
-        predictors.variances[:, order[unseen]] = before.predictors.variances[:, unseen]
-        fine += replace(before.examples, classes=order[before.examples.classes])
+
+
+def _fit_ensemble(fit: _Fit, anchors: Examples, n_trees: int) -> Ensemble:
+    """Fit forests that see different features, so that they err in different places."""
+    scribbled, kinds = fit.scribbled, fit.kinds
+    if (np.bincount(scribbled.classes) < 2 * _LEAF).any():  # or no leaf could hold such a class
+        scribbled = sum([scribbled.thinned(1)] * 2 * _LEAF, scribbled)
+    examples, of_strokes, of_anchors = (
+        scribbled + anchors,
+        scribbled.weights(),
+        np.ones(len(anchors)),
+    )
+    weights = np.r_[of_strokes, of_anchors]
+    plain = replace(examples, values=examples.values[:, : len(kinds)])
+    leaning = plain + _leaning(fit, scribbled) + _leaning(fit, scribbled)
+    leaning_weights = np.r_[of_strokes, 3 * of_anchors, of_strokes, of_strokes]
+    guided = np.array([kind.group == "guided" for kind in kinds])
+    small = np.array([kind.radius <= 1 and kind.scale <= 2 for kind in kinds])
+    grow = partial(
+        fit_forest,
+        n_classes=len(fit.labels),
+        n_trees=n_trees,
+        min_samples_leaf=_LEAF,
+        seed=int(fit.random.integers(2**31)),
+    )
+    units = np.r_[fit.background[:, : len(kinds)], plain.values].std(axis=0) + 1e-3 * UNIT
+    tasks: list[Callable[[], Forest | LinearClassifier]] = [
+        partial(fit_linear, plain.values, plain.classes, weights, units, _INVERSE_PENALTY),
+        partial(grow, leaning.values, leaning.classes, leaning_weights, np.flatnonzero(~guided)),
+        *(
+            partial(grow, plain.values, plain.classes, weights, np.flatnonzero(columns))
+            for columns in (~guided, small, small | guided)
+        ),
+    ]
+    linear, *forests = map_threads(lambda task: task(), tasks)
+    assert isinstance(linear, LinearClassifier)
+    of_tokens = None
+    if fit.config.digest is not None:
+        tokens = examples.values[:, len(kinds) :] / TOKEN_UNIT
+        of_tokens = fit_linear(
+            tokens, plain.classes, weights, np.array(2.0), _TOKEN_INVERSE_PENALTY
+        )
+    return Ensemble(
+        fit.config, tuple(f for f in forests if isinstance(f, Forest)), linear, of_tokens
+    )
+
+
+def _leaning(fit: _Fit, examples: Examples) -> Examples:
+    """Return the examples as if a border were near, with wide features mixed with random cells'.
+
+    First strokes lie deep inside regions. Without this, a thin class would claim every border.
+    """
+    radii = np.array(
+        [np.hypot(kind.radius, 0.375 * 2**kind.scale) for kind in fit.kinds], np.float32
+    )
+    distance = np.exp(fit.random.uniform(np.log(0.7), np.log(8), (len(examples), 1)))
+    share = _LEANING * np.clip(1 - distance.astype(np.float32) / (2 * radii), 0, 1)
+    others = fit.random.choice(fit.background, len(examples))[:, : len(radii)]
+    values = (1 - share) * examples.values[:, : len(radii)] + share * others
+    return replace(examples, values=values.astype(np.int16))
+
+
+def _rarities(fit: _Fit, places: Sequence[Place], ensemble: Ensemble) -> np.ndarray:
+    """Return the cost that each class pays for seeming small. It fades as strokes are added.
+
+    A class is small if its examples are more alike than random cells are, and if the classifiers
+    are sure of it in few places.
+    """
+    n_classes, kinds = len(fit.labels), enumerate(fit.kinds)
+    columns = [n for n, kind in kinds if kind.group in ("colour", "energy") and kind.radius]
+    units = fit.background[:, columns].std(axis=0) + 1e-3 * UNIT
+    sample, background = fit.scribbled.thinned(40), fit.background[::3, columns] / units
+    breadths = []
+    for q in range(n_classes):
+        members = sample.values[sample.classes == q][:, columns] / units
+        nearer = cdist(members, background)[:, None] < cdist(members, members)[:, :, None]
+        breadths.append(nearer.mean())
+
+    def certainty(place: Place) -> np.ndarray:
+        costs = place.load(place.scribbles)[0].cached(labelling.cell_costs, ensemble)
+        return np.square(np.square(softmax(-costs[:, ::2, ::2]))).mean(axis=(1, 2))
+
+    sure = np.mean(map_threads(certainty, places), axis=0)
+    n_strokes = sum(each.n_strokes for each in fit.places.values())
+    n_strokes_per_plane = n_strokes / len({place.plane for place in fit.places})
+    rarities = -_BY_BREADTH * np.log(np.add(breadths, 0.01)) - _BY_CERTAINTY * np.log(sure + 0.01)
+    return (rarities - rarities.min()) * min(1, _FEW_STROKES * n_classes / n_strokes_per_plane) ** 2
+
+
+def _fit_borders(
+    fit: _Fit,
+    places: Sequence[Place],
+    ensemble: Ensemble,
+    rarities: np.ndarray,
+    elsewhere: LabelledModel | None,
+) -> BorderClassifiers:
+    """Learn from the regions of some places, which reach up to the borders as strokes do not.
+
+    The model `elsewhere` lends the examples of all other places.
+    """
+    all_regions = map_threads(
+        lambda place: _regions(place, place.scribbles, fit.labels, ensemble, rarities), places
+    )
+    examples, images, cell_classes, n_classes = [], [], [], len(fit.labels)
+    for place, regions in zip(places, all_regions, strict=True):
+        patch, strokes = place.load(place.scribbles)[0], fit.places[place].fine
+        features, present = patch_features(patch, fit.config), patch.leaders.present
+        count = _FINE_EXAMPLES // (len(fit.places) if elsewhere else len(places))
+        cells = random_cells(present, max(count, _FINE_EXAMPLES // MAX_LABELLED), fit.random)
+        rows, columns = np.divmod(cells, present.shape[1])
+        examples.append(
+            Examples(take_cells(features.fine, cells), regions[rows // 2, columns // 2])
+        )
+        examples.append(replace(strokes, classes=fit.classes(strokes.classes)))
+        images.append(features.grey)
+        cell_classes.append((regions + 1).astype(np.uint8) * (features.present == 1))
+    predictors = fit_predictors(images, cell_classes, n_classes, orientation=True)
+    if elsewhere:
+        known, before = fit.classes(elsewhere.labels), elsewhere.model.borders
+        predictors.weights[:, known] = before.predictors.weights
+        predictors.variances[:, known] = before.predictors.variances
+        examples.append(replace(before.examples, classes=known[before.examples.classes]))
+    fine = Examples.concatenate(examples)
     forest = fit_forest(
         fine.values,
         fine.classes,
@@ -115,175 +344,68 @@ def fit_model(
         min_samples_leaf=_FINE_LEAF,
         max_features=None,
     )
+    return BorderClassifiers(forest, predictors, fine.thinned(2 * _STORED_EXAMPLES // n_classes))
+
+
+def _regions(
+    place: Place,
+    scribbles: Runs | None,
+    labels: Sequence[int],
+    ensemble: Ensemble,
+    rarities: np.ndarray,
+) -> np.ndarray:
+    """Return the class of each cell of a place, as a position in `labels`."""
+    patch, painted = place.load(scribbles or place.scribbles)
+    seeds = None
+    if scribbles:
+        numbers = np.zeros(256, np.uint8)
+        numbers[list(labels)] = np.arange(1, len(labels) + 1)
+        seeds = numbers.take(painted)
+    arguments = ensemble, rarities, labelling.DEFAULT_SMOOTHNESS, [seeds]
+    partition = patch.alone().cached(labelling.solve_regions, *arguments)
+    return argmax_labels(partition.shares[0]).astype(np.intp) - 1
+
+
+def _representative(fit: _Fit, places: Sequence[Place]) -> list[Place]:
+    """Choose at most `MAX_LABELLED` places: for each class in turn, one with the most of it."""
+    counts = {p: np.bincount(fit.places[p].scribbled.classes, minlength=256) for p in places}
+    by_class = [
+        sorted((p for p in places if counts[p][label]), key=lambda p: -counts[p][label])
+        for label in fit.labels
+    ]
+    in_turn = dict.fromkeys(filter(None, chain(*zip_longest(*by_class))))
+    return list(islice(in_turn, MAX_LABELLED))
+
+
+def _assemble(
+    fit: _Fit,
+    ensemble: Ensemble,
+    rarities: np.ndarray,
+    borders: BorderClassifiers,
+    earlier: LabelledModel | None,
+) -> TrainedModel:
+    ranges = [each.colours for each in fit.places.values()]
+    colours = np.concatenate([*ranges, earlier.model.colours] if earlier else ranges)
     return TrainedModel(
-        n_classes=n_classes,
+        n_classes=len(fit.labels),
         smoothness=labelling.DEFAULT_SMOOTHNESS,
         ensemble=ensemble,
         rarities=rarities,
-        borders=BorderClassifiers(
-            forest, predictors, fine.thinned(2 * _STORED_EXAMPLES // n_classes)
-        ),
-        examples=examples.thinned(_STORED_EXAMPLES // n_classes),
+        borders=borders,
+        examples=fit.scribbled.thinned(_STORED_EXAMPLES // len(fit.labels)),
         colours=np.array([colours.min(axis=0), colours.max(axis=0)]),
     )
 
 
-def _examples(painted: _Painted, feature_config: FeatureConfig) -> Examples:
-    cells = patch_features(painted.patch, feature_config).cells
-    own = Examples(painted.cells[:, None], painted.classes).thinned(_MAX_EXAMPLES)
-    values = _columns(cells, own.values[:, 0])
-    if feature_config.digest is not None:
-        tokens = patch_tokens(painted.patch, feature_config)
-        places = (
-            np.unravel_index(own.values[:, 0], cells.shape[1:]),
-            patch_token_offset(painted.patch),
-        )
-        at = [
-            (place + lead + 0.5) / network.CELLS - 0.5 for place, lead in zip(*places, strict=True)
-        ]
-        layers = (layer.astype(np.float32) for layer in tokens)
-        found = np.array([ndimage.map_coordinates(t, at, order=1, mode="nearest") for t in layers])
-        values = np.c_[values, np.rint(_TOKEN_UNIT * found.T.clip(-127, 127)).astype(np.int16)]
-    return Examples(values, own.classes)
-
-
-def _fit_ensemble(
-    examples: Examples,
-    background: np.ndarray,
-    kinds: Sequence[FeatureKind],
-    feature_config: FeatureConfig,
-    random: np.random.Generator,
-) -> Ensemble:
-    """Forests that see different things, so that they err in different places."""
-    if (np.bincount(examples.classes) < 2 * _LEAF).any():  # or no leaf could hold such a class
-        examples = sum([examples.thinned(1)] * 2 * _LEAF, examples)
-    own = replace(examples, values=examples.values[:, : len(kinds)])
-    leaning = (
-        own + _leaning(own, background, kinds, random) + _leaning(own, background, kinds, random)
-    )
-    guided = np.array([kind.group == "guided" for kind in kinds])
-    small = np.array([kind.radius <= 1 and kind.scale <= 2 for kind in kinds])
-
-    def grow(training_set: tuple[Examples, np.ndarray]) -> Forest:
-        taught, seen = training_set
-        return fit_forest(
-            taught.values,
-            taught.classes,
-            taught.weights(),
-            np.flatnonzero(seen),
-            n_classes=int(own.classes.max()) + 1,
-            n_trees=_TREES,
-            min_samples_leaf=_LEAF,
-        )
-
-    forests = map(grow, [(own, ~guided), (leaning, ~guided), (own, small), (own, small | guided)])
-    units = np.r_[background, own.values].std(axis=0) + 1e-3 * UNIT
-    linear = fit_linear(own.values, own.classes, own.weights(), units, _FREEDOM)
-    of_tokens = None
-    if feature_config.digest is not None:
-        tokens = examples.values[:, len(kinds) :] / _TOKEN_UNIT
-        of_tokens = fit_linear(tokens, own.classes, own.weights(), np.array(2.0), _TOKEN_FREEDOM)
-    return Ensemble(feature_config, tuple(forests), linear, of_tokens)
-
-
-def _leaning(
-    examples: Examples,
-    background: np.ndarray,
-    kinds: Sequence[FeatureKind],
-    random: np.random.Generator,
-) -> Examples:
-    """The examples as if a border were near: their wide features lean towards some other place.
-
-    First strokes lie deep inside regions. Without this, a thin class would claim every border.
-    """
-    reach = np.array([np.hypot(kind.radius, 0.375 * 2**kind.scale) for kind in kinds], np.float32)
-    distance = np.exp(random.uniform(np.log(0.7), np.log(8), (len(examples.classes), 1)))
-    share = _LEANING * np.clip(1 - distance.astype(np.float32) / (2 * reach), 0, 1)
-    others = background[random.integers(len(background), size=len(share))]
-    return replace(
-        examples, values=((1 - share) * examples.values + share * others).astype(np.int16)
-    )
-
-
-def _rarities(
-    painted: Sequence[_Painted], ensemble: Ensemble, examples: Examples, background: np.ndarray
-) -> np.ndarray:
-    """What each class pays for seeming small. Further strokes correct it better, so it fades.
-
-    A class is small if its examples are more alike than random cells are, and if the classifiers
-    are sure of it in few places.
-    """
-    n_classes, kinds = (
-        len(ensemble.linear.weights),
-        patch_features(painted[0].patch, ensemble.feature_config).kinds,
-    )
-    seen = [n for n, kind in enumerate(kinds) if kind.group in ("colour", "energy") and kind.radius]
-    units = background[:, seen].std(axis=0) + 1e-3 * UNIT
-    some, anywhere, breadths = examples.thinned(40), background[::3, seen] / units, []
-    for q in range(n_classes):
-        own = some.values[some.classes == q][:, seen] / units
-        nearer = cdist(own, anywhere)[:, None] < cdist(own, own)[:, :, None]
-        breadths.append(nearer.mean())
-    sure, strokes = np.zeros(n_classes), 0.0
-    for each in painted:
-        costs = each.patch.cached(labelling.cell_costs, ensemble)
-        sure += np.square(np.square(softmax(-costs[:, ::2, ::2]))).mean(axis=(1, 2)) / len(painted)
-        marks = np.zeros(costs.shape[1:], bool)
-        marks.flat[each.cells] = True
-        strokes += ndimage.label(marks, np.ones((3, 3)))[1] / len(painted)
-    rarities = -_BY_BREADTH * np.log(np.add(breadths, 0.01)) - _BY_CERTAINTY * np.log(sure + 0.01)
-    return (rarities - rarities.min()) * min(1, _FEW_STROKES * n_classes / strokes) ** 2
-
-
-def _border_examples(
-    painted: Sequence[_Painted],
-    ensemble: Ensemble,
-    rarities: np.ndarray,
-    random: np.random.Generator,
-) -> tuple[Examples, Predictors]:
-    """The regions reach up to the borders, which the strokes do not."""
-    arguments = ensemble, rarities, labelling.DEFAULT_SMOOTHNESS
-    found = map_threads(
-        lambda p: p.patch.alone().cached(labelling.solve_regions, *arguments, [p.seeds]), painted
-    )
-    examples, images, taught = [], [], []
-    for each, partition in zip(painted, found, strict=True):
-        features, labels = (
-            patch_features(each.patch, ensemble.feature_config),
-            argmax_labels(partition.shares[0]),
-        )
-        has_data = each.patch.leaders.present
-        at = _anywhere(has_data, _FINE_EXAMPLES // len(painted), random)
-        rows, columns = np.divmod(at, has_data.shape[1])
-        own = Examples(
-            _columns(features.fine, at), labels[rows // 2, columns // 2].astype(np.intp) - 1
-        )
-        cells, classes = scribbled_cells(each.seeds, each.patch.leaders.analysis.cell)
-        strokes = Examples(_columns(features.fine, cells), classes)
-        examples.append(own + strokes.thinned(_FINE_EXAMPLES // 20))
-        images.append(features.grey)
-        taught.append(labels * (features.present == 1))
-    predictors = fit_predictors(images, taught, len(rarities), orientation=True)
-    return sum(examples[1:], examples[0]), predictors
-
-
-def _anywhere(present: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    return random.choice(np.flatnonzero(present >= present.max() / 2), max(count, 8))
-
-
-def _columns(layers: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return layers.reshape(len(layers), -1).take(at, axis=1).T
-
-
-_NEAR_A_BORDER = 3  # cells
-
-
 class Trained(Algorithm[TrainedModel]):
+    """An ensemble of classifiers of the painted cells, regularized by the Potts model."""
+
     def fit(self, training: TrainingData, settings: Settings) -> TrainedModel:
-        options = not self.is_relative(settings), settings[FEATURES] == "pretrained"
-        model = training.cached(fit_model, int(settings.n_classes), *options)
-        smoothness = settings.smoothness
-        return model if smoothness is None else replace(model, smoothness=smoothness)
+        """Refuse an image without scribbles. With them, the pipeline calls `fit_model`."""
+        raise ValueError(
+            "trained learns from strokes. Paint one in each kind of texture, each with its own "
+            "label, and give them as scribbles."
+        )
 
     def label(
         self, patch: Patch, model: TrainedModel, settings: Settings, seeds: Seeds
@@ -296,10 +418,8 @@ class Trained(Algorithm[TrainedModel]):
         return labelling.label_stack(stack, model, seeds)
 
     def costs(self, patch: Patch, model: TrainedModel, settings: Settings) -> np.ndarray:
-        costs, shape = (
-            patch.cached(labelling.cell_costs, model.ensemble),
-            patch.leaders.data_weight.shape,
-        )
+        costs = patch.cached(labelling.cell_costs, model.ensemble)
+        shape = patch.leaders.data_weight.shape
         return np.stack([upsample_cells(layer, 2, (shape[0], shape[1])) for layer in costs])
 
     def confidence(
@@ -311,6 +431,16 @@ class Trained(Algorithm[TrainedModel]):
             inside = classes == number
             rated += inside * layer * (1 + blur(inside, _NEAR_A_BORDER)) / 2
         return rated
+
+    def probabilities(self, patch: Patch, model: TrainedModel, classes: np.ndarray) -> np.ndarray:
+        """Weigh the classifiers' odds with the share that each class has of the surroundings."""
+        costs = patch.cached(labelling.cell_costs, model.ensemble)
+        scores = np.stack(
+            [upsample_cells(-layer, 2, (classes.shape[0], classes.shape[1])) for layer in costs]
+        )
+        for number, layer in enumerate(scores, 1):
+            layer += _REGION_LOG_ODDS * blur(classes == number, _NEAR_A_BORDER)
+        return softmax(scores)
 
     def overlap(self, model: TrainedModel, analysis: WaveletParameters) -> float:
         cells = RADIUS if model.ensemble.of_tokens is None else network.RADIUS

@@ -49,6 +49,20 @@ class Forest:
                 return cls(*(field.astype(np.int32) for field in fields))
         raise ValueError("The trees of its classes are damaged. Save them again.")
 
+    def extended(self, other: "Forest", n_trees: int) -> "Forest":
+        """Return this forest with the first `n_trees` of another after its own."""
+        end = [*other.roots, len(other.features)][min(n_trees, len(other.roots))]
+        is_leaf, upper = other.features[:end] < 0, other.upper[:end]
+        added = (
+            other.roots[:n_trees] + len(self.features),
+            other.features[:end],
+            other.thresholds[:end],
+            upper + np.where(is_leaf, len(self.shares), len(self.features)),
+            other.shares[: upper[is_leaf].max() + 1],
+        )
+        fields = zip(vars(self).values(), added, strict=True)
+        return Forest(*(np.concatenate(field).astype(np.int32) for field in fields))
+
     def probabilities(self, values: np.ndarray) -> np.ndarray:
         """Predict (classes, ...) probabilities from int16 (features, ...) values."""
         flat, n_classes = values.reshape(len(values), -1), self.shares.shape[1]
@@ -74,8 +88,9 @@ def fit_forest(
     n_trees: int,
     min_samples_leaf: int,
     max_features: str | None = "sqrt",
+    seed: int = 0,
 ) -> Forest:
-    """Fit extremely randomized trees (Geurts, Ernst and Wehenkel 2006) with a fixed seed.
+    """Fit extremely randomized trees (Geurts, Ernst and Wehenkel 2006).
 
     `examples` is (examples, features), of which only `columns` are used. `classes` count from 0.
     """
@@ -83,7 +98,7 @@ def fit_forest(
     from sklearn.tree import ExtraTreeRegressor
 
     values = np.asfortranarray(examples[:, columns], np.float32)
-    random, nodes, leaves = np.random.RandomState(0), 0, 0
+    random, nodes, leaves = np.random.RandomState(seed), 0, 0
     # Least squares on these is Gini's criterion, and spares the checks of a classifier.
     targets, trees = np.eye(n_classes)[classes], []
     # Tree by tree: the checks and the job queue of scikit-learn's forest take ten times as long.
@@ -161,6 +176,10 @@ class LinearClassifier:
     """A multinomial logistic regression."""
 
     weights: np.ndarray  # (classes, 1 + features): the intercept, then the slopes
+
+    def blended(self, other: "LinearClassifier", share: float) -> "LinearClassifier":
+        """Return the classifier whose scores are by `share` those of another."""
+        return LinearClassifier((1 - share) * self.weights + share * other.weights)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
         """Predict (classes, ...) log-odds from (features, ...) values."""

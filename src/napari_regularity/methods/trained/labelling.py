@@ -15,8 +15,9 @@ from napari_regularity.images.cells import blur, cell_coverage, upsample_cells, 
 from napari_regularity.methods.base import Patch, Seeds, Stack
 from napari_regularity.methods.signature.gaussians import argmax_labels, relative_costs
 from napari_regularity.methods.signature.model import pixel_negative_log_likelihood
-from napari_regularity.methods.trained.classifiers import softmax
+from napari_regularity.methods.trained.classifiers import Forest, LinearClassifier, softmax
 from napari_regularity.methods.trained.model import (
+    TOKEN_UNIT,
     BorderClassifiers,
     Ensemble,
     TrainedModel,
@@ -53,14 +54,7 @@ def cell_costs(patch: Patch, ensemble: Ensemble) -> np.ndarray:
     if len(cells) != ensemble.linear.weights.shape[1] - 1:
         raise ValueError("The saved classes are damaged: they have another number of features.")
     with stage(0.8, 0.9):
-        total = sum(
-            map_threads(
-                lambda forest: _negative_log_likelihood(forest.probabilities(cells)),
-                ensemble.forests,
-            )
-        )
-    total += _LINEAR_WEIGHT * _negative_log_likelihood(softmax(ensemble.linear.scores(cells)))
-    costs = total / np.float32(len(ensemble.forests) + _LINEAR_WEIGHT)
+        costs = _feature_costs(cells, ensemble)
     if ensemble.of_tokens is None:
         return costs
     with stage(0.9, 1):
@@ -70,7 +64,16 @@ def cell_costs(patch: Patch, ensemble: Ensemble) -> np.ndarray:
     scores = np.stack(
         [upsample_cells(score, network.CELLS, shape)[top:, left:] for score in scores]
     )
-    return (1 - _TOKEN_SHARE) * costs + _TOKEN_SHARE * _negative_log_likelihood(softmax(scores))
+    return _with_tokens(costs, scores)
+
+
+def example_costs(values: np.ndarray, ensemble: Ensemble) -> np.ndarray:
+    """Return the costs of `cell_costs` as (classes, examples), for the values of `Examples`."""
+    features, tokens = np.split(values.T.copy(), [ensemble.linear.weights.shape[1] - 1])
+    costs = _feature_costs(features, ensemble)
+    if ensemble.of_tokens is None:
+        return costs
+    return _with_tokens(costs, ensemble.of_tokens.scores(tokens / TOKEN_UNIT))
 
 
 def costs_with_context(
@@ -145,6 +148,21 @@ def label_stack(
             costs, cell, weight, _FINE_TOLERANCE, found, prices
         )
     return stack.each(at_pixels, borders.shares)
+
+
+def _feature_costs(values: np.ndarray, ensemble: Ensemble) -> np.ndarray:
+    def costs(classifier: Forest | LinearClassifier) -> np.ndarray:
+        if isinstance(classifier, Forest):
+            return _negative_log_likelihood(classifier.probabilities(values))
+        return _LINEAR_WEIGHT * _negative_log_likelihood(softmax(classifier.scores(values)))
+
+    classifiers: list[Forest | LinearClassifier] = [*ensemble.forests, ensemble.linear]
+    first, *others = map_threads(costs, classifiers)
+    return sum(others, first) / np.float32(len(ensemble.forests) + _LINEAR_WEIGHT)
+
+
+def _with_tokens(costs: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    return (1 - _TOKEN_SHARE) * costs + _TOKEN_SHARE * _negative_log_likelihood(softmax(scores))
 
 
 def _scribble_proximity(patch: Patch, ensemble: Ensemble, seeds: Seeds) -> np.ndarray:

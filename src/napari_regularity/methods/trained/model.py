@@ -1,5 +1,6 @@
 """The model of `trained`, and the features that it is fitted on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,53 +13,89 @@ from napari_regularity.methods.base import Arrays, Model, Patch
 from napari_regularity.methods.signature.model import Predictors
 from napari_regularity.methods.trained.classifiers import Forest, LinearClassifier
 
+TOKEN_UNIT = 256  # examples store tokens as int16, multiplied by this
 _N_FORESTS = 4
+_ENOUGH_PAINT = 0.2  # of a cell; a line one pixel wide covers a quarter
+_MAX_SPAN_RATIO = 4  # between channels that were measured on one scale
 
 
 @dataclass(frozen=True, eq=False)
 class Examples:
+    """The features and classes of some cells."""
+
     values: np.ndarray  # int16 (examples, features)
     classes: np.ndarray  # from 0
 
-    def __add__(self, other: "Examples") -> "Examples":
-        return Examples(np.r_[self.values, other.values], np.r_[self.classes, other.classes])
+    def __len__(self) -> int:
+        return len(self.classes)
 
-    def thinned(self, most: int) -> "Examples":
-        """At most `most` of each class, evenly spread."""
-        kept = []
+    def __add__(self, other: "Examples") -> "Examples":
+        return Examples.concatenate([self, other])
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Examples"]) -> "Examples":
+        """Join several sets of examples."""
+        values = np.concatenate([part.values for part in parts])
+        return cls(values, np.concatenate([part.classes for part in parts]))
+
+    def take(self, indices: np.ndarray) -> "Examples":
+        """Return the examples at these indices."""
+        return Examples(self.values[indices], self.classes[indices])
+
+    def thinned(self, limit: int) -> "Examples":
+        """Return at most `limit` examples of each class, evenly spread."""
+        indices = [np.arange(0)]
         for q in np.unique(self.classes):
-            own = np.flatnonzero(self.classes == q)
-            kept.append(own[np.linspace(0, len(own) - 1, min(most, len(own))).astype(int)])
-        return Examples(self.values[np.concatenate(kept)], self.classes[np.concatenate(kept)])
+            members = np.flatnonzero(self.classes == q)
+            steps = np.linspace(0, len(members) - 1, min(limit, len(members)))
+            indices.append(members[steps.astype(int)])
+        return self.take(np.concatenate(indices))
 
     def weights(self, balance: float = 1.0) -> np.ndarray:
-        """With a `balance` of 1, all classes weigh the same."""
+        """Return weights with a mean of 1. With a `balance` of 1, all classes weigh the same."""
         weights = np.bincount(self.classes)[self.classes] ** -float(balance)
         return weights / weights.mean()
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureConfig:
-    """All that decides the features of an image."""
+    """The choices that, with an image, decide its features."""
 
     scale: Exposure | None  # of colour, if it is absolute
     digest: bytes | None  # of the network's weights, if it is used
     keeps_hue: bool  # relative colour takes one centre for all channels
 
+    @property
+    def key(self) -> tuple[np.ndarray | None, bytes | None, bool]:
+        """The fields as values that a cache can compare."""
+        scale = None if self.scale is None else np.array(list(vars(self.scale).values()))
+        return scale, self.digest, self.keeps_hue
+
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """The classifiers of cells."""
+    """The classifiers of cells, whose log probabilities are averaged."""
 
     feature_config: FeatureConfig
     forests: tuple[Forest, ...]
     linear: LinearClassifier
     of_tokens: LinearClassifier | None
 
+    def blended(self, other: "Ensemble", n_trees: int) -> "Ensemble":
+        """Add `n_trees` of each forest of another ensemble, and as much of its linear parts."""
+        share = n_trees / (n_trees + len(self.forests[0].roots))
+        pairs = zip(self.forests, other.forests, strict=True)
+        return Ensemble(
+            self.feature_config,
+            tuple(forest.extended(older, n_trees) for forest, older in pairs),
+            self.linear.blended(other.linear, share),
+            self.of_tokens and other.of_tokens and self.of_tokens.blended(other.of_tokens, share),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class BorderClassifiers:
-    """The classifiers of what is too small for a cell, learned from the regions that it found."""
+    """The classifiers of detail that is smaller than a cell, learned from the regions."""
 
     forest: Forest
     predictors: Predictors
@@ -67,6 +104,8 @@ class BorderClassifiers:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainedModel(Model):
+    """The classifiers that `trained` has fitted, with some of their examples."""
+
     ensemble: Ensemble
     rarities: np.ndarray  # nats added to each class's cost
     borders: BorderClassifiers
@@ -79,11 +118,8 @@ class TrainedModel(Model):
         return {} if digest is None else {"network": network.NAME, "sha256": digest.hex()}
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        ensemble, borders, feature_config = (
-            self.ensemble,
-            self.borders,
-            self.ensemble.feature_config,
-        )
+        ensemble, borders = self.ensemble, self.borders
+        feature_config = ensemble.feature_config
         arrays = {
             "features": np.array(VERSION),
             "linear": ensemble.linear.weights,
@@ -108,11 +144,13 @@ class TrainedModel(Model):
 
     @classmethod
     def from_arrays(cls, n_classes: int, smoothness: float, arrays: Arrays) -> "TrainedModel":
+        """Check the arrays of `to_arrays`, and rebuild the model from them."""
+
         def take(name: str, *shape: int) -> np.ndarray:
-            """-1 stands for any length."""
+            """Return an array of this shape, in which -1 stands for any length."""
             values = arrays[name]
             lengths = zip(shape, values.shape, strict=False)
-            fits = values.ndim == len(shape) and all(n in (-1, own) for n, own in lengths)
+            fits = values.ndim == len(shape) and all(n in (-1, length) for n, length in lengths)
             if not (fits and values.size and np.isfinite(values).all()):
                 raise ValueError(f"The {name} of its classes are damaged. Save them again.")
             return values
@@ -125,10 +163,8 @@ class TrainedModel(Model):
 
         if take("features") != VERSION:
             raise ValueError("Its classes use newer features. Update napari-regularity.")
-        linear, fine = (
-            LinearClassifier(take("linear", n_classes, -1)),
-            examples("borders.examples", -1),
-        )
+        linear = LinearClassifier(take("linear", n_classes, -1))
+        fine = examples("borders.examples", -1)
         width, has_tokens = linear.weights.shape[1] - 1, "sha256" in arrays
         feature_config = FeatureConfig(
             Exposure(*take("exposure", 4, -1)) if "exposure" in arrays else None,
@@ -156,28 +192,24 @@ class TrainedModel(Model):
         )
 
 
-_ENOUGH_PAINT = 0.2  # of a cell; a line one pixel wide covers a quarter
-_ALIKE = 4  # the ratio of the spans of channels that were measured on one scale
-
-
 def make_feature_config(exposure: Exposure, absolute: bool, pretrained: bool) -> FeatureConfig:
-    """For images like the one with this exposure."""
-    is_colour = len(exposure.span) >= 3 and exposure.span.max() < _ALIKE * exposure.span.min()
+    """Choose the features for images like one with this exposure."""
+    is_colour = (
+        len(exposure.span) >= 3 and exposure.span.max() < _MAX_SPAN_RATIO * exposure.span.min()
+    )
     overlap = exposure.low.max() < exposure.high.min() + exposure.span.max()
     digest = network.load_network().digest if pretrained else None
     return FeatureConfig(exposure if absolute else None, digest, bool(is_colour and overlap))
 
 
 def patch_features(patch: Patch, feature_config: FeatureConfig) -> MultiscaleFeatures:
-    scale = (
-        None
-        if feature_config.scale is None
-        else np.array(list(vars(feature_config.scale).values()))
-    )
-    return patch.cached(_features, scale, feature_config.keeps_hue)
+    """Return the features of a patch, which it keeps."""
+    scale, _, keeps_hue = feature_config.key
+    return patch.cached(_features, scale, keeps_hue)
 
 
 def patch_tokens(patch: Patch, feature_config: FeatureConfig) -> np.ndarray:
+    """Return the network's tokens of a patch, or refuse weights other than the model's."""
     if network.load_network().digest != feature_config.digest:
         raise ValueError(
             f"These classes were learned with other weights of {network.NAME}, whose SHA-256 is "
@@ -188,35 +220,41 @@ def patch_tokens(patch: Patch, feature_config: FeatureConfig) -> np.ndarray:
 
 
 def patch_token_offset(patch: Patch) -> tuple[int, int]:
+    """Return how many cells before the patch its first token starts."""
     return network.token_offset(patch.corner, sampling_step(patch.leaders.analysis.scales))
 
 
 def scribbled_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The flat index and the class, from 0, of each painted cell. Every class gets at least one."""
-    at = np.flatnonzero(seeds)
-    rows, columns = np.divmod(at, seeds.shape[1])
+    """Return the flat index and the class, from 0, of each painted cell of `size` pixels.
+
+    Every painted class gets at least one cell.
+    """
+    pixels = np.flatnonzero(seeds)
+    rows, columns = np.divmod(pixels, seeds.shape[1])
     cells = rows // size * -(-seeds.shape[1] // size) + columns // size
-    keys, counts = np.unique(cells * 256 + seeds.ravel()[at] - 1, return_counts=True)
+    keys, counts = np.unique(cells * 256 + seeds.ravel()[pixels] - 1, return_counts=True)
     cells, classes = np.divmod(keys, 256)
-    most = np.zeros(256, int)
-    np.maximum.at(most, classes, counts)
-    kept = np.flatnonzero(counts >= np.minimum(_ENOUGH_PAINT * size**2, most[classes]))
-    kept = kept[np.argsort(counts[kept], kind="stable")]  # where two share a cell, the last wins
-    return cells[kept], classes[kept]
+    largest = np.zeros(256, int)
+    np.maximum.at(largest, classes, counts)
+    chosen = np.flatnonzero(counts >= np.minimum(_ENOUGH_PAINT * size**2, largest[classes]))
+    chosen = chosen[
+        np.argsort(counts[chosen], kind="stable")
+    ]  # where two share a cell, the last wins
+    return cells[chosen], classes[chosen]
 
 
 def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> MultiscaleFeatures:
     if scale is not None and scale.shape[1] != len(patch.plane.values):
         raise ValueError("The saved classes are damaged: their channels do not add up.")
-    step, own = sampling_step(patch.leaders.analysis.scales), patch.exposure
-    of_colour = _by_range(own, keeps_hue) if scale is None else Exposure(*scale)
-    return multiscale_features(patch.plane, step, own, of_colour)
+    step, exposure = sampling_step(patch.leaders.analysis.scales), patch.exposure
+    of_colour = _by_range(exposure, keeps_hue) if scale is None else Exposure(*scale)
+    return multiscale_features(patch.plane, step, exposure, of_colour)
 
 
-def _by_range(own: Exposure, keeps_hue: bool) -> Exposure:
-    """The median would move with the classes' shares, which are what is to be measured."""
-    middle = (own.low + own.high) / 2
-    return replace(own, centre=np.full_like(middle, middle.mean()) if keeps_hue else middle)
+def _by_range(exposure: Exposure, keeps_hue: bool) -> Exposure:
+    """Centre an exposure on its range, since the median moves with the shares to be measured."""
+    middle = (exposure.low + exposure.high) / 2
+    return replace(exposure, centre=np.full_like(middle, middle.mean()) if keeps_hue else middle)
 
 
 def _tokens(patch: Patch) -> np.ndarray:

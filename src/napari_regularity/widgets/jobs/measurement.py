@@ -19,7 +19,7 @@ from napari_regularity.measurement.labels import (
 from napari_regularity.measurement.objects import Measurement, MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
 from napari_regularity.measurement.units import to_physical_units
-from napari_regularity.tiling import TileIndex, TileLayout, tiled_array
+from napari_regularity.tiling import TileIndex, TileLayout, tiled_arrays
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.layers.annotations import ShapesAnnotation
 from napari_regularity.widgets.layers.outputs import LayerContent, round_limits
@@ -99,7 +99,7 @@ def value_map(measured: MeasureOutcome, column: str) -> Iterator[LayerContent]:
     selection, values = measured.request.selection, measured.table[column].astype(np.float32)
     layout = TileLayout.of(selection.shape, 1, 0)
     paint = partial(_painted, measured.objects, layout, measured.measurement.table, values)
-    image: Array = tiled_array(paint, layout, lazy=selection.needs_store)
+    image: Array = tiled_arrays(paint, layout, 1, lazy=selection.needs_store)[0]
     known = values[np.isfinite(values)]
     low, high = map(float, np.quantile(known, [0.02, 0.98])) if known.size else (0, 1)
     yield LayerContent(to_layer_array(selection, image), round_limits(low, max(high, low + 1e-3)))

@@ -1,0 +1,201 @@
+"""The painted places of some images, and the fit of `trained` to all of them.
+
+A place is a plane of a small image, or a block of a large one. Its examples are cached, so a
+further stroke reads and labels only the places that it touches.
+"""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_regularity.cache import Cache
+from napari_regularity.estimation.parameters import WaveletParameters
+from napari_regularity.estimation.survey import ImageSample, covering_windows
+from napari_regularity.images.source import Window, load_array
+from napari_regularity.methods.base import Patch
+from napari_regularity.methods.options import FEATURES
+from napari_regularity.methods.settings import Settings
+from napari_regularity.methods.trained.algorithm import MAX_LABELLED, fit_model
+from napari_regularity.methods.trained.examples import LabelledModel, Place, Runs
+from napari_regularity.methods.trained.model import TrainedModel, make_feature_config
+from napari_regularity.pipeline.classes import Classes, FittedClasses, value_units
+from napari_regularity.pipeline.history import History, PlaceKey, Scribbles
+from napari_regularity.pipeline.prepare import (
+    PreparedImage,
+    check_scribbled_labels,
+    read_scribbles,
+    seen_scribbles,
+)
+from napari_regularity.progress import checkpoint
+
+_BLOCK, _MARGIN = 256, 128  # pixels, at the finest scales
+_SCAN_BLOCKS = 8  # a side of the scribbles that are read at once
+# The examples of one class that are kept of a plane, of a block, and of one among very many.
+_PLANE_LIMIT, _BLOCK_LIMIT, _LEAST_LIMIT = 1500, 256, 32
+_MANY_PLACES = 1024
+
+
+def sort_by_content(images: Sequence[PreparedImage]) -> list[PreparedImage]:
+    """Put images in an order that does not depend on the one in which they were given."""
+    return sorted(images, key=lambda image: image.cache.call(_checksum, image.survey))
+
+
+def fit_painted(
+    images: Sequence[PreparedImage],
+    settings: Settings,
+    analysis: WaveletParameters,
+    earlier: FittedClasses | None,
+    history: History,
+) -> FittedClasses:
+    """Fit `trained` to the scribbles of all images, going on from `history`."""
+    base = _labelled_model(earlier) if earlier else None
+    options = value_units(settings) == "absolute", settings[FEATURES] == "pretrained"
+    stored = base and (base.labels, zlib.crc32(base.model.examples.values.tobytes()))
+    context = {"settings": _digest(analysis.scales, options, stored)}
+    readers: dict[int, _PlaceReader] = {}
+    scribbles: dict[PlaceKey, Runs] = {}
+    for image in images:
+        name = image.cache.call(_checksum, image.survey)
+        while name in readers:  # the same image twice
+            name += 1
+        readers[name] = reader = image.cache.recall(
+            _PlaceReader, image.patches(analysis), partial(_PlaceReader, image, analysis)
+        )
+        context[str(name)] = reader.context
+        scribbles |= {(name, *corner): runs for corner, runs in reader.scan(image)}
+    known = set(base.labels if base else ())
+    painted = known.union(*(runs.distinct for runs in scribbles.values()))
+    check_scribbled_labels(painted, painted)
+
+    def fit_step(
+        now: Scribbles, before: Scribbles, previous: LabelledModel | None
+    ) -> LabelledModel | None:
+        places = [
+            readers[key[0]].place(key, runs, before.get(key), len(now))
+            for key, runs in sorted(now.items())
+        ]
+        if known := previous or base:
+            config = known.model.ensemble.feature_config
+        else:
+            config = make_feature_config(readers[min(now)[0]].exposure, *options)
+        fitted = fit_model(places, config, previous, base)
+        if now == scribbles:
+            usable = [each.scribbled.classes for p in places if (each := p.examples(config))]
+            check_scribbled_labels(painted, set(base.labels if base else ()).union(*usable))
+        return fitted
+
+    history = history.updated(scribbles, context, fit_step) if scribbles else History()
+    model, labels = history.model if scribbles or base is None else base
+    return FittedClasses(
+        replace(settings, n_classes=len(labels)),
+        analysis,
+        model if settings.smoothness is None else replace(model, smoothness=settings.smoothness),
+        labels,
+        len(images[0].source.channels),
+        history=history,
+        base=earlier and replace(earlier, history=None, base=None),
+    )
+
+
+def resume(classes: Classes, record: object = None) -> Classes:
+    """Return stored classes of `trained` as a `previous` result, with its history's record.
+
+    Without a record, they are taken for the result of the next scribbles that they are given with.
+    """
+    history = History.from_record(record, _labelled_model(classes.fitted))
+    return Classes(replace(classes.fitted, history=history))
+
+
+class _Layout(NamedTuple):
+    outer: Window  # with the margin
+    inner: tuple[slice, slice]  # where in that the place lies
+
+
+class _PlaceReader:
+    """Finds and loads the places of one image, and keeps their examples from run to run."""
+
+    def __init__(self, image: PreparedImage, analysis: WaveletParameters) -> None:
+        image, self._is_whole = replace(image, scribbles=None), image.is_whole
+        self._shape, patches = image.source.shape, image.patches(analysis)
+        scale = analysis.cell // 2
+        self._side = max(self._shape[-2:]) if image.is_whole else _BLOCK * scale
+        self._margin = _MARGIN * scale
+        self.exposure = patches[0].seen.exposure
+        n_valid = sum(np.count_nonzero(patch.plane.valid) for patch in patches)
+        self.context = _digest(
+            int(n_valid), f"{self.exposure.span.mean():.3g} {image.zoom.factor:.3g}"
+        )
+        self._caches: dict[PlaceKey, Cache] = {}
+        layout = partial(_block_layout, self._shape, self._side, self._margin)
+
+        @lru_cache(maxsize=MAX_LABELLED)
+        def read(corner: tuple[int, ...]) -> Patch:
+            if image.is_whole:
+                return patches[np.ravel_multi_index(corner[:-2], image.source.shape[:-2])]
+            return image.window_reader(analysis, keep_flat=True).read(layout(corner).outer)[0]
+
+        self._read, self._layout = read, layout
+
+    def scan(self, image: PreparedImage) -> Iterator[tuple[tuple[int, ...], Runs]]:
+        """Yield the plane's index and the corner of each place that has paint, with that paint."""
+        if image.scribbles is None:
+            return
+        side = self._side
+        for window in covering_windows(image.source, _SCAN_BLOCKS * side):
+            values = np.ma.filled(load_array(image.scribbles[window]), 0)
+            for top in range(0, len(values), side):
+                checkpoint()
+                columns = np.flatnonzero(values[top : top + side].any(axis=0))
+                for left in np.unique(columns // side * side).tolist():
+                    labels = read_scribbles(values, np.s_[top : top + side, left : left + side])
+                    assert labels is not None
+                    corner = *window[:-2], window[-2].start + top, window[-1].start + left
+                    yield corner, Runs.encode(labels)
+
+    def place(self, key: PlaceKey, runs: Runs, before: Runs | None, n_places: int) -> Place:
+        """Return the place with this key, as one of `n_places`."""
+        limit = _PLANE_LIMIT if self._is_whole else _BLOCK_LIMIT
+        return Place(
+            runs,
+            before,
+            partial(self._load, key[1:]),
+            key[:-2],
+            limit if n_places < _MANY_PLACES else _LEAST_LIMIT,
+            self._caches.setdefault(key, Cache()),
+        )
+
+    def _load(self, corner: tuple[int, ...], runs: Runs) -> tuple[Patch, np.ndarray]:
+        patch = self._read(corner)
+        labels = np.zeros(patch.plane.shape, np.uint8)
+        labels[self._layout(corner).inner] = runs.decode()
+        return patch.seen, patch.seen.plane.valid * seen_scribbles(patch, labels)
+
+
+def _block_layout(shape: tuple[int, ...], side: int, margin: int, corner: Sequence[int]) -> _Layout:
+    pairs = list(zip(corner[-2:], shape[-2:], strict=True))
+    outer = [slice(max(0, start - margin), min(n, start + side + margin)) for start, n in pairs]
+    rows, columns = (slice(min(start, margin), min(start, margin) + side) for start, _ in pairs)
+    return _Layout((*corner[:-2], *outer), (rows, columns))
+
+
+def _labelled_model(fitted: FittedClasses) -> LabelledModel:
+    if not isinstance(fitted.model, TrainedModel):
+        raise ValueError(
+            f"Strokes cannot be added to classes of {fitted.method.name}. Learn new ones."
+        )
+    return LabelledModel(fitted.model, fitted.labels)
+
+
+def _checksum(sample: ImageSample) -> int:
+    checksum = 0
+    for plane in sample.planes:
+        checksum = zlib.crc32(plane.original.tobytes(), checksum)
+    return checksum
+
+
+def _digest(*values: object) -> int:
+    return zlib.crc32(repr(values).encode())
