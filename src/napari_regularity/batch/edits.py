@@ -1,6 +1,5 @@
 """The rows of an image whose labels were edited after its run, measured again from the file."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from napari_regularity.files.reading import load_if_small
 from napari_regularity.files.writers.pyramid import iter_blocks
 from napari_regularity.images.source import Array, load_array
 from napari_regularity.legend import Legend
-from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.regions import Table, class_shares
 
 _BLOCK = 2048
 _RUN_COLUMNS = ("class_set", "method", "smoothness", "method_scales")
@@ -43,9 +42,10 @@ def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) 
     named = {
         int(n or 0): str(name) for n, name in zip(before["label"], before["name"], strict=True)
     }
-    names = (
-        Legend(named).for_labels([*named, *(np.flatnonzero(areas.sum(0)[1:]) + 1).tolist()]).names
-    )
+    has_no_share = np.isnan(np.array(before["share"], float))
+    ignored = frozenset(np.array(before["label"])[has_no_share].tolist())
+    present = (np.flatnonzero(areas.sum(0)[1:]) + 1).tolist()
+    legend = Legend(named, ignored=ignored).for_labels([*named, *present])
     pixels, mask, channel_axis, *_ = unpack_image(image, channel=channel)
 
     def tabulate(key: str, counts: np.ndarray) -> Table:
@@ -63,14 +63,18 @@ def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) 
                 or not any(before.get("aperture", ())),
             )
         texture = {k: measured[k] for k in before if k in measured and k not in ("area", "t")}
-        return _complete_rows(key, counts, names, {key: measured.get(key, np.array(0)), **texture})
+        return _complete_rows(key, counts, legend, {key: measured.get(key, np.array(0)), **texture})
 
     columns = image_columns(tabulate("plane", areas), labels, image)
     count = len(columns["label"])
     columns |= {key: before[key][:1] * count for key in _RUN_COLUMNS if key in before}
     earlier = str(before["warning"][0]).removesuffix(_WARNING).strip()
     columns["warning"] = [f"{earlier} {_WARNING}".strip()] * count
-    changes = {"columns": columns, "bands": band_columns(labels, image, names), "edit_stamp": stamp}
+    changes = {
+        "columns": columns,
+        "bands": band_columns(labels, image, legend.names),
+        "edit_stamp": stamp,
+    }
     if record.volumes:
         by_volume = areas.reshape(-1, labels.shape[-3], areas.shape[-1]).sum(axis=1)
         changes["volumes"] = volume_columns(tabulate("t", by_volume), labels, image)
@@ -88,16 +92,16 @@ def _count_labels(labels: Array) -> np.ndarray:
     return areas.reshape(-1, 256)
 
 
-def _complete_rows(key: str, areas: np.ndarray, names: Mapping[int, str], measured: Table) -> Table:
+def _complete_rows(key: str, areas: np.ndarray, legend: Legend, measured: Table) -> Table:
     """Make a row for every class in each plane or volume, and fill in those that were measured."""
-    labels = np.array(list(names))
+    labels = np.array(legend.labels)
     areas = areas[:, labels]
     table = {
         key: np.arange(len(areas)).repeat(len(labels)),
         "label": np.tile(labels, len(areas)),
-        "name": np.array([*names.values()] * len(areas), object),
+        "name": np.array([*legend.names.values()] * len(areas), object),
         "area": areas.ravel(),
-        "share": (areas / areas.sum(axis=1, keepdims=True).clip(1)).ravel(),
+        "share": class_shares(areas, legend).ravel(),
     }
     rows = measured[key] * len(labels) + np.searchsorted(labels, measured["label"])
     for name in (name for name in measured if name not in table):

@@ -22,6 +22,7 @@ from napari_regularity.measurement.assessment import (
     assess_counts,
     build_assessment,
     count_confusion,
+    drop_labels,
     match_classes,
 )
 from napari_regularity.methods.registry import METHODS
@@ -63,6 +64,7 @@ class RunAssessor:
         if not self._counts:
             return None
         method = METHODS[self._classes.fitted.settings.method] if self._classes else None
+        ignored = self._classes.ignored if self._classes else ()
         whole, numbers = assess_counts(
             sum(self._counts.values(), Counter()),
             names,
@@ -70,8 +72,12 @@ class RunAssessor:
             zero=self._zero,
             has_nodata=self._has_nodata,
             truth_names=self._truth_names,
+            ignored=ignored,
         )
-        by_job = {job: _renumber_truth(counts, numbers) for job, counts in self._counts.items()}
+        by_job = {
+            job: _renumber_truth(drop_labels(counts, ignored), numbers)
+            for job, counts in self._counts.items()
+        }
         if self._config.refit and len(by_job) > 1:
             by_job = {job: _pair_by_overlap(counts) for job, counts in by_job.items()}
             note = f"{whole.note} Each image's classes were paired with the truth by themselves."

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -239,5 +239,8 @@ def _segment_if_small(job: BatchJob) -> SegmentedImage | None:
     if is_large(image.shape):  # A task that waited for its tiles could starve the cluster.
         return None
     segmented = segment_image(image, job.config)
-    values = (getattr(segmented.result, field.name) for field in fields(ResultArrays))
+    names = [
+        f.name for f in fields(ResultArrays) if f.default is MISSING or job.config.probabilities
+    ]
+    values = (getattr(segmented.result, name) for name in names)
     return replace(segmented, result=ResultArrays(*values))

@@ -3,11 +3,14 @@
 import itertools
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, cast
+
+import numpy as np
+from dask.array.core import slices_from_chunks
 
 from napari_regularity.batch.manifest import (
     RECORDS,
@@ -37,13 +40,14 @@ from napari_regularity.files.writers.pyramid import (
     class_names,
     temporary_levels,
     write_levels,
+    write_tile,
 )
 from napari_regularity.files.writers.tiff import sidecar_path, stale_sidecars, write_tiff
 from napari_regularity.images.source import Array
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import Assessment
 from napari_regularity.pipeline.classes import Classes
-from napari_regularity.progress import stage
+from napari_regularity.progress import checkpoint, stage
 
 _BACKUPS = "kept"  # the folder for copies of files that the user has edited
 
@@ -144,12 +148,31 @@ def _write_drafts(
             grid=image.grid,
             style=config.overlay,
         )
+    if config.probabilities:
+        _write_probabilities([drafts[f"probability {n}"] for n in config.probabilities], segmented)
     if "outlines" in drafts:
         with stage(0.97, 1.0):
             write_outlines(
                 drafts["outlines"], labels[0], image.grid, names=legend.names, colors=colors
             )
     return labels[0]
+
+
+def _write_probabilities(drafts: Sequence[Path], segmented: SegmentedImage) -> None:
+    """Write a TIFF for each class. For a large image, that takes a second pass over the tiles."""
+    image, probabilities = segmented.image, segmented.result.probabilities
+    assert probabilities is not None
+    pyramids = [
+        temporary_levels(d.with_name(f"{d.name} levels"), image.shape, "f4") for d in drafts
+    ]
+    chunks = getattr(probabilities, "chunks", [(n,) for n in probabilities.shape])
+    for index in slices_from_chunks(chunks[1:]):
+        checkpoint()
+        for levels, tile in zip(pyramids, np.asarray(probabilities[:, *index]), strict=True):
+            write_tile(levels, index, tile)
+    for draft, levels in zip(drafts, pyramids, strict=True):
+        if sidecar := write_tiff(draft, levels, image.grid, like=image.format):
+            sidecar_path(draft).write_bytes(sidecar)
 
 
 class FileInUseError(PermissionError):

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -23,21 +23,25 @@ from napari_regularity.files.atomic import shorten_name
 from napari_regularity.files.readers.ome_zarr import is_bare_array
 from napari_regularity.files.reading import ImageRef
 
-_MAX_NAME_LENGTH = 255 - len("_regularity.tif.aux.xml")
+_MAX_NAME_LENGTH = 255 - len("_probability_255.tif.aux.xml")
 
 
 class WouldOverwriteError(FileExistsError):
     """A run would replace files, but may not overwrite. The caller adds its own remedy."""
 
 
-def output_names(name: str, source: Path, *, geojson: bool) -> dict[str, str]:
-    """Return the file name of each kind of result."""
+def output_names(
+    name: str, source: Path, *, geojson: bool, probabilities: Iterable[int] = ()
+) -> dict[str, str]:
+    """Return the file name of each kind of result, with `probabilities` for those labels."""
     suffix = ".ome.zarr" if source.is_dir() and not is_bare_array(source) else ".tif"
-    return {
+    names = {
         "labels": f"{name}_labels{suffix}",
         "regularity": f"{name}_regularity{suffix}",
         "overlay": f"{name}_overlay.png",
-    } | ({"outlines": f"{name}_outlines.geojson"} if geojson else {})
+    }
+    names |= {f"probability {n}": f"{name}_probability_{n}.tif" for n in probabilities}
+    return names | ({"outlines": f"{name}_outlines.geojson"} if geojson else {})
 
 
 def name_results(
@@ -141,7 +145,7 @@ def plan_run(
     obstacles = [f"{n} (edited, or not made here)" for n in TABLES if not is_own_table(out, n)]
     for ref, name in name_results(list(configs), out, records).items():
         files, own = (ref.path, *ref.files), configs[ref]
-        outputs = output_names(name, ref.path, geojson=geojson)
+        outputs = output_names(name, ref.path, geojson=geojson, probabilities=config.probabilities)
         record = records.pop(name, None)
         needs = (*ref.needs, split_path(own.mask_file)[0]) if own.mask_file else ref.needs
         digest = digest_of(files, needs, own.describe_differences(config))

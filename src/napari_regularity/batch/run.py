@@ -58,6 +58,7 @@ from napari_regularity.images.geometry import parse_times
 from napari_regularity.measurement.assessment import ZEROS, ZeroMeaning
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.methods.arguments import settings_to_arguments
+from napari_regularity.pipeline.classes import Classes
 from napari_regularity.progress import Cancelled, stage
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ def run_batch(
     refit: bool = False,
     overwrite: bool = False,
     geojson: bool = False,
+    probabilities: bool = False,
     overlay: OverlayStyle = "outlines",
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
@@ -101,6 +103,8 @@ def run_batch(
     refit
         Fit each image alone. Otherwise, unless `settings` has classes or thresholds, one set of
         classes is learned from a spread of the images.
+    probabilities
+        Also write a map of each class's probability. It needs classes of ``"trained"``.
     pixel_size, times
         Such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of those of the
         files and the project.
@@ -135,6 +139,7 @@ def run_batch(
         refit=refit,
         times=run_times,
         overlay=overlay,
+        probabilities=_trained_labels(settings.get("classes")) if probabilities else (),
     )
     refs, pairs, notes = _find_images(inputs, out, recursive, {"mask": mask, "truth": truth})
     memberships, control = _find_groups(refs, inputs, groups, control, out)
@@ -180,6 +185,15 @@ def run_batch(
         if truth is None:
             return summary
         return assess_run(summary, plan.jobs, pairs["truth"], RunAssessor(config, truth_zero), out)
+
+
+def _trained_labels(classes: object) -> tuple[int, ...]:
+    if not (isinstance(classes, Classes) and classes.fitted.method.needs_strokes):
+        raise ValueError(
+            "Only classes that were learned from strokes have probabilities. Give a project, or "
+            "the file that the command train writes, as the settings."
+        )
+    return tuple(classes.names)
 
 
 def _find_images(

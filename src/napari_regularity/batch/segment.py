@@ -58,6 +58,7 @@ class BatchConfig:
     refit: bool = False  # Each image is fitted alone.
     times: str = ""  # the interval of frames or a list of their times, in place of the files' own
     overlay: OverlayStyle = "outlines"
+    probabilities: tuple[int, ...] = ()  # the labels of all classes, if their maps are written
     # The rest belongs to one image.
     mask_file: Path | None = None
     mask: PackedLabels | None = None
@@ -127,6 +128,7 @@ class ResultArrays:
     method: str
     warnings: tuple[str, ...]
     actionable_warnings: tuple[str, ...]
+    probabilities: np.ndarray | None = None
 
     def tiles(self) -> Iterator[tuple[Index, np.ndarray, np.ndarray]]:
         """Yield the whole image as one tile."""

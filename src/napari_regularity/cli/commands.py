@@ -9,12 +9,14 @@ from napari_regularity.cli.options import (
     SOME_FAILED,
     ChannelAxisOption,
     ChannelOption,
+    IgnoreOption,
     MinAreaOption,
     PixelSizeOption,
     RecursiveOption,
     ReplaceTableOption,
     TableOption,
     as_text,
+    parse_classes,
     parse_scales,
     print_image,
     progress_bar,
@@ -86,6 +88,7 @@ def train(
     channel_axis: ChannelAxisOption = None,
     min_area: MinAreaOption = None,
     pixel_size: PixelSizeOption = None,
+    ignore: IgnoreOption = None,
     recursive: RecursiveOption = False,
 ) -> None:
     """Learn classes from strokes on one or more images, for segment --settings.
@@ -101,6 +104,7 @@ def train(
         "channel": channel,
         "channel_axis": channel_axis,
         "min_area": min_area,
+        "ignored": parse_classes(ignore) if ignore else None,
     }
     with reporting() as console:
         from napari_regularity.batch.train import train_on_files

@@ -32,6 +32,13 @@ ChannelOption = Annotated[
 ChannelAxisOption = Annotated[
     int | None, setting(metavar="N", help="Where the channels are, if a file does not say.")
 ]
+IgnoreOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="CLASS",
+        help="The name or label of a class, such as glass, that gets no share. May be repeated.",
+    ),
+]
 MinAreaOption = Annotated[
     int | None, setting(min=0, metavar="PIXELS", help="Merge smaller pieces away.")
 ]
@@ -119,6 +126,11 @@ def parse_number_or_auto(
     except ValueError:
         hint = f"{text!r} is neither auto nor a number such as {example}."
         raise typer.BadParameter(hint, param_hint=option) from None
+
+
+def parse_classes(texts: list[str]) -> list[int | str]:
+    """Take each whole number for a label, and all else for the name of a class."""
+    return [int(text) if text.isdecimal() else text for text in texts]
 
 
 def parse_scales(text: str) -> tuple[int, int] | str:

@@ -16,10 +16,12 @@ from napari_regularity.cli.options import (
     SOME_FAILED,
     ChannelAxisOption,
     ChannelOption,
+    IgnoreOption,
     MinAreaOption,
     PixelSizeOption,
     RecursiveOption,
     as_text,
+    parse_classes,
     parse_number_or_auto,
     parse_scales,
     print_image,
@@ -128,6 +130,10 @@ def segment(
     geojson: Annotated[
         bool, typer.Option("--geojson", help="Also write outlines, for QGIS or QuPath.")
     ] = False,
+    probabilities: Annotated[
+        bool, typer.Option("--probabilities", help="Also write a map for each painted class.")
+    ] = False,
+    ignore: IgnoreOption = None,
     recursive: RecursiveOption = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace results that differ from this run's.")
@@ -166,6 +172,10 @@ def segment(
 
         saved, project = _load_settings_or_project(settings)
         chosen = _override_settings(saved, settings, changes, refit=refit)
+        if ignore:
+            if "classes" not in chosen:
+                raise ValueError("--ignore needs --settings with learned classes, and no --refit.")
+            chosen["classes"] = chosen["classes"].ignoring(parse_classes(ignore))
         with (
             _connect(scheduler, worker_timeout, console) as (client, check_workers),
             progress_bar(console) as describe,
@@ -180,6 +190,7 @@ def segment(
                 control=control,
                 overwrite=overwrite,
                 geojson=geojson,
+                probabilities=probabilities,
                 recursive=recursive,
                 mask=mask,
                 truth=truth,
