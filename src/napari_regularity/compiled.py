@@ -12,7 +12,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Serial on purpose: a `parallel=True` kernel in a worker aborts the process when napari draws
 # labels with Numba at the same moment. `nogil` lets a thread pool use the other cores instead.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # no kernel is passed to another, and it takes time to compile
+}
 
 
 def kernel(function: Function) -> Function:

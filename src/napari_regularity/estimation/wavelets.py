@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 import pywt
 
-from napari_regularity.compiled import inlined, kernel
+from napari_regularity.compiled import kernel
 from napari_regularity.progress import checkpoint
 from napari_regularity.solvers.parallel import map_row_ranges
 
@@ -43,31 +43,17 @@ def wavelet_transform(
     image: np.ndarray, wavelet: str, n_scales: int, cell: int
 ) -> Iterator[WaveletLevel]:
     """Yield scales 1 to `n_scales` of a float32 image. Cells at the far edges may be partial."""
-    low, high = (np.pad(f, (0, -len(f) % 4)).astype(np.float32) for f in _taps(wavelet))
+    taps = np.array([np.pad(f, (0, -len(f) % 4)) for f in _taps(wavelet)], np.float32)
     grid = tuple(-(-n // cell) for n in image.shape)
     approximation = np.require(image, np.float32, ["C", "W"])
     for scale in range(1, n_scales + 1):
-        shifts = equivalent_filters(wavelet, scale)
+        bank, step = equivalent_filters(wavelet, scale), 2 ** (scale - 1)
+        shifts = np.array([[bank.low_shift], [bank.high_shift]])
+        margin = 2 * max(taps.shape[1] * step, int(np.abs(shifts).max()))
+        offsets = margin - shifts + step * np.arange(taps.shape[1])
         level = WaveletLevel(np.empty(grid, np.float32), np.empty((3, *grid), np.float32))
         coarser = np.empty(image.shape, np.float32)
-        step = 2 ** (scale - 1)
-        margin = max(len(low) * step, abs(shifts.low_shift), abs(shifts.high_shift)) * 2
-        rows, columns = (np.pad(np.arange(n), margin, "symmetric") for n in image.shape)
-        analyse = partial(
-            _analyse,
-            approximation,
-            rows,
-            columns,
-            low,
-            high,
-            step,
-            margin - shifts.low_shift,
-            margin - shifts.high_shift,
-            cell,
-            coarser,
-            level.peak,
-            level.energy,
-        )
+        analyse = partial(_analyse_rows, approximation, taps, offsets, margin, cell, coarser, level)
         map_row_ranges(analyse, image.shape, cell)
         approximation = coarser
         checkpoint(scale / n_scales)
@@ -115,99 +101,112 @@ def _taps(wavelet: str) -> tuple[np.ndarray, np.ndarray]:
     return np.array(bank.dec_lo[::-1]) / np.sqrt(2), np.array(bank.dec_hi[::-1]) / np.sqrt(2)
 
 
-@kernel
-def _filter(source: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out[x] = Σ taps[k] source[starts[k] + x]``, four taps to a pass, which vectorizes."""
-    for k in range(0, len(taps), 4):
-        s0, s1, s2, s3 = (
-            np.uint64(starts[k]),
-            np.uint64(starts[k + 1]),
-            np.uint64(starts[k + 2]),
-            np.uint64(starts[k + 3]),
-        )
-        t0, t1, t2, t3 = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
-        for column in range(len(out)):
-            x = np.uint64(column)  # unsigned, which spares the test for negative indices
-            total = t0 * source[s0 + x] + t1 * source[s1 + x]
-            total += t2 * source[s2 + x] + t3 * source[s3 + x]
-            out[x] = total + out[x] if k else total
-
-
-@inlined
-def _pool(
-    sums: np.ndarray, row: int, height: int, cell: int, peak: np.ndarray, energy: np.ndarray
+def _analyse_rows(
+    image: np.ndarray,
+    taps: np.ndarray,
+    offsets: np.ndarray,
+    margin: int,
+    cell: int,
+    coarser: np.ndarray,
+    level: WaveletLevel,
+    top: int,
+    bottom: int,
 ) -> None:
-    """Reduce the running column totals to one row of cells, and clear them."""
-    width = sums.shape[1]
-    for column in range(peak.shape[1]):
-        start, stop = column * cell, min(width, (column + 1) * cell)
-        horizontal = vertical = diagonal = largest = np.float32(0)
-        for position in range(start, stop):
-            x = np.uint64(position)
-            horizontal += sums[0, x]
-            vertical += sums[1, x]
-            diagonal += sums[2, x]
-            largest = max(largest, sums[3, x])
-        share = np.float32(1) / np.float32(height * (stop - start))
-        energy[0, row, column] = horizontal * share
-        energy[1, row, column] = vertical * share
-        energy[2, row, column] = diagonal * share
-        peak[row, column] = np.sqrt(largest)
-    for band in range(4):
-        for position in range(width):
-            sums[band, position] = 0
+    """Compute some rows of one scale. `offsets` of the taps count from `margin` before a pixel."""
+    rows, columns = (np.pad(np.arange(n), margin, "symmetric") for n in image.shape)
+    halves = np.empty((2, len(columns)), np.float32)
+    bands, sums = (np.zeros((n, image.shape[1]), np.float32) for n in (3, 4))
+    _analyse(
+        image.ravel(),
+        rows * image.shape[1],
+        columns,
+        taps,
+        offsets,
+        halves,
+        bands,
+        sums,
+        coarser,
+        level.peak,
+        level.energy,
+        cell,
+        top,
+        bottom,
+    )
 
 
 @kernel
 def _analyse(
-    image: np.ndarray,
+    pixels: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    step: int,
-    low_start: int,
-    high_start: int,
-    cell: int,
+    taps: np.ndarray,
+    offsets: np.ndarray,
+    halves: np.ndarray,
+    bands: np.ndarray,
+    sums: np.ndarray,
     coarser: np.ndarray,
     peak: np.ndarray,
     energy: np.ndarray,
+    cell: int,
     top: int,
     bottom: int,
 ) -> None:
-    """Compute one scale row by row, so that no detail image is ever stored.
+    """Filter row by row, so that no detail image is ever stored.
 
-    `rows` and `columns` index the symmetric extension; the filters start at `*_start` in it.
+    `rows` and `columns` index the symmetric extension of the flattened `pixels`. `halves` hold a
+    row filtered down the columns, `bands` those filtered along it, and `sums` their totals in a row
+    of cells. All six filters share one loop, since every loop adds to the time of compilation.
     """
-    height, width = image.shape
+    height, width = coarser.shape
     margin = (len(columns) - width) // 2
-    pixels = image.reshape(height * width)
-    smooth, detail = np.empty(len(columns), np.float32), np.empty(len(columns), np.float32)
-    first, second = np.empty(width, np.float32), np.empty(width, np.float32)
-    third = np.empty(width, np.float32)
-    sums = np.zeros((4, width), np.float32)
-    starts = np.empty((4, len(low)), np.int64)
-    for row in range(top, bottom):
-        for k in range(len(low)):
-            starts[0, k] = rows[row + low_start + k * step] * width
-            starts[1, k] = rows[row + high_start + k * step] * width
-            starts[2, k] = low_start + k * step
-            starts[3, k] = high_start + k * step
-        _filter(pixels, starts[0], low, smooth[margin : margin + width])
-        _filter(pixels, starts[1], high, detail[margin : margin + width])
-        for x in range(margin):
-            for outer in (x, margin + width + x):
-                smooth[outer] = smooth[margin + columns[outer]]
-                detail[outer] = detail[margin + columns[outer]]
-        _filter(smooth, starts[2], low, coarser[row])
-        _filter(detail, starts[2], low, first)
-        _filter(smooth, starts[3], high, second)
-        _filter(detail, starts[3], high, third)
+    for y in range(top, bottom):
+        for n in range(6):
+            is_down = n < 2
+            f = n if is_down else (n - 2) >> 1
+            source = pixels if is_down else halves[n & 1]
+            out = halves[n, margin:] if is_down else coarser[y] if n == 2 else bands[n - 3]
+            for k in range(0, taps.shape[1], 4):  # four taps to a pass, which vectorizes
+                t0, t1, t2, t3 = taps[f, k], taps[f, k + 1], taps[f, k + 2], taps[f, k + 3]
+                s0, s1, s2, s3 = (
+                    offsets[f, k],
+                    offsets[f, k + 1],
+                    offsets[f, k + 2],
+                    offsets[f, k + 3],
+                )
+                if is_down:
+                    s0, s1, s2, s3 = rows[y + s0], rows[y + s1], rows[y + s2], rows[y + s3]
+                for x in range(width):  # unsigned indices spare the test for negative ones
+                    total = t0 * source[np.uint64(s0 + x)] + t1 * source[np.uint64(s1 + x)]
+                    total += t2 * source[np.uint64(s2 + x)] + t3 * source[np.uint64(s3 + x)]
+                    out[x] = total + out[x] if k else total
+            for x in range(margin if is_down else 0):
+                halves[n, x], halves[n, -1 - x] = out[columns[x]], out[columns[-1 - x]]
         for x in range(width):
-            a, b, c = first[x] * first[x], second[x] * second[x], third[x] * third[x]
+            a, b, c = (
+                bands[0, x] * bands[0, x],
+                bands[1, x] * bands[1, x],
+                bands[2, x] * bands[2, x],
+            )
             sums[0, x] += a
             sums[1, x] += b
             sums[2, x] += c
             sums[3, x] = max(max(sums[3, x], a), max(b, c))
-        if row % cell == cell - 1 or row == height - 1:
-            _pool(sums, row // cell, row % cell + 1, cell, peak, energy)
+        if y % cell == cell - 1 or y == height - 1:
+            row, n_rows = y // cell, y % cell + 1
+            for column in range(peak.shape[1]):
+                left, right = column * cell, min(width, (column + 1) * cell)
+                horizontal = vertical = diagonal = largest = np.float32(0)
+                for position in range(left, right):
+                    index = np.uint64(position)
+                    horizontal += sums[0, index]
+                    vertical += sums[1, index]
+                    diagonal += sums[2, index]
+                    largest = max(largest, sums[3, index])
+                share = np.float32(1) / np.float32(n_rows * (right - left))
+                energy[0, row, column] = horizontal * share
+                energy[1, row, column] = vertical * share
+                energy[2, row, column] = diagonal * share
+                peak[row, column] = np.sqrt(largest)
+            for band in range(4):
+                for position in range(width):
+                    sums[band, position] = 0

@@ -43,7 +43,7 @@ def box_blur(values: np.ndarray, radius: int) -> np.ndarray:
     values = np.require(values, np.float32, ["C", "W"])
     out = np.empty_like(values)
     rows, columns = (_mirrored(n, radius + 1) for n in values.shape)
-    _box(values, rows, columns, radius, out)
+    _box(values, rows, columns, radius, np.zeros(values.shape[1]), out)
     return out
 
 
@@ -107,36 +107,55 @@ def _follow_curve(
         out[n] = base + slope * (value - low)
 
 
-@kernel
 def interpolate(grid: np.ndarray, cell: int, out: np.ndarray, top: int, bottom: int) -> None:
-    """Fill the rows from `top` to `bottom` of `out` as `upsample_cells` does."""
-    width = out.shape[1]
-    left, right = np.empty(width, np.uint64), np.empty(width, np.uint64)
-    across = np.empty(width, np.float32)
-    for x in range(width):
-        position = max((x + 0.5) / cell - 0.5, 0.0)
-        left[x] = int(position)
-        right[x] = min(int(position) + 1, grid.shape[1] - 1)
-        across[x] = position - int(position)
+    """Write these rows of `upsample_cells` to `out`."""
+    rows, down = _neighbours(len(out), len(grid), cell)
+    columns, across = _neighbours(out.shape[1], grid.shape[1], cell)
     line = np.empty(grid.shape[1], np.float32)
+    _interpolate(grid, rows, down, columns, across, line, out, top, bottom)
+
+
+@lru_cache(maxsize=256)
+def _neighbours(n_pixels: int, n_cells: int, cell: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two cells around each pixel, and the weight of the second."""
+    weights, first = np.modf(np.maximum((np.arange(n_pixels) + 0.5) / cell - 0.5, 0))
+    pairs = np.stack([first, np.minimum(first + 1, n_cells - 1)])
+    return pairs.astype(np.uint64), weights.astype(np.float32)
+
+
+@kernel
+def _interpolate(
+    grid: np.ndarray,
+    rows: np.ndarray,
+    down: np.ndarray,
+    columns: np.ndarray,
+    across: np.ndarray,
+    line: np.ndarray,
+    out: np.ndarray,
+    top: int,
+    bottom: int,
+) -> None:
     for y in range(top, bottom):
-        position = max((y + 0.5) / cell - 0.5, 0.0)
-        above, below = int(position), min(int(position) + 1, grid.shape[0] - 1)
-        down = np.float32(position - above)
+        above, below, share = rows[0, y], rows[1, y], down[y]
         for x in range(len(line)):
-            line[x] = grid[above, x] + down * (grid[below, x] - grid[above, x])
-        for x in range(width):
-            out[y, x] = line[left[x]] + across[x] * (line[right[x]] - line[left[x]])
+            line[x] = grid[above, x] + share * (grid[below, x] - grid[above, x])
+        for x in range(len(across)):
+            left = line[columns[0, x]]
+            out[y, x] = left + across[x] * (line[columns[1, x]] - left)
 
 
 @kernel
 def _box(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, radius: int, out: np.ndarray
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    radius: int,
+    sums: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     height, width = values.shape
     side = 2 * radius + 1
-    share = 1 / side**2
-    sums = np.zeros(width, np.float64)
+    share = 1 / (side * side)
     for y in range(side):
         for x in range(width):
             sums[x] += values[rows[y], x]
