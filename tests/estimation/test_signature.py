@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from napari_regularity.features.pooling import GeodesicBlur
 from napari_regularity.features.signature import (
     block_means,
     cell_weights,
@@ -88,3 +89,18 @@ def test_gaps_have_a_rim_and_single_missing_pixels_have_none():
     found = cell_weights(valid, 4)
     np.testing.assert_allclose(found[5, :10], [0.1, 1, 1, 0.1, 0, 0, 0, 0, 0.1, 1])
     assert found[12, 12] == 1
+
+
+def test_the_geodesic_blur_is_a_weighted_mean_that_falls_with_the_distance():
+    random = np.random.default_rng(0)
+    values, weights, steps = random.random((3, 20)) + 0.1
+    places = np.cumsum(steps) - steps
+    expected = values
+    for radius in (4, 2):
+        kernel = np.exp(-np.abs(places[:, None] - places) / radius) * (weights + 1e-3)
+        expected = kernel @ expected / kernel.sum(axis=1)
+    for shape in ((1, 20), (20, 1)):
+        blur = GeodesicBlur(
+            np.float32([steps, steps]).reshape(2, *shape), 4, np.float32(weights).reshape(shape)
+        )
+        np.testing.assert_allclose(blur(values.reshape(1, *shape)).ravel(), expected, rtol=1e-5)

@@ -6,14 +6,16 @@ steps wide. So an image enlarged twofold has, at scales 2 to 5, the signature of
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from napari_regularity.estimation.wavelets import wavelet_transform
 from napari_regularity.images.cells import block_sums, blur, box_blur, cell_coverage
 from napari_regularity.images.pixels import Plane
-from napari_regularity.progress import checkpoint
+from napari_regularity.progress import map_threads
 
 STEPS_PER_CELL = 4
 _MAX_COMPONENTS = 64
@@ -22,6 +24,7 @@ _SAMPLE_SIZE = 16384  # pixels from which the principal components are estimated
 _BLUR_RATIO = 1.6  # under an octave, since a Gaussian reaches further than a wavelet
 _NEIGHBOUR_SHARE = 0.3
 _RIM_WEIGHT = 0.1
+_STRIP = 32  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,11 @@ def block_means(values: np.ndarray, size: int) -> np.ndarray:
 
 
 def signature_features(
-    values: np.ndarray, wavelet: str, scales: tuple[int, int], *, orientation: bool
+    values: np.ndarray | Sequence[np.ndarray],
+    wavelet: str,
+    scales: tuple[int, int],
+    *,
+    orientation: bool,
 ) -> np.ndarray:
     """Return the log energies in each cell of `values`, as float32 (features, rows, columns).
 
@@ -106,7 +113,8 @@ def signature_features(
             levels = list(wavelet_transform(image, wavelet, scales[1], STEPS_PER_CELL * step))
             energies += [level.energy for level in levels[scales[0] - 1 :]]
         else:
-            energies += _isotropic_energies(block_means(image, step), scales[1] - scales[0] + 1)
+            at_scale = partial(_isotropic_energies, block_means(image, step))
+            energies += map_threads(at_scale, range(scales[1] - scales[0] + 1))
     if orientation:
         energies += _diagonal_energies(block_means(values[0], step))
     # A cell's energy is often near zero by chance, and its logarithm then says little. A share of
@@ -191,26 +199,40 @@ def _diagonal_energies(image: np.ndarray) -> Iterator[np.ndarray]:
             yield block_means((forward + backward - twice) ** 2, STEPS_PER_CELL // size)[None]
 
 
-def _isotropic_energies(image: np.ndarray, n_scales: int) -> Iterator[np.ndarray]:
-    """Yield rotation-invariant energies of the Hessian H of the image, for each Gaussian blur.
+def _isotropic_energies(image: np.ndarray, scale: int) -> np.ndarray:
+    """Return rotation-invariant energies of the Hessian H of the image under a Gaussian blur.
 
     They are the mean of (trace H)² and the two eigenvalues of the mean of H², which tell stripes
     from blobs. A separable wavelet will not do: its sum over orientations still shifts by half an
     octave when a texture turns by 45°.
     """
-    for scale in range(n_scales):
-        blur, slope, bend = _gaussian_derivatives(0.85 * _BLUR_RATIO**scale)
-        yy, xy, xx = (
-            ndimage.correlate1d(ndimage.correlate1d(image, down, axis=0), across, axis=1)
-            for down, across in ((bend, blur), (slope, slope), (blur, bend))
-        )
+    means = []
+    for yy, xy, xx in _hessian_strips(image, 0.85 * _BLUR_RATIO**scale):
         trace, stretch = xx + yy, xx - yy
         products = [trace**2, stretch**2 + 4 * xy**2, 2 * trace * stretch, 4 * trace * xy]
-        round_part, saddle_part, *lean = block_means(np.stack(products), STEPS_PER_CELL)
-        total, gap = round_part + saddle_part, np.hypot(*lean)
-        checkpoint()
-        # Below a few percent, the lesser eigenvalue of stripes measures the sampling grid.
-        yield np.stack([round_part, total + gap, total - np.float32(0.97) * gap])
+        means.append(block_means(np.stack(products), STEPS_PER_CELL))
+    round_part, saddle_part, *lean = np.hstack(means)
+    total, gap = round_part + saddle_part, np.hypot(*lean)
+    # Below a few percent, the lesser eigenvalue of stripes measures the sampling grid.
+    return np.stack([round_part, total + gap, total - np.float32(0.97) * gap])
+
+
+def _hessian_strips(image: np.ndarray, sigma: float) -> Iterator[np.ndarray]:
+    """Yield the derivatives yy, xy and xx of the blurred image, for a few rows at a time.
+
+    Strips stay in the cache, and products with banded matrices are faster than SciPy's filters.
+    """
+    filters = _gaussian_derivatives(sigma)
+    margin, width = len(filters[0]) - 1, image.shape[1]
+    span = _STRIP + margin
+    bands = np.array([linalg.convolution_matrix(f[::-1], span, "valid") for f in filters], "f")
+    padded = np.pad(image, margin // 2 + np.array([[0, 0], [0, -width % _STRIP]]), "symmetric")
+    for top in range(0, len(image), _STRIP):
+        strip = padded[top : top + span]
+        down = bands[::-1, : len(strip) - margin, : len(strip)] @ strip
+        blocks = sliding_window_view(down, span, axis=2)[:, :, ::_STRIP].swapaxes(1, 2)
+        across = (blocks @ bands.swapaxes(1, 2)[:, None]).swapaxes(1, 2)
+        yield across.reshape(*down.shape[:2], -1)[..., :width]
 
 
 def _gaussian_derivatives(sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
