@@ -128,10 +128,11 @@ def test_scattered_missing_pixels(share):
     np.testing.assert_array_equal(np.isnan(estimate_regularity(IMAGE, mask=~gap)), gap)
 
 
-def test_flat_areas_are_warned_of_with_their_share():
+@pytest.mark.parametrize("method", ["auto", "tv"])
+def test_flat_areas_are_warned_of_with_their_share(method):
     with pytest.warns(RegularityWarning, match="75 % of the image is flat"):
         labels = segment(
-            np.pad(IMAGE, ((128, 128), (144, 144)), constant_values=9), method="tv"
+            np.pad(IMAGE, ((128, 128), (144, 144)), constant_values=9), method=method
         ).labels
     assert np.count_nonzero(labels) == IMAGE.size
     assert misclassification(labels[128:-128, 144:-144], TRUTH) < 0.03

@@ -149,6 +149,7 @@ def segment(
     rho: float = mark_default(1.0),
     eta: float | tuple[float, float] = mark_default(math.inf),
     cue: str = mark_default("both"),
+    keep_flat: bool = mark_default(True),
     keep_surround: bool = mark_default(False),
     table_scales: Scales = mark_default("auto"),  # noqa: B008
     linked_axes: int | Sequence[int] | None = mark_default(None),
@@ -173,7 +174,7 @@ def segment(
     method
         ``"auto"`` tries several of the methods below and takes the best. With `scribbles` it is
         ``"trained"``, and an option that only some methods have picks one of those.
-        ``"trained"`` learns from `scribbles`. ``"clusters"`` groups by colour or contrast.
+        ``"trained"`` learns from `scribbles`. ``"clusters"`` groups by colour and texture.
         ``"signature"`` uses the energy of all scales, orientations and channels, not h alone.
         ``"multifractal"`` splits by c2, and numbers the classes from even to bursty.
         ``"tv"`` denoises the map of h by total variation and thresholds it. ``"tvw"`` also learns
@@ -205,7 +206,10 @@ def segment(
         For ``"tvw"``: how closely the weights keep to the fixed ones, and the price (η1, η2) of
         breaking their two constraints. A finite `eta` runs the paper's Algorithm 1.
     cue
-        For ``"clusters"``: ``"colour"``, fine ``"contrast"``, or ``"both"``.
+        For ``"clusters"``: ``"colour"``, ``"hue"``, fine or ``"broad"`` ``"contrast"``, ``"both"``
+        colour and contrast, or ``"all"``, which lets the image weigh colour and every scale.
+    keep_flat
+        For ``"clusters"``: False gives flat areas label 0, as suits an empty border.
     keep_surround
         Segment the dark surround of a round field of view too, which is otherwise left out.
     table_scales
@@ -261,6 +265,7 @@ def segment(
         rho=rho,
         eta=eta,
         cue=cue,
+        keep_flat=keep_flat,
         keep_surround=keep_surround,
         table_scales=table_scales,
         features=features,

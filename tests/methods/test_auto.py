@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import dask.array as da
 import imageio.v3 as iio
 import numpy as np
@@ -13,13 +16,18 @@ from napari_regularity import (
     save_settings,
     synthesize,
     tiling,
+    train,
 )
+from napari_regularity.methods.signature import algorithm
 from tests.fields import PAPER_METHODS, enlarged, field, quietly, strokes
 from tests.shared_data import shared
+from tests.volumes import volume
 
 IMAGE, TRUTH = field((0.5, 0.7), (384, 384))
 RANDOM = np.random.default_rng(0)
 NOISE = RANDOM.standard_normal((3, 384, 384))
+ROWS, COLUMNS = np.indices(TRUTH.shape)
+TISSUE = data.immunohistochemistry()[192:, :320]
 
 
 def wrong(result, truth=TRUTH):
@@ -32,19 +40,100 @@ def discs(radius, count):
     return 1 + (ndimage.distance_transform_edt(~centres) < radius).astype(np.uint8)
 
 
-def test_it_records_its_choice_and_each_alternative_is_another_split(tmp_path):
-    result = quietly(data.immunohistochemistry()[:320, :320], method="auto")
+def test_it_records_its_choice_and_each_picture_is_another_split_as_a_click_gives_it(tmp_path):
+    result = quietly(TISSUE, min_area=400)
     assert result.reason.startswith("Split by")
-    assert 1 <= len(result.alternatives) <= 5
-    image = data.immunohistochemistry()[:320, :320]
-    splits = [result.labels, *(quietly(image, **each).labels for each in result.alternatives)]
+    assert 3 <= len(result.alternatives) <= 5
+    splits = [quietly(TISSUE, **split.arguments).labels for split in result.splits]
+    np.testing.assert_array_equal(splits[0], result.labels)
     for n, labels in enumerate(splits):
+        np.testing.assert_array_equal(result.splits[n].labels, labels[::3, ::3])
         assert all(misclassification(labels, other, match=True) > 0.04 for other in splits[:n])
-    np.testing.assert_array_equal(quietly(image, **result.splits[0].arguments).labels, splits[0])
     save_settings(tmp_path / "a.json", result)
-    again = quietly(image, **load_settings(tmp_path / "a.json") | {"method": "auto"})
+    again = quietly(TISSUE, **load_settings(tmp_path / "a.json") | {"method": "auto"})
     assert again.method == result.method != "auto"
     np.testing.assert_array_equal(again.labels, result.labels)
+
+
+def test_the_labels_do_not_wait_for_the_alternatives(monkeypatch):
+    fits, fit = [], algorithm.fit_model
+    monkeypatch.setattr(algorithm, "fit_model", lambda *given: fits.append(1) or fit(*given))
+    result = quietly(TISSUE)
+    assert (result.labels.max(), len(result.regions["h"]), fits) == (2, 2, [])
+    assert {"signature"} <= {arguments["method"] for arguments in result.alternatives}
+    assert fits
+
+
+@pytest.mark.parametrize("view", [np.s_[:, ::-1], np.s_[::-1], np.s_[1:, 1:]])
+def test_a_mirror_or_a_crop_changes_few_labels(view):
+    for image in (TISSUE, data.coins()):
+        assert np.mean(quietly(image[view]).labels != quietly(image).labels[view]) < 0.06
+
+
+def test_a_result_frees_its_planes_without_the_garbage_collector():
+    quietly(TISSUE[:128, :128])  # compiling leaves cycles of its own
+    gc.disable()
+    try:
+        plane = weakref.ref(quietly(TISSUE[:128, :128]).assembly.samples[0].patch.plane)
+        assert plane() is None
+    finally:
+        gc.enable()
+
+
+def test_objects_are_found_under_uneven_light_that_defeats_a_threshold():
+    truth = discs(16, 30)
+    image = COLUMNS / 150 + (truth == 2) * (1 + NOISE[0] / 2) + NOISE[1] / 10
+    assert wrong(quietly(image, method="clusters", cue="colour"), truth) > 0.2
+    assert wrong(quietly(image), truth) < 0.06
+
+
+def test_phases_that_differ_only_in_level_are_found():
+    blobs = ndimage.gaussian_filter(NOISE[0], 8)
+    truth = 1 + np.digitize(blobs, np.quantile(blobs, [0.25, 0.7]))
+    assert wrong(quietly(truth + NOISE[1] / 3, 3), truth) < 0.1
+
+
+@pytest.mark.parametrize("slope", [1, 20])
+def test_a_tilt_or_a_shadow_makes_no_class(slope):
+    tilt = slope * np.diff(IMAGE).std() * (COLUMNS + ROWS / 2)
+    assert wrong(quietly(IMAGE + tilt)) < 0.006
+    assert quietly(field((0.5,), TRUTH.shape)[0] + tilt, "auto").labels.max() == 1
+    shadow = ndimage.gaussian_filter(NOISE[0], 30)
+    assert wrong(quietly(IMAGE + 4 * slope * IMAGE.std() * shadow / shadow.std())) < 0.006
+
+
+def test_a_faint_difference_in_many_bands_adds_up():
+    random, truth = np.random.default_rng(0), TRUTH[::2, ::2]
+    image = random.random((2, 24))[truth - 1] + random.standard_normal((*truth.shape, 24))
+    assert wrong(quietly(image, channel_axis=-1), truth) < 0.02
+
+
+def test_an_empty_border_or_a_blank_frame_changes_little_in_a_colour_image():
+    alone = quietly(TISSUE).labels
+    framed = quietly(np.pad(TISSUE, [(200, 200), (120, 40), (0, 0)]))
+    assert not framed.labels[:200].any()
+    assert np.mean(framed.labels[200:-200, 120:-40] != alone) < 0.04
+    assert "is flat" in framed.warnings[0]
+    first, blank = quietly(np.stack([TISSUE, 0 * TISSUE])).labels
+    assert (np.mean(first != alone) < 0.04, blank.any()) == (True, False)
+
+
+def test_several_images_get_one_choice():
+    truths = [discs(14, 12), discs(14, 150)[:300]]
+    images = [(truth == 2) * (1 + NOISE[0, : len(truth)] / 3) for truth in truths]
+    images = [image + NOISE[1, : len(image)] / 10 for image in images]
+    classes = train(images)
+    labels = np.vstack([quietly(image, classes=classes).labels for image in images])
+    assert misclassification(labels, np.vstack(truths), match=True) < 0.04
+
+
+@pytest.mark.parametrize("name", ["covariances", "metric", "shares"])
+def test_a_damaged_mixture_is_refused(name):
+    fitted = quietly(TISSUE[:96, :96], cue="all").classes.fitted
+    arrays = fitted.model.to_arrays()
+    for damaged in (-arrays[name], arrays[name][:1]):
+        with pytest.raises(ValueError, match="damaged"):
+            fitted.algorithm.from_arrays(2, 1.0, arrays | {name: damaged})
 
 
 def test_roughness_colour_and_bursts_are_each_found():
@@ -54,8 +143,13 @@ def test_roughness_colour_and_bursts_are_each_found():
     assert (wrong(coloured) < 0.01, "colour" in coloured.reason) == (True, True)
     truth = phantom("ellipse")
     bursts = synthesize(np.full(truth.shape, 0.6), c2=np.array([-0.02, -0.08])[truth - 1], seed=0)
-    offered = quietly(bursts, method="auto").splits
-    assert "multifractal" in [split.arguments["method"] for split in offered]
+    assert wrong(quietly(bursts), truth) < 0.03
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_highs_and_lows_of_a_field_are_not_taken_for_its_classes(seed):
+    image, truth = volume(step=4, seed=seed)
+    assert wrong(quietly(image, linked_axes=0, spacing=(4, 1, 1)), truth) < 0.03
 
 
 def test_regions_the_size_of_cells_survive():
@@ -71,6 +165,7 @@ def test_it_chooses_the_scales_and_the_count_unless_given_and_learns_from_stroke
     assert quietly(large, method="auto").scales == (2, 5)
     assert quietly(large, method="auto", scales=(1, 4)).scales == (1, 4)
     assert quietly(field((0.2, 0.5, 0.8), (320, 384))[0], "auto", method="auto").labels.max() == 3
+    assert quietly(data.coins(), "auto").labels.max() == 2
     assert quietly(large, method="auto", scribbles=strokes(truth)).method == "trained"
     with pytest.raises(ValueError, match="learns from strokes"):
         quietly(IMAGE, method="auto", features="pretrained")
@@ -85,7 +180,7 @@ def test_tiles_take_one_choice(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("cue", ["colour", "contrast", "both"])
+@pytest.mark.parametrize("cue", ["colour", "contrast", "both", "all"])
 def test_clusters_with_strokes_saved_classes_and_tiles(cue, tmp_path, monkeypatch):
     image = 9 * TRUTH + NOISE[0] * TRUTH**2
     assert quietly(image, "auto", method="clusters", cue=cue).labels.max() == 2

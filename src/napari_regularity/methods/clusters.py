@@ -1,15 +1,19 @@
-"""The method `clusters`: k-means on colour or contrast, then the Potts model."""
+"""The method `clusters`: k-means on colour or contrast, then the Potts model.
+
+The cue "all" has a model of its own, which is in `mixture`.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from napari_regularity.estimation.homogeneity import is_homogeneous
-from napari_regularity.estimation.leaders import Leaders
+from napari_regularity.estimation.leaders import Leaders, remove_tilt
 from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.features.pooling import WeightedBlur
-from napari_regularity.features.signature import block_means
+from napari_regularity.features.signature import block_means, signature_features
 from napari_regularity.images.cells import cell_coverage, upsample_cells
 from napari_regularity.images.pixels import Exposure, Plane, luminance_weights
 from napari_regularity.methods.base import (
@@ -21,14 +25,23 @@ from napari_regularity.methods.base import (
     Stack,
     TrainingData,
 )
-from napari_regularity.methods.options import CUE
+from napari_regularity.methods.mixture import MixtureFeatures, MixtureModel, fit_mixture
+from napari_regularity.methods.options import CUE, KEEP_FLAT
 from napari_regularity.methods.settings import Settings
-from napari_regularity.methods.signature.gaussians import argmax_labels, relative_costs
+from napari_regularity.methods.signature.fitting import majority_scribble_cells
+from napari_regularity.methods.signature.gaussians import (
+    argmax_labels,
+    concatenate_planes,
+    relative_costs,
+)
+from napari_regularity.progress import map_threads
 
 _FLOOR = 0.05  # of the usual step between pixels; keeps log(0) out
+_LOG_ENERGY_RANGE = -5, 7  # in usual steps; flat areas and hot pixels lie beyond
 # The Potts weight for each cue. These were tuned on real images of nine kinds.
 _SMOOTHNESS = {"both": 1.0, "colour": 1.0, "contrast": 1.0, "hue": 1.5, "broad": 8.0}
 _BROAD_RADIUS = 3  # cells
+_LINKED_PLANES = 3  # over which the costs of the mixture are averaged, for cubic voxels
 _MIN_HUE = 0.01  # of the exposure's span
 _SAMPLE_SIZE = 4096  # cells that k-means is fitted on
 _NUM_ITER = 16
@@ -57,9 +70,8 @@ def colour_contrast_features(plane: Plane, leaders: Leaders, exposure: Exposure)
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
     # A few very bright cells would otherwise be a class of their own.
     colours = np.clip(block_means(plane.values, cell) * gain + offset, -1.25, 1.25)
-    usual = float(exposure.step @ luminance_weights(len(exposure.step))) or 1.0
     energy = block_means(leaders.energy[:2], 2) * np.float32(
-        min((2**leaders.log_gain / usual) ** 2, 1e20)
+        min((2**leaders.log_gain / _usual_step(exposure)) ** 2, 1e20)
     )
     present = cell_coverage(plane.valid, cell)
     pool = WeightedBlur(None if plane.valid.all() else present)
@@ -81,13 +93,20 @@ class KMeansModel(Model):
         return {"centres": self.centres, "weights": self.weights}
 
 
-class Clusters(Algorithm[KMeansModel]):
+ClusterModel = KMeansModel | MixtureModel
+
+
+class Clusters(Algorithm[ClusterModel]):
     """K-means on the cells' features, with the squared distances as costs of a Potts model."""
 
-    def fit(self, training: TrainingData, settings: Settings) -> KMeansModel:
+    def fit(self, training: TrainingData, settings: Settings) -> ClusterModel:
         cue = settings[CUE]
         if cue == "hue" and len(training.patches[0].plane.values) == 1:
             raise ValueError("One channel has no hue. Split by colour or brightness instead.")
+        if cue == "all":
+            model = training.cached(_fit_mixture, settings.n_classes)
+            smoothness = settings.smoothness
+            return model if smoothness is None else replace(model, smoothness=smoothness)
         points, scribbled = _sample_points(training, cue)
         units = points.std(axis=0) + 1e-6
         if cue == "both":  # the channels count as much together as the two contrasts
@@ -110,19 +129,23 @@ class Clusters(Algorithm[KMeansModel]):
         )
 
     def label(
-        self, patch: Patch, model: KMeansModel, settings: Settings, seeds: Seeds
+        self, patch: Patch, model: ClusterModel, settings: Settings, seeds: Seeds
     ) -> np.ndarray:
         return patch.compute_on_stack(_label_stack, model, settings[CUE])
 
-    def costs(self, patch: Patch, model: KMeansModel, settings: Settings) -> np.ndarray:
+    def costs(self, patch: Patch, model: ClusterModel, settings: Settings) -> np.ndarray:
         height, width = patch.leaders.data_weight.shape
         costs = _cell_costs(patch, model, settings[CUE])
         return np.stack([upsample_cells(4 * layer, 2, (height, width)) for layer in costs])
 
-    def overlap(self, model: KMeansModel, analysis: WaveletParameters) -> float:
+    def overlap(self, model: ClusterModel, analysis: WaveletParameters) -> float:
+        if isinstance(model, MixtureModel):
+            return model.overlap * 2 * analysis.cell
         return (8 + 8 * model.smoothness) * 2 * analysis.cell
 
-    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> KMeansModel:
+    def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> ClusterModel:
+        if "centres" not in arrays:
+            return MixtureModel.from_arrays(n_classes, smoothness, arrays)
         centres, weights = arrays["centres"], arrays["weights"]
         if centres.ndim != 2 or len(centres) < n_classes or centres.shape[1:] != weights.shape:
             raise ValueError("The centres of its classes are damaged. Save them again.")
@@ -134,7 +157,7 @@ class Clusters(Algorithm[KMeansModel]):
         return True
 
     def sees_brightness(self, settings: Settings) -> bool:
-        return True  # also by contrast alone, a flat area is data: it has none
+        return settings[KEEP_FLAT]  # also by contrast alone, a flat area is data: it has none
 
     def is_relative(self, settings: Settings) -> bool:
         return True
@@ -156,6 +179,31 @@ def has_hue(patches: Sequence[Patch]) -> bool:
         len(patch.plane.values) > 1 and cue_layers(patch, "hue").std() > _MIN_HUE
         for patch in patches
     )
+
+
+def _mixture_features(patch: Patch) -> MixtureFeatures:
+    analysis, features = patch.leaders.analysis, cached_features(patch)
+    luminance, gain = patch.plane.luminance
+    luminance = remove_tilt(luminance, patch.plane.valid, 2 ** (analysis.scales[1] - 1))
+    in_steps = np.clip(luminance * np.float32(gain / _usual_step(patch.exposure)), -1e5, 1e5)
+    energies = signature_features([in_steps], analysis.wavelet, analysis.scales, orientation=False)
+    energies = np.clip(energies, *_LOG_ENERGY_RANGE)
+    return MixtureFeatures(features.colours, energies, features.present)
+
+
+def _usual_step(exposure: Exposure) -> float:
+    return float(exposure.step @ luminance_weights(len(exposure.step))) or 1.0
+
+
+def _fit_mixture(training: TrainingData, n_classes: int | Literal["auto"]) -> MixtureModel:
+    features = map_threads(lambda patch: patch.cached(_mixture_features), training.patches)
+    if n_classes == "auto":  # as many as there are modes of colour and contrast
+        n_classes = ALGORITHM.fit(training, Settings(n_classes="auto")).n_classes
+    if not training.is_painted:
+        return fit_mixture(features, n_classes)
+    scribbles = majority_scribble_cells(training, n_classes)
+    windows = concatenate_planes([each.data_weight for each in features])[1]
+    return fit_mixture(features, n_classes, [scribbles[window] for window in windows])
 
 
 def _compute_cue(patch: Patch, cue: str) -> np.ndarray:
@@ -227,20 +275,24 @@ def _inertia(points: np.ndarray, centres: np.ndarray) -> float:
     )
 
 
-def _label_stack(stack: Stack[Patch], model: KMeansModel, cue: str) -> list[np.ndarray]:
-    costs = stack.each(lambda patch: _cell_costs(patch, model, cue))
+def _label_stack(stack: Stack[Patch], model: ClusterModel, cue: str) -> list[np.ndarray]:
     cell, shape = 2 * stack.patches[0].leaders.analysis.cell, stack.patches[0].plane.shape
-    coupled = stack.tied_by(
-        costs, [cached_features(patch).present for patch in stack.patches], cell
-    )
-    solutions = coupled.partition(costs, cell, model.smoothness, _TOLERANCE).shares
-    return [
-        argmax_labels(upsample_cells(share, cell, shape) for share in shares)
-        for shares in solutions
-    ]
+    costs = stack.each(lambda patch: _cell_costs(patch, model, cue))
+    coupled = stack.tied_by(costs, [cached_features(p).present for p in stack.patches], cell)
+    if isinstance(model, MixtureModel):
+        pooled = coupled.pooled(costs, _LINKED_PLANES)
+        scores = stack.each(lambda p, each: model.scores(p.cached(_mixture_features), each), pooled)
+    else:
+        scores = coupled.partition(costs, cell, model.smoothness, _TOLERANCE).shares
+    return [argmax_labels(upsample_cells(each, cell, shape) for each in plane) for plane in scores]
 
 
-def _cell_costs(patch: Patch, model: KMeansModel, cue: str) -> np.ndarray:
+def _cell_costs(patch: Patch, model: ClusterModel, cue: str) -> np.ndarray:
+    if isinstance(model, MixtureModel):
+        return (
+            relative_costs(model.costs(patch.cached(_mixture_features)))
+            * cached_features(patch).present
+        )
     layers, weights = cue_layers(patch, cue), model.weights.astype(np.float32)
     if len(layers) != len(weights):
         raise ValueError("The saved classes are damaged: they have another number of features.")

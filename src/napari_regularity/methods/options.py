@@ -109,6 +109,7 @@ CUE = _one_of(
     "cue",
     {
         "both": "colour and contrast",
+        "all": "colour and texture, up to edges",
         "colour": "colour or brightness",
         "hue": "hue",
         "contrast": "fine contrast",
@@ -118,4 +119,13 @@ CUE = _one_of(
     expert=False,
     help="What the classes differ in. Hue is colour without its brightness. Contrast is how busy "
     "the image is, pixel to pixel.",
+)
+KEEP_FLAT = Option(
+    name="keep_flat",
+    default=True,
+    check=checks.check_flag,
+    kind="flag",
+    label="Flat areas are data",
+    expert=True,
+    help="Give flat areas a class, as for a black background. Turn it off for an empty border.",
 )

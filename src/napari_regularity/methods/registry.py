@@ -10,6 +10,7 @@ from napari_regularity.methods.options import (
     ETA,
     FEATURES,
     INTENSITY,
+    KEEP_FLAT,
     ORIENTATION,
     RHO,
     Option,
@@ -17,6 +18,7 @@ from napari_regularity.methods.options import (
 
 if TYPE_CHECKING:
     from napari_regularity.methods.base import Algorithm, Model
+    from napari_regularity.methods.settings import Settings
 
 _HERE = "napari_regularity.methods"
 
@@ -98,7 +100,7 @@ METHODS = {
             name="clusters",
             summary="by colour or contrast",
             implementation=f"{_HERE}.clusters:ALGORITHM",
-            options=(CUE,),
+            options=(CUE, KEEP_FLAT),
             ordered_by_h=False,
             needs_same_channels=True,
         ),
@@ -148,6 +150,18 @@ _PROCEDURES = {
 }
 
 
-def describe_procedure(method: Method) -> str:
+def describe_procedure(settings: "Settings") -> str:
     """Return a clause for a paper's methods section that says how a method finds labels."""
+    method = METHODS[settings.method]
+    if is_mixture(settings):
+        return (
+            "Log colour and rotation-invariant energies at each scale were averaged up to edges "
+            "and modelled by a Gaussian mixture, and labels found by mean-field inference in a "
+            "Potts model"
+        )
     return _PROCEDURES.get(method.name, f"Labels were found ({method.summary})")
+
+
+def is_mixture(settings: "Settings") -> bool:
+    """Return whether `clusters` runs its Gaussian mixture, which needs no convex solver."""
+    return settings.method == "clusters" and settings[CUE] == "all"

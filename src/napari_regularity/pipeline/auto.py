@@ -1,34 +1,36 @@
-"""Trying the candidates of a method that chooses, and keeping those that really differ."""
+"""Running the candidates of `auto`: those that its rules need at once, and the others on demand."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from napari_regularity.images.cells import sample_cells
 from napari_regularity.methods.arguments import changed_arguments, make_settings
 from napari_regularity.methods.auto import (
-    CANDIDATES,
+    COLOUR,
+    GENERAL,
+    TEXTURE,
     Candidate,
-    Traits,
-    Tried,
-    agreement,
-    flat_is_data,
-    ranked,
+    SplitStatistics,
+    alternative_candidates,
+    choose_candidate,
+    has_empty_border,
 )
-from napari_regularity.methods.registry import METHODS, all_options
+from napari_regularity.methods.base import is_one_texture
+from napari_regularity.methods.options import KEEP_FLAT
+from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.fit import sort_classes_by_h
 from napari_regularity.pipeline.label import LabelledPatch
 from napari_regularity.pipeline.prepare import PreparedImage
-from napari_regularity.pipeline.result import Alternative
+from napari_regularity.pipeline.result import Alternative, Choice
 from napari_regularity.progress import stage
 
 _MAX_ALTERNATIVES = 5
 _ALIKE = 0.93  # of the cells
-_MAX_JUDGED = 4  # patches
-_PICTURE = 128
+_PICTURE_SIDE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,164 +42,140 @@ class Trial:
     pieces: list[LabelledPatch]
     warnings: list[str]
 
+    @cached_property
+    def statistics(self) -> SplitStatistics:
+        """The statistics of the split, on the samples that have data."""
+        pieces = [piece for piece in self.pieces if piece.has_data]
+        return SplitStatistics([piece.patch for piece in pieces], [p.labels for p in pieces])
 
-def choose_segmentation(
-    run: Callable[[Settings], Trial], settings: Settings
-) -> tuple[Trial, list[Alternative]]:
-    """The best trial, and the splits to offer, with its own first.
+    @cached_property
+    def ranked(self) -> "Trial":
+        """This trial, whose classes are in the model's order, with them numbered by rising h."""
+        if self.fitted.method.ordered_by_h:
+            return replace(self)  # a trial that cached itself would not be freed at once
+        fitted = sort_classes_by_h(self.fitted, self.pieces, self.prepared.estimator())
+        return replace(self, fitted=fitted, pieces=[p.renumbered(fitted) for p in self.pieces])
 
-    `run` need not rank the classes by h, which is slow.
+
+class Chooser:
+    """Chooses among the candidates for an image, and runs each of them at most once.
+
+    `run` labels the image's samples, and leaves the classes in the model's order.
     """
-    tried = list(_trials(run, settings))
-    most = max(trial.fitted.model.n_classes for *_, trial in tried)
-    tried = [each for each in tried if each[2].fitted.model.n_classes == most]
-    candidates, arguments, trials = zip(*tried, strict=True)
-    judged = _most_telling(trials)
-    cell = 2 * trials[0].fitted.analysis.cell
-    splits = [[sample_cells(trial.pieces[n].labels, cell) for n in judged] for trial in trials]
-    fullest = max(trials, key=lambda trial: trial.fitted.sees_brightness)
-    patches = [fullest.pieces[n].patch for n in judged]
-    seen = {
-        candidate: Tried(trial.fitted.model, Traits(patches, split))
-        for candidate, trial, split in zip(candidates, trials, splits, strict=True)
-    }
-    order = [candidates.index(candidate) for candidate in ranked(seen)]
-    if (is_data := flat_is_data(patches[0])) is not None:
-        suited = {
-            c: seen[c]
-            for c, t in zip(candidates, trials, strict=True)
-            if t.fitted.sees_brightness == is_data
-        }
-        order = list(dict.fromkeys([*map(candidates.index, ranked(suited or seen)), *order]))
 
-    flat, kept = [np.concatenate([each.ravel() for each in split]) for split in splits], order[:1]
-    for n in order[1:]:
-        is_split = len(np.unique(flat[n][flat[n] > 0])) > 1
-        if is_split and all(agreement(flat[n], flat[other]) < _ALIKE for other in kept):
-            kept.append(n)
-    colour = "colour" if fullest.fitted.n_channels > 1 else "brightness"
-    image = _picture(fullest.pieces[judged[0]])
-    best = _ranked(trials[kept[0]])
-    return best, [
-        Alternative(
-            arguments[n],
-            candidates[n].text.format(colour=colour),
-            _shrunk(best.pieces[judged[0]].labels)
-            if n == kept[0]
-            else _sketch(trials[n].pieces[judged[0]]),
-            image,
-        )
-        for n in kept[: 1 + _MAX_ALTERNATIVES]
-    ]
+    def __init__(self, run: Callable[[Settings], Trial], settings: Settings) -> None:
+        self._run, self._settings = run, settings
+        self._n_classes = 2 if settings.n_classes == "auto" else settings.n_classes
+        self._scales, self._keeps_flat = settings.scales, True
+        self._trials: dict[Candidate, Trial] = {}
+        with stage(0, 0.5):
+            general = self._trial(GENERAL)
+            self._scales = general.fitted.analysis.scales
+            if has_empty_border([piece.patch.plane for piece in general.pieces]):
+                self._keeps_flat, self._trials = False, {}
+        with stage(0.5, 1):
+            is_counted = settings.n_classes == "auto"
+            self._chosen = self._count_and_choose() if is_counted else self._apply_rules()
 
+    def choose(self, tuning: Mapping[str, object]) -> tuple[Trial, Choice]:
+        """Return the chosen split. `tuning` has arguments that apply to it, but do not pick it."""
+        trial = self._trial(self._chosen)
+        arguments = self._arguments(self._chosen) | dict(tuning)
+        if tuning:
+            trial = self._run(make_settings(**arguments))
+        return trial.ranked, Choice(_describe(self._chosen, arguments, trial), self._alternatives)
 
-def _ranked(trial: Trial) -> Trial:
-    if trial.fitted.method.ordered_by_h:
-        return trial
-    fitted = sort_classes_by_h(trial.fitted, trial.pieces, trial.prepared.estimator())
-    return replace(trial, fitted=fitted, pieces=[p.renumbered(fitted) for p in trial.pieces])
-
-
-def _sketch(piece: LabelledPatch) -> np.ndarray:
-    """Small labels, in the order of their mean slopes, which is usually that of h."""
-    labels, leaders = _shrunk(piece.labels), piece.patch.leaders
-    if piece.fitted.method.ordered_by_h:
-        return labels
-    cells, count = (
-        sample_cells(piece.labels, leaders.analysis.cell).ravel(),
-        len(piece.fitted.labels),
-    )
-    mass, total = (
-        np.bincount(cells, values.ravel(), count + 1)[1:]
-        for values in (leaders.data_weight, leaders.data_weight * leaders.slope)
-    )
-    return np.r_[0, 1 + np.argsort(np.argsort(total / (mass + 1e-9)))].astype(np.uint8)[labels]
-
-
-def _trials(
-    run: Callable[[Settings], Trial], settings: Settings
-) -> Iterator[tuple[Candidate, dict[str, object], Trial]]:
-    """A candidate that cannot split this image is left out, unless none can."""
-    asked = changed_arguments(replace(settings, method=Settings.method))
-    asked |= {"n_classes": settings.n_classes, "scales": settings.scales}
-    waiting = [each for each in CANDIDATES if _allows(each, asked)]
-    if not waiting:
-        names = ", ".join(name for name in asked if name in all_options())
-        raise ValueError(
-            f"No way to split without strokes has {names} as given. Paint, or leave it out."
-        )
-    if settings.n_classes == "auto":  # those that count come first, and the others follow them
-        waiting.sort(key=lambda each: not each.counts)
-    errors: list[ValueError] = []
-    done: dict[str, Trial] = {}
-    for number, candidate in enumerate(waiting):
-        arguments, key = asked | dict(candidate.arguments), repr(candidate.arguments)
-        if done and settings.n_classes == "auto" and not candidate.counts:
-            count = max(trial.fitted.model.n_classes for trial in done.values())
-            if count == 1:
-                return
-            arguments["n_classes"] = count
-        if candidate.factor != 1:
-            if key not in done:
+    def _alternatives(self) -> list[Alternative]:
+        """Return the other splits to offer, each of which differs from all before it."""
+        if self._n_classes == 1:
+            return []
+        offered, alternatives = [self._trial(self._chosen).statistics], []
+        candidates = alternative_candidates(offered[0].patches, self._keeps_flat)
+        for number, candidate in enumerate(candidates):
+            try:
+                with stage(number / len(candidates), (number + 1) / len(candidates)):
+                    trial = self._trial(candidate)
+            except ValueError:  # the image is too small for its scales
                 continue
-            arguments["n_classes"] = done[key].fitted.settings.n_classes
-            arguments["smoothness"] = float(
-                f"{candidate.factor * done[key].fitted.model.smoothness:.3g}"
-            )
-        if candidate.octaves and done and settings.scales == "auto":
-            low, high = next(iter(done.values())).fitted.analysis.scales
-            arguments["scales"] = low + candidate.octaves, high + candidate.octaves
-        seen = [
-            piece.patch
-            for trial in list(done.values())[:1]
-            for piece in trial.pieces
-            if piece.has_data
-        ]
-        models = [trial.fitted.model for trial in done.values()]
-        if seen and not candidate.is_worth_trying(seen[:_MAX_JUDGED], models):
-            continue
-        try:
-            with stage(number / len(waiting), (number + 1) / len(waiting)):
-                trial = run(make_settings(**arguments))
-        except ValueError as error:
-            errors.append(error)
-            continue
-        done.setdefault(key, trial)
-        yield candidate, arguments | {"scales": trial.fitted.analysis.scales}, trial
-    if not done:
-        raise errors[0]
+            split = trial.statistics
+            if split.is_split and all(split.agreement(other) < _ALIKE for other in offered):
+                offered.append(split)
+                alternatives.append(_describe(candidate, self._arguments(candidate), trial))
+            if len(alternatives) == _MAX_ALTERNATIVES:
+                break
+        return alternatives
+
+    def _apply_rules(self) -> Candidate:
+        return choose_candidate(lambda candidate: self._trial(candidate).statistics)
+
+    def _count_and_choose(self) -> Candidate:
+        """Count the textures if the image is a mosaic of them, and else its modes of colour."""
+        general, count = self._trial(GENERAL).statistics, self._count(TEXTURE)
+        if count == 1 and not general.is_sharp and is_one_texture(general.patches):
+            self._set_count(1)
+            return TEXTURE
+        if count > 1:
+            self._set_count(count)
+            if (chosen := self._apply_rules()) not in (GENERAL, COLOUR):
+                return chosen
+        self._set_count(max(self._count(COLOUR), 2))
+        return self._apply_rules()
+
+    def _count(self, candidate: Candidate) -> int:
+        arguments = self._arguments(candidate) | {"n_classes": "auto"}
+        self._trials[candidate] = self._run(make_settings(**arguments))
+        return self._trials[candidate].fitted.model.n_classes
+
+    def _set_count(self, n_classes: int) -> None:
+        self._n_classes = n_classes
+        self._trials = {
+            candidate: trial
+            for candidate, trial in self._trials.items()
+            if trial.fitted.model.n_classes == n_classes
+        }
+
+    def _arguments(self, candidate: Candidate) -> dict[str, object]:
+        """Return the arguments of `segment` that give a candidate's split of this image."""
+        arguments = changed_arguments(self._settings) | dict(candidate.arguments)
+        arguments |= {"n_classes": self._n_classes, "scales": self._scales}
+        if self._settings.scales == "auto" and self._scales != "auto":
+            arguments["scales"] = tuple(scale + candidate.octaves for scale in self._scales)
+        if candidate in self._trials:  # it may have counted the classes
+            arguments["n_classes"] = self._trials[candidate].fitted.settings.n_classes
+        if candidate.detail != 1:
+            fitted = self._trial(TEXTURE).fitted
+            smoothness = float(f"{fitted.model.smoothness / candidate.detail:.3g}")
+            arguments |= {"n_classes": fitted.settings.n_classes, "smoothness": smoothness}
+        if not self._keeps_flat and KEEP_FLAT in METHODS[str(arguments["method"])].options:
+            arguments[KEEP_FLAT.name] = False
+        return arguments
+
+    def _trial(self, candidate: Candidate) -> Trial:
+        if candidate not in self._trials:
+            self._trials[candidate] = self._run(make_settings(**self._arguments(candidate)))
+        return self._trials[candidate]
 
 
-def _allows(candidate: Candidate, asked: dict[str, object]) -> bool:
-    """Whether its method has each option that was set, and the candidate leaves it so."""
-    own = {option.name for option in METHODS[str(candidate.arguments["method"])].options}
-    return all(
-        name in own and candidate.arguments.get(name, value) == value
-        for name, value in asked.items()
-        if name in all_options()
-    )
+def _describe(candidate: Candidate, arguments: Mapping[str, object], trial: Trial) -> Alternative:
+    """Return a trial as it is offered, with a picture of the labels that `arguments` give."""
+    pieces = [piece for piece in trial.ranked.pieces if piece.has_data]
+    piece = pieces[len(pieces) // 2]  # the ends of a volume are often empty
+    text = candidate.text.format(colour="colour" if trial.fitted.n_channels > 1 else "brightness")
+    return Alternative(arguments, text, _shrink(piece.labels), _picture(piece))
 
 
-def _most_telling(trials: Sequence[Trial]) -> list[int]:
-    """A few patches that have data in every trial, spread through the image."""
-    count = min(len(trial.pieces) for trial in trials)
-    usable = [n for n in range(count) if all(trial.pieces[n].has_data for trial in trials)] or [0]
-    most = min(len(usable), _MAX_JUDGED)
-    # The ends of a volume are often empty, and its middle serves best as the picture.
-    picks = np.roll(np.linspace(0, len(usable), most + 2)[1:-1].astype(int), most // 2)
-    return [usable[n] for n in picks]
-
-
-def _shrunk(values: np.ndarray) -> np.ndarray:
-    step = -(-max(values.shape[-2:]) // _PICTURE)
+def _shrink(values: np.ndarray) -> np.ndarray:
+    step = -(-max(values.shape[-2:]) // _PICTURE_SIDE)
     return np.array(values[..., ::step, ::step])
 
 
 def _picture(piece: LabelledPatch) -> np.ndarray:
+    """Return a small uint8 copy of a patch, in RGB if it has three channels and else in grey."""
     plane, exposure = piece.patch.plane, piece.patch.exposure
-    values = np.moveaxis(_shrunk(plane.values), 0, -1) * plane.gain + plane.offset
+    values = np.moveaxis(_shrink(plane.values), 0, -1) * plane.gain + plane.offset
     if len(plane.values) == 3:
         shares = (values - exposure.low.min()) / max(np.ptp([exposure.low, exposure.high]), 1e-30)
     else:
         shares = ((values - exposure.low) / exposure.span).mean(axis=-1)
+    shares[~_shrink(plane.valid)] = 0
     return np.rint(255 * shares.clip(0, 1)).astype(np.uint8)

@@ -12,7 +12,7 @@ from napari_regularity.estimation.leaders import BLOCK, Leaders
 from napari_regularity.exceptions import Kind, Message
 from napari_regularity.images.cells import block_sums, sample_cells, sums_by_label, window_max
 from napari_regularity.images.source import ImageSource
-from napari_regularity.methods.auto import FAINT_GAIN, Traits
+from napari_regularity.methods.auto import FAINT_GAIN, SplitStatistics
 from napari_regularity.methods.base import Patch, has_lasting_regions
 from napari_regularity.pipeline.classes import FittedClasses, value_units
 from napari_regularity.pipeline.label import LabelledPatch
@@ -80,9 +80,8 @@ def _is_weak(pieces: Sequence[LabelledPatch], fitted: FittedClasses) -> bool:
         return False
     places = np.linspace(0, len(pieces), min(len(pieces), _MAX_JUDGED) + 2)[1:-1]
     some = [pieces[int(n)] for n in places]  # the ends of a volume are often empty
-    cells = [sample_cells(piece.labels, 2 * fitted.analysis.cell) for piece in some]
-    traits = Traits([piece.patch for piece in some], cells)
-    return not traits.stands_out and (is_one or traits.gains[1] < FAINT_GAIN)
+    split = SplitStatistics([piece.patch for piece in some], [piece.labels for piece in some])
+    return not split.stands_out and (is_one or split.largest_gain < FAINT_GAIN)
 
 
 def drift_warnings(pieces: Sequence[LabelledPatch]) -> list[str]:

@@ -24,12 +24,16 @@ from napari_regularity.images.source import (
     open_source,
 )
 from napari_regularity.images.stacks import PlaneLink, make_link
-from napari_regularity.methods.arguments import make_settings, settings_to_arguments
+from napari_regularity.methods.arguments import (
+    changed_arguments,
+    make_settings,
+    settings_to_arguments,
+)
 from napari_regularity.methods.base import is_one_texture
 from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, THRESHOLD_METHOD
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.adaptation import find_zoom_factor
-from napari_regularity.pipeline.auto import Trial, choose_segmentation
+from napari_regularity.pipeline.auto import Chooser, Trial
 from napari_regularity.pipeline.classes import Classes, FittedClasses, fitted_classes
 from napari_regularity.pipeline.diagnostics import (
     misfit_warnings,
@@ -46,7 +50,7 @@ from napari_regularity.pipeline.prepare import (
     prepare_image,
     shared_wavelet_parameters,
 )
-from napari_regularity.pipeline.result import Alternative, Segmentation
+from napari_regularity.pipeline.result import Choice, Segmentation
 from napari_regularity.pipeline.tiles import Tiles, WholePlanes, label_view
 from napari_regularity.progress import map_threads, stage
 from napari_regularity.tiling import tiled_regularity_map
@@ -101,7 +105,7 @@ class Pipeline:
         )
         self._is_whole = is_small(source) and not is_lazy(source.image)
         self._share = 1.0  # of the usual samples
-        self._cache = Cache()
+        self._cache, self._choosers = Cache(), Cache()
 
     def estimate(self, settings: EstimationSettings, denoiser: Denoiser = NO_DENOISING) -> Estimate:
         """Compute the map of h."""
@@ -147,10 +151,10 @@ class Pipeline:
         """
         weight = 0.9 if self._is_whole or is_lazy(self.source.image) else 0.2
         is_painted = scribbles is not None or bool(others or adding_to)
-        splits: Sequence[Alternative] = ()
+        choice = None
         with stage(0, weight):
             if METHODS[settings.method].chooses and classes is None and not is_painted:
-                trial, splits = self._choose(settings)
+                trial, choice = self._choose(settings)
             else:
                 with stage(0, 0.8):
                     if classes is None:
@@ -178,7 +182,7 @@ class Pipeline:
                 assembly or Tiles(prepared, fitted, trial.pieces, estimator),
                 [*misfits, *prepared.warnings(), *trial.warnings],
                 unsupervised=classes is None and not is_painted,
-                choices=splits,
+                choice=choice,
             )
 
     def _prepare_for_map(self, settings: EstimationSettings) -> PreparedImage:
@@ -199,23 +203,16 @@ class Pipeline:
 
     def _choose(
         self, settings: Settings, others: Sequence[ScribbledImage] = ()
-    ) -> tuple[Trial, list[Alternative]]:
-        """Try the candidates of `auto`. Smoothness and the least area apply to the winner only."""
+    ) -> tuple[Trial, Choice]:
+        """Run `auto`. Smoothness and the least area apply to its choice, and do not change it."""
         plain = replace(settings, smoothness=None, min_area=0)
+        # The chooser runs a copy that does not refer back to it, so that memory is freed at once.
+        runner = copy(self)
+        runner._choosers = Cache()
+        run = partial(runner._run_trial, others=others, ranked=False)
         with stage(0, 0.9):
-            trial, splits = self._cache.recall(
-                choose_segmentation,
-                (plain, others),
-                lambda: choose_segmentation(
-                    partial(self._run_trial, others=others, ranked=False), plain
-                ),
-            )
-        tuned = {"min_area": settings.min_area} if settings.min_area else {}
-        tuned |= {} if settings.smoothness is None else {"smoothness": settings.smoothness}
-        if not tuned:
-            return trial, splits
-        splits = [replace(splits[0], arguments={**splits[0].arguments, **tuned}), *splits[1:]]
-        return self._run_trial(make_settings(**splits[0].arguments), others=others), splits
+            chooser = self._choosers.recall(Chooser, (plain, others), lambda: Chooser(run, plain))
+        return chooser.choose(changed_arguments(settings, plain))
 
     def learn(
         self,
@@ -369,13 +366,12 @@ def learn_shared_classes(pipelines: Sequence[Pipeline], settings: Settings) -> S
     others = [(pipeline, None) for pipeline in rest]
     with stage(0.2, 1):
         if METHODS[settings.method].chooses:
-            trial, splits = first._choose(settings, others)
+            trial, choice = first._choose(settings, others)
         else:
-            trial, splits = first._run_trial(settings, others=others), []
+            trial, choice = first._run_trial(settings, others=others), None
     pieces = [piece for piece in trial.pieces if piece.has_data]
     warnings = [*trial.warnings, *split_warnings(pieces, trial.fitted, unsupervised=True)]
-    reason = f"Split by {splits[0].text}." if splits else ""
-    return SharedClasses(Classes(trial.fitted), reason, warnings)
+    return SharedClasses(Classes(trial.fitted), choice.reason if choice else "", warnings)
 
 
 def _label_samples(images: Sequence[PreparedImage], fitted: FittedClasses) -> list[LabelledPatch]:
@@ -389,7 +385,7 @@ def _select_informative(pipelines: Sequence[Pipeline], settings: Settings) -> li
     usable, with_regions, errors = [], [], []
     for pipeline in pipelines:
         sampled = copy(pipeline)
-        sampled._share, sampled._cache = 1 / len(pipelines), Cache()
+        sampled._share, sampled._cache, sampled._choosers = 1 / len(pipelines), Cache(), Cache()
         try:
             prepared = sampled._prepare(
                 sampled._drop_unusable_link(plain), None, None, to_learn=True

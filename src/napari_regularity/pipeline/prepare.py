@@ -233,13 +233,17 @@ def prepare_image(
             required = windows_with_scribbles(source, scribbles)
     runs = source.link.axes if side and source.link else ()
     key = source.channels, source.order, source.field, side, required, runs, share
-    sample = cache.recall(
-        sample_image, key, lambda: sample_image(source, side, required, False, share)
-    )
-    if keep_flat and (sample.flat_share or any(plane.flat.any() for plane in sample.planes)):
-        sample = cache.recall(
-            (sample_image, True), key, lambda: sample_image(source, side, required, True, share)
+
+    def read() -> ImageSample:
+        return cache.recall(
+            (sample_image, keep_flat),
+            key,
+            lambda: sample_image(source, side, required, keep_flat, share),
         )
+
+    sample = cache.recall(sample_image, key, read)  # without flat areas, one serves every method
+    if sample.flat_share or any(plane.flat.any() for plane in sample.planes):
+        sample = read()
     sample.check_has_data()
     return PreparedImage(source, scribbles, sample, cache, is_whole=not side)
 

@@ -1,7 +1,7 @@
 """The result of `segment`, and its tables."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +34,19 @@ class Alternative:
     text: str  # what it splits by
     labels: np.ndarray  # a small picture of one plane
     image: np.ndarray  # uint8, grey or RGB, of the same size
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The split that `auto` chose, and the way to the others, which take longer."""
+
+    chosen: Alternative
+    find_alternatives: Callable[[], Sequence[Alternative]]
+
+    @property
+    def reason(self) -> str:
+        """A sentence that says what it split by."""
+        return f"Split by {self.chosen.text}."
 
 
 class RegionTables(NamedTuple):
@@ -106,25 +119,33 @@ class Segmentation:
         assembly: Assembly,
         warnings: Sequence[str],
         unsupervised: bool,
-        choices: Sequence[Alternative] = (),
+        choice: Choice | None = None,
     ) -> None:
         self.source, self.fitted, self.assembly = source, fitted, assembly
         self._warnings, self._unsupervised = warnings, unsupervised
-        self.splits = tuple(choices)  # the chosen one first
+        self.choice = choice
         self.labels: Array = source.as_given(assembly.array("labels"))
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
         self.classes = Classes(fitted)
         """What was learned. Pass it to `segment` to label another image alike."""
         self.method: str = fitted.settings.method
         """The method that ran."""
-        self.reason: str = f"Split by {choices[0].text}." if choices else ""
+        self.reason: str = choice.reason if choice else ""
         """For ``"auto"``: what it split by, in plain words."""
-        self.alternatives: list[dict[str, object]] = [dict(each.arguments) for each in choices[1:]]
-        """For ``"auto"``: the arguments of `segment` for up to five other splits, best first."""
         self.smoothness: float = float(fitted.model.smoothness)
         """The value that was used."""
         self.scales: tuple[int, int] = fitted.analysis.scales
         """The finest and the coarsest scale that were used."""
+
+    @cached_property
+    def splits(self) -> tuple[Alternative, ...]:
+        """The split that `auto` chose and its alternatives, each with a small picture."""
+        return (self.choice.chosen, *self.choice.find_alternatives()) if self.choice else ()
+
+    @cached_property
+    def alternatives(self) -> list[dict[str, object]]:
+        """For ``"auto"``: the arguments of `segment` for up to five other splits, best first."""
+        return [dict(split.arguments) for split in self.splits[1:]]
 
     @cached_property
     def regularity(self) -> Array:
@@ -199,7 +220,7 @@ class Segmentation:
     def warnings(self) -> tuple[str, ...]:
         """The warnings about this result, which `segment` also emits as `RegularityWarning`."""
         # Where h did not separate the classes, its flaws ask for no action, and stay in the table.
-        is_about_h = not (self.splits or self.fitted.method.needs_strokes)
+        is_about_h = not (self.choice or self.fitted.method.needs_strokes)
         if not is_about_h:
             return self.actionable_warnings
         caveats = self.assembly.estimator.fit(self.assembly.sample_sums().texture).reasons

@@ -89,7 +89,11 @@ class Signature(Algorithm[SignatureModel]):
 def compute_costs(patch: Patch, model: TextureClasses) -> ClassCosts:
     """Return the costs of the classes on the cells of a patch, and on its working grid."""
     features = patch_features(
-        patch, model.palette, orientation=model.orientation, brightness=model.colours is not None
+        patch,
+        model.palette,
+        orientation=model.orientation,
+        brightness=model.colours is not None,
+        levelled=model.levelled,
     )
     if len(features.cells.features) != len(model.textures.centre):
         raise ValueError(

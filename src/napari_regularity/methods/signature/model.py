@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_regularity.compiled import kernel
+from napari_regularity.estimation.leaders import remove_tilt
 from napari_regularity.features.signature import (
     STEPS_PER_CELL,
     ChannelPCA,
@@ -185,6 +186,7 @@ class TextureClasses:
     margin: float  # nats by which a cell prefers its class, for the two closest classes
     predictors: Predictors
     colours: Gaussians | None  # of the components in 2×2 steps, if brightness counts
+    levelled: bool = True  # whether a steep tilt is removed, as it was not in the first release
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "TextureClasses":
@@ -208,6 +210,7 @@ class TextureClasses:
             margin=float(arrays["margin"]),
             predictors=build(Predictors, "predictors."),
             colours=build(Gaussians, "colours.") if "colours.means" in arrays else None,
+            levelled=bool(arrays.get("levelled", False)),
         )
 
 
@@ -247,7 +250,7 @@ class PatchFeatures:
 
 
 def patch_features(
-    patch: Patch, pca: ChannelPCA, *, orientation: bool, brightness: bool
+    patch: Patch, pca: ChannelPCA, *, orientation: bool, brightness: bool, levelled: bool = True
 ) -> PatchFeatures:
     """Return the features of a patch in the components of `pca`, which are computed once."""
     plane = patch.plane
@@ -257,17 +260,26 @@ def patch_features(
             f"{len(plane.values)}. Check channel_axis and channel, or learn the classes again."
         )
     arrays = pca.mixing, pca.origin, pca.span
-    return patch.cached(_compute_features, *arrays, orientation, brightness)
+    return patch.cached(_compute_features, *arrays, orientation, levelled, brightness)
 
 
 def _texture_features(
-    patch: Patch, mixing: np.ndarray, origin: np.ndarray, span: np.ndarray, orientation: bool
+    patch: Patch,
+    mixing: np.ndarray,
+    origin: np.ndarray,
+    span: np.ndarray,
+    orientation: bool,
+    levelled: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the components, their offsets and their energies, which brightness does not alter."""
     analysis = patch.leaders.analysis
     values, offsets = project_channels(patch.plane, ChannelPCA(mixing, origin, span))
+    lag = 2 ** (analysis.scales[1] - 1)
+    textures = (
+        [remove_tilt(each, patch.plane.valid, lag) for each in values] if levelled else values
+    )
     features = signature_features(
-        values, analysis.wavelet, analysis.scales, orientation=orientation
+        textures, analysis.wavelet, analysis.scales, orientation=orientation
     )
     return block_means(values, sampling_step(analysis.scales)), offsets, features
 
@@ -278,11 +290,14 @@ def _compute_features(
     origin: np.ndarray,
     span: np.ndarray,
     orientation: bool,
+    levelled: bool,
     brightness: bool,
 ) -> PatchFeatures:
     plane, analysis, pca = patch.plane, patch.leaders.analysis, ChannelPCA(mixing, origin, span)
     cell = STEPS_PER_CELL * sampling_step(analysis.scales)
-    pixels, offsets, features = patch.cached(_texture_features, mixing, origin, span, orientation)
+    pixels, offsets, features = patch.cached(
+        _texture_features, mixing, origin, span, orientation, levelled
+    )
     colours = None
     if brightness:
         colours = block_means(pixels, 2) + offsets.astype(np.float32)[:, None, None]

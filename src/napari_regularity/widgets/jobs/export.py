@@ -31,7 +31,7 @@ from napari_regularity.methods.arguments import (
     method_argument_names,
     settings_to_arguments,
 )
-from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure
+from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure, is_mixture
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.widgets.jobs.request import Request
@@ -274,7 +274,7 @@ def cite_segmentation(outcome: Outcome) -> str:
     fitted, result = outcome.classes.fitted, outcome.result
     settings, request = fitted.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
-    how = describe_procedure(METHODS[method])
+    how = describe_procedure(settings)
     if result.source.link:
         how += ", with the regions of neighbouring planes coupled"
     arguments = settings_to_arguments(settings)
@@ -295,7 +295,7 @@ def cite_segmentation(outcome: Outcome) -> str:
         f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
         f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}."
         f"{about_h}",
-        [_CHAMBOLLE] if METHODS[method].uses_solver else [],
+        [_CHAMBOLLE] if METHODS[method].uses_solver and not is_mixture(settings) else [],
     )
 
 

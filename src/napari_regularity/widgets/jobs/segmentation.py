@@ -18,6 +18,7 @@ from napari_regularity.measurement.assessment import (
 )
 from napari_regularity.measurement.regions import Table
 from napari_regularity.methods.arguments import settings_to_arguments
+from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.pipeline.result import Segmentation, corrected_tables
@@ -241,11 +242,12 @@ def segment_job(
 ) -> Iterator[Outcome]:
     """Segment, and yield the complete outcome. With `labels_first`, yield the labels before it.
 
+    The labels that `auto` chose always come first, since its other splits take as long again.
     The classes are named by `legend`, and by the earlier `regions` that they overlap.
     """
     selection = request.selection
     share = 0.05 if request.store else 0.85
-    with stage(0, share):
+    with stage(0, share / 2 if METHODS[request.settings.method].chooses else share):
         result = TrainingSet.of(request, pipelines).segment(request.settings)
     if regions is not None:
         inherited = regions.legend_for(request, result)
@@ -253,6 +255,8 @@ def segment_job(
     result.classes = with_legend(result.classes, legend)
 
     if request.store:
+        with stage(share / 2, share):
+            _ = result.splits  # here, and not in the viewer's thread
         with stage(share, 0.99):
             stored = write_store(request.store, result, request.grid, colors=result.classes.colours)
         labels = LayerContent.labels(_displayed_levels(selection, stored.labels))
@@ -262,8 +266,10 @@ def segment_job(
         # A copy, so that a correction painted on the layer does not reach what a pipeline keeps.
         labels = LayerContent.labels(to_layer_array(selection, np.array(result.labels)))
         outcome = Outcome(request, result, legend, labels)
-        if labels_first:
+        if labels_first or result.choice:
             yield outcome
+        with stage(share / 2, share):
+            _ = result.splits
         with stage(share, 0.92):
             regularity, outcome = to_layer_array(selection, result.regularity), outcome.assessed()
             if request.confidence:
