@@ -43,6 +43,7 @@ def main():
         for row in _rows(dock, viewer.layers["field labels"], method):
             print(f"| `{method}` | {row} |", flush=True)
     print(f"\n{_while_compiling(dock, viewer.layers['field labels'])}")
+    print(f"\n{_click(viewer, dock)}")
     print(f"\n{_stroke(viewer, dock)}")
     viewer.close()
 
@@ -71,6 +72,20 @@ def _while_compiling(dock, layer):
     return (
         f"While the kernels compile, a step of `tv` takes {median:.2f} times as long at the "
         f"median, and {slowest:.2f} times at the 95th percentile."
+    )
+
+
+def _click(viewer, dock):
+    dock.live.value = False
+    dock.restore_defaults.clicked()
+    viewer.add_image(np.tile(data.immunohistochemistry(), (2, 2, 1)), name="glands")
+    dock.run.clicked()
+    settle(dock)
+    layer = viewer.layers["glands labels"]
+    shown, done = np.median([_seconds(dock, layer, dock.run.clicked) for _ in range(5)], axis=0)
+    return (
+        f"`auto`: the first overlay of a colour megapixel comes after {1e3 * shown:.0f} ms, which "
+        f"is {shown / done:.2f} of the whole click."
     )
 
 
