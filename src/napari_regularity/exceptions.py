@@ -1,4 +1,4 @@
-"""Warnings about a result, as opposed to errors in the input.
+"""Warnings about a result, and the hint that goes with the error of a missing library.
 
 People read the text of a message. Code that must tell messages apart reads their `kind`.
 """
@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum, auto
+from importlib.metadata import requires
 from typing import Self
 
 _is_quiet = ContextVar("quiet", default=False)
@@ -69,3 +70,13 @@ def suppress_warnings() -> Iterator[None]:
         yield
     finally:
         _is_quiet.reset(token)
+
+
+def install_hint(extra: str) -> str:
+    """Return a sentence with the command that installs the libraries of an extra.
+
+    It names the libraries themselves, because this project is on no package index.
+    """
+    requirements = (line.partition(";") for line in requires("napari-regularity") or ())
+    libraries = [f'"{name}"' for name, _, marker in requirements if extra in marker]
+    return f"Install the extra {extra} with: python -m pip install {' '.join(libraries)}"

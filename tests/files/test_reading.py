@@ -177,7 +177,7 @@ def test_without_rasterio_only_geotiff_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert [is_geotiff(tmp_path / f"{n}.tif") for n in ("scene", "plain", "no")] == [1, 0, 0]
     assert read_image(tmp_path / "plain.tif").shape == GREY.shape
-    with pytest.raises(UnreadableImageError, match=r"pip install .napari-regularity\[geo\]"):
+    with pytest.raises(UnreadableImageError, match=r'extra geo with: .*pip install .*"rasterio>='):
         read_image(tmp_path / "scene.tif")
 
 

@@ -71,4 +71,4 @@ sys.modules["torch"] = None
 quietly(image, method="trained", scribbles=strokes(truth), features="pretrained")
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "napari-regularity[pretrained]" in run.stderr.splitlines()[-1]
+    assert '"torch>=2.6"' in run.stderr.splitlines()[-1]

@@ -29,6 +29,7 @@ from napari_regularity.cli.options import (
     reporting,
     setting,
 )
+from napari_regularity.exceptions import install_hint
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -270,9 +271,7 @@ def _connect(
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError(
-            '--scheduler needs more. Install it with: pip install "napari-regularity[distributed]"'
-        ) from None
+        raise ValueError(f"--scheduler needs distributed. {install_hint('distributed')}") from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:

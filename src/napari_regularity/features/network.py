@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_regularity.exceptions import install_hint
 from napari_regularity.features.signature import block_means
 from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.progress import Cancelled, checkpoint
@@ -119,8 +120,7 @@ def _load_from(folder: str | None) -> Network:
         from transformers import Dinov2Model
     except ImportError:
         raise ImportError(
-            'features="pretrained" needs torch and transformers. Install them with: '
-            'pip install "napari-regularity[pretrained]"'
+            f'features="pretrained" needs torch and transformers. {install_hint("pretrained")}'
         ) from None
     directory = Path(folder).expanduser() if folder else _download_weights()
     if missing := [name for name in _FILES if not (directory / name).is_file()]:

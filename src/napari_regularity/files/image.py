@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
+from napari_regularity.exceptions import install_hint
 from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.images.source import Array
 
@@ -181,9 +182,7 @@ def import_optional(name: str, extra: str, kind: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise UnreadableImageError(
-            f'{kind} needs {name}. Install it with: pip install "napari-regularity[{extra}]"'
-        ) from None
+        raise UnreadableImageError(f"{kind} needs {name}. {install_hint(extra)}") from None
 
 
 def drop_item(items: Sequence[Item], position: int | None) -> tuple[Item, ...]:

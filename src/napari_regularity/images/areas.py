@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from napari_regularity.exceptions import install_hint
 from napari_regularity.images.geometry import Grid, unit_in_meters
 
 _NODES = 65  # a side of the lattice on which areas are computed; enough for a map of the world
@@ -95,9 +96,7 @@ def _ellipsoidal_areas(
     try:
         import pyproj
     except ImportError:
-        raise ValueError(
-            'Areas on the ground need pyproj. Install it with: pip install "napari-regularity[geo]"'
-        ) from None
+        raise ValueError(f"Areas on the ground need pyproj. {install_hint('geo')}") from None
     crs = pyproj.CRS.from_user_input(crs_text).to_2d()
     a, b, c, d, e, f = transform
     on_map = abs(a * e - b * d) * crs.axis_info[0].unit_conversion_factor ** 2
