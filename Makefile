@@ -14,7 +14,7 @@ ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run 
 PYTEST = OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(1)/pytest --numprocesses 2 --dist loadfile $(TESTS)
 UV := .venv-uv/bin/uv
 
-.PHONY: run test test-newest test-lowest benchmark screenshots system-libraries
+.PHONY: run test test-newest test-lowest docs benchmark screenshots system-libraries
 
 run: .venv/installed-all
 	$(BIN)/python -m napari_regularity.demo
@@ -24,6 +24,7 @@ test: system-libraries .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate src/napari_regularity/napari.yaml
+	$(BIN)/mkdocs build --strict
 	$(call PYTEST,$(BIN))
 
 test-newest: system-libraries $(UV)
@@ -39,6 +40,10 @@ test-lowest: system-libraries $(UV)
 	$(UV) pip install --python .venv-lowest --constraints .venv-lowest/bounds.txt \
 		--editable ".[all,test]"
 	$(call PYTEST,.venv-lowest/bin)
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+	@echo "The manual is in site/index.html."
 
 benchmark: system-libraries .venv/installed-test .venv/installed-benchmark
 	$(ON_A_SCREEN) $(BIN)/python -m tests.benchmarks $(ONLY)

@@ -2,13 +2,19 @@
 
 import doctest
 import re
+import shlex
+import tomllib
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
+from packaging.requirements import Requirement
 
 import napari_regularity
+from napari_regularity.cli import make_app
+from napari_regularity.exceptions import install_hint
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -54,3 +60,28 @@ def test_examples_in_docstrings(path, tmp_path):
     outcome = doctest.testmod(module, extraglobs=names | {"np": np, "folder": tmp_path})
     assert outcome.attempted
     assert not outcome.failed
+
+
+def test_every_public_name_is_in_the_python_reference():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"::: napari_regularity\.(\w+)", page)) == napari_regularity.__all__
+
+
+def test_commands_in_the_manual_have_real_options():
+    commands = typer.main.get_command(make_app()).commands
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    text = "".join(re.findall(r"```sh\n(.*?)```", pages, re.DOTALL))
+    examples = re.findall(r"^napari-regularity (\w+) (.*)", text.replace("\\\n", ""), re.MULTILINE)
+    assert examples
+    for name, arguments in examples:
+        known = {flag for p in commands[name].params for flag in (*p.opts, *p.secondary_opts)}
+        assert set(re.findall(r"(?<!\S)--[a-z-]+", arguments)) <= known, arguments
+
+
+@pytest.mark.parametrize("extra", ["geo", "formats", "distributed", "pretrained"])
+def test_the_hint_for_an_extra_installs_its_libraries_and_not_this_project(extra):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    hinted = shlex.split(install_hint(extra).partition("pip install")[2])
+    assert set(map(Requirement, hinted)) == set(
+        map(Requirement, project["optional-dependencies"][extra])
+    )
