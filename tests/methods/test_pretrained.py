@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import threading
 
 import dask.array as da
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 from napari_regularity import load_settings, misclassification, save_settings, tiling
 from napari_regularity.features import network
+from napari_regularity.progress import report_progress
 from tests.fields import quietly
 from tests.textures import photographs, slanted_strokes
 
@@ -51,6 +53,24 @@ def test_files_download_into_an_empty_cache(tmp_path, monkeypatch):
     folder = network._download_weights()
     assert folder.is_relative_to(tmp_path)
     assert json.loads((folder / "config.json").read_text())["hidden_size"] == network.DEPTH
+
+
+def test_progress_follows_the_bytes_that_have_arrived(tmp_path, monkeypatch):
+    shown, seen = [], threading.Event()
+
+    def download(name, **options):
+        part = tmp_path / "models--facebook--dinov2-small" / "blobs" / "a.incomplete"
+        part.parent.mkdir(parents=True)
+        with part.open("wb") as file:
+            file.truncate(22_000_000)
+        seen.wait(10)
+        return tmp_path
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    with report_progress(lambda done: done and (shown.append(done), seen.set())):
+        assert network._download_weights() == tmp_path
+    assert set(shown) == {0.25}
 
 
 def test_offline_with_nothing_cached(tmp_path, monkeypatch):

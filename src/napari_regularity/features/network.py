@@ -5,6 +5,8 @@ import hashlib
 import os
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,7 +17,7 @@ import numpy as np
 from napari_regularity.exceptions import install_hint
 from napari_regularity.features.signature import block_means
 from napari_regularity.images.pixels import Exposure, Plane
-from napari_regularity.progress import Cancelled, checkpoint
+from napari_regularity.progress import checkpoint
 
 if TYPE_CHECKING:
     from transformers import Dinov2Model
@@ -29,7 +31,7 @@ _PATCH = 14  # the network's own pixels to a token
 _WINDOW, _STRIDE = 36, 27  # tokens
 RADIUS = _WINDOW * CELLS
 _FILES = "config.json", "model.safetensors"
-_BYTES = 88e6
+_BYTES, _POLL_SECONDS = 88e6, 0.1
 _MEAN, _DEVIATION = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 
 _torch_lock = threading.Lock()  # torch uses every core by itself
@@ -143,26 +145,22 @@ def _load_from(folder: str | None) -> Network:
 
 def _download_weights() -> Path:
     """Return the folder of the weights, which are downloaded unless the hub's cache has them."""
-    from huggingface_hub import snapshot_download, try_to_load_from_cache
-    from huggingface_hub.utils import tqdm
-
-    class Bar(tqdm):
-        """A progress bar that also reports to `checkpoint`, so that a dock's bar follows it."""
-
-        received = 0.0  # tqdm's own count stays at 0 outside a terminal
-
-        def update(self, n: float | None = 1) -> None:
-            super().update(n)
-            self.received += n or 0
-            checkpoint(min(self.received / _BYTES, 1))
+    from huggingface_hub import constants, snapshot_download, try_to_load_from_cache
 
     paths = [try_to_load_from_cache(NAME, name) for name in _FILES]
     if all(isinstance(path, str) for path in paths):
         return Path(str(paths[0])).parent
+    # The hub's own bars count files in some releases, and run in threads that no dock hears.
+    folder = Path(constants.HF_HUB_CACHE, f"models--{NAME.replace('/', '--')}")
+    pool = ThreadPoolExecutor(1)
+    download = pool.submit(snapshot_download, NAME, allow_patterns=list(_FILES))
+    pool.shutdown(wait=False)  # if the run is cancelled, the download goes on for the next
+    while not wait([download], _POLL_SECONDS).done:
+        with suppress(FileNotFoundError):  # A part gets its final name when it is whole.
+            received = sum(part.stat().st_size for part in folder.rglob("*.incomplete"))
+            checkpoint(min(received / _BYTES, 1))
     try:
-        return Path(snapshot_download(NAME, allow_patterns=list(_FILES), tqdm_class=Bar))
-    except Cancelled:
-        raise
+        return Path(download.result())
     except Exception as error:  # the hub's client has many types for being offline
         raise ConnectionError(
             f"The weights of {NAME} (88 MB) could not be downloaded from huggingface.co "
