@@ -11,6 +11,8 @@ from napari_regularity import load_settings, save_settings, segment, synthesize,
 from napari_regularity.estimation import survey
 from napari_regularity.methods.arguments import make_settings
 from napari_regularity.methods.trained import model
+from napari_regularity.methods.trained.examples import Runs
+from napari_regularity.pipeline.history import History
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.pipeline.places import resume
 from tests.fields import field, quietly, strokes
@@ -207,3 +209,11 @@ def test_a_large_scene_has_one_model_of_all_its_strokes_and_a_view_shows_it(monk
     assert shown.regions["area"].sum() == shown.labels.size
     assert np.abs(shown.probabilities - probabilities[:, *view]).mean() < 0.01
     np.testing.assert_array_equal(probabilities.argmax(axis=0) + 1, labels)
+
+
+def test_the_order_of_strokes_outlasts_hundreds_of_steps():
+    paint, history = np.zeros((2, 300), np.uint8), History()
+    for step in range(300):
+        paint[0, step] = 1
+        history = history.updated({(0,): Runs.encode(paint)}, {}, lambda now, *_: now)
+    np.testing.assert_array_equal(history.steps[0,].decode()[0], np.arange(1, 301))

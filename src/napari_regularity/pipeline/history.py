@@ -45,11 +45,11 @@ class History:
 
     def updated(self, scribbles: Scribbles, context: Mapping[str, int], fit: FitStep) -> "History":
         """Return the history that leads on to these scribbles, fitting no more than it must."""
+        if any(self.context.get(name, value) != value for name, value in context.items()):
+            return History(self.scribbles, self.steps).updated(scribbles, context, fit)
         if self.models and not self.scribbles:  # a model that was stored without its history
             steps = {key: Runs.encode(runs.decode() > 0) for key, runs in scribbles.items()}
             return History(scribbles, steps, self.models, context)
-        if any(self.context.get(name, value) != value for name, value in context.items()):
-            return History(self.scribbles, self.steps).updated(scribbles, context, fit)
         context = {**self.context, **context}
         states = (*self.undo, replace(self, undo=())) if self.models else ()
         for n in reversed(range(len(states))):
@@ -59,10 +59,10 @@ class History:
         step = 1 + max((runs.largest for runs in self.steps.values()), default=0)
         steps, first_changed = {}, step
         for key in {*self.scribbles, *scribbles}:
-            steps[key], erased = self._compare(key, scribbles.get(key), step)
+            found, erased = self._compare(key, scribbles.get(key), step)
+            steps |= {key: found} if found else {}
             first_changed = min(first_changed, erased)
         models = {n: model for n, model in self.models.items() if n < first_changed}
-        steps = {key: steps[key] for key in scribbles}
         return History(scribbles, steps, models, context, states[-_MAX_UNDO:])._replay(self, fit)
 
     def __reduce__(self) -> tuple[type["History"], tuple[object, ...]]:
@@ -80,12 +80,7 @@ class History:
 
     @classmethod
     def from_record(cls, record: Any, model: LabelledModel) -> "History":
-        """Rebuild the history whose last model is `model`.
-
-        Without a record, the model is taken to be that of the next scribbles that are given.
-        """
-        if record is None:
-            return cls(models={1: model})
+        """Rebuild the history whose last model is `model`."""
         try:
             places = {tuple(map(int, place["key"])): place for place in record["places"]}
             scribbles = {key: Runs.from_lists(place["labels"]) for key, place in places.items()}
@@ -98,21 +93,20 @@ class History:
             raise ValueError(f"The order of the strokes is damaged ({error}).") from None
         return cls(scribbles, steps, {last: model}, context)
 
-    def _compare(self, key: PlaceKey, runs: Runs | None, step: int) -> tuple[Runs, int]:
+    def _compare(self, key: PlaceKey, runs: Runs | None, step: int) -> tuple[Runs | None, int]:
         """Return a place's steps with its new paint at `step`, and the first that lost paint."""
         before = self.scribbles.get(key)
-        if before is None:
-            assert runs is not None
-            return Runs.encode((runs.decode() > 0) * np.uint32(step)), step
         if runs == before:
             return self.steps[key], step
-        if runs is None or runs.shape != before.shape:
-            steps = self.steps[key].decode()
-            return History()._compare(key, runs or before, step)[0], int(steps[steps > 0].min())
+        # Stored runs are decoded only in the shape of real scribbles, whatever they claim.
+        if before is None or runs is None or runs.shape != before.shape:
+            fresh = runs and Runs.encode((runs.decode() > 0) * np.uint32(step))
+            return fresh, self.steps[key].distinct[0] if before else step
         old, new, steps = before.decode(), runs.decode(), self.steps[key].decode()
         changed = old != new
         lost = changed & (old > 0)
         first = int(steps[lost & ~_grazed(old, new)].min(initial=step)) if lost.any() else step
+        steps = steps.astype(np.min_scalar_type(step))
         steps[changed] = (new[changed] > 0) * step
         return Runs.encode(steps), first
 

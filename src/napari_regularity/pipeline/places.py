@@ -21,6 +21,7 @@ from napari_regularity.methods.options import FEATURES
 from napari_regularity.methods.settings import Settings
 from napari_regularity.methods.trained.algorithm import MAX_LABELLED, fit_model
 from napari_regularity.methods.trained.examples import LabelledModel, Place, Runs
+from napari_regularity.methods.trained.labelling import DEFAULT_SMOOTHNESS
 from napari_regularity.methods.trained.model import TrainedModel, make_feature_config
 from napari_regularity.pipeline.classes import Classes, FittedClasses, value_units
 from napari_regularity.pipeline.history import History, PlaceKey, Scribbles
@@ -53,9 +54,7 @@ def fit_painted(
 ) -> FittedClasses:
     """Fit `trained` to the scribbles of all images, going on from `history`."""
     base = _labelled_model(earlier) if earlier else None
-    options = value_units(settings) == "absolute", settings[FEATURES] == "pretrained"
-    stored = base and (base.labels, zlib.crc32(base.model.examples.values.tobytes()))
-    context = {"settings": _digest(analysis.scales, options, stored)}
+    context = _settings_context(settings, analysis, earlier)
     readers: dict[int, _PlaceReader] = {}
     scribbles: dict[PlaceKey, Runs] = {}
     for image in images:
@@ -81,7 +80,7 @@ def fit_painted(
         if known := previous or base:
             config = known.model.ensemble.feature_config
         else:
-            config = make_feature_config(readers[min(now)[0]].exposure, *options)
+            config = make_feature_config(readers[min(now)[0]].exposure, *_options(settings))
         fitted = fit_model(places, config, previous, base)
         if now == scribbles:
             usable = [each.scribbled.classes for p in places if (each := p.examples(config))]
@@ -101,13 +100,22 @@ def fit_painted(
     )
 
 
-def resume(classes: Classes, record: object = None) -> Classes:
+def resume(classes: Classes, record: object = None, base: Classes | None = None) -> Classes:
     """Return stored classes of `trained` as a `previous` result, with its history's record.
 
     Without a record, they are taken for the result of the next scribbles that they are given with.
+    `base` is the classes that those scribbles were added to.
     """
-    history = History.from_record(record, _labelled_model(classes.fitted))
-    return Classes(replace(classes.fitted, history=history))
+    fitted, earlier = classes.fitted, base.fitted if base else None
+    model, labels = _labelled_model(fitted)
+    if fitted.settings.smoothness is not None:  # which must be free to go back to automatic
+        model = replace(model, smoothness=DEFAULT_SMOOTHNESS)
+    if record is None:
+        context = _settings_context(fitted.settings, fitted.analysis, earlier)
+        history = History(models={1: LabelledModel(model, labels)}, context=context)
+    else:
+        history = History.from_record(record, LabelledModel(model, labels))
+    return Classes(replace(fitted, history=history, base=earlier))
 
 
 class _Layout(NamedTuple):
@@ -188,6 +196,19 @@ def _labelled_model(fitted: FittedClasses) -> LabelledModel:
             f"Strokes cannot be added to classes of {fitted.method.name}. Learn new ones."
         )
     return LabelledModel(fitted.model, fitted.labels)
+
+
+def _options(settings: Settings) -> tuple[bool, bool]:
+    return value_units(settings) == "absolute", settings[FEATURES] == "pretrained"
+
+
+def _settings_context(
+    settings: Settings, analysis: WaveletParameters, earlier: FittedClasses | None
+) -> dict[str, int]:
+    """Return a checksum of the settings that no model can outlast."""
+    base = _labelled_model(earlier) if earlier else None
+    stored = base and (base.labels, zlib.crc32(base.model.examples.values.tobytes()))
+    return {"settings": _digest(*map(int, analysis.scales), _options(settings), stored)}
 
 
 def _checksum(sample: ImageSample) -> int:

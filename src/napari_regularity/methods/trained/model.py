@@ -229,7 +229,7 @@ def scribbled_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarra
 
     Every painted class gets at least one cell.
     """
-    pixels = np.flatnonzero(seeds)
+    pixels = np.flatnonzero(seeds != 0)  # far quicker for booleans
     rows, columns = np.divmod(pixels, seeds.shape[1])
     cells = rows // size * -(-seeds.shape[1] // size) + columns // size
     keys, counts = np.unique(cells * 256 + seeds.ravel()[pixels] - 1, return_counts=True)
