@@ -155,9 +155,11 @@ def test_synthesize_from_a_phantom(viewer, dock):
     settle(w)
     assert (len(w.h.value), names(viewer)) == (3, [])
     w.h.value = (0.8, 0.2, 0.5)
+    w.aperture.value, w.blur.value, w.noise.value = "pixel", 0.5, 0.025
     run(w)
     layout = phantom("three_regions", (96, 128)) - 1
-    image = synthesize(np.array([0.8, 0.2, 0.5])[layout], seed=4)
+    sensor = {"aperture": "pixel", "blur": 0.5, "noise": 0.025}
+    image = synthesize(np.array([0.8, 0.2, 0.5])[layout], seed=4, **sensor)
     np.testing.assert_array_equal(viewer.layers["texture"].data, image)
     np.testing.assert_array_equal(viewer.layers["texture truth"].data, np.array([3, 1, 2])[layout])
     with pytest.raises(ValueError, match="between 0 and 1"):

@@ -13,7 +13,7 @@ from napari.viewer import Viewer
 from napari_regularity.images.source import Array, load_array
 from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.progress import stage
-from napari_regularity.synthesis import LOWEST_C2, PHANTOMS, phantom, synthesize
+from napari_regularity.synthesis import APERTURES, LOWEST_C2, PHANTOMS, phantom, synthesize
 from napari_regularity.widgets.controls.sources import layer_choice
 from napari_regularity.widgets.controls.values import (
     Choice,
@@ -30,6 +30,8 @@ from napari_regularity.widgets.layers.outputs import LayerContent, show_result
 
 _LARGEST_SIDE = 8192
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+_SENSOR = ("aperture", "blur", "noise")
+_APERTURE_TITLES = {"point": "sampled at points", "pixel": "averaged, as in a camera"}
 
 
 class _Shape(Composite):
@@ -126,6 +128,13 @@ class SynthesizeDock(Dock):
             tooltip="A labels layer in which you have painted the regions.",
         )
         layouts = [(name.replace("_", " "), name) for name in PHANTOMS]
+        noise = FloatSpinBox(
+            name="noise",
+            max=10,
+            step=0.01,
+            tooltip="The standard deviation of a white noise. That of the texture is 1.",
+        )
+        noise.native.setDecimals(3)
         options: list[Control] = [
             Choice(lambda: layouts, name="phantom", tooltip="A ready-made layout of regions."),
             _Shape(name="shape", tooltip="The number of rows and of columns."),
@@ -135,6 +144,17 @@ class SynthesizeDock(Dock):
                 tooltip="Each region's intermittency: 0 is even, and at -0.08 the roughness comes "
                 "in strong bursts.",
             ),
+            Choice(
+                lambda: [(_APERTURE_TITLES.get(name, name), name) for name in APERTURES],
+                name="aperture",
+                label="pixels",
+                tooltip="What a pixel holds. A camera or a scanner averages over its area, and "
+                "surface metrologists synthesize band-limited fields.",
+            ),
+            FloatSpinBox(
+                name="blur", max=10, step=0.25, tooltip="The σ in pixels of a lens's Gaussian blur."
+            ),
+            noise,
             SpinBox(name="seed", max=2**31 - 1, tooltip="The same seed gives the same image."),
             check_box("live", "Live", "Update the image whenever something changes."),
         ]
@@ -146,7 +166,7 @@ class SynthesizeDock(Dock):
         self.form.wide(self._activity)
         self.form.wide(self.status)
         more = self.form.fold("More settings")
-        for control in (labels, self.shape, self.c2, self.seed):
+        for control in (labels, self.shape, self.c2, *(self[name] for name in _SENSOR), self.seed):
             more.row(control)
         self._watch = LayerWatch(self._viewer, lambda layer: self._update_soon())
         self.on_click(run, partial(self._submit, wanted=True))
@@ -191,7 +211,8 @@ class SynthesizeDock(Dock):
         place["affine"] = model.affine.affine_matrix
         layout = {"phantom": self.phantom.value} if painted is None else {"labels": painted.name}
         values = {"h": list(self.h.value), "c2": list(self.c2.value), "seed": self.seed.value}
-        record = provenance_record(dock=self.title, **layout, **values)
+        sensor = {name: self[name].value for name in _SENSOR}
+        record = provenance_record(dock=self.title, **layout, **values, **sensor)
         add = partial(show_result, self._viewer, None, place=place, record=record, inputs=[painted])
         add("texture", field.image, colormap="gray")
         add("texture truth", field.truth, visible=False)
@@ -216,8 +237,9 @@ def _synthesize_job(
         return
     h, index = np.array(_one_each(values["h"], regions.tolist())), index.reshape(layout.shape)
     c2 = np.array(_c2_of_each(values["c2"], regions.tolist()))
+    sensor = {name: values[name] for name in _SENSOR}
     with stage(0, 0.95):
-        image = synthesize(h[index], c2=c2[index] if c2.any() else 0, seed=seed)
+        image = synthesize(h[index], c2=c2[index] if c2.any() else 0, seed=seed, **sensor)
     rank = np.unique(np.c_[h, -c2], axis=0, return_inverse=True)[1].ravel().astype(np.uint8) + 1
     yield _Field(regions.tolist(), LayerContent.map(image), LayerContent.labels(rank[index]))
 
