@@ -131,3 +131,12 @@ def test_files_that_do_not_pair_up_are_refused():
     outcome = command("a.tif --labels a_masks.tif a_2_masks.tif")
     assert outcome.exit_code == 2
     assert "files of labels" in outcome.output
+
+
+def test_a_volume_whose_slices_come_last_has_the_h_that_python_gives():
+    volume = np.stack([recorded(0.5, (64, 64), seed) for seed in range(24)])
+    np.save("volume.npy", np.moveaxis(volume, 0, -1))
+    assert command("volume.npy --through-planes").exit_code == 0
+    assert column("h", float) == pytest.approx(measured(volume)["h"])
+    assert command("volume.npy --overwrite").exit_code == 0
+    assert column("h", float) == pytest.approx(measured(volume, per_plane=True)["h"])

@@ -26,6 +26,7 @@ from napari_regularity.measurement.objects import (
     MeasureSettings,
     make_estimator,
     measure_objects,
+    move_slices_first,
     select_objects,
 )
 from napari_regularity.measurement.regions import Table
@@ -153,6 +154,7 @@ def shared_settings(
             arrays = unpack_image(image, channel=settings.channel)[:3]
             source = open_source(*arrays).with_channel(settings.channel)
             objects = open_objects(read_labels(path, image).objects if path else None, source.shape)
+            source, objects = move_slices_first(source, objects)
             estimators.append(
                 make_estimator(source, select_objects(objects, settings)[0], settings)[0]
             )
@@ -200,6 +202,7 @@ def _measure_image(
         channel_axis=arguments.channel_axis,
         areas=areas,
         sides=pixel_sides(image.grid, areas),
+        find_slices=True,
     )
     table, messages = dict(measured.table), [*image.notes, *measured.warnings]
     if annotation and "class" in table:  # of connected pieces

@@ -14,7 +14,7 @@ from napari_regularity.estimation.scales import enlargement_at, find_enlargement
 from napari_regularity.estimation.sensor import fit_sensor
 from napari_regularity.estimation.survey import SAMPLE_SIDE, sample_image
 from napari_regularity.images.areas import PixelAreas
-from napari_regularity.images.axes import has_slices_last
+from napari_regularity.images.axes import SLICES_FIRST, has_slices_last
 from napari_regularity.images.source import ImageLike, ImageSource, Window, load_array, open_source
 from napari_regularity.measurement.exponents import WAVELET, Estimator, LogLogPlot, Table
 from napari_regularity.measurement.labels import (
@@ -165,9 +165,10 @@ def measure_objects(
     """
     whole = open_source(image, mask, channel_axis)
     objects, steps = open_objects(labels, whole.shape), _check_spacing(spacing, len(whole.shape))
-    if find_slices and isinstance(objects, LabelObjects) and has_slices_last(whole):
-        whole, objects = whole.turned((2, 0, 1)), LabelObjects(objects.labels.transpose(2, 0, 1))
-        steps = np.roll(steps, 1) if np.size(np.asarray(spacing)) == 3 else steps
+    if find_slices:
+        whole, objects = move_slices_first(whole, objects)
+    if whole.order and np.size(np.asarray(spacing)) == 3:
+        steps = steps[list(whole.order)]
     source = whole.with_channel(settings.channel)
     is_scaled = sides is not None or spacing is not None
     sides = steps if sides is None else _check_spacing(sides, len(source.shape))
@@ -205,6 +206,13 @@ def measure_objects(
         table |= {n + suffix: c for n, c in columns if not n.startswith(("finest", "coarsest"))}
     pixels = np.concatenate([sums.extents[:, 0] for sums in parts.values()]).astype(np.int64)
     return Measurement(table, warnings, estimator, textures[0], pixels, objects)
+
+
+def move_slices_first(source: ImageSource, objects: Objects) -> tuple[ImageSource, Objects]:
+    """Turn a volume whose slices come last, with its labels. Polygons keep their planes."""
+    if isinstance(objects, LabelObjects) and has_slices_last(source):
+        return source.turned(SLICES_FIRST), LabelObjects(objects.labels.transpose(SLICES_FIRST))
+    return source, objects
 
 
 def select_objects(
