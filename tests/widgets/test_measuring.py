@@ -2,6 +2,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 from napari.layers import Labels
 from PIL import Image
@@ -9,6 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
 from napari_regularity import estimate_regularity, synthesize
+from napari_regularity.widgets.controls.table import object_columns
 from napari_regularity.widgets.layers.selection import get_camera
 from tests.objects import grid, measured
 from tests.widgets.driving import (
@@ -17,7 +19,6 @@ from tests.widgets.driving import (
     click_row,
     column,
     field,
-    is_refusal,
     rows_of,
     run,
     settle,
@@ -66,10 +67,12 @@ def test_labels_get_features_that_can_be_sorted_found_coloured_and_saved(viewer,
     assert layer.features["area (before)"][4] == "mine"
 
 
-def test_shapes_pieces_and_huge_labels(viewer, cells, dock):
+def test_no_labels_shapes_pieces_and_huge_labels(viewer, cells, dock):
     m = dock("Measure regions")
     run(m)
-    assert is_refusal(m, "labels or shapes")
+    whole = measured(field())
+    assert m.measured.table["dimension"] == whole["dimension"]
+    assert f"dimension {whole['dimension'][0]:.2f}, over 1 to 4 px" in m.status.value
     shapes = viewer.add_shapes([[0, 0], [50, 50]], shape_type="line")
     shapes.add_rectangles([[9.5, 9.5], [49.5, 59.5]])
     run(m)
@@ -83,6 +86,18 @@ def test_shapes_pieces_and_huge_labels(viewer, cells, dock):
     pieces = viewer.layers["cells pieces"]
     assert pieces.features["area"][1:].tolist() == [3600] * 12 == [np.sum(pieces.data == 7)] * 12
     assert set(pieces.features["class"][1:]) == {10**9}
+
+    m.objects.value = None
+    run(m)
+    assert m.measured.table["h"] == whole["h"]
+
+
+def test_among_plain_slopes_only_blank_glass_has_a_warning_sign():
+    tissue = skimage.data.immunohistochemistry()[:256, :256, 1]
+    glass = np.random.default_rng(0).integers(238, 243, tissue.shape)
+    table = measured(np.hstack([tissue, glass]), np.kron([[1, 2]], np.ones(tissue.shape, int)))
+    h = object_columns(table | {"area_unit": ["px"]})[2]
+    assert [h.text(row).split()[-1] for row in (0, 1)] == ["slope", "⚠"]
 
 
 def test_every_plot_of_the_classes_has_the_corrections_that_the_table_has(viewer, cells, dock, w):

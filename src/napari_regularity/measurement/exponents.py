@@ -38,6 +38,7 @@ WAVELET = "haar"  # the shortest, which fits into the smallest objects
 
 _NO_FIT = "no power law fits, so h is the plain slope over these scales"
 _NOT_CORRECTED = "h is the plain slope over these scales"
+PLAIN_NOTES = _NO_FIT, _NOT_CORRECTED  # those of a plain slope that has no caveat
 
 
 class Caveat(Enum):

@@ -157,7 +157,7 @@ class LogLogChart(Chart):
 
     def __init__(self) -> None:
         super().__init__(
-            "scale j (2ʲ pixels)",
+            "scale j (2ʲ⁻¹ pixels apart)",
             "log₂ amplitude",
             "The strength of detail against its size. The slope is h, which means most where the "
             "points follow the line. Drag the edges of the band to choose the scales in use.",

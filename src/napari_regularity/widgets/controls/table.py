@@ -16,7 +16,7 @@ from qtpy.QtGui import QColor, QIcon, QKeyEvent, QPixmap
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
 
 from napari_regularity.legend import Legend
-from napari_regularity.measurement.exponents import Table
+from napari_regularity.measurement.exponents import PLAIN_NOTES, Table
 from napari_regularity.widgets.controls.form import rich_text
 
 _ROW_HEIGHT = 20
@@ -82,7 +82,11 @@ def _format_number(value: object) -> str:
 
 
 def _interval_column(table: Mapping[str, Any], name: str) -> Column:
-    """Return a column of values with their 95 % intervals. An h that has a note is marked."""
+    """Return a column of values with their 95 % intervals. An h that has a note is marked.
+
+    Most real images have plain slopes alone. Those get no warning sign, which would hide the rows
+    that deserve one, such as blank glass.
+    """
     digits = 2 if name.startswith("h") else 3
 
     def text(row: int) -> str:
@@ -91,7 +95,8 @@ def _interval_column(table: Mapping[str, Any], name: str) -> Column:
         # Both ends, rounded outwards: on real images the interval is rarely centred on the value.
         low, high = (table[end][row] * 10**digits for end in _interval_ends(name))
         ends = (f"{end / 10**digits:z.{digits}f}" for end in (np.floor(low), np.ceil(high)))
-        mark = " ⚠" if name == "h" and table["note"][row] else ""
+        note = table["note"][row] if name == "h" else ""
+        mark = " slope" if note in PLAIN_NOTES else " ⚠" if note else ""
         return f"{value:z.{digits}f} ({', '.join(ends)}){mark}".replace("inf", "∞")
 
     return Column(f"{name} (95 %)", table[name], text)

@@ -70,8 +70,11 @@ from napari_regularity.widgets.layers.selection import get_camera, unit_factors
 from napari_regularity.widgets.model.inputs import NO_IMAGE
 from napari_regularity.widgets.model.workspace import get_workspace
 
-_NO_LABELS = "Choose a labels or shapes layer: cells, fields, ROIs or a segmentation."
-_HOW_TO_MEASURE = "Click Measure for a row for each label or shape, or for each connected piece."
+_OBJECTS = (
+    "A labels or shapes layer: cells, fields, ROIs or a segmentation. With no labels, the whole "
+    "image gets one row, as suits a height map."
+)
+_HOW_TO_MEASURE = "Click Measure for a row for each label or shape, or else for the whole image."
 _FLAGS = {
     "pieces": ("Each connected piece", "Measure each separate piece of a label by itself."),
     "per_channel": ("Each channel", "Add the columns of every channel."),
@@ -103,6 +106,7 @@ class MeasureDock(ImageDock):
         self._class_labels: list[int] = []  # of the rows of the table of classes
         self._about_objects: tuple[str, list[str]] = _HOW_TO_MEASURE, []
         self._is_on_result = False  # the objects were last measured on the result's layer
+        self._wants_no_labels = False  # the user has picked that, so none are taken unasked
         flags = [
             check_box(n, *texts, value=n in ("per_plane", "correct")) for n, texts in _FLAGS.items()
         ]
@@ -118,7 +122,7 @@ class MeasureDock(ImageDock):
         expert[0].value, expert[1].value = MeasureSettings.scales, MeasureSettings.wavelet
         controls = [
             layer_choice(
-                viewer, (Labels, Shapes), name="objects", tooltip=_NO_LABELS, none="no labels"
+                viewer, (Labels, Shapes), name="objects", tooltip=_OBJECTS, none="no labels"
             ),
             Choice(
                 self._numeric_columns,
@@ -200,7 +204,7 @@ class MeasureDock(ImageDock):
     @property
     def _measured(self) -> MeasureOutcome:
         if self.measured is None:
-            raise ValueError("Nothing is measured yet. Choose labels, and click Measure.")
+            raise ValueError("Nothing is measured yet. Click Measure.")
         return self.measured
 
     @property
@@ -245,16 +249,21 @@ class MeasureDock(ImageDock):
     def _annotation_choices(self) -> list[Choice]:
         return [self.mask, self.objects]
 
+    def _edit_input(self, name: str, value: object) -> None:
+        if name == "objects":
+            self._wants_no_labels = value is None
+        super()._edit_input(name, value)
+
     def _refresh(self) -> None:
         super()._refresh()
         whole = self._inputs.whole()
-        self.pieces.visible = not isinstance(self._inputs.annotations.get("objects"), Shapes)
+        self.pieces.visible = isinstance(self._inputs.annotations.get("objects"), Labels)
         self._show_row(self.per_channel, bool(whole and whole.n_channels > 1))
         self._show_row(self.noise, self.correct.value)
 
     def _take_likeliest_labels(self) -> None:
         """Choose the selected labels of the user's own, or else the result, or else the newest."""
-        if "objects" in self._inputs.annotations:
+        if self._wants_no_labels or "objects" in self._inputs.annotations:
             return
         others = self._workspace.inputs
         layers = [layer for layer in self.objects.choices if layer and layer.visible]
@@ -281,7 +290,7 @@ class MeasureDock(ImageDock):
     def _on_result_changed(self) -> None:
         objects = self._inputs.annotations.get("objects")
         is_free = not self._inputs.is_picked and (objects is None or is_result(objects))
-        if is_free and self._take_result() and self._is_on_result:
+        if is_free and not self._wants_no_labels and self._take_result() and self._is_on_result:
             self._keep(None)  # its rows are of labels that are gone
         self._show_front()
 
@@ -353,8 +362,6 @@ class MeasureDock(ImageDock):
     def _submit(self) -> None:
         self._take_likeliest_labels()
         selection, layers = self._inputs.selection(whole=True), dict(self._inputs.annotations)
-        if (layer := layers.get("objects")) is None:
-            raise ValueError(_NO_LABELS)
         values = self.options_in_use()
         settings = MeasureSettings(
             **{name: values[name] for name in ("wavelet", "scales", "channel", "correct")},  # type: ignore[arg-type]
@@ -363,7 +370,7 @@ class MeasureDock(ImageDock):
             per_plane=self.per_plane.value and len(selection.shape) > 2,
         )
         numbers = None
-        if isinstance(layer, Shapes):
+        if isinstance(layer := layers.get("objects"), Shapes):
             numbers = 1 + np.flatnonzero([k not in ("line", "path") for k in layer.shape_type])
         annotations = {
             role: layer_annotation(role, each, selection) for role, each in layers.items()
@@ -395,16 +402,11 @@ class MeasureDock(ImageDock):
         if measured.has_a_row_for_each_label and (layer := self._layer_of(measured)) is not None:
             attach_features(layer, table, record)
         self.scales.show_chosen(measured.measurement.scales)
-        h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
-        text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
-        text += f", median h {np.median(h):z.2f}." if h.size else "."
-        if h.size < count:
-            text += f" {count - h.size:,} too small or flat for h, which needs 6 × 6 pixels."
         outcome = self._workspace.outcome
         result = outcome and labels_layer(self._viewer, outcome)
-        self._is_on_result = request.layers["objects"] is result
+        self._is_on_result = result is not None and request.layers.get("objects") is result
         self._keep(measured)
-        self._about_objects = text, warnings
+        self._about_objects = _summarize(measured), warnings
         if self._session.is_clicked:
             self._followed = self.table
             self.tabs.setCurrentWidget(self.table)
@@ -429,7 +431,7 @@ class MeasureDock(ImageDock):
     def _layer_of(self, measured: MeasureOutcome) -> Layer | None:
         if measured.pieces:
             return result_layers(self._viewer, measured.request.selection.layer).get("pieces")
-        layer = measured.request.layers["objects"]
+        layer = measured.request.layers.get("objects")
         return layer if layer in self._viewer.layers else None
 
     def _numeric_columns(self) -> Entries:
@@ -458,7 +460,7 @@ class MeasureDock(ImageDock):
         )
         layer.contrast_limits_range = layer.contrast_limits = content.limits
         layer.visible = True
-        for objects in (self._layer_of(measured), measured.request.layers["objects"]):
+        for objects in (self._layer_of(measured), measured.request.layers.get("objects")):
             if objects is not None:
                 objects.visible = False  # their own colours would show through, and pass for values
         viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
@@ -504,3 +506,23 @@ class MeasureDock(ImageDock):
             callbacks.remove(self.plots.on_mouse)
         if not self.is_closed:
             callbacks.append(self.plots.on_mouse)
+
+
+def _summarize(measured: MeasureOutcome) -> str:
+    """Return the h of a single row in full, or else the number of rows and their median h."""
+    table = measured.table
+    h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
+    if h.size == count == 1:
+        row = {name: column[0] for name, column in table.items()}
+        kind, unit = ("length", row["length_unit"]) if "length_unit" in row else ("pixels", "px")
+        text = (
+            f"h is {row['h']:z.2f} and the dimension {row['dimension']:.2f}, over "
+            f"{row[f'finest_{kind}']:.3g} to {row[f'coarsest_{kind}']:.3g} {unit}."
+        )
+        return f"{text} Note: {row['note']}." if row["note"] else text
+    text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
+    text += f", median h {np.median(h):z.2f}." if h.size else "."
+    if h.size < count:
+        side = measured.measurement.estimator.increments.footprint + 1
+        text += f" {count - h.size:,} too small or flat for h, which needs {side} × {side} pixels."
+    return text

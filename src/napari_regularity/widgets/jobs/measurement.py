@@ -56,10 +56,12 @@ def measure_job(
     inputs: MeasureInputs, request: Request[MeasureSettings]
 ) -> Iterator[MeasureOutcome]:
     """Measure the objects of a request, and yield their table in the image's units."""
-    selection, annotation = request.selection, request.annotations["objects"]
-    labels: ObjectsLike
+    selection, annotation = request.selection, request.annotations.get("objects")
+    labels: ObjectsLike | None
     pieces = classes = None
-    if isinstance(annotation, ShapesAnnotation):
+    if annotation is None:
+        labels = None
+    elif isinstance(annotation, ShapesAnnotation):
         labels = [Outline([vertices], plane) for plane, vertices in annotation.polygons]
     elif not inputs.pieces:
         labels = annotation.read(lazy=selection.needs_store)
@@ -82,6 +84,7 @@ def measure_job(
         mask=request.read("mask"),
         channel_axis=selection.array_channel_axis,
         areas=inputs.areas,
+        find_slices=not request.settings.per_plane,  # single planes are those on show
     )
     table = dict(measurement.table)
     if not len(table["label"]):
