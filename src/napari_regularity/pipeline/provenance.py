@@ -15,7 +15,7 @@ from napari_regularity.pipeline.adaptation import Reference
 _BLOCK = 16  # cells
 _MAX_BLOCKS = 96
 MAX_STATISTICS = 8
-# The limits below were set on pairs of real images of nine kinds; see docs/trained.md.
+# The limits below were set on pairs of real images of nine kinds.
 _PIXEL_RATIO = 1.15
 _GAIN = 1.6
 _OFFSET = 0.5  # of the span
