@@ -205,6 +205,26 @@ def speed():
     )
 
 
+def growth():
+    """The larger pair ends above the size from which an image is labelled in tiles."""
+    patterns = {
+        "Tissue": data.immunohistochemistry(),
+        "A field": field((0.5, 0.7), (1024, 1024))[0],
+    }
+
+    def call(pattern, side):
+        pad = [(0, side), (0, side)] + [(0, 0)] * (pattern.ndim - 2)
+        image = np.pad(pattern, pad, "symmetric")[:side, :side].copy()
+        return lambda: np.asarray(quietly(image).labels)
+
+    rows = []
+    for name, pattern in patterns.items():
+        for small, large in ((768, 2429), (1024, 3238)):
+            times = best_times({side: call(pattern, side) for side in (small, large)}, 1)
+            rows.append([name, f"{small}²", times[small], times[large] / times[small]])
+    table("Ten times the pixels", ["Image", "From", "Seconds", "Ratio"], rows)
+
+
 def first_process():
     """Whole processes, with an empty cache of compiled kernels and then with the one it left."""
     images = {
@@ -231,7 +251,7 @@ def first_process():
 
 
 def main(names):
-    parts = [speed, first_process]
+    parts = [speed, growth, first_process]
     if shared_sets(SHARED_SETS):
         parts += [fields, accuracy, stability, left_out]
     for part in parts:
