@@ -97,7 +97,9 @@ def test_phases_that_differ_only_in_level_are_found():
 def test_a_tilt_or_a_shadow_makes_no_class(slope):
     tilt = slope * np.diff(IMAGE).std() * (COLUMNS + ROWS / 2)
     assert wrong(quietly(IMAGE + tilt)) < 0.006
-    assert quietly(field((0.5,), TRUTH.shape)[0] + tilt, "auto").labels.max() == 1
+    for method in ("auto", "signature"):
+        tilted = field((0.5,), TRUTH.shape)[0] + tilt
+        assert quietly(tilted, "auto", method=method).labels.max() == 1
     shadow = ndimage.gaussian_filter(NOISE[0], 30)
     assert wrong(quietly(IMAGE + 4 * slope * IMAGE.std() * shadow / shadow.std())) < 0.006
 
@@ -116,6 +118,14 @@ def test_an_empty_border_or_a_blank_frame_changes_little_in_a_colour_image():
     assert "is flat" in framed.warnings[0]
     first, blank = quietly(np.stack([TISSUE, 0 * TISSUE])).labels
     assert (np.mean(first != alone) < 0.04, blank.any()) == (True, False)
+
+
+@pytest.mark.parametrize("method", ["auto", "signature"])
+@pytest.mark.parametrize("widths", [[(8, 8), (8, 8)], [(0, 0), (0, 4)]])
+def test_a_thin_border_has_no_class_either(method, widths):
+    labels = quietly(np.pad(IMAGE, widths, constant_values=9), method=method).labels
+    np.testing.assert_array_equal(labels > 0, np.pad(TRUTH, widths) > 0)
+    assert misclassification(labels, np.pad(TRUTH, widths), match=True) < 0.006
 
 
 def test_several_images_get_one_choice():

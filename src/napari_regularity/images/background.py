@@ -8,6 +8,7 @@ from scipy import ndimage
 from napari_regularity.images.cells import block_sums
 
 WINDOW = 11  # the side of the smallest flat area
+_STRIP_WIDTH, _STRIP_LENGTH = 2, 64  # the least for a flat strip along a side
 _THUMBNAIL_SIDE = 128
 _MIN_RADIUS = 0.4  # of the shorter side; a smaller disc is a specimen on a black background
 _ROUNDNESS = 0.012  # the rms departure from a circle, over its radius
@@ -15,6 +16,17 @@ _WIDEST_RIM = 0.08  # of the radius
 
 
 def find_flat_areas(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Mask the valid pixels in constant windows, and in constant strips along the sides."""
+    flat = _find_flat_windows(channels, valid)
+    for turns in range(4):
+        side = np.rot90(channels, turns, axes=(1, 2))[:, :WINDOW]
+        width = int((side == side[:, :1, :1]).all(axis=(0, 2)).cumprod().sum())
+        if width >= _STRIP_WIDTH and side.shape[2] >= _STRIP_LENGTH:
+            np.rot90(flat, turns)[:width] |= np.rot90(valid, turns)[:width]
+    return flat
+
+
+def _find_flat_windows(channels: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Mask the valid pixels in a constant 11×11 window, or in a clipped area around one."""
     nothing = np.zeros(valid.shape, bool)
     if min(valid.shape) < WINDOW:

@@ -336,7 +336,7 @@ def has_empty_border(planes: Sequence[Plane]) -> bool:
     A border frames a convex scene. The black of a fluorescence image lies between its objects.
     """
     step = 1 + max(max(plane.shape) for plane in planes) // _THUMBNAIL_SIDE
-    flats = [plane.flat[::step, ::step] for plane in planes]
+    flats = [_thumbnail(plane.flat, step) for plane in planes]
     partly = [flat for flat in flats if flat.any() and not flat.all()]
     frames = [_is_frame(flat) for flat in partly]
     n_backgrounds = sum(
@@ -347,6 +347,11 @@ def has_empty_border(planes: Sequence[Plane]) -> bool:
         return sum(frames) > n_backgrounds
     n_blank = sum(flat.all() for flat in flats)
     return bool(any(frames) or 0 < n_blank < len(flats))
+
+
+def _thumbnail(flat: np.ndarray, step: int) -> np.ndarray:
+    """Take about every `step`-th row and column, with the outermost, where a thin border lies."""
+    return flat[np.ix_(*(np.linspace(0, n - 1, -(-n // step), dtype=int) for n in flat.shape))]
 
 
 def _is_frame(flat: np.ndarray) -> bool:
