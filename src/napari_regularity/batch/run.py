@@ -51,6 +51,7 @@ from napari_regularity.batch.tables import (
     write_own_table,
 )
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.matching import describe_held, match_files
 from napari_regularity.files.project import Project, ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images
 from napari_regularity.files.writers.overlay import OverlayStyle
@@ -143,6 +144,9 @@ def run_batch(
     )
     refs, pairs, notes = _find_images(inputs, out, recursive, {"mask": mask, "truth": truth})
     memberships, control = _find_groups(refs, inputs, groups, control, out)
+    axis = config.settings.get("channel_axis")
+    matched = [match_files(image, axis) for image in project.images]
+    notes = [*notes, *filter(None, map(describe_held, matched))]
     project_images = [
         replace(
             image,
@@ -151,7 +155,7 @@ def run_batch(
             # Beside classes that are kept, strokes may be numbered for other ones.
             scribbles=None if project.keeps_classes else image.scribbles,
         )
-        for image in project.images
+        for image in matched
     ]
     configs = _configure_images(refs, config, pairs["mask"], project_images)
     plan = plan_run(configs, memberships, config, out, overwrite=overwrite, geojson=geojson)

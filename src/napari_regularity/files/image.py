@@ -21,6 +21,7 @@ Format = Literal[
     "tiff", "imagej", "ome-tiff", "geotiff", "ome-zarr", "picture", "array", "instrument"
 ]
 Item = TypeVar("Item")
+Move = Callable[[np.ndarray], np.ndarray]  # rearranges an array in the shape of a result
 
 MAX_PIXELS_PER_PLANE = 2**36
 MAX_VALUES = 2**40
@@ -59,6 +60,7 @@ class ImageFile:
     affine: np.ndarray | None = None  # of a medical volume: from (z, y, x, 1) to RAS millimetres
     orientation: int = 1  # EXIF's code for how to turn the stored pixels upright
     is_result: bool = False  # this package wrote it
+    moves: tuple[Move, ...] = ()  # from the pixels that projects of version 1 were painted on
     with_alpha: "ImageFile | None" = None  # the same image before a channel was taken for alpha
 
     @property

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -105,7 +106,16 @@ def normalize_axes(
         rgb=rgb and len(channels) == 1,
         channel_names=given if all(given) and len(given) == math.prod(count) else (),
         stored_order=None if is_in_order else tuple(order),
+        moves=(partial(np.swapaxes, axis1=-1, axis2=-2),) if plane[::-1] == others[-2:] else (),
     )
+
+
+def with_moves_from_stored(image: ImageFile) -> ImageFile:
+    """Note that projects of version 1 have this image's axes in their stored order."""
+    if image.stored_order is None:
+        return image
+    ranks = np.argsort(np.argsort(image.stored_order[-len(image.shape) :]))
+    return replace(image, moves=(partial(np.transpose, axes=ranks.tolist()),))
 
 
 def _chunked(source: StoredArray, plane: Sequence[int], channels: Sequence[int]) -> da.Array:

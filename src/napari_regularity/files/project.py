@@ -5,7 +5,7 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -24,7 +24,10 @@ SUFFIX = ".regularity"
 VERSION = 2
 
 _KIND = "napari-regularity project"
-_MAX_PIXELS = 2**32
+_MAX_FILE_BYTES = 2**28
+_MAX_SIDE = 16384  # of strokes or a mask; on a larger image they have coarser pixels
+_MAX_PIXELS = 2**36  # of all strokes and masks together
+_PIECE = 2**16  # bytes that are decompressed at a time
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,52 @@ class PackedLabels:
         return cls(tuple(map(int, labels.shape)), b"".join([*parts, packer.flush()]))
 
     def unpacked(self) -> np.ndarray:
-        """Return the labels as an array. No more is decompressed than their shape holds."""
-        size = math.prod(self.shape)
-        values = bytearray(zlib.decompressobj().decompress(self.data, size + 1))
-        return np.frombuffer(values, np.uint8).reshape(self.shape)
+        """Return the labels as an array. Its empty parts are never written, and take no memory."""
+        values, start = np.zeros(math.prod(self.shape), np.uint8), 0
+        for piece in self.pieces():
+            if piece.max():
+                values[start : start + piece.size] = piece
+            start += piece.size
+        return values.reshape(self.shape)
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """Yield the labels piece by piece, and raise ValueError unless they fill the shape."""
+        unpacker, left = zlib.decompressobj(), math.prod(self.shape)
+        for start in range(0, len(self.data), _PIECE):
+            data = self.data[start : start + _PIECE]
+            while left >= 0 and (piece := unpacker.decompress(data, _PIECE)):
+                data, left = unpacker.unconsumed_tail, left - len(piece)
+                if left >= 0:
+                    yield np.frombuffer(piece, np.uint8)
+        if left:
+            raise ValueError(f"they do not have the shape {self.shape}")
+
+    def covers(self, shape: tuple[int, ...]) -> bool:
+        """Return whether they can lie on an image of this shape. One plane may serve all."""
+        is_within = all(own <= n for own, n in zip(self.shape[-2:], shape[-2:], strict=False))
+        return is_within and self.shape[:-2] in ((), shape[:-2])
+
+
+@dataclass(frozen=True)
+class Painting:
+    """Strokes and a mask, with the shape and fingerprint of the image that they were painted on."""
+
+    shape: tuple[int, ...]
+    fingerprint: str  # version 1 has none
+    scribbles: PackedLabels | None = None
+    mask: PackedLabels | None = None
+
+    @property
+    def by_role(self) -> dict[str, PackedLabels]:
+        """The "mask" and the "scribbles", if it has them."""
+        both = {"mask": self.mask, "scribbles": self.scribbles}
+        return {role: labels for role, labels in both.items() if labels}
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Return whether it can lie on an image of this shape."""
+        return self.shape in ((), shape) and all(
+            each.covers(shape) for each in self.by_role.values()
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +115,14 @@ class ProjectImage:
     z_step: str = ""
     group: str = ""  # Without one, a run takes the group and its sample from the folders.
     group_sample: str = ""  # such as an animal or a well
+    fingerprint: str = ""  # of the pixels that those two were painted on
+    held: tuple[Painting, ...] = ()  # painted on other pixels, and kept until the user decides
+
+    @property
+    def paintings(self) -> list[Painting]:
+        """All that is painted: first what counts, and then what is held back."""
+        own = Painting(self.shape, self.fingerprint, self.scribbles, self.mask)
+        return [each for each in (own, *self.held) if each.by_role]
 
     @property
     def missing(self) -> list[Path]:
@@ -118,18 +171,23 @@ class _CalibrationRecord(BaseModel):
     z_step: str = ""
 
 
-class _ImageRecord(_CalibrationRecord):
+class _PaintingRecord(BaseModel):
+    shape: tuple[int, ...]
+    fingerprint: str = ""
+    strokes: _LabelsRecord | None
+    mask: _LabelsRecord | None
+
+
+class _ImageRecord(_CalibrationRecord, _PaintingRecord):
     name: str
     paths: list[str]
     joins: str
     position: str
     sample: tuple[str, ...]
-    shape: tuple[int, ...]
     channel_axis: int | None
-    strokes: _LabelsRecord | None
-    mask: _LabelsRecord | None
     group: str = ""
     group_sample: str = ""
+    held: list[_PaintingRecord] = []
 
 
 class _ProjectRecord(_CalibrationRecord):
@@ -181,6 +239,8 @@ def load_project(path: PathLike) -> Project:
     Paths come back absolute, and images that are missing are no error here.
     """
     path = Path(path).absolute()
+    if path.stat().st_size > _MAX_FILE_BYTES:
+        raise ValueError(f"{path.name} is larger than the limit of 256 MiB for a project.")
     try:
         record = json.loads(path.read_bytes())
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
@@ -204,6 +264,7 @@ def load_project(path: PathLike) -> Project:
 
 
 def _parse_project(record: _ProjectRecord, home: Path) -> Project:
+    _check_sizes(record.images)
     earlier = from_record(record.earlier) if record.earlier else {}
     return _from_record(
         record,
@@ -221,25 +282,49 @@ def _parse_project(record: _ProjectRecord, home: Path) -> Project:
     )
 
 
+def _check_sizes(images: Sequence[_ImageRecord]) -> None:
+    """Refuse strokes and masks that claim more than any viewer makes, before any is decoded."""
+    total = 0
+    for image in images:
+        for painting in (image, *image.held):
+            for shape in (each.shape for each in (painting.strokes, painting.mask) if each):
+                total += math.prod(shape)
+                if max(shape[-2:]) > _MAX_SIDE or total > _MAX_PIXELS:
+                    raise ValueError(
+                        f"The strokes or the mask of {image.name} have the shape {shape}. The "
+                        f"limits are {_MAX_SIDE:,} pixels a side, and {_MAX_PIXELS:,} in a project."
+                    )
+
+
 def _parse_image(record: _ImageRecord, home: Path) -> ProjectImage:
+    own = _parse_painting(record, record.name)
     return _from_record(
         record,
         ProjectImage,
         paths=tuple(_absolute(text, home) for text in record.paths),
         channels=ChannelSelection(record.channels, record.decibels),
-        scribbles=_parse_labels(record.strokes, record.name),
-        mask=_parse_labels(record.mask, record.name),
+        scribbles=own.scribbles,
+        mask=own.mask,
+        held=tuple(_parse_painting(each, record.name) for each in record.held),
     )
 
 
-def _parse_labels(record: _LabelsRecord | None, name: str) -> PackedLabels | None:
+def _parse_painting(record: _PaintingRecord, name: str) -> Painting:
+    labels = (_parse_labels(each, name, record.shape) for each in (record.strokes, record.mask))
+    return Painting(record.shape, record.fingerprint, *labels)
+
+
+def _parse_labels(
+    record: _LabelsRecord | None, name: str, image_shape: tuple[int, ...] = ()
+) -> PackedLabels | None:
     if record is None:
         return None
     try:
-        if math.prod(record.shape) > _MAX_PIXELS:
-            raise ValueError(f"their shape is {record.shape}")
         packed = PackedLabels(record.shape, base64.b64decode(record.zlib, validate=True))
-        packed.unpacked()
+        if image_shape and not packed.covers(image_shape):
+            raise ValueError(f"their shape is {record.shape}, and that of the image {image_shape}")
+        for _ in packed.pieces():
+            pass
     except (ValueError, zlib.error) as error:
         raise ValueError(f"The strokes or the mask of {name} cannot be read: {error}.") from None
     return packed
@@ -267,10 +352,15 @@ def _image_record(image: ProjectImage, home: Path) -> dict[str, Json]:
     converted = {
         "paths": [_relative(path, home) for path in image.paths],
         **_channels_record(image.channels),
-        "strokes": _packed_record(image.scribbles),
-        "mask": _packed_record(image.mask),
+        **_painting_record(image),
+        "held": [_painting_record(each) for each in image.held],
     }
     return _to_record(image, _ImageRecord, converted)
+
+
+def _painting_record(owner: Painting | ProjectImage) -> dict[str, Json]:
+    labels = {"strokes": _packed_record(owner.scribbles), "mask": _packed_record(owner.mask)}
+    return _to_record(owner, _PaintingRecord, labels)
 
 
 def _packed_record(packed: PackedLabels | None) -> Json:

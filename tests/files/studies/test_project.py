@@ -1,6 +1,8 @@
 """The project file, and the channels that it names."""
 
 import json
+import os
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -76,7 +78,10 @@ def test_version_1_is_saved_as_version_2_with_all_that_it_held(tmp_path, kind):
         (lambda r: r["classes"][0].update(label=256), "classes.0.label"),
         (lambda r: r["images"][1].update(paths="a.png"), "images.1.paths"),
         (lambda r: r["images"][0]["strokes"].update(shape=[-40, -50]), "strokes.shape"),
-        (lambda r: r["images"][0]["strokes"].update(shape=[10**6, 10**6]), "é 1"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[32768] * 2), "é 1.*16,384 pixels"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[10**9, 40, 50]), "é 1.*limits"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[50, 40]), "é 1.*that of the image"),
+        (lambda r: r["images"][0]["strokes"].update(shape=[39, 50]), "é 1.*shape"),
         (lambda r: r["images"][0]["strokes"].update(shape=[40, 49]), "é 1"),
         (lambda r: r["images"][0]["strokes"].update(zlib="AAAA"), "é 1"),
         (lambda r: r["settings"].update(metod="tv"), "metod"),
@@ -87,6 +92,22 @@ def test_damage_is_named(tmp_path, damage, words):
     damage(record := json.loads(path.read_text()))
     path.write_text(json.dumps(record))
     with pytest.raises(ValueError, match=words):
+        load_project(path)
+
+
+def test_opening_a_project_does_not_take_the_memory_that_its_strokes_claim(tmp_path):
+    shape = 8192, 8192
+    strokes = PackedLabels.of(np.zeros(shape, np.uint8))
+    project = Project((ProjectImage("a", shape=shape, scribbles=strokes),))
+    save_project(path := tmp_path / "p.regularity", project)
+    tracemalloc.start()
+    assert load_project(path).images == project.images
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2**20
+
+    os.truncate(path, 2**28 + 1)
+    with pytest.raises(ValueError, match="limit of 256 MiB"):
         load_project(path)
 
 

@@ -21,7 +21,13 @@ from napari_regularity.files.image import (
     check_size,
     import_optional,
 )
-from napari_regularity.files.layout import axis_name, guess_axes, name_slice_axis, normalize_axes
+from napari_regularity.files.layout import (
+    axis_name,
+    guess_axes,
+    name_slice_axis,
+    normalize_axes,
+    with_moves_from_stored,
+)
 from napari_regularity.files.pixels import StoredArray, decoded_pixels, raw_pixels
 from napari_regularity.images.geometry import Axis
 
@@ -60,7 +66,8 @@ def bare_array(
 ) -> ImageFile:
     """Return the image of an array whose file states at most the names of its dimensions."""
     axes = _named_axes(dimensions, len(pixels.shape)) or guess_axes(pixels.shape, channel_axis)
-    return normalize_axes(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
+    image = normalize_axes(path, "array", [pixels], axes, rgb=_is_rgb(pixels, axes))
+    return with_moves_from_stored(image)
 
 
 def unpack_values(image: ImageFile, attributes: Mapping[str, Any]) -> ImageFile:
@@ -114,7 +121,7 @@ def hdf5_images(path: Path, channel_axis: int | None) -> Iterator[ImageEntry]:
 
 
 def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> ImageFile:
-    named = _named_axes(_dimension_names(dataset), dataset.ndim)
+    named = _named_axes(dimensions := _dimension_names(dataset), dataset.ndim)
     axes = named or guess_axes(dataset.shape, channel_axis)
     # The convention of Fiji's HDF5 plugin and of ilastik: z, y and x, or the last of them.
     sizes = np.ravel(dataset.attrs.get("element_size_um", ())).tolist()
@@ -138,6 +145,10 @@ def _describe_hdf5(path: Path, dataset: Dataset, channel_axis: int | None) -> Im
         rgb=_is_rgb(pixels, axes),
         squeeze=True,
     )
+    # Version 1 of projects knew the planes by these two names only, and not by dimension scales.
+    is_scaled = dimensions == hdf5_dimensions(dataset) != [each.label for each in dataset.dims]
+    if is_scaled or not {"y", "x"} <= {name.lower() for name in dimensions}:
+        image = with_moves_from_stored(image)
     return unpack_values(image, dataset.attrs)
 
 
@@ -212,7 +223,9 @@ def _describe_nifti(path: Path) -> ImageFile:
     )
     if path.suffix.lower() != ".gz":
         check_file_length(path, stored.offset + math.prod(shape) * dtype.itemsize)
-    return replace(image, affine=affine).rescaled(stored.slope, stored.inter)
+    return with_moves_from_stored(replace(image, affine=affine)).rescaled(
+        stored.slope, stored.inter
+    )
 
 
 def _nifti_affine(volume: Any, names: Sequence[str]) -> np.ndarray | None:

@@ -145,6 +145,8 @@ def describe_series(files: Sequence[Path], scale: Spacing | None = None) -> Imag
         nodata=math.nan if _padding(header) else None,
         affine=_affine(stack, axes[-1]),
     )
+    if any(numbers := [frame.number for frame in stack.flat]):
+        image = replace(image, moves=(partial(np.take, indices=numbers, axis=0),))
     if scale:  # the rest of the screen is text and menus
         image = image.masked(broadcast_lazily(image, _region_mask(regions, scale, shape[:2])))
     return image.with_times([frame.time for frame in stack.reshape(len(stack), -1)[:, 0]])

@@ -17,6 +17,7 @@ import numpy as np
 from napari_regularity.files.image import (
     ImageEntry,
     ImageFile,
+    Move,
     UnreadableImageError,
     import_optional,
     truncated_error,
@@ -37,6 +38,8 @@ from napari_regularity.images.geometry import Axis, Grid, unit_in_meters, unit_n
 _COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)", re.IGNORECASE)
 # The units by which the CF conventions (chapter 4) tell coordinates.
 _UNITS = {"x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(orth)?", "t": r"\w+ since .*"}
+
+_FLIP_ROWS, _FLIP_COLUMNS = partial(np.flip, axis=-2), partial(np.flip, axis=-1)
 
 Dimensions = dict[str, int]  # the length of each, in their stored order
 
@@ -132,7 +135,8 @@ def _variable(path: Path, dataset: Dataset, dimensions: Dimensions) -> ImageFile
             path, "geotiff", [pixels], [*axes, Axis("y"), Axis("x")], squeeze=True
         )
         grid = scene_grid(scene, path, image.grid.axes[:-2], _implied_crs(scene))
-        image = replace(image, grid=grid or image.grid).with_nodata(scene.nodata)
+        moves = (_FLIP_ROWS,) if keeps_row_order else ()
+        image = replace(image, grid=grid or image.grid, moves=moves).with_nodata(scene.nodata)
         packing = {
             "missing_value": list(map(float, _listed(scene.tags(1).get("missing_value", "")))),
             "scale_factor": scene.scales[0],
@@ -179,17 +183,20 @@ def _stack_axis(dimension: str, role: str, tags: Mapping[str, str]) -> Axis:
 
 def _north_up(image: ImageFile) -> ImageFile:
     """Turn a variable whose rows run along x, and which GDAL has placed as if along y."""
+    moves: list[Move] = [partial(np.swapaxes, axis1=-1, axis2=-2)]
     data, place = image.data.swapaxes(-1, -2), image.grid.georeference
     *stack, down, across = image.grid.axes
     if place and place.transform:
         y_step, _, y_start, _, x_step, x_start = place.transform[:6]
         if y_step > 0:
             data, y_start, y_step = data[..., ::-1, :], y_start + y_step * data.shape[-2], -y_step
+            moves.append(_FLIP_ROWS)
         if x_step < 0:
             data, x_start, x_step = data[..., ::-1], x_start + x_step * data.shape[-1], -x_step
+            moves.append(_FLIP_COLUMNS)
         place = replace(place, transform=(x_step, 0, x_start, 0, y_step, y_start))
     axes = (*stack, replace(across, name="y"), replace(down, name="x"))
-    return replace(image, levels=(data,), grid=Grid(axes, place))
+    return replace(image, levels=(data,), grid=Grid(axes, place), moves=(*image.moves, *moves))
 
 
 def _implied_crs(scene: Scene) -> object:

@@ -12,6 +12,7 @@ from qtpy.compat import isalive
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QWidget
 
+from napari_regularity.files.matching import describe_held
 from napari_regularity.files.project import load_project
 from napari_regularity.widgets.controls.values import button
 from napari_regularity.widgets.jobs.warm_up import is_compiling
@@ -133,44 +134,76 @@ class Activity(QWidget):
             mirror.close()
 
 
-class RecoveryOffer(QLabel):
-    """A line that offers back the strokes that an earlier session did not save."""
+class _Question(QLabel):
+    """A line about work that could be lost, whose links are the answers."""
 
     def __init__(self, study: Study, refuse: Callable[[Exception], None]) -> None:
         super().__init__()
         self._study, self._refuse = study, refuse
-        self._path: Path | None = None
         self.setWordWrap(True)
         self.setTextFormat(Qt.TextFormat.RichText)
         self.linkActivated.connect(self._on_link)
 
-    def follow(self) -> bool:
-        """Show the newest offer, and say whether there is one."""
-        recovery = self._study.recovery
-        while recovery.offers and recovery.offers[0] != self._path:
-            try:
-                self.setText(_text(recovery.offers[0]))
-                self._path = recovery.offers[0]
-            except (ValueError, OSError):  # another viewer took it, or a later release wrote it
-                recovery.offers.pop(0)
-        return bool(recovery.offers)
+    def _ask(self, text: str, answers: Iterable[str]) -> None:
+        links = (f'<a href="{word.lower()}" style="color: #1e90ff">{word}</a>' for word in answers)
+        self.setText(f"{escape(text, quote=False)} {'&nbsp;· '.join(links)}")
+
+    def _answer(self, link: str) -> None:
+        raise NotImplementedError
 
     def _on_link(self, link: str) -> None:
         try:
-            if self._path and link == "restore":
-                self._study.load(self._path, is_recovered=True)
-            elif self._path:
-                self._study.recovery.discard(self._path)
+            self._answer(link)
         except (ValueError, OSError) as error:
             self._refuse(error)
 
 
-def _text(path: Path) -> str:
-    first, *others = (image.name for image in load_project(path).images if image.scribbles)
-    where = escape(first) + (f" and {len(others)} more" if others else "")
+class HeldQuestion(_Question):
+    """Asks what to do with strokes that were painted on other pixels than the chosen image's."""
+
+    def follow(self) -> bool:
+        """Show the question, and say whether there is one."""
+        if (entry := self._study.current) is None or not (image := entry.stored).held:
+            return False
+        can_use = image.held[0].fits(image.shape)
+        self._ask(describe_held(image), ["Show", *["Use"] * can_use, "Discard"])
+        return True
+
+    def _answer(self, link: str) -> None:
+        self._study.decide(link)
+
+
+class RecoveryOffer(_Question):
+    """Offers back the strokes and masks that an earlier session did not save."""
+
+    _path: Path | None = None
+    _text = ""
+
+    def follow(self) -> bool:
+        """Show the first offer, and say whether there is one."""
+        offers = self._study.recovery.offers
+        while offers and offers[0] != self._path:
+            try:
+                self._text, self._path = _describe_copy(offers[0]), offers[0]
+            except (ValueError, OSError):  # another viewer took it, or a later release wrote it
+                offers.pop(0)
+        self._ask(self._text, ["Restore", "Discard", *["Older"] * (len(offers) > 1)])
+        return bool(offers)
+
+    def _answer(self, link: str) -> None:
+        if link == "older":
+            self._study.recovery.pass_over()
+        elif self._path and link == "restore":
+            self._study.load(self._path, is_recovered=True)
+        elif self._path:
+            self._study.recovery.discard(self._path)
+
+
+def _describe_copy(path: Path) -> str:
+    images = load_project(path).images
+    first, *others = [image.name for image in images if image.paintings]
+    where = first + (f" and {len(others)} more" if others else "")
     when = time.strftime("%d %b, %H:%M", time.localtime(path.stat().st_mtime))
-    restore, discard = (
-        f'<a href="{word.lower()}" style="color: #1e90ff">{word}</a>'
-        for word in ("Restore", "Discard")
-    )
-    return f"Strokes on {where} were not saved ({when}). {restore} · {discard}"
+    if any(image.scribbles for image in images):
+        return f"Strokes on {where} were not saved ({when})."
+    return f"Your work on {where} was not saved ({when})."

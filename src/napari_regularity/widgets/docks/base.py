@@ -286,7 +286,7 @@ class ProjectActions(Dock):
         paths = [path.parent for entry in study.entries for path in entry.stored.paths[:1]]
         folder = study.folder or next(iter(paths), Path())
         name = folder.name if study.folder or image is None else image.name
-        return str(study.path or folder / f"{name or 'study'}{SUFFIX}")
+        return str(study.free_path(study.path or folder / f"{name or 'study'}{SUFFIX}"))
 
     def _on_project_loaded(self, text: str, warnings: Sequence[str]) -> None:
         self.status.say(text, warnings)

@@ -26,7 +26,7 @@ from napari_regularity.widgets.controls.options import (
     segmentation_controls,
 )
 from napari_regularity.widgets.controls.sources import ColourPicker, layer_choice, truth_choice
-from napari_regularity.widgets.controls.status import Activity, RecoveryOffer
+from napari_regularity.widgets.controls.status import Activity, HeldQuestion, RecoveryOffer
 from napari_regularity.widgets.controls.thumbnails import ThumbnailRow
 from napari_regularity.widgets.controls.values import Choice, button, check_box, unwrap_proxy
 from napari_regularity.widgets.docks.base import PROJECT_FILES, ProjectActions, open_dock
@@ -86,6 +86,7 @@ class SegmentDock(ProjectActions, ImageDock):
         self._colouring = self.add_runner()
         self.splits, self._invitation = ThumbnailRow(), Label()
         self.offer = RecoveryOffer(self._study, self.status.refuse)
+        self.question = HeldQuestion(self._study, self.status.refuse)
         self._lay_out()
         for control, action in (
             (self.paint, self._paint),
@@ -184,6 +185,7 @@ class SegmentDock(ProjectActions, ImageDock):
     def _lay_out(self) -> None:
         form = self.form
         form.wide(self.offer)
+        form.wide(self.question)
         form.row(self.image)
         self._source_rows(form)
         form.row(self.method)
@@ -264,7 +266,8 @@ class SegmentDock(ProjectActions, ImageDock):
         self.smoothness.span(*tuned.smoothness_span)
         form.show_row(self.smoothness, not method.chooses or choice.has_run)
         form.show_row(self.n_classes, not (workspace.is_painted or workspace.learning.applied))
-        form.show_row(self.offer, self.offer.follow())
+        for line in (self.offer, self.question):
+            form.show_row(line, line.follow())
         form.show_row(self.splits, len(choice.splits) > 1)
         self.splits.show_splits(choice.splits, choice.picked, workspace.legend)
         self._invitation.value = _invitation(workspace)

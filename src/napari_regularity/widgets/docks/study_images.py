@@ -64,19 +64,19 @@ class ImagesPanel(Panel):
         titles = zip(self.study.titles(), entries, strict=True)
         painted = [entry.is_painted for entry in entries]
         columns = [
-            Column("image", [f"⚠ {t}" if e.problem or e.messages else t for t, e in titles]),
+            Column("image", [f"⚠ {t}" if e.trouble or e.messages else t for t, e in titles]),
             Column("strokes", ["✓" if each else "" for each in painted]),
         ]
         if any(entry.confidence is not None for entry in entries):
             texts = ["" if e.confidence is None else f"{e.confidence:.2f}" for e in entries]
             columns.append(Column("confidence", texts))
         tooltips = [
-            e.problem or " ".join([*map(str, e.stored.paths[:1]), *e.messages]) for e in entries
+            e.trouble or " ".join([*map(str, e.stored.paths[:1]), *e.messages]) for e in entries
         ]
         self.table.show_columns(columns, tooltips)
         if current in entries:
             self.table.select(entries.index(current))
-        self._locate.visible = any(entry.problem for entry in entries)
+        self._locate.visible = any(entry.trouble for entry in entries)
         self._forget.visible = any(painted)
 
     def message(self) -> tuple[str, list[str]]:
@@ -102,7 +102,7 @@ class ImagesPanel(Panel):
             self.dock.status.say(*self.message())
 
     def _ask_to_locate(self) -> None:
-        lost, row = [entry for entry in self._shown if entry.problem], self.table.current_row
+        lost, row = [entry for entry in self._shown if entry.trouble], self.table.current_row
         entry = self._shown[row] if row is not None and self._shown[row] in lost else lost[0]
         title = self.study.titles()[self._shown.index(entry)]
         if path := self.dock.ask_for_file(f"Where is {title}?", "All files (*)"):

@@ -1,24 +1,31 @@
-"""Scribbles for the chosen image: by brush, or from polygons."""
+"""Scribbles and masks for an image: by brush, from polygons, or from what was held back."""
 
 from collections.abc import Callable
-from weakref import ref
+from weakref import WeakSet, ref
 
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
 from napari_regularity.files.annotations import join_classes, read_labels
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.project import Painting
+from napari_regularity.images.source import Array
 from napari_regularity.legend import Legend
 from napari_regularity.widgets.layers.annotations import (
+    LabelsAnnotation,
     activate_brush,
     activate_polygon_tool,
     layer_annotation,
     make_labels_layer,
     painting_grid,
 )
-from napari_regularity.widgets.layers.outputs import recolour
-from napari_regularity.widgets.layers.placement import selection_image
+from napari_regularity.widgets.layers.outputs import class_colours, is_result, recolour
+from napari_regularity.widgets.layers.placement import selection_image, to_layer_array
+from napari_regularity.widgets.layers.selection import Selection
+from napari_regularity.widgets.model.inputs import ImageInputs
 from napari_regularity.widgets.model.workspace import Workspace
+
+_held: WeakSet[Layer] = WeakSet()  # that only show what is held back
 
 
 def paint(workspace: Workspace, label: int | None = None) -> None:
@@ -63,7 +70,7 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     Return the number of their classes, and any warnings.
     """
     whole = workspace.inputs.selection(whole=True)
-    grid, old = painting_grid(whole), workspace.inputs.annotations.get("scribbles")
+    grid = painting_grid(whole)
     legend = workspace.brush.legend if workspace.inputs.has_scribbles() else workspace.legend
     taken = legend.for_labels([*legend.custom_names, *workspace.inputs.labels_painted()])
     (annotation,) = join_classes(
@@ -78,18 +85,80 @@ def add_polygons(workspace: Workspace, path: PathLike) -> tuple[int, list[str]]:
     scribbles, count = scribbles.astype(np.uint8), int(np.count_nonzero(labels))
     if not scribbles.any():
         raise ValueError(f"{annotation.path.name} marks no pixel of this image.")
-    if old is not None:
-        earlier = layer_annotation("scribbles", old, grid, workspace.inputs.known_classes()).read()
-        scribbles = np.where(earlier != 0, earlier, scribbles).astype(np.uint8)
-    layer = make_labels_layer(whole, "scribbles", scribbles)
-    if isinstance(old, Labels) and old.name == layer.name and old.data.shape == layer.data.shape:
-        old.data = layer.data
-    else:
-        workspace.edit("scribbles", workspace.viewer.add_layer(layer))
-    _scribbles_layer(workspace)
+    add_labels(workspace, whole, "scribbles", scribbles)
     workspace.brush.update(annotation.legend.updated(legend.custom_names, legend.colours))
     workspace.session.update_soon()
     return count, annotation.notes
+
+
+def add_labels(workspace: Workspace, whole: Selection, role: str, labels: np.ndarray) -> None:
+    """Add scribbles to those of the chosen image where it has none, or a mask to its mask."""
+    inputs = workspace.inputs.current
+    assert inputs is not None
+    grid = painting_grid(whole)
+    added = layer_annotation(role, make_labels_layer(whole, role, labels), grid).read()
+    before = read_annotation(workspace, inputs, role, grid)
+    if role == "mask":
+        write_annotation(workspace, inputs, role, grid, np.where(added != 0, before, 0))
+    else:
+        write_annotation(workspace, inputs, role, grid, np.where(before != 0, before, added))
+        _scribbles_layer(workspace)
+
+
+def show_held(workspace: Workspace, whole: Selection, painting: Painting | None) -> None:
+    """Show strokes and a mask that are held back, in layers that no run uses, or remove those."""
+    viewer, name = workspace.viewer, f"{whole.layer.name} held"
+    in_use = [layer for each in workspace.inputs.known for layer in each.layers]
+    for layer in [each for each in viewer.layers if each in _held and each not in in_use]:
+        viewer.layers.remove(layer)
+    for role, packed in painting.by_role.items() if painting else ():
+        if painting and painting.fits(whole.shape):
+            layer = make_labels_layer(whole, role, packed.unpacked())
+        else:
+            layer = Labels(packed.unpacked(), colormap=class_colours())
+        layer.name, layer.visible, layer.editable = f"{name} {role}", True, False
+        recolour(viewer.add_layer(layer), workspace.brush.legend.colours)
+        _held.add(layer)
+
+
+def read_annotation(
+    workspace: Workspace, inputs: ImageInputs, role: str, grid: Selection
+) -> np.ndarray:
+    """Return an image's scribbles or its mask on a grid. Without a mask, every pixel is inside."""
+    if (layer := inputs.annotations.get(role)) is None:
+        return np.broadcast_to(np.uint8(role == "mask"), grid.shape)
+    labels = layer_annotation(role, layer, grid, workspace.inputs.known_classes()).read()
+    return np.broadcast_to(labels, grid.shape)
+
+
+def write_annotation(
+    workspace: Workspace, inputs: ImageInputs, role: str, grid: Selection, labels: np.ndarray
+) -> None:
+    """Make these an image's scribbles or its mask, by one step that Undo takes back.
+
+    A layer that cannot take them, such as one of polygons, is hidden and replaced by a new one.
+    """
+    old, data = inputs.annotations.get(role), to_layer_array(grid, labels)
+    uses = [each for other in workspace.inputs.known for each in other.annotations.values()]
+    if isinstance(old, Labels) and uses.count(old) == 1 and _can_take(old, data, grid):
+        changed = np.nonzero(old.data != data)
+        old.data_setitem(changed, data[changed])
+        return
+    if old is not None and uses.count(old) == 1:
+        old.visible = False
+    values = labels != 0 if role == "mask" else labels
+    inputs.annotations[role] = layer = make_labels_layer(grid, role, values.astype(np.uint8))
+    workspace.viewer.add_layer(layer)
+    workspace.inputs.announce()
+
+
+def _can_take(layer: Labels, data: Array, grid: Selection) -> bool:
+    """Return whether a layer can be painted on, and has the pixels of `data` on this grid."""
+    is_writable = isinstance(layer.data, np.ndarray) and layer.data.flags.writeable
+    if not is_writable or layer.data.shape != data.shape or is_result(layer):
+        return False
+    annotation = layer_annotation("scribbles", layer, grid)
+    return isinstance(annotation, LabelsAnnotation) and annotation.window is not None
 
 
 def _scribbles_layer(workspace: Workspace) -> Layer:

@@ -1,6 +1,7 @@
-"""Unsaved scribbles, written aside after each change, so that they survive a crash."""
+"""Unsaved scribbles and masks, written aside after each change, to survive a crash."""
 
 import os
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -17,11 +18,13 @@ from qtpy.QtCore import QCoreApplication, QObject
 
 from napari_regularity.files.project import SUFFIX, Project, save_project
 from napari_regularity.widgets.jobs.worker import Runner
+from napari_regularity.widgets.layers.events import LayerWatch
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.model.workspace import Workspace
 
 _DELAY_MS = 250
-_MAX_KEPT = 20
+_REST = 3  # times as long as the last writing took, so that large scenes leave time to paint
+_ROLES = "scribbles", "mask"
 _writer = ThreadPoolExecutor(1, "regularity recovery")  # Python waits for it before it exits
 
 
@@ -31,7 +34,7 @@ def recovery_folder() -> Path:
 
 
 class Recovery:
-    """Writes a study aside whenever its scribbles change, and offers back what others left."""
+    """Writes a study aside whenever it is painted on, and offers back what others left."""
 
     changed = Signal()  # what is offered
 
@@ -39,12 +42,13 @@ class Recovery:
         self._workspace, self._draft = workspace, draft
         self._timer = Runner(QObject())
         self._writing: Future[None] | None = None
+        self._milliseconds = 0.0  # that the last writing took
+        self._watch = LayerWatch(workspace.viewer, lambda _: self.write_soon())
         self.path = _new_path()
         self._saved: object = None  # the work that a project file holds
         self.error = ""  # why the strokes could not be written
         self.offers = _orphans()  # the newest first
         _alive.add(self)
-        workspace.inputs.edited.connect(self._on_edited)
         workspace.inputs.changed.connect(self._on_inputs_changed)
         workspace.brush.changed.connect(self._on_classes_changed)
         workspace.viewer.layers.events.removing.connect(self._on_removing)
@@ -52,8 +56,14 @@ class Recovery:
         if app is not None:
             app.aboutToQuit.connect(self.flush)
 
+    def write_soon(self) -> None:
+        """Write a copy shortly. Further changes do not put that off."""
+        if not self._timer.is_busy:
+            self._timer.later(self._write, max(_DELAY_MS, round(_REST * self._milliseconds)))
+
     def flush(self) -> None:
         """Write what is due, and wait until it is on the disk."""
+        wait([self._writing] if self._writing else [])
         if self._timer.is_busy:
             self._write()
         wait([self._writing] if self._writing else [])
@@ -81,6 +91,11 @@ class Recovery:
             path.replace(self.path)
         self.discard(path)
 
+    def pass_over(self) -> None:
+        """Offer the next older file, and after the oldest the newest again."""
+        self.offers = [*self.offers[1:], *self.offers[:1]]
+        self.changed.emit()
+
     def discard(self, path: Path) -> None:
         """Delete a file, and stop offering it."""
         with suppress(OSError):
@@ -90,18 +105,19 @@ class Recovery:
 
     def _write(self) -> None:
         self._timer.forget_later()
+        if self._writing and not self._writing.done():
+            self.write_soon()
+            return
         try:
             self._writing = _writer.submit(self._save, self._draft(), self.path)
         except (ValueError, TypeError) as error:  # as for strokes that lie beside their image
             self.error = str(error)
 
     def _save(self, finish: Callable[[], Project], path: Path) -> None:
+        start = time.monotonic()
         try:
             project = finish()
-            if (
-                any(image.scribbles for image in project.images)
-                and _work_in(project) != self._saved
-            ):
+            if has_work(project) and _work_in(project) != self._saved:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 save_project(path, project)
             else:
@@ -109,31 +125,33 @@ class Recovery:
             self.error = ""
         except (ValueError, OSError) as error:
             self.error = str(error)
-
-    def _on_edited(self, layer: Layer) -> None:
-        if layer is self._workspace.inputs.annotations.get("scribbles"):
-            self._timer.later(self._write, _DELAY_MS)
+        self._milliseconds = 1000 * (time.monotonic() - start)
 
     def _on_inputs_changed(self) -> None:
-        """Write scribbles that came whole, as from polygons.
+        """Watch the layers of all images, and write those that came whole, as from polygons.
 
-        Going to another image changes none.
+        Going to another image changes none, and a mask that has its own file needs no copy yet.
         """
-        scribbles = self._workspace.inputs.annotations.get("scribbles")
-        if scribbles is not None and scribbles not in _seen:
-            _seen.add(scribbles)
-            self._timer.later(self._write, _DELAY_MS)
+        known = self._workspace.inputs.known
+        drawn = [
+            (r, each.annotations[r]) for each in known for r in _ROLES if r in each.annotations
+        ]
+        self._watch.watch(layer for _, layer in drawn)
+        for role, layer in drawn:
+            if layer not in _seen and not (role == "mask" and layer.source.path):
+                self.write_soon()
+            _seen.add(layer)
 
     def _on_classes_changed(self) -> None:
         if self._workspace.is_painted:
-            self._timer.later(self._write, _DELAY_MS)
+            self.write_soon()
 
     def _on_removing(self, event: Event) -> None:
         """Set the file aside, since closing the window looks like deleting every layer."""
         layers = self._workspace.viewer.layers
         layer, known = layers[event.index], self._workspace.inputs.known
-        painted = (s for s in known if "scribbles" in s.annotations)
-        owners = [s for s in painted if layer in (*s.images, s.annotations["scribbles"])]
+        painted = (s for s in known if s.annotations.keys() & _ROLES)
+        owners = [s for s in painted if layer in (*s.images, *map(s.annotations.get, _ROLES))]
         is_put_away = all(s.is_listed and s is not self._workspace.inputs.current for s in owners)
         if len(layers) == 1 or not is_put_away:
             self.set_aside()
@@ -143,9 +161,14 @@ _alive: WeakSet[Recovery] = WeakSet()
 _seen: WeakSet[Layer] = WeakSet()
 
 
+def has_work(project: Project) -> bool:
+    """Return whether a project holds anything that the user would have to do again."""
+    return any(image.paintings for image in project.images)
+
+
 def _work_in(project: Project) -> object:
-    scribbles = {image.scribbles for image in project.images if image.scribbles}
-    return scribbles, project.legend
+    paintings = (each for image in project.images for each in image.paintings)
+    return {labels for each in paintings for labels in each.by_role.values()}, project.legend
 
 
 def _new_path() -> Path:
@@ -153,13 +176,10 @@ def _new_path() -> Path:
 
 
 def _orphans() -> list[Path]:
-    """Return the files that no open viewer is writing to, and delete the oldest of too many."""
+    """Return the files that no open viewer is writing to, the newest first."""
     with suppress(OSError):
         times = {path: path.stat().st_mtime for path in recovery_folder().glob(f"*-*{SUFFIX}")}
-        paths = sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
-        for path in paths[_MAX_KEPT:]:
-            path.unlink()
-        return paths[:_MAX_KEPT]
+        return sorted((p for p in times if not _is_in_use(p, times[p])), key=lambda p: -times[p])
     return []
 
 

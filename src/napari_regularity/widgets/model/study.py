@@ -1,15 +1,17 @@
 """Many images with one set of classes: stepping through them, and the project file."""
 
+import hashlib
 import os
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 from psygnal import Signal
@@ -19,6 +21,12 @@ from napari_regularity.batch.outputs import FileReport
 from napari_regularity.batch.pairing import find_label_files
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
+from napari_regularity.files.matching import (
+    describe_held,
+    find_source,
+    match_paintings,
+    take_fingerprint,
+)
 from napari_regularity.files.project import (
     PackedLabels,
     Project,
@@ -39,9 +47,9 @@ from napari_regularity.widgets.layers.composite import composite_layer, shown_co
 from napari_regularity.widgets.layers.file_metadata import distinct_titles, image_paths, layer_data
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_untouched, recolour, result_layers
-from napari_regularity.widgets.layers.selection import OTHER_LAYERS
+from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection
 from napari_regularity.widgets.model.inputs import ImageInputs, InputModel, channel_axes
-from napari_regularity.widgets.model.painting import bind_keys, paint
+from napari_regularity.widgets.model.painting import add_labels, bind_keys, paint, show_held
 from napari_regularity.widgets.model.recovery import Recovery
 from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
@@ -56,6 +64,7 @@ class StudyEntry:
     confidence: float | None = None  # in the latest folder run
     messages: tuple[str, ...] = ()  # its warnings in that run
     corrected: list[Layer] = field(default_factory=list)  # results, while the image is closed
+    probed: tuple[Selection, str] | None = None  # the pixels whose fingerprint was last taken
 
     @classmethod
     def of_file(cls, part: ImageRef) -> "StudyEntry":
@@ -69,6 +78,25 @@ class StudyEntry:
         if self.inputs is None:
             return self.stored.scribbles is not None
         return has_scribbles(self.inputs.annotations.get("scribbles"))
+
+    @property
+    def has_work(self) -> bool:
+        """Whether anything would be lost with it: scribbles, a mask, or what is held back."""
+        if self.inputs is None:
+            return bool(self.stored.paintings)
+        return self.is_painted or "mask" in self.inputs.annotations or bool(self.stored.held)
+
+    @property
+    def trouble(self) -> str:
+        """Why it cannot be opened, or why something is held back from it, or else ""."""
+        return self.problem or describe_held(self.stored)
+
+    def fingerprint(self, pixels: Selection) -> str:
+        """Return the fingerprint of these pixels, on any thread."""
+        if (probed := self.probed) is None or probed[0].key != pixels.key:
+            data = pixels.read(lazy=pixels.is_large)
+            self.probed = probed = pixels, take_fingerprint(data, pixels.array_channel_axis)
+        return probed[1]
 
     def is_same(self, other: ProjectImage) -> bool:
         """Return whether another is this image: by its files, or else by name and shape."""
@@ -84,7 +112,7 @@ class StudyEntry:
         if (image_inputs := self.inputs) is None:
             return lambda: self.stored
         grid = painting_grid(image_inputs.whole().showing(()))
-        stored = describe_inputs(image_inputs, self.stored)
+        stored, pixels = describe_inputs(image_inputs, self.stored), _all_pixels(image_inputs)
         layers = {role: image_inputs.annotations.get(role) for role in ("scribbles", "mask")}
         annotations = {
             r: layer_annotation(r, each, grid, classes)
@@ -96,9 +124,15 @@ class StudyEntry:
             read = {role: each.read(lazy=grid.is_large) for role, each in annotations.items()}
             scribbles = PackedLabels.of(read["scribbles"]) if "scribbles" in read else None
             mask = PackedLabels.of(read["mask"] != 0) if "mask" in read else None
-            return replace(stored, scribbles=scribbles, mask=mask)
+            fingerprint = self.fingerprint(pixels) if read else ""
+            return replace(stored, scribbles=scribbles, mask=mask, fingerprint=fingerprint)
 
         return finish
+
+
+def _all_pixels(image_inputs: ImageInputs) -> Selection:
+    """Return an image as it is stored: at full resolution, with all its channels as they are."""
+    return replace(image_inputs, level=0, picked=(), decibels=False).whole().showing(())
 
 
 def source_files(image: ProjectImage) -> frozenset[Path]:
@@ -138,7 +172,10 @@ def describe_inputs(image_inputs: ImageInputs, stored: ProjectImage | None = Non
 
 
 def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
-    """Return the inputs of a stored image: from open layers, or with new ones yet to be added."""
+    """Return the inputs of a stored image, but for what is drawn on it.
+
+    They have open layers, or new ones that are yet to be added.
+    """
     images = _open_already(stored, inputs) or _read(stored, inputs)
     image_inputs = ImageInputs.of(images[0])
     if stored.joins == OTHER_LAYERS:
@@ -148,17 +185,8 @@ def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
         image_inputs.image
     ):
         image_inputs.channel_axis = stored.channel_axis
-    whole = image_inputs.whole().showing(())
-    shape = tuple(whole.full_shape[axis] for axis in whole.axes)
-    if stored.shape and shape != stored.shape:
-        raise ValueError(f"{stored.name} had the shape {stored.shape}, but this file has {shape}.")
     image_inputs.use(stored.channels)
     image_inputs.calibrate(stored.pixel_size or None, stored.frame_interval or None)
-    for role, packed in (("mask", stored.mask), ("scribbles", stored.scribbles)):
-        if packed is not None:
-            image_inputs.annotations[role] = make_labels_layer(
-                image_inputs.whole(), role, np.asarray(packed.unpacked())
-            )
     image_inputs.is_settled, image_inputs.is_listed = True, bool(stored.paths)
     return image_inputs
 
@@ -189,8 +217,7 @@ def _read(stored: ProjectImage, inputs: InputModel) -> Sequence[Image]:
             band.name = band.name if band.name.endswith(name) else name
         return bands
     if stored.paths:
-        parts = list_images(stored.paths)
-        return [_layer(next((p for p in parts if p.position == stored.position), parts[0]))]
+        return [_layer(find_source(stored))]
     if len(stored.sample) == 2:
         return [
             each for each in inputs.viewer.open_sample(*stored.sample) if isinstance(each, Image)
@@ -212,6 +239,11 @@ def _moved(path: Path, old: Path, new: Path) -> Path:
         return path
 
 
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
 class Study:
     """The list of images that share a workspace's classes, and their project file."""
 
@@ -225,12 +257,14 @@ class Study:
         self.path: Path | None = None  # of its project file
         self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
         self.control = ""  # the group that the others are compared with, if one was chosen
+        self._seen: dict[Path, bytes] = {}  # a digest of each project, as it was opened or saved
+        self._since = time.time()
         self.recovery = Recovery(workspace, self.draft)
         workspace.inputs.changed.connect(self.changed)
 
     @property
     def entries(self) -> list[StudyEntry]:
-        """The images of the folder or the project, and any other open one that has scribbles."""
+        """The images of the folder or the project, and any other open one that is drawn on."""
         known = self._inputs.known
         self._entries = [e for e in self._entries if e.inputs is None or e.inputs in known]
         for image_inputs in (
@@ -240,10 +274,10 @@ class Study:
             if same := [
                 e
                 for e in self._entries
-                if e.inputs is None and not e.is_painted and e.is_same(stored)
+                if e.inputs is None and not e.has_work and e.is_same(stored)
             ]:
                 same[0].inputs, image_inputs.is_listed = image_inputs, True
-            elif "scribbles" in image_inputs.annotations:
+            elif image_inputs.annotations.keys() & {"scribbles", "mask"}:
                 self._entries.append(StudyEntry(stored, image_inputs))
         return list(self._entries)
 
@@ -268,10 +302,15 @@ class Study:
         )
 
     def warnings(self) -> list[str]:
-        """Return a warning if some images cannot be opened."""
+        """Return a warning if some images cannot be opened, and one if strokes are held back."""
         lost = [entry for entry in self.entries if entry.problem]
         texts = [f"{e.problem}{' Its strokes do not count.' if e.is_painted else ''}" for e in lost]
-        return [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
+        held = [e.trouble for e in self.entries if e.stored.held and not e.problem]
+        remedies = {
+            "Use Locate… under Study ▸ Images.": texts,
+            "With that image open, decide at the top of “Segment texture”.": held,
+        }
+        return [" ".join([*found[:3], remedy]) for remedy, found in remedies.items() if found]
 
     def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
         """List the images of a folder beside those that are in use, and open the first.
@@ -284,7 +323,7 @@ class Study:
         images = [ref for ref in images if ref.path not in label_files]
         is_new = folder != self.folder
         groups = assign_groups(images, [folder]) if is_new else self.memberships(images)
-        in_use = [entry for entry in self.entries if entry.is_painted or entry.inputs]
+        in_use = [entry for entry in self.entries if entry.has_work or entry.inputs]
         self._entries, self.folder = in_use, folder
         listed = self._list(map(StudyEntry.of_file, images))
         self.assign(groups)
@@ -365,18 +404,30 @@ class Study:
         workspace.session.update_soon()
         self.changed.emit()
 
-    def _set_up(self, entry: StudyEntry, *, is_new: bool) -> ImageInputs:
+    def _set_up(self, entry: StudyEntry, *, is_new: bool, must_fit: bool = False) -> ImageInputs:
+        """Give an entry its layers. With `must_fit`, an image of another shape is refused."""
         stored = entry.stored
         if is_new:
             typed = {"pixel_size": self.pixel_size, "frame_interval": self.frame_interval}
             stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
         try:
             image_inputs = restore_inputs(stored, self._inputs)
+            pixels = _all_pixels(image_inputs)
+            if stored.paintings:
+                stored = match_paintings(stored, pixels.shape, entry.fingerprint(pixels))
+            shapes = {each.shape for each in stored.paintings} or {stored.shape}
+            if must_fit and shapes.isdisjoint([(), pixels.shape]):
+                raise ValueError(
+                    f"{stored.name} had the shape {min(shapes)}, but this file has {pixels.shape}."
+                )
         except (ValueError, OSError) as error:
             entry.problem = str(error)
             self.changed.emit()
             raise
-        entry.inputs, entry.problem = image_inputs, ""
+        for role, packed in (("mask", stored.mask), ("scribbles", stored.scribbles)):
+            if packed is not None:
+                image_inputs.annotations[role] = make_labels_layer(pixels, role, packed.unpacked())
+        entry.stored, entry.inputs, entry.problem = stored, image_inputs, ""
         self._inputs.adopt(image_inputs)
         if (layer := image_inputs.annotations.get("scribbles")) is not None:
             recolour(layer, self._workspace.brush.legend.colours)
@@ -393,14 +444,13 @@ class Study:
             return
         results = result_layers(viewer, image_inputs.image).values()
         entry.corrected = [layer for layer in results if not is_untouched(layer)]
+        show_held(self._workspace, image_inputs.whole(), None)
         for layer in dict.fromkeys([*image_inputs.layers, *results]):
             if layer in viewer.layers:
                 viewer.layers.remove(layer)
-        if not (
-            entry.is_painted or entry.corrected or image_inputs.annotations.keys() - {"scribbles"}
-        ):
+        if not (entry.has_work or entry.corrected or "truth" in image_inputs.annotations):
             entry.stored = replace(describe_inputs(image_inputs, entry.stored), shape=())
-            entry.inputs = None
+            entry.inputs = entry.probed = None
             self._inputs.known.remove(image_inputs)
 
     def forget_scribbles(self, entry: StudyEntry) -> None:
@@ -411,8 +461,23 @@ class Study:
             layer.visible = False
         self._inputs.announce()
 
+    def decide(self, answer: str) -> None:
+        """Answer "show", "use" or "discard" for what is held back from the chosen image."""
+        entry = self.current
+        if not (entry and entry.inputs and entry.stored.held):
+            raise ValueError("Nothing is held back from this image.")
+        painting, *others = entry.stored.held
+        pixels = _all_pixels(entry.inputs)
+        show_held(self._workspace, pixels, painting if answer == "show" else None)
+        if answer == "use":
+            for role, packed in painting.by_role.items():
+                add_labels(self._workspace, pixels, role, packed.unpacked())
+        if answer != "show":
+            entry.stored = replace(entry.stored, held=tuple(others))
+            self._inputs.announce()
+
     def locate(self, entry: StudyEntry, path: PathLike) -> None:
-        """Say where a missing image is now. Other missing ones that moved along are found too."""
+        """Say where an image is now. Missing ones that moved along with it are found too."""
         path, others = Path(path).absolute(), [each for each in self.entries if each.problem]
         home = entry.stored.paths[0].parent if entry.stored.paths else path.parent
         for each in dict.fromkeys([entry, *others]):
@@ -420,17 +485,29 @@ class Study:
             paths = [_moved(old, home, path.parent) for old in before.paths]
             if each is entry and path not in paths:
                 paths[:1] = [path]
-            if each is entry or (paths and all(new.exists() for new in paths)):
-                each.stored = replace(before, paths=tuple(paths))
-                try:
-                    self._set_up(each, is_new=not before.shape)
-                except (ValueError, OSError):
-                    each.stored = before
-                    if each is entry:
-                        raise
+            if each is entry:
+                self._move(each, tuple(paths))
+            elif paths and all(new.exists() for new in paths):
+                with suppress(ValueError, OSError):
+                    self._move(each, tuple(paths))
         if self.folder and not self.folder.exists():
             self.folder = _moved(self.folder, home, path.parent)
         self.open(entry)
+
+    def _move(self, entry: StudyEntry, paths: tuple[Path, ...]) -> None:
+        """Give an entry other files, unless they have another shape or strokes of their own."""
+        moved = StudyEntry(replace(entry.draft(self._inputs.known_classes())(), paths=paths))
+        twins = [e for e in self.entries if e is not entry and e.is_same(moved.stored)]
+        if any(twin.has_work for twin in twins):
+            raise ValueError(f"{paths[0]} is in the study already, with its own strokes or mask.")
+        self._set_up(moved, is_new=not entry.stored.shape, must_fit=True)
+        if entry.inputs in self._inputs.known and entry.inputs:
+            self._put_away(entry)
+            self._inputs.known = [each for each in self._inputs.known if each is not entry.inputs]
+        entry.stored, entry.inputs, entry.problem = moved.stored, moved.inputs, ""
+        self._entries = [
+            e for e in self._entries if e is entry or not (e in twins or e.inputs is entry.inputs)
+        ]
 
     def calibrate(self, pixel_size: str | None = None, frame_interval: str | None = None) -> None:
         """Calibrate the chosen image, and with a listed one all the study's. "" takes it back."""
@@ -451,12 +528,29 @@ class Study:
         self._inputs.announce()
 
     def save(self, path: PathLike) -> Project:
-        """Write the project file, and return what it holds."""
+        """Write the project file, and return what it holds. Another window's work is spared."""
+        path = Path(path).absolute()
+        if (free := self.free_path(path)) != path:
+            raise FileExistsError(
+                f"Another window has saved {path.name} in the meantime, and its work would be "
+                f"lost. Save under another name, such as {free.name}."
+            )
         self._workspace.result_model.up_to_date()
         save_project(path, project := self.draft()())
-        self.path = Path(path).absolute()
+        self.path, self._seen[path.resolve()] = path, _digest(path)
         self.recovery.note_saved(project)
         return project
+
+    def free_path(self, path: Path) -> Path:
+        """Return this path, or a new one beside it if someone else has saved there meanwhile."""
+        if not path.is_file():
+            return path
+        if seen := self._seen.get(path.resolve()):
+            is_free = seen == _digest(path)
+        else:
+            is_free = not self._since < path.stat().st_mtime <= time.time()
+        others = (path.with_stem(f"{path.stem} {n}") for n in count(2))
+        return path if is_free else next(each for each in others if not each.exists())
 
     def draft(self) -> Callable[[], Project]:
         """Return a function that gives the study as a project, and that any thread may call."""
@@ -482,7 +576,9 @@ class Study:
 
     def load(self, path: PathLike, *, is_recovered: bool = False) -> None:
         """Open a project in the place of this study, whose unsaved scribbles are set aside."""
-        project, workspace, inputs = load_project(path), self._workspace, self._inputs
+        digest, project = _digest(Path(path)), load_project(path)
+        workspace, inputs = self._workspace, self._inputs
+        self._seen[Path(path).resolve()] = digest
         self.recovery.set_aside()
         for entry in self.entries:
             self.forget_scribbles(entry)
@@ -496,7 +592,7 @@ class Study:
         self.control = project.control
         shown = self._entries[project.current : project.current + 1]
         for entry in list(self._entries):
-            if entry.is_painted or entry in shown or entry.stored.missing:
+            if entry.has_work or entry in shown or entry.stored.missing:
                 with suppress(ValueError, OSError):  # the entry keeps its problem
                     self._set_up(entry, is_new=False)
         if ready := [entry for entry in (*shown, *self._entries) if not entry.problem]:

@@ -1,0 +1,183 @@
+"""Nothing that is painted is lost, or laid on another image."""
+
+import shutil
+import time
+
+import numpy as np
+import pytest
+import tifffile
+from napari.components import ViewerModel
+from napari.layers._source import layer_source
+from napari_builtins.io import magic_imread
+from PIL import Image
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+from napari_regularity.files.matching import match_files
+from napari_regularity.files.project import load_project, save_project
+from napari_regularity.widgets.model import painting
+from napari_regularity.widgets.model.recovery import recovery_folder
+from napari_regularity.widgets.model.study import get_study
+from napari_regularity.widgets.model.workspace import get_workspace
+from tests.batch.folders import command
+from tests.widgets.driving import SHAPE, field, is_refusal, settle, strokes
+from tests.widgets.test_place import scene
+from tests.widgets.test_study import folder_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
+
+
+def draw(viewer, labels=None):
+    """Paint on the chosen image. With no dock open, nothing is segmented."""
+    painting.paint(space := get_workspace(viewer), 1)
+    layer = space.inputs.annotations["scribbles"]
+    layer.data = (strokes() if labels is None else labels).astype(np.uint8)
+    return layer
+
+
+def reopened(path):
+    get_study(viewer := ViewerModel()).load(path)
+    get_workspace(viewer).session.runner.cancel()
+    return get_study(viewer), viewer
+
+
+def test_a_replaced_image_and_a_second_window_cost_no_strokes(viewer, dock, tmp_path, monkeypatch):
+    study, w = get_study(viewer), dock("Segment texture")
+    study.open_folder(folder := folder_of(tmp_path / "in", 2))
+    draw(viewer)
+    settle(w)
+    w.save_project(path := tmp_path / "p.regularity")
+    study.step(1)
+    tifffile.imwrite(folder / "0.tif", field(7)[::-1])
+    assert "0.tif is not the image that was painted" in command(
+        f"segment {folder}/0.tif -o {tmp_path}/out --settings {path}"
+    )
+    labels = tifffile.imread(tmp_path / "out/0_labels.tif")
+    assert (labels != strokes())[strokes() > 0].any()
+
+    w.load_project(path)
+    settle(w)
+    assert (w.scribbles.value, w.question.isVisibleTo(w.native)) == (None, True)
+    w.save_project(path)
+    assert load_project(path).images[0].held[0].scribbles.unpacked().any()
+    w.question.linkActivated.emit("show")
+    np.testing.assert_array_equal(viewer.layers["0 held scribbles"].data, strokes())
+    assert w.scribbles.value is None
+    w.question.linkActivated.emit("use")
+    settle(w)
+    np.testing.assert_array_equal(w.scribbles.value.data, strokes())
+    assert not w.question.isVisibleTo(w.native)
+    assert "0 held scribbles" not in viewer.layers
+
+    other, window = reopened(path)
+    other.step(1)
+    draw(window)
+    other.save(path)
+    theirs = path.read_bytes()
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+    w.save.native.click()
+    assert is_refusal(w, "p 2.regularity")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given: (given[2], ""))
+    w.save.native.click()
+    assert path.read_bytes() == theirs
+    assert load_project(tmp_path / "p 2.regularity").images[0].scribbles.unpacked().any()
+    other.save(path)
+
+
+def test_two_windows_cannot_start_a_project_under_one_name(model, tmp_path):
+    first, second = get_study(model), get_study(window := ViewerModel())
+    window.add_image(field())
+    time.sleep(0.02)  # the clock of a file system is coarse
+    second.save(tmp_path / "p.regularity")
+    with pytest.raises(FileExistsError):
+        first.save(tmp_path / "p.regularity")
+
+
+def test_locating_gives_no_image_the_strokes_of_another(model, tmp_path):
+    (data := tmp_path / "data").mkdir()
+    for seed, day in enumerate(("day1", "day2")):
+        (data / day).mkdir()
+        tifffile.imwrite(data / day / "A1.tif", field(seed))
+    (study := get_study(model)).open_folder(data, recursive=True)
+    for label in (1, 2):
+        draw(model, label * (strokes() > 0))
+        study.step(1)
+    get_workspace(model).session.runner.cancel()
+    study.save(path := tmp_path / "p.regularity")
+    for day in ("day1", "day2"):
+        shutil.move(data / day / "A1.tif", tmp_path / f"{day}.tif")
+
+    study, viewer = reopened(path)
+    first, second = study.entries
+    study.locate(first, tmp_path / "day2.tif")
+    assert (first.is_painted, bool(first.stored.held), bool(second.problem)) == (False, True, True)
+    with pytest.raises(ValueError, match="in the study already"):
+        study.locate(second, tmp_path / "day2.tif")
+    study.locate(first, tmp_path / "day1.tif")
+    study.locate(second, tmp_path / "day2.tif")
+    get_workspace(viewer).session.runner.cancel()
+    images = study.save(path).images
+    assert [(i.paths[0].stem, i.scribbles.unpacked().max(), i.held) for i in images] == [
+        ("day1", 1, ()),
+        ("day2", 2, ()),
+    ]
+
+
+def test_dropped_files_are_known_again_as_the_plugin_reads_them(model, tmp_path):
+    grey = np.clip(128 + 4 * field() / field().std(), 0, 255).astype("u1")
+    colours = np.stack([grey, grey[::-1], grey[:, ::-1]], -1)
+    Image.fromarray(colours).save(tmp_path / "a.jpg")
+    Image.fromarray(np.dstack([colours, (strokes() == 0) * np.uint8(255)])).save(tmp_path / "b.png")
+    Image.fromarray(colours).quantize(9).save(tmp_path / "c.png")
+    scene(tmp_path / "d.tif", np.where(strokes(), 0, colours.transpose(2, 0, 1)), nodata=0)
+    for path in sorted(tmp_path.iterdir()):
+        with layer_source(path=str(path), reader_plugin="napari"):
+            get_workspace(model).inputs.take(model.add_image(magic_imread(str(path))))
+        draw(model)
+    project = get_study(model).save(tmp_path / "p.regularity")
+    assert [match_files(image).held for image in project.images] == [()] * 4
+    study, _ = reopened(tmp_path / "p.regularity")
+    assert [(e.is_painted, e.trouble) for e in study.entries] == [(True, "")] * 4
+
+
+@pytest.mark.parametrize("role", ["scribbles", "mask"])
+def test_steady_painting_is_written_for_recovery(model, role):
+    study, inputs = get_study(model), get_workspace(model).inputs
+    inputs.take(model.add_image(field()))
+    inputs.set(role, layer := model.add_labels(np.zeros(SHAPE, np.uint8)))
+    study.recovery.flush()
+    deadline = time.monotonic() + 30
+    while not study.recovery.path.exists():
+        assert time.monotonic() < deadline
+        layer.data_setitem(tuple(np.random.default_rng().integers(99, size=(2, 1))), 1)
+        QApplication.processEvents()
+        time.sleep(0.02)
+    (image,) = load_project(study.recovery.path).images
+    assert getattr(image, role).unpacked().any()
+
+
+def test_old_unsaved_work_stays_on_offer_under_many_newer_copies(model, tmp_path):
+    (study := get_study(model)).open_folder(folder_of(tmp_path / "in", 1))
+    draw(model)
+    get_workspace(model).session.runner.cancel()
+    study.recovery.set_aside()
+    (old,) = recovery_folder().iterdir()
+    time.sleep(0.02)
+    for number in range(25):
+        save_project(old.with_stem(f"x-{number}"), load_project(old))
+    recovery = get_study(ViewerModel()).recovery
+    for _ in range(25):
+        recovery.pass_over()
+    assert (recovery.offers[0], old.exists()) == (old, True)
+
+
+def test_a_mask_without_strokes_lasts_through_reopening_and_another_folder(model, tmp_path):
+    (study := get_study(model)).open_folder(folder_of(tmp_path / "in", 2))
+    get_workspace(model).inputs.set("mask", model.add_labels(strokes()))
+    study.step(1)
+    get_workspace(model).session.runner.cancel()
+    study.save(path := tmp_path / "p.regularity")
+    study, viewer = reopened(path)
+    study.open_folder(folder_of(tmp_path / "more", 1))
+    get_workspace(viewer).session.runner.cancel()
+    (mask,) = (image.mask for image in study.save(path).images if image.mask)
+    np.testing.assert_array_equal(mask.unpacked(), strokes() > 0)
