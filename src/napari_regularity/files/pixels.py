@@ -158,6 +158,23 @@ class FrameReader:
         return np.stack(frames).reshape(*counts, *frames[0].shape)
 
 
+class _Uncopied:
+    """An array without the method `copy`, which `da.from_array` would call."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.shape, self.ndim, self.dtype = array, array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self._array[index]
+
+
+def view_in_chunks(array: np.ndarray) -> da.Array:
+    """Return an array in memory as a Dask array that shares its pixels."""
+    sides = [_BLOCK if axis in np.argsort(array.shape)[-2:] else 4 for axis in range(array.ndim)]
+    meta = da.utils.meta_from_array(array)
+    return da.from_array(_Uncopied(array), tuple(sides), name=False, asarray=False, meta=meta)
+
+
 def lazy_blocks(
     block: Callable[[Sequence[slice]], np.ndarray],
     shape: tuple[int, ...],

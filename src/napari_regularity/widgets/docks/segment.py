@@ -61,6 +61,7 @@ _SETTINGS_FILES = "Settings and classes (*.json)"
 _COARSE = "They were learned on a coarse level. To use them on others, give the pixel size first."
 _HOW_TO_PAINT = "Paint a stroke in one class. Press 2, and paint the next. The result follows."
 _BETTER = "The method “from your strokes” learns more from them than this one."
+_STAYS = "This is the whole image. It stays until you change a stroke or a setting."
 _COMPARISONS = [
     ("the paper's four methods", "paper"),
     ("all methods", "all"),
@@ -319,6 +320,8 @@ class SegmentDock(ProjectActions, ImageDock):
             text += f" Split by {picked.text}."
         if outcome.request.is_painted and not METHODS[outcome.result.method].needs_strokes:
             text += f" {_BETTER}"
+        if self.preview.value and not outcome.request.selection.is_view:
+            text += f" {_STAYS}"
         if study.recovery.error:
             warnings.append(
                 f"Save the project: no copy of your strokes is kept. {study.recovery.error}"

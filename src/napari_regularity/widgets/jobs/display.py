@@ -131,7 +131,7 @@ class Display:
             _bring_forward(viewer, outcome, insist=insist)
         self._labels = None if outcome.is_complete else outcome.labels
         if outcome.is_complete:
-            _show_details(viewer, outcome)
+            show_details(viewer, outcome)
         return replace(outcome, notes=self._notes)
 
 
@@ -143,7 +143,7 @@ def _show_labels(viewer: Viewer, outcome: Outcome) -> Labels:
     return layer
 
 
-def _show_details(viewer: Viewer, outcome: Outcome) -> None:
+def show_details(viewer: Viewer, outcome: Outcome) -> None:
     """Show the maps and the table. The map of h starts hidden, as it would cover the image."""
     selection = outcome.request.selection
     image, place, record = selection.layer, layer_transform(selection), outcome.record()

@@ -75,6 +75,7 @@ class Request(Generic[AnySettings]):
     zero: ZeroMeaning = "auto"  # what it means in the truth
     confidence: bool = False
     has_scribbles: bool = False  # its own are not empty
+    whole: "Request[AnySettings] | None" = None  # all of the image, if this is for a view
 
     @property
     def is_painted(self) -> bool:
@@ -84,6 +85,11 @@ class Request(Generic[AnySettings]):
         return self.learning.mode is Mode.EXTEND
 
     @property
+    def has_one_model(self) -> bool:
+        """Whether the classes are the same for any view. If not, a view finds its own."""
+        return self.is_painted or self.learning.applied is not None
+
+    @property
     def follows_brush(self) -> bool:
         """Whether the labels are those of the brush, and so have its names and colours."""
         return self.is_painted or bool(self.learning.scribbles)
@@ -91,7 +97,20 @@ class Request(Generic[AnySettings]):
     def without_scribbles(self) -> "Request[AnySettings]":
         """Return this request with the image's own scribbles left out."""
         rest = {role: each for role, each in self.annotations.items() if role != "scribbles"}
-        return replace(self, annotations=rest)
+        return replace(self, annotations=rest, whole=self.whole and self.whole.without_scribbles())
+
+    def model_key(self) -> object:
+        """Return a value that stays equal for as long as the labels of the whole image would."""
+        examples, saved = [self.whole or self, *self.others], self.learning.saved
+        images = [
+            (
+                each.selection.key,
+                each.pixel_size if saved or self.others else "",  # alone, it only sets the units
+                {role: a.fingerprint() for role, a in each.annotations.items() if role != "truth"},
+            )
+            for each in examples
+        ]
+        return images, self.settings, self.learning.mode, saved and id(saved.fitted.model)
 
     def read(self, role: str) -> Array | None:
         """Return the annotation of this role as an array, or None if there is none."""
@@ -116,14 +135,17 @@ class Request(Generic[AnySettings]):
 
     def assess(self, labels: Array, classes: Classes) -> Assessment:
         """Compare `labels` with the truth, on unpainted data that the mask allows."""
-        annotation, lazy = self.annotations["truth"], self.selection.needs_store
+        annotation, lazy = self.annotations["truth"], self.selection.is_large
         truth = annotation.read(lazy=lazy)
-        limits = [] if (mask := self.read("mask")) is None else [mask != 0]
+        mask = self.annotations.get("mask")
+        limits = [] if mask is None else [mask.read(lazy=lazy) != 0]
         if isinstance(annotation, LabelsAnnotation) and annotation.window is None:
             limits.append(annotation.overlap(lazy=lazy))
         if not (isinstance(labels, np.ndarray) and labels.all()):
-            image = open_source(self.selection.read(), None, self.selection.array_channel_axis)
-            limits.append(present_pixels(image))
+            image = self.selection.read(lazy=lazy)
+            limits.append(
+                present_pixels(open_source(image, None, self.selection.array_channel_axis))
+            )
         for inside in limits:
             truth = np.where(inside, truth, np.nan)
         return assess(

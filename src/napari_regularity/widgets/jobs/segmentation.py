@@ -173,10 +173,10 @@ class Outcome:
 
         An unusable truth does not cost the result.
         """
-        if "truth" not in self.request.annotations or self.request.store:
-            return self
+        if "truth" not in self.request.annotations:
+            return replace(self, assessment=None, unassessed="")
         try:
-            report = self.request.assess(self.final_labels, self.classes)
+            report = self.request.assess(self.stored_labels, self.classes)
         except ValueError as error:
             text = f"{error} {_SAY_WHICH}" if isinstance(error, AmbiguousZeroError) else str(error)
             return replace(self, assessment=None, unassessed=text)
@@ -224,6 +224,9 @@ class Outcome:
             parts.append("Thresholds set by hand.")
         if request.store:
             parts.append(f"Written to {request.store.name}.")
+        if request.whole and request.whole.selection.shape != request.selection.shape:
+            size = " × ".join(map(str, request.selection.shape[-2:]))
+            parts.append(f"This is a preview of {size} pixels.")
         if report := self.assessment:
             parts.append(
                 f"Error: {100 * (1 - report.accuracy):.2f} % of pixels differ from the truth."
@@ -246,7 +249,7 @@ def segment_job(
     The classes are named by `legend`, and by the earlier `regions` that they overlap.
     """
     selection = request.selection
-    share = 0.05 if request.store else 0.85
+    share, written = (0.05, 0.94) if request.store else (0.85, 0.85)
     with stage(0, share / 2 if METHODS[request.settings.method].chooses else share):
         result = TrainingSet.of(request, pipelines).segment(request.settings)
     if regions is not None:
@@ -257,7 +260,7 @@ def segment_job(
     if request.store:
         with stage(share / 2, share):
             _ = result.splits  # here, and not in the viewer's thread
-        with stage(share, 0.99):
+        with stage(share, written):
             stored = write_store(request.store, result, request.grid, colors=result.classes.colours)
         labels = LayerContent.labels(_displayed_levels(selection, stored.labels))
         outcome = Outcome(request, result, legend, labels)
@@ -270,12 +273,10 @@ def segment_job(
             yield outcome
         with stage(share / 2, share):
             _ = result.splits
-        with stage(share, 0.92):
-            regularity, outcome = to_layer_array(selection, result.regularity), outcome.assessed()
-            if request.confidence:
-                confidence = LayerContent(to_layer_array(selection, result.confidence), (0, 1))
-                outcome = replace(outcome, confidence=confidence)
-    with stage(0.92, 0.99):
+        regularity = to_layer_array(selection, result.regularity)
+    with stage(written, 0.96):
+        outcome = _with_extras(outcome)
+    with stage(0.96, 0.99):
         if _listed(outcome) <= result.classes.names.keys():
             tables = result.regions, result.plane_regions, result.volume_regions
         else:
@@ -286,6 +287,22 @@ def segment_job(
             outcome, warnings=result.actionable_warnings, thresholds=result.thresholds
         )
     yield replace(outcome, regularity=LayerContent.map(regularity))
+
+
+def revisit_job(
+    outcome: Outcome, request: Request[Settings], pipelines: PipelineCache
+) -> Iterator[Outcome]:
+    """Yield a finished outcome with the truth and the further maps that `request` asks for."""
+    yield _with_extras(replace(outcome, request=request))
+
+
+def _with_extras(outcome: Outcome) -> Outcome:
+    """Add what is asked for beside the labels, and has no bearing on them."""
+    request, confidence = outcome.request, None
+    if request.confidence and not request.store:
+        values = to_layer_array(request.selection, outcome.result.confidence)
+        confidence = LayerContent(values, (0, 1))
+    return replace(outcome, confidence=confidence).assessed()
 
 
 def _listed(outcome: Outcome) -> set[int]:

@@ -304,14 +304,19 @@ def _planes(layer: Layer, layer_axis: int, selection: Selection, axis: int) -> t
     return tuple(np.floor(centres + 0.5).astype(int).tolist())
 
 
-_LARGEST_SIDE = 4096  # strokes on a larger image need not have its resolution
+# napari holds a layer that can be painted in memory, and draws its plane as one texture.
+_LARGEST_SIDE, _LARGEST_STACK = 16384, 2**30  # pixels
+_LEAST_SIDE = 4096  # to which the planes of a larger stack are reduced
+_PARTS = 16
 _BRUSH = 12  # pixels on the screen
 
 
 def painting_grid(image: Selection, plane: tuple[int, ...] | None = None) -> Selection:
     """Return the image with the pixels that scribbles on it have, or with this `plane` shape."""
     shape, axes = list(image.full_shape), image.axes[-2:]
-    step = math.ceil(max(shape[axis] for axis in axes) / _LARGEST_SIDE)
+    side, size = max(shape[axis] for axis in axes), math.prod(shape[axis] for axis in image.axes)
+    for_stack = min(math.sqrt(size / _LARGEST_STACK), side / _LEAST_SIDE)
+    step = math.ceil(max(side / _LARGEST_SIDE, for_stack))
     for n, axis in enumerate(axes):
         shape[axis] = plane[n] if plane else math.ceil(shape[axis] / step)
     return image.resized(tuple(shape))
@@ -333,7 +338,10 @@ def has_scribbles(layer: Layer | None) -> bool:
     """Return whether anything is drawn in a layer. A lazy one is taken to have something."""
     if isinstance(layer, Shapes):
         return layer.nshapes > 0
-    return layer is not None and (not isinstance(layer.data, np.ndarray) or bool(layer.data.any()))
+    if layer is None or not isinstance(layer.data, np.ndarray):
+        return layer is not None
+    # This is asked at every change of a dock, and NumPy would not stop at the first stroke.
+    return any(part.any() for part in np.array_split(layer.data, _PARTS))
 
 
 def activate_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> None:

@@ -18,6 +18,7 @@ from napari.layers import Layer
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import ImageFile, UnreadableImageError, drop_item, is_large
 from napari_regularity.files.layout import look_up_palette
+from napari_regularity.files.pixels import view_in_chunks
 from napari_regularity.files.readers.registry import image_suffix
 from napari_regularity.files.reading import ImageRef, list_images, read_image
 from napari_regularity.images.geometry import Axis, Georeference, unit_symbol
@@ -261,7 +262,7 @@ def _masked(level: Array, valid: Array, axis: int | None) -> Array:
         hidden = hidden[(*[slice(None)] * axis, None)]
     if isinstance(level, np.ndarray) and not is_large(valid.shape):
         return np.ma.masked_array(level, np.broadcast_to(load_array(hidden), level.shape))
-    lazy = level if isinstance(level, da.Array) else da.from_array(level, 2048, name=False)
+    lazy = level if isinstance(level, da.Array) else view_in_chunks(level)
     return da.ma.masked_array(lazy, da.broadcast_to(hidden, level.shape))
 
 

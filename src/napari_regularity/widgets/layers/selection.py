@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.channels import to_decibels
+from napari_regularity.files.pixels import view_in_chunks
 from napari_regularity.files.resampling import resample
 from napari_regularity.images.source import Array, is_lazy, load_array
 from napari_regularity.widgets.layers.file_metadata import read_file_metadata
@@ -232,6 +233,8 @@ def as_dask(array: Array) -> da.Array:
     if isinstance(array, da.Array):
         return array
     array = getattr(array, "data", array) if hasattr(array, "dims") else array  # an xarray
+    if isinstance(array, np.ndarray):
+        return view_in_chunks(array)
     # Without name=False, Dask would hash all the pixels.
     chunks = getattr(array, "chunks", None) or "auto"
     return array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)

@@ -41,6 +41,8 @@ def paint(workspace: Workspace, label: int | None = None) -> None:
     else:
         activate_brush(workspace.viewer, layer, label)
     bind_keys(workspace, layer)
+    if not workspace.settings["live"] and workspace.inputs.selection(whole=True).is_large:
+        workspace.inputs.set("preview", True)  # or each stroke would label all of it
     workspace.settings.update({"live": True})
     if not was_busy:
         runner.forget_later()

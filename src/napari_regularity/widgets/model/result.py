@@ -9,7 +9,12 @@ from psygnal import Signal
 from qtpy.QtCore import QObject
 
 from napari_regularity.legend import Legend
-from napari_regularity.widgets.jobs.display import Display, describe_labels, labels_layer
+from napari_regularity.widgets.jobs.display import (
+    Display,
+    describe_labels,
+    labels_layer,
+    show_details,
+)
 from napari_regularity.widgets.jobs.segmentation import NamedRegions, Outcome, apply_corrections
 from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.annotations import has_scribbles, rename_shapes
@@ -56,6 +61,13 @@ class ResultModel:
                 self._regions.pop(outcome.request.selection.layer, None)
             self._watch.watch([layer])
             self.changed.emit()
+        return outcome
+
+    def revisit(self, outcome: Outcome) -> Outcome:
+        """Take the result again with another truth or other maps, and leave its labels be."""
+        self.outcome = outcome = outcome.with_legend((self.outcome or outcome).legend)
+        show_details(self._inputs.viewer, outcome)
+        self.changed.emit()
         return outcome
 
     def set_legend(self, legend: Legend) -> None:

@@ -65,6 +65,7 @@ class LiveSession:
         self.docks: WeakSet[object] = WeakSet()  # that are open on it; with none, nothing is live
         self.is_clicked = False  # the latest run was asked for, and is not a live update
         self._launched: Request | None = None
+        self._has_whole = False  # the latest result is not a preview
         self._image = inputs.image  # as of the latest change
         inputs.switched.connect(self._on_switched)
         inputs.changed.connect(self.notify)
@@ -130,18 +131,25 @@ class LiveSession:
         show: Callable[[Item], None],
     ) -> None:
         """Run `work` in the worker, and hand each item that it yields to `show`."""
-        self._launched = request
+
+        def receive(item: Item) -> None:
+            self._has_whole = not is_view
+            show(item)
+
+        self._launched, is_view = request, request.selection.is_view
         self.inputs.settle()
-        self.runner.start(partial(work, request, self.pipelines), show)
+        self.runner.start(partial(work, request, self.pipelines), receive)
 
     def _update(self) -> None:
-        # A live change must not cancel what may have taken hours.
-        is_writing = self.runner.job and self._launched and self._launched.store
-        if self.inputs.image is not None and not (self.inputs.is_too_large or is_writing):
+        is_whole = self._launched and not self._launched.selection.is_view
+        if self.runner.job and self.is_clicked and is_whole and self.inputs.preview:
+            self.update_soon(_SETTLE_MS)  # a preview must not cancel what may have taken hours
+        elif self.inputs.image is not None and not self.inputs.is_too_large:
             self.is_clicked = False
             self._submit()
 
     def _on_switched(self) -> None:
+        self._has_whole = False
         self.runner.cancel()
 
     def _on_edited(self, layer: Layer) -> None:
@@ -163,6 +171,5 @@ class LiveSession:
 
     def _on_view_moved(self) -> None:
         # Looking around must not replace a finished map of the whole image with a preview.
-        follows_view = self._launched is None or self._launched.selection.is_view
-        if follows_view and self.is_live and self.inputs.preview:
+        if self.is_live and self.inputs.preview and not self._has_whole:
             self.update_soon(_SETTLE_MS)

@@ -1,6 +1,6 @@
 """What the docks of one viewer share: the settings, inputs, classes and result of segmenting."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -23,8 +23,14 @@ from napari_regularity.methods.registry import METHODS, SCRIBBLE_METHOD, Method
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import ADJUSTABLE, Classes
 from napari_regularity.widgets.jobs.compare import Variant, compare_methods, compare_smoothness
+from napari_regularity.widgets.jobs.display import labels_layer
 from napari_regularity.widgets.jobs.request import Learning, Mode, Request
-from napari_regularity.widgets.jobs.segmentation import Outcome, segment_job, with_legend
+from napari_regularity.widgets.jobs.segmentation import (
+    Outcome,
+    revisit_job,
+    segment_job,
+    with_legend,
+)
 from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.annotations import has_scribbles, shape_labels
 from napari_regularity.widgets.layers.composite import composite_layer
@@ -68,6 +74,9 @@ class Workspace:
         self.method_choice = MethodChoice(self.settings)
         self.result_model = ResultModel(self.inputs)
         self.is_stale = False  # what there is to learn from has changed since the latest result
+        self._finished_keys: list[
+            object
+        ] = []  # of the model, if the result is a map that is to stay
         self._tidying = Runner(QObject())
         self._dock_values: dict[str, SettingValues] = {}
         self._dock_inputs: dict[str, InputModel] = {}
@@ -185,12 +194,17 @@ class Workspace:
 
     def request(self, *, whole: bool = False) -> Request[Settings]:
         """Return all that a run needs now: for the preview if it is ticked, unless `whole`."""
+        return self._request(partial(self.session.request_for, whole=whole))
+
+    def _request(self, for_image: Callable[[Settings], Request[Settings]]) -> Request[Settings]:
         scribbles = self.inputs.annotations.get("scribbles")
         if isinstance(scribbles, Shapes):
             _, names = shape_labels(scribbles, self.brush.reserved_names())
             self.brush.update(Legend(names).updated(self.brush.legend.custom_names))
+        request = for_image(settings := self.settings_in_use())
         request = replace(
-            self.session.request_for(settings := self.settings_in_use(), whole=whole),
+            request,
+            whole=self.inputs.request(settings) if request.selection.is_view else None,
             others=[self.inputs.request(settings, each) for each in self._painted_others()],
             learning=self.learning,
             zero=cast(ZeroMeaning, self.settings["truth_zero"]),
@@ -235,6 +249,8 @@ class Workspace:
         """Label every image with the classes of the latest result."""
         if self.outcome:
             self.set_learning(_applying(self.outcome), self.outcome.arguments)
+            if self._finished_keys and self.outcome.request.selection.layer is self.inputs.image:
+                self._finished_keys.append(self._request(self.inputs.request).model_key())
 
     def restore_defaults(self) -> None:
         """Reset every setting but Live, and learn anew."""
@@ -337,8 +353,33 @@ class Workspace:
         colours = colours_in(layer, legend.labels) if isinstance(layer, Labels) else {}
         return legend.updated(colours=colours | dict(legend.colours))
 
+    def _revisit_finished(self) -> bool:
+        """Keep a map of the whole image as the result, if its model is still the one asked for."""
+        if not self._finished_keys:
+            return False
+        now = self._request(self.inputs.request)
+        if self.session.is_clicked and not (self.inputs.preview and now.has_one_model):
+            return False
+        outcome = self.result_model.up_to_date() if now.model_key() in self._finished_keys else None
+        if outcome is None or labels_layer(self.viewer, outcome) is None:
+            return False
+        then = outcome.request
+        request = replace(
+            now, settings=then.settings, learning=then.learning, store=then.store, grid=then.grid
+        )
+        self.session.launch(request, partial(revisit_job, outcome), self._show_revisited)
+        return True
+
+    def _show_revisited(self, outcome: Outcome) -> None:
+        self.is_stale = False
+        self.finished.emit(self.result_model.revisit(outcome))
+
     def _segment(self, request: Request[Settings] | None = None) -> None:
-        request = request or self.request()
+        if request is None and self._revisit_finished():
+            return
+        request, keys = request or self.request(), []
+        if not request.selection.is_view and (self.inputs.preview or request.selection.is_large):
+            keys.append(self._request(self.inputs.request).model_key())
         regions = self.result_model.named_regions(request.selection.layer)
         if request.follows_brush:
             legend = self._brush_legend(request)
@@ -351,10 +392,11 @@ class Workspace:
             )
         labels_first = not self.session.is_clicked
         work = partial(segment_job, legend=legend, regions=regions, labels_first=labels_first)
-        self.session.launch(request, work, partial(self._show, regions is not None))
+        self.session.launch(request, work, partial(self._show, regions is not None, keys))
         self.is_stale = True
 
-    def _show(self, inherits_names: bool, outcome: Outcome) -> None:
+    def _show(self, inherits_names: bool, keys: list[object], outcome: Outcome) -> None:
+        self._finished_keys = keys if outcome.is_complete else []
         if outcome.request.follows_brush:  # the user may have renamed a class during the run
             names = outcome.classes.names if inherits_names else {}
             self.brush.update(Legend(names).for_labels(outcome.classes.names))
@@ -384,6 +426,8 @@ class Workspace:
             self._leave_scribbles_if_none()
 
     def _on_edited(self, layer: Layer) -> None:
+        if self.outcome and layer in self.outcome.request.selection.layers:
+            self._finished_keys = []
         if layer is self.inputs.annotations.get("scribbles"):
             self.is_stale = True
             if self.learning.applied:
