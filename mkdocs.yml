@@ -47,6 +47,7 @@ nav:
   - Tutorials:
       - tutorials/tumour-share.md
       - tutorials/forest-area.md
+      - tutorials/large-scene.md
       - tutorials/roughness.md
   - How it works:
       - exponent.md
@@ -84,4 +85,6 @@ nav:
       - accuracy/fields.md
       - accuracy/paper.md
       - accuracy/speed.md
+      - accuracy/live.md
       - accuracy/tiles.md
+      - accuracy/large-images.md

@@ -8,6 +8,7 @@ NAMES = (
     "solvers",
     "live",
     "tiles",
+    "scene",
     "volumes",
     "folder",
     "findings",

@@ -53,13 +53,15 @@ def _while_compiling(dock, layer):
     dock.live.value = False
     dock.restore_defaults.clicked()
     dock.method.value = "tv"
-    _seconds(dock, layer, dock.run.clicked)
+    seconds_to_layer(dock, layer, dock.run.clicked)
     dock.live.value = True
     values = cycle([1.2 * dock.smoothness.value, dock.smoothness.value])
 
     def step():
         time.sleep(0.3)
-        return _seconds(dock, layer, partial(setattr, dock.smoothness, "value", next(values)))[0]
+        return seconds_to_layer(
+            dock, layer, partial(setattr, dock.smoothness, "value", next(values))
+        )[0]
 
     idle = [step() for _ in range(20)]
     with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
@@ -101,9 +103,9 @@ def _stroke(viewer, dock):
         scribbles.paint(spot, label)
     settle(dock)
     layer = viewer.layers["tissue labels"]
-    whole = np.median([_seconds(dock, layer, dock.run.clicked)[1] for _ in range(3)])
+    whole = np.median([seconds_to_layer(dock, layer, dock.run.clicked)[1] for _ in range(3)])
     dabs = (partial(scribbles.paint, (600 + 30 * n, 660), 1) for n in range(5))
-    shown, done = np.median([_seconds(dock, layer, dab) for dab in dabs], axis=0)
+    shown, done = np.median([seconds_to_layer(dock, layer, dab) for dab in dabs], axis=0)
     return (
         f"`trained`: a further stroke reaches the layer in {1e3 * shown:.0f} ms, which is "
         f"{shown / whole:.2f} of a whole run; with the table, {done / whole:.2f}."
@@ -114,7 +116,7 @@ def _rows(dock, layer, method):
     dock.live.value = False
     dock.restore_defaults.clicked()
     dock.method.value = method
-    _seconds(dock, layer, dock.run.clicked)
+    seconds_to_layer(dock, layer, dock.run.clicked)
     smoothness, thresholds = dock.result.smoothness, dock.result.thresholds
     changes = [("smoothness by 20 %", dock.smoothness, [1.2 * smoothness, smoothness])]
     if thresholds:
@@ -124,7 +126,7 @@ def _rows(dock, layer, method):
         dock.live.value = True
         steps = []
         for value, _ in zip(cycle(values), range(REPEATS)):
-            step = _seconds(dock, layer, partial(setattr, control, "value", value))
+            step = seconds_to_layer(dock, layer, partial(setattr, control, "value", value))
             start = time.perf_counter()
             options = {"smoothness": dock.smoothness.value, "thresholds": dock.thresholds.value}
             fresh = expected(dock.image.value.data, method=method, scales=(1, 4), **options)
@@ -135,7 +137,7 @@ def _rows(dock, layer, method):
         yield f"{name} | {1e3 * shown:.0f} | {ratios} | {same:.2f} %"
 
 
-def _seconds(dock, layer, action):
+def seconds_to_layer(dock, layer, action):
     """From the action until the layer hands new data to the canvas, and until the run ends."""
     loop, arrived, before = QEventLoop(), [], layer.data
 

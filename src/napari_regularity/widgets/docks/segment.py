@@ -287,7 +287,7 @@ class SegmentDock(ProjectActions, ImageDock):
                 self.colours.value = shown_colours(self._viewer, whole.layer) if whole else ()
         self.run.text = "Preview" if self.preview.value else "Segment"
         self.apply.visible = self.preview.value
-        self.apply.enabled = workspace.has_preview and self.run.enabled
+        self.apply.enabled = workspace.can_apply and self.run.enabled
         self.outlines.visible = outcome is not None
 
     def _on_switched(self) -> None:
@@ -449,7 +449,7 @@ def _own_controls(workspace: Workspace) -> list[Widget]:
         ),
         button("paint", "Paint", "Take a brush and mark examples of each class."),
         button("run", "Segment", "Split the image into regions by texture."),
-        button("apply", "Apply to all", "Label everything with the classes of the preview."),
+        button("apply", "Apply to all", "Label the whole image as the preview labels its part."),
         button("table", "Table, plots", "Each class's area, single objects, and all plots."),
         button("study", "Study", "Classes, a folder of images, pixel size, accuracy, the project."),
         button("compare", "Compare", "Show the paper's four methods as pictures to pick from."),

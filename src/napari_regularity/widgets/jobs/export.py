@@ -60,6 +60,7 @@ def script(request: Request[Settings], folder: Path, result: Classes | None = No
     Classes that the open layers cannot give again, such as those learned on other images, are
     written to a settings file in `folder`. `result` is the classes of the run, if it has finished.
     """
+    request = request.modelled
     selection, settings = request.selection, request.settings
     lines, arguments = _image_lines(selection), ["image"]
     if classes := request.learning.applied:

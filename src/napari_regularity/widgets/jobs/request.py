@@ -90,6 +90,20 @@ class Request(Generic[AnySettings]):
         return self.is_painted or self.learning.applied is not None
 
     @property
+    def modelled(self) -> "Request[AnySettings]":
+        """The request whose pixels and scribbles the pipeline gets, of which a view is a part."""
+        if self.whole is None or not self.has_one_model:
+            return self
+        whole = self.whole
+        return replace(
+            self,
+            selection=whole.selection,
+            annotations=whole.annotations,
+            pixel_size=whole.pixel_size,
+            whole=None,
+        )
+
+    @property
     def follows_brush(self) -> bool:
         """Whether the labels are those of the brush, and so have its names and colours."""
         return self.is_painted or bool(self.learning.scribbles)
@@ -115,7 +129,10 @@ class Request(Generic[AnySettings]):
     def read(self, role: str) -> Array | None:
         """Return the annotation of this role as an array, or None if there is none."""
         annotation = self.annotations.get(role)
-        return annotation.read(lazy=self.selection.needs_store) if annotation else None
+        if annotation is None:
+            return None
+        is_at_hand = isinstance(annotation, LabelsAnnotation) and annotation.is_at_hand
+        return annotation.read(lazy=self.selection.needs_store and not is_at_hand)
 
     def record(self, dock: str, **facts: object) -> dict[str, object]:
         """Return the metadata in which a layer says how it was made."""
@@ -208,11 +225,12 @@ class TrainingSet:
     pipelines: list[Pipeline]
     scribbles: list[Array | None]
     learning: Learning
+    window: tuple[slice, ...] | None = None  # the part of the first image to label
 
     @classmethod
     def of(cls, request: Request[Settings], pipelines: PipelineCache) -> "TrainingSet":
         """Read the scribbles, and raise `TooFewScribblesError` unless they can train a model."""
-        examples, learning = [request, *request.others], request.learning
+        examples, learning = [request.modelled, *request.others], request.learning
         scribbles = [example.read("scribbles") for example in examples]
         if all(each is None or isinstance(each, np.ndarray) for each in scribbles):
             labels = [scribbled_labels(each) for each in scribbles]
@@ -221,9 +239,10 @@ class TrainingSet:
                 learning = replace(learning, mode=Mode.APPLY)
             is_needed = request.is_painted or METHODS[request.settings.method].needs_strokes
             if is_needed and learning.mode is Mode.LEARN and len(set().union(*labels)) < 2:
-                where = " in view" if request.selection.is_view else ""
-                raise TooFewScribblesError(f"It takes strokes of at least two classes{where}.")
-        return cls(pipelines.pipelines_for(*examples), scribbles, learning)
+                raise TooFewScribblesError("It takes strokes of at least two classes.")
+        view = request.selection
+        window = None if examples[0] is request else tuple(view.window[n] for n in view.axes)
+        return cls(pipelines.pipelines_for(*examples), scribbles, learning, window)
 
     def segment(self, settings: Settings) -> Segmentation:
         """Label the first image."""
@@ -234,6 +253,7 @@ class TrainingSet:
             self.learning.applied,
             others=[(pipeline, each) for pipeline, each in pairs if each is not None],
             adding_to=self.learning.extended,
+            window=self.window,
         )
 
 

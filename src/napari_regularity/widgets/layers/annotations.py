@@ -191,6 +191,11 @@ class LabelsAnnotation:
         )
         return window if is_part else None
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether it is in memory on the pixels of a result, so that reading it whole is quick."""
+        return isinstance(self.data, np.ndarray) and self.window is not None
+
     def read(self, *, lazy: bool = False) -> Array:
         """Return the labels on the pixels of a result, with 0 where the layer does not reach."""
         data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)

@@ -258,19 +258,21 @@ class Workspace:
         self.set_learning(Learning(), self.settings.defaults | {"live": self.settings["live"]})
 
     @property
-    def has_preview(self) -> bool:
-        """Whether the latest result is a preview of the chosen image."""
+    def can_apply(self) -> bool:
+        """Whether there are strokes, kept classes or a preview by which to label all the image."""
+        if self.is_painted or self.learning.applied:
+            return True
         selection = self.outcome and self.outcome.request.selection
         return bool(selection and selection.is_view and selection.layer is self.inputs.image)
 
     def apply_preview(self) -> None:
-        """Label the whole image with the classes of the preview."""
-        if not self.has_preview or (preview := self.outcome) is None:
+        """Label the whole image: from all strokes, or else with the classes of the preview."""
+        if not self.can_apply:
             raise ValueError("Make a preview first: click Preview.")
-        settings = replace(preview.classes.fitted.settings, given=frozenset())
-        request = replace(
-            self.request(whole=True), settings=settings, learning=_applying(preview), others=()
-        )
+        request = self.request(whole=True)
+        if not request.has_one_model and (preview := self.outcome):
+            settings = replace(preview.classes.fitted.settings, given=frozenset())
+            request = replace(request, settings=settings, learning=_applying(preview))
         self.session.run(partial(self._segment, request))
 
     def start_painting(self) -> None:
