@@ -84,7 +84,9 @@ def _click(viewer, dock):
     dock.run.clicked()
     settle(dock)
     layer = viewer.layers["glands labels"]
-    shown, done = np.median([_seconds(dock, layer, dock.run.clicked) for _ in range(5)], axis=0)
+    shown, done = np.median(
+        [seconds_to_layer(dock, layer, dock.run.clicked) for _ in range(5)], axis=0
+    )
     return (
         f"`auto`: the first overlay of a colour megapixel comes after {1e3 * shown:.0f} ms, which "
         f"is {shown / done:.2f} of the whole click."
