@@ -77,6 +77,13 @@ def test_narrower_pixels_are_resampled_and_the_table_stays_theirs(saved):
     assert misfits(result) == ()
 
 
+def test_thresholds_of_h_hold_in_binned_pixels():
+    image, truth = field((0.4, 0.7), (384, 384))
+    classes = quietly(image, method="tv", pixel_size=1).classes
+    labels = quietly(downscale_local_mean(image, 2), classes=classes, pixel_size=2).labels
+    assert np.mean(labels != truth[::2, ::2]) < 0.05
+
+
 def test_an_image_is_adapted_in_tiles_as_in_one_piece(monkeypatch):
     classes = quietly(IMAGE, method="signature", brightness=True, pixel_size=3).classes
     large = 40 * rescale(IMAGE, 1.5, channel_axis=-1, preserve_range=True) + 100

@@ -31,13 +31,18 @@ class Zoom:
     factor: float = 1.0
     sharpening: tuple[float, ...] = ()  # the log power gain at frequency f is Σ c f^_POWERS
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether it neither resamples nor filters."""
+        return self.factor == 1 and not any(self.sharpening)
+
     def shape(self, shape: Sequence[int]) -> tuple[int, int]:
         """Return the rows and columns of a plane after resampling."""
         return max(1, round(shape[-2] * self.factor)), max(1, round(shape[-1] * self.factor))
 
     def apply(self, plane: Plane) -> Plane:
         """Resample a plane, with its masks."""
-        if self.factor == 1:
+        if self.is_identity:
             return plane
         shape = self.shape(plane.shape)
         kernel = Image.Resampling.LANCZOS if self.factor < 1 else Image.Resampling.BICUBIC

@@ -132,7 +132,7 @@ def find_zoom_factor(size: PixelSize | None, known: PixelSize | None) -> float:
 
 def zoom_patches(patches: Sequence[Patch], zoom: Zoom) -> Sequence[Patch]:
     """Resample the patches and measure their leaders, once for each zoom."""
-    if zoom.factor == 1:
+    if zoom.is_identity:
         return patches
     return map_threads(lambda patch: patch.cached(_zoom_patch, zoom), patches)
 

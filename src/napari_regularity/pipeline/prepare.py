@@ -159,10 +159,10 @@ class PreparedImage:
         if not (references := origin.references):
             return self
         zoom, own, units = Zoom(), self.survey.exposure, value_units(settings)
-        factor = find_zoom_factor(self.source.pixel_size, origin.pixel_size)
-        if not METHODS[settings.method].algorithm.sees_contrast(settings):
-            factor = min(factor, 1)  # h holds at any scale, but not in interpolated details
-        if factor != 1:
+        if (factor := find_zoom_factor(self.source.pixel_size, origin.pixel_size)) != 1:
+            if not METHODS[settings.method].algorithm.sees_contrast(settings):
+                # h holds at any scale, but not in interpolated details. So only filter.
+                factor = min(factor, 1)
             check_size(Zoom(factor).shape(self.source.shape), least_scales(analysis))
             spectra = [each.spectrum for each in references if each.spectrum is not None]
             zoom = self.cache.call(fit_zoom, self.survey.planes, factor, spectra)
@@ -171,7 +171,7 @@ class PreparedImage:
         if not keep_exposure and len(references[0].exposure.low) == len(own.low):
             exposure = self.cache.call(choose_exposure, summary, references, units)
             target = None if units == "relative" else references[0].exposure
-        if factor == 1 and exposure.equals(own) and own.equals(target or own):
+        if zoom.is_identity and exposure.equals(own) and own.equals(target or own):
             return self
         return replace(self, adaptation=self.cache.call(Adaptation, exposure, target, zoom))
 
@@ -179,7 +179,7 @@ class PreparedImage:
         """Describe this image as it is seen, for other images to be adapted to."""
         summary = self._summary(analysis, self.zoom)
         exposure = self.adaptation.exposure if self.adaptation else summary.exposure
-        has_size = self.source.pixel_size and self.zoom.factor == 1
+        has_size = self.source.pixel_size and self.zoom.is_identity
         spectrum = self.cache.call(measure_spectrum, self.survey.planes) if has_size else None
         return self.cache.call(make_reference, summary, exposure, spectrum)
 
@@ -202,7 +202,7 @@ class PreparedImage:
 
     def _summary(self, analysis: WaveletParameters, zoom: Zoom) -> ImageSummary:
         sample = self.survey
-        if zoom.factor != 1:
+        if not zoom.is_identity:
             planes = [patch.plane for patch in zoom_patches(self._unlinked_patches(analysis), zoom)]
             sample = self.cache.recall(Zoom, planes, lambda: replace(self.survey, planes=planes))
         return self.cache.call(ImageSummary.measure, sample.planes, sample.exposure, analysis.cell)
