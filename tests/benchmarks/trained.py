@@ -10,6 +10,7 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+from scipy import ndimage
 from skimage import data, feature, future, transform
 from sklearn.ensemble import RandomForestClassifier
 
@@ -24,8 +25,17 @@ from tests.shared_data import DATA
 
 
 def ours(image, **options):
+    """Each call corrects the result of the one before, as in the viewer."""
     pipeline, settings = Pipeline(image), make_settings(scales="auto", **options)
-    return lambda strokes: pipeline.segment(settings, strokes).labels
+    previous = None
+
+    def label(strokes):
+        nonlocal previous
+        result = pipeline.segment(settings, strokes, previous=previous)
+        previous = result.classes
+        return result.labels
+
+    return label
 
 
 def forest(image):
@@ -41,14 +51,16 @@ def forest(image):
     return label
 
 
-def painted(name, labeller, rounds):
-    """The mean percent wrong after each round."""
-    pairs = painter().images(name)
-    errors = [
-        painter().errors(labeller(image), truth, seed, rounds)
-        for seed, (image, truth) in enumerate(pairs)
+def errors(name, labeller, rounds, count=4):
+    """For each image, the percent wrong at first and after each round of `count` strokes."""
+    return [
+        painter().errors(labeller(image), truth, seed, rounds, count)
+        for seed, (image, truth) in enumerate(painter().images(name))
     ]
-    return np.mean(errors, axis=0)
+
+
+def painted(name, labeller, rounds):
+    return np.mean(errors(name, labeller, rounds), axis=0)
 
 
 def by_set(title, columns, names=None):
@@ -68,10 +80,46 @@ def _joined(values):
     return " / ".join(f"{value:.1f}" for value in values)
 
 
+def corrections(title, rounds, count, shown):
+    steps = []
+
+    def means(name):
+        found = errors(name, partial(ours, method="trained"), rounds, count)
+        steps.extend(np.diff(found).ravel())
+        return np.mean(found, axis=0)[shown]
+
+    by_set(title, {"trained": means}, painter().SETS + painter().MORE)
+    harmful = np.mean(np.greater(steps, 1))
+    print(f"\n{harmful:.1%} of {len(steps)} steps cost over a point, the worst {max(steps):.1f}.")
+
+
 def strokes():
-    trained = partial(ours, method="trained")
-    columns = {"trained": lambda name: painted(name, trained, 5)[[0, 2, 5]]}
-    by_set("Percent wrong at first, after 2 rounds and after 5", columns)
+    corrections("Percent wrong at first, and after 1, 2 and 5 rounds", 5, 4, [0, 1, 2, 5])
+
+
+def single():
+    corrections("Percent wrong after eight single strokes", 8, 1, [8])
+
+
+def in_turn():
+    """The first strokes come one at a time: class by class in every other image, or else mixed."""
+
+    def error(seed, image, truth):
+        paint, label, pieces = painter().first_strokes(truth, seed), ours(image), []
+        for value in np.unique(paint)[1:]:
+            numbers, count = ndimage.label(paint == value, np.ones((3, 3)))
+            pieces += [(n, value, numbers == n) for n in range(1, count + 1)]
+        pieces.sort(key=lambda piece: piece[1::-1] if seed % 2 else piece[:2])
+        for so_far in np.logical_or.accumulate([inside for _, _, inside in pieces]):
+            if len(np.unique(paint[so_far])) > 1:
+                labels = label(paint * so_far)
+        return wrong(ours(image)(paint), truth), wrong(labels, truth)
+
+    def means(name):
+        return np.mean([error(n, *pair) for n, pair in enumerate(painter().images(name))], axis=0)
+
+    title = "Percent wrong with the first strokes all at once, and one at a time"
+    by_set(title, {"trained": means}, painter().SETS + painter().MORE)
 
 
 def peers():
@@ -160,32 +208,44 @@ def changed_images():
     table("The same labels (95 %), or a warning", ["Image", *columns], rows)
 
 
-def speed():
-    def inputs(side):
-        image = np.rint(transform.resize(data.immunohistochemistry(), (512, 512)) * 255)
-        image = np.tile(image.astype(np.uint8), (7, 7, 1))[:side, :side]
-        paint = np.zeros(image.shape[:2], np.uint8)
-        paint[100:107, 60:240], paint[400:407, 300:480] = 1, 2
-        return image, paint
+def six_classes():
+    """A colour megapixel of six photographs, first strokes, and those with one more in turn."""
+    photographs = data.immunohistochemistry(), data.astronaut()
+    tints = {data.brick: (1, 0.8, 0.7), data.grass: (0.8, 1, 0.7), data.gravel: (0.9, 0.9, 0.9)}
+    grey = [load()[..., None] * tint for load, tint in (tints | {data.moon: (0.8, 0.8, 1)}).items()]
+    truth = np.kron(np.arange(1, 7).reshape(2, 3), np.ones((512, 342)))[:, :1024].astype(np.uint8)
+    tiled = [np.tile(each, (2, 2, 1)).astype(np.uint8) for each in (*photographs, *grey)]
+    paints = [0 * truth]
+    for row in (100, 250, 400, 612, 762, 912):
+        for column in (140, 480, 820):
+            paints[0][row : row + 7, column : column + 61] = truth[row, column]
+    for n in range(9):
+        paints.append(paints[-1].copy())
+        where = np.s_[50 + 110 * n : 57 + 110 * n, 290 + 342 * (n % 2) : 331 + 342 * (n % 2)]
+        paints[-1][where] = truth[where]
+    return np.choose(truth[..., None] - 1, tiled), paints[0], paints[1:]
 
+
+def speed():
     def whole(image, paint):
         return quietly(image, scribbles=paint, method="trained").labels
 
-    image, paint = inputs(1024)
+    image, paint, further = six_classes()
+    label, further = ours(image, method="trained"), iter(further)
+    label(paint)
     calls = {
         "whole run": partial(whole, image, paint),
-        "ten times the pixels": partial(whole, *inputs(3160)),
+        "a further stroke": lambda: label(next(further)),
+    }
+    times = best_times(calls, 8)
+    large = np.tile(image, (4, 4, 1))[:3160, :3160], np.pad(paint, (0, 3160 - 1024))
+    calls = {
+        "ten times the pixels": partial(whole, *large),
         "scikit-image's recipe": lambda: forest(image)(paint),
     }
-    times, label, further = best_times(calls, 1), ours(image, method="trained"), []
-    for row in range(500, 800, 50):
-        paint[row : row + 7, 100:140] = 1
-        start = time.perf_counter()
-        label(paint)
-        further.append(time.perf_counter() - start)
-    times["a further stroke"] = np.median(further[1:])
+    times |= best_times(calls, 0)
     rows = ([name, seconds, seconds / times["whole run"]] for name, seconds in times.items())
-    table("1024² in colour", ["Call", "Seconds", "Over a whole run"], rows)
+    table("1024² in colour, six classes", ["Call", "Seconds", "Over a whole run"], rows)
 
 
 def large():
@@ -214,6 +274,8 @@ if __name__ == "__main__":
             "large",
             "speed",
             "strokes",
+            "single",
+            "in_turn",
             "peers",
             "others",
             "changed_images",

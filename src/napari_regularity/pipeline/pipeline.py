@@ -262,7 +262,7 @@ class Pipeline:
             fitted, seen, warnings = fit_classes(
                 training_images, settings, earlier, self._cache, ranked, history
             )
-        if previous and history:
+        if previous and history and is_trained:
             fitted = replace(fitted, legend=previous.fitted.legend.for_labels(fitted.labels))
         adapted = dict(zip(training_images, seen, strict=True))
         prepared_images = [

@@ -52,6 +52,7 @@ from napari_regularity.methods.trained.model import (
     patch_features,
 )
 from napari_regularity.progress import map_threads, stage
+from napari_regularity.solvers.parallel import run_concurrently
 
 MAX_LABELLED = 12  # places that one fit labels; the others only lend their examples
 
@@ -327,14 +328,12 @@ def _fit_borders(
         examples.append(replace(strokes, classes=fit.classes(strokes.classes)))
         images.append(features.grey)
         cell_classes.append((regions + 1).astype(np.uint8) * (features.present == 1))
-    predictors = fit_predictors(images, cell_classes, n_classes, orientation=True)
     if elsewhere:
         known, before = fit.classes(elsewhere.labels), elsewhere.model.borders
-        predictors.weights[:, known] = before.predictors.weights
-        predictors.variances[:, known] = before.predictors.variances
         examples.append(replace(before.examples, classes=known[before.examples.classes]))
     fine = Examples.concatenate(examples)
-    forest = fit_forest(
+    grow = partial(
+        fit_forest,
         fine.values,
         fine.classes,
         fine.weights(0.5),
@@ -344,6 +343,11 @@ def _fit_borders(
         min_samples_leaf=_FINE_LEAF,
         max_features=None,
     )
+    regress = partial(fit_predictors, images, cell_classes, n_classes, orientation=True)
+    forest, predictors = run_concurrently([grow, regress], images[0].shape)
+    if elsewhere:
+        predictors.weights[:, known] = before.predictors.weights
+        predictors.variances[:, known] = before.predictors.variances
     return BorderClassifiers(forest, predictors, fine.thinned(2 * _STORED_EXAMPLES // n_classes))
 
 

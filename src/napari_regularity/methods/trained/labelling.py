@@ -28,6 +28,7 @@ from napari_regularity.methods.trained.model import (
 )
 from napari_regularity.progress import map_threads, stage
 from napari_regularity.solvers.coupling import PlaneCoupling
+from napari_regularity.solvers.parallel import run_concurrently
 from napari_regularity.solvers.stack_tv import StackPartition
 
 DEFAULT_SMOOTHNESS = 0.85
@@ -199,10 +200,12 @@ def _border_costs(patch: Patch, ensemble: Ensemble, borders: BorderClassifiers) 
     features = patch_features(patch, ensemble.feature_config)
     if len(features.fine) != borders.examples.values.shape[1]:
         raise ValueError("The saved classes are damaged: they have another number of features.")
-    local = _negative_log_likelihood(borders.forest.probabilities(features.fine))
-    costs = np.float32(_PREDICTOR_WEIGHT) * relative_costs(
-        pixel_negative_log_likelihood(features.grey, borders.predictors)
-    )
+    tasks = [
+        lambda: _negative_log_likelihood(borders.forest.probabilities(features.fine)),
+        lambda: relative_costs(pixel_negative_log_likelihood(features.grey, borders.predictors)),
+    ]
+    local, costs = run_concurrently(tasks, features.fine.shape[1:])
+    costs *= np.float32(_PREDICTOR_WEIGHT)
     for layer, own in zip(costs, local, strict=True):
         # Mostly its detail: over a wide area, the cells' classifiers know better.
         layer += (_LOCAL_WEIGHT + _DETAIL_WEIGHT) * own - _DETAIL_WEIGHT * blur(own, 2)
