@@ -12,6 +12,7 @@ NAMES = (
     "volumes",
     "folder",
     "findings",
+    "check",
     "accuracy",
     "exponents",
     "measuring",

@@ -23,6 +23,7 @@ from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.progress import Cancelled, checkpoint
 from napari_regularity.widgets.jobs import warm_up
 from napari_regularity.widgets.jobs.export import script
+from napari_regularity.widgets.layers.selection import get_camera, view_to_data
 from napari_regularity.widgets.model.recovery import recovery_folder
 
 PLUGIN = "napari-regularity"
@@ -173,6 +174,22 @@ def show_tab(dock, title):
     bar = dock.tabs.tabBar()
     dock.tabs.setCurrentIndex([bar.tabText(n) for n in range(bar.count())].index(title))
     settle(dock)
+
+
+def press(viewer, key):
+    """On the canvas of the window, which must be the active one for shortcuts to work."""
+    window = viewer.window._qt_window
+    if not window.isActiveWindow():
+        window.activateWindow()
+        assert QTest.qWaitForWindowActive(window)
+    QTest.keyClick(viewer.window._qt_viewer.canvas.native, key)
+
+
+def at_cross(viewer, layer):
+    """The pixel of a layer that the viewer is centred on."""
+    position = np.array(viewer.dims.point, float)
+    position[list(viewer.dims.displayed)] = get_camera(viewer).center[-2:]
+    return tuple(np.rint(view_to_data(viewer, layer, position)).astype(int).tolist())
 
 
 def rows_of(path):

@@ -1,22 +1,25 @@
-"""Two whole jobs on real images, from the first click to the table, with no Python but clicks."""
+"""Whole jobs on real images, from the first click to the table, with no Python but clicks."""
 
 import os
 
 import numpy as np
 import tifffile
 from PIL import Image
-from qtpy.QtCore import QPoint
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog
 from scipy import ndimage
 
 from tests.shared_data import shared
 from tests.widgets.driving import (
     agreement,
+    at_cross,
     click,
     click_row,
     close,
+    column,
     is_refusal,
+    press,
     rows_of,
     run,
     settle,
@@ -96,10 +99,6 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     show_tab(study, "Images")
     screenshot(viewer, "slides-4-corrected")
     show_tab(study, "Accuracy")
-    study.estimate.native.click()
-    settle(study)
-    screenshot(viewer, "slides-5-estimate")
-    assert "strokes. It counts" in study.status.value
     QTest.qWait(50)
     tabs, status = (each.mapToGlobal(QPoint()).y() for each in (study.tabs, study.status.native))
     assert tabs + study.tabs.height() <= status
@@ -124,6 +123,51 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     assert agreement(w.result.labels, labels) > 0.995
     assert w.scribbles.value is viewer.layers[f"{worst} scribbles"]
     assert w.result.classes.names == {1: "other", 2: "tumour"}
+
+
+def test_a_forests_area_with_its_interval(viewer, dock, tmp_path, monkeypatch):
+    truth = np.array(Image.open(shared("real/forest/03_truth.png")))
+    show_window(viewer)
+    (image,) = viewer.open(shared("real/forest/03.png"), plugin=None)
+    click((w := dock("Segment texture")).paint)
+    study = dock("Texture study")
+    for row, name in enumerate(["cleared", "forest"]):
+        type_in_cell(study.class_list, row, "name", name)
+    dab(study, w, True, truth, 2)
+    show_tab(study, "Scale")
+    QTest.keyClicks(study.pixel_size.native, "10 m\r")
+    settle(w, study)
+    show_tab(study, "Accuracy")
+    screenshot(viewer, "forest-1-painted")
+    strokes, labels = w.scribbles.value.data.copy(), w.result.labels
+    click(study.check)
+    settle(study)
+    screenshot(viewer, "forest-2-first")
+    for _ in range(60):
+        press(viewer, str(truth[at_cross(viewer, image)]))
+    screenshot(viewer, "forest-3-answering")
+    press(viewer, Qt.Key.Key_Escape)
+    screenshot(viewer, "forest-4-stopped")
+    run(w)
+    settle(study)
+    np.testing.assert_array_equal(w.scribbles.value.data, strokes)
+    np.testing.assert_array_equal(w.result.labels, labels)
+
+    answering(monkeypatch, tmp_path / "shares.csv")
+    click(study.export)
+    forest = rows_of(tmp_path / "shares.csv")[1]
+    low, area, high = (float(forest[f"area{end}"]) / 1e4 for end in ("_low", "", "_high"))
+    assert forest["name"] == "forest"
+    assert low < np.sum(truth == 2) / 100 < high < low + 0.25 * truth.size / 100
+    assert column(study.confusion, "area (ha)")[1].startswith(f"{area:.0f} ({int(low)}, ")
+    answering(monkeypatch, tmp_path / "figure.png")
+    click(w.figure)
+    settle(w)
+    assert Image.open(tmp_path / "figure.png").width == truth.shape[1]
+    w.copy_methods.native.click()
+    text = QApplication.clipboard().text()
+    for words in ("randomized trees", "red, green and blue", "at 60 ", "Olofsson P", "Geurts P"):
+        assert words in text
 
 
 def test_a_map_from_separate_bands(viewer, dock, tmp_path, monkeypatch):

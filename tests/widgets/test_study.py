@@ -16,7 +16,6 @@ from napari_regularity import load_settings, save_settings, segment, train
 from napari_regularity.files.project import load_project
 from napari_regularity.legend import Legend
 from napari_regularity.widgets.jobs.display import region_columns
-from napari_regularity.widgets.jobs.validation import cross_validate_job
 from napari_regularity.widgets.model import painting
 from napari_regularity.widgets.model.study import get_study
 from napari_regularity.widgets.model.workspace import get_workspace
@@ -272,30 +271,6 @@ def test_unsaved_strokes_are_offered_back_and_saved_ones_are_not(model, space, t
     get_study(third := ViewerModel()).load(tmp_path / "p.regularity")
     third.layers.clear()
     assert get_study(ViewerModel()).recovery.offers == []
-
-
-def test_leaving_strokes_out_sees_strokes_that_contradict_each_other(model, space):
-    model.add_image(field())
-    stripes = (np.arange(256) // 32 % 2 + 1) * (strokes() > 0) * (TRUTH == 1)
-    found = []
-    for labels in (strokes(), stripes):
-        painted(space, labels)
-        (report,) = cross_validate_job(space.request(), Legend())
-        assert report.confusion.sum() == np.count_nonzero(labels)
-        found.append(report.accuracy)
-    assert found[0] > 0.9 > 0.7 > found[1]
-    painted(space, TRUTH * (np.arange(192) == 96)[:, None])
-    with pytest.raises(ValueError, match="second, separate stroke of inner"):
-        next(cross_validate_job(space.request(), Legend({2: "inner"})))
-
-
-def test_of_three_painted_images_each_is_left_out_whole(model, space):
-    for seed, labels in enumerate([strokes(), strokes(), (3 - TRUTH) * (strokes() > 0)]):
-        model.add_image(field(seed))
-        painted(space, labels)
-    (report,) = cross_validate_job(space.request(), Legend())
-    assert "each of 3 painted images" in report.note
-    assert report.accuracy < 0.7  # the third, whose classes are swapped, cannot learn from itself
 
 
 def test_the_frame_interval_reaches_the_table_and_the_strokes_stay_in_place(model, space):

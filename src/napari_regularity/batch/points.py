@@ -1,5 +1,6 @@
 """Point counting on the results of a run, through a table that a person fills in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
@@ -11,6 +12,7 @@ from napari_regularity.batch.manifest import load_records
 from napari_regularity.batch.tables import TABLE
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.reading import ImageRef, read_label_file
+from napari_regularity.legend import Legend
 from napari_regularity.measurement.points import PointCounter, common_pixel_sizes, sample_points
 from napari_regularity.measurement.regions import Table
 
@@ -18,35 +20,44 @@ _SKIPPED = ("", "0", "?", "skip")
 
 
 @dataclass(frozen=True)
-class _Results:
+class RunResults:
     """The labels of the images that a folder's regions.csv lists, and their classes."""
 
     labels: dict[ImageRef, ImageFile]
-    names: dict[int, str]
-    ignored: set[int]
+    legend: Legend
 
 
 def draw_points(folder: Path, count: int, seed: int) -> Table:
     """Return a table of random points on a run's images, with an empty column for the answers."""
-    files = _open_results(folder).labels
-    refs, maps = list(files), [file.data for file in files.values()]
+    files = open_results(folder).labels
+    maps = [file.data for file in files.values()]
     points = sample_points(maps, count, seed)
+    return points_table(list(files), [each.shape for each in maps], points, [""] * count)
+
+
+def points_table(
+    refs: Sequence[ImageRef],
+    shapes: Sequence[tuple[int, ...]],
+    points: np.ndarray,
+    answers: Sequence[str],
+) -> Table:
+    """Return points on images of these shapes, as `estimate_from_file` reads them."""
     names = short_paths(ref.path for ref in refs)
     table = {"file": np.array([names[refs[n].path] for n in points[:, 0]], object)}
     if any(ref.position for ref in refs):
         table["position"] = np.array([refs[n].position for n in points[:, 0]], object)
     if points.shape[1] > 3:
-        stacks = [(1,) * (points.shape[1] - 1 - each.ndim) + each.shape[:-2] for each in maps]
+        stacks = [(1,) * (points.shape[1] - 1 - len(shape)) + shape[:-2] for shape in shapes]
         table["plane"] = np.array([np.ravel_multi_index(p[1:-2], stacks[p[0]]) for p in points])
-    table |= {"y": points[:, -2], "x": points[:, -1], "answer": np.full(count, "")}
-    return table | {"n_images": np.full(count, len(refs))}
+    table |= {"y": points[:, -2], "x": points[:, -1], "answer": np.array(answers, object)}
+    return table | {"n_images": np.full(len(points), len(refs))}
 
 
 def estimate_from_file(folder: Path, path: Path) -> Table:
     """Return the table of `estimate_shares` for a run's images and a file of answered points."""
-    results = _open_results(folder)
+    results = open_results(folder)
     refs, maps = list(results.labels), [file.data for file in results.labels.values()]
-    ndim, names = max(each.ndim for each in maps), dict(results.names)
+    ndim, names = max(each.ndim for each in maps), dict(results.legend.names)
     points, answers = [], []
     for line, row in read_table(path, ("file", "y", "x", "answer")).items():
         where = f"Line {line} of {path.name}"
@@ -68,12 +79,13 @@ def estimate_from_file(folder: Path, path: Path) -> Table:
         raise ValueError(f"{path.name} has no answer. Enter each point's true class.")
     sizes, unit = common_pixel_sizes([(file.grid, file.shape) for file in results.labels.values()])
     table = PointCounter(maps, np.array(points), sizes).estimate(
-        answers, names=names, ignored=results.ignored
+        answers, names=names, ignored=results.legend.ignored
     )
     return table | {"area_unit": np.full(len(table["label"]), unit)}
 
 
-def _open_results(folder: Path) -> _Results:
+def open_results(folder: Path) -> RunResults:
+    """Open the labels of a finished run, without reading their pixels."""
     folder = folder.expanduser().resolve()
     if not (records := load_records(folder)) or not (folder / TABLE).exists():
         raise ValueError(f"{folder} is not the output folder of a finished run of segment.")
@@ -93,7 +105,8 @@ def _open_results(folder: Path) -> _Results:
         for path in [folder / record.labels]
     }
     names = {int(row["label"]): row["name"] for row in rows}
-    return _Results(labels, names, set(names) - {int(row["label"]) for row in rows if row["share"]})
+    ignored = frozenset(names) - {int(row["label"]) for row in rows if row["share"]}
+    return RunResults(labels, Legend(names, ignored=ignored))
 
 
 def _parse_index(row: dict[str, str], name: str, stop: float, where: str) -> int:

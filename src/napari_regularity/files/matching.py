@@ -1,13 +1,13 @@
 """Whether what a project holds of an image was painted on that image, as it is read now."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from napari_regularity.files.image import Move, drop_item, is_large
-from napari_regularity.files.project import PackedLabels, Painting, ProjectImage
+from napari_regularity.files.project import CheckedImage, PackedLabels, Painting, ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images, read_image
 from napari_regularity.images.source import Array, load_array
 
@@ -49,6 +49,12 @@ def _is_same(first: str, second: str) -> bool:
     pairs = [(a, b) for a, b in zip(first, second, strict=False) if "?" not in a + b]
     telling = [a != b for a, b in pairs if a + b != "00"]
     return len(first) == len(second) and sum(telling) <= _TOLERANCE * len(telling)
+
+
+def match_checked(image: CheckedImage, known: Iterable[CheckedImage]) -> CheckedImage:
+    """Return the one of `known` that is this image, or else the image itself."""
+    alike = (each for each in known if (each.file, each.shape) == (image.file, image.shape))
+    return next((each for each in alike if _is_same(each.fingerprint, image.fingerprint)), image)
 
 
 def find_source(image: ProjectImage) -> ImageRef:

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, Field, PositiveInt, ValidationError
@@ -131,6 +131,19 @@ class ProjectImage:
 
 
 @dataclass(frozen=True)
+class CheckedImage:
+    """What the answers of a check by points know their image by, wherever it has moved."""
+
+    file: str  # without its folder; "" if the image came from no file
+    shape: tuple[int, ...]
+    fingerprint: str
+
+
+# For each pixel, its true label, or 0 if it was skipped, and the name that the class had then.
+Answers: TypeAlias = Mapping[tuple[int, ...], tuple[int, str]]
+
+
+@dataclass(frozen=True)
 class Project:
     """The content of a project file. Of its attributes, only `settings` is public."""
 
@@ -147,6 +160,7 @@ class Project:
     current: int = 0  # the image that was open
     z_step: str = ""  # for further images
     control: str = ""  # the group that the others are compared with
+    answers: Mapping[CheckedImage, Answers] = field(default_factory=dict)
 
 
 _Owner = TypeVar("_Owner", Project, ProjectImage)
@@ -190,6 +204,13 @@ class _ImageRecord(_CalibrationRecord, _PaintingRecord):
     held: list[_PaintingRecord] = []
 
 
+class _AnswersRecord(BaseModel):
+    file: str
+    shape: tuple[int, ...]
+    fingerprint: str
+    points: list[tuple[tuple[int, ...], Annotated[int, Field(ge=0, le=255)], str]]
+
+
 class _ProjectRecord(_CalibrationRecord):
     """The file, less its kind and version. `files.settings` checks the settings and classes.
 
@@ -203,6 +224,7 @@ class _ProjectRecord(_CalibrationRecord):
     current: int
     images: list[_ImageRecord]
     control: str = ""
+    answers: list[_AnswersRecord] = []
     keeps_classes: bool
     earlier: dict[str, Json] | None
     settings: dict[str, Json]
@@ -224,6 +246,10 @@ def save_project(path: PathLike, project: Project) -> None:
         **_channels_record(project.channels),
         "folder": project.folder and _relative(project.folder, home),
         "images": [_image_record(image, home) for image in project.images],
+        "answers": [
+            vars(image) | {"points": [(pixel, *answer) for pixel, answer in answers.items()]}
+            for image, answers in project.answers.items()
+        ],
         "earlier": project.earlier and to_record({"classes": project.earlier}),
         "settings": to_record(project.settings),
     }
@@ -276,6 +302,12 @@ def _parse_project(record: _ProjectRecord, home: Path) -> Project:
             {each.label: each.colour for each in record.classes if each.colour},
         ),
         earlier=earlier.get("classes"),
+        answers={
+            CheckedImage(each.file, each.shape, each.fingerprint): {
+                pixel: (label, name) for pixel, label, name in each.points
+            }
+            for each in record.answers
+        },
         channels=ChannelSelection(record.channels, record.decibels),
         folder=_absolute(record.folder, home) if record.folder else None,
         current=max(0, min(record.current, len(record.images) - 1)),

@@ -198,6 +198,7 @@ class PointCounter:
             raise ValueError("labels is 0 everywhere, so it has no shares.")
         self._areas[0] = 0
         self._positions = ranks / n_pixels  # along the curve, from 0 to 1
+        self.labelled = np.flatnonzero(self._labels)  # the points that count
 
     def estimate(
         self,
@@ -216,7 +217,8 @@ class PointCounter:
         used = used[np.argsort(self._positions[used], kind="stable")]
         map_areas = self._areas.sum(axis=1)
         # Class 0 stands for any that no point has shown, so that no share is ever certain.
-        classes = np.unique([0, *np.flatnonzero(map_areas), *answers, *(names or {})]).astype(int)
+        named = np.array([0, *np.flatnonzero(map_areas), *(names or {})])
+        classes = np.union1d(named, answers).astype(int)
         is_counted = ~np.isin(classes, [label for label in ignored if label])
         if not is_counted[1:].any():
             raise ValueError("All classes are ignored, so none has a share.")

@@ -145,8 +145,9 @@ _PROCEDURES = {
     f"intermittency -c2, was denoised by total variation {SOLVER} and thresholded",
     "clusters": "Local colour or fine contrast was clustered by k-means, and labels found under a "
     f"relaxed Potts model {SOLVER}",
-    "trained": "A classifier was trained on features of the painted pixels, and labels found from "
-    f"its costs under a relaxed Potts model {SOLVER}",
+    "trained": "Extremely randomized trees (Geurts et al., 2006) and a logistic regression were "
+    "trained on the colour and multiscale texture of the painted pixels, and labels found from "
+    f"their costs under a relaxed Potts model {SOLVER}",
 }
 
 

@@ -201,7 +201,7 @@ class RecoveryOffer(_Question):
 
 def _describe_copy(path: Path) -> str:
     images = load_project(path).images
-    first, *others = [image.name for image in images if image.paintings]
+    first, *others = [image.name for image in images if image.paintings] or ["a check by points"]
     where = first + (f" and {len(others)} more" if others else "")
     when = time.strftime("%d %b, %H:%M", time.localtime(path.stat().st_mtime))
     if any(image.scribbles for image in images):

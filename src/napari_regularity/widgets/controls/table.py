@@ -4,7 +4,7 @@ magicgui's own table makes an item for every cell, which is too slow for many th
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -15,6 +15,7 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt, Signal
 from qtpy.QtGui import QColor, QIcon, QKeyEvent, QPixmap
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
 
+from napari_regularity.images.geometry import unit_symbol
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.exponents import PLAIN_NOTES, Table
 from napari_regularity.widgets.controls.form import rich_text
@@ -48,12 +49,46 @@ def class_columns(table: Mapping[str, list[Any]], legend: Legend, *, with_h: boo
     colours = list(map(legend.colour, table["label"]))
     columns.append(Column("name", table["name"], colours=colours, is_editable=True))
     size = "volume" if "volume" in table else "area"
-    values, unit = np.array(table[size]), table[f"{size}_unit"][0]
-    if unit == "m²" and values.max() >= _HECTARE:
-        values, unit = values / _HECTARE, "ha"
+    values, unit = _in_handy_unit(np.array(table[size]), table[f"{size}_unit"][0])
     columns.append(Column(f"{size} ({unit})", values))
     columns.append(Column("share", table["share"], lambda row: _format_share(table["share"][row])))
     return [*columns, _interval_column(table, "h")] if with_h else columns
+
+
+def share_columns(shares: Table | None, legend: Legend) -> list[Column]:
+    """Return each class with its key, and its corrected share and area with their intervals."""
+    labels = legend.labels
+    names = [f"{label}  {legend.name(label)}" for label in labels]
+    columns = [Column("class", names, colours=list(map(legend.colour, labels)))]
+    if shares is None:
+        return columns
+    rows = {label: row for row, label in enumerate(shares["label"])}
+
+    def column(title: str, values: np.ndarray, digits: int) -> Column:
+        texts = [_format_interval(values[rows[n]], digits) if n in rows else "–" for n in labels]
+        return Column(title, texts)
+
+    areas, unit = _in_handy_unit(_with_ends(shares, "area"), _area_symbol(shares["area_unit"][0]))
+    digits = max(0, 2 - math.floor(math.log10(np.nanmax(areas[:, 2]) or 1)))
+    size = "volume" if unit.endswith("³") else "area"
+    return [
+        *columns,
+        column("share (%)", 100 * _with_ends(shares, "share"), 1),
+        column(f"{size} ({unit})", areas, digits),
+    ]
+
+
+def _with_ends(table: Table, name: str) -> np.ndarray:
+    return np.transpose([table[key] for key in (name, *_interval_ends(name))])
+
+
+def _area_symbol(unit: str) -> str:
+    return "px" if unit == "pixel" else f"{unit_symbol(unit[:-1]) or unit[:-1]}{unit[-1]}"
+
+
+def _in_handy_unit(sizes: np.ndarray, unit: str) -> tuple[np.ndarray, str]:
+    is_land = unit == "m²" and np.nanmax(sizes) >= _HECTARE
+    return (sizes / _HECTARE, "ha") if is_land else (sizes, unit)
 
 
 def object_columns(table: Table) -> list[Column]:
@@ -81,6 +116,15 @@ def _format_number(value: object) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def _format_interval(values: Iterable[float], digits: int) -> str:
+    value, low, high = values
+    if math.isnan(value):
+        return "–"
+    # Both ends, rounded outwards: on real images the interval is rarely centred on the value.
+    low, high = np.floor(low * 10**digits) / 10**digits, np.ceil(high * 10**digits) / 10**digits
+    return f"{value:z.{digits}f} ({low:z.{digits}f}, {high:z.{digits}f})".replace("inf", "∞")
+
+
 def _interval_column(table: Mapping[str, Any], name: str) -> Column:
     """Return a column of values with their 95 % intervals. An h that has a note is marked.
 
@@ -90,14 +134,10 @@ def _interval_column(table: Mapping[str, Any], name: str) -> Column:
     digits = 2 if name.startswith("h") else 3
 
     def text(row: int) -> str:
-        if math.isnan(value := table[name][row]):
-            return "–"
-        # Both ends, rounded outwards: on real images the interval is rarely centred on the value.
-        low, high = (table[end][row] * 10**digits for end in _interval_ends(name))
-        ends = (f"{end / 10**digits:z.{digits}f}" for end in (np.floor(low), np.ceil(high)))
-        note = table["note"][row] if name == "h" else ""
+        value, low, high = (table[key][row] for key in (name, *_interval_ends(name)))
+        note = table["note"][row] if name == "h" and not math.isnan(value) else ""
         mark = " slope" if note in PLAIN_NOTES else " ⚠" if note else ""
-        return f"{value:z.{digits}f} ({', '.join(ends)}){mark}".replace("inf", "∞")
+        return _format_interval((value, low, high), digits) + mark
 
     return Column(f"{name} (95 %)", table[name], text)
 

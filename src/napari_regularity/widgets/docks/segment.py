@@ -52,6 +52,7 @@ from napari_regularity.widgets.layers.composite import (
     shown_colours,
 )
 from napari_regularity.widgets.layers.file_metadata import layer_georeference
+from napari_regularity.widgets.model.check import get_check
 from napari_regularity.widgets.model.painting import paint
 from napari_regularity.widgets.model.recovery import recovery_folder
 from napari_regularity.widgets.model.workspace import Workspace, get_workspace
@@ -84,7 +85,7 @@ class SegmentDock(ProjectActions, ImageDock):
         options = [*segmentation_controls(), *estimation_controls(), confidence, *linking.controls]
         super().__init__(viewer, _own_controls(workspace), options, workspace.session)
         self._linking, self._saving = linking, self.add_runner()
-        self._colouring = self.add_runner()
+        self._colouring, self._check = self.add_runner(), get_check(viewer)
         self.splits, self._invitation = ThumbnailRow(), Label()
         self.offer = RecoveryOffer(self._study, self.status.refuse)
         self.question = HeldQuestion(self._study, self.status.refuse)
@@ -397,7 +398,7 @@ class SegmentDock(ProjectActions, ImageDock):
             (self.load_project if is_project(path) else self.load_settings)(path)
 
     def _copy_methods(self) -> None:
-        copy_to_clipboard(cite_segmentation(self._final_outcome()))
+        copy_to_clipboard(cite_segmentation(self._final_outcome(), self._check.describe()))
         self.status.say(COPIED)
 
     def _copy_code(self) -> None:

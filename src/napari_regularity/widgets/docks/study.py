@@ -12,18 +12,20 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.project import SUFFIX, is_project
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.assessment import Assessment
+from napari_regularity.measurement.regions import Table
 from napari_regularity.pipeline.classes import check_colour
 from napari_regularity.widgets.controls.form import Form, make_tabs
 from napari_regularity.widgets.controls.values import button, unwrap_proxy
 from napari_regularity.widgets.docks.base import PROJECT_FILES, ProjectActions
+from napari_regularity.widgets.docks.study_accuracy import AccuracyPanel
 from napari_regularity.widgets.docks.study_images import ImagesPanel, RunPanel
 from napari_regularity.widgets.docks.study_tabs import (
-    AccuracyPanel,
     ClassesPanel,
     Panel,
     ScalePanel,
 )
 from napari_regularity.widgets.jobs.request import TooFewScribblesError
+from napari_regularity.widgets.model.check import get_check
 from napari_regularity.widgets.model.painting import add_polygons, paint
 from napari_regularity.widgets.model.study import get_study
 from napari_regularity.widgets.model.workspace import get_workspace
@@ -37,6 +39,7 @@ class StudyDock(ProjectActions):
     def __init__(self, napari_viewer: Viewer) -> None:
         viewer = unwrap_proxy(napari_viewer)
         workspace, study = get_workspace(viewer), get_study(viewer)
+        self._check = get_check(viewer)
         if workspace.inputs.image is None:
             workspace.inputs.take_likeliest()
         self._classes, self._images = ClassesPanel(workspace, study), ImagesPanel(workspace, study)
@@ -71,7 +74,7 @@ class StudyDock(ProjectActions):
         self.on_click(self.load, self._ask_to_open_project)
         self.on_click(self.save, self._ask_to_save_project)
         self.on_click(self.run_all, partial(self._show_panel, self._folder))
-        self.tabs.currentChanged.connect(self._explain)
+        self.tabs.currentChanged.connect(self._on_tab_changed)
         self._folder.finished.connect(self._on_folder_finished)
         self._images.opened.connect(self._folder.prepare_correction)
         for signal in (
@@ -83,18 +86,26 @@ class StudyDock(ProjectActions):
             self.listen(signal, self._refresh)
         self.listen(study.loaded, self._on_project_loaded)
         self.listen(workspace.session.runner.failed, self._on_run_failed)
+        for runner in (self._check.runner, self._check.cutting):
+            self.listen(runner.failed, self._on_failed)
         self._open()
         self._explain()
 
     @property
     def busy(self) -> bool:
         """Whether a job of this dock, or a segmentation, is under way or about to start."""
-        return super().busy or self._workspace.session.runner.is_busy
+        runners = self._workspace.session.runner, self._check.runner, self._check.cutting
+        return super().busy or any(runner.is_busy for runner in runners)
 
     @property
     def report(self) -> Assessment | None:
         """The accuracy that is shown."""
         return self._accuracy.report
+
+    @property
+    def shares(self) -> Table | None:
+        """The table of `estimate_shares` from the points that have been answered."""
+        return self._check.shares
 
     @property
     def summary(self) -> RunSummary | None:
@@ -126,7 +137,7 @@ class StudyDock(ProjectActions):
         self._accuracy.open_truth(path)
 
     def save_accuracy(self, path: PathLike) -> None:
-        """Save the confusion matrix and every figure as CSV."""
+        """Save the corrected shares, or with a truth the confusion matrix, as CSV."""
         self._accuracy.export(path)
 
     def attempt(self, action: Callable[..., object], *arguments: object) -> None:
@@ -151,6 +162,11 @@ class StudyDock(ProjectActions):
         text, warnings = self._panels[self.tabs.currentIndex()].message()
         self.status.say(text, [*warnings, *self._study.warnings()])
 
+    def _on_tab_changed(self) -> None:
+        self._check.stop()
+        self._check.follow()  # The tab Run may name another folder of results.
+        self._explain()
+
     def _on_label_selected(self) -> None:
         if not self.is_closed:
             self._classes.refresh()
@@ -174,6 +190,7 @@ class StudyDock(ProjectActions):
     def _on_parent_changed(self) -> None:
         super()._on_parent_changed()
         self._workspace.session.attend(self, is_open=not self.is_closed)
+        self._check.stop()
         self._study.recovery.flush()
 
     def _ask_to_save_project(self) -> None:

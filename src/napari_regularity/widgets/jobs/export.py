@@ -18,6 +18,7 @@ from qtpy.QtWidgets import QApplication
 import napari_regularity
 from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.channels import default_channel_names
 from napari_regularity.files.settings import save_settings, to_record
 from napari_regularity.files.writers.geojson import write_outlines
 from napari_regularity.files.writers.overlay import OverlayStyle, write_overlay
@@ -31,7 +32,7 @@ from napari_regularity.methods.arguments import (
     method_argument_names,
     settings_to_arguments,
 )
-from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure, is_mixture
+from napari_regularity.methods.registry import SOLVER, describe_procedure, is_mixture
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.widgets.jobs.request import Request
@@ -204,6 +205,15 @@ _BREDIES = (
     "Bredies K, Kunisch K, Pock T (2010). Total generalized variation. SIAM Journal on Imaging "
     "Sciences 3(3), 492-526. doi:10.1137/090769521"
 )
+_GEURTS = (
+    "Geurts P, Ernst D, Wehenkel L (2006). Extremely randomized trees. Machine Learning 63, 3-42. "
+    "doi:10.1007/s10994-006-6226-1"
+)
+_OLOFSSON = (
+    "Olofsson P, Foody GM, Herold M, Stehman SV, Woodcock CE, Wulder MA (2014). Good practices for "
+    "estimating area and assessing accuracy of land change. Remote Sensing of Environment 148, "
+    "42-57. doi:10.1016/j.rse.2014.02.015"
+)
 _DENOISING = {
     "tv": (f"total variation {SOLVER}", _CHAMBOLLE),
     "tgv": (
@@ -270,8 +280,8 @@ def figure_writer(
     )
 
 
-def cite_segmentation(outcome: Outcome) -> str:
-    """Return a paragraph on a segmentation for a paper, followed by its references."""
+def cite_segmentation(outcome: Outcome, check: str = "") -> str:
+    """Return a paragraph on a segmentation and its `check` by points, then its references."""
     fitted, result = outcome.classes.fitted, outcome.result
     settings, request = fitted.settings, outcome.request
     method, count = settings.method, len(outcome.classes.names)
@@ -289,14 +299,25 @@ def cite_segmentation(outcome: Outcome) -> str:
         source = "learned beforehand and applied unchanged"
     elif request.is_painted:
         source = "set by painted examples"
-    about_h = f" {_estimator(result.assembly.estimator)}" if outcome.is_about_h else ""
+    if network := fitted.model.needs.get("network"):
+        how += f". The features included those of the pretrained network {network}"
+    further = [_estimator(result.assembly.estimator)] if outcome.is_about_h else []
+    if report := outcome.assessment:
+        further.append(
+            f"The map agreed with a reference on {100 * report.accuracy:.1f} % of the unpainted "
+            f"pixels (kappa = {report.kappa:.2f})."
+        )
+    references = [_CHAMBOLLE] if fitted.method.uses_solver and not is_mixture(settings) else []
+    references += [_GEURTS] if fitted.method.needs_strokes else []
+    references += [_OLOFSSON] if check else []
     return _with_references(
         f"Images were segmented by texture into {count} class{'' if count == 1 else 'es'} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.annotations)}. "
+        f"{_channels(request.selection)}"
         f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
         f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}."
-        f"{about_h}",
-        [_CHAMBOLLE] if METHODS[method].uses_solver and not is_mixture(settings) else [],
+        + "".join(f" {sentence}" for sentence in (*further, check) if sentence),
+        references,
     )
 
 
@@ -351,6 +372,14 @@ def _software() -> str:
 
 def _pixels(level: int, masked: bool) -> str:
     return (f", at pyramid level {level}" if level else "") + (", within a mask" if masked else "")
+
+
+def _channels(selection: Selection) -> str:
+    names = selection.names or default_channel_names(selection.n_used, rgb=selection.rgb)
+    unit = ", in decibels" if selection.decibels else ""
+    if len(names) == 1:
+        return f"One channel{f' ({names[0]})' if selection.names else ''} was used{unit}. "
+    return f"The channels were {', '.join(names[:-1])} and {names[-1]}{unit}. "
 
 
 def _leaders(analysis: WaveletParameters) -> str:

@@ -163,12 +163,13 @@ _seen: WeakSet[Layer] = WeakSet()
 
 def has_work(project: Project) -> bool:
     """Return whether a project holds anything that the user would have to do again."""
-    return any(image.paintings for image in project.images)
+    return any(image.paintings for image in project.images) or any(project.answers.values())
 
 
 def _work_in(project: Project) -> object:
     paintings = (each for image in project.images for each in image.paintings)
-    return {labels for each in paintings for labels in each.by_role.values()}, project.legend
+    drawn = {labels for each in paintings for labels in each.by_role.values()}
+    return drawn, project.legend, project.answers
 
 
 def _new_path() -> Path:

@@ -28,6 +28,8 @@ from napari_regularity.files.matching import (
     take_fingerprint,
 )
 from napari_regularity.files.project import (
+    Answers,
+    CheckedImage,
     PackedLabels,
     Project,
     ProjectImage,
@@ -112,7 +114,7 @@ class StudyEntry:
         if (image_inputs := self.inputs) is None:
             return lambda: self.stored
         grid = painting_grid(image_inputs.whole().showing(()))
-        stored, pixels = describe_inputs(image_inputs, self.stored), _all_pixels(image_inputs)
+        stored, pixels = describe_inputs(image_inputs, self.stored), all_pixels(image_inputs)
         layers = {role: image_inputs.annotations.get(role) for role in ("scribbles", "mask")}
         annotations = {
             r: layer_annotation(r, each, grid, classes)
@@ -130,7 +132,7 @@ class StudyEntry:
         return finish
 
 
-def _all_pixels(image_inputs: ImageInputs) -> Selection:
+def all_pixels(image_inputs: ImageInputs) -> Selection:
     """Return an image as it is stored: at full resolution, with all its channels as they are."""
     return replace(image_inputs, level=0, picked=(), decibels=False).whole().showing(())
 
@@ -257,6 +259,7 @@ class Study:
         self.path: Path | None = None  # of its project file
         self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
         self.control = ""  # the group that the others are compared with, if one was chosen
+        self.answers: dict[CheckedImage, Answers] = {}  # of the check by points
         self._seen: dict[Path, bytes] = {}  # a digest of each project, as it was opened or saved
         self._since = time.time()
         self.recovery = Recovery(workspace, self.draft)
@@ -412,7 +415,7 @@ class Study:
             stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
         try:
             image_inputs = restore_inputs(stored, self._inputs)
-            pixels = _all_pixels(image_inputs)
+            pixels = all_pixels(image_inputs)
             if stored.paintings:
                 stored = match_paintings(stored, pixels.shape, entry.fingerprint(pixels))
             shapes = {each.shape for each in stored.paintings} or {stored.shape}
@@ -467,7 +470,7 @@ class Study:
         if not (entry and entry.inputs and entry.stored.held):
             raise ValueError("Nothing is held back from this image.")
         painting, *others = entry.stored.held
-        pixels = _all_pixels(entry.inputs)
+        pixels = all_pixels(entry.inputs)
         show_held(self._workspace, pixels, painting if answer == "show" else None)
         if answer == "use":
             for role, packed in painting.by_role.items():
@@ -568,6 +571,7 @@ class Study:
             frame_interval=self.frame_interval,
             folder=self.folder,
             control=self.control,
+            answers=dict(self.answers),
             current=next(
                 (n for n, e in enumerate(entries) if image_inputs and e.inputs is image_inputs), 0
             ),
@@ -589,7 +593,7 @@ class Study:
                 inputs.known.remove(image_inputs)
         self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
         self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
-        self.control = project.control
+        self.control, self.answers = project.control, dict(project.answers)
         shown = self._entries[project.current : project.current + 1]
         for entry in list(self._entries):
             if entry.has_work or entry in shown or entry.stored.missing:
