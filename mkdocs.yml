@@ -48,6 +48,7 @@ nav:
       - tutorials/tumour-share.md
       - tutorials/forest-area.md
       - tutorials/large-scene.md
+      - tutorials/height-map.md
       - tutorials/roughness.md
   - How it works:
       - exponent.md
@@ -79,6 +80,8 @@ nav:
       - accuracy/auto.md
       - accuracy/strokes.md
       - accuracy/points.md
+      - accuracy/exponent.md
+      - accuracy/saved-classes.md
       - accuracy/folders.md
       - accuracy/volumes.md
       - accuracy/signature.md
