@@ -8,12 +8,13 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
+from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.writers.overlay import channel_colours
 from napari_regularity.images.source import is_lazy
 from napari_regularity.widgets.layers.metadata import PLUGIN, provenance_record
 from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
 from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
-from napari_regularity.widgets.layers.selection import Selection, as_dask
+from napari_regularity.widgets.layers.selection import LARGEST_VIEW, Selection, as_dask
 
 _ROLE = "colours"
 _SAMPLE = 512  # pixels along a side, from which the contrast is set
@@ -66,14 +67,18 @@ def show_composite(viewer: Viewer, levels: Sequence[Selection], colours: Sequenc
     _coloured.add((whole := levels[0]).layer)
     data = [_channels_last(level)[..., list(colours)] for level in levels]
     limits = [_limits(data[-1][..., n]) for n in range(3)]
-    shown = []
-    for level, array in zip(levels, data, strict=True):
+    is_single, shown = len(data) == 1, []
+    while is_single and max(data[-1].shape[-3:-1]) > LARGEST_VIEW and whole.is_large:
+        data.append(data[-1][..., ::2, ::2, :])  # or napari would hold all of it several times
+    for array in data:
         bands = [
             array[..., n].map_blocks(stretch_to_bytes, *limits[n], meta=np.empty(0, np.uint8))
             for n in range(3)
         ]
-        rgb = da.stack([to_layer_array(level, band) for band in bands], axis=-1)
-        is_small = not (whole.is_large or any(map(is_lazy, whole.arrays)))
+        rgb = da.stack([to_layer_array(whole, band) for band in bands], axis=-1)
+        # napari reads the coarsest level again at each move, for its thumbnail.
+        is_quick = array is not data[0] or not any(map(is_lazy, whole.arrays))
+        is_small = bands[0].size <= WHOLE_PIXELS and is_single and is_quick
         shown.append(rgb.compute() if is_small else rgb)
     content = LayerContent(shown if len(shown) > 1 else shown[0], is_rgb=True)
     record = provenance_record(images=[each.name for each in whole.layers], colours=list(colours))
