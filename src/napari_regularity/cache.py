@@ -29,6 +29,14 @@ class Cache:
             entry = self._last[function] = arguments, compute()
         return cast(Value, entry[1])
 
+    def pop(self, function: Hashable) -> object:
+        """Forget the last value of a function, and return it, or None if there is none."""
+        return self._last.pop(function, (None, None))[1]
+
+    def clear(self) -> None:
+        """Forget every value."""
+        self._last = {}
+
 
 class WarmStarts:
     """The last answer of each solver, to start the next problem from.

@@ -160,10 +160,10 @@ def exclusive_block() -> Iterator[None]:
         yield
     finally:
         _one_at_a_time.release()
-        _trim_heap()
+        trim_heap()
 
 
-def _trim_heap() -> None:
+def trim_heap() -> None:
     """Release what glibc keeps for each thread, which would add up over hundreds of blocks."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

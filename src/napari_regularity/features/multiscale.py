@@ -63,15 +63,14 @@ def multiscale_features(
 
     Texture is normalized by the image's `exposure`, and colour by `colour_exposure`.
     """
+    halves = block_means(_components(plane, step, colour_exposure), 2)
     textures = _components(plane, step, exposure)
-    colours = _components(plane, step, colour_exposure)
     unit = np.float32(max(float(np.mean(exposure.step / exposure.span)) * np.sqrt(step), 1e-4))
     colour_unit = np.float32(
         max(float(np.mean(exposure.step / colour_exposure.span)) * np.sqrt(step), 1e-4)
     )
     cell = STEPS_PER_CELL * step
     pool = WeightedBlur(None if plane.valid.all() else cell_weights(plane.valid, cell))
-    halves = block_means(colours, 2)
     means = block_means(halves, 2)
     edges = _colour_edges(means / colour_unit)
 
@@ -87,9 +86,10 @@ def multiscale_features(
         layers += list(_quantize(pooled))
 
     grey = textures[:1] / unit
+    del textures
     detail = np.log(block_means(np.square(grey[0] - box_blur(grey[0], 1)), 2) + np.float32(0.01))
     small = [*(_COLOUR_GAIN * halves), detail]
-    fine = _quantize(np.stack([*small, *(box_blur(layer, 1) for layer in small)]))
+    fine = np.stack([*map(_quantize, small), *(_quantize(box_blur(each, 1)) for each in small)])
     return MultiscaleFeatures(
         tuple(kinds),
         np.stack(layers),
@@ -106,11 +106,17 @@ def _components(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
     """Return the mean of the channels and each one's departure from it, with one value a step."""
     gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
     offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
-    values = block_means(np.clip(plane.values * gain + offset, -1e3, 1e3), step)
+    # In place, since these are the largest arrays of a tile.
+    values = plane.values * gain
+    values += offset
+    values = block_means(np.clip(values, -1e3, 1e3, out=values), step)
     if len(values) > _MAX_CHANNELS:
         values = np.stack([group.mean(axis=0) for group in np.array_split(values, _MAX_CHANNELS)])
-    grey = values.mean(axis=0, keepdims=True)
-    return grey if len(values) == 1 else np.concatenate([grey, values - grey])
+    if len(values) == 1:
+        return values
+    components = np.empty((1 + len(values), *values.shape[1:]), np.float32)
+    np.subtract(values, values.mean(axis=0, out=components[0]), out=components[1:])
+    return components
 
 
 def _colour_edges(colours: np.ndarray) -> np.ndarray:

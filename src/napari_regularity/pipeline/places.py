@@ -32,12 +32,14 @@ from napari_regularity.pipeline.prepare import (
     seen_scribbles,
 )
 from napari_regularity.progress import checkpoint
+from napari_regularity.tiling import trim_heap
 
 _BLOCK, _MARGIN = 256, 128  # pixels, at the finest scales
 _SCAN_BLOCKS = 8  # a side of the scribbles that are read at once
 # The examples of one class that are kept of a plane, of a block, and of one among very many.
 _PLANE_LIMIT, _BLOCK_LIMIT, _LEAST_LIMIT = 1500, 256, 32
 _MANY_PLACES = 1024
+_KEPT_BLOCKS = 4
 
 
 def sort_by_content(images: Sequence[PreparedImage]) -> list[PreparedImage]:
@@ -88,6 +90,8 @@ def fit_painted(
         return fitted
 
     history = history.updated(scribbles, context, fit_step) if scribbles else History()
+    for reader in readers.values():
+        reader.release()
     model, labels = history.model if scribbles or base is None else base
     return FittedClasses(
         replace(settings, n_classes=len(labels)),
@@ -175,6 +179,12 @@ class _PlaceReader:
             limit if n_places < _MANY_PLACES else _LEAST_LIMIT,
             self._caches.setdefault(key, Cache()),
         )
+
+    def release(self) -> None:
+        """Free the blocks that were read, unless they are as few as one stroke touches."""
+        if self._read.cache_info().currsize > _KEPT_BLOCKS:
+            self._read.cache_clear()
+            trim_heap()
 
     def _load(self, corner: tuple[int, ...], runs: Runs) -> tuple[Patch, np.ndarray]:
         patch = self._read(corner)

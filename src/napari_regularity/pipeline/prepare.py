@@ -299,6 +299,8 @@ def read_scribbles(scribbles: Array | None, window: Window) -> np.ndarray | None
     labels = np.ma.filled(load_array(scribbles[window]), 0)
     if not labels.any():
         return None
+    if labels.dtype == np.uint8:
+        return labels.copy()
     values = labels[labels != 0]
     if not (values.min() > 0 and values.max() < 256 and (values == np.round(values)).all()):
         raise ValueError(

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -35,7 +35,7 @@ _DTYPES = {"labels": np.uint8} | dict.fromkeys(
     ["regularity", "confidence", "probabilities"], np.float32
 )
 _PER_CHANNEL, _PER_CLASS = 0.4, 0.25  # the share that each adds to the memory of a block
-_VIEW_MARGIN, _VIEW_DEPTH = 32, 6  # cells and linked planes that are labelled around a view
+_VIEW_MARGIN, _VIEW_DEPTH = 16, 6  # cells and linked planes that are labelled around a view
 _CONFIDENCE_RADIUS = 16  # cells; it serves the map within classes too
 
 
@@ -190,6 +190,7 @@ class Tiles:
             )
         reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
         self._job = _TileJob(reader, prepared.scribbles, fitted, self._layout, estimator)
+        _release_view(prepared)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
@@ -273,7 +274,12 @@ def label_view(
     )
     reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
     key = outer, prepared.patches(analysis)
-    patches = prepared.cache.recall(label_view, key, partial(reader.read, outer))
+
+    def read() -> list[Patch]:
+        _release_view(prepared)
+        return reader.read(outer)
+
+    patches = prepared.cache.recall(label_view, key, read)
     pieces = _label_window(patches, fitted, prepared.scribbles, outer, box)
     rows, columns = (
         slice(part.start - around.start, part.stop - around.start)
@@ -281,6 +287,12 @@ def label_view(
     )
     part = source.cropped(box)
     return part, WholePlanes(pieces, part.whole_planes(), part.shape, estimator, (rows, columns))
+
+
+def _release_view(prepared: PreparedImage) -> None:
+    """Free the features of the last view, which its result would hold on to."""
+    for patch in cast(list[Patch], prepared.cache.pop(label_view) or []):
+        patch.seen.cache.clear()
 
 
 def _label_window(
