@@ -31,6 +31,7 @@ from tests.widgets.driving import (
     settle,
     show_tab,
     show_window,
+    strokes,
     until,
 )
 from tests.widgets.test_jobs import answering
@@ -80,6 +81,8 @@ def test_keys_answer_while_the_map_is_hidden_and_the_viewer_is_given_back(viewer
     assert is_refusal(study, "Click Segment")
     run(w)
     viewer.add_labels(TRUTH, name="guess")
+    viewer.add_image(field(1), name="another")
+    w.image.value = cells
     before = [(layer.name, layer.visible) for layer in viewer.layers], at_cross(viewer, cells)
     click(study.check)
     settle(study)
@@ -145,6 +148,17 @@ def test_answers_outlast_the_model_and_the_mask_and_never_train(model, space, tm
     assert ready(get_check(fourth)).answers == []
 
 
+def test_painted_pixels_do_not_count_against_a_truth_when_the_classes_are_kept(model, space):
+    space.inputs.take(model.add_image(field()))
+    space.edit("scribbles", model.add_labels(strokes()))
+    space.inputs.set("truth", model.add_labels(TRUTH))
+    segmented(space)
+    space.keep_latest()
+    segmented(space)
+    assert space.outcome.request.learning.applied
+    assert space.outcome.assessment.confusion.sum() == np.sum(strokes() == 0)
+
+
 def test_answers_follow_their_class_by_name(model, space):
     image = model.add_image(field())
     segmented(space)
@@ -202,7 +216,7 @@ def test_a_whole_study_gives_the_commands_numbers(viewer, w, dock, tmp_path, mon
     for name, image in zip("abc", images, strict=True):
         Image.fromarray(np.stack([image] * 3, axis=-1)).save(tmp_path / f"{name}.png")
     (study := dock("Texture study")).open_folder(tmp_path)
-    study.pixel_size.value = "2 um"
+    study.pixel_size.value = "2 m"
     run(w)
     run(study)
     show_tab(study, "Accuracy")

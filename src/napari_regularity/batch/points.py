@@ -25,6 +25,7 @@ class RunResults:
 
     labels: dict[ImageRef, ImageFile]
     legend: Legend
+    unit: str  # of length, as in the table; a TIFF of labels may state another
 
 
 def draw_points(folder: Path, count: int, seed: int) -> Table:
@@ -77,7 +78,8 @@ def estimate_from_file(folder: Path, path: Path) -> Table:
         answers.append(_parse_answer(row["answer"], names, where))
     if not any(answers):
         raise ValueError(f"{path.name} has no answer. Enter each point's true class.")
-    sizes, unit = common_pixel_sizes([(file.grid, file.shape) for file in results.labels.values()])
+    grids = [(file.grid, file.shape) for file in results.labels.values()]
+    sizes, unit = common_pixel_sizes(grids, results.unit)
     table = PointCounter(maps, np.array(points), sizes).estimate(
         answers, names=names, ignored=results.legend.ignored
     )
@@ -106,7 +108,8 @@ def open_results(folder: Path) -> RunResults:
     }
     names = {int(row["label"]): row["name"] for row in rows}
     ignored = frozenset(names) - {int(row["label"]) for row in rows if row["share"]}
-    return RunResults(labels, Legend(names, ignored=ignored))
+    unit = next(iter(rows)).get("area_unit", "").removesuffix("²")
+    return RunResults(labels, Legend(names, ignored=ignored), unit)
 
 
 def _parse_index(row: dict[str, str], name: str, stop: float, where: str) -> int:

@@ -139,11 +139,12 @@ def estimate_shares(
 
 
 def common_pixel_sizes(
-    images: Sequence[tuple[Grid, Sequence[int]]],
+    images: Sequence[tuple[Grid, Sequence[int]]], unit: str = ""
 ) -> tuple[list[float | PixelAreas], str]:
     """Return `pixel_area` for maps with these grids and shapes, and the unit of their areas.
 
-    Volumes get the volume of a voxel. Unless all state their pixel size, the unit is the pixel.
+    Volumes get the volume of a voxel. Lengths are in `unit`, or else in that of the first grid.
+    Unless all state their pixel size, the unit is the pixel.
     """
     areas = [each for grid, shape in images if (each := pixel_areas(grid, shape))]
     meters = [size for each in areas if (size := unit_in_meters(each.unit))]
@@ -151,13 +152,14 @@ def common_pixel_sizes(
         return [1.0] * len(images), "pixel"
     depths = [voxel_depth(grid) or 0.0 for grid, _ in images]
     is_volume = all(depths)
+    unit = unit if unit_in_meters(unit) else areas[0].unit
     sizes: list[float | PixelAreas] = []
     for each, size, depth in zip(areas, meters, depths, strict=True):
-        ratio = size / meters[0]
+        ratio = size / (unit_in_meters(unit) or 1)
         sizes.append(
             replace(each, lattice=each.lattice * (depth * ratio**3 if is_volume else ratio**2))
         )
-    return sizes, areas[0].unit + ("³" if is_volume else "²")
+    return sizes, unit + ("³" if is_volume else "²")
 
 
 class PointCounter:

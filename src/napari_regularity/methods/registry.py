@@ -146,8 +146,8 @@ _PROCEDURES = {
     "clusters": "Local colour or fine contrast was clustered by k-means, and labels found under a "
     f"relaxed Potts model {SOLVER}",
     "trained": "Extremely randomized trees (Geurts et al., 2006) and a logistic regression were "
-    "trained on the colour and multiscale texture of the painted pixels, and labels found from "
-    f"their costs under a relaxed Potts model {SOLVER}",
+    "trained on the intensities and multiscale texture of the painted pixels, and labels found "
+    f"from their costs under a relaxed Potts model {SOLVER}",
 }
 
 

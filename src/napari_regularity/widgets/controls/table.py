@@ -23,6 +23,7 @@ from napari_regularity.widgets.controls.form import rich_text
 _ROW_HEIGHT = 20
 _MIN_ROWS = 5
 _HECTARE = 1e4  # m²
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _FIRST = ("plane", "label", "class", "area", "h", "c2")  # of the columns of objects
 _NOT_SHOWN = ("area_unit", "pixels")
 _ROOT = QModelIndex()
@@ -69,8 +70,11 @@ def share_columns(shares: Table | None, legend: Legend) -> list[Column]:
         return Column(title, texts)
 
     areas, unit = _in_handy_unit(_with_ends(shares, "area"), _area_symbol(shares["area_unit"][0]))
-    digits = max(0, 2 - math.floor(math.log10(np.nanmax(areas[:, 2]) or 1)))
     size = "volume" if unit.endswith("³") else "area"
+    if (largest := np.nanmax(areas)) >= 1e5:  # Three long numbers would not fit in the dock.
+        power = 3 * (math.floor(math.log10(largest)) // 3)
+        areas, unit = areas / 10**power, f"10{str(power).translate(_RAISED)} {unit}"
+    digits = max(0, 2 - math.floor(math.log10(np.nanmax(areas[:, 2]) or 1)))
     return [
         *columns,
         column("share (%)", 100 * _with_ends(shares, "share"), 1),

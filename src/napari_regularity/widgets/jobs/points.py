@@ -84,7 +84,7 @@ def survey_folder(folder: Path, listed: Sequence[ProjectImage]) -> Iterator[Surv
         sources.append(same[0])
         images.append(CheckedImage(ref.title, file.shape, fingerprint))
     maps, grids = zip(*((file.data, file.grid) for file in results.labels.values()), strict=True)
-    survey = _draw(maps, grids, images, np.asarray)
+    survey = _draw(maps, grids, images, np.asarray, results.unit)
     yield replace(survey, refs=list(results.labels), sources=sources, legend=results.legend)
 
 
@@ -100,9 +100,11 @@ def _draw(
     grids: Sequence[Grid],
     images: Sequence[CheckedImage],
     to_maps: Callable[[np.ndarray], np.ndarray],
+    unit: str = "",
 ) -> Survey:
     shapes = [image.shape for image in images]
-    sizes, unit = common_pixel_sizes([(g, m.shape) for g, m in zip(grids, maps, strict=True)])
+    sized = [(grid, each.shape) for grid, each in zip(grids, maps, strict=True)]
+    sizes, unit = common_pixel_sizes(sized, unit)
     if unit == "pixel":  # of the image, not of a coarser map
         sizes = [math.prod(shape) / each.size for shape, each in zip(shapes, maps, strict=True)]
     blanks = [np.broadcast_to(np.uint8(1), shape) for shape in shapes]

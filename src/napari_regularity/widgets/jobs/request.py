@@ -109,8 +109,8 @@ class Request(Generic[AnySettings]):
         return self.is_painted or bool(self.learning.scribbles)
 
     def without_scribbles(self) -> "Request[AnySettings]":
-        """Return this request with the image's own scribbles left out."""
-        rest = {role: each for role, each in self.annotations.items() if role != "scribbles"}
+        """Return this request with the image's own scribbles used only to limit the accuracy."""
+        rest = {"painted" if r == "scribbles" else r: each for r, each in self.annotations.items()}
         return replace(self, annotations=rest, whole=self.whole and self.whole.without_scribbles())
 
     def model_key(self) -> object:
@@ -172,7 +172,7 @@ class Request(Generic[AnySettings]):
             names=classes.names,
             zero=self.zero if isinstance(annotation, LabelsAnnotation) else "unlabelled",
             nodata=annotation.nodata,
-            scribbles=self.read("scribbles"),
+            scribbles=self.read("scribbles" if "scribbles" in self.annotations else "painted"),
             truth_names=annotation.names,
         )
 

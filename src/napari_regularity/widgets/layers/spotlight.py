@@ -29,7 +29,7 @@ class Spotlight:
         self._viewer, self._shows_cutouts = viewer, shows_cutouts
         self._whole = whole = selection.resized(selection.full_shape)
         self._size = 1 if shows_cutouts else selection.factors[selection.axes[-1]]
-        self._hidden: list[Layer] = []
+        self._was_visible = {layer: layer.visible for layer in viewer.layers}
         self._cutout: Layer | None = None
         camera, dims, image = get_camera(viewer), viewer.dims, selection.layer
         self._before = dims.ndisplay, dims.order, dims.point, camera.center, camera.zoom
@@ -50,7 +50,20 @@ class Spotlight:
         viewer.layers.append(self.cross)
         step = abs(image.extent.step[across]) * unit_factors(viewer, image)[across]
         self._zoom: float | None = _ZOOM / (step * self._size)
+        self._uncover_image()
         self.hide_others()
+
+    def _uncover_image(self) -> None:
+        """Hide other images, which could pass for this one. The user may show them again.
+
+        Those that are blended in, as further channels are, stay.
+        """
+        own = [*self._whole.layers, composite_layer(self._viewer, self._whole.layer)]
+        for layer in self._was_visible:
+            if layer not in own and layer.blending != "additive":
+                layer.visible = False
+        if not any(layer.visible for layer in own if layer is not None):
+            (own[-1] or self._whole.layer).visible = True
 
     def hide_others(self) -> None:
         """Hide results, strokes and truths, and for cutouts the images too."""
@@ -60,8 +73,8 @@ class Spotlight:
             is_image = isinstance(layer, Image) and (layer is colours or not is_result(layer))
             is_kept = layer in (self.cross, self._cutout) or (is_image and not self._shows_cutouts)
             if layer.visible and not is_kept:
+                self._was_visible.setdefault(layer, True)
                 layer.visible = False
-                self._hidden.append(layer)
 
     def show_pixel(self, pixel: tuple[int, ...]) -> None:
         """Go to a pixel of the image at full resolution, whose axes are in their stored order."""
@@ -100,8 +113,9 @@ class Spotlight:
         for layer in (self.cross, self._cutout):
             if layer is not None and layer in viewer.layers:
                 viewer.layers.remove(layer)
-        for layer in self._hidden:
-            layer.visible = True
+        for layer, is_visible in self._was_visible.items():
+            if layer.visible != is_visible:
+                layer.visible = is_visible
         if self._active in viewer.layers:
             viewer.layers.selection.active = self._active
         if self._whole.layer in viewer.layers and dims.ndim == len(self._before[1]):

@@ -51,7 +51,8 @@ class PointCheck:
         self._cutouts: dict[int, np.ndarray] = {}
         for signal in (workspace.result_model.changed, workspace.brush.changed, study.changed):
             signal.connect(self.follow)
-        workspace.inputs.switched.connect(self.stop)
+        for signal in (workspace.inputs.switched, workspace.inputs.edited):
+            signal.connect(self.stop)
         workspace.labelled.connect(self._hide_results)
         study.loaded.connect(self._on_loaded)
         for runner in (self.runner, self.cutting):
