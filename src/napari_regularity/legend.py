@@ -71,11 +71,17 @@ class Legend:
         return palette
 
     def updated(
-        self, names: Mapping[int, str] | None = None, colours: Mapping[int, str] | None = None
+        self,
+        names: Mapping[int, str] | None = None,
+        colours: Mapping[int, str] | None = None,
+        ignored: Iterable[int] = (),
     ) -> "Legend":
-        """Return a legend in which these names and colours replace those of the same labels."""
+        """Return a legend in which these names and colours replace those of the same labels.
+
+        The labels in `ignored` join those that are ignored.
+        """
         names, colours = {**self.names, **(names or {})}, {**self.colours, **(colours or {})}
-        return Legend(names, colours, self.ignored)
+        return Legend(names, colours, self.ignored.union(ignored))
 
     def for_labels(self, labels: Iterable[int]) -> "Legend":
         """Return a legend that lists exactly these labels, each with its name."""

@@ -19,6 +19,7 @@ from napari_regularity.files.settings import Json, from_record, to_record
 from napari_regularity.images.source import Array, load_array
 from napari_regularity.legend import Legend
 from napari_regularity.pipeline.classes import Classes, check_colour
+from napari_regularity.pipeline.places import resume
 
 SUFFIX = ".regularity"
 VERSION = 2
@@ -152,6 +153,7 @@ class Project:
     legend: Legend = field(default_factory=Legend)  # of the classes to paint
     keeps_classes: bool = False  # those of `settings` label every image unchanged
     earlier: Classes | None = None  # that the scribbles add to
+    previous: Classes | None = None  # the latest that were learned from them, with their history
     # These three serve further images.
     channels: ChannelSelection = field(default_factory=ChannelSelection)
     pixel_size: str = ""
@@ -170,6 +172,12 @@ class _ClassRecord(BaseModel):
     label: int = Field(ge=1, le=255)
     name: str | None
     colour: Annotated[str, AfterValidator(check_colour)] | None
+    ignored: bool = False
+
+
+class _HistoryRecord(BaseModel):
+    order: dict[str, Json] | None  # of the strokes
+    classes: dict[str, Json] | None  # unless they are those of the settings
 
 
 class _LabelsRecord(BaseModel):
@@ -227,6 +235,7 @@ class _ProjectRecord(_CalibrationRecord):
     answers: list[_AnswersRecord] = []
     keeps_classes: bool
     earlier: dict[str, Json] | None
+    history: _HistoryRecord | None = None
     settings: dict[str, Json]
 
 
@@ -240,7 +249,12 @@ def save_project(path: PathLike, project: Project) -> None:
     home, legend = Path(path).absolute().parent.resolve(), project.legend
     converted = {
         "classes": [
-            {"label": n, "name": legend.names.get(n), "colour": legend.colours.get(n)}
+            {
+                "label": n,
+                "name": legend.names.get(n),
+                "colour": legend.colours.get(n),
+                "ignored": n in legend.ignored,
+            }
             for n in legend.labels
         ],
         **_channels_record(project.channels),
@@ -251,6 +265,7 @@ def save_project(path: PathLike, project: Project) -> None:
             for image, answers in project.answers.items()
         ],
         "earlier": project.earlier and to_record({"classes": project.earlier}),
+        "history": _history_record(project),
         "settings": to_record(project.settings),
     }
     record = {"kind": _KIND, "version": VERSION} | _to_record(project, _ProjectRecord, converted)
@@ -291,23 +306,26 @@ def load_project(path: PathLike) -> Project:
 
 def _parse_project(record: _ProjectRecord, home: Path) -> Project:
     _check_sizes(record.images)
-    earlier = from_record(record.earlier) if record.earlier else {}
+    earlier = from_record(record.earlier).get("classes") if record.earlier else None
+    settings = from_record(record.settings)
     return _from_record(
         record,
         Project,
         images=tuple(_parse_image(each, home) for each in record.images),
-        settings=from_record(record.settings),
+        settings=settings,
         legend=Legend(
             {each.label: each.name for each in record.classes if each.name},
             {each.label: each.colour for each in record.classes if each.colour},
+            frozenset(each.label for each in record.classes if each.ignored),
         ),
-        earlier=earlier.get("classes"),
         answers={
             CheckedImage(each.file, each.shape, each.fingerprint): {
                 pixel: (label, name) for pixel, label, name in each.points
             }
             for each in record.answers
         },
+        earlier=earlier,
+        previous=_parse_history(record, settings.get("classes"), earlier),
         channels=ChannelSelection(record.channels, record.decibels),
         folder=_absolute(record.folder, home) if record.folder else None,
         current=max(0, min(record.current, len(record.images) - 1)),
@@ -326,6 +344,30 @@ def _check_sizes(images: Sequence[_ImageRecord]) -> None:
                         f"The strokes or the mask of {image.name} have the shape {shape}. The "
                         f"limits are {_MAX_SIDE:,} pixels a side, and {_MAX_PIXELS:,} in a project."
                     )
+
+
+def _parse_history(
+    record: _ProjectRecord, classes: Classes | None, earlier: Classes | None
+) -> Classes | None:
+    """Return the classes that further strokes go on from. Version 1 has them without an order."""
+    history = record.history
+    if history and history.classes:
+        classes = from_record(history.classes).get("classes")
+    is_of_strokes = history or (not record.keeps_classes and any(i.strokes for i in record.images))
+    if not (is_of_strokes and classes and classes.fitted.method.needs_strokes):
+        return None
+    return resume(classes, history and history.order, earlier)
+
+
+def _history_record(project: Project) -> Json:
+    previous, current = project.previous, project.settings.get("classes")
+    if previous is None or (history := previous.fitted.history) is None:
+        return None
+    is_current = current and current.fitted.model is previous.fitted.model
+    return {
+        "order": history.to_record() if history.scribbles else None,
+        "classes": None if is_current else to_record({"classes": previous}),
+    }
 
 
 def _parse_image(record: _ImageRecord, home: Path) -> ProjectImage:

@@ -95,6 +95,14 @@ def class_shares(areas: np.ndarray, legend: Legend) -> np.ndarray:
     return counted / np.maximum(np.nansum(counted, axis=-1, keepdims=True), 1)
 
 
+def with_shares(table: Table, legend: Legend) -> Table:
+    """Return a table of classes, for one plane or many, with the shares that this legend gives."""
+    legend = legend.for_labels(table["label"].tolist())
+    return table | {
+        "share": class_shares(table["area"].reshape(-1, len(legend.names)), legend).ravel()
+    }
+
+
 def exponent_warnings(labels: Sequence[int], caveats: Sequence[Caveat]) -> list[str]:
     """Return a warning for each reason why h means little, however many classes it holds for."""
     warnings = []

@@ -39,6 +39,7 @@ class Column:
     text: Callable[[int], str] | None = None  # of a row, if not that of its value
     colours: Sequence[str] = ()  # of a swatch before each row's text
     is_editable: bool = False
+    has_ticks: bool = False  # in the place of text
 
 
 def class_columns(table: Mapping[str, list[Any]], legend: Legend, *, with_h: bool) -> list[Column]:
@@ -178,7 +179,9 @@ class _Rows(QAbstractTableModel):
 
     def data(self, index: QModelIndex, role: int = 0) -> object:
         row, column = int(self.order[index.row()]), self.columns[index.column()]
-        if role in (_Role.DisplayRole, _Role.EditRole):
+        if role == _Role.CheckStateRole and column.has_ticks:
+            return Qt.CheckState.Checked if column.values[row] else Qt.CheckState.Unchecked
+        if role in (_Role.DisplayRole, _Role.EditRole) and not column.has_ticks:
             return column.text(row) if column.text else _format_number(column.values[row])
         if role == _Role.ToolTipRole and len(self.tooltips) and self.tooltips[row]:
             return rich_text(self.tooltips[row])

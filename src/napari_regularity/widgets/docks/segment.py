@@ -81,8 +81,17 @@ class SegmentDock(ProjectActions, ImageDock):
         confidence = check_box(
             "confidence", "Add a confidence layer", "Dark where the label is likely wrong."
         )
+        probabilities = check_box(
+            "probabilities", "Add layers of probabilities", "How likely each painted class is."
+        )
         linking = LinkControls(workspace.inputs)
-        options = [*segmentation_controls(), *estimation_controls(), confidence, *linking.controls]
+        options = [
+            *segmentation_controls(),
+            *estimation_controls(),
+            confidence,
+            probabilities,
+            *linking.controls,
+        ]
         super().__init__(viewer, _own_controls(workspace), options, workspace.session)
         self._linking, self._saving = linking, self.add_runner()
         self._colouring, self._check = self.add_runner(), get_check(viewer)
@@ -217,6 +226,7 @@ class SegmentDock(ProjectActions, ImageDock):
         more.row(self.min_area)
         more.wide(self.keep_surround)
         more.wide(self.confidence)
+        more.wide(self.probabilities)
         more.row(self.vary)
 
         reuse = form.fold("Save and reuse")
@@ -264,6 +274,7 @@ class SegmentDock(ProjectActions, ImageDock):
             form.show_row(self[name], option in method.options)
         self._linking.refresh(form, workspace.settings)
         form.show_row(self.thresholds, method.has_thresholds)
+        form.show_row(self.probabilities, method.needs_strokes)
         tuned = outcome.classes.fitted.method if method.chooses and outcome else method
         self.smoothness.span(*tuned.smoothness_span)
         form.show_row(self.smoothness, not method.chooses or choice.has_run)

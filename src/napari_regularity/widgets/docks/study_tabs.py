@@ -30,7 +30,7 @@ ANNOTATION_FILES = (
     "Polygons or labels (*.geojson *.json *.shp *.gpkg *.tif *.tiff *.png *.npy);;All files (*)"
 )
 
-_COLOUR, _NAME = 1, 2  # columns of the list of classes
+_COLOUR, _NAME, _IGNORE = 1, 2, 3  # columns of the list of classes
 
 
 class Panel:
@@ -80,7 +80,8 @@ class ClassesPanel(Panel):
         self.dock.on_click(self._add, self._add_class)
         self.dock.on_click(self._remove, self._remove_class)
         self.dock.on_click(self._polygons, self._ask_for_polygons)
-        self.table.picked.connect(lambda row: self._paint(self._legend.labels[row]))
+        self.table.picked.connect(self._on_picked)
+        self.table.clicked.connect(self._on_click)
         self.table.digit_typed.connect(self._paint)
         self.table.doubleClicked.connect(self._on_double_click)
         self.table.edited.connect(self._on_renamed)
@@ -95,6 +96,7 @@ class ClassesPanel(Panel):
                     Column("key", labels),
                     Column("colour", [""] * len(labels), colours=list(map(legend.colour, labels))),
                     Column("name", list(map(legend.name, labels)), is_editable=True),
+                    Column("ignore", [n in legend.ignored for n in labels], has_ticks=True),
                 ]
             )
         layer = self.workspace.inputs.annotations.get("scribbles")
@@ -126,6 +128,14 @@ class ClassesPanel(Panel):
             count, warnings = add_polygons(self.workspace, path)
             text = f"Added {count_of(count, 'class', 'classes')} to the strokes."
             self.dock.status.say(text, warnings)
+
+    def _on_picked(self, row: int) -> None:
+        if self.table.currentIndex().column() != _IGNORE:
+            self._paint(self._legend.labels[row])
+
+    def _on_click(self, index: QModelIndex) -> None:
+        if index.column() == _IGNORE:
+            self.dock.attempt(self.workspace.toggle_ignored, self._legend.labels[index.row()])
 
     def _on_double_click(self, index: QModelIndex) -> None:
         if index.column() == _COLOUR:

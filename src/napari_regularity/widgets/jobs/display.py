@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels
+from napari.utils.colormaps import Colormap
 from napari.viewer import Viewer
 
 from napari_regularity.images.areas import round_area
@@ -109,6 +110,7 @@ def label_features(outcome: Outcome) -> dict[str, list[Any]]:
 
 _OF_THE_WHOLE = "labels", "denoised regularity", "confidence"
 _OF_A_VIEW = "preview", "preview denoised regularity", "preview confidence"
+_PROBABILITY = "probability"
 _RIVALS = *_OF_THE_WHOLE, *_OF_A_VIEW
 _SPARED = "You have painted on {}, so it is kept, hidden, and this result is in a new layer."
 
@@ -155,7 +157,23 @@ def show_details(viewer: Viewer, outcome: Outcome) -> None:
         show_result(viewer, image, confidence, outcome.confidence, place, record, colormap="magma")
     elif (stale := result_layers(viewer, image).get(confidence)) is not None:
         stale.visible = False
+    _show_probabilities(viewer, outcome)
     describe_labels(viewer, outcome)
+
+
+def _show_probabilities(viewer: Viewer, outcome: Outcome) -> None:
+    """Give each class a layer that is the more opaque in its colour the likelier the class is."""
+    selection, labels = outcome.request.selection, outcome.classes.names
+    image, place, record = selection.layer, layer_transform(selection), outcome.record()
+    roles = []
+    for label, content in zip(labels, outcome.probabilities, strict=False):
+        roles.append(role := f"{_PROBABILITY} {label}")
+        colour = outcome.legend.colour(label)
+        layer = show_result(viewer, image, role, content, place, record)
+        layer.colormap = Colormap([f"{colour}00", f"{colour}ff"], name=f"clear to {colour}")
+    for role, layer in result_layers(viewer, image).items():
+        if role.startswith(_PROBABILITY) and role not in roles:
+            viewer.layers.remove(layer)
 
 
 def describe_labels(viewer: Viewer, outcome: Outcome) -> None:
@@ -187,7 +205,10 @@ def labels_layer(viewer: Viewer, outcome: Outcome) -> Labels | None:
 
 def shown_legend(viewer: Viewer, outcome: Outcome) -> Legend:
     """Return the name of each row of an outcome's table, and its colour as its layer shows it."""
-    layer, legend = labels_layer(viewer, outcome), Legend(outcome.names)
+    layer, legend = (
+        labels_layer(viewer, outcome),
+        Legend(outcome.names, ignored=outcome.legend.ignored),
+    )
     colours = outcome.legend.colours if layer is None else colours_in(layer, legend.labels)
     return legend.updated(colours=colours)
 

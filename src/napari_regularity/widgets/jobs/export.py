@@ -32,7 +32,7 @@ from napari_regularity.methods.arguments import (
     method_argument_names,
     settings_to_arguments,
 )
-from napari_regularity.methods.registry import SOLVER, describe_procedure, is_mixture
+from napari_regularity.methods.registry import METHODS, SOLVER, describe_procedure, is_mixture
 from napari_regularity.methods.settings import Settings
 from napari_regularity.pipeline.classes import Classes
 from napari_regularity.widgets.jobs.request import Request
@@ -58,16 +58,18 @@ _IMPORTS = {
 def script(request: Request[Settings], folder: Path, result: Classes | None = None) -> str:
     """Return code for napari's console that leaves the segmentation of a request in ``result``.
 
-    Classes that the open layers cannot give again, such as those learned on other images, are
-    written to a settings file in `folder`. `result` is the classes of the run, if it has finished.
+    Classes that the open layers cannot give again, such as those learned on other images or stroke
+    by stroke, are written to a settings file in `folder`. `result` is the classes of the run, if it
+    has finished.
     """
     request = request.modelled
     selection, settings = request.selection, request.settings
     lines, arguments = _image_lines(selection), ["image"]
+    is_corrected = request.previous and METHODS[settings.method].needs_strokes
     if classes := request.learning.applied:
         classes = result or classes
         settings = classes.fitted.adjusted(settings).settings
-    elif request.others or request.learning.extended:
+    elif request.others or request.learning.extended or is_corrected:
         if (classes := result) is None:
             raise ValueError("Click Segment first, to learn from the strokes.")
         settings = classes.fitted.settings
@@ -76,6 +78,7 @@ def script(request: Request[Settings], folder: Path, result: Classes | None = No
         lines.append(f"settings = load_settings({str(path)!r})")
     else:
         changed = {"method": settings.method, **changed_arguments(settings)}
+        changed |= {"ignored": result.ignored} if result and result.ignored else {}
         arguments += [f"{name}={_literal(value)}" for name, value in changed.items()]
     if selection.array_channel_axis is not None:
         arguments.append(f"channel_axis={selection.array_channel_axis}")

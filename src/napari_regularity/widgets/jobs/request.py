@@ -72,8 +72,10 @@ class Request(Generic[AnySettings]):
     grid: Grid | None = None  # for the store
     others: Sequence["Request[AnySettings]"] = ()  # images whose strokes train the same model
     learning: Learning = field(default_factory=Learning)
+    previous: Classes | None = None  # the latest that were learned from scribbles
     zero: ZeroMeaning = "auto"  # what it means in the truth
     confidence: bool = False
+    probabilities: bool = False
     has_scribbles: bool = False  # its own are not empty
     whole: "Request[AnySettings] | None" = None  # all of the image, if this is for a view
 
@@ -174,6 +176,7 @@ class Request(Generic[AnySettings]):
             nodata=annotation.nodata,
             scribbles=self.read("scribbles" if "scribbles" in self.annotations else "painted"),
             truth_names=annotation.names,
+            ignored=classes.ignored,
         )
 
 
@@ -225,6 +228,7 @@ class TrainingSet:
     pipelines: list[Pipeline]
     scribbles: list[Array | None]
     learning: Learning
+    previous: Classes | None
     window: tuple[slice, ...] | None = None  # the part of the first image to label
 
     @classmethod
@@ -242,7 +246,9 @@ class TrainingSet:
                 raise TooFewScribblesError("It takes strokes of at least two classes.")
         view = request.selection
         window = None if examples[0] is request else tuple(view.window[n] for n in view.axes)
-        return cls(pipelines.pipelines_for(*examples), scribbles, learning, window)
+        return cls(
+            pipelines.pipelines_for(*examples), scribbles, learning, request.previous, window
+        )
 
     def segment(self, settings: Settings) -> Segmentation:
         """Label the first image."""
@@ -253,6 +259,7 @@ class TrainingSet:
             self.learning.applied,
             others=[(pipeline, each) for pipeline, each in pairs if each is not None],
             adding_to=self.learning.extended,
+            previous=self.previous,
             window=self.window,
         )
 

@@ -16,7 +16,7 @@ from napari_regularity.measurement.assessment import (
     count_confusion,
     match_classes,
 )
-from napari_regularity.measurement.regions import Table
+from napari_regularity.measurement.regions import Table, with_shares
 from napari_regularity.methods.arguments import settings_to_arguments
 from napari_regularity.methods.registry import METHODS
 from napari_regularity.methods.settings import Settings
@@ -35,6 +35,7 @@ from napari_regularity.widgets.layers.placement import (
 from napari_regularity.widgets.layers.selection import Selection
 
 _SAY_WHICH = "Say which under Study ▸ Accuracy."
+_ASSESS_AGAIN = "Other classes count now. Run again to compare with the truth."
 _SAMPLED = 256  # pixels along a side
 _SAME_REGION = 0.4  # intersection over union
 
@@ -73,6 +74,7 @@ class NamedRegions:
         return Legend(
             {pairs[old]: name for old, name in self.legend.custom_names.items() if old in pairs},
             {pairs[old]: colour for old, colour in self.legend.colours.items() if old in pairs},
+            frozenset(pairs[old] for old in self.legend.ignored if old in pairs),
         )
 
 
@@ -100,6 +102,7 @@ class Outcome:
     labels: LayerContent
     regularity: LayerContent | None = None
     confidence: LayerContent | None = None
+    probabilities: Sequence[LayerContent] = ()  # of each class
     regions: Table | None = None
     plane_regions: Table | None = None
     volume_regions: Table | None = None
@@ -121,9 +124,18 @@ class Outcome:
         return self.result.classes
 
     def with_legend(self, legend: Legend) -> "Outcome":
-        """Return this outcome with other names and colours, which its result takes too."""
+        """Return this outcome with other names, colours and ignored classes, as its result has."""
+        ignored = self.classes.ignored
         self.result.classes = with_legend(self.result.classes, legend)
-        return replace(self, legend=legend)
+        outcome = replace(self, legend=legend)
+        if ignored == self.classes.ignored or self.regions is None:
+            return outcome
+        outcome = outcome.with_tables(
+            self.regions, self.plane_regions or {}, self.volume_regions or {}
+        )
+        if self.request.store and self.assessment:  # Reading it all would block the viewer.
+            return replace(outcome, assessment=None, unassessed=_ASSESS_AGAIN)
+        return outcome.assessed()
 
     @property
     def arguments(self) -> dict[str, object]:
@@ -166,6 +178,7 @@ class Outcome:
 
     def with_tables(self, whole: Table, planes: Table, volumes: Table) -> "Outcome":
         """Return this outcome with its tables of the whole, of each plane and of each volume."""
+        whole, planes, volumes = (with_shares(t, self.legend) for t in (whole, planes, volumes))
         return replace(self, regions=whole, plane_regions=planes, volume_regions=volumes)
 
     def assessed(self) -> "Outcome":
@@ -254,7 +267,7 @@ def segment_job(
         result = TrainingSet.of(request, pipelines).segment(request.settings)
     if regions is not None:
         inherited = regions.legend_for(request, result)
-        legend = legend.updated(inherited.names, inherited.colours)
+        legend = legend.updated(inherited.names, inherited.colours, inherited.ignored)
     result.classes = with_legend(result.classes, legend)
 
     if request.store:
@@ -302,7 +315,12 @@ def _with_extras(outcome: Outcome) -> Outcome:
     if request.confidence and not request.store:
         values = to_layer_array(request.selection, outcome.result.confidence)
         confidence = LayerContent(values, (0, 1))
-    return replace(outcome, confidence=confidence).assessed()
+    planes = outcome.result.probabilities if request.probabilities and not request.store else None
+    probabilities = [
+        LayerContent(to_layer_array(request.selection, plane), (0, 1))
+        for plane in ([] if planes is None else np.asarray(planes))
+    ]
+    return replace(outcome, confidence=confidence, probabilities=probabilities).assessed()
 
 
 def _listed(outcome: Outcome) -> set[int]:

@@ -124,7 +124,7 @@ class Brush:
 
     def update(self, legend: Legend) -> None:
         """Take in the labels of this legend, with its custom names and colours."""
-        merged = self.legend.updated(legend.custom_names, legend.colours)
+        merged = self.legend.updated(legend.custom_names, legend.colours, legend.ignored)
         self.set_legend(merged.for_labels([*merged.labels, *legend.labels]))
 
     def set_legend(self, legend: Legend) -> None:

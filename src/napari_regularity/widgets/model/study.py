@@ -566,6 +566,7 @@ class Study:
             legend=workspace.brush.legend if self._inputs.has_scribbles() else workspace.legend,
             keeps_classes=workspace.learning.mode is Mode.APPLY,
             earlier=workspace.learning.extended,
+            previous=workspace.previous if self._inputs.has_scribbles() else None,
             channels=self.channels,
             pixel_size=self.pixel_size,
             frame_interval=self.frame_interval,
@@ -602,6 +603,7 @@ class Study:
         if ready := [entry for entry in (*shown, *self._entries) if not entry.problem]:
             self.open(ready[0])
         settings = project.settings if ready else {**project.settings, "channel": None}
+        workspace.previous = project.previous
         workspace.take_settings(settings, keep=project.keeps_classes)
         if project.earlier:
             workspace.set_learning(Learning(Mode.EXTEND, project.earlier))

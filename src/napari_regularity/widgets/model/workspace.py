@@ -47,7 +47,13 @@ from napari_regularity.widgets.model.result import Brush, ResultModel
 from napari_regularity.widgets.model.session import LiveSession, SettingValues
 
 # Settings of the dock that are no arguments of `segment`.
-_DOCK_SETTINGS = {"live": False, "confidence": False, "truth_zero": "auto", **LINK_DEFAULTS}
+_DOCK_SETTINGS = {
+    "live": False,
+    "confidence": False,
+    "probabilities": False,
+    "truth_zero": "auto",
+    **LINK_DEFAULTS,
+}
 
 _workspaces: "WeakKeyDictionary[Viewer, Workspace]" = WeakKeyDictionary()
 
@@ -70,6 +76,7 @@ class Workspace:
         usual = settings_to_arguments(Settings())
         self.inputs, self.settings = InputModel(viewer), SettingValues(usual | _DOCK_SETTINGS)
         self.learning = Learning()
+        self.previous: Classes | None = None  # those that the next scribbles correct
         self.brush = Brush(self.inputs)
         self.method_choice = MethodChoice(self.settings)
         self.result_model = ResultModel(self.inputs)
@@ -207,8 +214,10 @@ class Workspace:
             whole=self.inputs.request(settings) if request.selection.is_view else None,
             others=[self.inputs.request(settings, each) for each in self._painted_others()],
             learning=self.learning,
+            previous=self.previous,
             zero=cast(ZeroMeaning, self.settings["truth_zero"]),
             confidence=bool(self.settings["confidence"]),
+            probabilities=bool(self.settings["probabilities"]),
             has_scribbles=has_scribbles(scribbles),
         )
         # The scribbles stay with their image, and count again once the user paints.
@@ -295,7 +304,7 @@ class Workspace:
         """Rename or recolour the classes that are listed. A new label joins the brush's."""
         classes = self._listed_classes()
         if classes and set(change.labels) <= classes.names.keys():
-            self._edit_unpainted(change)
+            self._edit_unpainted(lambda legend: legend.updated(change.names, change.colours))
         else:
             self.brush.update(self.legend)
             self.brush.set_legend(self.brush.legend.updated(change.names, change.colours))
@@ -305,7 +314,17 @@ class Workspace:
         if self.outcome and self.outcome.request.follows_brush:
             self.brush.set_legend(self.brush.legend.updated(change.names, change.colours))
         else:
-            self._edit_unpainted(change)
+            self._edit_unpainted(lambda legend: legend.updated(change.names, change.colours))
+
+    def toggle_ignored(self, label: int) -> None:
+        """Leave a listed class out of shares and accuracy, or let it count again."""
+        ignored = self.legend.ignored ^ {label}
+        if ignored.issuperset(self.legend.labels):
+            raise ValueError("At least one class must not be ignored.")
+        if self._listed_classes():
+            self._edit_unpainted(lambda legend: replace(legend, ignored=ignored))
+        else:
+            self.brush.set_legend(replace(self.brush.legend, ignored=ignored))
 
     def _listed_classes(self) -> Classes | None:
         """Return the classes that are listed in the place of the brush's, if there are such."""
@@ -316,13 +335,13 @@ class Workspace:
             return None
         return None if self.outcome.request.follows_brush else self.outcome.classes
 
-    def _edit_unpainted(self, change: Legend) -> None:
+    def _edit_unpainted(self, edit: Callable[[Legend], Legend]) -> None:
         if (classes := self.learning.applied) and not self.learning.scribbles:
-            legend = classes.fitted.legend.updated(change.names, change.colours)
+            legend = edit(classes.fitted.legend)
             self.learning = replace(self.learning, saved=with_legend(classes, legend))
             self.session.changed.emit()
         if self.outcome and not self.outcome.request.follows_brush:
-            self.result_model.set_legend(self.outcome.legend.updated(change.names, change.colours))
+            self.result_model.set_legend(edit(self.outcome.legend))
 
     def _painted_others(self) -> list[ImageInputs]:
         """Return the other images whose scribbles count for this one."""
@@ -399,9 +418,12 @@ class Workspace:
 
     def _show(self, inherits_names: bool, keys: list[object], outcome: Outcome) -> None:
         self._finished_keys = keys if outcome.is_complete else []
+        if outcome.classes.fitted.history:
+            self.previous = outcome.classes
         if outcome.request.follows_brush:  # the user may have renamed a class during the run
-            names = outcome.classes.names if inherits_names else {}
-            self.brush.update(Legend(names).for_labels(outcome.classes.names))
+            legend = outcome.classes.fitted.legend
+            inherited = replace(legend, colours={}) if inherits_names else Legend()
+            self.brush.update(inherited.for_labels(outcome.classes.names))
             outcome = outcome.with_legend(self._brush_legend(outcome.request))
         outcome = self.result_model.show(outcome, insist=self.session.is_clicked)
         self.labelled.emit(outcome)
