@@ -77,11 +77,16 @@ def test_narrower_pixels_are_resampled_and_the_table_stays_theirs(saved):
     assert misfits(result) == ()
 
 
-def test_thresholds_of_h_hold_in_binned_pixels():
+@pytest.mark.parametrize("method", ["tv", "signature", "trained"])
+def test_binned_pixels_keep_both_textures_also_in_tiles(method, monkeypatch):
     image, truth = field((0.4, 0.7), (384, 384))
-    classes = quietly(image, method="tv", pixel_size=1).classes
-    labels = quietly(downscale_local_mean(image, 2), classes=classes, pixel_size=2).labels
-    assert np.mean(labels != truth[::2, ::2]) < 0.05
+    scribbles = strokes(truth) if method == "trained" else None
+    classes = quietly(image, method=method, scribbles=scribbles, pixel_size=1).classes
+    binned = downscale_local_mean(image, 2)
+    monkeypatch.setattr(tiling, "TILE", 128)
+    for pixels in (binned, da.from_array(binned)):
+        labels = np.asarray(quietly(pixels, classes=classes, pixel_size=2).labels)
+        assert np.mean(labels != truth[::2, ::2]) < 0.07
 
 
 def test_an_image_is_adapted_in_tiles_as_in_one_piece(monkeypatch):

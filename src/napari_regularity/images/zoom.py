@@ -2,6 +2,8 @@
 
 Any interpolation dulls the finest details, as a camera's pixels do, and most textures differ in
 just those. So a filter follows it that restores the spectrum of the images that are to be matched.
+An enlarged plane has no finest details at all, which a classifier would take for the smoothest
+texture. It gets stand-ins, whose strength follows that of the finest details it does have.
 """
 
 from collections.abc import Sequence
@@ -21,7 +23,8 @@ _BLOCK = 16  # pixels
 _ROUNDS = 3
 _MAX_GAIN = 300
 _POWERS = np.array([2, 4, 6])  # of the frequency, in the logarithm of the filter
-_PRIOR = 10.0  # the deviation of the filter's coefficients
+_DETAIL_GAIN = 2.0  # at which the stand-ins about continue a usual spectrum
+_PRIOR = 10.0  # the deviation of the filter's coefficients, and of the stand-ins' log gains
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Zoom:
 
     factor: float = 1.0
     sharpening: tuple[float, ...] = ()  # the log power gain at frequency f is Σ c f^_POWERS
+    # The log gains of an enlarged plane's stand-ins: those too fine across, down, and both ways.
+    details: tuple[float, ...] = (0, 0, 0)
 
     @property
     def is_identity(self) -> bool:
@@ -45,10 +50,9 @@ class Zoom:
         if self.is_identity:
             return plane
         shape = self.shape(plane.shape)
-        kernel = Image.Resampling.LANCZOS if self.factor < 1 else Image.Resampling.BICUBIC
         resampled = replace(
             plane,
-            values=np.stack([resize(channel, shape, kernel) for channel in plane.values]),
+            values=np.stack([self._resample(channel, shape) for channel in plane.values]),
             valid=resize_nearest(plane.valid, shape),
             flat=(flat := resize_nearest(plane.flat, shape)),
             original=resize_nearest(plane.original, shape),
@@ -57,6 +61,23 @@ class Zoom:
         if flat.any():  # both filters ring
             resampled.values[:, flat] = resize_nearest(plane.values, shape)[:, flat]
         return resampled
+
+    def _resample(self, channel: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        if self.factor <= 1:
+            return resize(channel, shape, Image.Resampling.LANCZOS)
+        # The transform is padded with zeros, since any other interpolation would put mirror images
+        # of the coarse details, which are strongest in smooth textures, among the finest.
+        known = fft.dctn(channel, norm="forward")
+        down, across = np.ix_(*(np.arange(n, dtype=np.float32) / n for n in channel.shape))
+        finest = fft.idctn(known * np.minimum(down**2 + across**2, 1), s=shape, norm="forward")
+        # Taking the magnitude doubles the frequencies, and keeps the local strength.
+        waves, (rows, columns) = fft.dctn(np.abs(finest), norm="forward"), known.shape
+        gains = _DETAIL_GAIN * np.exp(self.details)
+        waves[:rows, :columns] = known
+        waves[:rows, columns:] *= gains[0]
+        waves[rows:, :columns] *= gains[1]
+        waves[rows:, columns:] *= gains[2]
+        return fft.idctn(waves, norm="forward").astype(np.float32)
 
 
 def resize(
@@ -119,27 +140,32 @@ def fit_zoom(planes: Sequence[Plane], factor: float, spectra: Sequence[np.ndarra
     """
     centres = (np.arange(BANDS) + 0.5) / BANDS
     down, across = (each.ravel()[1:] for each in np.meshgrid(centres, centres, indexing="ij"))
-    terms = _terms(down) + _terms(across)
-    design = np.c_[np.ones_like(down), np.log(np.hypot(down, across)), terms]
-    resampled = [Zoom(factor).apply(plane) for plane in _some(planes)]
-    sharpening = np.zeros(len(_POWERS))
+    is_stand_in = (2 * (down * factor > 1) + (across * factor > 1))[:, None] == [1, 2, 3]
+    # What each coefficient adds to the log power of each band.
+    gains = np.c_[_terms(down) + _terms(across), 2 * is_stand_in]
+    design = np.c_[np.ones_like(down), np.log(np.hypot(down, across)), gains]
+    zoom, fitted = Zoom(factor), np.zeros(gains.shape[1])
     for _ in range(_ROUNDS if spectra else 0):  # blocks leak between bands, so one is not exact
-        current = measure_spectrum([_sharpen(plane, sharpening) for plane in resampled])
-        ratios = np.array([(each - current).ravel()[1:] + terms @ sharpening for each in spectra]).T
+        current = measure_spectrum([zoom.apply(plane) for plane in _some(planes)])
+        ratios = np.array([(each - current).ravel()[1:] + gains @ fitted for each in spectra]).T
         misfits = np.mean(
             (ratios - design @ np.linalg.lstsq(design, ratios, rcond=None)[0]) ** 2, 0
         )
         # The misfits of neighbouring bands are alike, so all of them count as about one.
-        ridge = np.r_[0, 0, np.full(len(_POWERS), _PRIOR**-2)] * misfits.min() * len(design)
-        best = ratios[:, misfits.argmin()]
-        sharpening = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ best)[2:]
-    return Zoom(factor, tuple(sharpening.tolist()))
+        ridge = np.r_[0, 0, np.full(len(fitted), _PRIOR**-2)] * misfits.min() * len(design)
+        normal, best = design.T @ design + np.diag(ridge), ratios[:, misfits.argmin()]
+        fitted = np.linalg.lstsq(normal, design.T @ best, rcond=None)[0][2:]
+        sharpening, details = np.split(fitted, [len(_POWERS)])
+        zoom = Zoom(factor, tuple(sharpening.tolist()), tuple(details.tolist()))
+    return zoom
 
 
-def _sharpen(plane: Plane, sharpening: Sequence[float] | np.ndarray) -> Plane:
+def _sharpen(plane: Plane, sharpening: Sequence[float]) -> Plane:
     if not np.any(sharpening):
         return plane
-    down, across = (np.exp(_terms(np.arange(n) / n) @ sharpening / 2) for n in plane.shape)
+    down, across = (
+        np.exp(_terms(np.arange(n) / n) @ np.array(sharpening) / 2) for n in plane.shape
+    )
     gains = np.minimum(np.outer(down, across), _MAX_GAIN).astype(np.float32)
     values = fft.idctn(fft.dctn(plane.values, axes=(1, 2)) * gains, axes=(1, 2))
     return replace(plane, values=values)
