@@ -70,6 +70,12 @@ def test_corrections_do_not_overshoot_where_a_fresh_fit_does():
     assert corrected[-1] < corrected[0]
 
 
+def test_corrections_all_around_one_small_object_do_not_flood_the_image():
+    image, truth = list(painter().images("real/ultrasound"))[4]
+    first, corrected = painter().errors(painter().labeller(image, "trained"), truth, 4, 1)
+    assert corrected < first + 6
+
+
 def test_first_strokes_that_come_one_at_a_time_give_the_result_of_all_at_once():
     paints = [dab(dab(0 * TRUTH, 4, 4), 125, 110)]
     for row, column in ((245, 200), (100, 120), (4, 200)):

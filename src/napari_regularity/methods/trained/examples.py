@@ -39,6 +39,7 @@ _NEIGHBOURS = np.ones((3, 3))
 _BORDER_PREFERENCE, _CONFIDENCE_PREFERENCE = 0.5, 2  # exponents in the chance of being an anchor
 _FREE_RADIUS, _FREE_PER_DEPTH, _MAX_FREE_RADIUS = 10, 3, 25  # around a correction
 _RIM, _RIM_PER_DEPTH = 2, 2  # the width along borders in which anchors lie
+_LEAST_ANCHORS = 0.5  # of those that were drawn
 _UNKNOWN_DEPTH = 50  # of a stroke whose class is nowhere in its place
 
 
@@ -176,6 +177,7 @@ def draw_anchors(
 
     The depth of a correction tells how large the mistakes are. A shallow one is to move no border
     far, so anchors line the borders, and leave the insides of regions and its surroundings free.
+    Where it surrounds nearly all borders, as of one small object, some anchors lie inside too.
     """
     is_inside = window_max(previous, 1) == -window_max(-previous, 1)
     distances = ndimage.distance_transform_edt(is_inside).ravel() if not is_inside.all() else 0
@@ -192,7 +194,9 @@ def draw_anchors(
         np.c_[np.divmod(each, previous.shape[1])] for each in (cells, correction.cells[sample])
     )
     is_far = (cdist(*positions) >= radii).all(axis=1)
-    return cells[is_near_border & is_far & ~np.isin(cells, correction.cells)]
+    is_free = is_far & ~np.isin(cells, correction.cells)
+    at_borders, inside = cells[is_free & is_near_border], cells[is_free & ~is_near_border]
+    return np.r_[at_borders, inside[: max(0, int(_LEAST_ANCHORS * count) - len(at_borders))]]
 
 
 def drop_contradicted(
