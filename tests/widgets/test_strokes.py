@@ -146,6 +146,7 @@ def test_a_class_of_any_result_can_be_ignored(viewer, dock, w):
         areas = np.bincount(labels.ravel())[2:]
         shares = viewer.layers["cells labels"].features["share"][1:]
         np.testing.assert_allclose(shares, [np.nan, *(areas / areas.sum())])
+        np.testing.assert_array_equal(w.result.regions["share"], shares)
         counted = (labels != 1) & (truth != 1)
         assert space.outcome.assessment.accuracy == np.mean((labels == truth)[counted])
         run(w)

@@ -160,6 +160,8 @@ def test_a_project_of_the_last_release_opens_whole(model, space, tmp_path, kind)
     assert space.learning.mode.name == {"painted": "LEARN", "kept": "APPLY"}.get(kind, "EXTEND")
     assert agreement(outcome.result.labels[:, 16:], TRUTH[:, 16:]) > 0.98
     assert outcome.result.labels[:, :16].any() == (kind != "painted")  # its mask
+    stored = load_project(path).settings["classes"].fitted.model.to_arrays()
+    np.testing.assert_equal(outcome.classes.fitted.model.to_arrays(), stored)
     assert region_columns(outcome)["area"][1] == (outcome.result.labels == 2).sum() / 4
 
 

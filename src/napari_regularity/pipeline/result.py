@@ -126,8 +126,7 @@ class Segmentation:
         self.choice = choice
         self.labels: Array = source.as_given(assembly.array("labels"))
         """uint8: 1..Q by rising h, or the painted numbers; 0 where masked, missing or flat."""
-        self.classes = Classes(fitted)
-        """What was learned. Pass it to `segment` to label another image alike."""
+        self._classes = Classes(fitted)
         self.method: str = fitted.settings.method
         """The method that ran."""
         self.reason: str = choice.reason if choice else ""
@@ -136,6 +135,18 @@ class Segmentation:
         """The value that was used."""
         self.scales: tuple[int, int] = fitted.analysis.scales
         """The finest and the coarsest scale that were used."""
+
+    @property
+    def classes(self) -> Classes:
+        """What was learned. Pass it to `segment` to label another image alike."""
+        return self._classes
+
+    @classes.setter
+    def classes(self, classes: Classes) -> None:
+        if classes is not self._classes:  # The tables have its names, and follow what it ignores.
+            for name in RegionTables._fields:
+                vars(self).pop(name, None)
+        self._classes = classes
 
     @cached_property
     def splits(self) -> tuple[Alternative, ...]:

@@ -169,7 +169,7 @@ def _show_probabilities(viewer: Viewer, outcome: Outcome) -> None:
     for label, content in zip(labels, outcome.probabilities, strict=False):
         roles.append(role := f"{_PROBABILITY} {label}")
         colour = outcome.legend.colour(label)
-        layer = show_result(viewer, image, role, content, place, record)
+        layer = show_result(viewer, image, role, content, place, record, opacity=0.5)
         layer.colormap = Colormap([f"{colour}00", f"{colour}ff"], name=f"clear to {colour}")
     for role, layer in result_layers(viewer, image).items():
         if role.startswith(_PROBABILITY) and role not in roles:
