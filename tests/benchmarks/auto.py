@@ -29,7 +29,6 @@ N_IMAGES = 4  # of each kind
 MIXTURES = {
     "POOLING_RADIUS": (6.0, 8.0, 11.0),
     "EDGE_LENGTH": (2.0, 3.0, 4.5),
-    "LABEL_RADIUS": (3.0, 4.0),
     "PRIOR_WEIGHT": (0.0, 0.3),
 }
 RULES = {
@@ -62,11 +61,15 @@ def wrong(labels, truth):
 
 
 def errors(image, truth):
-    result = quietly(image, count(truth))
-    others = [quietly(image, **arguments).labels for arguments in result.alternatives]
-    offered = [wrong(labels, truth) for labels in (result.labels, *others)]
-    signature = quietly(image, count(truth), method="signature").labels
-    return wrong(np.ones_like(truth), truth), wrong(signature, truth), offered[0], min(offered)
+    pipeline = Pipeline(image)
+
+    def run(**arguments):
+        return pipeline.segment(make_settings(**{"n_classes": count(truth)} | arguments))
+
+    result = run()
+    offered = [wrong(run(**split.arguments).labels, truth) for split in result.splits[1:]]
+    chosen, signature = (wrong(r.labels, truth) for r in (result, run(method="signature")))
+    return wrong(np.ones_like(truth), truth), signature, chosen, min(chosen, *offered)
 
 
 def accuracy():

@@ -29,9 +29,9 @@ from napari_regularity.progress import map_threads
 # tests/benchmarks/auto.py chooses these again with each kind of image left out.
 POOLING_RADIUS = 8.0  # cells, for two classes; more classes need more evidence each
 EDGE_LENGTH = 3.0  # the cells that a typical step in colour adds to the distance across it
-LABEL_RADIUS = 4.0  # cells, for two classes and a smoothness of 1
 PRIOR_WEIGHT = 0.3  # of the logarithm of a class's share, in its cost
 
+_LABEL_RADIUS = 4.0  # cells, for two classes and a smoothness of 1
 _BLACK = np.float32(0.06)  # of the exposure's span; keeps the noise of dark cells out of the log
 _LAYERING = 1.3  # the exponent by which the kernel stretches along layers
 _MAX_STRETCH = 4
@@ -103,7 +103,7 @@ class MixtureModel(Model):
     @property
     def radius(self) -> float:
         """The radius in cells over which the evidence for a label is gathered."""
-        return LABEL_RADIUS * np.sqrt(_growth(self.n_classes) * max(self.smoothness, 1e-6))
+        return _LABEL_RADIUS * np.sqrt(_growth(self.n_classes) * max(self.smoothness, 1e-6))
 
     @property
     def overlap(self) -> float:
