@@ -20,7 +20,7 @@ from napari_regularity import (
 )
 from napari_regularity.methods.signature import algorithm
 from tests.fields import PAPER_METHODS, enlarged, field, quietly, strokes
-from tests.shared_data import shared
+from tests.shared_data import shared, synthetic_set
 from tests.volumes import volume
 
 IMAGE, TRUTH = field((0.5, 0.7), (384, 384))
@@ -102,6 +102,13 @@ def test_a_tilt_or_a_shadow_makes_no_class(slope):
         assert quietly(tilted, "auto", method=method).labels.max() == 1
     shadow = ndimage.gaussian_filter(NOISE[0], 30)
     assert wrong(quietly(IMAGE + 4 * slope * IMAGE.std() * shadow / shadow.std())) < 0.006
+
+
+def test_a_faint_difference_is_found_through_blur_and_noise():
+    image, truth = synthetic_set("fbm_06-07")[0]
+    blurred = ndimage.gaussian_filter(image, 1)
+    noise = np.random.default_rng(0).normal(0, np.diff(blurred).std(), truth.shape)
+    assert wrong(quietly(blurred + noise), truth) < 0.07
 
 
 def test_a_faint_difference_in_many_bands_adds_up():

@@ -40,7 +40,6 @@ MIN_SHARED = 0.4  # of the information in two splits
 DISTINCT_GAIN = 0.15
 MAX_SPREAD = 0.8  # of a cue that has separate modes
 
-
 _BY_COLOUR = 0.15  # of the variance of colour
 _SHADING_WIDTH = 7  # cells; see `SplitStatistics.width`
 _CHANCE_EDGE, _CHANCE_ASYMMETRY = 2.1, 0.06  # the most that a cut through a random field shows
@@ -54,8 +53,9 @@ _MAX_FEATURES = 16  # as in a grey image, so that gains compare
 # The share of a Gaussian's variance that is left within 2, 3, ... classes, at best (Max, 1960).
 _LEFT_OF_ONE_MODE = (0.363, 0.190, 0.117, 0.080, 0.058)
 
-# For the warning of a weak split.
 FAINT_GAIN = 0.1
+
+# For the warning of a weak split.
 _VISIBLE_EDGE, _VISIBLE_CONTRAST, _VISIBLE_GAIN = 2.35, 0.58, 0.75
 _SCATTERED = 2 / 3  # the least share of the background around spots
 
@@ -290,7 +290,7 @@ def _is_mosaic(texture: SplitStatistics, general: SplitStatistics) -> bool:
 
 
 def _choose_texture(split: Splitter) -> Candidate:
-    """Return `signature`, unless its smoothness wipes out small regions or it misses bursts."""
+    """Return `signature`, unless it wipes out small regions, misses bursts or drowns in noise."""
     if not (texture := split(TEXTURE)).is_split:
         return GENERAL
     if texture.gains[1] > _CLEAR_GAIN:
@@ -301,6 +301,8 @@ def _choose_texture(split: Splitter) -> Candidate:
     to_beat = max(texture.explained("contrast") + _MORE_CONTRAST, _MUCH_CONTRAST)
     if all(split(each).explained("contrast") > to_beat for each in (CONTRAST, FINE_TEXTURE)):
         return FINE_TEXTURE
+    if texture.gains[1] < FAINT_GAIN and split(BROAD).gains[0] >= texture.gains[0]:
+        return BROAD  # under noise, its few features find what `signature` looks for
     return TEXTURE
 
 
