@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from itertools import islice
+from multiprocessing import get_context
 from pathlib import Path
 
 import napari
@@ -28,6 +30,7 @@ from tests.widgets.driving import (
     settle,
     show_window,
     skip_warm_up,
+    until,
 )
 
 SIDE, FIELD, CLASSES, REPEATS = 8000, 250, 5, 3
@@ -61,81 +64,93 @@ def peak_memory():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
-def plain_seconds(corner, shape):
-    """A call of `segment` on as many pixels, with one stroke for each class."""
-    image = np.ascontiguousarray(corner[:, : shape[0], : shape[1]])
-    strokes, inside = np.zeros(shape, np.uint8), FIELDS[: shape[0] // FIELD, : shape[1] // FIELD]
-    paint_fields(strokes, [np.argwhere(inside == label)[0] for label in np.unique(inside)])
-    times = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        expected(image, method="trained", scribbles=strokes, channel_axis=0)
-        times.append(time.perf_counter() - start)
-    return np.median(times)
+@cache
+def read_corner(path):
+    return tifffile.imread(path, selection=np.s_[:, :2200, :2200])
 
 
-def steps(viewer, dock, zoom, places):
-    """The shape of a view, and the median seconds of a new view and of a stroke in it."""
-    camera, layer, times = get_camera(viewer), viewer.layers["scene preview"], []
-    camera.zoom = zoom
-    settle(dock)
+def plain_seconds(path, shape):
+    """A call of `segment` on as many pixels, with a stroke in each whole field."""
+    image = np.ascontiguousarray(read_corner(path)[:, : shape[0], : shape[1]])
+    strokes = np.zeros(shape, np.uint8)
+    paint_fields(strokes, np.ndindex(shape[0] // FIELD, shape[1] // FIELD))
+    start = time.perf_counter()
+    expected(image, method="trained", scribbles=strokes, channel_axis=0)
+    return time.perf_counter() - start
+
+
+def steps(viewer, dock, places, plain):
+    """The view's size, and the least seconds of a plain call, of a new view and of a stroke."""
+    layer, times = viewer.layers["scene preview"], []
     for row, column in islice(places, REPEATS):
         centre = (row + 0.25) * FIELD, (column + 0.5) * FIELD
-        move = partial(setattr, camera, "center", centre)
+        move = partial(setattr, get_camera(viewer), "center", centre)
         dab = partial(dock.scribbles.value.paint, centre, int(FIELDS[row, column]))
-        times.append([seconds_to_layer(dock, layer, each)[0] for each in (move, dab)])
-    return layer.data.shape, *np.median(times, axis=0)
+        seconds = [seconds_to_layer(dock, layer, each)[0] for each in (move, dab)]
+        times.append([plain(layer.data.shape), *seconds])
+    call, *others = np.min(times, axis=0)
+    return "{} × {}".format(*layer.data.shape), call, *(others / call)
+
+
+def paint_and_look(viewer, dock, plain, memory):
+    scribbles, random = dock.scribbles.value, np.random.default_rng(2)
+    assert scribbles.data.shape == (SIDE, SIDE)
+    scribbles.brush_size = 20
+    places = (random.integers(5, len(FIELDS) - 5, 2) for _ in range(100))
+    few = [np.argwhere(label == FIELDS)[100] for label in range(1, CLASSES + 1)]
+    for fields in (few, np.argwhere(random.random(FIELDS.shape) < 0.05)):
+        paint_fields(scribbles.data, fields)
+        scribbles.refresh()
+        for zoom in (1, 0.1):
+            get_camera(viewer).zoom = zoom
+            settle(dock)
+            yield len(fields), *steps(viewer, dock, places, plain)
+            memory.append((f"{len(fields)} strokes, at a zoom of {zoom}", peak_memory()))
+
+
+def finish(viewer, dock, store, memory):
+    preview, start = viewer.layers["scene preview"], time.perf_counter()
+    dock.store.value = store
+    dock.apply.clicked()
+    until(lambda: not dock.busy, 3600)
+    seconds, labels = time.perf_counter() - start, viewer.layers["scene labels"]
+    memory.append(("Apply to all", peak_memory()))
+    dock.truth.value = viewer.add_labels(
+        FIELDS, scale=(FIELD,) * 2, translate=(FIELD / 2 - 0.5,) * 2
+    )
+    settle(dock)
+    memory.append(("The accuracy against a truth", peak_memory()))
+    whole = labels.data[0] if labels.multiscale else labels.data
+    (top, left), (height, width) = preview.translate[-2:].astype(int), preview.data.shape
+    same = np.mean(np.asarray(whole[top : top + height, left : left + width]) == preview.data)
+    return (
+        f"Apply to all takes {seconds:.0f} s, and has the last preview's labels in "
+        f"{100 * same:.2f} % of its pixels. {re.search('Error.*? %', dock.status.value)[0]}."
+    )
 
 
 def session(path, opened):
     isolate_settings()
     skip_warm_up()
-    viewer = napari.Viewer()
-    show_window(viewer)
-    viewer.open(path, plugin="napari") if opened == "dropped" else open_scene(path, viewer)
-    dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]
-    get_camera(viewer).zoom = 1
-    dock.paint.clicked()
-    scribbles, rows, memory = dock.scribbles.value, [], [("Opened", peak_memory())]
-    assert scribbles.data.shape == (SIDE, SIDE)
-    scribbles.brush_size, random = 20, np.random.default_rng(2)
-    places = (random.integers(5, len(FIELDS) - 5, 2) for _ in range(100))
-    few = [np.argwhere(label == FIELDS)[100] for label in range(1, CLASSES + 1)]
-    for fields in (few, np.argwhere(random.random(FIELDS.shape) < 0.3)):
-        paint_fields(scribbles.data, fields)
-        scribbles.refresh()
+    # The plain calls take turns with the viewer's, in a process whose memory does not count.
+    with ProcessPoolExecutor(1, get_context("spawn")) as other:
+        other.submit(plain_seconds, path, (500, 500))
+        viewer = napari.Viewer()
+        show_window(viewer)
+        viewer.open(path, plugin="napari") if opened == "dropped" else open_scene(path, viewer)
+        dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Segment texture")[1]
+        get_camera(viewer).zoom = 1
+        dock.paint.clicked()
         settle(dock)
-        rows += [(len(fields), *steps(viewer, dock, zoom, places)) for zoom in (1, 0.1)]
-        memory.append((f"Previews with {len(fields)} strokes", peak_memory()))
-
-    preview, start = viewer.layers["scene preview"], time.perf_counter()
-    dock.store.value = Path(path).with_name(f"{opened}.ome.zarr")
-    dock.apply.clicked()
-    settle(dock)
-    seconds, labels = time.perf_counter() - start, viewer.layers["scene labels"]
-    memory.append(("Apply to all", peak_memory()))
-    truth = FIELDS.repeat(FIELD, 0).repeat(FIELD, 1)
-    dock.truth.value = viewer.add_labels(truth, visible=False)
-    settle(dock)
-    memory.append(("Accuracy against a truth", peak_memory()))
-    whole = labels.data[0] if labels.multiscale else labels.data
-    (top, left), (height, width) = preview.translate[-2:].astype(int), preview.data.shape
-    same = np.mean(np.asarray(whole[top : top + height, left : left + width]) == preview.data)
-    print(
-        f"\n{opened}: Apply to all takes {seconds:.0f} s, and has the preview's labels in ", end=""
-    )
-    print(f"{100 * same:.2f} % of its pixels. {re.search(r'Error.*? %', dock.status.value)[0]}.")
+        memory = [("Opening, and a click on Paint", peak_memory())]
+        rows = paint_and_look(
+            viewer, dock, lambda shape: other.submit(plain_seconds, path, shape).result(), memory
+        )
+        header = ["Strokes", "View", "Plain call, s", "A new view, of that", "A stroke, of that"]
+        table(f"Time to the labels, {opened}", header, rows)
+    print("\n" + finish(viewer, dock, Path(path).with_name(f"{opened}.ome.zarr"), memory))
     table(f"Peak memory, {opened}", ["Up to", "GB"], memory)
     viewer.close()
-
-    corner = tifffile.imread(path, selection=np.s_[:, :2200, :2200])
-    plain = {shape: plain_seconds(corner, shape) for shape in {row[1] for row in rows}}
-    header = ["Strokes", "View", "Plain call, s", "A new view, of that", "A stroke, of that"]
-    ratios = [
-        (count, shape, plain[shape], *(each / plain[shape] for each in times))
-        for count, shape, *times in rows
-    ]
-    table(f"Time to the labels, {opened}", header, ratios)
 
 
 if __name__ == "__main__":
