@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
+import zarr
 from napari._app_model import get_app_model
 from PIL import Image
 from qtpy.QtWidgets import QFileDialog
@@ -64,6 +65,18 @@ def test_a_dropped_file_gives_the_commands_results(viewer, w, tmp_path, write):
         if write is with_palette:
             with tifffile.TiffFile(paths[0]) as file:
                 assert file.pages.first.resolution == pytest.approx((0.1, 0.1))
+
+
+def test_a_dropped_store_is_read_along_its_stated_axes(viewer, w, tmp_path):
+    group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2)
+    group.create_array("0", data=np.stack([grey(n).T for n in range(2)], -1))
+    axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "xyz"]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [2, 2, 900]}]}
+    group.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
+    viewer.open(tmp_path / "a.zarr", plugin="napari")
+    run(w)
+    assert w.result.labels.shape == (2, *grey().shape)
+    assert tuple(w.image.value.scale) == (900, 2, 2)
 
 
 def test_open_image_gives_each_position_and_a_dropped_one_is_known_to_be_wrong(

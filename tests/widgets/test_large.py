@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import zarr
 
+from napari_regularity import phantom
 from napari_regularity.widgets.layers.selection import get_camera
 from tests.widgets.driving import (
     agreement,
@@ -59,12 +60,23 @@ def test_scribbles_on_a_large_image_have_coarser_pixels(viewer, slide, w, tmp_pa
     w.paint.native.click()
     scribbles = w.scribbles.value
     assert scribbles.data.shape == (320, 576)
-    w.live.value = w.preview.value = False
-    scribbles.data[150:170, 200:380], scribbles.data[10:30, 10:200] = 5, 6
-    w.store.value = tmp_path / "slide.ome.zarr"
+    scribbles.data[150:170, 200:380] = 5
     run(w)
-    labels = np.asarray(viewer.layers["slide labels"].data[0])
-    assert agreement(labels, 7 - expected(field(shape=SHAPE)).labels) > 0.98
+    assert "two classes" in w.status.value
+    assert not is_refusal(w)
+    scribbles.data[10:30, 10:200] = 6
+    w.store.value = tmp_path / "slide.ome.zarr"
+    w.apply.native.click()
+    settle(w)
+    finished, labels = w.result, np.asarray(viewer.layers["slide labels"].data[0])
+    truth = 7 - phantom("ellipse", SHAPE)
+    assert agreement(labels, truth) > 0.97
+
+    w.truth.value = viewer.add_labels(truth, scale=(0.5, 0.5), units="um")
+    settle(w)
+    is_unpainted = scribbles.data.repeat(2, 0).repeat(2, 1) == 0
+    assert w.result is finished
+    assert f"Error: {100 * np.mean((labels != truth)[is_unpainted]):.2f} %" in w.status.value
 
 
 def test_a_cancelled_write_leaves_nothing(viewer, slide, dock, w, gate, tmp_path):

@@ -6,7 +6,9 @@ import pytest
 import tifffile
 
 from napari_regularity import synthesize
-from napari_regularity.widgets.layers.annotations import painting_grid
+from napari_regularity.images.source import open_source
+from napari_regularity.pipeline.prepare import windows_to_search
+from napari_regularity.widgets.layers.annotations import layer_annotation, painting_grid
 from napari_regularity.widgets.layers.selection import Selection, as_dask, get_camera
 from tests.widgets.driving import agreement, click, is_refusal, run, settle, show_window
 
@@ -40,9 +42,8 @@ def preview(viewer):
     return layer.data, np.s_[:, left : left + layer.data.shape[1]]
 
 
-@pytest.mark.parametrize("is_lazy", [False, True])
-def test_all_strokes_count_and_the_finished_map_stays(viewer, dock, tmp_path, is_lazy):
-    viewer.add_image(da.from_array(IMAGE, 256) if is_lazy else IMAGE, name="scene")
+def test_all_strokes_count_and_the_finished_map_stays(viewer, dock, tmp_path):
+    viewer.add_image(IMAGE, name="scene")
     w = dock("Segment texture")
     show_window(viewer)
     click(w.paint)
@@ -56,16 +57,16 @@ def test_all_strokes_count_and_the_finished_map_stays(viewer, dock, tmp_path, is
     classes = w.result.classes
     assert list(classes.names) == [1, 2, 3]
     look_at(viewer, w, 768)
+    assert w.result.fitted.model is classes.fitted.model
     labels, columns = preview(viewer)
     assert "preview of" in w.status.value
 
-    look_at(viewer, w, 1280)
-    w.store.value = tmp_path / "scene.ome.zarr"
     click(w.apply)
     w.truth.value = viewer.add_labels(TRUTH, visible=False)  # which must not cancel the run
     settle(w)
     finished, layer = w.result, viewer.layers["scene labels"]
-    whole = np.asarray(layer.data[0] if layer.multiscale else layer.data)
+    whole = layer.data
+    assert finished.fitted.model is classes.fitted.model
     assert agreement(whole[columns], labels) > 0.995
     assert set(np.unique(whole)) == {1, 2, 3}
 
@@ -81,7 +82,7 @@ def test_all_strokes_count_and_the_finished_map_stays(viewer, dock, tmp_path, is
         change()
         settle(w)
         assert (w.result, layer.visible, is_refusal(w)) == (finished, True, False)
-    assert ("scene confidence" in viewer.layers) != is_lazy
+    assert "scene confidence" in viewer.layers
     assert f"Error: {100 * np.mean((whole != TRUTH)[scribbles.data == 0]):.2f} %" in w.status.value
     w.save_labels(tmp_path / "map.tif")
     settle(w)
@@ -128,3 +129,22 @@ def test_an_image_in_memory_becomes_lazy_without_a_copy():
     lazy = as_dask(image)
     image[1400, 2], image[3] = 7, np.ma.masked
     assert (lazy[1400, 2, 1].compute(), lazy.compute().count()) == (7, image.count())
+
+
+@pytest.mark.parametrize("kind", ["brush", "polygons"])
+def test_a_slide_is_searched_for_strokes_only_where_they_are(model, kind):
+    slide = model.add_image(da.zeros((900, 1300), chunks=500), contrast_limits=(0, 1))
+    if kind == "brush":
+        coarse = np.zeros((300, 434), np.uint8)
+        coarse[30:37, 80:90], coarse[250, 300:340] = 2, 5
+        layer = model.add_labels(coarse, scale=(3, 3), translate=(1, 1), rotate=4)
+    else:
+        corners = [[[90, 240], [110, 270]], [[750, 900], [753, 1020]]]
+        layer = model.add_shapes(corners, features={"label": [2, 5]})
+    annotation = layer_annotation("scribbles", layer, Selection.of(slide, 0, None))
+    strokes, sparse = annotation.read(), annotation.read_sparse()
+    windows = list(windows_to_search(open_source(slide.data), sparse, 100))
+    assert sum(np.count_nonzero(strokes[window]) for window in windows) == np.count_nonzero(strokes)
+    assert len(windows) < 20, "of 117"
+    assert sparse.labels == set(np.unique(strokes)[1:])
+    np.testing.assert_array_equal(sparse.compute(), strokes)

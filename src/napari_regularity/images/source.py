@@ -37,6 +37,28 @@ def is_lazy(array: object) -> bool:
     return not isinstance(array, np.ndarray) and getattr(array, "chunks", None) is not None
 
 
+class SparseLabels(da.Array):
+    """Lazy scribbles that say where they are, so that a whole slide need not be searched for them.
+
+    Any array that is derived from them is a plain Dask array again.
+    """
+
+    boxes: np.ndarray  # (n, 2, 2): the first and the last (row, column); all else is 0
+    labels: set[int]
+
+    @classmethod
+    def of(cls, array: da.Array, boxes: ArrayLike, labels: set[int]) -> "SparseLabels":
+        """Wrap an array that holds only these labels, and only within these boxes of its planes."""
+        sparse = cls(array.dask, array.name, array.chunks, dtype=array.dtype)
+        sparse.boxes, sparse.labels = np.reshape(boxes, (-1, 2, 2)), labels
+        return sparse
+
+    def may_reach(self, window: Window) -> bool:
+        """Return whether a window meets any of the boxes."""
+        starts, stops = zip(*((part.start, part.stop) for part in window[-2:]), strict=True)
+        return bool(((self.boxes[:, 1] >= starts) & (self.boxes[:, 0] < stops)).all(axis=1).any())
+
+
 @dataclass(frozen=True, eq=False)
 class ImageSource:
     """An image with its mask. `shape` is that of the results: the image's less its channel axis."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_regularity.cache import Cache
 from napari_regularity.estimation.parameters import WaveletParameters
-from napari_regularity.estimation.survey import ImageSample, covering_windows
+from napari_regularity.estimation.survey import ImageSample
 from napari_regularity.images.source import Window, load_array
 from napari_regularity.methods.base import Patch
 from napari_regularity.methods.options import FEATURES
@@ -30,6 +30,7 @@ from napari_regularity.pipeline.prepare import (
     check_scribbled_labels,
     read_scribbles,
     seen_scribbles,
+    windows_to_search,
 )
 from napari_regularity.progress import checkpoint
 from napari_regularity.tiling import trim_heap
@@ -157,7 +158,7 @@ class _PlaceReader:
         if image.scribbles is None:
             return
         side = self._side
-        for window in covering_windows(image.source, _SCAN_BLOCKS * side):
+        for window in windows_to_search(image.source, image.scribbles, _SCAN_BLOCKS * side):
             values = np.ma.filled(load_array(image.scribbles[window]), 0)
             for top in range(0, len(values), side):
                 checkpoint()

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 
@@ -39,6 +39,7 @@ from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.images.source import (
     Array,
     ImageSource,
+    SparseLabels,
     Window,
     is_blank,
     is_lazy,
@@ -372,10 +373,16 @@ def check_scribbled_labels(painted: set[int], usable: set[int]) -> None:
         )
 
 
+def windows_to_search(source: ImageSource, scribbles: Array, side: int) -> Iterator[Window]:
+    """Yield square windows that between them cover all that is painted."""
+    windows = covering_windows(source, side)
+    return filter(scribbles.may_reach, windows) if isinstance(scribbles, SparseLabels) else windows
+
+
 def windows_with_scribbles(source: ImageSource, scribbles: Array) -> list[Window]:
     """Return windows of a large image that between them show every painted label."""
     positions: dict[int, list[tuple[int, ...]]] = {}
-    for window in covering_windows(source, _SCAN_SIDE):
+    for window in windows_to_search(source, scribbles, _SCAN_SIDE):
         checkpoint()
         if (window_scribbles := read_scribbles(scribbles, window)) is None:
             continue

@@ -223,9 +223,7 @@ class AccuracyPanel(Panel):
         inputs, self._legend = self.workspace.inputs, Legend(outcome.names)
         now = inputs.request(outcome.request.settings, selection=outcome.request.selection)
         annotations = {**outcome.request.annotations, "truth": now.annotations["truth"]}
-        request = replace(
-            outcome.request, annotations=annotations, zero=self._zero.value, store=None
-        )
+        request = replace(outcome.request, annotations=annotations, zero=self._zero.value)
         self._runner.start(
             lambda: [replace(outcome, request=request).assessed()],
             lambda assessed: self._show(assessed.assessment, "", assessed.unassessed),

@@ -11,7 +11,7 @@ from napari.layers import Layer
 
 from napari_regularity.estimation.parameters import EstimationSettings
 from napari_regularity.images.geometry import Grid
-from napari_regularity.images.source import Array, open_source
+from napari_regularity.images.source import Array, SparseLabels, open_source
 from napari_regularity.measurement.assessment import (
     Assessment,
     ZeroMeaning,
@@ -133,8 +133,9 @@ class Request(Generic[AnySettings]):
         annotation = self.annotations.get(role)
         if annotation is None:
             return None
-        is_at_hand = isinstance(annotation, LabelsAnnotation) and annotation.is_at_hand
-        return annotation.read(lazy=self.selection.needs_store and not is_at_hand)
+        if role == "scribbles" and self.selection.needs_store:
+            return annotation.read_sparse()
+        return annotation.read(lazy=self.selection.needs_store)
 
     def record(self, dock: str, **facts: object) -> dict[str, object]:
         """Return the metadata in which a layer says how it was made."""
@@ -236,7 +237,7 @@ class TrainingSet:
         """Read the scribbles, and raise `TooFewScribblesError` unless they can train a model."""
         examples, learning = [request.modelled, *request.others], request.learning
         scribbles = [example.read("scribbles") for example in examples]
-        if all(each is None or isinstance(each, np.ndarray) for each in scribbles):
+        if all(each is None or isinstance(each, np.ndarray | SparseLabels) for each in scribbles):
             labels = [scribbled_labels(each) for each in scribbles]
             scribbles = [each if n else None for each, n in zip(scribbles, labels, strict=True)]
             if learning.mode is Mode.EXTEND and not any(labels):
@@ -266,4 +267,7 @@ class TrainingSet:
 
 def scribbled_labels(scribbles: Array | None) -> set[int]:
     """Return the labels that are painted anywhere in an array."""
-    return set() if scribbles is None else set(np.unique(scribbles[scribbles != 0]).tolist())
+    if scribbles is None or isinstance(scribbles, SparseLabels):
+        return set() if scribbles is None else scribbles.labels
+    rows = scribbles[scribbles.any(axis=-1)]  # on a large image, few
+    return set(np.unique(rows[rows != 0]).tolist())

@@ -17,7 +17,7 @@ from napari_regularity.files.polygons import Geometry, rasterize
 from napari_regularity.files.readers.polygons import parse_class
 from napari_regularity.files.reading import read_label_file
 from napari_regularity.files.resampling import resample
-from napari_regularity.images.source import Array, is_lazy, load_array
+from napari_regularity.images.source import Array, SparseLabels, is_lazy, load_array
 from napari_regularity.legend import Legend
 from napari_regularity.measurement.assessment import colours_to_labels
 from napari_regularity.widgets.layers.metadata import PLUGIN
@@ -56,6 +56,7 @@ def label_metadata(layer: Layer) -> dict[str, Any]:
 
 CLASS_COLUMNS = ("classification", "class", "name", "label")
 
+_CELL = 16  # pixels of a layer, to within which its strokes are located
 _TURN = np.linspace(0, 2 * np.pi, 48, endpoint=False)[:, None]
 
 
@@ -91,6 +92,11 @@ class ShapesAnnotation:
             np.uint8,
             lazy,
         )
+
+    def read_sparse(self) -> Array:
+        """Return the shapes as the scribbles of an image that is too large for memory."""
+        boxes = [(each.min(axis=0) - 1, each.max(axis=0) + 1) for _, each in self.polygons]
+        return SparseLabels.of(as_dask(self.read(lazy=True)), boxes, set(self.labels))
 
     def fingerprint(self) -> Hashable:
         """Return a value that changes whenever the shapes do."""
@@ -191,11 +197,6 @@ class LabelsAnnotation:
         )
         return window if is_part else None
 
-    @property
-    def is_at_hand(self) -> bool:
-        """Whether it is in memory on the pixels of a result, so that reading it whole is quick."""
-        return isinstance(self.data, np.ndarray) and self.window is not None
-
     def read(self, *, lazy: bool = False) -> Array:
         """Return the labels on the pixels of a result, with 0 where the layer does not reach."""
         data = self.data if isinstance(self.data, np.ndarray) and not lazy else as_dask(self.data)
@@ -221,6 +222,25 @@ class LabelsAnnotation:
             return labels
 
         return lazy_blocks(block, (*map(len, self.planes), *self.shape), data.dtype, lazy)
+
+    def read_sparse(self) -> Array:
+        """Return the labels as the scribbles of an image that is too large for memory."""
+        data = self.data
+        if not isinstance(data, np.ndarray):
+            return self.read(lazy=True)
+        if self.window is not None or self.order or self.channel_axis is not None:
+            return self.read(lazy=self.window is None)
+        lines = data.reshape(-1, data.shape[-1])
+        painted = np.flatnonzero(lines.any(axis=1))
+        rows, columns = np.nonzero(lines[painted] != 0)
+        labels = set(np.unique(lines[painted[rows], columns]).tolist())
+        cells = np.zeros(np.add(data.shape[-2:], _CELL) // _CELL, bool)
+        cells[painted[rows] % data.shape[-2] // _CELL, columns // _CELL] = True
+        to_result = np.linalg.inv(self.matrix)[:2]
+        centres = (np.argwhere(cells) + 0.5) * _CELL @ to_result[:, :2].T + to_result[:, 2]
+        reach = _CELL * abs(to_result[:, :2]).sum(axis=1)
+        boxes = np.stack([centres - reach, centres + reach], axis=1)
+        return SparseLabels.of(as_dask(self.read(lazy=True)), boxes, labels)
 
     def overlap(self, *, lazy: bool = False) -> Array:
         """Return a mask of where the layer lies, whatever it holds."""

@@ -206,7 +206,9 @@ def _file_info(layer: Layer) -> _FileInfo:
 def _inspect_file(layer: Layer) -> _FileInfo:
     path = Path(layer.source.path or "")
     unknown = _FileInfo(layer.data, None, None, False)
-    if PLUGIN in layer.metadata or image_suffix(path) not in _NAPARI_READS or not path.is_file():
+    is_store = image_suffix(path) == ".zarr" and layer.source.reader_plugin == "napari"
+    is_file = image_suffix(path) in _NAPARI_READS and path.is_file()
+    if PLUGIN in layer.metadata or not (is_file or is_store):
         return unknown
     try:
         file = read_image(path, lazy=True)
@@ -222,6 +224,8 @@ def _inspect_file(layer: Layer) -> _FileInfo:
         if not (is_narrowed or (may_differ and _shows_another(file, described))):
             return _FileInfo(layer.data, file, described, False)
     shape = tuple(levels[0].shape)
+    if is_store and levels[0].size == file.data.size:  # napari has not read the order of its axes
+        return _FileInfo(layer.data, file, None, True)
     if not any(drop_item(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):
         return unknown  # it was cropped since
     has_alpha = file.visible is not None and file.n_channels + 1 in (shape[0], shape[-1])
