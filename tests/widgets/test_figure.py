@@ -7,6 +7,7 @@ from PIL import Image
 
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files.project import load_project
+from napari_regularity.widgets.layers import selection
 from tests.widgets.driving import TRUTH, field, run, settle
 
 
@@ -39,6 +40,18 @@ def test_the_figure_is_the_commands_overlay(viewer, w, dock, tmp_path, kind):
         run_batch([folder], tmp_path / style, project.settings, project=project, overlay=style)
         overlay = np.asarray(Image.open(tmp_path / style / "a_overlay.png"))
         np.testing.assert_array_equal(saved(w, tmp_path / "f.png"), overlay)
+
+
+def test_a_large_scene_is_drawn_from_the_levels_of_its_store(viewer, w, tmp_path, monkeypatch):
+    image = np.tile(field()[:64], (1, 9))  # wider than a figure
+    layer = viewer.add_image([image, image[::2, ::2]], multiscale=True, scale=(2, 2), units="um")
+    monkeypatch.setattr(selection, "WHOLE_PIXELS", 1000)
+    w.method.value, w.store.value = "smooth", tmp_path / "a.ome.zarr"
+    run(w)
+    assert viewer.layers[f"{layer.name} labels"].multiscale
+    picture = saved(w, tmp_path / "f.png")
+    assert picture.shape[1] == 1152
+    assert (picture[32:, 600:] == 0).all(axis=-1).sum(axis=1).max() == 1000 / 4  # 1 mm
 
 
 def test_the_figure_has_the_colours_of_the_layers(viewer, w, tmp_path):
