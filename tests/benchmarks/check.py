@@ -91,8 +91,8 @@ def rows():
         "An image of 512²": [picture(512)],
         "An image of 1024²": [picture(1024)],
         "A volume of 16 × 256²": [np.stack([picture(256, n) for n in range(16)])],
-        "A scene of 6144², in a store": [np.tile(picture(1024), (6, 6))],
         "A study of 10 images of 512²": [picture(512, n) for n in range(10)],
+        "A scene of 4096², in a store": [np.tile(picture(1024), (4, 4))],
     }.items():
         with tempfile.TemporaryDirectory() as folder:
             yield measure(name, images, Path(folder))

@@ -159,7 +159,7 @@ def test_painted_pixels_do_not_count_against_a_truth_when_the_classes_are_kept(m
     assert space.outcome.assessment.confusion.sum() == np.sum(strokes() == 0)
 
 
-def test_answers_follow_their_class_by_name(model, space):
+def test_answers_follow_their_class_by_name_and_an_ignored_one_has_no_share(model, space):
     image = model.add_image(field())
     segmented(space)
     space.edit_legend(Legend({1: "rough", 2: "smooth"}))
@@ -169,6 +169,9 @@ def test_answers_follow_their_class_by_name(model, space):
     assert get_check(model).shares["n_points"].tolist() == [first, second] != [second, first]
     space.edit_legend(Legend({1: "smooth", 2: "rough"}))
     assert get_check(model).shares["n_points"].tolist() == [second, first]
+    space.toggle_ignored(1)
+    shares = ready(get_check(model)).shares
+    assert (shares["label"].tolist(), shares["share"].tolist()) == ([2], [1])
 
 
 @pytest.mark.parametrize("kind", ["volume", "channels", "turned", "level", "store"])
