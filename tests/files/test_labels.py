@@ -145,6 +145,9 @@ def test_files_that_name_their_classes_are_joined_by_name(tmp_path):
         > 0.99
     )
     assert segment(like, scribbles=files[1]).regions["name"].tolist() == ["smooth", "Rough"]
+    corrected = segment(like, scribbles=files[1], previous=segment(like, scribbles=files[0]))
+    assert corrected.classes.names == classes.names
+    np.testing.assert_array_equal(corrected.labels[strokes > 0], strokes[strokes > 0])
     save_tiff(tmp_path / "d.tif", swapped, like.grid, names={2: "rough"})
     with pytest.raises(ValueError, match="names only some"):
         _ = read_labels(tmp_path / "d.tif", like=like, classes=classes.names).data

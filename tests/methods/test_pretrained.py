@@ -47,6 +47,16 @@ def test_other_weights_and_a_wrong_folder_are_named(saved, tmp_path, monkeypatch
         quietly(IMAGE, **load_settings(saved))
 
 
+def test_a_correction_keeps_the_network():
+    image, truth, paint = IMAGE[::2, ::2], TRUTH[::2, ::2], 0 * TRUTH[::2, ::2]
+    paint[:, 20::40] = paint[:, 21::40] = paint[:, 22::40] = truth[:, 21::40]
+    first = quietly(image, **OPTIONS | {"scribbles": paint})
+    paint[90:96, 110:135] = truth[90:96, 110:135]
+    second = quietly(image, scribbles=paint, previous=first)
+    assert second.fitted.model.needs["network"] == network.NAME
+    assert np.mean(second.labels != truth) < np.mean(first.labels != truth) + 0.01
+
+
 def test_files_download_into_an_empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(network, "_FILES", ["config.json"])  # the small one of the two
