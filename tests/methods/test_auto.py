@@ -106,7 +106,7 @@ def test_a_tilt_or_a_shadow_makes_no_class(slope):
 
 def test_a_faint_difference_is_found_through_blur_and_noise():
     image, truth = synthetic_set("fbm_06-07")[0]
-    blurred = ndimage.gaussian_filter(image, 1)
+    blurred = ndimage.gaussian_filter(image.astype(float), 1)
     noise = np.random.default_rng(0).normal(0, np.diff(blurred).std(), truth.shape)
     assert wrong(quietly(blurred + noise), truth) < 0.07
 
