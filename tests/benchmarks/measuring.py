@@ -1,4 +1,4 @@
-"""The figures of docs/measuring.md on objects and classes. Arguments name parts."""
+"""The figures of docs/accuracy/exponent.md on objects and classes. Arguments name parts."""
 
 import resource
 import subprocess

@@ -1,19 +1,20 @@
-"""The figures of docs/measuring.md on sensors, volumes and real images. Arguments name parts."""
+"""The figures of docs/accuracy/exponent.md on sensors and real images. Arguments name parts."""
 
+import os
 import sys
+from functools import partial
+from subprocess import PIPE, Popen
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import tifffile
 from PIL import Image
 from scipy import ndimage
-from skimage import filters
+from skimage import data, filters
 
 from napari_regularity import estimate_regularity
-from napari_regularity.estimation.parameters import NOT_ENLARGED
-from napari_regularity.estimation.sensor import fit_sensor
-from napari_regularity.estimation.survey import SAMPLE_SIDE, sample_image
-from tests.benchmarks.report import best_times, table
-from tests.fields import field, quietly
+from tests.benchmarks.report import table
+from tests.fields import field
 from tests.objects import covered, grid, measured
 from tests.sensors import SENSORS, recorded
 from tests.shared_data import DATA
@@ -141,24 +142,42 @@ def real():
     table("Real nuclei", header, map(of_nuclei, (0, 0.5, 1)))
 
 
+_TIMER = """
+import sys, time, warnings
+import numpy as np
+from napari_regularity import segment
+
+warnings.simplefilter("ignore")
+for line in sys.stdin:
+    image, start = np.load(line.strip()), time.perf_counter()
+    result = segment(image, method="tv", scales=(1, 4))
+    result.labels, result.regularity, result.regions
+    print(time.perf_counter() - start, flush=True)
+"""
+
+
 def cost():
-    image = field((0.5, 0.7), (512, 512))[0]
+    """`tv` against the same call in an earlier version, whose source is in EARLIER_SOURCE."""
+    if not (earlier := os.environ.get("EARLIER_SOURCE")):
+        return print("\nThe time against version 0.1 is left out: EARLIER_SOURCE is not set.")
+    images = {f"A field of {n}²": field((0.5, 0.7), (n, n))[0] for n in (256, 512, 1024, 2048)}
+    images["A photograph of 512²"] = data.gravel()
+    start = partial(Popen, [sys.executable, "-c", _TIMER], stdin=PIPE, stdout=PIPE, text=True)
 
-    def whole_call():
-        result = quietly(image, method="tv")
-        return result.labels, result.regularity, result.regions
+    def seconds(process, path):
+        print(path, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
 
-    result = quietly(image, method="tv")
-    piece, estimator = result.assembly.samples[0], result.assembly.estimator
-    sample = sample_image(result.source, SAMPLE_SIDE, [], keep_flat=False)
-    calls = {
-        "segment with tv": whole_call,
-        "Its sensor": lambda: fit_sensor(result.source, sample, NOT_ENLARGED),
-        "Its table": lambda: estimator.columns(piece.sums(estimator, 0).texture),
-    }
-    times = best_times(calls, 30)
-    rows = ((name, 1e3 * t, t / times["segment with tv"]) for name, t in times.items())
-    table("512²", ["Call", "ms", "Share"], rows)
+    def row(name, image):
+        np.save(path := f"{folder}/image.npy", image)
+        repeats = 6 if image.size > 512**2 else 20
+        before, now = np.min([[seconds(p, path) for p in (old, new)] for _ in range(repeats)], 0)
+        return name, 1e3 * before, 1e3 * now, now / before
+
+    environment = os.environ | {"PYTHONPATH": earlier}
+    with TemporaryDirectory() as folder, start(env=environment) as old, start() as new:
+        header = ["Image", "Before, ms", "Now, ms", "Ratio"]
+        table("segment with tv", header, (row(*item) for item in images.items()))
 
 
 if __name__ == "__main__":
