@@ -1,10 +1,14 @@
 """The docks read files of labels, and images' values, as Python and the command do."""
 
+import h5py
 import nibabel
 import numpy as np
+import pyogrio
 import pytest
 import rasterio
+import shapely
 from PIL import Image
+from qtpy.QtWidgets import QFileDialog, QInputDialog
 
 from napari_regularity import assess, read_image, read_labels
 from napari_regularity.widgets.layers.file_metadata import is_misread
@@ -50,6 +54,35 @@ def test_strokes_in_another_orientation_lie_on_their_volume(model, space, tmp_pa
     open_scene(tmp_path / "a.nii", model)
     assert add_polygons(space, tmp_path / "b.nii") == (2, [])
     np.testing.assert_array_equal(space.inputs.annotations["scribbles"].data, painted)
+
+
+def test_the_dialogs_ask_which_layer_dataset_or_channel(viewer, dock, tmp_path, monkeypatch):
+    open_scene(scene(tmp_path / "a.tif", field()), viewer)
+    for layer, width in (("fit", 300), ("check", 600)):
+        box = shapely.to_wkb([shapely.box(5e5, 4e6 - 100, 5e5 + width, 4e6)])
+        options = {"layer": layer, "crs": "EPSG:32618", "geometry_type": "Polygon"}
+        pyogrio.raw.write(tmp_path / "a.gpkg", box, [np.array([2])], ["class"], **options)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["first"], file["second"] = 0 * TRUTH, np.stack([3 - TRUTH, TRUTH])
+        file["second"].attrs.update(axes="cyx", channel_names=["cells", "nuclei"])
+    study, asked = dock("Texture study"), []
+
+    def click(button, name, is_confirmed=True):
+        def choose_last(parent, title, question, names, *_):
+            asked.append(names)
+            return names[-1], is_confirmed
+
+        monkeypatch.setattr(QInputDialog, "getItem", choose_last)
+        monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / name), ""))
+        button.native.click()
+
+    click(study.truth_file, "a.h5", is_confirmed=False)
+    assert "a truth" not in viewer.layers
+    click(study.truth_file, "a.h5")
+    np.testing.assert_array_equal(viewer.layers["a truth"].data, TRUTH)
+    click(study.polygons, "a.gpkg")
+    assert asked[1:] == [["first", "second"], ["cells", "nuclei"], ["fit", "check"]]
+    assert np.sum(viewer.layers["a scribbles"].data == 2) == 600
 
 
 def test_decibels_are_refused_with_the_cause(model, space):

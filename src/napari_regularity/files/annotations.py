@@ -18,6 +18,7 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.polygons import Feature, draw_items, place_polygons
 from napari_regularity.files.readers.labels import read_label_image
+from napari_regularity.files.readers.ome_zarr import whole_store
 from napari_regularity.files.readers.polygons import is_polygons, read_polygons
 from napari_regularity.files.resampling import resample
 from napari_regularity.images.source import Array, load_array
@@ -94,7 +95,7 @@ def read_labels(
 
 def split_path(path: PathLike) -> tuple[Path, str | None]:
     """Split a path such as ``scan.h5/labels`` into its file, and the name of a part of that."""
-    whole = Path(path)
+    whole = whole_store(Path(path))
     file = next((parent for parent in whole.parents if parent.is_file()), None)
     return (file, whole.relative_to(file).as_posix()) if file else (whole, None)
 

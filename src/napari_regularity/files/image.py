@@ -33,6 +33,14 @@ class UnreadableImageError(ValueError):
     """A file that is cut short, too large, of an unknown kind, or that needs an extra."""
 
 
+class AmbiguousLabelsError(ValueError):
+    """A file holds several things that could be the labels. `choices` has a path for each."""
+
+    def __init__(self, message: str, choices: Sequence[Path] = ()) -> None:
+        super().__init__(message)
+        self.choices = list(choices)
+
+
 @dataclass(frozen=True, eq=False)
 class ImageFile:
     """The pixels of an image, with the metadata that its file states.

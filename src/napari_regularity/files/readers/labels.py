@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_regularity.files.image import ImageFile, drop_item
+from napari_regularity.files.image import AmbiguousLabelsError, ImageFile, drop_item
 from napari_regularity.files.readers.gdal import read_category_names
 from napari_regularity.files.readers.ome_zarr import label_stores
 from napari_regularity.files.readers.registry import recognise
@@ -29,20 +29,25 @@ _MAX_CLASSES_IN_PROBE = 16
 def read_label_image(path: Path, position: str | None, like: ImageFile | None) -> ImageFile:
     """Read the labels in a file that belong to the image `like`, with one number for each pixel.
 
-    `position` names one of several images, datasets or channels. The result is `rgb` if its
-    numbers stand for colours.
+    `position` names one of several images, datasets or channels, or a dataset and then its channel.
+    The result is `rgb` if its numbers stand for colours.
     """
     refs = list_images(path)
     if like and len(refs) > 1 and path.resolve() == like.path.resolve():
         refs = [ref for ref in refs if ref.position != like.position]
-    ref = refs[_choose(path, [ref.position for ref in refs], position, like)]
+    positions, channel = [ref.position for ref in refs], position
+    if position in positions:
+        channel = None
+    elif position and (parts := position.rpartition("/"))[0] in filter(None, positions):
+        position, _, channel = parts
+    ref = refs[_choose(path, positions, position, like)]
     file = read_label_file(ref, lazy=True)
     if file.format == "ome-zarr" and (stores := label_stores(file.path)):
         number = _choose(file.path / "labels", list(stores), position, None)
         file = replace(read_label_file([*stores.values()][number], lazy=True), path=path)
     elif like and file.format == "ome-zarr" and file.path == like.path:
         raise ValueError(f"{path.name} holds the image itself, and no labels.")
-    file = load_if_small(_without_channels(file, position, like))
+    file = load_if_small(_without_channels(file, channel, like))
     if like and _is_copy(file, like):
         raise ValueError(
             f"{ImageRef(path, ref.position).title} holds the image itself, and no labels. Export "
@@ -64,10 +69,13 @@ def _choose(path: Path, names: Sequence[str], wanted: str | None, like: ImageFil
     elif like and like.position and _points_elsewhere(candidates[0], like):
         candidates = []
     if len(candidates) != 1 or wanted:
-        shown = f"{path.parent.name}/labels" if path.name == "labels" else path.name
-        raise ValueError(
+        file = next((each for each in path.parents if each.is_file()), None)
+        home = file or (path.parent if path.name == "labels" else path)
+        shown = path.relative_to(home.parent).as_posix()
+        raise AmbiguousLabelsError(
             f"{shown} holds {', '.join(names[:20])}{' and more' if names[20:] else ''}. Name "
-            f"the one with this image's labels, as in {shown}/{(candidates or names)[-1]}."
+            f"the one with this image's labels, as in {shown}/{(candidates or names)[-1]}.",
+            [path / name for name in names],
         )
     return names.index(candidates[0])
 
@@ -139,7 +147,7 @@ def _without_channels(file: ImageFile, wanted: str | None, like: ImageFile | Non
             colours = np.moveaxis(file.data, file.channel_axis, -1)  # type: ignore[type-var]
             return _with_data(file, colours_to_labels(colours))
         if names:
-            channel = _choose(file.path, names, wanted, None)
+            channel = _choose(file.path / file.position, names, wanted, None)
             return _with_data(whole, np.take(whole.data, channel, axis), channel)
     others = drop_item(range(whole.data.ndim), axis)
     data = whole.data.transpose(*others[:-2], axis, *others[-2:])

@@ -18,6 +18,11 @@ from napari_regularity.images.geometry import Axis
 _AXIS_TYPES = {"t": "time", "c": "channel"}
 
 
+def whole_store(path: Path) -> Path:
+    """Return the store for its metadata file, which a dialog gives in the place of a folder."""
+    return path.parent if path.name in ("zarr.json", ".zattrs") else path
+
+
 def is_store(path: Path) -> bool:
     """Return whether a folder is a Zarr group or array."""
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.image import import_optional
+from napari_regularity.files.image import AmbiguousLabelsError, import_optional
 from napari_regularity.files.polygons import Feature, Geometry, Polygons
 from napari_regularity.legend import default_name
 
@@ -56,6 +56,8 @@ def read_polygons(path: Path, layer: str | None = None) -> Polygons:
         if len(records) > MAX_FEATURES:
             raise ValueError(f"it has more than the limit of {MAX_FEATURES:,} features")
         polygons = _parse_features(path, records, crs, is_own)
+    except AmbiguousLabelsError:
+        raise
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path.name} is not GeoJSON, a shapefile or a GeoPackage ({error})."
@@ -108,8 +110,10 @@ def _read_with_gdal(path: Path, layer: str | None) -> tuple[list[Json], str | No
     name = f"/vsisubfile/0,{path.absolute()}" if re.search("[!;?#]", str(path)) else str(path)
     layers = [title for title, geometry_type in pyogrio.list_layers(name) if geometry_type]
     if layer not in layers and (layer or len(layers) > 1):
-        raise ValueError(
-            f"it has the layers {', '.join(layers)}. Name one, as in {path.name}/{layers[0]}"
+        raise AmbiguousLabelsError(
+            f"{path.name} has the layers {', '.join(layers)}. Name one, as in "
+            f"{path.name}/{layers[0]}.",
+            [path / each for each in layers],
         )
     about, ids, geometries, columns = pyogrio.raw.read(
         name,

@@ -1,5 +1,6 @@
 """What the docks share: named controls, workers, a status line and a place in the window."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,16 +13,19 @@ from napari.viewer import Viewer
 from psygnal import SignalInstance
 from qtpy.compat import isalive
 from qtpy.QtCore import QObject, Qt, QTimer
-from qtpy.QtWidgets import QDockWidget, QFileDialog, QLayout, QMainWindow
+from qtpy.QtWidgets import QDockWidget, QFileDialog, QInputDialog, QLayout, QMainWindow
 
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.files.image import AmbiguousLabelsError
 from napari_regularity.files.project import SUFFIX
+from napari_regularity.files.readers.ome_zarr import whole_store
 from napari_regularity.widgets.controls.form import Form, Scrolled, rich_text
 from napari_regularity.widgets.controls.status import Activity, Status
 from napari_regularity.widgets.controls.values import Control, NumberText, unwrap_proxy
 from napari_regularity.widgets.jobs.segmentation import count_of
 from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from napari_regularity.widgets.jobs.worker import Runner
+from napari_regularity.widgets.layers.io_commands import LABEL_FILES
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import shows_everything
 from napari_regularity.widgets.model.session import LiveSession
@@ -193,6 +197,22 @@ class Dock(Container):
         """Ask for a file to save to if there is a `suggestion`, or else to open, or return ""."""
         ask = QFileDialog.getSaveFileName if suggestion else QFileDialog.getOpenFileName
         return ask(self.native, caption, suggestion or "", kinds)[0]
+
+    def ask_for_labels(self, caption: str, use: Callable[[Path], object]) -> None:
+        """Ask for a file of labels and use it. If it holds several, ask which one is meant."""
+        path = Path(chosen) if (chosen := self.ask_for_file(caption, LABEL_FILES)) else None
+        while path is not None:
+            try:
+                use(path)
+                return
+            except AmbiguousLabelsError as error:
+                home = whole_store(path)
+                names = [os.path.relpath(each, home) for each in error.choices]
+                question = "This file holds several. Which one do you mean?"
+                name, is_chosen = QInputDialog.getItem(
+                    self.native, caption, question, names, 0, False
+                )
+                path = error.choices[names.index(name)] if is_chosen else None
 
     def _open(self) -> None:
         """Connect the settings, as the last step of a dock's construction."""

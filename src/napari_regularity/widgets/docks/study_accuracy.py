@@ -18,7 +18,7 @@ from napari_regularity.widgets.controls.status import Activity
 from napari_regularity.widgets.controls.table import Column, TableView, share_columns
 from napari_regularity.widgets.controls.values import Choice, button
 from napari_regularity.widgets.docks.base import NO_RESULT, Dock
-from napari_regularity.widgets.docks.study_tabs import ANNOTATION_FILES, Panel
+from napari_regularity.widgets.docks.study_tabs import Panel
 from napari_regularity.widgets.jobs.segmentation import Outcome, count_of
 from napari_regularity.widgets.model.check import PointCheck, get_check
 from napari_regularity.widgets.model.opening import open_truth_layer
@@ -258,8 +258,7 @@ class AccuracyPanel(Panel):
         self.workspace.edit("truth_zero", zero)
 
     def _ask_for_truth(self) -> None:
-        if path := self.dock.ask_for_file("Open a truth", ANNOTATION_FILES):
-            self.open_truth(path)
+        self.dock.ask_for_labels("Open a truth", self.open_truth)
 
     def _ask_to_export(self) -> None:
         if path := self.dock.ask_for_file("Save the accuracy", "*.csv", "accuracy.csv"):

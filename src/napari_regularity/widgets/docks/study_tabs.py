@@ -9,6 +9,7 @@ from qtpy.QtCore import QModelIndex
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QColorDialog
 
+from napari_regularity.files.atomic import PathLike
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.widgets.controls.form import Form
@@ -25,10 +26,6 @@ from napari_regularity.widgets.layers.placement import (
 from napari_regularity.widgets.model.painting import add_polygons, paint
 from napari_regularity.widgets.model.study import Study
 from napari_regularity.widgets.model.workspace import Workspace
-
-ANNOTATION_FILES = (
-    "Polygons or labels (*.geojson *.json *.shp *.gpkg *.tif *.tiff *.png *.npy);;All files (*)"
-)
 
 _COLOUR, _NAME, _IGNORE = 1, 2, 3  # columns of the list of classes
 
@@ -124,10 +121,12 @@ class ClassesPanel(Panel):
         brush.set_legend(brush.legend.for_labels(set(brush.legend.labels) - {label}))
 
     def _ask_for_polygons(self) -> None:
-        if path := self.dock.ask_for_file("Polygons or labels as strokes", ANNOTATION_FILES):
-            count, warnings = add_polygons(self.workspace, path)
-            text = f"Added {count_of(count, 'class', 'classes')} to the strokes."
-            self.dock.status.say(text, warnings)
+        self.dock.ask_for_labels("Polygons or labels as strokes", self._add_polygons)
+
+    def _add_polygons(self, path: PathLike) -> None:
+        count, warnings = add_polygons(self.workspace, path)
+        text = f"Added {count_of(count, 'class', 'classes')} to the strokes."
+        self.dock.status.say(text, warnings)
 
     def _on_picked(self, row: int) -> None:
         if self.table.currentIndex().column() != _IGNORE:

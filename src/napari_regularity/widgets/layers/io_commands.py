@@ -19,6 +19,7 @@ from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import default_channel_names
 from napari_regularity.files.image import UnreadableImageError, drop_item
 from napari_regularity.files.readers.gdal import is_geotiff
+from napari_regularity.files.readers.ome_zarr import whole_store
 from napari_regularity.files.readers.registry import SUFFIXES
 from napari_regularity.files.writers.overlay import default_colours
 from napari_regularity.files.writers.tiff import save_tiff
@@ -40,6 +41,9 @@ Meta = Mapping[str, Any]  # a layer's attributes, as napari hands them to a writ
 
 _PATTERNS = " ".join(f"*{s} *{s.upper()}" for s in SUFFIXES if s != ".zarr")
 _FILTER = f"Images ({_PATTERNS} *.map zarr.json .zattrs);;All files (*)"
+LABEL_FILES = (
+    f"Polygons or labels (*.geojson *.json *.shp *.gpkg {_PATTERNS} .zattrs);;All files (*)"
+)
 
 
 def get_reader(path: object) -> Callable[[str], list[LayerData]] | None:
@@ -75,8 +79,7 @@ def add_images(viewer: "napari.Viewer", layers: Sequence[Image]) -> None:
 def ask_for_images() -> None:
     """Ask for files and open them. Several can be one image, as bands or as slices."""
     chosen = map(Path, QFileDialog.getOpenFileNames(None, "Open image", "", _FILTER)[0])
-    # A store is a folder, which this dialog cannot give.
-    if paths := [p.parent if p.name in ("zarr.json", ".zattrs") else p for p in chosen]:
+    if paths := list(map(whole_store, chosen)):
         try:
             open_scene(paths)
         except (UnreadableImageError, OSError) as error:
