@@ -154,13 +154,11 @@ def test_running_again_keeps_the_look_and_never_overwrites_paint(viewer, cells, 
     assert (regularity.colormap.name, regularity.contrast_limits) == ("gray", [0.1, 0.2])
 
     labels.paint((20, 20), 9)
-    painted = labels.data.copy()
-    w.n_classes.value = 2
+    painted = labels.data == 9
     run(w)
-    np.testing.assert_array_equal(labels.data, painted)
-    np.testing.assert_array_equal(viewer.layers[-1].data, expected(field()).labels)
-    assert "painted" in w.status.value
-    run(w)
+    until(lambda: w.scribbles.value is not None and not w.busy)
+    np.testing.assert_array_equal(labels.data == 9, painted)
+    assert "your corrections" in w.status.value
     assert len(viewer.layers) == 4
 
 

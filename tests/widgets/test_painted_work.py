@@ -14,12 +14,24 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_regularity.files.matching import match_files
 from napari_regularity.files.project import load_project, save_project
+from napari_regularity.widgets.layers.selection import get_camera
 from napari_regularity.widgets.model import painting
 from napari_regularity.widgets.model.recovery import recovery_folder
 from napari_regularity.widgets.model.study import get_study
 from napari_regularity.widgets.model.workspace import get_workspace
 from tests.batch.folders import command
-from tests.widgets.driving import SHAPE, field, is_refusal, settle, strokes
+from tests.widgets.driving import (
+    SHAPE,
+    TRUTH,
+    copied,
+    field,
+    finish,
+    is_refusal,
+    rows_of,
+    settle,
+    strokes,
+    until,
+)
 from tests.widgets.test_place import scene
 from tests.widgets.test_study import folder_of
 
@@ -81,6 +93,76 @@ def test_a_replaced_image_and_a_second_window_cost_no_strokes(viewer, dock, tmp_
     assert path.read_bytes() == theirs
     assert load_project(tmp_path / "p 2.regularity").images[0].scribbles.unpacked().any()
     other.save(path)
+
+
+@pytest.mark.parametrize("is_painted", [False, True])
+def test_a_correction_of_the_result_outlasts_stepping_saving_and_the_run(
+    viewer, dock, tmp_path, is_painted
+):
+    w, s = dock("Segment texture"), dock("Texture study")
+    s.open_folder(folder_of(tmp_path / "in", 2))
+    if is_painted:
+        draw(viewer)
+    else:
+        w.method.value = "tv"
+        w.run.native.click()
+    settle(w)
+    s.set_class(2, "tumour")
+    viewer.layers.selection.active = result = viewer.layers["0 labels"]
+    result.mode, result.selected_label, result.brush_size = "paint", 2, 9
+    result.paint((12, 20), 2)
+    until(lambda: viewer.layers.selection.active is w.scribbles.value, 30)
+    assert (w.scribbles.value.data[12, 20], w.scribbles.value.brush_size) == (2, 9)
+    w.scribbles.value.paint((180, 20), 2)
+    settle(w)
+    result.data[170:180, 240:250] = 0  # as a script erases, with no event
+    for step in (s.next, s.previous):
+        step.native.click()
+        settle(w)
+    labels = viewer.layers["0 labels"].data.copy()
+    assert (labels[12, 20], labels[180, 20], labels[175, 245], TRUTH[12, 20]) == (2, 2, 0, 1)
+    assert w.result.classes.names[2] == "tumour"
+
+    s.run.native.click()
+    settle(s)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "in/results/0_labels.tif"), labels)
+    s.save_project(tmp_path / "p.regularity")
+    _, again = reopened(tmp_path / "p.regularity")
+    (space := get_workspace(again)).session.run()
+    np.testing.assert_array_equal(finish(space).result.labels, labels)
+    np.testing.assert_array_equal(copied(space)["result"].labels, labels)
+
+
+def test_undo_on_the_result_takes_its_stroke_back_and_a_new_label_has_a_row(model, space, tmp_path):
+    (study := get_study(model)).open_folder(folder_of(tmp_path / "in", 1))
+    space.edit("method", "tv")
+    space.session.run()
+    before, layer = finish(space).result.labels, model.layers["0 labels"]
+    layer.paint((12, 20), 9)
+    study.corrections.take()
+    table, count = finish(space).regions, np.sum(layer.data == 9)
+    assert (table["label"][-1], table["area"][-1]) == (9, count)
+    study.save(path := tmp_path / "p.regularity")
+    command(f"segment {tmp_path}/in -o {tmp_path}/out --settings {path}")
+    assert rows_of(tmp_path / "out/regions.csv")[-1]["area"] == str(count)
+    layer.undo()
+    study.corrections.take()
+    np.testing.assert_array_equal(finish(space).result.labels, before)
+    assert not space.inputs.has_scribbles()
+
+
+def test_a_correction_of_a_preview_lies_where_it_was_painted(model, space):
+    study, image = get_study(model), model.add_image(np.stack([field(0, (640, 640))] * 2))
+    space.edit("method", "tv")
+    space.inputs.set("preview", True)
+    model.dims.set_point(0, 1)
+    get_camera(model).center, get_camera(model).zoom = (0, 500, 400), 8
+    space.session.run()
+    finish(space)
+    layer = model.layers[f"{image.name} preview"]
+    layer.data[tuple(np.rint(layer.world_to_data((1, 500, 400))).astype(int))] = 3
+    study.corrections.take()
+    assert np.argwhere(space.inputs.annotations["scribbles"].data).tolist() == [[1, 500, 400]]
 
 
 def test_two_windows_cannot_start_a_project_under_one_name(model, tmp_path):

@@ -153,7 +153,9 @@ def run_batch(
             pixel_size="" if pixel_size else image.pixel_size,
             frame_interval="" if times else image.frame_interval,
             # Beside classes that are kept, strokes may be numbered for other ones.
-            scribbles=None if project.keeps_classes else image.scribbles,
+            scribbles=image.scribbles
+            if project.keeps_strokes or not project.keeps_classes
+            else None,
         )
         for image in matched
     ]

@@ -152,6 +152,7 @@ class Project:
     settings: Mapping[str, Json] = field(default_factory=dict)  # of `segment`, with any classes
     legend: Legend = field(default_factory=Legend)  # of the classes to paint
     keeps_classes: bool = False  # those of `settings` label every image unchanged
+    keeps_strokes: bool = False  # beside those, painted pixels keep their labels
     earlier: Classes | None = None  # that the scribbles add to
     previous: Classes | None = None  # the latest that were learned from them, with their history
     # These three serve further images.
@@ -234,6 +235,7 @@ class _ProjectRecord(_CalibrationRecord):
     control: str = ""
     answers: list[_AnswersRecord] = []
     keeps_classes: bool
+    keeps_strokes: bool = False
     earlier: dict[str, Json] | None
     history: _HistoryRecord | None = None
     settings: dict[str, Json]

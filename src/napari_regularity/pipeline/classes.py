@@ -64,6 +64,7 @@ class FittedClasses:
     # What further strokes go on from, if these classes have just been learned from strokes.
     history: History | None = None
     base: "FittedClasses | None" = None  # the classes that those strokes were added to
+    painted: tuple[int, ...] = ()  # on the image at hand; they keep their pixels, and get a row
 
     @property
     def method(self) -> Method:
@@ -82,8 +83,8 @@ class FittedClasses:
 
     @property
     def all_labels(self) -> list[int]:
-        """The labels of the model's classes and of painted flat areas, in rising order."""
-        return sorted({*self.labels, *self.flat.values()})
+        """The labels of the model's classes and all that are painted, in rising order."""
+        return sorted({*self.labels, *self.flat.values(), *self.painted})
 
     @property
     def min_area(self) -> float:

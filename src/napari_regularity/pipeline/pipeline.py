@@ -47,6 +47,7 @@ from napari_regularity.pipeline.prepare import (
     PreparedImage,
     exclude_dark_border,
     least_scales,
+    painted_labels,
     prepare_image,
     shared_wavelet_parameters,
 )
@@ -294,6 +295,7 @@ class Pipeline:
         correction = prepared.correction(fitted.analysis)
         model = replace(before, correction=correction).adjusted(settings).model
         fitted = replace(fitted, model=model, correction=correction, history=None, base=None)
+        fitted = replace(fitted, painted=painted_labels(prepared.scribbles))
         with stage(0.3, 1):
             patches = [patch.seen for patch in prepared.patches(fitted.analysis)]
         if fitted.settings.smoothness is None and before.settings.smoothness is not None:

@@ -311,6 +311,14 @@ def read_scribbles(scribbles: Array | None, window: Window) -> np.ndarray | None
     return labels.astype(np.uint8, order="C")
 
 
+def painted_labels(scribbles: Array | None) -> tuple[int, ...]:
+    """Return the labels in scribbles that are in memory. Lazy ones are not read for this."""
+    if not isinstance(scribbles, np.ndarray):
+        return ()
+    values = np.ma.filled(scribbles, 0)
+    return tuple(int(n) for n in np.unique(values[values != 0]).tolist() if n in range(1, 256))
+
+
 def seen_scribbles(patch: Patch, scribbles: np.ndarray | None) -> np.ndarray | None:
     """Return a patch's scribbles on the pixels that a method sees."""
     shape = patch.seen.plane.shape

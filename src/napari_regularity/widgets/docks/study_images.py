@@ -222,6 +222,7 @@ class RunPanel(Panel):
                 load_project(path) if is_project(path) else Project(settings=load_settings(path))
             )
             return dict(project.settings), lambda: project
+        self.study.corrections.take()
         arguments, inputs = self.workspace.arguments(), self.workspace.inputs
         whole, current = inputs.whole(), inputs.current
         is_by_hand = current and isinstance(current.channel_axis, int)

@@ -46,6 +46,17 @@ class Learning:
     mode: Mode = Mode.LEARN
     saved: Classes | None = None
     scribbles: tuple[Layer, ...] = ()  # all that `saved` learned from, if that was in this viewer
+    keeps_strokes: bool = False  # they are corrections of applied classes, and keep their labels
+
+    @property
+    def follows_brush(self) -> bool:
+        """Whether the `saved` classes have the labels of the brush."""
+        return bool(self.scribbles) or self.keeps_strokes
+
+    @property
+    def ignores_strokes(self) -> bool:
+        """Whether the scribbles are left out, as they may be numbered for other classes."""
+        return self.applied is not None and not self.keeps_strokes
 
     @property
     def applied(self) -> Classes | None:
@@ -108,7 +119,7 @@ class Request(Generic[AnySettings]):
     @property
     def follows_brush(self) -> bool:
         """Whether the labels are those of the brush, and so have its names and colours."""
-        return self.is_painted or bool(self.learning.scribbles)
+        return self.is_painted or self.learning.follows_brush
 
     def without_scribbles(self) -> "Request[AnySettings]":
         """Return this request with the image's own scribbles used only to limit the accuracy."""

@@ -220,6 +220,8 @@ class Outcome:
         parts = [count_of(count, "class", "classes")]
         if request.is_painted:
             parts[0] += f", learned from {_sources(request)}."
+        elif request.learning.keeps_strokes:
+            parts[0] += ", kept as they are, with your corrections."
         elif result.reason:
             parts = [f"{parts[0]}.", result.reason]
         else:
@@ -357,6 +359,15 @@ def _displayed_levels(selection: Selection, levels: Sequence[Array]) -> Array | 
     return shown if len(shown) > 1 else shown[0]
 
 
+def painted_over(selection: Selection, before: Array, shown: np.ndarray) -> np.ndarray:
+    """Return what a layer shows, in the shape of the labels that it showed `before`."""
+    labels = from_layer_array(selection, shown)
+    if selection.channel_axis:  # each channel shows a copy, and any one may have been painted on
+        for other in (from_layer_array(selection, shown, n) for n in range(selection.n_channels)):
+            labels = np.where(other != before, other, labels)
+    return np.array(labels, np.uint8)
+
+
 def apply_corrections(outcome: Outcome, shown: object) -> Outcome:
     """Return the outcome with the tables of the labels that its layer now shows.
 
@@ -367,11 +378,6 @@ def apply_corrections(outcome: Outcome, shown: object) -> Outcome:
     content = LayerContent.labels(shown)
     if content.checksum == (outcome.corrected or outcome.labels).checksum:
         return outcome
-    selection = outcome.request.selection
-    labels = from_layer_array(selection, shown)
-    if selection.channel_axis:  # each channel shows a copy, and any one may have been painted on
-        for other in (from_layer_array(selection, shown, n) for n in range(selection.n_channels)):
-            labels = np.where(other != outcome.result.labels, other, labels)
-    labels = np.array(labels, np.uint8)
+    labels = painted_over(outcome.request.selection, outcome.result.labels, shown)
     outcome = outcome.with_tables(*corrected_tables(outcome.result, labels, _listed(outcome)))
     return replace(outcome, corrected=replace(content, data=labels)).assessed()

@@ -96,6 +96,12 @@ def is_untouched(layer: Layer) -> bool:
     return isinstance(layer, Image) or _claims[layer].checksum == _checksum(layer.data)
 
 
+def accept_edits(layer: Labels) -> None:
+    """Let later runs update a result again, now that the user's edits are kept elsewhere."""
+    if layer in _claims:
+        _claims[layer].checksum = _checksum(layer.data)
+
+
 def class_colours() -> CyclicLabelColormap:
     """Return the default colours of classes as a colormap."""
     return CyclicLabelColormap(colors=["transparent", *CLASS_COLORS], name=_COLORMAP)

@@ -29,6 +29,7 @@ class ResultModel:
     """Shows each outcome, and keeps it true while the user renames classes or paints on it."""
 
     changed = Signal()  # `outcome` is another, or has other names, units or corrections
+    showing = Signal()  # the layer of labels is about to get others
 
     def __init__(self, inputs: InputModel) -> None:
         self.outcome: Outcome | None = None
@@ -49,6 +50,7 @@ class ResultModel:
         With `insist`, its labels are shown even if the user has hidden them.
         """
         viewer = self._inputs.viewer
+        self.showing.emit()
         self._watch.watch([])
         self.correcting.cancel()
         before = labels_layer(viewer, outcome)

@@ -50,6 +50,7 @@ from napari_regularity.widgets.layers.file_metadata import distinct_titles, imag
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_untouched, recolour, result_layers
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection
+from napari_regularity.widgets.model.corrections import Corrections
 from napari_regularity.widgets.model.inputs import ImageInputs, InputModel, channel_axes
 from napari_regularity.widgets.model.painting import add_labels, bind_keys, paint, show_held
 from napari_regularity.widgets.model.recovery import Recovery
@@ -262,6 +263,7 @@ class Study:
         self.answers: dict[CheckedImage, Answers] = {}  # of the check by points
         self._seen: dict[Path, bytes] = {}  # a digest of each project, as it was opened or saved
         self._since = time.time()
+        self.corrections = Corrections(workspace)
         self.recovery = Recovery(workspace, self.draft)
         workspace.inputs.changed.connect(self.changed)
 
@@ -387,6 +389,7 @@ class Study:
     def open(self, entry: StudyEntry) -> None:
         """Show an image in the place of the one that is shown, whose scribbles go on counting."""
         workspace, inputs, viewer = self._workspace, self._inputs, self._inputs.viewer
+        self.corrections.take()
         before, held = self.current, inputs.annotations.get("scribbles")
         is_painting = held is not None and held is viewer.layers.selection.active
         colours = shown_colours(viewer, inputs.image) if inputs.image else ()
@@ -539,6 +542,7 @@ class Study:
                 f"lost. Save under another name, such as {free.name}."
             )
         self._workspace.result_model.up_to_date()
+        self.corrections.take()
         save_project(path, project := self.draft()())
         self.path, self._seen[path.resolve()] = path, _digest(path)
         self.recovery.note_saved(project)
@@ -565,6 +569,7 @@ class Study:
             settings=workspace.arguments(),
             legend=workspace.brush.legend if self._inputs.has_scribbles() else workspace.legend,
             keeps_classes=workspace.learning.mode is Mode.APPLY,
+            keeps_strokes=workspace.learning.keeps_strokes,
             earlier=workspace.learning.extended,
             previous=workspace.previous if self._inputs.has_scribbles() else None,
             channels=self.channels,
@@ -584,6 +589,7 @@ class Study:
         digest, project = _digest(Path(path)), load_project(path)
         workspace, inputs = self._workspace, self._inputs
         self._seen[Path(path).resolve()] = digest
+        self.corrections.take()
         self.recovery.set_aside()
         for entry in self.entries:
             self.forget_scribbles(entry)
@@ -607,6 +613,8 @@ class Study:
         workspace.take_settings(settings, keep=project.keeps_classes)
         if project.earlier:
             workspace.set_learning(Learning(Mode.EXTEND, project.earlier))
+        elif project.keeps_strokes and workspace.learning.applied:
+            workspace.set_learning(replace(workspace.learning, keeps_strokes=True))
         workspace.brush.set_legend(project.legend.for_labels([1, 2, *project.legend.labels]))
         if workspace.is_painted:
             workspace.settings.update({"live": True})

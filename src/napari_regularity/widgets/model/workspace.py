@@ -221,7 +221,7 @@ class Workspace:
             has_scribbles=has_scribbles(scribbles),
         )
         # The scribbles stay with their image, and count again once the user paints.
-        return request.without_scribbles() if self.learning.applied else request
+        return request.without_scribbles() if self.learning.ignores_strokes else request
 
     def arguments(self) -> dict[str, object]:
         """Return the settings as arguments of `segment`, with the classes that belong to them."""
@@ -329,14 +329,14 @@ class Workspace:
     def _listed_classes(self) -> Classes | None:
         """Return the classes that are listed in the place of the brush's, if there are such."""
         if self.learning.applied:
-            return None if self.learning.scribbles else self.learning.applied
+            return None if self.learning.follows_brush else self.learning.applied
         is_in_use = self.is_painted or self.inputs.scribble_layers()
         if self.outcome is None or is_in_use or self.brush.legend.has_own_names:
             return None
         return None if self.outcome.request.follows_brush else self.outcome.classes
 
     def _edit_unpainted(self, edit: Callable[[Legend], Legend]) -> None:
-        if (classes := self.learning.applied) and not self.learning.scribbles:
+        if (classes := self.learning.applied) and not self.learning.follows_brush:
             legend = edit(classes.fitted.legend)
             self.learning = replace(self.learning, saved=with_legend(classes, legend))
             self.session.changed.emit()
@@ -436,7 +436,7 @@ class Workspace:
             self.finished.emit(outcome)
 
     def _on_brush_changed(self) -> None:
-        if (classes := self.learning.applied) and self.learning.scribbles:
+        if (classes := self.learning.applied) and self.learning.follows_brush:
             self.learning = replace(self.learning, saved=with_legend(classes, self.brush.legend))
         if self.outcome and self.outcome.request.follows_brush:
             self.result_model.set_legend(self._brush_legend(self.outcome.request))
@@ -454,7 +454,7 @@ class Workspace:
             self._finished_keys = []
         if layer is self.inputs.annotations.get("scribbles"):
             self.is_stale = True
-            if self.learning.applied:
+            if self.learning.ignores_strokes:
                 self.start_painting()
 
     def _on_layer_removed(self, event: Event) -> None:
@@ -478,4 +478,4 @@ def _applying(outcome: Outcome) -> Learning:
     if request.is_painted and request.learning.mode is Mode.LEARN:
         layers = (each.layers.get("scribbles") for each in (request, *request.others))
         scribbles = tuple(layer for layer in layers if layer is not None)
-    return Learning(Mode.APPLY, outcome.classes, scribbles)
+    return Learning(Mode.APPLY, outcome.classes, scribbles, request.learning.keeps_strokes)
