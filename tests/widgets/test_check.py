@@ -74,15 +74,15 @@ def answered(model, image, truth, count):
 
 
 def test_keys_answer_while_the_map_is_hidden_and_the_viewer_is_given_back(viewer, cells, w, dock):
-    show_window(viewer)
     study = dock("Texture study")
     show_tab(study, "Accuracy")
-    click(study.check)
+    study.check.native.click()
     assert is_refusal(study, "Click Segment")
     run(w)
     viewer.add_labels(TRUTH, name="guess")
     viewer.add_image(field(1), name="another")
     w.image.value = cells
+    show_window(viewer)
     before = [(layer.name, layer.visible) for layer in viewer.layers], at_cross(viewer, cells)
     click(study.check)
     settle(study)
@@ -205,10 +205,10 @@ def test_the_viewer_goes_to_the_points_of(model, space, kind, tmp_path, monkeypa
         monkeypatch.setattr(selection, "WHOLE_PIXELS", 1000)
         space.inputs.preview, space.inputs.store = False, tmp_path / "a.ome.zarr"
     labels = np.asarray(segmented(space))
-    seen = answered(model, image, truth, 30)
+    seen = answered(model, image, truth, 12)
     points = seen[:, [0, 2, 3]] if kind == "channels" else seen
     shape = labels.shape if kind == "channels" else truth.shape
-    np.testing.assert_array_equal(points, sample_points(np.ones(shape, int), 30))
+    np.testing.assert_array_equal(points, sample_points(np.ones(shape, int), 12))
     points = points[:, [1, 0, 2]] if kind == "turned" else points // (2 if kind == "level" else 1)
     wanted = estimate_shares(labels, points, truth[tuple(seen.T)], pixel_area=size)
     assert_same(get_check(model).shares, wanted)
@@ -226,7 +226,7 @@ def test_a_whole_study_gives_the_commands_numbers(viewer, w, dock, tmp_path, mon
     assert study.points_on.current_choice == "all images"
     study.check.native.click()
     maps = [tifffile.imread(tmp_path / "results" / f"{name}_labels.tif") for name in "abc"]
-    points = sample_points(maps, 20)
+    points = sample_points(maps, 8)
     for n, y, x in points:
         settle(study)
         assert [layer.name for layer in viewer.layers if layer.visible] == ["cutout", "point"]

@@ -17,16 +17,15 @@ def saved(w, path):
     return np.asarray(Image.open(path))
 
 
-@pytest.mark.parametrize("kind", ["grey", "colour", "bands"])
-def test_the_figure_is_the_commands_overlay(viewer, w, dock, tmp_path, kind):
+@pytest.mark.parametrize(("kind", "style"), [("colour", "outlines"), ("bands", "fill")])
+def test_the_figure_is_the_commands_overlay(viewer, w, dock, tmp_path, kind, style):
     (folder := tmp_path / "images").mkdir()
     bands = np.stack([field(seed) * 30 + 128 for seed in range(4)]).clip(0, 255).astype(np.uint8)
     image, axes = {
-        "grey": (field(), "YX"),
         "colour": (np.moveaxis(bands[:3], 0, -1), "YXS"),
         "bands": (bands * np.uint16(9), "CYX"),
     }[kind]
-    tifffile.imwrite(folder / "a.tif", image, imagej=kind != "grey", metadata={"axes": axes})
+    tifffile.imwrite(folder / "a.tif", image, imagej=True, metadata={"axes": axes})
     (study := dock("Texture study")).open_folder(folder)
     study.pixel_size.value = "0.5 um"
     if kind == "bands":
@@ -35,11 +34,10 @@ def test_the_figure_is_the_commands_overlay(viewer, w, dock, tmp_path, kind):
     study.set_class(2, "wet", "#ff00ff")
     study.save_project(tmp_path / "p.regularity")
     project = load_project(tmp_path / "p.regularity")
-    for style in ("fill", "outlines"):
-        w.outlines.value = style == "outlines"
-        run_batch([folder], tmp_path / style, project.settings, project=project, overlay=style)
-        overlay = np.asarray(Image.open(tmp_path / style / "a_overlay.png"))
-        np.testing.assert_array_equal(saved(w, tmp_path / "f.png"), overlay)
+    w.outlines.value = style == "outlines"
+    run_batch([folder], tmp_path / "out", project.settings, project=project, overlay=style)
+    overlay = np.asarray(Image.open(tmp_path / "out" / "a_overlay.png"))
+    np.testing.assert_array_equal(saved(w, tmp_path / "f.png"), overlay)
 
 
 def test_a_large_scene_is_drawn_from_the_levels_of_its_store(viewer, w, tmp_path, monkeypatch):

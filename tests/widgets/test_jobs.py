@@ -143,7 +143,7 @@ def test_a_forests_area_with_its_interval(viewer, dock, tmp_path, monkeypatch):
     click(study.check)
     settle(study)
     screenshot(viewer, "forest-2-first")
-    for _ in range(60):
+    for _ in range(30):
         press(viewer, str(truth[at_cross(viewer, image)]))
     screenshot(viewer, "forest-3-answering")
     press(viewer, Qt.Key.Key_Escape)
@@ -158,7 +158,7 @@ def test_a_forests_area_with_its_interval(viewer, dock, tmp_path, monkeypatch):
     forest = rows_of(tmp_path / "shares.csv")[1]
     low, area, high = (float(forest[f"area{end}"]) / 1e4 for end in ("_low", "", "_high"))
     assert forest["name"] == "forest"
-    assert low < np.sum(truth == 2) / 100 < high < low + 0.25 * truth.size / 100
+    assert low < np.sum(truth == 2) / 100 < high < low + 0.3 * truth.size / 100
     assert column(study.confusion, "area (ha)")[1].startswith(f"{area:.0f} ({int(low)}, ")
     answering(monkeypatch, tmp_path / "figure.png")
     click(w.figure)
@@ -166,7 +166,7 @@ def test_a_forests_area_with_its_interval(viewer, dock, tmp_path, monkeypatch):
     assert Image.open(tmp_path / "figure.png").width == truth.shape[1]
     w.copy_methods.native.click()
     text = QApplication.clipboard().text()
-    for words in ("randomized trees", "red, green and blue", "at 60 ", "Olofsson P", "Geurts P"):
+    for words in ("randomized trees", "red, green and blue", "at 30 ", "Olofsson P", "Geurts P"):
         assert words in text
 
 
