@@ -267,5 +267,6 @@ def test_every_method_has_its_paragraph(cells, w):
         w.copy_methods.native.click()
         paragraph, references = QApplication.clipboard().text().split("\n\n")
         assert f"method {method}," in paragraph
+        assert ("wavelet leaders" in paragraph) == (method != "signature")
         assert ("rho = 1" in paragraph) == (method == "tvw")
         assert ("Chambolle A" in references) == (method != "smooth")

@@ -226,6 +226,7 @@ _DENOISING = {
     ),
 }
 _IN_THE_TEXT = {"method", "n_classes", "smoothness", "wavelet", "scales", "gamma", "quantity"}
+_OF_H_ALONE = {"weighting", "calibrate", "correct", "table_scales"}
 
 
 def copy_to_clipboard(text: str) -> None:
@@ -293,6 +294,11 @@ def cite_segmentation(outcome: Outcome, check: str = "") -> str:
         how += ", with the regions of neighbouring planes coupled"
     arguments = settings_to_arguments(settings)
     values = {n: arguments[n] for n in method_argument_names(method) if n not in _IN_THE_TEXT}
+    if fitted.method.by_h_alone:
+        how = f"{_leaders(fitted.analysis)} {how}"
+    else:
+        values = {name: value for name, value in values.items() if name not in _OF_H_ALONE}
+        values |= {"wavelet": fitted.analysis.wavelet, "scales": fitted.analysis.scales}
     if outcome.thresholds:
         values["thresholds"] = ", ".join(f"{value:.3f}" for value in outcome.thresholds)
     is_chosen = request.settings.method != method and not request.learning.applied
@@ -317,7 +323,7 @@ def cite_segmentation(outcome: Outcome, check: str = "") -> str:
         f"Images were segmented by texture into {count} class{'' if count == 1 else 'es'} with "
         f"{_software()}{_pixels(request.selection.level, 'mask' in request.annotations)}. "
         f"{_channels(request.selection)}"
-        f"{_leaders(fitted.analysis)} {how}. The settings were: method {method}{chosen}, "
+        f"{how}. The settings were: method {method}{chosen}, "
         f"smoothness = {result.smoothness:.3g}, {_listed(values)}. The classes were {source}."
         + "".join(f" {sentence}" for sentence in (*further, check) if sentence),
         references,
@@ -370,7 +376,10 @@ def _estimator(estimator: Estimator) -> str:
 
 
 def _software() -> str:
-    return f"{PLUGIN} {version(PLUGIN)} in napari {version('napari')} (napari contributors, 2019)"
+    return (
+        f"{PLUGIN} {version(PLUGIN)} in napari {version('napari')} (napari contributors, 2019), "
+        "a plugin that builds on Pustelnik et al. (2016)"
+    )
 
 
 def _pixels(level: int, masked: bool) -> str:
