@@ -88,6 +88,13 @@ def test_a_bad_file_is_refused_with_its_cause(path, text, cause):
         load_settings(path)
 
 
+def test_a_file_over_the_limit_is_not_parsed(path):
+    with path.open("wb") as file:
+        file.truncate(50_000_001)
+    with pytest.raises(ValueError, match="limit of 50 MB"):
+        load_settings(path)
+
+
 @pytest.mark.parametrize("method", ["tv", "potts", "signature"])
 def test_damaged_classes_are_refused_on_loading(path, method):
     save_settings(path, segment(IMAGE, method=method))

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,9 +21,11 @@ from napari_regularity.widgets.model.recovery import recovery_folder
 from napari_regularity.widgets.model.study import get_study
 from napari_regularity.widgets.model.workspace import get_workspace
 from tests.batch.folders import command
+from tests.files.test_values import netcdf
 from tests.widgets.driving import (
     SHAPE,
     TRUTH,
+    agreement,
     copied,
     field,
     finish,
@@ -219,6 +222,23 @@ def test_dropped_files_are_known_again_as_the_plugin_reads_them(model, tmp_path)
     assert [match_files(image).held for image in project.images] == [()] * 4
     study, _ = reopened(tmp_path / "p.regularity")
     assert [(e.is_painted, e.trouble) for e in study.entries] == [(True, "")] * 4
+
+
+def test_a_project_of_the_last_release_follows_a_file_that_is_read_otherwise(
+    model, space, tmp_path
+):
+    """That release read a NetCDF file without coordinates from the bottom up."""
+    text = (Path(__file__).parents[1] / "files/released/v1-painted.regularity").read_text()
+    (path := tmp_path / "p.regularity").write_text(text.replace("0.tif", "0.nc"))
+    netcdf(folder_of(tmp_path / "slides") / "0.nc", "yx", field()[::-1])
+    stored = load_project(path).images[0]
+    (study := get_study(model)).load(path)
+    assert space.previous is None
+    assert agreement(finish(space).result.labels[::-1, 16:], TRUTH[:, 16:]) > 0.95
+    study.save(path)
+    _, viewer = reopened(path)
+    for role, labels in (("scribbles", stored.scribbles), ("mask", stored.mask)):
+        np.testing.assert_array_equal(viewer.layers[f"0 {role}"].data, labels.unpacked()[::-1])
 
 
 @pytest.mark.parametrize("role", ["scribbles", "mask"])

@@ -51,7 +51,7 @@ from napari_regularity.batch.tables import (
     write_own_table,
 )
 from napari_regularity.files.atomic import PathLike
-from napari_regularity.files.matching import describe_held, match_files
+from napari_regularity.files.matching import describe_held, describe_outdated, match_files
 from napari_regularity.files.project import Project, ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images
 from napari_regularity.files.writers.overlay import OverlayStyle
@@ -146,7 +146,10 @@ def run_batch(
     memberships, control = _find_groups(refs, inputs, groups, control, out)
     axis = config.settings.get("channel_axis")
     matched = [match_files(image, axis) for image in project.images]
-    notes = [*notes, *filter(None, map(describe_held, matched))]
+    notes = [
+        *notes,
+        *filter(None, [describe_outdated(project.images), *map(describe_held, matched)]),
+    ]
     project_images = [
         replace(
             image,

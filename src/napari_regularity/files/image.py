@@ -69,6 +69,7 @@ class ImageFile:
     orientation: int = 1  # EXIF's code for how to turn the stored pixels upright
     is_result: bool = False  # this package wrote it
     moves: tuple[Move, ...] = ()  # from the pixels that projects of version 1 were painted on
+    has_new_values: bool = False  # other ones than the classes of such projects were learned on
     with_alpha: "ImageFile | None" = None  # the same image before a channel was taken for alpha
 
     @property
@@ -135,7 +136,7 @@ class ImageFile:
         # Beside a large offset, float32 would round neighbouring values to one.
         dtype = np.float64 if (abs(offset) > 2**18 * abs(gain)).any() else image.data.dtype
         levels = (level * gain.astype(dtype) + offset.astype(dtype) for level in image.levels)
-        return replace(image, levels=tuple(levels))
+        return replace(image, levels=tuple(levels), has_new_values=True)
 
     def with_times(self, seconds: ArrayLike) -> "ImageFile":
         """Return the image with these times of its frames, and their mean step as that of t.

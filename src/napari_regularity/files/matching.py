@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_regularity.files.image import Move, drop_item, is_large
+from napari_regularity.files.image import ImageFile, Move, drop_item, is_large
 from napari_regularity.files.project import CheckedImage, PackedLabels, Painting, ProjectImage
 from napari_regularity.files.reading import ImageRef, list_images, read_image
 from napari_regularity.images.source import Array, load_array
@@ -73,7 +73,7 @@ def match_paintings(image: ProjectImage, shape: tuple[int, ...], fingerprint: st
         if painting.fingerprint:
             matching = painting if _is_same(painting.fingerprint, fingerprint) else None
         else:
-            matching = _migrate(painting, shape, _moves_of(image))
+            matching = _migrate(painting, shape, file.moves if (file := _open(image)) else ())
         if matching and matching.fits(shape):
             paintings.remove(painting)
             own = matching
@@ -116,11 +116,22 @@ def describe_held(image: ProjectImage) -> str:
     return f"{name} {cause}, so its {what} {'are' if painting.scribbles else 'is'} held back."
 
 
-def _moves_of(image: ProjectImage) -> Sequence[Move]:
+def describe_outdated(images: Sequence[ProjectImage]) -> str:
+    """Return a warning if a project's classes were learned on files that are read otherwise now."""
+    for image in (each for each in images if each.scribbles and not each.fingerprint):
+        if (file := _open(image)) and (file.moves or file.has_new_values):
+            return (
+                f"{file.path.name} has other axes or values than when the project's classes were "
+                "learned. Learn them again from the strokes, in napari, and save the project."
+            )
+    return ""
+
+
+def _open(image: ProjectImage) -> ImageFile | None:
     try:
-        return read_image(find_source(image), lazy=True).moves if image.paths else ()
-    except (ValueError, OSError):  # another plugin's reader has opened it, then as now
-        return ()
+        return read_image(find_source(image), lazy=True) if image.paths else None
+    except (ValueError, OSError):  # it is missing, or another plugin reads it, then as now
+        return None
 
 
 def _migrate(painting: Painting, shape: tuple[int, ...], moves: Sequence[Move]) -> Painting | None:

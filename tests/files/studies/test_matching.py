@@ -8,11 +8,11 @@ import tifffile
 import zarr
 
 from napari_regularity import read_image
-from napari_regularity.files.matching import match_files, take_fingerprint
+from napari_regularity.files.matching import describe_outdated, match_files, take_fingerprint
 from napari_regularity.files.project import PackedLabels, ProjectImage
 from tests.files.examples import noise
 from tests.files.instruments import dicom
-from tests.files.test_values import item, netcdf
+from tests.files.test_values import item, netcdf, packed_geotiff
 
 PLANE, VOLUME = noise(24, 24, dtype=np.int16), noise(20, 20, 20, dtype=np.int16)
 SERIES = noise(3, 2, 24, 30, dtype=np.int16)
@@ -81,6 +81,21 @@ def test_strokes_of_version_1_move_with_their_pixels_and_only_once(tmp_path, nam
     np.testing.assert_array_equal(image.scribbles.unpacked(), pixels % 5)
     np.testing.assert_array_equal(image.mask.unpacked(), pixels % 2)
     assert (image.held, match_files(image)) == ((), image)
+
+
+def test_classes_of_version_1_are_outdated_only_where_axes_or_values_have_changed(tmp_path):
+    volume = nibabel.Nifti1Image(VOLUME, np.eye(4))
+    volume.header.set_slope_inter(2, 5)
+    nibabel.save(volume, tmp_path / "scaled.nii")
+    packed_geotiff(tmp_path / "scaled.tif")
+    dicom(tmp_path / "plain.dcm", SERIES[0])
+    dicom(tmp_path / "white.dcm", PLANE, PhotometricInterpretation="MONOCHROME1")
+    for name in ("bare.nc", "placed.nc", "plain.tif"):
+        FILES[name][0](tmp_path / name)
+    paths = sorted(tmp_path.iterdir())
+    outdated = [path.name for path in paths if describe_outdated([painted(path, PLANE)])]
+    assert outdated == ["bare.nc", "scaled.tif", "white.dcm"]
+    assert not describe_outdated([painted(path, PLANE, "+-") for path in paths])
 
 
 def test_strokes_of_version_1_on_planes_that_are_channels_now_are_held_back(tmp_path):

@@ -223,9 +223,8 @@ def _describe_nifti(path: Path) -> ImageFile:
     )
     if path.suffix.lower() != ".gz":
         check_file_length(path, stored.offset + math.prod(shape) * dtype.itemsize)
-    return with_moves_from_stored(replace(image, affine=affine)).rescaled(
-        stored.slope, stored.inter
-    )
+    image = with_moves_from_stored(image).rescaled(stored.slope, stored.inter)
+    return replace(image, affine=affine, has_new_values=False)
 
 
 def _nifti_affine(volume: Any, names: Sequence[str]) -> np.ndarray | None:

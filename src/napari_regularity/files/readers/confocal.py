@@ -77,6 +77,7 @@ def _describe_nd2(path: Path, file: Handle, index: dict[int, int]) -> ImageFile:
         rgb=file.is_rgb,
         squeeze=True,
     )
+    image = replace(image, has_new_values=file.is_rgb and not file.is_legacy)
     return image.with_times(_nd2_planned_times(file)).with_times(_nd2_times(file, index, depth))
 
 

@@ -144,8 +144,9 @@ def describe_series(files: Sequence[Path], scale: Spacing | None = None) -> Imag
         notes=notes,
         nodata=math.nan if _padding(header) else None,
         affine=_affine(stack, axes[-1]),
+        has_new_values=photometric == "MONOCHROME1",
     )
-    if any(numbers := [frame.number for frame in stack.flat]):
+    if (numbers := [frame.number for frame in stack.flat]) != sorted(numbers):
         image = replace(image, moves=(partial(np.take, indices=numbers, axis=0),))
     if scale:  # the rest of the screen is text and menus
         image = image.masked(broadcast_lazily(image, _region_mask(regions, scale, shape[:2])))

@@ -220,7 +220,7 @@ class Outcome:
         parts = [count_of(count, "class", "classes")]
         if request.is_painted:
             parts[0] += f", learned from {_sources(request)}."
-        elif request.learning.keeps_strokes:
+        elif request.learning.keeps_strokes and request.has_scribbles:
             parts[0] += ", kept as they are, with your corrections."
         elif result.reason:
             parts = [f"{parts[0]}.", result.reason]

@@ -16,13 +16,14 @@ from napari.layers import Image, Layer
 from napari.viewer import Viewer
 from psygnal import Signal
 
-from napari_regularity.batch.inputs import Membership, assign_groups, find_inputs
+from napari_regularity.batch.inputs import Membership, assign_groups, find_inputs, format_list
 from napari_regularity.batch.outputs import FileReport
 from napari_regularity.batch.pairing import find_label_files
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.channels import ChannelSelection
 from napari_regularity.files.matching import (
     describe_held,
+    describe_outdated,
     find_source,
     match_paintings,
     take_fingerprint,
@@ -310,12 +311,10 @@ class Study:
         """Return a warning if some images cannot be opened, and one if strokes are held back."""
         lost = [entry for entry in self.entries if entry.problem]
         texts = [f"{e.problem}{' Its strokes do not count.' if e.is_painted else ''}" for e in lost]
-        held = [e.trouble for e in self.entries if e.stored.held and not e.problem]
-        remedies = {
-            "Use Locate… under Study ▸ Images.": texts,
-            "With that image open, decide at the top of “Segment texture”.": held,
-        }
-        return [" ".join([*found[:3], remedy]) for remedy, found in remedies.items() if found]
+        warnings = [f"{' '.join(texts[:3])} Use Locate… under Study ▸ Images."] if lost else []
+        if held := [e.stored.name for e in self.entries if e.stored.held and not e.problem]:
+            warnings.append(f"Your work on {format_list(held, 3)} is held back. Open it to decide.")
+        return warnings
 
     def open_folder(self, folder: PathLike, *, recursive: bool = False) -> None:
         """List the images of a folder beside those that are in use, and open the first.
@@ -609,7 +608,8 @@ class Study:
         if ready := [entry for entry in (*shown, *self._entries) if not entry.problem]:
             self.open(ready[0])
         settings = project.settings if ready else {**project.settings, "channel": None}
-        workspace.previous = project.previous
+        outdated = describe_outdated(project.images)
+        workspace.previous = None if outdated else project.previous
         workspace.take_settings(settings, keep=project.keeps_classes)
         if project.earlier:
             workspace.set_learning(Learning(Mode.EXTEND, project.earlier))
@@ -624,9 +624,9 @@ class Study:
             self.recovery.note_saved(project)
         self.changed.emit()
         painted = sum(entry.is_painted for entry in self._entries)
-        self.loaded.emit(
-            f"Opened {count_of(len(self._entries), 'image')}, {painted} painted.", self.warnings()
-        )
+        warnings = [outdated] if outdated and project.keeps_classes else []
+        text = f"Opened {count_of(len(self._entries), 'image')}, {painted} painted."
+        self.loaded.emit(text, [*warnings, *self.warnings()])
 
 
 _studies: WeakKeyDictionary[Viewer, Study] = WeakKeyDictionary()
