@@ -184,6 +184,7 @@ def test_locating_gives_no_image_the_strokes_of_another(model, tmp_path):
         tifffile.imwrite(data / day / "A1.tif", field(seed))
     (study := get_study(model)).open_folder(data, recursive=True)
     for label in (1, 2):
+        assert get_workspace(model).inputs.image.name == f"A1 (day{label})"
         draw(model, label * (strokes() > 0))
         study.step(1)
     get_workspace(model).session.runner.cancel()

@@ -6,6 +6,7 @@ import pytest
 import rasterio
 import tifffile
 from napari.layers._source import layer_source
+from qtpy.QtCore import QPoint
 from skimage.transform import rescale
 
 from napari_regularity.widgets.jobs.display import region_columns
@@ -16,7 +17,19 @@ from napari_regularity.widgets.layers.selection import get_camera
 from napari_regularity.widgets.model import painting
 from napari_regularity.widgets.model.opening import open_truth_layer, reopen
 from napari_regularity.widgets.model.recovery import recovery_folder
-from tests.widgets.driving import SHAPE, TRUTH, executed, field, finish, strokes
+from napari_regularity.widgets.model.workspace import get_workspace
+from tests.widgets.driving import (
+    SHAPE,
+    TRUTH,
+    at_cross,
+    click,
+    drag,
+    executed,
+    field,
+    finish,
+    show_window,
+    strokes,
+)
 
 
 def scene(path, data, *, left=500_000, top=4_000_000, size=10, crs="EPSG:32618", **options):
@@ -151,3 +164,17 @@ def test_a_truth_with_nodata_on_a_part_of_the_scene(model, space, tmp_path):
         space.session.run()
         report = finish(space).assessment
         assert (report.accuracy, report.confusion.sum()) == (1, truth.size - 50)
+
+
+def test_the_brush_meets_an_image_whose_unit_is_not_the_smallest(viewer, w):
+    viewer.add_image(np.zeros((64, 64), "f4"), scale=(5, 5), units="nm")
+    viewer.add_image(field(), scale=(0.5, 0.5), translate=(20, 0), units="um")
+    show_window(viewer)
+    viewer.reset_view()
+    click(w.paint)
+    canvas = viewer.window._qt_viewer.canvas.native
+    drag(canvas, canvas.rect().center() - QPoint(9, 0), canvas.rect().center() + QPoint(9, 0))
+    strokes = get_workspace(viewer).request().read("scribbles")
+    assert np.argwhere(strokes).mean(axis=0) == pytest.approx(
+        at_cross(viewer, w.image.value), abs=2
+    )

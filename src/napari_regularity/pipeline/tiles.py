@@ -28,6 +28,7 @@ from napari_regularity.tiling import (
     lazy_arrays,
     stream_tiles,
     tiled_arrays,
+    trim_heap,
 )
 
 Tile = tuple[tuple[slice, ...], np.ndarray, np.ndarray]
@@ -191,6 +192,10 @@ class Tiles:
         reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
         self._job = _TileJob(reader, prepared.scribbles, fitted, self._layout, estimator)
         _release_view(prepared)
+        if fitted.method.small_tiles:  # its features are large, and the tiles need the room
+            for piece in samples:
+                piece.patch.seen.cache.clear()
+            trim_heap()
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 

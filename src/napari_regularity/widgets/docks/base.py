@@ -27,7 +27,7 @@ from napari_regularity.widgets.jobs.warm_up import start_warm_up
 from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.io_commands import LABEL_FILES
 from napari_regularity.widgets.layers.metadata import PLUGIN
-from napari_regularity.widgets.layers.selection import shows_everything
+from napari_regularity.widgets.layers.selection import get_camera, shows_everything
 from napari_regularity.widgets.model.session import LiveSession
 from napari_regularity.widgets.model.study import Study, get_study
 from napari_regularity.widgets.model.workspace import get_workspace
@@ -130,6 +130,7 @@ class Dock(Container):
         self._values = session.settings if session else self._workspace.values_of(self.title)
         self._values.defaults = self.options_in_use() | self._values.defaults
         self._is_setting = False
+        self._overview: object = None  # the camera, if it showed all layers when the dock opened
         self._arranging = QTimer(self.native)
         self._arranging.setSingleShot(True)
         self._arranging.timeout.connect(self._arrange)
@@ -256,14 +257,23 @@ class Dock(Container):
         frame = self.native.parentWidget()
         window = frame and frame.parentWidget()
         if isinstance(frame, QDockWidget) and isinstance(window, QMainWindow):
+            if self._overview is not None:
+                self.add_runner().later(self._restore_overview, _RESIZED_MS)
             if self.is_wide:
-                if shows_everything(self._viewer):
-                    self.add_runner().later(self._viewer.reset_view, _RESIZED_MS)
                 _place_under_canvas(window, frame)
             else:
                 _place_at_side(window, frame, self.tab)
             _share_height(window)
         self._scrolled.show()
+
+    def _camera_state(self) -> object:
+        camera = get_camera(self._viewer)
+        return camera.center, camera.zoom
+
+    def _restore_overview(self) -> None:
+        """Fit the layers into what the dock has left of the canvas, unless the view has moved."""
+        if self._camera_state() == self._overview:
+            self._viewer.reset_view()
 
     def _on_parent_changed(self) -> None:
         self.is_closed = self.native.parent() is None
@@ -273,6 +283,7 @@ class Dock(Container):
             self._refresh()
         else:
             self.reset_choices()
+            self._overview = self._camera_state() if shows_everything(self._viewer) else None
             self._arranging.start()  # napari has yet to place it
 
 

@@ -35,6 +35,7 @@ from napari_regularity.widgets.layers.world import (
     layer_to_layer,
     map_transform,
     share_covered,
+    transform_layer,
     unit_ratios,
 )
 
@@ -373,11 +374,13 @@ def activate_brush(viewer: Viewer, layer: Labels, label: int | None = None) -> N
     """Select a layer and its brush, at a size that suits the zoom."""
     viewer.layers.selection.active = layer
     layer.visible = True
+    if not np.allclose(factors := unit_factors(viewer, layer)[-2:], 1):
+        # napari's brush misses a layer whose unit is not the smallest among the layers.
+        transform_layer(layer, np.diag([*factors, 1]), viewer.layers.units[-2:])
     if label is not None:
         layer.selected_label = label
     if layer.mode == "pan_zoom":
-        step = abs(layer.extent.step[-1]) * unit_factors(viewer, layer)[-1]
-        pixel = step * get_camera(viewer).zoom
+        pixel = abs(layer.extent.step[-1]) * get_camera(viewer).zoom
         layer.brush_size = max(1, round(_BRUSH / pixel))
     if layer.mode not in ("polygon", "fill"):
         layer.mode = "paint"

@@ -35,6 +35,8 @@ LayerData = tuple[Array | list[Array], dict[str, Any], str]
 _PROBE = 512
 _CHANNELS = ("c", "channel", "channels", "band", "bands")
 _NAPARI_READS = (".tif", ".tiff", ".lsm", ".stk", ".png", ".jpg", ".jpeg", ".jp2", ".bmp", ".gif")
+# Other plugins read these too, with their metadata.
+_SLIDES = (".svs", ".ndpi", ".scn", ".qptiff", ".btf", ".tf2", ".tf8", ".zarr")
 _MAX_LOADED = 4  # images of one file; further ones stay in it until they are looked at
 
 
@@ -206,9 +208,9 @@ def _file_info(layer: Layer) -> _FileInfo:
 def _inspect_file(layer: Layer) -> _FileInfo:
     path = Path(layer.source.path or "")
     unknown = _FileInfo(layer.data, None, None, False)
-    is_store = image_suffix(path) == ".zarr" and layer.source.reader_plugin == "napari"
-    is_file = image_suffix(path) in _NAPARI_READS and path.is_file()
-    if PLUGIN in layer.metadata or not (is_file or is_store):
+    suffix = image_suffix(path)
+    is_slide = suffix in _SLIDES and layer.source.reader_plugin == "napari"
+    if PLUGIN in layer.metadata or not (is_slide or (suffix in _NAPARI_READS and path.is_file())):
         return unknown
     try:
         file = read_image(path, lazy=True)
@@ -224,7 +226,7 @@ def _inspect_file(layer: Layer) -> _FileInfo:
         if not (is_narrowed or (may_differ and _shows_another(file, described))):
             return _FileInfo(layer.data, file, described, False)
     shape = tuple(levels[0].shape)
-    if is_store and levels[0].size == file.data.size:  # napari has not read the order of its axes
+    if suffix == ".zarr" and levels[0].size == file.data.size:  # its axes are in another order
         return _FileInfo(layer.data, file, None, True)
     if not any(drop_item(shape, n)[-2:] == file.shape[-2:] for n in (None, len(shape) - 1)):
         return unknown  # it was cropped since

@@ -20,6 +20,7 @@ from napari_regularity.widgets.layers.file_metadata import read_file_metadata
 
 OTHER_LAYERS = "layers"  # as a channel axis: several layers are the channels
 LARGEST_VIEW = 2048
+_VIEW_OF_A_SCENE = 1536  # which itself takes much of the memory
 # Tiles start at such multiples, and the context keeps the view's edge from showing in the labels.
 _ALIGNMENT = 64
 _CONTEXT = 32
@@ -204,14 +205,15 @@ class Selection:
         corners = np.array([view_to_data(viewer, layer, point) for point in _view_corners(viewer)])
         corners = (corners + 0.5) / self.factors
         window = list(self.window)
+        is_scene = math.prod(self.shape[-2:]) > WHOLE_PIXELS
+        largest = _VIEW_OF_A_SCENE if is_scene else LARGEST_VIEW
         for axis in self.axes:
             low, high = corners[:, axis].min(), corners[:, axis].max()
             length = self.level_shape[axis]
             if high <= 0 or low >= length:
                 raise ValueError(f"{layer.name} is out of view. Move to it, or untick the preview.")
-            window[axis] = (
-                _padded(low, high, length) if axis in plane else slice(int(low), int(low) + 1)
-            )
+            current = slice(int(low), int(low) + 1)
+            window[axis] = _padded(low, high, length, largest) if axis in plane else current
         return replace(self, window=tuple(window), is_view=True)
 
 
@@ -282,14 +284,14 @@ def _view_corners(viewer: Viewer) -> list[np.ndarray]:
     return corners
 
 
-def _padded(low: float, high: float, length: int) -> slice:
+def _padded(low: float, high: float, length: int, largest: int) -> slice:
     low, high = max(0, low), min(length, high)
-    half = min(max((high - low) / 2 + _CONTEXT, 2 * _ALIGNMENT), LARGEST_VIEW / 2 - _ALIGNMENT / 2)
+    half = min(max((high - low) / 2 + _CONTEXT, 2 * _ALIGNMENT), largest / 2 - _ALIGNMENT / 2)
     middle = (low + high) / 2
     start = math.floor((middle - half) / _ALIGNMENT) * _ALIGNMENT
     stop = math.ceil((middle + half) / _ALIGNMENT) * _ALIGNMENT
     return (
         slice(0, length)
-        if length <= LARGEST_VIEW and high - low >= length - 1
+        if length <= largest and high - low >= length - 1
         else slice(max(0, start), min(length, stop))
     )

@@ -296,7 +296,11 @@ class Study:
 
     def titles(self) -> list[str]:
         """Return what to call each entry. Files of one name are told apart by their folders."""
-        images = (entry.stored for entry in self.entries)
+        return self._titles(self.entries)
+
+    @staticmethod
+    def _titles(entries: Sequence[StudyEntry]) -> list[str]:
+        images = (entry.stored for entry in entries)
         return distinct_titles([(each.name, next(iter(each.paths), None)) for each in images])
 
     @property
@@ -429,6 +433,10 @@ class Study:
             entry.problem = str(error)
             self.changed.emit()
             raise
+        is_read = not (image_inputs.bands or image_inputs.image in self._inputs.viewer.layers)
+        if is_read and entry in self._entries:  # files of one name differ in their folders
+            *folders, _ = self._titles(self._entries)[self._entries.index(entry)].split("/")
+            image_inputs.image.name += f" ({', '.join(folders)})" if folders else ""
         for role, packed in (("mask", stored.mask), ("scribbles", stored.scribbles)):
             if packed is not None:
                 image_inputs.annotations[role] = make_labels_layer(pixels, role, packed.unpacked())
