@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from napari_regularity import estimate_regularity, misclassification, phantom, synthesize
 from napari_regularity.widgets.demo import segment_sample
-from napari_regularity.widgets.layers.selection import get_camera
+from napari_regularity.widgets.layers.selection import get_camera, shows_everything
 from tests.shared_data import shared
 from tests.widgets.driving import (
     PLUGIN,
@@ -27,6 +27,7 @@ from tests.widgets.driving import (
     settle,
     show_tab,
     show_window,
+    until,
 )
 
 MANIFEST = Path(__file__).parents[2] / "napari.yaml"
@@ -199,6 +200,9 @@ def test_five_docks_have_tooltips_and_fit_a_small_screen_on_a_stack_of_bands(vie
     viewer.add_image(stack, axis_labels=tuple("tcyx"))
     docks = {title: dock(title) for title in reversed(titles)}
     w, study, m = (docks[f] for f in ("Segment texture", "Texture study", "Measure regions"))
+    until(lambda: m.native.width() > 600)
+    settle(*docks.values())
+    assert shows_everything(viewer), "the docks must not cut off the image"
     w.image.value = viewer.layers[0]
     for each in (w, m, docks["Estimate regularity"], docks["Synthesize texture"]):
         run(each)
