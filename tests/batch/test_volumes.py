@@ -61,6 +61,19 @@ def test_the_command_links_at_the_file_s_spacing_and_gives_volumes(series, tmp_p
     )
 
 
+def test_a_given_z_step_gives_volumes_also_with_depth_before_time(tmp_path):
+    path, out = tmp_path / "a.ome.tif", tmp_path / "out"
+    image = np.stack([IMAGE[:3], IMAGE[:3, ::-1]], axis=1)
+    tifffile.imwrite(path, image, photometric="minisblack", metadata={"axes": "ZTYX"})
+    given = "segment", path, "--out", out, "--method", "tv", "--z-step", "3 um"
+    assert "needs a pixel size" in " ".join(command(*given).output.split())
+    assert command(*given, "--pixel-size", "2 um").exit_code == 0
+    labels, rows = tifffile.imread(out / "a_labels.tif"), rows_of(out / "volumes.csv")
+    masks = [labels[:, frame] == label for frame in (0, 1) for label in (1, 2)]
+    assert [float(row["volume"]) for row in rows] == [12 * mask.sum() for mask in masks]
+    assert [float(row["share"]) for row in rows] == pytest.approx([mask.mean() for mask in masks])
+
+
 def test_saved_settings_link_until_told_otherwise(tmp_path):
     np.save(tmp_path / "a.npy", IMAGE)
     np.save(tmp_path / "flat.npy", IMAGE[3])

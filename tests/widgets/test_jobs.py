@@ -8,7 +8,7 @@ from PIL import Image
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from tests.shared_data import shared
 from tests.widgets.driving import (
@@ -59,11 +59,13 @@ def dab(study, w, where, truth, count):
     settle(w, study)
 
 
-def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatch):
-    (slides := tmp_path / "slides").mkdir()
-    truths = {}
-    for path in sorted(shared("real/histology").glob("0[012].png")):
-        Image.open(path).crop(MIDDLE).save(slides / path.name)
+def test_tumour_share_in_two_groups(viewer, dock, tmp_path, monkeypatch):
+    slides, truths = tmp_path / "slides", {}
+    for number, path in enumerate(sorted(shared("real/histology").glob("0[0-3].png"))):
+        (group := slides / ("control" if number < 2 else "treated")).mkdir(
+            parents=True, exist_ok=True
+        )
+        Image.open(path).crop(MIDDLE).save(group / path.name)
         truths[path.stem] = np.array(Image.open(path.with_stem(f"{path.stem}_truth")).crop(MIDDLE))
     show_window(viewer)
     w = dock("Segment texture")
@@ -108,11 +110,20 @@ def test_tumour_share_over_a_folder_of_slides(viewer, dock, tmp_path, monkeypatc
     found = {(row["file"], row["name"]): row for row in rows_of(slides / "results" / "regions.csv")}
     area = float(found[f"{worst}.png", "tumour"]["physical_area"])
     assert abs(area / ((w.result.labels == 2).sum() / 4) - 1) < 0.02
+    (m := dock("Measure regions")).subject.value = "tumour"
+    screenshot(viewer, "slides-5-groups")
+    assert m.tabs.currentWidget() is m.findings.groups
+    shares = [100 * float(found[f"{name}.png", "tumour"]["share"]) for name in truths]
+    welch = stats.ttest_ind(shares[2:], shares[:2], equal_var=False)
+    shown = [m.findings.table[f"difference_{end}"][1] for end in ("low", "high")]
+    np.testing.assert_allclose(shown, welch.confidence_interval())
+    assert column(m.findings.statistics, "n") == ["2", "2"]
+    assert viewer.window._qt_window.width() == 1366
 
     answering(monkeypatch, slides / "study")
     study.save.native.click()
     labels = w.result.labels
-    for each in (w, study):
+    for each in (w, study, m):
         close(viewer, each)
     viewer.add_image(np.zeros((9, 9)), name="other")
     for layer in viewer.layers[:-1]:

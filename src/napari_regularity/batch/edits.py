@@ -65,7 +65,7 @@ def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) 
         texture = {k: measured[k] for k in before if k in measured and k not in ("area", "t")}
         return _complete_rows(key, counts, legend, {key: measured.get(key, np.array(0)), **texture})
 
-    columns = image_columns(tabulate("plane", areas), labels, image)
+    columns = image_columns(planes := tabulate("plane", areas), labels, image)
     count = len(columns["label"])
     columns |= {key: before[key][:1] * count for key in _RUN_COLUMNS if key in before}
     earlier = str(before["warning"][0]).removesuffix(_WARNING).strip()
@@ -77,7 +77,7 @@ def remeasure(record: Record, image: ImageFile, out: Path, channel: int | None) 
     }
     if record.volumes:
         by_volume = areas.reshape(-1, labels.shape[-3], areas.shape[-1]).sum(axis=1)
-        changes["volumes"] = volume_columns(tabulate("t", by_volume), labels, image)
+        changes["volumes"] = volume_columns(tabulate("t", by_volume), planes, labels, image)
     return record.model_copy(update=changes)
 
 

@@ -98,7 +98,9 @@ def draft_results(
         position=job.ref.position,
         digest=job.digest,
         confidence=segmented.confidence,
-        volumes=volume_columns(result.volume_regions, labels, image),
+        volumes=volume_columns(
+            dict(result.volume_regions), dict(result.plane_regions), labels, image
+        ),
         bands=band_columns(labels, image, class_names(result)),
         group=job.membership.group,
         sample=job.membership.sample,

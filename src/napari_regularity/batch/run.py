@@ -17,6 +17,7 @@ from napari_regularity.batch.executor import BatchExecutor
 from napari_regularity.batch.inputs import (
     Membership,
     assign_groups,
+    find_control,
     find_inputs,
     format_list,
     read_groups,
@@ -66,7 +67,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-_CONTROLS = ("control", "controls", "ctrl")  # A group with such a name is the control.
 
 
 def run_batch(
@@ -81,6 +81,7 @@ def run_batch(
     overlay: OverlayStyle = "outlines",
     recursive: bool = False,
     pixel_size: str | tuple[float, str] | None = None,
+    z_step: str | None = None,
     times: str | None = None,
     project: Project | None = None,
     mask: PathLike | None = None,
@@ -106,12 +107,12 @@ def run_batch(
         classes is learned from a spread of the images.
     probabilities
         Also write a map of each class's probability. It needs classes of ``"trained"``.
-    pixel_size, times
-        Such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of those of the
-        files and the project.
+    pixel_size, z_step, times
+        Lengths such as ``"0.65 um"``, and ``"30 min"`` or ``"0, 3, 12 h"``, in place of those of
+        the files and the project.
     project
         Its channels, scale and colours serve all images. An input that is one of its images also
-        has its own mask, strokes and scale.
+        has its own mask, strokes, scale, group and sample.
     mask, truth
         A file of labels or polygons, or a folder of them.
     link
@@ -139,11 +140,12 @@ def run_batch(
         link=parse_link(link),
         refit=refit,
         times=run_times,
+        z_step=parse_pixel_size(z_step or project.z_step),
         overlay=overlay,
         probabilities=_trained_labels(settings.get("classes")) if probabilities else (),
     )
     refs, pairs, notes = _find_images(inputs, out, recursive, {"mask": mask, "truth": truth})
-    memberships, control = _find_groups(refs, inputs, groups, control, out)
+    memberships, control = _find_groups(refs, inputs, project, groups, control, out)
     axis = config.settings.get("channel_axis")
     matched = [match_files(image, axis) for image in project.images]
     notes = [
@@ -154,6 +156,7 @@ def run_batch(
         replace(
             image,
             pixel_size="" if pixel_size else image.pixel_size,
+            z_step="" if z_step else image.z_step,
             frame_interval="" if times else image.frame_interval,
             # Beside classes that are kept, strokes may be numbered for other ones.
             scribbles=image.scribbles
@@ -162,7 +165,7 @@ def run_batch(
         )
         for image in matched
     ]
-    configs = _configure_images(refs, config, pairs["mask"], project_images)
+    configs = configure_images(refs, config, pairs["mask"], project_images)
     plan = plan_run(configs, memberships, config, out, overwrite=overwrite, geojson=geojson)
 
     with _explaining_full_disk(out), _lock_folder(out):
@@ -238,6 +241,7 @@ def _find_images(
 def _find_groups(
     refs: Sequence[ImageRef],
     inputs: Sequence[PathLike],
+    project: Project,
     groups: PathLike | Mapping[ImageRef, Membership] | None,
     control: str | None,
     out: Path,
@@ -247,7 +251,12 @@ def _find_groups(
         if resolve_path(groups) in [out / name for name in TABLES]:
             raise ValueError(f"The run would replace {groups}. Give it another name.")
         groups = read_groups(Path(groups), refs)
-    chosen = {(resolve_path(r.path), r.position): each for r, each in (groups or {}).items()}
+    listed = {
+        ref: Membership(image.group, image.group_sample)
+        for ref, image in _match_images(refs, project.images).items()
+        if image.group
+    }
+    chosen = _by_place({**listed, **(groups or {})})
     earlier = {
         (record.path(out), record.position): Membership(record.group, record.sample)
         for record in load_records(out).values()
@@ -262,27 +271,85 @@ def _find_groups(
     names = list(dict.fromkeys(each.group for each in earlier.values()))
     if control is not None and control not in names:
         raise ValueError(f"There is no group {control!r}. Choose from {format_list(names, 20)}.")
-    return memberships, control or next((n for n in names if n.casefold() in _CONTROLS), None)
+    return memberships, find_control(names, control or project.control)
 
 
-def _configure_images(
+def _by_place(groups: Mapping[ImageRef, Membership]) -> dict[tuple[Path, str], Membership]:
+    return {(resolve_path(ref.path), ref.position): each for ref, each in groups.items()}
+
+
+def recorded_groups(summary: RunSummary) -> dict[ImageRef, Membership]:
+    """Return the group and the sample of each image that has results in the folder of a run."""
+    if summary.table is None:
+        return {}
+    out = summary.table.parent
+    return {
+        ImageRef(record.path(out), record.position): Membership(record.group, record.sample)
+        for record in load_records(out).values()
+    }
+
+
+def regroup_run(
+    summary: RunSummary, groups: Mapping[ImageRef, Membership], control: str
+) -> RunSummary:
+    """Give the images of a finished run other groups, and write its tables again.
+
+    The summary that is returned has the new tables, and notes only on how they were written.
+    """
+    if summary.table is None:
+        return replace(summary, notes=())
+    out, chosen, notes = summary.table.parent, _by_place(groups), list[str]()
+    names = set(summary.regions["results"])
+    stored = [record for name, record in load_records(out).items() if name in names]
+    records = [
+        record.model_copy(update=chosen[place]._asdict()) if place in chosen else record
+        for record, place in ((r, (r.path(out), r.position)) for r in stored)
+    ]
+    tables = join_records(out, records, find_control((r.group for r in records), control))
+    try:
+        with _lock_folder(out):
+            for record, before in zip(records, stored, strict=True):
+                if record != before:
+                    save_record(out, record)
+            for name in (name for name in TABLES if tables[name]):
+                with replacing_table(out, name) as backups:
+                    write_own_table(out, name, tables[name])
+                notes += backups
+    except OSError as error:
+        notes.append(f"The tables in {out.name} still have the earlier groups. {error}")
+    return replace(summary, regions=tables[TABLE], bands=tables[BANDS], notes=tuple(notes))
+
+
+def configure_images(
     refs: Sequence[ImageRef],
     config: BatchConfig,
     masks: Mapping[ImageRef, Path],
     project_images: Sequence[ProjectImage],
 ) -> dict[ImageRef, BatchConfig]:
     """Add to the run's settings each image's mask, and what a project holds of it."""
+    stored = _match_images(refs, project_images)
+    return {
+        ref: replace(
+            config.for_project_image(stored[ref]) if ref in stored else config,
+            mask_file=masks.get(ref),
+        )
+        for ref in refs
+    }
+
+
+def _match_images(
+    refs: Sequence[ImageRef], project_images: Sequence[ProjectImage]
+) -> dict[ImageRef, ProjectImage]:
+    """Return what a project holds of each image, if anything."""
     stored: dict[frozenset[Path], list[ProjectImage]] = {}
     for image in project_images:
         stored.setdefault(frozenset(path.resolve() for path in image.paths), []).append(image)
-    configs = {}
-    for ref in refs:
-        own = config
-        for image in stored.get(frozenset(path.resolve() for path in (ref.path, *ref.files)), ()):
-            if image.position == ref.position or not ref.shares_file:
-                own = config.for_project_image(image)
-        configs[ref] = replace(own, mask_file=masks.get(ref))
-    return configs
+    return {
+        ref: image
+        for ref in refs
+        for image in stored.get(frozenset(path.resolve() for path in (ref.path, *ref.files)), ())
+        if image.position == ref.position or not ref.shares_file
+    }
 
 
 class _Run:

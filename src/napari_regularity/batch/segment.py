@@ -24,7 +24,9 @@ from napari_regularity.images.geometry import SECONDS, Axis, PixelSize, parse_ti
 from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import (
     check_linked_axes,
+    find_depth_axis,
     find_named_axes,
+    find_time_axis,
     grid_spacing,
     resolve_saved_axes,
     stated_link,
@@ -57,6 +59,7 @@ class BatchConfig:
     link: tuple[str, ...] | None = None  # the names of the axes; None leaves it to the settings
     refit: bool = False  # Each image is fitted alone.
     times: str = ""  # the interval of frames or a list of their times, in place of the files' own
+    z_step: PixelSize | None = None
     overlay: OverlayStyle = "outlines"
     probabilities: tuple[int, ...] = ()  # the labels of all classes, if their maps are written
     # The rest belongs to one image.
@@ -89,6 +92,7 @@ class BatchConfig:
             link=None if self.link is None else "".join(self.link) or "none",
             refit=self.refit,
             times=self.times,
+            z_step=str(self.z_step or ""),
             overlay=self.overlay,
         )
 
@@ -101,13 +105,14 @@ class BatchConfig:
             pixel_size=parse_pixel_size(image.pixel_size) or self.pixel_size,
             channels=image.channels or self.channels,
             times=image.frame_interval or self.times,
+            z_step=parse_pixel_size(image.z_step) or self.z_step,
             mask=image.mask,
             scribbles=image.scribbles if self.has_classes else None,
         )
 
     def describe_differences(self, other: "BatchConfig") -> bytes:
         """Serialize what one image's settings add to those of its run, for a digest."""
-        names = "pixel_size", "channels", "times", "mask", "scribbles"
+        names = "pixel_size", "channels", "times", "z_step", "mask", "scribbles"
         values = [getattr(self, n) for n in names if getattr(self, n) != getattr(other, n)]
         if self.mask_file and (part := split_path(self.mask_file)[1]):
             values.append(part)
@@ -145,7 +150,7 @@ class SegmentedImage:
 
 
 def parse_pixel_size(given: str | tuple[float, str] | None) -> PixelSize | None:
-    """Parse a pixel size that the user gave, which must have a unit of length."""
+    """Parse a pixel size or a z step that the user gave, which must have a unit of length."""
     if not given:
         return None
     text = given if isinstance(given, str) else "{} {}".format(*given)
@@ -174,6 +179,8 @@ def open_image(ref: ImageRef, config: BatchConfig) -> ImageFile:
             note for note in image.notes if message_kind(note) is not Kind.PIXEL_SIZE_UNKNOWN
         )
         image = replace(image, grid=image.grid.with_pixel_size(size.value, size.unit), notes=notes)
+    if config.z_step:
+        image = _with_z_step(image, config.z_step)
     if config.times:
         image = _with_times(image, config.times)
     if config.mask_file:
@@ -191,14 +198,25 @@ def unpack_onto(packed: PackedLabels, image: ImageFile) -> Array:
     return np.broadcast_to(values, image.shape)
 
 
+def _with_z_step(image: ImageFile, step: PixelSize) -> ImageFile:
+    """Give the planes of a stack a distance, which makes it a volume."""
+    axes = list(image.grid.axes)
+    if (axis := find_depth_axis(image.grid)) is None:
+        note = "Its planes are frames, not slices, so the z step was not used."
+        return replace(image, notes=(*image.notes, note)) if axes[2:] else image
+    if not unit_in_meters(axes[-1].unit):
+        raise ValueError("A z step needs a pixel size, which this file does not state. Give one.")
+    axes[axis] = Axis("z", step.value, step.unit)
+    return replace(image, grid=replace(image.grid, axes=tuple(axes)))
+
+
 def _with_times(image: ImageFile, text: str) -> ImageFile:
-    """Give the frames an interval or a list of times. Only an unnamed axis can become t."""
+    """Give the frames an interval or a list of times."""
     numbers, unit = parse_times(text)
     axes = list(image.grid.axes)
-    names = [axis.name for axis in axes[:-2]]
-    if (axis := next((names.index(name) for name in "tq" if name in names), None)) is None:
+    if (axis := find_time_axis(image.grid)) is None:
         note = "Its planes are slices, not frames, so the times were not used."
-        return replace(image, notes=(*image.notes, note)) if names else image
+        return replace(image, notes=(*image.notes, note)) if axes[2:] else image
     axes[axis] = Axis("t", numbers[0] if len(numbers) == 1 else 1.0, unit)
     image = replace(image, grid=replace(image.grid, axes=tuple(axes)), times=())
     if len(numbers) == 1:

@@ -14,7 +14,7 @@ from napari_regularity.files.atomic import atomic_write, publish, scratch_folder
 from napari_regularity.files.image import ImageFile
 from napari_regularity.files.writers.table import write_table
 from napari_regularity.images.areas import pixel_areas, round_area
-from napari_regularity.images.geometry import SECONDS
+from napari_regularity.images.geometry import SECONDS, Grid
 from napari_regularity.images.source import Array
 from napari_regularity.images.stacks import voxel_depth
 from napari_regularity.measurement.bands import measure_bands, series_axis
@@ -30,7 +30,7 @@ from napari_regularity.measurement.units import class_areas, to_volumes, with_un
 TABLE, VOLUMES, BANDS, GROUPS = TABLES = "regions.csv", "volumes.csv", "bands.csv", "groups.csv"
 
 _AXIS_COLUMNS = ("plane", "t", "time", "time_unit", "z")
-_BAND_UNITS = {"width": "width_unit", "closing_rate": "rate_unit"}
+BAND_UNITS = {"width": "width_unit", "closing_rate": "rate_unit"}
 
 
 def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
@@ -60,9 +60,17 @@ def image_columns(regions: Mapping[str, np.ndarray], labels: Array, image: Image
     return columns
 
 
-def volume_columns(regions: Mapping[str, np.ndarray], labels: Array, image: ImageFile) -> Columns:
-    """Return a row for each time point and class, if the planes are slices of a volume."""
+def volume_columns(
+    regions: Table, plane_regions: Table, labels: Array, image: ImageFile
+) -> Columns:
+    """Return a row for each time point and class, if the planes are slices of a volume.
+
+    The `regions` are those of each run of planes along the last axis of the stack.
+    """
     grid = image.grid
+    if [axis.name for axis in grid.axes[:-2]] == ["z", "t"] and not grid.georeference:
+        grid = Grid((grid.axes[1], grid.axes[0], *grid.axes[2:]))
+        regions = _add_up_slices(plane_regions, *labels.shape[:2])
     if voxel_depth(grid) is None:
         return {}
     areas = pixel_areas(grid, labels.shape)
@@ -81,6 +89,16 @@ def volume_columns(regions: Mapping[str, np.ndarray], labels: Array, image: Imag
             columns["volume"] = _rounded(volumes)
             columns["volume_unit"] = [f"{areas.unit}³" if areas else unit] * len(column)
     return columns
+
+
+def _add_up_slices(plane_regions: Table, n_slices: int, n_frames: int) -> Table:
+    """Return the sizes of the classes in each frame of a stack that has its depth before time."""
+    table = {key: column.reshape(n_slices, n_frames, -1) for key, column in plane_regions.items()}
+    voxels = table["area"].sum(axis=0)
+    counted = np.where(np.isnan(table["share"]).all(axis=0), np.nan, voxels)
+    shares = counted / np.nansum(counted, axis=1, keepdims=True).clip(1)
+    columns = table["plane"][0], table["label"][0], table["name"][0], voxels, shares
+    return dict(zip(("t", "label", "name", "area", "share"), map(np.ravel, columns), strict=True))
 
 
 def band_columns(labels: Array, image: ImageFile, names: Mapping[int, str]) -> Columns:
@@ -187,7 +205,7 @@ def pool_classes(
     """
     samples, units = pool_samples(rows, columns), {}
     bands = select_rows(bands, [n == rows["class_set"][0] for n in bands.get("class_set", ())])
-    for name, unit in _BAND_UNITS.items():
+    for name, unit in BAND_UNITS.items():
         # Values in different units have no mean.
         if len(found := set(bands.get(unit, ())) - {None}) == 1:
             pooled = pool_samples(bands | {"area": bands["width"]}, [name])
@@ -207,7 +225,7 @@ def _group_columns(regions: Columns, bands: Columns, control: str | None) -> Col
             )
             table |= {_title(name, key): column.tolist() for key, column in comparison.items()}
             if name in units:
-                table[_BAND_UNITS[name]] = [units[name]] * len(table["n"])
+                table[BAND_UNITS[name]] = [units[name]] * len(table["n"])
         warning = " ".join(imaging_warnings(rows))
         table |= {"class_set": [number] * len(table["n"]), "warning": [warning] * len(table["n"])}
         tables.append(table)

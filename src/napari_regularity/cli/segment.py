@@ -91,6 +91,9 @@ def segment(
         float | None, setting(min=0, metavar="X", help="Fix it; 1 is full. Default: from the data.")
     ] = None,
     pixel_size: PixelSizeOption = None,
+    z_step: Annotated[
+        str | None, setting(metavar="SIZE", help='The distance of slices, such as "2 um".')
+    ] = None,
     times: Annotated[
         str | None,
         setting(
@@ -200,6 +203,7 @@ def segment(
                 client=client,
                 report=_file_reporter(console, describe, check_workers),
                 pixel_size=pixel_size,
+                z_step=z_step,
                 times=times,
                 project=project,
             )

@@ -174,6 +174,21 @@ def find_named_axes(names: Sequence[str], grid: Grid) -> tuple[int, ...]:
     return tuple(sorted(axes))
 
 
+def find_time_axis(grid: Grid) -> int | None:
+    """Return the axis that typed times are for: t, or else the first that has no name.
+
+    A bare z with no step serves too, since ImageJ calls any stack so.
+    """
+    names = ["bare" if a.name == "z" and not a.unit else a.name for a in grid.axes[:-2]]
+    return next((names.index(name) for name in ("t", "q", "bare") if name in names), None)
+
+
+def find_depth_axis(grid: Grid) -> int | None:
+    """Return the axis that a typed z step is for: z, or else the last that has no name."""
+    axes = {axis.name: number for number, axis in enumerate(grid.axes[:-2])}
+    return axes.get("z", axes.get("q"))
+
+
 def to_image_axes(axes: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:
     """Convert axes of a result to those of its image, which may also have a channel axis."""
     return tuple(n + (channel_axis is not None and 0 <= channel_axis <= n) for n in axes)

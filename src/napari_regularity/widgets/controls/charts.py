@@ -1,7 +1,7 @@
 """The plots of the docks, which can be saved as pictures or as numbers."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +22,8 @@ from napari_regularity.widgets.controls.form import rich_text
 _MIN_GAP = 1e-3
 _MAX_NAMED = 5  # a longer legend would cover the plot
 _LEGEND_ROW = 14  # pixels
+_GOLDEN = 0.618
+_CONTROL_COLOUR, _GROUP_COLOUR = "#8c8c8c", "#e69f00"
 
 Colour = tuple[int, ...]
 
@@ -278,6 +280,56 @@ class LineChart(Chart):
             taken = min(0.5, pixels / max(1, self.getViewBox().height()))
             self.setYRange(low, low + span / (1 - taken))
             self.enableAutoRange(axis="x")
+
+
+class DotChart(Chart):
+    """A dot for each sample by group, beside the group's mean with its 95 % interval."""
+
+    def __init__(self) -> None:
+        tooltip = "Each dot is a sample. The bar is the group's mean, with its 95 % interval."
+        super().__init__("", "", tooltip)
+
+    def draw(
+        self,
+        dots: Sequence[tuple[str, np.ndarray]],
+        means: Mapping[str, np.ndarray],
+        control: str | None,
+        title: str,
+        captions: Sequence[str] = (),
+    ) -> None:
+        """Draw each group's values and its row of `compare_groups`, with a line at the control's.
+
+        The `captions` show only in a saved picture.
+        """
+        self._redraw, self.columns = partial(self.draw, dots, means, control, title, captions), {}
+        self.set_titles("", title)
+        self.getAxis("bottom").showLabel(False)
+        self.clear()
+        self.legend.setLabelTextColor(self.ink)
+        self.legend.hide()
+        for caption in captions[:_MAX_NAMED]:
+            self.plot([], [], pen=None, name=escape(caption))
+        pen, heights = pg.mkPen(self.ink, width=2), [np.zeros(0)]
+        for place, (group, values) in enumerate(dots):
+            mean, low, high = (means[key][place] for key in ("mean", "mean_low", "mean_high"))
+            self._tabulate(group=group, **{title: values}, mean=mean, mean_low=low, mean_high=high)
+            if not (values := np.sort(values[np.isfinite(values)])).size:
+                continue
+            spread = 0.3 * (np.arange(len(values)) * _GOLDEN % 1)  # so that no dot hides another
+            colour = _CONTROL_COLOUR if group == control else _GROUP_COLOUR
+            points = {"symbolBrush": colour, "symbolPen": None, "symbolSize": 7}
+            self.plot(place - spread, values, pen=None, **points)
+            self.plot([place + 0.08, place + 0.28], [mean, mean], pen=pen)
+            if np.isfinite(low):
+                self.plot([place + 0.18] * 2, [low, high], pen=pen)
+            if group == control:
+                self.addLine(y=mean, pen=pg.mkPen(colour, style=Qt.PenStyle.DotLine))
+            heights.append(np.r_[values, low, high])
+        self.getAxis("bottom").setTicks([[(n, group) for n, (group, _) in enumerate(dots)]])
+        self.setXRange(-0.5, len(dots) - 0.5, padding=0)
+        if (known := np.concatenate(heights)).size:
+            low, span = np.nanmin(known), np.nanmax(known) - np.nanmin(known) or abs(known[0]) or 1
+            self.setYRange(low, low + span * (1 + 0.07 * len(captions[:_MAX_NAMED])))
 
 
 KINDS = "Vector picture (*.svg);;Picture (*.png);;Numbers (*.csv)"

@@ -40,6 +40,7 @@ class Column:
     colours: Sequence[str] = ()  # of a swatch before each row's text
     is_editable: bool = False
     has_ticks: bool = False  # in the place of text
+    on_edit: Callable[[int, str], None] | None = None  # in the place of the table's `edited`
 
 
 def class_columns(table: Mapping[str, list[Any]], legend: Legend, *, with_h: bool) -> list[Column]:
@@ -190,7 +191,8 @@ class _Rows(QAbstractTableModel):
         return None
 
     def setData(self, index: QModelIndex, value: object, role: int = _Role.EditRole) -> bool:
-        self.edited.emit(int(self.order[index.row()]), str(value).strip())
+        report = self.columns[index.column()].on_edit or self.edited.emit
+        report(int(self.order[index.row()]), str(value).strip())
         return True
 
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:

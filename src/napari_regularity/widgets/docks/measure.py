@@ -1,6 +1,7 @@
-"""The dock “Measure regions”: the tables of classes and of objects, and their plots."""
+"""The dock “Measure regions”: the tables of classes, objects and samples, and their plots."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -8,18 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import FloatSpinBox, Widget
+from magicgui.widgets import FloatSpinBox, LineEdit, SpinBox, Widget
 from napari.layers import Labels, Layer, Shapes
 from napari.viewer import Viewer
+from qtpy.QtWidgets import QFileDialog, QWidget
 
+from napari_regularity.batch.pairing import pair_inputs
 from napari_regularity.files.atomic import PathLike
 from napari_regularity.files.writers.table import write_table
+from napari_regularity.images.stacks import voxel_depth
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.widgets.controls.charts import KINDS, Chart, save_chart
 from napari_regularity.widgets.controls.form import Form, Scrolled, make_tabs
 from napari_regularity.widgets.controls.options import estimation_controls
 from napari_regularity.widgets.controls.sources import layer_choice
+from napari_regularity.widgets.controls.status import Activity
 from napari_regularity.widgets.controls.table import (
     TableView,
     class_columns,
@@ -34,6 +39,7 @@ from napari_regularity.widgets.controls.values import (
     unwrap_proxy,
 )
 from napari_regularity.widgets.docks.base import NO_RESULT
+from napari_regularity.widgets.docks.findings import FindingsPanel
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.docks.plots import ObjectRows, PlotsPanel
 from napari_regularity.widgets.jobs.display import labels_layer, region_columns, shown_legend
@@ -47,7 +53,9 @@ from napari_regularity.widgets.jobs.export import (
 from napari_regularity.widgets.jobs.measurement import (
     MeasureInputs,
     MeasureOutcome,
+    find_classes,
     measure_job,
+    measure_study_job,
     value_map,
 )
 from napari_regularity.widgets.jobs.request import Request
@@ -67,7 +75,9 @@ from napari_regularity.widgets.layers.placement import (
     selection_grid,
 )
 from napari_regularity.widgets.layers.selection import get_camera, unit_factors
+from napari_regularity.widgets.model.findings import get_findings
 from napari_regularity.widgets.model.inputs import NO_IMAGE
+from napari_regularity.widgets.model.study import get_study
 from napari_regularity.widgets.model.workspace import get_workspace
 
 _OBJECTS = (
@@ -77,6 +87,7 @@ _OBJECTS = (
 _HOW_TO_MEASURE = "Click Measure for a row for each label or shape, or else for the whole image."
 _FLAGS = {
     "pieces": ("Each connected piece", "Measure each separate piece of a label by itself."),
+    "shape": ("Shape", "Add the axes, eccentricity, solidity and perimeter of each object."),
     "per_channel": ("Each channel", "Add the columns of every channel."),
     "per_plane": ("Each plane", "A row for each plane. Unticked, a label is one 3-D object."),
     "correct": (
@@ -101,6 +112,7 @@ class MeasureDock(ImageDock):
         viewer = unwrap_proxy(napari_viewer)
         self.measured: MeasureOutcome | None = None
         self.plots = plots = PlotsPanel(get_workspace(viewer))
+        self.findings = findings = FindingsPanel(get_findings(viewer))
         self.class_table, self.table = TableView(is_sortable=True), TableView(is_sortable=True)
         self._followed = self.class_table  # by the plots
         self._class_labels: list[int] = []  # of the rows of the table of classes
@@ -118,6 +130,14 @@ class MeasureDock(ImageDock):
         )
         noise.native.setDecimals(4)
         noise.native.setSpecialValueText("fit it")
+        classes = LineEdit(name="classes", tooltip="Measure only these, by name or by number.")
+        classes.native.setPlaceholderText("all, or a list with commas")
+        min_area = SpinBox(
+            name="min_area",
+            label="least pixels",
+            max=10**9,
+            tooltip="Leave out objects of fewer pixels, or voxels.",
+        )
         expert = [c for c in estimation_controls() if c.name in ("scales", "wavelet")]
         expert[0].value, expert[1].value = MeasureSettings.scales, MeasureSettings.wavelet
         controls = [
@@ -130,25 +150,38 @@ class MeasureDock(ImageDock):
                 tooltip="Add a layer in which each object has its value in this column.",
             ),
             button("run", "Measure", "Give each object its area, place, h and c2."),
+            button(
+                "run_all",
+                "Measure all",
+                "Measure every image of the study: with the labels of its latest run, with files "
+                "of your own labels, or whole.",
+            ),
             button("export", "Save…", "Save the table or the plot that is in front."),
             button("copy_methods", "Copy methods", "Copy a paragraph for a paper, with citations."),
         ]
-        super().__init__(viewer, [*controls, plots.reset, plots.quantity], [*flags, noise, *expert])
+        controls += [plots.reset, plots.quantity, *findings.controls]
+        super().__init__(viewer, controls, [*flags, classes, min_area, noise, *expert])
+        self._study_runner = self.add_runner()  # Stepping to another image must not stop it.
         self._lay_out(expert)
-        plots.attach(self)
+        plots.attach(self, findings.chart)
         self.table.picked.connect(self.go_to)
         self.class_table.edited.connect(self._on_renamed)
         self.tabs.currentChanged.connect(self._on_tab_changed)
         self.colour_by.changed.connect(self._colour)
         for control in (self.per_plane, self.show_h):
             control.changed.connect(self._show_front)
+        self.on_click(self.run_all, self._measure_study)
         self.on_click(self.export, self._ask_to_save)
         self.on_click(self.copy_methods, self._copy_methods)
         self.listen(plots.changed, self._explain)
+        self.listen(findings.changed, self._show_front)
+        self.listen(get_findings(viewer).changed, self._show_front)
+        self.listen(get_findings(viewer).arrived, self._on_findings_arrived)
         self.listen(self._workspace.result_model.changed, self._on_result_changed)
         self.listen(self._workspace.session.runner.failed, self._on_run_failed)
         viewer.layers.events.removed.connect(self._on_layer_removed)
         self._open()
+        self.pieces.changed.connect(self._on_pieces_ticked)  # after its value is stored
         self._take_likeliest_labels()
         if self._workspace.outcome is None and self.objects.value is not None:
             self.tabs.setCurrentWidget(self.table)
@@ -162,7 +195,9 @@ class MeasureDock(ImageDock):
     def save_table(self, path: PathLike) -> None:
         """Save as CSV the table that was last in front."""
         columns: Mapping[str, Any]
-        if self._followed is self.table:
+        if self._has_findings_in_front:
+            columns = self.findings.table
+        elif self._followed is self.table:
             columns = self._measured.table
         else:
             self._workspace.result_model.up_to_date()
@@ -172,7 +207,9 @@ class MeasureDock(ImageDock):
 
     def save_plot(self, path: PathLike) -> None:
         """Save the plot in front as SVG, PNG or CSV, by the ending of the name."""
-        if not isinstance(chart := self.tabs.currentWidget(), Chart):
+        front = self.tabs.currentWidget()
+        chart = self.findings.chart if front is self.findings.groups else front
+        if not isinstance(chart, Chart):
             raise ValueError("Bring a plot to the front first.")
         save_chart(chart, path)
         self.status.say(f"Saved {Path(path).name}.")
@@ -202,6 +239,10 @@ class MeasureDock(ImageDock):
             layer.selected_data = {label - 1}
 
     @property
+    def _has_findings_in_front(self) -> bool:
+        return self.tabs.currentWidget() in self.findings.pages.values()
+
+    @property
     def _measured(self) -> MeasureOutcome:
         if self.measured is None:
             raise ValueError("Nothing is measured yet. Click Measure.")
@@ -221,6 +262,8 @@ class MeasureDock(ImageDock):
         left.row(self.channel)
         left.wide(self.per_channel)
         left.wide(self.copy_methods)
+        right.row(self.classes)
+        right.row(self.min_area, self.shape)
         for control in (self.mask, *expert):
             right.row(control)
         right.wide(self.correct)
@@ -232,14 +275,16 @@ class MeasureDock(ImageDock):
         self.tabs = make_tabs()
         self.tabs.addTab(self.class_table, "Classes")
         self.tabs.addTab(self.table, "Objects")
-        for title, chart in plots.charts.items():
-            self.tabs.addTab(chart, title)
+        pages: dict[str, QWidget] = {**plots.charts, **self.findings.pages}
+        for title, page in pages.items():
+            self.tabs.addTab(page, title)
         self.tabs.addTab(self._settings_tab, "Settings")
         self._settings_tab.setMinimumWidth(1)  # the tab bar alone sets the least width
-        self.form.row(self.objects, self.pieces, self.run, self.export)
+        self.form.row(self.objects, self.pieces, self.run, self.run_all, self.export)
         self.form.wide(self.tabs, stretch=1)
         of_a_tab = self.colour_by, self.show_h, self.per_plane, plots.quantity, plots.reset
-        self.form.beside(self.status, self._activity, *of_a_tab)
+        progress = Activity(self.title, self._study_runner, self.status, "cancel_all")
+        self.form.beside(self.status, self._activity, progress, *of_a_tab, *self.findings.controls)
         self.store.visible = self.live.visible = self.preview.visible = False
 
     def _show_row(self, control: Widget, is_shown: bool) -> None:
@@ -260,6 +305,9 @@ class MeasureDock(ImageDock):
         self.pieces.visible = isinstance(self._inputs.annotations.get("objects"), Labels)
         self._show_row(self.per_channel, bool(whole and whole.n_channels > 1))
         self._show_row(self.noise, self.correct.value)
+        self.run_all.visible = bool(
+            get_study(self._viewer).folder or get_findings(self._viewer).summary
+        )
 
     def _take_likeliest_labels(self) -> None:
         """Choose the selected labels of the user's own, or else the result, or else the newest."""
@@ -295,12 +343,27 @@ class MeasureDock(ImageDock):
         self._show_front()
 
     def _on_tab_changed(self) -> None:
-        if isinstance(page := self.tabs.currentWidget(), TableView):
+        if (page := self.tabs.currentWidget()) in (self.class_table, self.table):
             self._followed = page
         self._show_front()
 
+    def _on_findings_arrived(self) -> None:
+        self.findings.choose_likeliest()
+        if not self._has_findings_in_front:
+            self.tabs.setCurrentWidget(self.findings.likeliest_page())
+        self._refresh()
+        self._show_front()
+
+    def _on_pieces_ticked(self, is_ticked: bool) -> None:
+        """Let pieces connect through a volume, where a body would count once in each slice."""
+        whole = self._inputs.whole()
+        if is_ticked and not self._is_setting and whole and voxel_depth(selection_grid(whole)):
+            self.per_plane.value = False
+
     def _show_front(self, *_: object) -> None:
         """Bring the tab in front up to date. The others cost nothing until they are shown."""
+        for page in self.findings.pages.values():
+            self.tabs.setTabVisible(self.tabs.indexOf(page), self.findings.has_content(page))
         outcome, front = self._workspace.outcome, self.tabs.currentWidget()
         subject: Outcome | ObjectRows | None = outcome
         selection = outcome.request.selection if outcome else None
@@ -314,10 +377,12 @@ class MeasureDock(ImageDock):
         is_stack = selection is not None and math.prod(selection.shape[:-2]) > 1
         if selection is not None:  # between two images, the tab stays
             self.tabs.setTabVisible(self.tabs.indexOf(self.plots.series), is_stack)
-        self.per_plane.visible = is_stack and isinstance(front, TableView)
+        self.per_plane.visible = is_stack and front in (self.class_table, self.table)
         self.show_h.visible = front is self.class_table and bool(outcome and not outcome.is_about_h)
         self.colour_by.visible = front is self.table and self.measured is not None
-        self.export.enabled = self.copy_methods.enabled = subject is not None
+        self.findings.show(front)
+        self.copy_methods.enabled = subject is not None
+        self.export.enabled = bool(self.findings.table if self._has_findings_in_front else subject)
         self._show_classes(outcome)
         front = self.tabs.currentWidget()
         self.plots.show(subject, front if isinstance(front, Chart) else None)
@@ -325,7 +390,9 @@ class MeasureDock(ImageDock):
 
     def _explain(self) -> None:
         outcome, front = self._workspace.outcome, self.tabs.currentWidget()
-        if self._inputs.image is None:
+        if self._has_findings_in_front:
+            self.status.say(*self.findings.message)
+        elif self._inputs.image is None:
             self.status.say(NO_IMAGE)
         elif front is self._settings_tab:
             self.status.say("These settings apply when you click Measure.")
@@ -362,24 +429,62 @@ class MeasureDock(ImageDock):
     def _submit(self) -> None:
         self._take_likeliest_labels()
         selection, layers = self._inputs.selection(whole=True), dict(self._inputs.annotations)
-        values = self.options_in_use()
-        settings = MeasureSettings(
-            **{name: values[name] for name in ("wavelet", "scales", "channel", "correct")},  # type: ignore[arg-type]
-            noise=self.noise.value or None if self.correct.value else None,
+        layer, outcome = layers.get("objects"), self._workspace.outcome
+        names = outcome.names if outcome and layer is labels_layer(self._viewer, outcome) else {}
+        settings = replace(
+            self._settings(has_labels=isinstance(layer, Labels)),
             per_channel=self.per_channel.value and selection.n_channels > 1,
             per_plane=self.per_plane.value and len(selection.shape) > 2,
+            classes=find_classes(self._class_texts(), names) if isinstance(layer, Labels) else None,
         )
         numbers = None
-        if isinstance(layer := layers.get("objects"), Shapes):
+        if isinstance(layer, Shapes):
             numbers = 1 + np.flatnonzero([k not in ("line", "path") for k in layer.shape_type])
         annotations = {
             role: layer_annotation(role, each, selection) for role, each in layers.items()
         }
         wanted = MeasureInputs(
-            selection_grid(selection), selection_areas(selection), self.pieces.value, numbers
+            selection_grid(selection), selection_areas(selection), names, numbers
         )
         request = Request(selection, settings, layers, annotations)
         self.runner.start(partial(measure_job, wanted, request), self._show)
+
+    def _measure_study(self) -> None:
+        self._take_likeliest_labels()
+        layer, findings = self._inputs.annotations.get("objects"), get_findings(self._viewer)
+        study, summary, classes = get_study(self._viewer), findings.summary, self._class_texts()
+        images = [path for entry in study.entries for path in entry.stored.paths]
+        find_pairs = partial(pair_inputs, images, "labels", recursive=False)
+        is_whole = layer is None and (self._wants_no_labels or summary is None)
+        if is_whole:
+            find_pairs = partial(find_pairs, [])
+        elif layer is not None and not is_result(layer):
+            caption = "The folder with each image's labels"
+            if not (folder := QFileDialog.getExistingDirectory(self.native, caption)):
+                return
+            find_pairs = partial(find_pairs, [folder])
+        elif summary and (rows := summary.regions):
+            find_classes(classes, dict(zip(rows["label"], rows["name"], strict=True)))  # type: ignore[arg-type]
+            find_pairs = partial(dict, [(f.ref, f.labels) for f in summary.files if f.labels])
+        else:
+            raise ValueError("Label every image first, with Run all… in “Texture study”.")
+        reading, settings = study.reading_arguments(), self._settings(has_labels=not is_whole)
+        job = partial(measure_study_job, find_pairs, study.draft(), reading, settings, classes)
+        self._study_runner.start(job, findings.take_objects)
+
+    def _settings(self, *, has_labels: bool) -> MeasureSettings:
+        values = self.options_in_use()
+        names = "wavelet", "scales", "channel", "correct", "min_area", "shape", "per_channel"
+        return MeasureSettings(
+            **{name: values[name] for name in (*names, "per_plane")},  # type: ignore[arg-type]
+            pieces=self.pieces.value and has_labels,
+            noise=self.noise.value or None if self.correct.value else None,
+        )
+
+    def _class_texts(self) -> list[str]:
+        text = self.classes.value.strip()
+        is_one = text in self._workspace.legend.names.values()  # A name may have a comma.
+        return [text] if is_one else list(filter(None, map(str.strip, text.split(","))))
 
     def _show(self, measured: MeasureOutcome) -> None:
         request, table = measured.request, measured.table
@@ -468,13 +573,15 @@ class MeasureDock(ImageDock):
         self.status.say(f"{column} runs from {low:.3g} (dark) to {high:.3g} (yellow).")
 
     def _ask_to_save(self) -> None:
-        subject = self._measured if self._followed is self.table else self._outcome
         front = self.tabs.currentWidget()
-        title = self.tabs.tabText(
-            self.tabs.indexOf(front if isinstance(front, Chart) else self._followed)
-        ).lower()
-        stem = f"{subject.request.selection.layer.name}_{title}"
-        if isinstance(front, Chart):
+        page = self._followed if front is self._settings_tab else front
+        if self._has_findings_in_front:
+            name = self.subject.value or "study"
+        else:
+            subject = self._measured if self._followed is self.table else self._outcome
+            name = subject.request.selection.layer.name
+        stem = f"{name}_{self.tabs.tabText(self.tabs.indexOf(page)).lower()}"
+        if not isinstance(page, TableView):
             if path := self.ask_for_file("Save the plot", KINDS, f"{stem}.svg"):
                 self.save_plot(path)
         elif path := self.ask_for_file("Save the table", "*.csv", f"{stem}.csv"):
@@ -521,6 +628,8 @@ def _summarize(measured: MeasureOutcome) -> str:
         )
         return f"{text} Note: {row['note']}." if row["note"] else text
     text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
+    if len(classes := Counter(table.get("class", ()))) > 1:
+        text += f" ({', '.join(f'{n:,} of {name}' for name, n in list(classes.items())[:5])})"
     text += f", median h {np.median(h):z.2f}." if h.size else "."
     if h.size < count:
         side = measured.measurement.estimator.increments.footprint + 1

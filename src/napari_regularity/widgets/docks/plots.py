@@ -34,7 +34,7 @@ from napari_regularity.widgets.jobs.plots import (
     log_log_job,
 )
 from napari_regularity.widgets.jobs.segmentation import Outcome
-from napari_regularity.widgets.layers.placement import selection_areas, selection_grid
+from napari_regularity.widgets.layers.placement import listed_times, selection_areas, selection_grid
 from napari_regularity.widgets.layers.selection import Selection, view_to_data
 from napari_regularity.widgets.model.workspace import Workspace
 
@@ -87,8 +87,9 @@ class PlotsPanel:
         self._front: Chart | None = None
         self._position: Sequence[float] | None = None  # of the spot, in the viewer
 
-    def attach(self, dock: Dock) -> None:
-        """Connect the charts, once the dock that holds them exists."""
+    def attach(self, dock: Dock, *others: Chart) -> None:
+        """Connect the charts once their dock exists. Its `others` follow the theme with them."""
+        self._themed = [*self.charts.values(), *others]
         self._runner = dock.add_runner()
         self.histogram.dragged.connect(partial(self._set, "thresholds"))
         self.log_log.dragged.connect(partial(self._set, "scales"))
@@ -147,7 +148,7 @@ class PlotsPanel:
         elif self._front is self.spectrum:
             start(partial(cumulants_job, outcome), partial(self._draw_spectra, legend))
         else:
-            place = selection_grid(selection), selection_areas(selection)
+            place = selection_grid(selection), selection_areas(selection), listed_times(selection)
             table, labels = outcome.plane_regions or {}, outcome.stored_labels
             start(lambda: [class_series(table, labels, *place)], partial(self._draw_series, legend))
 
@@ -245,7 +246,7 @@ class PlotsPanel:
 
     def _on_theme(self) -> None:
         theme = get_theme(self._workspace.viewer.theme)
-        for chart in self.charts.values():
+        for chart in self._themed:
             if isalive(chart):
                 chart.set_colours(theme.background.as_hex(), theme.text.as_hex())
 

@@ -11,6 +11,7 @@ from magicgui.widgets import FileEdit
 from psygnal import Signal
 from qtpy.QtWidgets import QFileDialog
 
+from napari_regularity.batch.inputs import Membership
 from napari_regularity.batch.outputs import FileReport, RunSummary
 from napari_regularity.batch.run import run_batch
 from napari_regularity.files.project import SUFFIX, Project, is_project, load_project
@@ -21,9 +22,10 @@ from napari_regularity.widgets.controls.form import Form
 from napari_regularity.widgets.controls.options import path_control
 from napari_regularity.widgets.controls.table import Column, TableView
 from napari_regularity.widgets.controls.values import Control, button, check_box
+from napari_regularity.widgets.docks.base import open_dock
 from napari_regularity.widgets.docks.study_tabs import Panel
 from napari_regularity.widgets.jobs.segmentation import count_of
-from napari_regularity.widgets.layers.file_metadata import layer_channel_axis
+from napari_regularity.widgets.model.findings import get_findings
 from napari_regularity.widgets.model.study import Study, StudyEntry
 from napari_regularity.widgets.model.workspace import Workspace
 
@@ -35,13 +37,13 @@ class ImagesPanel(Panel):
     """The list of the study's images."""
 
     title = "Images"
-    hint = "Click an image, and paint where it is wrong."
+    hint = "Click an image, and paint where it is wrong. Double-click a group to change it."
     opened = Signal(StudyEntry)
 
     def __init__(self, workspace: Workspace, study: Study) -> None:
         super().__init__(workspace, study)
         self._folder = button(
-            "folder", "Folder…", "List the images of a folder, and open the first."
+            "folder", "Folder…", "List the images of a folder. Its subfolders are the groups."
         )
         self._locate = button("locate", "Locate…", "Say where a missing image is now.")
         self._forget = button(
@@ -63,10 +65,13 @@ class ImagesPanel(Panel):
         self._shown, current = (entries := self.study.entries), self.study.current
         titles = zip(self.study.titles(), entries, strict=True)
         painted = [entry.is_painted for entry in entries]
-        columns = [
-            Column("image", [f"⚠ {t}" if e.trouble or e.messages else t for t, e in titles]),
-            Column("strokes", ["✓" if each else "" for each in painted]),
-        ]
+        columns = [Column("image", [f"⚠ {t}" if e.trouble or e.messages else t for t, e in titles])]
+        if self.study.folder:
+            for title, field in (("group", "group"), ("sample", "group_sample")):
+                texts = [getattr(entry.stored, field) for entry in entries]
+                edit = partial(self.dock.attempt, self._edit, entries, title)
+                columns.append(Column(title, texts, is_editable=True, on_edit=edit))
+        columns.append(Column("strokes", ["✓" if each else "" for each in painted]))
         if any(entry.confidence is not None for entry in entries):
             texts = ["" if e.confidence is None else f"{e.confidence:.2f}" for e in entries]
             columns.append(Column("confidence", texts))
@@ -81,6 +86,11 @@ class ImagesPanel(Panel):
 
     def message(self) -> tuple[str, list[str]]:
         return self.hint if self._shown else "Click Folder… to work on many images.", []
+
+    def _edit(self, entries: list[StudyEntry], title: str, row: int, text: str) -> None:
+        entry = entries[row]
+        before = Membership(entry.stored.group, entry.stored.group_sample)
+        get_findings(self.workspace.viewer).set_membership(entry, *before._replace(**{title: text}))
 
     def _selected(self) -> StudyEntry:
         if (row := self.table.current_row) is None:
@@ -223,12 +233,7 @@ class RunPanel(Panel):
             )
             return dict(project.settings), lambda: project
         self.study.corrections.take()
-        arguments, inputs = self.workspace.arguments(), self.workspace.inputs
-        whole, current = inputs.whole(), inputs.current
-        is_by_hand = current and isinstance(current.channel_axis, int)
-        if whole and is_by_hand and layer_channel_axis(whole.layer) is None:
-            arguments["channel_axis"] = whole.channel_axis
-        return arguments, self.study.draft()
+        return self.workspace.arguments() | self.study.reading_arguments(), self.study.draft()
 
     def _show(self, item: FileReport | RunSummary) -> None:
         if isinstance(item, FileReport):
@@ -236,6 +241,9 @@ class RunPanel(Panel):
         else:
             self.summary = item
             self.study.rank(item.least_confident)
+            if len(item.least_confident) > 1:
+                open_dock(self.workspace.viewer, "Measure regions")
+            get_findings(self.workspace.viewer).take_run(item)
             self.finished.emit()
 
 

@@ -10,6 +10,8 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QColorDialog
 
 from napari_regularity.files.atomic import PathLike
+from napari_regularity.images.geometry import Grid
+from napari_regularity.images.stacks import find_depth_axis, find_time_axis
 from napari_regularity.legend import Legend, default_name
 from napari_regularity.methods.settings import MAX_CLASSES
 from napari_regularity.widgets.controls.form import Form
@@ -19,9 +21,10 @@ from napari_regularity.widgets.docks.base import Dock
 from napari_regularity.widgets.jobs.segmentation import count_of
 from napari_regularity.widgets.layers.file_metadata import layer_georeference
 from napari_regularity.widgets.layers.placement import (
-    find_time_axis,
     frame_interval_text,
     pixel_size_text,
+    selection_grid,
+    z_step_text,
 )
 from napari_regularity.widgets.model.painting import add_polygons, paint
 from napari_regularity.widgets.model.study import Study
@@ -150,7 +153,7 @@ class ClassesPanel(Panel):
 
 
 class ScalePanel(Panel):
-    """The pixel size and the frame interval."""
+    """The pixel size, the z step and the times of frames."""
 
     title = "Scale"
     hint = "Filled from the file where it says. What you type applies to every image of the folder."
@@ -162,17 +165,24 @@ class ScalePanel(Panel):
             label="pixel size",
             tooltip="The side of a pixel, with its unit. Areas are then in that unit.",
         )
+        self._step = LineEdit(
+            name="z_step",
+            label="z step",
+            tooltip="The distance from one slice to the next. The tables then have volumes.",
+        )
         self._interval = LineEdit(
             name="frame_interval",
-            label="frame interval",
-            tooltip="The time from one plane to the next. The table then has each plane's time.",
+            label="times",
+            tooltip="The time from one frame to the next, or a list with the time of each.",
         )
-        self.controls = [self._size, self._interval]
-        self._shown = {"pixel_size": "", "frame_interval": ""}
+        self._edits = self._size, self._step, self._interval
+        self.controls = list(self._edits)
+        self._shown = {control.name: "" for control in self.controls}
 
     def lay_out(self, form: Form) -> None:
-        for control, example in ((self._size, "0.65 um"), (self._interval, "10 min")):
-            control.native.setPlaceholderText(f"unknown; such as {example}")
+        examples = "0.65 um", "2 um", "10 min, or 0, 3, 12 h"
+        for control, example in zip(self._edits, examples, strict=True):
+            control.native.setPlaceholderText(f"such as {example}")
             control.native.editingFinished.connect(partial(self._apply, control))
             control.changed.connect(partial(self._on_text, control))
             form.row(control)
@@ -181,12 +191,15 @@ class ScalePanel(Panel):
     def refresh(self) -> None:
         whole = self.workspace.inputs.whole()
         full = whole and whole.resized(whole.full_shape)
-        texts = (pixel_size_text(full), frame_interval_text(full)) if full else ("", "")
-        for control, text in zip((self._size, self._interval), texts, strict=True):
+        readers = pixel_size_text, z_step_text, frame_interval_text
+        for control, read in zip(self._edits, readers, strict=True):
+            text = read(full) if full else ""
             if self._shown[control.name] != text or not control.native.hasFocus():
                 self._shown[control.name] = control.value = text
         self._size.enabled = bool(full and layer_georeference(full.layer) is None)
-        self._interval.enabled = bool(full and find_time_axis(full) is not None)
+        grid = selection_grid(full) if full else Grid.plain(2)
+        self._step.enabled = find_depth_axis(grid) is not None
+        self._interval.enabled = find_time_axis(grid) is not None
 
     def _on_text(self, control: LineEdit, *_: object) -> None:
         if not control.native.isModified():  # set by a script, and not half typed

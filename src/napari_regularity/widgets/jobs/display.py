@@ -25,6 +25,7 @@ from napari_regularity.widgets.layers.outputs import (
 )
 from napari_regularity.widgets.layers.placement import (
     layer_transform,
+    listed_times,
     selection_areas,
     selection_grid,
 )
@@ -59,7 +60,9 @@ def region_columns(
         if grid_axis.unit in SECONDS and not times:
             frames = columns[name]
             times = {f"{name}_unit": [unit_symbol(grid_axis.unit)] * len(frames), "frame": frames}
-            values = [round_area(frame * grid_axis.scale) for frame in frames]
+            listed = listed_times(selection)
+            moments = np.multiply(frames, grid_axis.scale) if listed is None else listed[frames]
+            values = [round_area(moment) for moment in moments.tolist()]
             columns[name] = [int(time) if time.is_integer() else time for time in values]
     for name, column in table.items():
         if name == "name":

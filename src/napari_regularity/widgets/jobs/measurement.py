@@ -1,11 +1,18 @@
 """A measurement for the viewer, computed in the worker."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from napari_regularity.batch.measure import MeasureReport, measure_images
+from napari_regularity.batch.run import configure_images
+from napari_regularity.batch.segment import BatchConfig, parse_pixel_size
+from napari_regularity.files.matching import match_files
+from napari_regularity.files.project import Project
+from napari_regularity.files.reading import ImageRef
 from napari_regularity.images.areas import PixelAreas
 from napari_regularity.images.geometry import Grid
 from napari_regularity.images.source import Array
@@ -18,7 +25,7 @@ from napari_regularity.measurement.labels import (
 )
 from napari_regularity.measurement.objects import Measurement, MeasureSettings, measure_objects
 from napari_regularity.measurement.regions import Table
-from napari_regularity.measurement.units import to_physical_units
+from napari_regularity.measurement.units import pixel_sides, to_physical_units
 from napari_regularity.tiling import TileIndex, TileLayout, tiled_arrays
 from napari_regularity.widgets.jobs.request import Request
 from napari_regularity.widgets.layers.annotations import ShapesAnnotation
@@ -32,7 +39,7 @@ class MeasureInputs:
 
     grid: Grid
     areas: PixelAreas | None
-    pieces: bool
+    names: Mapping[int, str]  # of the labels, if they are a result's classes
     shape_numbers: np.ndarray | None  # of a Shapes layer: each polygon's place in it, from 1
 
 
@@ -58,12 +65,12 @@ def measure_job(
     """Measure the objects of a request, and yield their table in the image's units."""
     selection, annotation = request.selection, request.annotations.get("objects")
     labels: ObjectsLike | None
-    pieces = classes = None
+    settings, pieces, classes = request.settings, None, None
     if annotation is None:
         labels = None
     elif isinstance(annotation, ShapesAnnotation):
         labels = [Outline([vertices], plane) for plane, vertices in annotation.polygons]
-    elif not inputs.pieces:
+    elif not settings.pieces:
         labels = annotation.read(lazy=selection.needs_store)
     elif selection.needs_store:
         raise ValueError(
@@ -72,29 +79,70 @@ def measure_job(
         )
     else:
         labels, classes = connected_pieces(
-            np.asarray(annotation.read()), per_plane=request.settings.per_plane
+            np.asarray(annotation.read()), per_plane=settings.per_plane, classes=settings.classes
         )
-        pieces = LayerContent.labels(
-            to_layer_array(selection, np.broadcast_to(labels, selection.shape).copy())
-        )
+        settings = replace(settings, pieces=False, classes=None)
     measurement = measure_objects(
         selection.read(),
         labels,
-        request.settings,
+        settings,
         mask=request.read("mask"),
         channel_axis=selection.array_channel_axis,
         areas=inputs.areas,
+        sides=pixel_sides(inputs.grid, inputs.areas),
         find_slices=not request.settings.per_plane,  # single planes are those on show
     )
     table = dict(measurement.table)
+    if not len(table["label"]) and (request.settings.classes or settings.min_area):
+        raise ValueError("No object has the class and the least size that Settings asks for.")
     if not len(table["label"]):
         raise ValueError("There is nothing to measure: no label lies on the image. Paint some.")
     if classes is not None:
-        table["class"] = classes[table["label"] - 1]
+        owners = classes[table["label"] - 1]
+        names = (inputs.names.get(label, str(label)) for label in owners.tolist())
+        table["class"] = np.fromiter(names, object) if inputs.names else owners
+        kept = np.where(np.isin(labels, table["label"]), labels, 0)  # type: ignore[arg-type]
+        pieces = LayerContent.labels(
+            to_layer_array(selection, np.broadcast_to(kept, selection.shape).copy())
+        )
     if inputs.shape_numbers is not None:
         table["label"] = inputs.shape_numbers[table["label"] - 1]
     table = to_physical_units(table, measurement.pixels, inputs.grid, inputs.areas)
     yield MeasureOutcome(request, measurement, table, open_objects(labels, selection.shape), pieces)
+
+
+def find_classes(wanted: Sequence[str], names: Mapping[int, str]) -> list[int] | None:
+    """Return the labels that have these names or numbers, or None if none is asked for."""
+    labels = {name.casefold(): label for label, name in names.items()}
+    for text in wanted:
+        if text.casefold() not in labels and not text.isdecimal():
+            choices = ", ".join(names.values()) or "the labels' numbers"
+            raise ValueError(f"There is no class “{text}”. Under Settings, choose from {choices}.")
+    return [labels.get(text.casefold()) or int(text) for text in wanted] or None
+
+
+def measure_study_job(
+    find_pairs: Callable[[], Mapping[ImageRef, Path | None]],
+    draft: Callable[[], Project],
+    reading: Mapping[str, int],
+    settings: MeasureSettings,
+    classes: Sequence[str],
+) -> Iterator[list[MeasureReport]]:
+    """Measure each image with its file of labels as the command does, and yield their reports.
+
+    The project gives the images their channels, scales and masks.
+    """
+    pairs, project = find_pairs(), draft()
+    config = BatchConfig(
+        reading,
+        parse_pixel_size(project.pixel_size),
+        channels=project.channels,
+        times=project.frame_interval,
+        z_step=parse_pixel_size(project.z_step),
+    )
+    images = [match_files(image, reading.get("channel_axis")) for image in project.images]
+    configs = configure_images(list(pairs), config, {}, images)
+    yield list(measure_images(pairs, configs, settings, classes))
 
 
 def value_map(measured: MeasureOutcome, column: str) -> Iterator[LayerContent]:

@@ -69,12 +69,17 @@ class Series:
     rate_unit: str
 
 
-def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | None) -> Series:
-    """Follow the classes along the axis t, or else the first, averaged over any other."""
+def class_series(
+    table: Table, labels: Array, grid: Grid, areas: PixelAreas | None, listed: np.ndarray | None
+) -> Series:
+    """Follow the classes along the axis t, or else the first, averaged over any other.
+
+    Uneven times are `listed`, in the unit of that axis.
+    """
     stack = labels.shape[:-2]
     along = next((n for n, axis in enumerate(grid.axes[:-2]) if axis.name == "t"), None)
     along = int(np.argmax(np.array(stack) > 1)) if along is None else along
-    times, time_title, time_unit = _times(grid.axes[along], stack[along])
+    times, time_title, time_unit = _times(grid.axes[along], stack[along], listed)
     unit = (unit_symbol(areas.unit) or areas.unit) if areas else "px"
     values: dict[str, dict[int, np.ndarray]] = {}
     for name in ("area", "h", "h_low", "h_high"):
@@ -91,9 +96,11 @@ def class_series(table: Table, labels: Array, grid: Grid, areas: PixelAreas | No
     return Series(times, titles, values, rates, f"{unit}/{time_unit}")
 
 
-def _times(axis: Axis, count: int) -> tuple[np.ndarray, str, str]:
+def _times(axis: Axis, count: int, listed: np.ndarray | None) -> tuple[np.ndarray, str, str]:
     """Return the times, in the largest unit that the series lasts two of, with title and unit."""
     times, unit = np.arange(count) * axis.scale, axis.unit
+    if listed is not None and len(listed) == count:
+        times = listed
     if unit in SECONDS:
         seconds = times * SECONDS[unit]
         unit = next((u for u in ("hour", "minute") if seconds[-1] >= 2 * SECONDS[u]), unit)

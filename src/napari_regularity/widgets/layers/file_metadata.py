@@ -81,6 +81,7 @@ def layer_data(image: ImageFile, part: ImageRef) -> LayerData:
         files=[str(file) for file in part.files],
         channel_names=list(image.channel_names),
         notes=list(image.notes),
+        times=list(image.times),
         **georeference_record(image.grid.georeference),
     )
     options = {

@@ -25,7 +25,7 @@ from napari_regularity.images.geometry import (
     unit_symbol,
 )
 from napari_regularity.images.source import Array
-from napari_regularity.images.stacks import stated_link
+from napari_regularity.images.stacks import find_depth_axis, find_time_axis, stated_link
 from napari_regularity.widgets.layers.file_metadata import layer_georeference, source_file
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.selection import Selection, as_dask
@@ -192,24 +192,45 @@ def pixel_size_text(selection: Selection) -> str:
     return _text(Axis("x", math.sqrt(down.scale * ratio * across.scale), across.unit))
 
 
+def z_step_text(selection: Selection) -> str:
+    """Return the distance of slices as text, or "" if it is unknown."""
+    axes = selection_grid(selection).axes[:-2]
+    return next((_text(axis) for axis in axes if unit_in_meters(axis.unit)), "")
+
+
 def frame_interval_text(selection: Selection) -> str:
-    """Return the time between planes as text, or "" if it is unknown."""
-    return next(
-        (_text(axis) for axis in selection_grid(selection).axes if axis.unit in SECONDS), ""
-    )
+    """Return the time between planes, or the list of their times, or "" if it is unknown."""
+    axis = next((axis for axis in selection_grid(selection).axes if axis.unit in SECONDS), None)
+    if axis and (times := listed_times(selection)) is not None:
+        return f"{', '.join(f'{time:.6g}' for time in times)} {unit_symbol(axis.unit)}"
+    return _text(axis) if axis else ""
 
 
-def find_time_axis(selection: Selection) -> int | None:
-    """Return the layer's axis that is called t, or else the first that is not called z."""
-    names = [axis.name for axis in selection_grid(selection).axes[:-2]]
-    return next((selection.axes[names.index(name)] for name in "tq" if name in names), None)
+def listed_times(selection: Selection) -> np.ndarray | None:
+    """Return the time of every frame of the layer, in the unit of its axis, if they are uneven."""
+    layer, file = selection.layer, source_file(selection.layer)
+    seconds = layer.metadata.get(PLUGIN, {}).get("times", file.times if file else ())
+    for number, axis in zip(selection.axes, selection_grid(selection).axes, strict=True):
+        if axis.unit in SECONDS and len(seconds) == selection.full_shape[number]:
+            return np.array(seconds) / SECONDS[axis.unit]
+    return None
 
 
 def _parse_length(text: str) -> tuple[float, str]:
     size = PixelSize.of(text.replace(",", "."))
     if size.unit is None or not unit_in_meters(size.unit):
-        raise ValueError(f'Give the pixel size with its unit, such as "0.65 um", not {text!r}.')
+        raise ValueError(f'Give the size with its unit, such as "0.65 um", not {text!r}.')
     return size.value, size.unit
+
+
+def check_calibration(selection: Selection, times: str | None, z_step: str | None) -> None:
+    """Refuse typed times or a z step that do not suit this image."""
+    if z_step and not pixel_size_text(selection):
+        raise ValueError("A z step needs a pixel size. Type that first.")
+    if times and (axis := find_time_axis(selection_grid(selection))) is not None:
+        count, frames = len(parse_times(times)[0]), selection.full_shape[selection.axes[axis]]
+        if count not in (1, frames):
+            raise ValueError(f"This image has {frames} frames, but {count} times were given.")
 
 
 def set_pixel_size(image: Layer, others: Iterable[Layer], text: str) -> None:
@@ -220,19 +241,40 @@ def set_pixel_size(image: Layer, others: Iterable[Layer], text: str) -> None:
         transform_layer(image, np.diag([*(size / steps), 1]), (unit, unit))
 
 
+def set_z_step(selection: Selection, others: Iterable[Layer], text: str) -> None:
+    """Scale the axis of depth of an image and of the `others` to a typed step."""
+    size, unit = _parse_length(text) if text else (1.0, None)
+    if (axis := find_depth_axis(selection_grid(selection))) is not None:
+        _scale_axis(selection.layer, others, selection.axes[axis], Axis("z", size, unit))
+
+
 def set_frame_interval(selection: Selection, others: Iterable[Layer], text: str) -> None:
-    """Scale the time axis of an image and of the `others` to a typed interval."""
-    (size, *later_times), unit = parse_times(text) if text else ((1.0,), "pixel")
-    if later_times:
-        raise ValueError(f'Give one interval, such as "10 min", not {text!r}.')
-    image, axis = selection.layer, find_time_axis(selection)
-    if axis is None:
+    """Scale the time axis of an image and of the `others` to a typed interval, or a list of times.
+
+    napari's slider has even steps, so it gets their mean. The list is kept in the metadata.
+    """
+    if (axis := find_time_axis(selection_grid(selection))) is None:
         return
-    ratio, from_the_end = size / image.scale[axis], axis - image.ndim
+    image, axis = selection.layer, selection.axes[axis]
+    times, unit = parse_times(text) if text else ((1.0,), None)
+    if len(times) not in (1, selection.full_shape[axis]):  # They were typed for another image.
+        times, unit = (1.0,), None
+    step = float(np.diff(times).mean()) if times[1:] else times[0]
+    _scale_axis(image, others, axis, Axis("t", step, unit))
+    record = image.metadata.setdefault(PLUGIN, {})
+    record.pop("times", None)
+    if unit:
+        record["times"] = [time * SECONDS[unit] for time in times] if times[1:] else []
+
+
+def _scale_axis(image: Layer, others: Iterable[Layer], number: int, axis: Axis) -> None:
+    """Give one axis of a stack a step and a name. Without a unit, it loses both."""
+    ratio, place = axis.scale / image.scale[number], number - image.ndim
     for layer in dict.fromkeys([image, *others]):
-        if layer.ndim >= -from_the_end:
+        if layer.ndim >= -place:
             stretch, units, names = np.ones(layer.ndim), list(layer.units), list(layer.axis_labels)
-            stretch[from_the_end], units[from_the_end], names[from_the_end] = ratio, unit, "t"
+            stretch[place], units[place] = ratio, axis.unit or "pixel"
+            names[place] = axis.name if axis.unit else "q"
             layer.scale, layer.translate = layer.scale * stretch, layer.translate * stretch
             layer.units, layer.axis_labels = tuple(units), tuple(names)
 

@@ -35,6 +35,7 @@ from napari_regularity.widgets.layers.placement import (
     pixel_size_text,
     set_frame_interval,
     set_pixel_size,
+    set_z_step,
     stated_depth,
 )
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection, full_shape
@@ -63,6 +64,7 @@ class ImageInputs:
     shown: tuple[int, ...] = ()  # the viewer's two axes on show, counted from its last
     pixel_size: str = ""  # as typed
     frame_interval: str = ""
+    z_step: str = ""
     is_settled: bool = False  # what is drawn was made for this image, or has been used on it
     is_listed: bool = False  # among a study's images, so that it lasts while its layers are closed
 
@@ -138,9 +140,13 @@ class ImageInputs:
                 align_layer(self.image, band, self._to(band))
 
     def calibrate(
-        self, pixel_size: str | None, frame_interval: str | None, others: Sequence[Layer] = ()
+        self,
+        pixel_size: str | None,
+        frame_interval: str | None,
+        z_step: str | None,
+        others: Sequence[Layer] = (),
     ) -> None:
-        """Set the pixel size and the frame interval, unless they are None.
+        """Set the pixel size, the frame interval and the z step, unless they are None.
 
         Its own layers and the `others` stay on the image.
         """
@@ -148,6 +154,9 @@ class ImageInputs:
         if pixel_size is not None and layer_georeference(self.image) is None:
             set_pixel_size(self.image, layers, pixel_size)
             self.pixel_size = pixel_size
+        if z_step is not None:
+            set_z_step(self.whole(), layers, z_step)
+            self.z_step = z_step
         if frame_interval is not None:
             set_frame_interval(self.whole(), layers, frame_interval)
             self.frame_interval = frame_interval

@@ -169,7 +169,8 @@ def has_work(project: Project) -> bool:
 def _work_in(project: Project) -> object:
     paintings = (each for image in project.images for each in image.paintings)
     drawn = {labels for each in paintings for labels in each.by_role.values()}
-    return drawn, project.legend, project.answers
+    groups = sorted((image.group, image.group_sample) for image in project.images if image.group)
+    return drawn, project.legend, project.answers, groups
 
 
 def _new_path() -> Path:

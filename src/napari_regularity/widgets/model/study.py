@@ -47,9 +47,15 @@ from napari_regularity.widgets.layers.annotations import (
     painting_grid,
 )
 from napari_regularity.widgets.layers.composite import composite_layer, shown_colours
-from napari_regularity.widgets.layers.file_metadata import distinct_titles, image_paths, layer_data
+from napari_regularity.widgets.layers.file_metadata import (
+    distinct_titles,
+    image_paths,
+    layer_channel_axis,
+    layer_data,
+)
 from napari_regularity.widgets.layers.metadata import PLUGIN
 from napari_regularity.widgets.layers.outputs import is_untouched, recolour, result_layers
+from napari_regularity.widgets.layers.placement import check_calibration
 from napari_regularity.widgets.layers.selection import OTHER_LAYERS, Selection
 from napari_regularity.widgets.model.corrections import Corrections
 from napari_regularity.widgets.model.inputs import ImageInputs, InputModel, channel_axes
@@ -170,6 +176,7 @@ def describe_inputs(image_inputs: ImageInputs, stored: ProjectImage | None = Non
         channels=image_inputs.channels,
         pixel_size=image_inputs.pixel_size,
         frame_interval=image_inputs.frame_interval,
+        z_step=image_inputs.z_step,
         scribbles=None,
         mask=None,
     )
@@ -190,7 +197,9 @@ def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
     ):
         image_inputs.channel_axis = stored.channel_axis
     image_inputs.use(stored.channels)
-    image_inputs.calibrate(stored.pixel_size or None, stored.frame_interval or None)
+    image_inputs.calibrate(
+        stored.pixel_size or None, stored.frame_interval or None, stored.z_step or None
+    )
     image_inputs.is_settled, image_inputs.is_listed = True, bool(stored.paths)
     return image_inputs
 
@@ -259,7 +268,8 @@ class Study:
         self._entries: list[StudyEntry] = []
         self.folder: Path | None = None
         self.path: Path | None = None  # of its project file
-        self.pixel_size = self.frame_interval = ""  # as typed, for every image that it opens
+        # These are as typed, for every image that it opens.
+        self.pixel_size = self.frame_interval = self.z_step = ""
         self.control = ""  # the group that the others are compared with, if one was chosen
         self.answers: dict[CheckedImage, Answers] = {}  # of the check by points
         self._seen: dict[Path, bytes] = {}  # a digest of each project, as it was opened or saved
@@ -310,6 +320,12 @@ class Study:
         return next(
             (image_inputs.channels for image_inputs in known if image_inputs), ChannelSelection()
         )
+
+    def reading_arguments(self) -> dict[str, int]:
+        """Return the `channel_axis` for further images, if it was chosen by hand."""
+        current = self._inputs.current
+        axis = current and layer_channel_axis(current.image) is None and current.channel_axis
+        return {"channel_axis": axis} if type(axis) is int else {}
 
     def warnings(self) -> list[str]:
         """Return a warning if some images cannot be opened, and one if strokes are held back."""
@@ -418,6 +434,7 @@ class Study:
         stored = entry.stored
         if is_new:
             typed = {"pixel_size": self.pixel_size, "frame_interval": self.frame_interval}
+            typed["z_step"] = self.z_step
             stored = replace(stored, channels=self.channels, **typed)  # type: ignore[arg-type]
         try:
             image_inputs = restore_inputs(stored, self._inputs)
@@ -522,9 +539,14 @@ class Study:
             e for e in self._entries if e is entry or not (e in twins or e.inputs is entry.inputs)
         ]
 
-    def calibrate(self, pixel_size: str | None = None, frame_interval: str | None = None) -> None:
+    def calibrate(
+        self,
+        pixel_size: str | None = None,
+        frame_interval: str | None = None,
+        z_step: str | None = None,
+    ) -> None:
         """Calibrate the chosen image, and with a listed one all the study's. "" takes it back."""
-        self._inputs.selection(whole=True)
+        check_calibration(self._inputs.selection(whole=True), frame_interval, z_step)
         current = self._inputs.current
         assert current is not None
         listed = [
@@ -533,9 +555,13 @@ class Study:
         for image_inputs in dict.fromkeys([current, *listed]):
             results = result_layers(self._inputs.viewer, image_inputs.image).values()
             image_inputs.calibrate(
-                pixel_size, frame_interval, [*results, *self._inputs.loose_layers(image_inputs)]
+                pixel_size,
+                frame_interval,
+                z_step,
+                [*results, *self._inputs.loose_layers(image_inputs)],
             )
         self.pixel_size, self.frame_interval = current.pixel_size, current.frame_interval
+        self.z_step = current.z_step
         self._inputs.viewer.reset_view()
         self._workspace.result_model.refresh()
         self._inputs.announce()
@@ -582,6 +608,7 @@ class Study:
             channels=self.channels,
             pixel_size=self.pixel_size,
             frame_interval=self.frame_interval,
+            z_step=self.z_step,
             folder=self.folder,
             control=self.control,
             answers=dict(self.answers),
@@ -607,6 +634,7 @@ class Study:
                 inputs.known.remove(image_inputs)
         self.folder, self.path = project.folder, None if is_recovered else Path(path).absolute()
         self.pixel_size, self.frame_interval = project.pixel_size, project.frame_interval
+        self.z_step = project.z_step
         self.control, self.answers = project.control, dict(project.answers)
         shown = self._entries[project.current : project.current + 1]
         for entry in list(self._entries):
