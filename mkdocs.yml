@@ -46,6 +46,7 @@ nav:
       - getting-started.md
   - Tutorials:
       - tutorials/tumour-share.md
+      - tutorials/closing-rates.md
       - tutorials/forest-area.md
       - tutorials/large-scene.md
       - tutorials/height-map.md
@@ -83,6 +84,7 @@ nav:
       - accuracy/exponent.md
       - accuracy/saved-classes.md
       - accuracy/folders.md
+      - accuracy/findings.md
       - accuracy/volumes.md
       - accuracy/signature.md
       - accuracy/fields.md

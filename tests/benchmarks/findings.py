@@ -1,20 +1,26 @@
-"""Shares from answered points, and the widths of bands, on real images.
+"""Shares from answered points, the widths of bands, and the memory of a study.
 
 Name parts to run only those: ``python -m tests.benchmarks.findings bands``.
 """
 
+import resource
 import sys
+import tempfile
+from pathlib import Path
 
+import napari
 import numpy as np
+import tifffile
 from PIL import Image
 
 from napari_regularity import estimate_shares, sample_points
 from napari_regularity.images.geometry import Grid
 from napari_regularity.measurement.bands import measure_bands
 from tests.benchmarks.report import table
-from tests.fields import quietly
+from tests.fields import field, quietly
 from tests.painted import painter
 from tests.shared_data import DATA
+from tests.widgets.driving import PLUGIN, isolate_settings, run, settle, skip_warm_up
 
 N_POINTS, REPEATS = 200, 200
 
@@ -112,9 +118,53 @@ def bands():
     table("Width of a wound under drift, pixels", header, map(drifting, (0, 33, 100)))
 
 
+def slides():
+    pairs = list(painter().images("real/histology"))
+    classes = painted(*pairs[0]).classes
+
+    def rows():
+        for number, (image, truth) in enumerate(pairs):
+            maps = truth, quietly(image, classes=classes).labels, painted(image, truth).labels
+            yield number, *(100 * np.mean(labels[truth > 0] == 2) for labels in maps)
+
+    header = ["Slide", "Truth", "With the strokes of slide 0", "With its own strokes"]
+    table("Share of tumour, percent", header, rows())
+
+
+def study():
+    """One viewer does the small study and then the large one, so that their peaks compare."""
+    isolate_settings()
+    skip_warm_up()
+    viewer = napari.Viewer(show=False)
+    titles = "Segment texture", "Texture study", "Measure regions"
+    docks = segment, study, measure = [
+        viewer.window.add_plugin_dock_widget(PLUGIN, title)[1] for title in titles
+    ]
+    segment.method.value, measure.pieces.value = "tv", True
+    images = [field((0.4, 0.8), (384, 384), seed=seed)[0].astype(np.float32) for seed in range(5)]
+
+    def peak(count):
+        with tempfile.TemporaryDirectory() as folder:
+            for number in range(count):
+                (group := Path(folder, "ab"[number % 2])).mkdir(exist_ok=True)
+                tifffile.imwrite(group / f"{number}.tif", images[number % len(images)])
+            study.open_folder(folder)
+            for _ in range(count):
+                settle(*docks)
+                study.next.clicked()
+            settle(*docks)
+            run(study)
+            measure.run_all.clicked()
+            settle(*docks)
+        samples = measure.findings.table["n"].sum()
+        return count, samples, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+    table("Peak memory of the viewer", ["Images", "Samples", "MiB"], map(peak, (10, 10, 100)))
+
+
 if __name__ == "__main__":
     if not DATA.exists():
-        sys.exit(print("It is left out: ../shared/data is not here."))
-    for part in (points, bands):
+        print("The real images are left out: ../shared/data is not here.")
+    for part in (points, bands, slides, study) if DATA.exists() else [study]:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
