@@ -242,6 +242,18 @@ def test_a_project_of_the_last_release_follows_a_file_that_is_read_otherwise(
         np.testing.assert_array_equal(viewer.layers[f"0 {role}"].data, labels.unpacked()[::-1])
 
 
+def test_an_image_from_no_file_is_known_by_its_pixels_whatever_its_channel_axis(model, tmp_path):
+    (inputs := get_workspace(model).inputs).take(model.add_image(np.stack([field()] * 2), name="a"))
+    inputs.set("channel_axis", 0)
+    draw(model)
+    get_study(model).save(path := tmp_path / "p.regularity")
+    for seed in range(2):
+        (again := ViewerModel()).add_image(np.stack([field(seed)] * 2), name="a")
+        (study := get_study(again)).load(path)
+        get_workspace(again).session.runner.cancel()
+        assert (study.current.is_painted, len(study.current.stored.held)) == (not seed, seed)
+
+
 @pytest.mark.parametrize("role", ["scribbles", "mask"])
 def test_steady_painting_is_written_for_recovery(model, role):
     study, inputs = get_study(model), get_workspace(model).inputs

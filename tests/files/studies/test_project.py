@@ -60,8 +60,9 @@ def test_version_1_is_saved_as_version_2_with_all_that_it_held(tmp_path, kind):
     save_project(path, load_project(path))
     old, new = json.loads(text), json.loads(path.read_text())
     assert (old.pop("version"), new["version"]) == (1, 2)
-    for before, after in zip(old.pop("images"), new["images"], strict=True):
-        assert before.items() <= after.items()
+    for key in ("images", "classes"):
+        for before, after in zip(old.pop(key), new[key], strict=True):
+            assert before.items() <= after.items()
     for key in ("settings", "earlier"):
         if classes := (old.pop(key) or {}).get("classes"):
             assert classes["parameters"].items() <= new[key]["classes"]["parameters"].items()

@@ -188,19 +188,23 @@ def restore_inputs(stored: ProjectImage, inputs: InputModel) -> ImageInputs:
     They have open layers, or new ones that are yet to be added.
     """
     images = _open_already(stored, inputs) or _read(stored, inputs)
-    image_inputs = ImageInputs.of(images[0])
+    image_inputs = _inputs_as_stored(images[0], stored)
     if stored.joins == OTHER_LAYERS:
         image_inputs.channel_axis = OTHER_LAYERS
         image_inputs.join(images)
-    elif image_inputs.channel_axis is None and stored.channel_axis in channel_axes(
-        image_inputs.image
-    ):
-        image_inputs.channel_axis = stored.channel_axis
     image_inputs.use(stored.channels)
     image_inputs.calibrate(
         stored.pixel_size or None, stored.frame_interval or None, stored.z_step or None
     )
     image_inputs.is_settled, image_inputs.is_listed = True, bool(stored.paths)
+    return image_inputs
+
+
+def _inputs_as_stored(image: Image, stored: ProjectImage) -> ImageInputs:
+    """Return the inputs of a layer, with the stored channel axis unless the layer states one."""
+    image_inputs = ImageInputs.of(image)
+    if image_inputs.channel_axis is None and stored.channel_axis in channel_axes(image):
+        image_inputs.channel_axis = stored.channel_axis
     return image_inputs
 
 
@@ -210,7 +214,7 @@ def _open_already(stored: ProjectImage, inputs: InputModel) -> list[Image]:
         return [
             each
             for each in images
-            if StudyEntry(stored).is_same(describe_inputs(ImageInputs.of(each)))
+            if StudyEntry(stored).is_same(describe_inputs(_inputs_as_stored(each, stored)))
         ][-1:]
     if stored.paths:
         matches = [[each for each in images if path in image_paths(each)] for path in stored.paths]
