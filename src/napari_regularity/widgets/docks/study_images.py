@@ -25,8 +25,9 @@ from napari_regularity.widgets.controls.values import Control, button, check_box
 from napari_regularity.widgets.docks.base import open_dock
 from napari_regularity.widgets.docks.study_tabs import Panel
 from napari_regularity.widgets.jobs.segmentation import count_of
+from napari_regularity.widgets.model.entries import StudyEntry
 from napari_regularity.widgets.model.findings import get_findings
-from napari_regularity.widgets.model.study import Study, StudyEntry
+from napari_regularity.widgets.model.study import Study
 from napari_regularity.widgets.model.workspace import Workspace
 
 _MAX_NAMED = 3  # files with warnings; the list of images and the table have them all

@@ -24,7 +24,8 @@ from napari_regularity.widgets.jobs.worker import Runner
 from napari_regularity.widgets.layers.composite import shown_colours
 from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.spotlight import Spotlight
-from napari_regularity.widgets.model.study import Study, all_pixels, describe_inputs, get_study
+from napari_regularity.widgets.model.entries import all_pixels, describe_inputs
+from napari_regularity.widgets.model.study import Study, get_study
 from napari_regularity.widgets.model.workspace import Workspace, get_workspace
 
 _FOLLOW_MS = 400  # after the map has changed, so that painting comes first

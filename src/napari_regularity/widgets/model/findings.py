@@ -19,7 +19,8 @@ from napari_regularity.files.reading import ImageRef
 from napari_regularity.images.geometry import unit_symbol
 from napari_regularity.measurement.groups import imaging_warnings, join_samples, pool_samples
 from napari_regularity.measurement.regions import Table
-from napari_regularity.widgets.model.study import Study, StudyEntry, get_study
+from napari_regularity.widgets.model.entries import StudyEntry
+from napari_regularity.widgets.model.study import Study, get_study
 
 # Columns that say where and how a row was measured, and the ends of intervals.
 _NO_QUANTITY = re.compile(
