@@ -10,6 +10,7 @@ from skimage.transform import downscale_local_mean, rescale
 
 from napari_regularity import load_settings, save_settings, tiling, train
 from tests.fields import field, misfits, quietly, strokes
+from tests.painted import painter
 
 
 def scene(seed=0):
@@ -51,6 +52,13 @@ def test_bit_depth_and_gain_change_no_label_even_of_a_crop(saved):
             result = quietly(convert(image), **saved)
             assert np.mean(result.labels != expected) < 0.002, name
             assert misfits(result) == ()
+
+
+def test_a_gain_changes_no_label_of_an_image_that_was_exposed_otherwise():
+    (first, truth), (other, _), *_ = painter().images("real/steel")
+    classes = train([first[:, :512]], [painter().first_strokes(truth[:, :512], 0)])
+    labels = [quietly(gain * other[:256, :256], classes=classes).labels for gain in (1, 0.7)]
+    assert np.mean(labels[0] != labels[1]) < 0.002
 
 
 def test_an_offset_changes_no_label_unless_brightness_is_absolute(saved):

@@ -40,6 +40,7 @@ _FAINT = 0.03  # of the usual step between pixels; keeps log(0) out
 _SAME = 0.1  # blocks closer than this are as good as equal
 _BENEFIT = 1.03  # the factor by which a training exposure may fit worse, and still be taken
 _OFFSETS, _NO_OFFSET = np.linspace(-0.6, 0.6, 13), 0.04  # that are tried, and ignored; in spans
+_MIN_AVERAGED = 2.9  # a mean of three channels or four pixels divides the step by more than this
 _BIT_DEPTHS = np.array([1 / 257, 1 / 16, 1, 16, 257])  # between 8, 12 and 16 bits
 
 
@@ -208,11 +209,14 @@ def _likely_gains(summary: ImageSummary, reference: Reference, units: Units) -> 
     is_stepped = summary.quantum and reference.quantum
     by_quantum = summary.quantum / reference.quantum if is_stepped else 1.0
     gains = [1.0, by_quantum]
-    if units != "absolute":
-        spans = summary.exposure.span.mean() / reference.exposure.span.mean()
-        depths = by_quantum * _BIT_DEPTHS
-        gains.append(float(depths[np.argmin(np.abs(np.log(depths / spans)))]))
-    return list(dict.fromkeys(gains))
+    if units == "absolute":
+        return list(dict.fromkeys(gains))
+    if 1 / _MIN_AVERAGED < by_quantum < _MIN_AVERAGED:  # only a gain changes the step so little
+        gains = [by_quantum]
+    # Another bit depth is tried only if it explains the range better, or it could fit by chance.
+    spans = summary.exposure.span.mean() / reference.exposure.span.mean()
+    nearest = min([*gains, *by_quantum * _BIT_DEPTHS], key=lambda gain: abs(np.log(gain / spans)))
+    return list(dict.fromkeys([*gains, float(nearest)]))
 
 
 def _scaled(
