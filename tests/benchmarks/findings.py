@@ -141,7 +141,7 @@ def study():
         viewer.window.add_plugin_dock_widget(PLUGIN, title)[1] for title in titles
     ]
     segment.method.value, measure.pieces.value = "tv", True
-    images = [field((0.4, 0.8), (384, 384), seed=seed)[0].astype(np.float32) for seed in range(5)]
+    images = [field((0.4, 0.8), (256, 256), seed=seed)[0].astype(np.float32) for seed in range(5)]
 
     def peak(count):
         with tempfile.TemporaryDirectory() as folder:

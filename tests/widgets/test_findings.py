@@ -125,6 +125,8 @@ def test_measuring_a_study_counts_empty_images_and_tells_of_blur(
     assert (m.subject.value, m.column.value) == ("whole images", "h")
     assert "differ in sharpness" in m.status.value
     m.column.value = "mean"
+    m.save_plot("plot.csv")
+    assert [row["n"] for row in rows_of(Path("plot.csv")) if row["difference_low"]] == ["3"]
     assert "sharpness" not in m.status.value
 
     m.objects.value = viewer.add_labels(tifffile.imread("labels/control/0.tif"))

@@ -299,9 +299,10 @@ class DotChart(Chart):
     ) -> None:
         """Draw each group's values and its row of `compare_groups`, with a line at the control's.
 
-        The `captions` show only in a saved picture.
+        The `means` are the numbers to save. The `captions` show only in a saved picture.
         """
         self._redraw, self.columns = partial(self.draw, dots, means, control, title, captions), {}
+        self._tabulate(**means)
         self.set_titles("", title)
         self.getAxis("bottom").showLabel(False)
         self.clear()
@@ -312,7 +313,6 @@ class DotChart(Chart):
         pen, heights = pg.mkPen(self.ink, width=2), [np.zeros(0)]
         for place, (group, values) in enumerate(dots):
             mean, low, high = (means[key][place] for key in ("mean", "mean_low", "mean_high"))
-            self._tabulate(group=group, **{title: values}, mean=mean, mean_low=low, mean_high=high)
             if not (values := np.sort(values[np.isfinite(values)])).size:
                 continue
             spread = 0.3 * (np.arange(len(values)) * _GOLDEN % 1)  # so that no dot hides another

@@ -54,7 +54,7 @@ def class_columns(table: Mapping[str, list[Any]], legend: Legend, *, with_h: boo
     size = "volume" if "volume" in table else "area"
     values, unit = _in_handy_unit(np.array(table[size]), table[f"{size}_unit"][0])
     columns.append(Column(f"{size} ({unit})", values))
-    columns.append(Column("share", table["share"], lambda row: _format_share(table["share"][row])))
+    columns.append(Column("share", table["share"], lambda row: format_share(table["share"][row])))
     return [*columns, _interval_column(table, "h")] if with_h else columns
 
 
@@ -109,7 +109,8 @@ def object_columns(table: Table) -> list[Column]:
     ]
 
 
-def _format_share(share: float) -> str:
+def format_share(share: float) -> str:
+    """Return a share in percent, or a dash for NaN."""
     return "–" if math.isnan(share) else f"{share:.1%}"
 
 

@@ -12,7 +12,7 @@ from napari_regularity.batch.tables import BAND_UNITS
 from napari_regularity.measurement.groups import compare_groups
 from napari_regularity.measurement.regions import Table
 from napari_regularity.widgets.controls.charts import DotChart
-from napari_regularity.widgets.controls.table import Column, TableView, object_columns
+from napari_regularity.widgets.controls.table import Column, TableView, format_share, object_columns
 from napari_regularity.widgets.controls.values import Choice, Entries
 from napari_regularity.widgets.jobs.segmentation import count_of
 from napari_regularity.widgets.model.findings import Findings, Subject, shorten_unit
@@ -165,8 +165,11 @@ class FindingsPanel:
         values = factor * samples[name]
         compared = compare_groups(samples | {name: values}, name, control)
         title = f"{name.replace('_', ' ')}{f' ({unit})' if unit else ''}"
-        count = len(compared["group"])
-        self.table = {"of": [subject.title] * count, "quantity": [title] * count} | compared
+        about = {"name": subject.title, "quantity": title}
+        compared = {
+            key: np.full(len(compared["n"]), text) for key, text in about.items()
+        } | compared
+        self.table = compared
         columns = [Column("group", compared["group"]), Column("n", compared["n"])]
         columns.append(_interval_column(compared, "mean"))
         if control:
@@ -221,7 +224,7 @@ def _title(name: str, subject: Subject) -> str:
 
 def _column(name: str, table: Table, subject: Subject) -> Column:
     if name == "share":
-        return Column(name, table[name], lambda row: f"{table[name][row]:.1%}")
+        return Column(name, table[name], lambda row: format_share(table[name][row]))
     return Column(_title(name, subject).replace("_", " "), table[name])
 
 
