@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_regularity.batch.run import run_batch
 from napari_regularity.widgets.layers.file_metadata import is_misread, read_file_metadata
+from napari_regularity.widgets.layers.io_commands import open_scene
 from tests.batch.folders import rows, texture
 from tests.files.examples import geotiff
 from tests.files.instruments import ome_set
@@ -77,6 +78,11 @@ def test_a_dropped_store_is_read_along_its_stated_axes(viewer, w, tmp_path):
     run(w)
     assert w.result.labels.shape == (2, *grey().shape)
     assert tuple(w.image.value.scale) == (900, 2, 2)
+
+
+def test_the_dock_takes_the_image_of_a_file_that_is_shown(viewer, w, tmp_path):
+    paths = ome_set(tmp_path, {"A1": [grey(0)], "B2": [grey(1)]}, compression="lzw")
+    assert open_scene(paths, viewer) is w.image.value
 
 
 def test_open_image_gives_each_position_and_a_dropped_one_is_known_to_be_wrong(

@@ -9,6 +9,7 @@ from napari_regularity import synthesize
 from napari_regularity.images.source import open_source
 from napari_regularity.pipeline.prepare import windows_to_search
 from napari_regularity.widgets.layers.annotations import layer_annotation, painting_grid
+from napari_regularity.widgets.layers.composite import show_composite
 from napari_regularity.widgets.layers.selection import Selection, as_dask, get_camera
 from tests.widgets.driving import agreement, click, is_refusal, run, settle, show_window
 
@@ -122,6 +123,15 @@ def test_strokes_have_the_resolution_of_a_scene(model, shape, step):
     levels = [da.zeros((shape[0] // n, shape[1] // n), chunks=4096, dtype="u1") for n in (1, 50)]
     layer = model.add_image(levels, contrast_limits=(0, 1))
     assert painting_grid(Selection.of(layer, 0, None)).shape[1] == shape[1] // step
+
+
+def test_the_colours_of_a_large_scene_get_coarser_levels(model, monkeypatch):
+    monkeypatch.setattr("napari_regularity.widgets.layers.composite.LARGEST_VIEW", 200)
+    layer = model.add_image(np.stack([IMAGE, -IMAGE, IMAGE[::-1]]))
+    show_composite(model, [Selection.of(layer, 0, 0)], (0, 1, 2))
+    full, half, quarter = model.layers[1].data
+    np.testing.assert_array_equal(half, full[::2, ::2])
+    assert quarter.shape == (64, 384, 3)
 
 
 def test_an_image_in_memory_becomes_lazy_without_a_copy():

@@ -191,11 +191,10 @@ class Tiles:
             )
         reader = prepared.window_reader(analysis, keep_flat=fitted.sees_brightness)
         self._job = _TileJob(reader, prepared.scribbles, fitted, self._layout, estimator)
-        _release_view(prepared)
         if fitted.method.small_tiles:  # its features are large, and the tiles need the room
             for piece in samples:
                 piece.patch.seen.cache.clear()
-            trim_heap()
+        _release_view(prepared)
         self._lazy = is_lazy(source.image)
         self._plane_sums: list[RegionSums] | None = None
 
@@ -298,6 +297,7 @@ def _release_view(prepared: PreparedImage) -> None:
     """Free the features of the last view, which its result would hold on to."""
     for patch in cast(list[Patch], prepared.cache.pop(label_view) or []):
         patch.seen.cache.clear()
+    trim_heap()
 
 
 def _label_window(

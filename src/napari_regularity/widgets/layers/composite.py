@@ -8,9 +8,8 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
-from napari_regularity.estimation.survey import WHOLE_PIXELS
 from napari_regularity.files.writers.overlay import channel_colours
-from napari_regularity.images.source import is_lazy
+from napari_regularity.images.source import Array, is_lazy
 from napari_regularity.widgets.layers.metadata import PLUGIN, provenance_record
 from napari_regularity.widgets.layers.outputs import LayerContent, result_layers, show_result
 from napari_regularity.widgets.layers.placement import layer_transform, to_layer_array
@@ -18,13 +17,14 @@ from napari_regularity.widgets.layers.selection import LARGEST_VIEW, Selection, 
 
 _ROLE = "colours"
 _SAMPLE = 512  # pixels along a side, from which the contrast is set
+_LARGEST_LOADED = 10**8  # bytes of a coarser level
 _coloured: WeakSet[Layer] = WeakSet()
 
 
 def stretch_to_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
     """Map `low` to 0 and `high` to 255, as uint8. Missing values become 0."""
     shares = (np.ma.filled(values.astype(np.float32), np.nan) - low) / (high - low or 1)
-    return np.rint(255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8)
+    return np.rint(255 * np.fmax(shares, 0).clip(max=1)).astype(np.uint8)
 
 
 def composite_layer(viewer: Viewer, image: Layer) -> Image | None:
@@ -67,24 +67,32 @@ def show_composite(viewer: Viewer, levels: Sequence[Selection], colours: Sequenc
     _coloured.add((whole := levels[0]).layer)
     data = [_channels_last(level)[..., list(colours)] for level in levels]
     limits = [_limits(data[-1][..., n]) for n in range(3)]
-    is_single, shown = len(data) == 1, []
-    while is_single and max(data[-1].shape[-3:-1]) > LARGEST_VIEW and whole.is_large:
-        data.append(data[-1][..., ::2, ::2, :])  # or napari would hold all of it several times
-    for array in data:
+
+    def stretched(array: da.Array) -> da.Array:
         bands = [
             array[..., n].map_blocks(stretch_to_bytes, *limits[n], meta=np.empty(0, np.uint8))
             for n in range(3)
         ]
-        rgb = da.stack([to_layer_array(whole, band) for band in bands], axis=-1)
-        # napari reads the coarsest level again at each move, for its thumbnail.
-        is_quick = array is not data[0] or not any(map(is_lazy, whole.arrays))
-        is_small = bands[0].size <= WHOLE_PIXELS and is_single and is_quick
-        shown.append(rgb.compute() if is_small else rgb)
+        return da.stack([to_layer_array(whole, band) for band in bands], axis=-1)
+
+    shown: list[Array] = list(map(stretched, data))
+    if not (whole.is_large or any(map(is_lazy, whole.arrays))):
+        shown = list(da.compute(*shown))
+    # Without coarser levels, napari would hold all of a large plane several times over.
+    needs_levels = len(data) == 1 and whole.is_large and min(shown[0].shape[-3:-1]) > LARGEST_VIEW
+    while needs_levels and min(shown[-1].shape[-3:-1]) > LARGEST_VIEW // 2:
+        if isinstance(shown[-1], np.ndarray):
+            shown.append(shown[-1][..., ::2, ::2, :])
+        else:
+            data.append(data[-1][..., ::2, ::2, :])
+            level = stretched(data[-1])
+            shown.append(level.compute() if level.nbytes <= _LARGEST_LOADED else level)
     content = LayerContent(shown if len(shown) > 1 else shown[0], is_rgb=True)
     record = provenance_record(images=[each.name for each in whole.layers], colours=list(colours))
     top = max(viewer.layers.index(layer) for layer in whole.layers)
     active, is_new = viewer.layers.selection.active, composite_layer(viewer, whole.layer) is None
-    layer = show_result(viewer, whole.layer, _ROLE, content, layer_transform(whole), record)
+    place, cache = layer_transform(whole), not needs_levels
+    layer = show_result(viewer, whole.layer, _ROLE, content, place, record, cache=cache)
     if is_new:
         viewer.layers.move(viewer.layers.index(layer), top + 1)
         layer.visible, viewer.layers.selection.active = whole.layer.visible, active

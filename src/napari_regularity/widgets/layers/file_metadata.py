@@ -93,6 +93,10 @@ def layer_data(image: ImageFile, part: ImageRef) -> LayerData:
         "axis_labels": [axis.name for axis in axes],
         "metadata": {PLUGIN: record},
     }
+    if len(data) == 1 and is_large(image.shape[-2:]):
+        options["cache"] = (
+            False  # or napari would keep all that it reads, up to a quarter of memory
+        )
     if data[0].dtype != np.uint8:
         options["contrast_limits"] = _limits(data[-1], image.rgb)
     return data if len(data) > 1 else data[0], options, "image"

@@ -160,7 +160,8 @@ class LiveSession:
 
     def _on_layer_added(self, event: Event) -> None:
         is_free = self.docks and not self.inputs.is_picked and self.runner.job is None
-        if is_free and event.value in self.inputs.images():
+        is_meant = event.value.visible or self.inputs.image is None  # a file shows its first image
+        if is_free and is_meant and event.value in self.inputs.images():
             self.inputs.take(event.value)
 
     def _on_layer_removed(self, event: Event) -> None:
