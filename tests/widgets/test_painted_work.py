@@ -116,6 +116,9 @@ def test_a_correction_of_the_result_outlasts_stepping_saving_and_the_run(
     result.paint((12, 20), 2)
     until(lambda: viewer.layers.selection.active is w.scribbles.value, 30)
     assert (w.scribbles.value.data[12, 20], w.scribbles.value.brush_size) == (2, 9)
+    w.scribbles.value.undo()
+    assert not w.scribbles.value.data[12, 20]
+    w.scribbles.value.redo()
     w.scribbles.value.paint((180, 20), 2)
     settle(w)
     result.data[170:180, 240:250] = 0  # as a script erases, with no event

@@ -25,6 +25,8 @@ from napari_regularity.widgets.layers.selection import Selection
 from napari_regularity.widgets.model.inputs import ImageInputs
 from napari_regularity.widgets.model.workspace import Workspace
 
+_MAX_UNDONE = 2**22  # pixels; napari's history takes some 20 bytes for each
+
 _held: WeakSet[Layer] = WeakSet()  # that only show what is held back
 
 
@@ -136,22 +138,27 @@ def read_annotation(
 def write_annotation(
     workspace: Workspace, inputs: ImageInputs, role: str, grid: Selection, labels: np.ndarray
 ) -> None:
-    """Make these an image's scribbles or its mask, by one step that Undo takes back.
+    """Make these an image's scribbles or its mask, if possible by a step that Undo takes back.
 
     A layer that cannot take them, such as one of polygons, is hidden and replaced by a new one.
     """
-    old, data = inputs.annotations.get(role), to_layer_array(grid, labels)
+    layer, data = inputs.annotations.get(role), to_layer_array(grid, labels)
     uses = [each for other in workspace.inputs.known for each in other.annotations.values()]
-    if isinstance(old, Labels) and uses.count(old) == 1 and _can_take(old, data, grid):
-        changed = np.nonzero(old.data != data)
-        old.data_setitem(changed, data[changed])
-        return
-    if old is not None and uses.count(old) == 1:
-        old.visible = False
-    values = labels != 0 if role == "mask" else labels
-    inputs.annotations[role] = layer = make_labels_layer(grid, role, values.astype(np.uint8))
-    workspace.viewer.add_layer(layer)
-    workspace.inputs.announce()
+    is_shared = uses.count(layer) > 1
+    if is_shared or not (isinstance(layer, Labels) and _can_take(layer, data, grid)):
+        if layer is not None and not is_shared:
+            layer.visible = False
+        before = read_annotation(workspace, inputs, role, grid)
+        if role == "mask":
+            before, data = before != 0, data != 0
+        inputs.annotations[role] = layer = make_labels_layer(grid, role, before.astype(np.uint8))
+        workspace.viewer.add_layer(layer)
+        workspace.inputs.announce()
+    # napari cannot paint on a hidden layer, which it has not sliced.
+    if np.count_nonzero(is_changed := layer.data != data) > _MAX_UNDONE or not layer.visible:
+        layer.data = data.astype(layer.data.dtype)
+    else:
+        layer.data_setitem(changed := np.nonzero(is_changed), data[changed])
 
 
 def _can_take(layer: Labels, data: Array, grid: Selection) -> bool:
