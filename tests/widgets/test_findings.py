@@ -9,11 +9,14 @@ import tifffile
 from scipy import ndimage, stats
 
 from napari_regularity import synthesize
+from napari_regularity.widgets.jobs.display import region_columns
+from napari_regularity.widgets.model.findings import get_findings
 from napari_regularity.widgets.model.study import get_study
-from tests.batch.folders import command
+from tests.batch.folders import command, texture
 from tests.widgets.driving import (
     click,
     column,
+    finish,
     is_refusal,
     rows_of,
     run,
@@ -167,3 +170,27 @@ def test_a_typed_z_step_gives_volumes_and_pieces_run_through_them(viewer, dock, 
     np.testing.assert_allclose(m.measured.table["volume (nm³)"], np.array([1200, 1000]) * 5e8)
     study.z_step.value = ""
     assert study.frame_interval.enabled
+
+
+def test_edited_groups_last_and_a_file_s_own_times_reach_the_table(model, space, tmp_path):
+    stated = {"axes": "TYX", "Plane": {"DeltaT": [0.0, 60.0, 600.0], "DeltaTUnit": ["s"] * 3}}
+    frames = np.stack([texture(seed) for seed in range(3)])
+    for group in "ab":
+        (folder := tmp_path / "in" / group).mkdir(parents=True)
+        tifffile.imwrite(folder / "1.ome.tif", frames, photometric="minisblack", metadata=stated)
+    study, findings = get_study(model), get_findings(model)
+    space.edit("method", "tv")
+    study.open_folder(tmp_path / "in")
+    assert region_columns(finish(space), per_plane=True)["t"][::2] == [0, 60, 600]
+
+    findings.set_membership(study.entries[1], "drug", "mouse")
+    findings.set_control("drug")
+    with pytest.raises(ValueError, match="needs a group"):
+        findings.set_membership(study.entries[0], "", "")
+    study.save(tmp_path / "s.regularity")
+    study.open_folder(tmp_path / "in" / "b")
+    assert study.entries[0].stored.group == "b"
+    study.load(tmp_path / "s.regularity")
+    study.open_folder(tmp_path / "in")
+    groups = [(entry.stored.group, entry.stored.group_sample) for entry in study.entries]
+    assert (groups, study.control) == ([("a", ""), ("drug", "mouse")], "drug")
