@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 from skimage import data
 from skimage.transform import downscale_local_mean
+from threadpoolctl import ThreadpoolController
 
 from napari_regularity import (
     load_settings,
@@ -19,6 +20,7 @@ from napari_regularity import (
     train,
 )
 from napari_regularity.methods.signature import algorithm
+from napari_regularity.progress import report_progress, serial_blas
 from tests.fields import PAPER_METHODS, enlarged, field, quietly, strokes
 from tests.shared_data import shared, synthetic_set
 from tests.volumes import volume
@@ -78,6 +80,26 @@ def test_a_result_frees_its_planes_without_the_garbage_collector():
         assert plane() is None
     finally:
         gc.enable()
+
+
+def test_blas_has_one_thread_in_a_run_and_its_own_number_after_overlapping_runs():
+    pools = ThreadpoolController().select(user_api="blas")
+    if not pools.info():
+        pytest.skip("this BLAS has no threads to set")
+
+    def threads():
+        return {pool["num_threads"] for pool in pools.info()}
+
+    during, first, second = [], serial_blas(), serial_blas()
+    with pools.limit(limits=2):
+        with report_progress(lambda _: during.append(threads())):
+            quietly(TISSUE[:96, :96])
+        assert 1 in set().union(*during)
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert 1 in threads()
+        assert threads() == {2}
 
 
 def test_objects_are_found_under_uneven_light_that_defeats_a_threshold():

@@ -26,7 +26,7 @@ from napari_regularity.pipeline.fit import sort_classes_by_h
 from napari_regularity.pipeline.label import LabelledPatch
 from napari_regularity.pipeline.prepare import PreparedImage
 from napari_regularity.pipeline.result import Alternative, Choice
-from napari_regularity.progress import stage
+from napari_regularity.progress import serial_blas, stage
 
 _MAX_ALTERNATIVES = 5
 _ALIKE = 0.93  # of the cells
@@ -85,6 +85,7 @@ class Chooser:
             trial = self._run(make_settings(**arguments))
         return trial.ranked, Choice(_describe(self._chosen, arguments, trial), self._alternatives)
 
+    @serial_blas()
     def _alternatives(self) -> list[Alternative]:
         """Return the other splits to offer, each of which differs from all before it."""
         if self._n_classes == 1:

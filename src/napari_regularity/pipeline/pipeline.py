@@ -53,7 +53,7 @@ from napari_regularity.pipeline.prepare import (
 )
 from napari_regularity.pipeline.result import Choice, Segmentation
 from napari_regularity.pipeline.tiles import Tiles, WholePlanes, label_view
-from napari_regularity.progress import map_threads, stage
+from napari_regularity.progress import map_threads, serial_blas, stage
 from napari_regularity.tiling import tiled_regularity_map
 
 ScribbledImage = tuple["Pipeline", ImageLike | None]
@@ -134,6 +134,7 @@ class Pipeline:
         patches = prepared.patches(shared_wavelet_parameters([prepared], settings)[0])
         return wanted.suited_to([patch.leaders for patch in patches])
 
+    @serial_blas()
     def segment(
         self,
         settings: Settings,
@@ -192,6 +193,7 @@ class Pipeline:
             source = source.turned(SLICES_FIRST)
         return prepare_image(source, self._cache, settings)
 
+    @serial_blas()
     def _run_trial(
         self, settings: Settings, others: Sequence[ScribbledImage] = (), ranked: bool = True
     ) -> Trial:

@@ -19,7 +19,7 @@ from napari_regularity.methods.base import Patch
 from napari_regularity.pipeline.classes import FittedClasses
 from napari_regularity.pipeline.label import LabelledPatch, label_patches, total_sums
 from napari_regularity.pipeline.prepare import PreparedImage, WindowReader, read_scribbles
-from napari_regularity.progress import map_threads
+from napari_regularity.progress import map_threads, serial_blas
 from napari_regularity.tiling import (
     BlockLayout,
     TileIndex,
@@ -123,6 +123,7 @@ class _TileJob:
     def run(self, block: TileIndex, names: Sequence[str]) -> list[np.ndarray]:
         return self.run_with_sums(block, names, summed=False)[1]
 
+    @serial_blas()
     def run_with_sums(
         self, block: TileIndex, names: Sequence[str], *, summed: bool = True
     ) -> tuple[list[RegionSums], list[np.ndarray]]:
