@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import skimage.data
 from scipy import ndimage
+from skimage import filters
 
 from napari_regularity import (
     RegularityWarning,
@@ -17,6 +18,7 @@ from napari_regularity import (
 from napari_regularity.files.settings import from_record, to_record
 from tests.fields import field, quietly
 from tests.objects import as_jpeg, covered, grid, measured
+from tests.painted import painter
 from tests.sensors import SENSORS, degraded, recorded
 
 EXPONENTS = np.array([0.2, 0.5, 0.8])
@@ -63,6 +65,14 @@ def test_the_outlines_of_many_objects_are_not_taken_for_their_texture():
     on_glass = np.where(discs, image + 100, 0) + random.normal(0, 0.1, image.shape)
     for table in (measure(on_ground, squares), measure(on_glass, discs)):
         assert table["h"].mean() == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_grain_is_not_taken_for_a_blurred_and_almost_white_texture():
+    image = next(painter().images("more/superalloy"))[0]
+    smooth = ndimage.gaussian_filter(image, 2)
+    is_bright = smooth > filters.threshold_otsu(smooth)
+    h = [measure(turn(image), turn(is_bright))["h"][0] for turn in (np.array, np.fliplr, np.flipud)]
+    assert np.ptp(h) < 0.25
 
 
 def test_saturated_peaks_do_not_count():

@@ -84,7 +84,7 @@ _MAX_MISFIT, _MAX_MEAN_MISFIT = 2.5, 1.7  # χ² for each band beyond chance: in
 _MIN_SHARE = 0.15  # of the blocks, which must lie in groups that fit
 _MIN_AGREEMENT = 0.75  # the same, of the blocks that lie in any group
 _EXPONENT_RANGE = 0.03, 1.5
-_GRAIN_BLUR, _GRAIN_EXPONENT = 0.35, 0.17
+GRAIN_BLUR, GRAIN_EXPONENT = 0.35, 0.17
 _MIN_TEXTURE = 0.3  # the share of a group's coarse energy that is not noise
 _MIN_ASYMMETRY = 0.15  # in ln of energy, between the two sides of the diagonal
 _MAX_STRETCHED_MISFIT = 15
@@ -284,9 +284,9 @@ class _Fit:
         likeliest = self._mixture(self.best, position)
         blur = np.sqrt(sum(w * (o.blur**2 + o.smoothing**2) for o, w in likeliest.items()))
         is_sound = (h > _EXPONENT_RANGE[0]) & (h < _EXPONENT_RANGE[1])
-        if blur > _GRAIN_BLUR:  # any texture with a grain passes for a blurred, almost white one
+        if blur > GRAIN_BLUR:  # any texture with a grain passes for a blurred, almost white one
             deviations = np.sqrt(np.diag(self._covariances[self.best])[len(h) : -2])
-            is_sound &= h + deviations > _GRAIN_EXPONENT
+            is_sound &= h + deviations > GRAIN_EXPONENT
         if not shares.any() or shares @ is_sound < _MIN_AGREEMENT * shares.sum():
             return None
         if position > _NODES - 1.01 and self._candidates[self.best].family[-1].sharpness < 0.5:

@@ -14,6 +14,7 @@ from scipy import ndimage, special
 
 from napari_regularity.cache import Cache
 from napari_regularity.estimation.calibration import Curve
+from napari_regularity.estimation.camera import GRAIN_BLUR, GRAIN_EXPONENT
 from napari_regularity.estimation.optics import (
     EXPONENTS,
     FilterBank,
@@ -196,8 +197,13 @@ class Estimator:
             own += fit.sensor_variance + np.square(unmodelled * (fit.h - plain))
             excess = logs[:, -1] - fit.noise_log
             is_noise |= excess < 2 * errors[:, -1]
+            # Any texture with a grain passes for a blurred, almost white one.
+            is_grain = (self.sensor.camera.blur > GRAIN_BLUR) & (
+                fit.h + 3 * np.sqrt(own) < GRAIN_EXPONENT
+            )
             is_corrected = (
                 ~_is_bent(logs, fit.model, errors)
+                & ~is_grain
                 & (abs(fit.h - 0.8) < 0.9 + 3 * np.sqrt(np.minimum(own, 1)))
                 & (own < _MAX_DEVIATION**2)
                 & (excess + 3 * errors[:, -1] > 0.1)
