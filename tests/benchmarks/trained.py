@@ -11,7 +11,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 from scipy import ndimage
-from skimage import data, feature, future, transform
+from skimage import data, feature, future
 from sklearn.ensemble import RandomForestClassifier
 
 from napari_regularity import train
@@ -153,61 +153,6 @@ def others():
     by_set("Unpainted images: percent wrong / percent that warn", columns, real_sets())
 
 
-def changed_images():
-    """Classes from the first image of each set, on changed copies of it and on other images."""
-    changes = {
-        "16 bits": lambda image: image.astype(np.uint16) * 257,
-        "0..1": lambda image: image / 255,
-        "half the gain": lambda image: image / 2,
-        "offset 1000": lambda image: image + 1000.0,
-        "BGR": lambda image: image[..., ::-1] if image.ndim == 3 else None,
-        "fading": lambda image: np.stack([image * gain for gain in (1, 0.7, 0.4)]),
-        "pixels twice as wide": lambda image: transform.downscale_local_mean(
-            image, (2, 2, 1)[: image.ndim]
-        ),
-    }
-    sets = {name: list(painter().images(name))[:4] for name in real_sets()}
-    sets = {
-        name: [(i[:448, :448], t[:448, :448]) for i, t in pairs] for name, pairs in sets.items()
-    }
-
-    def row(method, **options):
-        found = {name: [] for name in (*changes, "another subject", "same kind: warns")}
-        for name, ((image, truth), *rest) in sets.items():
-            paint = painter().first_strokes(truth, 0) if method == "trained" else None
-            if paint is not None and len(np.unique(paint)) < 3:
-                continue
-            classes = quietly(image, scribbles=paint, method=method, **options).classes
-            before = quietly(image, classes=classes).labels
-            for change, changed in changes.items():
-                if (copy := changed(image)) is not None and (
-                    "pixels" not in change or len(copy) >= 48
-                ):
-                    axis = {"channel_axis": -1} if image.ndim == 3 else {}
-                    after, step = quietly(copy, classes=classes, **axis), 1 + ("pixels" in change)
-                    alike = np.mean(after.labels == before[::step, ::step]) > 0.95
-                    found[change].append(alike or bool(misfits(after)))
-            strangers = [own[0][0] for other, own in sets.items() if other != name]
-            for key, images in (
-                ("another subject", strangers),
-                ("same kind: warns", [i for i, _ in rest]),
-            ):
-                found[key] += [
-                    bool(misfits(quietly(i, classes=classes)))
-                    for i in images
-                    if i.ndim == image.ndim
-                ]
-        return {key: f"{sum(each)} of {len(each)}" for key, each in found.items()}
-
-    columns = {
-        "tv": row("tv"),
-        "signature": row("signature", brightness=True),
-        "trained": row("trained"),
-    }
-    rows = ([key, *(column[key] for column in columns.values())] for key in columns["tv"])
-    table("The same labels (95 %), or a warning", ["Image", *columns], rows)
-
-
 def six_classes():
     """A colour megapixel of six photographs, first strokes, and those with one more in turn."""
     photographs = data.immunohistochemistry(), data.astronaut()
@@ -278,7 +223,6 @@ if __name__ == "__main__":
             "in_turn",
             "peers",
             "others",
-            "changed_images",
             "network",
         ]:
             if part in ("large", "speed") or DATA.exists():

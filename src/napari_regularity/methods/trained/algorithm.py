@@ -1,6 +1,6 @@
 """The method `trained`, and how it is fitted to scribbles.
 
-The constants were tuned with a simulated painter; see docs/trained.md.
+The constants were tuned with a simulated painter; see docs/accuracy/strokes.md.
 """
 
 from collections.abc import Callable, Sequence

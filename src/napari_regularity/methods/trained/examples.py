@@ -35,7 +35,7 @@ _FINE_STROKE_EXAMPLES = 200  # of each class in a place
 _MAX_COMPARED = 1000  # cells of a correction
 _NEIGHBOURS = np.ones((3, 3))
 
-# These were tuned with a simulated painter; see docs/trained.md. Lengths are in cells.
+# These were tuned with a simulated painter; see docs/accuracy/strokes.md. Lengths are in cells.
 _BORDER_PREFERENCE, _CONFIDENCE_PREFERENCE = 0.5, 2  # exponents in the chance of being an anchor
 _FREE_RADIUS, _FREE_PER_DEPTH, _MAX_FREE_RADIUS = 10, 3, 25  # around a correction
 _RIM, _RIM_PER_DEPTH = 2, 2  # the width along borders in which anchors lie

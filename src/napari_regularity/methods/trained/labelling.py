@@ -1,6 +1,6 @@
 """Labels from a model: regions on the cells, then their borders on a grid twice as fine.
 
-The weights here were tuned with a simulated painter on nine kinds of image; see docs/trained.md.
+The weights here were tuned with a simulated painter; see docs/accuracy/strokes.md.
 """
 
 from collections.abc import Sequence
