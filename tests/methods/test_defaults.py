@@ -19,6 +19,7 @@ from napari_regularity import (
 from napari_regularity.images.geometry import Axis, Grid
 from napari_regularity.images.stacks import stated_link
 from tests.fields import enlarged, field, quietly, strokes
+from tests.painted import painter
 
 IMAGE, TRUTH = field()
 VOLUME = field(shape=(24, 96, 96))[0]
@@ -141,6 +142,13 @@ def test_images_share_one_set_of_classes_and_blank_ones_decide_nothing(method):
         labels, quietly(other, classes=train(images, method=method)).labels
     )
     assert misclassification(labels, truth, match=False) < 0.08
+
+
+def test_one_set_of_classes_finds_cells_of_several_kinds():
+    images, truths = zip(*list(painter().images("real/cells"))[6:10], strict=True)
+    classes = train(list(images))
+    labels = [quietly(image, classes=classes).labels for image in images]
+    assert misclassification(labels, list(truths), match=True) < 0.13
 
 
 def test_one_image_gives_the_classes_of_segment():

@@ -262,10 +262,15 @@ class SplitStatistics:
 Splitter = Callable[[Candidate], SplitStatistics]
 
 
-def choose_candidate(split: Splitter) -> Candidate:
-    """Return the candidate that suits an image. `split` runs one, if a rule needs it."""
+def choose_candidate(split: Splitter, is_pooled: bool = False) -> Candidate:
+    """Return the candidate that suits an image, or several if `is_pooled`.
+
+    `split` runs a candidate, if a rule needs it.
+    """
     general = split(GENERAL)
     is_by_colour = general.by_colour > _BY_COLOUR
+    if is_pooled and not is_by_colour and general.is_sharp:
+        return CONTRAST  # busy objects differ between images, and only their background is alike
     if not is_by_colour and split(CONTRAST).has_modes("contrast", MAX_SPREAD):
         return _choose_texture(split)  # busy objects on a quiet background
     if general.is_sharp:

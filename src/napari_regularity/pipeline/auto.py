@@ -60,11 +60,14 @@ class Trial:
 class Chooser:
     """Chooses among the candidates for an image, and runs each of them at most once.
 
-    `run` labels the image's samples, and leaves the classes in the model's order.
+    `run` labels the image's samples, and leaves the classes in the model's order. They come
+    from several images if `is_pooled`.
     """
 
-    def __init__(self, run: Callable[[Settings], Trial], settings: Settings) -> None:
-        self._run, self._settings = run, settings
+    def __init__(
+        self, run: Callable[[Settings], Trial], settings: Settings, is_pooled: bool
+    ) -> None:
+        self._run, self._settings, self._is_pooled = run, settings, is_pooled
         self._n_classes = 2 if settings.n_classes == "auto" else settings.n_classes
         self._scales, self._keeps_flat = settings.scales, True
         self._trials: dict[Candidate, Trial] = {}
@@ -107,7 +110,9 @@ class Chooser:
         return alternatives
 
     def _apply_rules(self) -> Candidate:
-        return choose_candidate(lambda candidate: self._trial(candidate).statistics)
+        return choose_candidate(
+            lambda candidate: self._trial(candidate).statistics, self._is_pooled
+        )
 
     def _count_and_choose(self) -> Candidate:
         """Count the textures if the image is a mosaic of them, and else its modes of colour."""

@@ -214,7 +214,9 @@ class Pipeline:
         runner._choosers = Cache()
         run = partial(runner._run_trial, others=others, ranked=False)
         with stage(0, 0.9):
-            chooser = self._choosers.recall(Chooser, (plain, others), lambda: Chooser(run, plain))
+            chooser = self._choosers.recall(
+                Chooser, (plain, others), lambda: Chooser(run, plain, bool(others))
+            )
         return chooser.choose(changed_arguments(settings, plain))
 
     def learn(
