@@ -113,7 +113,7 @@ class AccuracyPanel(Panel):
     """Shares corrected by answered points, or the confusion matrix if a truth is chosen."""
 
     title = "Accuracy"
-    hint = "To get shares and areas with intervals, check the map by about 200 points."
+    hint = "Check about 200 points for shares with intervals."
 
     def __init__(self, workspace: Workspace, study: Study) -> None:
         super().__init__(workspace, study)
