@@ -20,7 +20,7 @@ from napari_regularity.widgets.layers.file_metadata import read_file_metadata
 
 OTHER_LAYERS = "layers"  # as a channel axis: several layers are the channels
 LARGEST_VIEW = 2048
-_VIEW_OF_A_SCENE = 1536  # which itself takes much of the memory
+_VIEW_OF_A_SCENE = 1536  # in three channels; the scene itself takes much of the memory
 # Tiles start at such multiples, and the context keeps the view's edge from showing in the labels.
 _ALIGNMENT = 64
 _CONTEXT = 32
@@ -205,8 +205,10 @@ class Selection:
         corners = np.array([view_to_data(viewer, layer, point) for point in _view_corners(viewer)])
         corners = (corners + 0.5) / self.factors
         window = list(self.window)
-        is_scene = math.prod(self.shape[-2:]) > WHOLE_PIXELS
-        largest = _VIEW_OF_A_SCENE if is_scene else LARGEST_VIEW
+        largest = LARGEST_VIEW
+        if math.prod(self.shape[-2:]) > WHOLE_PIXELS:
+            share = min(1, math.sqrt(3 / self.n_used))
+            largest = max(512, int(share * _VIEW_OF_A_SCENE) // _ALIGNMENT * _ALIGNMENT)
         for axis in self.axes:
             low, high = corners[:, axis].min(), corners[:, axis].max()
             length = self.level_shape[axis]
