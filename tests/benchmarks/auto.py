@@ -215,17 +215,21 @@ def growth():
         "A field": field((0.5, 0.7), (1024, 1024))[0],
     }
 
-    def call(pattern, side):
+    def seconds(pattern, side):
         pad = [(0, side), (0, side)] + [(0, 0)] * (pattern.ndim - 2)
         image = np.pad(pattern, pad, "symmetric")[:side, :side].copy()
-        return lambda: np.asarray(quietly(image).labels)
+        start = time.perf_counter()
+        result = quietly(image)
+        labelled = time.perf_counter()
+        _ = result.regularity, result.regions
+        return labelled - start, time.perf_counter() - start
 
     rows = []
     for name, pattern in patterns.items():
-        for small, large in ((768, 2429), (1024, 3238)):
-            times = best_times({side: call(pattern, side) for side in (small, large)}, 1)
-            rows.append([name, f"{small}²", times[small], times[large] / times[small]])
-    table("Ten times the pixels", ["Image", "From", "Seconds", "Ratio"], rows)
+        for sides in ((768, 2429), (1024, 3238)):
+            small, large = np.min([[seconds(pattern, n) for n in sides] for _ in range(2)], axis=0)
+            rows.append([name, f"{sides[0]}²", *(large / small)])
+    table("Ten times the pixels", ["Image", "From", "Labels alone", "With map and table"], rows)
 
 
 def first_process():
