@@ -306,6 +306,8 @@ def _choose_texture(split: Splitter) -> Candidate:
     to_beat = max(texture.explained("contrast") + _MORE_CONTRAST, _MUCH_CONTRAST)
     if all(split(each).explained("contrast") > to_beat for each in (CONTRAST, FINE_TEXTURE)):
         return FINE_TEXTURE
+    if texture.patches[0].stack is not None:
+        return TEXTURE  # linked planes gather enough evidence, and its borders are sharper
     if texture.gains[1] < FAINT_GAIN and split(BROAD).gains[0] >= texture.gains[0]:
         return BROAD  # under noise, its few features find what `signature` looks for
     return TEXTURE
