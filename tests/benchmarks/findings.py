@@ -12,6 +12,8 @@ import napari
 import numpy as np
 import tifffile
 from PIL import Image
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication
 
 from napari_regularity import estimate_shares, sample_points
 from napari_regularity.images.geometry import Grid
@@ -149,9 +151,11 @@ def study():
                 (group := Path(folder, "ab"[number % 2])).mkdir(exist_ok=True)
                 tifffile.imwrite(group / f"{number}.tif", images[number % len(images)])
             study.open_folder(folder)
-            for _ in range(count):
+            for _ in range(count // 2):
                 settle(*docks)
                 study.next.clicked()
+                # As in napari's event loop. Otherwise closed layers stay alive.
+                QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
             settle(*docks)
             run(study)
             measure.run_all.clicked()
