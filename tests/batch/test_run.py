@@ -91,14 +91,14 @@ def test_a_large_image_is_computed_once(tmp_path, out, monkeypatch, kind):
         tifffile.imwrite(tmp_path / "a.tif", stack, compression="lzw")
     else:
         ome_zarr(tmp_path / "a.ome.zarr", stack[:, None])
-    tiles, run = [], segmented._TileJob._label
+    tiles, run = [], segmented._TileJob.run_with_sums
     monkeypatch.setattr(
         segmented._TileJob,
-        "_label",
-        lambda job, *where: tiles.append(where[1]) or run(job, *where),
+        "run_with_sums",
+        lambda job, block, *rest, **named: tiles.append(block) or run(job, block, *rest, **named),
     )
     assert statuses([tmp_path], out, geojson=True) == ["done"]
-    assert sorted(tiles) == [[(0,)], [(1,)]]
+    assert sorted(tiles) == [(0, 0, 0), (1, 0, 0)]
     if kind == "tiff":
         labels = tifffile.imread(out / "a_labels.tif")
     else:

@@ -133,7 +133,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name):
     monkeypatch.setitem(sys.modules, library, None)
     extra = "geo" if library == "rasterio" else "formats"
     with pytest.raises(
-        UnreadableImageError, match=rf"needs {library}.*napari-regularity\[{extra}\]"
+        UnreadableImageError, match=rf"needs {library}\. Install the extra {extra} "
     ):
         read_image(*list_images(path))
 

@@ -110,7 +110,7 @@ def test_a_map_of_the_world_and_a_utm_scene():
 
 def test_without_pyproj_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyproj", None)
-    with pytest.raises(ValueError, match=r"napari-regularity\[geo\]"):
+    with pytest.raises(ValueError, match="Install the extra geo "):
         pixel_areas(grid_on(**UTM), (41, 51))
 
 

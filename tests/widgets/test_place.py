@@ -96,6 +96,11 @@ def test_a_layer_counts_where_it_lies(model, space):
         read(space, shifted)
 
 
+def skip_unless_napari_converts_units(viewer):
+    if not hasattr(viewer.layers, "units"):
+        pytest.skip("Before 0.7, napari draws a nanometre as long as a micrometre.")
+
+
 def test_shapes_and_the_preview_count_where_they_lie_among_layers_in_other_units(model, space):
     image = model.add_image(np.zeros((1024, 1024), "f4"), scale=(0.5, 0.5), units="um")
     model.add_image(np.zeros((64, 64), "f4"), scale=(5, 5), units="nm")
@@ -103,6 +108,7 @@ def test_shapes_and_the_preview_count_where_they_lie_among_layers_in_other_units
     square = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * 50_000 + 49_750
     mask = read(space, model.add_shapes([square], units="nm"))
     assert mask.sum() == mask[100:200, 100:200].sum() == 100 * 100
+    skip_unless_napari_converts_units(model)
     model.reset_view()
     get_camera(model).zoom *= 8
     rows, _ = space.inputs.whole().in_view(model).window
@@ -167,6 +173,7 @@ def test_a_truth_with_nodata_on_a_part_of_the_scene(model, space, tmp_path):
 
 
 def test_the_brush_meets_an_image_whose_unit_is_not_the_smallest(viewer, w):
+    skip_unless_napari_converts_units(viewer)
     viewer.add_image(np.zeros((64, 64), "f4"), scale=(5, 5), units="nm")
     viewer.add_image(field(), scale=(0.5, 0.5), translate=(20, 0), units="um")
     show_window(viewer)

@@ -34,8 +34,16 @@ class FindingsPanel:
             name="subject",
             tooltip="The class, or the objects, to compare the groups by.",
         )
-        self.rows = Choice(self._kinds_of_rows, name="rows", tooltip="What gets a row.")
-        self.column = Choice(self._columns, name="column", tooltip="What to plot.")
+        self.rows = Choice(
+            self._kinds_of_rows,
+            name="rows",
+            tooltip="Whether the table has a row for each sample, image or object.",
+        )
+        self.column = Choice(
+            self._columns,
+            name="column",
+            tooltip="The column of the table that the groups are compared by.",
+        )
         self.control = Choice(
             self._groups, name="control", tooltip="The group that the others are compared with."
         )
