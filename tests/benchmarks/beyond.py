@@ -1,4 +1,4 @@
-"""The figures of docs/measuring.md on c2 and on smoothly varying h. Arguments name parts."""
+"""The figures of docs/accuracy/exponent.md on c2 and a varying h. Arguments name parts."""
 
 import sys
 

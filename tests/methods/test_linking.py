@@ -1,4 +1,4 @@
-"""Linked planes. The figures of docs/volumes.md are a benchmark; these are smaller."""
+"""Linked planes. The figures of docs/accuracy/volumes.md are a benchmark; these are smaller."""
 
 import dask.array as da
 import numpy as np
