@@ -14,18 +14,25 @@ ON_A_SCREEN = env -u QT_QPA_PLATFORM $(if $(shell command -v xvfb-run),xvfb-run 
 PYTEST = OMP_NUM_THREADS=1 $(ON_A_SCREEN) $(1)/pytest --numprocesses 2 --dist loadfile $(TESTS)
 UV := .venv-uv/bin/uv
 
-.PHONY: run test test-newest test-lowest docs benchmark screenshots system-libraries
+.PHONY: run test checks kernels test-newest test-lowest docs benchmark screenshots system-libraries
 
 run: .venv/installed-all
 	$(BIN)/python -m napari_regularity.demo
 
 test: system-libraries .venv/installed-test
+	$(MAKE) --jobs 2 checks kernels
+	$(call PYTEST,$(BIN))
+
+checks: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate src/napari_regularity/napari.yaml
 	$(BIN)/mkdocs build --strict
-	$(call PYTEST,$(BIN))
+
+# Otherwise each process of the tests would compile them for itself.
+kernels: .venv/installed-test
+	$(BIN)/python -m napari_regularity.widgets.jobs.warm_up
 
 test-newest: system-libraries $(UV)
 	$(UV) venv --allow-existing --python $(NEWEST_PYTHON) .venv-newest

@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import weakref
 
 import dask.array as da
@@ -83,9 +85,15 @@ def test_a_result_frees_its_planes_without_the_garbage_collector():
 
 
 def test_blas_has_one_thread_in_a_run_and_its_own_number_after_overlapping_runs():
-    pools = ThreadpoolController().select(user_api="blas")
-    if not pools.info():
+    if not ThreadpoolController().select(user_api="blas").info():
         pytest.skip("this BLAS has no threads to set")
+    # The number of threads belongs to the whole process, so other tests must stay out of it.
+    code = "from tests.methods.test_auto import check_blas_threads; check_blas_threads()"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def check_blas_threads():
+    pools = ThreadpoolController().select(user_api="blas")
 
     def threads():
         return {pool["num_threads"] for pool in pools.info()}

@@ -1,5 +1,7 @@
 """Each test gets a new, real viewer: napari can crash when its drawn layers are cleared."""
 
+import gc
+
 import pytest
 from napari.components import ViewerModel
 
@@ -12,8 +14,15 @@ def _private_settings():
     isolate_settings()
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """napari collects garbage at each layer that it removes. This hides the libraries from that."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
-def viewer(_private_settings, make_napari_viewer_proxy):
+def viewer(_private_settings, _quick_collections, make_napari_viewer_proxy):
     skip_warm_up()
     return make_napari_viewer_proxy().__wrapped__
 
