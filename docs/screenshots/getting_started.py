@@ -46,7 +46,7 @@ def animation(viewer, dock):
     frames = []
 
     def show(caption):
-        frame = photograph(viewer, 900)
+        frame = photograph(viewer, 760)
         pen, font = ImageDraw.Draw(frame), ImageFont.load_default(26)
         place = (frame.width * 0.46, 44)
         box = pen.textbbox(place, caption, font, anchor="mm", stroke_width=8)

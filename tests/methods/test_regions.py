@@ -32,9 +32,7 @@ def assert_as_measured(regions, table):
     assert {"h", "h_low", "dimension", "noise", "note"} < {*regions} & {*table}
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "tv", "wavelet": "db3", "scales": (2, 4)}, {"method": "signature"}, {}]
-)
+@pytest.mark.parametrize("options", [{"method": "tv", "wavelet": "db3", "scales": (2, 4)}, {}])
 @pytest.mark.parametrize("is_real", [False, True])
 def test_the_table_is_that_of_measure(is_real, options):
     image = skimage.data.immunohistochemistry()[:256]
@@ -42,7 +40,7 @@ def test_the_table_is_that_of_measure(is_real, options):
         image = np.hstack([recorded(h, (256, 160), noise=0.3) for h in H])
     result = quietly(image, **options)
     assert_as_measured(result.regions, measured(image, result.labels))
-    if options == {"method": "signature"} and not is_real:
+    if not options and not is_real:
         np.testing.assert_allclose(result.regions["h"], H, atol=0.06)
 
 

@@ -283,7 +283,8 @@ def choose_candidate(split: Splitter, is_pooled: bool = False) -> Candidate:
     if is_by_colour and split(COLOUR).has_modes("colour", 1):
         return COLOUR  # phases that differ in nothing but their level
     if is_by_colour and not is_by_chance:
-        return GENERAL
+        # Classes that differ in level alone give way to textures that are clearly distinct.
+        return TEXTURE if split(TEXTURE).gains[0] > _CLEAR_GAIN else GENERAL
     return _choose_texture(split)  # it has cut through noise, so any classes are too faint for it
 
 
