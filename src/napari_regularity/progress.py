@@ -84,16 +84,17 @@ def stage(start: float, stop: float) -> Iterator[None]:
 
 
 def map_threads(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """Apply `function` to each item, on all cores, with progress."""
+    """Apply `function` to each item, on the cores that are free, with progress."""
 
     def step(position: int) -> Outcome:
         with stage(position / len(items), (position + 1) / len(items)), share_cores(sharers):
             return function(items[position])
 
     sharers = _n_sharing.get() * len(items)
-    if len(items) < 2:
+    # Threads beyond the free cores gain nothing, and the allocator keeps memory for each.
+    if (n_threads := min(len(items), available_cores())) < 2:
         return [step(position) for position in range(len(items))]
-    pool = ThreadPoolExecutor(min(len(items), cpu_count()))
+    pool = ThreadPoolExecutor(n_threads)
     try:
         futures = [pool.submit(copy_context().run, step, n) for n in range(len(items))]
         return [future.result() for future in futures]

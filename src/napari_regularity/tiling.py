@@ -193,13 +193,16 @@ def lazy_arrays(
 
 
 def stream_tiles(
-    function: Callable[[TileIndex], Outcome], layout: TileLayout
+    function: Callable[[TileIndex], Outcome], layout: TileLayout, cores_each: int = 1
 ) -> Iterator[tuple[TileIndex, Outcome]]:
-    """Yield each tile's outcome in order, a few tiles ahead, on the current Dask scheduler."""
+    """Yield each tile's outcome in order, a few tiles ahead, on the current Dask scheduler.
+
+    With more `cores_each`, fewer tiles are in this process's memory at once.
+    """
     blocks = layout.blocks()
     n_workers, remote = _count_workers()
-    if isinstance(layout, BlockLayout) and not remote:
-        n_workers = 1
+    if not remote:
+        n_workers = 1 if isinstance(layout, BlockLayout) else max(1, n_workers // cores_each)
     job = dask.delayed(_Opaque(function), name=f"regularity-{uuid.uuid4().hex}", traverse=False)
 
     def run(position: int) -> tuple[TileIndex, Outcome]:

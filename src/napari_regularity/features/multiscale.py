@@ -5,8 +5,11 @@ exposure and on what lies within `RADIUS` cells, so tiles agree. Stored models r
 position: any change to them needs a new `VERSION`, and the old ones kept.
 """
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,7 +24,7 @@ from napari_regularity.features.signature import (
 )
 from napari_regularity.images.cells import box_blur, cell_coverage, upsample_cells, window_max
 from napari_regularity.images.pixels import Exposure, Plane
-from napari_regularity.progress import checkpoint
+from napari_regularity.progress import checkpoint, map_threads
 
 VERSION = 1
 RADIUS = 48
@@ -31,6 +34,7 @@ _SCALES = 6
 _FLOOR = 0.03  # of the usual step between pixels; keeps log(0) out
 _COLOUR_GAIN = 4
 _FIRST_WIDE_SCALE = 4  # the first scale that is too wide to pool over one cell
+_GUIDED_SHARPNESS = {4: 1, 20: 2}  # of the edges, for each radius that is pooled within them
 
 
 class FeatureKind(NamedTuple):
@@ -39,6 +43,16 @@ class FeatureKind(NamedTuple):
     group: Literal["colour", "energy", "shape", "guided"]
     scale: int  # from 0
     radius: int  # in cells
+
+
+_Layers = Iterator[tuple[FeatureKind, np.ndarray]]
+
+
+class _Group(NamedTuple):
+    """The features that one thread computes."""
+
+    layers: list[tuple[FeatureKind, np.ndarray]]
+    guided: list[np.ndarray]  # to be pooled within edges too
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +77,7 @@ def multiscale_features(
 
     Texture is normalized by the image's `exposure`, and colour by `colour_exposure`.
     """
-    halves = block_means(_components(plane, step, colour_exposure), 2)
-    textures = _components(plane, step, exposure)
+    halves = np.stack([block_means(each, 2) for each in _components(plane, step, colour_exposure)])
     unit = np.float32(max(float(np.mean(exposure.step / exposure.span)) * np.sqrt(step), 1e-4))
     colour_unit = np.float32(
         max(float(np.mean(exposure.step / colour_exposure.span)) * np.sqrt(step), 1e-4)
@@ -74,25 +87,39 @@ def multiscale_features(
     means = block_means(halves, 2)
     edges = _colour_edges(means / colour_unit)
 
-    kinds, layers = [], []
-    guided: list[np.ndarray] = []
-    for kind, layer in _feature_layers(textures, means, unit, pool, guided):
-        kinds.append(kind)
-        layers.append(_quantize(layer))
-        checkpoint()
-    for radius, sharpness in ((4, 1), (20, 2)):
-        pooled = edge_aware_blur(np.stack(guided), sharpness * edges, radius)
-        kinds += [FeatureKind("guided", 0, radius)] * len(pooled)
-        layers += list(_quantize(pooled))
+    textures, floor = _components(plane, step, exposure), np.square(_FLOOR * unit)
+    brightness = next(textures)
+    grey = brightness[None] / unit
+    groups = [
+        partial(_colour_layers, means, pool),
+        partial(_tint_layers, textures, floor, pool, means.shape[1:]),
+        partial(_scale_layers, brightness, floor, pool, means.shape[1:]),
+        partial(_band_layers, grey, pool),
+    ]
 
-    grey = textures[:1] / unit
-    del textures
+    def quantized(group: Callable[[list[np.ndarray]], _Layers]) -> _Group:
+        found = _Group([], [])
+        for kind, layer in group(found.guided):
+            found.layers.append((kind, _quantize(layer)))
+            checkpoint()
+        return found
+
+    found = map_threads(quantized, groups)
+    layers = [layer for group in found for layer in group.layers]
+    guided = np.stack([layer for group in found for layer in group.guided])
+    del groups, found, brightness
+
+    def within_edges(radius: int) -> list[tuple[FeatureKind, np.ndarray]]:
+        pooled = edge_aware_blur(guided, _GUIDED_SHARPNESS[radius] * edges, radius)
+        return [(FeatureKind("guided", 0, radius), _quantize(layer)) for layer in pooled]
+
+    layers += chain(*map_threads(within_edges, [*_GUIDED_SHARPNESS]))
     detail = np.log(block_means(np.square(grey[0] - box_blur(grey[0], 1)), 2) + np.float32(0.01))
     small = [*(_COLOUR_GAIN * halves), detail]
     fine = np.stack([*map(_quantize, small), *(_quantize(box_blur(each, 1)) for each in small)])
     return MultiscaleFeatures(
-        tuple(kinds),
-        np.stack(layers),
+        tuple(kind for kind, _ in layers),
+        np.stack([layer for _, layer in layers]),
         cell_coverage(plane.valid, cell),
         edges,
         fine,
@@ -102,21 +129,25 @@ def multiscale_features(
     )
 
 
-def _components(plane: Plane, step: int, exposure: Exposure) -> np.ndarray:
-    """Return the mean of the channels and each one's departure from it, with one value a step."""
-    gain = (plane.gain / exposure.span).astype(np.float32)[:, None, None]
-    offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)[:, None, None]
-    # In place, since these are the largest arrays of a tile.
-    values = plane.values * gain
-    values += offset
-    values = block_means(np.clip(values, -1e3, 1e3, out=values), step)
-    if len(values) > _MAX_CHANNELS:
-        values = np.stack([group.mean(axis=0) for group in np.array_split(values, _MAX_CHANNELS)])
-    if len(values) == 1:
-        return values
-    components = np.empty((1 + len(values), *values.shape[1:]), np.float32)
-    np.subtract(values, values.mean(axis=0, out=components[0]), out=components[1:])
-    return components
+def _components(plane: Plane, step: int, exposure: Exposure) -> Iterator[np.ndarray]:
+    """Yield the mean of the channels and each one's departure from it, with one value a step."""
+    gain = (plane.gain / exposure.span).astype(np.float32)
+    offset = ((plane.offset - exposure.centre) / exposure.span).astype(np.float32)
+
+    def channel(n: int) -> np.ndarray:
+        values = plane.values[n] * gain[n]
+        values += offset[n]
+        return block_means(np.clip(values, -1e3, 1e3, out=values), step)
+
+    def mean(layers: Iterator[np.ndarray], count: int) -> np.ndarray:
+        total = reduce(operator.iadd, layers)
+        return np.divide(total, count, out=total) if count > 1 else total
+
+    # These are the largest arrays of a tile, so each is computed twice and none is kept.
+    groups = np.array_split(range(len(gain)), min(len(gain), _MAX_CHANNELS))
+    yield (overall := mean((mean(map(channel, g), len(g)) for g in groups), len(groups)))
+    for group in groups if len(groups) > 1 else ():
+        yield operator.isub(mean(map(channel, group), len(group)), overall)
 
 
 def _colour_edges(colours: np.ndarray) -> np.ndarray:
@@ -126,15 +157,7 @@ def _colour_edges(colours: np.ndarray) -> np.ndarray:
     return steps / np.square(usual)
 
 
-def _feature_layers(
-    textures: np.ndarray,
-    means: np.ndarray,
-    unit: np.float32,
-    pool: WeightedBlur,
-    guided: list[np.ndarray],
-) -> Iterator[tuple[FeatureKind, np.ndarray]]:
-    """Yield each feature, and append to `guided` the layers to be pooled within edges too."""
-    floor, shape = np.square(_FLOOR * unit), means.shape[1:]
+def _colour_layers(means: np.ndarray, pool: WeightedBlur, guided: list[np.ndarray]) -> _Layers:
     for colour in _COLOUR_GAIN * means:
         guided.append(colour)
         yield from ((FeatureKind("colour", 0, r), pool(colour, r)) for r in (0, 1, 3, 8, 20))
@@ -147,18 +170,31 @@ def _feature_layers(
             (FeatureKind("colour", 0, r), window_max(-window_max(signed, r), r)) for r in (2, 6)
         )
 
-    for component in textures[1:]:
+
+def _tint_layers(
+    components: Iterator[np.ndarray],
+    floor: np.float32,
+    pool: WeightedBlur,
+    shape: tuple[int, ...],
+    guided: list[np.ndarray],
+) -> _Layers:
+    for component in components:
         for scale, (_, band, size) in enumerate(_laplacian_pyramid(component, 3)):
             logs = np.log(_resample_to_cells(band * band, size, shape) + floor)
             yield from ((FeatureKind("energy", scale, r), pool(logs, r)) for r in (1, 3))
 
+
+def _scale_layers(
+    brightness: np.ndarray,
+    floor: np.float32,
+    pool: WeightedBlur,
+    shape: tuple[int, ...],
+    guided: list[np.ndarray],
+) -> _Layers:
     finer: dict[int, np.ndarray] = {}
-    for scale, (image, band, size) in enumerate(_laplacian_pyramid(textures[0], _SCALES)):
-        down, across = (_gradient(image, axis) for axis in (0, 1))
-        squares = band * band, np.square(np.maximum(band, 0)), down * down + across * across
+    for scale, (image, band, size) in enumerate(_laplacian_pyramid(brightness, _SCALES)):
         energy, bright, slope, *anisotropy = (
-            _resample_to_cells(product, size, shape)
-            for product in (*squares, across * across - down * down, 2 * across * down)
+            _resample_to_cells(product, size, shape) for product in _products(image, band)
         )
         logs = np.log(energy + floor)
         if scale < _FIRST_WIDE_SCALE:
@@ -182,7 +218,19 @@ def _feature_layers(
             if scale < 3 and radius < 8:
                 yield from ((kind, first), (kind, second))
 
-    bands = signature_features(textures[:1] / unit, "db2", (1, 4), orientation=True)
+
+def _products(image: np.ndarray, band: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the band's energy, that of its bright side, and the parts of the structure tensor."""
+    yield band * band
+    yield np.square(np.maximum(band, 0))
+    down, across = (_gradient(image, axis) for axis in (0, 1))
+    yield down * down + across * across
+    yield across * across - down * down
+    yield 2 * across * down
+
+
+def _band_layers(grey: np.ndarray, pool: WeightedBlur, guided: list[np.ndarray]) -> _Layers:
+    bands = signature_features(grey, "db2", (1, 4), orientation=True)
     for number, band in enumerate(bands - bands[:3].mean(axis=0)):
         layer = pool(band, 2)
         guided += [layer] if number < 6 else []

@@ -17,6 +17,7 @@ from napari_regularity.progress import checkpoint
 
 ZEROS = ("auto", "unlabelled", "class")
 _BLOCK = 2048
+_COUNTED = 2**20  # pixels at a time, each of which takes some 50 bytes
 _MAX_VALUES = 256
 _FILLERS = (255, 65535, 2**31 - 1, 2**32 - 1)  # what programs write for "ignore", as are negatives
 _MAX_CLASSES = 32
@@ -299,7 +300,10 @@ def count_confusion(
         found, true, *painted = (np.asanyarray(da.compute(p)[0]) for p in blocks)
         if painted:
             true = np.ma.masked_where(painted[0] != 0, true)
-        counts.update(_counted(found, true, nodata))
+        found, true = found.ravel(), true.ravel()
+        for start in range(0, len(found), _COUNTED):
+            part = np.s_[start : start + _COUNTED]
+            counts.update(_counted(found[part], true[part], nodata))
     return counts
 
 

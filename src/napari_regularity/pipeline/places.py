@@ -183,9 +183,8 @@ class _PlaceReader:
 
     def release(self) -> None:
         """Free the blocks that were read, unless they are as few as one stroke touches."""
-        if (count := self._read.cache_info().currsize) > _KEPT_BLOCKS:
+        if self._read.cache_info().currsize > _KEPT_BLOCKS:
             self._read.cache_clear()
-        if count == MAX_LABELLED:  # after so many, as when a project is opened
             trim_heap()
 
     def _load(self, corner: tuple[int, ...], runs: Runs) -> tuple[Patch, np.ndarray]:

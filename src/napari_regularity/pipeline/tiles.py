@@ -154,6 +154,8 @@ class _TileJob:
             )
             sums = map_threads(finish, range(len(pieces)))
             pieces.clear()
+        if self.fitted.method.small_tiles:
+            trim_heap()
         return [each for each in sums if each is not None], list(chain(*arrays))
 
 
@@ -244,7 +246,9 @@ class Tiles:
         """Yield the named arrays of each tile, and add up the regions on the way."""
         totals: dict[tuple[int, ...], RegionSums] = {}
         job = partial(self._job.run_with_sums, names=names)
-        for block, (sums, arrays) in stream_tiles(job, self._layout):
+        # An image in memory has its results there too, which leaves less room for large features.
+        cores_each = 2 if self._job.fitted.method.small_tiles and not self._lazy else 1
+        for block, (sums, arrays) in stream_tiles(job, self._layout, cores_each):
             for window, tile_sums in zip(
                 plane_windows(self._layout.window(block)), sums, strict=True
             ):

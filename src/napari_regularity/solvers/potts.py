@@ -200,10 +200,10 @@ def solve_simplex(
     between each pixel and the next ones. The solver stops when the duality gap per pixel is at most
     ``tolerance · weight``.
     """
-    if start is None:
-        start = _initial_solution(costs, weight, tolerance, prices)
-    scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
+    start = start or _initial_solution(costs, weight, tolerance, prices)
     shares, across, down = start.shares.copy(), start.across.copy(), start.down.copy()
+    del start  # Unless the caller holds it, that frees a third of the solver's memory.
+    scaled = np.multiply(costs, 1 / np.clip(weight, 1e-4, 1e9), dtype=np.float32, order="C")
     extrapolated = pad_last_column(shares)
     radii = _NO_RADII if prices is None else np.ascontiguousarray(prices)
     sweep = partial(

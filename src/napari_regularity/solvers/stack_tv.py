@@ -152,16 +152,15 @@ def partition_unlinked(
 ) -> StackPartition:
     """Solve the Potts model on each plane alone, with the arguments of `partition_linked`."""
     starts = coarser.state if coarser and isinstance(coarser.state, list) else None
-    solutions = []
-    for n, plane_costs in enumerate(costs):
-        start = (
-            upsample_solution(starts[n], (plane_costs.shape[1], plane_costs.shape[2]))
-            if starts
-            else None
-        )
-        solutions.append(
-            solve_simplex(plane_costs, weight, tolerance, start, prices[n] if prices else None)
-        )
+
+    def start(n: int) -> SimplexSolution | None:
+        height, width = costs[n].shape[1:]
+        return upsample_solution(starts[n], (height, width)) if starts else None
+
+    solutions = [
+        solve_simplex(plane_costs, weight, tolerance, start(n), prices[n] if prices else None)
+        for n, plane_costs in enumerate(costs)
+    ]
     return StackPartition([solution.shares for solution in solutions], solutions)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from napari_regularity.estimation.leaders import leader_radius
 from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.features import network
 from napari_regularity.features.multiscale import RADIUS, UNIT, FeatureKind
@@ -71,6 +72,7 @@ _REGION_LOG_ODDS = 1.5  # for a class deep inside its region
 # strokes that mostly agree with it are further first strokes, and no corrections.
 _POOR, _YOUNG, _AGREEING = 60, 95, 0.7
 _KEPT_TREES = 6  # of the previous model, in each forest
+_BORDER_GROWTH = 1.2  # of the paint, after which the classifiers of borders are learned anew
 _ANCHORS, _ANCHORS_ELSEWHERE = 1.5, 0.5  # for each painted cell
 _MIN_PAINT, _MAX_ANCHORS = 200, 1500
 
@@ -174,12 +176,19 @@ def _fit_correction(
         if is_same:
             ensemble = ensemble.blended(old.ensemble, _KEPT_TREES)
             rarities = old.rarities * _KEPT_TREES / _TREES
+    if is_same and _stage_of(n_painted) == _stage_of(n_painted - len(depths)):
+        return _assemble(fit, ensemble, rarities, old.borders, earlier)
     with stage(0.6, 1):
         is_everywhere = len(places) == len(fit.places)
         borders = _fit_borders(
             fit, places, ensemble, rarities, earlier if is_everywhere else previous
         )
     return _assemble(fit, ensemble, rarities, borders, earlier)
+
+
+def _stage_of(n_painted: int) -> int:
+    """Return a number that rises each time that the paint has grown by `_BORDER_GROWTH`."""
+    return int(np.log(max(n_painted, 1)) / np.log(_BORDER_GROWTH))
 
 
 def _anchors(
@@ -448,7 +457,8 @@ class Trained(Algorithm[TrainedModel]):
 
     def overlap(self, model: TrainedModel, analysis: WaveletParameters) -> float:
         cells = RADIUS if model.ensemble.of_tokens is None else network.RADIUS
-        return (cells + 4 * model.smoothness) * 2 * analysis.cell
+        # The features do not build on the leaders, so the two reaches do not add up.
+        return (cells + 4 * model.smoothness) * 2 * analysis.cell - leader_radius(analysis)
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> TrainedModel:
         return TrainedModel.from_arrays(n_classes, smoothness, arrays)

@@ -20,6 +20,7 @@ from napari_regularity.methods.trained.model import (
     TOKEN_UNIT,
     BorderClassifiers,
     Ensemble,
+    FeatureConfig,
     TrainedModel,
     patch_features,
     patch_token_offset,
@@ -122,7 +123,7 @@ def label_stack(
     weight = _FINE_SMOOTHNESS * model.smoothness
 
     def fine_costs(patch: Patch, coarse: np.ndarray, held: Seeds) -> np.ndarray:
-        costs = patch.cached(_border_costs, ensemble, model.borders).copy()
+        costs = patch.cached(_border_costs, ensemble.feature_config, model.borders).copy()
         for layer, of_cells in zip(costs, coarse, strict=True):
             layer += upsample_cells(of_cells, 2, (costs.shape[1], costs.shape[2]))
         return _clamp_scribbled(costs, held, cell, weight)
@@ -196,8 +197,8 @@ def _coupling(stack: Stack[Patch], ensemble: Ensemble) -> PlaneCoupling | None:
     return coupling and replace(coupling, price=_COUPLING_PRICE)
 
 
-def _border_costs(patch: Patch, ensemble: Ensemble, borders: BorderClassifiers) -> np.ndarray:
-    features = patch_features(patch, ensemble.feature_config)
+def _border_costs(patch: Patch, config: FeatureConfig, borders: BorderClassifiers) -> np.ndarray:
+    features = patch_features(patch, config)
     if len(features.fine) != borders.examples.values.shape[1]:
         raise ValueError("The saved classes are damaged: they have another number of features.")
     tasks = [

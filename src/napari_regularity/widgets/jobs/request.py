@@ -178,7 +178,7 @@ class Request(Generic[AnySettings]):
                 present_pixels(open_source(image, None, self.selection.array_channel_axis))
             )
         for inside in limits:
-            truth = np.where(inside, truth, np.nan)
+            truth = np.where(inside, truth, np.array([np.nan], np.float32))
         return assess(
             labels,
             np.broadcast_to(truth, labels.shape),

@@ -208,7 +208,7 @@ class LabelsAnnotation:
         if self.order:
             data = data.transpose(self.order)
         if (window := self.window) is not None:
-            return data[window] if lazy else np.array(load_array(data[window]))
+            return data[window] if lazy else _copy_painted(load_array(data[window]))
 
         def block(index: Sequence[slice]) -> np.ndarray:
             labels = np.zeros([part.stop - part.start for part in index], data.dtype)
@@ -254,6 +254,15 @@ class LabelsAnnotation:
         if is_lazy(self.data):
             return id(self.data), place
         return hashlib.sha1(np.ascontiguousarray(self.data).data).digest(), place
+
+
+def _copy_painted(labels: np.ndarray) -> np.ndarray:
+    """Copy only the rows that have a label. The system gives the others no memory."""
+    copy, rows = np.zeros(labels.shape, labels.dtype), np.asarray(labels).any(axis=-1)
+    if rows.mean() > 0.5:
+        return np.array(labels)
+    copy[rows] = labels[rows]
+    return copy
 
 
 LayerAnnotation = LabelsAnnotation | ShapesAnnotation

@@ -17,7 +17,7 @@ from napari_regularity.widgets.layers.placement import selection_grid
 from napari_regularity.widgets.layers.selection import get_camera
 from napari_regularity.widgets.model.inputs import InputModel
 
-_SETTLE_MS = 100  # after the view has moved
+_SETTLE_MS = 50  # after the view has moved
 
 Item = TypeVar("Item")
 
