@@ -14,6 +14,7 @@ from skimage import data
 
 from napari_regularity import phantom, synthesize
 from napari_regularity.widgets.jobs.warm_up import start_warm_up
+from tests.benchmarks.trained import six_classes
 from tests.widgets.driving import PLUGIN, expected, isolate_settings, settle
 
 SHAPE = (1024, 1024)
@@ -94,23 +95,26 @@ def _click(viewer, dock):
 
 
 def _stroke(viewer, dock):
-    """On a colour image, where a whole run has the most features to compute."""
+    """Each stroke takes turns with a whole call of `segment` on the same strokes."""
     dock.live.value = False
     dock.restore_defaults.clicked()
-    viewer.add_image(np.tile(data.immunohistochemistry(), (2, 2, 1)), name="tissue")
+    image, first, further = six_classes()
+    viewer.add_image(image, name="mosaic")
     dock.paint.clicked()
-    scribbles = dock.scribbles.value
-    scribbles.brush_size = 20
-    for label, spot in [(1, (140, 150)), (1, (150, 410)), (2, (280, 200)), (2, (400, 202))]:
-        scribbles.paint(spot, label)
+    scribbles, steps = dock.scribbles.value, []
+    scribbles.data = first.copy()
     settle(dock)
-    layer = viewer.layers["tissue labels"]
-    whole = np.median([seconds_to_layer(dock, layer, dock.run.clicked)[1] for _ in range(3)])
-    dabs = (partial(scribbles.paint, (600 + 30 * n, 660), 1) for n in range(5))
-    shown, done = np.median([seconds_to_layer(dock, layer, dab) for dab in dabs], axis=0)
+    for paint in further:
+        new = np.nonzero(paint != scribbles.data)
+        stroke = partial(scribbles.data_setitem, new, paint[new])
+        step = seconds_to_layer(dock, viewer.layers["mosaic labels"], stroke)
+        start = time.perf_counter()
+        expected(image, method="trained", scribbles=paint)
+        steps.append((*step, time.perf_counter() - start))
+    shown, done, whole = np.median(steps, axis=0)
     return (
         f"`trained`: a further stroke reaches the layer in {1e3 * shown:.0f} ms, which is "
-        f"{shown / whole:.2f} of a whole run; with the table, {done / whole:.2f}."
+        f"{shown / whole:.2f} of a whole call; with the table, {done / whole:.2f}."
     )
 
 

@@ -1,7 +1,10 @@
 """Strokes that go on from a previous result, on one image, in a study and in a large scene."""
 
+import gc
 import json
 import pickle
+import weakref
+from itertools import product
 
 import dask.array as da
 import numpy as np
@@ -83,6 +86,27 @@ def test_first_strokes_that_come_one_at_a_time_give_the_result_of_all_at_once():
     assert_same(paint_in_turn(*paints), paint_in_turn(paints[-1]))
 
 
+def test_first_strokes_may_come_one_whole_class_after_the_other():
+    paints = [0 * TRUTH]
+    for row, column in product((4, 14, 24, 235, 245), (4, 200)):
+        paints[0] = dab(paints[0], row, column)
+    for row in (105, 120, 135):
+        paints.append(dab(paints[-1], row, 112))
+    assert len(np.unique(paints[0])) == 2 < len(np.unique(paints[1]))
+    assert_same(paint_in_turn(*paints[1:]), paint_in_turn(paints[-1]))
+
+
+def test_an_image_is_freed_with_its_pipeline_and_not_by_a_later_collection():
+    gc.disable()
+    try:
+        pipeline = Pipeline(IMAGE)
+        plane = weakref.ref(pipeline.segment(SETTINGS, FIRST).assembly.samples[0].patch.plane)
+        del pipeline
+        assert plane() is None
+    finally:
+        gc.enable()
+
+
 def test_undo_gives_back_the_result_before(first, second):
     assert not np.array_equal(second.probabilities, paint_in_turn(SECOND).probabilities)
     undone = paint_in_turn(FIRST, result=second)
@@ -95,7 +119,7 @@ def test_undo_gives_back_the_result_before(first, second):
 def test_a_wrong_stroke_leaves_no_trace_when_it_is_erased_or_painted_over(first, second):
     wrong = dab(FIRST, 240, 150, label=2)
     spoiled = paint_in_turn(wrong, dab(wrong, 60, 20), result=first)
-    assert (spoiled.labels[238, 150:180] == 2).any()
+    assert np.sum((spoiled.labels == 2)[225:, 130:200] & (wrong == 0)[225:, 130:200]) > 60
     assert_same(paint_in_turn(SECOND, result=spoiled), second)
     right = np.where(wrong != FIRST, 1, SECOND)
     assert_same(paint_in_turn(right, result=spoiled), paint_in_turn(right, result=second))

@@ -132,8 +132,8 @@ class _PlaceReader:
     """Finds and loads the places of one image, and keeps their examples from run to run."""
 
     def __init__(self, image: PreparedImage, analysis: WaveletParameters) -> None:
-        image, self._is_whole = replace(image, scribbles=None), image.is_whole
-        self._shape, patches = image.source.shape, image.patches(analysis)
+        self._is_whole, self._shape = is_whole, shape = image.is_whole, image.source.shape
+        patches, reader = image.patches(analysis), image.window_reader(analysis, keep_flat=True)
         scale = analysis.cell // 2
         self._side = max(self._shape[-2:]) if image.is_whole else _BLOCK * scale
         self._margin = _MARGIN * scale
@@ -145,11 +145,12 @@ class _PlaceReader:
         self._caches: dict[PlaceKey, Cache] = {}
         layout = partial(_block_layout, self._shape, self._side, self._margin)
 
+        # The image's cache holds this. A reference back would keep both in memory for long.
         @lru_cache(maxsize=MAX_LABELLED)
         def read(corner: tuple[int, ...]) -> Patch:
-            if image.is_whole:
-                return patches[np.ravel_multi_index(corner[:-2], image.source.shape[:-2])]
-            return image.window_reader(analysis, keep_flat=True).read(layout(corner).outer)[0]
+            if is_whole:
+                return patches[np.ravel_multi_index(corner[:-2], shape[:-2])]
+            return reader.read(layout(corner).outer)[0]
 
         self._read, self._layout = read, layout
 

@@ -69,10 +69,13 @@ _NEAR_A_BORDER = 3  # cells
 _REGION_LOG_ODDS = 1.5  # for a class deep inside its region
 
 # Painted cells for each class. Below the first, a result is too poor to be kept. Below the second,
-# strokes that mostly agree with it are further first strokes, and no corrections.
-_POOR, _YOUNG, _AGREEING = 60, 95, 0.7
-_KEPT_TREES = 6  # of the previous model, in each forest
-_BORDER_GROWTH = 1.2  # of the paint, after which the classifiers of borders are learned anew
+# strokes that mostly agree with it are further first strokes, and no corrections. From the third
+# on, even the strokes of a new class are corrections.
+_POOR, _YOUNG, _GROWN, _AGREEING = 60, 95, 160, 0.7
+# The trees of the previous model that each forest keeps, after corrections of these mean depths in
+# cells. A deep one shows a large mistake, which may take a large step.
+_DEPTHS, _KEPT_TREES = (4, 12), (8, 4)
+_GROWTH_AT_ONCE, _GROWTH_OVER_TIME = 1.06, 1.25
 _ANCHORS, _ANCHORS_ELSEWHERE = 1.5, 0.5  # for each painted cell
 _MIN_PAINT, _MAX_ANCHORS = 200, 1500
 
@@ -162,21 +165,21 @@ def _fit_correction(
     new_labels = np.concatenate([correction.labels for _, correction in compared.values()])
     depths = np.concatenate([correction.depths for _, correction in compared.values()])
     n_painted = sum(each.n_cells for each in fit.places.values())
-    is_agreeing = np.sum((depths == 0) | ~np.isin(new_labels, previous.labels)) > _AGREEING * len(
-        depths
-    )
-    if not earlier and n_painted - len(depths) < n_classes * (_YOUNG if is_agreeing else _POOR):
+    agrees = (depths == 0) | ~np.isin(new_labels, previous.labels)
+    if not earlier and _are_first_strokes(fit, new_labels, agrees, n_painted):
         return None
 
     with stage(0.2, 0.6):
         anchors = _anchors(fit, previous, compared)
         is_same = previous.labels == fit.labels
-        ensemble = _fit_ensemble(fit, anchors, _TREES - _KEPT_TREES if is_same else _TREES)
+        depth = depths.mean() if len(depths) else 0
+        kept = round(float(np.interp(depth, _DEPTHS, _KEPT_TREES))) if is_same else 0
+        ensemble = _fit_ensemble(fit, anchors, _TREES - kept)
         rarities = np.zeros(n_classes)
         if is_same:
-            ensemble = ensemble.blended(old.ensemble, _KEPT_TREES)
-            rarities = old.rarities * _KEPT_TREES / _TREES
-    if is_same and _stage_of(n_painted) == _stage_of(n_painted - len(depths)):
+            ensemble = ensemble.blended(old.ensemble, kept)
+            rarities = old.rarities * kept / _TREES
+    if is_same and not _needs_new_borders(n_painted - len(depths), n_painted):
         return _assemble(fit, ensemble, rarities, old.borders, earlier)
     with stage(0.6, 1):
         is_everywhere = len(places) == len(fit.places)
@@ -186,9 +189,20 @@ def _fit_correction(
     return _assemble(fit, ensemble, rarities, borders, earlier)
 
 
-def _stage_of(n_painted: int) -> int:
-    """Return a number that rises each time that the paint has grown by `_BORDER_GROWTH`."""
-    return int(np.log(max(n_painted, 1)) / np.log(_BORDER_GROWTH))
+def _are_first_strokes(fit: _Fit, labels: np.ndarray, agrees: np.ndarray, n_painted: int) -> bool:
+    """Return whether cells that were newly painted with these labels are still no corrections."""
+    usual = (n_painted - len(labels)) / len(fit.labels)
+    enough = _YOUNG if agrees.sum() > _AGREEING * len(agrees) else _POOR
+    # Many users paint one whole class after the other, so the latest class lags behind.
+    classes, counts = np.unique(fit.classes(labels), return_counts=True)
+    before = np.bincount(fit.scribbled.classes)[classes] - counts
+    return usual < enough or (usual < _GROWN and before.max(initial=0) < enough)
+
+
+def _needs_new_borders(before: int, now: int) -> bool:
+    """Return whether the number of painted cells has grown much, at once or little by little."""
+    first, last = np.log([max(before, 1), now]) // np.log(_GROWTH_OVER_TIME)
+    return now > _GROWTH_AT_ONCE * before or bool(first != last)
 
 
 def _anchors(

@@ -11,7 +11,13 @@ import numpy as np
 from napari_regularity.features import network
 from napari_regularity.features.multiscale import UNIT, MultiscaleFeatures
 from napari_regularity.features.pooling import edge_aware_blur, squared_gradients
-from napari_regularity.images.cells import blur, cell_coverage, upsample_cells, window_max
+from napari_regularity.images.cells import (
+    blur,
+    cell_coverage,
+    interpolate,
+    upsample_cells,
+    window_max,
+)
 from napari_regularity.methods.base import Patch, Seeds, Stack
 from napari_regularity.methods.signature.gaussians import argmax_labels, relative_costs
 from napari_regularity.methods.signature.model import pixel_negative_log_likelihood
@@ -29,7 +35,7 @@ from napari_regularity.methods.trained.model import (
 )
 from napari_regularity.progress import map_threads, stage
 from napari_regularity.solvers.coupling import PlaneCoupling
-from napari_regularity.solvers.parallel import run_concurrently
+from napari_regularity.solvers.parallel import map_row_ranges, run_concurrently
 from napari_regularity.solvers.stack_tv import StackPartition
 
 DEFAULT_SMOOTHNESS = 0.85
@@ -129,7 +135,7 @@ def label_stack(
         return _clamp_scribbled(costs, held, cell, weight)
 
     def at_pixels(patch: Patch, shares: np.ndarray) -> np.ndarray:
-        labels = argmax_labels(upsample_cells(share, cell, patch.plane.shape) for share in shares)
+        labels = _likeliest_at_pixels(shares, cell, patch.plane.shape)
         if patch.plane.flat.any():
             labels[
                 _unseen_flat_areas(
@@ -150,6 +156,19 @@ def label_stack(
             costs, cell, weight, _FINE_TOLERANCE, found, prices
         )
     return stack.each(at_pixels, borders.shares)
+
+
+def _likeliest_at_pixels(shares: np.ndarray, cell: int, shape: tuple[int, int]) -> np.ndarray:
+    pixels = np.empty(shape, np.float32)
+
+    def label(top: int, bottom: int) -> np.ndarray:
+        def interpolated(share: np.ndarray) -> np.ndarray:
+            interpolate(share, cell, pixels, top, bottom)
+            return pixels[top:bottom]
+
+        return argmax_labels(map(interpolated, np.require(shares, np.float32, ["C", "W"])))
+
+    return np.concatenate(map_row_ranges(label, shape))
 
 
 def _feature_costs(values: np.ndarray, ensemble: Ensemble) -> np.ndarray:

@@ -198,12 +198,14 @@ class Outcome:
     def record(self) -> dict[str, object]:
         """Return the metadata of this outcome's layers."""
         result, request = self.result, self.request
+        # To list thousands of trees would hold up the labels of each stroke.
+        is_pending = not self.is_complete and self.classes.fitted.method.needs_strokes
         return request.record(
             MAIN_DOCK,
             scribbles=None,
             truth=None,
             also_painted=[other.name for other in request.others],
-            settings=_settings_record(self.classes),
+            settings=None if is_pending else _settings_record(self.classes),
             smoothness=result.smoothness,
             scales=list(result.scales),
             warnings=list(self.warnings),
