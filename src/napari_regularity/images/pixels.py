@@ -62,6 +62,8 @@ def normalize_plane(
     Flat areas are missing too, unless `keep_flat` is set. The input is never changed.
     """
     valid = np.ones(channels.shape[1:], bool) if valid is None else valid.copy()
+    # Interleaved channels, as of a colour photograph, make each step below several times slower.
+    original, channels = channels, np.ascontiguousarray(channels)
     if channels.dtype.kind == "f":
         valid &= np.isfinite(channels).all(axis=0)
     flat = find_flat_areas(channels, valid)
@@ -82,7 +84,7 @@ def normalize_plane(
             centred = np.subtract(filled, offset[n], dtype=np.float64)
             centred /= gain[n]
             np.clip(centred, -_LARGEST, _LARGEST, out=values[n], casting="same_kind")
-    return Plane(values, gain, offset, valid, flat, channels)
+    return Plane(values, gain, offset, valid, flat, original)
 
 
 def nearest_valid(valid: np.ndarray) -> tuple[np.ndarray, ...]:

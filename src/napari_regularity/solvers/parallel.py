@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_regularity.compiled import inlined
 from napari_regularity.progress import available_cores
 
 Item = TypeVar("Item")
@@ -34,6 +35,15 @@ def iterate_in_bands(
     count = min(_n_bands(shape), height // (2 * iterations))
     for phase in _schedule(height, iterations, max(1, count)):
         _map_on_pool(lambda bands: list(map(sweep, bands)), phase)
+
+
+@inlined
+def fronts(rows: np.ndarray) -> range:
+    """Return the rows that the first iteration of a sweep passes, with the others behind it."""
+    top, bottom = rows[0, 0], rows[0, 3]
+    for n in range(len(rows)):  # An array's own `min` and `max` take over a second to compile.
+        top, bottom = min(top, rows[n, 0]), max(bottom, rows[n, 3])
+    return range(top, bottom + len(rows) - 1)
 
 
 def map_row_ranges(

@@ -35,7 +35,12 @@ from napari_regularity.solvers.differences import (
     weighted_tv_discount,
     zero_dual,
 )
-from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
+from napari_regularity.solvers.parallel import (
+    fronts,
+    iterate_in_bands,
+    map_row_ranges,
+    run_concurrently,
+)
 
 # The longest side of the coarsest grid, the iterations between two checks of the duality gap, the
 # most such batches, and the primal step in units of 1 / weight.
@@ -275,7 +280,7 @@ def _simplex_sweep(
     moved = np.empty((classes, width), np.float32)
     level = np.empty(width, np.float32)
     excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+    for front in fronts(rows):
         for n in range(len(rows)):
             y = front - n
             for q in range(classes if rows[n, 0] <= y < rows[n, 1] else 0):

@@ -28,7 +28,12 @@ from napari_regularity.solvers.differences import (
     clear_dual,
     zero_dual,
 )
-from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
+from napari_regularity.solvers.parallel import (
+    fronts,
+    iterate_in_bands,
+    map_row_ranges,
+    run_concurrently,
+)
 from napari_regularity.solvers.potts import (
     SimplexSolution,
     project_row,
@@ -397,7 +402,7 @@ def _sweep(
     zero, one, tiny = np.float32(0), np.float32(1), np.float32(1e-30)
     moved, level = np.empty((layers, width), np.float32), np.empty(width, np.float32)
     excess, count = np.zeros(width, np.float32), np.zeros(width, np.float32)
-    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+    for front in fronts(rows):
         for n in range(len(rows)):
             y, step, theta = front - n, steps[n], momentum[n]
             for q in range(layers if rows[n, 0] <= y < rows[n, 1] else 0):

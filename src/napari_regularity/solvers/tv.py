@@ -24,7 +24,12 @@ from napari_regularity.solvers.differences import (
     pad_last_column,
     zero_dual,
 )
-from napari_regularity.solvers.parallel import iterate_in_bands, map_row_ranges, run_concurrently
+from napari_regularity.solvers.parallel import (
+    fronts,
+    iterate_in_bands,
+    map_row_ranges,
+    run_concurrently,
+)
 
 _COARSEST = 16  # the longest side of the coarsest grid
 _BATCH = 16  # iterations between two checks of the duality gap
@@ -255,7 +260,7 @@ def _sweep(
 ) -> None:
     """Run a batch of iterations in place, each one row behind the last to stay in the cache."""
     width = data.shape[1]
-    for front in range(rows[:, 0].min(), rows[:, 3].max() + len(rows) - 1):
+    for front in fronts(rows):
         for n in range(len(rows)):
             y, step, theta = front - n, steps[n], momentum[n]
             if rows[n, 0] <= y < rows[n, 1]:
