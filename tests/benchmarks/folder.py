@@ -76,16 +76,21 @@ def speed(folder):
 
     def loop(method):
         segment(images[0], method=method)
-        start = time.perf_counter()
+        seconds = np.zeros(2)
         for image in images:
-            segment(image, method=method)
-        return time.perf_counter() - start
+            start = time.perf_counter()
+            result = segment(image, method=method)
+            labelled = time.perf_counter()
+            _ = result.regularity, result.regions
+            seconds += labelled - start, time.perf_counter() - start
+        return seconds
 
     def row(method):
-        plain, batch = np.min([(loop(method), command("--method", method)) for _ in range(2)], 0)
-        return method, plain, batch, batch / plain
+        runs = [(*loop(method), command("--method", method)) for _ in range(2)]
+        plain, full, batch = np.min(runs, axis=0)
+        return method, plain, batch, batch / plain, batch / full
 
-    header = ["Method", "Loop", "Command", "Ratio"]
+    header = ["Method", "Loop", "Command", "Ratio", "If the loop reads map and table"]
     table(f"{COUNT} files of 512², seconds", header, map(row, ("tv", "auto")))
 
 

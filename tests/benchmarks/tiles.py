@@ -1,4 +1,7 @@
-"""Memory and time of the command on large images on disk. It needs 8 GB of disk, and Linux."""
+"""Memory and time of the command on large images on disk. It needs 8 GB of disk, and Linux.
+
+Name a part to run only that: ``python -m tests.benchmarks.tiles agreement``.
+"""
 
 import os
 import subprocess
@@ -66,8 +69,7 @@ def agreement():
     table("Percent of labels that differ from one piece, at 4200²", ["h", *UNAIDED], rows)
 
 
-def main():
-    agreement()
+def command():
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         for side, n_cores in [(SMALL, 2), (SMALL, 2), (MEDIUM, 2), (LARGE, 2), (LARGE, 1)]:
@@ -95,4 +97,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for part in (agreement, command):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

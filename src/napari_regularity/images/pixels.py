@@ -12,6 +12,7 @@ from napari_regularity.images.background import find_flat_areas
 _LUMINANCE = np.array([0.2126, 0.7152, 0.0722])  # ITU-R BT.709
 _SPREAD_SAMPLES = 4096
 _LARGEST = 1e15  # its square still fits in float32
+_STRIP = 128  # rows, which stay in the processor's cache
 _EXPOSURE_SAMPLES = 16384
 _TAIL = 0.02  # the share of pixels below the low level, and above the high one
 
@@ -81,9 +82,10 @@ def normalize_plane(
             offset[n], gain[n] = _centre_and_spread(channel, typical)
             filled = channel if nearest is None else channel[nearest]
             # In float64, since a large offset would swallow the texture in float32.
-            centred = np.subtract(filled, offset[n], dtype=np.float64)
-            centred /= gain[n]
-            np.clip(centred, -_LARGEST, _LARGEST, out=values[n], casting="same_kind")
+            for rows in (np.s_[top : top + _STRIP] for top in range(0, len(filled), _STRIP)):
+                centred = np.subtract(filled[rows], offset[n], dtype=np.float64)
+                centred /= gain[n]
+                np.clip(centred, -_LARGEST, _LARGEST, out=values[n, rows], casting="same_kind")
     return Plane(values, gain, offset, valid, flat, original)
 
 
