@@ -7,7 +7,7 @@ from typing import Any
 
 import pywt
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, FileEdit
+from magicgui.widgets import CheckBox, FileEdit, FloatSpinBox, LineEdit, SpinBox
 
 from napari_regularity.estimation.parameters import LARGEST_GAMMA, QUANTITIES, WEIGHTINGS
 from napari_regularity.methods.arguments import settings_to_arguments
@@ -248,3 +248,41 @@ class LinkControls:
         """Return the ways to link. The first stands for whichever is likeliest in each image."""
         ways = link_choices(self._inputs.whole())
         return [(text, way if n else None) for n, (text, way) in enumerate(ways)] or [("", None)]
+
+
+_FLAGS = {
+    "pieces": ("Each connected piece", "Measure each separate piece of a label by itself."),
+    "shape": ("Shape", "Add the axes, eccentricity, solidity and perimeter of each object."),
+    "per_channel": ("Each channel", "Add the columns of every channel."),
+    "per_plane": ("Each plane", "A row for each plane. Unticked, a label is one 3-D object."),
+    "correct": (
+        "Correct for the sensor",
+        "Take the camera's pixels, blur and noise out of the objects' h, where a power law fits "
+        "the image. Unticked, h is the plain slope.",
+    ),
+    "show_h": ("Show h", "Add each class's roughness h, also where it did not tell them apart."),
+}
+
+
+def measuring_controls() -> list[Control]:
+    """Return the controls of what to measure, and of which objects."""
+    flags = [
+        check_box(n, *texts, value=n in ("per_plane", "correct")) for n, texts in _FLAGS.items()
+    ]
+    noise = FloatSpinBox(
+        name="noise",
+        max=1e9,
+        step=None,
+        tooltip="The noise's standard deviation in the image's units, if you have measured it.",
+    )
+    noise.native.setDecimals(4)
+    noise.native.setSpecialValueText("fit it")
+    classes = LineEdit(name="classes", tooltip="Measure only these, by name or by number.")
+    classes.native.setPlaceholderText("all, or a list with commas")
+    min_area = SpinBox(
+        name="min_area",
+        label="least pixels",
+        max=10**9,
+        tooltip="Leave out objects of fewer pixels, or voxels.",
+    )
+    return [*flags, classes, min_area, noise]

@@ -1,16 +1,15 @@
 """The dock “Measure regions”: the tables of classes, objects and samples, and their plots."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import FloatSpinBox, LineEdit, SpinBox, Widget
-from napari.layers import Labels, Layer, Shapes
+from magicgui.widgets import Widget
+from napari.layers import Labels, Shapes
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QFileDialog, QWidget
 
@@ -22,7 +21,7 @@ from napari_regularity.legend import Legend, default_name
 from napari_regularity.measurement.objects import MeasureSettings
 from napari_regularity.widgets.controls.charts import KINDS, Chart, save_chart
 from napari_regularity.widgets.controls.form import Form, Scrolled, make_tabs
-from napari_regularity.widgets.controls.options import estimation_controls
+from napari_regularity.widgets.controls.options import estimation_controls, measuring_controls
 from napari_regularity.widgets.controls.sources import layer_choice
 from napari_regularity.widgets.controls.status import Activity
 from napari_regularity.widgets.controls.table import (
@@ -35,7 +34,6 @@ from napari_regularity.widgets.controls.values import (
     Control,
     Entries,
     button,
-    check_box,
     unwrap_proxy,
 )
 from napari_regularity.widgets.docks.base import NO_RESULT
@@ -43,6 +41,13 @@ from napari_regularity.widgets.docks.findings import FindingsPanel
 from napari_regularity.widgets.docks.image import ImageDock
 from napari_regularity.widgets.docks.plots import ObjectRows, PlotsPanel
 from napari_regularity.widgets.jobs.display import labels_layer, region_columns, shown_legend
+from napari_regularity.widgets.jobs.display_objects import (
+    centre_on_object,
+    hide_values,
+    show_objects,
+    show_values,
+    summarize,
+)
 from napari_regularity.widgets.jobs.export import (
     COPIED,
     cite_measurement,
@@ -59,22 +64,16 @@ from napari_regularity.widgets.jobs.measurement import (
     value_map,
 )
 from napari_regularity.widgets.jobs.request import Request
-from napari_regularity.widgets.jobs.segmentation import Outcome, count_of
+from napari_regularity.widgets.jobs.segmentation import Outcome
 from napari_regularity.widgets.layers.annotations import layer_annotation
 from napari_regularity.widgets.layers.outputs import (
     LayerContent,
-    attach_features,
     is_result,
-    result_layers,
-    set_outlines,
-    show_result,
 )
 from napari_regularity.widgets.layers.placement import (
-    layer_transform,
     selection_areas,
     selection_grid,
 )
-from napari_regularity.widgets.layers.selection import get_camera, unit_factors
 from napari_regularity.widgets.model.findings import get_findings
 from napari_regularity.widgets.model.inputs import NO_IMAGE
 from napari_regularity.widgets.model.study import get_study
@@ -85,21 +84,6 @@ _OBJECTS = (
     "image gets one row, as suits a height map."
 )
 _HOW_TO_MEASURE = "Click Measure for a row for each label or shape, or else for the whole image."
-_FLAGS = {
-    "pieces": ("Each connected piece", "Measure each separate piece of a label by itself."),
-    "shape": ("Shape", "Add the axes, eccentricity, solidity and perimeter of each object."),
-    "per_channel": ("Each channel", "Add the columns of every channel."),
-    "per_plane": ("Each plane", "A row for each plane. Unticked, a label is one 3-D object."),
-    "correct": (
-        "Correct for the sensor",
-        "Take the camera's pixels, blur and noise out of the objects' h, where a power law fits "
-        "the image. Unticked, h is the plain slope.",
-    ),
-    "show_h": ("Show h", "Add each class's roughness h, also where it did not tell them apart."),
-}
-_COLOURS = "objects by value"
-_OBJECT_ON_SCREEN = 160  # pixels
-_CLOSEST = 8  # pixels on the screen for one of the image
 _FOLLOW_MS = 300  # after the result has changed, so that painting comes first
 
 
@@ -119,25 +103,6 @@ class MeasureDock(ImageDock):
         self._about_objects: tuple[str, list[str]] = _HOW_TO_MEASURE, []
         self._is_on_result = False  # the objects were last measured on the result's layer
         self._wants_no_labels = False  # the user has picked that, so none are taken unasked
-        flags = [
-            check_box(n, *texts, value=n in ("per_plane", "correct")) for n, texts in _FLAGS.items()
-        ]
-        noise = FloatSpinBox(
-            name="noise",
-            max=1e9,
-            step=None,
-            tooltip="The noise's standard deviation in the image's units, if you have measured it.",
-        )
-        noise.native.setDecimals(4)
-        noise.native.setSpecialValueText("fit it")
-        classes = LineEdit(name="classes", tooltip="Measure only these, by name or by number.")
-        classes.native.setPlaceholderText("all, or a list with commas")
-        min_area = SpinBox(
-            name="min_area",
-            label="least pixels",
-            max=10**9,
-            tooltip="Leave out objects of fewer pixels, or voxels.",
-        )
         expert = [c for c in estimation_controls() if c.name in ("scales", "wavelet")]
         expert[0].value, expert[1].value = MeasureSettings.scales, MeasureSettings.wavelet
         controls = [
@@ -160,7 +125,7 @@ class MeasureDock(ImageDock):
             button("copy_methods", "Copy methods", "Copy a paragraph for a paper, with citations."),
         ]
         controls += [plots.reset, plots.quantity, *findings.controls]
-        super().__init__(viewer, controls, [*flags, classes, min_area, noise, *expert])
+        super().__init__(viewer, controls, [*measuring_controls(), *expert])
         self._study_runner = self.add_runner()  # Stepping to another image must not stop it.
         self._lay_out(expert)
         plots.attach(self, findings.chart)
@@ -216,27 +181,10 @@ class MeasureDock(ImageDock):
 
     def go_to(self, row: int) -> None:
         """Centre the view on the object in this row of the table, and select it."""
-        measured, viewer = self._measured, self._viewer
-        selection, measurement = measured.request.selection, measured.measurement
+        measured = self._measured
         self.table.select(row)
         self._show_front()
-        centre = [measurement.table[f"centroid-{n}"][row] for n in range(len(selection.axes))]
-        if np.isnan(centre).any():
-            return
-        point, units = np.zeros(selection.layer.ndim), unit_factors(viewer, selection.layer)
-        point[selection.axes] = centre
-        world = units * selection.layer.data_to_world(point * selection.factors + selection.origin)
-        for axis in selection.axes[:-2]:
-            viewer.dims.set_point(axis + viewer.dims.ndim - len(world), world[axis])
-        camera, plane = get_camera(viewer), selection.axes[-2:]
-        camera.center = tuple(world[plane])
-        pixel = np.abs(units * selection.layer.extent.step * selection.factors)[plane].max()
-        camera.zoom = min(_OBJECT_ON_SCREEN / np.sqrt(measurement.pixels[row]), _CLOSEST) / pixel
-        layer, label = self._layer_of(measured), int(measured.table["label"][row])
-        if isinstance(layer, Labels):
-            layer.selected_label = label
-        elif layer is not None and label <= len(layer.data):
-            layer.selected_data = {label - 1}
+        centre_on_object(self._viewer, measured, row)
 
     @property
     def _has_findings_in_front(self) -> bool:
@@ -487,31 +435,13 @@ class MeasureDock(ImageDock):
         return [text] if is_one else list(filter(None, map(str.strip, text.split(","))))
 
     def _show(self, measured: MeasureOutcome) -> None:
-        request, table = measured.request, measured.table
-        selection, warnings = request.selection, list(measured.measurement.warnings)
-        record = self._record(measured)
-        if measured.pieces:
-            is_new = "pieces" not in result_layers(self._viewer, selection.layer)
-            pieces = show_result(
-                self._viewer,
-                selection.layer,
-                "pieces",
-                measured.pieces,
-                layer_transform(selection),
-                record,
-                inputs=[request.layers["objects"]],
-                colormap=None,
-            )
-            if is_new:  # filled, they would hide the image and the classes
-                set_outlines(self._viewer, pieces, True)
-        if measured.has_a_row_for_each_label and (layer := self._layer_of(measured)) is not None:
-            attach_features(layer, table, record)
+        show_objects(self._viewer, measured, self.title)
         self.scales.show_chosen(measured.measurement.scales)
         outcome = self._workspace.outcome
         result = outcome and labels_layer(self._viewer, outcome)
-        self._is_on_result = result is not None and request.layers.get("objects") is result
+        self._is_on_result = result is not None and measured.request.layers.get("objects") is result
         self._keep(measured)
-        self._about_objects = _summarize(measured), warnings
+        self._about_objects = summarize(measured), list(measured.measurement.warnings)
         if self._session.is_clicked:
             self._followed = self.table
             self.tabs.setCurrentWidget(self.table)
@@ -528,17 +458,6 @@ class MeasureDock(ImageDock):
         self._refresh()
         self._colour()
 
-    def _record(self, measured: MeasureOutcome) -> dict[str, object]:
-        request, measurement = measured.request, measured.measurement
-        facts = {"scales": list(measurement.scales), "warnings": measurement.warnings}
-        return request.record(self.title, settings=asdict(request.settings), **facts)
-
-    def _layer_of(self, measured: MeasureOutcome) -> Layer | None:
-        if measured.pieces:
-            return result_layers(self._viewer, measured.request.selection.layer).get("pieces")
-        layer = measured.request.layers.get("objects")
-        return layer if layer in self._viewer.layers else None
-
     def _numeric_columns(self) -> Entries:
         table = self.measured.table if self.measured else {}
         names = [name for name, column in table.items() if column.dtype.kind == "f"]
@@ -547,28 +466,14 @@ class MeasureDock(ImageDock):
     def _colour(self, *_: object) -> None:
         if self.measured is None:
             return
-        results = result_layers(self._viewer, self.measured.request.selection.layer)
         if (column := self.colour_by.value) is not None:
             work = partial(value_map, self.measured, column)
             self.runner.start(work, partial(self._show_values_map, column))
-        elif layer := results.get(_COLOURS):
-            if layer.visible and (objects := self._layer_of(self.measured)) is not None:
-                objects.visible = True
-            layer.visible = False
+        else:
+            hide_values(self._viewer, self.measured)
 
     def _show_values_map(self, column: str, content: LayerContent) -> None:
-        measured, viewer = self._measured, self._viewer
-        selection, record = measured.request.selection, self._record(measured) | {"column": column}
-        place = layer_transform(selection)
-        layer = show_result(
-            viewer, selection.layer, _COLOURS, content, place, record, opacity=0.7, colour_bar=True
-        )
-        layer.contrast_limits_range = layer.contrast_limits = content.limits
-        layer.visible = True
-        for objects in (self._layer_of(measured), measured.request.layers.get("objects")):
-            if objects is not None:
-                objects.visible = False  # their own colours would show through, and pass for values
-        viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+        show_values(self._viewer, self._measured, self.title, column, content)
         low, high = content.limits or (0, 1)
         self.status.say(f"{column} runs from {low:.3g} (dark) to {high:.3g} (yellow).")
 
@@ -613,25 +518,3 @@ class MeasureDock(ImageDock):
             callbacks.remove(self.plots.on_mouse)
         if not self.is_closed:
             callbacks.append(self.plots.on_mouse)
-
-
-def _summarize(measured: MeasureOutcome) -> str:
-    """Return the h of a single row in full, or else the number of rows and their median h."""
-    table = measured.table
-    h, count = table["h"][np.isfinite(table["h"])], len(table["h"])
-    if h.size == count == 1:
-        row = {name: column[0] for name, column in table.items()}
-        kind, unit = ("length", row["length_unit"]) if "length_unit" in row else ("pixels", "px")
-        text = (
-            f"h is {row['h']:z.2f} and the dimension {row['dimension']:.2f}, over "
-            f"{row[f'finest_{kind}']:.3g} to {row[f'coarsest_{kind}']:.3g} {unit}."
-        )
-        return f"{text} Note: {row['note']}." if row["note"] else text
-    text = count_of(count, "object" if measured.has_a_row_for_each_label else "row")
-    if len(classes := Counter(table.get("class", ()))) > 1:
-        text += f" ({', '.join(f'{n:,} of {name}' for name, n in list(classes.items())[:5])})"
-    text += f", median h {np.median(h):z.2f}." if h.size else "."
-    if h.size < count:
-        side = measured.measurement.estimator.increments.footprint + 1
-        text += f" {count - h.size:,} too small or flat for h, which needs {side} × {side} pixels."
-    return text
