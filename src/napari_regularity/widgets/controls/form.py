@@ -119,7 +119,9 @@ class Scrolled(QScrollArea):
         return super().event(event)
 
     def minimumSizeHint(self) -> QSize:
-        return QSize(max(325, self._form.minimumSizeHint().width() + 14), 90)
+        bar = self.verticalScrollBar()
+        beside = (bar.sizeHint().width() if bar else 0) + 2 * max(1, self.frameWidth())
+        return QSize(max(325, self._form.minimumSizeHint().width() + beside), 90)
 
     def sizeHint(self) -> QSize:
         return QSize(self.minimumSizeHint().width(), self._form.sizeHint().height())
