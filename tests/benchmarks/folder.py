@@ -76,21 +76,16 @@ def speed(folder):
 
     def loop(method):
         segment(images[0], method=method)
-        seconds = np.zeros(2)
+        start = time.perf_counter()
         for image in images:
-            start = time.perf_counter()
-            result = segment(image, method=method)
-            labelled = time.perf_counter()
-            _ = result.regularity, result.regions
-            seconds += labelled - start, time.perf_counter() - start
-        return seconds
+            segment(image, method=method)
+        return time.perf_counter() - start
 
     def row(method):
-        runs = [(*loop(method), command("--method", method)) for _ in range(2)]
-        plain, full, batch = np.min(runs, axis=0)
-        return method, plain, batch, batch / plain, batch / full
+        plain, batch = np.min([(loop(method), command("--method", method)) for _ in range(2)], 0)
+        return method, plain, batch, batch / plain
 
-    header = ["Method", "Loop", "Command", "Ratio", "If the loop reads map and table"]
+    header = ["Method", "Loop", "Command", "Ratio"]
     table(f"{COUNT} files of 512², seconds", header, map(row, ("tv", "auto")))
 
 

@@ -382,7 +382,16 @@ def learn_shared_classes(pipelines: Sequence[Pipeline], settings: Settings) -> S
 
 def _label_samples(images: Sequence[PreparedImage], fitted: FittedClasses) -> list[LabelledPatch]:
     patches = [patch for image in images for patch in image.patches(fitted.analysis)]
-    return label_patches(patches, fitted, [s for image in images for s in image.patch_scribbles()])
+    scribbles = [each for image in images for each in image.patch_scribbles()]
+    if not fitted.method.small_tiles or any(each.is_whole or each.source.link for each in images):
+        return label_patches(patches, fitted, scribbles)
+
+    def label(n: int) -> LabelledPatch:
+        piece = LabelledPatch(patches[n], fitted, scribbles[n])
+        patches[n].seen.cache.clear()  # The features of all samples would take as much as a tile.
+        return piece
+
+    return map_threads(label, range(len(patches)))
 
 
 def _select_informative(pipelines: Sequence[Pipeline], settings: Settings) -> list[Pipeline]:

@@ -189,7 +189,11 @@ class _PlaceReader:
             trim_heap()
 
     def _load(self, corner: tuple[int, ...], runs: Runs) -> tuple[Patch, np.ndarray]:
+        before = self._read.cache_info()
         patch = self._read(corner)
+        is_new = self._read.cache_info().misses > before.misses
+        if is_new and before.currsize >= _KEPT_BLOCKS:  # as when a project is opened
+            trim_heap()
         labels = np.zeros(patch.plane.shape, np.uint8)
         labels[self._layout(corner).inner] = runs.decode()
         return patch.seen, patch.seen.plane.valid * seen_scribbles(patch, labels)

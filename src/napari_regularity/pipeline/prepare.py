@@ -64,7 +64,7 @@ from napari_regularity.pipeline.adaptation import (
 from napari_regularity.pipeline.classes import value_units
 from napari_regularity.pipeline.provenance import Provenance
 from napari_regularity.progress import checkpoint, map_threads
-from napari_regularity.tiling import check_memory
+from napari_regularity.tiling import check_memory, trim_heap
 
 _SCAN_SIDE = 8 * SAMPLE_SIDE
 _MAX_WINDOWS = 48
@@ -236,6 +236,8 @@ def prepare_image(
     key = source.channels, source.order, source.field, side, required, runs, share
 
     def read() -> ImageSample:
+        if side:  # A viewer has just freed the samples that these replace.
+            trim_heap()
         return cache.recall(
             (sample_image, keep_flat),
             key,

@@ -246,8 +246,7 @@ class Tiles:
         """Yield the named arrays of each tile, and add up the regions on the way."""
         totals: dict[tuple[int, ...], RegionSums] = {}
         job = partial(self._job.run_with_sums, names=names)
-        # An image in memory has its results there too, which leaves less room for large features.
-        cores_each = 2 if self._job.fitted.method.small_tiles and not self._lazy else 1
+        cores_each = 2 if self._job.fitted.method.small_tiles else 1  # for its large features
         for block, (sums, arrays) in stream_tiles(job, self._layout, cores_each):
             for window, tile_sums in zip(
                 plane_windows(self._layout.window(block)), sums, strict=True
