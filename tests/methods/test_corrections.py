@@ -107,6 +107,17 @@ def test_an_image_is_freed_with_its_pipeline_and_not_by_a_later_collection():
         gc.enable()
 
 
+def test_the_result_of_a_view_keeps_no_features_beyond_its_pipeline():
+    pipeline = Pipeline(IMAGE)
+    result = pipeline.segment(SETTINGS, FIRST, window=np.s_[:96, :96])
+    config = result.classes.fitted.model.ensemble.feature_config
+    features = weakref.ref(model.patch_features(result.assembly.samples[0].patch, config))
+    assert features() is not None
+    del pipeline
+    assert features() is None
+    assert result.probabilities.shape == (2, 96, 96)
+
+
 def test_undo_gives_back_the_result_before(first, second):
     assert not np.array_equal(second.probabilities, paint_in_turn(SECOND).probabilities)
     undone = paint_in_turn(FIRST, result=second)

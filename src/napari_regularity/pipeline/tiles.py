@@ -1,5 +1,6 @@
 """Assembly of a result from whole planes, or from the tiles of a large image."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from copy import copy
@@ -285,7 +286,10 @@ def label_view(
 
     def read() -> list[Patch]:
         _release_view(prepared)
-        return reader.read(outer)
+        patches = reader.read(outer)
+        # The view's result may outlast its pipeline, as it does while the whole is labelled.
+        weakref.finalize(prepared.cache, _free_features, [weakref.ref(each) for each in patches])
+        return patches
 
     patches = prepared.cache.recall(label_view, key, read)
     pieces = _label_window(patches, fitted, prepared.scribbles, outer, box)
@@ -302,6 +306,11 @@ def _release_view(prepared: PreparedImage) -> None:
     for patch in cast(list[Patch], prepared.cache.pop(label_view) or []):
         patch.seen.cache.clear()
     trim_heap()
+
+
+def _free_features(patches: Sequence[weakref.ref[Patch]]) -> None:
+    for patch in filter(None, (each() for each in patches)):
+        patch.seen.cache.clear()
 
 
 def _label_window(
