@@ -42,24 +42,23 @@ def test_workers_give_the_same_files_and_errors(tmp_path, monkeypatch, dies):
     folder = folder_of(tmp_path / "in", *(f"{name}.tif" for name in "abcdef"))
     (folder / "b.tif").write_bytes((folder / "b.tif").read_bytes()[:9000])
     alone = run_batch([folder], tmp_path / "alone")
-    pids, start = [], executor.start_processes
+    pids, sent, start = [], [], executor.start_processes
 
     def started(count):
         pool = start(count)
-        pids.append(pool.submit(os.getpid).result())
+        pids.append((submit := pool.submit)(os.getpid).result())
+        pool.submit = lambda *task: sent.append(future := submit(*task)) or future
         return pool
 
     def report(file):
         if dies and (file.number, file.status) == (1, "started"):
             psutil.Process(pids[0]).kill()
 
-    here, segment_image = [], executor.segment_image
-    monkeypatch.setattr(executor, "segment_image", lambda *a: here.append(a) or segment_image(*a))
     monkeypatch.setattr(executor, "cpu_count", lambda: 2)
     monkeypatch.setattr(executor, "_JOBS_PER_PROCESS", 1)
     monkeypatch.setattr(executor, "start_processes", started)
     helped = run_batch([folder], tmp_path / "helped", report=report)
-    assert (len(here) >= 5) == dies
+    assert any(not future.exception() and future.result() for future in sent) != dies
     assert [file.messages for file in helped.files] == [file.messages for file in alone.files]
     assert contents(tmp_path / "helped") == contents(tmp_path / "alone")
     assert not psutil.pid_exists(pids[0])

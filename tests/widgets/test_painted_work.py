@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from napari.components import ViewerModel
 from napari.layers._source import layer_source
 from napari_builtins.io import magic_imread
 from PIL import Image
@@ -41,6 +40,27 @@ from tests.widgets.test_study import folder_of
 pytestmark = pytest.mark.filterwarnings("ignore::napari_regularity.RegularityWarning")
 
 
+@pytest.fixture
+def model(viewer):
+    """All of this is tried in a real viewer, which `space` then belongs to."""
+    return viewer
+
+
+@pytest.fixture
+def new_window(make_napari_viewer_proxy):
+    return lambda: make_napari_viewer_proxy().__wrapped__
+
+
+@pytest.fixture
+def reopened(new_window):
+    def reopen(path):
+        get_study(viewer := new_window()).load(path)
+        get_workspace(viewer).session.runner.cancel()
+        return get_study(viewer), viewer
+
+    return reopen
+
+
 def draw(viewer, labels=None):
     """Paint on the chosen image. With no dock open, nothing is segmented."""
     painting.paint(space := get_workspace(viewer), 1)
@@ -49,13 +69,9 @@ def draw(viewer, labels=None):
     return layer
 
 
-def reopened(path):
-    get_study(viewer := ViewerModel()).load(path)
-    get_workspace(viewer).session.runner.cancel()
-    return get_study(viewer), viewer
-
-
-def test_a_replaced_image_and_a_second_window_cost_no_strokes(viewer, dock, tmp_path, monkeypatch):
+def test_a_replaced_image_and_a_second_window_cost_no_strokes(
+    viewer, dock, reopened, tmp_path, monkeypatch
+):
     study, w = get_study(viewer), dock("Segment texture")
     study.open_folder(folder := folder_of(tmp_path / "in", 2))
     draw(viewer)
@@ -100,7 +116,7 @@ def test_a_replaced_image_and_a_second_window_cost_no_strokes(viewer, dock, tmp_
 
 @pytest.mark.parametrize("is_painted", [False, True])
 def test_a_correction_of_the_result_outlasts_stepping_saving_and_the_run(
-    viewer, dock, tmp_path, is_painted
+    viewer, dock, reopened, tmp_path, is_painted
 ):
     w, s = dock("Segment texture"), dock("Texture study")
     s.open_folder(folder_of(tmp_path / "in", 2))
@@ -171,8 +187,8 @@ def test_a_correction_of_a_preview_lies_where_it_was_painted(model, space):
     assert np.argwhere(space.inputs.annotations["scribbles"].data).tolist() == [[1, 500, 400]]
 
 
-def test_two_windows_cannot_start_a_project_under_one_name(model, tmp_path):
-    first, second = get_study(model), get_study(window := ViewerModel())
+def test_two_windows_cannot_start_a_project_under_one_name(model, new_window, tmp_path):
+    first, second = get_study(model), get_study(window := new_window())
     window.add_image(field())
     time.sleep(0.02)  # the clock of a file system is coarse
     second.save(tmp_path / "p.regularity")
@@ -180,7 +196,7 @@ def test_two_windows_cannot_start_a_project_under_one_name(model, tmp_path):
         first.save(tmp_path / "p.regularity")
 
 
-def test_locating_gives_no_image_the_strokes_of_another(model, tmp_path):
+def test_locating_gives_no_image_the_strokes_of_another(model, reopened, tmp_path):
     (data := tmp_path / "data").mkdir()
     for seed, day in enumerate(("day1", "day2")):
         (data / day).mkdir()
@@ -211,7 +227,7 @@ def test_locating_gives_no_image_the_strokes_of_another(model, tmp_path):
     ]
 
 
-def test_dropped_files_are_known_again_as_the_plugin_reads_them(model, tmp_path):
+def test_dropped_files_are_known_again_as_the_plugin_reads_them(model, reopened, tmp_path):
     grey = np.clip(128 + 4 * field() / field().std(), 0, 255).astype("u1")
     colours = np.stack([grey, grey[::-1], grey[:, ::-1]], -1)
     Image.fromarray(colours).save(tmp_path / "a.jpg")
@@ -229,7 +245,7 @@ def test_dropped_files_are_known_again_as_the_plugin_reads_them(model, tmp_path)
 
 
 def test_a_project_of_the_last_release_follows_a_file_that_is_read_otherwise(
-    model, space, tmp_path
+    model, space, reopened, tmp_path
 ):
     """That release read a NetCDF file without coordinates from the bottom up."""
     text = (Path(__file__).parents[1] / "files/released/v1-painted.regularity").read_text()
@@ -245,13 +261,15 @@ def test_a_project_of_the_last_release_follows_a_file_that_is_read_otherwise(
         np.testing.assert_array_equal(viewer.layers[f"0 {role}"].data, labels.unpacked()[::-1])
 
 
-def test_an_image_from_no_file_is_known_by_its_pixels_whatever_its_channel_axis(model, tmp_path):
+def test_an_image_from_no_file_is_known_by_its_pixels_whatever_its_channel_axis(
+    model, new_window, tmp_path
+):
     (inputs := get_workspace(model).inputs).take(model.add_image(np.stack([field()] * 2), name="a"))
     inputs.set("channel_axis", 0)
     draw(model)
     get_study(model).save(path := tmp_path / "p.regularity")
     for seed in range(2):
-        (again := ViewerModel()).add_image(np.stack([field(seed)] * 2), name="a")
+        (again := new_window()).add_image(np.stack([field(seed)] * 2), name="a")
         (study := get_study(again)).load(path)
         get_workspace(again).session.runner.cancel()
         assert (study.current.is_painted, len(study.current.stored.held)) == (not seed, seed)
@@ -273,7 +291,7 @@ def test_steady_painting_is_written_for_recovery(model, role):
     assert getattr(image, role).unpacked().any()
 
 
-def test_old_unsaved_work_stays_on_offer_under_many_newer_copies(model, tmp_path):
+def test_old_unsaved_work_stays_on_offer_under_many_newer_copies(model, new_window, tmp_path):
     (study := get_study(model)).open_folder(folder_of(tmp_path / "in", 1))
     draw(model)
     get_workspace(model).session.runner.cancel()
@@ -282,13 +300,15 @@ def test_old_unsaved_work_stays_on_offer_under_many_newer_copies(model, tmp_path
     time.sleep(0.02)
     for number in range(25):
         save_project(old.with_stem(f"x-{number}"), load_project(old))
-    recovery = get_study(ViewerModel()).recovery
+    recovery = get_study(new_window()).recovery
     for _ in range(25):
         recovery.pass_over()
     assert (recovery.offers[0], old.exists()) == (old, True)
 
 
-def test_a_mask_without_strokes_lasts_through_reopening_and_another_folder(model, tmp_path):
+def test_a_mask_without_strokes_lasts_through_reopening_and_another_folder(
+    model, reopened, tmp_path
+):
     (study := get_study(model)).open_folder(folder_of(tmp_path / "in", 2))
     get_workspace(model).inputs.set("mask", model.add_labels(strokes()))
     study.step(1)

@@ -61,7 +61,7 @@ def test_strokes_correct_the_result_and_undo_and_erasing_leave_no_trace(viewer, 
     layer.undo()
     settle(w)
     np.testing.assert_array_equal(viewer.layers["cells labels"].data, second)
-    assert (dab(w, (20, 240), 2) != second).sum() > 200
+    assert (dab(w, (20, 240), 2) != second)[layer.data == 0].sum() > 60  # The wrong one spreads.
     dab(w, (170, 20), 1)
     np.testing.assert_array_equal(dab(w, (20, 240), 0), third)
 
