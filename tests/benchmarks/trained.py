@@ -20,7 +20,7 @@ from napari_regularity.methods.arguments import make_settings
 from napari_regularity.pipeline.pipeline import Pipeline
 from tests.benchmarks.report import best_times, table
 from tests.fields import misfits, quietly
-from tests.painted import painter, real_sets, wrong
+from tests.painted import errors_on_another, painter, real_sets, wrong
 from tests.shared_data import DATA
 
 
@@ -122,6 +122,24 @@ def in_turn():
     by_set(title, {"trained": means}, painter().SETS + painter().MORE)
 
 
+def second():
+    """Each image is corrected, after the next one of its set has had the first strokes."""
+
+    def row(count):
+        found = []
+        for name in painter().SETS + painter().MORE:
+            pairs = list(painter().images(name))
+            for n, (pair, taught) in enumerate(zip(pairs, pairs[1:] + pairs[:1], strict=True)):
+                if {*np.unique(pair[1])} <= {0, *np.unique(taught[1])}:
+                    found.append(errors_on_another(taught, pair, n, 4, count))
+        steps = np.diff(found)
+        means = _joined(np.mean(found, axis=0))
+        return count, len(found), means, 100 * np.mean(steps > 1), steps.max()
+
+    header = ["Strokes a step", "Images", "Percent wrong", "% that cost over a point", "Worst"]
+    table("Four steps of corrections on a second image", header, map(row, (1, 4)))
+
+
 def peers():
     signature = partial(ours, method="signature", brightness=True)
     columns = {
@@ -221,6 +239,7 @@ if __name__ == "__main__":
             "strokes",
             "single",
             "in_turn",
+            "second",
             "peers",
             "others",
             "network",

@@ -19,7 +19,7 @@ from napari_regularity.pipeline.history import History
 from napari_regularity.pipeline.pipeline import Pipeline
 from napari_regularity.pipeline.places import resume
 from tests.fields import field, quietly, strokes
-from tests.painted import painter
+from tests.painted import errors_on_another, painter
 
 IMAGE, TRUTH = field((0.45, 0.6))
 FIRST = strokes(TRUTH) | (TRUTH * (np.arange(256) % 128 // 6 == 15))
@@ -58,7 +58,7 @@ def second(first):
 
 
 def test_corrections_do_not_overshoot_where_a_fresh_fit_does():
-    image, truth = next(painter().images("more/superalloy"))
+    image, truth = list(painter().images("more/superalloy"))[1]
     pipeline, results = Pipeline(image), []
 
     def label(paint):
@@ -77,6 +77,14 @@ def test_corrections_all_around_one_small_object_do_not_flood_the_image():
     image, truth = list(painter().images("real/ultrasound"))[4]
     first, corrected = painter().errors(painter().labeller(image, "trained"), truth, 4, 1)
     assert corrected < first + 6
+
+
+@pytest.mark.parametrize(("name", "number"), [("real/cells", 5), ("real/steel", 3)])
+def test_one_stroke_on_a_second_image_does_not_flood_it(name, number):
+    """The cells are seen under another exposure until they have paint."""
+    pairs = list(painter().images(name))
+    before, after = errors_on_another(pairs[number + 1], pairs[number], number, 1, 1)
+    assert after < before + 3
 
 
 def test_first_strokes_that_come_one_at_a_time_give_the_result_of_all_at_once():

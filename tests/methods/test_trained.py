@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,8 @@ from napari_regularity import (
     train,
 )
 from napari_regularity.estimation import survey
+from napari_regularity.features.multiscale import _contrast_layers
+from napari_regularity.features.pooling import WeightedBlur
 from napari_regularity.files.settings import _checksum
 from napari_regularity.methods.arguments import make_settings
 from napari_regularity.methods.trained import model
@@ -36,7 +39,8 @@ def result():
     return trained()
 
 
-def test_the_trees_vote_as_scikit_learn_does():
+@pytest.mark.parametrize(("effort", "max_features"), [(0, "sqrt"), (400, 2), (np.inf, None)])
+def test_the_trees_vote_as_scikit_learn_does(effort, max_features):
     from sklearn.tree import ExtraTreeRegressor
 
     random = np.random.default_rng(0)
@@ -51,10 +55,31 @@ def test_the_trees_vote_as_scikit_learn_does():
         n_classes=3,
         n_trees=1,
         min_samples_leaf=5,
+        effort=effort,
     )
-    tree = ExtraTreeRegressor(min_samples_leaf=5, max_features="sqrt", random_state=0)
+    tree = ExtraTreeRegressor(min_samples_leaf=5, max_features=max_features, random_state=0)
     expected = tree.fit(values[some, columns], np.eye(3)[classes[some]]).predict(values[:, columns])
     np.testing.assert_allclose(forest.probabilities(values.T.copy()).T, expected, atol=0.003)
+
+
+def test_local_contrast_ignores_a_ramp_and_gives_the_curvatures_of_a_saddle():
+    y, x = np.mgrid[-80:81, -80:81].astype(np.float32) / 80
+    ramp, saddle = (
+        [layer[80, 80] for _, layer in _contrast_layers(each, WeightedBlur(None), [])]
+        for each in (2 + x - 3 * y, 3 * x * x - y * y)
+    )
+    np.testing.assert_allclose(ramp, 0, atol=1e-3)
+    expected = np.outer(8 * np.square([1, 2, 4]), [6, -2]).ravel() / 80**2
+    np.testing.assert_allclose(saddle[5:], expected, rtol=0.01)
+
+
+def test_released_classes_keep_their_features_when_they_are_extended_and_saved(tmp_path, result):
+    old = load_settings(Path(__file__).parents[1] / "files/released/v2-trained.json")["classes"]
+    for classes, version in ((train([IMAGE], [PAINT], adding_to=old), 1), (result.classes, 2)):
+        save_settings(tmp_path / "a.json", classes)
+        loaded = load_settings(tmp_path / "a.json")["classes"]
+        assert loaded.fitted.model.ensemble.feature_config.version == version
+        assert misclassification(quietly(IMAGE, classes=loaded).labels, TRUTH) < 0.05
 
 
 def test_strokes_keep_their_class_and_confidence_marks_the_errors(result):

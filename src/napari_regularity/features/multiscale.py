@@ -1,4 +1,4 @@
-"""The features of `trained`: colour, and the energy, h, c2 and direction of six scales.
+"""The features of `trained`: colour, local contrast, and the texture of six scales.
 
 A cell is four sampling steps wide, as in `signature`. Its features depend only on the image's
 exposure and on what lies within `RADIUS` cells, so tiles agree. Stored models refer to features by
@@ -26,7 +26,7 @@ from napari_regularity.images.cells import box_blur, cell_coverage, upsample_cel
 from napari_regularity.images.pixels import Exposure, Plane
 from napari_regularity.progress import checkpoint, map_threads
 
-VERSION = 1
+VERSION = 2  # Version 1 lacks the layers of local contrast.
 RADIUS = 48
 UNIT = 1024  # features are stored as int16, multiplied by this
 _MAX_CHANNELS = 12  # more are averaged in groups of neighbours
@@ -71,7 +71,7 @@ class MultiscaleFeatures:
 
 
 def multiscale_features(
-    plane: Plane, step: int, exposure: Exposure, colour_exposure: Exposure
+    plane: Plane, step: int, exposure: Exposure, colour_exposure: Exposure, version: int
 ) -> MultiscaleFeatures:
     """Compute the features of a plane that is sampled every `step` pixels.
 
@@ -96,6 +96,8 @@ def multiscale_features(
         partial(_scale_layers, brightness, floor, pool, means.shape[1:]),
         partial(_band_layers, grey, pool),
     ]
+    if version > 1:
+        groups.append(partial(_contrast_layers, _COLOUR_GAIN * means[0], pool))
 
     def quantized(group: Callable[[list[np.ndarray]], _Layers]) -> _Group:
         found = _Group([], [])
@@ -235,6 +237,20 @@ def _band_layers(grey: np.ndarray, pool: WeightedBlur, guided: list[np.ndarray])
         layer = pool(band, 2)
         guided += [layer] if number < 6 else []
         yield FeatureKind("shape", 0, 2), layer
+
+
+def _contrast_layers(
+    brightness: np.ndarray, pool: WeightedBlur, guided: list[np.ndarray]
+) -> _Layers:
+    """Yield differences of Gaussians and the Hessian's eigenvalues, which ignore uneven light."""
+    smooth = {radius: pool(brightness, radius) for radius in (0, 1, 2, 3, 4, 8, 20)}
+    for centre, surround in ((0, 3), (0, 8), (1, 8), (1, 20), (3, 20)):
+        yield FeatureKind("shape", 0, centre), 3 * (smooth[centre] - smooth[surround])
+    for sigma, radius in ((1, 1), (2, 3), (4, 5)):
+        down, across = (_gradient(8 * sigma**2 * smooth[sigma], axis) for axis in (0, 1))
+        yy, xy, xx = _gradient(down, 0), _gradient(down, 1), _gradient(across, 1)
+        mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        yield from ((FeatureKind("shape", 0, radius), mean + sign * spread) for sign in (1, -1))
 
 
 def _laplacian_pyramid(

@@ -23,6 +23,7 @@ from napari_regularity.methods.trained.algorithm import MAX_LABELLED, fit_model
 from napari_regularity.methods.trained.examples import LabelledModel, Place, Runs
 from napari_regularity.methods.trained.labelling import DEFAULT_SMOOTHNESS
 from napari_regularity.methods.trained.model import TrainedModel, make_feature_config
+from napari_regularity.pipeline.adaptation import MAX_REFERENCES, Adaptation
 from napari_regularity.pipeline.classes import Classes, FittedClasses, value_units
 from napari_regularity.pipeline.history import History, PlaceKey, Scribbles
 from napari_regularity.pipeline.prepare import (
@@ -59,6 +60,7 @@ def fit_painted(
     base = _labelled_model(earlier) if earlier else None
     context = _settings_context(settings, analysis, earlier)
     readers: dict[int, _PlaceReader] = {}
+    named: dict[int, PreparedImage] = {}
     scribbles: dict[PlaceKey, Runs] = {}
     for image in images:
         name = image.cache.call(_checksum, image.survey)
@@ -67,7 +69,7 @@ def fit_painted(
         readers[name] = reader = image.cache.recall(
             _PlaceReader, image.patches(analysis), partial(_PlaceReader, image, analysis)
         )
-        context[str(name)] = reader.context
+        named[name], context[str(name)] = image, reader.context
         scribbles |= {(name, *corner): runs for corner, runs in reader.scan(image)}
     known = set(base.labels if base else ())
     painted = known.union(*(runs.distinct for runs in scribbles.values()))
@@ -76,10 +78,17 @@ def fit_painted(
     def fit_step(
         now: Scribbles, before: Scribbles, previous: LabelledModel | None
     ) -> LabelledModel | None:
-        places = [
-            readers[key[0]].place(key, runs, before.get(key), len(now))
-            for key, runs in sorted(now.items())
-        ]
+        taught = [image for name, image in named.items() if any(key[0] == name for key in before)]
+        unpainted = {
+            name: _read_as_unpainted(named[name], taught, earlier, analysis, settings)
+            for name in {key[0] for key in now}
+            if previous and named[name] not in taught
+        }
+        places = []
+        for key, runs in sorted(now.items()):
+            arguments, former = (key, runs, before.get(key), len(now)), unpainted.get(key[0])
+            place = readers[key[0]].place(*arguments)
+            places.append(replace(place, formerly=former.place(*arguments) if former else None))
         if known := previous or base:
             config = known.model.ensemble.feature_config
         else:
@@ -197,6 +206,28 @@ class _PlaceReader:
         labels = np.zeros(patch.plane.shape, np.uint8)
         labels[self._layout(corner).inner] = runs.decode()
         return patch.seen, patch.seen.plane.valid * seen_scribbles(patch, labels)
+
+
+def _read_as_unpainted(
+    image: PreparedImage,
+    taught: Sequence[PreparedImage],
+    earlier: FittedClasses | None,
+    analysis: WaveletParameters,
+    settings: Settings,
+) -> _PlaceReader | None:
+    """Return a reader of an image as it was labelled before it had paint, if that differs.
+
+    Until then its exposure is matched to the images that were learned from.
+    """
+    known = earlier.origin.references if earlier else ()
+    references = [*known, *(each.reference(analysis) for each in taught)][:MAX_REFERENCES]
+    if not references or value_units(settings) != "relative":
+        return None
+    exposure = image.matched_exposure(references, analysis)
+    if exposure.equals(image.reference(analysis).exposure):
+        return None
+    adaptation = Adaptation(exposure, None, image.zoom)
+    return _PlaceReader(replace(image, adaptation=adaptation, cache=Cache()), analysis)
 
 
 def _block_layout(shape: tuple[int, ...], side: int, margin: int, corner: Sequence[int]) -> _Layout:

@@ -176,6 +176,13 @@ class PreparedImage:
             return self
         return replace(self, adaptation=self.cache.call(Adaptation, exposure, target, zoom))
 
+    def matched_exposure(
+        self, references: Sequence[Reference], analysis: WaveletParameters
+    ) -> Exposure:
+        """Return the relative exposure that `adapted` gives it, unless it keeps its own."""
+        summary = self._summary(analysis, self.zoom)
+        return self.cache.call(choose_exposure, summary, references, "relative")
+
     def reference(self, analysis: WaveletParameters) -> Reference:
         """Describe this image as it is seen, for other images to be adapted to."""
         summary = self._summary(analysis, self.zoom)

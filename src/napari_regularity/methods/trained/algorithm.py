@@ -3,7 +3,7 @@
 The constants were tuned with a simulated painter; see docs/accuracy/strokes.md.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice, zip_longest
@@ -16,7 +16,7 @@ from napari_regularity.estimation.leaders import leader_radius
 from napari_regularity.estimation.parameters import WaveletParameters
 from napari_regularity.features import network
 from napari_regularity.features.multiscale import RADIUS, UNIT, FeatureKind
-from napari_regularity.images.cells import blur, upsample_cells
+from napari_regularity.images.cells import blur, sample_cells, upsample_cells
 from napari_regularity.methods.base import Algorithm, Arrays, Patch, Seeds, Stack, TrainingData
 from napari_regularity.methods.options import INTENSITY
 from napari_regularity.methods.settings import Settings
@@ -60,6 +60,7 @@ MAX_LABELLED = 12  # places that one fit labels; the others only lend their exam
 _MAX_EXAMPLES, _STORED_EXAMPLES = 2400, 480  # of all classes together
 _BACKGROUND = 1500  # random cells, which stand for the images
 _TREES, _LEAF = 14, 2
+_FIRST_EFFORT, _LATER_EFFORT = 80_000, 40_000  # without anchors, and with them
 _LEANING = 0.8
 _INVERSE_PENALTY, _TOKEN_INVERSE_PENALTY = 0.1, 0.03
 _FINE_EXAMPLES, _FINE_TREES, _FINE_LEAF = 4000, 4, 25
@@ -76,8 +77,10 @@ _POOR, _YOUNG, _GROWN, _AGREEING = 60, 95, 160, 0.7
 # cells. A deep one shows a large mistake, which may take a large step.
 _DEPTHS, _KEPT_TREES = (4, 12), (8, 4)
 _GROWTH_AT_ONCE, _GROWTH_OVER_TIME = 1.06, 1.25
-_ANCHORS, _ANCHORS_ELSEWHERE = 1.5, 0.5  # for each painted cell
+# For each painted cell: as a rule, in a plane that gets its first paint, and in other places.
+_ANCHORS, _ANCHORS_AT_FIRST, _ANCHORS_ELSEWHERE = 1.5, 4, 0.5
 _MIN_PAINT, _MAX_ANCHORS = 200, 1500
+_MOST_DROPPED = 0.5  # of a class's anchors
 
 
 class _Fit(NamedTuple):
@@ -93,6 +96,11 @@ class _Fit(NamedTuple):
     @property
     def kinds(self) -> tuple[FeatureKind, ...]:
         return next(iter(self.places.values())).kinds
+
+    @property
+    def known_planes(self) -> set[Hashable]:
+        """The planes that had paint when the previous model was fitted."""
+        return {place.plane for place in self.places if place.before}
 
     def classes(self, labels: Sequence[int] | np.ndarray) -> np.ndarray:
         return np.searchsorted(self.labels, labels)
@@ -154,10 +162,15 @@ def _fit_correction(
         return None if places else old
 
     def compare(place: Place) -> tuple[np.ndarray, Correction]:
-        regions = _regions(place, place.before, previous.labels, old.ensemble, old.rarities)
+        seen = place.formerly or place
+        regions = _regions(seen, place.before, previous.labels, old.ensemble, old.rarities)
         patch, now = place.load(place.scribbles)
         new = now if place.before is None else now * (now != place.load(place.before)[1])
         cell = 2 * patch.leaders.analysis.cell
+        if place.plane not in fit.known_planes:  # There the last stage moves more than borders.
+            shown = labelling.label_stack(seen.load(seen.scribbles)[0].alone(), old, [None])[0]
+            cells = sample_cells(shown, cell)
+            regions = np.where(cells, cells.astype(np.intp) - 1, regions)
         return regions, Correction.measure(new, cell, np.take(previous.labels, regions))
 
     with stage(0, 0.2):
@@ -166,12 +179,13 @@ def _fit_correction(
     depths = np.concatenate([correction.depths for _, correction in compared.values()])
     n_painted = sum(each.n_cells for each in fit.places.values())
     agrees = (depths == 0) | ~np.isin(new_labels, previous.labels)
-    if not earlier and _are_first_strokes(fit, new_labels, agrees, n_painted):
+    can_start_anew = not earlier and _have_every_class(fit, places)
+    if can_start_anew and _are_first_strokes(fit, new_labels, agrees, n_painted):
         return None
 
     with stage(0.2, 0.6):
         anchors = _anchors(fit, previous, compared)
-        is_same = previous.labels == fit.labels
+        is_same = previous.labels == fit.labels and not any(each.formerly for each in places)
         depth = depths.mean() if len(depths) else 0
         kept = round(float(np.interp(depth, _DEPTHS, _KEPT_TREES))) if is_same else 0
         ensemble = _fit_ensemble(fit, anchors, _TREES - kept)
@@ -187,6 +201,17 @@ def _fit_correction(
             fit, places, ensemble, rarities, earlier if is_everywhere else previous
         )
     return _assemble(fit, ensemble, rarities, borders, earlier)
+
+
+def _have_every_class(fit: _Fit, places: Sequence[Place]) -> bool:
+    """Return whether every class is painted in the planes of these places.
+
+    If not, a fresh fit could take all that sets a plane apart, such as its light, for a class.
+    """
+    painted: dict[Hashable, set[int]] = {place.plane: set() for place in places}
+    for place in fit.places:
+        painted.get(place.plane, set()).update(place.scribbles.distinct)
+    return all(labels >= set(fit.labels) for labels in painted.values())
 
 
 def _are_first_strokes(fit: _Fit, labels: np.ndarray, agrees: np.ndarray, n_painted: int) -> bool:
@@ -212,13 +237,18 @@ def _anchors(
     old, classes = previous.model, fit.classes(previous.labels)
     anchors, corrected = [], []
     for place, (regions, correction) in compared.items():
-        patch = place.load(place.scribbles)[0]
-        costs = patch.cached(labelling.cell_costs, old.ensemble) + old.rarities[:, None, None]
+        patch, seen = (each.load(place.scribbles)[0] for each in (place, place.formerly or place))
+        costs = seen.cached(labelling.cell_costs, old.ensemble) + old.rarities[:, None, None]
         confidence = np.take_along_axis(softmax(-costs), regions[None], axis=0)[0]
         confidence *= patch_features(patch, fit.config).present
         n_painted = max(fit.places[place].n_cells, _MIN_PAINT / len(compared))
-        count = int(min(_ANCHORS * n_painted, _MAX_ANCHORS / len(compared)))
-        cells = draw_anchors(regions, confidence, correction, count, fit.random)
+        is_new = place.plane not in fit.known_planes
+        wanted = (_ANCHORS_AT_FIRST if is_new else _ANCHORS) * n_painted
+        count = int(min(wanted, _MAX_ANCHORS / len(compared)))
+        is_sparse = is_new or not _have_every_class(fit, [place])
+        cells = draw_anchors(
+            regions, confidence, correction, count, fit.random, everywhere=is_sparse
+        )
         anchors.append(
             Examples(cell_values(patch, fit.config, cells), classes[regions.flat[cells]])
         )
@@ -232,8 +262,10 @@ def _anchors(
         costs = labelling.example_costs(values, old.ensemble) + old.rarities[:, None]
         anchors.append(Examples(values, classes[costs.argmin(axis=0)]))
     units = fit.background.std(axis=0) + 1
+    # Among several images, a cell's nearest stroke is often just the one in its own image.
+    most = _MOST_DROPPED if len({place.plane for place in fit.places}) > 1 else 1
     return drop_contradicted(
-        Examples.concatenate(anchors), Examples.concatenate(corrected), fit.scribbled, units
+        Examples.concatenate(anchors), Examples.concatenate(corrected), fit.scribbled, units, most
     )
 
 
@@ -258,6 +290,7 @@ def _fit_ensemble(fit: _Fit, anchors: Examples, n_trees: int) -> Ensemble:
         n_classes=len(fit.labels),
         n_trees=n_trees,
         min_samples_leaf=_LEAF,
+        effort=_LATER_EFFORT if len(anchors) else _FIRST_EFFORT,
         seed=int(fit.random.integers(2**31)),
     )
     units = np.r_[fit.background[:, : len(kinds)], plain.values].std(axis=0) + 1e-3 * UNIT
@@ -364,7 +397,6 @@ def _fit_borders(
         n_classes=n_classes,
         n_trees=_FINE_TREES,
         min_samples_leaf=_FINE_LEAF,
-        max_features=None,
     )
     regress = partial(fit_predictors, images, cell_classes, n_classes, orientation=True)
     forest, predictors = run_concurrently([grow, regress], images[0].shape)

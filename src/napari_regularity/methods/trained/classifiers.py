@@ -87,17 +87,20 @@ def fit_forest(
     n_classes: int,
     n_trees: int,
     min_samples_leaf: int,
-    max_features: str | None = "sqrt",
+    effort: float = np.inf,
     seed: int = 0,
 ) -> Forest:
     """Fit extremely randomized trees (Geurts, Ernst and Wehenkel 2006).
 
     `examples` is (examples, features), of which only `columns` are used. `classes` count from 0.
+    Each split is the best among `effort` / examples features, or among the square root of their
+    number if that is more. So few examples get good splits, and many take little longer.
     """
     from sklearn import config_context
     from sklearn.tree import ExtraTreeRegressor
 
     values = np.asfortranarray(examples[:, columns], np.float32)
+    max_features = int(np.clip(effort / len(values), np.sqrt(len(columns)), len(columns)))
     random, nodes, leaves = np.random.RandomState(seed), 0, 0
     # Least squares on these is Gini's criterion, and spares the checks of a classifier.
     targets, trees = np.eye(n_classes)[classes], []

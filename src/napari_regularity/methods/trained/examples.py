@@ -127,6 +127,8 @@ class Place:
     plane: Hashable  # the same for the blocks of one plane
     limit: int  # on its examples of one class, and on its random cells
     cache: Cache = field(default_factory=Cache)
+    # The same place as the previous model saw it, if that was under another exposure.
+    formerly: "Place | None" = None
 
     def examples(self, config: FeatureConfig) -> PlaceExamples | None:
         """Return its examples, or None if all paint lies on missing pixels.
@@ -172,15 +174,19 @@ def draw_anchors(
     correction: Correction,
     count: int,
     random: np.random.Generator,
+    *,
+    everywhere: bool,
 ) -> np.ndarray:
     """Return the flat indices of at most `count` cells that are to keep their `previous` class.
 
     The depth of a correction tells how large the mistakes are. A shallow one is to move no border
     far, so anchors line the borders, and leave the insides of regions and its surroundings free.
     Where it surrounds nearly all borders, as of one small object, some anchors lie inside too.
+    Where no earlier strokes stand for the insides, they are to lie `everywhere`.
     """
     is_inside = window_max(previous, 1) == -window_max(-previous, 1)
-    distances = ndimage.distance_transform_edt(is_inside).ravel() if not is_inside.all() else 0
+    is_even = everywhere or is_inside.all()
+    distances = 0 if is_even else ndimage.distance_transform_edt(is_inside).ravel()
     chances = confidence.ravel() ** _CONFIDENCE_PREFERENCE / (1 + distances) ** _BORDER_PREFERENCE
     cells = random.choice(len(chances), count, p=chances / chances.sum())
     if not len(correction.cells):
@@ -193,18 +199,20 @@ def draw_anchors(
     positions = (
         np.c_[np.divmod(each, previous.shape[1])] for each in (cells, correction.cells[sample])
     )
-    is_far = (cdist(*positions) >= radii).all(axis=1)
+    clearance = (cdist(*positions) / radii).min(axis=1)
+    is_far = clearance >= (min(1, np.quantile(clearance, 1 - _LEAST_ANCHORS)) if everywhere else 1)
     is_free = is_far & ~np.isin(cells, correction.cells)
     at_borders, inside = cells[is_free & is_near_border], cells[is_free & ~is_near_border]
     return np.r_[at_borders, inside[: max(0, int(_LEAST_ANCHORS * count) - len(at_borders))]]
 
 
 def drop_contradicted(
-    anchors: Examples, corrected: Examples, scribbled: Examples, units: np.ndarray
+    anchors: Examples, corrected: Examples, scribbled: Examples, units: np.ndarray, most: float
 ) -> Examples:
     """Drop the anchors whose nearest painted cell, in features, is a correction to another class.
 
-    `scribbled` has all painted cells, and each feature counts in its `units`.
+    `scribbled` has all painted cells, and each feature counts in its `units`. Of each class, only
+    the share `most` that lies nearest to a correction may go.
     """
     painted = corrected + scribbled
     centre = painted.values.mean(axis=0, dtype=np.float32)
@@ -215,6 +223,10 @@ def drop_contradicted(
     distances[:, : len(corrected)] -= 0.01  # They are among `scribbled` too.
     nearest = distances.argmin(axis=1)
     is_kept = (nearest >= len(corrected)) | (painted.classes[nearest] == anchors.classes)
+    least = distances.min(axis=1) + np.square(first).sum(axis=1)
+    for q, count in enumerate(np.bincount(anchors.classes)):
+        dropped = np.flatnonzero(~is_kept & (anchors.classes == q))
+        is_kept[dropped[np.argsort(least[dropped])[int(most * count) :]]] = True
     return anchors.take(np.flatnonzero(is_kept))
 
 

@@ -64,12 +64,13 @@ class FeatureConfig:
     scale: Exposure | None  # of colour, if it is absolute
     digest: bytes | None  # of the network's weights, if it is used
     keeps_hue: bool  # relative colour takes one centre for all channels
+    version: int = VERSION
 
     @property
-    def key(self) -> tuple[np.ndarray | None, bytes | None, bool]:
+    def key(self) -> tuple[np.ndarray | None, bytes | None, bool, int]:
         """The fields as values that a cache can compare."""
         scale = None if self.scale is None else np.array(list(vars(self.scale).values()))
-        return scale, self.digest, self.keeps_hue
+        return scale, self.digest, self.keeps_hue, self.version
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ class TrainedModel(Model):
         ensemble, borders = self.ensemble, self.borders
         feature_config = ensemble.feature_config
         arrays = {
-            "features": np.array(VERSION),
+            "features": np.array(feature_config.version),
             "linear": ensemble.linear.weights,
             "keeps_hue": np.array(int(feature_config.keeps_hue)),
             "rarities": self.rarities,
@@ -161,7 +162,7 @@ class TrainedModel(Model):
                 raise ValueError(f"The {name} of its classes are damaged. Save them again.")
             return Examples(rows[:, 1:].astype(np.int16), rows[:, 0].astype(np.intp))
 
-        if take("features") != VERSION:
+        if take("features") not in range(1, VERSION + 1):
             raise ValueError("Its classes use newer features. Update napari-regularity.")
         linear = LinearClassifier(take("linear", n_classes, -1))
         fine = examples("borders.examples", -1)
@@ -170,6 +171,7 @@ class TrainedModel(Model):
             Exposure(*take("exposure", 4, -1)) if "exposure" in arrays else None,
             bytes(take("sha256", 32).astype(np.uint8)) if has_tokens else None,
             bool(take("keeps_hue")),
+            int(take("features")),
         )
         names = (f"forest{number}" for number in range(_N_FORESTS))
         forests = tuple(Forest.from_arrays(arrays, name, width, n_classes) for name in names)
@@ -204,8 +206,8 @@ def make_feature_config(exposure: Exposure, absolute: bool, pretrained: bool) ->
 
 def patch_features(patch: Patch, feature_config: FeatureConfig) -> MultiscaleFeatures:
     """Return the features of a patch, which it keeps."""
-    scale, _, keeps_hue = feature_config.key
-    return patch.cached(_features, scale, keeps_hue)
+    scale, _, keeps_hue, version = feature_config.key
+    return patch.cached(_features, scale, keeps_hue, version)
 
 
 def patch_tokens(patch: Patch, feature_config: FeatureConfig) -> np.ndarray:
@@ -243,12 +245,14 @@ def scribbled_cells(seeds: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarra
     return cells[chosen], classes[chosen]
 
 
-def _features(patch: Patch, scale: np.ndarray | None, keeps_hue: bool) -> MultiscaleFeatures:
+def _features(
+    patch: Patch, scale: np.ndarray | None, keeps_hue: bool, version: int
+) -> MultiscaleFeatures:
     if scale is not None and scale.shape[1] != len(patch.plane.values):
         raise ValueError("The saved classes are damaged: their channels do not add up.")
     step, exposure = sampling_step(patch.leaders.analysis.scales), patch.exposure
     of_colour = _by_range(exposure, keeps_hue) if scale is None else Exposure(*scale)
-    return multiscale_features(patch.plane, step, exposure, of_colour)
+    return multiscale_features(patch.plane, step, exposure, of_colour, version)
 
 
 def _by_range(exposure: Exposure, keeps_hue: bool) -> Exposure:
