@@ -503,8 +503,10 @@ class Trained(Algorithm[TrainedModel]):
 
     def overlap(self, model: TrainedModel, analysis: WaveletParameters) -> float:
         cells = RADIUS if model.ensemble.of_tokens is None else network.RADIUS
+        # A light smoothing reaches only cells whose features are still all but exact.
+        cells += round(4 * max(0, model.smoothness - 1))
         # The features do not build on the leaders, so the two reaches do not add up.
-        return (cells + 4 * model.smoothness) * 2 * analysis.cell - leader_radius(analysis)
+        return cells * 2 * analysis.cell - leader_radius(analysis)
 
     def from_arrays(self, n_classes: int, smoothness: float, arrays: Arrays) -> TrainedModel:
         return TrainedModel.from_arrays(n_classes, smoothness, arrays)
