@@ -2,6 +2,7 @@
 
 import gc
 
+import pyqtgraph  # noqa: F401  # PyOpenGL keeps the frames that first import it, and so a viewer.
 import pytest
 from napari.components import ViewerModel
 
