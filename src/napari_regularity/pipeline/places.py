@@ -78,11 +78,12 @@ def fit_painted(
     def fit_step(
         now: Scribbles, before: Scribbles, previous: LabelledModel | None
     ) -> LabelledModel | None:
-        taught = [image for name, image in named.items() if any(key[0] == name for key in before)]
+        had_paint = {key[0] for key in before}
+        taught = [image for name, image in named.items() if name in had_paint]
         unpainted = {
             name: _read_as_unpainted(named[name], taught, earlier, analysis, settings)
-            for name in {key[0] for key in now}
-            if previous and named[name] not in taught
+            for name in {key[0] for key in now} - had_paint
+            if previous
         }
         places = []
         for key, runs in sorted(now.items()):

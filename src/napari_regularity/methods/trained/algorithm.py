@@ -167,7 +167,8 @@ def _fit_correction(
         patch, now = place.load(place.scribbles)
         new = now if place.before is None else now * (now != place.load(place.before)[1])
         cell = 2 * patch.leaders.analysis.cell
-        if place.plane not in fit.known_planes:  # There the last stage moves more than borders.
+        # In a plane that had no paint, the labels on show can be far from those regions.
+        if place.plane not in fit.known_planes:
             shown = labelling.label_stack(seen.load(seen.scribbles)[0].alone(), old, [None])[0]
             cells = sample_cells(shown, cell)
             regions = np.where(cells, cells.astype(np.intp) - 1, regions)
